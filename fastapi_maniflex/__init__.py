@@ -1,0 +1,48 @@
+"""SQLModel classes in, a complete REST API out."""
+
+from fastapi_maniflex.app import Maniflex
+from fastapi_maniflex.errors import ApiError, ConfigurationError
+from fastapi_maniflex.features.restore import Restore
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.markers import (
+    DeletionMark,
+    Filterable,
+    Hidden,
+    Immutable,
+    ReadOnly,
+    Sortable,
+    WriteOnly,
+)
+from fastapi_maniflex.model.mixins import Model, SoftDelete, SoftDeleteFlag, live_unique
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.repository import Repository
+from fastapi_maniflex.pipeline.vocabulary import Operation, Step
+from fastapi_maniflex.routing.dependencies import as_step
+from fastapi_maniflex.routing.resource import Resource
+
+__all__ = [
+    "ApiError",
+    "ConfigurationError",
+    "Context",
+    "DeletionMark",
+    "Filterable",
+    "Hidden",
+    "Immutable",
+    "Limits",
+    "Maniflex",
+    "Model",
+    "Operation",
+    "Principal",
+    "ReadOnly",
+    "Repository",
+    "Resource",
+    "Restore",
+    "SoftDelete",
+    "SoftDeleteFlag",
+    "Sortable",
+    "Step",
+    "WriteOnly",
+    "as_step",
+    "live_unique",
+]

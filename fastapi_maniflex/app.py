@@ -1,0 +1,122 @@
+"""`Maniflex`: the object that an app registers its models with."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, TypeVar
+
+from fastapi import APIRouter, params
+from sqlalchemy import URL, Engine
+from sqlalchemy.ext.asyncio import AsyncEngine
+from sqlmodel import SQLModel
+
+from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.describe import ExtraMarkers
+from fastapi_maniflex.pipeline.hooks import Position
+from fastapi_maniflex.pipeline.vocabulary import Step
+from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
+from fastapi_maniflex.routing.registration import Feature, Options, Registration
+from fastapi_maniflex.routing.resource import Resource
+from fastapi_maniflex.routing.routers import CombinedRouter
+from fastapi_maniflex.runtime import Runtime
+
+M = TypeVar("M", bound=SQLModel)
+
+Models = Iterable[type[SQLModel]]
+
+
+class Maniflex:
+    """Turns SQLModel classes into routers.
+
+    `database` is a URL or an engine. `session` is the app's own session dependency, sync or async;
+    requests use it when both are given.
+    """
+
+    def __init__(
+        self,
+        database: str | URL | Engine | AsyncEngine | None = None,
+        *,
+        session: Dependency | None = None,
+        auth: Dependency | None = None,
+        auto_migrate: bool = False,
+        limits: Limits | None = None,
+    ) -> None:
+        if database is None and session is None:
+            raise ConfigurationError("Maniflex needs a database: pass a URL, an engine or session=")
+        self._auth = auth
+        self._runtime = runtime = Runtime(
+            Database(database), session, limits or Limits(), auto_migrate=auto_migrate
+        )
+        if auto_migrate and database is None:
+            runtime.problems.append(
+                "auto_migrate=True has no request to take a session from. Pass the engine too"
+            )
+        self._router = CombinedRouter(
+            lambda: [registration.router for registration in runtime.registrations.values()],
+            lifespan=runtime.lifespan,
+        )
+
+    @property
+    def router(self) -> APIRouter:
+        """The routes of every model, whenever it is registered."""
+        return self._router
+
+    @property
+    def engine(self) -> Any:
+        """The `Engine` or `AsyncEngine`, for the app's own use. None if there is only `session=`."""
+        return self._runtime.database.engine
+
+    def register(
+        self,
+        model: type[M],
+        *,
+        path: str | None = None,
+        operations: Operations | None = None,
+        fields: ExtraMarkers | None = None,
+        auth: Dependency | None = None,
+        dependencies: Sequence[params.Depends] = (),
+    ) -> Resource[M]:
+        """Serve a `table=True` class. Mistakes are reported together when the app starts."""
+        self._runtime.changed(f"register({getattr(model, '__name__', model)})")
+        options = Options(
+            path=path,
+            operations=operations,
+            fields=fields or {},
+            auth=auth or self._auth,
+            dependencies=dependencies,
+        )
+        registration = Registration(self._runtime, model, options)
+        self._runtime.add(registration)
+        self._router.invalidate()
+        return Resource(registration)
+
+    def use(self, *features: Feature) -> Self:
+        """Switch on optional capabilities for every model that they suit."""
+        self._runtime.use(features)
+        return self
+
+    def before(
+        self, step: Step, *, operations: Operations | None = None, models: Models | None = None
+    ) -> Callable[[F], F]:
+        """Run the decorated hook before a step."""
+        return self._hook("before", step, operations, models)
+
+    def after(
+        self, step: Step, *, operations: Operations | None = None, models: Models | None = None
+    ) -> Callable[[F], F]:
+        """Run the decorated hook after a step."""
+        return self._hook("after", step, operations, models)
+
+    def replace(
+        self, step: Step, *, operations: Operations | None = None, models: Models | None = None
+    ) -> Callable[[F], F]:
+        """Run the decorated hook instead of a step."""
+        return self._hook("replace", step, operations, models)
+
+    def _hook(
+        self, position: Position, step: Step, operations: Operations | None, models: Models | None
+    ) -> Callable[[F], F]:
+        return hook_decorator(
+            self._runtime.add_hook, self._runtime.problems, position, step, operations, models
+        )

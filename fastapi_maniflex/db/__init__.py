@@ -1,0 +1,1 @@
+"""Connections, statements and writes, as synchronous functions. Knows no HTTP."""

@@ -1,0 +1,79 @@
+"""One database: its engine, if the library has one, and what all requests to it share."""
+
+from collections.abc import Callable
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+from sqlalchemy import URL, Connection, Engine, SingletonThreadPool
+from sqlalchemy.ext.asyncio import AsyncEngine
+
+from fastapi_maniflex.db.admission import Admission
+from fastapi_maniflex.db.dialects import dialect_named
+from fastapi_maniflex.db.engines import create_owned_engine, sync_engine_of
+from fastapi_maniflex.db.statements import StatementCache
+from fastapi_maniflex.db.threads import Threads
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.model.spec import ModelSpec
+
+T = TypeVar("T")
+
+Source = str | URL | Engine | AsyncEngine
+
+
+class Database:
+    def __init__(self, source: Source | None) -> None:
+        """With no source, every request brings the app's own session."""
+        self.owns_engine = isinstance(source, str | URL)
+        self.engine = create_owned_engine(source) if isinstance(source, str | URL) else source
+        if self.engine is not None:
+            _check_engine(self.engine)
+        self.threads = Threads()
+        self.statements = StatementCache()
+        self.models_by_table: dict[str, ModelSpec] = {}
+        self._admissions: WeakKeyDictionary[Engine | Connection, Admission] = WeakKeyDictionary()
+
+    def admission(self, bind: Engine | Connection) -> Admission:
+        admission = self._admissions.get(bind)
+        return admission or self._admissions.setdefault(bind, Admission(bind))
+
+    async def connect(self, work: Callable[[Connection], T]) -> T:
+        """Run work of the library's own, such as a migration, outside any request."""
+        engine = self.engine
+        if engine is None:
+            raise ConfigurationError("This needs a database of its own: pass a URL or an engine to Maniflex")
+        if isinstance(engine, AsyncEngine):
+            async with engine.connect() as connection:
+                return await connection.run_sync(work)
+
+        def run() -> T:
+            with engine.connect() as connection:
+                return work(connection)
+
+        return await self.threads.run(run)
+
+    async def start(self) -> None:
+        if self.engine is not None and not self.owns_engine and self.engine.dialect.name == "sqlite":
+            await self.connect(dialect_named("sqlite").check)
+            self.admission(sync_engine_of(self.engine)).checked = True
+
+    async def stop(self) -> None:
+        if self.owns_engine:
+            if isinstance(self.engine, AsyncEngine):
+                await self.engine.dispose()
+            elif self.engine is not None:
+                await self.threads.run(self.engine.dispose)
+        self.threads.stop()
+
+
+def _check_engine(engine: object) -> None:
+    if not isinstance(engine, Engine | AsyncEngine):
+        raise ConfigurationError(
+            f"The database is a {type(engine).__name__}. Pass a URL, an Engine or an AsyncEngine; "
+            "a session dependency goes in session="
+        )
+    dialect_named(engine.dialect.name)
+    if isinstance(engine.pool, SingletonThreadPool):
+        raise ConfigurationError(
+            "This in-memory SQLite engine gives each thread an empty database. Pass the URL instead, or "
+            'create the engine with poolclass=StaticPool and connect_args={"check_same_thread": False}'
+        )

@@ -1,0 +1,129 @@
+"""Where SQLite and PostgreSQL differ. Both must give the same answers."""
+
+import logging
+import re
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import BindParameter, ColumnElement, Connection, String, TypeDecorator, case, func
+
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.spec import FieldSpec
+
+logger = logging.getLogger("fastapi_maniflex")
+
+_PATTERN_TOKEN = re.compile(r"\\(.)|(.)", re.DOTALL)
+
+
+class Dialect:
+    """PostgreSQL's behaviour, which SQLite's subclass imitates."""
+
+    name = "postgresql"
+
+    def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
+        condition: ColumnElement[bool] = column.ilike(pattern) if fold_case else column.like(pattern)
+        return condition
+
+    def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
+        return like_pattern
+
+    def sort_key(self, field: FieldSpec) -> Any:
+        """Enums sort in declared order, as a native PostgreSQL enum does."""
+        storage = field.storage
+        if storage.kind is not Kind.ENUM or self._orders_natively(field):
+            return field.attribute
+        return case(
+            *((field.attribute == value, rank) for rank, value in enumerate(storage.choices.values()))
+        )
+
+    def _orders_natively(self, field: FieldSpec) -> bool:
+        return bool(getattr(field.storage.sql_type, "native_enum", False))
+
+    def shortest_form(self, field: FieldSpec) -> TypeDecorator[Any] | None:
+        """A type that binds the lowest spelling of a value, if equal values can be spelled unequally."""
+        return None
+
+    def prepare(self, connection: Connection) -> None:
+        """Make a connection ready for our statements."""
+
+    def lock_for_writing(self, connection: Connection) -> None:
+        """Called before a transaction's first statement, if it may write."""
+
+    def check(self, connection: Connection) -> None:
+        """Warn about an engine's settings that weaken a guarantee."""
+
+
+class _ShortestTimestamp(TypeDecorator[datetime]):
+    """SQLAlchemy stores `12:00:00.000000` where SQLite itself and most programs store `12:00:00`."""
+
+    impl = String
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: object) -> str | None:
+        if value is None:
+            return None
+        return value.replace(tzinfo=None).isoformat(" ", "microseconds").rstrip("0").rstrip(".")
+
+
+def _fold_case(text: Any) -> Any:
+    # Letter by letter, like PostgreSQL. Python alone treats these two by their context.
+    return text.replace("İ", "i").replace("Σ", "σ").lower() if isinstance(text, str) else text
+
+
+class SQLite(Dialect):
+    name = "sqlite"
+
+    def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
+        # SQLite's LIKE ignores case, but for ASCII only. GLOB respects it.
+        if fold_case:
+            return func.maniflex_fold_case(column).like(pattern, escape="\\")
+        condition: ColumnElement[bool] = column.bool_op("GLOB")(pattern)
+        return condition
+
+    def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
+        return str(_fold_case(like_pattern)) if fold_case else _PATTERN_TOKEN.sub(_glob_token, like_pattern)
+
+    def _orders_natively(self, field: FieldSpec) -> bool:
+        return False
+
+    def shortest_form(self, field: FieldSpec) -> TypeDecorator[Any] | None:
+        is_timestamp = field.storage.kind is Kind.DATETIME and not field.storage.custom
+        return _ShortestTimestamp() if is_timestamp else None
+
+    def prepare(self, connection: Connection) -> None:
+        if "maniflex_prepared" not in connection.info:
+            driver: Any = connection.connection.dbapi_connection
+            driver.create_function("maniflex_fold_case", 1, _fold_case, deterministic=True)
+            connection.info["maniflex_prepared"] = True
+
+    def lock_for_writing(self, connection: Connection) -> None:
+        # There is no FOR UPDATE, so a check and its write must share the database's one write lock.
+        driver: Any = connection.connection.driver_connection
+        if not driver.in_transaction:
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+    def check(self, connection: Connection) -> None:
+        if not connection.exec_driver_sql("PRAGMA foreign_keys").scalar():
+            logger.warning(
+                "This SQLite engine does not enforce foreign keys, so a delete can leave orphans and "
+                "ondelete= does nothing. Run PRAGMA foreign_keys=ON in a 'connect' listener, "
+                "or give Maniflex a URL instead of an engine."
+            )
+
+
+def _glob_token(token: re.Match[str]) -> str:
+    escaped, plain = token.groups()
+    if plain in ("%", "_"):
+        return "*" if plain == "%" else "?"
+    literal = escaped or plain
+    return f"[{literal}]" if literal in "*?[" else literal
+
+
+_DIALECTS = {"postgresql": Dialect(), "sqlite": SQLite()}
+
+
+def dialect_named(name: str) -> Dialect:
+    if name not in _DIALECTS:
+        raise ConfigurationError(f"The database is {name}, which is not supported. Use PostgreSQL or SQLite")
+    return _DIALECTS[name]

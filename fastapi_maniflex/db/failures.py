@@ -1,0 +1,150 @@
+"""The one boundary where driver errors become API errors. No driver text crosses it."""
+
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from sqlalchemy import Table, exc
+from sqlalchemy.orm.exc import StaleDataError
+
+from fastapi_maniflex.errors import ApiError, field_details, invalid_query, validation_failed
+from fastapi_maniflex.model.gate import error_name
+from fastapi_maniflex.model.spec import ModelSpec
+
+logger = logging.getLogger("fastapi_maniflex")
+
+Intent = Literal["read", "write", "delete"]
+
+NO_SUCH_ROW = "The row that this refers to does not exist"
+
+_UNIQUE, _FOREIGN_KEY, _NOT_NULL, _CHECK = "23505", "23503", "23502", "23514"
+_RESTRICT, _EXCLUSION, _BAD_VALUE = "23001", "23P01", "22000"
+_RETRYABLE = ("40001", "40P01")
+_LOCK_TIMEOUT, _CANCELLED, _TOO_BIG = "55P03", "57014", "54000"
+# Lost connections, exhausted resources, a server that is stopping or starting.
+_UNAVAILABLE_CLASSES = ("08", "53", "57")
+# SQLite's result codes, as the SQLSTATE that means the same.
+_SQLITE_STATES = {
+    "SQLITE_CONSTRAINT_UNIQUE": _UNIQUE,
+    "SQLITE_CONSTRAINT_PRIMARYKEY": _UNIQUE,
+    "SQLITE_CONSTRAINT_FOREIGNKEY": _FOREIGN_KEY,
+    "SQLITE_CONSTRAINT_NOTNULL": _NOT_NULL,
+    "SQLITE_CONSTRAINT_CHECK": _CHECK,
+    "SQLITE_CONSTRAINT_TRIGGER": _CHECK,
+    "SQLITE_CONSTRAINT_DATATYPE": _BAD_VALUE,
+    "SQLITE_MISMATCH": _BAD_VALUE,
+    "SQLITE_TOOBIG": _TOO_BIG,
+    "SQLITE_BUSY": _LOCK_TIMEOUT,
+    "SQLITE_BUSY_SNAPSHOT": _RETRYABLE[0],
+    "SQLITE_INTERRUPT": _CANCELLED,
+    "SQLITE_FULL": "53100",
+    "SQLITE_CANTOPEN": "08001",
+}
+
+
+def unavailable(reason: str) -> ApiError:
+    return ApiError(503, "DATABASE_UNAVAILABLE", reason, headers={"Retry-After": "1"})
+
+
+def still_needed() -> ApiError:
+    return ApiError(409, "CONFLICT", "other rows still refer to this one")
+
+
+@dataclass
+class _Fault:
+    state: str
+    table: str | None = None
+    # Text in which the columns at fault are named.
+    columns: str = ""
+    index: str | None = None
+
+
+def translate(error: exc.SQLAlchemyError, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError | None:
+    """The client's view of a failure, or None if it is the server's own. `models` is by table name."""
+    if isinstance(error, exc.TimeoutError):
+        return unavailable("no database connection became free in time")
+    if isinstance(error, StaleDataError):
+        return ApiError(409, "CONFLICT", "the row was changed by another request; try again")
+    if not isinstance(error, exc.StatementError):
+        return None
+    if not isinstance(error, exc.DBAPIError):
+        # A column type's own conversion refused the value.
+        refused = isinstance(error.orig, ValueError | OverflowError | LookupError)
+        return _bad_value(intent) if refused else None
+
+    fault = _read_fault(error)
+    state = fault.state
+    if state.startswith("23"):
+        return _constraint_error(fault, intent, models)
+    if state.startswith("22") or state == _TOO_BIG:
+        return _bad_value(intent)
+    if state in _RETRYABLE:
+        return ApiError(409, "CONFLICT", "the request collided with another; try again")
+    if state == _CANCELLED:
+        return ApiError(504, "TIMEOUT", "the database took too long")
+    if state == _LOCK_TIMEOUT:
+        return unavailable("the database is busy")
+    lost = error.connection_invalidated or (not state and isinstance(error, exc.OperationalError))
+    if lost or state.startswith(_UNAVAILABLE_CLASSES):
+        logger.error("The database is unavailable: %s", error.orig)
+        return unavailable("the database is unavailable")
+    return None
+
+
+def _read_fault(error: exc.DBAPIError) -> _Fault:
+    original: Any = error.orig
+    if name := getattr(original, "sqlite_errorname", None) or getattr(
+        original.__cause__, "sqlite_errorname", None
+    ):
+        message = str(original)
+        # SQLite reports ON DELETE RESTRICT as a trigger's doing.
+        state = _FOREIGN_KEY if message.startswith("FOREIGN KEY") else _SQLITE_STATES.get(name, name)
+        subject = message.partition("constraint failed: ")[2]
+        if index := re.fullmatch(r"index '(.+)'", subject):
+            return _Fault(state, index=index[1])
+        table = subject.partition(".")[0]
+        return _Fault(state, table, subject.replace(f"{table}.", ""))
+    # psycopg keeps the server's fields in `diag`; asyncpg's exception is the adapter's cause.
+    report = getattr(original, "diag", None) or original.__cause__
+    detail = getattr(report, "message_detail", None) or getattr(report, "detail", None) or ""
+    key = re.search(r"\((.+?)\)=\(", detail)
+    columns = getattr(report, "column_name", None) or (key[1] if key else "")
+    return _Fault(getattr(report, "sqlstate", None) or "", getattr(report, "table_name", None), columns)
+
+
+def _constraint_error(fault: _Fault, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError:
+    if intent == "delete" and fault.state in (_FOREIGN_KEY, _NOT_NULL, _RESTRICT):
+        return still_needed()
+    names = _field_names(fault, models)
+    if fault.state == _UNIQUE:
+        details = field_details((name, "Another row has this value") for name in names)
+        subject = " and ".join(names) or "key"
+        return ApiError(409, "CONFLICT", f"a row with the same {subject} already exists", details=details)
+    if fault.state == _FOREIGN_KEY:
+        return validation_failed((name, NO_SUCH_ROW) for name in names or [""])
+    if fault.state == _NOT_NULL:
+        return validation_failed((name, "A required value is missing") for name in names or [""])
+    return ApiError(409, "CONFLICT", "the row breaks a rule of the database")
+
+
+def _field_names(fault: _Fault, models: Mapping[str, ModelSpec]) -> list[str]:
+    model, columns = models.get(fault.table or ""), fault.columns
+    for candidate in models.values() if fault.index else ():
+        table = candidate.mapper.local_table
+        for index in table.indexes if isinstance(table, Table) else ():
+            if index.name == fault.index:
+                model, columns = candidate, " ".join(map(str, index.expressions))
+    at_fault = [
+        field
+        for field in (model.fields.values() if model else ())
+        if re.search(rf"(?<![\w:]){re.escape(field.column.name)}(?![\w(.])", columns)
+    ]
+    return [name for field in at_fault if (name := error_name(field))]
+
+
+def _bad_value(intent: Intent) -> ApiError:
+    if intent == "read":
+        return invalid_query("a value in the request does not fit its column")
+    return validation_failed([("", "A value does not fit its column")])

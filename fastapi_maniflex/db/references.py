@@ -1,0 +1,70 @@
+"""Checks that every foreign key being written names a row that the caller can see."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from sqlalchemy import Select, bindparam, literal_column, select
+
+from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.failures import NO_SUCH_ROW
+from fastapi_maniflex.db.scope import EVERY_ROW, Reach, Visibility
+from fastapi_maniflex.errors import validation_failed
+from fastapi_maniflex.model.gate import error_name
+from fastapi_maniflex.model.spec import ModelSpec, Reference
+
+
+def check_references(
+    db: Executor,
+    visibility: Visibility,
+    model: ModelSpec,
+    changes: Mapping[str, Any],
+    before: Mapping[str, Any],
+) -> None:
+    """A missing row and an invisible one get the same answer. `before` is empty for a new row."""
+    row = {**before, **changes}
+    problems = []
+    for reference in model.references:
+        values = [row.get(field.name) for field in reference.fields]
+        unchanged = values == [before.get(field.name) for field in reference.fields]
+        if unchanged or any(value is None for value in values):
+            continue
+        names_itself = reference.target is model and values == [
+            row.get(field.name) for field in model.fields_on(reference.remote)
+        ]
+        if (
+            not names_itself
+            and _needs_check(visibility, reference)
+            and not _exists(db, visibility, reference, values)
+        ):
+            problems += [(error_name(field), NO_SUCH_ROW) for field in reference.fields]
+    if problems:
+        raise validation_failed(problems)
+
+
+def _needs_check(visibility: Visibility, reference: Reference) -> bool:
+    target = reference.target
+    if target and (target.deletion_mark or visibility.scope(target, Reach.FOREIGN_KEY) is not EVERY_ROW):
+        return True
+    # The row that a deferred key names may come later in the transaction.
+    return not reference.deferred
+
+
+def _exists(db: Executor, visibility: Visibility, reference: Reference, values: list[Any]) -> bool:
+    scopes = visibility.shape([(reference.target, Reach.FOREIGN_KEY)] if reference.target else [])
+    statement = db.statements.get(
+        ("reference", reference), scopes, partial(_statement, visibility, reference)
+    )
+    parameters = {f"value_{position}": value for position, value in enumerate(values)}
+    return bool(db.fetch(statement, {**visibility.parameters, **parameters}))
+
+
+def _statement(visibility: Visibility, reference: Reference) -> Select[Any]:
+    matches = [column == bindparam(f"value_{position}") for position, column in enumerate(reference.remote)]
+    statement: Select[Any] = select(literal_column("1")).where(*matches)
+    if target := reference.target:
+        statement = statement.select_from(target.cls).where(*visibility.conditions(target, Reach.FOREIGN_KEY))
+        if target.deletion_mark or not reference.enforced:
+            # The lock that a real foreign key takes. It holds off a soft delete too.
+            return statement.with_for_update(read=True, key_share=True)
+    return statement

@@ -1,0 +1,76 @@
+"""The two exceptions that users meet, and the errors that several layers raise."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+from starlette.exceptions import HTTPException
+
+_MAX_DETAILS = 100
+_MAX_ECHO = 60
+
+
+class ApiError(HTTPException):
+    """Aborts the request, rolls its transaction back and answers with the error envelope.
+
+    It is an `HTTPException`, so it keeps its status when raised in one of the app's own routes.
+    """
+
+    def __init__(
+        self,
+        status_code: int,
+        code: str,
+        message: str,
+        *,
+        details: Any = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(status_code, message, headers)
+        self.code = code
+        self.message = message
+        self.details = details
+
+
+class ConfigurationError(Exception):
+    """Declarations that cannot be honoured. `problems` has one line for each, with its fix."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return f"{len(self.problems)} problems:" + "".join(f"\n- {problem}" for problem in self.problems)
+
+
+def not_found(model_name: str) -> ApiError:
+    return ApiError(404, "NOT_FOUND", f"{model_name} not found")
+
+
+def invalid_query(message: str) -> ApiError:
+    return ApiError(400, "INVALID_QUERY", message)
+
+
+def field_details(problems: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
+    return [{"field": field, "message": message} for field, message in problems][:_MAX_DETAILS]
+
+
+def validation_failed(problems: Iterable[tuple[str, str]]) -> ApiError:
+    """A 422 from `(field, message)` pairs. The field is empty for a fault of the whole row."""
+    details = field_details(problems)
+    return ApiError(422, "VALIDATION_FAILED", "one or more fields failed validation", details=details)
+
+
+def quoted(text: object) -> str:
+    """A client's text, made short and printable for a message."""
+    text = str(text)
+    return repr(text if len(text) <= _MAX_ECHO else text[:_MAX_ECHO] + "...")
+
+
+def hint(name: str, choices: Iterable[str]) -> str:
+    """The nearest valid name, or else the list of choices."""
+    names = sorted(choices)
+    if nearest := get_close_matches(name[:_MAX_ECHO], names, n=1):
+        return f"did you mean {nearest[0]!r}?"
+    return f"choose from: {', '.join(names)}" if names else "there are none"

@@ -1,0 +1,1 @@
+"""Optional capabilities, each switched on with `use`."""

@@ -1,0 +1,15 @@
+"""Undoing a soft delete."""
+
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+
+class Restore(Feature):
+    """Adds `POST /{key}/restore`, under the rules for delete."""
+
+    def suits(self, model: ModelSpec) -> bool:
+        return model.deletion_mark is not None
+
+    def install(self, registration: Registration) -> None:
+        registration.operations.add(Operation.RESTORE)

@@ -1,0 +1,33 @@
+"""Every size and depth that a client controls."""
+
+from dataclasses import dataclass, fields
+
+from fastapi_maniflex.errors import ConfigurationError
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Limits:
+    """Bounds on a request. Pass one to `Maniflex(limits=...)`."""
+
+    body_bytes: int = 4 * 1024 * 1024
+    body_depth: int = 64
+    default_page_size: int = 20
+    page_size: int = 200
+    filters: int = 32
+    list_values: int = 1_000
+    query_values: int = 5_000
+    pattern_length: int = 1_000
+    sort_terms: int = 8
+    relation_depth: int = 3
+    includes: int = 16
+    included_per_parent: int = 1_000
+    included_rows: int = 50_000
+
+    def __post_init__(self) -> None:
+        problems = [
+            f"Limits.{limit.name} is {value!r}: give a whole number of 1 or more"
+            for limit in fields(self)
+            if not isinstance(value := getattr(self, limit.name), int) or value < 1
+        ]
+        if problems:
+            raise ConfigurationError(*problems)

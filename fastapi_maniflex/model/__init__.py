@@ -1,0 +1,1 @@
+"""What a SQLModel class declares, read once. Knows no HTTP and runs no SQL."""

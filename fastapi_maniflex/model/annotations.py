@@ -1,0 +1,59 @@
+"""Looks inside type annotations."""
+
+from collections.abc import Iterator
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+
+def _resolved(annotation: Any) -> Any:
+    """Follow `type X = ...` aliases and `NewType`s."""
+    while True:
+        if type(annotation).__name__ == "TypeAliasType":
+            annotation = annotation.__value__
+        elif hasattr(annotation, "__supertype__"):
+            annotation = annotation.__supertype__
+        else:
+            return annotation
+
+
+def _walk(annotation: Any, seen: set[int]) -> Iterator[Any]:
+    # A recursive alias would never end.
+    if type(annotation).__name__ == "TypeAliasType":
+        if id(annotation) in seen:
+            return
+        seen.add(id(annotation))
+    annotation = _resolved(annotation)
+    yield annotation
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is not Literal:
+        for argument in arguments[:1] if origin is Annotated else arguments:
+            yield from _walk(argument, seen)
+
+
+def metadata_of(annotation: Any) -> list[Any]:
+    """The extra arguments of every `Annotated` in the annotation, at any depth."""
+    parts = _walk(annotation, set())
+    return [item for part in parts if get_origin(part) is Annotated for item in get_args(part)[1:]]
+
+
+def bare_type(annotation: Any) -> Any:
+    """The annotation without its outer `Annotated` and `| None`."""
+    annotation = _resolved(annotation)
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return bare_type(arguments[0])
+    if origin in (Union, UnionType):
+        members = [argument for argument in arguments if argument is not NoneType]
+        if len(members) == 1:
+            return bare_type(members[0])
+    return annotation
+
+
+def is_plain_json(annotation: Any) -> bool:
+    """Whether `json.loads` already yields values of this type."""
+    plain = (Any, NoneType, str, int, float, bool, list, dict, Annotated, Literal, Union, UnionType)
+    return all((get_origin(part) or part) in plain for part in _walk(annotation, set()))
+
+
+def is_subclass(annotation: Any, parents: type | tuple[type, ...]) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, parents)

@@ -1,0 +1,100 @@
+"""The create, update and read schemas that describe a model to clients."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, get_type_hints
+
+from pydantic import BaseModel, Field, WithJsonSchema, field_serializer
+from pydantic_core import PydanticUndefined
+
+from fastapi_maniflex.model import binary
+from fastapi_maniflex.model.gate import WriteGate
+from fastapi_maniflex.model.schemas import build_schema, default_options, field_definition
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+
+_BASE64 = {"type": "string", "contentEncoding": "base64"}
+# A factory keeps the default out of the document: leaving a field out is not the same as sending null.
+_OPTIONAL: dict[str, Any] = {"default_factory": lambda: None}
+
+
+def body_schema(gate: WriteGate, *, creating: bool) -> type[BaseModel]:
+    model, definitions = gate.model, {}
+    for name, field in gate.writable.items():
+        if not creating and (field.is_key or (field.immutable and not field.readable)):
+            continue
+        options = dict(_OPTIONAL)
+        if creating and field.required:
+            options = {}
+        elif creating and field.info.default not in (None, PydanticUndefined):
+            options = default_options(field)
+        if not field.readable:
+            options["json_schema_extra"] = _adding(field, writeOnly=True)
+        elif field.immutable and not creating:
+            options["description"] = f"{field.info.description or ''} Cannot be changed once set.".strip()
+        last = _as_sent(model, field, nullable=bool(field.column.nullable))
+        definitions[name] = field_definition(field, alias=field.input_names[0], last=last, **options)
+    return build_schema(model, f"{model.name}{'Create' if creating else 'Update'}Body", definitions)
+
+
+def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> type[BaseModel]:
+    """`record_of` gives a stand-in for a related model's schema, since relations run in circles."""
+    model = gate.model
+    definitions: dict[str, Any] = {}
+    for name, field in model.fields.items():
+        if field.readable:
+            options: Any = (
+                {} if name in gate.writable else {"json_schema_extra": _adding(field, readOnly=True)}
+            )
+            last = _as_sent(model, field, nullable=bool(field.column.nullable))
+            definitions[name] = field_definition(field, alias=field.public_name, last=last, **options)
+    for name, computed in model.cls.model_computed_fields.items():
+        described = Field(
+            alias=model.computed[name], description=computed.description, json_schema_extra={"readOnly": True}
+        )
+        definitions[name] = (_return_type(computed), described)
+    for name, relation in model.relations.items():
+        record = record_of(relation.target)
+        annotation = list[record] if relation.to_many else record | None  # type: ignore[valid-type]
+        definitions[name] = (annotation, Field(description=f"Present with `include={name}`.", **_OPTIONAL))
+    return build_schema(
+        model, f"{model.name}Record", definitions, members=_serializers(model), extra="ignore"
+    )
+
+
+def _as_sent(model: ModelSpec, field: FieldSpec, *, nullable: bool) -> tuple[Any, ...]:
+    if binary.travels_as_base64(model, field):
+        return (WithJsonSchema({"anyOf": [_BASE64, {"type": "null"}]} if nullable else _BASE64),)
+    return () if nullable else (_NeverNull(),)
+
+
+class _NeverNull:
+    """`id: int | None` is None only until the row is stored."""
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        json = handler(schema)
+        choices = [choice for choice in json.get("anyOf", ()) if choice != {"type": "null"}]
+        if not choices:
+            return json
+        rest = {key: value for key, value in json.items() if key != "anyOf"}
+        return (choices[0] if len(choices) == 1 else {"anyOf": choices}) | rest
+
+
+def _adding(field: FieldSpec, **keywords: Any) -> dict[str, Any]:
+    own = field.info.json_schema_extra
+    return {**(own if isinstance(own, Mapping) else {}), **keywords}
+
+
+def _return_type(computed: Any) -> Any:
+    if computed.return_type is not PydanticUndefined:
+        return computed.return_type
+    getter = getattr(computed.wrapped_property, "fget", None) or computed.wrapped_property.func
+    return get_type_hints(getter, include_extras=True).get("return", Any)
+
+
+def _serializers(model: ModelSpec) -> dict[str, Any]:
+    """A field serialiser's return type is the field's type in a reply."""
+    members = {}
+    for name, serializer in model.cls.__pydantic_decorators__.field_serializers.items():
+        info = serializer.info
+        options: Any = {"mode": info.mode, "return_type": info.return_type, "when_used": info.when_used}
+        members[name] = field_serializer(*info.fields, check_fields=False, **options)(serializer.func)
+    return members

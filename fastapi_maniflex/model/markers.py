@@ -1,0 +1,39 @@
+"""Markers say, inside `Annotated`, what SQLModel has no way to say."""
+
+
+class Marker:
+    """The base of all markers. One without options may be written bare or called."""
+
+
+class Filterable(Marker):
+    """Clients may name the field in `?filter=`."""
+
+
+class Sortable(Marker):
+    """Clients may name the field in `?sort=`."""
+
+
+class ReadOnly(Marker):
+    """Sent to clients, never accepted from them."""
+
+
+class WriteOnly(Marker):
+    """Accepted from clients, never sent to them."""
+
+
+class Hidden(Marker):
+    """Neither sent to clients nor accepted from them."""
+
+
+class Immutable(Marker):
+    """Set on create. An update may repeat the value but not change it."""
+
+
+class DeletionMark(Marker):
+    """DELETE sets this nullable datetime or this boolean instead of removing the row."""
+
+
+def as_marker(candidate: object) -> Marker | None:
+    if isinstance(candidate, type) and issubclass(candidate, Marker):
+        return candidate()
+    return candidate if isinstance(candidate, Marker) else None

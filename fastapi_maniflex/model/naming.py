@@ -1,0 +1,62 @@
+"""Class names to table names and paths.
+
+These rules name users' tables and URLs, so they are frozen. That is why they live here, and not
+in an inflection library that could change its mind in an upgrade.
+"""
+
+import re
+
+_UNCHANGED = frozenset(
+    {"aircraft", "audio", "data", "deer", "equipment", "feedback", "fish", "hardware", "information"}
+    | {"media", "metadata", "money", "music", "people", "sheep", "software", "staff"}
+)
+_IRREGULAR = {
+    "axis": "axes",
+    "child": "children",
+    "criterion": "criteria",
+    "datum": "data",
+    "foot": "feet",
+    "goose": "geese",
+    "man": "men",
+    "matrix": "matrices",
+    "medium": "media",
+    "mouse": "mice",
+    "person": "people",
+    "quiz": "quizzes",
+    "tooth": "teeth",
+    "vertex": "vertices",
+    "woman": "women",
+}
+_SUFFIXES = (
+    (r"^(epoch|monarch|stomach|tech)$", r"\1s"),
+    (r"(hero|echo|potato|tomato|torpedo|veto)$", r"\1es"),
+    (r"(cal|hal|lea|loa|shel|thie|wol)f$", r"\1ves"),
+    (r"(kni|li|wi)fe$", r"\1ves"),
+    (r"sis$", "ses"),
+    (r"(ss|us|sh|ch|x|z|alias|atlas|bias|canvas|^gas|lens)$", r"\1es"),
+    # Any other final s is taken for a plural already: Settings, News, Series.
+    (r"s$", "s"),
+    (r"([^aeiou]|qu)y$", r"\1ies"),
+)
+
+
+def snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
+
+
+def plural_name(class_name: str) -> str:
+    """`BlogPost` gives `blog_posts`; only the last word is inflected."""
+    head, separator, word = snake_case(class_name).rpartition("_")
+    return head + separator + _plural(word)
+
+
+def _plural(word: str) -> str:
+    if word in _UNCHANGED:
+        return word
+    if word in _IRREGULAR:
+        return _IRREGULAR[word]
+    for pattern, replacement in _SUFFIXES:
+        plural, matched = re.subn(pattern, replacement, word)
+        if matched:
+            return plural
+    return word + "s"

@@ -1,0 +1,104 @@
+"""Connects described models through their declared relationships and foreign keys."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from sqlalchemy import BinaryExpression, BooleanClauseList, Column, ColumnElement, FromClause, Table
+from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.orm import MANYTOONE, RelationshipProperty
+from sqlalchemy.sql import operators
+from sqlmodel import SQLModel
+
+from fastapi_maniflex.model.describe import describe
+from fastapi_maniflex.model.spec import ModelSpec, Reference, Relation
+
+ByTable = dict[FromClause, ModelSpec]
+
+
+def connect(models: Iterable[ModelSpec], problems: list[str]) -> None:
+    """Fill in `relations` and `references`. A model that is not among `models` cannot be reached."""
+    by_table: ByTable = {model.mapper.local_table: model for model in models}
+    for model in by_table.values():
+        try:
+            properties = list(model.mapper.relationships)
+            model.references = _references(model, properties, by_table)
+        except SQLAlchemyError as error:
+            problems.append(f"{model.name}: SQLAlchemy cannot set up its relationships: {error}")
+            continue
+        model.relations = {
+            prop.key: _relation(model, prop, target, by_table)
+            for prop in properties
+            if (target := by_table.get(prop.mapper.local_table)) and not prop.entity.is_aliased_class
+        }
+
+
+def _relation(
+    source: ModelSpec, prop: RelationshipProperty[Any], target: ModelSpec, by_table: ByTable
+) -> Relation:
+    pairs = list(prop.local_remote_pairs or ())
+    if prop.secondary is not None:
+        # These pairs cover both sides of the link; keep those of the source's side.
+        near = {column for _, column in prop.synchronize_pairs}
+        pairs = [(local, remote) for local, remote in pairs if remote in near]
+    local = source.fields_on(local for local, _ in pairs)
+    is_plain = bool(local) and _equalities(prop.primaryjoin) == len(pairs)
+    return Relation(
+        name=prop.key,
+        source=source,
+        target=target,
+        to_many=bool(prop.uselist),
+        property=prop,
+        local=local if is_plain else source.key,
+        remote=tuple(remote for _, remote in pairs) if is_plain else (),
+        link_table=prop.secondary,
+        link=None if prop.secondary is None else _link_model(source, prop.secondary, by_table),
+    )
+
+
+def _equalities(condition: ColumnElement[Any]) -> int | None:
+    """How many `column = column` terms a join has, or None if it has anything else."""
+    is_conjunction = isinstance(condition, BooleanClauseList) and condition.operator is operators.and_
+    terms = list(condition.get_children()) if is_conjunction else [condition]
+    plain = all(
+        isinstance(term, BinaryExpression)
+        and term.operator is operators.eq
+        and isinstance(term.left, Column)
+        and isinstance(term.right, Column)
+        for term in terms
+    )
+    return len(terms) if plain else None
+
+
+def _link_model(source: ModelSpec, table: FromClause, by_table: ByTable) -> ModelSpec | None:
+    if table in by_table:
+        return by_table[table]
+    # Even an unregistered link class may soft-delete its rows.
+    for mapper in source.mapper.registry.mappers:
+        if mapper.local_table is table and issubclass(mapper.class_, SQLModel):
+            return describe(mapper.class_, {}, [])
+    return None
+
+
+def _references(
+    model: ModelSpec, properties: list[RelationshipProperty[Any]], by_table: ByTable
+) -> list[Reference]:
+    table = model.mapper.local_table
+    constraints = table.foreign_key_constraints if isinstance(table, Table) else set()
+    found: dict[frozenset[Any], Reference] = {}
+
+    def add(pairs: list[tuple[Any, Any]], *, enforced: bool, deferred: bool) -> None:
+        if fields := model.fields_on(local for local, _ in pairs):
+            remote = tuple(remote for _, remote in pairs)
+            target = by_table.get(remote[0].table)
+            reference = Reference(
+                fields=fields, remote=remote, target=target, enforced=enforced, deferred=deferred
+            )
+            found.setdefault(frozenset(pairs), reference)
+
+    for constraint in constraints:
+        pairs = [(element.parent, element.column) for element in constraint.elements]
+        add(pairs, enforced=True, deferred=(constraint.initially or "").upper() == "DEFERRED")
+    for prop in properties:
+        if prop.direction is MANYTOONE and not prop.viewonly:
+            add(list(prop.local_remote_pairs or ()), enforced=False, deferred=False)
+    return sorted(found.values(), key=lambda reference: [spec.name for spec in reference.fields])

@@ -1,0 +1,62 @@
+"""Rows as the pipeline carries them, and model instances made from them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from sqlalchemy.orm import make_transient_to_detached
+
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+
+
+class Row(dict[str, Any]):
+    """A stored row by attribute name, hidden fields included. `row.title` is `row["title"]`."""
+
+    __slots__ = ()
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+
+def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:
+    """Turn fetched values into their annotated types, in place."""
+    for field in fields:
+        if convert := field.storage.from_column:
+            name = field.name
+            for row in rows:
+                if (value := row[name]) is not None:
+                    row[name] = convert(value)
+
+
+def row_of(model: ModelSpec, instance: Any) -> Row:
+    row = Row({name: getattr(instance, name) for name in model.fields})
+    restore_types(model.fields.values(), [row])
+    return row
+
+
+def unsaved_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
+    """An instance in no session. Like a loaded one, it skips `__init__` and validation."""
+    instance = model.mapper.class_manager.new_instance()
+    instance.__dict__.update({name: values[name] for name in model.fields if name in values})
+    instance.__pydantic_fields_set__.update(model.fields.keys() & values.keys())
+    return instance
+
+
+def detached_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
+    """An instance of a stored row. Reading a relationship that was not included raises."""
+    instance = unsaved_instance(model, values)
+    make_transient_to_detached(instance)
+    for name in model.relations.keys() & values.keys():
+        relation, related = model.relations[name], values[name]
+        if relation.to_many:
+            related = [detached_instance(relation.target, row) for row in related]
+        elif related is not None:
+            related = detached_instance(relation.target, related)
+        # Straight into the dict: assignment would fire backrefs and mark both sides changed.
+        instance.__dict__[name] = related
+    return instance

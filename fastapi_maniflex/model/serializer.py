@@ -1,0 +1,108 @@
+"""The one serialiser: it decides which fields leave, for every output."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pydantic import BaseModel
+
+from fastapi_maniflex.model import binary
+from fastapi_maniflex.model.rows import Row, detached_instance
+from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.model.spec import ModelSpec
+
+logger = logging.getLogger("fastapi_maniflex")
+
+Json = dict[str, Any]
+
+
+class Serializer:
+    """Turns one model's rows into JSON values, through the class's own pydantic serialiser."""
+
+    def __init__(self, model: ModelSpec) -> None:
+        self.model = model
+        readable = [field for field in model.fields.values() if field.readable]
+        self._names = (*(field.name for field in readable), *model.computed)
+        self._public = {name: field.public_name for name, field in model.fields.items()} | model.computed
+        self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
+
+    def dump(
+        self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str]
+    ) -> list[Json]:
+        names = [
+            name for name in self._names if name not in concealed and (selected is None or name in selected)
+        ]
+        dumped_names = [name for name in names if name not in self._base64]
+        if self.model.runs_code_on_output:
+            output = [self._dump_instance(row, set(dumped_names)) for row in rows]
+        else:
+            output = [self._dump_values(row, dumped_names) for row in rows]
+        for name in self._base64.intersection(names):
+            for row, json in zip(rows, output, strict=True):
+                json[self._public[name]] = binary.encode(row.get(name))
+        return output
+
+    def _dump_values(self, row: Row, names: list[str]) -> Json:
+        # No user code will see this object, so it needs none of the ORM's state.
+        shell = BaseModel.__new__(self.model.cls)
+        object.__setattr__(shell, "__dict__", {name: row[name] for name in names if name in row})
+        object.__setattr__(shell, "__pydantic_extra__", None)
+        return self._to_json(shell, None)
+
+    def _dump_instance(self, row: Row, names: set[str]) -> Json:
+        instance = detached_instance(self.model, row)
+        try:
+            json = self._to_json(instance, names)
+        except Exception:
+            json = self._dump_without_failures(instance, names)
+        # A model serialiser can return any key, including one that it was not asked for.
+        for name in self._public.keys() - names:
+            json.pop(self._public[name], None)
+        return json
+
+    def _dump_without_failures(self, instance: Any, names: set[str]) -> Json:
+        """One failing computed field must not make the whole row, and its page, unreadable."""
+        failing = set()
+        for name in names.intersection(self.model.computed):
+            try:
+                getattr(instance, name)
+            except Exception:
+                logger.exception("%s.%s failed and is left out of the reply", self.model.name, name)
+                failing.add(name)
+        return self._to_json(instance, names - failing)
+
+    def _to_json(self, instance: Any, include: set[str] | None) -> Json:
+        json: Json = self.model.cls.__pydantic_serializer__.to_python(
+            instance, mode="json", include=include, by_alias=True, warnings=False
+        )
+        return json
+
+
+def serialize(
+    selection: Selection,
+    rows: Sequence[Any],
+    serializer_of: Callable[[ModelSpec], Serializer],
+    concealed_in: Callable[[ModelSpec], frozenset[str]],
+) -> list[Json]:
+    """Serialise rows and the related rows that they carry. An included row looks like a direct read."""
+    model = selection.model
+    rows = [row if type(row) is Row else _as_row(model, row) for row in rows]
+    output = serializer_of(model).dump(rows, selection.fields, concealed_in(model))
+    for relation, nested in selection.includes.items():
+        values = [row.get(relation.name) for row in rows]
+        groups = [value or [] if relation.to_many else [value] if value else [] for value in values]
+        related = iter(
+            serialize(nested, [row for group in groups for row in group], serializer_of, concealed_in)
+        )
+        for json, group in zip(output, groups, strict=True):
+            members = [next(related) for _ in group]
+            json[relation.name] = members if relation.to_many else members[0] if members else None
+    return output
+
+
+def _as_row(model: ModelSpec, value: Any) -> Row:
+    """Hooks may leave a mapping or a model instance as the result."""
+    if isinstance(value, Mapping):
+        return Row(value)
+    loaded = {name: value.__dict__[name] for name in model.relations if name in value.__dict__}
+    return Row({name: getattr(value, name) for name in model.fields} | loaded)

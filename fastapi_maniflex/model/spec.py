@@ -1,0 +1,112 @@
+"""The description of a model that every other layer reads."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import count
+from typing import Any, TypeVar
+
+from pydantic.fields import FieldInfo
+from sqlalchemy import Column, ColumnElement, FromClause
+from sqlalchemy.orm import Mapper, RelationshipProperty
+from sqlmodel import SQLModel
+
+from fastapi_maniflex.model.markers import Marker
+from fastapi_maniflex.model.storage import Storage
+
+M = TypeVar("M", bound=Marker)
+
+Key = tuple[Any, ...]
+
+
+@dataclass(eq=False, kw_only=True)
+class FieldSpec:
+    """One column. Code calls it `name`, replies call it `public_name`, and SQL `column.name`."""
+
+    name: str
+    public_name: str
+    # What a body may call it. The first is the one that is documented.
+    input_names: tuple[str, ...]
+    info: FieldInfo
+    column: Column[Any]
+    attribute: Any
+    storage: Storage
+    markers: tuple[Marker, ...]
+    is_key: bool
+    readable: bool
+    writable: bool
+    immutable: bool
+    filterable: bool
+    sortable: bool
+    # Whether the database supplies a value when the row has none.
+    database_default: bool
+    # Whether a new row fails without a value.
+    required: bool
+    # Tells this field from every other in a statement's parameter names.
+    serial: int = field(default_factory=count().__next__)
+
+    def marker(self, kind: type[M]) -> M | None:
+        return next((marker for marker in self.markers if isinstance(marker, kind)), None)
+
+
+@dataclass(eq=False, kw_only=True)
+class Relation:
+    """A declared relationship between two registered models."""
+
+    name: str
+    source: "ModelSpec"
+    target: "ModelSpec"
+    to_many: bool
+    property: RelationshipProperty[Any]
+    # The source's fields that identify its related rows.
+    local: tuple[FieldSpec, ...]
+    # The columns, of the target or of the link table, that equal them. Empty for a custom join.
+    remote: tuple[ColumnElement[Any], ...]
+    link_table: FromClause | None
+    link: "ModelSpec | None"
+
+
+@dataclass(eq=False, kw_only=True)
+class Reference:
+    """A foreign key: fields whose values must name a row of another table."""
+
+    fields: tuple[FieldSpec, ...]
+    remote: tuple[Column[Any], ...]
+    # None when the table has no registered model.
+    target: "ModelSpec | None"
+    # Whether the database checks it, and does so at once rather than at commit.
+    enforced: bool
+    deferred: bool
+
+
+@dataclass(eq=False, kw_only=True)
+class ModelSpec:
+    cls: type[SQLModel]
+    mapper: Mapper[Any]
+    fields: dict[str, FieldSpec]
+    key: tuple[FieldSpec, ...]
+    deletion_mark: FieldSpec | None
+    # Attribute name to public name.
+    computed: dict[str, str]
+    relations: dict[str, Relation] = field(default_factory=dict)
+    references: list[Reference] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return self.cls.__name__
+
+    @cached_property
+    def public_fields(self) -> dict[str, FieldSpec]:
+        return {spec.public_name: spec for spec in self.fields.values()}
+
+    @cached_property
+    def runs_code_on_output(self) -> bool:
+        """Whether the class's own code sees the row while it is serialised, and may read any field."""
+        declared = self.cls.__pydantic_decorators__
+        return bool(declared.computed_fields or declared.field_serializers or declared.model_serializers)
+
+    def fields_on(self, columns: Iterable[ColumnElement[Any]]) -> tuple[FieldSpec, ...]:
+        """The fields that map these columns, or nothing if one of them has no field."""
+        by_column: dict[Any, FieldSpec] = {spec.column: spec for spec in self.fields.values()}
+        found = [by_column.get(column) for column in columns]
+        return tuple(spec for spec in found if spec) if all(found) else ()

@@ -1,0 +1,59 @@
+"""Carries a class's own validators over to a generated schema."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import pydantic
+from pydantic import BaseModel, ValidationInfo, field_validator, model_validator
+
+from fastapi_maniflex.model.rows import unsaved_instance
+from fastapi_maniflex.model.spec import ModelSpec
+
+
+def copied_validators(model: ModelSpec) -> dict[str, Any]:
+    """Class members for the schema. Each validator stays bound to the user's class."""
+    declared = model.cls.__pydantic_decorators__
+    members: dict[str, Any] = {}
+    for name, on_field in declared.field_validators.items():
+        decorate = field_validator(*on_field.info.fields, mode=on_field.info.mode, check_fields=False)
+        members[name] = decorate(staticmethod(on_field.func))
+    for name, on_row in declared.model_validators.items():
+        if on_row.info.mode == "after":
+            members[name] = model_validator(mode="after")(_on_real_instance(model, on_row.func))
+        else:
+            members[name] = model_validator(mode=on_row.info.mode)(staticmethod(on_row.func))
+    if declared.validators or declared.root_validators:
+        members |= _old_style_validators(model)
+    return {f"check_{name}": member for name, member in members.items()}
+
+
+def _old_style_validators(model: ModelSpec) -> dict[str, Any]:
+    declared = model.cls.__pydantic_decorators__
+    members: dict[str, Any] = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        for name, old in declared.validators.items():
+            options = {"each_item": old.info.each_item, "always": old.info.always, "check_fields": False}
+            decorate = pydantic.validator(*old.info.fields, pre=old.info.mode == "before", **options)
+            members[name] = decorate(staticmethod(old.func))
+        for name, root in declared.root_validators.items():
+            is_pre: Any = root.info.mode == "before"
+            decorate = pydantic.root_validator(pre=is_pre, skip_on_failure=True)
+            members[name] = decorate(staticmethod(root.func))
+    return members
+
+
+def _on_real_instance(model: ModelSpec, validator: Callable[..., Any]) -> Callable[..., Any]:
+    """Give an after-validator the `self` that it was written for, with its methods and properties."""
+    takes_info = len(inspect.signature(validator).parameters) > 1
+
+    def run(self: BaseModel, info: ValidationInfo) -> BaseModel:
+        instance = unsaved_instance(model, self.__dict__)
+        instance.__pydantic_fields_set__.intersection_update(info.context.sent)  # type: ignore[union-attr]
+        result = (validator(instance, info) if takes_info else validator(instance)) or instance
+        self.__dict__.update({name: result.__dict__.get(name) for name in model.fields})
+        return self
+
+    return run

@@ -1,0 +1,1 @@
+"""The six steps, their hooks, and the context that they share."""

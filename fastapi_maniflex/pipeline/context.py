@@ -1,0 +1,123 @@
+"""What the steps and hooks of one request share."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ParamSpec, TypeVar, cast
+
+import anyio.from_thread
+from sqlalchemy.orm import Session
+from sqlmodel import Session as ModelSession
+from sqlmodel import SQLModel
+from starlette.requests import Request
+from starlette.responses import Response
+
+from fastapi_maniflex.db.scope import EVERY_ROW, Visibility
+from fastapi_maniflex.db.threads import on_event_loop
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.model.serializer import serialize
+from fastapi_maniflex.pipeline.call import Call
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.repository import Repository
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.query.query import Query
+from fastapi_maniflex.query.values import parse_key
+
+M = TypeVar("M", bound=SQLModel)
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_logger = logging.getLogger("fastapi_maniflex")
+
+
+class Context:
+    """The first argument of every hook."""
+
+    # Slots turn a misspelt assignment into an error. A hook's own values go in `state`.
+    __slots__ = (
+        *("body", "meta", "operation", "principal", "query", "request", "response", "result", "state"),
+        *("_call", "_entry"),
+    )
+
+    def __init__(
+        self, call: Call, entry: Entry, operation: Operation, request: Request, principal: Principal | None
+    ) -> None:
+        self._call = call
+        self._entry = entry
+        self.operation = operation
+        self.request = request
+        self.principal = principal
+        limits = call.catalog.limits
+        self.query = Query(Selection(entry.model), min(limits.default_page_size, limits.page_size))
+        self.body: dict[str, Any] = {}
+        self.result: Any = None
+        self.meta: dict[str, Any] = {}
+        self.response: Response | None = None
+        self.state: dict[str, Any] = {}
+
+    @property
+    def model(self) -> type[SQLModel]:
+        return self._entry.model.cls
+
+    @property
+    def key(self) -> Any:
+        """The key in the path: a value, a tuple for a composite key, or None for list and create."""
+        if self.operation in (Operation.LIST, Operation.CREATE):
+            return None
+        key = self._key()
+        return key[0] if len(key) == 1 else key
+
+    @property
+    def stored(self) -> Row | None:
+        """From Validate on, the locked row that an update, delete or restore is about to change."""
+        return None if self._call.locked is None else self._call.locked.row
+
+    @property
+    def request_id(self) -> str:
+        return self._call.request_id
+
+    @property
+    def logger(self) -> "logging.LoggerAdapter[logging.Logger]":
+        """Adds `request_id` to each record."""
+        return logging.LoggerAdapter(_logger, {"request_id": self.request_id})
+
+    @property
+    def session(self) -> Any:
+        """The request's `Session` or `AsyncSession`. Do not commit it: the pipeline does."""
+        unit = self._call.unit
+        session = unit.session()
+        if isinstance(session, Session) and not unit.holds_connection and not on_event_loop():
+            # A `def` hook waits its turn for a connection like any other statement.
+            anyio.from_thread.run(unit.run, lambda _: None)
+        return session
+
+    async def run_sync(self, work: Callable[[ModelSession], T]) -> T:
+        """Call `work(session)` in the request's transaction without blocking, whatever the driver."""
+        self._call.unit.session()
+        return await self._call.unit.run(lambda db: work(cast(ModelSession, db.session)))
+
+    def repo(self, model: type[M]) -> Repository[M]:
+        """Reads and writes a registered model in this transaction, within the caller's scope."""
+        return Repository(self._call, self._call.catalog.entry(model), self._visibility)
+
+    def after_commit(self, callback: Callable[P, Any], *args: P.args, **kwargs: P.kwargs) -> None:
+        """Call a function once the transaction has committed, and never if it rolls back."""
+        self._call.after_commit.append(partial(callback, *args, **kwargs))
+
+    def serialize(self, result: Any) -> Any:
+        """A row, or a list of rows, as the JSON values that this caller would be sent."""
+        many = isinstance(result, list | tuple)
+        rows = result if many else [result]
+        output = serialize(
+            self.query.selection, rows, self._call.catalog.serializer_of, lambda _: frozenset()
+        )
+        return output if many else output[0]
+
+    def _key(self) -> tuple[Any, ...]:
+        model = self._entry.model
+        return parse_key(model, [self.request.path_params.get(field.name) for field in model.key])
+
+    def _visibility(self, operation: Operation) -> Visibility:
+        return Visibility(lambda model, reach: EVERY_ROW)

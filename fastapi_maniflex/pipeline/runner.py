@@ -1,0 +1,84 @@
+"""Runs a request's stages in order, inside its one transaction."""
+
+import inspect
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from typing import Any
+
+from sqlalchemy.exc import SQLAlchemyError
+from starlette.responses import Response
+
+from fastapi_maniflex.pipeline.call import INTENTS
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.hooks import Stage, in_thread
+
+
+async def run_pipeline(ctx: Context, stages: Sequence[Stage], closing: Sequence[Stage]) -> Response:
+    """`closing` are the hooks after Response. They also run when a hook has answered early."""
+    call = ctx._call
+    try:
+        await run_stages(ctx, [*stages, *closing], len(stages))
+        if ctx.response is None:
+            raise RuntimeError("The Response step was replaced by one that did not set ctx.response")
+        succeeded = not call.failed and ctx.response.status_code < 400
+        if succeeded:
+            await call.unit.commit()
+    except SQLAlchemyError as error:
+        # From a hook's own use of the session.
+        call.unit.raise_explained(error, INTENTS[ctx.operation])
+    finally:
+        await call.unit.rollback()
+    if succeeded and call.after_commit:
+        await _run_after_commit(ctx)
+    return ctx.response
+
+
+async def run_stages(ctx: Context, stages: Sequence[Stage], closing_from: int, start: int = 0) -> None:
+    for position in range(start, len(stages)):
+        if ctx.response is not None and position < closing_from:
+            continue
+        outcome = stages[position](ctx)
+        if inspect.isasyncgen(outcome):
+            async with aclosing(outcome):
+                # A hook that returns before its yield has chosen not to wrap this request.
+                if await _advance(outcome):
+                    await _wrapped(ctx, outcome, stages, closing_from, position + 1)
+                    return
+        elif outcome is not None:
+            await outcome  # type: ignore[misc]
+
+
+async def _wrapped(
+    ctx: Context, hook: AsyncGenerator[Any, Any], stages: Sequence[Stage], closing_from: int, start: int
+) -> None:
+    try:
+        await run_stages(ctx, stages, closing_from, start)
+    except BaseException as error:
+        # The hook may answer in the error's place, but the transaction is lost either way.
+        ctx._call.failed, ctx.response = True, None
+        again = await _advance(hook, error)
+        if ctx.response is None or not isinstance(error, Exception):
+            raise
+    else:
+        again = await _advance(hook)
+    if again:
+        raise RuntimeError("A hook may yield only once")
+
+
+async def _advance(hook: AsyncGenerator[Any, Any], error: BaseException | None = None) -> bool:
+    try:
+        await (anext(hook) if error is None else hook.athrow(error))
+    except StopAsyncIteration:
+        return False
+    return True
+
+
+async def _run_after_commit(ctx: Context) -> None:
+    for callback in ctx._call.after_commit:
+        try:
+            outcome = callback() if inspect.iscoroutinefunction(callback) else await in_thread(ctx, callback)
+            if inspect.isawaitable(outcome):
+                await outcome
+        except Exception:
+            # The write stands, so the client must not be told that it failed.
+            ctx.logger.exception("An after_commit callback failed")

@@ -1,0 +1,138 @@
+"""What the five steps after Auth do unless they are replaced."""
+
+from typing import Any
+
+from pydantic_core import to_json
+from starlette.responses import Response
+
+from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.reads import Found, Reader
+from fastapi_maniflex.db.scope import Visibility
+from fastapi_maniflex.db.writes import Locked, Writer
+from fastapi_maniflex.errors import hint, not_found, validation_failed
+from fastapi_maniflex.pipeline.body import read_json
+from fastapi_maniflex.pipeline.call import INTENTS
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation, Step
+from fastapi_maniflex.query.parse import parse_query
+
+_CHANGES_A_STORED_ROW = (Operation.UPDATE, Operation.DELETE, Operation.RESTORE)
+
+
+async def deserialize(ctx: Context) -> None:
+    call = ctx._call
+    if ctx.request.scope["query_string"]:
+        parsed = parse_query(
+            ctx._entry.model,
+            ctx.request.query_params.multi_items(),
+            call.catalog.limits,
+            listing=ctx.operation is Operation.LIST,
+            declared=call.declared_parameters,
+        )
+        # An earlier hook may have narrowed the list already.
+        parsed.filters += ctx.query.filters
+        ctx.query = parsed
+    if ctx.operation in WITH_BODY:
+        body = await read_json(ctx.request, call.catalog.limits)
+        if not isinstance(body, dict):
+            raise validation_failed([("", "The body should be a JSON object")])
+        ctx.body = body
+
+
+async def admit(ctx: Context) -> None:
+    """Closes the Deserialize step. It is not part of any step, so that no override can drop it."""
+    if ctx.operation in WITH_BODY:
+        ctx.body = ctx._entry.gate.admit(ctx.body)
+        ctx._call.unknown_keys = ctx.body.keys() - ctx._entry.model.fields.keys()
+
+
+async def validate(ctx: Context) -> None:
+    call, entry = ctx._call, ctx._entry
+    if ctx.operation in _CHANGES_A_STORED_ROW:
+        visibility = ctx._visibility(ctx.operation)
+        await call.unit.run(lambda db: _locked(ctx, Writer(db, visibility, entry.gate)))
+    if ctx.operation is Operation.CREATE:
+        ctx.body |= ctx._visibility(ctx.operation).stamps(entry.model)
+    if ctx.operation in WITH_BODY:
+        ctx.body = entry.gate.validate(ctx.body, stored=ctx.stored, dialect=call.unit.dialect.name)
+
+
+async def service(ctx: Context) -> None:
+    """The place for the app's own logic. It does nothing by itself."""
+
+
+async def db(ctx: Context) -> None:
+    visibility = ctx._visibility(ctx.operation)
+    found = await ctx._call.unit.run(lambda db: _execute(ctx, db, visibility), INTENTS[ctx.operation])
+    if ctx.operation is Operation.LIST:
+        ctx.result = found.rows
+        ctx.meta["total"] = found.total
+    else:
+        ctx.result = found.rows[0]
+    if found.truncated:
+        ctx.meta["truncated"] = found.truncated
+
+
+async def response(ctx: Context) -> None:
+    if ctx.operation is Operation.DELETE:
+        ctx.response = Response(status_code=204)
+        return
+    meta = ctx.meta
+    if ctx.operation is Operation.LIST:
+        ctx.result = list(ctx.result or ())
+        total, limit = meta.get("total", len(ctx.result)), ctx.query.limit
+        meta = {"total": total, "page": ctx.query.page, "limit": limit, "pages": -(-total // limit)} | meta
+    elif ctx.result is None:
+        raise not_found(ctx._entry.model.name)
+    envelope = {"data": ctx.serialize(ctx.result)}
+    if meta:
+        envelope["meta"] = meta
+    status = 201 if ctx.operation is Operation.CREATE else 200
+    ctx.response = Response(to_json(envelope, inf_nan_mode="null"), status, media_type="application/json")
+
+
+DEFAULT_STEPS = {
+    Step.DESERIALIZE: deserialize,
+    Step.VALIDATE: validate,
+    Step.SERVICE: service,
+    Step.DB: db,
+    Step.RESPONSE: response,
+}
+
+
+def _execute(ctx: Context, db: Executor, visibility: Visibility) -> Found:
+    reader = Reader(db, visibility, ctx._call.catalog.limits)
+    if ctx.operation is Operation.LIST:
+        return reader.page(ctx.query)
+    if ctx.operation is Operation.READ:
+        return reader.row(ctx.query.selection, ctx._key())
+
+    writer = Writer(db, visibility, ctx._entry.gate)
+    if ctx.operation is Operation.CREATE:
+        return reader.row(ctx.query.selection, writer.insert(_values(ctx)), just_written=True)
+    locked = _locked(ctx, writer)
+    if ctx.operation is Operation.DELETE:
+        writer.delete(locked)
+        return Found([locked.row], 1)
+    if ctx.operation is Operation.RESTORE:
+        writer.restore(locked)
+    else:
+        writer.update(locked, _values(ctx))
+    return reader.row(ctx.query.selection, ctx._key(), just_written=True)
+
+
+def _locked(ctx: Context, writer: Writer) -> Locked:
+    call = ctx._call
+    if call.locked is None:
+        deleting, deleted = ctx.operation is Operation.DELETE, ctx.operation is Operation.RESTORE
+        call.locked = writer.lock(ctx._key(), deleting=deleting, deleted=deleted)
+    return call.locked
+
+
+def _values(ctx: Context) -> dict[str, Any]:
+    model = ctx._entry.model
+    for name in ctx.body.keys() - model.fields.keys() - set(ctx._call.unknown_keys):
+        raise KeyError(
+            f"A hook set ctx.body[{name!r}], which is no field of {model.name}; {hint(name, model.fields)}"
+        )
+    return {name: value for name, value in ctx.body.items() if name in model.fields}

@@ -1,0 +1,42 @@
+"""The filter operators, and the kinds of column that each one fits."""
+
+from enum import StrEnum, auto
+
+from fastapi_maniflex.model.kinds import Kind
+
+
+class Operator(StrEnum):
+    EQ = auto()
+    NEQ = auto()
+    GT = auto()
+    GTE = auto()
+    LT = auto()
+    LTE = auto()
+    BETWEEN = auto()
+    IN = auto()
+    NOT_IN = auto()
+    LIKE = auto()
+    ILIKE = auto()
+    CONTAINS = auto()
+    STARTS_WITH = auto()
+    ENDS_WITH = auto()
+    IS_NULL = auto()
+    NOT_NULL = auto()
+
+
+SPELLINGS = {operator.value: operator for operator in Operator} | {"ne": Operator.NEQ}
+
+NULL_TESTS = (Operator.IS_NULL, Operator.NOT_NULL)
+LISTS = (Operator.IN, Operator.NOT_IN)
+PATTERNS = (Operator.LIKE, Operator.ILIKE, Operator.CONTAINS, Operator.STARTS_WITH, Operator.ENDS_WITH)
+
+_EQUALITY = (Operator.EQ, Operator.NEQ, *LISTS, *NULL_TESTS)
+_ORDERED = (*_EQUALITY, Operator.GT, Operator.GTE, Operator.LT, Operator.LTE, Operator.BETWEEN)
+
+OPERATORS_FOR: dict[Kind, tuple[Operator, ...]] = {
+    Kind.TEXT: (*_ORDERED, *PATTERNS),
+    **dict.fromkeys((Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.UUID), _ORDERED),
+    **dict.fromkeys((Kind.DATETIME, Kind.DATE, Kind.TIME, Kind.DURATION), _ORDERED),
+    **dict.fromkeys((Kind.BOOLEAN, Kind.ENUM, Kind.OTHER), _EQUALITY),
+    **dict.fromkeys((Kind.BYTES, Kind.JSON, Kind.ARRAY), NULL_TESTS),
+}

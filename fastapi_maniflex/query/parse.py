@@ -1,0 +1,130 @@
+"""Reads a query string into a `Query`."""
+
+from collections.abc import Collection, Iterable
+
+from fastapi_maniflex.errors import hint, invalid_query, quoted
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.query.filters import asks_for_deleted, parse_filters
+from fastapi_maniflex.query.names import resolve_field, resolve_relations
+from fastapi_maniflex.query.query import Query, Sort
+
+_MAX_PAGE = 1_000_000_000
+_ROW_PARAMETERS = ("include", "select")
+_LIST_PARAMETERS = (*_ROW_PARAMETERS, "page", "limit", "sort")
+
+
+def parse_query(
+    model: ModelSpec,
+    parameters: Iterable[tuple[str, str]],
+    limits: Limits,
+    *,
+    listing: bool,
+    declared: Collection[str] = (),
+) -> Query:
+    """`declared` names the parameters that belong to the route's dependencies."""
+    known = _LIST_PARAMETERS if listing else _ROW_PARAMETERS
+    given: dict[str, list[str]] = {}
+    filters = []
+    for name, value in parameters:
+        if name in known:
+            given.setdefault(name, []).append(value)
+        elif name == "filter" or name.startswith("filter["):
+            if not listing:
+                raise invalid_query("filter applies to lists only; this route names its row in the path")
+            filters.append((name, value))
+        elif listing and name not in declared:
+            _refuse_bare_field(model, name, value)
+
+    query = Query(Selection(model), min(limits.default_page_size, limits.page_size))
+    if "include" in given:
+        _parse_includes(query.selection, _items(given["include"]), limits)
+    if "select" in given:
+        _parse_select(query.selection, _items(given["select"]), limits)
+    if "limit" in given:
+        query.limit = min(_positive("limit", given["limit"][-1]), limits.page_size)
+    if "page" in given:
+        query.page = _positive("page", given["page"][-1])
+        if query.page > _MAX_PAGE:
+            raise invalid_query(f"page may be at most {_MAX_PAGE}")
+    if "sort" in given:
+        query.sort = _parse_sort(model, _items(given["sort"]), limits)
+    if filters:
+        query.filters = parse_filters(model, filters, limits)
+        query.with_deleted = asks_for_deleted(model, query.filters)
+    return query
+
+
+def _refuse_bare_field(model: ModelSpec, name: str, value: str) -> None:
+    """Ignoring `?status=x` would hand back every row to a client that believes it has filtered."""
+    field = model.public_fields.get(name)
+    if field is not None and field.readable:
+        spelling = quoted(f"filter={name}:eq:{value}")
+        advice = "" if field.filterable else f", which needs '{name}' to be filterable"
+        raise invalid_query(f"'{name}' is not a parameter; write {spelling}{advice}")
+
+
+def _items(values: list[str]) -> list[str]:
+    return list(
+        dict.fromkeys(item for value in values for part in value.split(",") if (item := part.strip()))
+    )
+
+
+def _positive(name: str, text: str) -> int:
+    digits = text.lstrip("0")
+    if not (digits.isascii() and digits.isdigit()):
+        raise invalid_query(f"{name} should be a whole number of 1 or more, not {quoted(text)}")
+    # Any longer number is past every limit, and Python refuses to read a very long one.
+    return int(digits[:18])
+
+
+def _parse_sort(model: ModelSpec, items: list[str], limits: Limits) -> list[Sort]:
+    if len(items) > limits.sort_terms:
+        raise invalid_query(f"a request may have at most {limits.sort_terms} sort terms")
+    terms = []
+    for item in items:
+        name, _, direction = item.partition(":")
+        if direction.lower() not in ("", "asc", "desc"):
+            raise invalid_query(f"sort {quoted(item)} should read field:asc or field:desc")
+        path = resolve_field(model, name, "sortable", limits)
+        if any(relation.to_many for relation in path.relations):
+            raise invalid_query(f"cannot sort by '{path}': a row has many of them")
+        terms.append(Sort(path, direction.lower() == "desc"))
+    return terms
+
+
+def _parse_includes(root: Selection, items: list[str], limits: Limits) -> None:
+    for item in items:
+        selection = root
+        for relation in resolve_relations(root.model, item.split("."), limits):
+            selection = selection.include(relation)
+        if sum(1 for _ in root.relations()) > limits.includes:
+            raise invalid_query(f"a request may include at most {limits.includes} relations")
+
+
+def _parse_select(root: Selection, items: list[str], limits: Limits) -> None:
+    for item in items:
+        *steps, name = [item] if item in root.model.public_fields else item.split(".")
+        selection = root
+        for relation in resolve_relations(root.model, steps, limits):
+            if relation not in selection.includes:
+                raise invalid_query(f"select {quoted(item)} needs include={'.'.join(steps)}")
+            selection = selection.includes[relation]
+        selection.fields = (selection.fields or frozenset()) | _selected(selection, name)
+
+
+def _selected(selection: Selection, name: str) -> set[str]:
+    model = selection.model
+    computed = {public: attribute for attribute, public in model.computed.items()}
+    if field := model.public_fields.get(name):
+        # Naming an unreadable field is no error. The serialiser leaves it out as always.
+        return {field.name}
+    if name in computed:
+        return {computed[name]}
+    if model.relations.get(name) in selection.includes:
+        return set()
+    if name in model.relations:
+        raise invalid_query(f"'{name}' is a relation; ask for it with include=")
+    readable = [public for public, field in model.public_fields.items() if field.readable]
+    raise invalid_query(f"{model.name} has no field {quoted(name)}; {hint(name, [*readable, *computed])}")

@@ -1,0 +1,40 @@
+"""Converts the values in filters and keys to their column's type."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from fastapi_maniflex.errors import not_found
+from fastapi_maniflex.model.capacity import check_comparable
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
+
+# An unescaped "+" in a query string arrives as a space.
+_LOST_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
+_INTEGER = re.compile(r"-?[0-9]+")
+
+
+def comparable(field: FieldSpec, value: Any) -> Any:
+    """The value as the column binds it. Raises `ValueError` if it is not one of the column's."""
+    if isinstance(value, str) and field.storage.kind is Kind.DATETIME:
+        value = _LOST_PLUS.sub(r"\1+\2", value)
+    value = field.storage.to_column(value)
+    if value is None:
+        raise ValueError("Input should not be null")
+    check_comparable(field.storage, value)
+    return value
+
+
+def parse_key(model: ModelSpec, parts: Sequence[Any]) -> Key:
+    """One value for each key column. A malformed key names no row, so it is a 404."""
+    try:
+        return tuple(_key_part(field, part) for field, part in zip(model.key, parts, strict=True))
+    except ValueError:
+        raise not_found(model.name) from None
+
+
+def _key_part(field: FieldSpec, part: Any) -> Any:
+    # Pydantic would also take "1.0" and "1_0", giving one row many addresses.
+    if isinstance(part, str) and field.storage.kind is Kind.INTEGER and not _INTEGER.fullmatch(part):
+        raise ValueError(part)
+    return comparable(field, part)

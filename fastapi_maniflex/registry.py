@@ -1,0 +1,100 @@
+"""Collects declarations, and checks them all at once."""
+
+from collections.abc import Collection
+from typing import Any
+
+from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.gate import WriteGate
+from fastapi_maniflex.model.relations import connect
+from fastapi_maniflex.model.serializer import Serializer
+from fastapi_maniflex.pipeline.catalog import Catalog, Entry
+from fastapi_maniflex.pipeline.hooks import Hook
+from fastapi_maniflex.routing import checks
+from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
+from fastapi_maniflex.routing.registration import Feature, Registration, not_a_feature
+from fastapi_maniflex.routing.schemas import Schemas
+
+
+class Registry:
+    def __init__(self, database: Database, session: Dependency | None, limits: Limits) -> None:
+        self.database = database
+        self.session = session
+        self.limits = limits
+        self.registrations: dict[type[Any], Registration] = {}
+        self.hooks: list[Hook] = []
+        self.problems: list[str] = []
+        self.frozen = False
+        self._features: list[Feature] = []
+        self._catalog: Catalog | None = None
+
+    def changed(self, what: str) -> None:
+        if self.frozen:
+            raise ConfigurationError(
+                f"{what} came after the app had started. Declare everything before it starts"
+            )
+        self._catalog = None
+
+    def add(self, registration: Registration) -> None:
+        if registration.cls in self.registrations:
+            # Two sets of rules for one table would let the weaker one win through a relation.
+            self.problems.append(f"{registration.name} is registered twice. Keep one registration")
+            return
+        self.registrations[registration.cls] = registration
+        self._offer(self._features, registration)
+
+    def add_hook(self, hook: Hook) -> None:
+        self.changed(f"The hook {hook.name}")
+        try:
+            injected_parameters(hook.function)
+        except ConfigurationError as error:
+            self.problems += error.problems
+            return
+        self.hooks.append(hook)
+        for cls in self.registrations if hook.models is None else hook.models:
+            if cls in self.registrations:
+                self.registrations[cls].router.invalidate()
+
+    def use(self, features: Collection[Feature]) -> None:
+        self.changed("use()")
+        self.problems += [not_a_feature(feature) for feature in features if not isinstance(feature, Feature)]
+        features = [feature for feature in features if isinstance(feature, Feature)]
+        self._features += features
+        for registration in self.registrations.values():
+            self._offer(features, registration)
+
+    def _offer(self, features: Collection[Feature], registration: Registration) -> None:
+        if features and (model := registration.model):
+            registration.use(feature for feature in features if feature.suits(model))
+
+    def schemas_of(self, cls: type[Any]) -> Schemas:
+        return self.registrations[cls].schemas
+
+    def catalog(self) -> Catalog:
+        """The declarations so far. OpenAPI may ask for them before the app starts."""
+        if self._catalog is None:
+            self._catalog = self._compile(None)
+        return self._catalog
+
+    def freeze(self, overridden: Collection[Any]) -> Catalog:
+        """`overridden` are the keys of the app's `dependency_overrides`."""
+        if not self.frozen:
+            self._catalog = self._compile(overridden)
+            self.frozen = True
+        return self.catalog()
+
+    def _compile(self, overridden: Collection[Any] | None) -> Catalog:
+        registrations = self.registrations.values()
+        problems = [*self.problems, *(problem for each in registrations for problem in each.problems)]
+        models = [registration.model for registration in registrations if registration.model]
+        connect(models, problems)
+        entries = {model.cls: Entry(model, WriteGate(model), Serializer(model)) for model in models}
+        problems += checks.path_problems(registrations)
+        problems += checks.hook_problems(self.hooks, self.registrations)
+        for cls, entry in entries.items() if overridden is not None else ():
+            problems += checks.unfillable_fields(self.registrations[cls], entry, overridden or ())
+        if problems:
+            raise ConfigurationError(*dict.fromkeys(problems))
+        self.database.models_by_table = {model.mapper.local_table.description: model for model in models}
+        return Catalog(entries, self.database, self.limits)

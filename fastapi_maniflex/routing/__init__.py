@@ -1,0 +1,1 @@
+"""Resources as FastAPI routers: routes, the error envelope and OpenAPI."""

@@ -1,0 +1,76 @@
+"""Start-up checks on declarations that make sense only together."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.hooks import Hook
+from fastapi_maniflex.pipeline.vocabulary import Operation, Step
+from fastapi_maniflex.routing.registration import Registration
+
+_CAN_FILL_A_FIELD = (Step.VALIDATE, Step.SERVICE, Step.DB)
+
+
+def path_problems(registrations: Collection[Registration]) -> Iterator[str]:
+    owners: dict[str, Registration] = {}
+    for registration in registrations:
+        if registration.model is None:
+            continue
+        owner = (
+            owners.setdefault(registration.path, registration) if registration.operations else registration
+        )
+        if owner is not registration:
+            yield f"{registration.name}: {owner.name} already has the path {owner.path}. Give one a path="
+        for route in registration.router.clashes():
+            operation = route.pipeline.operation
+            yield (
+                f"{registration.name}: two routes serve {min(route.methods or ())} {route.path}. "
+                f"To replace the generated one, leave Operation.{operation.name} out of operations="
+            )
+        if Operation.RESTORE in registration.operations and registration.model.deletion_mark is None:
+            yield f"{registration.name}: Restore needs soft delete. Add SoftDelete, or drop Restore"
+
+
+def hook_problems(hooks: Sequence[Hook], registrations: Mapping[type[Any], Registration]) -> Iterator[str]:
+    for hook in hooks:
+        for cls in hook.models or ():
+            if cls not in registrations:
+                name = getattr(cls, "__name__", repr(cls))
+                yield f"Hook {hook.name}: models= has {name}, which is not a registered class. Register it"
+        targets = [registrations[cls] for cls in hook.models or () if cls in registrations]
+        offered = {operation for target in targets for operation in target.operations}
+        if hook.models is not None and not hook.models:
+            yield f"Hook {hook.name} would never run: models= is empty. Leave it out to mean every model"
+        # An Auth hook also guards a model that is reached through another, routes or not.
+        elif (
+            targets and hook.step is not Step.AUTH and not any(map(hook.covers, offered))
+        ) or hook.operations == ():
+            names = " or ".join(target.name for target in targets) or "any model"
+            yield f"Hook {hook.name} would never run: {names} has none of its operations. Change operations="
+
+
+def unfillable_fields(registration: Registration, entry: Entry, overridden: Collection[Any]) -> Iterator[str]:
+    """Fields that a new row needs, that clients may not send and that nothing else could set."""
+    model, steps = entry.model, registration.steps
+    declared = model.cls.__pydantic_decorators__
+    could_be_filled = (
+        Operation.CREATE not in registration.operations
+        or any(
+            hook.step in _CAN_FILL_A_FIELD and hook.covers(Operation.CREATE) for hook in registration.hooks
+        )
+        or any(getattr(steps, step) in overridden for step in _CAN_FILL_A_FIELD)
+        or declared.model_validators
+        or model.cls.__pydantic_post_init__
+        or model.mapper.dispatch.before_insert
+    )
+    for field in () if could_be_filled else model.fields.values():
+        if (
+            field.required
+            and not field.writable
+            and not field.column.nullable
+            and field.name not in entry.gate.stamped
+        ):
+            yield (
+                f"{model.name}.{field.name}: it is required, but clients may not send it, so no row could be "
+                "created. Give it a default, or set it in a hook before Step.SERVICE"
+            )

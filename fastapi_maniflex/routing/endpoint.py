@@ -1,0 +1,118 @@
+"""One operation of one model: its dependencies, and the order in which its stages run."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, Protocol
+
+from starlette.responses import Response
+
+from fastapi_maniflex.db.unit import UnitOfWork
+from fastapi_maniflex.pipeline.call import INTENTS, Call
+from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.hooks import Hook, Position, Stage, as_stage
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.runner import run_pipeline
+from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS, admit
+from fastapi_maniflex.pipeline.vocabulary import Operation, Step
+from fastapi_maniflex.routing.dependencies import (
+    Dependency,
+    Steps,
+    as_step,
+    injected_parameters,
+    signature_depending_on,
+)
+from fastapi_maniflex.routing.internals import Resolved
+
+REQUEST_ID_KEY = "maniflex.request_id"
+
+# A stage itself, or the name of the dependency that provides it.
+Slot = Stage | str
+
+
+class Host(Protocol):
+    """What routes need from the `Maniflex` object."""
+
+    session: Dependency | None
+    hooks: list[Hook]
+
+    def catalog(self) -> Catalog: ...
+
+    async def ready(self, app: Any) -> Catalog: ...
+
+    def changed(self, what: str) -> None: ...
+
+    def lifespan(self, app: Any) -> Any: ...
+
+
+class Endpoint:
+    def __init__(
+        self, host: Host, cls: type[Any], steps: Steps, operation: Operation, hooks: Sequence[Hook]
+    ) -> None:
+        self.host = host
+        self.operation = operation
+        self._cls = cls
+        self._hooks = [hook for hook in hooks if hook.covers(operation)]
+        self._dependencies: dict[str, Dependency] = {}
+        self._replacements: dict[str, Slot] = {}
+
+        replaced_auth = self._slots(Step.AUTH, "replace")
+        if not replaced_auth:
+            self._dependencies["principal"] = steps.auth
+        if host.session is not None:
+            self._dependencies["session"] = host.session
+        self._plan = [*self._slots(Step.AUTH, "before"), *replaced_auth, *self._slots(Step.AUTH, "after")]
+        for step in DEFAULT_STEPS:
+            self._dependencies[step.value] = getattr(steps, step)
+            self._plan += [*self._slots(step, "before"), step]
+            for replacement in self._slots(step, "replace"):
+                self._replacements[step] = replacement
+            if step is not Step.RESPONSE:
+                self._plan += self._slots(step, "after")
+            if step is Step.DESERIALIZE:
+                self._plan.append(admit)
+        self._closing = self._slots(Step.RESPONSE, "after")
+
+        async def function(**resolved: Any) -> Response:
+            raise RuntimeError("This function only declares a generated route's dependencies")
+
+        function.__signature__ = signature_depending_on(self._dependencies)  # type: ignore[attr-defined]
+        self.function = function
+
+    def _slots(self, step: Step, position: Position) -> list[Slot]:
+        hooks = [hook for hook in self._hooks if hook.step is step and hook.position == position]
+        slots: list[Slot] = []
+        # Of several replacements the last one wins, and the others' parameters are not asked for.
+        for hook in hooks[-1:] if position == "replace" else hooks:
+            if injected_parameters(hook.function):
+                name = f"hook_{len(self._dependencies)}"
+                self._dependencies[name] = as_step(hook.function)
+                slots.append(name)
+            else:
+                slots.append(as_stage(hook.function))
+        return slots
+
+    async def serve(
+        self, catalog: Catalog, resolved: Resolved, declared_parameters: Collection[str]
+    ) -> Response:
+        values, request, entry = resolved.values, resolved.request, catalog.entries[self._cls]
+        principal = values.get("principal")
+        if principal is not None and not isinstance(principal, Principal):
+            raise TypeError(f"The auth dependency gave a {type(principal).__name__}, not a Principal or None")
+        unit = UnitOfWork(
+            catalog.database, entry.model.mapper, INTENTS[self.operation], values.get("session")
+        )
+        if self._hooks and "session" in values:
+            unit.share()
+        call = Call(catalog, unit, request.scope[REQUEST_ID_KEY], declared_parameters)
+        ctx = Context(call, entry, self.operation, request, principal)
+        stages = [self._stage(slot, values) for slot in self._plan]
+        return await run_pipeline(ctx, stages, [self._stage(slot, values) for slot in self._closing])
+
+    def _stage(self, slot: Slot, values: dict[str, Any]) -> Stage:
+        if not isinstance(slot, str):
+            return slot
+        stage: Stage = values[slot]
+        # An override wins over a hook that replaces the same step.
+        if (replacement := self._replacements.get(slot)) and stage is DEFAULT_STEPS[Step(slot)]:
+            return self._stage(replacement, values)
+        return stage

@@ -1,0 +1,93 @@
+"""What FastAPI's own generator is told about a generated route."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fastapi.responses import JSONResponse
+
+from fastapi_maniflex.model.naming import snake_case
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing import parameters
+from fastapi_maniflex.routing.internals import Inclusion
+from fastapi_maniflex.routing.schemas import ManiflexErrorEnvelope, Schemas
+
+_ERROR_CONTENT = {
+    "application/json": {"schema": {"$ref": f"#/components/schemas/{ManiflexErrorEnvelope.__name__}"}}
+}
+_ERRORS = {
+    400: "The query string or the body is malformed.",
+    404: "There is no such row.",
+    409: "The change conflicts with other rows.",
+    413: "The body is too large.",
+    415: "The body is not JSON.",
+    422: "A value is not valid. `details` names each one.",
+}
+_ERRORS_OF = {
+    Operation.LIST: (400,),
+    Operation.READ: (400, 404),
+    Operation.CREATE: (400, 409, 413, 415, 422),
+    Operation.UPDATE: (400, 404, 409, 413, 415, 422),
+    Operation.DELETE: (404, 409),
+    Operation.RESTORE: (400, 404, 409),
+}
+_SUCCESS_STATUS = {Operation.CREATE: 201, Operation.DELETE: 204}
+
+
+@dataclass(frozen=True, slots=True)
+class RouteDocs:
+    model: ModelSpec
+    operation: Operation
+    collection_name: str
+    schemas: Schemas
+    catalog: Callable[[], Catalog]
+
+    def route_options(self) -> dict[str, Any]:
+        operation, schemas = self.operation, self.schemas
+        subject = self.collection_name if operation is Operation.LIST else snake_case(self.model.name)
+        return {
+            "name": f"{operation}_{subject}",
+            "summary": f"{operation.capitalize()} {subject.replace('_', ' ')}",
+            "description": _own_docstring(self.model.cls),
+            "status_code": _SUCCESS_STATUS.get(operation, 200),
+            "response_class": JSONResponse,
+            "response_model": {Operation.LIST: schemas.page, Operation.DELETE: None}.get(
+                operation, schemas.one
+            ),
+            "responses": {
+                **{
+                    status: {"description": _ERRORS[status], "content": _ERROR_CONTENT}
+                    for status in _ERRORS_OF[operation]
+                },
+                # The one use of the model puts it among the components, for the others to refer to.
+                "default": {"description": "Any other error.", "model": ManiflexErrorEnvelope},
+            },
+        }
+
+    def apply(self, inclusion: Inclusion) -> None:
+        body = {Operation.CREATE: self.schemas.create, Operation.UPDATE: self.schemas.update}.get(
+            self.operation
+        )
+        inclusion.document(body=body, extra=lambda: self._parameters(inclusion), default_tag=self.model.name)
+
+    def _parameters(self, inclusion: Inclusion) -> dict[str, Any]:
+        limits, ours = self.catalog().limits, []
+        if self.operation is Operation.LIST:
+            ours += parameters.list_parameters(self.model, limits)
+        elif self.operation is not Operation.CREATE:
+            ours += parameters.key_parameters(self.model)
+        if self.operation is not Operation.DELETE:
+            ours += parameters.row_parameters(self.model, limits)
+        declared = {location: inclusion.declared_parameters(location) for location in ("path", "query")}
+        return {
+            "parameters": [
+                parameter for parameter in ours if parameter["name"] not in declared[parameter["in"]]
+            ]
+        }
+
+
+def _own_docstring(cls: type[Any]) -> str | None:
+    return inspect.cleandoc(cls.__doc__) if cls.__doc__ else None

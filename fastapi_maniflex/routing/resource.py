@@ -1,0 +1,61 @@
+"""One registered model: its router, its steps and its hooks."""
+
+from collections.abc import Callable
+from typing import Generic, Self, TypeVar
+
+from fastapi import APIRouter
+from sqlmodel import SQLModel
+
+from fastapi_maniflex.pipeline.hooks import Position
+from fastapi_maniflex.pipeline.vocabulary import Step
+from fastapi_maniflex.routing.dependencies import Steps
+from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+M = TypeVar("M", bound=SQLModel)
+
+
+class Resource(Generic[M]):
+    """What `Maniflex.register` returns."""
+
+    def __init__(self, registration: Registration) -> None:
+        self._registration = registration
+
+    @property
+    def model(self) -> type[M]:
+        return self._registration.cls
+
+    @property
+    def router(self) -> APIRouter:
+        """An ordinary router, with the model's path as its prefix. Routes added to it match first."""
+        return self._registration.router
+
+    @property
+    def steps(self) -> Steps:
+        return self._registration.steps
+
+    def use(self, *features: Feature) -> Self:
+        """Switch on optional capabilities for this model."""
+        self._registration.use(features)
+        return self
+
+    def before(self, step: Step, *, operations: Operations | None = None) -> Callable[[F], F]:
+        """Run the decorated hook before a step."""
+        return self._hook("before", step, operations)
+
+    def after(self, step: Step, *, operations: Operations | None = None) -> Callable[[F], F]:
+        """Run the decorated hook after a step."""
+        return self._hook("after", step, operations)
+
+    def replace(self, step: Step, *, operations: Operations | None = None) -> Callable[[F], F]:
+        """Run the decorated hook instead of a step."""
+        return self._hook("replace", step, operations)
+
+    def _hook(self, position: Position, step: Step, operations: Operations | None) -> Callable[[F], F]:
+        registration = self._registration
+        return hook_decorator(
+            registration.host.add_hook, registration.problems, position, step, operations, [self.model]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Resource {self._registration.name} at {self._registration.path}>"

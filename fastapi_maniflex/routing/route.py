@@ -1,0 +1,104 @@
+"""The route class behind every generated path."""
+
+import os
+import re
+from collections.abc import Collection
+from functools import cache
+from typing import Any
+
+from fastapi.routing import APIRoute
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Match
+from starlette.types import Message, Receive, Scope, Send
+
+from fastapi_maniflex.errors import ApiError, ConfigurationError
+from fastapi_maniflex.pipeline.body import read_bytes, read_json
+from fastapi_maniflex.routing import internals
+from fastapi_maniflex.routing.endpoint import REQUEST_ID_KEY, Endpoint
+from fastapi_maniflex.routing.envelope import error_response, render_error
+from fastapi_maniflex.routing.openapi import RouteDocs
+
+_SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
+
+
+class GeneratedRoute(APIRoute):
+    """Adds HEAD, OPTIONS, the request id and the error envelope, for this route alone."""
+
+    def __init__(self, path: str, endpoint: Endpoint, docs: RouteDocs, **options: Any) -> None:
+        self.pipeline = endpoint
+        self.docs = docs
+        # Every method that this path serves, filled in by the router.
+        self.allowed: Collection[str] = ()
+        super().__init__(path, endpoint.function, **docs.route_options(), **options)
+
+    def matches(self, scope: Scope) -> tuple[Match, Scope]:
+        match, child_scope = super().matches(scope)
+        if match is Match.PARTIAL and self._serves(scope["method"]):
+            match = Match.FULL
+        return match, child_scope
+
+    def _serves(self, method: str) -> bool:
+        return ("GET" if method == "HEAD" else method) in (self.methods or ())
+
+    def get_route_handler(self) -> internals.Handler:
+        inclusion = internals.Inclusion(self)
+        self.docs.apply(inclusion)
+        endpoint = self.pipeline
+        declared = cache(lambda: inclusion.declared_parameters("query"))
+
+        async def handler(request: Request) -> Response:
+            catalog = await endpoint.host.ready(request.app)
+            body = internals.NO_BODY
+            if inclusion.wants_body and await read_bytes(request, catalog.limits.body_bytes):
+                body = await (request.form() if inclusion.wants_form else read_json(request, catalog.limits))
+            resolved = await inclusion.resolve(request, body)
+            return resolved.finish(await endpoint.serve(catalog, resolved, declared()))
+
+        return handler
+
+    async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request_id = _request_id(scope)
+        scope[REQUEST_ID_KEY] = request_id.decode()
+        method, started = scope["method"], False
+
+        async def send_tagged(message: Message) -> None:
+            nonlocal started
+            if message["type"] == "http.response.start":
+                started = True
+                message["headers"] = [*message.get("headers", ()), (b"x-request-id", request_id)]
+            elif method == "HEAD" and message["type"] == "http.response.body":
+                message["body"] = b""
+            await send(message)
+
+        if not self._serves(method):
+            await self._describe_methods(method)(scope, receive, send_tagged)
+            return
+        # Caught out here rather than in the handler, so that dependencies with yield see the exception.
+        handlers = internals.take_exception_handlers(scope)
+        try:
+            await internals.selected_app(self, scope)(scope, receive, send_tagged)
+        except Exception as error:
+            if started or isinstance(error, ConfigurationError):
+                raise
+            response = await error_response(error, Request(scope, receive), request_id.decode(), handlers)
+            if response is None:
+                raise
+            await response(scope, receive, send_tagged)
+        finally:
+            internals.restore_exception_handlers(scope, handlers)
+
+    def _describe_methods(self, method: str) -> Response:
+        headers = {"Allow": ", ".join(self.allowed)}
+        if method == "OPTIONS":
+            return Response(headers=headers)
+        message = f"this path allows {headers['Allow']}"
+        return render_error(ApiError(405, "METHOD_NOT_ALLOWED", message, headers=headers))
+
+
+def _request_id(scope: Scope) -> bytes:
+    """The client's own, if it is safe to repeat in a header and a log."""
+    for name, value in scope["headers"]:
+        if name == b"x-request-id" and _SAFE_REQUEST_ID.fullmatch(value):
+            return bytes(value)
+    return os.urandom(16).hex().encode()

@@ -1,0 +1,74 @@
+"""The routers that users include."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from fastapi import APIRouter
+from starlette.routing import BaseRoute
+
+from fastapi_maniflex.routing.internals import LiveRouter, included_router
+from fastapi_maniflex.routing.route import GeneratedRoute
+
+
+class ResourceRouter(LiveRouter):
+    """One model's routes, and any that the app adds to it."""
+
+    def __init__(self, generate: Callable[[], list[GeneratedRoute]], **options: Any) -> None:
+        super().__init__(**options)
+        self._generate = generate
+        self.invalidate()
+
+    def refresh(self, routes: list[BaseRoute]) -> list[BaseRoute]:
+        own = [route for route in routes if not isinstance(route, GeneratedRoute)]
+        generated = self._generate()
+        for route in generated:
+            methods = {
+                method
+                for other in (*generated, *own)
+                if _shape(other) == _shape(route)
+                for method in _methods(other)
+            }
+            route.allowed = sorted(methods | {"OPTIONS"} | ({"HEAD"} if "GET" in methods else set()))
+        # The app's paths go first, or `/{id}` would swallow `/types`. Where it shares one of our paths,
+        # ours go first, because the first route on a path answers OPTIONS and 405 for it.
+        shapes = {_shape(route) for route in generated}
+        sharing = [route for route in own if _shape(route) in shapes]
+        return [*(route for route in own if _shape(route) not in shapes), *generated, *sharing]
+
+    def clashes(self) -> Iterable[GeneratedRoute]:
+        """The generated routes whose method and path the app has also used."""
+        own = [route for route in self.routes if not isinstance(route, GeneratedRoute)]
+        for route in self.routes:
+            if isinstance(route, GeneratedRoute) and any(
+                _shape(other) == _shape(route) and _methods(other) & _methods(route) for other in own
+            ):
+                yield route
+
+
+class CombinedRouter(LiveRouter):
+    """Every resource's router, including those registered after this one was included."""
+
+    def __init__(self, members: Callable[[], list[APIRouter]], **options: Any) -> None:
+        super().__init__(**options)
+        self._members = members
+        self._included = 0
+        self.invalidate()
+
+    def refresh(self, routes: list[BaseRoute]) -> list[BaseRoute]:
+        members = self._members()
+        for member in members[self._included :]:
+            self.attach(member)
+        self._included = len(members)
+        # The app's routes, then longer paths, or `/shops/{id}` would swallow `/shops/archived`.
+        depth = {id(member): member.prefix.count("/") for member in members}
+        return sorted(routes, key=lambda route: -depth.get(id(included_router(route)), math.inf))
+
+
+def _shape(route: BaseRoute) -> str:
+    return re.sub(r"\{[^}:]*\}", "{}", getattr(route, "path", ""))
+
+
+def _methods(route: BaseRoute) -> set[str]:
+    return set(getattr(route, "methods", None) or ())

@@ -1,0 +1,84 @@
+"""The named schemas of one resource, each built only when an OpenAPI document asks for it."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from pydantic import BaseModel, Field, create_model
+from pydantic_core import core_schema
+
+from fastapi_maniflex.model.documents import body_schema, record_schema
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.routing.internals import json_schema_of
+
+_TRUNCATED: Any = Field(default_factory=list, description="The includes that have more rows than are shown.")
+
+
+class ManiflexFieldError(BaseModel):
+    field: str = Field(description="Empty when the fault is not one field's.")
+    message: str
+
+
+class ManiflexError(BaseModel):
+    code: str = Field(examples=["NOT_FOUND"])
+    message: str
+    details: list[ManiflexFieldError] | Any = Field(default_factory=list)
+
+
+class ManiflexErrorEnvelope(BaseModel):
+    error: ManiflexError
+
+
+class ManiflexRecordMeta(BaseModel):
+    truncated: list[str] = _TRUNCATED
+
+
+class ManiflexPageMeta(BaseModel):
+    total: int
+    page: int
+    limit: int
+    pages: int
+    truncated: list[str] = _TRUNCATED
+
+
+def deferred(name: str, build: Callable[[], type[BaseModel]]) -> Any:
+    """A type that stands in for a model until its JSON schema is needed."""
+    built = cache(build)
+
+    def json_schema(cls: type, schema: Any, handler: Any) -> Any:
+        return json_schema_of(built(), handler)
+
+    members = {
+        "__get_pydantic_core_schema__": classmethod(lambda cls, source, handler: core_schema.any_schema()),
+        "__get_pydantic_json_schema__": classmethod(json_schema),
+    }
+    return type(name, (), members)
+
+
+class Schemas:
+    """The suffixes avoid `HeroCreate` and its like: a clash would rename the app's own schemas."""
+
+    def __init__(
+        self,
+        name: str,
+        cls: type[Any],
+        catalog: Callable[[], Catalog],
+        schemas_of: Callable[[type[Any]], "Schemas"],
+    ) -> None:
+        def record_of(model: ModelSpec) -> Any:
+            return schemas_of(model.cls).record
+
+        def one() -> type[BaseModel]:
+            meta = (ManiflexRecordMeta, Field(default_factory=ManiflexRecordMeta))
+            return create_model(f"{name}Envelope", data=(self.record, ...), meta=meta)
+
+        def page() -> type[BaseModel]:
+            rows = list[self.record]  # type: ignore[name-defined]
+            return create_model(f"{name}PageEnvelope", data=(rows, ...), meta=(ManiflexPageMeta, ...))
+
+        self.record = deferred(name, lambda: record_schema(catalog().entries[cls].gate, record_of))
+        self.create = deferred(name, lambda: body_schema(catalog().entries[cls].gate, creating=True))
+        self.update = deferred(name, lambda: body_schema(catalog().entries[cls].gate, creating=False))
+        self.one = deferred(name, one)
+        self.page = deferred(name, page)

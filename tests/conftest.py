@@ -1,0 +1,84 @@
+import os
+import uuid
+
+import pytest
+from hypothesis import HealthCheck, settings
+from sqlalchemy import NullPool, create_engine, make_url
+from sqlalchemy.exc import OperationalError
+
+from tests.harness import Site
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL", "postgresql://postgres@127.0.0.1:5432/postgres")
+
+
+def require_service(advice):
+    """A service that is absent fails CI and is skipped anywhere else."""
+    if os.environ.get("CI"):
+        pytest.fail(advice, pytrace=False)
+    pytest.skip(advice)
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    """The URL of a database made for this run, and an engine on it."""
+    url = make_url(POSTGRES_URL).set(drivername="postgresql+psycopg")
+    admin = create_engine(url, isolation_level="AUTOCOMMIT", poolclass=NullPool)
+    name = f"maniflex_test_{uuid.uuid4().hex}"
+    try:
+        connection = admin.connect()
+    except OperationalError:
+        connection = None
+    if connection is None:
+        require_service("PostgreSQL is absent: start it (service postgresql start) or set TEST_POSTGRES_URL")
+    with connection:
+        # Text is ordered by the database's collation, so the tests pick the one that SQLite has.
+        connection.exec_driver_sql(
+            f"CREATE DATABASE {name} TEMPLATE template0 ENCODING 'UTF8' LOCALE 'C.UTF-8'"
+        )
+        connection.exec_driver_sql(f"ALTER DATABASE {name} SET synchronous_commit = off")
+        engine = create_engine(url.set(database=name), isolation_level="AUTOCOMMIT", pool_pre_ping=True)
+        yield engine
+        engine.dispose()
+        connection.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def postgres_url(postgres_server):
+    with postgres_server.connect() as connection:
+        connection.exec_driver_sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+    return postgres_server.url.set(drivername="postgresql").render_as_string(hide_password=False)
+
+
+@pytest.fixture
+def sqlite_url(tmp_path):
+    return f"sqlite:///{tmp_path / 'test.db'}"
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def database_url(request):
+    return request.getfixturevalue(f"{request.param}_url")
+
+
+@pytest.fixture(params=["owned", "sync", "async"])
+def site(request, database_url):
+    """Each database, with the library's own engine and with the app's sync and async sessions."""
+    with Site(database_url, request.param) as site:
+        yield site
+
+
+@pytest.fixture
+def owned_site(database_url):
+    with Site(database_url, "owned") as site:
+        yield site
+
+
+@pytest.fixture
+def one_site(sqlite_url):
+    """For behaviour that does not depend on the database."""
+    with Site(sqlite_url, "owned") as site:
+        yield site
