@@ -138,7 +138,7 @@ def test_model_config_is_honoured(one_site):
             "str_strip_whitespace": True,
             "alias_generator": to_camel,
             "validate_assignment": True,
-        }  # noqa: RUF012
+        }
         id: int | None = Field(default=None, primary_key=True)
         full_text: Annotated[str, AfterValidator(lambda text: text + "!")]
 

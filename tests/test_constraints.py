@@ -12,7 +12,7 @@ Base = new_base()
 
 class Team(Base, table=True):
     id: int | None = Field(default=None, primary_key=True)
-    heroes: list["Hero"] = Relationship()
+    heroes: list["Hero"] = Relationship(sa_relationship_kwargs={"foreign_keys": "Hero.team_id"})
     flags: list["Flag"] = Relationship()
     fans: list["Fan"] = Relationship()
     debts: list["Debt"] = Relationship()

@@ -135,7 +135,8 @@ class Shelf(Base, table=True):
     )
     heavy_boxes: list["Box"] = Relationship(
         sa_relationship_kwargs={
-            "primaryjoin": "and_(Shelf.room == Box.room, Shelf.number == Box.number, Box.weight > Shelf.number * 10)",
+            "primaryjoin": "and_(Shelf.room == Box.room, Shelf.number == Box.number, "
+            "Box.weight > Shelf.number * 10)",
             "viewonly": True,
         }
     )

@@ -96,5 +96,6 @@ def _serializers(model: ModelSpec) -> dict[str, Any]:
     for name, serializer in model.cls.__pydantic_decorators__.field_serializers.items():
         info = serializer.info
         options: Any = {"mode": info.mode, "return_type": info.return_type, "when_used": info.when_used}
-        members[name] = field_serializer(*info.fields, check_fields=False, **options)(serializer.func)
+        decorate: Any = field_serializer(*info.fields, check_fields=False, **options)
+        members[name] = decorate(serializer.func)
     return members

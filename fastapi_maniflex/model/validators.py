@@ -37,11 +37,11 @@ def _old_style_validators(model: ModelSpec) -> dict[str, Any]:
         for name, old in declared.validators.items():
             options = {"each_item": old.info.each_item, "always": old.info.always, "check_fields": False}
             decorate = pydantic.validator(*old.info.fields, pre=old.info.mode == "before", **options)
-            members[name] = decorate(staticmethod(old.func))
+            members[name] = decorate(staticmethod(getattr(model.cls, name)))
         for name, root in declared.root_validators.items():
             is_pre: Any = root.info.mode == "before"
-            decorate = pydantic.root_validator(pre=is_pre, skip_on_failure=True)
-            members[name] = decorate(staticmethod(root.func))
+            decorate_root = pydantic.root_validator(pre=is_pre, skip_on_failure=True)
+            members[name] = decorate_root(staticmethod(getattr(model.cls, name)))
     return members
 
 

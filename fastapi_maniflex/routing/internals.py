@@ -43,14 +43,18 @@ def json_schema_of(model: type[BaseModel], handler: Any) -> Any:
     # Generating each model at its first mention would recurse as deep as the chain of relations is long.
     queue = vars(generator).setdefault("_maniflex_queue", [])
     seen = vars(generator).setdefault("_maniflex_seen", set())
-    if (reference, generator.mode) not in seen:
-        seen.add((reference, generator.mode))
-        queue.append(schema)
-        if len(queue) == 1:
-            while queue:
-                generator.generate_inner(queue[0])
-                del queue[0]
-    return generator.get_cache_defs_ref_schema(reference)[1]
+    name, pointer = generator.get_cache_defs_ref_schema(reference)
+    if name not in seen:
+        seen.add(name)
+        queue.append((name, schema))
+        is_outermost = len(queue) == 1
+        while is_outermost and queue:
+            generator.definitions.pop(queue[0][0], None)
+            generator.generate_inner(queue[0][1])
+            del queue[0]
+    # Pydantic follows each reference that it is handed, so one that still waits needs a placeholder.
+    generator.definitions.setdefault(name, {})
+    return pointer
 
 
 def take_exception_handlers(scope: Scope) -> tuple[Mapping[Any, Any], Mapping[int, Any]]:

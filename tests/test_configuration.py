@@ -1,0 +1,169 @@
+from typing import Annotated
+
+import pytest
+from sqlalchemy import JSON
+from sqlmodel import Field, Relationship, SQLModel
+
+import fastapi_maniflex
+from fastapi_maniflex import (
+    ConfigurationError,
+    DeletionMark,
+    Filterable,
+    Hidden,
+    Limits,
+    Maniflex,
+    Model,
+    Operation,
+    ReadOnly,
+    Restore,
+    SoftDelete,
+    SoftDeleteFlag,
+    Sortable,
+    Step,
+    WriteOnly,
+)
+from tests.blog import Author, Comment, Post, Tag
+from tests.harness import created, new_base
+
+
+async def hook(ctx):
+    pass
+
+
+def problems_of(site, mfx):
+    with pytest.raises(ConfigurationError) as failure:
+        site.serve(mfx)
+    return failure.value.problems
+
+
+def test_every_problem_is_reported_together_before_any_table_is_made(one_site):
+    class Broken(new_base(), SoftDelete, SoftDeleteFlag, table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        secret: Annotated[str, Hidden, Filterable] = ""
+        both: Annotated[str, ReadOnly, WriteOnly] = ""
+        tags: Annotated[list[str], Sortable] = Field(sa_type=JSON)
+        needed: Annotated[str, ReadOnly]
+        twin: str = Field(alias="tags")
+
+    class NoTable(SQLModel):
+        pass
+
+    mfx = one_site.maniflex(Broken, NoTable, Author, Author)
+    posts = mfx.register(
+        Post,
+        fields={"titel": [Filterable], "note": ["sortable"], "views": [DeletionMark]},
+        operations=["lsit", "read"],
+    )
+    tags = mfx.register(Tag, path="/posts").use(Restore(), Restore)
+    posts.before(Step.SERVICE, operations=[Operation.CREATE])(hook)
+    posts.before("servise")(hook)
+    mfx.before(Step.DB, models=[Comment])(hook)
+    mfx.before(Step.DB)(lambda: None)
+    posts.router.get("/{number}")(lambda number: number)
+    assert tags.model is Tag
+
+    expected = [
+        "Broken.secret: filtering or sorting would reveal",
+        "Broken.both: it is both ReadOnly and WriteOnly",
+        "Broken.tags: a json column has no order",
+        "Broken.needed: it is required, but clients may not send it",
+        "Broken: two fields are called 'tags'",
+        "both mark deletion",
+        "NoTable is not a table",
+        "Author is registered twice",
+        "Post: fields= names no field 'titel'; did you mean 'title'?",
+        "Post.note: 'sortable' in fields= is not a marker",
+        "Post.views: DeletionMark needs",
+        "Post: there is no Operation 'lsit'; did you mean 'list'?",
+        "Post: two routes serve GET /posts/{id}",
+        "Tag: Post already has the path /posts",
+        "Tag: Restore needs soft delete",
+        "Write Restore()",
+        "Hook hook would never run",
+        "there is no Step 'servise'; did you mean 'service'?",
+        "models= has Comment, which is not a registered class",
+        "must take ctx as its first parameter",
+    ]
+    problems = problems_of(one_site, mfx)
+    assert [text for text in expected if not any(text in problem for problem in problems)] == []
+    assert len(problems) == len(expected)
+    assert one_site.sql("SELECT name FROM sqlite_master") == []
+
+
+def test_a_relationship_to_a_class_that_does_not_exist(one_site):
+    class Orphan(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        friends: list["Nobody"] = Relationship()  # noqa: F821
+
+    assert "Nobody" in problems_of(one_site, one_site.maniflex(Orphan))[0]
+
+
+def test_a_required_protected_field_is_fine_when_a_hook_sets_it(one_site):
+    class Slugged(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        slug: Annotated[str, ReadOnly]
+
+    mfx = one_site.maniflex(Slugged)
+    mfx.before(Step.SERVICE)(lambda ctx: ctx.body.update(slug="made"))
+    assert created(one_site.serve(mfx).post("/sluggeds", json={}))["slug"] == "made"
+
+
+def test_auto_migrate_needs_an_engine(one_site):
+    assert "auto_migrate" in problems_of(one_site, Maniflex(session=lambda: None, auto_migrate=True))[0]
+
+
+def test_declarations_after_start_up_raise(one_site):
+    mfx = one_site.maniflex()
+    posts = mfx.register(Post)
+    one_site.serve(mfx)
+    for late in (
+        lambda: mfx.register(Tag),
+        lambda: posts.before(Step.DB)(hook),
+        lambda: posts.use(Restore()),
+        mfx.use,
+    ):
+        with pytest.raises(ConfigurationError, match="after the app had started"):
+            late()
+
+
+def test_a_limit_must_be_positive():
+    with pytest.raises(ConfigurationError, match="page_size"):
+        Limits(page_size=0)
+
+
+PLURALS = {
+    "Hero": "heroes",
+    "Photo": "photos",
+    "BlogPost": "blog_posts",
+    "Category": "categories",
+    "Day": "days",
+    "Analysis": "analyses",
+    "Status": "statuses",
+    "Address": "addresses",
+    "Box": "boxes",
+    "Match": "matches",
+    "Quiz": "quizzes",
+    "Shelf": "shelves",
+    "SalesPerson": "sales_people",
+    "Human": "humans",
+    "Child": "children",
+    "Settings": "settings",
+    "Series": "series",
+    "Staff": "staff",
+    "APIKey": "api_keys",
+    "OAuth2Token": "o_auth2_tokens",
+}
+
+
+def test_table_names_and_paths_are_frozen(one_site):
+    base, mfx = new_base(), one_site.maniflex()
+    for name, plural in PLURALS.items():
+        cls = type(Model)(name, (base, Model), {"__module__": __name__}, table=True)
+        assert (cls.__table__.name, mfx.register(cls).router.prefix) == (plural, f"/{plural}")
+
+
+def test_the_public_names_are_sorted_and_complete():
+    public = [
+        name for name, value in vars(fastapi_maniflex).items() if callable(value) and not name.startswith("_")
+    ]
+    assert sorted(public) == fastapi_maniflex.__all__
