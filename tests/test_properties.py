@@ -118,9 +118,9 @@ def filters(draw):
     operands |= dict.fromkeys(("in", "not_in"), st.lists(value, min_size=1, max_size=3))
     if name not in ("done", "level"):
         operands |= {**dict.fromkeys(ORDER, value), "between": st.lists(value, min_size=2, max_size=2)}
-    if name == "name":
-        if op := draw(st.sampled_from([None, "like", "ilike", "contains", "starts_with", "ends_with"])):
-            operands = {op: st.text("aAbéÉω%_\\*[", max_size=3)}
+    patterns = st.sampled_from([None, "like", "ilike", "contains", "starts_with", "ends_with"])
+    if name == "name" and (op := draw(patterns)):
+        operands = {op: st.text("aAbéÉω%_\\*[", max_size=3)}
     op = draw(st.sampled_from(list(operands)))
     return path, name, op, draw(operands[op])
 

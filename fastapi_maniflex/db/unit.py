@@ -112,7 +112,14 @@ class UnitOfWork:
         raise error
 
     def _commit(self, session: Session) -> None:
-        session.commit()
+        connection = session.connection({"mapper": self._mapper}) if self._write_locked else None
+        try:
+            session.commit()
+        except SQLAlchemyError:
+            # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
+            if connection is not None and not (connection.closed or connection.invalidated):
+                connection.connection.rollback()
+            raise
         if not self._borrowed:
             session.close()
 

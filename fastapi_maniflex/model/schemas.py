@@ -7,7 +7,16 @@ import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, cast
 
-from pydantic import BaseModel, ConfigDict, Field, create_model
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    WrapValidator,
+    create_model,
+)
 from pydantic_core import PydanticUndefined
 
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -18,14 +27,18 @@ _UNCOPIED_CONFIG = frozenset(
     | {"alias_generator", "populate_by_name", "validate_by_name", "validate_by_alias", "loc_by_alias"}
     | {"validate_assignment", "frozen", "json_schema_extra", "defer_build"}
 )
+_VALIDATORS = (AfterValidator, BeforeValidator, PlainValidator, WrapValidator)
 _COPIED_OPTIONS = ("title", "description", "examples", "discriminator", "deprecated", "json_schema_extra")
 
 
 def field_definition(
     field: FieldSpec, *, alias: str, first: tuple[Any, ...] = (), last: tuple[Any, ...] = (), **options: Any
 ) -> tuple[Any, Any]:
-    """The field's type, constraints and documentation. `first` and `last` surround its metadata."""
-    metadata = (*first, *field.info.metadata, *last)
+    """The field's type, constraints and documentation. `first` and `last` surround its own validators."""
+    own = field.info.metadata
+    # A constraint that followed a validator would no longer let None through.
+    split = next((n for n, item in enumerate(own) if isinstance(item, _VALIDATORS)), len(own))
+    metadata = (*own[:split], *first, *own[split:], *last)
     annotation: Any = Annotated[field.info.annotation, *metadata] if metadata else field.info.annotation
     copied = {name: value for name in _COPIED_OPTIONS if (value := getattr(field.info, name)) is not None}
     return annotation, Field(alias=alias, **(copied | options))

@@ -43,5 +43,7 @@ def members(kind: type[E], given: Iterable[E | str], owner: str, problems: list[
         try:
             found.append(kind(str(item).lower()))
         except ValueError:
-            problems.append(f"{owner}: there is no {kind.__name__} {item!r}; {hint(str(item), kind)}")
+            problems.append(
+                f"{owner}: there is no {kind.__name__} {item!r}; {hint(str(item), map(str, kind))}"
+            )
     return tuple(dict.fromkeys(found))

@@ -16,7 +16,7 @@ from fastapi.dependencies.utils import (
 from fastapi.exceptions import RequestValidationError
 from fastapi.utils import create_model_field
 from pydantic import BaseModel
-from pydantic_core import PydanticUndefined
+from pydantic_core import CoreSchema, PydanticUndefined, core_schema
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute
@@ -34,7 +34,13 @@ def signature_of(function: Callable[..., Any]) -> inspect.Signature:
     return get_typed_signature(function)
 
 
-def json_schema_of(model: type[BaseModel], handler: Any) -> Any:
+def stand_in_schema(model: Callable[[], type[BaseModel]]) -> CoreSchema:
+    """Accepts anything, and is documented as a reference to a model that is built only then."""
+    functions = [lambda _, handler: _json_schema_of(model(), handler)]
+    return core_schema.any_schema(metadata={"pydantic_js_annotation_functions": functions})
+
+
+def _json_schema_of(model: type[BaseModel], handler: Any) -> Any:
     """Add a model to the document that pydantic is generating, and return a reference to it."""
     generator = handler.generate_json_schema
     schema: Any = model.__pydantic_core_schema__

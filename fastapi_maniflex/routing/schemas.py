@@ -5,12 +5,11 @@ from functools import cache
 from typing import Any
 
 from pydantic import BaseModel, Field, create_model
-from pydantic_core import core_schema
 
 from fastapi_maniflex.model.documents import body_schema, record_schema
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog
-from fastapi_maniflex.routing.internals import json_schema_of
+from fastapi_maniflex.routing.internals import stand_in_schema
 
 _TRUNCATED: Any = Field(default_factory=list, description="The includes that have more rows than are shown.")
 
@@ -45,15 +44,8 @@ class ManiflexPageMeta(BaseModel):
 def deferred(name: str, build: Callable[[], type[BaseModel]]) -> Any:
     """A type that stands in for a model until its JSON schema is needed."""
     built = cache(build)
-
-    def json_schema(cls: type, schema: Any, handler: Any) -> Any:
-        return json_schema_of(built(), handler)
-
-    members = {
-        "__get_pydantic_core_schema__": classmethod(lambda cls, source, handler: core_schema.any_schema()),
-        "__get_pydantic_json_schema__": classmethod(json_schema),
-    }
-    return type(name, (), members)
+    core_schema = classmethod(lambda cls, source, handler: stand_in_schema(built))
+    return type(name, (), {"__get_pydantic_core_schema__": core_schema})
 
 
 class Schemas:
