@@ -1,9 +1,10 @@
 """`Maniflex`: the object that an app registers its models with."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import Any, Self, TypeVar
 
-from fastapi import APIRouter, params
+from fastapi import APIRouter, FastAPI, params
 from sqlalchemy import URL, Engine
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlmodel import SQLModel
@@ -66,6 +67,10 @@ class Maniflex:
     def engine(self) -> Any:
         """The `Engine` or `AsyncEngine`, for the app's own use. None if there is only `session=`."""
         return self._runtime.database.engine
+
+    def lifespan(self, app: FastAPI) -> AbstractAsyncContextManager[None]:
+        """The routers enter this themselves. Enter it too if the app's own lifespan needs the tables."""
+        return self._runtime.lifespan(app)
 
     def register(
         self,

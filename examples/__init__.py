@@ -1,0 +1,1 @@
+"""Complete apps. The tests run each of them."""

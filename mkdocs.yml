@@ -1,0 +1,22 @@
+site_name: fastapi-maniflex
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - models.md
+  - routes.md
+  - querying.md
+  - soft-delete.md
+  - pipeline.md
+  - databases.md
+  - errors.md
+  - limits.md
+  - code-map.md

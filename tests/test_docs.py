@@ -1,0 +1,37 @@
+import dataclasses
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fastapi_maniflex
+from fastapi_maniflex import Limits
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python\n" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_examples_on_a_page_do_what_it_shows(page, tmp_path):
+    command = [sys.executable, ROOT / "tests/run_page.py", page]
+    outcome = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert outcome.returncode == 0, outcome.stderr
+
+
+def test_the_limits_page_has_every_default():
+    rows = re.findall(r"^\| `(\w+)` \| ([\d,]+) \|", (ROOT / "docs/limits.md").read_text(), re.MULTILINE)
+    assert {name: int(value.replace(",", "")) for name, value in rows} == dataclasses.asdict(Limits())
+
+
+def test_every_export_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [name for name in fastapi_maniflex.__all__ if not re.search(rf"\b{name}\b", text)] == []
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\(docs/([\w-]+\.md)\)", PAGES[0].read_text()))
+    assert listed == {page.name for page in PAGES[1:]}

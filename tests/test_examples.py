@@ -1,0 +1,63 @@
+"""Each example runs in a process of its own, as a user would start it."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx2
+
+from tests.harness import column, created, data, error
+
+ROOT = Path(__file__).parent.parent
+
+
+@contextmanager
+def process(*arguments, environment=None, **options):
+    environment = os.environ | (environment or {})
+    with subprocess.Popen([sys.executable, *arguments], cwd=ROOT, env=environment, **options) as server:
+        try:
+            yield server
+        finally:
+            server.terminate()
+
+
+@contextmanager
+def served(target, **environment):
+    # The socket listens before the server starts, so the first request simply waits.
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        arguments = ["-m", "uvicorn", target, "--fd", str(listener.fileno()), "--log-level", "warning"]
+        with process(*arguments, environment=environment, pass_fds=[listener.fileno()]):
+            address = f"http://127.0.0.1:{listener.getsockname()[1]}"
+            listener.close()
+            with httpx2.Client(base_url=address, timeout=60, trust_env=False) as client:
+                yield client
+
+
+def test_the_demo_serves_every_address_that_it_prints():
+    with process("-m", "examples.blog", "0", stdout=subprocess.PIPE, text=True) as demo:
+        docs, popular, filtered = re.findall(r"http\S+", "".join(demo.stdout.readline() for _ in range(4)))
+        with httpx2.Client(timeout=60, trust_env=False) as client:
+            assert "swagger" in client.get(docs).text
+            first = data(client.get(popular))[0]
+            assert (first["views"], first["author"]["name"], first["tags"][0]["label"]) == (340, "Bo", "sql")
+            assert column(client.get(filtered), "title") == ["Reading a query plan", "One transaction"]
+
+
+def test_an_existing_app_keeps_its_session_login_and_routes(database_url):
+    url = database_url.replace("postgresql:", "postgresql+psycopg:")
+    with served("examples.existing_app:app", DATABASE_URL=url) as client:
+        error(client.get("/api/heroes"), 401)
+        token = client.post("/login", auth=("ada", "secret")).json()["token"]
+        assert client.post("/login", auth=("ada", "guess")).json() == {"detail": "wrong password"}
+        client.headers["Authorization"] = f"Bearer {token}"
+
+        team = created(client.post("/api/teams", json={"name": "Captain North"}))
+        error(client.post("/api/heroes", json={"name": "Captain North"}), 422, "RETIRED_NAME")
+        error(client.post("/api/heroes", json={"name": "Rusty", "age": -1}), 422, "VALIDATION_FAILED")
+        created(client.post("/api/heroes", json={"name": "Rusty", "team_id": team["id"]}))
+        assert column(client.get("/api/heroes?filter=team.name:contains:north"), "name") == ["Rusty"]
+        assert client.get("/stats").json() == {"heroes": 1}
