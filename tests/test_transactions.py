@@ -59,10 +59,8 @@ def test_a_failing_after_commit_callback_spoils_neither_the_reply_nor_the_next_c
     assert "transaction has ended" in caplog.text
 
 
+@pytest.mark.parametrize("site", ["owned", "sync"], indirect=True)
 def test_a_sync_hook_uses_the_session(site, mfx):
-    if site.mode == "async":
-        pytest.skip("an AsyncSession needs an async hook")
-
     @mfx.before(Step.SERVICE, **CREATE)
     def count_tags(ctx):
         ctx.session.add(Tag(label="a"))
