@@ -2,10 +2,11 @@
 
 import logging
 import re
+from array import array
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import BindParameter, ColumnElement, Connection, String, TypeDecorator, case, func
+from sqlalchemy import REAL, BindParameter, ColumnElement, Connection, String, TypeDecorator, case, func
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.kinds import Kind
@@ -27,6 +28,15 @@ class Dialect:
 
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
         return like_pattern
+
+    def as_stored(self, field: FieldSpec, value: Any) -> Any:
+        """A filter's value, rounded as the column would round it."""
+        sql_type = field.storage.sql_type
+        if field.storage.kind is not Kind.FLOAT or not (
+            isinstance(sql_type, REAL) or 0 < (sql_type.precision or 0) <= 24
+        ):
+            return value
+        return tuple(array("f", value)) if isinstance(value, tuple) else array("f", [value])[0]
 
     def sort_key(self, field: FieldSpec) -> Any:
         """Enums sort in declared order, as a native PostgreSQL enum does."""
@@ -83,6 +93,9 @@ class SQLite(Dialect):
 
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
         return str(_fold_case(like_pattern)) if fold_case else _PATTERN_TOKEN.sub(_glob_token, like_pattern)
+
+    def as_stored(self, field: FieldSpec, value: Any) -> Any:
+        return value
 
     def _orders_natively(self, field: FieldSpec) -> bool:
         return False

@@ -53,8 +53,7 @@ def create_owned_engine(database: str | URL) -> Engine | AsyncEngine:
         raise ConfigurationError(
             f"The {url.drivername} driver is missing. Run: pip install {package}"
         ) from None
-    if is_sqlite:
-        event.listen(sync_engine_of(engine), "connect", _set_up_sqlite)
+    event.listen(sync_engine_of(engine), "connect", _set_up_sqlite if is_sqlite else _set_up_postgres)
     return engine
 
 
@@ -78,3 +77,10 @@ def _set_up_sqlite(connection: Any, _: object) -> None:
                 raise
             time.sleep(0.01)
     cursor.close()
+
+
+def _set_up_postgres(connection: Any, _: object) -> None:
+    cursor = connection.cursor()
+    cursor.execute("SET TIME ZONE 'UTC'")
+    cursor.close()
+    connection.commit()

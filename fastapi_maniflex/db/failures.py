@@ -22,7 +22,7 @@ NO_SUCH_ROW = "The row that this refers to does not exist"
 _UNIQUE, _FOREIGN_KEY, _NOT_NULL, _CHECK = "23505", "23503", "23502", "23514"
 _RESTRICT, _EXCLUSION, _BAD_VALUE = "23001", "23P01", "22000"
 _RETRYABLE = ("40001", "40P01")
-_LOCK_TIMEOUT, _CANCELLED, _TOO_BIG = "55P03", "57014", "54000"
+_LOCK_TIMEOUT, _CANCELLED, _TOO_BIG, _SYNTAX = "55P03", "57014", "54000", "42601"
 # Lost connections, exhausted resources, a server that is stopping or starting.
 _UNAVAILABLE_CLASSES = ("08", "53", "57")
 # SQLite's result codes, as the SQLSTATE that means the same.
@@ -67,19 +67,24 @@ def translate(error: exc.SQLAlchemyError, intent: Intent, models: Mapping[str, M
         return unavailable("no database connection became free in time")
     if isinstance(error, StaleDataError):
         return ApiError(409, "CONFLICT", "the row was changed by another request; try again")
+    if isinstance(error, exc.CircularDependencyError) and intent == "delete":
+        return still_needed()
     if not isinstance(error, exc.StatementError):
         return None
     if not isinstance(error, exc.DBAPIError):
         # A column type's own conversion refused the value.
-        refused = isinstance(error.orig, ValueError | OverflowError | LookupError)
-        return _bad_value(intent) if refused else None
+        refused = isinstance(error.orig, ValueError | ArithmeticError | LookupError)
+        return bad_value(intent) if refused else None
 
     fault = _read_fault(error)
     state = fault.state
     if state.startswith("23"):
         return _constraint_error(fault, intent, models)
-    if state.startswith("22") or state == _TOO_BIG:
-        return _bad_value(intent)
+    unparsed = state == _SYNTAX and re.search(
+        "tsvector|tsquery|ltree|hstore|jsonpath", str(error.orig).partition("\n")[0]
+    )
+    if state.startswith("22") or state == _TOO_BIG or unparsed or isinstance(error, exc.DataError):
+        return bad_value(intent)
     if state in _RETRYABLE:
         return ApiError(409, "CONFLICT", "the request collided with another; try again")
     if state == _CANCELLED:
@@ -144,7 +149,7 @@ def _field_names(fault: _Fault, models: Mapping[str, ModelSpec]) -> list[str]:
     return [name for field in at_fault if (name := error_name(field))]
 
 
-def _bad_value(intent: Intent) -> ApiError:
+def bad_value(intent: Intent) -> ApiError:
     if intent == "read":
         return invalid_query("a value in the request does not fit its column")
     return validation_failed([("", "A value does not fit its column")])

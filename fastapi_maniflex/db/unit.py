@@ -17,7 +17,7 @@ from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.db.dialects import Dialect, dialect_named
 from fastapi_maniflex.db.engines import sync_engine_of
 from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.failures import Intent, translate
+from fastapi_maniflex.db.failures import Intent, bad_value, translate
 from fastapi_maniflex.db.threads import on_event_loop
 
 T = TypeVar("T")
@@ -85,6 +85,11 @@ class UnitOfWork:
                 return await self._call(lambda session: work(self._executor(session)))
             except SQLAlchemyError as error:
                 self.raise_explained(error, intent)
+            except OverflowError as error:
+                # SQLite's driver raises this one bare.
+                if "SQLite" in str(error):
+                    raise bad_value(intent) from error
+                raise
 
     async def commit(self) -> None:
         if self._session is not None and (self._writing or self._exposed or not self._borrowed):

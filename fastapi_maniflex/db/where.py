@@ -66,9 +66,9 @@ def filter_parameters(groups: Groups, dialect: Dialect) -> dict[str, Any]:
             fold_case = member.operator is not Operator.LIKE
             parameters[name] = dialect.pattern(_like_pattern(member), fold_case=fold_case)
         elif member.operator is Operator.BETWEEN:
-            parameters[f"{name}_low"], parameters[name] = member.value
+            parameters[f"{name}_low"], parameters[name] = dialect.as_stored(member.path.field, member.value)
         elif member.operator not in NULL_TESTS:
-            parameters[f"{name}_low"] = parameters[name] = member.value
+            parameters[f"{name}_low"] = parameters[name] = dialect.as_stored(member.path.field, member.value)
     return parameters
 
 

@@ -4,21 +4,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Select, inspect, not_, null, select
-from sqlalchemy.orm import ONETOMANY, lazyload
-from sqlalchemy.orm.attributes import flag_modified, set_attribute, set_committed_value
+from sqlalchemy import Select, inspect, not_, select
+from sqlalchemy.orm import lazyload
+from sqlalchemy.orm.attributes import flag_modified, set_attribute
 
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.failures import still_needed
+from fastapi_maniflex.db.instances import assign, new_instance, prepare_to_delete
 from fastapi_maniflex.db.references import check_references
 from fastapi_maniflex.db.scope import Reach, Visibility, is_live
+from fastapi_maniflex.db.sequences import free_key
 from fastapi_maniflex.db.where import key_conditions, key_parameters
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import Row, row_of
-from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, Key
 
 
 @dataclass(slots=True)
@@ -63,7 +65,11 @@ class Writer:
         model = self.gate.model
         columns = self.gate.to_columns({**values, **self.visibility.stamps(model)}, self.db.dialect.name)
         check_references(self.db, self.visibility, model, columns, {})
-        instance = _new_instance(model, columns)
+        key = model.key[0]
+        shares_sequence = key.writable and key.column is key.column.table.autoincrement_column
+        if shares_sequence and columns.get(key.name) is None and self.db.dialect.name == "postgresql":
+            columns |= {key.name: made} if (made := free_key(self.db, key)) is not None else {}
+        instance = new_instance(model, columns)
         self.db.session.add(instance)
         self.db.session.flush()
         return tuple(inspect(instance).identity)
@@ -76,8 +82,8 @@ class Writer:
         changes = self.gate.to_columns(values, self.db.dialect.name)
         before = {name: getattr(instance, name) for name in model.fields}
         check_references(self.db, self.visibility, model, changes, before)
+        assign(model, instance, changes)
         for name, value in changes.items():
-            set_attribute(instance, name, value)
             # Python's equality, which the ORM goes by, cannot tell JSON's 1 from its true.
             if model.fields[name].storage.kind is Kind.JSON and repr(value) != repr(before[name]):
                 flag_modified(instance, name)
@@ -87,7 +93,7 @@ class Writer:
         if mark := self.gate.model.deletion_mark:
             self._mark(locked, mark, True if mark.storage.kind is Kind.BOOLEAN else utc_now())
             return
-        _leave_declared_rules_to_database(locked.instance)
+        prepare_to_delete(self.db.session, self.gate.model, locked.instance)
         self.db.session.delete(locked.instance)
         try:
             self.db.session.flush()
@@ -104,36 +110,3 @@ class Writer:
     def _mark(self, locked: Locked, mark: FieldSpec, value: Any) -> None:
         set_attribute(locked.instance, mark.name, mark.storage.to_column(value))
         self.db.session.flush()
-
-
-def _new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
-    if model.cls.model_config.get("validate_assignment") or model.cls.model_config.get("frozen"):
-        # Its constructor would run the validators again, once for each field, on a half-filled row.
-        instance = model.mapper.class_manager.new_instance()
-        for name, value in columns.items():
-            set_attribute(instance, name, value)
-    else:
-        instance = model.cls(
-            **{model.fields[name].info.alias or name: value for name, value in columns.items()}
-        )
-    for name, value in columns.items():
-        field = model.fields[name]
-        # The ORM reads None as "use the default".
-        if value is None and field.database_default and field.storage.kind is not Kind.JSON:
-            instance.__dict__[name] = null()
-    return instance
-
-
-def _leave_declared_rules_to_database(root: Any) -> None:
-    """Stop the ORM from nulling children's keys where the foreign key has an `ondelete` of its own."""
-    state = inspect(root)
-    for instance in [root, *(child for child, *_ in state.mapper.cascade_iterator("delete", state))]:
-        for relationship in inspect(instance).mapper.relationships:
-            if (
-                relationship.direction is not ONETOMANY
-                or relationship.cascade.delete
-                or relationship.viewonly
-            ):
-                continue
-            if any(key.ondelete for column in relationship.remote_side for key in column.foreign_keys):
-                set_committed_value(instance, relationship.key, [] if relationship.uselist else None)

@@ -49,6 +49,11 @@ def check_storable(storage: Storage, value: Any, dialect: str) -> None:
             _check_bits(value, 16 if isinstance(sql_type, types.SmallInteger) else 32)
     elif storage.kind is Kind.DECIMAL and sql_type.asdecimal:
         _check_digits(value, sql_type.precision, sql_type.scale, dialect)
+    elif storage.kind is Kind.ARRAY:
+        for item in value:
+            if item is not None:
+                is_row = isinstance(item, list) and storage.item.kind is not Kind.JSON
+                check_storable(storage if is_row else storage.item, item, dialect)
 
 
 def _check_bits(value: int, bits: int) -> None:

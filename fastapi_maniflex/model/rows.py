@@ -1,8 +1,10 @@
 """Rows as the pipeline carries them, and model instances made from them."""
 
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from typing import Any
 
+from pydantic_core import PydanticUndefined
 from sqlalchemy.orm import make_transient_to_detached
 
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -35,6 +37,10 @@ def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:
 
 def row_of(model: ModelSpec, instance: Any) -> Row:
     row = Row({name: getattr(instance, name) for name in model.fields})
+    # A list that a hook edits in place must not be the one that the ORM compares with.
+    row.update(
+        {name: deepcopy(row[name]) for name, field in model.fields.items() if field.storage.is_mutable}
+    )
     restore_types(model.fields.values(), [row])
     return row
 
@@ -44,6 +50,13 @@ def unsaved_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
     instance = model.mapper.class_manager.new_instance()
     instance.__dict__.update({name: values[name] for name in model.fields if name in values})
     instance.__pydantic_fields_set__.update(model.fields.keys() & values.keys())
+    if private := model.cls.__private_attributes__:
+        defaults = {
+            name: attribute.get_default(call_default_factory=True, validated_data=instance.__dict__)
+            for name, attribute in private.items()
+        }
+        initial = {name: value for name, value in defaults.items() if value is not PydanticUndefined}
+        object.__setattr__(instance, "__pydantic_private__", initial)
     return instance
 
 

@@ -33,6 +33,12 @@ class Serializer:
             name for name in self._names if name not in concealed and (selected is None or name in selected)
         ]
         dumped_names = [name for name in names if name not in self._base64]
+        if self.model.cls.__pydantic_decorators__.model_serializers and selected is not None:
+            # A model serialiser is written for whole rows.
+            keys = {self._public[name] for name in names}
+            return [
+                {key: json[key] for key in json if key in keys} for json in self.dump(rows, None, concealed)
+            ]
         if self.model.runs_code_on_output:
             output = [self._dump_instance(row, set(dumped_names)) for row in rows]
         else:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from datetime import UTC, datetime
 from decimal import Decimal
-from enum import Enum
+from enum import Enum, Flag
 from functools import cache, cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from pydantic_core import PydanticSerializationError, to_jsonable_python
 from sqlalchemy import types
 
 from fastapi_maniflex.model.annotations import is_plain_json, is_subclass
+from fastapi_maniflex.model.json_values import stored_json
 from fastapi_maniflex.model.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
 
 
@@ -30,7 +31,7 @@ class Storage:
         self.column_kind = kind_of_column(self.sql_type)
         declared = kind_of_annotation(python_type)
         self.enum: type[Enum] | None = getattr(self.sql_type, "enum_class", None) or (
-            python_type if declared is Kind.ENUM else None
+            python_type if declared is Kind.ENUM and not is_subclass(python_type, Flag) else None
         )
         if self.custom and self.column_kind not in (declared, Kind.JSON, Kind.ARRAY):
             # The user's decorator maps one type to another, so the column says nothing of the values.
@@ -41,7 +42,9 @@ class Storage:
             self.aware = python_type is not NaiveDatetime
         else:
             self.aware = bool(getattr(self.sql_type, "timezone", False))
+        self.is_mutable = self.kind in (Kind.JSON, Kind.ARRAY, Kind.OTHER)
         self._declared = declared
+        self._is_plain_json = is_plain_json(python_type)
 
     def to_column(self, value: Any) -> Any:
         """Convert a value, or its text form, to what the column binds."""
@@ -59,11 +62,17 @@ class Storage:
         if kind is Kind.ENUM:
             return self._choice(value)
         if kind is Kind.JSON:
-            return value if self.custom else to_jsonable_python(value)
+            if self.custom:
+                return value
+            return to_jsonable_python(value) if self._is_plain_json else stored_json(value)
+        if kind is Kind.ARRAY and not self.custom:
+            return self._items(self._adapter.validate_python(value))
         if kind in (Kind.ARRAY, Kind.OTHER):
             return self._adapter.validate_python(value)
         if isinstance(value, SecretStr | SecretBytes):
             value = value.get_secret_value()
+        elif isinstance(value, Flag):
+            value = value.value
         if kind is Kind.TEXT:
             return str(value.value if isinstance(value, Enum) else value)
         if type(value) is not PYTHON_TYPES[kind]:
@@ -73,6 +82,20 @@ class Storage:
         if kind is Kind.UUID and not self.sql_type.as_uuid:
             return str(value)
         return value
+
+    @cached_property
+    def item(self) -> "Storage":
+        """For an array: how it holds each item."""
+        return Storage(self.sql_type.item_type, Any)
+
+    def _items(self, items: Any) -> list[Any]:
+        nests = self.item.kind is not Kind.JSON
+        if self.item.kind is Kind.TEXT and any(isinstance(item, dict | int | float) for item in items):
+            raise ValueError("Each item should be a string")
+        return [
+            self._items(item) if nests and isinstance(item, list | tuple) else self.item.to_column(item)
+            for item in items
+        ]
 
     @cached_property
     def choices(self) -> dict[str, Any]:
@@ -105,7 +128,7 @@ class Storage:
         if self.kind is Kind.DECIMAL and self._declared is Kind.DECIMAL:
             return _without_padding if self.sql_type.scale is None else None
         if self.kind in (Kind.JSON, Kind.ARRAY):
-            return None if is_plain_json(self.python_type) else self._parse_leniently
+            return None if self._is_plain_json else self._parse_leniently
         if self._declared is self.column_kind or self.python_type is Any:
             return None
         if self._declared is Kind.TEXT:

@@ -22,6 +22,8 @@ def copied_validators(model: ModelSpec) -> dict[str, Any]:
     for name, on_row in declared.model_validators.items():
         if on_row.info.mode == "after":
             members[name] = model_validator(mode="after")(_on_real_instance(model, on_row.func))
+        elif on_row.info.mode == "wrap":
+            members[name] = model_validator(mode="wrap")(staticmethod(_wrapping(model, on_row.func)))
         else:
             members[name] = model_validator(mode=on_row.info.mode)(staticmethod(on_row.func))
     if declared.validators or declared.root_validators:
@@ -45,15 +47,54 @@ def _old_style_validators(model: ModelSpec) -> dict[str, Any]:
     return members
 
 
+def cross_checked_fields(model: ModelSpec) -> set[str]:
+    """The fields with a validator that can compare them with others, through `info.data`."""
+    return {
+        name
+        for validator in model.cls.__pydantic_decorators__.field_validators.values()
+        if validator.info.mode == "after" and _takes(validator.func, 2)
+        for name in validator.info.fields
+        if name in model.fields
+    }
+
+
+def _takes(validator: Callable[..., Any], arguments: int) -> bool:
+    return len(inspect.signature(validator).parameters) >= arguments
+
+
 def _on_real_instance(model: ModelSpec, validator: Callable[..., Any]) -> Callable[..., Any]:
     """Give an after-validator the `self` that it was written for, with its methods and properties."""
-    takes_info = len(inspect.signature(validator).parameters) > 1
+    takes_info = _takes(validator, 2)
 
     def run(self: BaseModel, info: ValidationInfo) -> BaseModel:
-        instance = unsaved_instance(model, self.__dict__)
-        instance.__pydantic_fields_set__.intersection_update(info.context.sent)  # type: ignore[union-attr]
+        instance = _instance(model, self, info)
         result = (validator(instance, info) if takes_info else validator(instance)) or instance
         self.__dict__.update({name: result.__dict__.get(name) for name in model.fields})
         return self
 
     return run
+
+
+def _wrapping(model: ModelSpec, validator: Callable[..., Any]) -> Callable[..., Any]:
+    takes_info = _takes(validator, 3)
+
+    def run(data: Any, handler: Callable[[Any], BaseModel], info: ValidationInfo) -> Any:
+        def handle(value: Any) -> Any:
+            return _instance(model, handler(value), info)
+
+        result = validator(data, handle, info) if takes_info else validator(data, handle)
+        row = BaseModel.__new__(_Checked)
+        row.__dict__.update({name: result.__dict__.get(name) for name in model.fields})
+        return row
+
+    return run
+
+
+class _Checked(BaseModel):
+    """Holds a validated row."""
+
+
+def _instance(model: ModelSpec, row: BaseModel, info: ValidationInfo) -> Any:
+    instance = unsaved_instance(model, row.__dict__)
+    instance.__pydantic_fields_set__.intersection_update(info.context.sent)  # type: ignore[union-attr]
+    return instance

@@ -9,7 +9,7 @@ from starlette.requests import ClientDisconnect, Request
 
 from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.gate import LongNumber
+from fastapi_maniflex.model.validation import LongNumber
 
 _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
 _EXACT_FLOAT_LENGTH = 15

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastapi_maniflex.errors import not_found
+from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.capacity import check_comparable
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
@@ -37,4 +38,4 @@ def _key_part(field: FieldSpec, part: Any) -> Any:
     # Pydantic would also take "1.0" and "1_0", giving one row many addresses.
     if isinstance(part, str) and field.storage.kind is Kind.INTEGER and not _INTEGER.fullmatch(part):
         raise ValueError(part)
-    return comparable(field, part)
+    return comparable(field, binary.decode(part) if field.storage.kind is Kind.BYTES else part)

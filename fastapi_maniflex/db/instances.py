@@ -1,0 +1,79 @@
+"""Makes and changes ORM objects the way that the app's own code would."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sqlalchemy import inspect, null
+from sqlalchemy.orm import ONETOMANY, Session
+from sqlalchemy.orm.attributes import set_attribute, set_committed_value
+
+from fastapi_maniflex.errors import validation_failed
+from fastapi_maniflex.model.gate import error_name
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.spec import ModelSpec
+
+
+def new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
+    config = model.cls.model_config
+    if config.get("validate_assignment") or config.get("frozen") or model.mapper.validators:
+        # Its constructor would run validators once for each field, and not say which one failed.
+        instance = model.mapper.class_manager.new_instance()
+        assign(model, instance, columns)
+    else:
+        instance = model.cls(
+            **{model.fields[name].info.alias or name: value for name, value in columns.items()}
+        )
+    for name, value in columns.items():
+        field = model.fields[name]
+        # The ORM reads None as "use the default".
+        if value is None and field.database_default and field.storage.kind is not Kind.JSON:
+            instance.__dict__[name] = null()
+    return instance
+
+
+def assign(model: ModelSpec, instance: Any, columns: Mapping[str, Any]) -> None:
+    for name, value in columns.items():
+        try:
+            set_attribute(instance, name, value)
+        except (ValueError, AssertionError) as error:
+            # How a method marked `@validates` refuses a value.
+            raise validation_failed([(error_name(model.fields[name]), str(error))]) from error
+
+
+def prepare_to_delete(session: Session, model: ModelSpec, root: Any) -> None:
+    _break_circles(session, model, _doomed(root))
+    for instance in _doomed(root):
+        _leave_declared_rules_to_database(instance)
+
+
+def _doomed(root: Any) -> list[Any]:
+    state = inspect(root)
+    return [root, *(child for child, *_ in state.mapper.cascade_iterator("delete", state))]
+
+
+def _break_circles(session: Session, model: ModelSpec, doomed: list[Any]) -> None:
+    """The ORM finds no order in which to delete a row that is its own ancestor."""
+    root = doomed[0]
+    for reference in model.references:
+        if reference.target is not model or not all(field.column.nullable for field in reference.fields):
+            continue
+        named = [getattr(root, field.name) for field in reference.fields]
+        remote = model.fields_on(reference.remote)
+        if any(
+            named == [getattr(row, field.name) for field in remote]
+            for row in doomed
+            if type(row) is type(root)
+        ):
+            for row in doomed:
+                session.expire(row, list(inspect(row).mapper.relationships.keys()))
+            assign(model, root, {field.name: None for field in reference.fields})
+            session.flush()
+
+
+def _leave_declared_rules_to_database(instance: Any) -> None:
+    """Stop the ORM from nulling children's keys where the foreign key has an `ondelete` of its own."""
+    for relationship in inspect(instance).mapper.relationships:
+        if relationship.direction is not ONETOMANY or relationship.cascade.delete or relationship.viewonly:
+            continue
+        if any(key.ondelete for column in relationship.remote_side for key in column.foreign_keys):
+            set_committed_value(instance, relationship.key, [] if relationship.uselist else None)
