@@ -2,6 +2,7 @@
 
 from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.errors import ApiError, ConfigurationError
+from fastapi_maniflex.features.policy import Policy
 from fastapi_maniflex.features.restore import Restore
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.markers import (
@@ -15,26 +16,45 @@ from fastapi_maniflex.model.markers import (
 )
 from fastapi_maniflex.model.mixins import Model, SoftDelete, SoftDeleteFlag, live_unique
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.declarations import Through
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.repository import Repository
+from fastapi_maniflex.pipeline.rules import (
+    Authenticated,
+    Blocked,
+    HasPermission,
+    HasRole,
+    HasScope,
+    Public,
+    ReadableBy,
+    WritableBy,
+)
 from fastapi_maniflex.pipeline.vocabulary import Operation, Step
 from fastapi_maniflex.routing.dependencies import as_step
 from fastapi_maniflex.routing.resource import Resource
 
 __all__ = [
     "ApiError",
+    "Authenticated",
+    "Blocked",
     "ConfigurationError",
     "Context",
     "DeletionMark",
     "Filterable",
+    "HasPermission",
+    "HasRole",
+    "HasScope",
     "Hidden",
     "Immutable",
     "Limits",
     "Maniflex",
     "Model",
     "Operation",
+    "Policy",
     "Principal",
+    "Public",
     "ReadOnly",
+    "ReadableBy",
     "Repository",
     "Resource",
     "Restore",
@@ -42,6 +62,8 @@ __all__ = [
     "SoftDeleteFlag",
     "Sortable",
     "Step",
+    "Through",
+    "WritableBy",
     "WriteOnly",
     "as_step",
     "live_unique",

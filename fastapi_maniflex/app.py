@@ -13,13 +13,13 @@ from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.describe import ExtraMarkers
+from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption
 from fastapi_maniflex.pipeline.hooks import Position
 from fastapi_maniflex.pipeline.vocabulary import Step
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
 from fastapi_maniflex.routing.registration import Feature, Options, Registration
 from fastapi_maniflex.routing.resource import Resource
-from fastapi_maniflex.routing.routers import CombinedRouter
 from fastapi_maniflex.runtime import Runtime
 
 M = TypeVar("M", bound=SQLModel)
@@ -53,15 +53,11 @@ class Maniflex:
             runtime.problems.append(
                 "auto_migrate=True has no request to take a session from. Pass the engine too"
             )
-        self._router = CombinedRouter(
-            lambda: [registration.router for registration in runtime.registrations.values()],
-            lifespan=runtime.lifespan,
-        )
 
     @property
     def router(self) -> APIRouter:
         """The routes of every model, whenever it is registered."""
-        return self._router
+        return self._runtime.router
 
     @property
     def engine(self) -> Any:
@@ -81,6 +77,10 @@ class Maniflex:
         fields: ExtraMarkers | None = None,
         auth: Dependency | None = None,
         dependencies: Sequence[params.Depends] = (),
+        access: AccessOption | None = None,
+        owner_field: str | None = None,
+        tenant_field: str | None = None,
+        scope: ScopeOption | None = None,
     ) -> Resource[M]:
         """Serve a `table=True` class. Mistakes are reported together when the app starts."""
         self._runtime.changed(f"register({getattr(model, '__name__', model)})")
@@ -90,10 +90,14 @@ class Maniflex:
             fields=fields or {},
             auth=auth or self._auth,
             dependencies=dependencies,
+            access=access,
+            owner_field=owner_field,
+            tenant_field=tenant_field,
+            scope=scope,
         )
         registration = Registration(self._runtime, model, options)
         self._runtime.add(registration)
-        self._router.invalidate()
+        self._runtime.router.invalidate()
         return Resource(registration)
 
     def use(self, *features: Feature) -> Self:

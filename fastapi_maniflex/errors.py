@@ -1,6 +1,7 @@
 """The two exceptions that users meet, and the errors that several layers raise."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -74,3 +75,14 @@ def hint(name: str, choices: Iterable[str]) -> str:
     if nearest := get_close_matches(name[:_MAX_ECHO], names, n=1):
         return f"did you mean {nearest[0]!r}?"
     return f"choose from: {', '.join(names)}" if names else "there are none"
+
+
+@contextmanager
+def extra_needed(extra: str) -> Iterator[None]:
+    """Put around the import of an optional dependency."""
+    try:
+        yield
+    except ImportError as error:
+        raise ConfigurationError(
+            f'{error.name} is missing. Run: pip install "fastapi-maniflex[{extra}]"'
+        ) from error

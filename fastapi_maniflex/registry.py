@@ -9,10 +9,15 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.relations import connect
 from fastapi_maniflex.model.serializer import Serializer
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline import call
 from fastapi_maniflex.pipeline.catalog import Catalog, Entry
+from fastapi_maniflex.pipeline.declarations import ancestors, build_access, parent_problems
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.routing import checks
 from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
+from fastapi_maniflex.routing.doors import Doors
+from fastapi_maniflex.routing.internals.solving import Login
 from fastapi_maniflex.routing.registration import Feature, Registration, not_a_feature
 from fastapi_maniflex.routing.schemas import Schemas
 
@@ -25,6 +30,7 @@ class Registry:
         self.registrations: dict[type[Any], Registration] = {}
         self.hooks: list[Hook] = []
         self.problems: list[str] = []
+        self.doors: call.Doors = Doors(self.registrations)
         self.frozen = False
         self._features: list[Feature] = []
         self._catalog: Catalog | None = None
@@ -54,7 +60,7 @@ class Registry:
         self.hooks.append(hook)
         for cls in self.registrations if hook.models is None else hook.models:
             if cls in self.registrations:
-                self.registrations[cls].router.invalidate()
+                self.registrations[cls].invalidate()
 
     def use(self, features: Collection[Feature]) -> None:
         self.changed("use()")
@@ -89,7 +95,18 @@ class Registry:
         problems = [*self.problems, *(problem for each in registrations for problem in each.problems)]
         models = [registration.model for registration in registrations if registration.model]
         connect(models, problems)
-        entries = {model.cls: Entry(model, WriteGate(model), Serializer(model)) for model in models}
+        entries = {model.cls: self._entry(model, problems) for model in models}
+        accesses = {entry.model: entry.access for entry in entries.values()}
+        for entry in entries.values():
+            chain = [entry.model, *ancestors(entry.access, accesses)] if entry.access.is_scoped else []
+            entry.scoped_by = [entries[model.cls] for model in chain]
+            problems += checks.unkeepable_exemptions(self.registrations[entry.model.cls], entry)
+        problems += parent_problems(accesses)
+        problems += [
+            f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
+            for feature in self._features
+            if feature.must_suit_one and not any(map(feature.suits, models))
+        ]
         problems += checks.path_problems(registrations)
         problems += checks.hook_problems(self.hooks, self.registrations)
         for cls, entry in entries.items() if overridden is not None else ():
@@ -97,4 +114,16 @@ class Registry:
         if problems:
             raise ConfigurationError(*dict.fromkeys(problems))
         self.database.models_by_table = {model.mapper.local_table.description: model for model in models}
-        return Catalog(entries, self.database, self.limits)
+        return Catalog(entries, self.database, self.limits, any(each.is_scoped for each in accesses.values()))
+
+    def _entry(self, model: ModelSpec, problems: list[str]) -> Entry:
+        registration = self.registrations[model.cls]
+        options = registration.options
+        access = build_access(
+            model, registration.rules, options.owner_field, options.tenant_field, options.scope, problems
+        )
+        access.policy = registration.policy
+        if options.auth is not None:
+            access.challenge = Login.of(options.auth).challenge
+        gate, operations = WriteGate(model, access.stamped), frozenset(registration.operations)
+        return Entry(model, gate, Serializer(model), access, operations, registration.encoders)

@@ -12,6 +12,7 @@ from fastapi_maniflex.migrations.auto import create_missing_tables
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.registry import Registry
 from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.routers import CombinedRouter
 
 _START_UP_WAIT_SECONDS = 600
 
@@ -25,6 +26,10 @@ class Runtime(Registry):
         self._running: Catalog | None = None
         self._starting = Slots(1, _START_UP_WAIT_SECONDS)
         self._open_lifespans = 0
+        self.router = CombinedRouter(
+            lambda: [registration.router for registration in self.registrations.values()],
+            lifespan=self.lifespan,
+        )
 
     async def ready(self, app: Any) -> Catalog:
         """Check, freeze, migrate. A mounted app has no lifespan, so its first request does this."""

@@ -8,7 +8,7 @@ from sqlalchemy import Select, bindparam, literal_column, select
 
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.failures import NO_SUCH_ROW
-from fastapi_maniflex.db.scope import EVERY_ROW, Reach, Visibility
+from fastapi_maniflex.db.scope import EVERY_ROW, UNSCOPED, Reach, Visibility
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.spec import ModelSpec, Reference
@@ -23,6 +23,7 @@ def check_references(
 ) -> None:
     """A missing row and an invisible one get the same answer. `before` is empty for a new row."""
     row = {**before, **changes}
+    stamped = visibility.stamps(model)
     problems = []
     for reference in model.references:
         values = [row.get(field.name) for field in reference.fields]
@@ -32,10 +33,12 @@ def check_references(
         names_itself = reference.target is model and values == [
             row.get(field.name) for field in model.fields_on(reference.remote)
         ]
+        # The server chose a stamped value, so its row need only exist.
+        seen_by = UNSCOPED if all(field.name in stamped for field in reference.fields) else visibility
         if (
             not names_itself
-            and _needs_check(visibility, reference)
-            and not _exists(db, visibility, reference, values)
+            and _needs_check(seen_by, reference)
+            and not _exists(db, seen_by, reference, values)
         ):
             problems += [(error_name(field), NO_SUCH_ROW) for field in reference.fields]
     if problems:
@@ -44,14 +47,14 @@ def check_references(
 
 def _needs_check(visibility: Visibility, reference: Reference) -> bool:
     target = reference.target
-    if target and (target.deletion_mark or visibility.scope(target, Reach.FOREIGN_KEY) is not EVERY_ROW):
+    if target and (target.deletion_mark or visibility.scope(target, Reach.KEY) is not EVERY_ROW):
         return True
     # The row that a deferred key names may come later in the transaction.
     return not reference.deferred
 
 
 def _exists(db: Executor, visibility: Visibility, reference: Reference, values: list[Any]) -> bool:
-    scopes = visibility.shape([(reference.target, Reach.FOREIGN_KEY)] if reference.target else [])
+    scopes = visibility.shape([(reference.target, Reach.KEY)] if reference.target else [])
     statement = db.statements.get(
         ("reference", reference), scopes, partial(_statement, visibility, reference)
     )
@@ -63,7 +66,7 @@ def _statement(visibility: Visibility, reference: Reference) -> Select[Any]:
     matches = [column == bindparam(f"value_{position}") for position, column in enumerate(reference.remote)]
     statement: Select[Any] = select(literal_column("1")).where(*matches)
     if target := reference.target:
-        statement = statement.select_from(target.cls).where(*visibility.conditions(target, Reach.FOREIGN_KEY))
+        statement = statement.select_from(target.cls).where(*visibility.conditions(target, Reach.KEY))
         if target.deletion_mark or not reference.enforced:
             # The lock that a real foreign key takes. It holds off a soft delete too.
             return statement.with_for_update(read=True, key_share=True)

@@ -5,18 +5,25 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
-from sqlalchemy import ColumnElement, bindparam, literal_column, select
+from sqlalchemy import ColumnElement, and_, bindparam, literal_column, select
+from sqlalchemy.orm import MANYTOONE
 
 from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference, Relation
 
 
 class Reach(Enum):
     """How a statement comes to a model. Its scope may differ by the way."""
 
     DIRECT = auto()
-    RELATION = auto()
-    FOREIGN_KEY = auto()
+    # Through a foreign key, which names one row.
+    KEY = auto()
+    # Through any other relation.
+    LIST = auto()
+
+    @classmethod
+    def of(cls, relation: Relation) -> "Reach":
+        return cls.KEY if relation.property.direction is MANYTOONE else cls.LIST
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +34,15 @@ class Scope:
     # A row is in scope when the row that it refers to is.
     parents: tuple[Reference, ...] = ()
     condition: ColumnElement[bool] | None = None
+
+    def __and__(self, other: "Scope") -> "Scope":
+        conditions = [part.condition for part in (self, other) if part.condition is not None]
+        conditions += [
+            spec.attribute == value
+            for spec, value in other.equal.items()
+            if self.equal.get(spec, value) != value
+        ]
+        return Scope({**other.equal, **self.equal}, self.parents, and_(*conditions) if conditions else None)
 
 
 EVERY_ROW = Scope()
@@ -43,10 +59,16 @@ class Visibility:
     def scope(self, model: ModelSpec, reach: Reach) -> Scope:
         scope = self._scopes.get((model, reach))
         if scope is None:
-            scope = self._scopes[model, reach] = self._scope_of(model, reach)
+            scope = self._scope_of(model, reach)
+            if scope is not EVERY_ROW:
+                self._scopes[model, reach] = scope
             for spec, value in scope.equal.items():
                 self.parameters[_parameter_name(spec, reach)] = value
         return scope
+
+    def require(self, model: ModelSpec) -> None:
+        """Raise now if the model's scope cannot be computed."""
+        self.shape([(model, Reach.DIRECT)])
 
     def stamps(self, model: ModelSpec) -> dict[str, Any]:
         """The values that put a new row in the caller's scope."""
@@ -94,6 +116,17 @@ class Visibility:
             shareable &= scope.condition is None and parents is not None
             shapes.append((tuple(scope.equal), scope.parents, parents))
         return tuple(shapes) if shareable else None
+
+
+UNSCOPED = Visibility(lambda model, reach: EVERY_ROW)
+
+
+def stray_tables(condition: ColumnElement[bool], model: ModelSpec) -> list[str]:
+    """The other tables that a condition would add to a statement's FROM."""
+    own = model.mapper.local_table
+    return [
+        table.description for table in condition._from_objects if not own.is_derived_from(table._deannotate())
+    ]
 
 
 def is_live(mark: FieldSpec) -> Any:

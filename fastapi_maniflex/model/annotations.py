@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from pydantic_core import PydanticUndefined
 
 
 def _resolved(annotation: Any) -> Any:
@@ -57,3 +59,11 @@ def is_plain_json(annotation: Any) -> bool:
 
 def is_subclass(annotation: Any, parents: type | tuple[type, ...]) -> bool:
     return isinstance(annotation, type) and issubclass(annotation, parents)
+
+
+def return_type(computed: Any) -> Any:
+    """What a `computed_field` is declared to give."""
+    if computed.return_type is not PydanticUndefined:
+        return computed.return_type
+    getter = getattr(computed.wrapped_property, "fget", None) or computed.wrapped_property.func
+    return get_type_hints(getter, include_extras=True).get("return", Any)

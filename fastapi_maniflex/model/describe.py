@@ -13,7 +13,7 @@ from sqlalchemy.orm import Mapper
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.model.annotations import bare_type, is_subclass, metadata_of
+from fastapi_maniflex.model.annotations import bare_type, is_subclass, metadata_of, return_type
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.markers import (
     DeletionMark,
@@ -40,14 +40,29 @@ def describe(cls: type[SQLModel], extra: ExtraMarkers, problems: list[str]) -> M
     if mapper is None:
         name = getattr(cls, "__name__", repr(cls))
         raise ConfigurationError(f"{name} is not a table: register a SQLModel class declared with table=True")
-    for name in extra.keys() - cls.model_fields.keys():
-        problems.append(f"{cls.__name__}: fields= names no field {name!r}; {hint(name, cls.model_fields)}")
+    known = {*cls.model_fields, *cls.model_computed_fields}
+    for name in extra.keys() - known:
+        problems.append(f"{cls.__name__}: fields= names no field {name!r}; {hint(name, known)}")
 
     specs = []
     for name, info in cls.model_fields.items():
         faults: list[str] = []
-        specs.append(_describe_field(mapper, name, info, _markers(info, extra.get(name, ()), faults)))
+        markers = _markers([*info.metadata, *metadata_of(info.annotation)], extra.get(name, ()), faults)
+        specs.append(_describe_field(mapper, name, info, markers))
         faults += _faults(specs[-1])
+        problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
+
+    computed_markers = {}
+    for name, computed in cls.model_computed_fields.items():
+        faults = []
+        markers = computed_markers[name] = _markers(
+            metadata_of(return_type(computed)), extra.get(name, ()), faults
+        )
+        faults += [
+            f"{type(marker).__name__} does not apply to a computed field. Remove it"
+            for marker in markers
+            if not marker.suits_computed_fields
+        ]
         problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
 
     marks = [spec for spec in specs if spec.marker(DeletionMark)]
@@ -63,6 +78,7 @@ def describe(cls: type[SQLModel], extra: ExtraMarkers, problems: list[str]) -> M
         key=(),
         deletion_mark=marks[0] if marks else None,
         computed={name: info.alias or name for name, info in cls.model_computed_fields.items()},
+        computed_markers=computed_markers,
     )
     model.key = model.fields_on(mapper.primary_key)
     if not model.key:
@@ -76,7 +92,7 @@ def describe(cls: type[SQLModel], extra: ExtraMarkers, problems: list[str]) -> M
     return model
 
 
-def _markers(info: FieldInfo, extra: Any, faults: list[str]) -> tuple[Marker, ...]:
+def _markers(metadata: Sequence[Any], extra: Any, faults: list[str]) -> tuple[Marker, ...]:
     def read(candidate: object) -> Marker | None:
         try:
             return as_marker(candidate)
@@ -90,7 +106,7 @@ def _markers(info: FieldInfo, extra: Any, faults: list[str]) -> tuple[Marker, ..
             added.append(marker)
         else:
             faults.append(f"{candidate!r} in fields= is not a marker. Use one such as Filterable")
-    declared = [marker for item in (*info.metadata, *metadata_of(info.annotation)) if (marker := read(item))]
+    declared = [marker for item in metadata if (marker := read(item))]
     if any(isinstance(marker, Hidden | WriteOnly) for marker in added):
         # Hiding a field of a class that one cannot edit must be able to overrule that class.
         declared = [marker for marker in declared if not isinstance(marker, Filterable | Sortable | ReadOnly)]

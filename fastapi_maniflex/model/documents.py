@@ -1,12 +1,13 @@
 """The create, update and read schemas that describe a model to clients."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, get_type_hints
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 from pydantic import BaseModel, Field, WithJsonSchema, field_serializer
 from pydantic_core import PydanticUndefined
 
 from fastapi_maniflex.model import binary
+from fastapi_maniflex.model.annotations import return_type
 from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.schemas import build_schema, default_options, field_definition
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -35,7 +36,9 @@ def body_schema(gate: WriteGate, *, creating: bool) -> type[BaseModel]:
     return build_schema(model, f"{model.name}{'Create' if creating else 'Update'}Body", definitions)
 
 
-def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> type[BaseModel]:
+def record_schema(
+    gate: WriteGate, optional: Collection[str], record_of: Callable[[ModelSpec], Any]
+) -> type[BaseModel]:
     """`record_of` gives a stand-in for a related model's schema, since relations run in circles."""
     model = gate.model
     definitions: dict[str, Any] = {}
@@ -44,13 +47,13 @@ def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> typ
             options: Any = (
                 {} if name in gate.writable else {"json_schema_extra": _adding(field, readOnly=True)}
             )
+            options |= _OPTIONAL if name in optional else {}
             last = _as_sent(model, field, nullable=bool(field.column.nullable))
             definitions[name] = field_definition(field, alias=field.public_name, last=last, **options)
     for name, computed in model.cls.model_computed_fields.items():
-        described = Field(
-            alias=model.computed[name], description=computed.description, json_schema_extra={"readOnly": True}
-        )
-        definitions[name] = (_return_type(computed), described)
+        options = {"json_schema_extra": {"readOnly": True}, **(_OPTIONAL if name in optional else {})}
+        described = Field(alias=model.computed[name], description=computed.description, **options)
+        definitions[name] = (return_type(computed), described)
     for name, relation in model.relations.items():
         record = record_of(relation.target)
         annotation = list[record] if relation.to_many else record | None  # type: ignore[valid-type]
@@ -81,13 +84,6 @@ class _NeverNull:
 def _adding(field: FieldSpec, **keywords: Any) -> dict[str, Any]:
     own = field.info.json_schema_extra
     return {**(own if isinstance(own, Mapping) else {}), **keywords}
-
-
-def _return_type(computed: Any) -> Any:
-    if computed.return_type is not PydanticUndefined:
-        return computed.return_type
-    getter = getattr(computed.wrapped_property, "fget", None) or computed.wrapped_property.func
-    return get_type_hints(getter, include_extras=True).get("return", Any)
 
 
 def _serializers(model: ModelSpec) -> dict[str, Any]:

@@ -4,6 +4,8 @@
 class Marker:
     """The base of all markers. One without options may be written bare or called."""
 
+    suits_computed_fields = False
+
 
 class Filterable(Marker):
     """Clients may name the field in `?filter=`."""
@@ -15,6 +17,8 @@ class Sortable(Marker):
 
 class ReadOnly(Marker):
     """Sent to clients, never accepted from them."""
+
+    suits_computed_fields = True
 
 
 class WriteOnly(Marker):

@@ -88,6 +88,7 @@ class ModelSpec:
     deletion_mark: FieldSpec | None
     # Attribute name to public name.
     computed: dict[str, str]
+    computed_markers: dict[str, tuple[Marker, ...]]
     relations: dict[str, Relation] = field(default_factory=dict)
     references: list[Reference] = field(default_factory=list)
 

@@ -1,6 +1,7 @@
 """The registered models, ready to serve."""
 
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from fastapi_maniflex.db.database import Database
@@ -8,6 +9,11 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.serializer import Serializer
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.access import Access
+from fastapi_maniflex.pipeline.vocabulary import Operation
+
+# Gives a valid value's stored form, or raises `ValueError` with a message fit for a client.
+Encoder = Callable[[Any], Awaitable[Any]]
 
 
 @dataclass(eq=False, slots=True)
@@ -15,6 +21,12 @@ class Entry:
     model: ModelSpec
     gate: WriteGate
     serializer: Serializer
+    access: Access
+    # Those that have routes.
+    operations: frozenset[Operation]
+    encoders: Mapping[str, Encoder]
+    # The models whose scopes make up this one's, itself included.
+    scoped_by: "list[Entry]" = field(default_factory=list)
 
 
 @dataclass(eq=False, slots=True)
@@ -22,6 +34,7 @@ class Catalog:
     entries: dict[type[Any], Entry]
     database: Database
     limits: Limits
+    has_scopes: bool
 
     def entry(self, cls: type[Any]) -> Entry:
         if cls not in self.entries:

@@ -1,7 +1,7 @@
 """What the steps and hooks of one request share."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -12,14 +12,16 @@ from sqlmodel import SQLModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from fastapi_maniflex.db.scope import EVERY_ROW, Visibility
+from fastapi_maniflex.db.scope import Scope
 from fastapi_maniflex.db.threads import on_event_loop
+from fastapi_maniflex.db.writes import Locked
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.serializer import serialize
 from fastapi_maniflex.pipeline.call import Call
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.reach import concealed_in
 from fastapi_maniflex.pipeline.repository import Repository
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.query import Query
@@ -38,7 +40,7 @@ class Context:
     # Slots turn a misspelt assignment into an error. A hook's own values go in `state`.
     __slots__ = (
         *("body", "meta", "operation", "principal", "query", "request", "response", "result", "state"),
-        *("_call", "_entry"),
+        *("_call", "_entry", "_known_scope", "_locked", "_unknown_keys", "_withheld"),
     )
 
     def __init__(
@@ -56,6 +58,11 @@ class Context:
         self.meta: dict[str, Any] = {}
         self.response: Response | None = None
         self.state: dict[str, Any] = {}
+        self._locked: Locked | None = None
+        self._known_scope: tuple[Principal | None, Scope] | None = None
+        # Keys in the client's body that name no field, and values that this caller may not write.
+        self._unknown_keys: Collection[str] = ()
+        self._withheld: dict[str, Any] = {}
 
     @property
     def model(self) -> type[SQLModel]:
@@ -64,7 +71,7 @@ class Context:
     @property
     def key(self) -> Any:
         """The key in the path: a value, a tuple for a composite key, or None for list and create."""
-        if self.operation in (Operation.LIST, Operation.CREATE):
+        if not self._has_key:
             return None
         key = self._key()
         return key[0] if len(key) == 1 else key
@@ -72,7 +79,7 @@ class Context:
     @property
     def stored(self) -> Row | None:
         """From Validate on, the locked row that an update, delete or restore is about to change."""
-        return None if self._call.locked is None else self._call.locked.row
+        return None if self._locked is None else self._locked.row
 
     @property
     def request_id(self) -> str:
@@ -100,7 +107,7 @@ class Context:
 
     def repo(self, model: type[M]) -> Repository[M]:
         """Reads and writes a registered model in this transaction, within the caller's scope."""
-        return Repository(self._call, self._call.catalog.entry(model), self._visibility)
+        return Repository(self, self._call.catalog.entry(model))
 
     def after_commit(self, callback: Callable[P, Any], *args: P.args, **kwargs: P.kwargs) -> None:
         """Call a function once the transaction has committed, and never if it rolls back."""
@@ -111,13 +118,25 @@ class Context:
         many = isinstance(result, list | tuple)
         rows = result if many else [result]
         output = serialize(
-            self.query.selection, rows, self._call.catalog.serializer_of, lambda _: frozenset()
+            self.query.selection, rows, self._call.catalog.serializer_of, partial(concealed_in, self)
         )
         return output if many else output[0]
+
+    @property
+    def _has_key(self) -> bool:
+        return self.operation not in (Operation.LIST, Operation.CREATE)
 
     def _key(self) -> tuple[Any, ...]:
         model = self._entry.model
         return parse_key(model, [self.request.path_params.get(field.name) for field in model.key])
 
-    def _visibility(self, operation: Operation) -> Visibility:
-        return Visibility(lambda model, reach: EVERY_ROW)
+    def _scope(self) -> Scope:
+        if self._known_scope is None or self._known_scope[0] is not self.principal:
+            self._known_scope = (self.principal, self._entry.access.scope(self))
+        return self._known_scope[1]
+
+    def _as(self, entry: Entry, operation: Operation, principal: Principal | None) -> "Context":
+        """The same request, as another model or operation sees it."""
+        view = Context(self._call, entry, operation, self.request, principal)
+        view.state = self.state
+        return view

@@ -80,6 +80,9 @@ async def _wrap_in_threads(
         thrown = None
         try:
             yield
+        except GeneratorExit:
+            await in_thread(ctx, generator.close)
+            return
         except BaseException as error:
             thrown = error
         with anyio.CancelScope(shield=True):

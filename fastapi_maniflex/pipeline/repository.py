@@ -1,23 +1,28 @@
 """Typed access to a registered model from the app's own code."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Generic, Self, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.reads import Criteria, Reader
-from fastapi_maniflex.db.scope import EVERY_ROW, Visibility
-from fastapi_maniflex.db.writes import Writer
+from fastapi_maniflex.db.scope import UNSCOPED, Visibility
+from fastapi_maniflex.db.writes import Locked, Writer
 from fastapi_maniflex.errors import hint
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.call import INTENTS, Call
+from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
+from fastapi_maniflex.pipeline.reach import visibility_of
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.query import Query
 from fastapi_maniflex.query.values import parse_key
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.pipeline.context import Context
 
 M = TypeVar("M", bound=SQLModel)
 T = TypeVar("T")
@@ -32,14 +37,15 @@ class Repository(Generic[M]):
     but may set read-only, hidden and immutable fields. A failure raises `ApiError`.
     """
 
-    def __init__(self, call: Call, entry: Entry, visibility_for: Callable[[Operation], Visibility]) -> None:
-        self._call = call
+    def __init__(self, ctx: "Context", entry: Entry, *, scoped: bool = True) -> None:
+        self._ctx = ctx
+        self._call = ctx._call
         self._entry = entry
-        self._visibility_for = visibility_for
+        self._scoped = scoped
 
     def unscoped(self) -> Self:
         """The same repository over every owner's and tenant's rows."""
-        return type(self)(self._call, self._entry, lambda _: Visibility(lambda model, reach: EVERY_ROW))
+        return type(self)(self._ctx, self._entry, scoped=False)
 
     async def list(
         self, *where: Any, order_by: Sequence[Any] = (), include: Sequence[str] = (), limit: int | None = None
@@ -47,53 +53,65 @@ class Repository(Generic[M]):
         """The rows that meet SQLAlchemy conditions, as in `list(Task.done == False)`."""
         query = Query(self._selection(include), _NO_LIMIT if limit is None else limit)
         criteria = Criteria(where, order_by if isinstance(order_by, Sequence) else [order_by])
-        found = await self._read(Operation.LIST, lambda reader: reader.page(query, criteria))
+        found = await self._read(Operation.LIST, query.selection, lambda reader: reader.page(query, criteria))
         return [self._instance(row) for row in found.rows]
 
     async def count(self, *where: Any) -> int:
         query = Query(self._selection(()), _NO_LIMIT)
-        return await self._read(Operation.LIST, lambda reader: reader.count(query, Criteria(where)))
+        return await self._read(
+            Operation.LIST, query.selection, lambda reader: reader.count(query, Criteria(where))
+        )
 
     async def read(self, key: Any, *, include: Sequence[str] = ()) -> M:
         selection, parsed = self._selection(include), self._key(key)
-        found = await self._read(Operation.READ, lambda reader: reader.row(selection, parsed))
+        found = await self._read(Operation.READ, selection, lambda reader: reader.row(selection, parsed))
         return self._instance(found.rows[0])
 
     async def lock(self, key: Any) -> M:
         """Read a row and keep other writers off it until the request ends."""
-        visibility, parsed = self._visibility_for(Operation.READ), self._key(key)
-        locked = await self._call.unit.run(
-            lambda db: Writer(db, visibility, self._entry.gate).lock(parsed), "write"
-        )
-        return self._instance(locked.row)
+        return self._instance((await self._lock(Operation.READ, self._key(key))).row)
 
     async def create(self, values: Mapping[str, Any]) -> M:
-        def work(writer: Writer) -> Row:
-            stamped = {**values, **writer.visibility.stamps(self._entry.model)}
-            return self._written(writer, writer.insert(self._validated(writer, stamped, None)))
-
-        return self._instance(await self._write(Operation.CREATE, work))
+        stamps = (await self._visibility(Operation.CREATE)).stamps(self._entry.model)
+        valid = await self._storable({**values, **stamps}, None)
+        row = await self._write(
+            Operation.CREATE, valid, lambda writer: self._written(writer, writer.insert(valid))
+        )
+        return self._instance(row)
 
     async def update(self, key: Any, values: Mapping[str, Any]) -> M:
         parsed = self._key(key)
+        await encode_ahead(self._call, self._entry, values)
+        locked = await self._lock(Operation.UPDATE, parsed)
+        valid = await self._storable(values, locked.row)
 
         def work(writer: Writer) -> Row:
-            locked = writer.lock(parsed)
-            writer.update(locked, self._validated(writer, values, locked.row))
+            writer.update(locked, valid)
             return self._written(writer, parsed)
 
-        return self._instance(await self._write(Operation.UPDATE, work))
+        return self._instance(await self._write(Operation.UPDATE, valid, work))
 
     async def delete(self, key: Any) -> None:
         parsed = self._key(key)
-        await self._write(Operation.DELETE, lambda writer: writer.delete(writer.lock(parsed, deleting=True)))
+        await self._write(
+            Operation.DELETE, (), lambda writer: writer.delete(writer.lock(parsed, deleting=True))
+        )
 
-    async def _read(self, operation: Operation, work: Callable[[Reader], T]) -> T:
-        visibility, limits = self._visibility_for(operation), self._call.catalog.limits
-        return await self._call.unit.run(lambda db: work(Reader(db, visibility, limits)))
+    async def _visibility(self, operation: Operation, **touched: Any) -> Visibility:
+        return await visibility_of(self._ctx, self._entry, operation, **touched) if self._scoped else UNSCOPED
 
-    async def _write(self, operation: Operation, work: Callable[[Writer], T]) -> T:
-        visibility = self._visibility_for(operation)
+    async def _read(self, operation: Operation, selection: Selection, work: Callable[[Reader], T]) -> T:
+        visibility = await self._visibility(operation, reached=selection.relations())
+        return await self._call.unit.run(lambda db: work(Reader(db, visibility, self._call.catalog.limits)))
+
+    async def _lock(self, operation: Operation, key: Key) -> Locked:
+        visibility = await self._visibility(operation)
+        return await self._call.unit.run(
+            lambda db: Writer(db, visibility, self._entry.gate).lock(key), "write"
+        )
+
+    async def _write(self, operation: Operation, written: Collection[str], work: Callable[[Writer], T]) -> T:
+        visibility = await self._visibility(operation, written=written)
 
         def in_savepoint(db: Executor) -> T:
             # So that a hook can catch a failed write and carry on with the transaction.
@@ -102,13 +120,12 @@ class Repository(Generic[M]):
 
         return await self._call.unit.run(in_savepoint, INTENTS[operation])
 
-    def _validated(self, writer: Writer, values: Mapping[str, Any], stored: Row | None) -> dict[str, Any]:
-        model = self._entry.model
+    async def _storable(self, values: Mapping[str, Any], stored: Row | None) -> dict[str, Any]:
+        model, dialect = self._entry.model, self._call.unit.dialect.name
         for name in values.keys() - model.fields.keys():
             raise KeyError(f"{model.name} has no field {name!r}; {hint(name, model.fields)}")
-        return self._entry.gate.validate(
-            values, stored=stored, dialect=writer.db.dialect.name, from_client=False
-        )
+        valid = self._entry.gate.validate(values, stored=stored, dialect=dialect, from_client=False)
+        return await encode(self._call, self._entry, valid)
 
     def _written(self, writer: Writer, key: Key) -> Row:
         reader = Reader(writer.db, writer.visibility, self._call.catalog.limits)

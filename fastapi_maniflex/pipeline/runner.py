@@ -48,6 +48,19 @@ async def run_stages(ctx: Context, stages: Sequence[Stage], closing_from: int, s
             await outcome  # type: ignore[misc]
 
 
+async def run_guards(ctx: Context, stages: Sequence[Stage]) -> None:
+    """Run an Auth step that no other step follows. A hook that would wrap them ends at its yield."""
+    for stage in stages:
+        outcome = stage(ctx)
+        if inspect.isasyncgen(outcome):
+            async with aclosing(outcome):
+                await _advance(outcome)
+        elif outcome is not None:
+            await outcome  # type: ignore[misc]
+        if ctx.response is not None:
+            return
+
+
 async def _wrapped(
     ctx: Context, hook: AsyncGenerator[Any, Any], stages: Sequence[Stage], closing_from: int, start: int
 ) -> None:

@@ -12,11 +12,11 @@ from fastapi_maniflex.db.writes import Locked, Writer
 from fastapi_maniflex.errors import hint, not_found, validation_failed
 from fastapi_maniflex.pipeline.body import read_json
 from fastapi_maniflex.pipeline.call import INTENTS
+from fastapi_maniflex.pipeline.checkpoints import refuse_withheld
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation, Step
+from fastapi_maniflex.pipeline.reach import visibility_of
+from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.query.parse import parse_query
-
-_CHANGES_A_STORED_ROW = (Operation.UPDATE, Operation.DELETE, Operation.RESTORE)
 
 
 async def deserialize(ctx: Context) -> None:
@@ -39,21 +39,17 @@ async def deserialize(ctx: Context) -> None:
         ctx.body = body
 
 
-async def admit(ctx: Context) -> None:
-    """Closes the Deserialize step. It is not part of any step, so that no override can drop it."""
-    if ctx.operation in WITH_BODY:
-        ctx.body = ctx._entry.gate.admit(ctx.body)
-        ctx._call.unknown_keys = ctx.body.keys() - ctx._entry.model.fields.keys()
-
-
 async def validate(ctx: Context) -> None:
     call, entry = ctx._call, ctx._entry
-    if ctx.operation in _CHANGES_A_STORED_ROW:
-        visibility = ctx._visibility(ctx.operation)
-        await call.unit.run(lambda db: _locked(ctx, Writer(db, visibility, entry.gate)))
+    if ctx.operation in READING:
+        return
+    visibility = await visibility_of(ctx, entry, ctx.operation)
     if ctx.operation is Operation.CREATE:
-        ctx.body |= ctx._visibility(ctx.operation).stamps(entry.model)
+        ctx.body |= visibility.stamps(entry.model)
+    else:
+        await call.unit.run(lambda db: _locked(ctx, Writer(db, visibility, entry.gate)))
     if ctx.operation in WITH_BODY:
+        refuse_withheld(ctx)
         ctx.body = entry.gate.validate(ctx.body, stored=ctx.stored, dialect=call.unit.dialect.name)
 
 
@@ -62,7 +58,10 @@ async def service(ctx: Context) -> None:
 
 
 async def db(ctx: Context) -> None:
-    visibility = ctx._visibility(ctx.operation)
+    operations = (ctx.operation, Operation.DELETE) if ctx.query.with_deleted else (ctx.operation,)
+    visibility = await visibility_of(
+        ctx, ctx._entry, *operations, reached=ctx.query.relations(), written=ctx.body
+    )
     found = await ctx._call.unit.run(lambda db: _execute(ctx, db, visibility), INTENTS[ctx.operation])
     if ctx.operation is Operation.LIST:
         ctx.result = found.rows
@@ -122,16 +121,15 @@ def _execute(ctx: Context, db: Executor, visibility: Visibility) -> Found:
 
 
 def _locked(ctx: Context, writer: Writer) -> Locked:
-    call = ctx._call
-    if call.locked is None:
+    if ctx._locked is None:
         deleting, deleted = ctx.operation is Operation.DELETE, ctx.operation is Operation.RESTORE
-        call.locked = writer.lock(ctx._key(), deleting=deleting, deleted=deleted)
-    return call.locked
+        ctx._locked = writer.lock(ctx._key(), deleting=deleting, deleted=deleted)
+    return ctx._locked
 
 
 def _values(ctx: Context) -> dict[str, Any]:
     model = ctx._entry.model
-    for name in ctx.body.keys() - model.fields.keys() - set(ctx._call.unknown_keys):
+    for name in ctx.body.keys() - model.fields.keys() - set(ctx._unknown_keys):
         raise KeyError(
             f"A hook set ctx.body[{name!r}], which is no field of {model.name}; {hint(name, model.fields)}"
         )

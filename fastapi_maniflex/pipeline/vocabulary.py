@@ -26,6 +26,7 @@ class Operation(StrEnum):
 
 
 CRUD = (Operation.LIST, Operation.READ, Operation.CREATE, Operation.UPDATE, Operation.DELETE)
+READING = (Operation.LIST, Operation.READ)
 WITH_BODY = (Operation.CREATE, Operation.UPDATE)
 
 

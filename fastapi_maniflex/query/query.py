@@ -1,7 +1,7 @@
 """What a client asked to read, checked against the model and typed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fastapi_maniflex.errors import invalid_query, quoted
@@ -28,6 +28,7 @@ class Filter:
     operator: Operator
     # None for a null test, and a tuple for `in`, `not_in` and `between`.
     value: Any = None
+    from_client: bool = True
 
     @classmethod
     def of(cls, path: FieldPath, operator: Operator, value: Any = None) -> "Filter":
@@ -72,13 +73,17 @@ class Query:
     def model(self) -> ModelSpec:
         return self.selection.model
 
-    def paths(self) -> Iterator[FieldPath]:
+    def paths(self, *, from_client: bool = False) -> Iterator[FieldPath]:
         """Every field that decides which rows come back, or their order."""
         for group in self.filters:
-            for member in group:
-                yield member.path
+            yield from (member.path for member in group if member.from_client or not from_client)
         for term in self.sort:
             yield term.path
+
+    def relations(self) -> Iterator[Relation]:
+        yield from self.selection.relations()
+        for path in self.paths():
+            yield from path.relations
 
     def where(self, name: str, operator: str, value: Any = None) -> None:
         """Narrow a list from a hook. Any field will do, by attribute name, `Filterable` or not."""
@@ -88,4 +93,4 @@ class Query:
             relations.append(model.relations[step])
             model = relations[-1].target
         path = FieldPath(tuple(relations), model.fields[last])
-        self.filters.append((Filter.of(path, Operator(operator), value),))
+        self.filters.append((replace(Filter.of(path, Operator(operator), value), from_client=False),))

@@ -5,7 +5,7 @@ from typing import Any
 
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.hooks import Hook
-from fastapi_maniflex.pipeline.vocabulary import Operation, Step
+from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, Operation, Step
 from fastapi_maniflex.routing.registration import Registration
 
 _CAN_FILL_A_FIELD = (Step.VALIDATE, Step.SERVICE, Step.DB)
@@ -74,3 +74,22 @@ def unfillable_fields(registration: Registration, entry: Entry, overridden: Coll
                 f"{model.name}.{field.name}: it is required, but clients may not send it, so no row could be "
                 "created. Give it a default, or set it in a hook before Step.SERVICE"
             )
+
+
+def unkeepable_exemptions(registration: Registration, entry: Entry) -> Iterator[str]:
+    """Operations that are declared public, on rows that only a known caller can have."""
+    if registration.options.auth is None:
+        return
+    for operation in CRUD:
+        if operation in entry.operations and entry.access.rule(operation).allows(None):
+            for scoped in entry.scoped_by:
+                asked = operation if scoped is entry or operation in READING else Operation.UPDATE
+                if scoped.access.needs_identity(asked):
+                    shareable = operation in READING and scoped.access.tenant is None
+                    fix = (
+                        f'add "see_all": Public to {scoped.model.name}' if shareable else "use scope= instead"
+                    )
+                    yield (
+                        f"{entry.model.name}: {operation} is public, but its rows belong to an owner or a "
+                        f"tenant. Make it not public, or {fix}"
+                    )

@@ -13,7 +13,7 @@ from fastapi_maniflex.pipeline.hooks import Stage, as_stage
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
 from fastapi_maniflex.pipeline.vocabulary import Step
-from fastapi_maniflex.routing.internals import signature_of
+from fastapi_maniflex.routing.internals.solving import signature_of
 
 Dependency = Callable[..., Any]
 Provider = Callable[..., Awaitable[Stage]]

@@ -6,14 +6,16 @@ from typing import Any, Protocol
 from starlette.responses import Response
 
 from fastapi_maniflex.db.unit import UnitOfWork
-from fastapi_maniflex.pipeline.call import INTENTS, Call
+from fastapi_maniflex.pipeline.call import INTENTS, Call, Doors
 from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.checkpoints import admit, authorize, require_identity, seal
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook, Position, Stage, as_stage
 from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.rules import Blocked, Rule
 from fastapi_maniflex.pipeline.runner import run_pipeline
-from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS, admit
-from fastapi_maniflex.pipeline.vocabulary import Operation, Step
+from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation, Step
 from fastapi_maniflex.routing.dependencies import (
     Dependency,
     Steps,
@@ -21,7 +23,7 @@ from fastapi_maniflex.routing.dependencies import (
     injected_parameters,
     signature_depending_on,
 )
-from fastapi_maniflex.routing.internals import Resolved
+from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Resolved
 
 REQUEST_ID_KEY = "maniflex.request_id"
 
@@ -34,6 +36,7 @@ class Host(Protocol):
 
     session: Dependency | None
     hooks: list[Hook]
+    doors: Doors
 
     def catalog(self) -> Catalog: ...
 
@@ -46,24 +49,38 @@ class Host(Protocol):
 
 class Endpoint:
     def __init__(
-        self, host: Host, cls: type[Any], steps: Steps, operation: Operation, hooks: Sequence[Hook]
+        self,
+        host: Host,
+        cls: type[Any],
+        steps: Steps,
+        operation: Operation,
+        hooks: Sequence[Hook],
+        rule: Rule,
     ) -> None:
         self.host = host
         self.operation = operation
+        self.hooks = [hook for hook in hooks if hook.covers(operation)]
+        self.has_auth_hooks = any(hook.step is Step.AUTH for hook in self.hooks)
+        self.is_public = rule.allows(None)
+        self.is_blocked = rule is Blocked
         self._cls = cls
-        self._hooks = [hook for hook in hooks if hook.covers(operation)]
         self._dependencies: dict[str, Dependency] = {}
         self._replacements: dict[str, Slot] = {}
 
         replaced_auth = self._slots(Step.AUTH, "replace")
         if not replaced_auth:
-            self._dependencies["principal"] = steps.auth
+            self._dependencies[PRINCIPAL] = steps.auth
+        before, after = self._slots(Step.AUTH, "before"), self._slots(Step.AUTH, "after")
+        self._auth_plan = [*before, *replaced_auth, *([require_identity, *after] if after else [])]
+        self.auth_function = _declaring(self._dependencies)
+
         if host.session is not None:
             self._dependencies["session"] = host.session
-        self._plan = [*self._slots(Step.AUTH, "before"), *replaced_auth, *self._slots(Step.AUTH, "after")]
+        self._plan = [*self._auth_plan, authorize]
         for step in DEFAULT_STEPS:
             self._dependencies[step.value] = getattr(steps, step)
-            self._plan += [*self._slots(step, "before"), step]
+            self._plan += self._slots(step, "before")
+            self._plan += [seal, step] if step is Step.DB and operation in WITH_BODY else [step]
             for replacement in self._slots(step, "replace"):
                 self._replacements[step] = replacement
             if step is not Step.RESPONSE:
@@ -71,15 +88,10 @@ class Endpoint:
             if step is Step.DESERIALIZE:
                 self._plan.append(admit)
         self._closing = self._slots(Step.RESPONSE, "after")
-
-        async def function(**resolved: Any) -> Response:
-            raise RuntimeError("This function only declares a generated route's dependencies")
-
-        function.__signature__ = signature_depending_on(self._dependencies)  # type: ignore[attr-defined]
-        self.function = function
+        self.function = _declaring(self._dependencies)
 
     def _slots(self, step: Step, position: Position) -> list[Slot]:
-        hooks = [hook for hook in self._hooks if hook.step is step and hook.position == position]
+        hooks = [hook for hook in self.hooks if hook.step is step and hook.position == position]
         slots: list[Slot] = []
         # Of several replacements the last one wins, and the others' parameters are not asked for.
         for hook in hooks[-1:] if position == "replace" else hooks:
@@ -95,18 +107,27 @@ class Endpoint:
         self, catalog: Catalog, resolved: Resolved, declared_parameters: Collection[str]
     ) -> Response:
         values, request, entry = resolved.values, resolved.request, catalog.entries[self._cls]
-        principal = values.get("principal")
-        if principal is not None and not isinstance(principal, Principal):
-            raise TypeError(f"The auth dependency gave a {type(principal).__name__}, not a Principal or None")
         unit = UnitOfWork(
             catalog.database, entry.model.mapper, INTENTS[self.operation], values.get("session")
         )
-        if self._hooks and "session" in values:
+        if self.hooks and "session" in values:
             unit.share()
-        call = Call(catalog, unit, request.scope[REQUEST_ID_KEY], declared_parameters)
-        ctx = Context(call, entry, self.operation, request, principal)
+        call = Call(catalog, unit, self.host.doors, request.scope[REQUEST_ID_KEY], declared_parameters)
+        ctx = Context(call, entry, self.operation, request, self.principal_in(values))
         stages = [self._stage(slot, values) for slot in self._plan]
         return await run_pipeline(ctx, stages, [self._stage(slot, values) for slot in self._closing])
+
+    def principal_in(self, values: dict[str, Any]) -> Principal | None:
+        principal = values.get(PRINCIPAL)
+        if principal is not None and not isinstance(principal, Principal):
+            raise TypeError(
+                f"The auth dependency gave a {type(principal).__name__}, not a Principal or None. "
+                "Wrap it with fastapi_maniflex.auth.from_user"
+            )
+        return principal
+
+    def auth_stages(self, values: dict[str, Any]) -> list[Stage]:
+        return [self._stage(slot, values) for slot in self._auth_plan]
 
     def _stage(self, slot: Slot, values: dict[str, Any]) -> Stage:
         if not isinstance(slot, str):
@@ -116,3 +137,11 @@ class Endpoint:
         if (replacement := self._replacements.get(slot)) and stage is DEFAULT_STEPS[Step(slot)]:
             return self._stage(replacement, values)
         return stage
+
+
+def _declaring(dependencies: dict[str, Dependency]) -> Dependency:
+    async def function(**resolved: Any) -> Response:
+        raise RuntimeError("This function only declares a generated route's dependencies")
+
+    function.__signature__ = signature_depending_on(dependencies)  # type: ignore[attr-defined]
+    return function

@@ -10,9 +10,10 @@ from fastapi.responses import JSONResponse
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.rules import Authenticated, Public
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing import parameters
-from fastapi_maniflex.routing.internals import Inclusion
+from fastapi_maniflex.routing.internals.routes import Inclusion
 from fastapi_maniflex.routing.schemas import ManiflexErrorEnvelope, Schemas
 
 _ERROR_CONTENT = {
@@ -71,7 +72,27 @@ class RouteDocs:
         body = {Operation.CREATE: self.schemas.create, Operation.UPDATE: self.schemas.update}.get(
             self.operation
         )
-        inclusion.document(body=body, extra=lambda: self._parameters(inclusion), default_tag=self.model.name)
+        inclusion.document(
+            body=body,
+            extra=lambda: self._parameters(inclusion) | self._security(inclusion),
+            default_tag=self.model.name,
+        )
+
+    def _security(self, inclusion: Inclusion) -> dict[str, Any]:
+        access = self.catalog().entries[self.model.cls].access
+        rule = access.rule(self.operation)
+        if rule is Public and not access.is_scoped and not inclusion.has_login:
+            return {}
+        refusals = {401: "The credentials are missing or bad.", 403: "The caller may not do this."}
+        if not rule.allows(None) and rule is not Authenticated:
+            refusals[403] = f"The caller needs {rule}."
+        responses = {
+            str(status): {"description": text, "content": _ERROR_CONTENT} for status, text in refusals.items()
+        }
+        # An empty requirement is OpenAPI's way to say that credentials are optional.
+        return {"responses": responses} | (
+            {"security": [{}]} if rule.allows(None) and inclusion.has_login else {}
+        )
 
     def _parameters(self, inclusion: Inclusion) -> dict[str, Any]:
         limits, ours = self.catalog().limits, []

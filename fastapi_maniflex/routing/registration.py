@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fastapi import params
 
@@ -11,30 +11,43 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.describe import ExtraMarkers, describe
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.catalog import Encoder
+from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption, read_rules
 from fastapi_maniflex.pipeline.hooks import Hook
-from fastapi_maniflex.pipeline.vocabulary import CRUD, Operation
+from fastapi_maniflex.pipeline.rules import Authenticated, Public
+from fastapi_maniflex.pipeline.vocabulary import CRUD, Operation, governing
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
 from fastapi_maniflex.routing.hookable import Operations, members
 from fastapi_maniflex.routing.openapi import RouteDocs
 from fastapi_maniflex.routing.route import GeneratedRoute
-from fastapi_maniflex.routing.routers import ResourceRouter
+from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.routing.schemas import Schemas
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
-# The method, whether the key is in the path, and what follows it.
-_ROUTES = {
-    Operation.LIST: ("GET", False, ""),
-    Operation.CREATE: ("POST", False, ""),
-    Operation.READ: ("GET", True, ""),
-    Operation.UPDATE: ("PATCH", True, ""),
-    Operation.DELETE: ("DELETE", True, ""),
-    Operation.RESTORE: ("POST", True, "/restore"),
+
+
+class Address(NamedTuple):
+    method: str
+    has_key: bool = False
+    suffix: str = ""
+
+
+ROUTES = {
+    Operation.LIST: Address("GET"),
+    Operation.CREATE: Address("POST"),
+    Operation.READ: Address("GET", has_key=True),
+    Operation.UPDATE: Address("PATCH", has_key=True),
+    Operation.DELETE: Address("DELETE", has_key=True),
+    Operation.RESTORE: Address("POST", has_key=True, suffix="/restore"),
 }
 
 
 class Feature:
     """Something to `use`. It installs itself through hooks and operations."""
+
+    # Set where suiting no model means that a name is misspelt.
+    must_suit_one = False
 
     def suits(self, model: ModelSpec) -> bool:
         """`mfx.use` passes over the models that a feature does not suit."""
@@ -45,6 +58,8 @@ class Feature:
 
 
 class Registrar(Host, Protocol):
+    router: CombinedRouter
+
     def add_hook(self, hook: Hook) -> None: ...
 
     def schemas_of(self, cls: type[Any]) -> Schemas: ...
@@ -57,6 +72,10 @@ class Options:
     fields: ExtraMarkers = field(default_factory=dict)
     auth: Dependency | None = None
     dependencies: Sequence[params.Depends] = ()
+    access: AccessOption | None = None
+    owner_field: str | None = None
+    tenant_field: str | None = None
+    scope: ScopeOption | None = None
 
 
 class Registration:
@@ -76,6 +95,11 @@ class Registration:
         self.path = self._checked_path()
         chosen = CRUD if options.operations is None else options.operations
         self.operations = set(members(Operation, chosen, self.name, self.problems))
+        default = Public if options.auth is None else Authenticated
+        self.rules = read_rules(options.access, default, self.name, self.problems)
+        self.policy: dict[str, frozenset[str]] = {}
+        self.encoders: dict[str, Encoder] = {}
+        self._endpoints: dict[Operation, Endpoint] = {}
         self.steps = make_steps(options.auth)
         self.schemas = Schemas(self.name, cls, host.catalog, host.schemas_of)
         self.router = ResourceRouter(
@@ -86,6 +110,27 @@ class Registration:
     def hooks(self) -> list[Hook]:
         return [hook for hook in self.host.hooks if hook.models is None or self.cls in hook.models]
 
+    @property
+    def is_included(self) -> bool:
+        """Whether some app or router has been given this model's routes."""
+        return bool(self.operations) and (self.router.is_included or self.host.router.is_included)
+
+    def invalidate(self) -> None:
+        self._endpoints.clear()
+        self.router.invalidate()
+
+    def endpoint(self, operation: Operation) -> Endpoint:
+        if operation not in self._endpoints:
+            rule = self.rules[governing(operation)]
+            self._endpoints[operation] = Endpoint(
+                self.host, self.cls, self.steps, operation, self.hooks, rule
+            )
+        return self._endpoints[operation]
+
+    def route_path(self, operation: Operation) -> str:
+        key = self.model.key if self.model and ROUTES[operation].has_key else ()
+        return self.path + "".join(f"/{{{field.name}}}" for field in key) + ROUTES[operation].suffix
+
     def use(self, features: Iterable[Feature]) -> None:
         self.host.changed("use()")
         for feature in features:
@@ -93,7 +138,7 @@ class Registration:
                 self.problems.append(f"{self.name}: {not_a_feature(feature)}")
             elif self.model is not None:
                 feature.install(self)
-        self.router.invalidate()
+        self.invalidate()
 
     def _checked_path(self) -> str:
         default = f"/{plural_name(self.name)}" if self.model else "/invalid"
@@ -108,23 +153,23 @@ class Registration:
     def _generate_routes(self) -> list[GeneratedRoute]:
         if self.model is None:
             return []
-        key = "".join(f"/{{{field.name}}}" for field in self.model.key)
         collection_name = re.sub(r"\W+", "_", self.path).strip("_")
-        hooks, router = self.hooks, self.router
-        return [
-            GeneratedRoute(
-                self.path + (key if has_key else "") + suffix,
-                Endpoint(self.host, self.cls, self.steps, operation, hooks),
-                RouteDocs(self.model, operation, collection_name, self.schemas, self.host.catalog),
-                methods=[method],
+        router, routes = self.router, []
+        for operation in filter(self.operations.__contains__, ROUTES):
+            endpoint = self.endpoint(operation)
+            docs = RouteDocs(self.model, operation, collection_name, self.schemas, self.host.catalog)
+            route = GeneratedRoute(
+                self.route_path(operation),
+                endpoint,
+                docs,
+                methods=[ROUTES[operation].method],
                 dependencies=router.dependencies,
                 tags=router.tags,
-                include_in_schema=router.include_in_schema,
+                include_in_schema=router.include_in_schema and not endpoint.is_blocked,
                 deprecated=router.deprecated,
             )
-            for operation, (method, has_key, suffix) in _ROUTES.items()
-            if operation in self.operations
-        ]
+            routes.append(route)
+        return routes
 
 
 def not_a_feature(candidate: object) -> str:

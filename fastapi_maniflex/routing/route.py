@@ -14,9 +14,10 @@ from starlette.types import Message, Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.pipeline.body import read_bytes, read_json
-from fastapi_maniflex.routing import internals
 from fastapi_maniflex.routing.endpoint import REQUEST_ID_KEY, Endpoint
 from fastapi_maniflex.routing.envelope import error_response, render_error
+from fastapi_maniflex.routing.internals import routes as internals
+from fastapi_maniflex.routing.internals.solving import NO_BODY
 from fastapi_maniflex.routing.openapi import RouteDocs
 
 _SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
@@ -45,14 +46,15 @@ class GeneratedRoute(APIRoute):
         inclusion = internals.Inclusion(self)
         self.docs.apply(inclusion)
         endpoint = self.pipeline
+        solver = inclusion.solver(public=endpoint.is_public)
         declared = cache(lambda: inclusion.declared_parameters("query"))
 
         async def handler(request: Request) -> Response:
             catalog = await endpoint.host.ready(request.app)
-            body = internals.NO_BODY
+            body = NO_BODY
             if inclusion.wants_body and await read_bytes(request, catalog.limits.body_bytes):
                 body = await (request.form() if inclusion.wants_form else read_json(request, catalog.limits))
-            resolved = await inclusion.resolve(request, body)
+            resolved = await solver.solve(request, body)
             return resolved.finish(await endpoint.serve(catalog, resolved, declared()))
 
         return handler
@@ -71,7 +73,7 @@ class GeneratedRoute(APIRoute):
                 message["body"] = b""
             await send(message)
 
-        if not self._serves(method):
+        if self.pipeline.is_blocked or not self._serves(method):
             await self._describe_methods(method)(scope, receive, send_tagged)
             return
         # Caught out here rather than in the handler, so that dependencies with yield see the exception.
@@ -93,7 +95,8 @@ class GeneratedRoute(APIRoute):
         if method == "OPTIONS":
             return Response(headers=headers)
         message = f"this path allows {headers['Allow']}"
-        return render_error(ApiError(405, "METHOD_NOT_ALLOWED", message, headers=headers))
+        code = "METHOD_BLOCKED" if self._serves(method) else "METHOD_NOT_ALLOWED"
+        return render_error(ApiError(405, code, message, headers=headers))
 
 
 def _request_id(scope: Scope) -> bytes:

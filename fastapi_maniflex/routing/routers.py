@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import APIRouter
 from starlette.routing import BaseRoute
 
-from fastapi_maniflex.routing.internals import LiveRouter, included_router
+from fastapi_maniflex.routing.internals.routers import LiveRouter, included_router
 from fastapi_maniflex.routing.route import GeneratedRoute
 
 
@@ -28,6 +28,7 @@ class ResourceRouter(LiveRouter):
                 method
                 for other in (*generated, *own)
                 if _shape(other) == _shape(route)
+                and not (isinstance(other, GeneratedRoute) and other.pipeline.is_blocked)
                 for method in _methods(other)
             }
             route.allowed = sorted(methods | {"OPTIONS"} | ({"HEAD"} if "GET" in methods else set()))

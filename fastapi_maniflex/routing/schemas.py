@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, create_model
 from fastapi_maniflex.model.documents import body_schema, record_schema
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog
-from fastapi_maniflex.routing.internals import stand_in_schema
+from fastapi_maniflex.routing.internals.documents import stand_in_schema
 
 _TRUNCATED: Any = Field(default_factory=list, description="The includes that have more rows than are shown.")
 
@@ -61,6 +61,10 @@ class Schemas:
         def record_of(model: ModelSpec) -> Any:
             return schemas_of(model.cls).record
 
+        def record() -> type[BaseModel]:
+            entry = catalog().entries[cls]
+            return record_schema(entry.gate, entry.access.readable_by, record_of)
+
         def one() -> type[BaseModel]:
             meta = (ManiflexRecordMeta, Field(default_factory=ManiflexRecordMeta))
             return create_model(f"{name}Envelope", data=(self.record, ...), meta=meta)
@@ -69,7 +73,7 @@ class Schemas:
             rows = list[self.record]  # type: ignore[name-defined]
             return create_model(f"{name}PageEnvelope", data=(rows, ...), meta=(ManiflexPageMeta, ...))
 
-        self.record = deferred(name, lambda: record_schema(catalog().entries[cls].gate, record_of))
+        self.record = deferred(name, record)
         self.create = deferred(name, lambda: body_schema(catalog().entries[cls].gate, creating=True))
         self.update = deferred(name, lambda: body_schema(catalog().entries[cls].gate, creating=False))
         self.one = deferred(name, one)

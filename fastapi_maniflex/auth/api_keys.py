@@ -1,0 +1,37 @@
+"""Static API keys."""
+
+import hashlib
+import hmac
+from collections.abc import Mapping
+
+from fastapi.security import APIKeyHeader
+from fastapi.security.base import SecurityBase
+from starlette.requests import HTTPConnection
+
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.rules import unauthorized
+
+
+class APIKeyAuth(SecurityBase):
+    """Maps each key to the principal that it stands for."""
+
+    def __init__(self, keys: Mapping[str, Principal], *, header: str = "X-API-Key") -> None:
+        for key, principal in keys.items():
+            if not isinstance(key, str) or not key.strip() or not isinstance(principal, Principal):
+                raise ConfigurationError("APIKeyAuth: map each key, which must not be empty, to a Principal")
+        self.model = APIKeyHeader(name=header).model
+        self.scheme_name = header
+        self._header = header
+        # Digests have one length, so a comparison does not even show how long a key is.
+        self._keys = [(hashlib.sha256(key.strip().encode()).digest(), owner) for key, owner in keys.items()]
+
+    async def __call__(self, request: HTTPConnection) -> Principal | None:
+        sent = request.headers.get(self._header)
+        if sent is None:
+            return None
+        digest = hashlib.sha256(sent.strip().encode("latin-1")).digest()
+        matches = [principal for known, principal in self._keys if hmac.compare_digest(known, digest)]
+        if not matches:
+            raise unauthorized("the API key is not valid", "APIKey")
+        return matches[0]

@@ -1,0 +1,92 @@
+"""Hashing and checking passwords."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, Literal, TypeVar
+
+from pydantic import SecretStr
+
+from fastapi_maniflex.errors import ConfigurationError, extra_needed, hint
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+T = TypeVar("T")
+
+_MAX_BYTES = {"argon2": 1024, "bcrypt": 72}
+_HASH_LENGTH = {"argon2": 128, "bcrypt": 60}
+# An Argon2 hash takes 64 MB while it runs.
+_MAX_THREADS = 4
+
+
+class Passwords:
+    """Hashes with one scheme, and checks hashes of either. `settings` go to passlib, as in `rounds=4`."""
+
+    def __init__(self, scheme: Literal["argon2", "bcrypt"] = "argon2", **settings: Any) -> None:
+        with extra_needed("auth"):
+            from passlib.context import CryptContext
+        if scheme not in _MAX_BYTES:
+            raise ConfigurationError(f"Passwords: there is no scheme {scheme!r}; {hint(scheme, _MAX_BYTES)}")
+        self._scheme = scheme
+        options: dict[str, Any] = {f"{scheme}__{name}": value for name, value in settings.items()}
+        self._context = CryptContext(list(_MAX_BYTES), default=scheme, **options)
+        self._threads = ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS), "maniflex-hash")
+
+    async def hash(self, password: str) -> str:
+        """Raises `ValueError` for a password that the scheme cannot take whole."""
+        if len(password.encode()) > _MAX_BYTES[self._scheme]:
+            raise ValueError(f"A password may have at most {_MAX_BYTES[self._scheme]} bytes")
+        return await self._run(self._context.hash, password)
+
+    async def verify(self, password: str, hashed: str | SecretStr | None) -> bool:
+        """Pass None for an unknown user. It takes as long as a wrong password, so names cannot be probed."""
+        stored = hashed.get_secret_value() if isinstance(hashed, SecretStr) else hashed
+        return await self._run(self._verify, password, stored)
+
+    def _verify(self, password: str, hashed: str | None) -> bool:
+        with suppress(ValueError):
+            if hashed:
+                return bool(self._context.verify(password, hashed))
+        self._context.dummy_verify()
+        return False
+
+    async def _run(self, function: Callable[..., T], *arguments: Any) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._threads, function, *arguments)
+
+
+class HashField(Feature):
+    """Stores a field as a password hash. Validators and hooks up to the DB step see the password itself."""
+
+    must_suit_one = True
+
+    def __init__(self, name: str, passwords: Passwords | None = None) -> None:
+        self._name = name
+        self._passwords = passwords or Passwords()
+
+    def suits(self, model: ModelSpec) -> bool:
+        return self._name in model.fields
+
+    def install(self, registration: Registration) -> None:
+        fields = registration.model.fields if registration.model else {}
+        field, subject = fields.get(self._name), f"{registration.name}.{self._name}"
+        if field is None:
+            registration.problems.append(f"{subject}: HashField names no field; {hint(self._name, fields)}")
+            return
+        needed = _HASH_LENGTH[self._passwords._scheme]
+        if field.readable:
+            registration.problems.append(f"{subject}: clients could read the hash. Mark the field WriteOnly")
+        if field.storage.kind is not Kind.TEXT or (field.storage.sql_type.length or needed) < needed:
+            registration.problems.append(
+                f"{subject}: a hash needs a text column of {needed} characters. Give the field sa_type=Text"
+            )
+        default = field.info.default
+        default = default.get_secret_value() if isinstance(default, SecretStr) else default
+
+        async def encode(password: str) -> str:
+            # Hashing the default would make it the password of everyone who has set none.
+            return password if password == default else await self._passwords.hash(password)
+
+        registration.encoders[self._name] = encode

@@ -1,0 +1,152 @@
+"""JSON Web Tokens."""
+
+import time
+from collections.abc import Collection, Mapping
+from datetime import timedelta
+from typing import Any
+
+from fastapi.security import APIKeyHeader, HTTPBearer, OAuth2PasswordBearer
+from fastapi.security.base import SecurityBase
+from starlette.requests import HTTPConnection
+
+from fastapi_maniflex.auth.jwks import KeySet
+from fastapi_maniflex.auth.keys import CURVES, RSA, pinned, read_key
+from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.rules import unauthorized
+
+_MAX_TOKEN_LENGTH = 16_384
+
+
+class JWTAuth(SecurityBase):
+    """Turns a bearer token into a `Principal`. No token gives None, and a bad one is 401.
+
+    `key` is a shared secret or a PEM key. A claim's name may be a dotted path.
+    """
+
+    def __init__(
+        self,
+        key: str | bytes | None = None,
+        *,
+        jwks_url: str | None = None,
+        jwks_lifetime: timedelta = timedelta(minutes=10),
+        algorithms: Collection[str] | None = None,
+        issuer: str | None = None,
+        audience: str | None = None,
+        leeway: timedelta = timedelta(0),
+        user_claim: str = "sub",
+        tenant_claim: str = "tenant_id",
+        roles_claim: str = "roles",
+        scopes_claim: str = "scope",
+        permissions_claim: str = "permissions",
+        header: str = "Authorization",
+        token_url: str | None = None,
+    ) -> None:
+        with extra_needed("auth"):
+            from jose import jwt
+        if (key is None) == (jwks_url is None):
+            raise ConfigurationError("JWTAuth needs either a key or jwks_url=")
+        self._jwt = jwt
+        self._key = None if key is None else read_key(key, algorithms)
+        self._key_set = None
+        if self._key is not None:
+            self._algorithms = list(self._key.verifiers)
+        elif jwks_url is not None:
+            self._algorithms = pinned(algorithms, [*RSA, *CURVES.values()], "published keys")
+            self._key_set = KeySet(jwks_url, self._algorithms, jwks_lifetime.total_seconds())
+        self._issuer, self._audience = issuer, audience
+        self._options = {
+            "require_exp": True,
+            # Without this, a token that names no audience would pass.
+            "require_aud": audience is not None,
+            "verify_sub": False,
+            "verify_at_hash": False,
+            "leeway": leeway.total_seconds(),
+        }
+        self._id_claims = {"user_id": user_claim, "tenant_id": tenant_claim}
+        self._list_claims = {"roles": roles_claim, "scopes": scopes_claim, "permissions": permissions_claim}
+        self._header = header.lower()
+        if self._header != "authorization":
+            self.model, self.scheme_name = APIKeyHeader(name=header).model, header
+        elif token_url is not None:
+            self.model, self.scheme_name = OAuth2PasswordBearer(token_url).model, "Login"
+        else:
+            self.model, self.scheme_name = HTTPBearer(bearerFormat="JWT").model, "JWT"
+
+    async def __call__(self, request: HTTPConnection) -> Principal | None:
+        sent = request.headers.get(self._header)
+        if sent is None:
+            return None
+        match sent.split():
+            case [scheme, token] if scheme.lower() == "bearer":
+                return await self.verify(token)
+            case [token] if self._header != "authorization":
+                return await self.verify(token)
+        raise _refused("send it as 'Bearer <token>'")
+
+    async def verify(self, token: str) -> Principal:
+        """Raises `ApiError` with 401 if the token is not good."""
+        from jose import ExpiredSignatureError, JOSEError
+
+        if len(token) > _MAX_TOKEN_LENGTH:
+            raise _refused(f"it has more than {_MAX_TOKEN_LENGTH} characters")
+        try:
+            header = self._jwt.get_unverified_header(token)
+            algorithm = header.get("alg", "")
+            # "crit" lists extensions that must be understood, and none is.
+            if algorithm not in self._algorithms or "crit" in header:
+                raise _refused("its algorithm is not accepted")
+            keys: Any = self._key and self._key.verifiers[algorithm]
+            if self._key_set is not None:
+                keys = await self._key_set.find(header.get("kid"), algorithm)
+            claims = self._jwt.decode(token, keys, [algorithm], self._options, self._audience, self._issuer)
+        except ExpiredSignatureError:
+            raise _refused("it has expired") from None
+        except JOSEError as error:
+            raise _refused(str(error)[:100]) from None
+        except (TypeError, ValueError, OverflowError, RecursionError):
+            raise _refused("it is malformed") from None
+        parts = {name: _identifier(_claim(claims, path)) for name, path in self._id_claims.items()}
+        for name, path in self._list_claims.items():
+            parts[name] = _names(_claim(claims, path), spaced=name == "scopes")
+        return Principal(claims=claims, **parts)
+
+    def issue(self, principal: Principal, *, expires_in: timedelta = timedelta(hours=1)) -> str:
+        """A token that `verify` turns back into this principal, with its ids as text."""
+        if self._key is None or self._key.signer is None:
+            raise ConfigurationError("Issuing a token needs JWTAuth with a secret or a private key")
+        now = int(time.time())
+        claims = {**principal.claims, "iat": now, "exp": now + int(expires_in.total_seconds())}
+        claims |= {name: value for name, value in (("iss", self._issuer), ("aud", self._audience)) if value}
+        for name, path in self._id_claims.items():
+            value = getattr(principal, name)
+            claims[path] = None if value is None else str(value)
+        for name, path in self._list_claims.items():
+            names = sorted(getattr(principal, name))
+            claims[path] = (" ".join(names) if name == "scopes" else names) or None
+        kept = {name: value for name, value in claims.items() if value is not None}
+        return self._jwt.encode(kept, self._key.signer, self._algorithms[0])
+
+
+def _refused(reason: str) -> ApiError:
+    return unauthorized(f"the token is not valid: {reason}", 'Bearer error="invalid_token"')
+
+
+def _claim(claims: Mapping[str, Any], path: str) -> Any:
+    # Namespaced claims are URLs, which have dots of their own.
+    if path in claims or "." not in path:
+        return claims.get(path)
+    value: Any = claims
+    for step in path.split("."):
+        value = value.get(step) if isinstance(value, Mapping) else None
+    return value
+
+
+def _identifier(value: Any) -> Any:
+    return value if type(value) in (str, int) else None
+
+
+def _names(value: Any, *, spaced: bool) -> tuple[str, ...]:
+    if isinstance(value, str):
+        return tuple(value.split()) if spaced else (value,)
+    return tuple(name for name in value if isinstance(name, str)) if isinstance(value, list) else ()

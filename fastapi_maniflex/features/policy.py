@@ -1,0 +1,21 @@
+"""Turning roles into permissions."""
+
+from collections.abc import Collection, Mapping
+
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+
+class Policy(Feature):
+    """Gives each role its permissions, as in `Policy({"editor": ["posts:write"], "admin": ["*"]})`."""
+
+    def __init__(self, permissions: Mapping[str, Collection[str]]) -> None:
+        for role, granted in permissions.items():
+            # The letters of "posts:*" include "*", which grants everything.
+            if isinstance(granted, str):
+                raise ConfigurationError(f"Policy: the role {role!r} takes a list. Write [{granted!r}]")
+        self._permissions = {role: frozenset(granted) for role, granted in permissions.items()}
+
+    def install(self, registration: Registration) -> None:
+        for role, granted in self._permissions.items():
+            registration.policy[role] = granted | registration.policy.get(role, frozenset())

@@ -1,0 +1,144 @@
+"""Who may do what with one model, and to which of its rows and fields."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import ColumnElement, and_, false
+
+from fastapi_maniflex.db.scope import EVERY_ROW, Scope, stray_tables
+from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.rules import Blocked, Rule, forbidden, unauthorized
+from fastapi_maniflex.pipeline.vocabulary import READING, Operation, governing
+from fastapi_maniflex.query.values import comparable
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.pipeline.context import Context
+
+logger = logging.getLogger("fastapi_maniflex")
+
+_NOTHING: frozenset[str] = frozenset()
+
+
+@dataclass(eq=False, kw_only=True, slots=True)
+class Access:
+    model: ModelSpec
+    rules: Mapping[Operation, Rule]
+    # Who is not held to their own rows when reading, and who is not when changing them either.
+    see_all: Rule = Blocked
+    manage_all: Rule = Blocked
+    owner: FieldSpec | None = None
+    tenant: FieldSpec | None = None
+    parents: tuple[Reference, ...] = ()
+    conditions: tuple[Callable[["Context"], Any], ...] = ()
+    readable_by: Mapping[str, Rule] = field(default_factory=dict)
+    writable_by: Mapping[str, Rule] = field(default_factory=dict)
+    # Role to permissions.
+    policy: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    # What a 401 asks for.
+    challenge: str = "Bearer"
+
+    @property
+    def is_scoped(self) -> bool:
+        return bool(self.owner or self.tenant or self.parents or self.conditions)
+
+    @property
+    def stamped(self) -> set[str]:
+        return {spec.name for spec in (self.owner, self.tenant) if spec}
+
+    def rule(self, operation: Operation) -> Rule:
+        return self.rules[governing(operation)]
+
+    def refusal(self, principal: Principal | None, message: str, details: Any = None) -> ApiError:
+        if principal is None:
+            return unauthorized(f"{self.model.name} needs credentials for this", self.challenge)
+        return forbidden(message, details)
+
+    def check(self, principal: Principal | None, operation: Operation) -> None:
+        rule = self.rule(operation)
+        if not rule.allows(principal):
+            raise self.refusal(principal, f"{operation} on {self.model.name} needs {rule}")
+
+    def with_permissions(self, principal: Principal | None) -> Principal | None:
+        if principal is None or not self.policy:
+            return principal
+        granted = frozenset(principal.permissions).union(
+            *(self.policy.get(role, ()) for role in principal.roles)
+        )
+        return replace(principal, permissions=granted)
+
+    def concealed(self, principal: Principal | None) -> frozenset[str]:
+        """The fields that others may read and this caller may not."""
+        if not self.readable_by:
+            return _NOTHING
+        return frozenset(name for name, rule in self.readable_by.items() if not rule.allows(principal))
+
+    def scope(self, ctx: "Context") -> Scope:
+        """The rows that `ctx.principal` may touch in `ctx.operation`. Raises if that is not known."""
+        if not self.is_scoped:
+            return EVERY_ROW
+        principal, operation = ctx.principal, ctx.operation
+        equal = {}
+        if self.tenant and self._binds(self.tenant, operation):
+            equal[self.tenant] = self._value(self.tenant, principal, "tenant_id")
+        if (
+            self.owner
+            and self._binds(self.owner, operation)
+            and not self._crosses_owners(principal, operation)
+        ):
+            equal[self.owner] = self._value(self.owner, principal, "user_id")
+        conditions = [
+            found for function in self.conditions if (found := self._condition(function, ctx)) is not None
+        ]
+        return Scope(equal, self.parents, and_(*conditions) if conditions else None)
+
+    def needs_identity(self, operation: Operation) -> bool:
+        return bool(
+            (self.tenant and self._binds(self.tenant, operation))
+            or (
+                self.owner
+                and self._binds(self.owner, operation)
+                and not self._crosses_owners(None, operation)
+            )
+        )
+
+    def _binds(self, spec: FieldSpec, operation: Operation) -> bool:
+        # A new user or organisation is its own owner, under a key that nobody has yet.
+        return not (operation is Operation.CREATE and self.model.key == (spec,) and not spec.writable)
+
+    def _crosses_owners(self, principal: Principal | None, operation: Operation) -> bool:
+        if operation is Operation.CREATE:
+            return False
+        return self.manage_all.allows(principal) or (operation in READING and self.see_all.allows(principal))
+
+    def _value(self, spec: FieldSpec, principal: Principal | None, attribute: str) -> Any:
+        value = getattr(principal, attribute, None)
+        try:
+            if value != "" and not isinstance(value, bool):
+                return comparable(spec, value)
+        except ValueError:
+            pass
+        raise self.refusal(principal, f"{self.model.name} needs a caller with a valid {attribute}")
+
+    def _condition(self, function: Callable[["Context"], Any], ctx: "Context") -> ColumnElement[bool] | None:
+        try:
+            return self._checked(function(ctx))
+        except ApiError:
+            raise
+        except Exception:
+            if ctx.principal is not None:
+                logger.exception("The scope of %s failed, so the request is refused", self.model.name)
+        raise self.refusal(ctx.principal, f"the rows of {self.model.name} that you may access are not known")
+
+    def _checked(self, condition: Any) -> ColumnElement[bool] | None:
+        if isinstance(condition, bool):
+            return None if condition else false()
+        if condition is None:
+            raise forbidden(f"you may access no {self.model.name}")
+        expression = and_(condition)
+        if stray := stray_tables(expression, self.model):
+            raise TypeError(f"It names {stray[0]} without a join, which matches every row. Use a subquery")
+        return expression

@@ -1,0 +1,94 @@
+"""The stages between the steps. They belong to none, so that no override can drop them."""
+
+from typing import Any
+
+from fastapi_maniflex.errors import field_details
+from fastapi_maniflex.model.gate import error_name
+from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
+from fastapi_maniflex.pipeline.reach import admit_query, visibility_of
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
+
+
+async def require_identity(ctx: Context) -> None:
+    """Before the hooks after Auth, so that on a protected route they can count on a principal."""
+    access = ctx._entry.access
+    if ctx.principal is None:
+        access.check(None, ctx.operation)
+    ctx.principal = access.with_permissions(ctx.principal)
+
+
+async def authorize(ctx: Context) -> None:
+    """Closes the Auth step. A caller who may do nothing here learns nothing about what is valid."""
+    access = ctx._entry.access
+    ctx.principal = access.with_permissions(ctx.principal)
+    access.check(ctx.principal, ctx.operation)
+    if access.is_scoped:
+        visibility = await visibility_of(ctx, ctx._entry, ctx.operation)
+        visibility.require(ctx._entry.model)
+
+
+async def admit(ctx: Context) -> None:
+    """Closes the Deserialize step: what the client asked for is held to what it may ask."""
+    query, entry = ctx.query, ctx._entry
+    if query.filters or query.sort or query.selection.includes or query.with_deleted:
+        await admit_query(ctx)
+    if ctx.operation in WITH_BODY:
+        ctx.body = entry.gate.admit(ctx.body)
+        ctx._unknown_keys = ctx.body.keys() - entry.model.fields.keys()
+        if entry.access.writable_by or entry.access.readable_by:
+            ctx._withheld = {name: ctx.body.pop(name) for name in list(ctx.body) if _is_barred(ctx, name)}
+        if entry.encoders and ctx.operation is Operation.UPDATE:
+            await encode_ahead(ctx._call, entry, ctx.body)
+
+
+async def seal(ctx: Context) -> None:
+    """Opens the DB step."""
+    refuse_withheld(ctx)
+    if ctx._entry.encoders:
+        ctx.body = await encode(ctx._call, ctx._entry, ctx.body)
+
+
+def _is_barred(ctx: Context, name: str) -> bool:
+    access = ctx._entry.access
+    if name in access.writable_by and not access.writable_by[name].allows(ctx.principal):
+        return True
+    # An immutable field accepts its own value, which would confirm a guess at a concealed one.
+    is_fixed = (
+        ctx.operation is Operation.UPDATE
+        and name in access.readable_by
+        and access.model.fields[name].immutable
+    )
+    return is_fixed and name in access.concealed(ctx.principal)
+
+
+def refuse_withheld(ctx: Context) -> None:
+    """A caller may send a field that it may not write only with the value that it would have anyway."""
+    if not ctx._withheld:
+        return
+    access = ctx._entry.access
+    fields = [access.model.fields[name] for name in ctx._withheld]
+    changed = [spec for spec in fields if not _changes_nothing(ctx, spec, ctx._withheld[spec.name])]
+    if changed:
+        details = field_details((error_name(spec), "You may not write this field") for spec in changed)
+        raise access.refusal(ctx.principal, "the body has fields that you may not write", details)
+
+
+def _changes_nothing(ctx: Context, spec: FieldSpec, value: Any) -> bool:
+    if ctx.operation is Operation.CREATE:
+        if spec.info.is_required():
+            return False
+        current = spec.info.get_default(call_default_factory=True, validated_data={})
+    elif (
+        ctx.stored is not None
+        and spec.readable
+        and spec.name not in ctx._entry.access.concealed(ctx.principal)
+    ):
+        current = ctx.stored[spec.name]
+    else:
+        return False
+    try:
+        return bool(spec.storage.to_column(value) == spec.storage.to_column(current))
+    except (ValueError, TypeError):
+        return False

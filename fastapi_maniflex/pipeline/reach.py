@@ -1,0 +1,130 @@
+"""Holds a request to the rules of every model that it touches, not only the one in its path."""
+
+from collections.abc import Collection, Iterable, Iterator
+from functools import reduce
+from operator import and_
+from typing import TYPE_CHECKING
+
+from fastapi_maniflex.db.scope import EVERY_ROW, UNSCOPED, Reach, Scope, Visibility
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.rules import forbidden
+from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.pipeline.context import Context
+
+
+async def admit_query(ctx: "Context") -> None:
+    """Refuse a query that reaches a model, a field or deleted rows that the caller may not read."""
+    query, entries = ctx.query, ctx._call.catalog.entries
+    paths = list(query.paths(from_client=True))
+    for relation in {*query.selection.relations(), *(step for path in paths for step in path.relations)}:
+        await _admit_relation(ctx, relation)
+    for path in paths:
+        _refuse_concealed(ctx, path.relations[-1].target if path.relations else query.model, [path.field])
+    if query.with_deleted:
+        entry = entries[query.model.cls]
+        if entry.operations.isdisjoint((Operation.DELETE, Operation.RESTORE)):
+            raise forbidden(f"deleted rows of {entry.model.name} are for callers who may delete")
+        await _enter(ctx, entry, Operation.DELETE)
+
+
+async def _admit_relation(ctx: "Context", relation: Relation) -> None:
+    entries = ctx._call.catalog.entries
+    target = entries[relation.target.cls]
+    operation = _reading(target, Reach.of(relation))
+    # Leaving an operation out says that clients may not do it. No routes at all says nothing.
+    if target.operations and operation not in target.operations:
+        raise forbidden(f"'{relation.name}' needs {operation} on {target.model.name}, which is not offered")
+    await _enter(ctx, target, operation)
+    if relation.link is not None and (link := entries.get(relation.link.cls)):
+        await _enter(ctx, link, Operation.LIST)
+        _refuse_concealed(ctx, link.model, _joining_fields(link.model, relation))
+    # Which rows are related tells the value of the key between them.
+    for model in (relation.source, relation.target):
+        _refuse_concealed(ctx, model, _joining_fields(model, relation))
+
+
+def _joining_fields(model: ModelSpec, relation: Relation) -> Iterator[FieldSpec]:
+    for pair in relation.property.local_remote_pairs or ():
+        for column in pair:
+            yield from model.fields_on([column])
+
+
+def _refuse_concealed(ctx: "Context", model: ModelSpec, fields: Iterable[FieldSpec]) -> None:
+    if concealed := concealed_in(ctx, model):
+        access = ctx._call.catalog.entries[model.cls].access
+        for spec in fields:
+            if spec.name in concealed:
+                message = f"reading {model.name}.{spec.public_name} needs {access.readable_by[spec.name]}"
+                raise access.refusal(_principal(ctx, model), message)
+
+
+async def _enter(ctx: "Context", entry: Entry, operation: Operation) -> None:
+    call = ctx._call
+    if (entry is not ctx._entry or operation is not ctx.operation) and (entry, operation) not in call.entered:
+        entered = await call.doors.enter(ctx, entry, operation)
+        call.entered[entry, operation] = call.identified[entry] = entered
+
+
+def _reading(entry: Entry, reach: Reach) -> Operation:
+    """Following a foreign key is a read by key. Every other relation is a list."""
+    lists_only = Operation.LIST in entry.operations and Operation.READ not in entry.operations
+    return Operation.LIST if reach is Reach.LIST or lists_only else Operation.READ
+
+
+def concealed_in(ctx: "Context", model: ModelSpec) -> frozenset[str]:
+    access = ctx._call.catalog.entries[model.cls].access
+    return access.concealed(_principal(ctx, model)) if access.readable_by else frozenset()
+
+
+def _principal(ctx: "Context", model: ModelSpec) -> Principal | None:
+    entry = ctx._call.catalog.entries[model.cls]
+    return ctx.principal if entry is ctx._entry else ctx._call.identified.get(entry, ctx).principal
+
+
+async def visibility_of(
+    ctx: "Context",
+    entry: Entry,
+    *operations: Operation,
+    reached: Iterable[Relation] = (),
+    written: Collection[str] = (),
+) -> Visibility:
+    """The caller's scopes, for statements on `entry` that follow `reached` and write the fields `written`."""
+    call = ctx._call
+    if not call.catalog.has_scopes:
+        return UNSCOPED
+    touched = [
+        entry.model,
+        *(model for relation in reached for model in (relation.target, relation.link)),
+        *(key.target for key in entry.model.references if any(spec.name in written for spec in key.fields)),
+    ]
+    # A model with an `auth=` of its own may know the caller as someone else.
+    for model in touched:
+        if model is not None and model.cls in call.catalog.entries:
+            for scoped in call.catalog.entries[model.cls].scoped_by:
+                if scoped is not ctx._entry and scoped not in call.identified:
+                    call.identified[scoped] = await call.doors.identify(ctx, scoped)
+
+    def scope_of(model: ModelSpec, reach: Reach) -> Scope:
+        other = call.catalog.entries.get(model.cls)
+        if other is None or not other.access.is_scoped:
+            return EVERY_ROW
+        if reach is not Reach.DIRECT:
+            return _scope(ctx, other, _reading(other, reach))
+        # Changing a child is changing its parent.
+        asked = [each if other is entry or each in READING else Operation.UPDATE for each in operations]
+        return reduce(and_, [_scope(ctx, other, each) for each in asked])
+
+    return Visibility(scope_of)
+
+
+def _scope(ctx: "Context", entry: Entry, operation: Operation) -> Scope:
+    call = ctx._call
+    view = ctx if entry is ctx._entry and operation is ctx.operation else call.entered.get((entry, operation))
+    if view is None:
+        known = ctx if entry is ctx._entry else call.identified.get(entry, ctx)
+        view = known._as(entry, operation, entry.access.with_permissions(known.principal))
+    return view._scope()

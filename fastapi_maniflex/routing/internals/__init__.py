@@ -1,0 +1,1 @@
+"""The FastAPI, Starlette and pydantic names that are not public, kept together for upgrades."""

@@ -1,0 +1,85 @@
+"""Routers that change after they are included, and where an app has included them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fastapi import APIRouter, routing
+from starlette.routing import BaseRoute
+
+
+def included_router(route: BaseRoute) -> APIRouter | None:
+    return route.original_router if isinstance(route, routing._IncludedRouter) else None
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Mounting:
+    """What a chain of `include_router` calls puts in front of a router."""
+
+    prefix: str
+    dependencies: tuple[Any, ...]
+
+
+def mountings(root: APIRouter) -> dict[int, list[Mounting]]:
+    """By the `id` of each included router, the least guarded first."""
+    found: dict[int, list[Mounting]] = {}
+    pending = [(root, Mounting("", ()))]
+    while pending:
+        router, outer = pending.pop()
+        for route in router.routes:
+            if isinstance(route, routing._IncludedRouter):
+                context = route.include_context
+                inner = Mounting(outer.prefix + context.prefix, (*outer.dependencies, *context.dependencies))
+                found.setdefault(id(route.original_router), []).append(inner)
+                pending.append((route.original_router, inner))
+    return {key: sorted(places, key=lambda place: len(place.dependencies)) for key, places in found.items()}
+
+
+class LiveRouter(APIRouter):
+    """A router whose routes follow declarations made after it was included."""
+
+    _stale = False
+    is_included = False
+
+    def refresh(self, routes: list[BaseRoute]) -> list[BaseRoute]:
+        """Given the current routes, return the up-to-date ones."""
+        raise NotImplementedError
+
+    def invalidate(self) -> None:
+        self._stale = True
+
+    def attach(self, router: APIRouter) -> None:
+        """`include_router`, without building the child's routes or nesting its lifespan in ours."""
+        context = routing._RouterIncludeContext.for_include(parent_router=self, included_router=router)
+        self._routes.append(routing._IncludedRouter(original_router=router, include_context=context))
+
+    @property
+    def routes(self) -> list[BaseRoute]:
+        self._catch_up()
+        return self._routes
+
+    @routes.setter
+    def routes(self, routes: list[BaseRoute]) -> None:
+        self._routes = routes
+
+    def _catch_up(self) -> None:
+        if self._stale:
+            self._stale = False
+            self._routes = self.refresh(self._routes)
+            self._routes_version += 1
+
+    def _mark_routes_changed(self) -> None:
+        # The app added a route of its own, which has to be sorted in among ours.
+        self.invalidate()
+
+    def _get_routes_version(self, seen: set[int] | None = None) -> int:
+        self._catch_up()
+        return super()._get_routes_version(seen)
+
+    def _contains_router(self, router: APIRouter, seen: set[int] | None = None) -> bool:
+        # FastAPI asks this of every router that it includes. That is no reason to build the routes yet.
+        self.is_included = True
+        stale, self._stale = self._stale, False
+        try:
+            return super()._contains_router(router, seen)
+        finally:
+            self._stale = stale

@@ -1,0 +1,194 @@
+"""Resolves FastAPI dependencies when we choose to, rather than only for the route that matched."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from fastapi import Depends, params, routing
+from fastapi.dependencies import models
+from fastapi.dependencies.models import Dependant
+from fastapi.dependencies.utils import (
+    SolvedDependency,
+    get_parameterless_sub_dependant,
+    get_typed_signature,
+    solve_dependencies,
+)
+from fastapi.exceptions import RequestValidationError
+from fastapi.openapi.models import APIKey
+from fastapi.security.base import SecurityBase
+from pydantic_core import PydanticUndefined
+from starlette.background import BackgroundTasks
+from starlette.exceptions import HTTPException
+from starlette.requests import HTTPConnection, Request
+from starlette.responses import Response
+
+NO_BODY: Any = PydanticUndefined
+# The name of the parameter that receives the Auth step's result.
+PRINCIPAL = "principal"
+
+_CACHE_KEY = "maniflex.dependency_cache"
+
+
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    """With string annotations resolved the way FastAPI resolves them."""
+    return get_typed_signature(function)
+
+
+@dataclass(slots=True)
+class Resolved:
+    """A request whose dependencies have been resolved."""
+
+    request: Request
+    _solved: SolvedDependency
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return self._solved.values
+
+    def finish(self, response: Response) -> Response:
+        """Apply what dependencies did to their `Response` and `BackgroundTasks` parameters."""
+        theirs = self._solved.response
+        response.raw_headers.extend(theirs.raw_headers)
+        if theirs.status_code and response.status_code < 300:
+            response.status_code = theirs.status_code
+        if response.background is None:
+            response.background = self._solved.background_tasks
+        return response
+
+
+async def _solve(
+    request: Any, dependant: Dependant, embed_body: bool = False, **options: Any
+) -> SolvedDependency:
+    solved = await solve_dependencies(
+        request=request,
+        dependant=dependant,
+        dependency_overrides_provider=request.app if hasattr(request.app, "dependency_overrides") else None,
+        # Shared by all that one request resolves, so that a session dependency opens one session.
+        dependency_cache=request.scope.setdefault(_CACHE_KEY, {}),
+        async_exit_stack=request.scope["fastapi_inner_astack"],
+        embed_body_fields=embed_body,
+        **options,
+    )
+    if solved.errors:
+        raise RequestValidationError(solved.errors)
+    return solved
+
+
+def _tree(dependant: Dependant) -> Iterator[Dependant]:
+    yield dependant
+    for child in dependant.dependencies:
+        yield from _tree(child)
+
+
+class Login:
+    """An auth dependency, resolved in a way that tells absent credentials from bad ones."""
+
+    def __init__(self, dependant: Dependant) -> None:
+        self._holder = Dependant(dependencies=[replace(dependant, name=PRINCIPAL)])
+
+    @classmethod
+    def of(cls, dependency: Callable[..., Any]) -> "Login":
+        return cls(get_parameterless_sub_dependant(depends=Depends(dependency), path=""))
+
+    @cached_property
+    def schemes(self) -> list[SecurityBase]:
+        found = [node for node in _tree(self._holder) if models._is_security_scheme(dependant=node)]
+        return [models._get_security_scheme(dependant=node) for node in found]
+
+    @property
+    def lifespan_dependencies(self) -> list[Any]:
+        """FastAPI starts only those that it finds in a route's signature."""
+        return [
+            Depends(node.call, scope="lifespan") for node in _tree(self._holder) if node.scope == "lifespan"
+        ]
+
+    @property
+    def challenge(self) -> str:
+        """The scheme for a `WWW-Authenticate` header."""
+        first = self.schemes[0].model if self.schemes else None
+        return "APIKey" if isinstance(first, APIKey) else str(getattr(first, "scheme", "bearer")).capitalize()
+
+    async def attempt(
+        self, request: HTTPConnection, response: Response, tasks: BackgroundTasks | None
+    ) -> Any:
+        """What the dependency returns, or None if it refuses a request that brings it no credentials."""
+        try:
+            solved = await _solve(request, self._holder, response=response, background_tasks=tasks)
+        except (HTTPException, RequestValidationError) as error:
+            if getattr(error, "status_code", 401) not in (401, 403) or self._has_credentials(request):
+                raise
+            return None
+        return solved.values[PRINCIPAL]
+
+    def _has_credentials(self, request: HTTPConnection) -> bool:
+        sources = {"header": request.headers, "query": request.query_params, "cookie": request.cookies}
+        return any(name in sources[location] for location, name in self._places)
+
+    @cached_property
+    def _places(self) -> list[tuple[str, str]]:
+        usual = ("header", "authorization")
+        described = [scheme.model for scheme in self.schemes]
+        places = [(each.in_.value, each.name) if isinstance(each, APIKey) else usual for each in described]
+        for node in () if places else _tree(self._holder):
+            places += [("header", field.alias) for field in node.header_params]
+            places += [("cookie", field.alias) for field in node.cookie_params]
+        return places or [usual]
+
+
+class Solver:
+    """The dependencies of one route. With `public`, absent credentials give no principal and no error."""
+
+    def __init__(self, dependant: Dependant, *, public: bool, embed_body: bool = False) -> None:
+        self._whole = self._required = dependant
+        self._embed_body = embed_body
+        self._login = None
+        for child in dependant.dependencies if public else ():
+            if child.name == PRINCIPAL:
+                self._login = Login(child)
+                others = [other for other in dependant.dependencies if other is not child]
+                self._required = replace(dependant, dependencies=others)
+
+    @classmethod
+    def of(
+        cls, path: str, function: Callable[..., Any], guards: Sequence[params.Depends], *, public: bool
+    ) -> "Solver":
+        dependant, *_ = routing._build_dependant_with_parameterless_dependencies(
+            path=path, call=function, dependencies=guards
+        )
+        return cls(dependant, public=public)
+
+    async def solve(self, request: Request, body: Any = NO_BODY) -> Resolved:
+        solved = await _solve(request, self._required, self._embed_body, body=body)
+        if self._login is not None:
+            tasks = solved.background_tasks = solved.background_tasks or BackgroundTasks()
+            solved.values[PRINCIPAL] = await self._login.attempt(request, solved.response, tasks)
+        return Resolved(request, solved)
+
+    async def solve_beside(self, real: Request, imagined: Request) -> Resolved:
+        """Resolve for a request that was not made, reusing what cannot differ from the real one."""
+        shared: dict[Any, Any] = real.scope.setdefault(_CACHE_KEY, {})
+        cache = imagined.scope[_CACHE_KEY] = {key: shared[key] for key in shared.keys() - self._route_bound}
+        resolved = await self.solve(imagined)
+        shared.update({key: cache[key] for key in cache.keys() - self._route_bound})
+        return resolved
+
+    @cached_property
+    def _route_bound(self) -> set[Any]:
+        """The cache keys of the dependencies that can see the method or the path."""
+        keys = set()
+
+        def visit(node: Dependant) -> bool:
+            below = [visit(child) for child in node.dependencies]
+            looks = node.request_param_name or node.http_connection_param_name or node.path_params
+            # A session must not be opened twice, and a credential is the same on any route.
+            is_resource = bool(models._get_computed_scope(dependant=node))
+            is_credential = models._is_security_scheme(dependant=node)
+            if (looks or any(below)) and not is_credential and not (is_resource and node.name):
+                keys.add(models._get_cache_key(dependant=node))
+                return True
+            return False
+
+        visit(self._whole)
+        return keys
