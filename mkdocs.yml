@@ -16,6 +16,9 @@ nav:
   - querying.md
   - soft-delete.md
   - pipeline.md
+  - authentication.md
+  - access.md
+  - guarantees.md
   - databases.md
   - errors.md
   - limits.md

@@ -77,8 +77,8 @@ class Site(ExitStack):
             mfx.register(model)
         return mfx
 
-    def app(self, mfx=None):
-        app = FastAPI()
+    def app(self, mfx=None, **options):
+        app = FastAPI(**options)
         if self.mode == "async":
             # Its connections belong to the app's event loop, and must be closed there.
             app.router.add_event_handler("shutdown", self.app_engine.dispose)

@@ -1,7 +1,7 @@
 """Runs one page of the docs: its `python` blocks as one module, then its `http` blocks against `app`.
 
 In a reply, a dict may leave keys out and "..." matches any value. `$name` in a request stands for
-the variable of that name.
+the variable of that name, or for that key of an earlier reply.
 """
 
 import json
@@ -48,6 +48,8 @@ def run(page):
             report = f"{exchange}\n\ngave {response.status_code} {response.text}"
             assert response.status_code == int(parts["status"]), report
             assert not parts["reply"].strip() or matches(json.loads(parts["reply"]), response.json()), report
+            if parts["reply"].strip().startswith("{"):
+                vars(module).update(response.json())
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import inspect
 from typing import Annotated
 
 import pytest
@@ -163,7 +164,6 @@ def test_table_names_and_paths_are_frozen(one_site):
 
 
 def test_the_public_names_are_sorted_and_complete():
-    public = [
-        name for name, value in vars(fastapi_maniflex).items() if callable(value) and not name.startswith("_")
-    ]
-    assert sorted(public) == fastapi_maniflex.__all__
+    public = [name for name in vars(fastapi_maniflex) if not name.startswith("_")]
+    modules = [name for name in public if inspect.ismodule(getattr(fastapi_maniflex, name))]
+    assert sorted(set(public) - set(modules)) == fastapi_maniflex.__all__

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fastapi_maniflex
-from fastapi_maniflex import Limits
+from fastapi_maniflex import Limits, auth
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,7 +29,9 @@ def test_the_limits_page_has_every_default():
 
 def test_every_export_is_documented():
     text = "".join(page.read_text() for page in PAGES)
-    assert [name for name in fastapi_maniflex.__all__ if not re.search(rf"\b{name}\b", text)] == []
+    assert [
+        name for name in (*fastapi_maniflex.__all__, *auth.__all__) if not re.search(rf"\b{name}\b", text)
+    ] == []
 
 
 def test_the_readme_lists_every_page():

@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -61,3 +62,41 @@ def test_an_existing_app_keeps_its_session_login_and_routes(database_url):
         created(client.post("/api/heroes", json={"name": "Rusty", "team_id": team["id"]}))
         assert column(client.get("/api/heroes?filter=team.name:contains:north"), "name") == ["Rusty"]
         assert client.get("/stats").json() == {"heroes": 1}
+
+
+def test_the_saas_example_keeps_tenants_apart_and_holds_its_quota_under_a_race(database_url):
+    with served("examples.saas:app", DATABASE_URL=database_url) as client:
+
+        def sign_in(email, path="/signup"):
+            reply = client.post(path, json={"email": email, "password": "long enough", "organization": email})
+            return {"Authorization": f"Bearer {reply.json()['access_token']}"}
+
+        def create(headers):
+            return client.post("/api/projects", json={"name": "p"}, headers=headers)
+
+        acme, globex = sign_in("ann@acme.test"), sign_in("gil@globex.test")
+        with ThreadPoolExecutor(20) as threads:
+            replies = list(threads.map(create, [acme] * 20))
+        assert sorted(reply.status_code for reply in replies) == [201] * 3 + [402] * 17
+        created(create(globex))
+
+        project = data(client.get("/api/projects", headers=acme))[0]["id"]
+        error(client.get(f"/api/projects/{project}", headers=globex), 404)
+        error(client.post("/api/tasks", json={"title": "t", "project_id": project}, headers=globex), 422)
+        created(
+            client.post(
+                "/api/members", json={"email": "bo@acme.test", "password": "long enough"}, headers=acme
+            )
+        )
+        member = sign_in("bo@acme.test", "/login")
+        created(client.post("/api/tasks", json={"title": "t", "project_id": project}, headers=member))
+        error(client.delete(f"/api/projects/{project}", headers=member), 403)
+        assert [len(data(client.get("/api/tasks", headers=each))) for each in (acme, globex)] == [1, 0]
+
+        (organization,) = data(client.get("/api/organizations", headers=acme))
+        error(
+            client.patch(f"/api/organizations/{organization['id']}", json={"plan": "pro"}, headers=acme), 403
+        )
+        assert (
+            client.post("/login", json={"email": "ann@acme.test", "password": "wrong one"}).status_code == 401
+        )

@@ -1,0 +1,146 @@
+"""The app that the access matrix runs on: two guarded models among open ones."""
+
+import json
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Annotated
+
+from fastapi import Header
+from sqlmodel import Field, Relationship
+
+from fastapi_maniflex import (
+    Filterable,
+    HasRole,
+    Hidden,
+    Principal,
+    ReadableBy,
+    Restore,
+    SoftDelete,
+    Sortable,
+    Step,
+    WritableBy,
+    WriteOnly,
+)
+from tests.harness import new_base
+
+Base = new_base()
+
+# Text that only the guarded rows hold, or that only a guarded link leads to.
+TITLE, GONE, LINKED = "guarded-title", "guarded-gone", "guarded-link"
+SECRETS = {"hidden": "secret-hidden", "password": "secret-password", "salary": "secret-salary"}
+
+
+class Keyed(Base):
+    id: Annotated[int | None, Filterable, Sortable] = Field(default=None, primary_key=True)
+
+
+class Guarded(Base):
+    """Has a column for each kind of rule."""
+
+    org: str = "a"
+    owner: str = "ann"
+    folder_id: int = Field(default=1, foreign_key="folder.id")
+
+
+class Folder(Keyed, table=True):
+    org: str
+
+
+class ShelfTag(Guarded, table=True):
+    shelf_id: int = Field(foreign_key="shelf.id", primary_key=True)
+    tag_id: int = Field(foreign_key="tag.id", primary_key=True)
+
+
+class DocTag(Base, table=True):
+    doc_id: int = Field(foreign_key="doc.id", primary_key=True)
+    tag_id: int = Field(foreign_key="tag.id", primary_key=True)
+
+
+class Tag(Keyed, table=True):
+    label: Annotated[str, Filterable]
+    docs: list["Doc"] = Relationship(link_model=DocTag)
+
+
+class Shelf(Keyed, table=True):
+    docs: list["Doc"] = Relationship()
+    pins: list["Pin"] = Relationship()
+    tags: list[Tag] = Relationship(link_model=ShelfTag)
+
+
+class Doc(Keyed, Guarded, SoftDelete, table=True):
+    title: Annotated[str, Filterable, Sortable]
+    hidden: Annotated[str, Hidden] = ""
+    password: Annotated[str, WriteOnly] = ""
+    salary: Annotated[str, Filterable, Sortable, ReadableBy(HasRole("pay")), WritableBy(HasRole("pay"))] = ""
+    shelf_id: int | None = Field(default=None, foreign_key="shelf.id")
+
+
+class Pin(Keyed, table=True):
+    shelf_id: int | None = Field(default=None, foreign_key="shelf.id")
+    doc_id: int | None = Field(default=None, foreign_key="doc.id")
+    doc: Doc | None = Relationship()
+
+
+def rows():
+    return [
+        *(Folder(id=1, org="a"), Folder(id=2, org="b"), Shelf(id=1), Tag(id=1, label=LINKED)),
+        Doc(id=101, title=TITLE, shelf_id=1, **SECRETS),
+        Doc(id=102, title=GONE, shelf_id=1, deleted_at=datetime.now(UTC), **SECRETS),
+        *(Pin(id=101), Pin(id=102, doc_id=101, shelf_id=1)),
+        *(DocTag(doc_id=101, tag_id=1), ShelfTag(shelf_id=1, tag_id=1)),
+    ]
+
+
+def login(x_caller: Annotated[str | None, Header()] = None):
+    return x_caller and Principal(**json.loads(x_caller))
+
+
+@dataclass
+class Guard:
+    """One way to keep `outsider` from the rows that the insider may use."""
+
+    outsider: dict
+    # For `register`, given the class; for `include_router`; and a hook after Auth.
+    options: object = lambda cls: {}
+    included_with: dict = field(default_factory=dict)
+    hook: object = None
+    # Whether it picks rows, rather than shutting the whole model.
+    is_scope: bool = False
+
+
+def build_app(site, guard):
+    mfx = site.maniflex(auth=login)
+    app = site.app(docs_url=None)
+    app.include_router(mfx.register(Folder, tenant_field="org").router)
+    opened = {cls: mfx.register(cls) for cls in (Tag, Shelf, Pin)}
+    for resource in opened.values():
+        app.include_router(resource.router)
+    for cls in (Doc, ShelfTag):
+        resource = mfx.register(cls, **guard.options(cls))
+        app.include_router(resource.router, **guard.included_with)
+        if guard.hook:
+            resource.after(Step.AUTH)(guard.hook)
+    mfx.use(Restore())
+
+    @opened[Shelf].before(Step.SERVICE)
+    async def use_repository(ctx, call: str | None = None):
+        if call:
+            ctx.meta["found"] = repr(await REPOSITORY_CALLS[call](ctx))
+
+    return app
+
+
+async def _included(ctx):
+    return (await ctx.repo(Shelf).read(1, include=["docs"])).docs
+
+
+REPOSITORY_CALLS = {
+    "list": lambda ctx: ctx.repo(Doc).list(),
+    "count": lambda ctx: ctx.repo(Doc).count(),
+    "read": lambda ctx: ctx.repo(Doc).read(101),
+    "lock": lambda ctx: ctx.repo(Doc).lock(101),
+    "include": _included,
+    "update": lambda ctx: ctx.repo(Doc).update(101, {"title": "changed"}),
+    "delete": lambda ctx: ctx.repo(Doc).delete(101),
+    "refer": lambda ctx: ctx.repo(Pin).create({"doc_id": 101}),
+}
