@@ -20,6 +20,10 @@ nav:
   - access.md
   - guarantees.md
   - databases.md
+  - migrations.md
+  - settings.md
+  - production.md
+  - command-line.md
   - errors.md
   - limits.md
   - code-map.md

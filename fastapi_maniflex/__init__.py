@@ -2,6 +2,8 @@
 
 from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.errors import ApiError, ConfigurationError
+from fastapi_maniflex.features.health import health_router
+from fastapi_maniflex.features.isolation import Isolation
 from fastapi_maniflex.features.policy import Policy
 from fastapi_maniflex.features.restore import Restore
 from fastapi_maniflex.limits import Limits
@@ -32,6 +34,7 @@ from fastapi_maniflex.pipeline.rules import (
 from fastapi_maniflex.pipeline.vocabulary import Operation, Step
 from fastapi_maniflex.routing.dependencies import as_step
 from fastapi_maniflex.routing.resource import Resource
+from fastapi_maniflex.settings import Settings
 
 __all__ = [
     "ApiError",
@@ -46,6 +49,7 @@ __all__ = [
     "HasScope",
     "Hidden",
     "Immutable",
+    "Isolation",
     "Limits",
     "Maniflex",
     "Model",
@@ -58,6 +62,7 @@ __all__ = [
     "Repository",
     "Resource",
     "Restore",
+    "Settings",
     "SoftDelete",
     "SoftDeleteFlag",
     "Sortable",
@@ -66,5 +71,6 @@ __all__ = [
     "WritableBy",
     "WriteOnly",
     "as_step",
+    "health_router",
     "live_unique",
 ]

@@ -21,6 +21,7 @@ from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
 from fastapi_maniflex.routing.registration import Feature, Options, Registration
 from fastapi_maniflex.routing.resource import Resource
 from fastapi_maniflex.runtime import Runtime
+from fastapi_maniflex.settings import ENGINE_SETTINGS, Settings
 
 M = TypeVar("M", bound=SQLModel)
 
@@ -42,15 +43,27 @@ class Maniflex:
         auth: Dependency | None = None,
         auto_migrate: bool = False,
         limits: Limits | None = None,
+        settings: Settings | None = None,
     ) -> None:
+        settings = settings or Settings()
         if database is None and session is None:
-            raise ConfigurationError("Maniflex needs a database: pass a URL, an engine or session=")
+            database = settings.database_url
+        unheeded = sorted(ENGINE_SETTINGS & settings.model_fields_set)
+        if unheeded and (session is not None or isinstance(database, Engine | AsyncEngine)):
+            raise ConfigurationError(
+                f"{', '.join(unheeded)} cannot apply to your own engine or session. "
+                "Set them there, or pass a URL"
+            )
         self._auth = auth
-        self._runtime = runtime = Runtime(
-            Database(database), session, limits or Limits(), auto_migrate=auto_migrate
+        auto_migrate = auto_migrate or settings.auto_migrate
+        self._runtime = Runtime(
+            Database(database, settings, settings.replica_url),
+            session,
+            limits or Limits(),
+            auto_migrate=auto_migrate,
         )
-        if auto_migrate and database is None:
-            runtime.problems.append(
+        if auto_migrate and database is None and session is not None:
+            self._runtime.problems.append(
                 "auto_migrate=True has no request to take a session from. Pass the engine too"
             )
 
@@ -81,6 +94,7 @@ class Maniflex:
         owner_field: str | None = None,
         tenant_field: str | None = None,
         scope: ScopeOption | None = None,
+        database: str | URL | Engine | AsyncEngine | None = None,
     ) -> Resource[M]:
         """Serve a `table=True` class. Mistakes are reported together when the app starts."""
         self._runtime.changed(f"register({getattr(model, '__name__', model)})")
@@ -94,6 +108,7 @@ class Maniflex:
             owner_field=owner_field,
             tenant_field=tenant_field,
             scope=scope,
+            database=database,
         )
         registration = Registration(self._runtime, model, options)
         self._runtime.add(registration)
@@ -104,6 +119,11 @@ class Maniflex:
         """Switch on optional capabilities for every model that they suit."""
         self._runtime.use(features)
         return self
+
+    def service(self, function: F) -> F:
+        """Run an async function for as long as the app does. One that yields stops after its yield."""
+        self._runtime.add_service(function)
+        return function
 
     def before(
         self, step: Step, *, operations: Operations | None = None, models: Models | None = None

@@ -3,7 +3,10 @@
 from collections.abc import Collection
 from typing import Any
 
-from fastapi_maniflex.db.database import Database
+from sqlalchemy import URL
+
+from fastapi_maniflex.db.database import Database, Source
+from fastapi_maniflex.db.engines import normalize_url
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
@@ -11,6 +14,7 @@ from fastapi_maniflex.model.relations import connect
 from fastapi_maniflex.model.serializer import Serializer
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline import call
+from fastapi_maniflex.pipeline.background import Background
 from fastapi_maniflex.pipeline.catalog import Catalog, Entry
 from fastapi_maniflex.pipeline.declarations import ancestors, build_access, parent_problems
 from fastapi_maniflex.pipeline.hooks import Hook
@@ -25,6 +29,9 @@ from fastapi_maniflex.routing.schemas import Schemas
 class Registry:
     def __init__(self, database: Database, session: Dependency | None, limits: Limits) -> None:
         self.database = database
+        self.settings = database.settings
+        self.background = Background()
+        self._other_databases: dict[Source, Database] = {}
         self.session = session
         self.limits = limits
         self.registrations: dict[type[Any], Registration] = {}
@@ -34,6 +41,22 @@ class Registry:
         self.frozen = False
         self._features: list[Feature] = []
         self._catalog: Catalog | None = None
+
+    @property
+    def databases(self) -> list[Database]:
+        return [self.database, *self._other_databases.values()]
+
+    def database_for(self, source: Source | None) -> Database:
+        """Models that name one database share its connections and its transactions."""
+        if source is None or source is self.database.engine:
+            return self.database
+        if isinstance(source, str | URL):
+            source = normalize_url(source)
+            if self.database.owns_engine and self.database.engine and source == self.database.engine.url:
+                return self.database
+        if source not in self._other_databases:
+            self._other_databases[source] = Database(source, self.settings)
+        return self._other_databases[source]
 
     def changed(self, what: str) -> None:
         if self.frozen:
@@ -101,6 +124,7 @@ class Registry:
             chain = [entry.model, *ancestors(entry.access, accesses)] if entry.access.is_scoped else []
             entry.scoped_by = [entries[model.cls] for model in chain]
             problems += checks.unkeepable_exemptions(self.registrations[entry.model.cls], entry)
+        problems += checks.database_problems(entries, has_session=self.session is not None)
         problems += parent_problems(accesses)
         problems += [
             f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
@@ -113,8 +137,10 @@ class Registry:
             problems += checks.unfillable_fields(self.registrations[cls], entry, overridden or ())
         if problems:
             raise ConfigurationError(*dict.fromkeys(problems))
-        self.database.models_by_table = {model.mapper.local_table.description: model for model in models}
-        return Catalog(entries, self.database, self.limits, any(each.is_scoped for each in accesses.values()))
+        for entry in entries.values():
+            entry.database.models_by_table[entry.model.mapper.local_table.description] = entry.model
+        has_scopes = any(access.is_scoped for access in accesses.values())
+        return Catalog(entries, self.limits, self.settings, self.background, has_scopes)
 
     def _entry(self, model: ModelSpec, problems: list[str]) -> Entry:
         registration = self.registrations[model.cls]
@@ -126,4 +152,13 @@ class Registry:
         if options.auth is not None:
             access.challenge = Login.of(options.auth).challenge
         gate, operations = WriteGate(model, access.stamped), frozenset(registration.operations)
-        return Entry(model, gate, Serializer(model), access, operations, registration.encoders)
+        return Entry(
+            model,
+            gate,
+            Serializer(model),
+            access,
+            operations,
+            registration.encoders,
+            registration.database,
+            registration.isolation,
+        )

@@ -1,6 +1,7 @@
 """Starts and stops what the library owns."""
 
-from collections.abc import AsyncIterator
+import logging
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 from fastapi_maniflex.db.admission import Slots
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.migrations.auto import create_missing_tables
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.registry import Registry
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.routers import CombinedRouter
+from fastapi_maniflex.services import Service, is_service, wind_down
+
+logger = logging.getLogger("fastapi_maniflex")
 
 _START_UP_WAIT_SECONDS = 600
 
@@ -22,29 +25,32 @@ class Runtime(Registry):
         self, database: Database, session: Dependency | None, limits: Limits, *, auto_migrate: bool
     ) -> None:
         super().__init__(database, session, limits)
-        self._auto_migrate = auto_migrate
-        self._running: Catalog | None = None
-        self._starting = Slots(1, _START_UP_WAIT_SECONDS)
-        self._open_lifespans = 0
+        self.auto_migrate = auto_migrate
+        self.is_stopping = False
         self.router = CombinedRouter(
             lambda: [registration.router for registration in self.registrations.values()],
             lifespan=self.lifespan,
         )
+        self._declared_services: list[Callable[[], Any]] = []
+        self._services: list[Service] = []
+        self._running: Catalog | None = None
+        self._starting = Slots(1, _START_UP_WAIT_SECONDS)
+        self._open_lifespans = 0
+
+    def add_service(self, function: Callable[[], Any]) -> None:
+        name = getattr(function, "__name__", function)
+        self.changed(f"The service {name}")
+        if not is_service(function):
+            self.problems.append(f"The service {name} would block the event loop. Write it with async def")
+        self._declared_services.append(function)
 
     async def ready(self, app: Any) -> Catalog:
-        """Check, freeze, migrate. A mounted app has no lifespan, so its first request does this."""
+        """Check, freeze, migrate, start. A mounted app has no lifespan, so its first request does this."""
         if self._running is not None:
             return self._running
         await self._starting.acquire()
         try:
-            if self._running is None:
-                catalog = self.freeze(getattr(app, "dependency_overrides", {}))
-                await self.database.start()
-                if self._auto_migrate:
-                    models = [entry.model for entry in catalog.entries.values()]
-                    await self.database.connect(partial(create_missing_tables, models=models))
-                self._running = catalog
-            return self._running
+            return self._running or await self._start(app)
         finally:
             self._starting.release()
 
@@ -58,5 +64,35 @@ class Runtime(Registry):
         finally:
             self._open_lifespans -= 1
             if not self._open_lifespans:
-                self._running = None
-                await self.database.stop()
+                await self._stop()
+
+    async def _start(self, app: Any) -> Catalog:
+        catalog = self.freeze(getattr(app, "dependency_overrides", {}))
+        for database in self.databases:
+            await database.start()
+            if self.auto_migrate and database.engine is not None:
+                # Alembic is slow to import, and most processes never need it.
+                from fastapi_maniflex.migrations.auto import migrate
+
+                await database.connect(partial(migrate, catalog=catalog, database=database))
+        if self._declared_services and not self._open_lifespans:
+            logger.warning("No lifespan is running, so services will not be stopped. Enter mfx.lifespan(app)")
+        self.is_stopping, self._running = False, catalog
+        try:
+            for function in self._declared_services:
+                self._services.append(Service(function))
+                await self._services[-1].started()
+        except BaseException:
+            await self._stop()
+            raise
+        return catalog
+
+    async def _stop(self) -> None:
+        self.is_stopping = True
+        services, self._services = self._services, []
+        try:
+            await wind_down(self.background.tasks, services, self.settings.shutdown_timeout)
+        finally:
+            self._running = None
+            for database in self.databases:
+                await database.stop()

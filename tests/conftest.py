@@ -7,6 +7,7 @@ from sqlalchemy import NullPool, create_engine, make_url
 from sqlalchemy.exc import OperationalError
 
 from tests.harness import Site
+from tests.servers import require_service
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -14,13 +15,6 @@ settings.register_profile(
 settings.load_profile("quick")
 
 POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL", "postgresql://postgres@127.0.0.1:5432/postgres")
-
-
-def require_service(advice):
-    """A service that is absent fails CI and is skipped anywhere else."""
-    if os.environ.get("CI"):
-        pytest.fail(advice, pytrace=False)
-    pytest.skip(advice)
 
 
 @pytest.fixture(scope="session")

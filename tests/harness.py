@@ -34,9 +34,9 @@ def _enforce_foreign_keys(connection, _):
 
 
 class Site(ExitStack):
-    def __init__(self, url, mode, pool_size=5):
+    def __init__(self, url, mode, pool_size=5, **options):
         super().__init__()
-        self.url, self.mode = url, mode
+        self.url, self.mode, self.options = url, mode, options
         self.is_sqlite = url.startswith("sqlite")
         self.engine = self._engine(create_engine, "sqlite", "postgresql+psycopg")
         self.callback(self.engine.dispose)
@@ -70,7 +70,7 @@ class Site(ExitStack):
 
     def maniflex(self, *models, **options):
         if self.mode == "owned":
-            mfx = Maniflex(self.url, auto_migrate=True, **options)
+            mfx = Maniflex(self.url, auto_migrate=True, **self.options | options)
         else:
             mfx = Maniflex(self.app_engine, session=self.get_session, auto_migrate=True, **options)
         for model in models:

@@ -6,6 +6,7 @@ from uuid import UUID
 
 import pytest
 from pydantic import computed_field
+from sqlalchemy import or_
 from sqlmodel import Field, Relationship, select
 
 from fastapi_maniflex import (
@@ -107,6 +108,7 @@ def test_everything_is_protected_but_the_exemptions(one_site):
         (ADMIN & HasScope("x"), {"roles": ["admin"], "scopes": ["x"]}, {"scopes": ["x"]}),
         (HasPermission("orgs:write"), {"roles": ["editor"]}, {"roles": ["viewer"]}),
         (HasPermission("orgs:write"), {"roles": ["root"]}, {"permissions": ["org*"]}),
+        ((lambda principal: principal.claims["pro"]) | ADMIN, {"claims": {"pro": True}}, {}),
         (lambda principal: principal.user_id == "ann", {}, {"user_id": "bob"}),
         (Authenticated & (lambda principal: principal.user_id == "ann" or "truthy"), {}, {"user_id": "bob"}),
     ],
@@ -143,15 +145,16 @@ def test_the_server_stamps_owner_and_tenant(site):
 
 def test_a_hook_cannot_move_a_row_and_an_override_cannot_drop_the_scope(one_site):
     mfx = one_site.maniflex(auth=login)
-    tasks = mfx.register(Task, **OWNED)
+    tasks = mfx.register(Task, **OWNED, access={"manage_all": ADMIN})
 
     @tasks.replace(Step.VALIDATE)
     async def careless(ctx):
-        ctx.body["org"] = 2
+        ctx.body |= {"org": 2, "owner": "zed"}
 
     client = one_site.serve(mfx)
     assert created(client.post("/tasks", json={}, headers=ANN))["org"] == 1
     assert data(client.patch("/tasks/1", json={}, headers=ANN))["org"] == 1
+    assert data(client.patch("/tasks/1", json={}, headers=BOSS))["owner"] == "ann"
     error(client.patch("/tasks/1", json={}, headers=BOB), 404)
 
 
@@ -215,6 +218,7 @@ def test_a_write_that_would_leave_the_scope_is_undone(owned_site):
         (lambda ctx: Note.task.has(Task.owner == "bob"), [2]),
         (lambda ctx: True, [1, 2]),
         (lambda ctx: False, []),
+        pytest.param(lambda ctx: or_(), [], marks=pytest.mark.filterwarnings("ignore:Invoking or_")),
         (lambda ctx: None, 403),
         (lambda ctx: "1 = 1", 403),
         (lambda ctx: Note.id == ctx.principal.claims["absent"], 403),

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fastapi_maniflex
-from fastapi_maniflex import Limits, auth
+from fastapi_maniflex import Limits, Settings, auth, migrations
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,10 +30,19 @@ def test_the_limits_page_has_every_default():
 def test_every_export_is_documented():
     text = "".join(page.read_text() for page in PAGES)
     assert [
-        name for name in (*fastapi_maniflex.__all__, *auth.__all__) if not re.search(rf"\b{name}\b", text)
+        name
+        for name in (*fastapi_maniflex.__all__, *auth.__all__, *migrations.__all__, *migrations.ops.__all__)
+        if not re.search(rf"\b{name}\b", text)
     ] == []
 
 
 def test_the_readme_lists_every_page():
     listed = set(re.findall(r"\(docs/([\w-]+\.md)\)", PAGES[0].read_text()))
     assert listed == {page.name for page in PAGES[1:]}
+
+
+def test_the_settings_page_has_every_setting():
+    rows = re.findall(r"^\| `(\w+)` \| ([^|]*)\|", (ROOT / "docs/settings.md").read_text(), re.MULTILINE)
+    defaults = {name: field.default for name, field in Settings.model_fields.items()}
+    shown = {name: "" if value is None else str(value).lower() for name, value in defaults.items()}
+    assert {name: value.strip() for name, value in rows} == shown

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import httpx2
 
-from tests.harness import column, created, data, error
+from tests.harness import Site, column, created, data, error
+from tests.projects import Project
 
 ROOT = Path(__file__).parent.parent
 
@@ -100,3 +101,27 @@ def test_the_saas_example_keeps_tenants_apart_and_holds_its_quota_under_a_race(d
         assert (
             client.post("/login", json={"email": "ann@acme.test", "password": "wrong one"}).status_code == 401
         )
+
+
+def test_the_bookstore_runs_on_its_migrations(database_url):
+    Project(ROOT, database_url).run("alembic", "upgrade", "head")
+    with (
+        served("examples.bookstore.app:app", DATABASE_URL=database_url) as client,
+        Site(database_url, "owned") as site,
+    ):
+
+        def sign_up(email, role):
+            form = {"email": email, "password": "long enough"}
+            created(client.post("/api/users", json=form | {"name": "N"}))
+            site.sql("UPDATE users SET role = :role WHERE email = :email", role=role, email=email)
+            return {"Authorization": f"Bearer {client.post('/api/login', json=form).json()['access_token']}"}
+
+        admin, reader = sign_up("a@shop.test", "ADMIN"), sign_up("r@shop.test", "CUSTOMER")
+        author = created(client.post("/api/authors", json={"name": "Jane Austen"}, headers=admin))
+        emma = {"title": "Emma", "isbn": "9780141439587", "price": "7.99", "author_id": author["id"]}
+        error(client.post("/api/books", json=emma, headers=reader), 403)
+        review = {"book_id": created(client.post("/api/books", json=emma, headers=admin))["id"], "rating": 5}
+        created(client.post("/api/reviews", json=review, headers=reader))
+        error(client.post("/api/reviews", json=review, headers=reader), 409)
+        (book,) = data(client.get("/api/books?include=reviews,author,genres"))
+        assert (book["reviews"][0]["rating"], client.get("/health").status_code) == (5, 200)

@@ -1,11 +1,13 @@
 """Whose guards apply when one model is reached through another."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import pytest
 from fastapi import APIRouter, Depends, FastAPI, Header, HTTPException, Request, Response
+from fastapi.security import HTTPBearer
 
-from fastapi_maniflex import HasRole, Principal, Public, Step
+from fastapi_maniflex import HasPermission, HasRole, Policy, Principal, Public, Step, Through
 from tests.blog import Author, Post
 from tests.harness import bad_fields, created, data, error
 from tests.matrix.world import login
@@ -130,9 +132,9 @@ def test_a_model_that_another_app_serves_is_out_of_reach(one_site, parts):
 
 
 def test_the_session_and_the_login_are_resolved_once(site):
-    calls = []
+    calls, get_session = [], getattr(site, "get_session", lambda: None)
 
-    def counted(session=Depends(getattr(site, "get_session", lambda: None))):  # noqa: B008
+    def counted(session=Depends(get_session)):
         calls.append(session)
         return Principal(user_id=1)
 
@@ -162,3 +164,56 @@ def test_a_filter_from_a_hook_needs_no_permission(one_site):
     client = one_site.serve(mfx)
     one_site.add(Post(title="x", author=Author(name="a")), Post(title="y"))
     assert len(data(client.get("/posts", headers=ANN))) == 1
+
+
+class PathBearer(HTTPBearer):
+    async def __call__(self, request: Request):
+        if "authors" in request.url.path:
+            raise HTTPException(403)
+
+
+def yielding_login(request: Request):
+    if "authors" in request.url.path:
+        raise HTTPException(403)
+    yield Principal()
+
+
+@pytest.mark.parametrize("options", [{"dependencies": [Depends(PathBearer())]}, {"auth": yielding_login}])
+def test_schemes_and_generators_that_look_at_the_path_are_asked_again(one_site, options):
+    mfx = one_site.maniflex()
+    for cls in Post, Author:
+        mfx.register(cls, **options)
+    client = one_site.serve(mfx)
+    assert (client.get("/posts").status_code, client.get(INCLUDE).status_code) == (200, 403)
+
+
+def test_a_parents_scope_comes_from_its_own_hooks_for_that_operation(one_site):
+    mfx = one_site.maniflex(auth=login)
+    mfx.register(Author, scope=lambda ctx: Author.name.in_(ctx.state["names"]))
+    mfx.register(Post, scope=Through("author"))
+
+    @mfx.after(Step.AUTH)
+    async def load(ctx):
+        if ctx.model is Author:
+            ctx.state["names"] = ["ann"] if ctx.operation in ("list", "read") else [ctx.principal.user_id]
+            await ctx.repo(Author).count()
+
+    client = one_site.serve(mfx)
+    one_site.add(Author(name="ann"))
+    created(client.post("/posts", json={"title": "a", "author_id": 1}, headers=ANN))
+    assert len(data(client.get("/posts", headers=caller("bob")))) == 1
+    error(client.post("/posts", json={"title": "a", "author_id": 1}, headers=caller("bob")), 403)
+    error(client.delete("/posts/1", headers=caller("bob")), 404)
+
+
+def test_what_one_model_grants_does_not_count_for_another(one_site):
+    mfx = one_site.maniflex(auth=login)
+    mfx.register(Author, owner_field="name", access={"manage_all": HasPermission("all") | HasRole("lent")})
+
+    @mfx.register(Post, scope=Through("author")).use(Policy({"admin": ["*"]})).after(Step.AUTH)
+    async def lend(ctx):
+        ctx.principal = replace(ctx.principal, roles=["admin", "lent"])
+
+    client = one_site.serve(mfx)
+    one_site.add(Post(title="x", author=Author(name="ann")))
+    assert [len(data(client.get("/posts", headers=each))) for each in (ANN, BOSS)] == [1, 0]

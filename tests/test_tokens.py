@@ -118,6 +118,12 @@ def test_a_missing_token_passes_a_public_route_and_a_bad_one_does_not(serve):
     error(client.get("/tags", headers={"Authorization": b"Bearer \xff.\xfe.\xfd"}), 401)
 
 
+def test_ids_can_be_converted(serve):
+    client = serve(JWTAuth(SECRET, user_type=int, tenant_type=int))
+    assert client.who(bearer(token(sub="7")))[:2] == [7, None]
+    error(client.get("/tags", headers=bearer(token(sub="7", tenant_id="x"))), 401)
+
+
 def test_a_public_key_is_never_taken_for_a_secret(serve):
     pem = public(RSA_KEYS[0])
     confused = forged({"alg": "HS256"}, {"exp": time.time() + 600}, pem)

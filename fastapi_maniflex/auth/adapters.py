@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
+from enum import Enum
 from typing import Any
 
 import anyio.to_thread
@@ -38,7 +39,7 @@ def from_user(
             user_id=_read(user, user_id), tenant_id=_read(user, tenant_id), claims={"user": user}, **names
         )
 
-    async def identify(user: Any = Depends(dependency)) -> Principal | None:  # noqa: B008
+    async def identify(user: Any = Depends(dependency)) -> Principal | None:
         if user is None:
             return None
         # Reading an attribute may run a query. The shared threads may all be waiting for our connection.
@@ -55,7 +56,7 @@ def _read(user: Any, source: Source | None) -> Any:
 
 def _names(value: Any) -> Any:
     """One name or several, as text or as enum members."""
-    items = value if isinstance(value, list | tuple | set | frozenset) else [] if value is None else [value]
+    items = [] if value is None else [value] if isinstance(value, str | Enum) else value
     return tuple(getattr(item, "value", item) for item in items)
 
 

@@ -1,7 +1,7 @@
 """JSON Web Tokens."""
 
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -36,6 +36,8 @@ class JWTAuth(SecurityBase):
         leeway: timedelta = timedelta(0),
         user_claim: str = "sub",
         tenant_claim: str = "tenant_id",
+        user_type: Callable[[str], Any] | None = None,
+        tenant_type: Callable[[str], Any] | None = None,
         roles_claim: str = "roles",
         scopes_claim: str = "scope",
         permissions_claim: str = "permissions",
@@ -64,6 +66,7 @@ class JWTAuth(SecurityBase):
             "leeway": leeway.total_seconds(),
         }
         self._id_claims = {"user_id": user_claim, "tenant_id": tenant_claim}
+        self._id_types = {"user_id": user_type, "tenant_id": tenant_type}
         self._list_claims = {"roles": roles_claim, "scopes": scopes_claim, "permissions": permissions_claim}
         self._header = header.lower()
         if self._header != "authorization":
@@ -106,13 +109,16 @@ class JWTAuth(SecurityBase):
             raise _refused(str(error)[:100]) from None
         except (TypeError, ValueError, OverflowError, RecursionError):
             raise _refused("it is malformed") from None
-        parts = {name: _identifier(_claim(claims, path)) for name, path in self._id_claims.items()}
+        parts = {
+            name: _identifier(_claim(claims, path), self._id_types[name])
+            for name, path in self._id_claims.items()
+        }
         for name, path in self._list_claims.items():
             parts[name] = _names(_claim(claims, path), spaced=name == "scopes")
         return Principal(claims=claims, **parts)
 
     def issue(self, principal: Principal, *, expires_in: timedelta = timedelta(hours=1)) -> str:
-        """A token that `verify` turns back into this principal, with its ids as text."""
+        """A token that `verify` turns back into this principal. Its ids travel as text."""
         if self._key is None or self._key.signer is None:
             raise ConfigurationError("Issuing a token needs JWTAuth with a secret or a private key")
         now = int(time.time())
@@ -142,8 +148,11 @@ def _claim(claims: Mapping[str, Any], path: str) -> Any:
     return value
 
 
-def _identifier(value: Any) -> Any:
-    return value if type(value) in (str, int) else None
+def _identifier(value: Any, convert: Callable[[str], Any] | None) -> Any:
+    try:
+        return None if type(value) not in (str, int) else convert(str(value)) if convert else value
+    except ValueError:
+        raise _refused("an id in it is malformed") from None
 
 
 def _names(value: Any, *, spaced: bool) -> tuple[str, ...]:

@@ -5,12 +5,13 @@ to finish. Admitting no more requests than the pool can serve rules that deadloc
 """
 
 import asyncio
+import math
 import threading
 from collections import deque
 
 from sqlalchemy import Connection, Engine, NullPool, QueuePool
 
-from fastapi_maniflex.db.failures import unavailable
+from fastapi_maniflex.db.failures import timed_out, unavailable
 
 _UNPOOLED_CAPACITY = 40
 _DEFAULT_WAIT_SECONDS = 30.0
@@ -25,7 +26,7 @@ class Slots:
         self._waiting: deque[asyncio.Future[bool]] = deque()
         self._mutex = threading.Lock()
 
-    async def acquire(self) -> None:
+    async def acquire(self, time_left: float = math.inf) -> None:
         with self._mutex:
             if self._free:
                 self._free -= 1
@@ -33,7 +34,7 @@ class Slots:
             loop = asyncio.get_running_loop()
             turn: asyncio.Future[bool] = loop.create_future()
             self._waiting.append(turn)
-        timer = loop.call_later(self._wait_seconds, _give_up, turn)
+        timer = loop.call_later(min(self._wait_seconds, time_left), _give_up, turn)
         try:
             granted = await turn
         except asyncio.CancelledError:
@@ -43,7 +44,11 @@ class Slots:
         finally:
             timer.cancel()
         if not granted:
-            raise unavailable("no database connection became free in time")
+            raise (
+                timed_out()
+                if time_left < self._wait_seconds
+                else unavailable("no database connection became free in time")
+            )
 
     def release(self) -> None:
         with self._mutex:

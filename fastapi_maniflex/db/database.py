@@ -1,7 +1,7 @@
 """One database: its engine, if the library has one, and what all requests to it share."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 from weakref import WeakKeyDictionary
 
 from sqlalchemy import URL, Connection, Engine, SingletonThreadPool
@@ -10,10 +10,12 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from fastapi_maniflex.db.admission import Admission
 from fastapi_maniflex.db.dialects import dialect_named
 from fastapi_maniflex.db.engines import create_owned_engine, sync_engine_of
+from fastapi_maniflex.db.schema import Schema
 from fastapi_maniflex.db.statements import StatementCache
 from fastapi_maniflex.db.threads import Threads
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.settings import Settings
 
 T = TypeVar("T")
 
@@ -21,24 +23,38 @@ Source = str | URL | Engine | AsyncEngine
 
 
 class Database:
-    def __init__(self, source: Source | None) -> None:
+    def __init__(self, source: Source | None, settings: Settings, replica_url: str | None = None) -> None:
         """With no source, every request brings the app's own session."""
+        self.settings = settings
         self.owns_engine = isinstance(source, str | URL)
-        self.engine = create_owned_engine(source) if isinstance(source, str | URL) else source
+        self.engine = (
+            create_owned_engine(source, settings, settings.pool_size)
+            if isinstance(source, str | URL)
+            else source
+        )
         if self.engine is not None:
             _check_engine(self.engine)
+        self.replica = None if replica_url is None else self._create_replica(replica_url)
+        self.schema = Schema()
         self.threads = Threads()
         self.statements = StatementCache()
         self.models_by_table: dict[str, ModelSpec] = {}
         self._admissions: WeakKeyDictionary[Engine | Connection, Admission] = WeakKeyDictionary()
 
+    def _create_replica(self, url: str) -> Engine:
+        replica = create_owned_engine(url, self.settings, self.settings.replica_pool_size)
+        engines = (replica, self.engine)
+        if all(isinstance(each, Engine) and each.dialect.name == "postgresql" for each in engines):
+            return cast(Engine, replica)
+        raise ConfigurationError("A replica and its primary both need a URL that begins with postgresql://")
+
     def admission(self, bind: Engine | Connection) -> Admission:
         admission = self._admissions.get(bind)
         return admission or self._admissions.setdefault(bind, Admission(bind))
 
-    async def connect(self, work: Callable[[Connection], T]) -> T:
+    async def connect(self, work: Callable[[Connection], T], engine: Engine | AsyncEngine | None = None) -> T:
         """Run work of the library's own, such as a migration, outside any request."""
-        engine = self.engine
+        engine = engine or self.engine
         if engine is None:
             raise ConfigurationError("This needs a database of its own: pass a URL or an engine to Maniflex")
         if isinstance(engine, AsyncEngine):
@@ -51,17 +67,23 @@ class Database:
 
         return await self.threads.run(run)
 
+    async def ping(self) -> None:
+        for engine in filter(None, (self.engine, self.replica)):
+            slots = self.admission(sync_engine_of(engine)).connections
+            await slots.acquire()
+            try:
+                await self.connect(lambda connection: connection.exec_driver_sql("SELECT 1").all(), engine)
+            finally:
+                slots.release()
+
     async def start(self) -> None:
         if self.engine is not None and not self.owns_engine and self.engine.dialect.name == "sqlite":
             await self.connect(dialect_named("sqlite").check)
             self.admission(sync_engine_of(self.engine)).checked = True
 
     async def stop(self) -> None:
-        if self.owns_engine:
-            if isinstance(self.engine, AsyncEngine):
-                await self.engine.dispose()
-            elif self.engine is not None:
-                await self.threads.run(self.engine.dispose)
+        for engine in filter(None, (self.engine, self.replica)) if self.owns_engine else ():
+            await (engine.dispose() if isinstance(engine, AsyncEngine) else self.threads.run(engine.dispose))
         self.threads.stop()
 
 

@@ -57,8 +57,10 @@ class Dialect:
     def prepare(self, connection: Connection) -> None:
         """Make a connection ready for our statements."""
 
-    def lock_for_writing(self, connection: Connection) -> None:
+    def begin_writing(self, connection: Connection, isolation: str | None) -> None:
         """Called before a transaction's first statement, if it may write."""
+        if isolation is not None:
+            connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
 
     def check(self, connection: Connection) -> None:
         """Warn about an engine's settings that weaken a guarantee."""
@@ -110,7 +112,7 @@ class SQLite(Dialect):
             driver.create_function("maniflex_fold_case", 1, _fold_case, deterministic=True)
             connection.info["maniflex_prepared"] = True
 
-    def lock_for_writing(self, connection: Connection) -> None:
+    def begin_writing(self, connection: Connection, isolation: str | None) -> None:
         # There is no FOR UPDATE, so a check and its write must share the database's one write lock.
         driver: Any = connection.connection.driver_connection
         if not driver.in_transaction:

@@ -2,17 +2,22 @@
 
 import sqlite3
 import time
+from functools import partial
 from typing import Any
 
-from sqlalchemy import URL, Engine, StaticPool, create_engine, event, make_url
+from sqlalchemy import URL, Connection, Engine, StaticPool, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
 from fastapi_maniflex.db.dialects import dialect_named
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.settings import Settings
 
-POOL_SIZE = 10
-BUSY_TIMEOUT_SECONDS = 5
+# An execution option for connections that may run for as long as they need.
+UNHURRIED = "maniflex_unhurried"
+NO_TIMEOUTS = "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0"
+
+_CONNECT_SECONDS = 5
 
 
 def normalize_url(database: str | URL) -> URL:
@@ -34,7 +39,7 @@ def is_in_memory(url: URL) -> bool:
     return url.get_backend_name() == "sqlite" and in_memory
 
 
-def create_owned_engine(database: str | URL) -> Engine | AsyncEngine:
+def create_owned_engine(database: str | URL, settings: Settings, pool_size: int) -> Engine | AsyncEngine:
     url = normalize_url(database)
     is_sqlite = url.get_backend_name() == "sqlite"
     # Parameters are users' data, and exceptions end up in logs.
@@ -43,9 +48,11 @@ def create_owned_engine(database: str | URL) -> Engine | AsyncEngine:
         # Each connection would get a database of its own.
         options["poolclass"] = StaticPool
     else:
-        options |= {"pool_size": POOL_SIZE, "max_overflow": 0}
+        options |= {"pool_size": pool_size, "max_overflow": 0, "pool_timeout": settings.pool_timeout}
     if is_sqlite:
-        options["connect_args"] = {"check_same_thread": False, "timeout": BUSY_TIMEOUT_SECONDS}
+        options["connect_args"] = {"check_same_thread": False, "timeout": settings.lock_timeout}
+    else:
+        options |= {"connect_args": _postgres_arguments(url, settings), "pool_recycle": settings.pool_recycle}
     try:
         engine = (create_async_engine if url.get_dialect().is_async else create_engine)(url, **options)
     except ImportError as error:
@@ -53,7 +60,16 @@ def create_owned_engine(database: str | URL) -> Engine | AsyncEngine:
         raise ConfigurationError(
             f"The {url.drivername} driver is missing. Run: pip install {package}"
         ) from None
-    event.listen(sync_engine_of(engine), "connect", _set_up_sqlite if is_sqlite else _set_up_postgres)
+    target = sync_engine_of(engine)
+    if is_sqlite:
+        event.listen(target, "connect", partial(_set_up_sqlite, settings.lock_timeout))
+    elif settings.pgbouncer:
+        # The next transaction may get another server connection, and this one another client.
+        event.listen(target, "begin", partial(_set_up_transaction, _set_commands("SET LOCAL", url, settings)))
+    else:
+        event.listen(
+            target, "connect", partial(_set_up_session, _set_commands("SET", url, settings)), insert=True
+        )
     return engine
 
 
@@ -61,11 +77,60 @@ def sync_engine_of(engine: Engine | AsyncEngine) -> Engine:
     return engine.sync_engine if isinstance(engine, AsyncEngine) else engine
 
 
-def _set_up_sqlite(connection: Any, _: object) -> None:
+def _postgres_arguments(url: URL, settings: Settings) -> dict[str, Any]:
+    if not url.get_driver_name().startswith("psycopg"):
+        if settings.pgbouncer:
+            raise ConfigurationError("pgbouncer=True needs psycopg. Begin the URL with postgresql://")
+        return {}
+    arguments: dict[str, Any] = (
+        {} if "connect_timeout" in url.query else {"connect_timeout": _CONNECT_SECONDS}
+    )
+    prepares = url.get_driver_name() != "psycopg2"
+    return arguments | ({"prepare_threshold": None} if settings.pgbouncer and prepares else {})
+
+
+def _set_commands(verb: str, url: URL, settings: Settings) -> list[str]:
+    """`Settings` allows no quote in any of these values."""
+    name = settings.application_name or settings.service_name or "maniflex"
+    values = {
+        "TimeZone": "UTC",
+        "statement_timeout": _milliseconds(settings.statement_timeout),
+        "lock_timeout": _milliseconds(settings.lock_timeout),
+        "idle_in_transaction_session_timeout": _milliseconds(settings.idle_transaction_timeout),
+        "application_name": None if "application_name" in url.query else name,
+        "search_path": settings.database_schema,
+    }
+    return [f"{verb} {setting} = '{value}'" for setting, value in values.items() if value is not None]
+
+
+def _milliseconds(seconds: float) -> int:
+    return max(round(seconds * 1000), 1) if seconds else 0
+
+
+def _set_up_session(commands: list[str], connection: Any, _: object) -> None:
+    cursor = connection.cursor()
+    for command in commands:
+        cursor.execute(command)
+    cursor.close()
+    connection.commit()
+
+
+def _set_up_transaction(commands: list[str], connection: Connection) -> None:
+    is_unhurried = connection.get_execution_options().get(UNHURRIED)
+    cursor = connection.connection.cursor()
+    try:
+        cursor.execute("; ".join([*commands, NO_TIMEOUTS] if is_unhurried else commands))
+    except connection.dialect.loaded_dbapi.Error:
+        # The statement that follows meets the same fault, where SQLAlchemy can classify it.
+        return
+    cursor.close()
+
+
+def _set_up_sqlite(patience: float, connection: Any, _: object) -> None:
     cursor = connection.cursor()
     cursor.execute("PRAGMA foreign_keys=ON")
     # Changing the journal mode ignores the busy timeout, and workers that start together all try it.
-    deadline = time.monotonic() + BUSY_TIMEOUT_SECONDS
+    deadline = time.monotonic() + patience
     while True:
         try:
             cursor.execute("PRAGMA journal_mode=WAL")
@@ -77,10 +142,3 @@ def _set_up_sqlite(connection: Any, _: object) -> None:
                 raise
             time.sleep(0.01)
     cursor.close()
-
-
-def _set_up_postgres(connection: Any, _: object) -> None:
-    cursor = connection.cursor()
-    cursor.execute("SET TIME ZONE 'UTC'")
-    cursor.close()
-    connection.commit()

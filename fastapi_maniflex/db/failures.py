@@ -2,6 +2,7 @@
 
 import logging
 import re
+import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -21,6 +22,7 @@ NO_SUCH_ROW = "The row that this refers to does not exist"
 
 _UNIQUE, _FOREIGN_KEY, _NOT_NULL, _CHECK = "23505", "23503", "23502", "23514"
 _RESTRICT, _EXCLUSION, _BAD_VALUE = "23001", "23P01", "22000"
+_IDLE_TOO_LONG = "25P03"
 _RETRYABLE = ("40001", "40P01")
 _LOCK_TIMEOUT, _CANCELLED, _TOO_BIG, _SYNTAX = "55P03", "57014", "54000", "42601"
 # Lost connections, exhausted resources, a server that is stopping or starting.
@@ -46,6 +48,22 @@ _SQLITE_STATES = {
 
 def unavailable(reason: str) -> ApiError:
     return ApiError(503, "DATABASE_UNAVAILABLE", reason, headers={"Retry-After": "1"})
+
+
+def outage(cause: object) -> ApiError:
+    logger.error("The database is unavailable: %s", cause)
+    return unavailable("the database is unavailable")
+
+
+def failed_to_connect(error: Exception) -> bool:
+    """SQLAlchemy does not wrap what asyncpg raises while it connects."""
+    frames = traceback.walk_tb(error.__traceback__)
+    is_bare = not isinstance(error, exc.SQLAlchemyError)
+    return is_bare and any(frame.f_globals.get("__name__") == "asyncpg.connect_utils" for frame, _ in frames)
+
+
+def timed_out() -> ApiError:
+    return ApiError(504, "TIMEOUT", "the database took too long")
 
 
 def still_needed() -> ApiError:
@@ -88,13 +106,16 @@ def translate(error: exc.SQLAlchemyError, intent: Intent, models: Mapping[str, M
     if state in _RETRYABLE:
         return ApiError(409, "CONFLICT", "the request collided with another; try again")
     if state == _CANCELLED:
-        return ApiError(504, "TIMEOUT", "the database took too long")
+        return timed_out()
     if state == _LOCK_TIMEOUT:
         return unavailable("the database is busy")
-    lost = error.connection_invalidated or (not state and isinstance(error, exc.OperationalError))
+    lost = (
+        error.connection_invalidated
+        or state == _IDLE_TOO_LONG
+        or (not state and isinstance(error, exc.OperationalError))
+    )
     if lost or state.startswith(_UNAVAILABLE_CLASSES):
-        logger.error("The database is unavailable: %s", error.orig)
-        return unavailable("the database is unavailable")
+        return outage(error.orig)
     return None
 
 

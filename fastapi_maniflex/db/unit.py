@@ -1,32 +1,47 @@
 """One request's use of one database: one session, one transaction, one call at a time."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar, cast
 
 import anyio
 from sqlalchemy import Connection, Engine, event
-from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_scoped_session
-from sqlalchemy.orm import Mapper, ORMExecuteState, Session, scoped_session
+from sqlalchemy.orm import Mapper, Session, scoped_session
 from sqlmodel import Session as ModelSession
 from sqlmodel.ext.asyncio.session import AsyncSession as AsyncModelSession
 
 from fastapi_maniflex.db.admission import Slots
 from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.db.deadline import Deadline
 from fastapi_maniflex.db.dialects import Dialect, dialect_named
 from fastapi_maniflex.db.engines import sync_engine_of
 from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.failures import Intent, bad_value, translate
+from fastapi_maniflex.db.failures import Intent, bad_value, failed_to_connect, outage, translate
 from fastapi_maniflex.db.threads import on_event_loop
 
 T = TypeVar("T")
 
 
+def transaction_ended() -> RuntimeError:
+    return RuntimeError("This request's transaction has ended. Later work needs a session of its own")
+
+
 class UnitOfWork:
     """Runs synchronous SQL functions: in a thread for a sync driver, through `run_sync` for an async one."""
 
-    def __init__(self, database: Database, mapper: Mapper[Any], intent: Intent, session: Any = None) -> None:
+    def __init__(
+        self,
+        database: Database,
+        mapper: Mapper[Any] | None,
+        intent: Intent,
+        session: Any = None,
+        *,
+        deadline: Deadline | None = None,
+        isolation: str | None = None,
+    ) -> None:
         """`session` is the app's own, if it has one. It is committed here but never closed."""
         if isinstance(session, scoped_session | async_scoped_session):
             session = session()
@@ -47,6 +62,9 @@ class UnitOfWork:
         self._held: list[Slots] = []
         self._turn = asyncio.Lock()
         self._watched: Session | None = None
+        self._deadline = deadline
+        self._timed_driver: Any = None
+        self._isolation = isolation if self._writing else None
 
     @property
     def dialect(self) -> Dialect:
@@ -63,16 +81,21 @@ class UnitOfWork:
         return self._open_session()
 
     def share(self) -> None:
-        """The app's code may query the session next. On SQLite, that too must take the write lock first."""
-        if self._watched is None and self._writing and self.dialect.name == "sqlite":
+        """The app's code may use the session next. Its transaction must begin the way that ours would."""
+        locks = self._writing and self.dialect.name == "sqlite"
+        if self._watched is None and (locks or self._deadline or self._isolation):
             session = self._open_session()
             self._watched = session.sync_session if isinstance(session, AsyncSession) else session
-            event.listen(self._watched, "do_orm_execute", self._lock_before_query)
+            event.listen(self._watched, "do_orm_execute", self._before_query)
+            event.listen(self._watched, "before_flush", self._before_query)
 
-    def _lock_before_query(self, state: ORMExecuteState) -> None:
-        # Waiting for the lock on the event loop would stall the request that holds it.
-        if isinstance(self._session, AsyncSession) or not on_event_loop():
-            self._executor(state.session)
+    def _before_query(self, *_: Any) -> None:
+        # Waiting for SQLite's lock on the event loop would stall the request that holds it.
+        may_wait = (
+            isinstance(self._session, AsyncSession) or not on_event_loop() or self.dialect.name != "sqlite"
+        )
+        if may_wait and self._watched is not None:
+            self._executor(self._watched)
 
     async def run(self, work: Callable[[Executor], T], intent: Intent = "read") -> T:
         async with self._turn:
@@ -80,7 +103,7 @@ class UnitOfWork:
             self._writing |= intent != "read"
             try:
                 if self._session is None and not self._writing and isinstance(self._database.engine, Engine):
-                    return await self._read(self._database.engine, work)
+                    return await self._read(self._database.replica or self._database.engine, work)
                 await self._admit()
                 return await self._call(lambda session: work(self._executor(session)))
             except SQLAlchemyError as error:
@@ -94,6 +117,9 @@ class UnitOfWork:
     async def commit(self) -> None:
         if self._session is not None and (self._writing or self._exposed or not self._borrowed):
             try:
+                if self._writing or self._exposed:
+                    # A cancelled statement may have taken the transaction with it.
+                    self._time_left()
                 await self._admit()
                 await self._call(self._commit)
             except SQLAlchemyError as error:
@@ -107,7 +133,7 @@ class UnitOfWork:
             untouched = self._borrowed and not (self._writing or self._exposed)
             if self._session is not None and not self._finished and not untouched:
                 with anyio.CancelScope(shield=True):
-                    await self._call(Session.rollback if self._borrowed else Session.close)
+                    await self._call(self._roll_back)
         finally:
             self._finish()
 
@@ -116,7 +142,19 @@ class UnitOfWork:
             raise explained from error
         raise error
 
+    def _roll_back(self, session: Session) -> None:
+        self._stop_timing()
+        try:
+            session.rollback() if self._borrowed else session.close()
+        except DBAPIError as error:
+            # A lost connection has rolled back, and the error that led here is the one to report.
+            if not error.connection_invalidated:
+                raise
+
     def _commit(self, session: Session) -> None:
+        if self._deadline is not None:
+            session.flush()
+            self._stop_timing()
         connection = session.connection({"mapper": self._mapper}) if self._write_locked else None
         try:
             session.commit()
@@ -130,15 +168,26 @@ class UnitOfWork:
 
     def _finish(self) -> None:
         self._finished = True
-        if self._watched is not None:
-            event.remove(self._watched, "do_orm_execute", self._lock_before_query)
-            self._watched = None
+        self._stop_timing()
         while self._held:
             self._held.pop().release()
 
+    def _stop_timing(self) -> None:
+        """Nothing may cancel a COMMIT, whose outcome would be unknown, or the connection's next user."""
+        if self._watched is not None:
+            event.remove(self._watched, "do_orm_execute", self._before_query)
+            event.remove(self._watched, "before_flush", self._before_query)
+            self._watched = None
+        if self._deadline is not None and self._timed_driver is not None:
+            self._deadline.release(self._timed_driver)
+            self._timed_driver = None
+
+    def _time_left(self) -> float:
+        return math.inf if self._deadline is None else self._deadline.remaining()
+
     def _refuse_if_finished(self) -> None:
         if self._finished:
-            raise RuntimeError("This request's transaction has ended. Later work needs a session of its own")
+            raise transaction_ended()
 
     def _bind(self) -> Engine | Connection:
         if self._borrowed and self._session is not None:
@@ -162,7 +211,7 @@ class UnitOfWork:
         admission = self._database.admission(self._bind())
         for slots in (admission.writers if self._writing else None, admission.connections):
             if slots is not None:
-                await slots.acquire()
+                await slots.acquire(self._time_left())
                 self._held.append(slots)
         self._admitted = True
 
@@ -175,7 +224,12 @@ class UnitOfWork:
     async def _call(self, function: Callable[[Session], T]) -> T:
         session = self._open_session()
         if isinstance(session, AsyncSession):
-            return await session.run_sync(function)
+            try:
+                return await session.run_sync(function)
+            except Exception as error:
+                if failed_to_connect(error):
+                    raise outage(error) from error
+                raise
         return await self._database.threads.run(function, session)
 
     def _executor(self, session: Session) -> Executor:
@@ -187,20 +241,32 @@ class UnitOfWork:
             if not admission.checked and (self._borrowed or not self._database.owns_engine):
                 admission.checked = True
                 dialect.check(connection)
-            dialect.lock_for_writing(connection)
+            dialect.begin_writing(connection, self._isolation)
             self._write_locked = True
+        if self._deadline is not None:
+            self._timed_driver = self._deadline.watch(connection)
         return Executor(connection, dialect, self._database.statements, session)
 
     async def _read(self, engine: Engine, work: Callable[[Executor], T]) -> T:
         slots = self._database.admission(engine).connections
-        await slots.acquire()
+        await slots.acquire(self._time_left())
         try:
             return await self._database.threads.run(self._read_on_connection, engine, work)
         finally:
             slots.release()
 
-    def _read_on_connection(self, engine: Engine, work: Callable[[Executor], T]) -> T:
+    def _read_on_connection(self, engine: Engine, work: Callable[[Executor], T], *, retry: bool = True) -> T:
         dialect = dialect_named(engine.dialect.name)
         with engine.connect() as connection:
             dialect.prepare(connection)
-            return work(Executor(connection, dialect, self._database.statements))
+            if self._deadline is not None:
+                self._timed_driver = self._deadline.watch(connection)
+            try:
+                return work(Executor(connection, dialect, self._database.statements))
+            except DBAPIError as error:
+                # After a restart, the pool holds connections that have died. A read is safe to repeat.
+                if not (retry and error.connection_invalidated):
+                    raise
+            finally:
+                self._stop_timing()
+        return self._read_on_connection(engine, work, retry=False)

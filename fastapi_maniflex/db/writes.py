@@ -12,7 +12,7 @@ from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.failures import still_needed
 from fastapi_maniflex.db.instances import assign, new_instance, prepare_to_delete
 from fastapi_maniflex.db.references import check_references
-from fastapi_maniflex.db.scope import Reach, Visibility, is_live
+from fastapi_maniflex.db.scope import UNSCOPED, Reach, Visibility, is_live
 from fastapi_maniflex.db.sequences import free_key
 from fastapi_maniflex.db.where import key_conditions, key_parameters
 from fastapi_maniflex.errors import not_found
@@ -78,6 +78,7 @@ class Writer:
         model, instance = self.gate.model, locked.instance
         # The key and the scope's columns say which row this is and whose. Neither can move.
         fixed = {*model.key, *self.visibility.scope(model, Reach.DIRECT).equal}
+        fixed |= set() if self.visibility is UNSCOPED else {model.fields[name] for name in self.gate.stamped}
         values = {name: value for name, value in values.items() if model.fields[name] not in fixed}
         changes = self.gate.to_columns(values, self.db.dialect.name)
         before = {name: getattr(instance, name) for name in model.fields}

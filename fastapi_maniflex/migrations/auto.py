@@ -1,30 +1,211 @@
-"""What `auto_migrate=True` does at start-up."""
+"""What `auto_migrate=True` does at start-up: it adds, and never drops or retypes."""
 
-from collections.abc import Iterable
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any, cast
 
-from sqlalchemy import Connection, Table
+from alembic.autogenerate import produce_migrations
+from alembic.operations import Operations, ops
+from alembic.runtime.migration import MigrationContext
+from sqlalchemy import Column, Connection, Table, inspect, literal_column, select
+from sqlalchemy.exc import IntegrityError
 
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.migrations import enums
+from fastapi_maniflex.migrations.actions import Actions
+from fastapi_maniflex.migrations.connections import Migrating, create_schema
+from fastapi_maniflex.migrations.directives import AlterTable, Fill
+from fastapi_maniflex.migrations.fillers import Filler
+from fastapi_maniflex.migrations.planning import Planner
+from fastapi_maniflex.migrations.rewriting import name_constraints, rewritten
+from fastapi_maniflex.migrations.target import Target
+from fastapi_maniflex.pipeline.catalog import Catalog
+
+logger = logging.getLogger("fastapi_maniflex")
+
+# "maniflex" in ASCII.
+_LOCK_KEY = 0x6D616E69666C6578
 
 
-def create_missing_tables(connection: Connection, models: Iterable[ModelSpec]) -> None:
-    tables = tables_of(models)
-    for metadata in {table.metadata for table in tables}:
-        metadata.create_all(connection, [table for table in tables if table.metadata is metadata])
-    connection.commit()
+def migrate(connection: Connection, catalog: Catalog, database: Database) -> None:
+    target, migrating = Target.of(catalog, database), Migrating(connection)
+    if connection.dialect.name == "postgresql":
+        # A transaction of its own, because a new label cannot be used until it is committed.
+        with connection.begin():
+            _take_turn(connection)
+            create_schema(connection, database.settings.database_schema)
+            _add_enums(connection, target)
+    with connection.begin():
+        _take_turn(connection)
+        inspector = inspect(connection)
+        names = {
+            schema: inspector.get_table_names(schema) + inspector.get_view_names(schema)
+            for schema in {t.schema for t in target.needed}
+        }
+        missing = [table for table in target.needed if table.name not in names[table.schema]]
+        existing = [table for table in target.needed if table.name in inspector.get_table_names(table.schema)]
+        for metadata in target.metadata:
+            metadata.create_all(connection, [table for table in missing if table.metadata is metadata])
+        _Extension(connection, target, existing, migrating).run()
 
 
-def tables_of(models: Iterable[ModelSpec]) -> list[Table]:
-    """The models' tables and those that they cannot work without, but not the rest of the metadata."""
-    pending: list[object] = []
-    for model in models:
-        pending.append(model.mapper.local_table)
-        for relationship in model.mapper.relationships:
-            pending += [relationship.mapper.local_table, relationship.secondary]
-    tables: dict[Table, None] = {}
-    while pending:
-        table = pending.pop(0)
-        if isinstance(table, Table) and table not in tables:
-            tables[table] = None
-            pending += [key.column.table for key in table.foreign_keys]
-    return list(tables)
+def _take_turn(connection: Connection) -> None:
+    """Workers that start together compare one after another. On SQLite, the write lock sees to that."""
+    if connection.dialect.name == "postgresql":
+        patience = connection.exec_driver_sql("SHOW lock_timeout").scalar()
+        connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
+        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_KEY})")
+        connection.exec_driver_sql(f"SET LOCAL lock_timeout = '{patience}'")
+
+
+def _add_enums(connection: Connection, target: Target) -> None:
+    if wanted := enums.declared_in(target.needed):
+        actions, known = (
+            Actions(Operations(MigrationContext.configure(connection))),
+            enums.existing_in(connection),
+        )
+        for (name, schema), labels in wanted.items():
+            old = known.get((name, schema))
+            if old is None:
+                actions.create_enum(name, labels, schema)
+                continue
+            shared = [label for label in old if label in labels]
+            in_order = shared == [label for label in labels if label in old]
+            new = labels if in_order else [*shared, *(label for label in labels if label not in old)]
+            actions.alter_enum(name, shared, new, schema)
+            if old != shared or not in_order:
+                _warn(f"the type {name} has the labels {old}, and the model has {labels}")
+
+
+def _warn(difference: str) -> None:
+    logger.warning("Schema drift: %s. Auto-migration leaves that to an Alembic revision", difference)
+
+
+class _Extension:
+    """Brings the tables that were there already up to date."""
+
+    def __init__(
+        self, connection: Connection, target: Target, tables: list[Table], migrating: Migrating
+    ) -> None:
+        self._connection, self._target, self._tables, self._migrating = connection, target, tables, migrating
+        self._planner = Planner(target, tables, connection)
+        names = {table.name for table in tables}
+        options = {
+            "compare_type": self._planner.compare_type,
+            "include_schemas": any(table.schema for table in tables),
+            "include_name": lambda name, kind, parents: (
+                (kind != "table" or name in names) and self._planner.includes_name(name, kind, parents)
+            ),
+            "include_object": lambda item, name, kind, reflected, other: kind != "table" or item in tables,
+        }
+        self._context = MigrationContext.configure(connection, opts=options)
+        self._operations = Operations(self._context)
+
+    def run(self) -> None:
+        found = self._compare() if self._tables else []
+        additions = [
+            ops.ModifyTableOps(table.table_name, kept, schema=table.schema)
+            for table in found
+            if isinstance(table, ops.ModifyTableOps) and (kept := list(self._additions(table)))
+        ]
+        actions = Actions(self._operations)
+        if additions:
+            self._migrating.note_integrity()
+            name_constraints(additions)
+            for change in list(rewritten(additions, self._filler_of)):
+                self._apply(actions, change)
+            self._migrating.check_integrity()
+        for raw_change in self._planner.raw_changes(set()):
+            if raw_change.raw.name not in self._target.raw:
+                _warn(f"{raw_change.raw.name} is installed, and no feature needs it")
+            else:
+                (actions.install if raw_change.installs else actions.uninstall)(raw_change.raw)
+
+    def _compare(self) -> list[ops.MigrateOperation]:
+        with warnings.catch_warnings():
+            # About what cannot be reflected, on every start.
+            warnings.simplefilter("ignore")
+            script = produce_migrations(self._context, cast(Any, self._target.metadata))
+        return script.upgrade_ops.ops if script.upgrade_ops else []
+
+    def _additions(self, table: ops.ModifyTableOps) -> Iterator[ops.MigrateOperation]:
+        new_columns = {change.column.name for change in table.ops if isinstance(change, ops.AddColumnOp)}
+        old_indexes = {change.index_name for change in table.ops if isinstance(change, ops.DropIndexOp)}
+        for change in table.ops:
+            if isinstance(change, ops.CreateUniqueConstraintOp):
+                if not self._is_unique(table, list(change.columns)):
+                    yield change
+            elif isinstance(change, ops.CreateIndexOp) and change.index_name in old_indexes:
+                columns = [column.name for column in change.to_index().columns]
+                if change.unique and not self._is_unique(table, columns):
+                    raise ConfigurationError(
+                        f"The index {change.index_name} is not unique, so {table.table_name} would accept "
+                        "duplicates. Drop the index, and it is made again"
+                    )
+            elif (
+                isinstance(change, ops.CreateIndexOp)
+                or (isinstance(change, ops.AddColumnOp) and not change.column.primary_key)
+                or (
+                    isinstance(change, ops.CreateForeignKeyOp) and new_columns.intersection(change.local_cols)
+                )
+            ):
+                yield change
+            else:
+                _warn(f"{table.table_name} {_described(change)}")
+
+    def _is_unique(self, table: ops.ModifyTableOps, columns: list[str]) -> bool:
+        inspector, place = inspect(self._connection), (table.table_name, table.schema)
+        indexes = inspector.get_indexes(*place)
+        keys: list[Any] = [
+            index
+            for index in indexes
+            if index["unique"]
+            and not any(name.endswith("_where") for name in index.get("dialect_options", {}))
+        ]
+        keys += inspector.get_unique_constraints(*place)
+        return any(set(key["column_names"]) == set(columns) for key in keys)
+
+    def _filler_of(self, schema: str | None, table: str, column: Column[Any] | str) -> Filler | None:
+        filler = self._planner.filler_of(schema, table, column)
+        if filler is None or filler.is_declared or callable(filler.value) or isinstance(column, str):
+            return filler
+        if (
+            self._connection.execute(select(literal_column("1")).select_from(column.table).limit(1)).first()
+            is None
+        ):
+            return filler
+        _warn(f"{table}.{column.name} has no default for the rows that exist, so it is added as nullable")
+        return None
+
+    def _apply(self, actions: Actions, change: ops.MigrateOperation) -> None:
+        try:
+            if isinstance(change, Fill):
+                actions.fill(change.table, change.column, change.type_, change.filler.value, change.schema)
+            elif isinstance(change, AlterTable):
+                with actions.alter_table(change.table_name, change.schema) as batch:
+                    for step in change.ops:
+                        batch.invoke(step)
+            else:
+                self._operations.invoke(change)
+        except IntegrityError as error:
+            raise ConfigurationError(
+                f"The rows of {getattr(change, 'table_name', 'a table')} break a constraint that the model "
+                f"declares. Correct them first: {str(error.orig).splitlines()[0]}"
+            ) from None
+
+
+def _described(change: ops.MigrateOperation) -> str:
+    if isinstance(change, ops.DropColumnOp):
+        return f"has a column {change.column_name} that the model lacks"
+    if isinstance(change, ops.DropIndexOp):
+        return f"has an index {change.index_name} that differs from the model's"
+    if isinstance(change, ops.AlterColumnOp) and change.modify_type is not None:
+        return f"has {change.column_name} as {change.existing_type}, and the model as {change.modify_type}"
+    if isinstance(change, ops.AlterColumnOp) and change.modify_nullable is not None:
+        verb = "refuses" if change.modify_nullable else "allows"
+        return f"{verb} null in {change.column_name}, unlike the model"
+    if isinstance(change, ops.CreateForeignKeyOp):
+        return f"lacks the foreign key on {', '.join(change.local_cols)}"
+    return f"differs from the model ({type(change).__name__})"

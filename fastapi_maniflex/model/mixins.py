@@ -3,10 +3,10 @@
 import secrets
 import time
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Annotated
 from uuid import UUID
 
-from sqlalchemy import Boolean, Index, Table, column, event, false
+from sqlalchemy import Boolean, Index, Table, event, false, text
 from sqlalchemy.orm import declared_attr
 from sqlmodel import Field, SQLModel
 
@@ -70,8 +70,8 @@ def live_unique(*columns: str, mark: str | None = None) -> Index:
                 f"live_unique on {table.name}: there is no column {' or '.join(candidates)}. "
                 "Name the deletion column with mark="
             )
-        unbound: Any = column(found.name)
-        live = unbound.is_not(True) if isinstance(found.type, Boolean) else unbound.is_(None)
+        # Text that both databases read, so that a revision written on one runs on the other.
+        live = text(f'"{found.name}" IS {"NOT true" if isinstance(found.type, Boolean) else "NULL"}')
         index.name = f"uq_{table.name}_{'_'.join(columns)}_live"[:63]  # type: ignore[assignment]
         index.dialect_options["sqlite"]["where"] = live
         index.dialect_options["postgresql"]["where"] = live

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import ColumnElement, and_, false
+from sqlalchemy import BooleanClauseList, ColumnElement, and_, false
 
 from fastapi_maniflex.db.scope import EVERY_ROW, Scope, stray_tables
 from fastapi_maniflex.errors import ApiError
@@ -138,6 +138,9 @@ class Access:
             return None if condition else false()
         if condition is None:
             raise forbidden(f"you may access no {self.model.name}")
+        if isinstance(condition, BooleanClauseList) and not len(condition):
+            # `or_()` of nothing would vanish from the statement.
+            return false()
         expression = and_(condition)
         if stray := stray_tables(expression, self.model):
             raise TypeError(f"It names {stray[0]} without a join, which matches every row. Use a subquery")

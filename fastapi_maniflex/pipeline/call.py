@@ -1,11 +1,14 @@
 """The library's own state for one request, kept out of the `Context` that hooks see."""
 
 from collections.abc import Callable, Collection
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
+from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.db.deadline import Deadline
 from fastapi_maniflex.db.failures import Intent
-from fastapi_maniflex.db.unit import UnitOfWork
+from fastapi_maniflex.db.unit import UnitOfWork, transaction_ended
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.catalog import Catalog, Entry
 from fastapi_maniflex.pipeline.vocabulary import Operation
@@ -29,22 +32,60 @@ class Doors(Protocol):
     async def enter(self, ctx: "Context", entry: Entry, operation: Operation) -> "Context":
         """Pass all of the model's guards and rules, or raise."""
 
-    async def identify(self, ctx: "Context", entry: Entry) -> "Context":
-        """Only find out who the caller is to the model."""
+    async def identify(self, ctx: "Context", entry: Entry, operation: Operation) -> None:
+        """Only find out who the caller is to the model, and add that to `views`."""
 
 
 @dataclass(eq=False, slots=True)
 class Call:
     catalog: Catalog
-    unit: UnitOfWork
     doors: Doors
-    request_id: str
+    # The app's own session, and the database that it stands for.
+    session: Any = None
+    session_database: Database | None = None
+    deadline: Deadline | None = None
+    # One for each database in use, that of the model in the path first.
+    units: dict[Database, UnitOfWork] = field(default_factory=dict)
+    ended: bool = False
     # The query parameters that the route's dependencies take.
     declared_parameters: Collection[str] = ()
     failed: bool = False
     after_commit: list[Callable[[], Any]] = field(default_factory=list)
-    # The caller as other models have met it.
-    entered: "dict[tuple[Entry, Operation], Context]" = field(default_factory=dict)
-    identified: "dict[Entry, Context]" = field(default_factory=dict)
+    # The caller as other models have met it, and those whose every guard it has passed.
+    views: "dict[tuple[Entry, Operation], Context]" = field(default_factory=dict)
+    entered: set[tuple[Entry, Operation]] = field(default_factory=set)
     # Stored forms that were worked out ahead, by field and value.
     encoded: dict[tuple[FieldSpec, Any], Any] = field(default_factory=dict)
+
+    def unit(self, entry: Entry, intent: Intent = "read") -> UnitOfWork:
+        unit = self.units.get(entry.database)
+        if unit is None:
+            if self.ended:
+                raise transaction_ended()
+            session = self.session if entry.database is self.session_database else None
+            unit = self.units[entry.database] = UnitOfWork(
+                entry.database,
+                entry.model.mapper,
+                intent,
+                session,
+                deadline=self.deadline,
+                isolation=entry.isolation,
+            )
+        return unit
+
+    @property
+    def holds_connection(self) -> bool:
+        return any(unit.holds_connection for unit in self.units.values())
+
+    async def commit(self) -> None:
+        for unit in self.units.values():
+            await unit.commit()
+
+    async def end(self) -> None:
+        """Roll back whatever has not been committed."""
+        self.ended = True
+        async with AsyncExitStack() as stack:
+            if self.deadline is not None:
+                stack.callback(self.deadline.stop)
+            for unit in self.units.values():
+                stack.push_async_callback(unit.rollback)

@@ -10,7 +10,9 @@ from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.serializer import Serializer
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.access import Access
+from fastapi_maniflex.pipeline.background import Background
 from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.settings import Settings
 
 # Gives a valid value's stored form, or raises `ValueError` with a message fit for a client.
 Encoder = Callable[[Any], Awaitable[Any]]
@@ -25,6 +27,8 @@ class Entry:
     # Those that have routes.
     operations: frozenset[Operation]
     encoders: Mapping[str, Encoder]
+    database: Database
+    isolation: str | None
     # The models whose scopes make up this one's, itself included.
     scoped_by: "list[Entry]" = field(default_factory=list)
 
@@ -32,8 +36,9 @@ class Entry:
 @dataclass(eq=False, slots=True)
 class Catalog:
     entries: dict[type[Any], Entry]
-    database: Database
     limits: Limits
+    settings: Settings
+    background: Background
     has_scopes: bool
 
     def entry(self, cls: type[Any]) -> Entry:

@@ -25,6 +25,8 @@ async def authorize(ctx: Context) -> None:
     ctx.principal = access.with_permissions(ctx.principal)
     access.check(ctx.principal, ctx.operation)
     if access.is_scoped:
+        # A hook may have used the scope before it had all that it depends on.
+        ctx._known_scope = None
         visibility = await visibility_of(ctx, ctx._entry, ctx.operation)
         visibility.require(ctx._entry.model)
 

@@ -1,7 +1,7 @@
 """What the steps and hooks of one request share."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -14,12 +14,14 @@ from starlette.responses import Response
 
 from fastapi_maniflex.db.scope import Scope
 from fastapi_maniflex.db.threads import on_event_loop
+from fastapi_maniflex.db.unit import UnitOfWork
 from fastapi_maniflex.db.writes import Locked
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.serializer import serialize
 from fastapi_maniflex.pipeline.call import Call
 from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.reach import concealed_in
 from fastapi_maniflex.pipeline.repository import Repository
@@ -31,8 +33,6 @@ M = TypeVar("M", bound=SQLModel)
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_logger = logging.getLogger("fastapi_maniflex")
-
 
 class Context:
     """The first argument of every hook."""
@@ -40,7 +40,7 @@ class Context:
     # Slots turn a misspelt assignment into an error. A hook's own values go in `state`.
     __slots__ = (
         *("body", "meta", "operation", "principal", "query", "request", "response", "result", "state"),
-        *("_call", "_entry", "_known_scope", "_locked", "_unknown_keys", "_withheld"),
+        *("_call", "_entry", "_known_scope", "_locked", "_signed_in", "_unknown_keys", "_withheld"),
     )
 
     def __init__(
@@ -50,7 +50,8 @@ class Context:
         self._entry = entry
         self.operation = operation
         self.request = request
-        self.principal = principal
+        # Hooks and policies may change the first, for this model alone.
+        self.principal = self._signed_in = principal
         limits = call.catalog.limits
         self.query = Query(Selection(entry.model), min(limits.default_page_size, limits.page_size))
         self.body: dict[str, Any] = {}
@@ -83,17 +84,17 @@ class Context:
 
     @property
     def request_id(self) -> str:
-        return self._call.request_id
+        return str(self.request.scope[REQUEST_ID_KEY])
 
     @property
     def logger(self) -> "logging.LoggerAdapter[logging.Logger]":
-        """Adds `request_id` to each record."""
-        return logging.LoggerAdapter(_logger, {"request_id": self.request_id})
+        """Adds `request_id`, `trace_id` and `service` to each record."""
+        return RequestLogger(self.request, self._call.catalog.settings.service_name)
 
     @property
     def session(self) -> Any:
         """The request's `Session` or `AsyncSession`. Do not commit it: the pipeline does."""
-        unit = self._call.unit
+        unit = self._unit
         session = unit.session()
         if isinstance(session, Session) and not unit.holds_connection and not on_event_loop():
             # A `def` hook waits its turn for a connection like any other statement.
@@ -102,8 +103,8 @@ class Context:
 
     async def run_sync(self, work: Callable[[ModelSession], T]) -> T:
         """Call `work(session)` in the request's transaction without blocking, whatever the driver."""
-        self._call.unit.session()
-        return await self._call.unit.run(lambda db: work(cast(ModelSession, db.session)))
+        self._unit.session()
+        return await self._unit.run(lambda db: work(cast(ModelSession, db.session)))
 
     def repo(self, model: type[M]) -> Repository[M]:
         """Reads and writes a registered model in this transaction, within the caller's scope."""
@@ -113,6 +114,21 @@ class Context:
         """Call a function once the transaction has committed, and never if it rolls back."""
         self._call.after_commit.append(partial(callback, *args, **kwargs))
 
+    def in_background(self, work: Callable[P, Awaitable[Any]], *args: P.args, **kwargs: P.kwargs) -> None:
+        """Start an async function after the commit, without delaying the reply. Shutdown waits for it."""
+        log = self.logger
+
+        async def run() -> None:
+            try:
+                await work(*args, **kwargs)
+            except Exception:
+                log.exception("Background work failed")
+
+        async def start() -> None:
+            await self._call.catalog.background.start(run())
+
+        self._call.after_commit.append(start)
+
     def serialize(self, result: Any) -> Any:
         """A row, or a list of rows, as the JSON values that this caller would be sent."""
         many = isinstance(result, list | tuple)
@@ -121,6 +137,10 @@ class Context:
             self.query.selection, rows, self._call.catalog.serializer_of, partial(concealed_in, self)
         )
         return output if many else output[0]
+
+    @property
+    def _unit(self) -> UnitOfWork:
+        return self._call.unit(self._entry)
 
     @property
     def _has_key(self) -> bool:
@@ -134,6 +154,9 @@ class Context:
         if self._known_scope is None or self._known_scope[0] is not self.principal:
             self._known_scope = (self.principal, self._entry.access.scope(self))
         return self._known_scope[1]
+
+    def _is(self, entry: Entry, operation: Operation) -> bool:
+        return entry is self._entry and operation is self.operation
 
     def _as(self, entry: Entry, operation: Operation, principal: Principal | None) -> "Context":
         """The same request, as another model or operation sees it."""

@@ -54,7 +54,7 @@ def as_stage(function: Callable[..., Any]) -> Stage:
 
 async def in_thread(ctx: Context, function: Callable[..., Any], *arguments: Any) -> Any:
     # While we hold a connection, every shared thread may be blocked waiting for it.
-    limiter = anyio.CapacityLimiter(1) if ctx._call.unit.holds_connection else None
+    limiter = anyio.CapacityLimiter(1) if ctx._call.holds_connection else None
     return await anyio.to_thread.run_sync(function, *arguments, limiter=limiter)
 
 

@@ -5,6 +5,7 @@ from functools import reduce
 from operator import and_
 from typing import TYPE_CHECKING
 
+from fastapi_maniflex.db.related import reached_through
 from fastapi_maniflex.db.scope import EVERY_ROW, UNSCOPED, Reach, Scope, Visibility
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
 from fastapi_maniflex.pipeline.catalog import Entry
@@ -64,9 +65,9 @@ def _refuse_concealed(ctx: "Context", model: ModelSpec, fields: Iterable[FieldSp
 
 async def _enter(ctx: "Context", entry: Entry, operation: Operation) -> None:
     call = ctx._call
-    if (entry is not ctx._entry or operation is not ctx.operation) and (entry, operation) not in call.entered:
-        entered = await call.doors.enter(ctx, entry, operation)
-        call.entered[entry, operation] = call.identified[entry] = entered
+    if not ctx._is(entry, operation) and (entry, operation) not in call.entered:
+        call.views[entry, operation] = await call.doors.enter(ctx, entry, operation)
+        call.entered.add((entry, operation))
 
 
 def _reading(entry: Entry, reach: Reach) -> Operation:
@@ -81,8 +82,13 @@ def concealed_in(ctx: "Context", model: ModelSpec) -> frozenset[str]:
 
 
 def _principal(ctx: "Context", model: ModelSpec) -> Principal | None:
-    entry = ctx._call.catalog.entries[model.cls]
-    return ctx.principal if entry is ctx._entry else ctx._call.identified.get(entry, ctx).principal
+    entry, views = ctx._call.catalog.entries[model.cls], ctx._call.views
+    view = (
+        ctx
+        if entry is ctx._entry
+        else views.get((entry, Operation.LIST)) or views.get((entry, Operation.READ))
+    )
+    return entry.access.with_permissions(ctx._signed_in) if view is None else view.principal
 
 
 async def visibility_of(
@@ -96,35 +102,31 @@ async def visibility_of(
     call = ctx._call
     if not call.catalog.has_scopes:
         return UNSCOPED
+    entries = call.catalog.entries
+
+    def asked_of(other: Entry, reach: Reach) -> list[Operation]:
+        if reach is not Reach.DIRECT:
+            return [_reading(other, reach)]
+        # Changing a child is changing its parent.
+        return [each if other is entry or each in READING else Operation.UPDATE for each in operations]
+
+    keys = [key for key in entry.model.references if any(spec.name in written for spec in key.fields)]
     touched = [
-        entry.model,
-        *(model for relation in reached for model in (relation.target, relation.link)),
-        *(key.target for key in entry.model.references if any(spec.name in written for spec in key.fields)),
+        (entry.model, Reach.DIRECT),
+        *reached_through(reached),
+        *((key.target, Reach.KEY) for key in keys),
     ]
-    # A model with an `auth=` of its own may know the caller as someone else.
-    for model in touched:
-        if model is not None and model.cls in call.catalog.entries:
-            for scoped in call.catalog.entries[model.cls].scoped_by:
-                if scoped is not ctx._entry and scoped not in call.identified:
-                    call.identified[scoped] = await call.doors.identify(ctx, scoped)
+    for model, reach in touched:
+        for scoped in entries[model.cls].scoped_by if model and model.cls in entries else ():
+            for operation in asked_of(scoped, reach):
+                if not ctx._is(scoped, operation) and (scoped, operation) not in call.views:
+                    await call.doors.identify(ctx, scoped, operation)
 
     def scope_of(model: ModelSpec, reach: Reach) -> Scope:
-        other = call.catalog.entries.get(model.cls)
+        other = entries.get(model.cls)
         if other is None or not other.access.is_scoped:
             return EVERY_ROW
-        if reach is not Reach.DIRECT:
-            return _scope(ctx, other, _reading(other, reach))
-        # Changing a child is changing its parent.
-        asked = [each if other is entry or each in READING else Operation.UPDATE for each in operations]
-        return reduce(and_, [_scope(ctx, other, each) for each in asked])
+        views = [ctx if ctx._is(other, each) else call.views[other, each] for each in asked_of(other, reach)]
+        return reduce(and_, [view._scope() for view in views])
 
     return Visibility(scope_of)
-
-
-def _scope(ctx: "Context", entry: Entry, operation: Operation) -> Scope:
-    call = ctx._call
-    view = ctx if entry is ctx._entry and operation is ctx.operation else call.entered.get((entry, operation))
-    if view is None:
-        known = ctx if entry is ctx._entry else call.identified.get(entry, ctx)
-        view = known._as(entry, operation, entry.access.with_permissions(known.principal))
-    return view._scope()

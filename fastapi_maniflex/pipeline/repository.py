@@ -102,11 +102,13 @@ class Repository(Generic[M]):
 
     async def _read(self, operation: Operation, selection: Selection, work: Callable[[Reader], T]) -> T:
         visibility = await self._visibility(operation, reached=selection.relations())
-        return await self._call.unit.run(lambda db: work(Reader(db, visibility, self._call.catalog.limits)))
+        return await self._call.unit(self._entry).run(
+            lambda db: work(Reader(db, visibility, self._call.catalog.limits))
+        )
 
     async def _lock(self, operation: Operation, key: Key) -> Locked:
         visibility = await self._visibility(operation)
-        return await self._call.unit.run(
+        return await self._call.unit(self._entry).run(
             lambda db: Writer(db, visibility, self._entry.gate).lock(key), "write"
         )
 
@@ -118,10 +120,10 @@ class Repository(Generic[M]):
             with db.session.begin_nested():
                 return work(Writer(db, visibility, self._entry.gate))
 
-        return await self._call.unit.run(in_savepoint, INTENTS[operation])
+        return await self._call.unit(self._entry).run(in_savepoint, INTENTS[operation])
 
     async def _storable(self, values: Mapping[str, Any], stored: Row | None) -> dict[str, Any]:
-        model, dialect = self._entry.model, self._call.unit.dialect.name
+        model, dialect = self._entry.model, self._call.unit(self._entry).dialect.name
         for name in values.keys() - model.fields.keys():
             raise KeyError(f"{model.name} has no field {name!r}; {hint(name, model.fields)}")
         valid = self._entry.gate.validate(values, stored=stored, dialect=dialect, from_client=False)

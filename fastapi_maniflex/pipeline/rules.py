@@ -1,12 +1,15 @@
 """Rules say which callers may do something."""
 
 import inspect
+import logging
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.model.markers import Marker
 from fastapi_maniflex.pipeline.principal import Principal
+
+logger = logging.getLogger("fastapi_maniflex")
 
 Test = Callable[[Principal], bool]
 
@@ -26,6 +29,8 @@ class Rule:
         second = as_rule(other)
         return Rule(f"({self} and {second})", lambda caller: self.allows(caller) and second.allows(caller))
 
+    __ror__, __rand__ = __or__, __and__
+
     def __bool__(self) -> NoReturn:
         # `a and b` would quietly mean `b` alone.
         raise TypeError("Combine rules with | and &, not with `or` and `and`")
@@ -35,6 +40,8 @@ class Rule:
 
 
 Public = Rule("nothing", lambda caller: True)
+# What a model with no `auth=` has unless it says otherwise. Unlike `Public`, nobody chose it.
+UNGUARDED = Rule("nothing", lambda caller: True)
 Authenticated = Rule("a known caller", lambda caller: caller is not None)
 Blocked = Rule("what no caller has", lambda caller: False)
 
@@ -73,8 +80,18 @@ def as_rule(candidate: Any) -> Rule:
         raise ConfigurationError(
             f"{candidate!r} is not a rule. Write one like {example}, or a plain function of the principal"
         )
-    # Only True lets a caller in, so that a stray string or coroutine cannot.
-    return Rule("more rights", lambda caller: caller is not None and candidate(caller) is True)
+
+    def allows(caller: Principal | None) -> bool:
+        try:
+            # Only True lets a caller in, so that a stray string or coroutine cannot.
+            return caller is not None and candidate(caller) is True
+        except ApiError:
+            raise
+        except Exception:
+            logger.exception("A rule failed, so the caller is refused")
+            return False
+
+    return Rule("more rights", allows)
 
 
 class ReadableBy(Marker):

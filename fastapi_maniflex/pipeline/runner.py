@@ -22,12 +22,12 @@ async def run_pipeline(ctx: Context, stages: Sequence[Stage], closing: Sequence[
             raise RuntimeError("The Response step was replaced by one that did not set ctx.response")
         succeeded = not call.failed and ctx.response.status_code < 400
         if succeeded:
-            await call.unit.commit()
+            await call.commit()
     except SQLAlchemyError as error:
         # From a hook's own use of the session.
-        call.unit.raise_explained(error, INTENTS[ctx.operation])
+        ctx._unit.raise_explained(error, INTENTS[ctx.operation])
     finally:
-        await call.unit.rollback()
+        await call.end()
     if succeeded and call.after_commit:
         await _run_after_commit(ctx)
     return ctx.response

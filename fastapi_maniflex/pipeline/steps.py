@@ -40,17 +40,17 @@ async def deserialize(ctx: Context) -> None:
 
 
 async def validate(ctx: Context) -> None:
-    call, entry = ctx._call, ctx._entry
+    entry = ctx._entry
     if ctx.operation in READING:
         return
     visibility = await visibility_of(ctx, entry, ctx.operation)
     if ctx.operation is Operation.CREATE:
         ctx.body |= visibility.stamps(entry.model)
     else:
-        await call.unit.run(lambda db: _locked(ctx, Writer(db, visibility, entry.gate)))
+        await ctx._unit.run(lambda db: _locked(ctx, Writer(db, visibility, entry.gate)))
     if ctx.operation in WITH_BODY:
         refuse_withheld(ctx)
-        ctx.body = entry.gate.validate(ctx.body, stored=ctx.stored, dialect=call.unit.dialect.name)
+        ctx.body = entry.gate.validate(ctx.body, stored=ctx.stored, dialect=ctx._unit.dialect.name)
 
 
 async def service(ctx: Context) -> None:
@@ -62,7 +62,7 @@ async def db(ctx: Context) -> None:
     visibility = await visibility_of(
         ctx, ctx._entry, *operations, reached=ctx.query.relations(), written=ctx.body
     )
-    found = await ctx._call.unit.run(lambda db: _execute(ctx, db, visibility), INTENTS[ctx.operation])
+    found = await ctx._unit.run(lambda db: _execute(ctx, db, visibility), INTENTS[ctx.operation])
     if ctx.operation is Operation.LIST:
         ctx.result = found.rows
         ctx.meta["total"] = found.total

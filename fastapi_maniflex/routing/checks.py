@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+from fastapi_maniflex.model.spec import Reference, Relation
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, Operation, Step
@@ -93,3 +94,17 @@ def unkeepable_exemptions(registration: Registration, entry: Entry) -> Iterator[
                         f"{entry.model.name}: {operation} is public, but its rows belong to an owner or a "
                         f"tenant. Make it not public, or {fix}"
                     )
+
+
+def database_problems(entries: Mapping[type[Any], Entry], *, has_session: bool) -> Iterator[str]:
+    for entry in entries.values():
+        model = entry.model
+        if entry.database.engine is None and not has_session:
+            yield f"{model.name} has no database. Pass a URL, an engine or session= to Maniflex, or database="
+        linked: list[Reference | Relation] = [*model.references, *model.relations.values()]
+        for target in {each.target for each in linked if each.target}:
+            if entries[target.cls].database is not entry.database:
+                yield (
+                    f"{model.name}: it has a foreign key or a relationship to {target.name}, which is in "
+                    "another database. Give both one database="
+                )

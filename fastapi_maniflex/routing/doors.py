@@ -12,12 +12,12 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.checkpoints import authorize, require_identity
+from fastapi_maniflex.pipeline.checkpoints import authorize
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.rules import forbidden
 from fastapi_maniflex.pipeline.runner import run_guards
-from fastapi_maniflex.pipeline.vocabulary import Operation, Step
-from fastapi_maniflex.routing.internals.routers import Mounting, mountings
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.internals.routers import Mounting, included_routers
 from fastapi_maniflex.routing.internals.solving import Solver
 from fastapi_maniflex.routing.registration import ROUTES, Registration
 
@@ -28,7 +28,10 @@ class _Site:
     """Where one app has included each model, and the guards of each such place."""
 
     def __init__(self, app: Any) -> None:
-        self.mountings = mountings(app.router)
+        # By the `id` of each router, the least guarded first.
+        self.mountings: dict[int, list[Mounting]] = {}
+        for router, place in sorted(included_routers(app.router), key=lambda pair: len(pair[1].dependencies)):
+            self.mountings.setdefault(id(router), []).append(place)
         self.solvers: dict[tuple[Registration, Operation, Mounting | None], Solver] = {}
 
 
@@ -51,33 +54,47 @@ class Doors:
                 refusals.append(refusal)
         raise refusals[0]
 
-    async def identify(self, ctx: Context, entry: Entry) -> Context:
+    async def identify(self, ctx: Context, entry: Entry, operation: Operation) -> None:
         source, target = self._registrations[ctx.model], self._registrations[entry.model.cls]
-        same_login = target.options.auth in (None, source.options.auth) and not self._is_overridden(
-            ctx, target
+        shares_login = target is source or (
+            target.options.auth in (None, source.options.auth) and not self._is_overridden(ctx, target)
         )
-        if same_login and _auth_hooks(target, Operation.READ) <= _auth_hooks(source, ctx.operation):
-            return ctx
-        return await self._pass(ctx, entry, Operation.READ, None)
+        # With no login but a hook, the hook's principal is all there is.
+        view = ctx._as(entry, operation, (ctx._signed_in or ctx.principal) if shares_login else None)
+        # Known before its hooks run, since they may use the repository too.
+        views = ctx._call.views
+        views[entry, operation] = view
+        if not shares_login or target.endpoint(operation).has_auth_hooks:
+            try:
+                await self._run_auth(ctx, view, None)
+            except BaseException:
+                del views[entry, operation]
+                raise
+        view.principal, view._known_scope = entry.access.with_permissions(view.principal), None
 
-    async def _pass(
-        self, ctx: Context, entry: Entry, operation: Operation, place: Mounting | None
-    ) -> Context:
-        """With no `place`, only find out who the caller is to this model."""
-        target = self._registrations[entry.model.cls]
-        endpoint, view = target.endpoint(operation), ctx._as(entry, operation, None)
+    async def _pass(self, ctx: Context, entry: Entry, operation: Operation, place: Mounting) -> Context:
+        target, view = self._registrations[entry.model.cls], ctx._as(entry, operation, None)
+        is_guarded = place.dependencies or target.router.dependencies or target.options.auth
+        if is_guarded or target.endpoint(operation).has_auth_hooks or self._is_overridden(ctx, target):
+            await self._run_auth(ctx, view, place)
+        await authorize(view)
+        return view
+
+    async def _run_auth(self, ctx: Context, view: Context, place: Mounting | None) -> None:
+        """With no `place`, only the login and the hooks run."""
+        target, operation = self._registrations[view.model], view.operation
+        endpoint = target.endpoint(operation)
         guards = [*place.dependencies, *target.router.dependencies] if place else []
         unknown = forbidden(f"the guards of {target.name} cannot be checked from {ctx.model.__name__}")
+        view.request, view.state = (
+            _imagined(ctx, target, operation, place.prefix if place else ""),
+            dict(ctx.state),
+        )
         try:
-            if guards or target.options.auth or endpoint.has_auth_hooks or self._is_overridden(ctx, target):
-                prefix = place.prefix if place else ""
-                view.request = _imagined(ctx, target, operation, prefix)
-                view.state = dict(ctx.state)
-                solver = self._solver(ctx, target, operation, place, guards)
-                values = (await solver.solve_beside(ctx.request, view.request)).values
-                view.principal = endpoint.principal_in(values)
-                stages = endpoint.auth_stages(values)
-                await run_guards(view, [stage for stage in stages if place or stage is not require_identity])
+            solver = self._solver(ctx, target, operation, place, guards)
+            values = (await solver.solve_beside(ctx.request, view.request)).values
+            view.principal = view._signed_in = view.principal or endpoint.principal_in(values)
+            await run_guards(view, endpoint.auth_stages(values))
         except HTTPException as error:
             if error.status_code in (401, 403, 429) or error.status_code >= 500:
                 raise
@@ -86,14 +103,11 @@ class Doors:
             raise
         except Exception as error:
             if not isinstance(error, RequestValidationError):
-                logger.exception("A guard of %s failed when it was reached through a relation", target.name)
+                logger.exception("A guard of %s failed when it was reached from another model", target.name)
             raise unknown from error
         if view.response is not None or view.query.filters:
             # A hook answered, or narrowed a list in a way that a relation cannot follow.
             raise unknown
-        if place:
-            await authorize(view)
-        return view
 
     def _solver(
         self,
@@ -117,10 +131,6 @@ class Doors:
 
     def _is_overridden(self, ctx: Context, target: Registration) -> bool:
         return target.steps.auth in getattr(ctx.request.app, "dependency_overrides", ())
-
-
-def _auth_hooks(registration: Registration, operation: Operation) -> set[Any]:
-    return {hook for hook in registration.endpoint(operation).hooks if hook.step is Step.AUTH}
 
 
 def _imagined(ctx: Context, target: Registration, operation: Operation, prefix: str) -> Request:

@@ -5,7 +5,8 @@ from typing import Any, Protocol
 
 from starlette.responses import Response
 
-from fastapi_maniflex.db.unit import UnitOfWork
+from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.db.deadline import Deadline
 from fastapi_maniflex.pipeline.call import INTENTS, Call, Doors
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.checkpoints import admit, authorize, require_identity, seal
@@ -15,6 +16,7 @@ from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import Blocked, Rule
 from fastapi_maniflex.pipeline.runner import run_pipeline
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
+from fastapi_maniflex.pipeline.tracing import traced
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation, Step
 from fastapi_maniflex.routing.dependencies import (
     Dependency,
@@ -24,8 +26,7 @@ from fastapi_maniflex.routing.dependencies import (
     signature_depending_on,
 )
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Resolved
-
-REQUEST_ID_KEY = "maniflex.request_id"
+from fastapi_maniflex.settings import Settings
 
 # A stage itself, or the name of the dependency that provides it.
 Slot = Stage | str
@@ -35,6 +36,8 @@ class Host(Protocol):
     """What routes need from the `Maniflex` object."""
 
     session: Dependency | None
+    database: Database
+    settings: Settings
     hooks: list[Hook]
     doors: Doors
 
@@ -107,15 +110,19 @@ class Endpoint:
         self, catalog: Catalog, resolved: Resolved, declared_parameters: Collection[str]
     ) -> Response:
         values, request, entry = resolved.values, resolved.request, catalog.entries[self._cls]
-        unit = UnitOfWork(
-            catalog.database, entry.model.mapper, INTENTS[self.operation], values.get("session")
-        )
-        if self.hooks and "session" in values:
+        settings = catalog.settings
+        deadline = Deadline(settings.query_timeout) if settings.query_timeout else None
+        call = Call(catalog, self.host.doors, values.get("session"), self.host.database, deadline)
+        call.declared_parameters = declared_parameters
+        unit = call.unit(entry, INTENTS[self.operation])
+        if self.hooks and call.session is not None:
             unit.share()
-        call = Call(catalog, unit, self.host.doors, request.scope[REQUEST_ID_KEY], declared_parameters)
         ctx = Context(call, entry, self.operation, request, self.principal_in(values))
         stages = [self._stage(slot, values) for slot in self._plan]
-        return await run_pipeline(ctx, stages, [self._stage(slot, values) for slot in self._closing])
+        closing = [self._stage(slot, values) for slot in self._closing]
+        if settings.trace:
+            stages, closing = list(map(traced, stages)), list(map(traced, closing))
+        return await run_pipeline(ctx, stages, closing)
 
     def principal_in(self, values: dict[str, Any]) -> Principal | None:
         principal = values.get(PRINCIPAL)

@@ -1,7 +1,6 @@
 """Turns any exception on a generated route into the error envelope."""
 
 import inspect
-import logging
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
@@ -16,10 +15,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
-from fastapi_maniflex.db.failures import translate
+from fastapi_maniflex.db.failures import failed_to_connect, outage, translate
 from fastapi_maniflex.errors import ApiError, validation_failed
-
-logger = logging.getLogger("fastapi_maniflex")
+from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 
 _FASTAPI_DEFAULTS = (http_exception_handler, request_validation_exception_handler)
 # Python renames some statuses between versions, and a code must not change.
@@ -27,7 +25,10 @@ _CODES = {413: "BODY_TOO_LARGE", 422: "VALIDATION_FAILED", 429: "RATE_LIMITED", 
 
 
 async def error_response(
-    error: Exception, request: Request, request_id: str, handlers: tuple[Mapping[Any, Any], Mapping[int, Any]]
+    error: Exception,
+    request: Request,
+    service: str | None,
+    handlers: tuple[Mapping[Any, Any], Mapping[int, Any]],
 ) -> Response | None:
     """The app's own handler comes first. None means that the app's handler of last resort wants it."""
     if handler := _own_handler(error, *handlers):
@@ -40,9 +41,13 @@ async def error_response(
         return render_error(known)
     if getattr(request.scope.get("app"), "exception_handlers", {}).keys() & {500, Exception}:
         return None
-    logger.error("Request %s failed", request_id, exc_info=error, extra={"request_id": request_id})
+    RequestLogger(request, service).error("Request %s failed", request.scope[REQUEST_ID_KEY], exc_info=error)
     code = "DATABASE_ERROR" if isinstance(error, SQLAlchemyError) else "INTERNAL_ERROR"
     return render_error(ApiError(500, code, "the server could not complete the request"))
+
+
+def is_outage(error: Exception) -> bool:
+    return isinstance(error, SQLAlchemyError) and _as_api_error(error) is not None
 
 
 def render_error(error: ApiError) -> Response:
@@ -82,6 +87,6 @@ def _as_api_error(error: Exception) -> ApiError | None:
         return ApiError(error.status_code, code, message, details=error.detail, headers=error.headers)
     if isinstance(error, SQLAlchemyError):
         # From one of the app's dependencies. Only an outage is the client's business.
-        outage = translate(error, "read", {})
-        return outage if outage and outage.status_code >= 500 else None
-    return None
+        explained = translate(error, "read", {})
+        return explained if explained and explained.status_code >= 500 else None
+    return outage(error) if failed_to_connect(error) else None

@@ -10,7 +10,7 @@ from fastapi.responses import JSONResponse
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog
-from fastapi_maniflex.pipeline.rules import Authenticated, Public
+from fastapi_maniflex.pipeline.rules import Authenticated
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing import parameters
 from fastapi_maniflex.routing.internals.routes import Inclusion
@@ -81,7 +81,7 @@ class RouteDocs:
     def _security(self, inclusion: Inclusion) -> dict[str, Any]:
         access = self.catalog().entries[self.model.cls].access
         rule = access.rule(self.operation)
-        if rule is Public and not access.is_scoped and not inclusion.has_login:
+        if rule.allows(None) and not access.is_scoped and not inclusion.has_login:
             return {}
         refusals = {401: "The credentials are missing or bad.", 403: "The caller may not do this."}
         if not rule.allows(None) and rule is not Authenticated:

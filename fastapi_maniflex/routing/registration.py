@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from fastapi import params
 
+from fastapi_maniflex.db.database import Database, Source
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.describe import ExtraMarkers, describe
 from fastapi_maniflex.model.naming import plural_name
@@ -14,7 +15,7 @@ from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.catalog import Encoder
 from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption, read_rules
 from fastapi_maniflex.pipeline.hooks import Hook
-from fastapi_maniflex.pipeline.rules import Authenticated, Public
+from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
 from fastapi_maniflex.pipeline.vocabulary import CRUD, Operation, governing
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
@@ -60,6 +61,8 @@ class Feature:
 class Registrar(Host, Protocol):
     router: CombinedRouter
 
+    def database_for(self, source: Source | None) -> Database: ...
+
     def add_hook(self, hook: Hook) -> None: ...
 
     def schemas_of(self, cls: type[Any]) -> Schemas: ...
@@ -76,6 +79,7 @@ class Options:
     owner_field: str | None = None
     tenant_field: str | None = None
     scope: ScopeOption | None = None
+    database: Source | None = None
 
 
 class Registration:
@@ -95,15 +99,21 @@ class Registration:
         self.path = self._checked_path()
         chosen = CRUD if options.operations is None else options.operations
         self.operations = set(members(Operation, chosen, self.name, self.problems))
-        default = Public if options.auth is None else Authenticated
+        default = UNGUARDED if options.auth is None else Authenticated
         self.rules = read_rules(options.access, default, self.name, self.problems)
+        self.database = host.database_for(options.database)
+        self.isolation: str | None = None
         self.policy: dict[str, frozenset[str]] = {}
         self.encoders: dict[str, Encoder] = {}
         self._endpoints: dict[Operation, Endpoint] = {}
         self.steps = make_steps(options.auth)
         self.schemas = Schemas(self.name, cls, host.catalog, host.schemas_of)
         self.router = ResourceRouter(
-            self._generate_routes, prefix=self.path, dependencies=options.dependencies, lifespan=host.lifespan
+            self,
+            self._generate_routes,
+            prefix=self.path,
+            dependencies=options.dependencies,
+            lifespan=host.lifespan,
         )
 
     @property

@@ -14,8 +14,9 @@ from starlette.types import Message, Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.pipeline.body import read_bytes, read_json
-from fastapi_maniflex.routing.endpoint import REQUEST_ID_KEY, Endpoint
-from fastapi_maniflex.routing.envelope import error_response, render_error
+from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
+from fastapi_maniflex.routing.endpoint import Endpoint
+from fastapi_maniflex.routing.envelope import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
 from fastapi_maniflex.routing.internals.solving import NO_BODY
 from fastapi_maniflex.routing.openapi import RouteDocs
@@ -63,12 +64,15 @@ class GeneratedRoute(APIRoute):
         request_id = _request_id(scope)
         scope[REQUEST_ID_KEY] = request_id.decode()
         method, started = scope["method"], False
+        tags = [(b"x-request-id", request_id)]
+        if service := self.pipeline.host.settings.service_name:
+            tags.append((b"x-service-name", service.encode()))
 
         async def send_tagged(message: Message) -> None:
             nonlocal started
             if message["type"] == "http.response.start":
                 started = True
-                message["headers"] = [*message.get("headers", ()), (b"x-request-id", request_id)]
+                message["headers"] = [*message.get("headers", ()), *tags]
             elif method == "HEAD" and message["type"] == "http.response.body":
                 message["body"] = b""
             await send(message)
@@ -81,9 +85,12 @@ class GeneratedRoute(APIRoute):
         try:
             await internals.selected_app(self, scope)(scope, receive, send_tagged)
         except Exception as error:
+            if started and is_outage(error):
+                # The app's session failed to close. The reply stands, and so may its connection.
+                return
             if started or isinstance(error, ConfigurationError):
                 raise
-            response = await error_response(error, Request(scope, receive), request_id.decode(), handlers)
+            response = await error_response(error, Request(scope, receive), service, handlers)
             if response is None:
                 raise
             await response(scope, receive, send_tagged)

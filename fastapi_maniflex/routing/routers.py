@@ -15,8 +15,11 @@ from fastapi_maniflex.routing.route import GeneratedRoute
 class ResourceRouter(LiveRouter):
     """One model's routes, and any that the app adds to it."""
 
-    def __init__(self, generate: Callable[[], list[GeneratedRoute]], **options: Any) -> None:
+    def __init__(
+        self, registration: Any, generate: Callable[[], list[GeneratedRoute]], **options: Any
+    ) -> None:
         super().__init__(**options)
+        self.registration = registration
         self._generate = generate
         self.invalidate()
 

@@ -1,5 +1,6 @@
 """Routers that change after they are included, and where an app has included them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,19 +20,16 @@ class Mounting:
     dependencies: tuple[Any, ...]
 
 
-def mountings(root: APIRouter) -> dict[int, list[Mounting]]:
-    """By the `id` of each included router, the least guarded first."""
-    found: dict[int, list[Mounting]] = {}
-    pending = [(root, Mounting("", ()))]
-    while pending:
-        router, outer = pending.pop()
-        for route in router.routes:
-            if isinstance(route, routing._IncludedRouter):
-                context = route.include_context
-                inner = Mounting(outer.prefix + context.prefix, (*outer.dependencies, *context.dependencies))
-                found.setdefault(id(route.original_router), []).append(inner)
-                pending.append((route.original_router, inner))
-    return {key: sorted(places, key=lambda place: len(place.dependencies)) for key, places in found.items()}
+def included_routers(
+    router: APIRouter, outer: Mounting | None = None
+) -> Iterator[tuple[APIRouter, Mounting]]:
+    outer = outer or Mounting("", ())
+    for route in router.routes:
+        if isinstance(route, routing._IncludedRouter):
+            context = route.include_context
+            inner = Mounting(outer.prefix + context.prefix, (*outer.dependencies, *context.dependencies))
+            yield route.original_router, inner
+            yield from included_routers(route.original_router, inner)
 
 
 class LiveRouter(APIRouter):

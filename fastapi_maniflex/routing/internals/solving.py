@@ -19,6 +19,9 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.openapi.models import APIKey
 from fastapi.security.base import SecurityBase
 from pydantic_core import PydanticUndefined
+from sqlalchemy import Connection
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
+from sqlalchemy.orm import Session
 from starlette.background import BackgroundTasks
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection, Request
@@ -28,6 +31,7 @@ NO_BODY: Any = PydanticUndefined
 # The name of the parameter that receives the Auth step's result.
 PRINCIPAL = "principal"
 
+_HANDLES = (AsyncConnection, AsyncSession, Connection, Session)
 _CACHE_KEY = "maniflex.dependency_cache"
 
 
@@ -80,6 +84,23 @@ def _tree(dependant: Dependant) -> Iterator[Dependant]:
     yield dependant
     for child in dependant.dependencies:
         yield from _tree(child)
+
+
+def _is_stock_scheme(node: Dependant) -> bool:
+    """FastAPI's schemes and ours give the same on any route. A subclass may not."""
+    package = (
+        type(node.call).__call__.__module__.partition(".")[0] if isinstance(node.call, SecurityBase) else None
+    )
+    return package in ("fastapi", "fastapi_maniflex")
+
+
+def reads_credentials(guard: Any) -> bool:
+    """Whether an item of `dependencies=` looks at anything that could say who is calling."""
+    nodes = _tree(get_parameterless_sub_dependant(depends=guard, path=""))
+    return any(
+        node.header_params or node.cookie_params or node.request_param_name or node.http_connection_param_name
+        for node in nodes
+    )
 
 
 class Login:
@@ -169,7 +190,12 @@ class Solver:
     async def solve_beside(self, real: Request, imagined: Request) -> Resolved:
         """Resolve for a request that was not made, reusing what cannot differ from the real one."""
         shared: dict[Any, Any] = real.scope.setdefault(_CACHE_KEY, {})
-        cache = imagined.scope[_CACHE_KEY] = {key: shared[key] for key in shared.keys() - self._route_bound}
+        # A second session could wait for ever for the connection that the first one holds.
+        cache = imagined.scope[_CACHE_KEY] = {
+            key: value
+            for key, value in shared.items()
+            if key not in self._route_bound or isinstance(value, _HANDLES)
+        }
         resolved = await self.solve(imagined)
         shared.update({key: cache[key] for key in cache.keys() - self._route_bound})
         return resolved
@@ -182,10 +208,7 @@ class Solver:
         def visit(node: Dependant) -> bool:
             below = [visit(child) for child in node.dependencies]
             looks = node.request_param_name or node.http_connection_param_name or node.path_params
-            # A session must not be opened twice, and a credential is the same on any route.
-            is_resource = bool(models._get_computed_scope(dependant=node))
-            is_credential = models._is_security_scheme(dependant=node)
-            if (looks or any(below)) and not is_credential and not (is_resource and node.name):
+            if (looks or any(below)) and not _is_stock_scheme(node):
                 keys.add(models._get_cache_key(dependant=node))
                 return True
             return False

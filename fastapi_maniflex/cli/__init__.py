@@ -1,0 +1,29 @@
+"""The `maniflex` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from fastapi_maniflex.cli import check, init, routes
+from fastapi_maniflex.cli.loading import load
+from fastapi_maniflex.errors import ConfigurationError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="maniflex")
+    commands = parser.add_subparsers(required=True, metavar="command")
+    for module in (init, routes, check):
+        command = commands.add_parser(
+            module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
+        )
+        command.add_argument(
+            "target", metavar="module:attribute", help="your FastAPI app, or your Maniflex object"
+        )
+        module.add_options(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+    try:
+        return int(options.run(load(options.target), options))
+    except ConfigurationError as error:
+        print(error, file=sys.stderr)
+        return 1

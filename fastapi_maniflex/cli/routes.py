@@ -1,0 +1,43 @@
+"""List the generated routes, with who may use each."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+
+from fastapi_maniflex.cli.loading import Project
+from fastapi_maniflex.pipeline.access import Access
+from fastapi_maniflex.routing.registration import ROUTES
+
+
+def add_options(parser: ArgumentParser) -> None:
+    """It has none."""
+
+
+def run(project: Project, options: Namespace) -> int:
+    rows = [("METHOD", "PATH", "MODEL", "OPERATION", "NEEDS", "SCOPE"), *_rows(project)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    return 0
+
+
+def _rows(project: Project) -> Iterator[tuple[str, ...]]:
+    for registration, place in project.served:
+        access = registration.host.catalog().entry(registration.cls).access
+        guards = [*place.dependencies, *registration.router.dependencies]
+        names = [
+            getattr(call := getattr(each, "dependency", each), "__name__", type(call).__name__)
+            for each in guards
+        ]
+        for operation in filter(registration.operations.__contains__, ROUTES):
+            rule = access.rule(operation)
+            needs = ", ".join(names if names and rule.allows(None) else [str(rule), *names])
+            path = place.prefix + registration.route_path(operation)
+            yield ROUTES[operation].method, path, registration.name, operation, needs, _scope(access)
+
+
+def _scope(access: Access) -> str:
+    parts = [
+        f"{kind} {spec.name}" for kind, spec in (("tenant", access.tenant), ("owner", access.owner)) if spec
+    ]
+    parts += [f"through {parent.target.name}" for parent in access.parents if parent.target]
+    return ", ".join(parts + ["condition"] * bool(access.conditions))

@@ -1,0 +1,20 @@
+"""Stricter transactions."""
+
+from typing import Literal
+
+from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+_LEVELS = ("read committed", "repeatable read", "serializable")
+
+
+class Isolation(Feature):
+    """The isolation level of write requests on PostgreSQL. SQLite's writes are always serialisable."""
+
+    def __init__(self, level: Literal["read committed", "repeatable read", "serializable"]) -> None:
+        self._level = level.lower().replace("_", " ")
+        if self._level not in _LEVELS:
+            raise ConfigurationError(f"Isolation: there is no level {level!r}; {hint(self._level, _LEVELS)}")
+
+    def install(self, registration: Registration) -> None:
+        registration.isolation = self._level

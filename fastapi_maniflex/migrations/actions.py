@@ -1,0 +1,87 @@
+"""Carries out our own migration steps, for revisions and for auto-migration alike."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import sqlalchemy as sa
+from alembic.operations import BatchOperations, Operations
+from sqlalchemy.schema import CreateTable
+
+from fastapi_maniflex.db.schema import RawSchema
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.migrations import enum_sql, ledger
+from fastapi_maniflex.migrations.rebuild import rebuilding
+
+_BATCH_ROWS = 5_000
+
+
+class Actions:
+    def __init__(self, operations: Operations) -> None:
+        self._operations = operations
+        self._context = operations.get_context()
+        self._dialect = self._context.dialect.name
+
+    def alter_table(self, table: str, schema: str | None) -> AbstractContextManager[BatchOperations]:
+        if self._dialect == "sqlite" and not self._context.as_sql:
+            return rebuilding(self._operations, table)
+        return self._operations.batch_alter_table(table, schema=schema)
+
+    def fill(self, table: str, column: str, type_: Any, value: Any, schema: str | None) -> None:
+        target = sa.column(column, type_)
+        rows = sa.table(table, target, schema=schema)
+        update = sa.update(rows).where(target.is_(None))
+        if value is None:
+            if not self._context.as_sql and self._scalar(sa.select(sa.exists().where(target.is_(None)))):
+                raise ConfigurationError(
+                    f"{table}.{column} is required, and rows that exist have no value for it. "
+                    "Give the field a default, or put a value in the revision's fill()"
+                )
+        elif callable(value):
+            address: Any = sa.literal_column("rowid" if self._dialect == "sqlite" else "ctid")
+            connection = self._operations.get_bind()
+            one = update.where(address == sa.bindparam("address")).values({column: sa.bindparam("made")})
+            # Read first: an update moves a PostgreSQL row.
+            found = connection.scalars(sa.select(address).select_from(rows).where(target.is_(None)))
+            for batch in found.partitions(_BATCH_ROWS):
+                connection.execute(one, [{"address": each, "made": value()} for each in batch])
+        else:
+            self._operations.execute(update.values({column: value}))
+
+    def create_enum(self, name: str, labels: Sequence[str], schema: str | None) -> None:
+        if self._dialect == "postgresql":
+            self._run([enum_sql.create(name, labels, schema)])
+
+    def drop_enum(self, name: str, schema: str | None) -> None:
+        if self._dialect == "postgresql":
+            self._run([enum_sql.drop(name, schema)])
+
+    def alter_enum(self, name: str, old: Sequence[str], new: Sequence[str], schema: str | None) -> None:
+        if self._dialect != "postgresql":
+            return
+        if not enum_sql.only_adds(old, new):
+            self._run([enum_sql.replace(name, new, schema)])
+            return
+        # A new label cannot be used until it is committed. The caller's own transaction is not ours to end.
+        with nullcontext() if self._context._in_external_transaction else self._context.autocommit_block():
+            self._run(enum_sql.add(name, old, new, schema))
+
+    def install(self, raw: RawSchema) -> None:
+        self._run(raw.create.get(self._dialect, ()))
+        self._operations.execute(CreateTable(ledger.LEDGER, if_not_exists=True))
+        self._operations.execute(ledger.LEDGER.insert().values(name=raw.name, definition=ledger.encode(raw)))
+
+    def uninstall(self, raw: RawSchema) -> None:
+        self._run(raw.drop.get(self._dialect, ()))
+        self._operations.execute(ledger.LEDGER.delete().where(ledger.LEDGER.c.name == raw.name))
+        if not self._context.as_sql and not self._scalar(
+            sa.select(sa.func.count()).select_from(ledger.LEDGER)
+        ):
+            self._operations.drop_table(ledger.LEDGER.name)
+
+    def _scalar(self, statement: Any) -> Any:
+        return self._operations.get_bind().scalar(statement)
+
+    def _run(self, commands: Iterable[str]) -> None:
+        for command in commands:
+            self._operations.execute(sa.DDL(command.replace("%", "%%")))  # type: ignore[no-untyped-call]

@@ -1,0 +1,103 @@
+"""Prepares a connection for changing tables, and checks the outcome."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from sqlalchemy import Connection, event, inspect
+from sqlalchemy.exc import OperationalError
+from sqlalchemy.schema import CreateSchema
+
+from fastapi_maniflex.db.engines import NO_TIMEOUTS, UNHURRIED
+from fastapi_maniflex.errors import ConfigurationError
+
+_LOCK_WAIT_SECONDS = 600
+_RESTORE_KEY = "maniflex_restore_foreign_keys"
+
+
+class Migrating:
+    """Make one before the migration's transaction begins."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._broken_before: Counter[tuple[str, str]] | None = None
+        self._is_sqlite = connection.dialect.name == "sqlite"
+        connection.execution_options(**{UNHURRIED: True})
+        if self._is_sqlite:
+            self._suspend_foreign_keys()
+        begin: Callable[[Connection], None] = _lock_sqlite if self._is_sqlite else _lift_timeouts
+        event.listen(connection, "begin", begin)
+        if connection.in_transaction():
+            begin(connection)
+
+    def note_integrity(self) -> None:
+        """Orphans that were there already are not the migration's fault."""
+        if self._is_sqlite and self._broken_before is None:
+            self._broken_before = self._broken_keys()
+
+    def check_integrity(self) -> None:
+        if self._is_sqlite:
+            for (table, parent), count in (self._broken_keys() - (self._broken_before or Counter())).items():
+                raise ConfigurationError(
+                    f"The migration would leave {count} rows of {table} without their row in {parent}. "
+                    "Correct or delete them first"
+                )
+
+    def _broken_keys(self) -> Counter[tuple[str, str]]:
+        return Counter((row[0], row[2]) for row in self._pragma("foreign_key_check"))
+
+    def _suspend_foreign_keys(self) -> None:
+        """SQLite changes a table by dropping and rebuilding it, which would cascade to its children."""
+        if self._pragma("foreign_keys")[0][0]:
+            self._pragma("foreign_keys=OFF")
+            if self._pragma("foreign_keys")[0][0]:
+                raise ConfigurationError(
+                    "SQLite cannot suspend foreign keys inside a transaction, so rebuilding a table would "
+                    "delete child rows. Call alembic_options() before the transaction begins"
+                )
+            self._connection.info[_RESTORE_KEY] = True
+            if not event.contains(self._connection.engine, "checkin", _restore_foreign_keys):
+                event.listen(self._connection.engine, "checkin", _restore_foreign_keys)
+
+    def _pragma(self, text: str) -> list[Any]:
+        # Past SQLAlchemy, which would begin a transaction.
+        cursor = self._connection.connection.cursor()
+        cursor.execute(f"PRAGMA {text}")
+        rows = list(cursor.fetchall())
+        cursor.close()
+        return rows
+
+
+def _restore_foreign_keys(driver: Any, record: Any) -> None:
+    if driver is not None and record.info.pop(_RESTORE_KEY, False):
+        cursor = driver.cursor()
+        cursor.execute("PRAGMA foreign_keys=ON")
+        cursor.close()
+
+
+def _is_autocommit(connection: Connection) -> bool:
+    return connection.get_execution_options().get("isolation_level") == "AUTOCOMMIT"
+
+
+def _lock_sqlite(connection: Connection) -> None:
+    """Python's driver begins no transaction for DDL, so a failure would leave half a migration."""
+    driver: Any = connection.connection.driver_connection
+    deadline = time.monotonic() + _LOCK_WAIT_SECONDS
+    while not driver.in_transaction and not _is_autocommit(connection):
+        try:
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+        except OperationalError as error:
+            if "locked" not in str(error.orig) or time.monotonic() > deadline:
+                raise
+
+
+def _lift_timeouts(connection: Connection) -> None:
+    for command in () if _is_autocommit(connection) else NO_TIMEOUTS.split("; "):
+        connection.exec_driver_sql(command)
+
+
+def create_schema(connection: Connection, name: str | None) -> None:
+    # Asking first lets a role without CREATE use a schema that exists.
+    if name and connection.dialect.name == "postgresql" and not inspect(connection).has_schema(name):
+        connection.execute(CreateSchema(name, if_not_exists=True))

@@ -1,0 +1,33 @@
+"""Records which raw definitions a database has, since they cannot be reflected."""
+
+import json
+from dataclasses import asdict
+
+from sqlalchemy import Column, Connection, MetaData, String, Table, Text, inspect, select
+
+from fastapi_maniflex.db.schema import RawSchema
+from fastapi_maniflex.errors import ConfigurationError
+
+_FORMAT = 1
+
+LEDGER = Table(
+    "maniflex_schema",
+    MetaData(),
+    Column("name", String(200), primary_key=True),
+    Column("definition", Text, nullable=False),
+)
+
+
+def encode(raw: RawSchema) -> str:
+    return json.dumps({"format": _FORMAT, **asdict(raw)}, sort_keys=True)
+
+
+def installed(connection: Connection) -> dict[str, RawSchema]:
+    found = {}
+    if inspect(connection).has_table(LEDGER.name):
+        for name, definition in connection.execute(select(LEDGER).order_by(LEDGER.c.name)):
+            parts = json.loads(definition)
+            if parts.pop("format") != _FORMAT:
+                raise ConfigurationError(f"{name} was installed by a later release. Upgrade fastapi-maniflex")
+            found[name] = RawSchema(**parts)
+    return found

@@ -1,0 +1,79 @@
+"""Keeps what Alembic's batch mode loses when it rebuilds a SQLite table."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from alembic.operations import BatchOperations, Operations
+from sqlalchemy import CheckConstraint, Insert, String, event, inspect, select, text
+
+from fastapi_maniflex.migrations.names import CONVENTION
+
+_ATTACHED = text(
+    "SELECT name, sql FROM sqlite_master "
+    "WHERE tbl_name = :table AND type IN ('table', 'index', 'trigger') AND sql IS NOT NULL ORDER BY rowid"
+)
+_COLLATED = re.compile(r"""[(,]\s*["`\[]?(\w+)["`\]]?\s[^,]*?\bCOLLATE\s+["']?(\w+)""", re.IGNORECASE)
+
+
+@contextmanager
+def quiet_reflection() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Skipped unsupported reflection of expression-based index")
+        yield
+
+
+@contextmanager
+def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
+    connection = operations.get_bind()
+    attached: dict[str, str] = dict(connection.execute(_ATTACHED, {"table": table}).all())
+    definition = attached.pop(table, "")
+    collations = dict(_COLLATED.findall(definition))
+
+    def restore_collation(inspector: Any, reflected: Any, column: dict[str, Any]) -> None:
+        if reflected.name == table and column["name"] in collations and isinstance(column["type"], String):
+            column["type"].collation = collations[column["name"]]
+
+    with quiet_reflection():
+        inspector = inspect(connection)
+        for index in inspector.get_indexes(table):
+            # Alembic keeps or drops these itself.
+            attached.pop(index["name"] or "", None)
+        checks = [check["sqltext"] for check in inspector.get_check_constraints(table) if not check["name"]]
+        # Otherwise a view, or another table's trigger, stops the rename while the table is away.
+        connection.exec_driver_sql("PRAGMA legacy_alter_table=ON")
+        event.listen(connection, "before_execute", _skip_generated, retval=True)
+        try:
+            with operations.batch_alter_table(
+                table,
+                naming_convention=CONVENTION,
+                table_args=tuple(CheckConstraint(text(check.replace(":", r"\:"))) for check in checks),
+                table_kwargs={
+                    "sqlite_autoincrement": bool(re.search(r"\bAUTOINCREMENT\b", definition, re.I))
+                },
+                reflect_kwargs={"listeners": [("column_reflect", restore_collation)]},
+            ) as batch:
+                yield batch
+                dropped = {step[1][0].name for step in batch.impl.batch if step[0] == "drop_index"}
+        finally:
+            event.remove(connection, "before_execute", _skip_generated)
+            connection.exec_driver_sql("PRAGMA legacy_alter_table=OFF")
+    for name, _ in connection.execute(_ATTACHED, {"table": table}).all():
+        attached.pop(name, None)
+    for name, sql in attached.items():
+        if name not in dropped:
+            connection.exec_driver_sql(sql)
+
+
+def _skip_generated(
+    connection: Any, statement: Any, many: Any, single: Any, options: Any
+) -> tuple[Any, Any, Any]:
+    """Alembic would copy generated columns too, which SQLite refuses."""
+    copy: Any = statement
+    if isinstance(statement, Insert) and statement.select is not None:
+        pairs = zip(copy._select_names, copy.select.selected_columns, strict=True)
+        kept = {name: value for name, value in pairs if copy.table.c[name].computed is None}
+        copy = copy.table.insert().inline().from_select(list(kept), select(*kept.values()))
+    return copy, many, single

@@ -1,0 +1,77 @@
+"""Writes types and defaults as plain SQLAlchemy that runs on both databases."""
+
+from typing import Any, Literal
+
+from alembic.autogenerate import render
+from alembic.autogenerate.api import AutogenContext
+from sqlalchemy import DefaultClause, TypeDecorator, types
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.sql import elements, functions
+
+_DEFAULTS: dict[type, str] = {
+    elements.True_: "sa.true()",
+    elements.False_: "sa.false()",
+    functions.now: "sa.func.now()",
+}
+# What each database reports for a type that the other does not have.
+_REFLECTED = {
+    "DATETIME()": "sa.DateTime(timezone=True)",
+    "BLOB()": "sa.LargeBinary()",
+    "BYTEA()": "sa.LargeBinary()",
+    "UUID()": "sa.Uuid()",
+}
+
+
+def render_item(kind: str, item: Any, context: AutogenContext) -> str | Literal[False]:
+    if kind == "server_default" and isinstance(item, DefaultClause):
+        return _DEFAULTS.get(type(item.arg), False)
+    if kind == "server_default":
+        return _DEFAULTS.get(type(item), False)
+    return _render_type(item, context) if kind == "type" else False
+
+
+def _render_type(sql_type: Any, context: AutogenContext) -> str | Literal[False]:
+    module = type(sql_type).__module__
+    if sql_type._variant_mapping:
+        base = sql_type.copy()
+        base._variant_mapping = {}
+        variants = sorted(sql_type._variant_mapping.items())
+        return _any_type(base, context) + "".join(
+            f".with_variant({_any_type(variant, context)}, {name!r})" for name, variant in variants
+        )
+    if isinstance(sql_type, TypeDecorator) and not module.startswith("sqlalchemy."):
+        # The app's class may change or go, and the revision must still run.
+        dialects = (sqlite.dialect(), postgresql.dialect())  # type: ignore[no-untyped-call]
+        plain, native = (_any_type(_generic(sql_type.load_dialect_impl(each)), context) for each in dialects)
+        return plain if plain == native else f"{plain}.with_variant({native}, 'postgresql')"
+    if isinstance(sql_type, types.Enum) and sql_type.native_enum and sql_type.name:
+        schema = f", schema={sql_type.schema!r}" if sql_type.schema else ""
+        checked = ", create_constraint=True" if sql_type.create_constraint else ""
+        labels = ", ".join(repr(str(label)) for label in sql_type.enums)
+        return f"sa.Enum({labels}, name={str(sql_type.name)!r}{schema}{checked}, create_type=False)"
+    if isinstance(sql_type, types.ARRAY):
+        dimensions = f", dimensions={sql_type.dimensions}" if sql_type.dimensions else ""
+        return f"sa.ARRAY({_any_type(sql_type.item_type, context)}{dimensions})"
+    if isinstance(sql_type, postgresql.JSONB):
+        context.imports.add("from sqlalchemy.dialects import postgresql")
+        return "postgresql.JSONB()"
+    if isinstance(sql_type, types.JSON) and module.startswith("sqlalchemy.dialects"):
+        return "sa.JSON()"
+    if not module.startswith("sqlalchemy."):
+        context.imports.add(f"import {module}")
+    return _REFLECTED.get(repr(sql_type), False)
+
+
+def _generic(sql_type: Any) -> Any:
+    """A driver's own subclass of a type has no public name."""
+    for cls in type(sql_type).__mro__:
+        is_public = cls.__name__ in (*dir(types), *postgresql.__all__) or not cls.__module__.startswith(
+            "sqlalchemy."
+        )
+        if is_public and getattr(cls, "__module__", "").count(".sqlite") == 0:
+            return sql_type if cls is type(sql_type) else sql_type.adapt(cls)
+    return sql_type
+
+
+def _any_type(sql_type: Any, context: AutogenContext) -> str:
+    return render._repr_type(sql_type, context)
