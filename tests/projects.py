@@ -1,9 +1,11 @@
 """A user's project in a folder of its own, driven by its real commands."""
 
+import multiprocessing
 import os
+import runpy
 import shutil
-import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 HEADER = """
@@ -25,6 +27,36 @@ app.include_router(mfx.router, prefix="/api")
 """
 
 
+# Each command gets a new process, but the libraries are imported only once.
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload(
+    [
+        "alembic.config",
+        "fastapi.testclient",
+        "fastapi_maniflex.cli",
+        "fastapi_maniflex.migrations",
+        "psycopg",
+        "pytest",
+    ]
+)
+
+
+def _run_command(folder, environment, output, command):
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    with open(output, "w") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    program, *arguments = command
+    if program == "python":
+        sys.path.insert(0, str(folder))
+        exec(arguments[0], {})
+    else:
+        sys.argv = list(command)
+        runpy.run_path(str(Path(sys.executable).with_name(program)), run_name="__main__")
+
+
 class Project:
     def __init__(self, folder, url):
         self.folder, self.url = folder, url
@@ -35,13 +67,19 @@ class Project:
         (self.folder / "main.py").write_text(HEADER + source)
 
     def run(self, *command, status=0, **environment):
-        program = Path(sys.executable).with_name(command[0])
-        environment = os.environ | {"DATABASE_URL": self.url} | environment
-        done = subprocess.run(
-            [program, *command[1:]], cwd=self.folder, env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == status, done.stdout + done.stderr
-        return done.stdout + done.stderr
+        with tempfile.NamedTemporaryFile("r") as output:
+            arguments = (
+                self.folder,
+                os.environ | {"DATABASE_URL": self.url} | environment,
+                output.name,
+                command,
+            )
+            process = FORKS.Process(target=_run_command, args=arguments)
+            process.start()
+            process.join()
+            text = output.read()
+        assert process.exitcode == status, text
+        return text
 
     def revise(self, source):
         """Change the models, autogenerate, and give the revision's text."""

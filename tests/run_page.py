@@ -8,7 +8,6 @@ import json
 import re
 import sys
 import types
-from pathlib import Path
 from string import Template
 
 from fastapi.testclient import TestClient
@@ -50,7 +49,3 @@ def run(page):
             assert not parts["reply"].strip() or matches(json.loads(parts["reply"]), response.json()), report
             if parts["reply"].strip().startswith("{"):
                 vars(module).update(response.json())
-
-
-if __name__ == "__main__":
-    run(Path(sys.argv[1]))

@@ -100,13 +100,13 @@ def test_workers_that_start_together_all_start(tmp_path, owned_site):
     project = Project(tmp_path, owned_site.url)
     start = (
         "import time, main; from fastapi.testclient import TestClient\n"
-        "time.sleep(2 - time.time() % 2)\n"
+        "time.sleep(1 - time.time() % 1)\n"
         "with TestClient(main.app) as client: assert client.get('/api/heroes').status_code == 200"
     )
     for source in FIRST, SECOND.replace("mfx.register(Team)\n", FEATURE):
         project.write(source)
         with ThreadPoolExecutor(4) as threads:
-            list(threads.map(lambda _: project.run("python", "-c", start, MFX_AUTO_MIGRATE="1"), range(4)))
+            list(threads.map(lambda _: project.run("python", start, MFX_AUTO_MIGRATE="1"), range(4)))
         if source is FIRST:
             fill(owned_site)
     assert owned_site.sql("SELECT count(DISTINCT token), min(word) FROM hero, team_words") == [(2, "a%:1")]

@@ -1,13 +1,12 @@
 import dataclasses
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import fastapi_maniflex
 from fastapi_maniflex import Limits, Settings, auth, migrations
+from tests.projects import Project
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,9 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [page for page in PAGES if "```python\n" in page.read_text()], ids=lambda page: page.name
 )
 def test_the_examples_on_a_page_do_what_it_shows(page, tmp_path):
-    command = [sys.executable, ROOT / "tests/run_page.py", page]
-    outcome = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert outcome.returncode == 0, outcome.stderr
+    program = f"import pathlib, tests.run_page; tests.run_page.run(pathlib.Path({str(page)!r}))"
+    Project(tmp_path, "").run("python", program)
 
 
 def test_the_limits_page_has_every_default():

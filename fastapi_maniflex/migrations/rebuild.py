@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from alembic.operations import BatchOperations, Operations
-from sqlalchemy import CheckConstraint, Insert, String, event, inspect, select, text
+from sqlalchemy import CheckConstraint, Insert, String, event, inspect, select, sql, text
 
 from fastapi_maniflex.migrations.names import CONVENTION
 
@@ -15,6 +15,7 @@ _ATTACHED = text(
     "SELECT name, sql FROM sqlite_master "
     "WHERE tbl_name = :table AND type IN ('table', 'index', 'trigger') AND sql IS NOT NULL ORDER BY rowid"
 )
+_COUNTER = sql.table("sqlite_sequence", sql.column("name"), sql.column("seq"))
 _COLLATED = re.compile(r"""[(,]\s*["`\[]?(\w+)["`\]]?\s[^,]*?\bCOLLATE\s+["']?(\w+)""", re.IGNORECASE)
 
 
@@ -31,6 +32,11 @@ def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
     attached: dict[str, str] = dict(connection.execute(_ATTACHED, {"table": table}).all())
     definition = attached.pop(table, "")
     collations = dict(_COLLATED.findall(definition))
+
+    counts_keys = bool(re.search(r"\bAUTOINCREMENT\b", definition, re.IGNORECASE))
+    counter = (
+        connection.execute(_COUNTER.select().where(_COUNTER.c.name == table)).all() if counts_keys else []
+    )
 
     def restore_collation(inspector: Any, reflected: Any, column: dict[str, Any]) -> None:
         if reflected.name == table and column["name"] in collations and isinstance(column["type"], String):
@@ -50,9 +56,7 @@ def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
                 table,
                 naming_convention=CONVENTION,
                 table_args=tuple(CheckConstraint(text(check.replace(":", r"\:"))) for check in checks),
-                table_kwargs={
-                    "sqlite_autoincrement": bool(re.search(r"\bAUTOINCREMENT\b", definition, re.I))
-                },
+                table_kwargs={"sqlite_autoincrement": counts_keys},
                 reflect_kwargs={"listeners": [("column_reflect", restore_collation)]},
             ) as batch:
                 yield batch
@@ -60,11 +64,15 @@ def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
         finally:
             event.remove(connection, "before_execute", _skip_generated)
             connection.exec_driver_sql("PRAGMA legacy_alter_table=OFF")
+    for _, last_key in counter:
+        # The copy knows only the keys that are left, and would hand out deleted ones again.
+        connection.execute(_COUNTER.delete().where(_COUNTER.c.name == table))
+        connection.execute(_COUNTER.insert().values(name=table, seq=last_key))
     for name, _ in connection.execute(_ATTACHED, {"table": table}).all():
         attached.pop(name, None)
-    for name, sql in attached.items():
+    for name, command in attached.items():
         if name not in dropped:
-            connection.exec_driver_sql(sql)
+            connection.exec_driver_sql(command)
 
 
 def _skip_generated(
