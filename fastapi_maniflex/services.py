@@ -64,7 +64,10 @@ class Service:
             try:
                 await self._function()
                 return
-            except Exception:
+            except (Exception, asyncio.CancelledError) as error:
+                # Awaiting a task that something else cancelled is a failure like any other.
+                if isinstance(error, asyncio.CancelledError) and self.task.cancelling():
+                    raise
                 logger.exception("The service %s failed", self._name)
             pause = (
                 _FIRST_PAUSE if time.monotonic() - began > _LONGEST_PAUSE else min(pause * 2, _LONGEST_PAUSE)

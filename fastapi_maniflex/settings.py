@@ -64,11 +64,12 @@ class Settings(BaseModel):
         """Read `DATABASE_URL` and `MFX_*`. They win over `env_file`, and that over `defaults`."""
         with extra_needed("settings"):
             from pydantic_settings import BaseSettings, DotEnvSettingsSource, EnvSettingsSource
-        found: dict[str, Any] = {}
+        values = {}
         for source in DotEnvSettingsSource(BaseSettings, env_file=env_file), EnvSettingsSource(BaseSettings):
-            found |= {name.upper(): value for name, value in source.env_vars.items() if value}
-        values = {"database_url": found["DATABASE_URL"]} if "DATABASE_URL" in found else {}
-        for name, value in found.items():
-            if name.startswith(_PREFIX) and not name.startswith(f"{_PREFIX}KEY_"):
-                values[name.removeprefix(_PREFIX).lower()] = value
+            found = {name.upper(): value for name, value in source.env_vars.items() if value}
+            if "DATABASE_URL" in found:
+                values["database_url"] = found["DATABASE_URL"]
+            for name, value in found.items():
+                if name.startswith(_PREFIX) and not name.startswith(f"{_PREFIX}KEY_"):
+                    values[name.removeprefix(_PREFIX).lower()] = value
         return cls(**defaults | values)

@@ -1,5 +1,6 @@
 """Revisions as autogenerate writes them, run by the real commands on tables that hold rows."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -233,3 +234,83 @@ def test_the_bookstore_migrates_from_the_top_of_the_repository(database_url):
     for command in "upgrade head", "check", "downgrade base":
         project.run("alembic", *command.split())
     assert "CREATE TABLE reviews" in project.run("alembic", "upgrade", "head", "--sql")
+
+
+def thing(*fields):
+    lines = [
+        "class Thing(SQLModel, table=True):",
+        "id: int | None = Field(default=None, primary_key=True)",
+        *fields,
+    ]
+    return "from datetime import date\n" + "\n    ".join(lines) + "\nmfx.register(Thing)\n"
+
+
+def serve_things(project, call):
+    program = (
+        "import main; from fastapi.testclient import TestClient\n"
+        f"with TestClient(main.app) as c: print(c.{call}.text)"
+    )
+    return json.loads(project.run("python", program))["data"]
+
+
+def test_values_are_converted_when_types_change(project):
+    key = "12345678-1234-5678-1234-567812345678"
+    before = ["a: date", "b: datetime", "c: str", "d: str", "e: int", "f: int | None = None"]
+    project.migrate(thing(*before, "g: dict | None = Field(default=None, sa_type=sa.JSON)"))
+    row = {"a": "2024-03-05", "b": "2024-03-05T10:00:00Z", "c": "2024-03-05", "d": key, "e": 2}
+    serve_things(project, f"post('/api/things', json={row})")
+    after = [
+        "a: datetime",
+        "b: date",
+        "c: date",
+        "d: Annotated[uuid.UUID, Filterable]",
+        "e: bool",
+        "f: float = 1.5",
+    ]
+    project.migrate(thing(*after, "g: dict = Field(default_factory=dict, sa_type=sa.JSON)"))
+    assert serve_things(project, f"get('/api/things?filter=d:eq:{key}')") == [
+        {
+            "id": 1,
+            "a": "2024-03-05T00:00:00Z",
+            "b": "2024-03-05",
+            "c": "2024-03-05",
+            "d": key,
+            "e": True,
+            "f": 1.5,
+            "g": {},
+        }
+    ]
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("str", "int"),
+        ("str", 'enum.Enum("E", {"X": "B"})'),
+        ('enum.Enum("E", ["A", "B"])', 'enum.Enum("E", ["A"])'),
+    ],
+)
+def test_a_value_that_does_not_fit_stops_the_upgrade(project, owned_site, before, after):
+    project.migrate(thing(f"x: {before}"))
+    owned_site.sql("INSERT INTO thing (x) VALUES ('B')")
+    project.revise(thing(f"x: {after}"))
+    assert "B" in project.run("alembic", "upgrade", "head", status=255 if owned_site.is_sqlite else 1)
+    assert owned_site.sql("SELECT x FROM thing") == [("B",)]
+
+
+def test_tables_that_refer_to_each_other_come_and_go(project, owned_site):
+    circle = """
+class Hen(SQLModel, table=True):
+    id: int | None = Field(default=None, primary_key=True)
+    egg_id: int | None = Field(default=None, foreign_key="egg.id")
+
+class Egg(SQLModel, table=True):
+    id: int | None = Field(default=None, primary_key=True)
+    hen_id: int | None = Field(default=None, sa_column_args=[sa.ForeignKey("hen.id", use_alter=True)])
+"""
+    project.migrate(circle + thing('hen_id: int | None = Field(default=None, foreign_key="hen.id")'))
+    owned_site.sql("INSERT INTO thing (hen_id) VALUES (NULL)")
+    project.migrate(thing())
+    project.run("alembic", "downgrade", "-1")
+    assert (len(inspect(owned_site.engine).get_foreign_keys("egg")), owned_site.count("thing")) == (1, 1)
+    project.run("alembic", "downgrade", "base")

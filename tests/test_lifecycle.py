@@ -70,7 +70,7 @@ def test_a_loop_that_fails_is_started_again_and_cancelled_at_shutdown(one_site, 
     async def poll():
         runs.append("began")
         if len(runs) < 3:
-            await fail()
+            raise RuntimeError if len(runs) == 1 else asyncio.CancelledError
         try:
             await asyncio.Event().wait()
         finally:

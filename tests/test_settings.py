@@ -9,7 +9,7 @@ from tests.servers import pgbouncer
 
 
 def test_the_environment_wins_over_a_file_and_that_over_defaults(monkeypatch, tmp_path):
-    (tmp_path / ".env").write_text("MFX_POOL_SIZE=3\nMFX_TRACE=yes\nOTHER=1\n")
+    (tmp_path / ".env").write_text("MFX_POOL_SIZE=3\nMFX_TRACE=yes\nMFX_DATABASE_URL=dev\nOTHER=1\n")
     for name, value in {
         "DATABASE_URL": "sqlite://",
         "MFX_POOL_SIZE": "4",

@@ -42,6 +42,21 @@ def test_the_query_timeout_cancels_the_statement_and_undoes_the_write(site, way,
     created(client.post("/tags", json={"label": "c"}))
 
 
+def test_a_shorter_statement_timeout_still_counts_on_asyncpg(postgres_url):
+    url, settings = (
+        postgres_url.replace(":", "+asyncpg:", 1),
+        Settings(statement_timeout=0.2, query_timeout=900),
+    )
+    with Site(url, "owned", settings=settings) as site:
+        mfx = site.maniflex(Tag)
+
+        @mfx.after(Step.DB)
+        async def dawdle(ctx):
+            await ctx.repo(Tag).count(text("pg_sleep(2) IS NULL"))
+
+        error(site.serve(mfx).post("/tags", json={"label": "a"}), 504)
+
+
 def test_the_servers_own_limits_become_clear_errors(postgres_url):
     settings = Settings(statement_timeout=0.5, lock_timeout=0.1, idle_transaction_timeout=0.3)
     with Site(postgres_url, "owned", settings=settings) as site:

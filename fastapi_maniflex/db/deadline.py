@@ -15,6 +15,10 @@ logger = logging.getLogger("fastapi_maniflex")
 
 # A cancellation that arrives between two statements does nothing, so it is repeated.
 _REPEAT_SECONDS = 0.1
+_SHORTEN = (
+    "SELECT set_config('statement_timeout', least({}, nullif(1000 * "
+    "extract(epoch FROM current_setting('statement_timeout')::interval), 0))::int::text, true)"
+)
 
 
 class Deadline:
@@ -50,7 +54,7 @@ class Deadline:
         left = self.remaining()
         if connection.dialect.is_async and connection.dialect.name == "postgresql":
             # asyncpg has no way to cancel from outside, so the server keeps the time.
-            connection.exec_driver_sql(f"SET LOCAL statement_timeout = {int(left * 1000) + 1}")
+            connection.exec_driver_sql(_SHORTEN.format(int(left * 1000) + 1))
             return None
         driver = connection.connection.driver_connection
         self._drivers.add(driver)

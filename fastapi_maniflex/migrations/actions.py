@@ -30,9 +30,13 @@ class Actions:
     def fill(self, table: str, column: str, type_: Any, value: Any, schema: str | None) -> None:
         target = sa.column(column, type_)
         rows = sa.table(table, target, schema=schema)
-        update = sa.update(rows).where(target.is_(None))
+        is_empty: Any = target.is_(None)
+        if isinstance(type_, sa.JSON):
+            # SQLAlchemy stores None as JSON's null.
+            is_empty |= sa.cast(target, sa.Text) == "null"
+        update = sa.update(rows).where(is_empty)
         if value is None:
-            if not self._context.as_sql and self._scalar(sa.select(sa.exists().where(target.is_(None)))):
+            if not self._context.as_sql and self._scalar(sa.select(sa.exists().where(is_empty))):
                 raise ConfigurationError(
                     f"{table}.{column} is required, and rows that exist have no value for it. "
                     "Give the field a default, or put a value in the revision's fill()"
@@ -42,7 +46,7 @@ class Actions:
             connection = self._operations.get_bind()
             one = update.where(address == sa.bindparam("address")).values({column: sa.bindparam("made")})
             # Read first: an update moves a PostgreSQL row.
-            found = connection.scalars(sa.select(address).select_from(rows).where(target.is_(None)))
+            found = connection.scalars(sa.select(address).select_from(rows).where(is_empty))
             for batch in found.partitions(_BATCH_ROWS):
                 connection.execute(one, [{"address": each, "made": value()} for each in batch])
         else:
@@ -56,8 +60,17 @@ class Actions:
         if self._dialect == "postgresql":
             self._run([enum_sql.drop(name, schema)])
 
-    def alter_enum(self, name: str, old: Sequence[str], new: Sequence[str], schema: str | None) -> None:
+    def alter_enum(
+        self,
+        name: str,
+        old: Sequence[str],
+        new: Sequence[str],
+        schema: str | None,
+        columns: Sequence[Sequence[str]] = (),
+    ) -> None:
         if self._dialect != "postgresql":
+            for table, column in () if self._context.as_sql else columns:
+                self._refuse_labels(table, column, [label for label in old if label not in new])
             return
         if not enum_sql.only_adds(old, new):
             self._run([enum_sql.replace(name, new, schema)])
@@ -65,6 +78,19 @@ class Actions:
         # A new label cannot be used until it is committed. The caller's own transaction is not ours to end.
         with nullcontext() if self._context._in_external_transaction else self._context.autocommit_block():
             self._run(enum_sql.add(name, old, new, schema))
+
+    def _refuse_labels(self, table: str, column: str, labels: list[str]) -> None:
+        inspector = sa.inspect(self._operations.get_bind())
+        if (
+            labels
+            and inspector.has_table(table)
+            and any(each["name"] == column for each in inspector.get_columns(table))
+        ):
+            held: Any = sa.column(column)
+            if label := self._scalar(
+                sa.select(held).select_from(sa.table(table)).where(held.in_(labels)).limit(1)
+            ):
+                raise ConfigurationError(f"{table}.{column} still holds {label!r}. Change those rows first")
 
     def install(self, raw: RawSchema) -> None:
         self._run(raw.create.get(self._dialect, ()))

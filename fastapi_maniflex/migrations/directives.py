@@ -40,9 +40,10 @@ class ChangeEnum(MigrateOperation):
     schema: str | None
     old: Sequence[str]
     new: Sequence[str]
+    columns: Sequence[tuple[str, str]] = ()
 
     def reverse(self) -> "ChangeEnum":
-        return ChangeEnum(self.name, self.schema, self.new, self.old)
+        return ChangeEnum(self.name, self.schema, self.new, self.old, self.columns)
 
     def to_diff_tuple(self) -> tuple[Any, ...]:
         return ("enum", self.name, self.old, self.new)
@@ -104,6 +105,8 @@ def _render_enum(context: AutogenContext, directive: ChangeEnum) -> str:
     function, *labels = ("alter_enum", old, new) if directive.old else ("create_enum", new)
     if not directive.new:
         function, labels = "drop_enum", []
+    elif set(directive.old) - set(directive.new):
+        labels.append(f"columns={list(directive.columns)!r}")
     return _call(context, function, repr(str(directive.name)), *labels, schema=directive.schema)
 
 

@@ -31,6 +31,15 @@ def declared_in(tables: Iterable[Table]) -> Enums:
     return enums_in(column.type for table in tables for column in table.columns)
 
 
+def columns_with(enum: tuple[str, str | None], tables: Iterable[Table]) -> list[tuple[str, str]]:
+    return [
+        (str(table.name), str(column.name))
+        for table in tables
+        for column in table.columns
+        if enum in enums_in([column.type])
+    ]
+
+
 def existing_in(connection: Connection) -> Enums:
     inspector: Any = inspect(connection)
     found: Enums = {}

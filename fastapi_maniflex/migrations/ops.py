@@ -37,9 +37,19 @@ def drop_enum(name: str, *, schema: str | None = None) -> None:
     _actions().drop_enum(name, schema)
 
 
-def alter_enum(name: str, old: Sequence[str], new: Sequence[str], *, schema: str | None = None) -> None:
-    """Adding labels commits at once. Removing or moving one rewrites the tables that have the type."""
-    _actions().alter_enum(name, old, new, schema)
+def alter_enum(
+    name: str,
+    old: Sequence[str],
+    new: Sequence[str],
+    *,
+    columns: Sequence[Sequence[str]] = (),
+    schema: str | None = None,
+) -> None:
+    """Adding labels commits at once. Removing or moving one rewrites the tables that have the type.
+
+    `columns` are the tables and columns that SQLite must check for a label that goes.
+    """
+    _actions().alter_enum(name, old, new, schema, columns)
 
 
 def install(**definition: Any) -> None:

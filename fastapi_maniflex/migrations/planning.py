@@ -12,6 +12,7 @@ from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.migrations import enums, ledger
 from fastapi_maniflex.migrations.directives import ChangeRaw
 from fastapi_maniflex.migrations.fillers import Filler, filler_for
+from fastapi_maniflex.migrations.ordering import in_working_order
 from fastapi_maniflex.migrations.rewriting import name_constraints, rewritten
 from fastapi_maniflex.migrations.target import Target
 from fastapi_maniflex.model.kinds import unwrap
@@ -40,8 +41,9 @@ class Planner:
         self, context: Any, found: Any, column: Any, found_type: Any, declared: Any
     ) -> bool | None:
         # SQLite holds an enum as text of its longest member's length, which it does not enforce.
-        is_enum = isinstance(unwrap(declared)[0], types.Enum) and getattr(found_type, "length", None)
-        return False if is_enum and self._connection.dialect.name == "sqlite" else None
+        if self._connection.dialect.name == "sqlite" and isinstance(unwrap(declared)[0], types.Enum):
+            return not isinstance(found_type, types.String) or not found_type.length
+        return None
 
     def filler_of(self, schema: str | None, table: str, column: Column[Any] | str) -> Filler | None:
         """A column that is only named exists already, so nothing but its default may fill it."""
@@ -67,8 +69,11 @@ class Planner:
         wanted = enums.declared_in(self._tables.values())
         if self._connection.dialect.name == "sqlite":
             upgrade.ops[:0] = self._unwanted_unique_constraints()
+        upgrade.ops[:] = in_working_order(upgrade.ops)
         name_constraints(upgrade.ops)
         before, after = enums.enum_changes(upgrade, wanted, known, from_history=from_history)
+        for change in (*before, *after):
+            change.columns = enums.columns_with((change.name, change.schema), self._tables.values())
         raw = list(self.raw_changes({getattr(change, "table_name", "") for change in upgrade.ops}))
         removals = [change for change in raw if not change.installs]
         # Additions to an enum come first because they commit at once.

@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from alembic.operations import BatchOperations, Operations
-from sqlalchemy import CheckConstraint, Insert, String, event, inspect, select, sql, text
+from sqlalchemy import Cast, CheckConstraint, Insert, String, event, inspect, select, sql, text
+from sqlalchemy.sql.type_api import to_instance
 
+from fastapi_maniflex.migrations.conversion import convert_column
 from fastapi_maniflex.migrations.names import CONVENTION
 
 _ATTACHED = text(
@@ -50,7 +52,7 @@ def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
         checks = [check["sqltext"] for check in inspector.get_check_constraints(table) if not check["name"]]
         # Otherwise a view, or another table's trigger, stops the rename while the table is away.
         connection.exec_driver_sql("PRAGMA legacy_alter_table=ON")
-        event.listen(connection, "before_execute", _skip_generated, retval=True)
+        event.listen(connection, "before_execute", _copy_as_it_is, retval=True)
         try:
             with operations.batch_alter_table(
                 table,
@@ -61,9 +63,13 @@ def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
             ) as batch:
                 yield batch
                 dropped = {step[1][0].name for step in batch.impl.batch if step[0] == "drop_index"}
+                altered = [(step[1][1], step[2]) for step in batch.impl.batch if step[0] == "alter_column"]
         finally:
-            event.remove(connection, "before_execute", _skip_generated)
+            event.remove(connection, "before_execute", _copy_as_it_is)
             connection.exec_driver_sql("PRAGMA legacy_alter_table=OFF")
+    for name, change in altered:
+        if change.get("type_") is not None:
+            convert_column(connection, table, change.get("name") or name, to_instance(change["type_"]))
     for _, last_key in counter:
         # The copy knows only the keys that are left, and would hand out deleted ones again.
         connection.execute(_COUNTER.delete().where(_COUNTER.c.name == table))
@@ -75,13 +81,17 @@ def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
             connection.exec_driver_sql(command)
 
 
-def _skip_generated(
+def _copy_as_it_is(
     connection: Any, statement: Any, many: Any, single: Any, options: Any
 ) -> tuple[Any, Any, Any]:
-    """Alembic would copy generated columns too, which SQLite refuses."""
+    """Alembic would cast values, and copy generated columns too, which SQLite refuses."""
     copy: Any = statement
     if isinstance(statement, Insert) and statement.select is not None:
         pairs = zip(copy._select_names, copy.select.selected_columns, strict=True)
-        kept = {name: value for name, value in pairs if copy.table.c[name].computed is None}
+        kept = {
+            name: value.clause if isinstance(value, Cast) else value
+            for name, value in pairs
+            if copy.table.c[name].computed is None
+        }
         copy = copy.table.insert().inline().from_select(list(kept), select(*kept.values()))
     return copy, many, single

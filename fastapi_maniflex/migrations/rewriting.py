@@ -10,7 +10,7 @@ from sqlalchemy.dialects import postgresql
 from fastapi_maniflex.migrations.directives import AlterTable, Fill
 from fastapi_maniflex.migrations.fillers import Filler
 from fastapi_maniflex.migrations.names import name_of
-from fastapi_maniflex.model.kinds import unwrap
+from fastapi_maniflex.model.kinds import kind_of_column, unwrap
 
 # Given a table's schema and name and a column, as Alembic has it or by its name.
 FillerOf = Callable[[str | None, str, Column[Any] | str], Filler | None]
@@ -46,17 +46,22 @@ def _rewritten_table(table: ops.ModifyTableOps, filler_of: FillerOf) -> Iterator
             first.append(ops.AddColumnOp(name, loose, schema=schema))
             if filler := filler_of(schema, name, column):
                 fills.append(Fill(name, column.name, column.type, filler, schema))
-                options: Any = {"schema": schema, "existing_type": column.type, "modify_nullable": False}
-                last.append(ops.AlterColumnOp(name, column.name, **options))
+                last.append(_refusing_null(table, column.name, column.type))
             continue
         if isinstance(change, ops.AddColumnOp):
             # Its index and constraints are changes of their own, as they are in a written revision.
             change.column = _bare(change.column)
         if isinstance(change, ops.AlterColumnOp):
             _add_cast(change)
-            tightens = change.modify_nullable is False and change.modify_type is None
-            if tightens and (filler := filler_of(schema, name, change.column_name)):
-                fills.append(Fill(name, change.column_name, change.existing_type, filler, schema))
+            if change.modify_nullable is False and (filler := filler_of(schema, name, change.column_name)):
+                sql_type = change.modify_type or change.existing_type
+                fills.append(Fill(name, change.column_name, sql_type, filler, schema))
+                if change.modify_type is not None:
+                    # The default is of the new type.
+                    change.modify_nullable = None
+                    first.append(change)
+                    last.append(_refusing_null(table, change.column_name, sql_type))
+                    continue
         last.append(change)
     if first:
         yield AlterTable(name, first, schema=schema)
@@ -66,6 +71,12 @@ def _rewritten_table(table: ops.ModifyTableOps, filler_of: FillerOf) -> Iterator
         yield from last
     else:
         yield AlterTable(name, last, schema=schema)
+
+
+def _refusing_null(table: ops.ModifyTableOps, column: str, sql_type: Any) -> ops.AlterColumnOp:
+    return ops.AlterColumnOp(
+        table.table_name, column, schema=table.schema, existing_type=sql_type, modify_nullable=False
+    )
 
 
 def _bare(column: Column[Any]) -> Column[Any]:
@@ -79,13 +90,13 @@ def _needs_filling(column: Column[Any]) -> bool:
 
 
 def _add_cast(change: ops.AlterColumnOp) -> None:
-    """PostgreSQL turns text into another type only when told to. A cast to shorter text would cut it."""
+    """PostgreSQL changes a value's kind only when told to. A cast to shorter text would cut it."""
     if change.modify_type is None or change.existing_type is None:
         return
-    old, new = unwrap(change.existing_type)[0], unwrap(change.modify_type)[0]
-    if isinstance(old, types.String) and (
-        (isinstance(new, types.Enum) and new.native_enum) or not isinstance(new, types.String)
-    ):
+    old, new = (unwrap(each)[0] for each in (change.existing_type, change.modify_type))
+    to_enum = isinstance(new, types.Enum) and new.native_enum
+    if to_enum or (not isinstance(new, types.String) and kind_of_column(old) is not kind_of_column(new)):
         dialect = postgresql.dialect()  # type: ignore[no-untyped-call]
         quoted = dialect.identifier_preparer.quote(change.column_name)
-        change.kw["postgresql_using"] = f"{quoted}::text::{new.compile(dialect)}"
+        step = "::text" if isinstance(old, types.String) else ""
+        change.kw["postgresql_using"] = f"{quoted}{step}::{new.compile(dialect)}"
