@@ -58,9 +58,9 @@ def database_url(request):
     return request.getfixturevalue(f"{request.param}_url")
 
 
-@pytest.fixture(params=["owned", "sync", "async"])
+@pytest.fixture(params=["owned", "observed", "sync", "async"])
 def site(request, database_url):
-    """Each database, with the library's own engine and with the app's sync and async sessions."""
+    """Each database: the library's engine, that with listeners, and the app's sync and async sessions."""
     with Site(database_url, request.param) as site:
         yield site
 

@@ -4,6 +4,7 @@ import socket
 import threading
 import time
 from contextlib import ExitStack, contextmanager
+from unittest import mock
 
 import uvicorn
 from fastapi import FastAPI
@@ -15,6 +16,7 @@ from sqlmodel import Session, SQLModel
 from sqlmodel.ext.asyncio.session import AsyncSession
 
 from fastapi_maniflex import Maniflex
+from fastapi_maniflex.db import direct
 
 
 def new_base():
@@ -33,10 +35,23 @@ def _enforce_foreign_keys(connection, _):
     cursor.close()
 
 
+def _ignore(*arguments, **options):
+    pass
+
+
 class Site(ExitStack):
     def __init__(self, url, mode, pool_size=5, **options):
         super().__init__()
         self.url, self.mode, self.options = url, mode, options
+        if mode == "observed":
+            # With a listener on each, no statement skips SQLAlchemy and no write skips the ORM.
+            self.mode = "owned"
+            for target, name in (Engine, "after_cursor_execute"), (Session, "before_flush"):
+                event.listen(target, name, _ignore)
+                self.callback(event.remove, target, name, _ignore)
+        else:
+            # A statement runs directly from its second use. Here most are used once.
+            self.enter_context(mock.patch.object(direct, "_USES_BEFORE_COMPILING", 0))
         self.is_sqlite = url.startswith("sqlite")
         self.engine = self._engine(create_engine, "sqlite", "postgresql+psycopg")
         self.callback(self.engine.dispose)

@@ -70,7 +70,7 @@ def test_bodies_and_records_have_their_own_fields(document):
 
 def test_parameters_say_what_each_model_accepts(document):
     listing = {parameter["name"]: parameter for parameter in document["paths"]["/posts"]["get"]["parameters"]}
-    assert list(listing) == ["page", "limit", "filter", "sort", "include", "select"]
+    assert list(listing) == ["page", "limit", "count", "filter", "sort", "include", "select"]
     filters = listing["filter"]["description"]
     assert (
         "| `status` | `draft`, `published`, `archived` | eq, neq, in, not_in, is_null, not_null |" in filters

@@ -2,7 +2,7 @@ import pytest
 
 from fastapi_maniflex import Limits
 from tests.blog import MODELS, Post, Status
-from tests.harness import column, data, error
+from tests.harness import column, data, error, recorded_statements
 
 
 @pytest.fixture
@@ -153,3 +153,16 @@ def test_limits_are_configurable(one_site):
     assert client.get("/posts").json()["meta"]["limit"] == 5
     error(client.get("/posts?filter=views:eq:1&filter=views:eq:2"), 400)
     error(client.get("/posts?include=author.mentor"), 400)
+
+
+def test_count_false_skips_the_total(owned_site):
+    client = owned_site.serve(owned_site.maniflex(Post))
+    owned_site.add(*(Post(title=title) for title in "abcd"))
+    with recorded_statements() as statements:
+        pages = [client.get(f"/posts?count=false&limit=2&page={page}") for page in (1, 2, 3)]
+    assert [column(page, "title") for page in pages] == [["a", "b"], ["c", "d"], []]
+    assert [page.json()["meta"] for page in pages] == [
+        {"page": n, "limit": 2, "has_more": n == 1} for n in (1, 2, 3)
+    ]
+    assert ["count(" in statement for statement in statements] == [False] * 3
+    error(client.get("/posts?count=maybe"), 400)

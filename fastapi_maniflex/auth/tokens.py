@@ -24,6 +24,9 @@ class JWTAuth(SecurityBase):
     `key` is a shared secret or a PEM key. A claim's name may be a dotted path.
     """
 
+    # It takes nothing but the request, and gives None for no credential.
+    is_self_contained = True
+
     def __init__(
         self,
         key: str | bytes | None = None,

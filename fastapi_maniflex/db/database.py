@@ -1,7 +1,8 @@
 """One database: its engine, if the library has one, and what all requests to it share."""
 
-from collections.abc import Callable
-from typing import TypeVar, cast
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 from sqlalchemy import URL, Connection, Engine, SingletonThreadPool
@@ -66,6 +67,22 @@ class Database:
                 return work(connection)
 
         return await self.threads.run(run)
+
+    @contextmanager
+    def reading(self, connection: Connection) -> Iterator[None]:
+        """Spare a plain read its BEGIN and ROLLBACK. Each statement has its own snapshot either way."""
+        if connection.dialect.driver != "psycopg" or not self.owns_engine or connection.dispatch.begin:
+            # Whatever listens for a transaction's start, such as `SET LOCAL`, needs a transaction.
+            connection.begin()
+            yield
+            return
+        driver: Any = connection.connection.driver_connection
+        driver.autocommit = True
+        try:
+            yield
+        finally:
+            if not connection.invalidated:
+                driver.autocommit = False
 
     async def ping(self) -> None:
         for engine in filter(None, (self.engine, self.replica)):

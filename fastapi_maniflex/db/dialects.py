@@ -6,10 +6,23 @@ from array import array
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import REAL, BindParameter, ColumnElement, Connection, String, TypeDecorator, case, func
+from sqlalchemy import (
+    ARRAY,
+    REAL,
+    BigInteger,
+    BindParameter,
+    ColumnElement,
+    Connection,
+    String,
+    TypeDecorator,
+    any_,
+    bindparam,
+    case,
+    func,
+)
 
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.kinds import Kind, kind_of_column, unwrap
 from fastapi_maniflex.model.spec import FieldSpec
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -28,6 +41,18 @@ class Dialect:
 
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
         return like_pattern
+
+    def among(self, column: Any, name: str) -> Any:
+        """Whether a column has one of a list of keys. As an array, any number of them share one statement."""
+        sql_type, is_custom = unwrap(column.type)
+        kind = kind_of_column(sql_type)
+        items = {
+            Kind.INTEGER: BigInteger(),
+            Kind.UUID: sql_type if getattr(sql_type, "native_uuid", False) else None,
+        }.get(kind)
+        if is_custom or items is None:
+            return column.in_(bindparam(name, expanding=True))
+        return column == any_(bindparam(name, type_=ARRAY(items, dimensions=1)))
 
     def as_stored(self, field: FieldSpec, value: Any) -> Any:
         """A filter's value, rounded as the column would round it."""
@@ -95,6 +120,9 @@ class SQLite(Dialect):
 
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
         return str(_fold_case(like_pattern)) if fold_case else _PATTERN_TOKEN.sub(_glob_token, like_pattern)
+
+    def among(self, column: Any, name: str) -> Any:
+        return column.in_(bindparam(name, expanding=True))
 
     def as_stored(self, field: FieldSpec, value: Any) -> Any:
         return value

@@ -1,32 +1,55 @@
 """What the SQL functions are handed: a way to run statements, whatever stands behind it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Connection, Executable
+from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
 from fastapi_maniflex.db.dialects import Dialect
+from fastapi_maniflex.db.direct import Direct, is_quiet, is_unobserved
 from fastapi_maniflex.db.statements import StatementCache
 
+Records = Sequence[Sequence[Any]]
 
-@dataclass(slots=True)
+
 class Executor:
-    connection: Connection
-    dialect: Dialect
-    statements: StatementCache
-    # None for a plain read on an engine, which needs no session.
-    opened_session: Session | None = None
+    """It lasts for one call, during which none of the app's code can add a listener or an object."""
+
+    __slots__ = ("_is_unobserved", "connection", "dialect", "is_quiet", "opened_session", "statements")
+
+    def __init__(
+        self,
+        connection: Connection,
+        dialect: Dialect,
+        statements: StatementCache,
+        session: Session | None = None,
+    ) -> None:
+        self.connection = connection
+        self.dialect = dialect
+        self.statements = statements
+        # None where nothing needs the ORM.
+        self.opened_session = session
+        self.is_quiet = session is None or is_quiet(session)
+        self._is_unobserved = is_unobserved(connection)
 
     @property
     def session(self) -> Session:
         if self.opened_session is None:
-            raise RuntimeError("A write was attempted outside a write transaction")
+            raise RuntimeError("The ORM was needed where no session is open")
+        # What is done with it may leave changes to flush.
+        self.is_quiet = False
         return self.opened_session
 
-    def fetch(self, statement: Executable, parameters: Mapping[str, Any]) -> Sequence[Sequence[Any]]:
-        """Through the session if there is one, so that its events and loader criteria apply."""
-        if self.opened_session is None:
-            return self.connection.execute(statement, parameters).all()
-        return self.opened_session.execute(statement, parameters).all()
+    def fetch(self, statement: Any, parameters: Mapping[str, Any]) -> Records:
+        """Through the session if it has a say, so that its events and loader criteria apply."""
+        if self.is_quiet:
+            return self.run(statement, parameters)
+        return self.session.execute(statement, parameters).all()
+
+    def run(self, statement: Any, parameters: Mapping[str, Any]) -> Records:
+        """On the connection, past any session."""
+        if self._is_unobserved and (direct := Direct.of(statement, self.connection.dialect)):
+            return direct.run(self.connection, parameters)
+        result = self.connection.execute(statement, parameters)
+        return result.all() if result.returns_rows else []

@@ -100,7 +100,7 @@ class IncludeLoader:
         rows, remote, declared = related_rows(relation, self._visibility)
         columns = [*(field.attribute for field in fetched_fields(nested)), *remote]
         rows = rows.add_columns(*(column.label(f"column_{n}") for n, column in enumerate(columns))).where(
-            *(column.in_(bindparam(f"parents_{n}", expanding=True)) for n, column in enumerate(remote))
+            *(self._db.dialect.among(column, f"parents_{n}") for n, column in enumerate(remote))
         )
         if relation.to_many:
             order = [*declared, *order_terms(relation.target, (), self._visibility, self._db.dialect)]

@@ -10,6 +10,7 @@ from fastapi_maniflex.db.columns import fetched_fields
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.includes import IncludeLoader
 from fastapi_maniflex.db.ordering import order_terms
+from fastapi_maniflex.db.plain_writes import Written
 from fastapi_maniflex.db.related import reached_through
 from fastapi_maniflex.db.scope import Reach, Visibility
 from fastapi_maniflex.db.where import (
@@ -30,7 +31,8 @@ from fastapi_maniflex.query.query import Query
 @dataclass(slots=True)
 class Found:
     rows: list[Row]
-    total: int
+    total: int | None
+    has_more: bool = False
     truncated: list[str] = field(default_factory=list)
 
 
@@ -52,6 +54,12 @@ class Reader:
         page, count = self._statements(query, criteria)
         parameters = self._parameters(query)
         offset = (query.page - 1) * query.limit
+        if not query.count:
+            # One row too many shows that there is another page.
+            records = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": offset})
+            found = self._found(query.selection, records[: query.limit], None)
+            found.has_more = len(records) > query.limit
+            return found
         records = self.db.fetch(page, {**parameters, "limit": query.limit, "offset": offset})
         total = records[0][-1] if records else 0
         if offset and not records:
@@ -61,6 +69,15 @@ class Reader:
     def count(self, query: Query, criteria: Criteria | None = None) -> int:
         _, count = self._statements(query, criteria)
         return int(self.db.fetch(count, self._parameters(query))[0][0])
+
+    def written(self, selection: Selection, written: Written) -> Found:
+        """A row that was just written. It is refused if that has taken it out of the caller's scope."""
+        scope = self.visibility.scope(selection.model, Reach.DIRECT)
+        if written.columns is None or scope.parents or scope.condition is not None:
+            return self.row(selection, written.key, just_written=True)
+        return self._found(
+            selection, [[written.columns[field.name] for field in fetched_fields(selection)]], 1
+        )
 
     def row(self, selection: Selection, key: Key, *, just_written: bool = False) -> Found:
         model, visibility = selection.model, self.visibility
@@ -73,11 +90,8 @@ class Reader:
             ("row", model, selection.shape, just_written), visibility.shape([(model, Reach.DIRECT)]), build
         )
         parameters = {**visibility.parameters, **key_parameters(key)}
-        if just_written:
-            # The session's own loader criteria say what to list, not whether a write took place.
-            records: Sequence[Sequence[Any]] = self.db.connection.execute(statement, parameters).all()
-        else:
-            records = self.db.fetch(statement, parameters)
+        # The session's own loader criteria say what to list, not whether a write took place.
+        records = (self.db.run if just_written else self.db.fetch)(statement, parameters)
         if not records and just_written:
             raise ApiError(
                 403, "FORBIDDEN", f"this would put the {model.name} outside the rows that you may access"
@@ -101,9 +115,10 @@ class Reader:
             ]
             count = select(func.count()).select_from(model.cls).where(*conditions)
             # The total rides along with the page: one round trip, and one snapshot for both.
+            total = [count.correlate(None).scalar_subquery()] if query.count else []
             page = (
                 _columns(query.selection)
-                .add_columns(count.correlate(None).scalar_subquery())
+                .add_columns(*total)
                 .where(*conditions)
                 .order_by(*extra.order_by, *order_terms(model, query.sort, visibility, dialect))
                 .limit(bindparam("limit", type_=BigInteger()))
@@ -114,9 +129,11 @@ class Reader:
         relations = [relation for path in query.paths() for relation in path.relations]
         scopes = visibility.shape([(model, Reach.DIRECT), *reached_through(relations)])
         shape = (query.selection.shape, filter_shape(query.filters), tuple(query.sort), query.with_deleted)
-        return self.db.statements.get(("page", dialect, model, shape), None if criteria else scopes, build)
+        return self.db.statements.get(
+            ("page", dialect, model, shape, query.count), None if criteria else scopes, build
+        )
 
-    def _found(self, selection: Selection, records: Sequence[Sequence[Any]], total: int) -> Found:
+    def _found(self, selection: Selection, records: Sequence[Sequence[Any]], total: int | None) -> Found:
         fields = fetched_fields(selection)
         names = [field.name for field in fields]
         found = Found([Row(zip(names, values, strict=False)) for values in records], total)

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn, TypeVar, cast
 
 import anyio
@@ -17,6 +17,7 @@ from fastapi_maniflex.db.admission import Slots
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.db.deadline import Deadline
 from fastapi_maniflex.db.dialects import Dialect, dialect_named
+from fastapi_maniflex.db.direct import is_quiet
 from fastapi_maniflex.db.engines import sync_engine_of
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.failures import Intent, bad_value, failed_to_connect, outage, translate
@@ -24,9 +25,22 @@ from fastapi_maniflex.db.threads import on_event_loop
 
 T = TypeVar("T")
 
+# Never used. It shows what listeners a new session would have.
+_STOCK_SESSION = ModelSession()
+
 
 def transaction_ended() -> RuntimeError:
     return RuntimeError("This request's transaction has ended. Later work needs a session of its own")
+
+
+def _commit_or_undo(commit: Callable[[], None], connection: Connection | None) -> None:
+    try:
+        commit()
+    except SQLAlchemyError:
+        # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
+        if connection is not None and not (connection.closed or connection.invalidated):
+            connection.connection.rollback()
+        raise
 
 
 class UnitOfWork:
@@ -58,12 +72,14 @@ class UnitOfWork:
         self._write_locked = False
         self._exposed = False
         self._admitted = False
-        self._finished = False
+        self.is_finished = False
         self._held: list[Slots] = []
         self._turn = asyncio.Lock()
         self._watched: Session | None = None
         self._deadline = deadline
         self._timed_driver: Any = None
+        # Set while steps run inside the database's thread.
+        self._at_hand: Executor | None = None
         self._isolation = isolation if self._writing else None
 
     @property
@@ -72,7 +88,7 @@ class UnitOfWork:
 
     @property
     def holds_connection(self) -> bool:
-        return not self._finished and (self._admitted or self._has_checked_out())
+        return not self.is_finished and (self._admitted or self._has_checked_out())
 
     def session(self) -> Session | AsyncSession:
         """Hand the session to the app's code. Whatever is done on it commits with the request."""
@@ -98,24 +114,69 @@ class UnitOfWork:
             self._executor(self._watched)
 
     async def run(self, work: Callable[[Executor], T], intent: Intent = "read") -> T:
-        async with self._turn:
-            self._refuse_if_finished()
-            self._writing |= intent != "read"
-            try:
+        try:
+            if self._at_hand is not None:
+                return work(self._at_hand)
+            async with self._turn:
+                self._refuse_if_finished()
+                self._writing |= intent != "read"
                 if self._session is None and not self._writing and isinstance(self._database.engine, Engine):
                     return await self._read(self._database.replica or self._database.engine, work)
                 await self._admit()
                 return await self._call(lambda session: work(self._executor(session)))
-            except SQLAlchemyError as error:
-                self.raise_explained(error, intent)
-            except OverflowError as error:
-                # SQLite's driver raises this one bare.
-                if "SQLite" in str(error):
-                    raise bad_value(intent) from error
-                raise
+        except SQLAlchemyError as error:
+            self.raise_explained(error, intent)
+        except OverflowError as error:
+            # SQLite's driver raises this one bare.
+            if "SQLite" in str(error):
+                raise bad_value(intent) from error
+            raise
+
+    @property
+    def uses_threads(self) -> bool:
+        return not isinstance(self._session or self._database.engine, AsyncSession | AsyncEngine)
+
+    async def conclude(self, steps: Callable[[], Coroutine[Any, Any, None]], *, needs_orm: bool) -> None:
+        """Run steps that wait for nothing but this unit, and commit, in one visit to its thread."""
+
+        def drive(db: Executor) -> None:
+            self._at_hand = db
+            try:
+                steps().send(None)
+            except StopIteration:
+                self._time_left()
+                return
+            finally:
+                self._at_hand = None
+            raise RuntimeError("A step waited for the event loop inside the database's thread")
+
+        def in_session(session: Session) -> None:
+            drive(self._executor(session))
+            self._commit(session)
+
+        def on_connection(engine: Engine) -> None:
+            with engine.connect() as connection:
+                try:
+                    connection.begin()
+                    drive(self._begun(connection, None))
+                finally:
+                    self._stop_timing()
+                _commit_or_undo(connection.commit, connection)
+
+        engine = self._database.engine
+        try:
+            await self._admit()
+            if self._session is None and not needs_orm and is_quiet(_STOCK_SESSION):
+                await self._database.threads.run(on_connection, engine)
+            else:
+                await self._call(in_session)
+        except SQLAlchemyError as error:
+            self.raise_explained(error, self._intent)
+        self._finish()
 
     async def commit(self) -> None:
-        if self._session is not None and (self._writing or self._exposed or not self._borrowed):
+        has_work = self._writing or self._exposed or not self._borrowed
+        if self._session is not None and has_work and not self.is_finished:
             try:
                 if self._writing or self._exposed:
                     # A cancelled statement may have taken the transaction with it.
@@ -131,7 +192,7 @@ class UnitOfWork:
         try:
             # A failed read leaves the app's session as it is: what is pending there is not ours.
             untouched = self._borrowed and not (self._writing or self._exposed)
-            if self._session is not None and not self._finished and not untouched:
+            if self._session is not None and not self.is_finished and not untouched:
                 with anyio.CancelScope(shield=True):
                     await self._call(self._roll_back)
         finally:
@@ -156,18 +217,12 @@ class UnitOfWork:
             session.flush()
             self._stop_timing()
         connection = session.connection({"mapper": self._mapper}) if self._write_locked else None
-        try:
-            session.commit()
-        except SQLAlchemyError:
-            # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
-            if connection is not None and not (connection.closed or connection.invalidated):
-                connection.connection.rollback()
-            raise
+        _commit_or_undo(session.commit, connection)
         if not self._borrowed:
             session.close()
 
     def _finish(self) -> None:
-        self._finished = True
+        self.is_finished = True
         self._stop_timing()
         while self._held:
             self._held.pop().release()
@@ -186,7 +241,7 @@ class UnitOfWork:
         return math.inf if self._deadline is None else self._deadline.remaining()
 
     def _refuse_if_finished(self) -> None:
-        if self._finished:
+        if self.is_finished:
             raise transaction_ended()
 
     def _bind(self) -> Engine | Connection:
@@ -233,7 +288,9 @@ class UnitOfWork:
         return await self._database.threads.run(function, session)
 
     def _executor(self, session: Session) -> Executor:
-        connection = session.connection(bind_arguments={"mapper": self._mapper})
+        return self._begun(session.connection(bind_arguments={"mapper": self._mapper}), session)
+
+    def _begun(self, connection: Connection, session: Session | None) -> Executor:
         dialect = dialect_named(connection.dialect.name)
         dialect.prepare(connection)
         if self._writing and not self._write_locked:
@@ -256,13 +313,9 @@ class UnitOfWork:
             slots.release()
 
     def _read_on_connection(self, engine: Engine, work: Callable[[Executor], T], *, retry: bool = True) -> T:
-        dialect = dialect_named(engine.dialect.name)
-        with engine.connect() as connection:
-            dialect.prepare(connection)
-            if self._deadline is not None:
-                self._timed_driver = self._deadline.watch(connection)
+        with engine.connect() as connection, self._database.reading(connection):
             try:
-                return work(Executor(connection, dialect, self._database.statements))
+                return work(self._begun(connection, None))
             except DBAPIError as error:
                 # After a restart, the pool holds connections that have died. A read is safe to repeat.
                 if not (retry and error.connection_invalidated):

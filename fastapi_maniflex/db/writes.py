@@ -1,4 +1,4 @@
-"""Writes single rows through their ORM objects, so that listeners, cascades and version counters work."""
+"""Writes single rows, through their ORM objects if a listener, a cascade or a counter needs that."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,9 +8,11 @@ from sqlalchemy import Select, inspect, not_, select
 from sqlalchemy.orm import lazyload
 from sqlalchemy.orm.attributes import flag_modified, set_attribute
 
+from fastapi_maniflex.db.direct import is_plain
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.failures import still_needed
 from fastapi_maniflex.db.instances import assign, new_instance, prepare_to_delete
+from fastapi_maniflex.db.plain_writes import Written, insert_row, update_row
 from fastapi_maniflex.db.references import check_references
 from fastapi_maniflex.db.scope import UNSCOPED, Reach, Visibility, is_live
 from fastapi_maniflex.db.sequences import free_key
@@ -20,15 +22,17 @@ from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import Row, row_of
-from fastapi_maniflex.model.spec import FieldSpec, Key
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 
 
 @dataclass(slots=True)
 class Locked:
     """A row that no other transaction can change until this one ends."""
 
-    instance: Any
     row: Row
+    # Its ORM object, or else its values as the columns hold them.
+    instance: Any = None
+    columns: Mapping[str, Any] | None = None
 
 
 @dataclass(slots=True)
@@ -37,31 +41,46 @@ class Writer:
     visibility: Visibility
     gate: WriteGate
 
-    def lock(self, key: Key, *, deleting: bool = False, deleted: bool = False) -> Locked:
-        """Find a row in the caller's scope: a live one, or with `deleted` a soft-deleted one."""
+    def lock(self, key: Key, *, deleting: bool = False, deleted: bool = False, alone: bool = False) -> Locked:
+        """Find a row in the caller's scope: a live one, or with `deleted` a soft-deleted one.
+
+        `alone` promises that an update follows, with none of the app's code in between.
+        """
         model, visibility = self.gate.model, self.visibility
+        session = self.db.opened_session
+        is_loaded = (
+            session is not None and model.mapper.identity_key_from_primary_key(key) in session.identity_map
+        )
+        as_columns = alone and not is_loaded and self._needs_no_object()
 
         def build() -> Select[Any]:
             conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=deleted)
             if deleted and model.deletion_mark:
                 conditions.append(not_(is_live(model.deletion_mark)))
-            return (
-                select(model.cls)
-                .where(*key_conditions(model), *conditions)
-                .options(lazyload("*"))
-                # An update leaves the key alone, so it need not hold up new rows that refer to it.
-                .with_for_update(of=model.cls, key_share=not deleting)
-                .execution_options(populate_existing=True)
+            rows: Select[Any] = select(*(field.attribute for field in model.fields.values()))
+            if not as_columns:
+                rows = select(model.cls).options(lazyload("*")).execution_options(populate_existing=True)
+            # An update leaves the key alone, so it need not hold up new rows that refer to it.
+            return rows.where(*key_conditions(model), *conditions).with_for_update(
+                of=model.cls, key_share=not deleting
             )
 
         scopes = visibility.shape([(model, Reach.DIRECT)])
-        statement = self.db.statements.get(("lock", model, deleting, deleted), scopes, build)
-        found = self.db.fetch(statement, {**visibility.parameters, **key_parameters(key)})
+        statement = self.db.statements.get(("lock", model, deleting, deleted, as_columns), scopes, build)
+        parameters = {**visibility.parameters, **key_parameters(key)}
+        found = (
+            self.db.run(statement, parameters)
+            if as_columns
+            else self.db.session.execute(statement, parameters).all()
+        )
         if not found:
             raise not_found(model.name)
-        return Locked(found[0][0], row_of(model, found[0][0]))
+        if as_columns:
+            columns = dict(zip(model.fields, found[0], strict=True))
+            return Locked(row_of(model, columns), columns=columns)
+        return Locked(row_of(model, _columns_of(model, found[0][0])), found[0][0])
 
-    def insert(self, values: Mapping[str, Any]) -> Key:
+    def insert(self, values: Mapping[str, Any]) -> Written:
         model = self.gate.model
         columns = self.gate.to_columns({**values, **self.visibility.stamps(model)}, self.db.dialect.name)
         check_references(self.db, self.visibility, model, columns, {})
@@ -69,26 +88,41 @@ class Writer:
         shares_sequence = key.writable and key.column is key.column.table.autoincrement_column
         if shares_sequence and columns.get(key.name) is None and self.db.dialect.name == "postgresql":
             columns |= {key.name: made} if (made := free_key(self.db, key)) is not None else {}
+        if self._needs_no_object():
+            return insert_row(self.db, model, columns)
         instance = new_instance(model, columns)
         self.db.session.add(instance)
         self.db.session.flush()
-        return tuple(inspect(instance).identity)
+        return Written(tuple(inspect(instance).identity))
 
-    def update(self, locked: Locked, values: Mapping[str, Any]) -> None:
-        model, instance = self.gate.model, locked.instance
+    def update(self, locked: Locked, values: Mapping[str, Any]) -> Written:
+        model = self.gate.model
         # The key and the scope's columns say which row this is and whose. Neither can move.
-        fixed = {*model.key, *self.visibility.scope(model, Reach.DIRECT).equal}
-        fixed |= set() if self.visibility is UNSCOPED else {model.fields[name] for name in self.gate.stamped}
-        values = {name: value for name, value in values.items() if model.fields[name] not in fixed}
+        fixed = {field.name for field in model.key}.union(
+            () if self.visibility is UNSCOPED else self.gate.stamped
+        )
+        values = {name: value for name, value in values.items() if name not in fixed}
         changes = self.gate.to_columns(values, self.db.dialect.name)
-        before = {name: getattr(instance, name) for name in model.fields}
+        before = locked.columns or _columns_of(model, locked.instance)
         check_references(self.db, self.visibility, model, changes, before)
-        assign(model, instance, changes)
-        for name, value in changes.items():
-            # Python's equality, which the ORM goes by, cannot tell JSON's 1 from its true.
-            if model.fields[name].storage.kind is Kind.JSON and repr(value) != repr(before[name]):
-                flag_modified(instance, name)
+        differing = {
+            name: value
+            for name, value in changes.items()
+            if _differs(model.fields[name], value, before[name])
+        }
+        key = tuple(before[field.name] for field in model.key)
+        if locked.instance is None:
+            return update_row(self.db, model, key, differing) if differing else Written(key, before)
+        assign(model, locked.instance, changes)
+        for name in differing:
+            if model.fields[name].storage.kind is Kind.JSON:
+                flag_modified(locked.instance, name)
         self.db.session.flush()
+        return Written(key)
+
+    def _needs_no_object(self) -> bool:
+        # There is no session only when the model has been found plain already.
+        return self.db.opened_session is None or (self.db.is_quiet and is_plain(self.gate.model))
 
     def delete(self, locked: Locked) -> None:
         if mark := self.gate.model.deletion_mark:
@@ -111,3 +145,14 @@ class Writer:
     def _mark(self, locked: Locked, mark: FieldSpec, value: Any) -> None:
         set_attribute(locked.instance, mark.name, mark.storage.to_column(value))
         self.db.session.flush()
+
+
+def _columns_of(model: ModelSpec, instance: Any) -> dict[str, Any]:
+    return {name: getattr(instance, name) for name in model.fields}
+
+
+def _differs(field: FieldSpec, new: Any, old: Any) -> bool:
+    # Python's equality, which the ORM goes by, cannot tell JSON's 1 from its true.
+    if field.storage.kind is Kind.JSON:
+        return repr(new) != repr(old)
+    return field.column.type.compare_values(new, old) is not True

@@ -35,11 +35,13 @@ def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:
                     row[name] = convert(value)
 
 
-def row_of(model: ModelSpec, instance: Any) -> Row:
-    row = Row({name: getattr(instance, name) for name in model.fields})
-    # A list that a hook edits in place must not be the one that the ORM compares with.
-    row.update(
-        {name: deepcopy(row[name]) for name, field in model.fields.items() if field.storage.is_mutable}
+def row_of(model: ModelSpec, columns: Mapping[str, Any]) -> Row:
+    # A list that a hook edits in place must not be the one that the write is compared with.
+    row = Row(
+        {
+            name: deepcopy(columns[name]) if field.storage.is_mutable else columns[name]
+            for name, field in model.fields.items()
+        }
     )
     restore_types(model.fields.values(), [row])
     return row

@@ -2,16 +2,25 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date, datetime, time
+from decimal import Decimal
+from enum import Enum
 from typing import Any
+from uuid import UUID
 
-from pydantic import BaseModel
+from pydantic import AfterValidator, BaseModel, BeforeValidator
+from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex.model import binary
+from fastapi_maniflex.model.annotations import is_subclass, metadata_of
+from fastapi_maniflex.model.kinds import kind_of_annotation
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
 logger = logging.getLogger("fastapi_maniflex")
+
+_SIMPLE_TYPES = (bool, date, datetime, Decimal, float, int, str, time, UUID)
 
 Json = dict[str, Any]
 
@@ -25,6 +34,7 @@ class Serializer:
         self._names = (*(field.name for field in readable), *model.computed)
         self._public = {name: field.public_name for name, field in model.fields.items()} | model.computed
         self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
+        self._is_simple = _is_simple(model, readable)
 
     def dump(
         self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str]
@@ -32,6 +42,11 @@ class Serializer:
         names = [
             name for name in self._names if name not in concealed and (selected is None or name in selected)
         ]
+        if self._is_simple:
+            pairs = [(name, self._public[name]) for name in names]
+            values = [{public: row[name] for name, public in pairs if name in row} for row in rows]
+            dumped: list[Json] = to_jsonable_python(values, inf_nan_mode="null")
+            return dumped
         dumped_names = [name for name in names if name not in self._base64]
         if self.model.cls.__pydantic_decorators__.model_serializers and selected is not None:
             # A model serialiser is written for whole rows.
@@ -82,6 +97,22 @@ class Serializer:
             instance, mode="json", include=include, by_alias=True, warnings=False
         )
         return json
+
+
+def _is_simple(model: ModelSpec, fields: Sequence[FieldSpec]) -> bool:
+    """Whether the class says nothing about output, so that each value's own type decides its JSON."""
+    configured = any(key.startswith(("ser_json", "json_encoders")) for key in model.cls.model_config)
+    return not (configured or model.runs_code_on_output) and all(
+        (field.storage.python_type in _SIMPLE_TYPES or is_subclass(field.storage.python_type, Enum))
+        and field.storage.kind is kind_of_annotation(field.storage.python_type)
+        and field.info.exclude_if is None
+        and not any(
+            hasattr(item, "__get_pydantic_core_schema__")
+            and not isinstance(item, AfterValidator | BeforeValidator)
+            for item in (*field.info.metadata, *metadata_of(field.info.annotation))
+        )
+        for field in fields
+    )
 
 
 def serialize(

@@ -47,6 +47,8 @@ class Call:
     # One for each database in use, that of the model in the path first.
     units: dict[Database, UnitOfWork] = field(default_factory=dict)
     ended: bool = False
+    # Whether any hook or overridden step takes part.
+    runs_app_code: bool = True
     # The query parameters that the route's dependencies take.
     declared_parameters: Collection[str] = ()
     failed: bool = False
@@ -84,8 +86,12 @@ class Call:
     async def end(self) -> None:
         """Roll back whatever has not been committed."""
         self.ended = True
-        async with AsyncExitStack() as stack:
+        unfinished = [unit for unit in self.units.values() if not unit.is_finished]
+        try:
+            if unfinished:
+                async with AsyncExitStack() as stack:
+                    for unit in unfinished:
+                        stack.push_async_callback(unit.rollback)
+        finally:
             if self.deadline is not None:
-                stack.callback(self.deadline.stop)
-            for unit in self.units.values():
-                stack.push_async_callback(unit.rollback)
+                self.deadline.stop()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.plain_writes import Written
 from fastapi_maniflex.db.reads import Criteria, Reader
 from fastapi_maniflex.db.scope import UNSCOPED, Visibility
 from fastapi_maniflex.db.writes import Locked, Writer
@@ -51,7 +52,7 @@ class Repository(Generic[M]):
         self, *where: Any, order_by: Sequence[Any] = (), include: Sequence[str] = (), limit: int | None = None
     ) -> Sequence[M]:
         """The rows that meet SQLAlchemy conditions, as in `list(Task.done == False)`."""
-        query = Query(self._selection(include), _NO_LIMIT if limit is None else limit)
+        query = Query(self._selection(include), _NO_LIMIT if limit is None else limit, count=False)
         criteria = Criteria(where, order_by if isinstance(order_by, Sequence) else [order_by])
         found = await self._read(Operation.LIST, query.selection, lambda reader: reader.page(query, criteria))
         return [self._instance(row) for row in found.rows]
@@ -85,11 +86,10 @@ class Repository(Generic[M]):
         locked = await self._lock(Operation.UPDATE, parsed)
         valid = await self._storable(values, locked.row)
 
-        def work(writer: Writer) -> Row:
-            writer.update(locked, valid)
-            return self._written(writer, parsed)
-
-        return self._instance(await self._write(Operation.UPDATE, valid, work))
+        row = await self._write(
+            Operation.UPDATE, valid, lambda writer: self._written(writer, writer.update(locked, valid))
+        )
+        return self._instance(row)
 
     async def delete(self, key: Any) -> None:
         parsed = self._key(key)
@@ -129,9 +129,9 @@ class Repository(Generic[M]):
         valid = self._entry.gate.validate(values, stored=stored, dialect=dialect, from_client=False)
         return await encode(self._call, self._entry, valid)
 
-    def _written(self, writer: Writer, key: Key) -> Row:
+    def _written(self, writer: Writer, written: Written) -> Row:
         reader = Reader(writer.db, writer.visibility, self._call.catalog.limits)
-        return reader.row(self._selection(()), key, just_written=True).rows[0]
+        return reader.written(self._selection(()), written).rows[0]
 
     def _selection(self, include: Sequence[str]) -> Selection:
         root = Selection(self._entry.model)

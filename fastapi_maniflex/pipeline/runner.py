@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
+from types import AsyncGeneratorType
 from typing import Any
 
 from sqlalchemy.exc import SQLAlchemyError
@@ -11,13 +12,16 @@ from starlette.responses import Response
 from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage, in_thread
+from fastapi_maniflex.pipeline.tail import conclude, tail_of
 
 
 async def run_pipeline(ctx: Context, stages: Sequence[Stage], closing: Sequence[Stage]) -> Response:
     """`closing` are the hooks after Response. They also run when a hook has answered early."""
     call = ctx._call
     try:
-        await run_stages(ctx, [*stages, *closing], len(stages))
+        await run_stages(
+            ctx, [*stages, *closing], len(stages), tail=None if closing else tail_of(ctx, stages)
+        )
         if ctx.response is None:
             raise RuntimeError("The Response step was replaced by one that did not set ctx.response")
         succeeded = not call.failed and ctx.response.status_code < 400
@@ -33,12 +37,16 @@ async def run_pipeline(ctx: Context, stages: Sequence[Stage], closing: Sequence[
     return ctx.response
 
 
-async def run_stages(ctx: Context, stages: Sequence[Stage], closing_from: int, start: int = 0) -> None:
+async def run_stages(
+    ctx: Context, stages: Sequence[Stage], closing_from: int, start: int = 0, tail: int | None = None
+) -> None:
     for position in range(start, len(stages)):
         if ctx.response is not None and position < closing_from:
             continue
+        if position == tail and await conclude(ctx, stages[position:]):
+            return
         outcome = stages[position](ctx)
-        if inspect.isasyncgen(outcome):
+        if isinstance(outcome, AsyncGeneratorType):
             async with aclosing(outcome):
                 # A hook that returns before its yield has chosen not to wrap this request.
                 if await _advance(outcome):

@@ -6,6 +6,7 @@ from pydantic_core import to_json
 from starlette.responses import Response
 
 from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.plain_writes import Written
 from fastapi_maniflex.db.reads import Found, Reader
 from fastapi_maniflex.db.scope import Visibility
 from fastapi_maniflex.db.writes import Locked, Writer
@@ -57,15 +58,17 @@ async def service(ctx: Context) -> None:
     """The place for the app's own logic. It does nothing by itself."""
 
 
-async def db(ctx: Context) -> None:
+async def visibility_for_db(ctx: Context) -> Visibility:
     operations = (ctx.operation, Operation.DELETE) if ctx.query.with_deleted else (ctx.operation,)
-    visibility = await visibility_of(
-        ctx, ctx._entry, *operations, reached=ctx.query.relations(), written=ctx.body
-    )
+    return await visibility_of(ctx, ctx._entry, *operations, reached=ctx.query.relations(), written=ctx.body)
+
+
+async def db(ctx: Context) -> None:
+    visibility = await visibility_for_db(ctx)
     found = await ctx._unit.run(lambda db: _execute(ctx, db, visibility), INTENTS[ctx.operation])
     if ctx.operation is Operation.LIST:
         ctx.result = found.rows
-        ctx.meta["total"] = found.total
+        ctx.meta |= {"has_more": found.has_more} if found.total is None else {"total": found.total}
     else:
         ctx.result = found.rows[0]
     if found.truncated:
@@ -80,7 +83,8 @@ async def response(ctx: Context) -> None:
     if ctx.operation is Operation.LIST:
         ctx.result = list(ctx.result or ())
         total, limit = meta.get("total", len(ctx.result)), ctx.query.limit
-        meta = {"total": total, "page": ctx.query.page, "limit": limit, "pages": -(-total // limit)} | meta
+        paging = {"page": ctx.query.page, "limit": limit}
+        meta = ({"total": total, **paging, "pages": -(-total // limit)} if ctx.query.count else paging) | meta
     elif ctx.result is None:
         raise not_found(ctx._entry.model.name)
     envelope = {"data": ctx.serialize(ctx.result)}
@@ -108,22 +112,22 @@ def _execute(ctx: Context, db: Executor, visibility: Visibility) -> Found:
 
     writer = Writer(db, visibility, ctx._entry.gate)
     if ctx.operation is Operation.CREATE:
-        return reader.row(ctx.query.selection, writer.insert(_values(ctx)), just_written=True)
+        return reader.written(ctx.query.selection, writer.insert(_values(ctx)))
     locked = _locked(ctx, writer)
     if ctx.operation is Operation.DELETE:
         writer.delete(locked)
         return Found([locked.row], 1)
     if ctx.operation is Operation.RESTORE:
         writer.restore(locked)
-    else:
-        writer.update(locked, _values(ctx))
-    return reader.row(ctx.query.selection, ctx._key(), just_written=True)
+        return reader.written(ctx.query.selection, Written(ctx._key()))
+    return reader.written(ctx.query.selection, writer.update(locked, _values(ctx)))
 
 
 def _locked(ctx: Context, writer: Writer) -> Locked:
     if ctx._locked is None:
         deleting, deleted = ctx.operation is Operation.DELETE, ctx.operation is Operation.RESTORE
-        ctx._locked = writer.lock(ctx._key(), deleting=deleting, deleted=deleted)
+        alone = ctx.operation is Operation.UPDATE and not ctx._call.runs_app_code
+        ctx._locked = writer.lock(ctx._key(), deleting=deleting, deleted=deleted, alone=alone)
     return ctx._locked
 
 

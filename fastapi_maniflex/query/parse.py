@@ -12,7 +12,7 @@ from fastapi_maniflex.query.query import Query, Sort
 
 _MAX_PAGE = 1_000_000_000
 _ROW_PARAMETERS = ("include", "select")
-_LIST_PARAMETERS = (*_ROW_PARAMETERS, "page", "limit", "sort")
+_LIST_PARAMETERS = (*_ROW_PARAMETERS, "page", "limit", "sort", "count")
 
 
 def parse_query(
@@ -48,6 +48,8 @@ def parse_query(
         query.page = _positive("page", given["page"][-1])
         if query.page > _MAX_PAGE:
             raise invalid_query(f"page may be at most {_MAX_PAGE}")
+    if "count" in given:
+        query.count = _flag("count", given["count"][-1])
     if "sort" in given:
         query.sort = _parse_sort(model, _items(given["sort"]), limits)
     if filters:
@@ -69,6 +71,12 @@ def _items(values: list[str]) -> list[str]:
     return list(
         dict.fromkeys(item for value in values for part in value.split(",") if (item := part.strip()))
     )
+
+
+def _flag(name: str, text: str) -> bool:
+    if text.lower() not in ("true", "false", "1", "0"):
+        raise invalid_query(f"{name} should be true or false, not {quoted(text)}")
+    return text.lower() in ("true", "1")
 
 
 def _positive(name: str, text: str) -> int:

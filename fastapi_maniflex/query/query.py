@@ -68,6 +68,8 @@ class Query:
     filters: list[tuple[Filter, ...]] = field(default_factory=list)
     sort: list[Sort] = field(default_factory=list)
     with_deleted: bool = False
+    # Whether the total is wanted.
+    count: bool = True
 
     @property
     def model(self) -> ModelSpec:

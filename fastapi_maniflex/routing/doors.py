@@ -18,7 +18,7 @@ from fastapi_maniflex.pipeline.rules import forbidden
 from fastapi_maniflex.pipeline.runner import run_guards
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing.internals.routers import Mounting, included_routers
-from fastapi_maniflex.routing.internals.solving import Solver
+from fastapi_maniflex.routing.internals.solving import Solver, overrides_of
 from fastapi_maniflex.routing.registration import ROUTES, Registration
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -130,7 +130,7 @@ class Doors:
         return self._sites.get(app) or self._sites.setdefault(app, _Site(app))
 
     def _is_overridden(self, ctx: Context, target: Registration) -> bool:
-        return target.steps.auth in getattr(ctx.request.app, "dependency_overrides", ())
+        return target.steps.auth in overrides_of(ctx.request)
 
 
 def _imagined(ctx: Context, target: Registration, operation: Operation, prefix: str) -> Request:

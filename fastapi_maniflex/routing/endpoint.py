@@ -66,6 +66,7 @@ class Endpoint:
         self.has_auth_hooks = any(hook.step is Step.AUTH for hook in self.hooks)
         self.is_public = rule.allows(None)
         self.is_blocked = rule is Blocked
+        self.steps = frozenset(getattr(steps, step) for step in Step)
         self._cls = cls
         self._dependencies: dict[str, Dependency] = {}
         self._replacements: dict[str, Slot] = {}
@@ -92,6 +93,7 @@ class Endpoint:
                 self._plan.append(admit)
         self._closing = self._slots(Step.RESPONSE, "after")
         self.function = _declaring(self._dependencies)
+        self._usual_stages = [] if self.hooks else [self._stage(slot, {}) for slot in self._plan]
 
     def _slots(self, step: Step, position: Position) -> list[Slot]:
         hooks = [hook for hook in self.hooks if hook.step is step and hook.position == position]
@@ -118,7 +120,10 @@ class Endpoint:
         if self.hooks and call.session is not None:
             unit.share()
         ctx = Context(call, entry, self.operation, request, self.principal_in(values))
-        stages = [self._stage(slot, values) for slot in self._plan]
+        call.runs_app_code = bool(self.hooks) or Step.DB in values
+        stages = (
+            [self._stage(slot, values) for slot in self._plan] if call.runs_app_code else self._usual_stages
+        )
         closing = [self._stage(slot, values) for slot in self._closing]
         if settings.trace:
             stages, closing = list(map(traced, stages)), list(map(traced, closing))
@@ -139,7 +144,7 @@ class Endpoint:
     def _stage(self, slot: Slot, values: dict[str, Any]) -> Stage:
         if not isinstance(slot, str):
             return slot
-        stage: Stage = values[slot]
+        stage: Stage = values.get(slot) or DEFAULT_STEPS[Step(slot)]
         # An override wins over a hook that replaces the same step.
         if (replacement := self._replacements.get(slot)) and stage is DEFAULT_STEPS[Step(slot)]:
             return self._stage(replacement, values)

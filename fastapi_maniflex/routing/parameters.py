@@ -60,6 +60,9 @@ def list_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
             minimum=1,
             default=default_limit,
         ),
+        _query(
+            "count", "`false` skips the total, which is slow on a large table.", type="boolean", default=True
+        ),
     ]
     if filterable := _reachable(model, "filterable", to_many=True):
         rows = [

@@ -18,7 +18,7 @@ from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.routing.endpoint import Endpoint
 from fastapi_maniflex.routing.envelope import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
-from fastapi_maniflex.routing.internals.solving import NO_BODY
+from fastapi_maniflex.routing.internals.solving import NO_BODY, overrides_of
 from fastapi_maniflex.routing.openapi import RouteDocs
 
 _SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
@@ -36,18 +36,19 @@ class GeneratedRoute(APIRoute):
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
         match, child_scope = super().matches(scope)
-        if match is Match.PARTIAL and self._serves(scope["method"]):
+        if match is Match.PARTIAL and self.serves(scope["method"]):
             match = Match.FULL
         return match, child_scope
 
-    def _serves(self, method: str) -> bool:
+    def serves(self, method: str) -> bool:
         return ("GET" if method == "HEAD" else method) in (self.methods or ())
 
     def get_route_handler(self) -> internals.Handler:
         inclusion = internals.Inclusion(self)
         self.docs.apply(inclusion)
         endpoint = self.pipeline
-        solver = inclusion.solver(public=endpoint.is_public)
+        whole = cache(lambda: inclusion.solver(public=endpoint.is_public))
+        lean = cache(lambda: whole().without(endpoint.steps))
         declared = cache(lambda: inclusion.declared_parameters("query"))
 
         async def handler(request: Request) -> Response:
@@ -55,7 +56,9 @@ class GeneratedRoute(APIRoute):
             body = NO_BODY
             if inclusion.wants_body and await read_bytes(request, catalog.limits.body_bytes):
                 body = await (request.form() if inclusion.wants_form else read_json(request, catalog.limits))
-            resolved = await solver.solve(request, body)
+            overrides = overrides_of(request)
+            is_overridden = overrides and not endpoint.steps.isdisjoint(overrides)
+            resolved = await (whole() if is_overridden else lean()).solve(request, body)
             return resolved.finish(await endpoint.serve(catalog, resolved, declared()))
 
         return handler
@@ -77,7 +80,7 @@ class GeneratedRoute(APIRoute):
                 message["body"] = b""
             await send(message)
 
-        if self.pipeline.is_blocked or not self._serves(method):
+        if self.pipeline.is_blocked or not self.serves(method):
             await self._describe_methods(method)(scope, receive, send_tagged)
             return
         # Caught out here rather than in the handler, so that dependencies with yield see the exception.
@@ -102,7 +105,7 @@ class GeneratedRoute(APIRoute):
         if method == "OPTIONS":
             return Response(headers=headers)
         message = f"this path allows {headers['Allow']}"
-        code = "METHOD_BLOCKED" if self._serves(method) else "METHOD_NOT_ALLOWED"
+        code = "METHOD_BLOCKED" if self.serves(method) else "METHOD_NOT_ALLOWED"
         return render_error(ApiError(405, code, message, headers=headers))
 
 

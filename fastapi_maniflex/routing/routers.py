@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from fastapi import APIRouter
 from starlette.routing import BaseRoute
 
 from fastapi_maniflex.routing.internals.routers import LiveRouter, included_router
@@ -25,7 +24,7 @@ class ResourceRouter(LiveRouter):
 
     def refresh(self, routes: list[BaseRoute]) -> list[BaseRoute]:
         own = [route for route in routes if not isinstance(route, GeneratedRoute)]
-        generated = self._generate()
+        generated, self.is_all_generated = self._generate(), not own
         for route in generated:
             methods = {
                 method
@@ -54,7 +53,7 @@ class ResourceRouter(LiveRouter):
 class CombinedRouter(LiveRouter):
     """Every resource's router, including those registered after this one was included."""
 
-    def __init__(self, members: Callable[[], list[APIRouter]], **options: Any) -> None:
+    def __init__(self, members: Callable[[], list[ResourceRouter]], **options: Any) -> None:
         super().__init__(**options)
         self._members = members
         self._included = 0
@@ -63,8 +62,12 @@ class CombinedRouter(LiveRouter):
     def refresh(self, routes: list[BaseRoute]) -> list[BaseRoute]:
         members = self._members()
         for member in members[self._included :]:
+            member.parent = self
             self.attach(member)
         self._included = len(members)
+        # Reading a member's routes brings it up to date.
+        is_ours = [member.routes is not None and member.is_all_generated for member in members]
+        self.is_all_generated = len(routes) == len(members) and all(is_ours)
         # The app's routes, then longer paths, or `/shops/{id}` would swallow `/shops/archived`.
         depth = {id(member): member.prefix.count("/") for member in members}
         return sorted(routes, key=lambda route: -depth.get(id(included_router(route)), math.inf))

@@ -34,10 +34,11 @@ class ManiflexRecordMeta(BaseModel):
 
 
 class ManiflexPageMeta(BaseModel):
-    total: int
+    total: int = Field(default_factory=int, description="Absent with `count=false`.")
     page: int
     limit: int
-    pages: int
+    pages: int = Field(default_factory=int, description="Absent with `count=false`.")
+    has_more: bool = Field(default_factory=bool, description="Present with `count=false`.")
     truncated: list[str] = _TRUNCATED
 
 

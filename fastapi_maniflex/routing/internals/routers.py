@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastapi import APIRouter, routing
-from starlette.routing import BaseRoute
+from starlette.routing import BaseRoute, Match
+from starlette.types import Scope
+
+from fastapi_maniflex.routing.internals.matching import speed_up
 
 
 def included_router(route: BaseRoute) -> APIRouter | None:
@@ -36,14 +39,25 @@ class LiveRouter(APIRouter):
     """A router whose routes follow declarations made after it was included."""
 
     _stale = False
+    _known_version: int | None = None
     is_included = False
+    # Whether it holds only routes of ours, or only routers that do. Up to date after `routes` is read.
+    is_all_generated = False
+    # The router that this one is a member of.
+    parent: "LiveRouter | None" = None
 
     def refresh(self, routes: list[BaseRoute]) -> list[BaseRoute]:
         """Given the current routes, return the up-to-date ones."""
         raise NotImplementedError
 
     def invalidate(self) -> None:
-        self._stale = True
+        self._stale, self.is_all_generated, self._known_version = True, False, None
+        if self.parent is not None:
+            self.parent.invalidate()
+
+    def matches(self, scope: Scope) -> tuple[Match, Scope]:
+        speed_up(scope, self)
+        return super().matches(scope)
 
     def attach(self, router: APIRouter) -> None:
         """`include_router`, without building the child's routes or nesting its lifespan in ours."""
@@ -70,8 +84,13 @@ class LiveRouter(APIRouter):
         self.invalidate()
 
     def _get_routes_version(self, seen: set[int] | None = None) -> int:
+        if self._known_version is not None:
+            return self._known_version
         self._catch_up()
-        return super()._get_routes_version(seen)
+        version = super()._get_routes_version(seen)
+        # Only a router of the app's could change without telling us.
+        self._known_version = version if self.is_all_generated else None
+        return version
 
     def _contains_router(self, router: APIRouter, seen: set[int] | None = None) -> bool:
         # FastAPI asks this of every router that it includes. That is no reason to build the routes yet.

@@ -1,7 +1,7 @@
 """Resolves FastAPI dependencies when we choose to, rather than only for the route that matched."""
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -45,20 +45,18 @@ class Resolved:
     """A request whose dependencies have been resolved."""
 
     request: Request
-    _solved: SolvedDependency
-
-    @property
-    def values(self) -> dict[str, Any]:
-        return self._solved.values
+    values: dict[str, Any]
+    _solved: SolvedDependency | None = None
 
     def finish(self, response: Response) -> Response:
         """Apply what dependencies did to their `Response` and `BackgroundTasks` parameters."""
-        theirs = self._solved.response
-        response.raw_headers.extend(theirs.raw_headers)
-        if theirs.status_code and response.status_code < 300:
-            response.status_code = theirs.status_code
-        if response.background is None:
-            response.background = self._solved.background_tasks
+        if self._solved is not None:
+            theirs = self._solved.response
+            response.raw_headers.extend(theirs.raw_headers)
+            if theirs.status_code and response.status_code < 300:
+                response.status_code = theirs.status_code
+            if response.background is None:
+                response.background = self._solved.background_tasks
         return response
 
 
@@ -78,6 +76,10 @@ async def _solve(
     if solved.errors:
         raise RequestValidationError(solved.errors)
     return solved
+
+
+def overrides_of(request: HTTPConnection) -> Mapping[Any, Any]:
+    return getattr(request.scope.get("app"), "dependency_overrides", {})
 
 
 def _tree(dependant: Dependant) -> Iterator[Dependant]:
@@ -163,13 +165,35 @@ class Solver:
 
     def __init__(self, dependant: Dependant, *, public: bool, embed_body: bool = False) -> None:
         self._whole = self._required = dependant
+        self._public = public
         self._embed_body = embed_body
         self._login = None
-        for child in dependant.dependencies if public else ():
-            if child.name == PRINCIPAL:
+        # Where nothing but one of our own schemes is left to resolve, it can simply be called.
+        self._sole_scheme: Any = None
+        for child in dependant.dependencies:
+            if child.name != PRINCIPAL:
+                continue
+            if (
+                len(dependant.dependencies) == 1
+                and getattr(child.call, "is_self_contained", False)
+                and _is_stock_scheme(child)
+            ):
+                self._sole_scheme = child.call
+            if public:
                 self._login = Login(child)
                 others = [other for other in dependant.dependencies if other is not child]
                 self._required = replace(dependant, dependencies=others)
+
+    def without(self, steps: Collection[Any]) -> "Solver":
+        """For when none of a model's steps is overridden. They then only pass on what they depend on."""
+        children = [
+            kept
+            for child in self._whole.dependencies
+            for kept in (child.dependencies if child.call in steps and child.name else [child])
+        ]
+        return Solver(
+            replace(self._whole, dependencies=children), public=self._public, embed_body=self._embed_body
+        )
 
     @classmethod
     def of(
@@ -181,11 +205,18 @@ class Solver:
         return cls(dependant, public=public)
 
     async def solve(self, request: Request, body: Any = NO_BODY) -> Resolved:
+        if not self._whole.dependencies:
+            return Resolved(request, {})
+        if self._sole_scheme is not None and self._sole_scheme not in overrides_of(request):
+            # A bad credential is refused on a public route too, and an absent one gives None.
+            principal = await self._sole_scheme(request)
+            request.scope.setdefault(_CACHE_KEY, {})[self._sole_scheme, (), ""] = principal
+            return Resolved(request, {PRINCIPAL: principal})
         solved = await _solve(request, self._required, self._embed_body, body=body)
         if self._login is not None:
             tasks = solved.background_tasks = solved.background_tasks or BackgroundTasks()
             solved.values[PRINCIPAL] = await self._login.attempt(request, solved.response, tasks)
-        return Resolved(request, solved)
+        return Resolved(request, solved.values, solved)
 
     async def solve_beside(self, real: Request, imagined: Request) -> Resolved:
         """Resolve for a request that was not made, reusing what cannot differ from the real one."""

@@ -1,0 +1,83 @@
+"""Finds a generated route without trying every other one.
+
+FastAPI walks each included router's routes in turn, and then again to handle the one that matched.
+"""
+
+from typing import Any
+
+from fastapi import routing
+from starlette._utils import get_route_path
+from starlette.routing import Match
+from starlette.types import Scope
+
+_MEMO_KEY = "maniflex.matched"
+_MISS: tuple[Match, Scope] = (Match.NONE, {})
+_NOTHING: Any = (Match.NONE, {}, None, None)
+
+
+def speed_up(scope: Scope, router: object) -> None:
+    """Adopt the object that stands for one inclusion of our router, which FastAPI is asking about."""
+    included = routing._get_scope_included_router(scope)
+    if type(included) is routing._IncludedRouter and included.original_router is router:
+        included.__class__ = _Indexed
+
+
+class _Indexed(routing._IncludedRouter):
+    original_router: Any
+    _index: tuple[object, dict[str, list[Any]]] = (None, {})
+
+    def matches(self, scope: Scope) -> tuple[Match, Scope]:
+        router = self.original_router
+        if router.prefix not in scope["path"] and router.is_all_generated:
+            return _MISS
+        if not router.is_all_generated:
+            return super().matches(scope)
+        return self._match(scope)[0], {}
+
+    def _match(self, scope: Scope) -> Any:
+        candidates = self.effective_candidates()
+        if not self.original_router.is_all_generated:
+            return super()._match(scope)
+        memo, key = scope.setdefault(_MEMO_KEY, {}), (id(self), scope["path"], scope.get("root_path"))
+        if key not in memo:
+            is_combined = bool(candidates) and isinstance(candidates[0], routing._IncludedRouter)
+            memo[key] = (self._among_routers if is_combined else self._among_routes)(scope, candidates)
+        return memo[key]
+
+    def _among_routers(self, scope: Scope, candidates: list[Any]) -> Any:
+        if self._index[0] is not candidates:
+            index: dict[str, list[Any]] = {}
+            for position, candidate in enumerate(candidates):
+                index.setdefault(candidate.original_router.prefix.split("/")[1], []).append(
+                    (position, candidate)
+                )
+            self._index = (candidates, index)
+        best: Any = _NOTHING
+        likely = dict(
+            pair for segment in scope["path"].split("/") for pair in self._index[1].get(segment, ())
+        )
+        for position in sorted(likely):
+            match, child_scope = likely[position].matches(scope)
+            if match is Match.FULL:
+                return match, child_scope, likely[position], None
+            if match is Match.PARTIAL and best is _NOTHING:
+                best = match, child_scope, likely[position], None
+        return best
+
+    def _among_routes(self, scope: Scope, candidates: list[Any]) -> Any:
+        chosen, match = None, Match.NONE
+        path = get_route_path(scope)
+        for context in candidates if scope["type"] == "http" else ():
+            serves = context.original_route.serves(scope["method"])
+            if (serves or chosen is None) and context.path_regex.match(path):
+                chosen, match = context, Match.FULL if serves else Match.PARTIAL
+                if serves:
+                    break
+        if chosen is None:
+            return _NOTHING
+        return (
+            match,
+            {**chosen.matches(scope)[1], "route": chosen.original_route},
+            chosen.original_route,
+            chosen,
+        )
