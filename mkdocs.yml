@@ -14,6 +14,13 @@ nav:
   - models.md
   - routes.md
   - querying.md
+  - cursors.md
+  - search.md
+  - aggregates.md
+  - trees.md
+  - query-models.md
+  - computed-fields.md
+  - translations.md
   - soft-delete.md
   - pipeline.md
   - authentication.md
@@ -26,4 +33,5 @@ nav:
   - command-line.md
   - errors.md
   - limits.md
+  - performance.md
   - code-map.md

@@ -85,6 +85,9 @@ class Server:
             return count - int(failed[1]), rate * (1 - int(failed[1]) / count)
         return count, rate
 
+    def cpu_ticks(self):
+        return sum(map(int, Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]))
+
     def megabytes(self):
         return int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[1]) / 1024
 

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from benchmarks.databases import new_database
+from benchmarks.databases import hero, new_database
 from benchmarks.load import Request, serving
 from benchmarks.workloads import check
 
@@ -71,6 +71,26 @@ def many_rows(rounds, seconds):
     yield "Read by key at 1,000,000 rows against 10,000", ratios
 
 
+def large_table(rounds, seconds):
+    for kind in "PostgreSQL", "SQLite":
+        with new_database(kind, 1_000_000) as database, serving("large", database.url) as server:
+            # The first answer waits for the indexes, which auto-migration makes.
+            start = server.send(Request("GET", "/heroes?cursor=&limit=1&filter=name:gte:Hero+9"))
+            database.sql("ANALYZE")
+            first = Request("GET", "/heroes?cursor=")
+            deep = Request("GET", f"/heroes?cursor={start['meta']['next_cursor']}")
+            search = Request("GET", "/heroes?q=<n>", range(1, database.rows + 1))
+            assert server.send(deep)["data"][0]["name"] == "Hero 90"
+            assert server.send(search, 654_321)["data"] == [hero(654_321)]
+            rates = against_the_first([(server, each) for each in (first, deep, search)], rounds, seconds)
+        deep_costs, search_costs = ([1 / rate for rate in each] for each in rates)
+        yield (
+            f"{kind}, 1,000,000 rows: cost of a cursor page 890,000 rows deep, against the first",
+            deep_costs,
+        )
+        yield "The same: cost of a search for a word that one row has, against that first page", search_costs
+
+
 def memory(rounds, seconds):
     with new_database("PostgreSQL") as database, serving("library", database.url) as server:
         server.send(Request("GET", "/heroes"))
@@ -83,4 +103,10 @@ def memory(rounds, seconds):
     yield "Memory after 100,000 requests with changing filters, against after 20,000", [sizes[-1] / sizes[0]]
 
 
-MEASURES = {"models": many_models, "start-up": start_up, "rows": many_rows, "memory": memory}
+MEASURES = {
+    "models": many_models,
+    "start-up": start_up,
+    "rows": many_rows,
+    "large": large_table,
+    "memory": memory,
+}

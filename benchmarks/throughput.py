@@ -1,5 +1,6 @@
 """Requests a second for each contender and kind of work, in turns."""
 
+import time
 from contextlib import ExitStack
 
 from benchmarks.databases import new_database
@@ -27,25 +28,27 @@ def measure(kind, rounds, seconds, works=WORK, names=tuple(CONTENDERS)):
         }
         for work in works:
             requests = {name: request_for(work, CONTENDERS[name][0], database.rows) for name in names}
-            writes = work in ("create", "update")
             for name in names:
                 check(work, servers[name], requests[name], database)
                 servers[name].load(requests[name], 1)
-                if writes:
-                    _settle(servers[name], database)
+                _settle(work, servers[name], database)
             rates = {name: [] for name in names}
             for turn in range(rounds):
                 # Each round begins with another contender.
                 for name in names[turn:] + names[:turn]:
                     rates[name].append(servers[name].load(requests[name], seconds)[1])
-                    if writes:
-                        _settle(servers[name], database)
+                    _settle(work, servers[name], database)
             yield work, rates
+            if work == "update":
+                database.fill()
 
 
-def _settle(server, database):
-    """wrk leaves requests in flight, and they must end before the rows are put back."""
-    count = None
-    while count != (count := database.sql("SELECT count(*), sum(length(name)), max(name) FROM hero")):
-        server.send(request_for("read", "", database.rows), 1)
-    database.fill()
+def _settle(work, server, database):
+    """wrk leaves requests in flight, and they must end before the next contender starts."""
+    if work in ("create", "update"):
+        ticks = None
+        while ticks != (ticks := server.cpu_ticks()):
+            # Longer than SQLite's longest sleep between two tries for its lock.
+            time.sleep(0.15)
+    if work == "create":
+        database.fill()

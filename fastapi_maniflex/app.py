@@ -94,6 +94,7 @@ class Maniflex:
         owner_field: str | None = None,
         tenant_field: str | None = None,
         scope: ScopeOption | None = None,
+        cursor_field: str | None = None,
         database: str | URL | Engine | AsyncEngine | None = None,
     ) -> Resource[M]:
         """Serve a `table=True` class. Mistakes are reported together when the app starts."""
@@ -108,6 +109,7 @@ class Maniflex:
             owner_field=owner_field,
             tenant_field=tenant_field,
             scope=scope,
+            cursor_field=cursor_field,
             database=database,
         )
         registration = Registration(self._runtime, model, options)

@@ -22,6 +22,13 @@ class Limits:
     includes: int = 16
     included_per_parent: int = 1_000
     included_rows: int = 50_000
+    json_depth: int = 8
+    cursor_length: int = 16_384
+    search_length: int = 500
+    search_hits: int = 100
+    aggregate_terms: int = 16
+    aggregate_groups: int = 1_000
+    tree_rows: int = 50_000
 
     def __post_init__(self) -> None:
         problems = [

@@ -1,17 +1,19 @@
 """Collects declarations, and checks them all at once."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 from sqlalchemy import URL
 
 from fastapi_maniflex.db.database import Database, Source
 from fastapi_maniflex.db.engines import normalize_url
+from fastapi_maniflex.db.fulltext import search_schema
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.relations import connect
 from fastapi_maniflex.model.serializer import Serializer
+from fastapi_maniflex.model.sources import trace_sources
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline import call
 from fastapi_maniflex.pipeline.background import Background
@@ -22,6 +24,7 @@ from fastapi_maniflex.routing import checks
 from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
 from fastapi_maniflex.routing.doors import Doors
 from fastapi_maniflex.routing.internals.solving import Login
+from fastapi_maniflex.routing.orders import read_cursor_order, read_order
 from fastapi_maniflex.routing.registration import Feature, Registration, not_a_feature
 from fastapi_maniflex.routing.schemas import Schemas
 
@@ -37,6 +40,8 @@ class Registry:
         self.registrations: dict[type[Any], Registration] = {}
         self.hooks: list[Hook] = []
         self.problems: list[str] = []
+        # Each gives the problems of something that is not a model's.
+        self.checks: list[Callable[[], list[str]]] = []
         self.doors: call.Doors = Doors(self.registrations)
         self.frozen = False
         self._features: list[Feature] = []
@@ -95,7 +100,7 @@ class Registry:
 
     def _offer(self, features: Collection[Feature], registration: Registration) -> None:
         if features and (model := registration.model):
-            registration.use(feature for feature in features if feature.suits(model))
+            registration.use((feature for feature in features if feature.suits(model)), shared=True)
 
     def schemas_of(self, cls: type[Any]) -> Schemas:
         return self.registrations[cls].schemas
@@ -117,12 +122,15 @@ class Registry:
         registrations = self.registrations.values()
         problems = [*self.problems, *(problem for each in registrations for problem in each.problems)]
         models = [registration.model for registration in registrations if registration.model]
+        problems += [problem for check in self.checks for problem in check()]
         connect(models, problems)
+        trace_sources(models, problems)
         entries = {model.cls: self._entry(model, problems) for model in models}
         accesses = {entry.model: entry.access for entry in entries.values()}
         for entry in entries.values():
             chain = [entry.model, *ancestors(entry.access, accesses)] if entry.access.is_scoped else []
             entry.scoped_by = [entries[model.cls] for model in chain]
+            problems += checks.field_problems(entry)
             problems += checks.unkeepable_exemptions(self.registrations[entry.model.cls], entry)
         problems += checks.database_problems(entries, has_session=self.session is not None)
         problems += parent_problems(accesses)
@@ -138,9 +146,22 @@ class Registry:
         if problems:
             raise ConfigurationError(*dict.fromkeys(problems))
         for entry in entries.values():
-            entry.database.models_by_table[entry.model.mapper.local_table.description] = entry.model
-        has_scopes = any(access.is_scoped for access in accesses.values())
-        return Catalog(entries, self.limits, self.settings, self.background, has_scopes)
+            model = entry.model
+            entry.database.models_by_table[model.mapper.local_table.description] = model
+            if model.search is not None:
+                entry.database.schema.add(search_schema(model, model.search))
+        return Catalog(
+            entries,
+            self.limits,
+            self.settings,
+            self.background,
+            has_scopes=any(access.is_scoped for access in accesses.values()),
+            has_expressions=any(model.expressions for model in models),
+            has_supplied=any(model.supplied for model in models),
+            has_locales=any(
+                model.translated or model.locales.rtl or model.locales.supported for model in models
+            ),
+        )
 
     def _entry(self, model: ModelSpec, problems: list[str]) -> Entry:
         registration = self.registrations[model.cls]
@@ -149,6 +170,8 @@ class Registry:
             model, registration.rules, options.owner_field, options.tenant_field, options.scope, problems
         )
         access.policy = registration.policy
+        model.default_order = read_order(access, "DefaultSort", registration.default_sort, problems)
+        model.cursor_order = read_cursor_order(access, options.cursor_field, problems)
         if options.auth is not None:
             access.challenge = Login.of(options.auth).challenge
         gate, operations = WriteGate(model, access.stamped), frozenset(registration.operations)

@@ -1,7 +1,7 @@
 """Runs one page of the docs: its `python` blocks as one module, then its `http` blocks against `app`.
 
 In a reply, a dict may leave keys out and "..." matches any value. `$name` in a request stands for
-the variable of that name, or for that key of an earlier reply.
+the variable of that name, or for that key of an earlier reply or its `meta`.
 """
 
 import json
@@ -48,4 +48,4 @@ def run(page):
             assert response.status_code == int(parts["status"]), report
             assert not parts["reply"].strip() or matches(json.loads(parts["reply"]), response.json()), report
             if parts["reply"].strip().startswith("{"):
-                vars(module).update(response.json())
+                vars(module).update(response.json() | response.json().get("meta", {}))

@@ -200,6 +200,44 @@ def test_a_features_schema_comes_and_goes_through_autogenerate(project, owned_si
     assert owned_site.sql("SELECT word FROM team_words") == [("a%:1",)]
 
 
+SEARCHED = """
+class Page(SQLModel, table=True):
+    id: int = Field(primary_key=True)
+    title: Annotated[str, Searchable]
+    body: str
+
+class Report(QueryModel, table=True):
+    __query__ = "SELECT title FROM page"
+    title: str = Field(primary_key=True)
+
+mfx.register(Page)
+mfx.register(Report)
+"""
+FIND = """
+from fastapi.testclient import TestClient
+from main import app
+with TestClient(app) as client:
+    print([len(client.get("/api/pages?q=" + word).json()["data"]) for word in ("old", "new", "text")])
+"""
+
+
+def test_a_search_index_follows_its_model_through_revisions(project, owned_site):
+    plain = SEARCHED.replace("Annotated[str, Searchable]", "str")
+    assert "report" not in project.migrate(plain)
+    owned_site.sql("INSERT INTO page VALUES (1, 'old', 'text')")
+    project.migrate(SEARCHED)
+    assert project.run("python", FIND).strip() == "[1, 0, 0]"
+    # SQLite rebuilds the table for this, which must keep the triggers.
+    altered = SEARCHED.replace("body: str", "body: str | None\n    name: LocaleString")
+    assert "maniflex_search" not in project.migrate(altered.replace("LocaleString", "LocaleString = {}"))
+    owned_site.engine.dispose()
+    owned_site.sql("INSERT INTO page VALUES (2, 'new', 'text', '{}')")
+    project.migrate(SEARCHED.replace("body: str", "body: Annotated[str | None, Searchable]"))
+    assert project.run("python", FIND).strip() == "[1, 1, 2]"
+    project.run("alembic", "downgrade", "base")
+    assert inspect(owned_site.engine).get_table_names() == ["alembic_version"]
+
+
 def test_an_existing_environment_takes_the_options(project, owned_site):
     project.write(FIRST)
     project.run("maniflex", "init", "main:mfx")

@@ -1,3 +1,4 @@
+from datetime import UTC, datetime
 from typing import Annotated
 
 import pytest
@@ -77,3 +78,14 @@ def test_a_deleted_row_cannot_be_newly_referred_to(site):
     client.delete("/authors/1")
     assert bad_fields(client.post("/posts", json={"title": "b", "author_id": 1})) == ["author_id"]
     assert data(client.patch("/posts/1", json=post)) == post
+
+
+def test_a_scope_for_delete_also_holds_for_restore(one_site):
+    class Memo(new_base(), SoftDelete, table=True):
+        id: int = Field(primary_key=True)
+
+    mfx = one_site.maniflex()
+    mfx.register(Memo, scope=lambda ctx: ctx.operation != "delete" or Memo.id == 1).use(Restore())
+    client = one_site.serve(mfx)
+    one_site.add(*(Memo(id=key, deleted_at=datetime.now(UTC)) for key in (1, 2)))
+    assert [client.post(f"/memos/{key}/restore").status_code for key in (1, 2)] == [200, 404]

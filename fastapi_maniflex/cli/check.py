@@ -13,7 +13,8 @@ from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
 from fastapi_maniflex.pipeline.vocabulary import READING, Operation, governing
 from fastapi_maniflex.routing.internals.routers import Mounting
 from fastapi_maniflex.routing.internals.solving import reads_credentials
-from fastapi_maniflex.routing.registration import ROUTES, Registration
+from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.variants import ROUTES
 
 _PERSONAL = re.compile(
     r"(^|_)(e_?mail|phone|mobile|address|street|postal_code|postcode|zip_code|(first|last|full|sur)_?name"

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from fastapi_maniflex.cli.loading import Project
 from fastapi_maniflex.pipeline.access import Access
-from fastapi_maniflex.routing.registration import ROUTES
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -28,11 +27,11 @@ def _rows(project: Project) -> Iterator[tuple[str, ...]]:
             getattr(call := getattr(each, "dependency", each), "__name__", type(call).__name__)
             for each in guards
         ]
-        for operation in filter(registration.operations.__contains__, ROUTES):
-            rule = access.rule(operation)
+        for served in registration.served():
+            rule = access.rule(served.operation)
             needs = ", ".join(names if names and rule.allows(None) else [str(rule), *names])
-            path = place.prefix + registration.route_path(operation)
-            yield ROUTES[operation].method, path, registration.name, operation, needs, _scope(access)
+            path = place.prefix + registration.route_path(*served)
+            yield served.address.method, path, registration.name, served.name, needs, _scope(access)
 
 
 def _scope(access: Access) -> str:

@@ -4,6 +4,7 @@ import logging
 import re
 from array import array
 from datetime import datetime
+from decimal import Decimal
 from typing import Any
 
 from sqlalchemy import (
@@ -13,20 +14,35 @@ from sqlalchemy import (
     BindParameter,
     ColumnElement,
     Connection,
+    Double,
+    Numeric,
     String,
+    Text,
     TypeDecorator,
     any_,
     bindparam,
     case,
+    cast,
     func,
+    literal_column,
+    type_coerce,
 )
+from sqlalchemy.types import NullType
 
+from fastapi_maniflex.db.fulltext import FullText, SQLiteFullText
+from fastapi_maniflex.db.json_sql import JsonSql, SQLiteJsonSql
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.model.kinds import Kind, kind_of_column, unwrap
+from fastapi_maniflex.model.capacity import sqlite_scale
+from fastapi_maniflex.model.kinds import NUMBERS, Kind, kind_of_column, unwrap
 from fastapi_maniflex.model.spec import FieldSpec
 
 logger = logging.getLogger("fastapi_maniflex")
 
+# A value is not cast to the column's width, which would fail or round where it should not match.
+WIDEST: dict[Kind, Any] = {Kind.INTEGER: BigInteger(), Kind.DECIMAL: Numeric()}
+
+_BILLION: Any = literal_column("1000000000")
+_MAX_SCALE = 12
 _PATTERN_TOKEN = re.compile(r"\\(.)|(.)", re.DOTALL)
 
 
@@ -34,6 +50,8 @@ class Dialect:
     """PostgreSQL's behaviour, which SQLite's subclass imitates."""
 
     name = "postgresql"
+    json = JsonSql()
+    full_text = FullText()
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         condition: ColumnElement[bool] = column.ilike(pattern) if fold_case else column.like(pattern)
@@ -63,14 +81,42 @@ class Dialect:
             return value
         return tuple(array("f", value)) if isinstance(value, tuple) else array("f", [value])[0]
 
-    def sort_key(self, field: FieldSpec) -> Any:
+    def sort_key(self, value: Any, field: FieldSpec) -> Any:
         """Enums sort in declared order, as a native PostgreSQL enum does."""
         storage = field.storage
         if storage.kind is not Kind.ENUM or self._orders_natively(field):
-            return field.attribute
-        return case(
-            *((field.attribute == value, rank) for rank, value in enumerate(storage.choices.values()))
-        )
+            return value
+        return case(*((value == member, rank) for rank, member in enumerate(storage.choices.values())))
+
+    def as_declared(self, value: Any, field: FieldSpec) -> Any:
+        """A computed value, as the field's type. It is rounded here so that filters see what replies do."""
+        storage = field.storage
+        if storage.kind in NUMBERS and not storage.custom:
+            value = self._as_number(value, storage.kind)
+            if storage.kind is Kind.DECIMAL:
+                value = func.round(value, literal_column(str(sqlite_scale(storage))))
+        return type_coerce(value, field.column.type)
+
+    def _as_number(self, value: Any, kind: Kind) -> Any:
+        return cast(value, WIDEST.get(kind, Double()))
+
+    def spelled(self, value: Any) -> Any:
+        """A value in a form that `read_back` takes without loss, whatever its type."""
+        return cast(value, Text)
+
+    def read_back(self, name: str, like: Any) -> Any:
+        bare = unwrap(like.type)[0]
+        sql_type = Text() if getattr(bare, "collation", None) else WIDEST.get(kind_of_column(bare), like.type)
+        return cast(cast(bindparam(name, type_=Text()), Text), sql_type)
+
+    def bound_spelling(self, value: Any) -> Any:
+        return str(value)
+
+    def sum_parts(self, value: Any, field: FieldSpec) -> list[tuple[Any, Decimal]]:
+        """Sums, each with its unit, that add up to the exact total."""
+        if field.storage.kind is Kind.FLOAT:
+            return [(func.sum(cast(value, Double), type_=Double), Decimal(1))]
+        return [(type_coerce(func.sum(cast(value, Numeric)), NullType), Decimal(1))]
 
     def _orders_natively(self, field: FieldSpec) -> bool:
         return bool(getattr(field.storage.sql_type, "native_enum", False))
@@ -86,6 +132,14 @@ class Dialect:
         """Called before a transaction's first statement, if it may write."""
         if isolation is not None:
             connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
+
+    def check_transaction(self, connection: Connection) -> None:
+        """Raise if a statement failed and the app caught that. COMMIT would roll back, and report success."""
+        status = getattr(
+            getattr(connection.connection.driver_connection, "info", None), "transaction_status", None
+        )
+        if status is None or status.name == "INERROR":
+            connection.exec_driver_sql("SELECT 1")
 
     def check(self, connection: Connection) -> None:
         """Warn about an engine's settings that weaken a guarantee."""
@@ -103,6 +157,14 @@ class _ShortestTimestamp(TypeDecorator[datetime]):
         return value.replace(tzinfo=None).isoformat(" ", "microseconds").rstrip("0").rstrip(".")
 
 
+class _AsItIs(TypeDecorator[Any]):
+    """Unlike a parameter with no type, it does not take the type of what it is compared with."""
+
+    impl = NullType
+    cache_ok = True
+    _isnull = False
+
+
 def _fold_case(text: Any) -> Any:
     # Letter by letter, like PostgreSQL. Python alone treats these two by their context.
     return text.replace("İ", "i").replace("Σ", "σ").lower() if isinstance(text, str) else text
@@ -110,6 +172,8 @@ def _fold_case(text: Any) -> Any:
 
 class SQLite(Dialect):
     name = "sqlite"
+    json = SQLiteJsonSql()
+    full_text = SQLiteFullText()
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         # SQLite's LIKE ignores case, but for ASCII only. GLOB respects it.
@@ -126,6 +190,34 @@ class SQLite(Dialect):
 
     def as_stored(self, field: FieldSpec, value: Any) -> Any:
         return value
+
+    def _as_number(self, value: Any, kind: Kind) -> Any:
+        return cast(value, BigInteger if kind is Kind.INTEGER else REAL)
+
+    def spelled(self, value: Any) -> Any:
+        # Times are compared as the text that is stored, so they must not be parsed on the way.
+        return type_coerce(value, NullType)
+
+    def read_back(self, name: str, like: Any) -> Any:
+        return bindparam(name, type_=_AsItIs())
+
+    def bound_spelling(self, value: Any) -> Any:
+        return value
+
+    def sum_parts(self, value: Any, field: FieldSpec) -> list[tuple[Any, Decimal]]:
+        if field.storage.kind is Kind.FLOAT:
+            return super().sum_parts(value, field)
+        # A sum of floats drifts, and one of integers overflows. Sums of small integers do neither.
+        scale = 0 if field.storage.kind is Kind.INTEGER else min(sqlite_scale(field.storage), _MAX_SCALE)
+        whole = cast(value, BigInteger)
+        parts: list[tuple[Any, Decimal]] = [
+            (whole.op("/")(_BILLION), Decimal(10) ** 9),
+            (whole.op("%")(_BILLION), Decimal(1)),
+        ]
+        if scale:
+            fraction = func.round((type_coerce(value, Double) - whole) * literal_column(f"1e{scale}"))
+            parts.append((cast(fraction, BigInteger), Decimal(10) ** -scale))
+        return [(func.sum(part, type_=BigInteger), unit) for part, unit in parts]
 
     def _orders_natively(self, field: FieldSpec) -> bool:
         return False
@@ -145,6 +237,9 @@ class SQLite(Dialect):
         driver: Any = connection.connection.driver_connection
         if not driver.in_transaction:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+    def check_transaction(self, connection: Connection) -> None:
+        pass
 
     def check(self, connection: Connection) -> None:
         if not connection.exec_driver_sql("PRAGMA foreign_keys").scalar():

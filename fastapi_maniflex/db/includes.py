@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Select, bindparam, func, select
 
-from fastapi_maniflex.db.columns import fetched_fields
+from fastapi_maniflex.db.columns import fetched_columns, fetched_fields, reached_at
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.ordering import order_terms
 from fastapi_maniflex.db.related import reached_through, related_rows
@@ -68,7 +68,7 @@ class IncludeLoader:
         db, visibility = self._db, self._visibility
         statement = db.statements.get(
             ("include", db.dialect, relation, nested.shape),
-            visibility.shape(reached_through([relation])),
+            visibility.shape([*reached_through([relation]), *reached_at(nested)]),
             partial(self._statement, relation, nested),
         )
         names = [field.name for field in fetched_fields(nested)]
@@ -98,7 +98,7 @@ class IncludeLoader:
 
     def _statement(self, relation: Relation, nested: Selection) -> Select[Any]:
         rows, remote, declared = related_rows(relation, self._visibility)
-        columns = [*(field.attribute for field in fetched_fields(nested)), *remote]
+        columns = [*fetched_columns(nested, self._visibility, self._db.dialect), *remote]
         rows = rows.add_columns(*(column.label(f"column_{n}") for n, column in enumerate(columns))).where(
             *(self._db.dialect.among(column, f"parents_{n}") for n, column in enumerate(remote))
         )

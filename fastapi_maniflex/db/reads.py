@@ -6,25 +6,22 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Select, bindparam, func, select
 
-from fastapi_maniflex.db.columns import fetched_fields
+from fastapi_maniflex.db.columns import fetched_columns, fetched_fields, reached_at
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.includes import IncludeLoader
-from fastapi_maniflex.db.ordering import order_terms
+from fastapi_maniflex.db.keyset import beyond, cursor_parameters, cursor_shape, neighbours
+from fastapi_maniflex.db.matching import Criteria, matching, matching_parameters, scope_shape
+from fastapi_maniflex.db.ordering import order_terms, sort_keys
 from fastapi_maniflex.db.plain_writes import Written
-from fastapi_maniflex.db.related import reached_through
 from fastapi_maniflex.db.scope import Reach, Visibility
-from fastapi_maniflex.db.where import (
-    filter_conditions,
-    filter_parameters,
-    filter_shape,
-    key_conditions,
-    key_parameters,
-)
+from fastapi_maniflex.db.shadows import with_view
+from fastapi_maniflex.db.where import filter_shape, key_conditions, key_parameters
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row, restore_types
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.query.cursors import Cursor, total_order
 from fastapi_maniflex.query.query import Query
 
 
@@ -34,14 +31,8 @@ class Found:
     total: int | None
     has_more: bool = False
     truncated: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True, slots=True)
-class Criteria:
-    """SQLAlchemy expressions from the app's own code, to go with a `Query`."""
-
-    where: Sequence[Any] = ()
-    order_by: Sequence[Any] = ()
+    before: Cursor | None = None
+    after: Cursor | None = None
 
 
 @dataclass(slots=True)
@@ -52,8 +43,10 @@ class Reader:
 
     def page(self, query: Query, criteria: Criteria | None = None) -> Found:
         page, count = self._statements(query, criteria)
-        parameters = self._parameters(query)
+        parameters = matching_parameters(query, self.visibility, self.db.dialect)
         offset = (query.page - 1) * query.limit
+        if query.cursor is not None:
+            return self._page_at(query, query.cursor, page, parameters)
         if not query.count:
             # One row too many shows that there is another page.
             records = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": offset})
@@ -66,28 +59,48 @@ class Reader:
             total = self.db.fetch(count, parameters)[0][0]
         return self._found(query.selection, records, total)
 
+    def _page_at(self, query: Query, cursor: Cursor, page: Select[Any], parameters: dict[str, Any]) -> Found:
+        parameters |= cursor_parameters(cursor, self.db.dialect)
+        fetched = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": 0})
+        records, width = fetched[: query.limit], len(total_order(query.model, query.sort))
+        found = self._found(query.selection, records[::-1] if cursor.backward else records, None)
+        places = [tuple(record[-width:]) for record in records]
+        found.before, found.after = neighbours(cursor, places, has_more=len(fetched) > query.limit)
+        found.has_more = found.after is not None
+        return found
+
+    def best(self, query: Query) -> list[tuple[Row, float]]:
+        """The first rows of a search, each with its score. The query must not ask for a total."""
+        page, _ = self._statements(query, None)
+        parameters = matching_parameters(query, self.visibility, self.db.dialect)
+        records = self.db.fetch(page, {**parameters, "limit": query.limit, "offset": 0})
+        rows = self._found(query.selection, records, None).rows
+        return [(row, record[-1]) for row, record in zip(rows, records, strict=True)]
+
     def count(self, query: Query, criteria: Criteria | None = None) -> int:
         _, count = self._statements(query, criteria)
-        return int(self.db.fetch(count, self._parameters(query))[0][0])
+        return int(self.db.fetch(count, matching_parameters(query, self.visibility, self.db.dialect))[0][0])
 
     def written(self, selection: Selection, written: Written) -> Found:
         """A row that was just written. It is refused if that has taken it out of the caller's scope."""
         scope = self.visibility.scope(selection.model, Reach.DIRECT)
-        if written.columns is None or scope.parents or scope.condition is not None:
+        if written.columns is None or selection.expressions or scope.parents or scope.condition is not None:
             return self.row(selection, written.key, just_written=True)
         return self._found(
             selection, [[written.columns[field.name] for field in fetched_fields(selection)]], 1
         )
 
     def row(self, selection: Selection, key: Key, *, just_written: bool = False) -> Found:
-        model, visibility = selection.model, self.visibility
+        model, visibility, dialect = selection.model, self.visibility, self.db.dialect
 
         def build() -> Select[Any]:
             conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=just_written)
-            return _columns(selection).where(*key_conditions(model), *conditions)
+            rows = select(*fetched_columns(selection, visibility, dialect)).select_from(model.cls)
+            return with_view(rows.where(*key_conditions(model), *conditions), model, visibility, dialect)
 
+        scopes = visibility.shape([(model, Reach.DIRECT), *reached_at(selection)])
         statement = self.db.statements.get(
-            ("row", model, selection.shape, just_written), visibility.shape([(model, Reach.DIRECT)]), build
+            ("row", dialect, model, selection.shape, just_written), scopes, build
         )
         parameters = {**visibility.parameters, **key_parameters(key)}
         # The session's own loader criteria say what to list, not whether a write took place.
@@ -100,38 +113,52 @@ class Reader:
             raise not_found(model.name)
         return self._found(selection, records, 1)
 
-    def _parameters(self, query: Query) -> dict[str, Any]:
-        return {**self.visibility.parameters, **filter_parameters(query.filters, self.db.dialect)}
-
     def _statements(self, query: Query, criteria: Criteria | None) -> tuple[Select[Any], Select[Any]]:
-        model, visibility, dialect = query.model, self.visibility, self.db.dialect
-
-        def build() -> tuple[Select[Any], Select[Any]]:
-            extra = criteria or Criteria()
-            conditions = [
-                *visibility.conditions(model, Reach.DIRECT, with_deleted=query.with_deleted),
-                *filter_conditions(query.filters, visibility, dialect),
-                *extra.where,
-            ]
-            count = select(func.count()).select_from(model.cls).where(*conditions)
-            # The total rides along with the page: one round trip, and one snapshot for both.
-            total = [count.correlate(None).scalar_subquery()] if query.count else []
-            page = (
-                _columns(query.selection)
-                .add_columns(*total)
-                .where(*conditions)
-                .order_by(*extra.order_by, *order_terms(model, query.sort, visibility, dialect))
-                .limit(bindparam("limit", type_=BigInteger()))
-                .offset(bindparam("offset", type_=BigInteger()))
-            )
-            return page, count
-
-        relations = [relation for path in query.paths() for relation in path.relations]
-        scopes = visibility.shape([(model, Reach.DIRECT), *reached_through(relations)])
-        shape = (query.selection.shape, filter_shape(query.filters), tuple(query.sort), query.with_deleted)
-        return self.db.statements.get(
-            ("page", dialect, model, shape, query.count), None if criteria else scopes, build
+        shape = (
+            query.selection.shape,
+            filter_shape(query.filters),
+            tuple(query.sort),
+            query.with_deleted,
+            query.count,
+            query.search and query.search.fields,
+            cursor_shape(query.cursor),
         )
+        scopes = scope_shape(query, self.visibility)
+        return self.db.statements.get(
+            ("page", self.db.dialect, query.model, shape),
+            None if criteria else scopes,
+            lambda: self._build(query, criteria),
+        )
+
+    def _build(self, query: Query, criteria: Criteria | None) -> tuple[Select[Any], Select[Any]]:
+        model, visibility, dialect = query.model, self.visibility, self.db.dialect
+        conditions, match = matching(query, criteria, visibility, dialect)
+        count = select(func.count()).select_from(model.cls).where(*conditions)
+        page = (
+            select(*fetched_columns(query.selection, visibility, dialect))
+            .select_from(model.cls)
+            .where(*conditions)
+        )
+        if query.cursor is not None:
+            keys = sort_keys(total_order(model, query.sort), visibility, dialect)
+            page = (
+                page.add_columns(*(dialect.spelled(key.value).label(None) for key in keys))
+                .where(*beyond(keys, query.cursor, dialect))
+                .order_by(*(key.term(backward=query.cursor.backward) for key in keys))
+            )
+        else:
+            if match is not None and not query.sort:
+                score = match.score.label(None)
+                page = match.joined(page, model).add_columns(score).order_by(score.desc())
+            own = criteria.order_by if criteria else ()
+            page = page.order_by(*own, *order_terms(model, query.sort, visibility, dialect))
+            if query.count:
+                # The total rides along with the page: one round trip, and one snapshot for both.
+                page = page.add_columns(count.correlate(None).scalar_subquery())
+        page = page.limit(bindparam("limit", type_=BigInteger())).offset(
+            bindparam("offset", type_=BigInteger())
+        )
+        return with_view(page, model, visibility, dialect), with_view(count, model, visibility, dialect)
 
     def _found(self, selection: Selection, records: Sequence[Sequence[Any]], total: int | None) -> Found:
         fields = fetched_fields(selection)
@@ -143,7 +170,3 @@ class Reader:
             found.truncated = loader.truncated
         restore_types(fields, found.rows)
         return found
-
-
-def _columns(selection: Selection) -> Select[Any]:
-    return select(*(field.attribute for field in fetched_fields(selection)))

@@ -71,6 +71,7 @@ class UnitOfWork:
         self._writing = intent != "read"
         self._write_locked = False
         self._exposed = False
+        self._has_failed = False
         self._admitted = False
         self.is_finished = False
         self._held: list[Slots] = []
@@ -125,6 +126,7 @@ class UnitOfWork:
                 await self._admit()
                 return await self._call(lambda session: work(self._executor(session)))
         except SQLAlchemyError as error:
+            self._has_failed = True
             self.raise_explained(error, intent)
         except OverflowError as error:
             # SQLite's driver raises this one bare.
@@ -217,6 +219,8 @@ class UnitOfWork:
             session.flush()
             self._stop_timing()
         connection = session.connection({"mapper": self._mapper}) if self._write_locked else None
+        if connection is not None and (self._has_failed or self._exposed):
+            self.dialect.check_transaction(connection)
         _commit_or_undo(session.commit, connection)
         if not self._borrowed:
             session.close()

@@ -5,15 +5,28 @@ import re
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import BigInteger, Numeric, String, Text, and_, bindparam, cast, literal_column, not_, or_
+from sqlalchemy import (
+    Boolean,
+    String,
+    Text,
+    and_,
+    any_,
+    bindparam,
+    func,
+    literal_column,
+    not_,
+    or_,
+)
 
-from fastapi_maniflex.db.dialects import Dialect
+from fastapi_maniflex.db.columns import column_of, part_of
+from fastapi_maniflex.db.dialects import WIDEST, Dialect
 from fastapi_maniflex.db.related import of_each_row
 from fastapi_maniflex.db.scope import Visibility
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, PATTERNS, Operator
-from fastapi_maniflex.query.query import Filter
+from fastapi_maniflex.query.paths import JsonKey, Translation
+from fastapi_maniflex.query.query import JSON_NUMBER, Filter
 
 Groups = Sequence[tuple[Filter, ...]]
 
@@ -38,20 +51,24 @@ def key_parameters(key: Key) -> dict[str, Any]:
 
 
 def parameter(field: FieldSpec, name: str, *, many: bool = False) -> Any:
-    # A value is not cast to the column's width, which would fail or round where it should not match.
-    wide: dict[Kind, Any] = {Kind.INTEGER: BigInteger(), Kind.DECIMAL: Numeric()}
-    sql_type = field.column.type if field.storage.custom else wide.get(field.storage.kind, field.column.type)
+    storage = field.storage
+    sql_type = field.column.type if storage.custom else WIDEST.get(storage.kind, field.column.type)
     return bindparam(name, type_=sql_type, expanding=many)
 
 
 def filter_shape(groups: Groups) -> Hashable:
-    return tuple(tuple((member.path, member.operator) for member in group) for group in groups)
+    return tuple(
+        tuple(
+            (member.path, member.operator, member.path.part and member.compares_numbers) for member in group
+        )
+        for group in groups
+    )
 
 
 def filter_conditions(groups: Groups, visibility: Visibility, dialect: Dialect) -> list[Any]:
     conditions: dict[int, list[Any]] = {}
     for group, name, member in _named(groups):
-        condition = _compare(member.path.field, member.operator, name, dialect)
+        condition = compare(column_of(member.path.field, visibility, dialect), member, name, dialect)
         # EXISTS rather than a join, so that no row is multiplied.
         for relation in reversed(member.path.relations):
             condition = of_each_row(relation, visibility, literal_column("1"), condition).exists()
@@ -60,16 +77,33 @@ def filter_conditions(groups: Groups, visibility: Visibility, dialect: Dialect) 
 
 
 def filter_parameters(groups: Groups, dialect: Dialect) -> dict[str, Any]:
-    parameters = {}
+    parameters: dict[str, Any] = {}
     for _, name, member in _named(groups):
-        if member.operator in PATTERNS:
-            fold_case = member.operator is not Operator.LIKE
-            parameters[name] = dialect.pattern(_like_pattern(member), fold_case=fold_case)
-        elif member.operator is Operator.BETWEEN:
-            parameters[f"{name}_low"], parameters[name] = dialect.as_stored(member.path.field, member.value)
-        elif member.operator not in NULL_TESTS:
-            parameters[f"{name}_low"] = parameters[name] = dialect.as_stored(member.path.field, member.value)
+        parameters |= compared_values(member, name, dialect)
     return parameters
+
+
+def compared_values(member: Filter, name: str, dialect: Dialect) -> dict[str, Any]:
+    """The parameters of the condition that `compare` makes under the same name."""
+    operator, field = member.operator, member.path.field
+    if operator in NULL_TESTS:
+        return {}
+    if operator in PATTERNS:
+        return {name: dialect.pattern(_like_pattern(member), fold_case=operator is not Operator.LIKE)}
+    if operator is Operator.HAS and field.storage.kind is Kind.JSON:
+        is_literal = member.value in ("true", "false") or bool(JSON_NUMBER.fullmatch(member.value))
+        return dialect.json.bound_item(name, member.value, is_literal=is_literal)
+    parameters = _low_and_high(name, operator, dialect.as_stored(field, member.value))
+    if member.path.part and member.compares_numbers:
+        numbers = [dialect.json.bound_number(text) for text in member.values if JSON_NUMBER.fullmatch(text)]
+        value = numbers if isinstance(member.value, tuple) else numbers[0]
+        parameters |= _low_and_high(f"{name}_number", operator, value)
+    return parameters
+
+
+def _low_and_high(name: str, operator: Operator, value: Any) -> dict[str, Any]:
+    low, high = value if operator is Operator.BETWEEN else (value, value)
+    return {f"{name}_low": low, name: high}
 
 
 def _named(groups: Groups) -> Iterator[tuple[int, str, Filter]]:
@@ -86,30 +120,46 @@ def _like_pattern(member: Filter) -> str:
     return text + "\\" * ((len(text) - len(text.rstrip("\\"))) % 2)
 
 
-def _compare(field: FieldSpec, operator: Operator, name: str, dialect: Dialect) -> Any:
-    column = field.attribute
+def compare(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
+    """One filter's condition on the SQL for its field."""
+    path, operator, field = member.path, member.operator, member.path.field
+    keys = path.part.keys if isinstance(path.part, JsonKey) else ()
+    is_json = field.storage.kind is Kind.JSON and not isinstance(path.part, Translation)
+    value = part_of(column, path, dialect)
     if operator in NULL_TESTS:
-        is_null = column.is_(None)
-        if field.storage.kind is Kind.JSON:
-            # SQLAlchemy stores None as JSON's null, and both read back the same.
-            is_null = or_(is_null, cast(column, Text) == literal_column("'null'"))
+        is_null = dialect.json.is_null(column, keys) if is_json else value.is_(None)
         return is_null if operator is Operator.IS_NULL else not_(is_null)
     if operator in PATTERNS:
-        return dialect.like(column, bindparam(name, type_=String()), fold_case=operator is not Operator.LIKE)
+        return dialect.like(value, bindparam(name, type_=String()), fold_case=operator is not Operator.LIKE)
+    if operator is Operator.HAS:
+        if is_json:
+            return dialect.json.has(column, keys, name)
+        return bindparam(name, type_=field.storage.sql_type.item_type) == any_(column)
+    if path.part is None:
+        sql_type = parameter(field, name).type
+        return _against(value, operator, name, sql_type, dialect.shortest_form(field))
+    if not member.compares_numbers:
+        is_ordering = is_json and (operator in _COMPARISONS or operator is Operator.BETWEEN)
+        return _against(dialect.json.string(column, keys) if is_ordering else value, operator, name, Text())
+    as_number = _against(
+        dialect.json.number(column, keys), operator, f"{name}_number", dialect.json.number_type
+    )
+    if operator in _COMPARISONS or operator is Operator.BETWEEN:
+        return as_number
+    return func.coalesce(as_number, _against(value, operator, name, Text()), type_=Boolean)
 
+
+def _against(value: Any, operator: Operator, name: str, sql_type: Any, shortest: Any = None) -> Any:
     many = operator in LISTS
-    shortest = dialect.shortest_form(field)
-    high = parameter(field, name, many=many)
-    low: Any = parameter(field, f"{name}_low", many=many)
-    if shortest is not None:
-        low = bindparam(f"{name}_low", type_=shortest, expanding=many)
+    high: Any = bindparam(name, type_=sql_type, expanding=many)
+    low: Any = bindparam(f"{name}_low", type_=sql_type if shortest is None else shortest, expanding=many)
     if operator in _COMPARISONS:
-        compare, takes_low = _COMPARISONS[operator]
-        return compare(column, low if takes_low else high)
+        comparison, takes_low = _COMPARISONS[operator]
+        return comparison(value, low if takes_low else high)
     if operator is Operator.BETWEEN:
-        return and_(column >= low, column <= high)
+        return and_(value >= low, value <= high)
     if many:
-        equal = column.in_(high) if shortest is None else or_(column.in_(high), column.in_(low))
+        equal = value.in_(high) if shortest is None else or_(value.in_(high), value.in_(low))
     else:
-        equal = column == high if shortest is None else and_(column >= low, column <= high)
+        equal = value == high if shortest is None else and_(value >= low, value <= high)
     return equal if operator in (Operator.EQ, Operator.IN) else not_(equal)

@@ -6,7 +6,7 @@ from typing import Any
 
 from alembic.operations import ops
 from alembic.runtime.migration import MigrationContext
-from sqlalchemy import CheckConstraint, Column, Connection, ForeignKeyConstraint, Table, inspect, types
+from sqlalchemy import CheckConstraint, Column, Connection, ForeignKeyConstraint, Table, inspect, text, types
 
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.migrations import enums, ledger
@@ -18,6 +18,11 @@ from fastapi_maniflex.migrations.target import Target
 from fastapi_maniflex.model.kinds import unwrap
 
 _NOT_UNIQUE = (CheckConstraint, ForeignKeyConstraint)
+_EXISTS = {
+    "postgresql": "SELECT 1 FROM pg_class WHERE relname = :name "
+    "UNION SELECT 1 FROM pg_trigger WHERE tgname = :name",
+    "sqlite": "SELECT 1 FROM sqlite_master WHERE name = :name",
+}
 
 
 class Planner:
@@ -97,6 +102,13 @@ class Planner:
                     addition = ops.CreateUniqueConstraintOp(None, table.name, found["column_names"])
                     yield ops.ModifyTableOps(table.name, [addition.reverse()])
 
+    def _is_whole(self, raw: RawSchema) -> bool:
+        """Dropping a table takes its indexes and triggers along, and leaves the ledger as it was."""
+        dialect = self._connection.dialect.name
+        made = " ".join(raw.create.get(dialect, ()))
+        parts = [name for name in raw.owns if "." not in name and name in made]
+        return all(self._connection.scalar(text(_EXISTS[dialect]), {"name": name}) for name in parts)
+
     def raw_changes(self, changed_tables: set[str]) -> Iterator[ChangeRaw]:
         wanted = self._target.raw
         kept = {
@@ -105,6 +117,7 @@ class Planner:
             if name in wanted
             and ledger.encode(raw) == ledger.encode(wanted[name])
             and changed_tables.isdisjoint(raw.reads)
+            and self._is_whole(raw)
         }
         yield from (
             ChangeRaw(raw, installs=False) for name, raw in self.installed.items() if name not in kept

@@ -38,7 +38,7 @@ class Target:
 
 def _tables_of(models: Iterable[ModelSpec]) -> list[Table]:
     pending: list[object] = []
-    for model in models:
+    for model in (each for each in models if each.view is None):
         pending.append(model.mapper.local_table)
         for relationship in model.mapper.relationships:
             pending += [relationship.mapper.local_table, relationship.secondary]

@@ -32,6 +32,11 @@ def _walk(annotation: Any, seen: set[int]) -> Iterator[Any]:
             yield from _walk(argument, seen)
 
 
+def parts_of(annotation: Any) -> Iterator[Any]:
+    """The annotation, and every type inside it."""
+    return _walk(annotation, set())
+
+
 def metadata_of(annotation: Any) -> list[Any]:
     """The extra arguments of every `Annotated` in the annotation, at any depth."""
     parts = _walk(annotation, set())

@@ -56,6 +56,12 @@ def check_storable(storage: Storage, value: Any, dialect: str) -> None:
                 check_storable(storage if is_row else storage.item, item, dialect)
 
 
+def sqlite_scale(storage: Storage) -> int:
+    """How many decimal places are read back from SQLite."""
+    scale: int | None = storage.sql_type.scale
+    return _SQLITE_DEFAULT_SCALE if scale is None else scale
+
+
 def _check_bits(value: int, bits: int) -> None:
     bound = 1 << (bits - 1)
     if not -bound <= value < bound:

@@ -14,7 +14,8 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.annotations import bare_type, is_subclass, metadata_of, return_type
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.kinds import UNORDERED, Kind
+from fastapi_maniflex.model.locales import translated_marker
 from fastapi_maniflex.model.markers import (
     DeletionMark,
     Filterable,
@@ -22,16 +23,17 @@ from fastapi_maniflex.model.markers import (
     Immutable,
     Marker,
     ReadOnly,
+    Searchable,
     Sortable,
     WriteOnly,
     as_marker,
 )
+from fastapi_maniflex.model.query_models import view_of
+from fastapi_maniflex.model.searchable import search_index
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.storage import Storage
 
 ExtraMarkers = Mapping[str, Sequence[Marker | type[Marker]]]
-
-_UNORDERED = (Kind.JSON, Kind.ARRAY, Kind.BYTES)
 
 
 def describe(cls: type[SQLModel], extra: ExtraMarkers, problems: list[str]) -> ModelSpec:
@@ -89,6 +91,8 @@ def describe(cls: type[SQLModel], extra: ExtraMarkers, problems: list[str]) -> M
         for name, uses in names_in_use.items()
         if uses > 1
     ]
+    model.view = view_of(model, problems)
+    model.search = search_index(model, problems)
     return model
 
 
@@ -109,7 +113,8 @@ def _markers(metadata: Sequence[Any], extra: Any, faults: list[str]) -> tuple[Ma
     declared = [marker for item in metadata if (marker := read(item))]
     if any(isinstance(marker, Hidden | WriteOnly) for marker in added):
         # Hiding a field of a class that one cannot edit must be able to overrule that class.
-        declared = [marker for marker in declared if not isinstance(marker, Filterable | Sortable | ReadOnly)]
+        revealing = Filterable | Sortable | Searchable | ReadOnly
+        declared = [marker for marker in declared if not isinstance(marker, revealing)]
     return (*added, *declared)
 
 
@@ -156,6 +161,7 @@ def _describe_field(
         sortable=has(Sortable),
         database_default=database_default,
         required=not (has_default or database_default),
+        translated=translated_marker(markers),
     )
 
 
@@ -178,7 +184,9 @@ def _faults(spec: FieldSpec) -> list[str]:
         )
     if spec.marker(ReadOnly) and spec.marker(WriteOnly):
         faults.append("it is both ReadOnly and WriteOnly. Use Hidden for a field that is neither")
-    if spec.sortable and kind in _UNORDERED:
+    if spec.translated and (kind is not Kind.JSON or spec.storage.custom):
+        faults.append("translations need a JSON column. Declare it as LocaleString")
+    if spec.sortable and kind in UNORDERED and not spec.translated:
         faults.append(f"a {kind} column has no order. Remove Sortable")
     if spec.marker(DeletionMark) and not (
         kind is Kind.BOOLEAN or (kind is Kind.DATETIME and spec.column.nullable)

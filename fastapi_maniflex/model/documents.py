@@ -1,5 +1,6 @@
 """The create, update and read schemas that describe a model to clients."""
 
+import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -33,6 +34,12 @@ def body_schema(gate: WriteGate, *, creating: bool) -> type[BaseModel]:
             options["description"] = f"{field.info.description or ''} Cannot be changed once set.".strip()
         last = _as_sent(model, field, nullable=bool(field.column.nullable))
         definitions[name] = field_definition(field, alias=field.input_names[0], last=last, **options)
+        if field.translated:
+            definitions[name] = (_or_null(field, dict[str, str] | str), definitions[name][1])
+    for key, field in model.companions().items():
+        if field.name in definitions:
+            described = f"Wins over `{field.public_name}`, so that a reply can be sent back."
+            definitions[key] = (dict[str, str], Field(description=described, **_OPTIONAL))
     return build_schema(model, f"{model.name}{'Create' if creating else 'Update'}Body", definitions)
 
 
@@ -50,6 +57,25 @@ def record_schema(
             options |= _OPTIONAL if name in optional else {}
             last = _as_sent(model, field, nullable=bool(field.column.nullable))
             definitions[name] = field_definition(field, alias=field.public_name, last=last, **options)
+            if field.translated:
+                shown = dict[str, str] | str if model.mode_of(field) == "dynamic" else str
+                definitions[name] = (_or_null(field, shown), definitions[name][1])
+    for key, field in model.companions().items():
+        if field.readable:
+            options = _OPTIONAL if field.name in optional else {}
+            definitions[key] = (
+                _or_null(field, dict[str, str]),
+                Field(description="Every translation.", **options),
+            )
+    for name, field in model.expressions.items():
+        may_be_left_out = name in optional or (
+            field.sources and (field.sources.models or field.sources.fields)
+        )
+        options = {"description": field.info.description, **(_OPTIONAL if may_be_left_out else {})}
+        definitions[name] = (field.info.annotation, Field(json_schema_extra={"readOnly": True}, **options))
+    for name, supplied in model.supplied.items():
+        options = {"description": inspect.getdoc(supplied.function), **_OPTIONAL}
+        definitions[name] = (supplied.annotation, Field(json_schema_extra={"readOnly": True}, **options))
     for name, computed in model.cls.model_computed_fields.items():
         options = {"json_schema_extra": {"readOnly": True}, **(_OPTIONAL if name in optional else {})}
         described = Field(alias=model.computed[name], description=computed.description, **options)
@@ -61,6 +87,10 @@ def record_schema(
     return build_schema(
         model, f"{model.name}Record", definitions, members=_serializers(model), extra="ignore"
     )
+
+
+def _or_null(field: FieldSpec, annotation: Any) -> Any:
+    return annotation | None if field.column.nullable else annotation
 
 
 def _as_sent(model: ModelSpec, field: FieldSpec, *, nullable: bool) -> tuple[Any, ...]:

@@ -6,7 +6,8 @@ from typing import Any
 from pydantic import AliasPath
 from pydantic_core import PydanticUndefined
 
-from fastapi_maniflex.errors import ApiError, validation_failed
+from fastapi_maniflex.errors import ApiError, field_details, validation_failed
+from fastapi_maniflex.model.locales import Wish, merged
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.validation import RowValidator, storable
@@ -28,7 +29,13 @@ class WriteGate:
             *(alias for field in model.fields.values() for alias in (field.name, *field.input_names)),
             *(path.path[0] for _, path in self._paths),
             *model.computed.values(),
+            *model.expressions,
+            *model.supplied,
+            *model.companions(),
             *model.cls.__sqlmodel_relationships__,
+        }
+        self._companions = {
+            key: field for key, field in model.companions().items() if field.name in self.writable
         }
         self._validator = RowValidator(model, self.writable)
 
@@ -46,12 +53,47 @@ class WriteGate:
         for name, path in self._paths:
             if (value := path.search_dict_for_path(body)) is not PydanticUndefined:
                 admitted[name] = value
+        for key, field in self._companions.items():
+            # In a reply that is sent back, the string beside the map is only one of its values.
+            if body.get(key) is not None:
+                admitted[field.name] = body[key]
         return admitted
 
     def validate(
-        self, values: Values, *, stored: Values | None, dialect: str, from_client: bool = True
+        self, values: Values, *, stored: Values | None, dialect: str, wish: Wish, from_client: bool = True
     ) -> dict[str, Any]:
         """Return the typed values to write: a whole new row, or the changes to a `stored` one."""
+        if not self.model.translated:
+            return self._typed(values, stored, dialect, from_client)
+        valid = self._typed(self.with_translations(values, stored, wish), stored, dialect, from_client)
+        missing = [
+            (error_name(field), f"A translation for '{locale}' is required")
+            for field in self.model.translated
+            if field.translated and valid.get(field.name) is not None
+            for locale in field.translated.required
+            if not valid[field.name].get(locale, "").strip()
+        ]
+        if missing:
+            raise ApiError(
+                422, "MISSING_LOCALE", "a required translation is missing", details=field_details(missing)
+            )
+        return valid
+
+    def with_translations(self, values: Values, stored: Values | None, wish: Wish) -> dict[str, Any]:
+        """The values, with a whole map for each translated field among them."""
+        complete = dict(values)
+        for field in self.model.translated:
+            if field.name in values:
+                chain = self.model.locales.chain(wish, field.translated)
+                try:
+                    complete[field.name] = merged(values[field.name], stored and stored[field.name], chain)
+                except ValueError as error:
+                    raise validation_failed([(error_name(field), str(error))]) from None
+        return complete
+
+    def _typed(
+        self, values: Values, stored: Values | None, dialect: str, from_client: bool
+    ) -> dict[str, Any]:
         if stored is not None:
             return self._changes(values, stored, dialect, from_client) if values else {}
         row = self._validator.run(values, None, dialect)

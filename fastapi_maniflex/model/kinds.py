@@ -32,6 +32,9 @@ class Kind(StrEnum):
     OTHER = auto()
 
 
+UNORDERED = (Kind.JSON, Kind.ARRAY, Kind.BYTES)
+NUMBERS = (Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL)
+
 PYTHON_TYPES: dict[Kind, type] = {
     Kind.ENUM: Enum,
     Kind.TEXT: str,

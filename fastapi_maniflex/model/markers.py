@@ -15,6 +15,13 @@ class Sortable(Marker):
     """Clients may name the field in `?sort=`."""
 
 
+class Searchable(Marker):
+    """`?q=` looks in this text field. `language` names a PostgreSQL text search configuration."""
+
+    def __init__(self, *, language: str | None = None) -> None:
+        self.language = language
+
+
 class ReadOnly(Marker):
     """Sent to clients, never accepted from them."""
 

@@ -9,6 +9,7 @@ from sqlalchemy.orm import MANYTOONE, RelationshipProperty
 from sqlalchemy.sql import operators
 from sqlmodel import SQLModel
 
+from fastapi_maniflex.errors import hint
 from fastapi_maniflex.model.describe import describe
 from fastapi_maniflex.model.spec import ModelSpec, Reference, Relation
 
@@ -102,3 +103,20 @@ def _references(
         if prop.direction is MANYTOONE and not prop.viewonly:
             add(list(prop.local_remote_pairs or ()), enforced=False, deferred=False)
     return sorted(found.values(), key=lambda reference: [spec.name for spec in reference.fields])
+
+
+def parent_reference(model: ModelSpec, name: str | None) -> Reference:
+    """The way from a row to its parent in the same table: a field's name, or the one such foreign key."""
+    choices = {field.name: each for each in model.references if each.target is model for field in each.fields}
+    if name is None and len(set(choices.values())) == 1:
+        return next(iter(choices.values()))
+    if name in choices:
+        return choices[name]
+    if name in model.fields and len(model.key) == 1:
+        # A column that holds keys without a constraint to say so.
+        remote = (model.key[0].column,)
+        return Reference(
+            fields=(model.fields[name],), remote=remote, target=model, enforced=False, deferred=False
+        )
+    advice = hint(name or "", choices or model.fields)
+    raise KeyError(f"Name the field of {model.name} that holds its parent's key with parent=; {advice}")

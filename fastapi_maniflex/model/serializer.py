@@ -5,15 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, time
 from decimal import Decimal
 from enum import Enum
+from functools import partial
 from typing import Any
 from uuid import UUID
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.annotations import is_subclass, metadata_of
 from fastapi_maniflex.model.kinds import kind_of_annotation
+from fastapi_maniflex.model.locales import Wish, resolved, translations_in
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -35,8 +37,44 @@ class Serializer:
         self._public = {name: field.public_name for name, field in model.fields.items()} | model.computed
         self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
         self._is_simple = _is_simple(model, readable)
+        self._expressions = {
+            name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
+        }
+        self._has_more = bool(model.expressions or model.supplied or model.translated)
 
     def dump(
+        self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str], wish: Wish
+    ) -> list[Json]:
+        output = self._dump_declared(rows, selected, concealed)
+        if self._has_more:
+            for field in self.model.translated:
+                self._translate(field, output, wish)
+            for name in [*self._expressions, *self.model.supplied]:
+                if name not in concealed and (selected is None or name in selected):
+                    self._add(name, rows, output)
+        return output
+
+    def _add(self, name: str, rows: Sequence[Row], output: list[Json]) -> None:
+        # A supplied value is JSON already.
+        to_json = self._expressions.get(name)
+        for row, json in zip(rows, output, strict=True):
+            if name in row:
+                json[name] = to_json(row[name]) if to_json else row[name]
+
+    def _translate(self, field: FieldSpec, output: list[Json], wish: Wish) -> None:
+        name, rules, mode = field.public_name, self.model.locales, self.model.mode_of(field)
+        chain = rules.chain(wish, field.translated)
+        blank = None if field.column.nullable else ""
+        for json in output:
+            if name in json:
+                translations = translations_in(json[name], chain[-1])
+                whole = None if json[name] is None and blank is None else translations
+                is_whole = mode == "dynamic" and wish.named is None
+                json[name] = whole if is_whole else resolved(translations, chain) or blank
+                if mode == "split":
+                    json[name + rules.suffix] = whole
+
+    def _dump_declared(
         self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str]
     ) -> list[Json]:
         names = [
@@ -52,7 +90,8 @@ class Serializer:
             # A model serialiser is written for whole rows.
             keys = {self._public[name] for name in names}
             return [
-                {key: json[key] for key in json if key in keys} for json in self.dump(rows, None, concealed)
+                {key: json[key] for key in json if key in keys}
+                for json in self._dump_declared(rows, None, concealed)
             ]
         if self.model.runs_code_on_output:
             output = [self._dump_instance(row, set(dumped_names)) for row in rows]
@@ -99,6 +138,10 @@ class Serializer:
         return json
 
 
+def json_dumper(annotation: Any) -> Callable[[Any], Any]:
+    return partial(TypeAdapter(annotation).dump_python, mode="json", by_alias=True, warnings=False)
+
+
 def _is_simple(model: ModelSpec, fields: Sequence[FieldSpec]) -> bool:
     """Whether the class says nothing about output, so that each value's own type decides its JSON."""
     configured = any(key.startswith(("ser_json", "json_encoders")) for key in model.cls.model_config)
@@ -120,16 +163,17 @@ def serialize(
     rows: Sequence[Any],
     serializer_of: Callable[[ModelSpec], Serializer],
     concealed_in: Callable[[ModelSpec], frozenset[str]],
+    wish: Wish,
 ) -> list[Json]:
     """Serialise rows and the related rows that they carry. An included row looks like a direct read."""
     model = selection.model
-    rows = [row if type(row) is Row else _as_row(model, row) for row in rows]
-    output = serializer_of(model).dump(rows, selection.fields, concealed_in(model))
+    rows = [row if type(row) is Row else as_row(model, row) for row in rows]
+    output = serializer_of(model).dump(rows, selection.fields, concealed_in(model), wish)
     for relation, nested in selection.includes.items():
         values = [row.get(relation.name) for row in rows]
         groups = [value or [] if relation.to_many else [value] if value else [] for value in values]
         related = iter(
-            serialize(nested, [row for group in groups for row in group], serializer_of, concealed_in)
+            serialize(nested, [row for group in groups for row in group], serializer_of, concealed_in, wish)
         )
         for json, group in zip(output, groups, strict=True):
             members = [next(related) for _ in group]
@@ -137,9 +181,9 @@ def serialize(
     return output
 
 
-def _as_row(model: ModelSpec, value: Any) -> Row:
+def as_row(model: ModelSpec, value: Any) -> Row:
     """Hooks may leave a mapping or a model instance as the result."""
     if isinstance(value, Mapping):
-        return Row(value)
+        return value if isinstance(value, Row) else Row(value)
     loaded = {name: value.__dict__[name] for name in model.relations if name in value.__dict__}
     return Row({name: getattr(value, name) for name in model.fields} | loaded)

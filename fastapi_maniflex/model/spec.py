@@ -1,6 +1,6 @@
 """The description of a model that every other layer reads."""
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
@@ -11,12 +11,23 @@ from sqlalchemy import Column, ColumnElement, FromClause
 from sqlalchemy.orm import Mapper, RelationshipProperty
 from sqlmodel import SQLModel
 
+from fastapi_maniflex.model.locales import LocaleRules, Mode, Translated
 from fastapi_maniflex.model.markers import Marker
 from fastapi_maniflex.model.storage import Storage
 
 M = TypeVar("M", bound=Marker)
 
 Key = tuple[Any, ...]
+
+
+@dataclass(eq=False)
+class Sources:
+    """The registered models, and the fields of theirs, that a piece of the app's SQL reads."""
+
+    # Set where the app has lifted their rules.
+    unscoped: bool = False
+    models: "tuple[ModelSpec, ...]" = ()
+    fields: "tuple[tuple[ModelSpec, FieldSpec], ...]" = ()
 
 
 @dataclass(eq=False, kw_only=True)
@@ -44,6 +55,9 @@ class FieldSpec:
     required: bool
     # Tells this field from every other in a statement's parameter names.
     serial: int = field(default_factory=count().__next__)
+    translated: Translated | None = None
+    # Set for a named SQL expression, whose `attribute` is that expression and whose column is in no table.
+    sources: "Sources | None" = None
 
     def marker(self, kind: type[M]) -> M | None:
         return next((marker for marker in self.markers if isinstance(marker, kind)), None)
@@ -80,6 +94,36 @@ class Reference:
 
 
 @dataclass(eq=False, kw_only=True)
+class Supplied:
+    """A field whose values a function of the app's supplies."""
+
+    name: str
+    function: Callable[..., Awaitable[Any]]
+    takes_page: bool
+    # Of one row's value.
+    annotation: Any
+    to_json: Callable[[Any], Any]
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    """The query that a model reads in place of a table."""
+
+    query: Any
+    sources: Sources
+
+
+@dataclass(frozen=True, slots=True)
+class SearchIndex:
+    fields: tuple[FieldSpec, ...]
+    language: str
+
+
+# Fields, each with whether it is descending.
+Order = tuple[tuple[FieldSpec, bool], ...]
+
+
+@dataclass(eq=False, kw_only=True)
 class ModelSpec:
     cls: type[SQLModel]
     mapper: Mapper[Any]
@@ -91,6 +135,13 @@ class ModelSpec:
     computed_markers: dict[str, tuple[Marker, ...]]
     relations: dict[str, Relation] = field(default_factory=dict)
     references: list[Reference] = field(default_factory=list)
+    expressions: dict[str, FieldSpec] = field(default_factory=dict)
+    supplied: dict[str, Supplied] = field(default_factory=dict)
+    view: View | None = None
+    search: SearchIndex | None = None
+    locales: LocaleRules = field(default_factory=LocaleRules)
+    default_order: Order = ()
+    cursor_order: Order = ()
 
     @property
     def name(self) -> str:
@@ -98,7 +149,22 @@ class ModelSpec:
 
     @cached_property
     def public_fields(self) -> dict[str, FieldSpec]:
-        return {spec.public_name: spec for spec in self.fields.values()}
+        return {spec.public_name: spec for spec in self.fields.values()} | self.expressions
+
+    @cached_property
+    def translated(self) -> tuple[FieldSpec, ...]:
+        return tuple(spec for spec in self.fields.values() if spec.translated)
+
+    def add_expression(self, spec: FieldSpec) -> None:
+        self.expressions[spec.name] = self.public_fields[spec.name] = spec
+
+    def mode_of(self, spec: FieldSpec) -> Mode:
+        return (spec.translated and spec.translated.mode) or self.locales.mode
+
+    def companions(self) -> dict[str, FieldSpec]:
+        """The translated fields that replies also give whole, by the key that holds the map."""
+        split = [spec for spec in self.translated if self.mode_of(spec) == "split"]
+        return {spec.public_name + self.locales.suffix: spec for spec in split}
 
     @cached_property
     def runs_code_on_output(self) -> bool:

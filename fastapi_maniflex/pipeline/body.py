@@ -33,7 +33,7 @@ async def read_json(request: Request, limits: Limits) -> Any:
         raise ApiError(
             415, "UNSUPPORTED_MEDIA_TYPE", f"the body is in {quoted(charset[1])}; send it as UTF-8"
         )
-    return _decode(raw, limits.body_depth)
+    return decode_json(raw, limits.body_depth)
 
 
 async def read_bytes(request: Request, limit: int) -> bytes:
@@ -63,7 +63,7 @@ def _invalid(message: str) -> ApiError:
     return ApiError(400, "INVALID_JSON", message)
 
 
-def _decode(raw: bytes, max_depth: int) -> Any:
+def decode_json(raw: bytes, max_depth: int) -> Any:
     too_deep = f"the body may be nested at most {max_depth} deep"
     try:
         text = raw.decode(json.detect_encoding(raw))

@@ -9,6 +9,7 @@ from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.db.deadline import Deadline
 from fastapi_maniflex.db.failures import Intent
 from fastapi_maniflex.db.unit import UnitOfWork, transaction_ended
+from fastapi_maniflex.model.locales import Wish
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.catalog import Catalog, Entry
 from fastapi_maniflex.pipeline.vocabulary import Operation
@@ -52,6 +53,7 @@ class Call:
     # The query parameters that the route's dependencies take.
     declared_parameters: Collection[str] = ()
     failed: bool = False
+    wish: Wish | None = None
     after_commit: list[Callable[[], Any]] = field(default_factory=list)
     # The caller as other models have met it, and those whose every guard it has passed.
     views: "dict[tuple[Entry, Operation], Context]" = field(default_factory=dict)

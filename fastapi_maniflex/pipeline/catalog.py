@@ -40,6 +40,10 @@ class Catalog:
     settings: Settings
     background: Background
     has_scopes: bool
+    # Whether any model has such fields. Most requests can skip the work that they bring.
+    has_expressions: bool
+    has_supplied: bool
+    has_locales: bool
 
     def entry(self, cls: type[Any]) -> Entry:
         if cls not in self.entries:

@@ -7,7 +7,7 @@ from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
-from fastapi_maniflex.pipeline.reach import admit_query, visibility_of
+from fastapi_maniflex.pipeline.reach import admit_query, admit_sources, choose_expressions, visibility_of
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
 
 
@@ -29,13 +29,24 @@ async def authorize(ctx: Context) -> None:
         ctx._known_scope = None
         visibility = await visibility_of(ctx, ctx._entry, ctx.operation)
         visibility.require(ctx._entry.model)
+    if (view := access.model.view) is not None:
+        await admit_sources(ctx, view.sources)
 
 
 async def admit(ctx: Context) -> None:
     """Closes the Deserialize step: what the client asked for is held to what it may ask."""
     query, entry = ctx.query, ctx._entry
-    if query.filters or query.sort or query.selection.includes or query.with_deleted:
+    if (
+        query.filters
+        or query.sort
+        or query.selection.includes
+        or query.with_deleted
+        or query.search
+        or query.aggregation
+    ):
         await admit_query(ctx)
+    if ctx._call.catalog.has_expressions and ctx.operation is not Operation.DELETE and not query.aggregation:
+        await choose_expressions(ctx)
     if ctx.operation in WITH_BODY:
         ctx.body = entry.gate.admit(ctx.body)
         ctx._unknown_keys = ctx.body.keys() - entry.model.fields.keys()
@@ -90,6 +101,8 @@ def _changes_nothing(ctx: Context, spec: FieldSpec, value: Any) -> bool:
         current = ctx.stored[spec.name]
     else:
         return False
+    if spec.translated:
+        value = ctx._entry.gate.with_translations({spec.name: value}, ctx.stored, ctx._wish)[spec.name]
     try:
         return bool(spec.storage.to_column(value) == spec.storage.to_column(current))
     except (ValueError, TypeError):

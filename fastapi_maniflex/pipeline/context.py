@@ -1,7 +1,7 @@
 """What the steps and hooks of one request share."""
 
 import logging
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -16,6 +16,7 @@ from fastapi_maniflex.db.scope import Scope
 from fastapi_maniflex.db.threads import on_event_loop
 from fastapi_maniflex.db.unit import UnitOfWork
 from fastapi_maniflex.db.writes import Locked
+from fastapi_maniflex.model.locales import NO_WISH, Wish
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.serializer import serialize
@@ -23,11 +24,13 @@ from fastapi_maniflex.pipeline.call import Call
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.reach import concealed_in
+from fastapi_maniflex.pipeline.reach import concealed_in, entered
 from fastapi_maniflex.pipeline.repository import Repository
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.search import SearchHit, search
+from fastapi_maniflex.pipeline.vocabulary import Operation, governing
 from fastapi_maniflex.query.query import Query
 from fastapi_maniflex.query.values import parse_key
+from fastapi_maniflex.query.wishes import parse_wish
 
 M = TypeVar("M", bound=SQLModel)
 P = ParamSpec("P")
@@ -92,6 +95,11 @@ class Context:
         return RequestLogger(self.request, self._call.catalog.settings.service_name)
 
     @property
+    def locale(self) -> str:
+        """The locale that the request asks for, if the model supports it, or else the default."""
+        return self._entry.model.locales.chain(self._wish)[0]
+
+    @property
     def session(self) -> Any:
         """The request's `Session` or `AsyncSession`. Do not commit it: the pipeline does."""
         unit = self._unit
@@ -109,6 +117,17 @@ class Context:
     def repo(self, model: type[M]) -> Repository[M]:
         """Reads and writes a registered model in this transaction, within the caller's scope."""
         return Repository(self, self._call.catalog.entry(model))
+
+    async def search(
+        self,
+        text: str,
+        *,
+        models: Iterable[type[SQLModel]] | None = None,
+        limit: int = 20,
+        per_model: int | None = None,
+    ) -> list[SearchHit]:
+        """The best matches among the searchable models that the caller may list."""
+        return await search(self, text, models, limit, per_model, partial(entered, self))
 
     def after_commit(self, callback: Callable[P, Any], *args: P.args, **kwargs: P.kwargs) -> None:
         """Call a function once the transaction has committed, and never if it rolls back."""
@@ -134,13 +153,30 @@ class Context:
         many = isinstance(result, list | tuple)
         rows = result if many else [result]
         output = serialize(
-            self.query.selection, rows, self._call.catalog.serializer_of, partial(concealed_in, self)
+            self.query.selection,
+            rows,
+            self._call.catalog.serializer_of,
+            partial(concealed_in, self),
+            self._wish,
         )
         return output if many else output[0]
 
     @property
     def _unit(self) -> UnitOfWork:
         return self._call.unit(self._entry)
+
+    @property
+    def _wish(self) -> Wish:
+        call = self._call
+        if not call.catalog.has_locales:
+            return NO_WISH
+        if call.wish is None:
+            named, header = (
+                self.request.query_params.get("locale"),
+                self.request.headers.get("accept-language", ""),
+            )
+            call.wish = parse_wish(named, header, strict="locale" not in call.declared_parameters)
+        return call.wish
 
     @property
     def _has_key(self) -> bool:
@@ -152,7 +188,10 @@ class Context:
 
     def _scope(self) -> Scope:
         if self._known_scope is None or self._known_scope[0] is not self.principal:
-            self._known_scope = (self.principal, self._entry.access.scope(self))
+            # A scope that is written for delete must also hold for restore.
+            operation = governing(self.operation)
+            asked = self if operation is self.operation else self._as(self._entry, operation, self.principal)
+            self._known_scope = (self.principal, self._entry.access.scope(asked))
         return self._known_scope[1]
 
     def _is(self, entry: Entry, operation: Operation) -> bool:

@@ -5,13 +5,15 @@ from functools import reduce
 from operator import and_
 from typing import TYPE_CHECKING
 
-from fastapi_maniflex.db.related import reached_through
+from starlette.exceptions import HTTPException
+
 from fastapi_maniflex.db.scope import EVERY_ROW, UNSCOPED, Reach, Scope, Visibility
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation, Sources
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import forbidden
 from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.query.query import Search
 
 if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
@@ -24,12 +26,54 @@ async def admit_query(ctx: "Context") -> None:
     for relation in {*query.selection.relations(), *(step for path in paths for step in path.relations)}:
         await _admit_relation(ctx, relation)
     for path in paths:
-        _refuse_concealed(ctx, path.relations[-1].target if path.relations else query.model, [path.field])
+        _refuse_concealed(ctx, path.owner(query.model), [path.field])
+        if path.field.sources is not None:
+            await admit_sources(ctx, path.field.sources)
+    if query.search is not None:
+        query.search = readable_part(ctx, query.search)
     if query.with_deleted:
         entry = entries[query.model.cls]
         if entry.operations.isdisjoint((Operation.DELETE, Operation.RESTORE)):
             raise forbidden(f"deleted rows of {entry.model.name} are for callers who may delete")
         await _enter(ctx, entry, Operation.DELETE)
+
+
+def readable_part(ctx: "Context", search: Search) -> Search:
+    """A search of only those fields that the caller may read."""
+    model = ctx._entry.model
+    concealed = concealed_in(ctx, model)
+    fields = tuple(field for field in search.fields if field.name not in concealed)
+    _refuse_concealed(ctx, model, () if fields else search.fields)
+    return Search(search.text, fields)
+
+
+async def admit_sources(ctx: "Context", sources: Sources) -> None:
+    """SQL that reads a model's table is a list of that model."""
+    for model in sources.models:
+        await _enter(ctx, ctx._call.catalog.entries[model.cls], Operation.LIST)
+    for model, field in sources.fields:
+        _refuse_concealed(ctx, model, [field])
+
+
+async def choose_expressions(ctx: "Context") -> None:
+    """Those that read what the caller may not are left out, like any field that it may not read."""
+    for level in ctx.query.selection.levels():
+        concealed, chosen = concealed_in(ctx, level.model), []
+        for name, field in level.model.expressions.items():
+            if field.sources is not None and level.wants(name) and name not in concealed:
+                try:
+                    await admit_sources(ctx, field.sources)
+                    chosen.append(field)
+                except HTTPException as refusal:
+                    if refusal.status_code not in (401, 403):
+                        raise
+        level.expressions = tuple(chosen)
+
+
+async def entered(ctx: "Context", entry: Entry) -> "Context":
+    """The caller as a model's list route would see it. Raises if that would refuse."""
+    await _enter(ctx, entry, Operation.LIST)
+    return ctx if ctx._is(entry, Operation.LIST) else ctx._call.views[entry, Operation.LIST]
 
 
 async def _admit_relation(ctx: "Context", relation: Relation) -> None:
@@ -95,10 +139,10 @@ async def visibility_of(
     ctx: "Context",
     entry: Entry,
     *operations: Operation,
-    reached: Iterable[Relation] = (),
+    reached: Iterable[tuple[ModelSpec, Reach]] = (),
     written: Collection[str] = (),
 ) -> Visibility:
-    """The caller's scopes, for statements on `entry` that follow `reached` and write the fields `written`."""
+    """The caller's scopes, for statements on `entry` that also read `reached` and write `written`."""
     call = ctx._call
     if not call.catalog.has_scopes:
         return UNSCOPED
@@ -113,7 +157,7 @@ async def visibility_of(
     keys = [key for key in entry.model.references if any(spec.name in written for spec in key.fields)]
     touched = [
         (entry.model, Reach.DIRECT),
-        *reached_through(reached),
+        *reached,
         *((key.target, Reach.KEY) for key in keys),
     ]
     for model, reach in touched:

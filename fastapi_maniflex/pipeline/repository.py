@@ -5,12 +5,17 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from sqlmodel import SQLModel
 
+from fastapi_maniflex.db.aggregates import aggregate
+from fastapi_maniflex.db.columns import reached_in_all
 from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.matching import Criteria
 from fastapi_maniflex.db.plain_writes import Written
-from fastapi_maniflex.db.reads import Criteria, Reader
+from fastapi_maniflex.db.reads import Reader
 from fastapi_maniflex.db.scope import UNSCOPED, Visibility
+from fastapi_maniflex.db.trees import Walk, walk
 from fastapi_maniflex.db.writes import Locked, Writer
 from fastapi_maniflex.errors import hint
+from fastapi_maniflex.model.relations import parent_reference
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key
@@ -18,7 +23,9 @@ from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
 from fastapi_maniflex.pipeline.reach import visibility_of
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.query.aggregates import add_aggregation
+from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.query import Query
 from fastapi_maniflex.query.values import parse_key
 
@@ -63,6 +70,61 @@ class Repository(Generic[M]):
             Operation.LIST, query.selection, lambda reader: reader.count(query, Criteria(where))
         )
 
+    async def aggregate(
+        self,
+        *where: Any,
+        select: Sequence[Mapping[str, Any]] = (),
+        group_by: Sequence[str] = (),
+        having: Sequence[Mapping[str, Any]] = (),
+        order_by: Sequence[Mapping[str, Any]] = (),
+        limit: int | None = None,
+    ) -> Sequence[Row]:
+        """Groups and measures, in the grammar of `GET /aggregate`, of any fields by attribute name."""
+        query = Query(self._selection(()), _NO_LIMIT)
+        names = Names(query.model, self._call.catalog.limits, self._ctx._wish, trusted=True)
+        spec = {
+            "select": select,
+            "group_by": group_by,
+            "having": having,
+            "order_by": order_by,
+            "limit": limit,
+        }
+        asked = add_aggregation(query, spec, names)
+        visibility = await self._visibility(Operation.LIST, reached=reached_in_all(query))
+        found = await self._call.unit(self._entry).run(
+            lambda db: aggregate(db, visibility, query, asked, Criteria(where))
+        )
+        return found.rows
+
+    async def descendants(
+        self, key: Any, *where: Any, depth: int = 100, parent: str | None = None
+    ) -> Sequence[tuple[M, int]]:
+        """A row and those beneath it, each with its depth, nearest first."""
+        return await self._walk(key, where, depth, parent, upward=False)
+
+    async def ancestors(
+        self, key: Any, *where: Any, depth: int = 100, parent: str | None = None
+    ) -> Sequence[tuple[M, int]]:
+        """A row, its parent and so on, each with its distance."""
+        return await self._walk(key, where, depth, parent, upward=True)
+
+    async def _walk(
+        self, key: Any, where: Sequence[Any], depth: int, parent: str | None, *, upward: bool
+    ) -> Sequence[tuple[M, int]]:
+        model, most = self._entry.model, self._call.catalog.limits.tree_rows
+        to_parent = parent_reference(model, parent)
+        asked = Walk(
+            model=model,
+            start=self._key(key),
+            to_parent=to_parent,
+            upward=upward,
+            depth=min(depth, most),
+            where=where,
+        )
+        visibility = await self._visibility(Operation.LIST)
+        found = await self._call.unit(self._entry).run(lambda db: walk(db, visibility, asked, most))
+        return [(self._instance(row), distance) for row, distance in found]
+
     async def read(self, key: Any, *, include: Sequence[str] = ()) -> M:
         selection, parsed = self._selection(include), self._key(key)
         found = await self._read(Operation.READ, selection, lambda reader: reader.row(selection, parsed))
@@ -98,15 +160,22 @@ class Repository(Generic[M]):
         )
 
     async def _visibility(self, operation: Operation, **touched: Any) -> Visibility:
+        if operation not in READING:
+            self._require_table()
         return await visibility_of(self._ctx, self._entry, operation, **touched) if self._scoped else UNSCOPED
 
     async def _read(self, operation: Operation, selection: Selection, work: Callable[[Reader], T]) -> T:
-        visibility = await self._visibility(operation, reached=selection.relations())
+        visibility = await self._visibility(operation, reached=reached_in_all(Query(selection, 1)))
         return await self._call.unit(self._entry).run(
             lambda db: work(Reader(db, visibility, self._call.catalog.limits))
         )
 
+    def _require_table(self) -> None:
+        if self._entry.model.view is not None:
+            raise TypeError(f"{self._entry.model.name} is a query model, which can only be read")
+
     async def _lock(self, operation: Operation, key: Key) -> Locked:
+        self._require_table()
         visibility = await self._visibility(operation)
         return await self._call.unit(self._entry).run(
             lambda db: Writer(db, visibility, self._entry.gate).lock(key), "write"
@@ -126,7 +195,9 @@ class Repository(Generic[M]):
         model, dialect = self._entry.model, self._call.unit(self._entry).dialect.name
         for name in values.keys() - model.fields.keys():
             raise KeyError(f"{model.name} has no field {name!r}; {hint(name, model.fields)}")
-        valid = self._entry.gate.validate(values, stored=stored, dialect=dialect, from_client=False)
+        valid = self._entry.gate.validate(
+            values, stored=stored, dialect=dialect, wish=self._ctx._wish, from_client=False
+        )
         return await encode(self._call, self._entry, valid)
 
     def _written(self, writer: Writer, written: Written) -> Row:

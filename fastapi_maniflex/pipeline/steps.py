@@ -5,6 +5,7 @@ from typing import Any
 from pydantic_core import to_json
 from starlette.responses import Response
 
+from fastapi_maniflex.db.columns import reached_in_all
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.plain_writes import Written
 from fastapi_maniflex.db.reads import Found, Reader
@@ -17,16 +18,21 @@ from fastapi_maniflex.pipeline.checkpoints import refuse_withheld
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.reach import visibility_of
 from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation, Step
+from fastapi_maniflex.query.cursors import encode_cursor
+from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.parse import parse_query
+
+
+def names_for(ctx: Context) -> Names:
+    return Names(ctx._entry.model, ctx._call.catalog.limits, ctx._wish)
 
 
 async def deserialize(ctx: Context) -> None:
     call = ctx._call
-    if ctx.request.scope["query_string"]:
+    if ctx.request.scope["query_string"] or ctx._entry.model.default_order or call.catalog.has_locales:
         parsed = parse_query(
-            ctx._entry.model,
+            names_for(ctx),
             ctx.request.query_params.multi_items(),
-            call.catalog.limits,
             listing=ctx.operation is Operation.LIST,
             declared=call.declared_parameters,
         )
@@ -51,7 +57,9 @@ async def validate(ctx: Context) -> None:
         await ctx._unit.run(lambda db: _locked(ctx, Writer(db, visibility, entry.gate)))
     if ctx.operation in WITH_BODY:
         refuse_withheld(ctx)
-        ctx.body = entry.gate.validate(ctx.body, stored=ctx.stored, dialect=ctx._unit.dialect.name)
+        ctx.body = entry.gate.validate(
+            ctx.body, stored=ctx.stored, dialect=ctx._unit.dialect.name, wish=ctx._wish
+        )
 
 
 async def service(ctx: Context) -> None:
@@ -60,7 +68,9 @@ async def service(ctx: Context) -> None:
 
 async def visibility_for_db(ctx: Context) -> Visibility:
     operations = (ctx.operation, Operation.DELETE) if ctx.query.with_deleted else (ctx.operation,)
-    return await visibility_of(ctx, ctx._entry, *operations, reached=ctx.query.relations(), written=ctx.body)
+    return await visibility_of(
+        ctx, ctx._entry, *operations, reached=reached_in_all(ctx.query), written=ctx.body
+    )
 
 
 async def db(ctx: Context) -> None:
@@ -69,6 +79,9 @@ async def db(ctx: Context) -> None:
     if ctx.operation is Operation.LIST:
         ctx.result = found.rows
         ctx.meta |= {"has_more": found.has_more} if found.total is None else {"total": found.total}
+        for key, cursor in ("next_cursor", found.after), ("prev_cursor", found.before):
+            if cursor is not None:
+                ctx.meta[key] = encode_cursor(ctx.query.model, ctx.query.sort, cursor)
     else:
         ctx.result = found.rows[0]
     if found.truncated:
@@ -83,15 +96,23 @@ async def response(ctx: Context) -> None:
     if ctx.operation is Operation.LIST:
         ctx.result = list(ctx.result or ())
         total, limit = meta.get("total", len(ctx.result)), ctx.query.limit
-        paging = {"page": ctx.query.page, "limit": limit}
+        paging = {"limit": limit} if ctx.query.cursor else {"page": ctx.query.page, "limit": limit}
         meta = ({"total": total, **paging, "pages": -(-total // limit)} if ctx.query.count else paging) | meta
     elif ctx.result is None:
         raise not_found(ctx._entry.model.name)
-    envelope = {"data": ctx.serialize(ctx.result)}
-    if meta:
-        envelope["meta"] = meta
-    status = 201 if ctx.operation is Operation.CREATE else 200
-    ctx.response = Response(to_json(envelope, inf_nan_mode="null"), status, media_type="application/json")
+    reply(ctx, ctx.serialize(ctx.result), meta, 201 if ctx.operation is Operation.CREATE else 200)
+
+
+def reply(ctx: Context, data: Any, meta: dict[str, Any], status: int = 200) -> None:
+    """Answer with JSON values in the envelope."""
+    headers = None
+    if ctx._call.catalog.has_locales:
+        if ctx._entry.model.locales.is_rtl(ctx._wish):
+            meta = meta | {"_dir": "rtl"}
+        if any(level.model.locales.from_header for level in ctx.query.selection.levels()):
+            headers = {"Vary": "Accept-Language"}
+    envelope = {"data": data, "meta": meta} if meta else {"data": data}
+    ctx.response = Response(to_json(envelope, inf_nan_mode="null"), status, headers, "application/json")
 
 
 DEFAULT_STEPS = {

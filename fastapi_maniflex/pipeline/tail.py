@@ -11,6 +11,7 @@ from fastapi_maniflex.pipeline import steps
 from fastapi_maniflex.pipeline.checkpoints import seal
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage
+from fastapi_maniflex.pipeline.supplying import supply
 from fastapi_maniflex.pipeline.vocabulary import READING, Operation
 
 
@@ -20,6 +21,11 @@ def tail_of(ctx: Context, stages: Sequence[Stage]) -> int | None:
         return None
     entry = ctx._entry
     fitting: list[Any] = [steps.response, steps.db]
+    may_include = ctx._call.catalog.has_supplied and (
+        ctx.request.scope["query_string"] or ctx._call.runs_app_code
+    )
+    if not (entry.model.supplied or may_include):
+        fitting.append(supply)
     if not entry.encoders:
         fitting += [seal, steps.service]
         # A model validator may set a foreign key, whose model's hooks would then have to run.

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.query.names import resolve_field
+from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, PATTERNS, SPELLINGS, Operator
+from fastapi_maniflex.query.paths import FieldPath, shows_members
 from fastapi_maniflex.query.query import Filter
 
 _GROUPED = re.compile(r"filter\[([0-9]{1,9})\]")
@@ -16,10 +18,9 @@ _LIST_ITEM = re.compile(r"((?:[^,\\]|\\.?)*+),", re.DOTALL)
 _NULL_SPELLED_AS_VALUE = {Operator.EQ: Operator.IS_NULL, Operator.NEQ: Operator.NOT_NULL}
 
 
-def parse_filters(
-    model: ModelSpec, parameters: list[tuple[str, str]], limits: Limits
-) -> list[tuple[Filter, ...]]:
+def parse_filters(names: Names, parameters: list[tuple[str, str]]) -> list[tuple[Filter, ...]]:
     """Each plain `filter` is a group of its own. Those that share a `filter[n]` form one."""
+    limits = names.limits
     if len(parameters) > limits.filters:
         raise invalid_query(f"a request may have at most {limits.filters} filters")
     groups: dict[int, list[Filter]] = {}
@@ -32,47 +33,71 @@ def parse_filters(
             raise invalid_query(
                 f"{quoted(name)} is not a filter; write filter=, or filter[0]= for an OR group"
             )
-        groups.setdefault(group, []).append(_parse_filter(model, text, limits))
-    lists = (member.value for group in groups.values() for member in group if member.operator in LISTS)
-    if sum(map(len, lists)) > limits.query_values:
+        groups.setdefault(group, []).append(_parse_filter(names, text))
+    parsed = [tuple(group) for group in groups.values()]
+    check_size(parsed, limits)
+    return parsed
+
+
+def check_size(groups: Iterable[tuple[Filter, ...]], limits: Limits) -> None:
+    members = [member for group in groups for member in group if member.from_client]
+    if len(members) > limits.filters:
+        raise invalid_query(f"a request may have at most {limits.filters} filters")
+    if sum(len(member.value) for member in members if member.operator in LISTS) > limits.query_values:
         raise invalid_query(f"the filters of a request may have at most {limits.query_values} values in all")
-    return [tuple(group) for group in groups.values()]
 
 
-def _parse_filter(model: ModelSpec, text: str, limits: Limits) -> Filter:
+def _parse_filter(names: Names, text: str) -> Filter:
     name, _, rest = text.partition(":")
     spelling, has_value, value = rest.partition(":")
     if not spelling:
         raise invalid_query(f"filter {quoted(text)} should read field:operator:value")
-    path = resolve_field(model, name, "filterable", limits)
-    operator = SPELLINGS.get(spelling)
-    if operator is None:
-        raise invalid_query(f"there is no operator {quoted(spelling)}; {hint(spelling, SPELLINGS)}")
+    path = names.field(name, "filterable")
+    operator = operator_named(spelling)
     if operator in NULL_TESTS:
         if value not in ("", "true"):
             raise invalid_query(f"'{operator}' takes no value; write {path}:{operator}")
         return Filter.of(path, operator)
     if not has_value or (operator in LISTS and not value):
         raise invalid_query(f"'{operator}' on '{path}' needs a value")
-    if value == "null" and operator in _NULL_SPELLED_AS_VALUE and path.field.storage.kind is not Kind.TEXT:
-        return Filter.of(path, _NULL_SPELLED_AS_VALUE[operator])
+    if value == "null" and operator in _NULL_SPELLED_AS_VALUE and path.kind is not Kind.TEXT:
+        return checked_filter(names, path, operator, None)
+    is_list = operator in LISTS or operator is Operator.BETWEEN
+    return checked_filter(names, path, operator, _split_list(value) if is_list else value)
+
+
+def operator_named(spelling: str) -> Operator:
+    if spelling not in SPELLINGS:
+        raise invalid_query(f"there is no operator {quoted(spelling)}; {hint(spelling, SPELLINGS)}")
+    return SPELLINGS[spelling]
+
+
+def checked_filter(names: Names, path: FieldPath, operator: Operator, value: Any) -> Filter:
+    """A filter in any grammar. The value is text, a list of texts, or None."""
+    limits = names.limits
+    if value is None:
+        operator = _NULL_SPELLED_AS_VALUE.get(operator, operator)
+    if (value is None) != (operator in NULL_TESTS):
+        raise invalid_query(f"'{operator}' on '{path}' {'needs a' if value is None else 'takes no'} value")
+    if isinstance(value, list) != (operator in LISTS or operator is Operator.BETWEEN):
+        wanted = "one value" if isinstance(value, list) else "a list of values"
+        raise invalid_query(f"'{operator}' on '{path}' takes {wanted}")
+    if isinstance(value, list) and len(value) > limits.list_values:
+        raise invalid_query(f"a list may have at most {limits.list_values} values")
     if operator in PATTERNS and len(value) > limits.pattern_length:
         raise invalid_query(f"the text for '{operator}' may have at most {limits.pattern_length} characters")
-    if operator in LISTS or operator is Operator.BETWEEN:
-        return Filter.of(path, operator, _split_list(value, limits))
-    return Filter.of(path, operator, value)
+    checked = Filter.of(path, operator, value)
+    if operator is Operator.HAS and not (names.trusted or shows_members(path.owner(names.model), path.field)):
+        raise invalid_query(f"operator 'has' does not apply to '{path}'")
+    return checked
 
 
-def _split_list(text: str, limits: Limits) -> list[str]:
-    if "\\" in text:
-        # A lone backslash at the very end is itself, not an escape for the comma added here.
-        odd = (len(text) - len(text.rstrip("\\"))) % 2
-        items = [re.sub(r"\\([,\\])", r"\1", item) for item in _LIST_ITEM.findall(text + "\\" * odd + ",")]
-    else:
-        items = text.split(",")
-    if len(items) > limits.list_values:
-        raise invalid_query(f"a list may have at most {limits.list_values} values")
-    return items
+def _split_list(text: str) -> list[str]:
+    if "\\" not in text:
+        return text.split(",")
+    # A lone backslash at the very end is itself, not an escape for the comma added here.
+    odd = (len(text) - len(text.rstrip("\\"))) % 2
+    return [re.sub(r"\\([,\\])", r"\1", item) for item in _LIST_ITEM.findall(text + "\\" * odd + ",")]
 
 
 def asks_for_deleted(model: ModelSpec, groups: Iterable[tuple[Filter, ...]]) -> bool:

@@ -20,6 +20,7 @@ class Operator(StrEnum):
     CONTAINS = auto()
     STARTS_WITH = auto()
     ENDS_WITH = auto()
+    HAS = auto()
     IS_NULL = auto()
     NOT_NULL = auto()
 
@@ -38,5 +39,8 @@ OPERATORS_FOR: dict[Kind, tuple[Operator, ...]] = {
     **dict.fromkeys((Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.UUID), _ORDERED),
     **dict.fromkeys((Kind.DATETIME, Kind.DATE, Kind.TIME, Kind.DURATION), _ORDERED),
     **dict.fromkeys((Kind.BOOLEAN, Kind.ENUM, Kind.OTHER), _EQUALITY),
-    **dict.fromkeys((Kind.BYTES, Kind.JSON, Kind.ARRAY), NULL_TESTS),
+    **dict.fromkeys((Kind.JSON, Kind.ARRAY), (Operator.HAS, *NULL_TESTS)),
+    Kind.BYTES: NULL_TESTS,
 }
+# What lies under a key in a JSON column may be of any type.
+OPERATORS_FOR_KEY = (*OPERATORS_FOR[Kind.TEXT], Operator.HAS)

@@ -5,25 +5,24 @@ from collections.abc import Collection, Iterable
 from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import ModelSpec, Order
+from fastapi_maniflex.query.cursors import decode_cursor, would_reveal
 from fastapi_maniflex.query.filters import asks_for_deleted, parse_filters
-from fastapi_maniflex.query.names import resolve_field, resolve_relations
-from fastapi_maniflex.query.query import Query, Sort
+from fastapi_maniflex.query.names import Names
+from fastapi_maniflex.query.paths import JsonKey
+from fastapi_maniflex.query.query import Query, Search, Sort
 
 _MAX_PAGE = 1_000_000_000
 _ROW_PARAMETERS = ("include", "select")
-_LIST_PARAMETERS = (*_ROW_PARAMETERS, "page", "limit", "sort", "count")
+PAGE_PARAMETERS = (*_ROW_PARAMETERS, "page", "limit", "sort", "count", "cursor")
+_LIST_PARAMETERS = (*PAGE_PARAMETERS, "q")
 
 
 def parse_query(
-    model: ModelSpec,
-    parameters: Iterable[tuple[str, str]],
-    limits: Limits,
-    *,
-    listing: bool,
-    declared: Collection[str] = (),
+    names: Names, parameters: Iterable[tuple[str, str]], *, listing: bool, declared: Collection[str] = ()
 ) -> Query:
     """`declared` names the parameters that belong to the route's dependencies."""
+    model, limits = names.model, names.limits
     known = _LIST_PARAMETERS if listing else _ROW_PARAMETERS
     given: dict[str, list[str]] = {}
     filters = []
@@ -34,28 +33,64 @@ def parse_query(
             if not listing:
                 raise invalid_query("filter applies to lists only; this route names its row in the path")
             filters.append((name, value))
-        elif listing and name not in declared:
+        elif listing and name not in declared and not (name == "locale" and model.translated):
             _refuse_bare_field(model, name, value)
 
-    query = Query(Selection(model), min(limits.default_page_size, limits.page_size))
+    query = Query(Selection(model), min(limits.default_page_size, limits.page_size), wish=names.wish)
     if "include" in given:
-        _parse_includes(query.selection, _items(given["include"]), limits)
+        _parse_includes(query.selection, _items(given["include"]), names)
     if "select" in given:
-        _parse_select(query.selection, _items(given["select"]), limits)
+        _parse_select(query.selection, _items(given["select"]), names)
     if "limit" in given:
-        query.limit = min(_positive("limit", given["limit"][-1]), limits.page_size)
+        query.limit = min(positive("limit", given["limit"][-1]), limits.page_size)
     if "page" in given:
-        query.page = _positive("page", given["page"][-1])
+        query.page = positive("page", given["page"][-1])
         if query.page > _MAX_PAGE:
             raise invalid_query(f"page may be at most {_MAX_PAGE}")
     if "count" in given:
         query.count = _flag("count", given["count"][-1])
     if "sort" in given:
-        query.sort = _parse_sort(model, _items(given["sort"]), limits)
+        query.sort = _parse_sort(names, _items(given["sort"]))
     if filters:
-        query.filters = parse_filters(model, filters, limits)
+        query.filters = parse_filters(names, filters)
         query.with_deleted = asks_for_deleted(model, query.filters)
+    if "q" in given and (model.search or "q" not in declared):
+        query.search = parse_search(model, given["q"][-1], limits)
+    if "cursor" in given and (model.cursor_order or "cursor" not in declared):
+        _parse_cursor(query, given["cursor"][-1], names)
+    elif listing and model.default_order and not (query.sort or query.search):
+        query.sort = _declared_sort(names, model.default_order)
     return query
+
+
+def parse_search(model: ModelSpec, text: str, limits: Limits) -> Search | None:
+    """None for blank text."""
+    if not text.strip():
+        return None
+    if model.search is None:
+        raise invalid_query(f"{model.name} has no searchable field, so q does not apply")
+    if len(text) > limits.search_length:
+        raise invalid_query(f"q may have at most {limits.search_length} characters")
+    if "\x00" in text:
+        raise invalid_query("q cannot contain the NUL character")
+    return Search(text, model.search.fields)
+
+
+def _parse_cursor(query: Query, token: str, names: Names) -> None:
+    model = names.model
+    if not model.cursor_order:
+        raise invalid_query(f"{model.name} has no cursors; use page")
+    if query.search is not None:
+        raise invalid_query("a search is ordered by relevance, which a cursor cannot follow; use page")
+    query.sort = query.sort or _declared_sort(names, model.cursor_order)
+    for term in query.sort:
+        if would_reveal(model, term.path):
+            raise invalid_query(f"a cursor cannot follow '{term.path}'; use page")
+    query.cursor, query.count, query.page = decode_cursor(model, query.sort, token, names.limits), False, 1
+
+
+def _declared_sort(names: Names, order: Order) -> list[Sort]:
+    return [Sort(names.whole((), field), descending) for field, descending in order]
 
 
 def _refuse_bare_field(model: ModelSpec, name: str, value: str) -> None:
@@ -79,7 +114,7 @@ def _flag(name: str, text: str) -> bool:
     return text.lower() in ("true", "1")
 
 
-def _positive(name: str, text: str) -> int:
+def positive(name: str, text: str) -> int:
     digits = text.lstrip("0")
     if not (digits.isascii() and digits.isdigit()):
         raise invalid_query(f"{name} should be a whole number of 1 or more, not {quoted(text)}")
@@ -87,7 +122,8 @@ def _positive(name: str, text: str) -> int:
     return int(digits[:18])
 
 
-def _parse_sort(model: ModelSpec, items: list[str], limits: Limits) -> list[Sort]:
+def _parse_sort(names: Names, items: list[str]) -> list[Sort]:
+    limits = names.limits
     if len(items) > limits.sort_terms:
         raise invalid_query(f"a request may have at most {limits.sort_terms} sort terms")
     terms = []
@@ -95,27 +131,30 @@ def _parse_sort(model: ModelSpec, items: list[str], limits: Limits) -> list[Sort
         name, _, direction = item.partition(":")
         if direction.lower() not in ("", "asc", "desc"):
             raise invalid_query(f"sort {quoted(item)} should read field:asc or field:desc")
-        path = resolve_field(model, name, "sortable", limits)
+        path = names.field(name, "sortable")
+        if isinstance(path.part, JsonKey):
+            raise invalid_query(f"cannot sort by '{path}': a key in JSON has no type to order by")
         if any(relation.to_many for relation in path.relations):
             raise invalid_query(f"cannot sort by '{path}': a row has many of them")
         terms.append(Sort(path, direction.lower() == "desc"))
     return terms
 
 
-def _parse_includes(root: Selection, items: list[str], limits: Limits) -> None:
+def _parse_includes(root: Selection, items: list[str], names: Names) -> None:
+    limits = names.limits
     for item in items:
         selection = root
-        for relation in resolve_relations(root.model, item.split("."), limits):
+        for relation in names.relations(item.split(".")):
             selection = selection.include(relation)
         if sum(1 for _ in root.relations()) > limits.includes:
             raise invalid_query(f"a request may include at most {limits.includes} relations")
 
 
-def _parse_select(root: Selection, items: list[str], limits: Limits) -> None:
+def _parse_select(root: Selection, items: list[str], names: Names) -> None:
     for item in items:
         *steps, name = [item] if item in root.model.public_fields else item.split(".")
         selection = root
-        for relation in resolve_relations(root.model, steps, limits):
+        for relation in names.relations(steps):
             if relation not in selection.includes:
                 raise invalid_query(f"select {quoted(item)} needs include={'.'.join(steps)}")
             selection = selection.includes[relation]
@@ -125,6 +164,8 @@ def _parse_select(root: Selection, items: list[str], limits: Limits) -> None:
 def _selected(selection: Selection, name: str) -> set[str]:
     model = selection.model
     computed = {public: attribute for attribute, public in model.computed.items()}
+    computed |= {each: each for each in model.supplied}
+    computed |= {key: field.name for key, field in model.companions().items() if field.readable}
     if field := model.public_fields.get(name):
         # Naming an unreadable field is no error. The serialiser leaves it out as always.
         return {field.name}

@@ -1,25 +1,27 @@
 """What a client asked to read, checked against the model and typed."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from fastapi_maniflex.errors import invalid_query, quoted
+from fastapi_maniflex.errors import ApiError, invalid_query, quoted
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.locales import NO_WISH, Wish
 from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
-from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, OPERATORS_FOR, Operator
-from fastapi_maniflex.query.values import comparable
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.query.names import Names
+from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, PATTERNS, Operator
+from fastapi_maniflex.query.paths import FieldPath, JsonKey
+from fastapi_maniflex.query.values import as_text, comparable, comparable_item
 
+if TYPE_CHECKING:
+    from fastapi_maniflex.query.aggregates import Aggregation
+    from fastapi_maniflex.query.cursors import Cursor
 
-@dataclass(frozen=True, slots=True)
-class FieldPath:
-    """A field of the model, or of another reached through `relations`."""
-
-    relations: tuple[Relation, ...]
-    field: FieldSpec
-
-    def __str__(self) -> str:
-        return ".".join([*(relation.name for relation in self.relations), self.field.public_name])
+_ROOMY = Limits(relation_depth=32, json_depth=32)
+JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]{1,100})?([eE][-+]?[0-9]{1,2})?")
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +35,7 @@ class Filter:
     @classmethod
     def of(cls, path: FieldPath, operator: Operator, value: Any = None) -> "Filter":
         """Check that the operator fits the field, and convert the value."""
-        allowed = OPERATORS_FOR[path.field.storage.kind]
+        allowed = path.operators()
         if operator not in allowed:
             choices = ", ".join(allowed)
             raise invalid_query(f"operator '{operator}' does not apply to '{path}'; choose from: {choices}")
@@ -45,12 +47,34 @@ class Filter:
             return cls(path, operator, tuple(_converted(path, item) for item in value))
         return cls(path, operator, _converted(path, value))
 
+    @property
+    def values(self) -> tuple[Any, ...]:
+        return self.value if self.operator in LISTS or self.operator is Operator.BETWEEN else (self.value,)
+
+    @property
+    def compares_numbers(self) -> bool:
+        """Whether a value under a JSON key, which has no declared type, is taken as a number if it is one."""
+        if not isinstance(self.path.part, JsonKey) or self.operator in (*NULL_TESTS, *PATTERNS, Operator.HAS):
+            return False
+        found = map(JSON_NUMBER.fullmatch, self.values)
+        return any(found) if self.operator in LISTS else all(found)
+
 
 def _converted(path: FieldPath, value: Any) -> Any:
+    kind = path.field.storage.kind
     try:
-        return comparable(path.field, value)
+        if kind is Kind.JSON:
+            return as_text(value)
+        return comparable_item(path.field, value) if kind is Kind.ARRAY else comparable(path.field, value)
     except ValueError as error:
         raise invalid_query(f"{quoted(value)} is not a valid value for '{path}': {error}") from None
+
+
+@dataclass(frozen=True, slots=True)
+class Search:
+    text: str
+    # The searchable fields to look in: those that the caller may read.
+    fields: tuple[FieldSpec, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,10 +94,20 @@ class Query:
     with_deleted: bool = False
     # Whether the total is wanted.
     count: bool = True
+    cursor: "Cursor | None" = None
+    search: Search | None = None
+    aggregation: "Aggregation | None" = None
+    wish: Wish = NO_WISH
 
     @property
     def model(self) -> ModelSpec:
         return self.selection.model
+
+    @property
+    def reaches_further(self) -> bool:
+        """Whether it asks for anything but the model's plain rows."""
+        chooses = self.filters or self.sort or self.search or self.with_deleted
+        return bool(chooses or self.selection.includes or self.aggregation)
 
     def paths(self, *, from_client: bool = False) -> Iterator[FieldPath]:
         """Every field that decides which rows come back, or their order."""
@@ -81,18 +115,14 @@ class Query:
             yield from (member.path for member in group if member.from_client or not from_client)
         for term in self.sort:
             yield term.path
-
-    def relations(self) -> Iterator[Relation]:
-        yield from self.selection.relations()
-        for path in self.paths():
-            yield from path.relations
+        if self.aggregation is not None:
+            yield from self.aggregation.paths()
 
     def where(self, name: str, operator: str, value: Any = None) -> None:
         """Narrow a list from a hook. Any field will do, by attribute name, `Filterable` or not."""
-        *steps, last = name.split(".")
-        model, relations = self.model, []
-        for step in steps:
-            relations.append(model.relations[step])
-            model = relations[-1].target
-        path = FieldPath(tuple(relations), model.fields[last])
+        try:
+            path = Names(self.model, _ROOMY, self.wish, trusted=True).field(name, "filterable")
+        except ApiError as error:
+            # The app's mistake, not the client's.
+            raise KeyError(error.message) from None
         self.filters.append((replace(Filter.of(path, Operator(operator), value), from_client=False),))

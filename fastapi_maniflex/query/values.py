@@ -4,11 +4,14 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from pydantic_core import to_json, to_jsonable_python
+
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.capacity import check_comparable
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
+from fastapi_maniflex.model.validation import LongNumber
 
 # An unescaped "+" in a query string arrives as a space.
 _LOST_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
@@ -24,6 +27,27 @@ def comparable(field: FieldSpec, value: Any) -> Any:
         raise ValueError("Input should not be null")
     check_comparable(field.storage, value)
     return value
+
+
+def comparable_item(field: FieldSpec, value: Any) -> Any:
+    """The same for one item of an array column."""
+    item = field.storage.item
+    value = item.to_column(value)
+    check_comparable(item, value)
+    return value
+
+
+def as_text(value: Any) -> str:
+    """A value as a URL would spell it."""
+    if isinstance(value, LongNumber):
+        return value.text
+    json = to_jsonable_python(value)
+    if json is None or isinstance(json, dict | list):
+        raise ValueError("Input should be a string, a number or a boolean")
+    text = json if isinstance(json, str) else to_json(json).decode()
+    if "\x00" in text:
+        raise ValueError("Text cannot contain the NUL character")
+    return text
 
 
 def parse_key(model: ModelSpec, parts: Sequence[Any]) -> Key:

@@ -23,10 +23,15 @@ def path_problems(registrations: Collection[Registration]) -> Iterator[str]:
         if owner is not registration:
             yield f"{registration.name}: {owner.name} already has the path {owner.path}. Give one a path="
         for route in registration.router.clashes():
-            operation = route.pipeline.operation
+            operation, variant = route.pipeline.served
+            fix = (
+                f"leave Operation.{operation.name} out of operations="
+                if variant is None
+                else "drop its feature"
+            )
             yield (
                 f"{registration.name}: two routes serve {min(route.methods or ())} {route.path}. "
-                f"To replace the generated one, leave Operation.{operation.name} out of operations="
+                f"To replace the generated one, {fix}"
             )
         if Operation.RESTORE in registration.operations and registration.model.deletion_mark is None:
             yield f"{registration.name}: Restore needs soft delete. Add SoftDelete, or drop Restore"
@@ -96,6 +101,16 @@ def unkeepable_exemptions(registration: Registration, entry: Entry) -> Iterator[
                     )
 
 
+def field_problems(entry: Entry) -> Iterator[str]:
+    model = entry.model
+    if model.view is not None and not entry.operations.issubset(READING):
+        yield f"{model.name}: a query model can only be listed and read. Change operations="
+    taken = {*model.public_fields, *model.fields, *model.computed.values(), *model.supplied, *model.relations}
+    for key, field in model.companions().items():
+        if key in taken:
+            yield f"{model.name}.{field.name}: its map's name, {key!r}, is taken. Change suffix= in Locales"
+
+
 def database_problems(entries: Mapping[type[Any], Entry], *, has_session: bool) -> Iterator[str]:
     for entry in entries.values():
         model = entry.model
@@ -108,3 +123,7 @@ def database_problems(entries: Mapping[type[Any], Entry], *, has_session: bool) 
                     f"{model.name}: it has a foreign key or a relationship to {target.name}, which is in "
                     "another database. Give both one database="
                 )
+        traced = [model.view and model.view.sources, *(field.sources for field in model.expressions.values())]
+        for source in {each for sources in traced if sources for each in sources.models}:
+            if entries[source.cls].database is not entry.database:
+                yield f"{model.name}: it reads {source.name}, in another database. Give both one database="

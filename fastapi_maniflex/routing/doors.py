@@ -19,7 +19,8 @@ from fastapi_maniflex.pipeline.runner import run_guards
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing.internals.routers import Mounting, included_routers
 from fastapi_maniflex.routing.internals.solving import Solver, overrides_of
-from fastapi_maniflex.routing.registration import ROUTES, Registration
+from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.variants import ROUTES
 
 logger = logging.getLogger("fastapi_maniflex")
 

@@ -16,8 +16,9 @@ from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import Blocked, Rule
 from fastapi_maniflex.pipeline.runner import run_pipeline
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
+from fastapi_maniflex.pipeline.supplying import supply
 from fastapi_maniflex.pipeline.tracing import traced
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation, Step
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Step
 from fastapi_maniflex.routing.dependencies import (
     Dependency,
     Steps,
@@ -26,6 +27,7 @@ from fastapi_maniflex.routing.dependencies import (
     signature_depending_on,
 )
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Resolved
+from fastapi_maniflex.routing.variants import Served
 from fastapi_maniflex.settings import Settings
 
 # A stage itself, or the name of the dependency that provides it.
@@ -56,12 +58,13 @@ class Endpoint:
         host: Host,
         cls: type[Any],
         steps: Steps,
-        operation: Operation,
+        served: Served,
         hooks: Sequence[Hook],
         rule: Rule,
     ) -> None:
         self.host = host
-        self.operation = operation
+        self.served = served
+        self.operation = operation = served.operation
         self.hooks = [hook for hook in hooks if hook.covers(operation)]
         self.has_auth_hooks = any(hook.step is Step.AUTH for hook in self.hooks)
         self.is_public = rule.allows(None)
@@ -76,23 +79,30 @@ class Endpoint:
             self._dependencies[PRINCIPAL] = steps.auth
         before, after = self._slots(Step.AUTH, "before"), self._slots(Step.AUTH, "after")
         self._auth_plan = [*before, *replaced_auth, *([require_identity, *after] if after else [])]
-        self.auth_function = _declaring(self._dependencies)
+        self.auth_function = declaring(self._dependencies)
 
         if host.session is not None:
             self._dependencies["session"] = host.session
         self._plan = [*self._auth_plan, authorize]
+        variant = served.variant
         for step in DEFAULT_STEPS:
-            self._dependencies[step.value] = getattr(steps, step)
+            self._plan += [supply] if step is Step.RESPONSE else []
             self._plan += self._slots(step, "before")
+            if variant is not None and step is Step.DB:
+                self._plan.append(variant.answers)
+                break
+            self._dependencies[step.value] = getattr(steps, step)
             self._plan += [seal, step] if step is Step.DB and operation in WITH_BODY else [step]
             for replacement in self._slots(step, "replace"):
                 self._replacements[step] = replacement
+            if variant is not None and step is Step.DESERIALIZE:
+                self._plan.append(variant.reads)
             if step is not Step.RESPONSE:
                 self._plan += self._slots(step, "after")
             if step is Step.DESERIALIZE:
                 self._plan.append(admit)
         self._closing = self._slots(Step.RESPONSE, "after")
-        self.function = _declaring(self._dependencies)
+        self.function = declaring(self._dependencies)
         self._usual_stages = [] if self.hooks else [self._stage(slot, {}) for slot in self._plan]
 
     def _slots(self, step: Step, position: Position) -> list[Slot]:
@@ -112,15 +122,13 @@ class Endpoint:
         self, catalog: Catalog, resolved: Resolved, declared_parameters: Collection[str]
     ) -> Response:
         values, request, entry = resolved.values, resolved.request, catalog.entries[self._cls]
-        settings = catalog.settings
-        deadline = Deadline(settings.query_timeout) if settings.query_timeout else None
-        call = Call(catalog, self.host.doors, values.get("session"), self.host.database, deadline)
+        settings, call = catalog.settings, new_call(self.host, catalog, values.get("session"))
         call.declared_parameters = declared_parameters
         unit = call.unit(entry, INTENTS[self.operation])
         if self.hooks and call.session is not None:
             unit.share()
         ctx = Context(call, entry, self.operation, request, self.principal_in(values))
-        call.runs_app_code = bool(self.hooks) or Step.DB in values
+        call.runs_app_code = bool(self.hooks) or Step.SERVICE in values
         stages = (
             [self._stage(slot, values) for slot in self._plan] if call.runs_app_code else self._usual_stages
         )
@@ -151,7 +159,12 @@ class Endpoint:
         return stage
 
 
-def _declaring(dependencies: dict[str, Dependency]) -> Dependency:
+def new_call(host: Host, catalog: Catalog, session: Any) -> Call:
+    timeout = catalog.settings.query_timeout
+    return Call(catalog, host.doors, session, host.database, Deadline(timeout) if timeout else None)
+
+
+def declaring(dependencies: dict[str, Dependency]) -> Dependency:
     async def function(**resolved: Any) -> Response:
         raise RuntimeError("This function only declares a generated route's dependencies")
 

@@ -1,7 +1,7 @@
 """What FastAPI's own generator is told about a generated route."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing import parameters
 from fastapi_maniflex.routing.internals.routes import Inclusion
 from fastapi_maniflex.routing.schemas import ManiflexErrorEnvelope, Schemas
+from fastapi_maniflex.routing.variants import Served
 
 _ERROR_CONTENT = {
     "application/json": {"schema": {"$ref": f"#/components/schemas/{ManiflexErrorEnvelope.__name__}"}}
@@ -41,31 +42,27 @@ _SUCCESS_STATUS = {Operation.CREATE: 201, Operation.DELETE: 204}
 @dataclass(frozen=True, slots=True)
 class RouteDocs:
     model: ModelSpec
-    operation: Operation
+    served: Served
     collection_name: str
     schemas: Schemas
     catalog: Callable[[], Catalog]
 
+    @property
+    def operation(self) -> Operation:
+        return self.served.operation
+
     def route_options(self) -> dict[str, Any]:
-        operation, schemas = self.operation, self.schemas
+        (operation, variant), name, schemas = self.served, self.served.name, self.schemas
         subject = self.collection_name if operation is Operation.LIST else snake_case(self.model.name)
+        reply = {Operation.LIST: schemas.page, Operation.DELETE: None}.get(operation, schemas.one)
         return {
-            "name": f"{operation}_{subject}",
-            "summary": f"{operation.capitalize()} {subject.replace('_', ' ')}",
-            "description": _own_docstring(self.model.cls),
+            "name": f"{name}_{subject}",
+            "summary": f"{name.capitalize()} {subject.replace('_', ' ')}",
+            "description": variant.description if variant else _own_docstring(self.model.cls),
             "status_code": _SUCCESS_STATUS.get(operation, 200),
             "response_class": JSONResponse,
-            "response_model": {Operation.LIST: schemas.page, Operation.DELETE: None}.get(
-                operation, schemas.one
-            ),
-            "responses": {
-                **{
-                    status: {"description": _ERRORS[status], "content": _ERROR_CONTENT}
-                    for status in _ERRORS_OF[operation]
-                },
-                # The one use of the model puts it among the components, for the others to refer to.
-                "default": {"description": "Any other error.", "model": ManiflexErrorEnvelope},
-            },
+            "response_model": variant.reply if variant else reply,
+            "responses": error_responses(_ERRORS_OF[operation]),
         }
 
     def apply(self, inclusion: Inclusion) -> None:
@@ -96,18 +93,29 @@ class RouteDocs:
 
     def _parameters(self, inclusion: Inclusion) -> dict[str, Any]:
         limits, ours = self.catalog().limits, []
-        if self.operation is Operation.LIST:
-            ours += parameters.list_parameters(self.model, limits)
-        elif self.operation is not Operation.CREATE:
+        if self.served.address.has_key:
             ours += parameters.key_parameters(self.model)
-        if self.operation is not Operation.DELETE:
+        if self.served.variant is not None:
+            ours += self.served.variant.parameters(self.model, limits)
+        elif self.operation is not Operation.DELETE:
+            ours += parameters.list_parameters(self.model, limits) if self.operation is Operation.LIST else []
             ours += parameters.row_parameters(self.model, limits)
+        if self.operation is not Operation.DELETE:
+            ours += parameters.locale_parameters(self.model)
         declared = {location: inclusion.declared_parameters(location) for location in ("path", "query")}
         return {
             "parameters": [
                 parameter for parameter in ours if parameter["name"] not in declared[parameter["in"]]
             ]
         }
+
+
+def error_responses(statuses: Iterable[int]) -> dict[int | str, Any]:
+    return {
+        **{status: {"description": _ERRORS[status], "content": _ERROR_CONTENT} for status in statuses},
+        # The one use of the model puts it among the components, for the others to refer to.
+        "default": {"description": "Any other error.", "model": ManiflexErrorEnvelope},
+    }
 
 
 def _own_docstring(cls: type[Any]) -> str | None:

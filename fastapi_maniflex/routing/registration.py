@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from fastapi import params
 
@@ -16,7 +16,7 @@ from fastapi_maniflex.pipeline.catalog import Encoder
 from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption, read_rules
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
-from fastapi_maniflex.pipeline.vocabulary import CRUD, Operation, governing
+from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, Operation, governing
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
 from fastapi_maniflex.routing.hookable import Operations, members
@@ -24,24 +24,9 @@ from fastapi_maniflex.routing.openapi import RouteDocs
 from fastapi_maniflex.routing.route import GeneratedRoute
 from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.routing.schemas import Schemas
+from fastapi_maniflex.routing.variants import ROUTES, Served, Variant
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
-
-
-class Address(NamedTuple):
-    method: str
-    has_key: bool = False
-    suffix: str = ""
-
-
-ROUTES = {
-    Operation.LIST: Address("GET"),
-    Operation.CREATE: Address("POST"),
-    Operation.READ: Address("GET", has_key=True),
-    Operation.UPDATE: Address("PATCH", has_key=True),
-    Operation.DELETE: Address("DELETE", has_key=True),
-    Operation.RESTORE: Address("POST", has_key=True, suffix="/restore"),
-}
 
 
 class Feature:
@@ -56,6 +41,10 @@ class Feature:
 
     def install(self, registration: "Registration") -> None:
         raise NotImplementedError
+
+    def install_shared(self, registration: "Registration") -> None:
+        """For `mfx.use`, where that differs."""
+        self.install(registration)
 
 
 class Registrar(Host, Protocol):
@@ -79,6 +68,7 @@ class Options:
     owner_field: str | None = None
     tenant_field: str | None = None
     scope: ScopeOption | None = None
+    cursor_field: str | None = None
     database: Source | None = None
 
 
@@ -97,7 +87,8 @@ class Registration:
         except ConfigurationError as error:
             self.problems += error.problems
         self.path = self._checked_path()
-        chosen = CRUD if options.operations is None else options.operations
+        usual = READING if self.model and self.model.view else CRUD
+        chosen = usual if options.operations is None else options.operations
         self.operations = set(members(Operation, chosen, self.name, self.problems))
         default = UNGUARDED if options.auth is None else Authenticated
         self.rules = read_rules(options.access, default, self.name, self.problems)
@@ -105,7 +96,11 @@ class Registration:
         self.isolation: str | None = None
         self.policy: dict[str, frozenset[str]] = {}
         self.encoders: dict[str, Encoder] = {}
-        self._endpoints: dict[Operation, Endpoint] = {}
+        self.default_sort: str | None = None
+        # What `Locales` said for the app, and for this model.
+        self.locale_options: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
+        self.variants: dict[str, Variant] = {}
+        self._endpoints: dict[Served, Endpoint] = {}
         self.steps = make_steps(options.auth)
         self.schemas = Schemas(self.name, cls, host.catalog, host.schemas_of)
         self.router = ResourceRouter(
@@ -129,25 +124,30 @@ class Registration:
         self._endpoints.clear()
         self.router.invalidate()
 
-    def endpoint(self, operation: Operation) -> Endpoint:
-        if operation not in self._endpoints:
+    def served(self) -> list[Served]:
+        """Variants come first, or `/{id}` would swallow their paths."""
+        every = [*(Served(each.operation, each) for each in self.variants.values()), *map(Served, ROUTES)]
+        return [each for each in every if each.operation in self.operations]
+
+    def endpoint(self, operation: Operation, variant: Variant | None = None) -> Endpoint:
+        served = Served(operation, variant)
+        if served not in self._endpoints:
             rule = self.rules[governing(operation)]
-            self._endpoints[operation] = Endpoint(
-                self.host, self.cls, self.steps, operation, self.hooks, rule
-            )
-        return self._endpoints[operation]
+            self._endpoints[served] = Endpoint(self.host, self.cls, self.steps, served, self.hooks, rule)
+        return self._endpoints[served]
 
-    def route_path(self, operation: Operation) -> str:
-        key = self.model.key if self.model and ROUTES[operation].has_key else ()
-        return self.path + "".join(f"/{{{field.name}}}" for field in key) + ROUTES[operation].suffix
+    def route_path(self, operation: Operation, variant: Variant | None = None) -> str:
+        address = Served(operation, variant).address
+        key = self.model.key if self.model and address.has_key else ()
+        return self.path + "".join(f"/{{{field.name}}}" for field in key) + address.suffix
 
-    def use(self, features: Iterable[Feature]) -> None:
+    def use(self, features: Iterable[Feature], *, shared: bool = False) -> None:
         self.host.changed("use()")
         for feature in features:
             if not isinstance(feature, Feature):
                 self.problems.append(f"{self.name}: {not_a_feature(feature)}")
             elif self.model is not None:
-                feature.install(self)
+                (feature.install_shared if shared else feature.install)(self)
         self.invalidate()
 
     def _checked_path(self) -> str:
@@ -165,14 +165,14 @@ class Registration:
             return []
         collection_name = re.sub(r"\W+", "_", self.path).strip("_")
         router, routes = self.router, []
-        for operation in filter(self.operations.__contains__, ROUTES):
-            endpoint = self.endpoint(operation)
-            docs = RouteDocs(self.model, operation, collection_name, self.schemas, self.host.catalog)
+        for served in self.served():
+            endpoint = self.endpoint(*served)
+            docs = RouteDocs(self.model, served, collection_name, self.schemas, self.host.catalog)
             route = GeneratedRoute(
-                self.route_path(operation),
+                self.route_path(*served),
                 endpoint,
                 docs,
-                methods=[ROUTES[operation].method],
+                methods=[served.address.method],
                 dependencies=router.dependencies,
                 tags=router.tags,
                 include_in_schema=router.include_in_schema and not endpoint.is_blocked,

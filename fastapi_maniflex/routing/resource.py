@@ -1,13 +1,14 @@
 """One registered model: its router, its steps and its hooks."""
 
 from collections.abc import Callable
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, overload
 
 from fastapi import APIRouter
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.pipeline.hooks import Position
 from fastapi_maniflex.pipeline.vocabulary import Step
+from fastapi_maniflex.routing.computed import add_supplied
 from fastapi_maniflex.routing.dependencies import Steps
 from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
 from fastapi_maniflex.routing.registration import Feature, Registration
@@ -38,6 +39,26 @@ class Resource(Generic[M]):
         """Switch on optional capabilities for this model."""
         self._registration.use(features)
         return self
+
+    @overload
+    def computed(self, function: F, /) -> F: ...
+
+    @overload
+    def computed(self, /, *, name: str | None = None, batch: bool = False) -> Callable[[F], F]: ...
+
+    def computed(self, function: Any = None, /, *, name: str | None = None, batch: bool = False) -> Any:
+        """Add a field from `async def (ctx, row)`, or with `batch` from `(ctx, rows)`, which gives a list."""
+        registration = self._registration
+
+        def decorate(function: F) -> F:
+            field = name or getattr(function, "__name__", "")
+            registration.host.changed(f"The computed field {field}")
+            if registration.model is not None:
+                faults = add_supplied(registration.model, field, function, batch=batch)
+                registration.problems += [f"{registration.name}.{field}: {fault}" for fault in faults]
+            return function
+
+        return decorate if function is None else decorate(function)
 
     def before(self, step: Step, *, operations: Operations | None = None) -> Callable[[F], F]:
         """Run the decorated hook before a step."""

@@ -13,9 +13,10 @@ from starlette.routing import Match
 from starlette.types import Message, Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError
+from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
-from fastapi_maniflex.routing.endpoint import Endpoint
+from fastapi_maniflex.routing.endpoint import Endpoint, Host
 from fastapi_maniflex.routing.envelope import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
 from fastapi_maniflex.routing.internals.solving import NO_BODY, overrides_of
@@ -24,15 +25,13 @@ from fastapi_maniflex.routing.openapi import RouteDocs
 _SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
 
 
-class GeneratedRoute(APIRoute):
+class EnvelopedRoute(APIRoute):
     """Adds HEAD, OPTIONS, the request id and the error envelope, for this route alone."""
 
-    def __init__(self, path: str, endpoint: Endpoint, docs: RouteDocs, **options: Any) -> None:
-        self.pipeline = endpoint
-        self.docs = docs
-        # Every method that this path serves, filled in by the router.
-        self.allowed: Collection[str] = ()
-        super().__init__(path, endpoint.function, **docs.route_options(), **options)
+    host: Host
+    # Every method that this path serves.
+    allowed: Collection[str] = ()
+    is_blocked = False
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
         match, child_scope = super().matches(scope)
@@ -43,32 +42,12 @@ class GeneratedRoute(APIRoute):
     def serves(self, method: str) -> bool:
         return ("GET" if method == "HEAD" else method) in (self.methods or ())
 
-    def get_route_handler(self) -> internals.Handler:
-        inclusion = internals.Inclusion(self)
-        self.docs.apply(inclusion)
-        endpoint = self.pipeline
-        whole = cache(lambda: inclusion.solver(public=endpoint.is_public))
-        lean = cache(lambda: whole().without(endpoint.steps))
-        declared = cache(lambda: inclusion.declared_parameters("query"))
-
-        async def handler(request: Request) -> Response:
-            catalog = await endpoint.host.ready(request.app)
-            body = NO_BODY
-            if inclusion.wants_body and await read_bytes(request, catalog.limits.body_bytes):
-                body = await (request.form() if inclusion.wants_form else read_json(request, catalog.limits))
-            overrides = overrides_of(request)
-            is_overridden = overrides and not endpoint.steps.isdisjoint(overrides)
-            resolved = await (whole() if is_overridden else lean()).solve(request, body)
-            return resolved.finish(await endpoint.serve(catalog, resolved, declared()))
-
-        return handler
-
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
         request_id = _request_id(scope)
         scope[REQUEST_ID_KEY] = request_id.decode()
         method, started = scope["method"], False
         tags = [(b"x-request-id", request_id)]
-        if service := self.pipeline.host.settings.service_name:
+        if service := self.host.settings.service_name:
             tags.append((b"x-service-name", service.encode()))
 
         async def send_tagged(message: Message) -> None:
@@ -80,7 +59,7 @@ class GeneratedRoute(APIRoute):
                 message["body"] = b""
             await send(message)
 
-        if self.pipeline.is_blocked or not self.serves(method):
+        if self.is_blocked or not self.serves(method):
             await self._describe_methods(method)(scope, receive, send_tagged)
             return
         # Caught out here rather than in the handler, so that dependencies with yield see the exception.
@@ -107,6 +86,38 @@ class GeneratedRoute(APIRoute):
         message = f"this path allows {headers['Allow']}"
         code = "METHOD_BLOCKED" if self.serves(method) else "METHOD_NOT_ALLOWED"
         return render_error(ApiError(405, code, message, headers=headers))
+
+
+class GeneratedRoute(EnvelopedRoute):
+    def __init__(self, path: str, endpoint: Endpoint, docs: RouteDocs, **options: Any) -> None:
+        self.pipeline, self.docs = endpoint, docs
+        self.host, self.is_blocked = endpoint.host, endpoint.is_blocked
+        super().__init__(path, endpoint.function, **docs.route_options(), **options)
+
+    def get_route_handler(self) -> internals.Handler:
+        inclusion = internals.Inclusion(self)
+        self.docs.apply(inclusion)
+        endpoint = self.pipeline
+        whole = cache(lambda: inclusion.solver(public=endpoint.is_public))
+        lean = cache(lambda: whole().without(endpoint.steps))
+        declared = cache(lambda: inclusion.declared_parameters("query"))
+
+        async def handler(request: Request) -> Response:
+            catalog = await endpoint.host.ready(request.app)
+            body = await body_for(inclusion, request, catalog.limits)
+            overrides = overrides_of(request)
+            is_overridden = overrides and not endpoint.steps.isdisjoint(overrides)
+            resolved = await (whole() if is_overridden else lean()).solve(request, body)
+            return resolved.finish(await endpoint.serve(catalog, resolved, declared()))
+
+        return handler
+
+
+async def body_for(inclusion: internals.Inclusion, request: Request, limits: Limits) -> Any:
+    """The body, if one of the app's dependencies takes it."""
+    if inclusion.wants_body and await read_bytes(request, limits.body_bytes):
+        return await (request.form() if inclusion.wants_form else read_json(request, limits))
+    return NO_BODY
 
 
 def _request_id(scope: Scope) -> bytes:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field, create_model
 
@@ -12,6 +12,8 @@ from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.routing.internals.documents import stand_in_schema
 
 _TRUNCATED: Any = Field(default_factory=list, description="The includes that have more rows than are shown.")
+
+_DIRECTION: Any = Field(default_factory=str, alias="_dir", description="Present for a right-to-left locale.")
 
 
 class ManiflexFieldError(BaseModel):
@@ -31,15 +33,19 @@ class ManiflexErrorEnvelope(BaseModel):
 
 class ManiflexRecordMeta(BaseModel):
     truncated: list[str] = _TRUNCATED
+    direction: Literal["rtl"] = _DIRECTION
 
 
 class ManiflexPageMeta(BaseModel):
-    total: int = Field(default_factory=int, description="Absent with `count=false`.")
-    page: int
+    total: int = Field(default_factory=int, description="Absent with `count=false` or `cursor`.")
+    page: int = Field(default_factory=int, description="Absent with `cursor`.")
     limit: int
-    pages: int = Field(default_factory=int, description="Absent with `count=false`.")
-    has_more: bool = Field(default_factory=bool, description="Present with `count=false`.")
+    pages: int = Field(default_factory=int, description="Absent with `count=false` or `cursor`.")
+    has_more: bool = Field(default_factory=bool, description="Present with `count=false` or `cursor`.")
+    next_cursor: str = Field(default_factory=str, description="With `cursor`, except on the last page.")
+    prev_cursor: str = Field(default_factory=str, description="With `cursor`, except on the first page.")
     truncated: list[str] = _TRUNCATED
+    direction: Literal["rtl"] = _DIRECTION
 
 
 def deferred(name: str, build: Callable[[], type[BaseModel]]) -> Any:

@@ -6,20 +6,27 @@ from datetime import UTC, datetime
 from typing import Annotated
 
 from fastapi import Header
+from sqlalchemy import JSON, func, select
 from sqlmodel import Field, Relationship
 
 from fastapi_maniflex import (
+    Aggregate,
+    Expression,
     Filterable,
     HasRole,
     Hidden,
+    LocaleString,
     Principal,
+    QueryModel,
     ReadableBy,
     Restore,
+    Searchable,
     SoftDelete,
     Sortable,
     Step,
     WritableBy,
     WriteOnly,
+    search_router,
 )
 from tests.harness import new_base
 
@@ -68,10 +75,15 @@ class Shelf(Keyed, table=True):
 
 
 class Doc(Keyed, Guarded, SoftDelete, table=True):
-    title: Annotated[str, Filterable, Sortable]
+    title: Annotated[str, Filterable, Sortable, Searchable]
+    name: Annotated[LocaleString, Filterable] = Field(default_factory=lambda: {"en": TITLE}, sa_type=JSON)
+    extra: Annotated[dict, Filterable] = Field(default_factory=lambda: {"tags": ["a"]}, sa_type=JSON)
+    parent_id: int | None = None
     hidden: Annotated[str, Hidden] = ""
     password: Annotated[str, WriteOnly] = ""
-    salary: Annotated[str, Filterable, Sortable, ReadableBy(HasRole("pay")), WritableBy(HasRole("pay"))] = ""
+    salary: Annotated[
+        str, Filterable, Sortable, Searchable, ReadableBy(HasRole("pay")), WritableBy(HasRole("pay"))
+    ] = ""
     shelf_id: int | None = Field(default=None, foreign_key="shelf.id")
 
 
@@ -79,6 +91,16 @@ class Pin(Keyed, table=True):
     shelf_id: int | None = Field(default=None, foreign_key="shelf.id")
     doc_id: int | None = Field(default=None, foreign_key="doc.id")
     doc: Doc | None = Relationship()
+
+
+class Title(QueryModel, table=True):
+    __query__ = select(Doc.title)
+    title: str = Field(primary_key=True)
+
+
+class Salary(QueryModel, table=True):
+    __query__ = "SELECT salary FROM doc"
+    salary: str = Field(primary_key=True)
 
 
 def rows():
@@ -112,15 +134,24 @@ def build_app(site, guard):
     mfx = site.maniflex(auth=login)
     app = site.app(docs_url=None)
     app.include_router(mfx.register(Folder, tenant_field="org").router)
-    opened = {cls: mfx.register(cls) for cls in (Tag, Shelf, Pin)}
+    opened = {cls: mfx.register(cls) for cls in (Tag, Shelf, Pin, Title, Salary)}
     for resource in opened.values():
         app.include_router(resource.router)
     for cls in (Doc, ShelfTag):
-        resource = mfx.register(cls, **guard.options(cls))
+        resource = mfx.register(cls, cursor_field="id" if cls is Doc else None, **guard.options(cls))
         app.include_router(resource.router, **guard.included_with)
         if guard.hook:
             resource.after(Step.AUTH)(guard.hook)
-    mfx.use(Restore())
+    mfx.use(Restore(), Aggregate())
+    app.include_router(search_router(mfx))
+    for name in "title", "salary":
+        first = select(func.min(getattr(Doc, name))).where(Doc.shelf_id == Shelf.id)
+        opened[Shelf].use(Expression(name, first, Annotated[str | None, Filterable]))
+
+    @opened[Shelf].computed
+    async def titles(ctx, row):
+        # The app's code answers to scopes alone, so this runs only when it is asked for.
+        return "titles" in ctx.request.url.query and [doc.title for doc in await ctx.repo(Doc).list()]
 
     @opened[Shelf].before(Step.SERVICE)
     async def use_repository(ctx, call: str | None = None):
@@ -142,5 +173,10 @@ REPOSITORY_CALLS = {
     "include": _included,
     "update": lambda ctx: ctx.repo(Doc).update(101, {"title": "changed"}),
     "delete": lambda ctx: ctx.repo(Doc).delete(101),
+    "aggregate": lambda ctx: ctx.repo(Doc).aggregate(group_by=["title"]),
+    "descendants": lambda ctx: ctx.repo(Doc).descendants(101, parent="parent_id"),
+    "ancestors": lambda ctx: ctx.repo(Doc).ancestors(101, parent="parent_id"),
+    "query model": lambda ctx: ctx.repo(Title).list(),
+    "search": lambda ctx: ctx.search(TITLE),
     "refer": lambda ctx: ctx.repo(Pin).create({"doc_id": 101}),
 }

@@ -184,6 +184,13 @@ class Solver:
                 others = [other for other in dependant.dependencies if other is not child]
                 self._required = replace(dependant, dependencies=others)
 
+    def dropping(self, name: str) -> "Solver":
+        """For a dependency that is declared only so that OpenAPI shows it."""
+        children = [child for child in self._whole.dependencies if child.name != name]
+        return Solver(
+            replace(self._whole, dependencies=children), public=self._public, embed_body=self._embed_body
+        )
+
     def without(self, steps: Collection[Any]) -> "Solver":
         """For when none of a model's steps is overridden. They then only pass on what they depend on."""
         children = [

@@ -1,0 +1,114 @@
+"""Counts, sums and groups over a list."""
+
+from typing import Any
+
+from pydantic import BaseModel, Field
+from pydantic_core import to_jsonable_python
+
+from fastapi_maniflex.db.aggregates import aggregate
+from fastapi_maniflex.errors import ApiError, invalid_query
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.body import decode_json, read_bytes, read_json
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.steps import names_for, reply, visibility_for_db
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.query.aggregates import AggregateSpec, add_aggregation
+from fastapi_maniflex.query.parse import PAGE_PARAMETERS
+from fastapi_maniflex.routing.parameters import Parameter, listed, matching_parameters
+from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.variants import Address, Variant
+
+
+class Aggregate(Feature):
+    """Adds `GET /aggregate`, under the rules for list."""
+
+    def install(self, registration: Registration) -> None:
+        if Operation.LIST not in registration.operations:
+            registration.problems.append(
+                f"{registration.name}: Aggregate needs the list operation. Add that, or drop Aggregate"
+            )
+        self.install_shared(registration)
+
+    def install_shared(self, registration: Registration) -> None:
+        registration.variants[_AGGREGATE.name] = _AGGREGATE
+
+
+class ManiflexAggregateMeta(BaseModel):
+    limit: int
+    has_more: bool = Field(description="Whether there are more groups than `limit`.")
+
+
+class ManiflexAggregateEnvelope(BaseModel):
+    data: list[dict[str, str | int | float | bool | None]] = Field(
+        description="A row for each group. Decimals are strings."
+    )
+    meta: ManiflexAggregateMeta
+
+
+async def _read(ctx: Context) -> None:
+    request, limits = ctx.request, ctx._call.catalog.limits
+    for name in sorted(
+        request.query_params.keys() & set(PAGE_PARAMETERS) - set(ctx._call.declared_parameters)
+    ):
+        raise invalid_query(f"{name} does not apply to an aggregate; say what you want in its spec")
+    text, has_body = (
+        request.query_params.get("spec"),
+        bool((await read_bytes(request, limits.body_bytes)).strip()),
+    )
+    if (text is not None) == has_body:
+        raise invalid_query("send the aggregate once: as JSON in ?spec=, or as the body")
+    if text is None:
+        given = await read_json(request, limits)
+    else:
+        try:
+            given = decode_json(text.encode(), limits.body_depth)
+        except ApiError as error:
+            raise invalid_query(error.message.replace("the body", "spec")) from None
+    add_aggregation(ctx.query, given, names_for(ctx))
+
+
+async def _answer(ctx: Context) -> None:
+    query, asked = ctx.query, ctx.query.aggregation
+    if asked is None:
+        raise RuntimeError("A hook replaced ctx.query, and with it the aggregate")
+    visibility = await visibility_for_db(ctx)
+    found = await ctx._unit.run(lambda db: aggregate(db, visibility, query, asked))
+    ctx.result = found.rows
+    data = to_jsonable_python(found.rows, inf_nan_mode="null", fallback=str)
+    reply(ctx, data, {"limit": asked.limit, "has_more": found.has_more} | ctx.meta)
+
+
+def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
+    usable = [name for name, field in model.public_fields.items() if field.filterable or field.sortable]
+    schema = AggregateSpec.model_json_schema()
+    content = {"schema": _inlined(schema, schema.pop("$defs")), "example": {"select": [{"op": "count"}]}}
+    spec = {
+        "name": "spec",
+        "in": "query",
+        "required": True,
+        "description": f"What to compute, on {listed(usable) or 'whole rows'}. It may be the body instead.",
+        "content": {"application/json": content},
+    }
+    return [spec, *matching_parameters(model, limits)]
+
+
+def _inlined(schema: Any, definitions: dict[str, Any]) -> Any:
+    if isinstance(schema, list):
+        return [_inlined(item, definitions) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    schema = definitions[schema["$ref"].rpartition("/")[2]] if "$ref" in schema else schema
+    return {key: _inlined(value, definitions) for key, value in schema.items() if key != "title"}
+
+
+_AGGREGATE = Variant(
+    name="aggregate",
+    operation=Operation.LIST,
+    address=Address("GET", suffix="/aggregate"),
+    reads=_read,
+    answers=_answer,
+    description="Groups and measures the rows that a list would show.",
+    reply=ManiflexAggregateEnvelope,
+    parameters=_parameters,
+)

@@ -1,0 +1,64 @@
+"""Fields that the database computes."""
+
+from typing import Any
+
+from sqlalchemy import ColumnElement, Select
+
+from fastapi_maniflex.db.scope import stray_tables
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.model.kinds import UNORDERED
+from fastapi_maniflex.model.markers import Filterable, Sortable
+from fastapi_maniflex.model.spec import ModelSpec, Sources
+from fastapi_maniflex.model.virtual import column_type, virtual_field
+from fastapi_maniflex.routing.computed import markers_in, name_faults, unsuited
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+
+class Expression(Feature):
+    """A field from SQL, as in `Expression("total", Line.price * Line.count, Annotated[int, Sortable])`.
+
+    `unscoped` lifts the rules and scopes of what it reads.
+    """
+
+    def __init__(self, name: str, sql: Any, annotation: Any, *, unscoped: bool = False) -> None:
+        if isinstance(sql, Select):
+            sql = sql.scalar_subquery()
+        sql = sql.__clause_element__() if hasattr(sql, "__clause_element__") else sql
+        if not isinstance(sql, ColumnElement):
+            raise ConfigurationError(
+                f"Expression {name}: {sql!r} is not a SQLAlchemy expression. Write one like Line.price * 2"
+            )
+        self._name, self._sql, self._annotation, self._unscoped = name, sql, annotation, unscoped
+
+    def install_shared(self, registration: Registration) -> None:
+        registration.problems.append(
+            f"Expression {self._name} belongs to one model. Pass it to that resource's use()"
+        )
+
+    def install(self, registration: Registration) -> None:
+        if registration.model is not None:
+            registration.problems += [
+                f"{registration.name}.{self._name}: {fault}" for fault in self._add_to(registration.model)
+            ]
+
+    def _add_to(self, model: ModelSpec) -> list[str]:
+        markers = markers_in(self._annotation)
+        faults = name_faults(model, self._name) + unsuited(markers, also=(Filterable, Sortable))
+        faults += [
+            f"it names {table} without a join. Use a subquery"
+            for table in set(stray_tables(self._sql, model))
+        ]
+        try:
+            sql_type = column_type(self._annotation, self._sql.type)
+        except ValueError as error:
+            return [*faults, f"{error}. Give the expression one with type_coerce()"]
+        sources = Sources(unscoped=self._unscoped)
+        field = virtual_field(
+            self._name, self._annotation, sql_type, expression=self._sql, markers=markers, sources=sources
+        )
+        if field.sortable and field.storage.kind in UNORDERED:
+            faults.append(f"a {field.storage.kind} value has no order. Remove Sortable")
+        if not faults:
+            model.computed_markers[self._name] = markers
+            model.add_expression(field)
+        return faults

@@ -1,0 +1,58 @@
+"""Whether a reply shows a value as it is stored. Only then may anything else tell that value."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, get_args, get_origin
+
+from pydantic import BaseModel, PlainSerializer, RootModel, Secret, SecretBytes, SecretStr, WrapSerializer
+from pydantic.fields import FieldInfo
+
+from fastapi_maniflex.model.annotations import bare_type, is_plain_json, is_subclass, metadata_of, parts_of
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+
+
+def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
+    """Whether the class's own serialisers, or a secret type, stand between the column and a reply."""
+    return field.sources is None and _masks(model.cls, field.name, field.info)
+
+
+def _masks(cls: type[BaseModel], name: str, info: FieldInfo) -> bool:
+    declared = cls.__pydantic_decorators__
+    return bool(
+        info.exclude
+        or info.exclude_if
+        or declared.model_serializers
+        or any({name, "*"} & set(each.info.fields) for each in declared.field_serializers.values())
+        or _serialises([*info.metadata, *metadata_of(info.annotation)])
+        or any(
+            is_subclass(get_origin(part) or part, (Secret, SecretBytes, SecretStr))
+            for part in parts_of(info.annotation)
+        )
+    )
+
+
+def _serialises(metadata: Iterable[Any]) -> bool:
+    return any(isinstance(item, PlainSerializer | WrapSerializer) for item in metadata)
+
+
+def stored_keys(model: ModelSpec, field: FieldSpec, keys: Sequence[str]) -> tuple[str, ...] | None:
+    """Where a JSON column keeps what a reply shows under these keys. None if no reply shows it."""
+    if field.storage.custom or is_masked(model, field):
+        return None
+    annotation = field.info.annotation
+    found: list[str] = []
+    for position, key in enumerate(keys):
+        bare = bare_type(annotation)
+        if is_plain_json(bare):
+            return (*found, *keys[position:])
+        if is_subclass(get_origin(bare), Mapping):
+            found.append(key)
+            annotation = get_args(bare)[-1]
+            continue
+        if not is_subclass(bare, BaseModel) or issubclass(bare, RootModel):
+            return None
+        shown = {info.serialization_alias or name: name for name, info in bare.model_fields.items()}
+        if key not in shown or _masks(bare, shown[key], info := bare.model_fields[shown[key]]):
+            return None
+        found.append(info.validation_alias if isinstance(info.validation_alias, str) else shown[key])
+        annotation = info.annotation
+    return tuple(found)

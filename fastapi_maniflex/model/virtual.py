@@ -1,0 +1,60 @@
+"""Fields that no table has: named SQL expressions, and the measures of an aggregate."""
+
+from typing import Any
+
+from pydantic.fields import FieldInfo
+from sqlalchemy import Column, types
+from sqlmodel.main import get_sqlalchemy_type
+
+from fastapi_maniflex.model.annotations import bare_type
+from fastapi_maniflex.model.kinds import Kind, kind_of_annotation, kind_of_column, unwrap
+from fastapi_maniflex.model.markers import Filterable, Marker, Sortable
+from fastapi_maniflex.model.spec import FieldSpec, Sources
+from fastapi_maniflex.model.storage import Storage
+
+
+def column_type(annotation: Any, inferred: types.TypeEngine[Any] = types.NULLTYPE) -> types.TypeEngine[Any]:
+    """The SQL type for a Python one. Raises `ValueError` if there is none."""
+    kind = kind_of_annotation(bare_type(annotation))
+    # The expression knows better how a time or an enum is stored.
+    if kind not in (Kind.OTHER, Kind.DECIMAL) and kind is kind_of_column(unwrap(inferred)[0]):
+        return inferred
+    try:
+        declared: types.TypeEngine[Any] = types.to_instance(
+            get_sqlalchemy_type(FieldInfo.from_annotation(annotation))
+        )
+    except (ValueError, TypeError):
+        if isinstance(inferred, types.NullType):
+            raise ValueError(f"{annotation!r} has no SQL type") from None
+        return inferred
+    return declared
+
+
+def virtual_field(
+    name: str,
+    annotation: Any,
+    sql_type: types.TypeEngine[Any],
+    *,
+    expression: Any = None,
+    markers: tuple[Marker, ...] = (),
+    sources: Sources | None = None,
+) -> FieldSpec:
+    return FieldSpec(
+        name=name,
+        public_name=name,
+        input_names=(name,),
+        info=FieldInfo.from_annotation(annotation),
+        column=Column(name, sql_type, nullable=True),
+        attribute=expression,
+        storage=Storage(sql_type, bare_type(annotation)),
+        markers=markers,
+        is_key=False,
+        readable=True,
+        writable=False,
+        immutable=False,
+        filterable=any(isinstance(marker, Filterable) for marker in markers),
+        sortable=any(isinstance(marker, Sortable) for marker in markers),
+        database_default=False,
+        required=False,
+        sources=sources,
+    )

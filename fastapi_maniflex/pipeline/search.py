@@ -1,0 +1,92 @@
+"""Searches several models at once, each under its own rules."""
+
+from collections.abc import Awaitable, Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel, ConfigDict, Field
+from starlette.exceptions import HTTPException
+
+from fastapi_maniflex.db.fulltext import INDEXED_CHARACTERS
+from fastapi_maniflex.db.reads import Reader
+from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.reach import readable_part, visibility_of
+from fastapi_maniflex.pipeline.snippets import snippet
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.query.parse import parse_search
+from fastapi_maniflex.query.query import Query, Search
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.pipeline.context import Context
+
+
+class SearchHit(BaseModel):
+    """One row that a search of several models has found."""
+
+    model_config = ConfigDict(frozen=True)
+
+    model: str
+    id: Any = Field(description="The row's key, or the list of its parts.")
+    snippet: str = Field(description="Plain text from around the match.")
+    score: float = Field(description="Higher is better.")
+
+
+async def search(
+    ctx: "Context",
+    text: str,
+    models: Iterable[type[Any]] | None,
+    limit: int,
+    per_model: int | None,
+    enter: Callable[[Entry], Awaitable["Context"]],
+    refusals: list[HTTPException] | None = None,
+) -> list[SearchHit]:
+    """`enter` gives the caller as a model's list sees it. The models that refuse add to `refusals`."""
+    catalog = ctx._call.catalog
+    if models is None:
+        entries = [
+            each
+            for each in catalog.entries.values()
+            if each.model.search and Operation.LIST in each.operations
+        ]
+    else:
+        entries = [catalog.entry(cls) for cls in dict.fromkeys(models)]
+    found: list[list[SearchHit]] = []
+    for entry in entries:
+        if entry.model.search is None:
+            raise LookupError(f"{entry.model.name} has no Searchable field")
+        if limit < 1 or (asked := parse_search(entry.model, text, catalog.limits)) is None:
+            return []
+        try:
+            view = await enter(entry)
+            asked = readable_part(view, asked)
+        except HTTPException as refusal:
+            if refusal.status_code not in (401, 403):
+                raise
+            if refusals is not None:
+                refusals.append(refusal)
+            continue
+        found.append(await _hits(view, asked, limit))
+    share = max(1, limit // max(1, len(found))) if per_model is None else per_model
+    # Each model's best go first, and the best of the rest fill what is left.
+    ranked = sorted(
+        ((place >= share, -hit.score, hit) for hits in found for place, hit in enumerate(hits)),
+        key=lambda each: each[:2],
+    )
+    return sorted((hit for _, _, hit in ranked[:limit]), key=lambda hit: -hit.score)
+
+
+async def _hits(view: "Context", asked: Search, limit: int) -> list[SearchHit]:
+    entry, model = view._entry, view._entry.model
+    selection = Selection(model, frozenset(field.name for field in asked.fields))
+    query = Query(selection, limit, count=False, search=asked)
+    visibility = await visibility_of(view, entry, Operation.LIST)
+    found = await view._unit.run(lambda db: Reader(db, visibility, view._call.catalog.limits).best(query))
+    key = frozenset(field.name for field in model.key)
+    keys = entry.serializer.dump([row for row, _ in found], key, frozenset(), view._wish)
+    hits = []
+    for (row, score), json in zip(found, keys, strict=True):
+        parts = [json.get(field.public_name) for field in model.key]
+        texts = [str(row[field.name])[:INDEXED_CHARACTERS] for field in asked.fields if row[field.name]]
+        hit_id = parts[0] if len(parts) == 1 else parts
+        hits.append(SearchHit(model=model.name, id=hit_id, snippet=snippet(texts, asked.text), score=score))
+    return hits

@@ -1,0 +1,62 @@
+"""A value that a query can filter, sort or group by."""
+
+from dataclasses import dataclass
+
+from fastapi_maniflex.model.exposure import stored_keys
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
+from fastapi_maniflex.query.operators import NULL_TESTS, OPERATORS_FOR, OPERATORS_FOR_KEY, Operator
+
+
+@dataclass(frozen=True, slots=True)
+class JsonKey:
+    """What lies under some keys of a JSON column."""
+
+    keys: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Translation:
+    """The text in the first of some locales that has one, or with `or_any` in whichever has."""
+
+    locales: tuple[str, ...]
+    or_any: bool
+
+
+@dataclass(frozen=True, slots=True)
+class FieldPath:
+    """A field of the model, or of another reached through `relations`, or a part of such a field."""
+
+    relations: tuple[Relation, ...]
+    field: FieldSpec
+    part: JsonKey | Translation | None = None
+
+    def __str__(self) -> str:
+        names = [*(relation.name for relation in self.relations), self.field.public_name]
+        if isinstance(self.part, JsonKey):
+            names += self.part.keys
+        elif self.part is not None and not self.part.or_any:
+            names += self.part.locales
+        return ".".join(names)
+
+    @property
+    def kind(self) -> Kind:
+        return self.field.storage.kind if self.part is None else Kind.TEXT
+
+    @property
+    def is_nullable(self) -> bool:
+        return bool(self.relations or self.part or self.field.column.nullable)
+
+    def owner(self, root: ModelSpec) -> ModelSpec:
+        return self.relations[-1].target if self.relations else root
+
+    def operators(self) -> tuple[Operator, ...]:
+        if isinstance(self.part, JsonKey):
+            return OPERATORS_FOR_KEY
+        is_opaque = self.field.storage.custom and self.kind in (Kind.JSON, Kind.ARRAY)
+        return NULL_TESTS if is_opaque else OPERATORS_FOR[self.kind]
+
+
+def shows_members(model: ModelSpec, field: FieldSpec) -> bool:
+    """Whether replies show the items of a list column as they are stored."""
+    return stored_keys(model, field, ()) is not None

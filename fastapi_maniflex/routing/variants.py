@@ -1,0 +1,61 @@
+"""Routes that features add to a model. Each is one of its operations, answered in another way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.hooks import Stage
+from fastapi_maniflex.pipeline.vocabulary import Operation
+
+
+class Address(NamedTuple):
+    method: str
+    has_key: bool = False
+    suffix: str = ""
+
+
+ROUTES = {
+    Operation.LIST: Address("GET"),
+    Operation.CREATE: Address("POST"),
+    Operation.READ: Address("GET", has_key=True),
+    Operation.UPDATE: Address("PATCH", has_key=True),
+    Operation.DELETE: Address("DELETE", has_key=True),
+    Operation.RESTORE: Address("POST", has_key=True, suffix="/restore"),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Variant:
+    """It has its operation's rules, and its hooks up to the DB step and after Response.
+
+    The hooks in between were written for rows, which a variant does not have.
+    """
+
+    name: str
+    operation: Operation
+    address: Address
+    # Runs after Deserialize, so that what it adds to the query is held to the rules like the rest.
+    reads: Stage
+    # Stands in for DB and Response.
+    answers: Stage
+    # For OpenAPI.
+    description: str
+    reply: Any
+    parameters: Callable[[ModelSpec, Limits], list[dict[str, Any]]]
+
+
+class Served(NamedTuple):
+    """One generated route."""
+
+    operation: Operation
+    variant: Variant | None = None
+
+    @property
+    def name(self) -> str:
+        return self.variant.name if self.variant else self.operation.value
+
+    @property
+    def address(self) -> Address:
+        return self.variant.address if self.variant else ROUTES[self.operation]
