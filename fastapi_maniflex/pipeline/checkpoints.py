@@ -36,14 +36,7 @@ async def authorize(ctx: Context) -> None:
 async def admit(ctx: Context) -> None:
     """Closes the Deserialize step: what the client asked for is held to what it may ask."""
     query, entry = ctx.query, ctx._entry
-    if (
-        query.filters
-        or query.sort
-        or query.selection.includes
-        or query.with_deleted
-        or query.search
-        or query.aggregation
-    ):
+    if query.reaches_further:
         await admit_query(ctx)
     if ctx._call.catalog.has_expressions and ctx.operation is not Operation.DELETE and not query.aggregation:
         await choose_expressions(ctx)
