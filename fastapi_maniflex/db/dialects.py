@@ -29,6 +29,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.types import NullType
 
+from fastapi_maniflex.db.direct import run_text
 from fastapi_maniflex.db.fulltext import FullText, SQLiteFullText
 from fastapi_maniflex.db.json_sql import JsonSql, SQLiteJsonSql
 from fastapi_maniflex.errors import ConfigurationError
@@ -236,7 +237,7 @@ class SQLite(Dialect):
         # There is no FOR UPDATE, so a check and its write must share the database's one write lock.
         driver: Any = connection.connection.driver_connection
         if not driver.in_transaction:
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            run_text(connection, "BEGIN IMMEDIATE")
 
     def check_transaction(self, connection: Connection) -> None:
         pass

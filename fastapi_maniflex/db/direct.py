@@ -72,6 +72,28 @@ def is_plain(model: ModelSpec) -> bool:
     )
 
 
+def run_text(connection: Connection, text: str) -> None:
+    if connection.dialect.driver != "aiosqlite" or not is_unobserved(connection):
+        connection.exec_driver_sql(text)
+        return
+    try:
+        _in_one_visit(connection, text, ())
+    except BaseException as error:
+        connection._handle_dbapi_exception(error, text, (), None, None)
+
+
+def _in_one_visit(connection: Connection, text: str, values: Any) -> Sequence[Sequence[Any]]:
+    """A cursor would visit aiosqlite's thread four times: to open, to execute, to fetch and to close."""
+    adapter: Any = connection.connection.dbapi_connection
+    try:
+        rows: Sequence[Sequence[Any]] = adapter.run_async(
+            lambda driver: driver.execute_fetchall(text, values)
+        )
+    except Exception as error:
+        adapter._handle_exception(error)
+    return rows
+
+
 class Direct:
     """A statement compiled once, with the conversions that SQLAlchemy would apply to values and results."""
 
@@ -108,12 +130,15 @@ class Direct:
         text, values, cursor = self._compiled.string, None, None
         try:
             text, values = self._bound(parameters)
-            cursor = connection.connection.cursor()
-            cursor.execute(text, values)
-            rows = cursor.fetchall() if self._compiled._result_columns else []
-            if rows and self._converters is None:
-                self._converters = self._result_converters(cursor.description)
-            cursor.close()
+            if self._converters is not None and self.dialect.driver == "aiosqlite":
+                rows = _in_one_visit(connection, text, values)
+            else:
+                cursor = connection.connection.cursor()
+                cursor.execute(text, values)
+                rows = cursor.fetchall() if self._compiled._result_columns else []
+                if self._compiled._result_columns and self._converters is None:
+                    self._converters = self._result_converters(cursor.description)
+                cursor.close()
         except BaseException as error:
             # It wraps the error, and gives up the pool's connections if they are dead.
             connection._handle_dbapi_exception(error, text, values, cursor, None)
