@@ -23,6 +23,12 @@ nav:
   - translations.md
   - soft-delete.md
   - pipeline.md
+  - actions.md
+  - nested-writes.md
+  - batches.md
+  - concurrency.md
+  - idempotency.md
+  - catalogue.md
   - authentication.md
   - access.md
   - guarantees.md

@@ -7,9 +7,11 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from http.client import HTTPConnection
 from pathlib import Path
 
 CONNECTIONS = 16
@@ -84,6 +86,18 @@ class Server:
             print(f"  {failed[1]} of {count} requests failed", file=sys.stderr)
             return count - int(failed[1]), rate * (1 - int(failed[1]) / count)
         return count, rate
+
+    def time_in_turn(self, method, requests):
+        """Seconds for pairs of a path and a body, each sent when the last is answered."""
+        encoded = [(path, body and json.dumps(body).encode()) for path, body in requests]
+        with closing(HTTPConnection(self.address.removeprefix("http://"))) as connection:
+            started = time.perf_counter()
+            for path, body in encoded:
+                connection.request(method, path, body, {"Content-Type": "application/json"})
+                reply = connection.getresponse()
+                assert reply.status < 300, reply.read()
+                reply.read()
+            return time.perf_counter() - started
 
     def cpu_ticks(self):
         return sum(map(int, Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]))

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 from benchmarks.databases import hero, new_database
 from benchmarks.load import Request, serving
-from benchmarks.workloads import check
+from benchmarks.workloads import NEW_HERO, check
 
 # Every request has new values, and one in ten a new combination of operators.
 _CHANGING_FILTERS = """
@@ -91,6 +91,41 @@ def large_table(rounds, seconds):
         yield "The same: cost of a search for a word that one row has, against that first page", search_costs
 
 
+def batches(rounds, seconds):
+    for kind in "PostgreSQL", "SQLite":
+        with new_database(kind) as database, serving("library", database.url) as server:
+            server.send(Request("GET", "/heroes"))
+            turns = [_batch_turn(server, database) for _ in range(min(rounds, 3))]
+        for method in turns[0]:
+            yield (
+                f"{kind}: time of 1,000 {method} requests, against one batch",
+                [each[method] for each in turns],
+            )
+
+
+def _batch_turn(server, database):
+    """Both ways, on one kept connection. Each must leave the same rows."""
+    keys, renamed = range(1, 1_001), {"name": "Renamed"}
+    work = {
+        "POST": ([("/heroes", NEW_HERO)] * 1_000, {"items": [NEW_HERO] * 1_000}),
+        "PATCH": (
+            [(f"/heroes/{key}", renamed) for key in keys],
+            {"items": [renamed | {"id": key} for key in keys]},
+        ),
+        "DELETE": ([(f"/heroes/{key}", None) for key in keys], {"ids": list(keys)}),
+    }
+    ratios = {}
+    for method, (singles, batch) in work.items():
+        times, results = [], []
+        for requests in singles, [("/heroes/_batch", batch)]:
+            database.fill()
+            times.append(server.time_in_turn(method, requests))
+            results.append(database.sql("SELECT * FROM hero ORDER BY id"))
+        assert results[0] == results[1]
+        ratios[method] = times[0] / times[1]
+    return ratios
+
+
 def memory(rounds, seconds):
     with new_database("PostgreSQL") as database, serving("library", database.url) as server:
         server.send(Request("GET", "/heroes"))
@@ -108,5 +143,6 @@ MEASURES = {
     "start-up": start_up,
     "rows": many_rows,
     "large": large_table,
+    "batches": batches,
     "memory": memory,
 }

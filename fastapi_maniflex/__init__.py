@@ -3,14 +3,27 @@
 from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.features.aggregate import Aggregate
+from fastapi_maniflex.features.batch import Batch
 from fastapi_maniflex.features.default_sort import DefaultSort
 from fastapi_maniflex.features.expression import Expression
 from fastapi_maniflex.features.health import health_router
+from fastapi_maniflex.features.idempotency import Idempotency
 from fastapi_maniflex.features.isolation import Isolation
 from fastapi_maniflex.features.locales import Locales
+from fastapi_maniflex.features.locks import LockedWhen, LockParent
+from fastapi_maniflex.features.nested import NestedWrites
 from fastapi_maniflex.features.policy import Policy
 from fastapi_maniflex.features.restore import Restore
+from fastapi_maniflex.features.saga import Saga
 from fastapi_maniflex.features.search import search_router
+from fastapi_maniflex.features.workflow import Workflow
+from fastapi_maniflex.hooks.body import BodyLimit, StrictKeys
+from fastapi_maniflex.hooks.cache import QueryCache
+from fastapi_maniflex.hooks.db import ForcedFilter, PageLimit, RateLimit
+from fastapi_maniflex.hooks.observing import AccessLog, Metrics
+from fastapi_maniflex.hooks.response import CacheControl, Envelope, Headers, Redact, Transform
+from fastapi_maniflex.hooks.service import SetField, Slugify, StripField, TimestampWhen
+from fastapi_maniflex.hooks.validate import AtLeastOne, DateRange, ForbiddenValues, RequiredWhen, Unique
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import LocaleString, Translated
 from fastapi_maniflex.model.markers import (
@@ -45,49 +58,82 @@ from fastapi_maniflex.pipeline.vocabulary import Operation, Step
 from fastapi_maniflex.routing.dependencies import as_step
 from fastapi_maniflex.routing.resource import Resource
 from fastapi_maniflex.settings import Settings
+from fastapi_maniflex.stores.memory import MemoryStore
+from fastapi_maniflex.stores.redis import RedisStore
 
 __all__ = [
+    "AccessLog",
     "Aggregate",
     "ApiError",
+    "AtLeastOne",
     "Authenticated",
+    "Batch",
     "Blocked",
+    "BodyLimit",
+    "CacheControl",
     "ConfigurationError",
     "Context",
+    "DateRange",
     "DefaultSort",
     "DeletionMark",
+    "Envelope",
     "Expression",
     "Filterable",
+    "ForbiddenValues",
+    "ForcedFilter",
     "HasPermission",
     "HasRole",
     "HasScope",
+    "Headers",
     "Hidden",
+    "Idempotency",
     "Immutable",
     "Isolation",
     "Limits",
     "LocaleString",
     "Locales",
+    "LockParent",
+    "LockedWhen",
     "Maniflex",
+    "MemoryStore",
+    "Metrics",
     "Model",
+    "NestedWrites",
     "Operation",
+    "PageLimit",
     "Policy",
     "Principal",
     "Public",
+    "QueryCache",
     "QueryModel",
+    "RateLimit",
     "ReadOnly",
     "ReadableBy",
+    "Redact",
+    "RedisStore",
     "Repository",
+    "RequiredWhen",
     "Resource",
     "Restore",
     "Row",
+    "Saga",
     "SearchHit",
     "Searchable",
+    "SetField",
     "Settings",
+    "Slugify",
     "SoftDelete",
     "SoftDeleteFlag",
     "Sortable",
     "Step",
+    "StrictKeys",
+    "StripField",
     "Through",
+    "TimestampWhen",
+    "Transform",
     "Translated",
+    "Unique",
+    "Workflow",
     "WritableBy",
     "WriteOnly",
     "as_step",

@@ -1,8 +1,8 @@
 """`Maniflex`: the object that an app registers its models with."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractAsyncContextManager
-from typing import Any, Self, TypeVar
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Any, Self, TypeVar, Unpack
 
 from fastapi import APIRouter, FastAPI, params
 from sqlalchemy import URL, Engine
@@ -11,11 +11,18 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.features.optimistic_lock import OptimisticLock
+from fastapi_maniflex.features.singleton import Singleton
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.describe import ExtraMarkers
+from fastapi_maniflex.pipeline.call import Call
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption
 from fastapi_maniflex.pipeline.hooks import Position
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.standalone import GivenPrincipal, standalone
 from fastapi_maniflex.pipeline.vocabulary import Step
+from fastapi_maniflex.routing.actions import ActionOptions, action_decorator
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
 from fastapi_maniflex.routing.registration import Feature, Options, Registration
@@ -60,6 +67,7 @@ class Maniflex:
             Database(database, settings, settings.replica_url),
             session,
             limits or Limits(),
+            auth=auth,
             auto_migrate=auto_migrate,
         )
         if auto_migrate and database is None and session is not None:
@@ -95,6 +103,8 @@ class Maniflex:
         tenant_field: str | None = None,
         scope: ScopeOption | None = None,
         cursor_field: str | None = None,
+        optimistic_lock: bool = False,
+        singleton: bool = False,
         database: str | URL | Engine | AsyncEngine | None = None,
     ) -> Resource[M]:
         """Serve a `table=True` class. Mistakes are reported together when the app starts."""
@@ -110,9 +120,14 @@ class Maniflex:
             tenant_field=tenant_field,
             scope=scope,
             cursor_field=cursor_field,
+            optimistic_lock=optimistic_lock,
+            singleton=singleton,
             database=database,
         )
         registration = Registration(self._runtime, model, options)
+        registration.use(
+            [*([OptimisticLock()] if optimistic_lock else []), *([Singleton()] if singleton else [])]
+        )
         self._runtime.add(registration)
         self._runtime.router.invalidate()
         return Resource(registration)
@@ -121,6 +136,25 @@ class Maniflex:
         """Switch on optional capabilities for every model that they suit."""
         self._runtime.use(features)
         return self
+
+    def action(self, path: str, **options: Unpack[ActionOptions]) -> Callable[[F], F]:
+        """Serve the decorated function on `router`, after Auth and in one transaction."""
+        return action_decorator(self._runtime.own, path, options)
+
+    @asynccontextmanager
+    async def transaction(
+        self, principal: Principal | None = None, *, system: bool = False, session: Any = None
+    ) -> AsyncIterator[Context]:
+        """A context outside a request, as a principal or the system. It commits unless the block raises."""
+        if system == (principal is not None):
+            raise TypeError("Say who this is for: transaction(principal), or transaction(system=True)")
+        runtime = self._runtime
+        if session is None and runtime.session is not None and runtime.database.engine is None:
+            raise TypeError("There is no request to take a session from. Pass session=")
+        catalog = await runtime.prepared()
+        call = Call(catalog, GivenPrincipal(), session, runtime.database, intent="write", is_system=system)
+        async with standalone(call, catalog.entries[runtime.own.cls], principal) as ctx:
+            yield ctx
 
     def service(self, function: F) -> F:
         """Run an async function for as long as the app does. One that yields stops after its yield."""

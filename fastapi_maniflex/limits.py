@@ -29,6 +29,9 @@ class Limits:
     aggregate_terms: int = 16
     aggregate_groups: int = 1_000
     tree_rows: int = 50_000
+    batch_rows: int = 1_000
+    nested_rows: int = 1_000
+    cascade_rows: int = 100_000
 
     def __post_init__(self) -> None:
         problems = [

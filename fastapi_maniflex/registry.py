@@ -1,6 +1,7 @@
 """Collects declarations, and checks them all at once."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 from sqlalchemy import URL
@@ -11,6 +12,7 @@ from fastapi_maniflex.db.fulltext import search_schema
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
+from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.relations import connect
 from fastapi_maniflex.model.serializer import Serializer
 from fastapi_maniflex.model.sources import trace_sources
@@ -20,6 +22,7 @@ from fastapi_maniflex.pipeline.background import Background
 from fastapi_maniflex.pipeline.catalog import Catalog, Entry
 from fastapi_maniflex.pipeline.declarations import ancestors, build_access, parent_problems
 from fastapi_maniflex.pipeline.hooks import Hook
+from fastapi_maniflex.pipeline.rules import Rule
 from fastapi_maniflex.routing import checks
 from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
 from fastapi_maniflex.routing.doors import Doors
@@ -27,6 +30,10 @@ from fastapi_maniflex.routing.internals.solving import Login
 from fastapi_maniflex.routing.orders import read_cursor_order, read_order
 from fastapi_maniflex.routing.registration import Feature, Registration, not_a_feature
 from fastapi_maniflex.routing.schemas import Schemas
+from fastapi_maniflex.stores.base import Store
+
+# Lets everyone pass, and leaves the choice to the field's `Redact`.
+_REDACTED = Rule("more rights", lambda caller: True)
 
 
 class Registry:
@@ -46,6 +53,14 @@ class Registry:
         self.frozen = False
         self._features: list[Feature] = []
         self._catalog: Catalog | None = None
+        self.stores: list[Store] = []
+        self._watchers: list[Any] = []
+
+    def add_store(self, store: Store) -> None:
+        self.stores += [] if store in self.stores else [store]
+
+    def add_watcher(self, watcher: Any) -> None:
+        self._watchers += [] if watcher in self._watchers else [watcher]
 
     @property
     def databases(self) -> list[Database]:
@@ -100,7 +115,14 @@ class Registry:
 
     def _offer(self, features: Collection[Feature], registration: Registration) -> None:
         if features and (model := registration.model):
-            registration.use((feature for feature in features if feature.suits(model)), shared=True)
+            registration.use(
+                (
+                    each
+                    for each in features
+                    if (each.suits_actions if model.cls is App else each.suits(model))
+                ),
+                shared=True,
+            )
 
     def schemas_of(self, cls: type[Any]) -> Schemas:
         return self.registrations[cls].schemas
@@ -111,7 +133,7 @@ class Registry:
             self._catalog = self._compile(None)
         return self._catalog
 
-    def freeze(self, overridden: Collection[Any]) -> Catalog:
+    def freeze(self, overridden: Collection[Any] | None) -> Catalog:
         """`overridden` are the keys of the app's `dependency_overrides`."""
         if not self.frozen:
             self._catalog = self._compile(overridden)
@@ -131,13 +153,17 @@ class Registry:
             chain = [entry.model, *ancestors(entry.access, accesses)] if entry.access.is_scoped else []
             entry.scoped_by = [entries[model.cls] for model in chain]
             problems += checks.field_problems(entry)
+            problems += [
+                problem for check in self.registrations[entry.model.cls].checks for problem in check(entry)
+            ]
             problems += checks.unkeepable_exemptions(self.registrations[entry.model.cls], entry)
         problems += checks.database_problems(entries, has_session=self.session is not None)
         problems += parent_problems(accesses)
         problems += [
             f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
             for feature in self._features
-            if feature.must_suit_one and not any(map(feature.suits, models))
+            if feature.must_suit_one
+            and not any(feature.suits(model) for model in models if model.cls is not App)
         ]
         problems += checks.path_problems(registrations)
         problems += checks.hook_problems(self.hooks, self.registrations)
@@ -157,6 +183,7 @@ class Registry:
             self.background,
             has_scopes=any(access.is_scoped for access in accesses.values()),
             has_expressions=any(model.expressions for model in models),
+            watchers=self._watchers,
             has_supplied=any(model.supplied for model in models),
             has_locales=any(
                 model.translated or model.locales.rtl or model.locales.supported for model in models
@@ -169,12 +196,19 @@ class Registry:
         access = build_access(
             model, registration.rules, options.owner_field, options.tenant_field, options.scope, problems
         )
-        access.policy = registration.policy
+        access.policy, additions = registration.policy, registration.additions
+        access.forced = {model.fields[name]: function for name, function in additions.forced.items()}
+        access.redacted = additions.redacted
+        access.readable_by = dict.fromkeys(additions.redacted, _REDACTED) | dict(access.readable_by)
+        model.has_write_rules = bool(additions.write_rules)
         model.default_order = read_order(access, "DefaultSort", registration.default_sort, problems)
         model.cursor_order = read_cursor_order(access, options.cursor_field, problems)
         if options.auth is not None:
             access.challenge = Login.of(options.auth).challenge
-        gate, operations = WriteGate(model, access.stamped), frozenset(registration.operations)
+        gate, operations = (
+            WriteGate(model, access.stamped, additions.filled),
+            frozenset(registration.operations),
+        )
         return Entry(
             model,
             gate,
@@ -184,4 +218,6 @@ class Registry:
             registration.encoders,
             registration.database,
             registration.isolation,
+            replace(self.limits, **additions.limits),
+            additions,
         )

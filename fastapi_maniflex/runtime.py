@@ -1,7 +1,7 @@
 """Starts and stops what the library owns."""
 
 import logging
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
@@ -9,9 +9,11 @@ from typing import Any
 from fastapi_maniflex.db.admission import Slots
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.registry import Registry
 from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.registration import Options, Registration
 from fastapi_maniflex.routing.routers import CombinedRouter
 from fastapi_maniflex.services import Service, is_service, wind_down
 
@@ -22,15 +24,27 @@ _START_UP_WAIT_SECONDS = 600
 
 class Runtime(Registry):
     def __init__(
-        self, database: Database, session: Dependency | None, limits: Limits, *, auto_migrate: bool
+        self,
+        database: Database,
+        session: Dependency | None,
+        limits: Limits,
+        *,
+        auth: Dependency | None,
+        auto_migrate: bool,
     ) -> None:
         super().__init__(database, session, limits)
         self.auto_migrate = auto_migrate
         self.is_stopping = False
         self.router = CombinedRouter(
-            lambda: [registration.router for registration in self.registrations.values()],
+            lambda: [
+                each.router for each in self.registrations.values() if each.cls is not App or each.variants
+            ],
             lifespan=self.lifespan,
         )
+        # It holds the app's own actions.
+        self.own = Registration(self, App, Options(operations=(), auth=auth))
+        self.add(self.own)
+        self._is_prepared = False
         self._declared_services: list[Callable[[], Any]] = []
         self._services: list[Service] = []
         self._running: Catalog | None = None
@@ -66,15 +80,30 @@ class Runtime(Registry):
             if not self._open_lifespans:
                 await self._stop()
 
-    async def _start(self, app: Any) -> Catalog:
-        catalog = self.freeze(getattr(app, "dependency_overrides", {}))
-        for database in self.databases:
+    async def prepared(self) -> Catalog:
+        """Ready for a transaction, also in a script that serves no app. It starts no service."""
+        if not self._is_prepared:
+            await self._starting.acquire()
+            try:
+                await self._prepare(None)
+            finally:
+                self._starting.release()
+        return self.catalog()
+
+    async def _prepare(self, overridden: Collection[Any] | None) -> Catalog:
+        catalog = self.freeze(overridden)
+        for database in () if self._is_prepared else self.databases:
             await database.start()
             if self.auto_migrate and database.engine is not None:
                 # Alembic is slow to import, and most processes never need it.
                 from fastapi_maniflex.migrations.auto import migrate
 
                 await database.connect(partial(migrate, catalog=catalog, database=database))
+        self._is_prepared = True
+        return catalog
+
+    async def _start(self, app: Any) -> Catalog:
+        catalog = await self._prepare(getattr(app, "dependency_overrides", {}))
         if self._declared_services and not self._open_lifespans:
             logger.warning("No lifespan is running, so services will not be stopped. Enter mfx.lifespan(app)")
         self.is_stopping, self._running = False, catalog
@@ -93,6 +122,8 @@ class Runtime(Registry):
         try:
             await wind_down(self.background.tasks, services, self.settings.shutdown_timeout)
         finally:
-            self._running = None
+            self._running, self._is_prepared = None, False
+            for store in self.stores:
+                await store._close()
             for database in self.databases:
                 await database.stop()

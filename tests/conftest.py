@@ -2,12 +2,14 @@ import os
 import uuid
 
 import pytest
+import redis
 from hypothesis import HealthCheck, settings
 from sqlalchemy import NullPool, create_engine, make_url
 from sqlalchemy.exc import OperationalError
 
+from fastapi_maniflex import MemoryStore, RedisStore
 from tests.harness import Site
-from tests.servers import require_service
+from tests.servers import REDIS_URL, require_service
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -46,6 +48,27 @@ def postgres_url(postgres_server):
     with postgres_server.connect() as connection:
         connection.exec_driver_sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
     return postgres_server.url.set(drivername="postgresql").render_as_string(hide_password=False)
+
+
+@pytest.fixture
+def redis_prefix():
+    """For the keys of one test, which are removed after it."""
+    prefix = f"maniflex-test-{uuid.uuid4().hex}:"
+    with redis.Redis.from_url(REDIS_URL) as client:
+        try:
+            client.ping()
+        except redis.ConnectionError:
+            require_service("Redis is absent: start it (service redis-server start) or set TEST_REDIS_URL")
+        yield prefix
+        for key in client.scan_iter(f"{prefix}*"):
+            client.delete(key)
+
+
+@pytest.fixture(params=["memory", "redis"])
+def store(request):
+    if request.param == "memory":
+        return MemoryStore()
+    return RedisStore(REDIS_URL, prefix=request.getfixturevalue("redis_prefix"))
 
 
 @pytest.fixture

@@ -4,10 +4,11 @@ import socket
 import threading
 import time
 from contextlib import ExitStack, contextmanager
+from typing import Annotated
 from unittest import mock
 
 import uvicorn
-from fastapi import FastAPI
+from fastapi import FastAPI, Header
 from fastapi.testclient import TestClient
 from sqlalchemy import Engine, create_engine, event, make_url, text
 from sqlalchemy.ext.asyncio import create_async_engine
@@ -15,8 +16,17 @@ from sqlalchemy.orm import registry
 from sqlmodel import Session, SQLModel
 from sqlmodel.ext.asyncio.session import AsyncSession
 
-from fastapi_maniflex import Maniflex
+from fastapi_maniflex import Maniflex, Principal
 from fastapi_maniflex.db import direct
+
+
+def by_headers(
+    x_user: Annotated[str, Header()] = "ann",
+    x_org: Annotated[str, Header()] = "a",
+    x_role: Annotated[str, Header()] = "staff",
+):
+    """A login for tests that are not about logins."""
+    return Principal(user_id=x_user, tenant_id=x_org, roles=[x_role])
 
 
 def new_base():

@@ -1,15 +1,20 @@
-"""Throwaway PostgreSQL servers and poolers, on loopback."""
+"""Throwaway app servers, PostgreSQL servers and poolers, on loopback."""
 
 import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import httpx2
 import pytest
+
+ROOT = Path(__file__).parent.parent
+REDIS_URL = os.environ.get("TEST_REDIS_URL", "redis://127.0.0.1:6379")
 
 # Neither program runs as root.
 AS_USER = (
@@ -113,3 +118,25 @@ def pgbouncer(url):
 def _is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def process(*arguments, environment=None, **options):
+    environment = os.environ | (environment or {})
+    with subprocess.Popen([sys.executable, *arguments], cwd=ROOT, env=environment, **options) as server:
+        try:
+            yield server
+        finally:
+            server.terminate()
+
+
+@contextmanager
+def served(target, **environment):
+    # The socket listens before the server starts, so the first request simply waits.
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        arguments = ["-m", "uvicorn", target, "--fd", str(listener.fileno()), "--log-level", "warning"]
+        with process(*arguments, environment=environment, pass_fds=[listener.fileno()]):
+            address = f"http://127.0.0.1:{listener.getsockname()[1]}"
+            listener.close()
+            with httpx2.Client(base_url=address, timeout=60, trust_env=False) as client:
+                yield client

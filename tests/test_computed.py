@@ -1,9 +1,10 @@
+import enum
 from decimal import Decimal
 from typing import Annotated
 
 import pytest
 from fastapi import Header
-from sqlalchemy import func, literal_column, select, text
+from sqlalchemy import String, case, cast, func, literal_column, select, text
 from sqlalchemy.orm import aliased
 from sqlmodel import Field, Relationship
 
@@ -236,3 +237,53 @@ async def name(ctx, row):
 def test_a_computed_field_that_cannot_work_stops_start_up(one_site, declare, problem):
     with pytest.raises(ConfigurationError, match=problem):
         serve(one_site, declare)
+
+
+class Size(enum.Enum):
+    SMALL = "small"
+    BIG = "big"
+
+
+def test_a_cursor_follows_an_expression_of_any_type(site):
+    declared = {
+        "text": (cast(Item.name, String(1)) + "x" + Item.name, str),
+        "many": (Item.count > 1, bool),
+        "either": ((Item.id == 1) | (Item.id == 3), bool),
+        "size": (case((Item.count > 1, "big"), else_="SMALL"), Size),
+        "half": (Item.count / 2, int),
+    }
+    client = serve(
+        site,
+        lambda items: items.use(
+            *(
+                Expression(name, sql, Annotated[kind, Filterable, Sortable])
+                for name, (sql, kind) in declared.items()
+            )
+        ),
+    )
+    for name, expected in {
+        "text": "abc",
+        "many": "bca",
+        "either": "bac",
+        "size": "bca",
+        "half": "bca",
+    }.items():
+        names, cursor = "", ""
+        while cursor is not None and len(names) < 9:
+            reply = client.get(f"/items?sort={name}&limit=1&cursor={cursor}").json()
+            names, cursor = names + reply["data"][0]["name"], reply["meta"].get("next_cursor")
+        assert names == expected, name
+    assert column(client.get("/items?filter=size:eq:big&filter=either:eq:true"), "half") == [2]
+
+
+def test_a_failed_statement_in_a_read_spares_the_other_functions(site):
+    def prepare(items):
+        @items.computed
+        async def broken(ctx, row):
+            return await ctx.execute("SELECT nothing FROM nowhere")
+
+        @items.computed
+        async def total(ctx, row):
+            return await ctx.repo(Item).count()
+
+    assert data(serve(site, prepare).get("/items/1?select=broken,total")) == {"total": 3}

@@ -180,7 +180,7 @@ def test_a_bad_cursor_is_400(site):
         assert "damaged" in error(client.get("/events", params={"cursor": token}), 400)["message"]
     assert "another list or order" in error(client.get(f"/events?sort=name&cursor={good}"), 400)["message"]
     assert "at most" in error(client.get("/events?cursor=" + "a" * 20_000), 400)["message"]
-    assert "has no cursors" in error(client.get("/venues?cursor="), 400)["message"]
+    assert "has no cursor_field" in error(client.get("/venues?cursor="), 400)["message"]
     assert "cannot follow 'code'" in error(client.get("/events?cursor=&sort=code"), 400)["message"]
 
     order = base64.urlsafe_b64decode(good + "==")[:4]

@@ -1,42 +1,17 @@
 """Each example runs in a process of its own, as a user would start it."""
 
-import os
 import re
-import socket
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import httpx2
 
 from tests.harness import Site, column, created, data, error
 from tests.projects import Project
+from tests.servers import process, served
 
 ROOT = Path(__file__).parent.parent
-
-
-@contextmanager
-def process(*arguments, environment=None, **options):
-    environment = os.environ | (environment or {})
-    with subprocess.Popen([sys.executable, *arguments], cwd=ROOT, env=environment, **options) as server:
-        try:
-            yield server
-        finally:
-            server.terminate()
-
-
-@contextmanager
-def served(target, **environment):
-    # The socket listens before the server starts, so the first request simply waits.
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        arguments = ["-m", "uvicorn", target, "--fd", str(listener.fileno()), "--log-level", "warning"]
-        with process(*arguments, environment=environment, pass_fds=[listener.fileno()]):
-            address = f"http://127.0.0.1:{listener.getsockname()[1]}"
-            listener.close()
-            with httpx2.Client(base_url=address, timeout=60, trust_env=False) as client:
-                yield client
 
 
 def test_the_demo_serves_every_address_that_it_prints():
@@ -125,3 +100,17 @@ def test_the_bookstore_runs_on_its_migrations(database_url):
         error(client.post("/api/reviews", json=review, headers=reader), 409)
         (book,) = data(client.get("/api/books?include=reviews,author,genres"))
         assert (book["reviews"][0]["rating"], client.get("/health").status_code) == (5, 200)
+
+        url = f"/api/books/{book['id']}"
+        client.patch(url, json={"stock": 3, "genres": [{"label": "Novel"}]}, headers=admin)
+        basket, retried = (
+            {"lines": [{"book_id": book["id"], "quantity": 2}]},
+            reader | {"Idempotency-Key": "1"},
+        )
+        order, again = (created(client.post("/api/orders", json=basket, headers=retried)) for _ in range(2))
+        assert (order, order["total"], data(client.get(url))["stock"]) == (again, "15.98", 1)
+        error(client.post("/api/orders", json=basket, headers=reader), 409, "OUT_OF_RANGE")
+        own = f"/api/orders/{order['id']}?include=lines.book.genres"
+        error(client.patch(own, json={"status": "shipped"}, headers=reader), 422, "INVALID_TRANSITION")
+        (line,) = data(client.patch(own, json={"status": "cancelled"}, headers=reader))["lines"]
+        assert (line["book"]["genres"][0]["label"], data(client.get(url))["stock"]) == ("Novel", 3)

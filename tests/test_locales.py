@@ -80,6 +80,7 @@ def test_the_header_and_unsupported_locales_are_passed_over(one_site):
     client.post("/teams", json={"name": FINANCE | {"it": "Finanza"}})
     response = client.get("/teams/1?locale=it&select=name", headers={"Accept-Language": "ar"})
     assert response.json() == {"data": {"name": "Finance"}} and "Vary" not in response.headers
+    assert bad_fields(client.patch("/teams/1?locale=it", json={"name": "Conti"})) == ["name"]
     assert "locale should be" in error(client.get("/teams?locale=a'b&sort=name"), 400)["message"]
 
 

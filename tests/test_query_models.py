@@ -1,12 +1,14 @@
+import enum
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Annotated
 
 import pytest
 from fastapi import Header
-from sqlalchemy import func, inspect, select, union_all
+from sqlalchemy import case, func, inspect, literal_column, select, text, union_all
+from sqlalchemy import column as sql_column
 from sqlalchemy.orm import aliased
-from sqlmodel import Field, SQLModel
+from sqlmodel import Field, Relationship, SQLModel
 
 from fastapi_maniflex import (
     Aggregate,
@@ -21,7 +23,7 @@ from fastapi_maniflex import (
     Sortable,
     Step,
 )
-from tests.harness import column, data, error, new_base
+from tests.harness import Site, column, data, error, new_base
 
 Base = new_base()
 DAY = datetime(2030, 1, 1, tzinfo=UTC)
@@ -30,6 +32,7 @@ DAY = datetime(2030, 1, 1, tzinfo=UTC)
 class Client(Base, SoftDelete, table=True):
     id: int = Field(primary_key=True)
     name: str
+    invoices: list["Invoice"] = Relationship()
 
 
 class Invoice(Base, SoftDelete, table=True):
@@ -68,7 +71,24 @@ def grouped(invoices):
 
 
 ALIAS = aliased(Invoice)
+SUMS = grouped(Invoice).subquery()
+FIRST = grouped(Invoice).cte("walk", recursive=True)
+WALK = FIRST.union_all(select(FIRST).where(FIRST.c.invoices < 0))
 QUERIES = {
+    "relationship": select(
+        Client.name,
+        *(
+            literal_column(sql).label(name)
+            for name, sql in [("total", "sum(amount)"), ("invoices", "count(amount)"), ("latest", "max(at)")]
+        ),
+    )
+    .outerjoin(Client.invoices)
+    .group_by(Client.name),
+    "subquery": select(SUMS).join(Client, Client.name == SUMS.c.name),
+    "recursive": select(WALK.alias("again")),
+    "added cte": select(*map(literal_column, ["name", "total", "invoices", "latest"]))
+    .select_from(text("mine"))
+    .add_cte(grouped(Invoice).cte("mine")),
     "select": grouped(Invoice),
     "alias": grouped(ALIAS),
     "cte": select(grouped(Invoice).cte("first").select().cte("second")),
@@ -144,7 +164,13 @@ def test_an_unscoped_one_sees_every_row(owned_site):
 
 @pytest.mark.parametrize(
     "query",
-    [grouped(ALIAS).where(ALIAS.margin > 0), QUERIES["text"].replace("amount, id", "amount, margin, id")],
+    [
+        grouped(ALIAS).where(ALIAS.margin > 0),
+        select(Invoice, *grouped(Invoice).selected_columns),
+        grouped(Invoice).having(func.sum(sql_column("margin")) > 0),
+        "SELECT * FROM invoice",
+        QUERIES["text"].replace("amount, id", "amount, margin, id"),
+    ],
 )
 def test_a_column_that_it_reads_keeps_its_rule(one_site, query):
     client = serve(one_site, revenue_over(query))
@@ -165,3 +191,48 @@ def test_a_query_that_cannot_work_stops_start_up(one_site, query, options, probl
     mfx.register(revenue_over(query), **options)
     with pytest.raises(ConfigurationError, match=problem):
         one_site.serve(mfx)
+
+
+def test_an_enum_column_may_be_declared_as_text(owned_site):
+    class Kind(enum.Enum):
+        z = "z"
+        a = "a"
+
+    class Thing(new_base(), table=True):
+        kind: Kind = Field(primary_key=True)
+
+    class Label(QueryModel, table=True):
+        __query__ = select(Thing.kind)
+        kind: Annotated[str, Filterable] = Field(primary_key=True)
+
+    client = owned_site.serve(owned_site.maniflex(Thing, Label))
+    owned_site.add(Thing(kind=Kind.z), Thing(kind=Kind.a))
+    assert column(client.get("/labels?filter=kind:in:a,z,x"), "kind") == ["a", "z"]
+
+
+def test_a_translated_schema_fails_rather_than_leaks(postgres_url, caplog):
+    with Site(postgres_url, "sync") as site:
+        client = serve(site, revenue_over(QUERIES["select"]))
+        site.app_engine.update_execution_options(schema_translate_map={None: "public"})
+        error(client.get("/revenues"), 500)
+        assert "schema_translate_map" in caplog.text
+
+
+def test_a_null_key_comes_last_and_an_enum_keeps_its_order(site):
+    class Size(enum.StrEnum):
+        SMALL = "small"
+        BIG = "big"
+
+    sized = case((Client.id == 1, Size.BIG), (Client.id == 2, Size.SMALL))
+
+    class Group(QueryModel, table=True):
+        __query__ = select(sized.label("size"))
+        size: Annotated[Size | None, Sortable] = Field(primary_key=True)
+
+    mfx = site.maniflex(Client)
+    mfx.register(Group, cursor_field="size")
+    client = site.serve(mfx)
+    site.add(*(Client(id=key, name="") for key in (1, 2, 3)))
+    after = client.get("/groups?limit=1&cursor=").json()["meta"]["next_cursor"]
+    assert column(client.get("/groups"), "size") == ["small", "big", None]
+    assert column(client.get(f"/groups?cursor={after}"), "size") == ["big", None]

@@ -136,7 +136,7 @@ def test_search_text_is_never_syntax(site):
         "x" * 500,
     ):
         assert titles(client, text) == [], text
-    for text in ('"cats', "(cats) & dogs!", "-cats", "cats NEAR"):
+    for text in ('"cats', "(cats) & dogs!", "-cats", "dogs,cats", "cats NEAR"):
         assert titles(client, text) == ["cats NEAR dogs"], text
     for url, cause in {
         "/articles?q=a%00": "NUL",
@@ -148,6 +148,13 @@ def test_search_text_is_never_syntax(site):
         "/search?q=a&models=Plain": "no searchable model",
     }.items():
         assert cause in error(client.get(url), 400, "INVALID_QUERY")["message"]
+
+
+def test_punctuation_parts_words_alike_on_both_databases(site):
+    client = serve(site)
+    site.add(Article(title="INV-2024-001", body="bob@example.com <node.js> snake_case café"))
+    for text in "2024", "001 inv", "2024-INV", "example.com", "node", "snake", "CAFÉ":
+        assert titles(client, text) == ["INV-2024-001"], text
 
 
 def test_a_very_long_text_is_stored_and_its_start_is_searched(owned_site):

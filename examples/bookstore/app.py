@@ -9,7 +9,17 @@ from pydantic import BaseModel, Field
 from sqlmodel import Session, select
 
 from examples.bookstore.models import ADMIN, Author, Book, BookGenre, Genre, Review, User
-from fastapi_maniflex import Maniflex, Principal, Public, Restore, Settings, health_router
+from examples.bookstore.orders import add_orders
+from fastapi_maniflex import (
+    Batch,
+    Maniflex,
+    NestedWrites,
+    Principal,
+    Public,
+    Restore,
+    Settings,
+    health_router,
+)
 from fastapi_maniflex.auth import HashField, JWTAuth, Passwords
 
 # Without a secret of your own, tokens last until the process ends.
@@ -25,8 +35,9 @@ CATALOGUE = {"read": Public, "write": ADMIN}
 mfx.register(Author, access=CATALOGUE)
 mfx.register(Genre, access=CATALOGUE)
 mfx.register(BookGenre, access=CATALOGUE, operations=["list", "create", "delete"])
-mfx.register(Book, access=CATALOGUE).use(Restore())
+mfx.register(Book, access=CATALOGUE).use(Restore(), Batch(), NestedWrites("genres"))
 mfx.register(Review, owner_field="user_id", access={"read": Public, "see_all": Public, "manage_all": ADMIN})
+add_orders(mfx)
 
 app = FastAPI(title="Bookstore")
 app.include_router(mfx.router, prefix="/api")

@@ -11,6 +11,7 @@ from fastapi_maniflex import (
     HasRole,
     Immutable,
     Model,
+    ReadOnly,
     SoftDelete,
     Sortable,
     WritableBy,
@@ -73,3 +74,24 @@ class Review(Model, table=True):
     user_id: Annotated[UUID, Filterable] = Field(foreign_key="users.id", ondelete="CASCADE", index=True)
     rating: Annotated[int, Filterable, Sortable] = Field(ge=1, le=5)
     body: str = Field(default="", max_length=5000)
+
+
+class OrderStatus(StrEnum):
+    PLACED = auto()
+    SHIPPED = auto()
+    CANCELLED = auto()
+
+
+class Order(Model, table=True):
+    user_id: Annotated[UUID, Filterable] = Field(foreign_key="users.id", index=True)
+    status: Annotated[OrderStatus, Filterable] = OrderStatus.PLACED
+    total: Annotated[Decimal, ReadOnly, Sortable] = Field(max_digits=14, decimal_places=2)
+    lines: list["OrderLine"] = Relationship()
+
+
+class OrderLine(Model, table=True):
+    order_id: UUID = Field(foreign_key="orders.id", ondelete="CASCADE", index=True)
+    book_id: UUID = Field(foreign_key="books.id", index=True)
+    book: Book = Relationship()
+    quantity: int
+    price: Decimal = Field(max_digits=8, decimal_places=2)

@@ -10,11 +10,11 @@ from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
-from fastapi_maniflex.pipeline.vocabulary import READING, Operation, governing
+from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.routing.internals.routers import Mounting
 from fastapi_maniflex.routing.internals.solving import reads_credentials
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.variants import ROUTES
+from fastapi_maniflex.routing.variants import Served
 
 _PERSONAL = re.compile(
     r"(^|_)(e_?mail|phone|mobile|address|street|postal_code|postcode|zip_code|(first|last|full|sur)_?name"
@@ -41,7 +41,8 @@ def run(project: Project, options: Namespace) -> int:
     problems = [f"{text} (--allow {name})" for name, text in findings.items() if name not in options.allow]
     if problems:
         raise ConfigurationError(*problems)
-    print(f"No problems in {sum(len(runtime.registrations) for runtime in project.runtimes)} models.")
+    # One registration of each holds the app's own actions.
+    print(f"No problems in {sum(len(runtime.registrations) - 1 for runtime in project.runtimes)} models.")
     return 0
 
 
@@ -50,11 +51,20 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
     if any(runtime.auto_migrate for runtime in project.runtimes):
         yield "auto-migrate", "auto_migrate is on. Turn it off, and run Alembic when you deploy"
     for registration, place in project.served:
-        for operation in filter(registration.operations.__contains__, ROUTES):
-            if operation not in READING and _is_open(project, registration, place, operation):
-                route = f"{ROUTES[operation].method} {place.prefix}{registration.route_path(operation)}"
-                fix = f'Add auth=, or say access={{"{governing(operation)}": Public}}'
-                yield f"{registration.name}.{operation}", f"Anyone may {route}. {fix}"
+        for served in registration.served():
+            # A batch is open only if its operation's own route is.
+            is_batch = served.action is not None and served.action.is_batch
+            if (
+                served.address.method != "GET"
+                and not is_batch
+                and _is_open(project, registration, place, served)
+            ):
+                route = f"{served.address.method} {place.prefix}{registration.route_path(*served)}"
+                public = "Public" if served.action else f'{{"{served.governing}": Public}}'
+                yield (
+                    f"{registration.name}.{served.name}",
+                    f"Anyone may {route}. Add auth=, or say access={public}",
+                )
     for runtime in project.runtimes:
         for entry in runtime.catalog().entries.values():
             access, model = entry.access, entry.model
@@ -78,13 +88,17 @@ def _is_personal(field: FieldSpec) -> bool:
     return is_plain and bool(_PERSONAL.search(snake_case(field.name)))
 
 
-def _is_open(project: Project, registration: Registration, place: Mounting, operation: Operation) -> bool:
-    access = registration.host.catalog().entry(registration.cls).access
+def _is_open(project: Project, registration: Registration, place: Mounting, served: Served) -> bool:
+    access, endpoint = (
+        registration.host.catalog().entry(registration.cls).access,
+        registration.endpoint(*served),
+    )
+    own = served.action.options.get("dependencies", ()) if served.action else ()
     return not (
         registration.options.auth is not None
-        or access.rule(operation) is not UNGUARDED
-        or access.is_scoped
-        or registration.endpoint(operation).has_auth_hooks
+        or endpoint.rule is not UNGUARDED
+        or (access.is_scoped and (served.action is None or served.address.has_key))
+        or endpoint.has_auth_hooks
         or registration.steps.auth in project.overrides
-        or any(map(reads_credentials, [*place.dependencies, *registration.router.dependencies]))
+        or any(map(reads_credentials, [*place.dependencies, *registration.router.dependencies, *own]))
     )

@@ -28,7 +28,7 @@ def _rows(project: Project) -> Iterator[tuple[str, ...]]:
             for each in guards
         ]
         for served in registration.served():
-            rule = access.rule(served.operation)
+            rule = registration.endpoint(*served).rule
             needs = ", ".join(names if names and rule.allows(None) else [str(rule), *names])
             path = place.prefix + registration.route_path(*served)
             yield served.address.method, path, registration.name, served.name, needs, _scope(access)
@@ -39,4 +39,6 @@ def _scope(access: Access) -> str:
         f"{kind} {spec.name}" for kind, spec in (("tenant", access.tenant), ("owner", access.owner)) if spec
     ]
     parts += [f"through {parent.target.name}" for parent in access.parents if parent.target]
-    return ", ".join(parts + ["condition"] * bool(access.conditions))
+    return ", ".join(
+        parts + [f"forced {spec.name}" for spec in access.forced] + ["condition"] * bool(access.conditions)
+    )

@@ -20,6 +20,7 @@ def fetched_fields(selection: Selection) -> list[FieldSpec]:
     if (
         selection.fields is None
         or model.runs_code_on_output
+        or model.is_tagged
         or not selection.fields.isdisjoint(model.supplied)
     ):
         return [*model.fields.values(), *selection.expressions]

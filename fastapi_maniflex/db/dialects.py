@@ -1,5 +1,6 @@
 """Where SQLite and PostgreSQL differ. Both must give the same answers."""
 
+import hashlib
 import logging
 import re
 from array import array
@@ -15,6 +16,7 @@ from sqlalchemy import (
     ColumnElement,
     Connection,
     Double,
+    Grouping,
     Numeric,
     String,
     Text,
@@ -24,7 +26,9 @@ from sqlalchemy import (
     case,
     cast,
     func,
+    literal,
     literal_column,
+    select,
     type_coerce,
 )
 from sqlalchemy.types import NullType
@@ -96,7 +100,19 @@ class Dialect:
             value = self._as_number(value, storage.kind)
             if storage.kind is Kind.DECIMAL:
                 value = func.round(value, literal_column(str(sqlite_scale(storage))))
-        return type_coerce(value, field.column.type)
+        elif storage.column_kind in (Kind.TEXT, Kind.ENUM) and not getattr(
+            storage.sql_type, "native_enum", False
+        ):
+            value = cast(value, Text)
+            # SQLAlchemy stores a member's name, and binds one that it finds in an expression by its value.
+            members = list(storage.enum or ()) if storage.column_kind is Kind.ENUM else []
+            names = {
+                str(each.value): each.name
+                for each in members
+                if str(each.value) not in storage.sql_type.enums
+            }
+            value = case(names, value=value, else_=value) if names else value
+        return type_coerce(Grouping(value.self_group()), field.column.type)
 
     def _as_number(self, value: Any, kind: Kind) -> Any:
         return cast(value, WIDEST.get(kind, Double()))
@@ -107,7 +123,11 @@ class Dialect:
 
     def read_back(self, name: str, like: Any) -> Any:
         bare = unwrap(like.type)[0]
-        sql_type = Text() if getattr(bare, "collation", None) else WIDEST.get(kind_of_column(bare), like.type)
+        kind = kind_of_column(bare)
+        # A cast to a length would cut the text. A type such as citext has none, and an order of its own.
+        is_text = kind in (Kind.TEXT, Kind.ENUM) and not getattr(bare, "native_enum", False)
+        is_limited = is_text and (getattr(bare, "length", None) or getattr(bare, "collation", None))
+        sql_type = String() if is_limited else WIDEST.get(kind, like.type)
         return cast(cast(bindparam(name, type_=Text()), Text), sql_type)
 
     def bound_spelling(self, value: Any) -> Any:
@@ -133,6 +153,11 @@ class Dialect:
         """Called before a transaction's first statement, if it may write."""
         if isolation is not None:
             connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
+
+    def take_turn(self, connection: Connection, subject: str) -> None:
+        """Until this transaction ends, hold off others that name the subject, which need not be a row."""
+        number = int.from_bytes(hashlib.blake2b(subject.encode(), digest_size=8).digest(), signed=True)
+        connection.execute(select(func.pg_advisory_xact_lock(literal(number, BigInteger))))
 
     def check_transaction(self, connection: Connection) -> None:
         """Raise if a statement failed and the app caught that. COMMIT would roll back, and report success."""
@@ -193,7 +218,12 @@ class SQLite(Dialect):
         return value
 
     def _as_number(self, value: Any, kind: Kind) -> Any:
-        return cast(value, BigInteger if kind is Kind.INTEGER else REAL)
+        if kind is not Kind.INTEGER:
+            return cast(value, REAL)
+        # PostgreSQL rounds where a cast here would cut, and round() would lose a large integer's digits.
+        return case(
+            (func.typeof(value) == literal_column("'real'"), cast(func.round(value), BigInteger)), else_=value
+        )
 
     def spelled(self, value: Any) -> Any:
         # Times are compared as the text that is stored, so they must not be parsed on the way.
@@ -239,8 +269,11 @@ class SQLite(Dialect):
         if not driver.in_transaction:
             run_text(connection, "BEGIN IMMEDIATE")
 
+    def take_turn(self, connection: Connection, subject: str) -> None:
+        """A writer has the whole database to itself."""
+
     def check_transaction(self, connection: Connection) -> None:
-        pass
+        """A failed statement undoes only itself."""
 
     def check(self, connection: Connection) -> None:
         if not connection.exec_driver_sql("PRAGMA foreign_keys").scalar():

@@ -5,6 +5,7 @@ The definitions are a stored format. Changing their text rebuilds every user's i
 
 import hashlib
 import operator
+import string
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ from fastapi_maniflex.query.query import Search
 # A tsvector holds at most 1 MB, and a longer text would make its row's INSERT fail.
 INDEXED_CHARACTERS = 100_000
 _MAX_STEM_BYTES = 36
+# ASCII's punctuation. PostgreSQL would keep `bob@example.com` or `INV-001` whole, where SQLite splits.
+_SEPARATORS = "[!-/:-@[-`{-~]"
 
 _POSTGRES: Any = postgresql.dialect()  # type: ignore[no-untyped-call]
 _SQLITE: Any = sqlite.dialect()
@@ -142,7 +145,9 @@ def _document(index: SearchIndex, columns: Sequence[Any]) -> Any:
     """It has no parameter, since it must match the indexed expression to the letter."""
     parts: list[Any] = [func.coalesce(cast(each, Text), literal_column("''")) for each in columns]
     text = reduce(lambda left, right: left.op("||")(literal_column("' '")).op("||")(right), parts)
-    return func.to_tsvector(_configuration(index), func.left(text, literal_column(str(INDEXED_CHARACTERS))))
+    start = func.left(text, literal_column(str(INDEXED_CHARACTERS)))
+    words = func.regexp_replace(start, *map(literal_column, (f"'{_SEPARATORS}'", "' '", "'g'")))
+    return func.to_tsvector(_configuration(index), words)
 
 
 def _configuration(index: SearchIndex) -> Any:
@@ -164,7 +169,10 @@ class FullText:
         return Match(and_(*(each.bool_op("@@")(words) for each in documents)), score)
 
     def bound(self, index: SearchIndex, search: Search) -> str:
-        return search.text
+        return self._words(search)
+
+    def _words(self, search: Search) -> str:
+        return search.text.translate(dict.fromkeys(map(ord, string.punctuation), " "))
 
 
 class SQLiteFullText(FullText):
@@ -191,7 +199,7 @@ class SQLiteFullText(FullText):
 
     def bound(self, index: SearchIndex, search: Search) -> str:
         # In quotes, nothing is FTS5's syntax.
-        terms = [term.replace('"', '""') for term in search.text.split() if any(map(str.isalnum, term))]
+        terms = [term for term in self._words(search).split() if any(map(str.isalnum, term))]
         columns = " ".join(f"text_{index.fields.index(field)}" for field in search.fields)
         phrases = " ".join(f'"{term}"' for term in terms or [""])
         return f"{{{columns}}} : ({phrases})"

@@ -9,6 +9,7 @@ from sqlalchemy import Select, bindparam, func, select
 
 from fastapi_maniflex.db.columns import fetched_columns, fetched_fields, reached_at
 from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.many import MAX_VALUES
 from fastapi_maniflex.db.ordering import order_terms
 from fastapi_maniflex.db.related import reached_through, related_rows
 from fastapi_maniflex.db.scope import Visibility
@@ -17,9 +18,6 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row, restore_types
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key, Relation
-
-# SQLite and asyncpg take about 32,000 parameters in a statement.
-_MAX_KEY_VALUES = 30_000
 
 
 class IncludeLoader:
@@ -74,7 +72,7 @@ class IncludeLoader:
         names = [field.name for field in fetched_fields(nested)]
         most = self._limits.included_per_parent if relation.to_many else 1
         groups: dict[Key, list[Row]] = {key: [] for key in keys}
-        step = _MAX_KEY_VALUES // len(relation.local)
+        step = MAX_VALUES // len(relation.local)
         for start in range(0, len(keys), step):
             batch = keys[start : start + step]
             parameters = {

@@ -1,16 +1,18 @@
 """Makes and changes ORM objects the way that the app's own code would."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 from sqlalchemy import inspect, null
 from sqlalchemy.orm import ONETOMANY, Session
 from sqlalchemy.orm.attributes import set_attribute, set_committed_value
 
+from fastapi_maniflex.db.failures import still_needed
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
 
 def new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
@@ -40,10 +42,40 @@ def assign(model: ModelSpec, instance: Any, columns: Mapping[str, Any]) -> None:
             raise validation_failed([(error_name(model.fields[name]), str(error))]) from error
 
 
-def prepare_to_delete(session: Session, model: ModelSpec, root: Any) -> None:
-    _break_circles(session, model, _doomed(root))
-    for instance in _doomed(root):
-        _leave_declared_rules_to_database(instance)
+def columns_of(model: ModelSpec, instance: Any) -> dict[str, Any]:
+    return {name: getattr(instance, name) for name in model.fields}
+
+
+def remove(session: Session, model: ModelSpec, instances: Sequence[Any], at: datetime) -> None:
+    """Delete rows, softly if their model does that."""
+    if mark := model.deletion_mark:
+        _mark(session, mark, instances, True if mark.storage.kind is Kind.BOOLEAN else at)
+        return
+    for root in instances:
+        _break_circles(session, model, _doomed(root))
+        for instance in _doomed(root):
+            _leave_declared_rules_to_database(instance)
+    with session.no_autoflush:
+        for root in instances:
+            session.delete(root)
+    try:
+        session.flush()
+    except AssertionError as error:
+        # The ORM's way of saying that a child has this row's key inside its own.
+        if "blank-out primary key" not in str(error):
+            raise
+        raise still_needed() from None
+
+
+def bring_back(session: Session, model: ModelSpec, instances: Sequence[Any]) -> None:
+    if mark := model.deletion_mark:
+        _mark(session, mark, instances, False if mark.storage.kind is Kind.BOOLEAN else None)
+
+
+def _mark(session: Session, mark: FieldSpec, instances: Sequence[Any], value: Any) -> None:
+    for instance in instances:
+        set_attribute(instance, mark.name, mark.storage.to_column(value))
+    session.flush()
 
 
 def _doomed(root: Any) -> list[Any]:

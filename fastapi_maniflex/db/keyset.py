@@ -9,6 +9,9 @@ from fastapi_maniflex.db.dialects import Dialect
 from fastapi_maniflex.db.ordering import SortKey
 from fastapi_maniflex.query.cursors import Cursor
 
+# It puts an operand that has operators of its own in brackets.
+_TIGHTEST = 100
+
 
 def cursor_shape(cursor: Cursor | None) -> Hashable:
     if cursor is None:
@@ -52,7 +55,7 @@ def beyond(keys: Sequence[SortKey], cursor: Cursor, dialect: Dialect) -> list[An
 
 
 def _past(ours: Any, place: Any, *, falls: bool, or_equal: bool = False) -> Any:
-    return ours.bool_op(("<" if falls else ">") + "=" * or_equal)(place)
+    return ours.bool_op(("<" if falls else ">") + "=" * or_equal, precedence=_TIGHTEST)(place)
 
 
 def neighbours(

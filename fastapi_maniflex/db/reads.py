@@ -10,6 +10,7 @@ from fastapi_maniflex.db.columns import fetched_columns, fetched_fields, reached
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.includes import IncludeLoader
 from fastapi_maniflex.db.keyset import beyond, cursor_parameters, cursor_shape, neighbours
+from fastapi_maniflex.db.many import in_parts, one_of
 from fastapi_maniflex.db.matching import Criteria, matching, matching_parameters, scope_shape
 from fastapi_maniflex.db.ordering import order_terms, sort_keys
 from fastapi_maniflex.db.plain_writes import Written
@@ -91,16 +92,11 @@ class Reader:
         )
 
     def row(self, selection: Selection, key: Key, *, just_written: bool = False) -> Found:
-        model, visibility, dialect = selection.model, self.visibility, self.db.dialect
-
-        def build() -> Select[Any]:
-            conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=just_written)
-            rows = select(*fetched_columns(selection, visibility, dialect)).select_from(model.cls)
-            return with_view(rows.where(*key_conditions(model), *conditions), model, visibility, dialect)
-
-        scopes = visibility.shape([(model, Reach.DIRECT), *reached_at(selection)])
+        model, visibility = selection.model, self.visibility
         statement = self.db.statements.get(
-            ("row", dialect, model, selection.shape, just_written), scopes, build
+            ("row", self.db.dialect, model, selection.shape, just_written),
+            visibility.shape([(model, Reach.DIRECT), *reached_at(selection)]),
+            lambda: self._by_key(selection, key_conditions(model), with_deleted=just_written),
         )
         parameters = {**visibility.parameters, **key_parameters(key)}
         # The session's own loader criteria say what to list, not whether a write took place.
@@ -112,6 +108,26 @@ class Reader:
         if not records:
             raise not_found(model.name)
         return self._found(selection, records, 1)
+
+    def rows(self, selection: Selection, keys: Sequence[Key]) -> Found:
+        """Those of some rows that are in scope, deleted or not, in the order of the keys."""
+        model, visibility, dialect = selection.model, self.visibility, self.db.dialect
+        visibility.shape([(model, Reach.DIRECT), *reached_at(selection)])
+        key = [field.attribute for field in model.key]
+        statement = self._by_key(selection, [one_of(key, dialect)], with_deleted=True)
+        statement = statement.add_columns(*(each.label(None) for each in key))
+        found = {
+            tuple(record[-len(key) :]): record
+            for part in in_parts(keys)
+            for record in self.db.fetch(statement, {**visibility.parameters, **part})
+        }
+        return self._found(selection, [found[each] for each in keys if each in found], None)
+
+    def _by_key(self, selection: Selection, matches: list[Any], *, with_deleted: bool) -> Select[Any]:
+        model, visibility, dialect = selection.model, self.visibility, self.db.dialect
+        conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=with_deleted)
+        rows = select(*fetched_columns(selection, visibility, dialect)).select_from(model.cls)
+        return with_view(rows.where(*matches, *conditions), model, visibility, dialect)
 
     def _statements(self, query: Query, criteria: Criteria | None) -> tuple[Select[Any], Select[Any]]:
         shape = (

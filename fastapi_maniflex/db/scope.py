@@ -129,8 +129,9 @@ def stray_tables(condition: ColumnElement[bool], model: ModelSpec) -> list[str]:
     ]
 
 
-def is_live(mark: FieldSpec) -> Any:
-    return mark.attribute.is_not(True) if mark.storage.kind is Kind.BOOLEAN else mark.attribute.is_(None)
+def is_live(mark: FieldSpec, column: Any = None) -> Any:
+    column = mark.attribute if column is None else column
+    return column.is_not(True) if mark.storage.kind is Kind.BOOLEAN else column.is_(None)
 
 
 def _parameter_name(spec: FieldSpec, reach: Reach) -> str:

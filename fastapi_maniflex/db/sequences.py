@@ -23,3 +23,12 @@ def free_key(db: Executor, field: FieldSpec) -> int | None:
     gap = column.cast(BigInteger) + 1
     first = select(gap).where(column >= key, ~exists().where(following == gap)).order_by(column).limit(1)
     return int(db.connection.execute(select(func.setval(sequence, first.scalar_subquery()))).scalar_one())
+
+
+def shares_sequence(db: Executor, key: FieldSpec) -> bool:
+    """Whether clients may choose keys that a sequence could also hand out."""
+    return (
+        key.writable
+        and key.column is key.column.table.autoincrement_column
+        and db.dialect.name == "postgresql"
+    )

@@ -8,7 +8,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from sqlalchemy import CTE, CompoundSelect, ScalarSelect, Select, TextClause, column, literal_column, select
+from sqlalchemy.exc import CompileError
+from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql import visitors
+from sqlalchemy.sql.expression import ColumnElement
 
 from fastapi_maniflex.db.dialects import Dialect
 from fastapi_maniflex.db.scope import Reach, Visibility
@@ -55,14 +58,34 @@ def _within_scope(query: Any, sources: Sources, visibility: Visibility) -> Any:
             # This one goes to the top of the statement, where the names in a scope are still the tables'.
             visible = _inlined(select(_ALL).select_from(model.cls).where(*conditions).correlate(None), None)
             name = model.mapper.local_table.description
-            shadows.append(_inlined(select(_ALL).select_from(visible), name))
+            shadows.append(_inlined(select(_ALL).select_from(visible).where(_Untranslated()), name))
     if not shadows:
         return query
-    # The query's own CTEs would go to the top too, out of the shadows' reach.
-    own = [each for each in visitors.iterate(query) if isinstance(each, CTE) and not each.nesting]
-    return query.add_cte(*shadows, *reversed(dict.fromkeys(own)), nest_here=True)
+    # The query's own CTEs would go to the top too, out of the shadows' reach. They must come after them.
+    found = [each for each in visitors.iterate(query) if isinstance(each, CTE) and not each.nesting]
+    restated = {each._restates for each in found}
+    own = [
+        each for each in reversed(dict.fromkeys(found)) if each not in restated and each._cte_alias is None
+    ]
+    bare = query._generate()
+    bare._independent_ctes, bare._independent_ctes_opts = (), ()
+    added = [each for each in query._independent_ctes if each not in own]
+    return bare.add_cte(*shadows, *own, *added, nest_here=True)
 
 
 def _inlined(rows: Select[Any], name: str | None) -> CTE:
     """So that a filter outside can still use the table's indexes."""
     return rows.cte(name).prefix_with("NOT MATERIALIZED")
+
+
+class _Untranslated(ColumnElement[bool]):
+    """True, provided that tables are written without a schema, which would take them past their shadows."""
+
+    inherit_cache = True
+
+
+@compiles(_Untranslated)
+def _write_untranslated(element: _Untranslated, compiler: Any, **options: Any) -> str:
+    if None in (compiler.schema_translate_map or ()):
+        raise CompileError("A query model or an Expression cannot be scoped under a schema_translate_map")
+    return "1 = 1"

@@ -9,7 +9,7 @@ import anyio
 from sqlalchemy import Connection, Engine, event
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_scoped_session
-from sqlalchemy.orm import Mapper, Session, scoped_session
+from sqlalchemy.orm import Mapper, Session, SessionTransaction, scoped_session
 from sqlmodel import Session as ModelSession
 from sqlmodel.ext.asyncio.session import AsyncSession as AsyncModelSession
 
@@ -86,6 +86,10 @@ class UnitOfWork:
     @property
     def dialect(self) -> Dialect:
         return dialect_named(self._bind().dialect.name)
+
+    @property
+    def is_writing(self) -> bool:
+        return self._writing
 
     @property
     def holds_connection(self) -> bool:
@@ -175,6 +179,17 @@ class UnitOfWork:
         except SQLAlchemyError as error:
             self.raise_explained(error, self._intent)
         self._finish()
+
+    async def start_afresh(self) -> None:
+        """For a read that goes on after a failed statement, which PostgreSQL's transaction would not."""
+        if self._session is not None and not self._writing and self.dialect.name == "postgresql":
+            async with self._turn:
+                await self._call(Session.rollback)
+
+    async def undo(self, savepoint: SessionTransaction) -> None:
+        """It needs no connection of the session's, which refuses one after a failed flush."""
+        async with self._turn:
+            await self._call(lambda _: savepoint.rollback())
 
     async def commit(self) -> None:
         has_work = self._writing or self._exposed or not self._borrowed

@@ -6,18 +6,19 @@ from typing import Any
 
 from sqlalchemy import Select, inspect, not_, select
 from sqlalchemy.orm import lazyload
-from sqlalchemy.orm.attributes import flag_modified, set_attribute
+from sqlalchemy.orm.attributes import flag_modified
 
+from fastapi_maniflex.db.cascades import Affected, Cascade, cascades
 from fastapi_maniflex.db.direct import is_plain
 from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.failures import still_needed
-from fastapi_maniflex.db.instances import assign, new_instance, prepare_to_delete
+from fastapi_maniflex.db.instances import assign, bring_back, columns_of, new_instance, remove
 from fastapi_maniflex.db.plain_writes import Written, insert_row, update_row
 from fastapi_maniflex.db.references import check_references
 from fastapi_maniflex.db.scope import UNSCOPED, Reach, Visibility, is_live
-from fastapi_maniflex.db.sequences import free_key
+from fastapi_maniflex.db.sequences import free_key, shares_sequence
 from fastapi_maniflex.db.where import key_conditions, key_parameters
 from fastapi_maniflex.errors import not_found
+from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.mixins import utc_now
@@ -78,15 +79,14 @@ class Writer:
         if as_columns:
             columns = dict(zip(model.fields, found[0], strict=True))
             return Locked(row_of(model, columns), columns=columns)
-        return Locked(row_of(model, _columns_of(model, found[0][0])), found[0][0])
+        return Locked(row_of(model, columns_of(model, found[0][0])), found[0][0])
 
     def insert(self, values: Mapping[str, Any]) -> Written:
         model = self.gate.model
         columns = self.gate.to_columns({**values, **self.visibility.stamps(model)}, self.db.dialect.name)
         check_references(self.db, self.visibility, model, columns, {})
         key = model.key[0]
-        shares_sequence = key.writable and key.column is key.column.table.autoincrement_column
-        if shares_sequence and columns.get(key.name) is None and self.db.dialect.name == "postgresql":
+        if shares_sequence(self.db, key) and columns.get(key.name) is None:
             columns |= {key.name: made} if (made := free_key(self.db, key)) is not None else {}
         if self._needs_no_object():
             return insert_row(self.db, model, columns)
@@ -97,19 +97,10 @@ class Writer:
 
     def update(self, locked: Locked, values: Mapping[str, Any]) -> Written:
         model = self.gate.model
-        # The key and the scope's columns say which row this is and whose. Neither can move.
-        fixed = {field.name for field in model.key}.union(
-            () if self.visibility is UNSCOPED else self.gate.stamped
-        )
-        values = {name: value for name, value in values.items() if name not in fixed}
-        changes = self.gate.to_columns(values, self.db.dialect.name)
-        before = locked.columns or _columns_of(model, locked.instance)
+        before = locked.columns or columns_of(model, locked.instance)
+        changes = self.changes(values)
         check_references(self.db, self.visibility, model, changes, before)
-        differing = {
-            name: value
-            for name, value in changes.items()
-            if _differs(model.fields[name], value, before[name])
-        }
+        differing = differing_from(model, changes, before)
         key = tuple(before[field.name] for field in model.key)
         if locked.instance is None:
             return update_row(self.db, model, key, differing) if differing else Written(key, before)
@@ -120,35 +111,38 @@ class Writer:
         self.db.session.flush()
         return Written(key)
 
+    def changes(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The columns that an update with these values sets."""
+        # The key and the scope's columns say which row this is and whose. Neither can move.
+        fixed = {field.name for field in self.gate.model.key}.union(
+            () if self.visibility is UNSCOPED else self.gate.stamped
+        )
+        movable = {name: value for name, value in values.items() if name not in fixed}
+        return self.gate.to_columns(movable, self.db.dialect.name)
+
     def _needs_no_object(self) -> bool:
         # There is no session only when the model has been found plain already.
         return self.db.opened_session is None or (self.db.is_quiet and is_plain(self.gate.model))
 
-    def delete(self, locked: Locked) -> None:
-        if mark := self.gate.model.deletion_mark:
-            self._mark(locked, mark, True if mark.storage.kind is Kind.BOOLEAN else utc_now())
-            return
-        prepare_to_delete(self.db.session, self.gate.model, locked.instance)
-        self.db.session.delete(locked.instance)
-        try:
-            self.db.session.flush()
-        except AssertionError as error:
-            # The ORM's way of saying that a child has this row's key inside its own.
-            if "blank-out primary key" not in str(error):
-                raise
-            raise still_needed() from None
+    def delete(self, locked: Locked, limits: Limits) -> list[Affected]:
+        model, cascade, now = self.gate.model, Cascade(self.db, limits.cascade_rows), utc_now()
+        if cascades(model):
+            cascade.delete(model, locked.instance, now)
+        remove(self.db.session, model, [locked.instance], now)
+        return cascade.affected
 
-    def restore(self, locked: Locked) -> None:
-        if mark := self.gate.model.deletion_mark:
-            self._mark(locked, mark, False if mark.storage.kind is Kind.BOOLEAN else None)
-
-    def _mark(self, locked: Locked, mark: FieldSpec, value: Any) -> None:
-        set_attribute(locked.instance, mark.name, mark.storage.to_column(value))
-        self.db.session.flush()
+    def restore(self, locked: Locked, limits: Limits) -> list[Affected]:
+        model, cascade = self.gate.model, Cascade(self.db, limits.cascade_rows)
+        bring_back(self.db.session, model, [locked.instance])
+        if model.deletion_mark is not None and cascades(model):
+            cascade.restore(model, locked.instance, locked.row[model.deletion_mark.name])
+        return cascade.affected
 
 
-def _columns_of(model: ModelSpec, instance: Any) -> dict[str, Any]:
-    return {name: getattr(instance, name) for name in model.fields}
+def differing_from(model: ModelSpec, changes: Mapping[str, Any], before: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: value for name, value in changes.items() if _differs(model.fields[name], value, before[name])
+    }
 
 
 def _differs(field: FieldSpec, new: Any, old: Any) -> bool:

@@ -12,12 +12,12 @@ from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.body import decode_json, read_bytes, read_json
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.steps import names_for, reply, visibility_for_db
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 from fastapi_maniflex.query.aggregates import AggregateSpec, add_aggregation
 from fastapi_maniflex.query.parse import PAGE_PARAMETERS
 from fastapi_maniflex.routing.parameters import Parameter, listed, matching_parameters
 from fastapi_maniflex.routing.registration import Feature, Registration
-from fastapi_maniflex.routing.variants import Address, Variant
+from fastapi_maniflex.routing.variants import Variant
 
 
 class Aggregate(Feature):
@@ -47,7 +47,7 @@ class ManiflexAggregateEnvelope(BaseModel):
 
 
 async def _read(ctx: Context) -> None:
-    request, limits = ctx.request, ctx._call.catalog.limits
+    request, limits = ctx.request, ctx._entry.limits
     for name in sorted(
         request.query_params.keys() & set(PAGE_PARAMETERS) - set(ctx._call.declared_parameters)
     ):

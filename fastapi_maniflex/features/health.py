@@ -47,7 +47,9 @@ def health_router(mfx: "Maniflex", *, timeout: float = 3) -> APIRouter:
 
     async def ask_session(session: Any) -> None:
         deadline = Deadline(timeout)
-        mapper = next((entry.model.mapper for entry in runtime.catalog().entries.values()), None)
+        mapper = next(
+            (each.model.mapper for each in runtime.catalog().entries.values() if not each.model.view), None
+        )
         unit = UnitOfWork(runtime.database, mapper, "read", session, deadline=deadline)
         try:
             await unit.run(lambda db: db.connection.execute(select(literal_column("1"))).all())

@@ -11,6 +11,8 @@ _LEVELS = ("read committed", "repeatable read", "serializable")
 class Isolation(Feature):
     """The isolation level of write requests on PostgreSQL. SQLite's writes are always serialisable."""
 
+    suits_actions = True
+
     def __init__(self, level: Literal["read committed", "repeatable read", "serializable"]) -> None:
         self._level = level.lower().replace("_", " ")
         if self._level not in _LEVELS:

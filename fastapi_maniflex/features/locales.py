@@ -11,6 +11,8 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 class Locales(Feature):
     """Options for `LocaleString` fields. Those given to a resource win over those given to the app."""
 
+    suits_actions = True
+
     def __init__(
         self,
         *,

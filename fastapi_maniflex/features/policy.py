@@ -9,6 +9,8 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 class Policy(Feature):
     """Gives each role its permissions, as in `Policy({"editor": ["posts:write"], "admin": ["*"]})`."""
 
+    suits_actions = True
+
     def __init__(self, permissions: Mapping[str, Collection[str]]) -> None:
         for role, granted in permissions.items():
             # The letters of "posts:*" include "*", which grants everything.

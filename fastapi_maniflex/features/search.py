@@ -72,6 +72,7 @@ class _SearchRoute(EnvelopedRoute):
         logins: list[Any],
     ) -> None:
         self.host = self._runtime = runtime
+        self.additions, self.labels = runtime.own.additions, (runtime.own.name, "search")
         self._models, self._per_model = models, per_model
         # Only so that OpenAPI has their schemes. Each model runs its own.
         every_login = declaring({f"login_{n}": login for n, login in enumerate(logins)})

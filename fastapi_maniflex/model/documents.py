@@ -18,13 +18,16 @@ _BASE64 = {"type": "string", "contentEncoding": "base64"}
 _OPTIONAL: dict[str, Any] = {"default_factory": lambda: None}
 
 
-def body_schema(gate: WriteGate, *, creating: bool) -> type[BaseModel]:
+def body_schema(
+    gate: WriteGate, name_suffix: str, *, creating: bool, more: Mapping[str, Any]
+) -> type[BaseModel]:
+    """`more` has the definitions of the keys that features accept beside the fields."""
     model, definitions = gate.model, {}
     for name, field in gate.writable.items():
         if not creating and (field.is_key or (field.immutable and not field.readable)):
             continue
         options = dict(_OPTIONAL)
-        if creating and field.required:
+        if creating and field.required and name not in gate.filled:
             options = {}
         elif creating and field.info.default not in (None, PydanticUndefined):
             options = default_options(field)
@@ -40,7 +43,21 @@ def body_schema(gate: WriteGate, *, creating: bool) -> type[BaseModel]:
         if field.name in definitions:
             described = f"Wins over `{field.public_name}`, so that a reply can be sent back."
             definitions[key] = (dict[str, str], Field(description=described, **_OPTIONAL))
-    return build_schema(model, f"{model.name}{'Create' if creating else 'Update'}Body", definitions)
+    return build_schema(model, model.name + name_suffix, definitions | dict(more))
+
+
+def key_definitions(model: ModelSpec, *, required: bool) -> dict[str, Any]:
+    options = {} if required else _OPTIONAL
+    return {
+        field.name: field_definition(
+            field, alias=field.public_name, last=_as_sent(model, field, nullable=False), **options
+        )
+        for field in model.key
+    }
+
+
+def optional_definition(annotation: Any, **options: Any) -> tuple[Any, Any]:
+    return annotation, Field(**options, **_OPTIONAL)
 
 
 def record_schema(

@@ -12,7 +12,9 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
 def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
     """Whether the class's own serialisers, or a secret type, stand between the column and a reply."""
-    return field.sources is None and _masks(model.cls, field.name, field.info)
+    return field.name in model.transforms or (
+        field.sources is None and _masks(model.cls, field.name, field.info)
+    )
 
 
 def _masks(cls: type[BaseModel], name: str, info: FieldInfo) -> bool:

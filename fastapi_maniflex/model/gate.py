@@ -16,10 +16,11 @@ Values = Mapping[str, Any]
 
 
 class WriteGate:
-    def __init__(self, model: ModelSpec, stamped: Collection[str] = ()) -> None:
-        """`stamped` names the fields that the server fills in for every caller."""
+    def __init__(self, model: ModelSpec, stamped: Collection[str] = (), filled: Collection[str] = ()) -> None:
+        """`stamped` names the fields that the server always sets, and `filled` those that it may."""
         self.model = model
         self.stamped = stamped
+        self.filled = filled
         self.writable = {
             name: field for name, field in model.fields.items() if field.writable and name not in stamped
         }
@@ -37,9 +38,13 @@ class WriteGate:
         self._companions = {
             key: field for key, field in model.companions().items() if field.name in self.writable
         }
-        self._validator = RowValidator(model, self.writable)
+        self._validator = RowValidator(model, self.writable.keys() - set(filled))
 
-    def admit(self, body: dict[str, Any]) -> dict[str, Any]:
+    def accepted(self, body: Values) -> dict[str, Any]:
+        """The fields of `admit` alone."""
+        return {name: value for name, value in self.admit(body).items() if name in self.model.fields}
+
+    def admit(self, body: Values) -> dict[str, Any]:
         """Key a client's body by attribute name, without the fields that are not a client's to set.
 
         Keys that name no field stay, for the class's own validators and for `extra="forbid"`.
@@ -51,7 +56,7 @@ class WriteGate:
             elif key not in self._known:
                 admitted[key] = value
         for name, path in self._paths:
-            if (value := path.search_dict_for_path(body)) is not PydanticUndefined:
+            if (value := path.search_dict_for_path(dict(body))) is not PydanticUndefined:
                 admitted[name] = value
         for key, field in self._companions.items():
             # In a reply that is sent back, the string beside the map is only one of its values.
@@ -86,6 +91,10 @@ class WriteGate:
             if field.name in values:
                 chain = self.model.locales.chain(wish, field.translated)
                 try:
+                    if isinstance(values[field.name], str) and not self.model.locales.serves(wish):
+                        raise ValueError(
+                            f"The locale '{wish.named}' is not supported, so this text has no place"
+                        )
                     complete[field.name] = merged(values[field.name], stored and stored[field.name], chain)
                 except ValueError as error:
                     raise validation_failed([(error_name(field), str(error))]) from None

@@ -100,6 +100,10 @@ class LocaleRules:
             asked += next(filter(None, map(self._served, wish.accepted)), [])
         return tuple(dict.fromkeys([*asked, *(marker.defaults if marker else ()), *self.defaults]))
 
+    def serves(self, wish: Wish) -> bool:
+        """False if the request names a locale that will be passed over."""
+        return wish.named is None or bool(self._served(wish.named))
+
     def is_rtl(self, wish: Wish) -> bool:
         return any(locale in self.rtl for locale in _widening(self.chain(wish)[0]))
 

@@ -1,14 +1,17 @@
 """Models that read a query in place of a table."""
 
+from types import NoneType
 from typing import Any, ClassVar
 
-from sqlalchemy import CompoundSelect, MetaData, Select, Table, TextClause, text
+from sqlalchemy import Column, CompoundSelect, Enum, MetaData, Select, Table, TextClause, text
 from sqlalchemy.orm import declared_attr, registry
 from sqlalchemy.sql.expression import TextualSelect
-from sqlmodel import SQLModel
+from sqlmodel import Field, SQLModel
 
+from fastapi_maniflex.model.annotations import parts_of
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec, Sources, View
+from fastapi_maniflex.model.virtual import as_text
 
 
 class QueryModel(SQLModel, registry=registry()):
@@ -29,6 +32,9 @@ class QueryModel(SQLModel, registry=registry()):
 
     @classmethod
     def __table_cls__(cls, name: str, metadata: MetaData, *parts: Any, **options: Any) -> Table:
+        for part in parts:
+            if isinstance(part, Column) and isinstance(part.type, Enum) and part.type.enum_class:
+                part.type = as_text(part.type)
         # In no shared metadata, where `create_all` or Alembic would find it.
         return Table(name, MetaData(), *parts, **options)
 
@@ -36,6 +42,9 @@ class QueryModel(SQLModel, registry=registry()):
 def view_of(model: ModelSpec, problems: list[str]) -> View | None:
     if not issubclass(model.cls, QueryModel):
         return None
+    for field in model.key:
+        # Unlike a table's key, a group's may be null.
+        field.column.nullable = NoneType in parts_of(field.info.annotation)
     query, faults = model.cls.__query__, []
     if isinstance(query, str):
         # A colon is only a colon, and a final comment must not swallow what follows it.
@@ -54,3 +63,11 @@ def view_of(model: ModelSpec, problems: list[str]) -> View | None:
         faults.append("a query model cannot have relationships. Join in its query instead")
     problems += [f"{model.name}: {fault}" for fault in faults]
     return View(query, Sources(unscoped=model.cls.__unscoped__))
+
+
+class App(QueryModel, table=True):
+    """Stands for the model where there is none: in an action of the app's, and outside a request."""
+
+    __query__ = "SELECT 0 AS nothing"
+
+    nothing: int = Field(primary_key=True)

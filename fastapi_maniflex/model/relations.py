@@ -11,7 +11,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.errors import hint
 from fastapi_maniflex.model.describe import describe
-from fastapi_maniflex.model.spec import ModelSpec, Reference, Relation
+from fastapi_maniflex.model.spec import Dependent, ModelSpec, Reference, Relation
 
 ByTable = dict[FromClause, ModelSpec]
 
@@ -31,6 +31,43 @@ def connect(models: Iterable[ModelSpec], problems: list[str]) -> None:
             for prop in properties
             if (target := by_table.get(prop.mapper.local_table)) and not prop.entity.is_aliased_class
         }
+    _connect_dependents(by_table)
+
+
+def _connect_dependents(by_table: ByTable) -> None:
+    links = {
+        link.mapper.local_table: link
+        for model in by_table.values()
+        for relation in model.relations.values()
+        if (link := relation.link) and link.mapper.local_table not in by_table
+    }
+    for model in by_table.values():
+        model.dependents, model.depends_on = [], []
+    for child in (links | by_table).values():
+        references = (
+            child.references if child.mapper.local_table in by_table else _references(child, [], by_table)
+        )
+        for reference in references:
+            parent = reference.target
+            rule: Any = "CASCADE" if _orm_cascades(reference) else reference.on_delete
+            if (
+                parent
+                and rule in ("CASCADE", "SET NULL", "RESTRICT")
+                and (remote := parent.fields_on(reference.remote))
+            ):
+                dependent = Dependent(child, reference.fields, parent, remote, rule)
+                parent.dependents.append(dependent)
+                child.depends_on.append(dependent)
+
+
+def _orm_cascades(reference: Reference) -> bool:
+    columns = {field.column for field in reference.fields}
+    return any(
+        relation.property.cascade.delete
+        and relation.link_table is None
+        and set(relation.property.remote_side) == columns
+        for relation in (reference.target.relations.values() if reference.target else ())
+    )
 
 
 def _relation(
@@ -87,18 +124,24 @@ def _references(
     constraints = table.foreign_key_constraints if isinstance(table, Table) else set()
     found: dict[frozenset[Any], Reference] = {}
 
-    def add(pairs: list[tuple[Any, Any]], *, enforced: bool, deferred: bool) -> None:
+    def add(pairs: list[tuple[Any, Any]], *, enforced: bool, deferred: bool, on_delete: str = "") -> None:
         if fields := model.fields_on(local for local, _ in pairs):
             remote = tuple(remote for _, remote in pairs)
             target = by_table.get(remote[0].table)
             reference = Reference(
-                fields=fields, remote=remote, target=target, enforced=enforced, deferred=deferred
+                fields=fields,
+                remote=remote,
+                target=target,
+                enforced=enforced,
+                deferred=deferred,
+                on_delete=on_delete.upper() or None,
             )
             found.setdefault(frozenset(pairs), reference)
 
     for constraint in constraints:
         pairs = [(element.parent, element.column) for element in constraint.elements]
-        add(pairs, enforced=True, deferred=(constraint.initially or "").upper() == "DEFERRED")
+        deferred = (constraint.initially or "").upper() == "DEFERRED"
+        add(pairs, enforced=True, deferred=deferred, on_delete=constraint.ondelete or "")
     for prop in properties:
         if prop.direction is MANYTOONE and not prop.viewonly:
             add(list(prop.local_remote_pairs or ()), enforced=False, deferred=False)

@@ -1,101 +1,131 @@
 """Finds the registered models that a query model or a named expression reads."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
-from sqlalchemy import ColumnClause, ScalarSelect, TableClause, TextClause
-from sqlalchemy.sql import visitors
+from sqlalchemy import ColumnClause, ScalarSelect, TextClause, select
+from sqlalchemy.dialects.postgresql.base import PGCompiler, PGDialect
+from sqlalchemy.exc import SQLAlchemyError
 
 from fastapi_maniflex.model.spec import ModelSpec, Sources
 
 
+class _Tracer(PGCompiler):
+    """Notes what a statement names as it is written out. Only by then has the ORM made its joins."""
+
+    def __init__(self, statement: Any) -> None:
+        self.tables: list[str] = []
+        self.columns: set[tuple[str, str]] = set()
+        self.texts: list[str] = []
+        super().__init__(PGDialect(), statement)  # type: ignore[no-untyped-call]
+
+    def visit_table(self, table: Any, **options: Any) -> Any:  # type: ignore[override]
+        self.tables.append(table.name.lower())
+        return super().visit_table(table, **options)  # type: ignore[no-untyped-call]
+
+    def visit_column(self, column: Any, **options: Any) -> Any:  # type: ignore[override]
+        for base in column.base_columns:
+            # The star of `count(*)` and of `EXISTS (SELECT *` shows no column.
+            if isinstance(base, ColumnClause) and base.table is None and base.name != "*":
+                self.texts.append(str(base.name).lower())
+            elif isinstance(base, ColumnClause) and base.table is not None:
+                self.columns.add((base.table.description, base.name))
+        return super().visit_column(column, **options)
+
+    def visit_select(self, select_stmt: Any, **options: Any) -> Any:  # type: ignore[override]
+        if any(getattr(each, "name", None) == "*" for each in select_stmt.selected_columns) and options.get(
+            "asfrom", not self.stack
+        ):
+            self.texts.append("select *")
+        return super().visit_select(select_stmt, **options)  # type: ignore[no-untyped-call]
+
+    def visit_textclause(self, text: Any, **options: Any) -> Any:  # type: ignore[override]
+        self.texts.append(text.text.lower())
+        return super().visit_textclause(text, **options)  # type: ignore[no-untyped-call]
+
+    def visit_unsupported_compilation(self, element: Any, err: Any, **options: Any) -> Any:
+        # Something that only the app's own database can compile.
+        return " ".join(self.process(child, **options) for child in element.get_children())
+
+
 def trace_sources(models: Collection[ModelSpec], problems: list[str]) -> None:
+    links = {each.link for model in models for each in model.relations.values() if each.link}
+    # An unregistered link class has no rules, and may still delete softly.
+    readable = [*models, *links.difference(models)]
     for model in models:
         if model.view is not None:
-            _trace(model.name, model.view.sources, model.view.query, [model.view.query], models, problems)
+            faults = _trace(model.view.sources, model.view.query, readable)
+            problems += [f"{model.name}: {fault}" for fault in faults]
         for name, field in model.expressions.items():
             if field.sources is not None:
-                sql = field.attribute
-                _trace(f"{model.name}.{name}", field.sources, sql, subqueries_in(sql), models, problems)
-                if not field.sources.unscoped and _has_text_query(sql):
-                    problems.append(
-                        f"{model.name}.{name}: a subquery in SQL text cannot be scoped. "
-                        "Write it with select(), or pass unscoped=True"
+                faults = _trace(field.sources, field.attribute, readable, of=model)
+                if not field.sources.unscoped and _has_text_query(field.attribute):
+                    faults.append(
+                        "a subquery in SQL text cannot be scoped. Use select(), or pass unscoped=True"
                     )
-
-
-def subqueries_in(element: Any) -> list[Any]:
-    """The outermost ones."""
-    if isinstance(element, ScalarSelect):
-        return [element]
-    return [found for child in element.get_children() for found in subqueries_in(child)]
+                problems += [f"{model.name}.{name}: {fault}" for fault in faults]
 
 
 def _has_text_query(element: Any) -> bool:
     if isinstance(element, ScalarSelect):
         return False
-    return "from" in _words(element) or any(map(_has_text_query, element.get_children()))
+    text = (
+        element.text
+        if isinstance(element, TextClause)
+        else element.name
+        if isinstance(element, ColumnClause)
+        else ""
+    )
+    return "select" in _words(text.lower()) or any(map(_has_text_query, element.get_children()))
 
 
 def _trace(
-    owner: str,
-    sources: Sources,
-    sql: Any,
-    queries: list[Any],
-    models: Collection[ModelSpec],
-    problems: list[str],
-) -> None:
-    tables = {name for query in queries for name in _table_names(query)}
-    read = [model for model in models if model.mapper.local_table.description.lower() in tables]
-    problems += [
-        f"{owner}: it reads {model.name}, which has no table. Use that model's __query__ as a subquery"
-        for model in read
-        if model.view is not None
+    sources: Sources, sql: Any, models: Collection[ModelSpec], of: ModelSpec | None = None
+) -> list[str]:
+    """`of` is the model whose row an expression is about."""
+    try:
+        traced = _Tracer(sql if of is None else select(sql).select_from(of.mapper.local_table))
+    except SQLAlchemyError as error:
+        return [f"its SQL cannot be compiled: {error}"]
+    text = " ; ".join(traced.texts)
+    words = _words(text)
+    if of is not None:
+        # Its own table counts once for the row itself.
+        traced.tables.remove(of.mapper.local_table.description.lower())
+    read = [
+        model for model in models if model.mapper.local_table.description.lower() in {*traced.tables, *words}
     ]
+    faults = [
+        f"it reads {model.name}, which has no table. Use that model's __query__ as a subquery"
+        for model in read
+        if model.view
+    ]
+    sources.tables = tuple(model.mapper.local_table.description for model in read)
     if sources.unscoped:
-        return
-    problems += [
-        f"{owner}: it reads {model.name} by a schema's name, where its scope cannot be applied. "
-        "Leave the schema out, or make this unscoped"
-        for model in read
-        if model.mapper.local_table.schema or any(_names_with_schema(query, model) for query in queries)
-    ]
-    elements = list(visitors.iterate(sql))
-    words = {word for element in elements for word in _words(element)}
-    columns = {base for each in elements if isinstance(each, ColumnClause) for base in each.base_columns}
-    named = {(column.table.description, column.name) for column in columns if column.table is not None}
+        return faults
+    takes_all = re.search(r"(select|distinct|[,.;]|^)\s*\*", text)
     sources.models = tuple(read)
     sources.fields = tuple(
         (model, field)
         for model in models
         for field in model.fields.values()
-        if (model.mapper.local_table.description, field.column.name) in named
-        or (model in read and not words.isdisjoint((field.column.name.lower(), "*")))
+        if (model.mapper.local_table.description, field.column.name) in traced.columns
+        or ((model in read or model is of) and field.column.name.lower() in words)
+        or (model in read and takes_all)
     )
+    return faults + [
+        f"it reads {model.name} by a schema's name, where its scope cannot be applied. "
+        "Leave the schema out, or make this unscoped"
+        for model in read
+        if model.mapper.local_table.schema or _names_with_schema(text, model)
+    ]
 
 
-def _table_names(query: Any) -> Iterator[str]:
-    for element in visitors.iterate(query):
-        if isinstance(element, TableClause):
-            yield element.name.lower()
-        yield from _words(element)
+def _words(text: str) -> set[str]:
+    return {*re.findall(r"\w+", text), *re.findall(r'"([^"]+)"', text)}
 
 
-def _text_of(element: Any) -> str:
-    if isinstance(element, TextClause):
-        return element.text.lower()
-    return str(element.name).lower() if isinstance(element, ColumnClause) and element.is_literal else ""
-
-
-def _words(element: Any) -> set[str]:
-    """Every name in a piece of SQL text, and `*` where it stands for all columns."""
-    text = _text_of(element)
-    star = ["*"] if re.search(r"(select|distinct|[,.])\s*\*", text) else []
-    return {*re.findall(r"\w+", text), *re.findall(r'"([^"]+)"', text), *star}
-
-
-def _names_with_schema(query: Any, model: ModelSpec) -> bool:
+def _names_with_schema(text: str, model: ModelSpec) -> bool:
     name = re.escape(model.mapper.local_table.description.lower())
-    pattern = re.compile(rf'\b(from|join)\s+[\w"]+\.\"?{name}\b|\b(main|public)"?\."?{name}\b')
-    return any(pattern.search(_text_of(element)) for element in visitors.iterate(query))
+    return bool(re.search(rf'\b(from|join)\s+[\w"]+\.\"?{name}\b|\b(main|public)"?\."?{name}\b', text))

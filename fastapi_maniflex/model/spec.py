@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from pydantic.fields import FieldInfo
 from sqlalchemy import Column, ColumnElement, FromClause
@@ -26,6 +26,8 @@ class Sources:
 
     # Set where the app has lifted their rules.
     unscoped: bool = False
+    # The tables of all the models that it reads, and the models whose rules apply.
+    tables: tuple[str, ...] = ()
     models: "tuple[ModelSpec, ...]" = ()
     fields: "tuple[tuple[ModelSpec, FieldSpec], ...]" = ()
 
@@ -91,6 +93,19 @@ class Reference:
     # Whether the database checks it, and does so at once rather than at commit.
     enforced: bool
     deferred: bool
+    # As SQL spells it.
+    on_delete: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Dependent:
+    """A foreign key with a rule for deletion, seen from the rows that it names."""
+
+    child: "ModelSpec"
+    fields: tuple[FieldSpec, ...]
+    parent: "ModelSpec"
+    remote: tuple[FieldSpec, ...]
+    rule: Literal["CASCADE", "SET NULL", "RESTRICT"]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -142,6 +157,12 @@ class ModelSpec:
     locales: LocaleRules = field(default_factory=LocaleRules)
     default_order: Order = ()
     cursor_order: Order = ()
+    transforms: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    dependents: list[Dependent] = field(default_factory=list)
+    depends_on: list[Dependent] = field(default_factory=list)
+    # Whether anything must be told of each row that is written, and whether replies have an ETag.
+    has_write_rules: bool = False
+    is_tagged: bool = False
 
     @property
     def name(self) -> str:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import BooleanClauseList, ColumnElement, and_, false
@@ -34,6 +35,10 @@ class Access:
     tenant: FieldSpec | None = None
     parents: tuple[Reference, ...] = ()
     conditions: tuple[Callable[["Context"], Any], ...] = ()
+    # Fields that must have the value that a function gives.
+    forced: Mapping[FieldSpec, Callable[["Context"], Any]] = field(default_factory=dict)
+    # Among `readable_by`, the fields that a function of the request conceals too.
+    redacted: Mapping[str, Callable[["Context"], Any]] = field(default_factory=dict)
     readable_by: Mapping[str, Rule] = field(default_factory=dict)
     writable_by: Mapping[str, Rule] = field(default_factory=dict)
     # Role to permissions.
@@ -43,11 +48,11 @@ class Access:
 
     @property
     def is_scoped(self) -> bool:
-        return bool(self.owner or self.tenant or self.parents or self.conditions)
+        return bool(self.owner or self.tenant or self.parents or self.conditions or self.forced)
 
     @property
     def stamped(self) -> set[str]:
-        return {spec.name for spec in (self.owner, self.tenant) if spec}
+        return {spec.name for spec in (self.owner, self.tenant, *self.forced) if spec}
 
     def rule(self, operation: Operation) -> Rule:
         return self.rules[governing(operation)]
@@ -57,10 +62,12 @@ class Access:
             return unauthorized(f"{self.model.name} needs credentials for this", self.challenge)
         return forbidden(message, details)
 
-    def check(self, principal: Principal | None, operation: Operation) -> None:
-        rule = self.rule(operation)
-        if not rule.allows(principal):
-            raise self.refusal(principal, f"{operation} on {self.model.name} needs {rule}")
+    def check(self, ctx: "Context") -> None:
+        action = ctx._action
+        rule = self.rule(ctx._governing) if action is None or action.rule is None else action.rule
+        if not rule.allows(ctx.principal):
+            subject = f"{ctx.operation} on {self.model.name}" if action is None else action.name
+            raise self.refusal(ctx.principal, f"{subject} needs {rule}")
 
     def with_permissions(self, principal: Principal | None) -> Principal | None:
         if principal is None or not self.policy:
@@ -70,11 +77,20 @@ class Access:
         )
         return replace(principal, permissions=granted)
 
-    def concealed(self, principal: Principal | None) -> frozenset[str]:
+    def concealed(self, ctx: "Context") -> frozenset[str]:
         """The fields that others may read and this caller may not."""
         if not self.readable_by:
             return _NOTHING
-        return frozenset(name for name, rule in self.readable_by.items() if not rule.allows(principal))
+        refused = (name for name, rule in self.readable_by.items() if not rule.allows(ctx.principal))
+        return frozenset([*refused, *(name for name in self.redacted if self._redacts(name, ctx))])
+
+    def _redacts(self, name: str, ctx: "Context") -> bool:
+        try:
+            return bool(self.redacted[name](ctx))
+        except Exception:
+            if ctx.principal is not None:
+                logger.exception("Redact failed for %s.%s, so the field is left out", self.model.name, name)
+            return True
 
     def scope(self, ctx: "Context") -> Scope:
         """The rows that `ctx.principal` may touch in `ctx.operation`. Raises if that is not known."""
@@ -90,6 +106,8 @@ class Access:
             and not self._crosses_owners(principal, operation)
         ):
             equal[self.owner] = self._value(self.owner, principal, "user_id")
+        for spec, function in self.forced.items():
+            equal[spec] = self._computed(ctx, partial(self._forced_value, spec, function))
         conditions = [
             found for function in self.conditions if (found := self._condition(function, ctx)) is not None
         ]
@@ -123,9 +141,17 @@ class Access:
             pass
         raise self.refusal(principal, f"{self.model.name} needs a caller with a valid {attribute}")
 
-    def _condition(self, function: Callable[["Context"], Any], ctx: "Context") -> ColumnElement[bool] | None:
+    def _forced_value(self, spec: FieldSpec, function: Callable[["Context"], Any], ctx: "Context") -> Any:
+        if (value := function(ctx)) is None or value == "":
+            raise self.refusal(ctx.principal, f"{self.model.name} needs a caller with a valid {spec.name}")
+        return comparable(spec, value)
+
+    def _condition(self, function: Callable[["Context"], Any], ctx: "Context") -> Any:
+        return self._computed(ctx, lambda ctx: self._checked(function(ctx)))
+
+    def _computed(self, ctx: "Context", part: Callable[["Context"], Any]) -> Any:
         try:
-            return self._checked(function(ctx))
+            return part(ctx)
         except ApiError:
             raise
         except Exception:

@@ -1,6 +1,6 @@
 """The library's own state for one request, kept out of the `Context` that hooks see."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
@@ -10,9 +10,10 @@ from fastapi_maniflex.db.deadline import Deadline
 from fastapi_maniflex.db.failures import Intent
 from fastapi_maniflex.db.unit import UnitOfWork, transaction_ended
 from fastapi_maniflex.model.locales import Wish
-from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog, Entry
 from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.query.query import Query
 
 if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
@@ -24,7 +25,26 @@ INTENTS: dict[Operation, Intent] = {
     Operation.UPDATE: "write",
     Operation.RESTORE: "write",
     Operation.DELETE: "delete",
+    Operation.ACTION: "write",
 }
+
+
+@dataclass(eq=False, kw_only=True, slots=True)
+class Part:
+    """One row of a batch or a nested write."""
+
+    entry: Entry
+    operation: Operation
+    key: Key | None = None
+    # Its body as the client sent it, and what the server sets over that.
+    item: dict[str, Any] = field(default_factory=dict)
+    forced: dict[str, Any] = field(default_factory=dict)
+    # None if the row's own reply is not shown.
+    query: Query | None = None
+    # The operation that the model must have a route for, if that is another.
+    offered_as: Operation | None = None
+    depth: int = 0
+    reached_response: bool = False
 
 
 class Doors(Protocol):
@@ -35,6 +55,12 @@ class Doors(Protocol):
 
     async def identify(self, ctx: "Context", entry: Entry, operation: Operation) -> None:
         """Only find out who the caller is to the model, and add that to `views`."""
+
+    async def open_part(self, ctx: "Context", part: Part) -> "tuple[Context, list[Any], list[Any]]":
+        """Resolve what the row's own request would. Gives its context, its stages and its closing stages."""
+
+    def is_bare(self, ctx: "Context", part: Part, items: Collection[Any]) -> bool:
+        """Whether none of the app's code, nor a feature's, would run for such rows."""
 
 
 @dataclass(eq=False, slots=True)
@@ -54,6 +80,14 @@ class Call:
     declared_parameters: Collection[str] = ()
     failed: bool = False
     wish: Wish | None = None
+    # What a database's first use is for. Outside a request, `is_system` lifts scopes and guards.
+    intent: Intent = "read"
+    is_system: bool = False
+    written: dict[ModelSpec | None, bool] = field(default_factory=dict)
+    # Each is told whether the transaction committed.
+    afterwards: list[Callable[[bool], Awaitable[None]]] = field(default_factory=list)
+    # What features keep for the length of the request, each under a key of its own.
+    notes: dict[Any, Any] = field(default_factory=dict)
     after_commit: list[Callable[[], Any]] = field(default_factory=list)
     # The caller as other models have met it, and those whose every guard it has passed.
     views: "dict[tuple[Entry, Operation], Context]" = field(default_factory=dict)
@@ -61,7 +95,7 @@ class Call:
     # Stored forms that were worked out ahead, by field and value.
     encoded: dict[tuple[FieldSpec, Any], Any] = field(default_factory=dict)
 
-    def unit(self, entry: Entry, intent: Intent = "read") -> UnitOfWork:
+    def unit(self, entry: Entry, intent: Intent | None = None) -> UnitOfWork:
         unit = self.units.get(entry.database)
         if unit is None:
             if self.ended:
@@ -69,13 +103,23 @@ class Call:
             session = self.session if entry.database is self.session_database else None
             unit = self.units[entry.database] = UnitOfWork(
                 entry.database,
-                entry.model.mapper,
-                intent,
+                self._mapper_for(entry),
+                intent or self.intent,
                 session,
                 deadline=self.deadline,
                 isolation=entry.isolation,
             )
         return unit
+
+    def _mapper_for(self, entry: Entry) -> Any:
+        """A session may choose its engine by mapper, and knows none for a model that has no table."""
+        if entry.model.view is None:
+            return entry.model.mapper
+        beside = (each.model for each in self.catalog.entries.values() if each.database is entry.database)
+        return next((model.mapper for model in beside if model.view is None), None)
+
+    def wrote(self, model: ModelSpec | None, *, deleting: bool = False) -> None:
+        self.written[model] = deleting or self.written.get(model, False)
 
     @property
     def holds_connection(self) -> bool:

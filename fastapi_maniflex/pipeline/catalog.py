@@ -1,6 +1,6 @@
 """The registered models, ready to serve."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.serializer import Serializer
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.access import Access
+from fastapi_maniflex.pipeline.additions import Additions
 from fastapi_maniflex.pipeline.background import Background
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.settings import Settings
@@ -29,6 +30,8 @@ class Entry:
     encoders: Mapping[str, Encoder]
     database: Database
     isolation: str | None
+    limits: Limits
+    additions: Additions
     # The models whose scopes make up this one's, itself included.
     scoped_by: "list[Entry]" = field(default_factory=list)
 
@@ -44,6 +47,8 @@ class Catalog:
     has_expressions: bool
     has_supplied: bool
     has_locales: bool
+    # Told after a commit which models it wrote, and which of them lost rows. None stands for any.
+    watchers: "Sequence[Callable[[Catalog, dict[ModelSpec | None, bool]], Awaitable[None]]]" = ()
 
     def entry(self, cls: type[Any]) -> Entry:
         if cls not in self.entries:

@@ -7,6 +7,7 @@ from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
+from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY
 from fastapi_maniflex.pipeline.reach import admit_query, admit_sources, choose_expressions, visibility_of
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
 
@@ -15,7 +16,7 @@ async def require_identity(ctx: Context) -> None:
     """Before the hooks after Auth, so that on a protected route they can count on a principal."""
     access = ctx._entry.access
     if ctx.principal is None:
-        access.check(None, ctx.operation)
+        access.check(ctx)
     ctx.principal = access.with_permissions(ctx.principal)
 
 
@@ -23,11 +24,16 @@ async def authorize(ctx: Context) -> None:
     """Closes the Auth step. A caller who may do nothing here learns nothing about what is valid."""
     access = ctx._entry.access
     ctx.principal = access.with_permissions(ctx.principal)
-    access.check(ctx.principal, ctx.operation)
+    if ctx._entry.additions.observers and ctx._part is None:
+        ctx.request.scope[PRINCIPAL_KEY] = ctx.principal
+    access.check(ctx)
+    if (action := ctx._action) and not (action.address.has_key or action.is_batch):
+        # It is about no row. Whatever it reads has a scope of its own.
+        return
     if access.is_scoped:
         # A hook may have used the scope before it had all that it depends on.
         ctx._known_scope = None
-        visibility = await visibility_of(ctx, ctx._entry, ctx.operation)
+        visibility = await visibility_of(ctx, ctx._entry, ctx._governing)
         visibility.require(ctx._entry.model)
     if (view := access.model.view) is not None:
         await admit_sources(ctx, view.sources)
@@ -39,12 +45,14 @@ async def admit(ctx: Context) -> None:
     if query.reaches_further:
         await admit_query(ctx)
     if ctx._call.catalog.has_expressions and ctx.operation is not Operation.DELETE and not query.aggregation:
-        await choose_expressions(ctx)
+        await choose_expressions(ctx, query.selection)
     if ctx.operation in WITH_BODY:
         ctx.body = entry.gate.admit(ctx.body)
         ctx._unknown_keys = ctx.body.keys() - entry.model.fields.keys()
         if entry.access.writable_by or entry.access.readable_by:
             ctx._withheld = {name: ctx.body.pop(name) for name in list(ctx.body) if _is_barred(ctx, name)}
+        if ctx._part is not None:
+            ctx.body |= ctx._part.forced
         if entry.encoders and ctx.operation is Operation.UPDATE:
             await encode_ahead(ctx._call, entry, ctx.body)
 
@@ -66,7 +74,7 @@ def _is_barred(ctx: Context, name: str) -> bool:
         and name in access.readable_by
         and access.model.fields[name].immutable
     )
-    return is_fixed and name in access.concealed(ctx.principal)
+    return is_fixed and name in access.concealed(ctx)
 
 
 def refuse_withheld(ctx: Context) -> None:
@@ -86,11 +94,7 @@ def _changes_nothing(ctx: Context, spec: FieldSpec, value: Any) -> bool:
         if spec.info.is_required():
             return False
         current = spec.info.get_default(call_default_factory=True, validated_data={})
-    elif (
-        ctx.stored is not None
-        and spec.readable
-        and spec.name not in ctx._entry.access.concealed(ctx.principal)
-    ):
+    elif ctx.stored is not None and spec.readable and spec.name not in ctx._entry.access.concealed(ctx):
         current = ctx.stored[spec.name]
     else:
         return False

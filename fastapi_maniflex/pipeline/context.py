@@ -1,17 +1,19 @@
 """What the steps and hooks of one request share."""
 
 import logging
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, cast
 
 import anyio.from_thread
+from sqlalchemy import Executable, text
 from sqlalchemy.orm import Session
 from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
 from starlette.requests import Request
 from starlette.responses import Response
 
+from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.scope import Scope
 from fastapi_maniflex.db.threads import on_event_loop
 from fastapi_maniflex.db.unit import UnitOfWork
@@ -20,7 +22,9 @@ from fastapi_maniflex.model.locales import NO_WISH, Wish
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.serializer import serialize
-from fastapi_maniflex.pipeline.call import Call
+from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.pipeline.additions import Action
+from fastapi_maniflex.pipeline.call import Call, Part
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 from fastapi_maniflex.pipeline.principal import Principal
@@ -44,6 +48,7 @@ class Context:
     __slots__ = (
         *("body", "meta", "operation", "principal", "query", "request", "response", "result", "state"),
         *("_call", "_entry", "_known_scope", "_locked", "_signed_in", "_unknown_keys", "_withheld"),
+        *("_action", "_given_key", "_notes", "_part"),
     )
 
     def __init__(
@@ -55,7 +60,7 @@ class Context:
         self.request = request
         # Hooks and policies may change the first, for this model alone.
         self.principal = self._signed_in = principal
-        limits = call.catalog.limits
+        limits = entry.limits
         self.query = Query(Selection(entry.model), min(limits.default_page_size, limits.page_size))
         self.body: dict[str, Any] = {}
         self.result: Any = None
@@ -67,6 +72,17 @@ class Context:
         # Keys in the client's body that name no field, and values that this caller may not write.
         self._unknown_keys: Collection[str] = ()
         self._withheld: dict[str, Any] = {}
+        self._action: Action | None = None
+        self._part: Part | None = None
+        # In place of the one in the path.
+        self._given_key: Key | None = None
+        # What one stage of a feature leaves for another.
+        self._notes: dict[Any, Any] = {}
+
+    @property
+    def action(self) -> str | None:
+        """The action's name, if the operation is `ACTION`."""
+        return None if self._action is None else self._action.name
 
     @property
     def model(self) -> type[SQLModel]:
@@ -102,8 +118,7 @@ class Context:
     @property
     def session(self) -> Any:
         """The request's `Session` or `AsyncSession`. Do not commit it: the pipeline does."""
-        unit = self._unit
-        session = unit.session()
+        unit, session = self._unit, self._shared_session()
         if isinstance(session, Session) and not unit.holds_connection and not on_event_loop():
             # A `def` hook waits its turn for a connection like any other statement.
             anyio.from_thread.run(unit.run, lambda _: None)
@@ -111,23 +126,37 @@ class Context:
 
     async def run_sync(self, work: Callable[[ModelSession], T]) -> T:
         """Call `work(session)` in the request's transaction without blocking, whatever the driver."""
-        self._unit.session()
+        self._shared_session()
         return await self._unit.run(lambda db: work(cast(ModelSession, db.session)))
+
+    async def execute(
+        self, statement: str | Executable, parameters: Mapping[str, Any] | None = None
+    ) -> list[Row]:
+        """Run SQL in the request's transaction, with no scope. In text, `:name` stands for a parameter."""
+        executable = text(statement) if isinstance(statement, str) else statement
+
+        def run(db: Executor) -> list[Row]:
+            db.session.flush()
+            result = db.connection.execute(executable, parameters)
+            return [Row(row) for row in result.mappings()] if result.returns_rows else []
+
+        self._shared_session()
+        return await self._unit.run(run, "write" if self._unit.is_writing else "read")
 
     def repo(self, model: type[M]) -> Repository[M]:
         """Reads and writes a registered model in this transaction, within the caller's scope."""
-        return Repository(self, self._call.catalog.entry(model))
+        return Repository(self, self._call.catalog.entry(model), scoped=not self._call.is_system)
 
     async def search(
         self,
-        text: str,
+        words: str,
         *,
         models: Iterable[type[SQLModel]] | None = None,
         limit: int = 20,
         per_model: int | None = None,
     ) -> list[SearchHit]:
         """The best matches among the searchable models that the caller may list."""
-        return await search(self, text, models, limit, per_model, partial(entered, self))
+        return await search(self, words, models, limit, per_model, partial(entered, self))
 
     def after_commit(self, callback: Callable[P, Any], *args: P.args, **kwargs: P.kwargs) -> None:
         """Call a function once the transaction has committed, and never if it rolls back."""
@@ -178,24 +207,43 @@ class Context:
             call.wish = parse_wish(named, header, strict="locale" not in call.declared_parameters)
         return call.wish
 
+    def _shared_session(self) -> Any:
+        if self._unit.is_writing:
+            self._call.wrote(None)
+        return self._unit.session()
+
+    @property
+    def _governing(self) -> Operation:
+        return governing(self.operation) if self._action is None else self._action.governed_by
+
     @property
     def _has_key(self) -> bool:
+        if self._given_key is not None or self._entry.additions.is_singleton:
+            return self._given_key is not None
+        if self.operation is Operation.ACTION:
+            return self._action is not None and self._action.address.has_key
         return self.operation not in (Operation.LIST, Operation.CREATE)
 
-    def _key(self) -> tuple[Any, ...]:
-        model = self._entry.model
-        return parse_key(model, [self.request.path_params.get(field.name) for field in model.key])
+    def _key(self) -> Key:
+        model, given = self._entry.model, self.request.path_params
+        return self._given_key or parse_key(model, [given.get(field.name) for field in model.key])
 
     def _scope(self) -> Scope:
         if self._known_scope is None or self._known_scope[0] is not self.principal:
             # A scope that is written for delete must also hold for restore.
-            operation = governing(self.operation)
-            asked = self if operation is self.operation else self._as(self._entry, operation, self.principal)
+            asked = self
+            if self._governing is not self.operation:
+                asked = self._as(self._entry, self._governing, self.principal)
+                asked._given_key = self._given_key
             self._known_scope = (self.principal, self._entry.access.scope(asked))
         return self._known_scope[1]
 
     def _is(self, entry: Entry, operation: Operation) -> bool:
         return entry is self._entry and operation is self.operation
+
+    def _speaks_for(self, entry: Entry, operation: Operation) -> bool:
+        """Whether its principal and its scope are those of that operation."""
+        return entry is self._entry and (operation is self.operation or operation is self._governing)
 
     def _as(self, entry: Entry, operation: Operation, principal: Principal | None) -> "Context":
         """The same request, as another model or operation sees it."""

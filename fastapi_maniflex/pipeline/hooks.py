@@ -31,11 +31,11 @@ class Hook:
     def name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
-    def covers(self, operation: Operation) -> bool:
+    def covers(self, operation: Operation, governed_by: Operation | None = None) -> bool:
         if self.operations is None or operation in self.operations:
             return True
         # An Auth hook is an access rule, and rules also cover the operations derived from theirs.
-        return self.step is Step.AUTH and governing(operation) in self.operations
+        return self.step is Step.AUTH and (governed_by or governing(operation)) in self.operations
 
 
 def as_stage(function: Callable[..., Any]) -> Stage:
@@ -58,10 +58,9 @@ async def in_thread(ctx: Context, function: Callable[..., Any], *arguments: Any)
     return await anyio.to_thread.run_sync(function, *arguments, limiter=limiter)
 
 
-async def _call_in_thread(function: Callable[..., Any], ctx: Context, /, **injected: Any) -> None:
-    outcome = await in_thread(ctx, partial(function, ctx, **injected))
-    if inspect.isawaitable(outcome):
-        await outcome
+async def _call_in_thread(function: Callable[..., Any], ctx: Context, /, *more: Any, **injected: Any) -> Any:
+    outcome = await in_thread(ctx, partial(function, ctx, *more, **injected))
+    return await outcome if inspect.isawaitable(outcome) else outcome
 
 
 async def _wrap_in_threads(

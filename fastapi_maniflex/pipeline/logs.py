@@ -11,6 +11,7 @@ from starlette.requests import HTTPConnection
 logger = logging.getLogger("fastapi_maniflex")
 
 REQUEST_ID_KEY = "maniflex.request_id"
+PRINCIPAL_KEY = "maniflex.principal"
 
 _TRACEPARENT = re.compile(r"(?!ff)[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-[0-9a-f]{16}-[0-9a-f]{2}(-.*)?")
 

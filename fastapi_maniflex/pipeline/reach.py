@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.db.scope import EVERY_ROW, UNSCOPED, Reach, Scope, Visibility
+from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation, Sources
 from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import forbidden
 from fastapi_maniflex.pipeline.vocabulary import READING, Operation
 from fastapi_maniflex.query.query import Search
@@ -24,7 +24,7 @@ async def admit_query(ctx: "Context") -> None:
     query, entries = ctx.query, ctx._call.catalog.entries
     paths = list(query.paths(from_client=True))
     for relation in {*query.selection.relations(), *(step for path in paths for step in path.relations)}:
-        await _admit_relation(ctx, relation)
+        await admit_relation(ctx, relation)
     for path in paths:
         _refuse_concealed(ctx, path.owner(query.model), [path.field])
         if path.field.sources is not None:
@@ -35,7 +35,7 @@ async def admit_query(ctx: "Context") -> None:
         entry = entries[query.model.cls]
         if entry.operations.isdisjoint((Operation.DELETE, Operation.RESTORE)):
             raise forbidden(f"deleted rows of {entry.model.name} are for callers who may delete")
-        await _enter(ctx, entry, Operation.DELETE)
+        await enter(ctx, entry, Operation.DELETE)
 
 
 def readable_part(ctx: "Context", search: Search) -> Search:
@@ -49,15 +49,18 @@ def readable_part(ctx: "Context", search: Search) -> Search:
 
 async def admit_sources(ctx: "Context", sources: Sources) -> None:
     """SQL that reads a model's table is a list of that model."""
+    entries = ctx._call.catalog.entries
     for model in sources.models:
-        await _enter(ctx, ctx._call.catalog.entries[model.cls], Operation.LIST)
+        if model.cls in entries:
+            await enter(ctx, entries[model.cls], Operation.LIST)
     for model, field in sources.fields:
-        _refuse_concealed(ctx, model, [field])
+        if model.cls in entries:
+            _refuse_concealed(ctx, model, [field])
 
 
-async def choose_expressions(ctx: "Context") -> None:
+async def choose_expressions(ctx: "Context", selection: Selection) -> None:
     """Those that read what the caller may not are left out, like any field that it may not read."""
-    for level in ctx.query.selection.levels():
+    for level in selection.levels():
         concealed, chosen = concealed_in(ctx, level.model), []
         for name, field in level.model.expressions.items():
             if field.sources is not None and level.wants(name) and name not in concealed:
@@ -72,24 +75,28 @@ async def choose_expressions(ctx: "Context") -> None:
 
 async def entered(ctx: "Context", entry: Entry) -> "Context":
     """The caller as a model's list route would see it. Raises if that would refuse."""
-    await _enter(ctx, entry, Operation.LIST)
+    await enter(ctx, entry, Operation.LIST)
     return ctx if ctx._is(entry, Operation.LIST) else ctx._call.views[entry, Operation.LIST]
 
 
-async def _admit_relation(ctx: "Context", relation: Relation) -> None:
+async def admit_relation(ctx: "Context", relation: Relation) -> None:
     entries = ctx._call.catalog.entries
     target = entries[relation.target.cls]
     operation = _reading(target, Reach.of(relation))
-    # Leaving an operation out says that clients may not do it. No routes at all says nothing.
-    if target.operations and operation not in target.operations:
-        raise forbidden(f"'{relation.name}' needs {operation} on {target.model.name}, which is not offered")
-    await _enter(ctx, target, operation)
+    require_offered(target, operation, f"'{relation.name}'")
+    await enter(ctx, target, operation)
     if relation.link is not None and (link := entries.get(relation.link.cls)):
-        await _enter(ctx, link, Operation.LIST)
+        await enter(ctx, link, Operation.LIST)
         _refuse_concealed(ctx, link.model, _joining_fields(link.model, relation))
     # Which rows are related tells the value of the key between them.
     for model in (relation.source, relation.target):
         _refuse_concealed(ctx, model, _joining_fields(model, relation))
+
+
+def require_offered(entry: Entry, operation: Operation, subject: str) -> None:
+    # Leaving an operation out says that clients may not do it. No routes at all says nothing.
+    if entry.operations and operation not in entry.operations:
+        raise forbidden(f"{subject} needs {operation} on {entry.model.name}, which is not offered")
 
 
 def _joining_fields(model: ModelSpec, relation: Relation) -> Iterator[FieldSpec]:
@@ -104,10 +111,10 @@ def _refuse_concealed(ctx: "Context", model: ModelSpec, fields: Iterable[FieldSp
         for spec in fields:
             if spec.name in concealed:
                 message = f"reading {model.name}.{spec.public_name} needs {access.readable_by[spec.name]}"
-                raise access.refusal(_principal(ctx, model), message)
+                raise access.refusal(_view(ctx, model).principal, message)
 
 
-async def _enter(ctx: "Context", entry: Entry, operation: Operation) -> None:
+async def enter(ctx: "Context", entry: Entry, operation: Operation) -> None:
     call = ctx._call
     if not ctx._is(entry, operation) and (entry, operation) not in call.entered:
         call.views[entry, operation] = await call.doors.enter(ctx, entry, operation)
@@ -122,17 +129,27 @@ def _reading(entry: Entry, reach: Reach) -> Operation:
 
 def concealed_in(ctx: "Context", model: ModelSpec) -> frozenset[str]:
     access = ctx._call.catalog.entries[model.cls].access
-    return access.concealed(_principal(ctx, model)) if access.readable_by else frozenset()
-
-
-def _principal(ctx: "Context", model: ModelSpec) -> Principal | None:
-    entry, views = ctx._call.catalog.entries[model.cls], ctx._call.views
-    view = (
-        ctx
-        if entry is ctx._entry
-        else views.get((entry, Operation.LIST)) or views.get((entry, Operation.READ))
+    return (
+        access.concealed(_view(ctx, model)) if access.readable_by and not ctx._call.is_system else frozenset()
     )
-    return entry.access.with_permissions(ctx._signed_in) if view is None else view.principal
+
+
+def _view(ctx: "Context", model: ModelSpec) -> "Context":
+    entry, views = ctx._call.catalog.entries[model.cls], ctx._call.views
+    if entry is ctx._entry:
+        return ctx
+    known = views.get((entry, Operation.LIST)) or views.get((entry, Operation.READ))
+    return known or ctx._as(entry, Operation.READ, entry.access.with_permissions(ctx._signed_in))
+
+
+async def view_for(ctx: "Context", entry: Entry, operation: Operation) -> "Context":
+    """The caller as a model's own login sees it, whatever its rules say."""
+    call = ctx._call
+    if ctx._speaks_for(entry, operation):
+        return ctx
+    if (entry, operation) not in call.views:
+        await call.doors.identify(ctx, entry, operation)
+    return call.views[entry, operation]
 
 
 async def visibility_of(
@@ -144,7 +161,7 @@ async def visibility_of(
 ) -> Visibility:
     """The caller's scopes, for statements on `entry` that also read `reached` and write `written`."""
     call = ctx._call
-    if not call.catalog.has_scopes:
+    if not call.catalog.has_scopes or call.is_system:
         return UNSCOPED
     entries = call.catalog.entries
 
@@ -163,14 +180,17 @@ async def visibility_of(
     for model, reach in touched:
         for scoped in entries[model.cls].scoped_by if model and model.cls in entries else ():
             for operation in asked_of(scoped, reach):
-                if not ctx._is(scoped, operation) and (scoped, operation) not in call.views:
+                if not ctx._speaks_for(scoped, operation) and (scoped, operation) not in call.views:
                     await call.doors.identify(ctx, scoped, operation)
 
     def scope_of(model: ModelSpec, reach: Reach) -> Scope:
         other = entries.get(model.cls)
         if other is None or not other.access.is_scoped:
             return EVERY_ROW
-        views = [ctx if ctx._is(other, each) else call.views[other, each] for each in asked_of(other, reach)]
+        views = [
+            ctx if ctx._speaks_for(other, each) else call.views[other, each]
+            for each in asked_of(other, reach)
+        ]
         return reduce(and_, [view._scope() for view in views])
 
     return Visibility(scope_of)

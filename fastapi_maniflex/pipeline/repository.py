@@ -1,29 +1,29 @@
 """Typed access to a registered model from the app's own code."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.aggregates import aggregate
 from fastapi_maniflex.db.columns import reached_in_all
-from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.matching import Criteria
-from fastapi_maniflex.db.plain_writes import Written
 from fastapi_maniflex.db.reads import Reader
 from fastapi_maniflex.db.scope import UNSCOPED, Visibility
 from fastapi_maniflex.db.trees import Walk, walk
-from fastapi_maniflex.db.writes import Locked, Writer
-from fastapi_maniflex.errors import hint
+from fastapi_maniflex.errors import ApiError, hint
+from fastapi_maniflex.model.gate import error_name
+from fastapi_maniflex.model.kinds import NUMBERS
 from fastapi_maniflex.model.relations import parent_reference
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
+from fastapi_maniflex.pipeline.encoding import encode_ahead
+from fastapi_maniflex.pipeline.own_writes import OwnWrites
 from fastapi_maniflex.pipeline.reach import visibility_of
-from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.aggregates import add_aggregation
 from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.query import Query
@@ -45,15 +45,19 @@ class Repository(Generic[M]):
     but may set read-only, hidden and immutable fields. A failure raises `ApiError`.
     """
 
-    def __init__(self, ctx: "Context", entry: Entry, *, scoped: bool = True) -> None:
+    def __init__(self, ctx: "Context", entry: Entry, *, scoped: bool = True, checked: bool = True) -> None:
         self._ctx = ctx
         self._call = ctx._call
         self._entry = entry
-        self._scoped = scoped
+        self._writes = OwnWrites(ctx, entry, scoped, checked)
 
     def unscoped(self) -> Self:
         """The same repository over every owner's and tenant's rows."""
-        return type(self)(self._ctx, self._entry, scoped=False)
+        return type(self)(self._ctx, self._entry, scoped=False, checked=self._writes.checked)
+
+    def unchecked(self) -> Self:
+        """The same repository without the model's write rules, such as a lock or a workflow."""
+        return type(self)(self._ctx, self._entry, scoped=self._writes.scoped, checked=False)
 
     async def list(
         self, *where: Any, order_by: Sequence[Any] = (), include: Sequence[str] = (), limit: int | None = None
@@ -132,77 +136,52 @@ class Repository(Generic[M]):
 
     async def lock(self, key: Any) -> M:
         """Read a row and keep other writers off it until the request ends."""
-        return self._instance((await self._lock(Operation.READ, self._key(key))).row)
+        return self._instance((await self._writes.lock(Operation.READ, self._key(key))).row)
 
     async def create(self, values: Mapping[str, Any]) -> M:
-        stamps = (await self._visibility(Operation.CREATE)).stamps(self._entry.model)
-        valid = await self._storable({**values, **stamps}, None)
-        row = await self._write(
-            Operation.CREATE, valid, lambda writer: self._written(writer, writer.insert(valid))
-        )
-        return self._instance(row)
+        return self._instance(await self._writes.create(values))
 
     async def update(self, key: Any, values: Mapping[str, Any]) -> M:
         parsed = self._key(key)
         await encode_ahead(self._call, self._entry, values)
-        locked = await self._lock(Operation.UPDATE, parsed)
-        valid = await self._storable(values, locked.row)
+        locked = await self._writes.lock(Operation.UPDATE, parsed)
+        return self._instance(await self._writes.update(locked, values))
 
-        row = await self._write(
-            Operation.UPDATE, valid, lambda writer: self._written(writer, writer.update(locked, valid))
-        )
-        return self._instance(row)
+    async def increment(
+        self, key: Any, field: str, by: Any = 1, *, minimum: Any = None, maximum: Any = None
+    ) -> M:
+        """Add to a number under the row's lock. Passing the bound that it moves towards is 409."""
+        model = self._entry.model
+        if field not in model.fields or model.fields[field].storage.kind not in NUMBERS:
+            numbers = [name for name, spec in model.fields.items() if spec.storage.kind in NUMBERS]
+            raise KeyError(f"{model.name} has no numeric field {field!r}; {hint(field, numbers)}")
+        locked = await self._writes.lock(Operation.UPDATE, self._key(key))
+        current = locked.row[field] or 0
+        value = current + (Decimal(str(by)) if isinstance(current, Decimal) else by)
+        if (by < 0 and minimum is not None and value < minimum) or (
+            by > 0 and maximum is not None and value > maximum
+        ):
+            name, bound = error_name(model.fields[field]), f"{'below' if by < 0 else 'above'} its limit"
+            raise ApiError(
+                409, "OUT_OF_RANGE", f"this would take {name or 'a value'} of {model.name} {bound}"
+            )
+        return self._instance(await self._writes.update(locked, {field: value}))
 
     async def delete(self, key: Any) -> None:
-        parsed = self._key(key)
-        await self._write(
-            Operation.DELETE, (), lambda writer: writer.delete(writer.lock(parsed, deleting=True))
-        )
+        await self._writes.delete(await self._writes.lock(Operation.DELETE, self._key(key)))
 
     async def _visibility(self, operation: Operation, **touched: Any) -> Visibility:
-        if operation not in READING:
-            self._require_table()
-        return await visibility_of(self._ctx, self._entry, operation, **touched) if self._scoped else UNSCOPED
+        return (
+            await visibility_of(self._ctx, self._entry, operation, **touched)
+            if self._writes.scoped
+            else UNSCOPED
+        )
 
     async def _read(self, operation: Operation, selection: Selection, work: Callable[[Reader], T]) -> T:
         visibility = await self._visibility(operation, reached=reached_in_all(Query(selection, 1)))
         return await self._call.unit(self._entry).run(
-            lambda db: work(Reader(db, visibility, self._call.catalog.limits))
+            lambda db: work(Reader(db, visibility, self._entry.limits))
         )
-
-    def _require_table(self) -> None:
-        if self._entry.model.view is not None:
-            raise TypeError(f"{self._entry.model.name} is a query model, which can only be read")
-
-    async def _lock(self, operation: Operation, key: Key) -> Locked:
-        self._require_table()
-        visibility = await self._visibility(operation)
-        return await self._call.unit(self._entry).run(
-            lambda db: Writer(db, visibility, self._entry.gate).lock(key), "write"
-        )
-
-    async def _write(self, operation: Operation, written: Collection[str], work: Callable[[Writer], T]) -> T:
-        visibility = await self._visibility(operation, written=written)
-
-        def in_savepoint(db: Executor) -> T:
-            # So that a hook can catch a failed write and carry on with the transaction.
-            with db.session.begin_nested():
-                return work(Writer(db, visibility, self._entry.gate))
-
-        return await self._call.unit(self._entry).run(in_savepoint, INTENTS[operation])
-
-    async def _storable(self, values: Mapping[str, Any], stored: Row | None) -> dict[str, Any]:
-        model, dialect = self._entry.model, self._call.unit(self._entry).dialect.name
-        for name in values.keys() - model.fields.keys():
-            raise KeyError(f"{model.name} has no field {name!r}; {hint(name, model.fields)}")
-        valid = self._entry.gate.validate(
-            values, stored=stored, dialect=dialect, wish=self._ctx._wish, from_client=False
-        )
-        return await encode(self._call, self._entry, valid)
-
-    def _written(self, writer: Writer, written: Written) -> Row:
-        reader = Reader(writer.db, writer.visibility, self._call.catalog.limits)
-        return reader.written(self._selection(()), written).rows[0]
 
     def _selection(self, include: Sequence[str]) -> Selection:
         root = Selection(self._entry.model)

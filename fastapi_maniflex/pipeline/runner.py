@@ -3,9 +3,11 @@
 import inspect
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
+from functools import partial
 from types import AsyncGeneratorType
 from typing import Any
 
+import anyio
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.responses import Response
 
@@ -13,35 +15,66 @@ from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage, in_thread
 from fastapi_maniflex.pipeline.tail import conclude, tail_of
+from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation
+
+# A note on a context whose reply has been through the closing stages before.
+FINISHED = "finished"
 
 
 async def run_pipeline(ctx: Context, stages: Sequence[Stage], closing: Sequence[Stage]) -> Response:
     """`closing` are the hooks after Response. They also run when a hook has answered early."""
-    call = ctx._call
+    call, committed = ctx._call, False
     try:
         await run_stages(
             ctx, [*stages, *closing], len(stages), tail=None if closing else tail_of(ctx, stages)
         )
         if ctx.response is None:
             raise RuntimeError("The Response step was replaced by one that did not set ctx.response")
-        succeeded = not call.failed and ctx.response.status_code < 400
-        if succeeded:
+        if not call.failed and ctx.response.status_code < 400:
             await call.commit()
+            committed = True
     except SQLAlchemyError as error:
         # From a hook's own use of the session.
         ctx._unit.raise_explained(error, INTENTS[ctx.operation])
     finally:
-        await call.end()
-    if succeeded and call.after_commit:
-        await _run_after_commit(ctx)
+        await conclude_call(ctx, committed=committed)
     return ctx.response
+
+
+async def conclude_call(ctx: Context, *, committed: bool) -> None:
+    """Roll back what is left, and run what has waited for the outcome."""
+    call = ctx._call
+    try:
+        await call.end()
+    finally:
+        if call.afterwards or (committed and call.catalog.watchers):
+            with anyio.CancelScope(shield=True):
+                await _tell_outcome(ctx, committed)
+    if committed and call.after_commit:
+        await _run_after_commit(ctx)
+
+
+async def _tell_outcome(ctx: Context, committed: bool) -> None:
+    call = ctx._call
+    if ctx.operation not in (*READING, Operation.ACTION):
+        call.wrote(ctx._entry.model, deleting=ctx.operation not in WITH_BODY)
+    watchers = call.catalog.watchers if committed and call.written else ()
+    callbacks = [
+        *(partial(watcher, call.catalog, call.written) for watcher in watchers),
+        *(partial(callback, committed) for callback in reversed(call.afterwards)),
+    ]
+    for callback in callbacks:
+        try:
+            await callback()
+        except Exception:
+            ctx.logger.exception("Work that follows a request's transaction failed")
 
 
 async def run_stages(
     ctx: Context, stages: Sequence[Stage], closing_from: int, start: int = 0, tail: int | None = None
 ) -> None:
     for position in range(start, len(stages)):
-        if ctx.response is not None and position < closing_from:
+        if ctx.response is not None and (position < closing_from or FINISHED in ctx._notes):
             continue
         if position == tail and await conclude(ctx, stages[position:]):
             return

@@ -1,10 +1,12 @@
 """What the five steps after Auth do unless they are replaced."""
 
+from dataclasses import replace
 from typing import Any
 
 from pydantic_core import to_json
 from starlette.responses import Response
 
+from fastapi_maniflex.db.cascades import Affected
 from fastapi_maniflex.db.columns import reached_in_all
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.plain_writes import Written
@@ -14,6 +16,7 @@ from fastapi_maniflex.db.writes import Locked, Writer
 from fastapi_maniflex.errors import hint, not_found, validation_failed
 from fastapi_maniflex.pipeline.body import read_json
 from fastapi_maniflex.pipeline.call import INTENTS
+from fastapi_maniflex.pipeline.changes import account_for
 from fastapi_maniflex.pipeline.checkpoints import refuse_withheld
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.reach import visibility_of
@@ -24,11 +27,15 @@ from fastapi_maniflex.query.parse import parse_query
 
 
 def names_for(ctx: Context) -> Names:
-    return Names(ctx._entry.model, ctx._call.catalog.limits, ctx._wish)
+    return Names(ctx._entry.model, ctx._entry.limits, ctx._wish)
 
 
 async def deserialize(ctx: Context) -> None:
     call = ctx._call
+    if (part := ctx._part) is not None:
+        ctx.body = dict(part.item)
+        ctx.query = ctx.query if part.query is None else replace(part.query, filters=ctx.query.filters)
+        return
     if ctx.request.scope["query_string"] or ctx._entry.model.default_order or call.catalog.has_locales:
         parsed = parse_query(
             names_for(ctx),
@@ -40,7 +47,7 @@ async def deserialize(ctx: Context) -> None:
         parsed.filters += ctx.query.filters
         ctx.query = parsed
     if ctx.operation in WITH_BODY:
-        body = await read_json(ctx.request, call.catalog.limits)
+        body = await read_json(ctx.request, ctx._entry.limits)
         if not isinstance(body, dict):
             raise validation_failed([("", "The body should be a JSON object")])
         ctx.body = body
@@ -54,7 +61,7 @@ async def validate(ctx: Context) -> None:
     if ctx.operation is Operation.CREATE:
         ctx.body |= visibility.stamps(entry.model)
     else:
-        await ctx._unit.run(lambda db: _locked(ctx, Writer(db, visibility, entry.gate)))
+        await lock(ctx, visibility)
     if ctx.operation in WITH_BODY:
         refuse_withheld(ctx)
         ctx.body = entry.gate.validate(
@@ -62,12 +69,17 @@ async def validate(ctx: Context) -> None:
         )
 
 
+async def lock(ctx: Context, visibility: Visibility) -> None:
+    if ctx._locked is None:
+        await ctx._unit.run(lambda db: _locked(ctx, Writer(db, visibility, ctx._entry.gate)), "write")
+
+
 async def service(ctx: Context) -> None:
     """The place for the app's own logic. It does nothing by itself."""
 
 
 async def visibility_for_db(ctx: Context) -> Visibility:
-    operations = (ctx.operation, Operation.DELETE) if ctx.query.with_deleted else (ctx.operation,)
+    operations = (ctx._governing, Operation.DELETE) if ctx.query.with_deleted else (ctx._governing,)
     return await visibility_of(
         ctx, ctx._entry, *operations, reached=reached_in_all(ctx.query), written=ctx.body
     )
@@ -75,7 +87,10 @@ async def visibility_for_db(ctx: Context) -> Visibility:
 
 async def db(ctx: Context) -> None:
     visibility = await visibility_for_db(ctx)
-    found = await ctx._unit.run(lambda db: _execute(ctx, db, visibility), INTENTS[ctx.operation])
+    affected: list[Affected] = []
+    found = await ctx._unit.run(lambda db: _execute(ctx, db, visibility, affected), INTENTS[ctx.operation])
+    if affected:
+        await account_for(ctx, affected)
     if ctx.operation is Operation.LIST:
         ctx.result = found.rows
         ctx.meta |= {"has_more": found.has_more} if found.total is None else {"total": found.total}
@@ -89,6 +104,16 @@ async def db(ctx: Context) -> None:
 
 
 async def response(ctx: Context) -> None:
+    if (action := ctx._action) is not None:
+        if isinstance(ctx.result, Response):
+            ctx.response = ctx.result
+        elif action.status_code == 204:
+            ctx.response = Response(status_code=204)
+        else:
+            reply(
+                ctx, await action.present(ctx) if action.present else ctx.result, ctx.meta, action.status_code
+            )
+        return
     if ctx.operation is Operation.DELETE:
         ctx.response = Response(status_code=204)
         return
@@ -112,6 +137,8 @@ def reply(ctx: Context, data: Any, meta: dict[str, Any], status: int = 200) -> N
         if any(level.model.locales.from_header for level in ctx.query.selection.levels()):
             headers = {"Vary": "Accept-Language"}
     envelope = {"data": data, "meta": meta} if meta else {"data": data}
+    if (own := ctx._entry.additions.envelope) is not None and ctx._part is None:
+        envelope = own(ctx, data, meta)
     ctx.response = Response(to_json(envelope, inf_nan_mode="null"), status, headers, "application/json")
 
 
@@ -124,8 +151,8 @@ DEFAULT_STEPS = {
 }
 
 
-def _execute(ctx: Context, db: Executor, visibility: Visibility) -> Found:
-    reader = Reader(db, visibility, ctx._call.catalog.limits)
+def _execute(ctx: Context, db: Executor, visibility: Visibility, affected: list[Affected]) -> Found:
+    reader = Reader(db, visibility, ctx._entry.limits)
     if ctx.operation is Operation.LIST:
         return reader.page(ctx.query)
     if ctx.operation is Operation.READ:
@@ -136,10 +163,10 @@ def _execute(ctx: Context, db: Executor, visibility: Visibility) -> Found:
         return reader.written(ctx.query.selection, writer.insert(_values(ctx)))
     locked = _locked(ctx, writer)
     if ctx.operation is Operation.DELETE:
-        writer.delete(locked)
+        affected += writer.delete(locked, reader.limits)
         return Found([locked.row], 1)
     if ctx.operation is Operation.RESTORE:
-        writer.restore(locked)
+        affected += writer.restore(locked, reader.limits)
         return reader.written(ctx.query.selection, Written(ctx._key()))
     return reader.written(ctx.query.selection, writer.update(locked, _values(ctx)))
 

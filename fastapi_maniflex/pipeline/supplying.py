@@ -11,11 +11,15 @@ from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.model.spec import Supplied
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.reach import concealed_in
-from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.pipeline.vocabulary import Operation
 
 
 async def supply(ctx: Context) -> None:
     """Opens the Response step."""
+    if ctx._part is not None:
+        ctx._part.reached_response = True
+        if ctx._part.query is None:
+            return
     if not ctx._call.catalog.has_supplied or ctx.result is None or ctx.operation is Operation.DELETE:
         return
     selection = ctx.query.selection
@@ -24,6 +28,10 @@ async def supply(ctx: Context) -> None:
     many = ctx.operation is Operation.LIST
     rows = [as_row(selection.model, row) for row in (ctx.result if many else [ctx.result])]
     ctx.result = rows if many else rows[0]
+    await supply_rows(ctx, selection, rows)
+
+
+async def supply_rows(ctx: Context, selection: Selection, rows: list[Row]) -> None:
     for level, found in _levels(selection, rows):
         concealed = concealed_in(ctx, level.model)
         for name, supplied in level.model.supplied.items():
@@ -55,9 +63,11 @@ async def _fill(ctx: Context, level: Selection, supplied: Supplied, rows: Sequen
         dumped = [supplied.to_json(value) for value in values]
     except Exception as error:
         is_database = isinstance(error, SQLAlchemyError) or isinstance(error.__cause__, SQLAlchemyError)
-        if is_database and ctx.operation not in READING:
+        if is_database and ctx._unit.is_writing:
             # It may have taken the write's transaction with it.
             raise
+        if is_database:
+            await ctx._unit.start_afresh()
         ctx.logger.exception("%s.%s failed and is left out of the reply", level.model.name, supplied.name)
         return
     for row, value in zip(rows, dumped, strict=True):

@@ -6,20 +6,21 @@ Each visit waits its turn on the event loop while the request holds a lock.
 from collections.abc import Sequence
 from typing import Any
 
+from fastapi_maniflex.db.cascades import cascades
 from fastapi_maniflex.db.direct import is_plain
 from fastapi_maniflex.pipeline import steps
 from fastapi_maniflex.pipeline.checkpoints import seal
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage
 from fastapi_maniflex.pipeline.supplying import supply
-from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation
 
 
 def tail_of(ctx: Context, stages: Sequence[Stage]) -> int | None:
     """Where the run of our own stages at the end begins, if it includes the DB step."""
-    if ctx.operation in READING:
-        return None
     entry = ctx._entry
+    if ctx.operation in READING or (ctx.operation not in WITH_BODY and cascades(entry.model)):
+        return None
     fitting: list[Any] = [steps.response, steps.db]
     may_include = ctx._call.catalog.has_supplied and (
         ctx.request.scope["query_string"] or ctx._call.runs_app_code

@@ -1,6 +1,7 @@
 """The names of the steps and the operations."""
 
 from enum import StrEnum, auto
+from typing import NamedTuple
 
 
 class Step(StrEnum):
@@ -23,10 +24,18 @@ class Operation(StrEnum):
     UPDATE = auto()
     DELETE = auto()
     RESTORE = auto()
+    ACTION = auto()
+
+
+class Address(NamedTuple):
+    method: str
+    has_key: bool = False
+    suffix: str = ""
 
 
 CRUD = (Operation.LIST, Operation.READ, Operation.CREATE, Operation.UPDATE, Operation.DELETE)
 READING = (Operation.LIST, Operation.READ)
+SINGLETON = (Operation.READ, Operation.UPDATE)
 WITH_BODY = (Operation.CREATE, Operation.UPDATE)
 
 

@@ -79,7 +79,7 @@ def parse_search(model: ModelSpec, text: str, limits: Limits) -> Search | None:
 def _parse_cursor(query: Query, token: str, names: Names) -> None:
     model = names.model
     if not model.cursor_order:
-        raise invalid_query(f"{model.name} has no cursors; use page")
+        raise invalid_query(f"{model.name} has no cursor_field, so cursor does not apply; use page")
     if query.search is not None:
         raise invalid_query("a search is ordered by relevance, which a cursor cannot follow; use page")
     query.sort = query.sort or _declared_sort(names, model.cursor_order)

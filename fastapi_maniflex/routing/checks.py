@@ -3,11 +3,13 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.hooks import Hook
-from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, Operation, Step
+from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.routers import is_clash
 
 _CAN_FILL_A_FIELD = (Step.VALIDATE, Step.SERVICE, Step.DB)
 
@@ -27,12 +29,22 @@ def path_problems(registrations: Collection[Registration]) -> Iterator[str]:
             fix = (
                 f"leave Operation.{operation.name} out of operations="
                 if variant is None
-                else "drop its feature"
+                else f"drop {variant.name}"
             )
             yield (
                 f"{registration.name}: two routes serve {min(route.methods or ())} {route.path}. "
                 f"To replace the generated one, {fix}"
             )
+        if Operation.ACTION in registration.operations:
+            yield f"{registration.name}: operations= has ACTION, which is no route. Declare one with action()"
+        for own in registration.router.routes if registration.cls is App else ():
+            if any(
+                is_clash(own, other)
+                for each in registrations
+                if each is not registration
+                for other in each.router.routes
+            ):
+                yield f"The action at {getattr(own, 'path', '')} hides a generated route. Move it"
         if Operation.RESTORE in registration.operations and registration.model.deletion_mark is None:
             yield f"{registration.name}: Restore needs soft delete. Add SoftDelete, or drop Restore"
 
@@ -44,7 +56,9 @@ def hook_problems(hooks: Sequence[Hook], registrations: Mapping[type[Any], Regis
                 name = getattr(cls, "__name__", repr(cls))
                 yield f"Hook {hook.name}: models= has {name}, which is not a registered class. Register it"
         targets = [registrations[cls] for cls in hook.models or () if cls in registrations]
-        offered = {operation for target in targets for operation in target.operations}
+        offered = {operation for target in targets for operation in _hookable(target, hook, registrations)}
+        if set(hook.operations or ()) == {Operation.ACTION} and hook.step not in (Step.AUTH, Step.RESPONSE):
+            yield f"Hook {hook.name} would never run: an action has only Auth and Response. Pass it in hooks="
         if hook.models is not None and not hook.models:
             yield f"Hook {hook.name} would never run: models= is empty. Leave it out to mean every model"
         # An Auth hook also guards a model that is reached through another, routes or not.
@@ -53,6 +67,21 @@ def hook_problems(hooks: Sequence[Hook], registrations: Mapping[type[Any], Regis
         ) or hook.operations == ():
             names = " or ".join(target.name for target in targets) or "any model"
             yield f"Hook {hook.name} would never run: {names} has none of its operations. Change operations="
+
+
+def _hookable(
+    target: Registration, hook: Hook, registrations: Mapping[type[Any], Registration]
+) -> set[Operation]:
+    """The operations of a model whose requests a hook on that step could join."""
+    is_nested = any(
+        each.model.relations[name].target is target.model or each.model.relations[name].link is target.model
+        for each in registrations.values()
+        if each.model
+        for name in each.additions.nested()
+    )
+    has_actions = hook.step is Step.RESPONSE and any(each.action for each in target.served())
+    written = (*WITH_BODY, Operation.DELETE) if is_nested and not target.operations else ()
+    return {*target.operations, *written, *([Operation.ACTION] if has_actions else [])}
 
 
 def unfillable_fields(registration: Registration, entry: Entry, overridden: Collection[Any]) -> Iterator[str]:
@@ -74,7 +103,7 @@ def unfillable_fields(registration: Registration, entry: Entry, overridden: Coll
             field.required
             and not field.writable
             and not field.column.nullable
-            and field.name not in entry.gate.stamped
+            and field.name not in (*entry.gate.stamped, *entry.gate.filled)
         ):
             yield (
                 f"{model.name}.{field.name}: it is required, but clients may not send it, so no row could be "
@@ -105,6 +134,9 @@ def field_problems(entry: Entry) -> Iterator[str]:
     model = entry.model
     if model.view is not None and not entry.operations.issubset(READING):
         yield f"{model.name}: a query model can only be listed and read. Change operations="
+    for field in model.search.fields if model.search else ():
+        if field.name in model.transforms:
+            yield f"{model.name}.{field.name}: searching would reveal text that Transform changes. Drop one"
     taken = {*model.public_fields, *model.fields, *model.computed.values(), *model.supplied, *model.relations}
     for key, field in model.companions().items():
         if key in taken:
@@ -114,7 +146,7 @@ def field_problems(entry: Entry) -> Iterator[str]:
 def database_problems(entries: Mapping[type[Any], Entry], *, has_session: bool) -> Iterator[str]:
     for entry in entries.values():
         model = entry.model
-        if entry.database.engine is None and not has_session:
+        if entry.database.engine is None and not has_session and model.cls is not App:
             yield f"{model.name} has no database. Pass a URL, an engine or session= to Maniflex, or database="
         linked: list[Reference | Relation] = [*model.references, *model.relations.values()]
         for target in {each.target for each in linked if each.target}:
@@ -125,5 +157,5 @@ def database_problems(entries: Mapping[type[Any], Entry], *, has_session: bool) 
                 )
         traced = [model.view and model.view.sources, *(field.sources for field in model.expressions.values())]
         for source in {each for sources in traced if sources for each in sources.models}:
-            if entries[source.cls].database is not entry.database:
+            if entries.get(source.cls, entry).database is not entry.database:
                 yield f"{model.name}: it reads {source.name}, in another database. Give both one database="

@@ -8,6 +8,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 from pydantic import PydanticUserError
 
 from fastapi_maniflex.model.annotations import bare_type, is_subclass, metadata_of
+from fastapi_maniflex.model.locales import Translated
 from fastapi_maniflex.model.markers import Marker, as_marker
 from fastapi_maniflex.model.serializer import json_dumper
 from fastapi_maniflex.model.spec import ModelSpec, Supplied
@@ -48,11 +49,9 @@ def markers_in(annotation: Any) -> tuple[Marker, ...]:
 
 
 def unsuited(markers: Sequence[Marker], also: tuple[type[Marker], ...] = ()) -> list[str]:
-    return [
-        f"{type(marker).__name__} does not apply to a computed field. Remove it"
-        for marker in markers
-        if not (marker.suits_computed_fields or isinstance(marker, also))
-    ]
+    wrong = [marker for marker in markers if not (marker.suits_computed_fields or isinstance(marker, also))]
+    names = ["LocaleString" if isinstance(marker, Translated) else type(marker).__name__ for marker in wrong]
+    return [f"{name} does not apply to a computed field. Remove it" for name in names]
 
 
 def name_faults(model: ModelSpec, name: str) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 from fastapi import Depends
 
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage, as_stage
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
@@ -56,6 +57,20 @@ def as_step(hook: Callable[..., Any]) -> Provider:
         return partial(stage, **injected)
 
     provide.__signature__ = inspect.Signature(injected_parameters(hook))  # type: ignore[attr-defined]
+    return provide
+
+
+def as_handler(function: Callable[..., Any]) -> Provider:
+    """The same for an action, whose return value is its result."""
+    stage: Any = as_stage(function)
+
+    async def provide(**injected: Any) -> Stage:
+        async def handler(ctx: Context) -> None:
+            ctx.result = await stage(ctx, **injected)
+
+        return handler
+
+    provide.__signature__ = inspect.Signature(injected_parameters(function))  # type: ignore[attr-defined]
     return provide
 
 

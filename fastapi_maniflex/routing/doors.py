@@ -2,27 +2,38 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Collection, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from fastapi.exceptions import RequestValidationError
+from pydantic_core import to_json
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
+from fastapi_maniflex.model import binary
+from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.pipeline.call import Part
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.checkpoints import authorize
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.hooks import Stage
 from fastapi_maniflex.pipeline.rules import forbidden
 from fastapi_maniflex.pipeline.runner import run_guards
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
+from fastapi_maniflex.query.values import as_text
 from fastapi_maniflex.routing.internals.routers import Mounting, included_routers
-from fastapi_maniflex.routing.internals.solving import Solver, overrides_of
+from fastapi_maniflex.routing.internals.solving import NO_BODY, Solver, overrides_of
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import ROUTES
 
 logger = logging.getLogger("fastapi_maniflex")
+
+T = TypeVar("T")
+
+_NOWHERE = Mounting("", ())
 
 
 class _Site:
@@ -33,7 +44,7 @@ class _Site:
         self.mountings: dict[int, list[Mounting]] = {}
         for router, place in sorted(included_routers(app.router), key=lambda pair: len(pair[1].dependencies)):
             self.mountings.setdefault(id(router), []).append(place)
-        self.solvers: dict[tuple[Registration, Operation, Mounting | None], Solver] = {}
+        self.solvers: dict[Hashable, Solver] = {}
 
 
 class Doors:
@@ -43,20 +54,58 @@ class Doors:
 
     async def enter(self, ctx: Context, entry: Entry, operation: Operation) -> Context:
         target = self._registrations[entry.model.cls]
+        return await _at_any(self._places(ctx, target), partial(self._pass, ctx, entry, operation))
+
+    async def open_part(self, ctx: Context, part: Part) -> tuple[Context, list[Stage], list[Stage]]:
+        target = self._registrations[part.entry.model.cls]
+        endpoint, notes = target.endpoint(part.operation), ctx._call.notes
+
+        async def solve(place: Mounting) -> tuple[Request, dict[str, Any]]:
+            request = _imagined(ctx, target, part.operation, place.prefix, part.key)
+            request._body = to_json(part.item) if part.operation in WITH_BODY else b""
+            solver = self._whole_solver(ctx, target, part.operation, place)
+            if solver.is_route_bound or solver not in notes:
+                notes[solver] = (await solver.solve_beside(ctx.request, request, part.item or NO_BODY)).values
+            return request, notes[solver]
+
+        request, values = await _at_any(self._places(ctx, target), solve)
+        own = Context(ctx._call, part.entry, part.operation, request, endpoint.principal_in(values))
+        own._part, own._given_key, own.state = part, part.key, dict(ctx.state)
+        return own, *endpoint.stages(values, for_part=True)
+
+    def is_bare(self, ctx: Context, part: Part, items: Collection[Any]) -> bool:
+        target = self._registrations[part.entry.model.cls]
+        endpoint = target.endpoint(part.operation)
+        return not (
+            endpoint.hooks
+            or any(each.in_parts and any(map(each.concerns, items)) for each in endpoint.inserts)
+            or not (endpoint.steps - {target.steps.auth}).isdisjoint(overrides_of(ctx.request))
+            or any(
+                self._whole_solver(ctx, target, part.operation, place).is_route_bound
+                for place in self._places(ctx, target)
+            )
+        )
+
+    def _places(self, ctx: Context, target: Registration) -> list[Mounting]:
         places = self._site(ctx).mountings.get(id(target.router))
         if not places and target.is_included:
             raise forbidden(f"{target.name} is served by another app, whose guards cannot be checked here")
-        refusals = []
-        # The caller could have chosen any of these places, so one that lets it in is enough.
-        for place in places or [Mounting("", ())]:
-            try:
-                return await self._pass(ctx, entry, operation, place)
-            except HTTPException as refusal:
-                refusals.append(refusal)
-        raise refusals[0]
+        return places or [_NOWHERE]
+
+    def _whole_solver(
+        self, ctx: Context, target: Registration, operation: Operation, place: Mounting
+    ) -> Solver:
+        endpoint, solvers = target.endpoint(operation), self._site(ctx).solvers
+        is_overridden = not endpoint.steps.isdisjoint(overrides_of(ctx.request))
+        if (key := (endpoint, place, is_overridden)) not in solvers:
+            path = place.prefix + target.route_path(operation)
+            guards: list[Any] = [*place.dependencies, *target.router.dependencies]
+            whole = Solver.of(path, endpoint.function, guards, public=endpoint.is_public)
+            solvers[key] = whole if is_overridden else whole.without(endpoint.steps)
+        return solvers[key]
 
     async def identify(self, ctx: Context, entry: Entry, operation: Operation) -> None:
-        source, target = self._registrations[ctx.model], self._registrations[entry.model.cls]
+        source, target = self._registrations[ctx._entry.model.cls], self._registrations[entry.model.cls]
         shares_login = target is source or (
             target.options.auth in (None, source.options.auth) and not self._is_overridden(ctx, target)
         )
@@ -83,10 +132,10 @@ class Doors:
 
     async def _run_auth(self, ctx: Context, view: Context, place: Mounting | None) -> None:
         """With no `place`, only the login and the hooks run."""
-        target, operation = self._registrations[view.model], view.operation
+        target, operation = self._registrations[view._entry.model.cls], view.operation
         endpoint = target.endpoint(operation)
         guards = [*place.dependencies, *target.router.dependencies] if place else []
-        unknown = forbidden(f"the guards of {target.name} cannot be checked from {ctx.model.__name__}")
+        unknown = forbidden(f"the guards of {target.name} cannot be checked from {ctx._entry.model.name}")
         view.request, view.state = (
             _imagined(ctx, target, operation, place.prefix if place else ""),
             dict(ctx.state),
@@ -134,11 +183,27 @@ class Doors:
         return target.steps.auth in overrides_of(ctx.request)
 
 
-def _imagined(ctx: Context, target: Registration, operation: Operation, prefix: str) -> Request:
-    """The caller's request, sent to another model. It has no key, so a guard that needs one refuses."""
+async def _at_any(places: Sequence[Mounting], attempt: Callable[[Mounting], Awaitable[T]]) -> T:
+    """The caller could have chosen any of these places, so one that lets it in is enough."""
+    refusals = []
+    for place in places:
+        try:
+            return await attempt(place)
+        except HTTPException as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
+
+
+def _imagined(
+    ctx: Context, target: Registration, operation: Operation, prefix: str, key: Key | None = None
+) -> Request:
+    """The caller's request, sent to another route. With no `key`, a guard that needs one refuses."""
     real = ctx.request
     own_key = {field.name for field in ctx._entry.model.key} if ctx._has_key else set()
     parameters = {name: value for name, value in real.path_params.items() if name not in own_key}
+    if key is not None and target.model is not None:
+        spelled = [binary.encode(part) if isinstance(part, bytes) else as_text(part) for part in key]
+        parameters |= {field.name: text for field, text in zip(target.model.key, spelled, strict=True)}
     path = re.sub(
         r"\{(\w+)[^}]*\}",
         lambda found: str(parameters.get(found[1], found[0])),

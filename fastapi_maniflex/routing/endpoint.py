@@ -7,6 +7,7 @@ from starlette.responses import Response
 
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.db.deadline import Deadline
+from fastapi_maniflex.pipeline.additions import Action, Additions, Insert, Place
 from fastapi_maniflex.pipeline.call import INTENTS, Call, Doors
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.checkpoints import admit, authorize, require_identity, seal
@@ -14,6 +15,7 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook, Position, Stage, as_stage
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import Blocked, Rule
+from fastapi_maniflex.pipeline.ruling import RULING
 from fastapi_maniflex.pipeline.runner import run_pipeline
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
 from fastapi_maniflex.pipeline.supplying import supply
@@ -22,16 +24,20 @@ from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Step
 from fastapi_maniflex.routing.dependencies import (
     Dependency,
     Steps,
+    as_handler,
     as_step,
     injected_parameters,
     signature_depending_on,
 )
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Resolved
-from fastapi_maniflex.routing.variants import Served
+from fastapi_maniflex.routing.variants import Served, Variant
 from fastapi_maniflex.settings import Settings
 
 # A stage itself, or the name of the dependency that provides it.
-Slot = Stage | str
+Slot = Stage | Insert | str
+
+# Puts what a handler did to its `Response` parameter on the reply, before the commit depends on it.
+_APPLY = "apply"
 
 
 class Host(Protocol):
@@ -61,11 +67,21 @@ class Endpoint:
         served: Served,
         hooks: Sequence[Hook],
         rule: Rule,
+        additions: Additions,
     ) -> None:
-        self.host = host
-        self.served = served
-        self.operation = operation = served.operation
-        self.hooks = [hook for hook in hooks if hook.covers(operation)]
+        self.host, self.served, self.additions, self.rule = host, served, additions, rule
+        self.operation, action = served.operation, served.action
+        # Each row of a batch passes its own operation's hooks.
+        inherited = None if action is None or action.is_batch else action.governed_by
+        self.hooks = [hook for hook in hooks if hook.covers(self.operation, inherited)]
+        self.inserts = sorted(
+            (
+                each
+                for each in (*additions.inserts, *(RULING if additions.write_rules else ()))
+                if each.covers(self.operation, action)
+            ),
+            key=lambda each: each.order,
+        )
         self.has_auth_hooks = any(hook.step is Step.AUTH for hook in self.hooks)
         self.is_public = rule.allows(None)
         self.is_blocked = rule is Blocked
@@ -83,40 +99,68 @@ class Endpoint:
 
         if host.session is not None:
             self._dependencies["session"] = host.session
-        self._plan = [*self._auth_plan, authorize]
-        variant = served.variant
-        for step in DEFAULT_STEPS:
-            self._plan += [supply] if step is Step.RESPONSE else []
-            self._plan += self._slots(step, "before")
-            if variant is not None and step is Step.DB:
-                self._plan.append(variant.answers)
-                break
-            self._dependencies[step.value] = getattr(steps, step)
-            self._plan += [seal, step] if step is Step.DB and operation in WITH_BODY else [step]
-            for replacement in self._slots(step, "replace"):
-                self._replacements[step] = replacement
-            if variant is not None and step is Step.DESERIALIZE:
-                self._plan.append(variant.reads)
-            if step is not Step.RESPONSE:
-                self._plan += self._slots(step, "after")
-            if step is Step.DESERIALIZE:
-                self._plan.append(admit)
-        self._closing = self._slots(Step.RESPONSE, "after")
+        rest = self._usual_plan(steps) if action is None else self._action_plan(steps, action)
+        self._plan = [*self._auth_plan, authorize, *self._inserted("authorized"), *rest]
+        self._closing = [
+            *([_APPLY] if action else []),
+            *self._inserted("responded"),
+            *self._slots(Step.RESPONSE, "after"),
+            *self._inserted("closing"),
+        ]
         self.function = declaring(self._dependencies)
-        self._usual_stages = [] if self.hooks else [self._stage(slot, {}) for slot in self._plan]
+        self._is_plain = not (self.hooks or self.inserts or action)
+        self._usual_stages = [self._stage(slot, {}) for slot in self._plan] if self._is_plain else []
+
+    def _usual_plan(self, steps: Steps) -> list[Slot]:
+        variant = self.served.variant if isinstance(self.served.variant, Variant) else None
+        plan = [
+            *self._step(steps, Step.DESERIALIZE, then=[variant.reads] if variant else []),
+            *self._inserted("deserialized"),
+            admit,
+            *self._step(steps, Step.VALIDATE, self._inserted("validating"), self._inserted("validated")),
+            *self._step(steps, Step.SERVICE),
+        ]
+        if variant is not None:
+            return [*plan, *self._slots(Step.DB, "before"), variant.answers]
+        opening = [*([seal] if self.operation in WITH_BODY else []), *self._inserted("executing")]
+        return [
+            *plan,
+            *self._step(steps, Step.DB, opening, self._inserted("executed")),
+            supply,
+            *self._step(steps, Step.RESPONSE),
+        ]
+
+    def _action_plan(self, steps: Steps, action: Action) -> list[Slot]:
+        if action.is_batch:
+            return [action.handler, DEFAULT_STEPS[Step.RESPONSE]]
+        own = [self._slot(hook) for hook in action.hooks]
+        self._dependencies["handler"] = as_handler(action.handler)
+        return [*own, "handler", *self._step(steps, Step.RESPONSE)]
+
+    def _step(
+        self, steps: Steps, step: Step, first: Sequence[Slot] = (), then: Sequence[Slot] = ()
+    ) -> list[Slot]:
+        """A step between its hooks. `first` and `then` stand right beside it."""
+        self._dependencies[step.value] = getattr(steps, step)
+        before = self._slots(step, "before")
+        for replacement in self._slots(step, "replace"):
+            self._replacements[step] = replacement
+        return [*before, *first, step, *then, *([] if step is Step.RESPONSE else self._slots(step, "after"))]
+
+    def _inserted(self, place: Place) -> list[Slot]:
+        return [each for each in self.inserts if each.place == place]
 
     def _slots(self, step: Step, position: Position) -> list[Slot]:
         hooks = [hook for hook in self.hooks if hook.step is step and hook.position == position]
-        slots: list[Slot] = []
         # Of several replacements the last one wins, and the others' parameters are not asked for.
-        for hook in hooks[-1:] if position == "replace" else hooks:
-            if injected_parameters(hook.function):
-                name = f"hook_{len(self._dependencies)}"
-                self._dependencies[name] = as_step(hook.function)
-                slots.append(name)
-            else:
-                slots.append(as_stage(hook.function))
-        return slots
+        return [self._slot(hook.function) for hook in (hooks[-1:] if position == "replace" else hooks)]
+
+    def _slot(self, function: Dependency) -> Slot:
+        if not injected_parameters(function):
+            return as_stage(function)
+        name = f"hook_{len(self._dependencies)}"
+        self._dependencies[name] = as_step(function)
+        return name
 
     async def serve(
         self, catalog: Catalog, resolved: Resolved, declared_parameters: Collection[str]
@@ -124,18 +168,31 @@ class Endpoint:
         values, request, entry = resolved.values, resolved.request, catalog.entries[self._cls]
         settings, call = catalog.settings, new_call(self.host, catalog, values.get("session"))
         call.declared_parameters = declared_parameters
-        unit = call.unit(entry, INTENTS[self.operation])
-        if self.hooks and call.session is not None:
-            unit.share()
         ctx = Context(call, entry, self.operation, request, self.principal_in(values))
-        call.runs_app_code = bool(self.hooks) or Step.SERVICE in values
-        stages = (
-            [self._stage(slot, values) for slot in self._plan] if call.runs_app_code else self._usual_stages
-        )
-        closing = [self._stage(slot, values) for slot in self._closing]
+        action = ctx._action = self.served.action
+        if action is None:
+            call.unit(entry, INTENTS[self.operation])
+        else:
+            call.intent = "write" if action.writes else "read"
+            values[_APPLY] = lambda ctx: resolved.apply(ctx.response)
+        if (self.hooks or action) and call.session is not None:
+            ctx._unit.share()
+        call.runs_app_code = not self._is_plain or Step.SERVICE in values
+        stages, closing = self.stages(values) if call.runs_app_code else (self._usual_stages, [])
         if settings.trace:
             stages, closing = list(map(traced, stages)), list(map(traced, closing))
         return await run_pipeline(ctx, stages, closing)
+
+    def stages(self, values: dict[str, Any], *, for_part: bool = False) -> tuple[list[Stage], list[Stage]]:
+        """Those up to Response, and the closing ones."""
+
+        def of(slots: list[Slot]) -> list[Stage]:
+            kept = (
+                each for each in slots if not (for_part and isinstance(each, Insert) and not each.in_parts)
+            )
+            return [self._stage(slot, values) for slot in kept]
+
+        return of(self._plan), of(self._closing)
 
     def principal_in(self, values: dict[str, Any]) -> Principal | None:
         principal = values.get(PRINCIPAL)
@@ -151,7 +208,7 @@ class Endpoint:
 
     def _stage(self, slot: Slot, values: dict[str, Any]) -> Stage:
         if not isinstance(slot, str):
-            return slot
+            return slot.stage if isinstance(slot, Insert) else slot
         stage: Stage = values.get(slot) or DEFAULT_STEPS[Step(slot)]
         # An override wins over a hook that replaces the same step.
         if (replacement := self._replacements.get(slot)) and stage is DEFAULT_STEPS[Step(slot)]:

@@ -1,7 +1,8 @@
 """Turns any exception on a generated route into the error envelope."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from http import HTTPStatus
 from typing import Any
 
@@ -37,7 +38,7 @@ async def error_response(
             handler(request, error) if is_async else run_in_threadpool(handler, request, error)
         )
         return answer
-    if known := _as_api_error(error):
+    if known := as_api_error(error):
         return render_error(known)
     if getattr(request.scope.get("app"), "exception_handlers", {}).keys() & {500, Exception}:
         return None
@@ -46,8 +47,31 @@ async def error_response(
     return render_error(ApiError(500, code, "the server could not complete the request"))
 
 
+@contextmanager
+def located(path: str, index: int | None = None) -> Iterator[None]:
+    """Put around one row of a larger body, so that its error says where in the body it is."""
+    try:
+        yield
+    except (HTTPException, RequestValidationError) as error:
+        known = as_api_error(error)
+        if known is None or known.status_code >= 500:
+            raise
+        details = known.details
+        if not (
+            details
+            and isinstance(details, list)
+            and all(isinstance(each, dict) and "field" in each for each in details)
+        ):
+            details = [{"field": "", "message": known.message} | ({"details": details} if details else {})]
+        place = {} if index is None else {"index": index}
+        details = [each | {"field": f"{path}.{each['field']}".rstrip(".")} | place for each in details]
+        raise ApiError(
+            known.status_code, known.code, known.message, details=details, headers=known.headers
+        ) from error
+
+
 def is_outage(error: Exception) -> bool:
-    return isinstance(error, SQLAlchemyError) and _as_api_error(error) is not None
+    return isinstance(error, SQLAlchemyError) and as_api_error(error) is not None
 
 
 def render_error(error: ApiError) -> Response:
@@ -70,7 +94,7 @@ def _own_handler(error: Exception, by_class: Mapping[Any, Any], by_status: Mappi
     return None if handler in _FASTAPI_DEFAULTS else handler
 
 
-def _as_api_error(error: Exception) -> ApiError | None:
+def as_api_error(error: Exception) -> ApiError | None:
     if isinstance(error, ApiError):
         return error
     if isinstance(error, RequestValidationError):

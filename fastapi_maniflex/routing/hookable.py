@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from enum import StrEnum
 from typing import Any, TypeVar
 
-from fastapi_maniflex.errors import hint
+from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.pipeline.hooks import Hook, Position
 from fastapi_maniflex.pipeline.vocabulary import Operation, Step
 
@@ -47,3 +47,13 @@ def members(kind: type[E], given: Iterable[E | str], owner: str, problems: list[
                 f"{owner}: there is no {kind.__name__} {item!r}; {hint(str(item), map(str, kind))}"
             )
     return tuple(dict.fromkeys(found))
+
+
+def chosen_operations(
+    owner: str, given: Operations, allowed: Iterable[Operation] = Operation
+) -> tuple[Operation, ...]:
+    problems: list[str] = []
+    found, choices = members(Operation, given, owner, problems), tuple(allowed)
+    if problems or not found or not set(found) <= set(choices):
+        raise ConfigurationError(*problems or [f"{owner}: operations= takes some of {', '.join(choices)}"])
+    return found

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from fastapi.responses import JSONResponse
@@ -13,9 +14,10 @@ from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.rules import Authenticated
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing import parameters
+from fastapi_maniflex.routing.endpoint import Endpoint
 from fastapi_maniflex.routing.internals.routes import Inclusion
 from fastapi_maniflex.routing.schemas import ManiflexErrorEnvelope, Schemas
-from fastapi_maniflex.routing.variants import Served
+from fastapi_maniflex.routing.variants import Served, Variant
 
 _ERROR_CONTENT = {
     "application/json": {"schema": {"$ref": f"#/components/schemas/{ManiflexErrorEnvelope.__name__}"}}
@@ -35,6 +37,7 @@ _ERRORS_OF = {
     Operation.UPDATE: (400, 404, 409, 413, 415, 422),
     Operation.DELETE: (404, 409),
     Operation.RESTORE: (400, 404, 409),
+    Operation.ACTION: (400, 404, 409, 422),
 }
 _SUCCESS_STATUS = {Operation.CREATE: 201, Operation.DELETE: 204}
 
@@ -42,10 +45,14 @@ _SUCCESS_STATUS = {Operation.CREATE: 201, Operation.DELETE: 204}
 @dataclass(frozen=True, slots=True)
 class RouteDocs:
     model: ModelSpec
-    served: Served
+    endpoint: Endpoint
     collection_name: str
     schemas: Schemas
     catalog: Callable[[], Catalog]
+
+    @property
+    def served(self) -> Served:
+        return self.endpoint.served
 
     @property
     def operation(self) -> Operation:
@@ -54,30 +61,47 @@ class RouteDocs:
     def route_options(self) -> dict[str, Any]:
         (operation, variant), name, schemas = self.served, self.served.name, self.schemas
         subject = self.collection_name if operation is Operation.LIST else snake_case(self.model.name)
-        reply = {Operation.LIST: schemas.page, Operation.DELETE: None}.get(operation, schemas.one)
-        return {
+        options = {
             "name": f"{name}_{subject}",
             "summary": f"{name.capitalize()} {subject.replace('_', ' ')}",
-            "description": variant.description if variant else _own_docstring(self.model.cls),
+            "description": _own_docstring(self.model.cls),
             "status_code": _SUCCESS_STATUS.get(operation, 200),
             "response_class": JSONResponse,
-            "response_model": variant.reply if variant else reply,
+            "response_model": {Operation.LIST: schemas.page, Operation.DELETE: None}.get(
+                operation, schemas.one
+            ),
             "responses": error_responses(_ERRORS_OF[operation]),
         }
+        if isinstance(variant, Variant):
+            options |= {"description": variant.description, "response_model": variant.reply}
+        elif variant is not None:
+            options |= {"status_code": variant.status_code, "response_model": variant.reply}
+        if (envelope := self.endpoint.additions.envelope) and options["response_model"]:
+            options["response_model"] = _returned_by(envelope)
+        return options
 
     def apply(self, inclusion: Inclusion) -> None:
+        action = self.served.action
         body = {Operation.CREATE: self.schemas.create, Operation.UPDATE: self.schemas.update}.get(
             self.operation
         )
         inclusion.document(
-            body=body,
-            extra=lambda: self._parameters(inclusion) | self._security(inclusion),
+            body=action.body if action else body,
+            extra=partial(self._extra, inclusion),
             default_tag=self.model.name,
         )
 
+    def _extra(self, inclusion: Inclusion) -> dict[str, Any]:
+        extra = self._parameters(inclusion) | self._security(inclusion)
+        for insert in self.endpoint.inserts:
+            for status, text in insert.statuses.items():
+                content = {"content": _ERROR_CONTENT} if status >= 400 else {}
+                extra.setdefault("responses", {})[str(status)] = {"description": text, **content}
+        return extra
+
     def _security(self, inclusion: Inclusion) -> dict[str, Any]:
         access = self.catalog().entries[self.model.cls].access
-        rule = access.rule(self.operation)
+        rule = self.endpoint.rule
         if rule.allows(None) and not access.is_scoped and not inclusion.has_login:
             return {}
         refusals = {401: "The credentials are missing or bad.", 403: "The caller may not do this."}
@@ -92,17 +116,24 @@ class RouteDocs:
         )
 
     def _parameters(self, inclusion: Inclusion) -> dict[str, Any]:
-        limits, ours = self.catalog().limits, []
-        if self.served.address.has_key:
+        limits, ours, variant = self.catalog().entries[self.model.cls].limits, [], self.served.variant
+        if self.served.address.has_key and not self.endpoint.additions.is_singleton:
             ours += parameters.key_parameters(self.model)
-        if self.served.variant is not None:
-            ours += self.served.variant.parameters(self.model, limits)
+        if variant is not None:
+            ours += variant.parameters(self.model, limits) if variant.parameters else []
         elif self.operation is not Operation.DELETE:
             ours += parameters.list_parameters(self.model, limits) if self.operation is Operation.LIST else []
             ours += parameters.row_parameters(self.model, limits)
-        if self.operation is not Operation.DELETE:
+        if self.served.governing is not Operation.DELETE or self.operation is Operation.RESTORE:
             ours += parameters.locale_parameters(self.model)
-        declared = {location: inclusion.declared_parameters(location) for location in ("path", "query")}
+        ours += [
+            {"name": name, "in": "header", "description": text, "schema": {"type": "string"}}
+            for insert in self.endpoint.inserts
+            for name, text in insert.headers.items()
+        ]
+        declared = {
+            location: inclusion.declared_parameters(location) for location in ("path", "query", "header")
+        }
         return {
             "parameters": [
                 parameter for parameter in ours if parameter["name"] not in declared[parameter["in"]]
@@ -116,6 +147,11 @@ def error_responses(statuses: Iterable[int]) -> dict[int | str, Any]:
         # The one use of the model puts it among the components, for the others to refer to.
         "default": {"description": "Any other error.", "model": ManiflexErrorEnvelope},
     }
+
+
+def _returned_by(function: Callable[..., Any]) -> Any:
+    declared = inspect.signature(function, eval_str=True).return_annotation
+    return Any if declared is inspect.Signature.empty else declared
 
 
 def _own_docstring(cls: type[Any]) -> str | None:

@@ -1,7 +1,7 @@
 """Everything declared about one model, and the routes that follow from it."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -11,12 +11,14 @@ from fastapi_maniflex.db.database import Database, Source
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.describe import ExtraMarkers, describe
 from fastapi_maniflex.model.naming import plural_name
+from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.catalog import Encoder
+from fastapi_maniflex.pipeline.additions import Action, Additions
+from fastapi_maniflex.pipeline.catalog import Encoder, Entry
 from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption, read_rules
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
-from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, Operation, governing
+from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, SINGLETON, Operation
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
 from fastapi_maniflex.routing.hookable import Operations, members
@@ -25,6 +27,7 @@ from fastapi_maniflex.routing.route import GeneratedRoute
 from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.routing.schemas import Schemas
 from fastapi_maniflex.routing.variants import ROUTES, Served, Variant
+from fastapi_maniflex.stores.base import Store
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
 
@@ -34,6 +37,8 @@ class Feature:
 
     # Set where suiting no model means that a name is misspelt.
     must_suit_one = False
+    # Set where it also applies to the app's own actions, which have no model.
+    suits_actions = False
 
     def suits(self, model: ModelSpec) -> bool:
         """`mfx.use` passes over the models that a feature does not suit."""
@@ -54,6 +59,10 @@ class Registrar(Host, Protocol):
 
     def add_hook(self, hook: Hook) -> None: ...
 
+    def add_store(self, store: Store) -> None: ...
+
+    def add_watcher(self, watcher: Any) -> None: ...
+
     def schemas_of(self, cls: type[Any]) -> Schemas: ...
 
 
@@ -69,6 +78,8 @@ class Options:
     tenant_field: str | None = None
     scope: ScopeOption | None = None
     cursor_field: str | None = None
+    optimistic_lock: bool = False
+    singleton: bool = False
     database: Source | None = None
 
 
@@ -87,7 +98,7 @@ class Registration:
         except ConfigurationError as error:
             self.problems += error.problems
         self.path = self._checked_path()
-        usual = READING if self.model and self.model.view else CRUD
+        usual = READING if self.model and self.model.view else SINGLETON if options.singleton else CRUD
         chosen = usual if options.operations is None else options.operations
         self.operations = set(members(Operation, chosen, self.name, self.problems))
         default = UNGUARDED if options.auth is None else Authenticated
@@ -99,7 +110,10 @@ class Registration:
         self.default_sort: str | None = None
         # What `Locales` said for the app, and for this model.
         self.locale_options: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
-        self.variants: dict[str, Variant] = {}
+        self.variants: dict[str, Variant | Action] = {}
+        self.additions = Additions(is_singleton=options.singleton)
+        # Each gives what is wrong once every model is known.
+        self.checks: list[Callable[[Entry], Iterable[str]]] = []
         self._endpoints: dict[Served, Endpoint] = {}
         self.steps = make_steps(options.auth)
         self.schemas = Schemas(self.name, cls, host.catalog, host.schemas_of)
@@ -125,21 +139,37 @@ class Registration:
         self.router.invalidate()
 
     def served(self) -> list[Served]:
-        """Variants come first, or `/{id}` would swallow their paths."""
-        every = [*(Served(each.operation, each) for each in self.variants.values()), *map(Served, ROUTES)]
-        return [each for each in every if each.operation in self.operations]
+        """Literal paths come first, or `/{id}` would swallow them."""
+        added = [
+            Served(Operation.ACTION if isinstance(each, Action) else each.operation, each)
+            for each in self.variants.values()
+        ]
+        added.sort(key=lambda each: ["{" in segment for segment in self.route_path(*each).split("/")])
+        return [
+            each
+            for each in (*added, *map(Served, ROUTES))
+            if (each.action and not each.action.is_batch)
+            or (each.governing if each.action else each.operation) in self.operations
+        ]
 
-    def endpoint(self, operation: Operation, variant: Variant | None = None) -> Endpoint:
+    def endpoint(self, operation: Operation, variant: Variant | Action | None = None) -> Endpoint:
         served = Served(operation, variant)
         if served not in self._endpoints:
-            rule = self.rules[governing(operation)]
-            self._endpoints[served] = Endpoint(self.host, self.cls, self.steps, served, self.hooks, rule)
+            own = served.action.rule if served.action else None
+            rule = self.rules[served.governing] if own is None else own
+            self._endpoints[served] = Endpoint(
+                self.host, self.cls, self.steps, served, self.hooks, rule, self.additions
+            )
         return self._endpoints[served]
 
-    def route_path(self, operation: Operation, variant: Variant | None = None) -> str:
+    def route_path(self, operation: Operation, variant: Variant | Action | None = None) -> str:
         address = Served(operation, variant).address
-        key = self.model.key if self.model and address.has_key else ()
-        return self.path + "".join(f"/{{{field.name}}}" for field in key) + address.suffix
+        return self.path + (self.key_path if address.has_key else "") + address.suffix
+
+    @property
+    def key_path(self) -> str:
+        key = self.model.key if self.model and not self.options.singleton else ()
+        return "".join(f"/{{{field.name}}}" for field in key)
 
     def use(self, features: Iterable[Feature], *, shared: bool = False) -> None:
         self.host.changed("use()")
@@ -151,6 +181,8 @@ class Registration:
         self.invalidate()
 
     def _checked_path(self) -> str:
+        if self.cls is App:
+            return ""
         default = f"/{plural_name(self.name)}" if self.model else "/invalid"
         path = default if self.options.path is None else "/" + self.options.path.strip("/")
         if not _PATH.fullmatch(path):
@@ -167,18 +199,22 @@ class Registration:
         router, routes = self.router, []
         for served in self.served():
             endpoint = self.endpoint(*served)
-            docs = RouteDocs(self.model, served, collection_name, self.schemas, self.host.catalog)
-            route = GeneratedRoute(
-                self.route_path(*served),
-                endpoint,
-                docs,
-                methods=[served.address.method],
-                dependencies=router.dependencies,
-                tags=router.tags,
-                include_in_schema=router.include_in_schema and not endpoint.is_blocked,
-                deprecated=router.deprecated,
+            docs = RouteDocs(self.model, endpoint, collection_name, self.schemas, self.host.catalog)
+            options = {
+                "tags": router.tags,
+                "deprecated": router.deprecated,
+                **docs.route_options(),
+                **(served.action.options if served.action else {}),
+            }
+            options["dependencies"] = [*router.dependencies, *options.get("dependencies", ())]
+            options["include_in_schema"] = (
+                options.get("include_in_schema", router.include_in_schema) and not endpoint.is_blocked
             )
-            routes.append(route)
+            routes.append(
+                GeneratedRoute(
+                    self.route_path(*served), endpoint, docs, methods=[served.address.method], **options
+                )
+            )
         return routes
 
 

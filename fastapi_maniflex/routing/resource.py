@@ -1,13 +1,14 @@
 """One registered model: its router, its steps and its hooks."""
 
 from collections.abc import Callable
-from typing import Any, Generic, Self, TypeVar, overload
+from typing import Any, Generic, Self, TypeVar, Unpack, overload
 
 from fastapi import APIRouter
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.pipeline.hooks import Position
 from fastapi_maniflex.pipeline.vocabulary import Step
+from fastapi_maniflex.routing.actions import ActionOptions, action_decorator
 from fastapi_maniflex.routing.computed import add_supplied
 from fastapi_maniflex.routing.dependencies import Steps
 from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
@@ -39,6 +40,10 @@ class Resource(Generic[M]):
         """Switch on optional capabilities for this model."""
         self._registration.use(features)
         return self
+
+    def action(self, path: str, **options: Unpack[ActionOptions]) -> Callable[[F], F]:
+        """Serve the decorated function beneath the model's path, with its rules and in one transaction."""
+        return action_decorator(self._registration, path, options)
 
     @overload
     def computed(self, function: F, /) -> F: ...

@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from collections.abc import Collection
 from functools import cache
 from typing import Any
@@ -14,8 +15,9 @@ from starlette.types import Message, Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.pipeline.additions import Additions, Outcome
 from fastapi_maniflex.pipeline.body import read_bytes, read_json
-from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
+from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
 from fastapi_maniflex.routing.envelope import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
@@ -29,6 +31,9 @@ class EnvelopedRoute(APIRoute):
     """Adds HEAD, OPTIONS, the request id and the error envelope, for this route alone."""
 
     host: Host
+    additions: Additions
+    # The model and the operation, for logs and metrics.
+    labels: tuple[str, str]
     # Every method that this path serves.
     allowed: Collection[str] = ()
     is_blocked = False
@@ -45,39 +50,54 @@ class EnvelopedRoute(APIRoute):
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
         request_id = _request_id(scope)
         scope[REQUEST_ID_KEY] = request_id.decode()
-        method, started = scope["method"], False
+        method, status, began = scope["method"], 0, time.perf_counter()
         tags = [(b"x-request-id", request_id)]
         if service := self.host.settings.service_name:
             tags.append((b"x-service-name", service.encode()))
 
         async def send_tagged(message: Message) -> None:
-            nonlocal started
+            nonlocal status
             if message["type"] == "http.response.start":
-                started = True
-                message["headers"] = [*message.get("headers", ()), *tags]
+                status = message["status"]
+                headers = message["headers"] = [*message.get("headers", ()), *tags]
+                if self.additions.headers:
+                    present = {name for name, _ in headers}
+                    headers += [pair for pair in self.additions.headers.items() if pair[0] not in present]
             elif method == "HEAD" and message["type"] == "http.response.body":
                 message["body"] = b""
             await send(message)
 
-        if self.is_blocked or not self.serves(method):
-            await self._describe_methods(method)(scope, receive, send_tagged)
-            return
-        # Caught out here rather than in the handler, so that dependencies with yield see the exception.
-        handlers = internals.take_exception_handlers(scope)
         try:
-            await internals.selected_app(self, scope)(scope, receive, send_tagged)
-        except Exception as error:
-            if started and is_outage(error):
-                # The app's session failed to close. The reply stands, and so may its connection.
+            if self.is_blocked or not self.serves(method):
+                await self._describe_methods(method)(scope, receive, send_tagged)
                 return
-            if started or isinstance(error, ConfigurationError):
-                raise
-            response = await error_response(error, Request(scope, receive), service, handlers)
-            if response is None:
-                raise
-            await response(scope, receive, send_tagged)
+            # Caught out here rather than in the handler, so that dependencies with yield see the exception.
+            handlers = internals.take_exception_handlers(scope)
+            try:
+                await internals.selected_app(self, scope)(scope, receive, send_tagged)
+            except Exception as error:
+                if status and is_outage(error):
+                    # The app's session failed to close. The reply stands, and so may its connection.
+                    return
+                if status or isinstance(error, ConfigurationError):
+                    raise
+                response = await error_response(error, Request(scope, receive), service, handlers)
+                if response is None:
+                    raise
+                await response(scope, receive, send_tagged)
+            finally:
+                internals.restore_exception_handlers(scope, handlers)
         finally:
-            internals.restore_exception_handlers(scope, handlers)
+            for observer in self.additions.observers:
+                observer(
+                    Outcome(
+                        scope,
+                        *self.labels,
+                        status or 500,
+                        time.perf_counter() - began,
+                        scope.get(PRINCIPAL_KEY),
+                    )
+                )
 
     def _describe_methods(self, method: str) -> Response:
         headers = {"Allow": ", ".join(self.allowed)}
@@ -92,7 +112,8 @@ class GeneratedRoute(EnvelopedRoute):
     def __init__(self, path: str, endpoint: Endpoint, docs: RouteDocs, **options: Any) -> None:
         self.pipeline, self.docs = endpoint, docs
         self.host, self.is_blocked = endpoint.host, endpoint.is_blocked
-        super().__init__(path, endpoint.function, **docs.route_options(), **options)
+        self.additions, self.labels = endpoint.additions, (docs.model.name, endpoint.served.name)
+        super().__init__(path, endpoint.function, **options)
 
     def get_route_handler(self) -> internals.Handler:
         inclusion = internals.Inclusion(self)
@@ -104,7 +125,7 @@ class GeneratedRoute(EnvelopedRoute):
 
         async def handler(request: Request) -> Response:
             catalog = await endpoint.host.ready(request.app)
-            body = await body_for(inclusion, request, catalog.limits)
+            body = await body_for(inclusion, request, catalog.entries[self.docs.model.cls].limits)
             overrides = overrides_of(request)
             is_overridden = overrides and not endpoint.steps.isdisjoint(overrides)
             resolved = await (whole() if is_overridden else lean()).solve(request, body)

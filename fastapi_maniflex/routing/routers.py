@@ -41,12 +41,9 @@ class ResourceRouter(LiveRouter):
         return [*(route for route in own if _shape(route) not in shapes), *generated, *sharing]
 
     def clashes(self) -> Iterable[GeneratedRoute]:
-        """The generated routes whose method and path the app has also used."""
-        own = [route for route in self.routes if not isinstance(route, GeneratedRoute)]
+        """The generated routes whose method and path another route has too."""
         for route in self.routes:
-            if isinstance(route, GeneratedRoute) and any(
-                _shape(other) == _shape(route) and _methods(other) & _methods(route) for other in own
-            ):
+            if isinstance(route, GeneratedRoute) and any(is_clash(route, other) for other in self.routes):
                 yield route
 
 
@@ -56,21 +53,26 @@ class CombinedRouter(LiveRouter):
     def __init__(self, members: Callable[[], list[ResourceRouter]], **options: Any) -> None:
         super().__init__(**options)
         self._members = members
-        self._included = 0
+        self._included: set[int] = set()
         self.invalidate()
 
     def refresh(self, routes: list[BaseRoute]) -> list[BaseRoute]:
         members = self._members()
-        for member in members[self._included :]:
-            member.parent = self
-            self.attach(member)
-        self._included = len(members)
+        for member in members:
+            if id(member) not in self._included:
+                self._included.add(id(member))
+                member.parent = self
+                self.attach(member)
         # Reading a member's routes brings it up to date.
         is_ours = [member.routes is not None and member.is_all_generated for member in members]
         self.is_all_generated = len(routes) == len(members) and all(is_ours)
-        # The app's routes, then longer paths, or `/shops/{id}` would swallow `/shops/archived`.
-        depth = {id(member): member.prefix.count("/") for member in members}
+        # The app's routes and actions, then longer paths, or `/shops/{id}` would swallow `/shops/archived`.
+        depth = {id(member): member.prefix.count("/") or math.inf for member in members}
         return sorted(routes, key=lambda route: -depth.get(id(included_router(route)), math.inf))
+
+
+def is_clash(route: BaseRoute, other: BaseRoute) -> bool:
+    return other is not route and _shape(other) == _shape(route) and bool(_methods(other) & _methods(route))
 
 
 def _shape(route: BaseRoute) -> str:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field, create_model
 
-from fastapi_maniflex.model.documents import body_schema, record_schema
+from fastapi_maniflex.model.documents import body_schema, key_definitions, optional_definition, record_schema
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.routing.internals.documents import stand_in_schema
@@ -15,10 +15,14 @@ _TRUNCATED: Any = Field(default_factory=list, description="The includes that hav
 
 _DIRECTION: Any = Field(default_factory=str, alias="_dir", description="Present for a right-to-left locale.")
 
+_REQUEST = Literal["insert", "update", "upsert", "delete"]
+KEY: Any = int | str | list[int | str]
+
 
 class ManiflexFieldError(BaseModel):
     field: str = Field(description="Empty when the fault is not one field's.")
     message: str
+    index: int = Field(default_factory=int, description="In a batch, the position of the row at fault.")
 
 
 class ManiflexError(BaseModel):
@@ -80,8 +84,23 @@ class Schemas:
             rows = list[self.record]  # type: ignore[name-defined]
             return create_model(f"{name}PageEnvelope", data=(rows, ...), meta=(ManiflexPageMeta, ...))
 
+        def body(suffix: str, *, creating: bool, key: Literal["needed", "optional"] | None = None) -> Any:
+            def build() -> type[BaseModel]:
+                entry = catalog().entries[cls]
+                more = {} if key is None else key_definitions(entry.model, required=key == "needed")
+                if key == "optional":
+                    more["request"] = optional_definition(_REQUEST, alias="_request")
+                for relation in (entry.model.relations[each] for each in entry.additions.nested()):
+                    item = schemas_of(relation.target.cls).nested | KEY
+                    more[relation.name] = optional_definition(list[item] if relation.to_many else item)  # type: ignore[valid-type]
+                return body_schema(entry.gate, suffix, creating=creating, more=more)
+
+            return deferred(name, build)
+
         self.record = deferred(name, record)
-        self.create = deferred(name, lambda: body_schema(catalog().entries[cls].gate, creating=True))
-        self.update = deferred(name, lambda: body_schema(catalog().entries[cls].gate, creating=False))
+        self.create = body("CreateBody", creating=True)
+        self.update = body("UpdateBody", creating=False)
+        self.keyed_update = body("KeyedUpdateBody", creating=False, key="needed")
+        self.nested = body("NestedBody", creating=False, key="optional")
         self.one = deferred(name, one)
         self.page = deferred(name, page)

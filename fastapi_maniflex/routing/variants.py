@@ -6,15 +6,9 @@ from typing import Any, NamedTuple
 
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.additions import Action
 from fastapi_maniflex.pipeline.hooks import Stage
-from fastapi_maniflex.pipeline.vocabulary import Operation
-
-
-class Address(NamedTuple):
-    method: str
-    has_key: bool = False
-    suffix: str = ""
-
+from fastapi_maniflex.pipeline.vocabulary import Address, Operation, governing
 
 ROUTES = {
     Operation.LIST: Address("GET"),
@@ -50,7 +44,16 @@ class Served(NamedTuple):
     """One generated route."""
 
     operation: Operation
-    variant: Variant | None = None
+    variant: Variant | Action | None = None
+
+    @property
+    def action(self) -> Action | None:
+        return self.variant if isinstance(self.variant, Action) else None
+
+    @property
+    def governing(self) -> Operation:
+        """The operation whose access rules cover it."""
+        return self.action.governed_by if self.action else governing(self.operation)
 
     @property
     def name(self) -> str:

@@ -30,6 +30,11 @@ def succeeds(response):
     return True
 
 
+def never(response):
+    """Only a change in the database counts."""
+    return False
+
+
 def counts(response):
     return response.json()["meta"]["total"] > 0
 
@@ -91,6 +96,27 @@ ENTRANCES = {
     "computed function": Entrance("GET /shelves?select=titles", shows(TITLE), scope_only=True),
     "translation filter": Entrance("GET /shelves?filter=docs.name:starts_with:g", counts),
     "JSON filter": Entrance("GET /shelves?filter=docs.extra.tags:has:a", counts),
+    "action that reads": Entrance("GET /docs/101/show", shows(TITLE)),
+    "action that writes": Entrance("POST /docs/101/touch", succeeds),
+    "action on the list": Entrance("GET /docs/all", shows(TITLE)),
+    "action of the app": Entrance("GET /everything", shows(TITLE), scope_only=True),
+    "batch update": Entrance("PATCH /docs/_batch", succeeds, {"items": [{"id": 101, "title": "changed"}]}),
+    "batch delete": Entrance("DELETE /docs/_batch", succeeds, {"ids": [101]}),
+    "batch delete in bulk": Entrance("DELETE /shelf_tags/_batch", succeeds, {"ids": [[1, 1]]}),
+    "batch upsert": Entrance("POST /docs/_batch?upsert=code", shows(TITLE), {"items": [{"code": "taken"}]}),
+    "batch include": Entrance("PATCH /pins/_batch?include=doc", shows(TITLE), {"items": [{"id": 102}]}),
+    "batch foreign key": Entrance(
+        "POST /pins/_batch", succeeds, {"items": [{"doc_id": 101}]}, scope_only=True
+    ),
+    "nested update": Entrance("PATCH /shelves/1", succeeds, {"docs": [{"id": 101, "title": "changed"}]}),
+    "nested delete": Entrance("PATCH /shelves/1", succeeds, {"docs": [{"id": 101, "_request": "delete"}]}),
+    "nested adoption": Entrance("PATCH /shelves/2", succeeds, {"docs": [101]}),
+    "nested reply": Entrance("PATCH /shelves/1", shows(TITLE), {"docs": []}),
+    "nested link": Entrance("PATCH /tags/2", succeeds, {"docs": [101]}),
+    "nested unlink": Entrance("PATCH /tags/1", never, {"docs": []}),
+    "nested unlink of a guarded link": Entrance(
+        "PATCH /shelves/1", never, {"tags": [{"id": 1, "_request": "delete"}]}
+    ),
     "foreign key on create": Entrance("POST /pins", succeeds, {"doc_id": 101}, scope_only=True),
     "foreign key on update": Entrance("PATCH /pins/101", succeeds, {"doc_id": 101}, scope_only=True),
     "repository list": in_code("list", shows(TITLE)),
@@ -102,6 +128,7 @@ ENTRANCES = {
     "repository descendants": in_code("descendants", shows(TITLE)),
     "repository ancestors": in_code("ancestors", shows(TITLE)),
     "repository query model": in_code("query model", shows(TITLE)),
+    "repository increment": in_code("increment", succeeds),
     "repository update": in_code("update", succeeds),
     "repository delete": in_code("delete", succeeds),
     "repository foreign key": in_code("refer", succeeds),

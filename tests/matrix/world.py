@@ -11,11 +11,13 @@ from sqlmodel import Field, Relationship
 
 from fastapi_maniflex import (
     Aggregate,
+    Batch,
     Expression,
     Filterable,
     HasRole,
     Hidden,
     LocaleString,
+    NestedWrites,
     Principal,
     QueryModel,
     ReadableBy,
@@ -77,6 +79,7 @@ class Shelf(Keyed, table=True):
 class Doc(Keyed, Guarded, SoftDelete, table=True):
     title: Annotated[str, Filterable, Sortable, Searchable]
     name: Annotated[LocaleString, Filterable] = Field(default_factory=lambda: {"en": TITLE}, sa_type=JSON)
+    code: str | None = Field(default=None, unique=True)
     extra: Annotated[dict, Filterable] = Field(default_factory=lambda: {"tags": ["a"]}, sa_type=JSON)
     parent_id: int | None = None
     hidden: Annotated[str, Hidden] = ""
@@ -105,8 +108,15 @@ class Salary(QueryModel, table=True):
 
 def rows():
     return [
-        *(Folder(id=1, org="a"), Folder(id=2, org="b"), Shelf(id=1), Tag(id=1, label=LINKED)),
-        Doc(id=101, title=TITLE, shelf_id=1, **SECRETS),
+        *(
+            Folder(id=1, org="a"),
+            Folder(id=2, org="b"),
+            Shelf(id=1),
+            Shelf(id=2),
+            Tag(id=1, label=LINKED),
+            Tag(id=2, label="free"),
+        ),
+        Doc(id=101, title=TITLE, code="taken", shelf_id=1, **SECRETS),
         Doc(id=102, title=GONE, shelf_id=1, deleted_at=datetime.now(UTC), **SECRETS),
         *(Pin(id=101), Pin(id=102, doc_id=101, shelf_id=1)),
         *(DocTag(doc_id=101, tag_id=1), ShelfTag(shelf_id=1, tag_id=1)),
@@ -140,10 +150,16 @@ def build_app(site, guard):
     for cls in (Doc, ShelfTag):
         resource = mfx.register(cls, cursor_field="id" if cls is Doc else None, **guard.options(cls))
         app.include_router(resource.router, **guard.included_with)
+        resource.action("/all", method="GET", name="every")(lambda ctx: ctx.repo(ctx.model).list())
+        if cls is Doc:
+            resource.action("/{id}/show", method="GET", name="show")(lambda ctx: {"row": ctx.stored})
+            resource.action("/{id}/touch", name="touch")(lambda ctx: ctx.stored)
         if guard.hook:
             resource.after(Step.AUTH)(guard.hook)
-    mfx.use(Restore(), Aggregate())
+    mfx.use(Restore(), Aggregate(), Batch(), NestedWrites())
     app.include_router(search_router(mfx))
+    mfx.action("/everything", method="GET", name="everything")(lambda ctx: ctx.repo(Doc).list())
+    app.include_router(mfx._runtime.own.router)
     for name in "title", "salary":
         first = select(func.min(getattr(Doc, name))).where(Doc.shelf_id == Shelf.id)
         opened[Shelf].use(Expression(name, first, Annotated[str | None, Filterable]))
@@ -178,5 +194,6 @@ REPOSITORY_CALLS = {
     "ancestors": lambda ctx: ctx.repo(Doc).ancestors(101, parent="parent_id"),
     "query model": lambda ctx: ctx.repo(Title).list(),
     "search": lambda ctx: ctx.search(TITLE),
+    "increment": lambda ctx: ctx.repo(Doc).increment(101, "parent_id"),
     "refer": lambda ctx: ctx.repo(Pin).create({"doc_id": 101}),
 }

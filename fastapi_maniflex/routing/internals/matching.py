@@ -48,7 +48,7 @@ class _Indexed(routing._IncludedRouter):
         if self._index[0] is not candidates:
             index: dict[str, list[Any]] = {}
             for position, candidate in enumerate(candidates):
-                index.setdefault(candidate.original_router.prefix.split("/")[1], []).append(
+                index.setdefault(candidate.original_router.prefix[1:].partition("/")[0], []).append(
                     (position, candidate)
                 )
             self._index = (candidates, index)

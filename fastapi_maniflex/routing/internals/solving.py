@@ -33,6 +33,7 @@ PRINCIPAL = "principal"
 
 _HANDLES = (AsyncConnection, AsyncSession, Connection, Session)
 _CACHE_KEY = "maniflex.dependency_cache"
+_TASKS_KEY = "maniflex.background_tasks"
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
@@ -48,15 +49,21 @@ class Resolved:
     values: dict[str, Any]
     _solved: SolvedDependency | None = None
 
-    def finish(self, response: Response) -> Response:
-        """Apply what dependencies did to their `Response` and `BackgroundTasks` parameters."""
+    def apply(self, response: Response) -> None:
+        """Move what dependencies did to their `Response` parameter onto the reply."""
         if self._solved is not None:
             theirs = self._solved.response
             response.raw_headers.extend(theirs.raw_headers)
             if theirs.status_code and response.status_code < 300:
                 response.status_code = theirs.status_code
-            if response.background is None:
-                response.background = self._solved.background_tasks
+            theirs.raw_headers.clear()
+            theirs.status_code = 0
+
+    def finish(self, response: Response) -> Response:
+        if self._solved is not None:
+            self.apply(response)
+        if response.background is None and (tasks := self.request.scope.get(_TASKS_KEY)) and tasks.tasks:
+            response.background = tasks
         return response
 
 
@@ -219,33 +226,45 @@ class Solver:
             principal = await self._sole_scheme(request)
             request.scope.setdefault(_CACHE_KEY, {})[self._sole_scheme, (), ""] = principal
             return Resolved(request, {PRINCIPAL: principal})
-        solved = await _solve(request, self._required, self._embed_body, body=body)
+        # One list for the request, so that a task which a row's hook adds is run too.
+        tasks = request.scope.setdefault(_TASKS_KEY, BackgroundTasks())
+        solved = await _solve(request, self._required, self._embed_body, body=body, background_tasks=tasks)
         if self._login is not None:
-            tasks = solved.background_tasks = solved.background_tasks or BackgroundTasks()
             solved.values[PRINCIPAL] = await self._login.attempt(request, solved.response, tasks)
         return Resolved(request, solved.values, solved)
 
-    async def solve_beside(self, real: Request, imagined: Request) -> Resolved:
+    async def solve_beside(self, real: Request, imagined: Request, body: Any = NO_BODY) -> Resolved:
         """Resolve for a request that was not made, reusing what cannot differ from the real one."""
         shared: dict[Any, Any] = real.scope.setdefault(_CACHE_KEY, {})
+        imagined.scope[_TASKS_KEY] = real.scope.setdefault(_TASKS_KEY, BackgroundTasks())
         # A second session could wait for ever for the connection that the first one holds.
         cache = imagined.scope[_CACHE_KEY] = {
             key: value
             for key, value in shared.items()
             if key not in self._route_bound or isinstance(value, _HANDLES)
         }
-        resolved = await self.solve(imagined)
+        resolved = await self.solve(imagined, body)
         shared.update({key: cache[key] for key in cache.keys() - self._route_bound})
         return resolved
 
+    @property
+    def is_route_bound(self) -> bool:
+        """Whether anything that it resolves could differ between two rows of one request."""
+        return any(key[0] is not self._whole.call for key in self._route_bound)
+
     @cached_property
     def _route_bound(self) -> set[Any]:
-        """The cache keys of the dependencies that can see the method or the path."""
+        """The cache keys of the dependencies that can see the method, the path or the body."""
         keys = set()
 
         def visit(node: Dependant) -> bool:
             below = [visit(child) for child in node.dependencies]
-            looks = node.request_param_name or node.http_connection_param_name or node.path_params
+            looks = (
+                node.request_param_name
+                or node.http_connection_param_name
+                or node.path_params
+                or node.body_params
+            )
             if (looks or any(below)) and not _is_stock_scheme(node):
                 keys.add(models._get_cache_key(dependant=node))
                 return True

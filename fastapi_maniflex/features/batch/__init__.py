@@ -1,0 +1,84 @@
+"""Many rows in one request, all or nothing."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from pydantic import Field, create_model
+
+from fastapi_maniflex.features.batch.handlers import create_many, delete_many, update_many
+from fastapi_maniflex.features.batch.upserts import unique_keys
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.additions import Action
+from fastapi_maniflex.pipeline.vocabulary import Address, Operation
+from fastapi_maniflex.routing.parameters import Parameter, listed, query_parameter, row_parameters
+from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.schemas import KEY, deferred
+
+_ROUTES: dict[Operation, tuple[str, Callable[..., Any], int]] = {
+    Operation.CREATE: ("POST", create_many, 201),
+    Operation.UPDATE: ("PATCH", update_many, 200),
+    Operation.DELETE: ("DELETE", delete_many, 204),
+}
+
+
+class Batch(Feature):
+    """Adds POST, PATCH and DELETE on `/_batch`, for those of the three that the model has."""
+
+    def install(self, registration: Registration) -> None:
+        if registration.options.singleton or registration.operations.isdisjoint(_ROUTES):
+            registration.problems.append(
+                f"{registration.name}: Batch needs create, update or delete by key. Add one, or drop Batch"
+            )
+        self.install_shared(registration)
+
+    def install_shared(self, registration: Registration) -> None:
+        schemas, name = registration.schemas, registration.name
+        reply = _wrapper(f"{name}BatchEnvelope", "data", schemas.record, lambda: None)
+        items = {
+            Operation.CREATE: schemas.create,
+            Operation.UPDATE: schemas.keyed_update,
+            Operation.DELETE: KEY,
+        }
+        for operation, (method, handler, status) in () if registration.options.singleton else _ROUTES.items():
+            has_rows = operation is not Operation.DELETE
+            title, key = f"{name}Batch{operation.title()}Body", "items" if has_rows else "ids"
+            registration.variants[f"batch_{operation}"] = Action(
+                name=f"batch_{operation}",
+                address=Address(method, suffix="/_batch"),
+                governed_by=operation,
+                handler=handler,
+                status_code=status,
+                is_batch=True,
+                options={
+                    "summary": f"{operation.title()} many",
+                    "description": "All of the rows, or none of them.",
+                },
+                body=_wrapper(
+                    title, key, items[operation], lambda: registration.host.catalog().limits.batch_rows
+                ),
+                reply=reply if has_rows else None,
+                parameters=partial(_parameters, operation) if has_rows else None,
+            )
+
+
+def _wrapper(title: str, key: str, item: Any, most: Callable[[], int | None]) -> Any:
+    def build() -> Any:
+        fields: dict[str, Any] = {key: (list[item], Field(max_length=most()))}
+        return create_model(title, **fields)
+
+    return deferred(title, build)
+
+
+def _parameters(operation: Operation, model: ModelSpec, limits: Limits) -> list[Parameter]:
+    parameters = row_parameters(model, limits)
+    keys = [
+        ",".join(field.public_name for field in key)
+        for key in unique_keys(model)
+        if all(field.writable and field.readable for field in key)
+    ]
+    if operation is Operation.CREATE and keys:
+        description = f"Update the rows that exist by this unique key, and answer 200: {listed(keys)}."
+        parameters.append(query_parameter("upsert", description, type="string"))
+    return parameters

@@ -1,0 +1,106 @@
+"""Writes a batch in bulk, when no code would notice that its rows did not each pass the pipeline."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from sqlalchemy.exc import OperationalError, StatementError
+from starlette.exceptions import HTTPException
+
+from fastapi_maniflex.db.bulk import Bulk, NotInBulk, suits_bulk
+from fastapi_maniflex.db.columns import reached_in_all
+from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.reads import Found, Reader
+from fastapi_maniflex.db.scope import Visibility
+from fastapi_maniflex.db.writes import Writer
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.pipeline.call import Part
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.reach import concealed_in, visibility_of
+from fastapi_maniflex.pipeline.supplying import supply_rows
+from fastapi_maniflex.pipeline.vocabulary import Operation
+
+
+async def in_bulk(ctx: Context, parts: Sequence[Part]) -> list[Any] | None:
+    """The rows' JSON. None if they have to go one by one, and then nothing has been written."""
+    entry, call = ctx._entry, ctx._call
+    samples, items = {part.operation: part for part in parts}, [part.item for part in parts]
+    has_field_rules = entry.access.writable_by or concealed_in(ctx, entry.model)
+    if (
+        entry.encoders
+        or has_field_rules
+        or not all(call.doors.is_bare(ctx, part, items) for part in samples.values())
+    ):
+        return None
+    try:
+        seen = {
+            operation: await visibility_of(
+                ctx, entry, operation, reached=reached_in_all(ctx.query), written=entry.model.fields
+            )
+            for operation in samples
+        }
+    except HTTPException:
+        # From the login of a model that only some foreign key names.
+        return None
+    found = await ctx._unit.run(partial(_attempt, ctx, parts, seen), "write")
+    if found is None:
+        return None
+    call.wrote(entry.model, deleting=Operation.DELETE in samples)
+    if found.truncated:
+        ctx.meta["truncated"] = found.truncated
+    await supply_rows(ctx, ctx.query.selection, found.rows)
+    shown: list[Any] = ctx.serialize(found.rows)
+    return shown
+
+
+def _attempt(
+    ctx: Context, parts: Sequence[Part], seen: dict[Operation, Visibility], db: Executor
+) -> Found | None:
+    if not suits_bulk(db, ctx._entry.model):
+        return None
+    try:
+        with db.session.begin_nested():
+            # The savepoint is set when the session next takes its connection.
+            db.session.connection(bind_arguments={"mapper": ctx._entry.model.mapper})
+            return _write(ctx, parts, seen, db)
+    except OperationalError:
+        raise
+    except (NotInBulk, HTTPException, StatementError, OverflowError):
+        return None
+
+
+def _write(ctx: Context, parts: Sequence[Part], seen: dict[Operation, Visibility], db: Executor) -> Found:
+    entry, gate = ctx._entry, ctx._entry.gate
+
+    def valid(part: Part, stamps: dict[str, Any], stored: Row | None) -> dict[str, Any]:
+        return gate.validate(
+            gate.admit(part.item) | stamps, stored=stored, dialect=db.dialect.name, wish=ctx._wish
+        )
+
+    rows: dict[Part, Row] = {}
+    truncated: list[str] = []
+    for operation, visibility in seen.items():
+        bulk, group = (
+            Bulk(Writer(db, visibility, gate)),
+            [part for part in parts if part.operation is operation],
+        )
+        keys: list[Key] = [part.key or () for part in group]
+        if operation is Operation.DELETE:
+            bulk.delete(keys)
+            return Found([], None)
+        if operation is Operation.CREATE:
+            keys = bulk.insert([valid(part, visibility.stamps(entry.model), None) for part in group])
+        else:
+            stored = bulk.lock(entry.model.key, keys)
+            if not stored.keys() >= set(keys):
+                raise NotInBulk
+            bulk.update(
+                [(stored[key], partial(valid, part, {})) for part, key in zip(group, keys, strict=True)]
+            )
+        found = Reader(db, visibility, entry.limits).rows(ctx.query.selection, keys)
+        if len(found.rows) < len(group):
+            raise NotInBulk
+        rows |= dict(zip(group, found.rows, strict=True))
+        truncated += found.truncated
+    return Found([rows[part] for part in parts], None, truncated=list(dict.fromkeys(truncated)))

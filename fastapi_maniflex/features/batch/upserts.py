@@ -1,0 +1,64 @@
+"""Finds the rows that an upsert names."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from sqlalchemy import Column, Table, UniqueConstraint
+
+from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, validation_failed
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.reach import concealed_in
+from fastapi_maniflex.query.values import comparable
+
+Fields = tuple[FieldSpec, ...]
+
+
+def unique_keys(model: ModelSpec) -> list[Fields]:
+    table, columns = model.mapper.local_table, []
+    if isinstance(table, Table):
+        columns = [list(each.columns) for each in table.constraints if isinstance(each, UniqueConstraint)]
+        columns += [
+            list(index.columns)
+            for index in table.indexes
+            if index.unique and all(isinstance(each, Column) for each in index.expressions)
+        ]
+    found = sorted(filter(None, map(model.fields_on, columns)), key=lambda key: [field.name for field in key])
+    return [model.key, *found]
+
+
+def upsert_key(ctx: Context, text: str) -> Fields:
+    """The unique key that a client names. It leaves out the fields that the server sets."""
+    model, gate = ctx._entry.model, ctx._entry.gate
+    concealed, choices = concealed_in(ctx, model), {}
+    for key in unique_keys(model):
+        named = [field for field in key if field.name not in gate.stamped]
+        if named and all(
+            field.writable and field.readable and field.name not in concealed for field in named
+        ):
+            choices[",".join(sorted(field.public_name for field in named))] = key
+    asked = ",".join(sorted(name.strip() for name in text.split(",")))
+    if asked not in choices:
+        raise invalid_query(
+            f"upsert needs a unique key that clients set, not {quoted(text)}; {hint(asked, choices)}"
+        )
+    return choices[asked]
+
+
+def values_of(ctx: Context, key: Fields, item: Mapping[str, Any], stamps: Mapping[str, Any]) -> Key:
+    gate = ctx._entry.gate
+    values = gate.admit(item) | dict(stamps)
+    given = values.keys()
+    # A validator may change a value, as one that lowers the case of an address does.
+    with suppress(ApiError):
+        values = gate.validate(values, stored=None, dialect=ctx._unit.dialect.name, wish=ctx._wish)
+    found = []
+    for field in key:
+        try:
+            if field.name not in given:
+                raise ValueError("Field required, since the upsert goes by it")
+            found.append(comparable(field, values[field.name]))
+        except ValueError as error:
+            raise validation_failed([(field.public_name, str(error))]) from None
+    return tuple(found)

@@ -1,0 +1,102 @@
+"""Makes a write safe to retry."""
+
+import hashlib
+from collections.abc import AsyncIterator
+
+from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.features.idempotency.claims import Claim, Earlier, StoreClaim
+from fastapi_maniflex.features.idempotency.table import KEYS, DatabaseClaim
+from fastapi_maniflex.pipeline.additions import Action, Insert
+from fastapi_maniflex.pipeline.body import read_bytes
+from fastapi_maniflex.pipeline.callers import caller_of, digest
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.replies import pack, unpack
+from fastapi_maniflex.pipeline.runner import FINISHED
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
+
+_HEADER = "Idempotency-Key"
+_MAX_KEY_LENGTH = 255
+
+
+class Idempotency(Feature):
+    """Answers a repeated `Idempotency-Key` with the first reply. With no store, keys go in the database."""
+
+    suits_actions = True
+
+    def __init__(self, store: Store | None = None, *, ttl: float = 86_400, required: bool = False) -> None:
+        self._store = None if store is None else checked_store("Idempotency", store)
+        self._ttl, self._required = checked_seconds("Idempotency", ttl), required
+        self._insert = Insert(
+            place="authorized",
+            stage=self.run_once,
+            covers=_is_retried,
+            order=1,
+            in_parts=False,
+            headers={
+                _HEADER: f"{'Required. ' * required}A request that repeats one gets the first reply again."
+            },
+        )
+
+    def install(self, registration: Registration) -> None:
+        # A second claim of one key would wait for the first.
+        inserts = registration.additions.inserts
+        inserts[:] = [each for each in inserts if _HEADER not in each.headers]
+        self.install_shared(registration)
+
+    def install_shared(self, registration: Registration) -> None:
+        if all(_HEADER not in each.headers for each in registration.additions.inserts):
+            registration.additions.inserts.append(self._insert)
+            if self._store is None:
+                registration.database.schema.add(KEYS)
+            else:
+                registration.host.add_store(self._store)
+
+    async def run_once(self, ctx: Context) -> AsyncIterator[None]:
+        request = ctx.request
+        if (given := self._key_in(ctx)) is None:
+            return
+        body = hashlib.sha256(await read_bytes(request, ctx._entry.limits.body_bytes)).hexdigest()
+        key = digest(caller_of(ctx), ctx._entry.model.name, ctx.action, given)
+        fingerprint = digest(request.method, request.scope["path"], request.scope["query_string"], body)
+        claim: Claim = (
+            DatabaseClaim(ctx, key, fingerprint, self._ttl)
+            if self._store is None
+            else StoreClaim(ctx, self._store, key, fingerprint, self._ttl)
+        )
+        if (earlier := await claim.take()) is not None:
+            _replay(ctx, earlier, fingerprint)
+            return
+        yield
+        if ctx.response is not None and ctx.response.status_code < 400 and not ctx._call.failed:
+            await claim.keep(pack(ctx.response))
+
+    def _key_in(self, ctx: Context) -> str | None:
+        given = ctx.request.headers.get(_HEADER)
+        if given is None and self._required:
+            raise ApiError(
+                400,
+                "IDEMPOTENCY_KEY_REQUIRED",
+                f"send the header {_HEADER}, with a new value for each new request",
+            )
+        if given is not None and not 0 < len(given) <= _MAX_KEY_LENGTH:
+            raise ApiError(
+                400, "IDEMPOTENCY_KEY_INVALID", f"{_HEADER} should have 1 to {_MAX_KEY_LENGTH} characters"
+            )
+        return given
+
+
+def _is_retried(operation: Operation, action: Action | None) -> bool:
+    return operation is Operation.CREATE or (action is not None and action.writes)
+
+
+def _replay(ctx: Context, earlier: Earlier, fingerprint: str) -> None:
+    if earlier.fingerprint != fingerprint:
+        raise ApiError(422, "IDEMPOTENCY_KEY_REUSED", f"this {_HEADER} was used for another request")
+    if not (kept := earlier.reply and unpack(earlier.reply)):
+        raise ApiError(
+            409, "IDEMPOTENCY_REPLY_LOST", "this request has succeeded before, and its reply was not kept"
+        )
+    ctx.response, ctx._notes[FINISHED] = kept[0], True
+    ctx.response.headers["Idempotent-Replayed"] = "true"

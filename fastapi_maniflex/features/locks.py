@@ -1,0 +1,86 @@
+"""Rows that may no longer change, and parents that are held while their children do."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from fastapi_maniflex.db.failures import NO_SUCH_ROW
+from fastapi_maniflex.errors import ApiError, validation_failed
+from fastapi_maniflex.model.gate import error_name
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.spec import ModelSpec, Reference
+from fastapi_maniflex.pipeline.additions import Change
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.field_features import Condition, FieldRule
+from fastapi_maniflex.routing.registration import Registration
+
+
+class LockedWhen(FieldRule):
+    """Refuses to update or delete a row that meets a condition, as in `LockedWhen(status="posted")`."""
+
+    def __init__(self, test: Callable[[Row], Any] | None = None, /, **values: Any) -> None:
+        super().__init__(*values)
+        self._condition = Condition("LockedWhen", test, values)
+
+    def _faults(self, model: ModelSpec) -> Iterable[str]:
+        return self._condition.faults(model)
+
+    async def guard(self, change: Change) -> None:
+        model = change.ctx._entry.model
+        if (
+            change.stored
+            and change.operation is not Operation.RESTORE
+            and self._condition.holds(model, change.stored)
+        ):
+            raise ApiError(
+                422, "RECORD_LOCKED", f"this {model.name} is locked, and cannot be changed or deleted"
+            )
+
+
+class LockParent(FieldRule):
+    """Locks the row that a foreign key names during any write, so that its children change in turn."""
+
+    def __init__(self, field: str) -> None:
+        super().__init__(field)
+
+    def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        super()._add_to(registration, model)
+        registration.checks.append(self._problems)
+
+    def _problems(self, entry: Entry) -> Iterator[str]:
+        if self._reference(entry.model) is None:
+            name = f"{entry.model.name}.{self._fields[0]}"
+            yield f"{name}: LockParent needs a foreign key to the key of a registered model"
+
+    def _reference(self, model: ModelSpec) -> Reference | None:
+        for each in model.references:
+            names_key = each.target is not None and set(each.target.fields_on(each.remote)) == set(
+                each.target.key
+            )
+            if names_key and model.fields[self._fields[0]] in each.fields:
+                return each
+        return None
+
+    async def check(self, change: Change) -> None:
+        reference = self._reference(change.ctx._entry.model)
+        if reference is None or reference.target is None:
+            return
+        ours = dict(zip(reference.target.fields_on(reference.remote), reference.fields, strict=True))
+        before, after = (
+            tuple(row[ours[part].name] for part in reference.target.key)
+            for row in (change.stored or change.row, change.row)
+        )
+        parents = change.ctx.repo(reference.target.cls)
+        for key in sorted({before, after}, key=repr):
+            # The parent that it has already may be deleted, or out of the caller's sight.
+            is_new = change.stored is None or key != before
+            try:
+                if None not in key:
+                    await (parents if is_new and change.from_client else parents.unscoped()).lock(key)
+            except ApiError as error:
+                if error.status_code != 404:
+                    raise
+                if is_new:
+                    raise validation_failed(
+                        (error_name(field), NO_SUCH_ROW) for field in reference.fields
+                    ) from None

@@ -1,0 +1,148 @@
+"""Children and links in the body of a create or an update."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from sqlalchemy.orm import MANYTOONE
+from starlette.exceptions import HTTPException
+
+from fastapi_maniflex.db.plain_writes import Written
+from fastapi_maniflex.db.reads import Reader
+from fastapi_maniflex.errors import hint, validation_failed
+from fastapi_maniflex.features.nested.children import write_children
+from fastapi_maniflex.features.nested.items import Parent
+from fastapi_maniflex.features.nested.links import write_links
+from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.model.spec import ModelSpec, Relation
+from fastapi_maniflex.pipeline.additions import Insert, on
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.reach import admit_relation, choose_expressions
+from fastapi_maniflex.pipeline.steps import visibility_for_db
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+
+class NestedWrites(Feature):
+    """Lets a body hold rows of the named relations, or of every relation to children or through a link."""
+
+    def __init__(self, *relations: str) -> None:
+        self._names = relations
+        self.must_suit_one = bool(relations)
+
+    def suits(self, model: ModelSpec) -> bool:
+        return all(name in model.cls.__sqlmodel_relationships__ for name in self._names)
+
+    def install(self, registration: Registration) -> None:
+        registration.checks.append(self._problems)
+        self.install_shared(registration)
+
+    def install_shared(self, registration: Registration) -> None:
+        model, additions, earlier = registration.model, registration.additions, registration.additions.nested
+        if model is None:
+            return
+        additions.nested = lambda: list(dict.fromkeys([*earlier(), *self._writable(model)]))
+
+        def has_rows(item: Any) -> bool:
+            return not item.keys().isdisjoint(model.relations)
+
+        if earlier is tuple:
+            additions.inserts += [
+                Insert(place="deserialized", stage=take_nested, covers=on(*WITH_BODY), concerns=has_rows),
+                Insert(place="executed", stage=write_nested, covers=on(*WITH_BODY), concerns=has_rows),
+            ]
+
+    def _writable(self, model: ModelSpec) -> list[str]:
+        return [
+            name
+            for name, each in model.relations.items()
+            if _is_writable(each) and (name in self._names or not self._names)
+        ]
+
+    def _problems(self, entry: Entry) -> Iterator[str]:
+        model = entry.model
+        choices = [name for name, each in model.relations.items() if _is_writable(each)]
+        for name in set(self._names) - set(choices):
+            yield f"{model.name}: NestedWrites cannot write {name!r}; {hint(name, choices)}"
+        if not choices and not self._names:
+            yield f"{model.name}: NestedWrites finds no children and no links. Register their models"
+
+
+def _is_writable(relation: Relation) -> bool:
+    prop = relation.property
+    if prop.direction is MANYTOONE or prop.viewonly or not relation.remote:
+        return False
+    if relation.link_table is None:
+        return bool(relation.target.fields_on(relation.remote))
+    return bool(relation.target.fields_on(column for column, _ in prop.secondary_synchronize_pairs or ()))
+
+
+async def take_nested(ctx: Context) -> None:
+    """Before the write gate drops them."""
+    taken = ctx._notes[NestedWrites] = {}
+    for name in ctx._entry.additions.nested():
+        if (given := ctx.body.get(name)) is not None:
+            if ctx._entry.model.relations[name].to_many != isinstance(given, list):
+                raise validation_failed(
+                    [(name, f"Input should be {'one row' if isinstance(given, list) else 'a list'}")]
+                )
+            taken[name] = given
+
+
+async def write_nested(ctx: Context) -> None:
+    if not (taken := ctx._notes.get(NestedWrites)):
+        return
+    model = ctx._entry.model
+    row = as_row(model, ctx.result)
+    for name, given in taken.items():
+        relation = model.relations[name]
+        parent = Parent(
+            ctx, relation, tuple(field.storage.to_column(row[field.name]) for field in relation.local)
+        )
+        await (write_children if relation.link_table is None else write_links)(parent, given)
+
+    if ctx._part is None or ctx._part.query is not None:
+        # A batch's rows share one query, and each may write other relations.
+        ctx.query = replace(ctx.query, selection=_copy(ctx.query.selection))
+        await _include(ctx, ctx.query.selection, [taken])
+        await choose_expressions(ctx, ctx.query.selection)
+    # The children's hooks may have changed this row too.
+    visibility, written = (
+        await visibility_for_db(ctx),
+        Written(tuple(field.storage.to_column(row[field.name]) for field in model.key)),
+    )
+    found = await ctx._unit.run(
+        lambda db: Reader(db, visibility, ctx._entry.limits).written(ctx.query.selection, written)
+    )
+    ctx.result = found.rows[0]
+    if found.truncated:
+        ctx.meta["truncated"] = found.truncated
+
+
+def _copy(selection: Selection) -> Selection:
+    return replace(
+        selection, includes={relation: _copy(nested) for relation, nested in selection.includes.items()}
+    )
+
+
+async def _include(ctx: Context, selection: Selection, items: list[Mapping[str, Any]]) -> None:
+    """The reply shows what was written, as far as the caller may read it."""
+    model = selection.model
+    for name in ctx._call.catalog.entries[model.cls].additions.nested():
+        given = [item[name] for item in items if item.get(name) is not None]
+        if given and (selection.fields is None or model.relations[name] in selection.includes):
+            try:
+                await admit_relation(ctx, model.relations[name])
+            except HTTPException as refusal:
+                if refusal.status_code not in (401, 403):
+                    raise
+                continue
+            rows = [
+                row
+                for each in given
+                for row in (each if isinstance(each, list) else [each])
+                if isinstance(row, dict)
+            ]
+            await _include(ctx, selection.include(model.relations[name]), list(rows))

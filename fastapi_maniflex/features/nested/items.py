@@ -1,0 +1,71 @@
+"""What the two kinds of nested write share: the parent, and how an item is read."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from fastapi_maniflex.errors import validation_failed
+from fastapi_maniflex.model.spec import Key, ModelSpec, Relation
+from fastapi_maniflex.pipeline.call import Part
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.parts import run_part
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.envelope import located
+
+_REQUESTS = ("insert", "update", "upsert", "delete")
+_COUNT = "nested rows"
+
+
+class Item(NamedTuple):
+    # Wraps the work on it, so that an error has its path.
+    place: AbstractContextManager[None]
+    request: str | None
+    # An object without its `_request`, or a bare key.
+    given: Any
+
+
+@dataclass(frozen=True, slots=True)
+class Parent:
+    ctx: Context
+    relation: Relation
+    # The values that its related rows hold.
+    values: Key
+
+    @property
+    def depth(self) -> int:
+        return 1 + (self.ctx._part.depth if self.ctx._part else 0)
+
+    def entry_of(self, model: ModelSpec) -> Entry:
+        return self.ctx._call.catalog.entries[model.cls]
+
+    def items(self, given: Any) -> list[Item]:
+        name, limits, notes = self.relation.name, self.ctx._entry.limits, self.ctx._call.notes
+        rows = given if self.relation.to_many else [given]
+        notes[_COUNT] = notes.get(_COUNT, 0) + len(rows)
+        if notes[_COUNT] > limits.nested_rows:
+            raise validation_failed([(name, f"A request may have at most {limits.nested_rows} nested rows")])
+        if rows and self.depth > limits.relation_depth:
+            raise validation_failed([(name, f"Rows may be nested at most {limits.relation_depth} deep")])
+        return list(self._read(rows))
+
+    def _read(self, rows: list[Any]) -> Iterator[Item]:
+        for index, row in enumerate(rows):
+            path = f"{self.relation.name}.{index}" if self.relation.to_many else self.relation.name
+            request = row.get("_request") if isinstance(row, dict) else None
+            if request is not None and request not in _REQUESTS:
+                raise validation_failed(
+                    [(f"{path}._request", f"Input should be one of: {', '.join(_REQUESTS)}")]
+                )
+            given = (
+                {key: value for key, value in row.items() if key != "_request"}
+                if isinstance(row, dict)
+                else row
+            )
+            yield Item(located(path), request, given)
+
+    async def run(self, model: ModelSpec, operation: Operation, **details: Any) -> Context:
+        return await run_part(
+            self.ctx, Part(entry=self.entry_of(model), operation=operation, depth=self.depth, **details)
+        )

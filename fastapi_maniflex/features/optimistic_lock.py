@@ -1,0 +1,155 @@
+"""ETags, If-Match and If-None-Match, for `optimistic_lock=True`.
+
+A tag is `"state-reply"`. If-Match compares the first part, which comes from the stored row alone.
+If-None-Match compares both, since a reply also depends on its includes, its locale and its hooks.
+"""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel, Secret, SecretBytes, SecretStr
+from starlette.responses import Response
+
+from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.model.exposure import is_masked
+from fastapi_maniflex.model.locales import NO_WISH
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.pipeline.additions import Action, Insert, on
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.reach import concealed_in
+from fastapi_maniflex.pipeline.replies import ROW_STATE
+from fastapi_maniflex.pipeline.ruling import hold
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+_TAG = re.compile(r'[^\s,"]+')
+_WITH_ROW = (Operation.READ, Operation.CREATE, Operation.UPDATE, Operation.RESTORE)
+_IF_MATCH: dict[str, Any] = {
+    "headers": {"If-Match": "An ETag. The write is refused if the row has changed since."},
+    "statuses": {412: "The row has changed since that ETag."},
+    "in_parts": False,
+}
+
+
+class OptimisticLock(Feature):
+    def install(self, registration: Registration) -> None:
+        if registration.model is None:
+            return
+        registration.model.is_tagged = True
+        changing = on(Operation.UPDATE, Operation.DELETE, Operation.RESTORE)
+        registration.additions.inserts += [
+            Insert(place="validating", stage=require_match, covers=changing, order=-2, **_IF_MATCH),
+            Insert(place="authorized", stage=require_match, covers=_changes_a_row, order=3, **_IF_MATCH),
+            Insert(place="authorized", stage=refuse_match, covers=_is_batch, in_parts=False),
+            Insert(place="executed", stage=note_state, covers=on(*_WITH_ROW), order=2, in_parts=False),
+            Insert(place="responded", stage=note_state, covers=on(Operation.ACTION), in_parts=False),
+            Insert(place="closing", stage=add_tag, covers=on(*_WITH_ROW, Operation.ACTION), in_parts=False),
+            Insert(
+                place="closing",
+                stage=spare_the_body,
+                covers=on(Operation.READ),
+                order=9,
+                headers={"If-None-Match": "An ETag. The reply is 304 if it would have that tag again."},
+                statuses={304: "The reply would be the same."},
+            ),
+        ]
+
+
+def _changes_a_row(_: Operation, action: Action | None) -> bool:
+    return action is not None and action.writes and action.address.has_key
+
+
+def _is_batch(_: Operation, action: Action | None) -> bool:
+    return action is not None and action.is_batch
+
+
+async def require_match(ctx: Context) -> None:
+    if "if-match" in ctx.request.headers:
+        await hold(ctx)
+        states = [tag.partition("-")[0] for tag in _tags(ctx, "if-match")]
+        if "*" not in states and (ctx.stored is None or _state_of(ctx, ctx.stored) not in states):
+            raise ApiError(
+                412,
+                "PRECONDITION_FAILED",
+                f"the {ctx._entry.model.name} has changed since that ETag; read it again",
+            )
+
+
+async def refuse_match(ctx: Context) -> None:
+    if "if-match" in ctx.request.headers:
+        raise ApiError(412, "PRECONDITION_FAILED", "If-Match names one row, so it cannot hold for a batch")
+
+
+async def note_state(ctx: Context) -> None:
+    """Before any hook changes the result."""
+    model, result = ctx._entry.model, ctx.result
+    if isinstance(result, model.cls) or (
+        isinstance(result, Mapping) and result.keys() >= model.fields.keys()
+    ):
+        ctx._notes[ROW_STATE] = _state_of(ctx, as_row(model, result))
+
+
+async def add_tag(ctx: Context) -> None:
+    response = ctx.response
+    if ROW_STATE in ctx._notes and response is not None and response.status_code < 300:
+        response.headers["ETag"] = f'"{ctx._notes[ROW_STATE]}-{_digest(getattr(response, "body", b""), 6)}"'
+
+
+async def spare_the_body(ctx: Context) -> None:
+    response, tags = ctx.response, _tags(ctx, "if-none-match")
+    if (
+        response is not None
+        and "etag" in response.headers
+        and {"*", response.headers["etag"].strip('"')} & set(tags)
+    ):
+        ctx.response = Response(status_code=304)
+        ctx.response.raw_headers = [
+            pair for pair in response.raw_headers if not pair[0].startswith(b"content-")
+        ]
+
+
+def _tags(ctx: Context, header: str) -> list[str]:
+    # A proxy that compresses a reply marks its tag as weak, and the state in it is as exact as before.
+    return _TAG.findall(",".join(ctx.request.headers.getlist(header)).replace("W/", ""))
+
+
+def _state_of(ctx: Context, row: Row) -> str:
+    """From what this caller may read. A secret in it could be found by trying values against the tag."""
+    entry, model = ctx._entry, ctx._entry.model
+    concealed = concealed_in(ctx, model)
+    counted = [
+        field
+        for field in model.fields.values()
+        if (field.readable and field.name not in concealed) or field.column is model.mapper.version_id_col
+    ]
+    masked = frozenset(field.name for field in counted if field.readable and is_masked(model, field))
+    values: list[Any] = [row[field.name] for field in counted if field.name not in masked]
+    if masked:
+        values += entry.serializer.dump([row], masked, concealed, NO_WISH)
+    return _digest(repr(_plain(values)).encode(), 12)
+
+
+def _plain(value: Any) -> Any:
+    """The same in every process, whatever the order of a set or a map."""
+    if isinstance(value, Secret | SecretStr | SecretBytes):
+        return None
+    if isinstance(value, BaseModel):
+        return _plain(
+            {
+                name: item
+                for name, item in value
+                if not getattr(type(value).model_fields.get(name), "exclude", False)
+            }
+        )
+    if isinstance(value, Mapping):
+        return sorted((str(key), repr(_plain(item))) for key, item in value.items())
+    if isinstance(value, set | frozenset):
+        return sorted(repr(_plain(item)) for item in value)
+    return [*map(_plain, value)] if isinstance(value, list | tuple) else (type(value).__name__, str(value))
+
+
+def _digest(content: bytes, size: int) -> str:
+    return hashlib.blake2b(content, digest_size=size).hexdigest()

@@ -1,0 +1,56 @@
+"""Steps that cannot share a transaction, each with a way to undo it."""
+
+import inspect
+import logging
+from collections.abc import Awaitable, Callable
+from types import TracebackType
+from typing import Any, Self, TypeVar
+
+import anyio
+
+from fastapi_maniflex.pipeline.context import Context
+
+logger = logging.getLogger("fastapi_maniflex")
+
+T = TypeVar("T")
+
+
+class Saga:
+    """Undoes its finished steps, last first, if its block raises, or if `ctx` later fails to commit."""
+
+    def __init__(self, ctx: Context | None = None) -> None:
+        self._ctx = ctx
+        self._finished: list[tuple[Callable[[Any], Any], Any]] = []
+
+    async def step(self, work: Awaitable[T], *, undo: Callable[[T], Any]) -> T:
+        """Await `work`. `undo` is given its result, and is not called if `work` itself raises."""
+        result = await work
+        self._finished.append((undo, result))
+        return result
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        if error is not None:
+            for failure in await self._undo():
+                error.add_note(f"A step of the saga could not be undone: {failure!r}")
+        elif self._ctx is not None:
+            self._ctx._call.afterwards.append(self._follow)
+
+    async def _follow(self, committed: bool) -> None:
+        if not committed:
+            await self._undo()
+
+    async def _undo(self) -> list[Exception]:
+        failures = []
+        with anyio.CancelScope(shield=True):
+            while self._finished:
+                undo, result = self._finished.pop()
+                try:
+                    if inspect.isawaitable(outcome := undo(result)):
+                        await outcome
+                except Exception as failure:
+                    logger.exception("A step of a saga could not be undone. Its result was %r", result)
+                    failures.append(failure)
+        return failures

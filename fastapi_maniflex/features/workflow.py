@@ -1,0 +1,126 @@
+"""A field whose value moves along declared transitions."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from pydantic_core import to_jsonable_python
+
+from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.model.gate import error_name
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.pipeline.additions import Change
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.hooks import as_stage
+from fastapi_maniflex.pipeline.reach import concealed_in
+from fastapi_maniflex.pipeline.rules import Public, Rule, Test, as_rule
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.field_features import FieldRule, is_among, several, value_faults
+from fastapi_maniflex.routing.registration import Registration
+
+_ANY = "*"
+
+RowFunction = Callable[[Context, Row], Any]
+
+
+@dataclass(frozen=True, slots=True)
+class _Transition:
+    sources: tuple[Any, ...]
+    targets: tuple[Any, ...]
+    rule: Rule
+    when: Any
+    then: Any
+
+    def leads(self, field: FieldSpec, source: Any, target: Any) -> bool:
+        ends = ((source, self.sources), (target, self.targets))
+        return all(_ANY in choices or is_among(field, value, choices) for value, choices in ends)
+
+
+class Workflow(FieldRule):
+    """A state machine, as in `Workflow("status", initial="draft").allow("draft", "sent")`."""
+
+    def __init__(self, field: str, *, initial: Any = _ANY) -> None:
+        super().__init__(field)
+        self._initial = several(initial)
+        self._transitions: list[_Transition] = []
+
+    def allow(
+        self,
+        source: Any,
+        target: Any,
+        *,
+        access: Rule | Test = Public,
+        when: RowFunction | None = None,
+        then: RowFunction | None = None,
+    ) -> Self:
+        """Each end is a state, a list of them or `"*"`. `when` must hold, and `then` follows the write."""
+        functions = [each and as_stage(each) for each in (when, then)]
+        self._transitions.append(_Transition(several(source), several(target), as_rule(access), *functions))
+        return self
+
+    def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        super()._add_to(registration, model)
+        # Transitions may still be added.
+        registration.checks.append(
+            lambda entry: [f"{model.name}: Workflow {fault}" for fault in self._state_faults(model)]
+        )
+
+    def _state_faults(self, model: ModelSpec) -> Iterable[str]:
+        states = [
+            *self._initial,
+            *(state for each in self._transitions for state in (*each.sources, *each.targets)),
+        ]
+        return value_faults(model.fields[self._fields[0]], [state for state in states if state != _ANY])
+
+    async def check(self, change: Change) -> None:
+        ctx, field, row = change.ctx, self._field(change), change.row
+        if change.operation is Operation.CREATE:
+            if (
+                field.name in change.values
+                and _ANY not in self._initial
+                and not is_among(field, row[field.name], self._initial)
+            ):
+                raise self._refusal(change, "a new row cannot begin as {to!r}")
+        elif self._moves(change, row):
+            transition = self._transition(change, row)
+            if transition is None:
+                raise self._refusal(change, "there is no transition from {from!r} to {to!r}")
+            if not (ctx._call.is_system or transition.rule.allows(ctx.principal)):
+                raise self._refusal(
+                    change, "going from {from!r} to {to!r} needs {rule}", rule=transition.rule
+                )
+            if transition.when and not await transition.when(ctx, row):
+                raise self._refusal(change, "this row cannot go from {from!r} to {to!r} now")
+
+    async def follow(self, change: Change) -> None:
+        if change.written is not None:
+            row = as_row(change.ctx._entry.model, change.written)
+            if self._moves(change, row) and (transition := self._transition(change, row)) and transition.then:
+                await transition.then(change.ctx, row)
+
+    def _field(self, change: Change) -> FieldSpec:
+        return change.ctx._entry.model.fields[self._fields[0]]
+
+    def _moves(self, change: Change, row: Row) -> bool:
+        field = self._field(change)
+        return change.stored is not None and not is_among(field, change.stored[field.name], [row[field.name]])
+
+    def _transition(self, change: Change, row: Row) -> _Transition | None:
+        field = self._field(change)
+        source = (change.stored or row)[field.name]
+        return next((each for each in self._transitions if each.leads(field, source, row[field.name])), None)
+
+    def _refusal(self, change: Change, template: str, rule: Rule | None = None) -> ApiError:
+        field = self._field(change)
+        is_shown = field.readable and field.name not in concealed_in(change.ctx, change.ctx._entry.model)
+        ends = {"from": change.stored and change.stored[field.name], "to": change.row[field.name]}
+        ends = to_jsonable_python(ends, fallback=str) if is_shown else {}
+        message = template.format(**ends, rule=rule) if is_shown else "this change of state is not allowed"
+        return ApiError(
+            422,
+            "INVALID_TRANSITION",
+            message,
+            details=[{"field": error_name(field), "message": message, **ends}],
+        )

@@ -1,0 +1,43 @@
+"""What a body may be."""
+
+from fastapi_maniflex.errors import hint, validation_failed
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.pipeline.additions import Insert, on
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+
+class BodyLimit(Feature):
+    """The most bytes that this model's bodies may have, in place of `Limits.body_bytes`."""
+
+    suits_actions = True
+
+    def __init__(self, size: int) -> None:
+        self._size = Limits(body_bytes=size).body_bytes
+
+    def install(self, registration: Registration) -> None:
+        registration.additions.limits["body_bytes"] = self._size
+
+    def install_shared(self, registration: Registration) -> None:
+        registration.additions.limits.setdefault("body_bytes", self._size)
+
+
+class StrictKeys(Feature):
+    """A key that names no field is 422. Read-only fields are still ignored, so a reply can be sent back."""
+
+    def install(self, registration: Registration) -> None:
+        registration.additions.inserts.append(
+            Insert(place="validating", stage=refuse_unknown_keys, covers=on(*WITH_BODY), order=1)
+        )
+
+
+async def refuse_unknown_keys(ctx: Context) -> None:
+    choices = [field.input_names[0] for field in ctx._entry.gate.writable.values()]
+    unknown = [
+        key for key in ctx.body if key in ctx._unknown_keys and key not in ctx._entry.additions.extra_keys
+    ]
+    if unknown:
+        raise validation_failed(
+            (key[:60], f"There is no such field; {hint(key, choices)}") for key in unknown[:100]
+        )

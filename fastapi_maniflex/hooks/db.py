@@ -1,0 +1,116 @@
+"""Which rows a request may reach, how many, and how often."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.additions import Action, Insert
+from fastapi_maniflex.pipeline.callers import caller_of, digest
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.vocabulary import Operation, governing
+from fastapi_maniflex.routing.field_features import FieldFeature, is_plain_function, value_faults
+from fastapi_maniflex.routing.hookable import Operations, chosen_operations
+from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.stores.base import Store, checked_store
+from fastapi_maniflex.stores.memory import MemoryStore
+
+
+class ForcedFilter(FieldFeature):
+    """Adds a field to the scope, with a value or a function of `ctx`. New rows get that value."""
+
+    def __init__(self, field: str, value: Any) -> None:
+        super().__init__(field)
+        if value is None or (callable(value) and not is_plain_function(value)):
+            raise ConfigurationError("ForcedFilter takes a value, or a plain function of ctx that gives one")
+        self._value = value
+
+    def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        name, value, options = self._fields[0], self._value, registration.options
+        faults = [] if callable(value) else list(value_faults(model.fields[name], [value]))
+        if name in (options.owner_field, options.tenant_field, *registration.additions.forced):
+            faults.append(f"names {name}, which is in the scope already. Keep one")
+        registration.problems += [f"{model.name}: ForcedFilter {fault}" for fault in faults]
+        registration.additions.forced[name] = value if callable(value) else lambda ctx: value
+
+
+class PageLimit(Feature):
+    """The most rows in a page of this model, in place of `Limits.page_size`."""
+
+    def __init__(self, size: int) -> None:
+        self._size = Limits(page_size=size).page_size
+
+    def install(self, registration: Registration) -> None:
+        registration.additions.limits["page_size"] = self._size
+
+    def install_shared(self, registration: Registration) -> None:
+        registration.additions.limits.setdefault("page_size", self._size)
+
+
+class RateLimit(Feature):
+    """Answers 429 past a rate such as `"100/minute"`, for each caller or for each value that `key` gives."""
+
+    suits_actions = True
+
+    def __init__(
+        self,
+        rate: str,
+        store: Store | None = None,
+        *,
+        key: Callable[[Context], Any] | None = None,
+        operations: Operations | None = None,
+    ) -> None:
+        with extra_needed("rate-limit"):
+            from limits import parse_many
+        try:
+            self._rates = parse_many(rate)
+        except ValueError:
+            raise ConfigurationError(
+                f'RateLimit: {rate!r} is not a rate. Write one like "100/minute"'
+            ) from None
+        if key is not None and not is_plain_function(key):
+            raise ConfigurationError("RateLimit: key= takes a plain function of ctx")
+        self._store = MemoryStore() if store is None else checked_store("RateLimit", store)
+        self._key = key
+        self._operations = None if operations is None else chosen_operations("RateLimit", operations)
+
+    def install(self, registration: Registration) -> None:
+        self._add(registration, registration.name)
+
+    def install_shared(self, registration: Registration) -> None:
+        """All models draw on one allowance."""
+        self._add(registration, "*")
+
+    def _add(self, registration: Registration, subject: str) -> None:
+        registration.host.add_store(self._store)
+        registration.additions.inserts.append(
+            Insert(
+                place="authorized",
+                stage=partial(self.count, subject),
+                covers=self._covers,
+                order=-1,
+                # The batch's own request has been counted.
+                concerns=lambda item: False,
+                statuses={429: "Too many requests. `Retry-After` says how long to wait."},
+            )
+        )
+
+    def _covers(self, operation: Operation, action: Action | None) -> bool:
+        derived_from = governing(operation) if action is None else action.governed_by
+        return self._operations is None or not {operation, derived_from}.isdisjoint(self._operations)
+
+    async def count(self, subject: str, ctx: Context) -> None:
+        caller = caller_of(ctx) if self._key is None else ["key", self._key(ctx)]
+        key, notes = digest(subject, self._operations, caller), ctx._call.notes
+        # A request counts once, however many of the model's rows it writes.
+        if (self, key) in notes:
+            return
+        notes[self, key] = True
+        for rate in self._rates:
+            if (next_turn := await self._store._wait_for_turn(rate, key)) is not None:
+                wait = str(max(1, math.ceil(next_turn - time.time())))
+                raise ApiError(429, "RATE_LIMITED", f"the limit is {rate}", headers={"Retry-After": wait})

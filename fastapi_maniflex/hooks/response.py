@@ -1,0 +1,125 @@
+"""What a reply looks like."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.additions import Insert, on
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.vocabulary import READING
+from fastapi_maniflex.routing.field_features import FieldFeature, is_plain_function
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+_NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]([ -~]*[!-~])?")
+
+
+def _plain(owner: str, function: Any) -> Any:
+    if not is_plain_function(function):
+        raise ConfigurationError(f"{owner} takes a plain function, not {function!r}")
+    return function
+
+
+class Headers(Feature):
+    """Adds headers to every reply that lacks them, errors too."""
+
+    suits_actions = True
+
+    def __init__(self, headers: Mapping[str, str]) -> None:
+        for name, value in headers.items():
+            if not (_NAME.fullmatch(name) and isinstance(value, str) and _VALUE.fullmatch(value)):
+                raise ConfigurationError(
+                    f"Headers: {name!r}: {value!r} is not a header. Use one line of ASCII"
+                )
+        self._headers = {name.lower().encode(): value.encode() for name, value in headers.items()}
+
+    def install(self, registration: Registration) -> None:
+        registration.additions.headers |= self._headers
+
+    def install_shared(self, registration: Registration) -> None:
+        registration.additions.headers = self._headers | registration.additions.headers
+
+
+class CacheControl(Feature):
+    """Lets a client keep a read for some seconds. With `public`, proxies may keep an anonymous one."""
+
+    def __init__(self, max_age: int, *, public: bool = False) -> None:
+        if isinstance(max_age, bool) or not isinstance(max_age, int) or max_age < 0:
+            raise ConfigurationError(f"CacheControl: max_age is {max_age!r}. Give a whole number of seconds")
+        self._max_age, self._public = max_age, public
+
+    def install(self, registration: Registration) -> None:
+        self._add(registration, order=1)
+        registration.checks.append(self._problems)
+
+    def install_shared(self, registration: Registration) -> None:
+        self._add(registration, order=2)
+
+    def _add(self, registration: Registration, order: int) -> None:
+        registration.additions.inserts.append(
+            Insert(place="closing", stage=self.allow_caching, covers=on(*READING), order=order)
+        )
+
+    def _problems(self, entry: Entry) -> Iterator[str]:
+        if self._public and (
+            entry.access.is_scoped or not any(entry.access.rule(each).allows(None) for each in READING)
+        ):
+            yield f"{entry.model.name}: its replies depend on the caller. Drop public=True"
+
+    async def allow_caching(self, ctx: Context) -> None:
+        if ctx.response is not None and ctx.response.status_code == 200:
+            callers = [ctx, *ctx._call.views.values()]
+            has_credentials = any(name in ctx.request.headers for name in ("authorization", "cookie"))
+            is_anyones = not has_credentials and all(
+                each.principal is None and not each._entry.access.is_scoped for each in callers
+            )
+            audience = "public" if self._public and is_anyones else "private"
+            ctx.response.headers.setdefault("Cache-Control", f"{audience}, max-age={self._max_age}")
+            ctx.response.headers.add_vary_header("Authorization, Cookie")
+
+
+class Transform(FieldFeature):
+    """Changes a field's JSON value in every reply, unless it is null."""
+
+    def __init__(self, field: str, function: Callable[[Any], Any]) -> None:
+        super().__init__(field)
+        self._function = _plain("Transform", function)
+
+    def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        earlier = model.transforms.get(self._fields[0])
+        model.transforms[self._fields[0]] = (
+            self._function if earlier is None else lambda value: self._function(earlier(value))
+        )
+
+
+class Redact(FieldFeature):
+    """Conceals a field, as `ReadableBy` does, in the requests for which a function of `ctx` is true."""
+
+    def __init__(self, field: str, when: Callable[[Context], Any]) -> None:
+        super().__init__(field)
+        self._when = _plain("Redact", when)
+
+    def _faults(self, model: ModelSpec) -> Iterable[str]:
+        return ["cannot hide a key, which is in every URL"] if model.fields[self._fields[0]].is_key else []
+
+    def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        redacted, name = registration.additions.redacted, self._fields[0]
+        earlier = redacted.get(name)
+        redacted[name] = self._when if earlier is None else lambda ctx: earlier(ctx) or self._when(ctx)
+
+
+class Envelope(Feature):
+    """Replaces `{"data", "meta"}` in successful replies with what `function(ctx, data, meta)` gives."""
+
+    suits_actions = True
+
+    def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
+        self._function = _plain("Envelope", function)
+
+    def install(self, registration: Registration) -> None:
+        registration.additions.envelope = self._function
+
+    def install_shared(self, registration: Registration) -> None:
+        registration.additions.envelope = registration.additions.envelope or self._function

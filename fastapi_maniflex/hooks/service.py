@@ -1,0 +1,139 @@
+"""Values that the server derives for a write."""
+
+import inspect
+import re
+import secrets
+import unicodedata
+from collections.abc import Callable, Iterable
+from copy import deepcopy
+from typing import Any
+
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.locales import NO_WISH, resolved
+from fastapi_maniflex.model.mixins import utc_now
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.additions import Change, Insert, on
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
+from fastapi_maniflex.routing.field_features import Condition, FieldRule, value_faults
+from fastapi_maniflex.routing.hookable import Operations, chosen_operations
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+_MAX_SLUG_LENGTH = 200
+# Latin letters that Unicode does not take apart into a plain one and an accent.
+_PLAIN_LETTERS = str.maketrans(
+    {"æ": "ae", "ð": "d", "đ": "d", "ı": "i", "ł": "l", "ø": "o", "œ": "oe", "þ": "th"}
+)
+
+
+class Slugify(FieldRule):
+    """Gives a new row a slug made from another field, unless it comes with one."""
+
+    def __init__(self, source: str, target: str = "slug") -> None:
+        super().__init__(source, target)
+
+    def _faults(self, model: ModelSpec) -> Iterable[str]:
+        source, target = (model.fields[name] for name in self._fields)
+        if (
+            not (source.storage.kind is Kind.TEXT or source.translated)
+            or target.storage.kind is not Kind.TEXT
+        ):
+            yield "needs two text fields"
+
+    def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        super()._add_to(registration, model)
+        registration.additions.filled.add(self._fields[1])
+
+    async def derive(self, change: Change) -> None:
+        model = change.ctx._entry.model
+        source, target = (model.fields[name] for name in self._fields)
+        if change.operation is Operation.CREATE and not (
+            target.name in change.sent and change.values.get(target.name)
+        ):
+            text: Any = change.values.get(source.name) or ""
+            if source.translated:
+                text = resolved(text or {}, model.locales.chain(NO_WISH, source.translated)) or ""
+            most = target.storage.sql_type.length or _MAX_SLUG_LENGTH
+            change.values[target.name] = (_slug(str(text)) or secrets.token_hex(4))[:most].rstrip("-")
+
+
+def _slug(text: str) -> str:
+    """Latin letters lose their accents. Other scripts stay as they are."""
+    kept: list[str] = []
+    for letter in (
+        unicodedata.normalize("NFKD", text[: 10 * _MAX_SLUG_LENGTH]).casefold().translate(_PLAIN_LETTERS)
+    ):
+        if letter.isalnum():
+            kept.append(letter)
+        elif unicodedata.category(letter).startswith("M"):
+            kept += [letter] if kept and not kept[-1].isascii() else []
+        elif letter not in "'’":
+            kept.append("-")
+    return unicodedata.normalize("NFC", re.sub("-+", "-", "".join(kept)).strip("-"))
+
+
+class SetField(FieldRule):
+    """Sets a field to a value, or to what a function of `ctx` gives, whatever a client sends."""
+
+    def __init__(self, field: str, value: Any, *, operations: Operations = WITH_BODY) -> None:
+        super().__init__(field)
+        self._value, self._operations = value, chosen_operations("SetField", operations, WITH_BODY)
+
+    def _faults(self, model: ModelSpec) -> Iterable[str]:
+        return value_faults(model.fields[self._fields[0]], [] if callable(self._value) else [self._value])
+
+    def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        super()._add_to(registration, model)
+        if Operation.CREATE in self._operations:
+            registration.additions.filled.add(self._fields[0])
+        # Also where it is not set: a value for the server to choose is never a client's.
+        _strip(registration, self._fields)
+
+    async def derive(self, change: Change) -> None:
+        if change.operation in self._operations and self._fields[0] not in change.sent:
+            value = self._value(change.ctx) if callable(self._value) else deepcopy(self._value)
+            change.values[self._fields[0]] = await value if inspect.isawaitable(value) else value
+
+
+class StripField(Feature):
+    """Drops fields from a client's body. A key that is no field is let past `StrictKeys` instead."""
+
+    def __init__(self, name: str, *more: str) -> None:
+        self._names = (name, *more)
+
+    def install(self, registration: Registration) -> None:
+        registration.additions.extra_keys.update(self._names)
+        _strip(registration, self._names)
+
+
+def _strip(registration: Registration, names: Iterable[str]) -> None:
+    fields = registration.model.fields if registration.model else {}
+    keys = {key for name in names if name in fields for key in fields[name].input_names}
+
+    async def strip_fields(ctx: Context) -> None:
+        ctx.body = {key: value for key, value in ctx.body.items() if key not in keys}
+
+    if keys:
+        registration.additions.inserts.append(
+            Insert(place="deserialized", stage=strip_fields, covers=on(*WITH_BODY))
+        )
+
+
+class TimestampWhen(FieldRule):
+    """Records when a row comes to meet a condition, as in `TimestampWhen("paid_at", status="paid")`."""
+
+    def __init__(self, field: str, test: Callable[[Row], Any] | None = None, /, **values: Any) -> None:
+        super().__init__(field, *values)
+        self._condition = Condition("TimestampWhen", test, values)
+
+    def _faults(self, model: ModelSpec) -> Iterable[str]:
+        if model.fields[self._fields[0]].storage.kind is not Kind.DATETIME:
+            yield f"needs a datetime, and {self._fields[0]} is not one"
+        yield from self._condition.faults(model)
+
+    async def derive(self, change: Change) -> None:
+        model, stored = change.ctx._entry.model, change.stored
+        held_before = stored is not None and self._condition.holds(model, stored)
+        if change.operation in WITH_BODY and not held_before and self._condition.holds(model, change.row):
+            change.values[self._fields[0]] = utc_now()

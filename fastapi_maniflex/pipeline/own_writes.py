@@ -1,0 +1,133 @@
+"""The writes of a repository. They pass the gate and the model's rules, and run no hooks."""
+
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import anyio
+
+from fastapi_maniflex.db.cascades import cascades
+from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.plain_writes import Written
+from fastapi_maniflex.db.reads import Reader
+from fastapi_maniflex.db.scope import UNSCOPED, Visibility
+from fastapi_maniflex.db.writes import Locked, Writer
+from fastapi_maniflex.errors import hint
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.pipeline import changes
+from fastapi_maniflex.pipeline.additions import Change
+from fastapi_maniflex.pipeline.call import INTENTS
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.encoding import encode
+from fastapi_maniflex.pipeline.reach import view_for, visibility_of
+from fastapi_maniflex.pipeline.vocabulary import Operation
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.pipeline.context import Context
+
+T = TypeVar("T")
+
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class OwnWrites:
+    ctx: "Context"
+    entry: Entry
+    scoped: bool
+    checked: bool
+
+    async def lock(self, operation: Operation, key: Key) -> Locked:
+        visibility, deleting = await self._visibility(operation), operation is Operation.DELETE
+        return await self.ctx._call.unit(self.entry).run(
+            lambda db: Writer(db, visibility, self.entry.gate).lock(key, deleting=deleting), "write"
+        )
+
+    async def create(self, values: Values) -> Row:
+        stamps = (await self._visibility(Operation.CREATE)).stamps(self.entry.model)
+        async with self._changing(Operation.CREATE, None) as change:
+            valid = await self._storable(change, {**values, **stamps})
+            change.written = await self._write(
+                change, lambda writer: self._read_back(writer, writer.insert(valid))
+            )
+        return Row(change.written)
+
+    async def update(self, locked: Locked, values: Values) -> Row:
+        async with self._changing(Operation.UPDATE, locked.row) as change:
+            valid = await self._storable(change, values)
+            change.written = await self._write(
+                change, lambda writer: self._read_back(writer, writer.update(locked, valid))
+            )
+        return Row(change.written)
+
+    async def delete(self, locked: Locked) -> None:
+        async with self._changing(Operation.DELETE, locked.row) as change:
+            if self._is_ruled:
+                await changes.settle(change)
+            affected = await self._write(change, lambda writer: writer.delete(locked, self.entry.limits))
+            await changes.account_for(self.ctx, affected)
+
+    @property
+    def _is_ruled(self) -> bool:
+        return self.checked and self.entry.model.has_write_rules
+
+    @asynccontextmanager
+    async def _changing(self, operation: Operation, stored: Row | None) -> AsyncIterator[Change]:
+        call, model = self.ctx._call, self.entry.model
+        view = await view_for(self.ctx, self.entry, operation) if self._is_ruled else self.ctx
+        change, unit = Change(ctx=view, operation=operation, stored=stored), call.unit(self.entry)
+        call.wrote(model, deleting=operation is Operation.DELETE)
+        if not (self._is_ruled or (operation is Operation.DELETE and cascades(model))):
+            yield change
+            return
+        # Rules may write too, or refuse after the row is written.
+        savepoint = await unit.run(lambda db: db.session.begin_nested(), "write")
+        waiting = len(call.after_commit)
+        try:
+            if self._is_ruled:
+                await changes.guard(change)
+            yield change
+            if self._is_ruled:
+                await changes.follow(change, change.written)
+        except BaseException:
+            del call.after_commit[waiting:]
+            with anyio.CancelScope(shield=True):
+                await unit.undo(savepoint)
+            raise
+        await unit.run(lambda db: savepoint.commit(), "write")
+
+    async def _visibility(self, operation: Operation, written: Collection[str] = ()) -> Visibility:
+        if self.entry.model.view is not None:
+            raise TypeError(f"{self.entry.model.name} is a query model, which can only be read")
+        return (
+            await visibility_of(self.ctx, self.entry, operation, written=written) if self.scoped else UNSCOPED
+        )
+
+    async def _storable(self, change: Change, values: Values) -> dict[str, Any]:
+        call, model = self.ctx._call, self.entry.model
+        for name in values.keys() - model.fields.keys():
+            raise KeyError(f"{model.name} has no field {name!r}; {hint(name, model.fields)}")
+        dialect, change.sent = call.unit(self.entry).dialect.name, values.keys()
+        change.values = self.entry.gate.validate(
+            values, stored=change.stored, dialect=dialect, wish=self.ctx._wish, from_client=False
+        )
+        if self._is_ruled:
+            await changes.settle(change)
+        return await encode(call, self.entry, change.values)
+
+    async def _write(self, change: Change, work: Callable[[Writer], T]) -> T:
+        visibility = await self._visibility(change.operation, change.values)
+
+        def in_savepoint(db: Executor) -> T:
+            # So that a hook can catch a failed write and carry on with the transaction.
+            with db.session.begin_nested():
+                return work(Writer(db, visibility, self.entry.gate))
+
+        return await self.ctx._call.unit(self.entry).run(in_savepoint, INTENTS[change.operation])
+
+    def _read_back(self, writer: Writer, written: Written) -> Row:
+        reader = Reader(writer.db, writer.visibility, self.entry.limits)
+        return reader.written(Selection(self.entry.model), written).rows[0]

@@ -1,0 +1,1 @@
+"""Where idempotency keys, rate limits and cached replies are kept."""

@@ -1,0 +1,74 @@
+"""A store for one process."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from fastapi_maniflex.stores.base import Store
+
+# Roughly what Python spends on an entry beside its key and its value.
+_OVERHEAD = 250
+
+
+class MemoryStore(Store):
+    """Keeps values in this process, and forgets the least recently used past `max_bytes`."""
+
+    def __init__(self, *, max_bytes: int = 64 * 1024 * 1024) -> None:
+        self._max_bytes, self._bytes = max_bytes, 0
+        self._values: OrderedDict[str, tuple[bytes, float]] = OrderedDict()
+        self._limiter: Any = None
+
+    async def _get(self, keys: Sequence[str]) -> list[bytes | None]:
+        return [self._read(key) for key in keys]
+
+    async def _put(self, keys: Collection[str], value: bytes, seconds: float) -> None:
+        for key in keys:
+            self._write(key, value, seconds)
+
+    async def _swap(
+        self, key: str, expected: bytes | None, value: bytes | None, seconds: float
+    ) -> bytes | None:
+        found = self._read(key)
+        if found == expected:
+            self._write(key, value, seconds)
+        return found
+
+    async def _wait_for_turn(self, rate: Any, key: str) -> float | None:
+        if self._limiter is None:
+            # Not the async storage, whose sweep visits a thread for every key.
+            from limits import storage, strategies
+
+            self._limiter = strategies.MovingWindowRateLimiter(storage.MemoryStorage())
+        return None if self._limiter.hit(rate, key) else self._limiter.get_window_stats(rate, key).reset_time
+
+    async def _close(self) -> None:
+        """It holds no connection."""
+
+    def _read(self, key: str) -> bytes | None:
+        value, expiry = self._values.get(key, (None, 0))
+        if expiry <= time.monotonic():
+            self._forget(key)
+            return None
+        self._values.move_to_end(key)
+        return value
+
+    def _write(self, key: str, value: bytes | None, seconds: float) -> None:
+        self._forget(key)
+        now = time.monotonic()
+        if value is not None and _size(key, value) <= self._max_bytes:
+            self._values[key] = (value, now + seconds)
+            self._bytes += _size(key, value)
+        while self._values:
+            oldest, (_, expiry) = next(iter(self._values.items()))
+            if self._bytes <= self._max_bytes and expiry > now:
+                break
+            self._forget(oldest)
+
+    def _forget(self, key: str) -> None:
+        if key in self._values:
+            self._bytes -= _size(key, self._values.pop(key)[0])
+
+
+def _size(key: str, value: bytes) -> int:
+    return len(key) + len(value) + _OVERHEAD

@@ -1,0 +1,96 @@
+"""A store that every worker shares."""
+
+import asyncio
+import logging
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from fastapi_maniflex.errors import ConfigurationError, extra_needed
+from fastapi_maniflex.stores.base import Store, StoreUnavailable
+
+logger = logging.getLogger("fastapi_maniflex")
+
+_TIMEOUT_SECONDS, _CONNECTIONS = 2, 50
+# No value is ever empty, so the empty string stands for none.
+_SWAP = """
+local found = redis.call('GET', KEYS[1])
+if (found or '') == ARGV[1] then
+    if ARGV[2] == '' then redis.call('DEL', KEYS[1])
+    else redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) end
+end
+return found
+"""
+
+
+class RedisStore(Store):
+    """Keeps values in Redis, under keys that begin with `prefix`."""
+
+    def __init__(self, url: str, *, prefix: str = "maniflex:") -> None:
+        with extra_needed("redis"):
+            from redis import asyncio as redis
+        if not str(url).startswith(("redis://", "rediss://", "unix://")):
+            raise ConfigurationError("RedisStore needs a URL that begins with redis://, rediss:// or unix://")
+        self._redis, self._url, self._prefix = redis, url, prefix
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._client: Any = None
+        self._limiter: Any = None
+
+    async def _get(self, keys: Sequence[str]) -> list[bytes | None]:
+        with self._connected() as client:
+            return list(await client.mget([self._prefix + key for key in keys]))
+
+    async def _put(self, keys: Collection[str], value: bytes, seconds: float) -> None:
+        with self._connected() as client:
+            pipeline = client.pipeline(transaction=False)
+            for key in keys:
+                pipeline.set(self._prefix + key, value, px=_milliseconds(seconds))
+            await pipeline.execute()
+
+    async def _swap(
+        self, key: str, expected: bytes | None, value: bytes | None, seconds: float
+    ) -> bytes | None:
+        with self._connected() as client:
+            found: bytes | None = await client.eval(
+                _SWAP, 1, self._prefix + key, expected or b"", value or b"", _milliseconds(seconds)
+            )
+            return found
+
+    async def _wait_for_turn(self, rate: Any, key: str) -> float | None:
+        with self._connected() as client:
+            if self._limiter is None:
+                from limits.aio import storage, strategies
+
+                options = {"key_prefix": f"{self._prefix}rate", "connection_pool": client.connection_pool}
+                counts = storage.RedisStorage("async+redis://", implementation="redispy", **options)
+                self._limiter = strategies.MovingWindowRateLimiter(counts)
+            if await self._limiter.hit(rate, key):
+                return None
+            return float((await self._limiter.get_window_stats(rate, key)).reset_time)
+
+    async def _close(self) -> None:
+        client, loop, self._loop = self._client, self._loop, None
+        if loop is asyncio.get_running_loop():
+            await client.aclose()
+
+    @contextmanager
+    def _connected(self) -> Iterator[Any]:
+        # A connection belongs to the event loop that opened it.
+        if self._loop is not asyncio.get_running_loop():
+            timeouts = dict.fromkeys(
+                ("timeout", "socket_timeout", "socket_connect_timeout"), _TIMEOUT_SECONDS
+            )
+            pool = self._redis.BlockingConnectionPool.from_url(
+                self._url, max_connections=_CONNECTIONS, **timeouts
+            )
+            self._client, self._limiter = self._redis.Redis.from_pool(pool), None
+            self._loop = asyncio.get_running_loop()
+        try:
+            yield self._client
+        except (self._redis.RedisError, OSError) as error:
+            logger.error("Redis is unavailable: %r", error)
+            raise StoreUnavailable from error
+
+
+def _milliseconds(seconds: float) -> int:
+    return max(1, round(seconds * 1000))
