@@ -5,9 +5,12 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.features.aggregate import Aggregate
 from fastapi_maniflex.features.batch import Batch
 from fastapi_maniflex.features.default_sort import DefaultSort
+from fastapi_maniflex.features.export import Export
 from fastapi_maniflex.features.expression import Expression
+from fastapi_maniflex.features.files.routes import Files
 from fastapi_maniflex.features.health import health_router
 from fastapi_maniflex.features.idempotency import Idempotency
+from fastapi_maniflex.features.importing import Import
 from fastapi_maniflex.features.isolation import Isolation
 from fastapi_maniflex.features.locales import Locales
 from fastapi_maniflex.features.locks import LockedWhen, LockParent
@@ -39,6 +42,7 @@ from fastapi_maniflex.model.markers import (
 from fastapi_maniflex.model.mixins import Model, SoftDelete, SoftDeleteFlag, live_unique
 from fastapi_maniflex.model.query_models import QueryModel
 from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.uploads import Upload
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.declarations import Through
 from fastapi_maniflex.pipeline.principal import Principal
@@ -77,7 +81,9 @@ __all__ = [
     "DefaultSort",
     "DeletionMark",
     "Envelope",
+    "Export",
     "Expression",
+    "Files",
     "Filterable",
     "ForbiddenValues",
     "ForcedFilter",
@@ -88,6 +94,7 @@ __all__ = [
     "Hidden",
     "Idempotency",
     "Immutable",
+    "Import",
     "Isolation",
     "Limits",
     "LocaleString",
@@ -133,6 +140,7 @@ __all__ = [
     "Transform",
     "Translated",
     "Unique",
+    "Upload",
     "Workflow",
     "WritableBy",
     "WriteOnly",

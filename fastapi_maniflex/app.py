@@ -11,6 +11,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.features.files.attachments import Attachments, upload_fields
 from fastapi_maniflex.features.optimistic_lock import OptimisticLock
 from fastapi_maniflex.features.singleton import Singleton
 from fastapi_maniflex.limits import Limits
@@ -29,6 +30,7 @@ from fastapi_maniflex.routing.registration import Feature, Options, Registration
 from fastapi_maniflex.routing.resource import Resource
 from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.settings import ENGINE_SETTINGS, Settings
+from fastapi_maniflex.storage.protocol import Storage
 
 M = TypeVar("M", bound=SQLModel)
 
@@ -49,6 +51,7 @@ class Maniflex:
         session: Dependency | None = None,
         auth: Dependency | None = None,
         auto_migrate: bool = False,
+        storage: Storage | None = None,
         limits: Limits | None = None,
         settings: Settings | None = None,
     ) -> None:
@@ -61,6 +64,10 @@ class Maniflex:
                 f"{', '.join(unheeded)} cannot apply to your own engine or session. "
                 "Set them there, or pass a URL"
             )
+        if storage is not None and not isinstance(storage, Storage):
+            raise ConfigurationError(
+                f'storage={storage!r} is not a storage. Pass one like LocalStorage("uploads")'
+            )
         self._auth = auth
         auto_migrate = auto_migrate or settings.auto_migrate
         self._runtime = Runtime(
@@ -68,6 +75,7 @@ class Maniflex:
             session,
             limits or Limits(),
             auth=auth,
+            storage=storage,
             auto_migrate=auto_migrate,
         )
         if auto_migrate and database is None and session is not None:
@@ -128,6 +136,8 @@ class Maniflex:
         registration.use(
             [*([OptimisticLock()] if optimistic_lock else []), *([Singleton()] if singleton else [])]
         )
+        if registration.model and upload_fields(registration.model):
+            registration.use([Attachments()])
         self._runtime.add(registration)
         self._runtime.router.invalidate()
         return Resource(registration)

@@ -32,6 +32,12 @@ class Limits:
     batch_rows: int = 1_000
     nested_rows: int = 1_000
     cascade_rows: int = 100_000
+    upload_bytes: int = 32 * 1024 * 1024
+    form_parts: int = 1_000
+    export_rows: int = 100_000
+    exports: int = 4
+    import_bytes: int = 64 * 1024 * 1024
+    import_rows: int = 100_000
 
     def __post_init__(self) -> None:
         problems = [

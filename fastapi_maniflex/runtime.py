@@ -16,6 +16,7 @@ from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.registration import Options, Registration
 from fastapi_maniflex.routing.routers import CombinedRouter
 from fastapi_maniflex.services import Service, is_service, wind_down
+from fastapi_maniflex.storage.protocol import Storage
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -30,6 +31,7 @@ class Runtime(Registry):
         limits: Limits,
         *,
         auth: Dependency | None,
+        storage: Storage | None,
         auto_migrate: bool,
     ) -> None:
         super().__init__(database, session, limits)
@@ -41,7 +43,8 @@ class Runtime(Registry):
             ],
             lifespan=self.lifespan,
         )
-        # It holds the app's own actions.
+        self.storage = storage
+        self.on_start: list[Callable[[Any], None]] = []
         self.own = Registration(self, App, Options(operations=(), auth=auth))
         self.add(self.own)
         self._is_prepared = False
@@ -104,6 +107,8 @@ class Runtime(Registry):
 
     async def _start(self, app: Any) -> Catalog:
         catalog = await self._prepare(getattr(app, "dependency_overrides", {}))
+        for callback in self.on_start:
+            callback(app)
         if self._declared_services and not self._open_lifespans:
             logger.warning("No lifespan is running, so services will not be stopped. Enter mfx.lifespan(app)")
         self.is_stopping, self._running = False, catalog

@@ -1,13 +1,16 @@
 import os
 import uuid
 
+import boto3
 import pytest
 import redis
 from hypothesis import HealthCheck, settings
+from moto.server import ThreadedMotoServer
 from sqlalchemy import NullPool, create_engine, make_url
 from sqlalchemy.exc import OperationalError
 
 from fastapi_maniflex import MemoryStore, RedisStore
+from fastapi_maniflex.storage import LocalStorage, S3Storage
 from tests.harness import Site
 from tests.servers import REDIS_URL, require_service
 
@@ -69,6 +72,36 @@ def store(request):
     if request.param == "memory":
         return MemoryStore()
     return RedisStore(REDIS_URL, prefix=request.getfixturevalue("redis_prefix"))
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield {
+        "endpoint_url": "http://{}:{}".format(*server.get_host_and_port()),
+        "region_name": "us-east-1",
+        "aws_access_key_id": "test",
+        "aws_secret_access_key": "test",
+    }
+    server.stop()
+
+
+@pytest.fixture(params=["disk", "s3"])
+def shelf(request, tmp_path):
+    """A storage, and a function that lists the names of the files in it."""
+    if request.param == "disk":
+        folder = tmp_path / "files"
+        return LocalStorage(folder), lambda: sorted(each.name for each in folder.glob("uploads/*/[!.]*"))
+    options, bucket = request.getfixturevalue("s3_server"), uuid.uuid4().hex
+    client = boto3.client("s3", **options)
+    client.create_bucket(Bucket=bucket)
+
+    def names():
+        found = client.list_objects_v2(Bucket=bucket, Prefix="app/uploads/").get("Contents", ())
+        return sorted(each["Key"].rpartition("/")[2] for each in found)
+
+    return S3Storage(bucket, prefix="app", path_style=True, **options), names
 
 
 @pytest.fixture

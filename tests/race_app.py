@@ -2,9 +2,10 @@
 
 import asyncio
 import os
+from datetime import UTC, datetime
 
 from fastapi import FastAPI
-from sqlmodel import Field
+from sqlmodel import Field, Relationship
 
 from fastapi_maniflex import (
     ApiError,
@@ -12,6 +13,7 @@ from fastapi_maniflex import (
     Idempotency,
     LockParent,
     Maniflex,
+    NestedWrites,
     RateLimit,
     RedisStore,
     Step,
@@ -29,6 +31,14 @@ class Product(Keyed, table=True):
     stock: int = 1
     status: str = "open"
     settled: int = 0
+    parts: list["Part"] = Relationship()
+    updated_at: datetime | None = Field(
+        default=None, sa_column_kwargs={"onupdate": lambda: datetime.now(UTC)}
+    )
+
+
+class Part(Keyed, table=True):
+    product_id: int = Field(foreign_key="product.id")
 
 
 class Booking(Keyed, table=True):
@@ -61,6 +71,8 @@ mfx = Maniflex(os.environ["DATABASE_URL"], auth=by_headers, auto_migrate=True)
 products = mfx.register(Product, optimistic_lock=True).use(
     Batch(), Workflow("status").allow("open", ["paid", "void"], then=settle)
 )
+products.use(NestedWrites())
+mfx.register(Part).use(Batch(), LockParent("product_id"))
 bookings = mfx.register(Booking).use(LockParent("product_id"))
 mfx.register(Payment).use(Idempotency(), RateLimit("5/hour", store, operations=["list"]))
 mfx.register(Refund).use(Idempotency(store))

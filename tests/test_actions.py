@@ -1,6 +1,9 @@
 import asyncio
+from collections import deque
+from collections.abc import Iterable
+from datetime import timedelta, timezone
 from decimal import Decimal
-from typing import Annotated
+from typing import Annotated, Any
 
 import pytest
 from fastapi import BackgroundTasks, Depends, HTTPException, Response
@@ -15,6 +18,7 @@ from fastapi_maniflex import (
     HasRole,
     Hidden,
     Maniflex,
+    Model,
     Operation,
     Principal,
     Public,
@@ -39,6 +43,10 @@ class Order(Base, table=True):
 
 class Reason(BaseModel):
     text: str = Field(min_length=1)
+
+
+class Holder(BaseModel):
+    held: Any
 
 
 class Receipt(BaseModel):
@@ -99,8 +107,17 @@ def test_rows_pass_the_serialiser_wherever_they_are_returned(one_site):
     async def receipts(ctx) -> list[Receipt]:
         return [Receipt(order=order, note="n") for order in await ctx.repo(Order).list()]
 
+    @orders.action("/{id}/odd", method="GET")
+    async def odd(ctx) -> Iterable[Any]:
+        order = ctx.meta["row"] = await ctx.repo(Order).read(ctx.key)
+        return [reversed([order]), deque([order]), Holder(held=ctx.stored), {**ctx.stored, "more": order}]
+
     client = serve(one_site, mfx)
     read = data(client.get("/orders/1"))
+    assert client.get("/orders/1/odd").json() == {
+        "data": [[read], [read], {"held": read}, read | {"more": read}],
+        "meta": {"row": read},
+    }
     assert read["double"] == 6
     assert data(client.get("/orders/1/plain")) == {
         "stored": read,
@@ -314,3 +331,23 @@ def test_an_action_of_the_apps_may_not_hide_a_generated_route(one_site):
     mfx.action("/orders")(lambda ctx: None)
     with pytest.raises(ConfigurationError, match="hides a generated route"):
         one_site.serve(mfx)
+
+
+def test_parameters_of_raw_sql_match_what_columns_hold(site):
+    class Sale(Model, new_base(), table=True):
+        price: Decimal = Field(default=Decimal("1.50"), max_digits=6, decimal_places=2)
+
+    mfx = site.maniflex()
+
+    @mfx.register(Sale).action("/{id}/find")
+    async def find(ctx):
+        at = ctx.stored.created_at.astimezone(timezone(timedelta(hours=2)))
+        values = {"ids": [ctx.key], "price": ctx.stored.price, "at": at}
+        return len(
+            await ctx.execute(
+                "SELECT 1 FROM sales WHERE id IN :ids AND price = :price AND created_at = :at", values
+            )
+        )
+
+    client = site.serve(mfx)
+    assert data(client.post(f"/sales/{client.post('/sales', json={}).json()['data']['id']}/find")) == 1

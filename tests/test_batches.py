@@ -12,6 +12,7 @@ from fastapi_maniflex import (
     Hidden,
     Limits,
     Model,
+    RateLimit,
     SoftDelete,
     Step,
     WritableBy,
@@ -142,6 +143,12 @@ def test_an_upsert_goes_by_a_unique_key_within_the_scope(site, prepare):
     assert twice[0]["id"] == twice[1]["id"] and [row["count"] for row in twice] == [1, 2]
     assert site.sql("SELECT count FROM item WHERE org = 'b'") == [(0,)]
     assert fault(send(client, "POST", [{"count": 1}], query="?upsert=code"), 422) == (0, "items.0.code")
+    by_key = data(
+        send(
+            client, "POST", [{"id": 2, "count": 8}, {"code": "q"}, {"id": 3, "code": "r"}], query="?upsert=id"
+        )
+    )
+    assert [(row["code"], row["id"] > 3) for row in by_key] == [("two", False), ("q", True), ("r", True)]
     assert "choose from: code" in error(send(client, "POST", [], query="?upsert=secret"), 400)["message"]
 
 
@@ -228,3 +235,11 @@ def test_no_row_of_a_batch_may_land_outside_the_scope(owned_site, prepare):
     client = serve(owned_site, prepare, scope=lambda ctx: Item.count < 5)
     assert fault(send(client, "POST", [{"code": "x"}, {"code": "y", "count": 5}]), 403) == (1, "items.1")
     assert fault(send(client, "PATCH", [{"id": 1, "count": 5}]), 403) == (0, "items.0")
+
+
+def test_an_upsert_counts_against_a_limit_on_updates(one_site):
+    client = serve(one_site, lambda _, items: items.use(RateLimit("1/hour", operations=["update"])))
+    assert [send(client, "POST", [{"code": "one"}], query="?upsert=code").status_code for _ in range(2)] == [
+        200,
+        429,
+    ]

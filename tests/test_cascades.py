@@ -81,7 +81,7 @@ def test_a_soft_delete_follows_the_rules_and_a_restore_brings_back_what_went_alo
     site.sql("UPDATE task SET parent_id = 2 WHERE id = 1")
     client.delete("/tasks/3")
     assert client.delete("/projects/1").status_code == 204
-    assert (tasks(client), site.count("task"), site.count("note"), site.count("projecttag")) == ([4], 4, 0, 0)
+    assert (tasks(client), site.count("task"), site.count("note"), site.count("projecttag")) == ([4], 4, 0, 1)
     assert data(client.get("/bookmarks/1"))["task_id"] is None
     assert "restore that first" in error(client.post("/tasks/3/restore"), 409)["message"]
     data(client.post("/projects/1/restore"))
@@ -112,3 +112,15 @@ def test_a_locked_child_stops_a_cascade_of_either_kind(site):
 def test_too_large_a_cascade_is_refused(one_site):
     client = serve(one_site, limits=Limits(cascade_rows=3))
     assert "too many rows" in error(client.delete("/projects/1"), 409)["message"]
+
+
+def test_links_go_with_a_row_that_cannot_come_back(owned_site):
+    client = owned_site.serve(owned_site.maniflex(Team, Tag, Project, Note))
+    owned_site.add(Tag(id=1), Project(id=1), ProjectTag(project_id=1, tag_id=1))
+    assert (client.delete("/projects/1").status_code, owned_site.count("projecttag")) == (204, 0)
+
+
+def test_a_batch_may_name_a_row_and_its_child(owned_site):
+    client = serve(owned_site)
+    assert client.request("DELETE", "/tasks/_batch", json={"ids": [1, 2]}).status_code == 204
+    assert tasks(client) == [3, 4]

@@ -3,10 +3,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from fastapi import UploadFile
 from fastapi.responses import StreamingResponse
 from sqlmodel import Field
 
-from fastapi_maniflex import Batch, Idempotency, MemoryStore, RedisStore, Step
+from fastapi_maniflex import Batch, ForcedFilter, Idempotency, MemoryStore, RedisStore, Step
 from fastapi_maniflex.features.idempotency import claims
 from tests.harness import by_headers, created, error, new_base
 from tests.servers import REDIS_URL, free_port
@@ -120,3 +121,18 @@ def test_a_reply_in_the_first_stored_format_is_replayed(one_site):
     stored = b'{"format": 1, "status": 201, "headers": [["content-length", "2"]], "notes": {}}\n{}'
     one_site.sql("UPDATE maniflex_idempotency SET reply = :reply", reply=stored)
     assert client.post("/payments", content=b"{}", headers=KEY).json() == {}
+
+
+def test_a_key_is_one_scopes_and_ignores_a_forms_boundary(one_site):
+    mfx = one_site.maniflex(auth=by_headers).use(Idempotency())
+    payments = mfx.register(Payment).use(ForcedFilter("amount", lambda ctx: ctx.request.headers["x-desk"]))
+
+    @payments.action("/scan")
+    async def scan(ctx, file: UploadFile) -> Payment:
+        return await ctx.repo(Payment).create({})
+
+    client = one_site.serve(mfx)
+    replies = [
+        client.post("/payments/scan", files={"file": b"x"}, headers=KEY | {"X-Desk": desk}) for desk in "121"
+    ]
+    assert [reply.json()["data"]["id"] for reply in replies] == [1, 2, 1]

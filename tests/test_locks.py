@@ -1,5 +1,6 @@
 import enum
 from typing import Annotated
+from uuid import UUID
 
 import pytest
 from sqlalchemy import JSON
@@ -13,7 +14,9 @@ from fastapi_maniflex import (
     LockedWhen,
     LockParent,
     Model,
+    NestedWrites,
     ReadableBy,
+    Step,
     Workflow,
 )
 from tests.harness import bad_fields, by_headers, created, data, error, new_base, recorded_statements
@@ -198,6 +201,7 @@ def test_a_singleton_has_one_row_for_each_scope(site):
         (LockedWhen(status="payed"), {}, "can never be"),
         (Workflow("status").allow("draft", "snt"), {}, "can never be"),
         (LockParent("amount"), {}, "needs a foreign key"),
+        (NestedWrites(), {"optimistic_lock": True}, "would not change"),
         (Batch(), {"singleton": True}, "Batch needs"),
     ],
 )
@@ -215,3 +219,55 @@ def test_a_singleton_needs_defaults(one_site):
     mfx.register(Banner, singleton=True)
     with pytest.raises(ConfigurationError, match="text needs a default"):
         one_site.serve(mfx)
+
+
+def test_a_transition_that_a_child_makes_has_its_effect_once_and_shows_in_the_reply(owned_site):
+    async def credit(ctx, row):
+        await ctx.repo(Invoice).increment(row.id, "amount")
+
+    def prepare(_, payments):
+        payments.after(Step.DB)(
+            lambda ctx: ctx.repo(Invoice).update(ctx.result.invoice_id, {"status": "paid"})
+        )
+
+    client = serve(
+        owned_site, Workflow("status").allow("*", "*", then=credit), NestedWrites(), prepare=prepare
+    )
+    assert data(client.patch("/invoices/1", json={"payments": [{}]}))["amount"] == 1
+    assert data(client.patch("/invoices/1", json={"status": "sent"}))["amount"] == 2
+
+
+def test_a_child_can_be_frozen_with_its_parent(owned_site):
+    def prepare(_, payments):
+        payments.use(LockParent("invoice_id", frozen_with_parent=True))
+
+    client = serve(owned_site, LockedWhen(status="paid"), prepare=prepare)
+    created(client.post("/payments", json={"invoice_id": 1}))
+    client.patch("/invoices/1", json={"status": "paid"})
+    error(client.patch("/payments/1", json={"invoice_id": None}), 422, "RECORD_LOCKED")
+
+
+def test_deleting_a_parent_does_not_change_a_locked_child(owned_site):
+    client = serve(owned_site, prepare=lambda _, payments: payments.use(LockedWhen(lambda row: True)))
+    created(client.post("/payments", json={"invoice_id": 1}))
+    error(client.delete("/invoices/1"), 422, "RECORD_LOCKED")
+
+
+def test_a_nested_write_changes_its_parents_tag(owned_site):
+    base = new_base()
+
+    class Item(Model, base, table=True):
+        cart_id: UUID = Field(foreign_key="carts.id")
+
+    class Cart(Model, base, table=True):
+        items: list[Item] = Relationship()
+
+    mfx = owned_site.maniflex(Item)
+    mfx.register(Cart, optimistic_lock=True).use(NestedWrites())
+    client = owned_site.serve(mfx)
+    made = client.post("/carts", json={})
+    url, headers = f"/carts/{created(made)['id']}", {"If-Match": made.headers["ETag"]}
+    assert [client.patch(url, json={"items": [{}]}, headers=headers).status_code for _ in range(2)] == [
+        200,
+        412,
+    ]

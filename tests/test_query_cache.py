@@ -1,4 +1,5 @@
 import pytest
+from fastapi import Depends
 from sqlalchemy import select
 from sqlmodel import Field, Relationship
 
@@ -121,3 +122,16 @@ def test_a_memory_store_forgets_the_oldest_past_its_size(one_site):
         for limit in 19, 1:
             client.get(f"/notes?limit={limit}")
     assert len(statements) == 1
+
+
+@pytest.mark.parametrize("site", ["sync"], indirect=True)
+def test_a_write_through_the_apps_own_session_ends_a_reply(site):
+    def prepare(notes):
+        @notes.action("/edit")
+        def edit(ctx, session=Depends(site.get_session)) -> None:
+            session.get(Note, 1).text = "new"
+
+    client = serve(site, QueryCache(), prepare)
+    client.get("/notes/1")
+    client.post("/notes/edit")
+    assert data(client.get("/notes/1"))["text"] == "new"

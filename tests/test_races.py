@@ -23,7 +23,9 @@ def test_each_race_has_one_winner(database_url, redis_prefix, subtests):
 
             def send(n):
                 start.wait()
-                return (one, other)[n % 2].request(method, url, json=body(n), headers=headers)
+                return (one, other)[n % 2].request(
+                    method, url(n) if callable(url) else url, json=body(n), headers=headers
+                )
 
             with ThreadPoolExecutor(CLIENTS) as pool:
                 replies = list(pool.map(send, range(CLIENTS)))
@@ -67,5 +69,13 @@ def test_each_race_has_one_winner(database_url, redis_prefix, subtests):
                 "/products/_batch",
                 lambda n: {"items": [{"id": 1}, {"id": 2}][:: 1 if n % 4 < 2 else -1]},
             )[0] == {200: 20}
+        with subtests.test("no deadlock around a locked parent"):
+            parts = [{"product_id": 1}, {"product_id": 2}]
+            assert race("POST", "/parts/_batch", lambda n: {"items": parts[:: 1 if n % 4 < 2 else -1]})[
+                0
+            ] == {201: 20}
+            key = data(one.get("/products/1?include=parts"))["parts"][0]["id"]
+            urls = [f"/parts/{key}"] * 2 + ["/products/1"] * 2
+            assert race("PATCH", lambda n: urls[n % 4], lambda n: {"parts": [{"id": key}]})[0] == {200: 20}
         with subtests.test("a singleton"):
             assert len({data(reply)["id"] for reply in race("GET", "/settings")[1]}) == 1

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from fastapi_maniflex.cli import check, init, routes
+from fastapi_maniflex.cli import check, importing, init, routes
 from fastapi_maniflex.cli.loading import load
 from fastapi_maniflex.errors import ConfigurationError
 
@@ -12,9 +12,11 @@ from fastapi_maniflex.errors import ConfigurationError
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="maniflex")
     commands = parser.add_subparsers(required=True, metavar="command")
-    for module in (init, routes, check):
+    for module in (init, routes, check, importing):
         command = commands.add_parser(
-            module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
+            getattr(module, "NAME", module.__name__.rpartition(".")[2]),
+            help=module.__doc__,
+            description=module.__doc__,
         )
         command.add_argument(
             "target", metavar="module:attribute", help="your FastAPI app, or your Maniflex object"

@@ -26,6 +26,7 @@ class Project:
     # Each model with each place where it is served.
     served: list[tuple[Registration, Mounting]]
     overrides: dict[Any, Any]
+    apps: list[FastAPI]
 
 
 def load(target: str) -> Project:
@@ -38,17 +39,18 @@ def load(target: str) -> Project:
             raise ConfigurationError(
                 f"{target} includes no generated router. Name the Maniflex object instead"
             )
-        return Project(module, attribute, runtimes, served, found.dependency_overrides)
+        return Project(module, attribute, runtimes, served, found.dependency_overrides, [found])
     if not isinstance(found, Maniflex):
         raise ConfigurationError(
             f"{target} is a {type(found).__name__}. Name a FastAPI app or a Maniflex object"
         )
     # An app in the same module knows the prefixes and the guards.
     apps = [value for value in vars(module).values() if isinstance(value, FastAPI)]
+    serving = [app for app in apps if any(each.host is found._runtime for each, _ in _served(app, ""))]
     served = [place for app in apps for place in _served(app, "") if place[0].host is found._runtime]
     served = served or [(each, Mounting("", ())) for each in found._runtime.registrations.values()]
     overrides = {key: value for app in apps for key, value in app.dependency_overrides.items()}
-    return Project(module, attribute, [found._runtime], served, overrides)
+    return Project(module, attribute, [found._runtime], served, overrides, serving)
 
 
 def _import(target: str) -> tuple[ModuleType, str]:

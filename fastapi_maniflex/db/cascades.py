@@ -26,6 +26,7 @@ class Affected(NamedTuple):
     operation: Literal["update", "delete", "restore"]
     stored: Row
     changes: dict[str, Any]
+    is_erased: bool
 
 
 def cascades(model: ModelSpec) -> bool:
@@ -63,10 +64,19 @@ class Cascade:
             for dependent in parent.dependents:
                 if is_erased and not _is_watched(dependent, {parent}):
                     continue
+                may_come_back = not is_erased and (model.is_restorable or parent.is_restorable)
+                # A link to a deleted row shows nowhere, and a restore could not bring an erased one back.
+                if (
+                    may_come_back
+                    and dependent.is_link
+                    and dependent.rule == "CASCADE"
+                    and not dependent.child.deletion_mark
+                ):
+                    continue
                 if dependent.rule == "RESTRICT":
                     restricting.append((dependent, rows))
-                elif children := self._children(dependent, rows, _live(dependent.child)):
-                    self._note(dependent, children)
+                elif children := self._children(dependent, rows, [] if is_erased else _live(dependent.child)):
+                    self._note(dependent, children, is_erased=is_erased)
                     ours += [] if is_erased else [(dependent, children)]
                     if dependent.rule == "CASCADE":
                         pending.append(
@@ -122,12 +132,20 @@ class Cascade:
                 self._seen.update(inspect(each).key for each in found)
         return found
 
-    def _note(self, dependent: Dependent, children: Sequence[Any], *, restoring: bool = False) -> None:
+    def _note(
+        self,
+        dependent: Dependent,
+        children: Sequence[Any],
+        *,
+        restoring: bool = False,
+        is_erased: bool = False,
+    ) -> None:
         model, nulls = dependent.child, _nulls(dependent) if dependent.rule == "SET NULL" else {}
         operation: Any = "restore" if restoring else "update" if nulls else "delete"
         if model.has_write_rules:
             self.affected += [
-                Affected(model, operation, row_of(model, columns_of(model, each)), nulls) for each in children
+                Affected(model, operation, row_of(model, columns_of(model, each)), nulls, is_erased)
+                for each in children
             ]
 
 

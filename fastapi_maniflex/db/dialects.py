@@ -183,7 +183,7 @@ class _ShortestTimestamp(TypeDecorator[datetime]):
         return value.replace(tzinfo=None).isoformat(" ", "microseconds").rstrip("0").rstrip(".")
 
 
-class _AsItIs(TypeDecorator[Any]):
+class AsItIs(TypeDecorator[Any]):
     """Unlike a parameter with no type, it does not take the type of what it is compared with."""
 
     impl = NullType
@@ -230,7 +230,7 @@ class SQLite(Dialect):
         return type_coerce(value, NullType)
 
     def read_back(self, name: str, like: Any) -> Any:
-        return bindparam(name, type_=_AsItIs())
+        return bindparam(name, type_=AsItIs())
 
     def bound_spelling(self, value: Any) -> Any:
         return value

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import inspect, null
+from sqlalchemy import inspect, null, update
 from sqlalchemy.orm import ONETOMANY, Session
-from sqlalchemy.orm.attributes import set_attribute, set_committed_value
+from sqlalchemy.orm.attributes import flag_modified, set_attribute, set_committed_value
 
 from fastapi_maniflex.db.failures import still_needed
 from fastapi_maniflex.errors import validation_failed
@@ -65,6 +65,27 @@ def remove(session: Session, model: ModelSpec, instances: Sequence[Any], at: dat
         if "blank-out primary key" not in str(error):
             raise
         raise still_needed() from None
+
+
+def change_marker(model: ModelSpec) -> FieldSpec | None:
+    """A field that every update changes, and that an ETag follows."""
+    for field in model.fields.values():
+        if field.column is model.mapper.version_id_col or (
+            field.readable and field.column.onupdate is not None
+        ):
+            return field
+    return None
+
+
+def touch(session: Session, model: ModelSpec, instance: Any) -> None:
+    """Update a row without changing any of its own values."""
+    marker, table = change_marker(model), model.mapper.local_table
+    if marker is not None and marker.column is model.mapper.version_id_col:
+        flag_modified(instance, marker.name)
+        session.flush()
+    elif marker is not None:
+        same = [field.column == getattr(instance, field.name) for field in model.key]
+        session.execute(update(table).where(*same).values({model.key[0].column: model.key[0].column}))  # type: ignore[arg-type]
 
 
 def bring_back(session: Session, model: ModelSpec, instances: Sequence[Any]) -> None:

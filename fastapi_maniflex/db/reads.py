@@ -1,6 +1,6 @@
 """Reads a page or a row. No ORM object is made."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,6 +69,17 @@ class Reader:
         found.before, found.after = neighbours(cursor, places, has_more=len(fetched) > query.limit)
         found.has_more = found.after is not None
         return found
+
+    def pieces(self, query: Query, size: int) -> Generator[Found, None, None]:
+        """A query's rows from one statement, so many at a time. The query must not ask for a total."""
+        page, _ = self._statements(query, None)
+        parameters = matching_parameters(query, self.visibility, self.db.dialect) | {
+            "limit": query.limit,
+            "offset": 0,
+        }
+        with self.db.session.execute(page, parameters, execution_options={"yield_per": size}) as result:
+            for records in result.partitions():
+                yield self._found(query.selection, records, None)
 
     def best(self, query: Query) -> list[tuple[Row, float]]:
         """The first rows of a search, each with its score. The query must not ask for a total."""

@@ -1,8 +1,13 @@
 """Keeps built statements, since building one costs more than running it."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
+from datetime import UTC, datetime
 from typing import Any, TypeVar
+
+from sqlalchemy import Executable, bindparam, text
+
+from fastapi_maniflex.db.dialects import AsItIs
 
 T = TypeVar("T")
 
@@ -29,3 +34,16 @@ class StatementCache:
                     del self._built[next(iter(self._built))]
                 self._built[key] = statement
         return statement
+
+
+def bound_text(sql: str, parameters: Mapping[str, Any]) -> Executable:
+    """Each value is sent as a column of its type would hold it. SQLite knows no UUID, decimal or time."""
+    bound: list[Any] = []
+    for name, value in parameters.items():
+        if isinstance(value, datetime) and value.tzinfo is not None:
+            value = value.astimezone(UTC)
+        is_plain = value is None or isinstance(value, str | int | float)
+        # With no type, PostgreSQL works it out from the statement.
+        untyped = AsItIs() if is_plain else None
+        bound.append(bindparam(name, value, type_=untyped, expanding=isinstance(value, list | tuple)))
+    return text(sql).bindparams(*bound)

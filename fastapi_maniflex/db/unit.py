@@ -101,6 +101,10 @@ class UnitOfWork:
         self.share()
         return self._open_session()
 
+    def release_at_commit(self) -> None:
+        """The app's session would keep its connection for as long as the reply takes to send."""
+        self._exposed = True
+
     def share(self) -> None:
         """The app's code may use the session next. Its transaction must begin the way that ours would."""
         locks = self._writing and self.dialect.name == "sqlite"
@@ -179,6 +183,29 @@ class UnitOfWork:
         except SQLAlchemyError as error:
             self.raise_explained(error, self._intent)
         self._finish()
+
+    async def take_snapshot(self) -> None:
+        """Make the reads that follow see one moment. On PostgreSQL it is too late after a query."""
+        is_unused, self._exposed = not self._has_checked_out(), True
+
+        def begin(session: Session) -> None:
+            options = (
+                {"isolation_level": "REPEATABLE READ"}
+                if is_unused and self.dialect.name == "postgresql"
+                else None
+            )
+            connection = session.connection({"mapper": self._mapper}, options)
+            if self.dialect.name == "sqlite" and not getattr(
+                connection.connection.driver_connection, "in_transaction", True
+            ):
+                connection.exec_driver_sql("BEGIN")
+
+        try:
+            async with self._turn:
+                await self._admit()
+                await self._call(begin)
+        except SQLAlchemyError as error:
+            self.raise_explained(error, "read")
 
     async def start_afresh(self) -> None:
         """For a read that goes on after a failed statement, which PostgreSQL's transaction would not."""

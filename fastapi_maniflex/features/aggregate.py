@@ -108,6 +108,7 @@ _AGGREGATE = Variant(
     address=Address("GET", suffix="/aggregate"),
     reads=_read,
     answers=_answer,
+    takes=("spec",),
     description="Groups and measures the rows that a list would show.",
     reply=ManiflexAggregateEnvelope,
     parameters=_parameters,

@@ -1,15 +1,18 @@
 """Rows that may no longer change, and parents that are held while their children do."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import Any
 
 from fastapi_maniflex.db.failures import NO_SUCH_ROW
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.spec import ModelSpec, Reference
+from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.model.spec import Key, ModelSpec, Reference
 from fastapi_maniflex.pipeline.additions import Change
 from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.changes import guard
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing.field_features import Condition, FieldRule
 from fastapi_maniflex.routing.registration import Registration
@@ -40,8 +43,11 @@ class LockedWhen(FieldRule):
 class LockParent(FieldRule):
     """Locks the row that a foreign key names during any write, so that its children change in turn."""
 
-    def __init__(self, field: str) -> None:
+    locks_others = True
+
+    def __init__(self, field: str, *, frozen_with_parent: bool = False) -> None:
         super().__init__(field)
+        self._is_frozen_with_parent = frozen_with_parent
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)
@@ -61,26 +67,40 @@ class LockParent(FieldRule):
                 return each
         return None
 
-    async def check(self, change: Change) -> None:
-        reference = self._reference(change.ctx._entry.model)
+    def _parent_key(self, model: ModelSpec, row: Any) -> tuple[ModelSpec, Key]:
+        reference = self._reference(model)
         if reference is None or reference.target is None:
-            return
+            raise LookupError(f"{model.name}.{self._fields[0]} names no parent")
         ours = dict(zip(reference.target.fields_on(reference.remote), reference.fields, strict=True))
-        before, after = (
-            tuple(row[ours[part].name] for part in reference.target.key)
-            for row in (change.stored or change.row, change.row)
+        return reference.target, tuple(getattr(row, ours[part].name) for part in reference.target.key)
+
+    async def prepare(self, ctx: Context, entry: Entry, key: Key) -> None:
+        """The parent first, as in a nested write or a cascade. The other order would deadlock."""
+        row = await _found(ctx.repo(entry.model.cls).unscoped().read(key))
+        if row is not None:
+            parent, parent_key = self._parent_key(entry.model, row)
+            await _found(ctx.repo(parent.cls).unscoped().lock(parent_key))
+
+    async def check(self, change: Change) -> None:
+        ctx, model = change.ctx, change.ctx._entry.model
+        (parent, before), (_, after) = (
+            self._parent_key(model, row) for row in (change.stored or change.row, change.row)
         )
-        parents = change.ctx.repo(reference.target.cls)
-        for key in sorted({before, after}, key=repr):
+        for key in sorted({each for each in (before, after) if None not in each}, key=repr):
             # The parent that it has already may be deleted, or out of the caller's sight.
-            is_new = change.stored is None or key != before
-            try:
-                if None not in key:
-                    await (parents if is_new and change.from_client else parents.unscoped()).lock(key)
-            except ApiError as error:
-                if error.status_code != 404:
-                    raise
-                if is_new:
-                    raise validation_failed(
-                        (error_name(field), NO_SUCH_ROW) for field in reference.fields
-                    ) from None
+            is_new, parents = change.stored is None or key != before, ctx.repo(parent.cls)
+            found = await _found((parents if is_new and change.from_client else parents.unscoped()).lock(key))
+            if found is None and is_new:
+                raise validation_failed([(error_name(model.fields[self._fields[0]]), NO_SUCH_ROW)])
+            if found is not None and self._is_frozen_with_parent:
+                view = ctx._as(ctx._call.catalog.entries[parent.cls], Operation.UPDATE, ctx.principal)
+                await guard(Change(ctx=view, operation=Operation.UPDATE, stored=as_row(parent, found)))
+
+
+async def _found(row: Awaitable[Any]) -> Any:
+    try:
+        return await row
+    except ApiError as error:
+        if error.status_code != 404:
+            raise
+        return None

@@ -13,3 +13,5 @@ class Restore(Feature):
 
     def install(self, registration: Registration) -> None:
         registration.operations.add(Operation.RESTORE)
+        if registration.model is not None:
+            registration.model.is_restorable = True

@@ -1,7 +1,6 @@
 """Checks that pydantic cannot make, or can only make without naming the field."""
 
 from collections.abc import Callable, Iterable
-from decimal import Decimal
 from typing import Any
 
 from sqlalchemy import or_
@@ -12,7 +11,6 @@ from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.pipeline.additions import Change
-from fastapi_maniflex.pipeline.callers import digest
 from fastapi_maniflex.pipeline.reach import concealed_in
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
 from fastapi_maniflex.routing.field_features import Condition, FieldRule, is_among, several, value_faults
@@ -50,9 +48,8 @@ class Unique(FieldRule):
         ):
             return
         model, values = ctx._entry.model, [field.storage.to_column(row[field.name]) for field in fields]
-        # PostgreSQL has room for only some thousands of locks, so values share them.
-        spelled = [f"{value.normalize():f}" if isinstance(value, Decimal) else value for value in values]
-        turn = f"unique {model.mapper.local_table} {self._fields} {digest(*spelled)[:2]}"
+        # One turn for all values. With one for each, two requests for many rows could deadlock.
+        turn = f"unique {model.mapper.local_table}"
         await ctx._call.unit(ctx._entry).run(lambda db: db.dialect.take_turn(db.connection, turn), "write")
         same = [field.attribute == value for field, value in zip(fields, values, strict=True)]
         if stored is not None:

@@ -41,6 +41,7 @@ def _connect_dependents(by_table: ByTable) -> None:
         for relation in model.relations.values()
         if (link := relation.link) and link.mapper.local_table not in by_table
     }
+    every_link = {relation.link for model in by_table.values() for relation in model.relations.values()}
     for model in by_table.values():
         model.dependents, model.depends_on = [], []
     for child in (links | by_table).values():
@@ -49,24 +50,34 @@ def _connect_dependents(by_table: ByTable) -> None:
         )
         for reference in references:
             parent = reference.target
-            rule: Any = "CASCADE" if _orm_cascades(reference) else reference.on_delete
+            rule: Any = _rule_of(reference)
             if (
                 parent
                 and rule in ("CASCADE", "SET NULL", "RESTRICT")
                 and (remote := parent.fields_on(reference.remote))
             ):
-                dependent = Dependent(child, reference.fields, parent, remote, rule)
+                dependent = Dependent(
+                    child, reference.fields, parent, remote, rule, is_link=child in every_link
+                )
                 parent.dependents.append(dependent)
                 child.depends_on.append(dependent)
 
 
-def _orm_cascades(reference: Reference) -> bool:
-    columns = {field.column for field in reference.fields}
-    return any(
-        relation.property.cascade.delete
-        and relation.link_table is None
-        and set(relation.property.remote_side) == columns
-        for relation in (reference.target.relations.values() if reference.target else ())
+def _rule_of(reference: Reference) -> str | None:
+    """What a deletion does to this foreign key's rows, by the database or by the ORM."""
+    columns, parent = {field.column for field in reference.fields}, reference.target
+    through = [
+        each.property
+        for each in (parent.relations.values() if parent else ())
+        if each.link_table is None
+        and set(each.property.remote_side) == columns
+        and not each.property.viewonly
+    ]
+    if any(each.cascade.delete for each in through):
+        return "CASCADE"
+    is_nulled = parent and not parent.deletion_mark and any(not each.passive_deletes for each in through)
+    return reference.on_delete or (
+        "SET NULL" if is_nulled and all(column.nullable for column in columns) else None
     )
 
 

@@ -40,7 +40,9 @@ class Serializer:
         self._expressions = {
             name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
         }
-        self._has_more = bool(model.expressions or model.supplied or model.translated or model.transforms)
+        self._has_more = bool(
+            model.expressions or model.supplied or model.translated or model.transforms or model.addresses
+        )
 
     def dump(
         self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str], wish: Wish
@@ -52,7 +54,7 @@ class Serializer:
             for name in [*self._expressions, *self.model.supplied]:
                 if name not in concealed and (selected is None or name in selected):
                     self._add(name, rows, output)
-            for name, transform in self.model.transforms.items():
+            for name, transform in (*self.model.addresses.items(), *self.model.transforms.items()):
                 key = self._public[name]
                 for json in output:
                     if json.get(key) is not None:

@@ -106,6 +106,7 @@ class Dependent:
     parent: "ModelSpec"
     remote: tuple[FieldSpec, ...]
     rule: Literal["CASCADE", "SET NULL", "RESTRICT"]
+    is_link: bool
 
 
 @dataclass(eq=False, kw_only=True)
@@ -158,11 +159,14 @@ class ModelSpec:
     default_order: Order = ()
     cursor_order: Order = ()
     transforms: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    # For upload fields that replies show as addresses: what gives one from a key.
+    addresses: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     dependents: list[Dependent] = field(default_factory=list)
     depends_on: list[Dependent] = field(default_factory=list)
     # Whether anything must be told of each row that is written, and whether replies have an ETag.
     has_write_rules: bool = False
     is_tagged: bool = False
+    is_restorable: bool = False
 
     @property
     def name(self) -> str:

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.pipeline.forms import FileRule
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import Rule
 from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 
 if TYPE_CHECKING:
+    from fastapi_maniflex.pipeline.catalog import Entry
     from fastapi_maniflex.pipeline.context import Context
 
 # In order. An action has the first and the last two, which also follow an early answer.
@@ -38,6 +41,8 @@ class Action:
     options: Mapping[str, Any] = field(default_factory=dict)
     body: Any = None
     reply: Any = None
+    media_types: tuple[str, ...] = ()
+    statuses: Mapping[int, str] = field(default_factory=dict)
     parameters: Callable[..., list[dict[str, Any]]] | None = None
 
     @property
@@ -78,6 +83,9 @@ class Change:
     # The fields that were given rather than defaulted.
     sent: Collection[str] = ()
     from_client: bool = False
+    is_checked: bool = True
+    # Whether a softly deleting model's row goes for good all the same, with its parent.
+    is_erased: bool = False
     # Once it is written, the row as it is stored. None for a deleted one.
     written: Any = None
 
@@ -89,6 +97,15 @@ class Change:
 
 class WriteRule:
     """Takes part in every write of a model. Each phase runs for all rules before the next begins."""
+
+    # Set for one that only keeps things in order, which `repo.unchecked()` does not lift.
+    is_bookkeeping = False
+
+    # Set for one that locks other rows, so that two batches must take turns.
+    locks_others = False
+
+    async def prepare(self, ctx: "Context", entry: "Entry", key: Key) -> None:
+        """A stored row is about to be locked."""
 
     async def guard(self, change: Change) -> None:
         """The stored row is locked, and the values are not known yet."""
@@ -130,3 +147,8 @@ class Additions:
     headers: dict[bytes, bytes] = field(default_factory=dict)
     observers: list[Callable[[Outcome], None]] = field(default_factory=list)
     is_singleton: bool = False
+    # The files that a multipart body may have: for an action by its name, and under None for a row.
+    forms: "dict[str | None, Callable[[Context], Mapping[str, FileRule]]]" = field(default_factory=dict)
+    form_body: "Callable[[Context], Awaitable[dict[str, Any]]] | None" = None
+    # For OpenAPI: the schema of such a body, given the operation.
+    form_schemas: dict[str | None, Callable[[Operation], dict[str, Any]]] = field(default_factory=dict)

@@ -38,8 +38,7 @@ async def read_json(request: Request, limits: Limits) -> Any:
 
 async def read_bytes(request: Request, limit: int) -> bytes:
     """Count while reading, since a chunked body does not say how long it is."""
-    declared = request.headers.get("content-length", "")
-    if declared.isascii() and declared.isdigit() and (len(declared) > 18 or int(declared) > limit):
+    if declared_length(request) > limit:
         raise _too_large(limit)
     chunks, size = [], 0
     try:
@@ -53,6 +52,11 @@ async def read_bytes(request: Request, limit: int) -> bytes:
     # Where Starlette keeps it, so that `await request.body()` still works in a hook.
     request._body = b"".join(chunks)
     return request._body
+
+
+def declared_length(request: Request) -> int:
+    declared = request.headers.get("content-length", "")
+    return int(declared.lstrip("0")[:18] or 0) if declared.isascii() and declared.isdigit() else 0
 
 
 def _too_large(limit: int) -> ApiError:

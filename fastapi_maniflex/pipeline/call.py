@@ -1,14 +1,17 @@
 """The library's own state for one request, kept out of the `Context` that hooks see."""
 
-from collections.abc import Awaitable, Callable, Collection
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
+
+import anyio
 
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.db.deadline import Deadline
 from fastapi_maniflex.db.failures import Intent
 from fastapi_maniflex.db.unit import UnitOfWork, transaction_ended
+from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.locales import Wish
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog, Entry
@@ -79,11 +82,14 @@ class Call:
     # The query parameters that the route's dependencies take.
     declared_parameters: Collection[str] = ()
     failed: bool = False
+    # True also after a commit whose connection was lost, which leaves its outcome unknown.
+    may_have_committed: bool = False
     wish: Wish | None = None
     # What a database's first use is for. Outside a request, `is_system` lifts scopes and guards.
     intent: Intent = "read"
     is_system: bool = False
     written: dict[ModelSpec | None, bool] = field(default_factory=dict)
+    writes: dict[ModelSpec | None, int] = field(default_factory=dict)
     # Each is told whether the transaction committed.
     afterwards: list[Callable[[bool], Awaitable[None]]] = field(default_factory=list)
     # What features keep for the length of the request, each under a key of its own.
@@ -119,6 +125,7 @@ class Call:
         return next((model.mapper for model in beside if model.view is None), None)
 
     def wrote(self, model: ModelSpec | None, *, deleting: bool = False) -> None:
+        self.writes[model] = self.writes.get(model, 0) + 1
         self.written[model] = deleting or self.written.get(model, False)
 
     @property
@@ -126,8 +133,27 @@ class Call:
         return any(unit.holds_connection for unit in self.units.values())
 
     async def commit(self) -> None:
-        for unit in self.units.values():
-            await unit.commit()
+        self.may_have_committed = True
+        for position, unit in enumerate(self.units.values()):
+            try:
+                await unit.commit()
+            except ApiError as refusal:
+                self.may_have_committed = position > 0 or refusal.status_code >= 500
+                raise
+
+    @asynccontextmanager
+    async def savepoint(self, entry: Entry) -> AsyncIterator[None]:
+        """If the block raises, undo what it wrote in this model's database, and what waits for the commit."""
+        unit, waiting = self.unit(entry), len(self.after_commit)
+        savepoint = await unit.run(lambda db: db.session.begin_nested(), "write")
+        try:
+            yield
+        except BaseException:
+            del self.after_commit[waiting:]
+            with anyio.CancelScope(shield=True):
+                await unit.undo(savepoint)
+            raise
+        await unit.run(lambda db: savepoint.commit(), "write")
 
     async def end(self) -> None:
         """Roll back whatever has not been committed."""

@@ -49,6 +49,8 @@ class Catalog:
     has_locales: bool
     # Told after a commit which models it wrote, and which of them lost rows. None stands for any.
     watchers: "Sequence[Callable[[Catalog, dict[ModelSpec | None, bool]], Awaitable[None]]]" = ()
+    # The requests that are making an export.
+    exports: set[object] = field(default_factory=set)
 
     def entry(self, cls: type[Any]) -> Entry:
         if cls not in self.entries:

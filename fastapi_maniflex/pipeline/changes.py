@@ -5,20 +5,33 @@ from typing import TYPE_CHECKING
 
 from fastapi_maniflex.db.cascades import Affected
 from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.pipeline.additions import Change
+from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.pipeline.additions import Change, WriteRule
+from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.vocabulary import Operation
 
 if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
 
 
+def _rules_for(change: Change) -> list[WriteRule]:
+    return [
+        rule for rule in change.ctx._entry.additions.write_rules if change.is_checked or rule.is_bookkeeping
+    ]
+
+
+async def prepare(ctx: "Context", entry: Entry, key: Key) -> None:
+    for rule in entry.additions.write_rules:
+        await rule.prepare(ctx, entry, key)
+
+
 async def guard(change: Change) -> None:
-    for rule in change.ctx._entry.additions.write_rules:
+    for rule in _rules_for(change):
         await rule.guard(change)
 
 
 async def settle(change: Change) -> None:
-    rules = change.ctx._entry.additions.write_rules
+    rules = _rules_for(change)
     for rule in rules:
         await rule.derive(change)
     for rule in rules:
@@ -27,16 +40,22 @@ async def settle(change: Change) -> None:
 
 async def follow(change: Change, written: object) -> None:
     change.written = None if change.operation is Operation.DELETE else written
-    for rule in change.ctx._entry.additions.write_rules:
+    for rule in _rules_for(change):
         await rule.follow(change)
 
 
 async def account_for(ctx: "Context", affected: Iterable[Affected]) -> None:
     """Hold the rows of a cascade to their own rules. They are written already, so a refusal rolls back."""
-    for model, name, stored, changes in affected:
+    for model, name, stored, changes, is_erased in affected:
         entry, operation = ctx._call.catalog.entries[model.cls], Operation(name)
         view = ctx._as(entry, operation, entry.access.with_permissions(ctx._signed_in or ctx.principal))
-        change = Change(ctx=view, operation=operation, stored=stored, values=dict(changes))
+        change = Change(
+            ctx=view, operation=operation, stored=stored, values=dict(changes), is_erased=is_erased
+        )
+        # A row that was deleted before has nothing left to refuse.
+        change.is_checked = operation is Operation.RESTORE or not (
+            model.deletion_mark and stored[model.deletion_mark.name]
+        )
         await guard(change)
         written = change.row
         if operation is Operation.RESTORE and model.deletion_mark is not None:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, ParamSpec, TypeVar, cast
 
 import anyio.from_thread
-from sqlalchemy import Executable, text
+from sqlalchemy import Executable
 from sqlalchemy.orm import Session
 from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
@@ -15,6 +15,7 @@ from starlette.responses import Response
 
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.scope import Scope
+from fastapi_maniflex.db.statements import bound_text
 from fastapi_maniflex.db.threads import on_event_loop
 from fastapi_maniflex.db.unit import UnitOfWork
 from fastapi_maniflex.db.writes import Locked
@@ -133,7 +134,9 @@ class Context:
         self, statement: str | Executable, parameters: Mapping[str, Any] | None = None
     ) -> list[Row]:
         """Run SQL in the request's transaction, with no scope. In text, `:name` stands for a parameter."""
-        executable = text(statement) if isinstance(statement, str) else statement
+        executable: Any = statement
+        if isinstance(statement, str):
+            executable, parameters = bound_text(statement, parameters or {}), None
 
         def run(db: Executor) -> list[Row]:
             db.session.flush()

@@ -5,8 +5,6 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import anyio
-
 from fastapi_maniflex.db.cascades import cascades
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.plain_writes import Written
@@ -42,6 +40,7 @@ class OwnWrites:
 
     async def lock(self, operation: Operation, key: Key) -> Locked:
         visibility, deleting = await self._visibility(operation), operation is Operation.DELETE
+        await changes.prepare(self.ctx, self.entry, key)
         return await self.ctx._call.unit(self.entry).run(
             lambda db: Writer(db, visibility, self.entry.gate).lock(key, deleting=deleting), "write"
         )
@@ -72,32 +71,24 @@ class OwnWrites:
 
     @property
     def _is_ruled(self) -> bool:
-        return self.checked and self.entry.model.has_write_rules
+        return self.entry.model.has_write_rules
 
     @asynccontextmanager
     async def _changing(self, operation: Operation, stored: Row | None) -> AsyncIterator[Change]:
         call, model = self.ctx._call, self.entry.model
         view = await view_for(self.ctx, self.entry, operation) if self._is_ruled else self.ctx
-        change, unit = Change(ctx=view, operation=operation, stored=stored), call.unit(self.entry)
+        change = Change(ctx=view, operation=operation, stored=stored, is_checked=self.checked)
         call.wrote(model, deleting=operation is Operation.DELETE)
         if not (self._is_ruled or (operation is Operation.DELETE and cascades(model))):
             yield change
             return
         # Rules may write too, or refuse after the row is written.
-        savepoint = await unit.run(lambda db: db.session.begin_nested(), "write")
-        waiting = len(call.after_commit)
-        try:
+        async with call.savepoint(self.entry):
             if self._is_ruled:
                 await changes.guard(change)
             yield change
             if self._is_ruled:
                 await changes.follow(change, change.written)
-        except BaseException:
-            del call.after_commit[waiting:]
-            with anyio.CancelScope(shield=True):
-                await unit.undo(savepoint)
-            raise
-        await unit.run(lambda db: savepoint.commit(), "write")
 
     async def _visibility(self, operation: Operation, written: Collection[str] = ()) -> Visibility:
         if self.entry.model.view is not None:

@@ -1,6 +1,6 @@
 """Turns what an action returns into JSON. A row, wherever it is in that, goes through the one serialiser."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, ValuesView
 from dataclasses import fields, is_dataclass
 from functools import partial
 from typing import Any
@@ -21,27 +21,44 @@ from fastapi_maniflex.pipeline.vocabulary import Operation
 # A container in the JSON, a place in it, and the row that belongs there.
 _Slot = tuple[Any, Any, Any]
 
+_ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
+
 
 async def present(adapter: TypeAdapter[Any], ctx: Context) -> Any:
-    value = adapter.validate_python(_with_instances(ctx, ctx.result), from_attributes=True)
+    if ctx.meta:
+        ctx.meta = await _as_json(_ANYTHING, ctx, ctx.meta)
+    return await _as_json(adapter, ctx, ctx.result)
+
+
+async def _as_json(adapter: TypeAdapter[Any], ctx: Context, given: Any) -> Any:
+    # An `Iterable` is validated into one that can be read once.
+    value = _settled(adapter.validate_python(_settled(given, ctx), from_attributes=True), None)
     holder = [adapter.dump_python(value, mode="json", by_alias=True, warnings=False)]
     slots: dict[Entry, list[_Slot]] = {}
     _find_rows(ctx, value, holder, 0, slots)
     for entry, found in slots.items():
-        shown = await _shown(ctx, entry, [instance for _, _, instance in found])
-        for (container, place, _), json in zip(found, shown, strict=True):
-            container[place] = json
+        shown = await _shown(ctx, entry, [row for _, _, row in found])
+        for (container, place, row), json in zip(found, shown, strict=True):
+            added = row.keys() - entry.model.fields.keys() if isinstance(row, Mapping) else ()
+            # In place, since rows that were found inside it refer to it.
+            kept = {key: item for key, item in container[place].items() if key in added} if added else None
+            if kept is None:
+                container[place] = json
+            else:
+                container[place].clear()
+                container[place].update(json | kept)
     return holder[0]
 
 
-def _with_instances(ctx: Context, value: Any) -> Any:
-    """`ctx.stored` is a plain mapping, which would be dumped whole."""
-    model = ctx._entry.model
-    if isinstance(value, Row) and value.keys() >= model.fields.keys():
-        return detached_instance(model, value)
+def _settled(value: Any, ctx: Context | None) -> Any:
+    """With lists for what can be read only once, and with `ctx` an instance for `ctx.stored`."""
+    if ctx is not None and isinstance(value, Row) and value.keys() == ctx._entry.model.fields.keys():
+        return detached_instance(ctx._entry.model, value)
     if type(value) in (dict, Row):
-        return {key: _with_instances(ctx, item) for key, item in value.items()}
-    return [_with_instances(ctx, item) for item in value] if type(value) in (list, tuple) else value
+        return {key: _settled(item, ctx) for key, item in value.items()}
+    if isinstance(value, Iterator | ValuesView) or type(value) is list:
+        return [_settled(item, ctx) for item in value]
+    return tuple(_settled(item, ctx) for item in value) if type(value) is tuple else value
 
 
 def _find_rows(ctx: Context, value: Any, container: Any, place: Any, slots: dict[Entry, list[_Slot]]) -> None:
@@ -50,12 +67,20 @@ def _find_rows(ctx: Context, value: Any, container: Any, place: Any, slots: dict
         slots.setdefault(entry, []).append((container, place, value))
     elif isinstance(value, RootModel):
         _find_rows(ctx, value.root, container, place, slots)
-    elif isinstance(json, list) and isinstance(value, list | tuple | set | frozenset):
+    elif isinstance(json, list) and any(isinstance(item, dict | list) for item in json):
+        if not isinstance(value, Collection):
+            raise TypeError(
+                f"An action's result holds a {type(value).__name__}, whose rows cannot be checked. Use a list"
+            )
         for position, item in zip(range(len(json)), value, strict=False):
             _find_rows(ctx, item, json, position, slots)
     elif isinstance(json, dict):
+        if isinstance(value, Mapping) and value.keys() >= ctx._entry.model.fields.keys():
+            # `ctx.stored`, or a copy with more keys.
+            slots.setdefault(ctx._entry, []).append((container, place, value))
+            value = {key: item if key not in ctx._entry.model.fields else None for key, item in value.items()}
         for key, item in _members(value, json).items():
-            if key in json:
+            if key in json and item is not None:
                 _find_rows(ctx, item, json, key, slots)
 
 
@@ -74,7 +99,10 @@ def _members(value: Any, json: dict[str, Any]) -> dict[str, Any]:
 
 async def _shown(ctx: Context, entry: Entry, instances: list[Any]) -> list[Any]:
     model, selection = entry.model, Selection(entry.model)
-    rows = [Row({name: getattr(instance, name) for name in model.fields}) for instance in instances]
+    rows = [
+        Row({name: each[name] if isinstance(each, Mapping) else getattr(each, name) for name in model.fields})
+        for each in instances
+    ]
     if entry.access.readable_by and entry is not ctx._entry:
         await view_for(ctx, entry, Operation.READ)
     await choose_expressions(ctx, selection)

@@ -26,7 +26,7 @@ async def admit_query(ctx: "Context") -> None:
     for relation in {*query.selection.relations(), *(step for path in paths for step in path.relations)}:
         await admit_relation(ctx, relation)
     for path in paths:
-        _refuse_concealed(ctx, path.owner(query.model), [path.field])
+        refuse_concealed(ctx, path.owner(query.model), [path.field])
         if path.field.sources is not None:
             await admit_sources(ctx, path.field.sources)
     if query.search is not None:
@@ -43,7 +43,7 @@ def readable_part(ctx: "Context", search: Search) -> Search:
     model = ctx._entry.model
     concealed = concealed_in(ctx, model)
     fields = tuple(field for field in search.fields if field.name not in concealed)
-    _refuse_concealed(ctx, model, () if fields else search.fields)
+    refuse_concealed(ctx, model, () if fields else search.fields)
     return Search(search.text, fields)
 
 
@@ -55,7 +55,7 @@ async def admit_sources(ctx: "Context", sources: Sources) -> None:
             await enter(ctx, entries[model.cls], Operation.LIST)
     for model, field in sources.fields:
         if model.cls in entries:
-            _refuse_concealed(ctx, model, [field])
+            refuse_concealed(ctx, model, [field])
 
 
 async def choose_expressions(ctx: "Context", selection: Selection) -> None:
@@ -87,10 +87,10 @@ async def admit_relation(ctx: "Context", relation: Relation) -> None:
     await enter(ctx, target, operation)
     if relation.link is not None and (link := entries.get(relation.link.cls)):
         await enter(ctx, link, Operation.LIST)
-        _refuse_concealed(ctx, link.model, _joining_fields(link.model, relation))
+        refuse_concealed(ctx, link.model, _joining_fields(link.model, relation))
     # Which rows are related tells the value of the key between them.
     for model in (relation.source, relation.target):
-        _refuse_concealed(ctx, model, _joining_fields(model, relation))
+        refuse_concealed(ctx, model, _joining_fields(model, relation))
 
 
 def require_offered(entry: Entry, operation: Operation, subject: str) -> None:
@@ -105,7 +105,7 @@ def _joining_fields(model: ModelSpec, relation: Relation) -> Iterator[FieldSpec]
             yield from model.fields_on([column])
 
 
-def _refuse_concealed(ctx: "Context", model: ModelSpec, fields: Iterable[FieldSpec]) -> None:
+def refuse_concealed(ctx: "Context", model: ModelSpec, fields: Iterable[FieldSpec]) -> None:
     if concealed := concealed_in(ctx, model):
         access = ctx._call.catalog.entries[model.cls].access
         for spec in fields:

@@ -14,11 +14,13 @@ from fastapi_maniflex.db.reads import Found, Reader
 from fastapi_maniflex.db.scope import Visibility
 from fastapi_maniflex.db.writes import Locked, Writer
 from fastapi_maniflex.errors import hint, not_found, validation_failed
+from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.pipeline.body import read_json
 from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.changes import account_for
 from fastapi_maniflex.pipeline.checkpoints import refuse_withheld
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.forms import is_multipart
 from fastapi_maniflex.pipeline.reach import visibility_of
 from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.query.cursors import encode_cursor
@@ -46,7 +48,13 @@ async def deserialize(ctx: Context) -> None:
         # An earlier hook may have narrowed the list already.
         parsed.filters += ctx.query.filters
         ctx.query = parsed
-    if ctx.operation in WITH_BODY:
+    if (
+        ctx.operation in WITH_BODY
+        and (form_body := ctx._entry.additions.form_body)
+        and is_multipart(ctx.request)
+    ):
+        ctx.body = await form_body(ctx)
+    elif ctx.operation in WITH_BODY:
         body = await read_json(ctx.request, ctx._entry.limits)
         if not isinstance(body, dict):
             raise validation_failed([("", "The body should be a JSON object")])
@@ -99,6 +107,19 @@ async def db(ctx: Context) -> None:
                 ctx.meta[key] = encode_cursor(ctx.query.model, ctx.query.sort, cursor)
     else:
         ctx.result = found.rows[0]
+    if found.truncated:
+        ctx.meta["truncated"] = found.truncated
+
+
+async def read_again(ctx: Context) -> None:
+    """Bring a written row up to date, after more work that may have changed it."""
+    model, visibility = ctx._entry.model, await visibility_for_db(ctx)
+    row = as_row(model, ctx.result)
+    written = Written(tuple(field.storage.to_column(row[field.name]) for field in model.key))
+    found = await ctx._unit.run(
+        lambda db: Reader(db, visibility, ctx._entry.limits).written(ctx.query.selection, written)
+    )
+    ctx.result = found.rows[0]
     if found.truncated:
         ctx.meta["truncated"] = found.truncated
 

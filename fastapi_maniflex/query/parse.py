@@ -48,7 +48,7 @@ def parse_query(
         if query.page > _MAX_PAGE:
             raise invalid_query(f"page may be at most {_MAX_PAGE}")
     if "count" in given:
-        query.count = _flag("count", given["count"][-1])
+        query.count = flag("count", given["count"][-1])
     if "sort" in given:
         query.sort = _parse_sort(names, _items(given["sort"]))
     if filters:
@@ -108,7 +108,7 @@ def _items(values: list[str]) -> list[str]:
     )
 
 
-def _flag(name: str, text: str) -> bool:
+def flag(name: str, text: str) -> bool:
     if text.lower() not in ("true", "false", "1", "0"):
         raise invalid_query(f"{name} should be true or false, not {quoted(text)}")
     return text.lower() in ("true", "1")

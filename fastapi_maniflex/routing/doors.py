@@ -15,6 +15,7 @@ from starlette.requests import Request
 
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.pipeline.additions import Insert
 from fastapi_maniflex.pipeline.call import Part
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.checkpoints import authorize
@@ -76,9 +77,15 @@ class Doors:
     def is_bare(self, ctx: Context, part: Part, items: Collection[Any]) -> bool:
         target = self._registrations[part.entry.model.cls]
         endpoint = target.endpoint(part.operation)
+
+        def has_work(insert: Insert) -> bool:
+            # An upsert's request has passed what guards a create, and not what guards an update.
+            is_passed = insert.place != "authorized" or insert.covers(ctx.operation, ctx._action)
+            return not is_passed or any(map(insert.concerns, items))
+
         return not (
             endpoint.hooks
-            or any(each.in_parts and any(map(each.concerns, items)) for each in endpoint.inserts)
+            or any(has_work(each) for each in endpoint.inserts if each.in_parts)
             or not (endpoint.steps - {target.steps.auth}).isdisjoint(overrides_of(ctx.request))
             or any(
                 self._whole_solver(ctx, target, part.operation, place).is_route_bound

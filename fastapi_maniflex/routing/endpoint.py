@@ -108,6 +108,11 @@ class Endpoint:
             *self._inserted("closing"),
         ]
         self.function = declaring(self._dependencies)
+        functions = [
+            *(hook.function for hook in self.hooks),
+            *((action.handler, *action.hooks) if action else ()),
+        ]
+        self._injects = any(map(injected_parameters, functions))
         self._is_plain = not (self.hooks or self.inserts or action)
         self._usual_stages = [self._stage(slot, {}) for slot in self._plan] if self._is_plain else []
 
@@ -121,7 +126,8 @@ class Endpoint:
             *self._step(steps, Step.SERVICE),
         ]
         if variant is not None:
-            return [*plan, *self._slots(Step.DB, "before"), variant.answers]
+            finding = self._step(steps, Step.DB) if variant.uses_db else self._slots(Step.DB, "before")
+            return [*plan, *finding, variant.answers]
         opening = [*([seal] if self.operation in WITH_BODY else []), *self._inserted("executing")]
         return [
             *plan,
@@ -168,6 +174,8 @@ class Endpoint:
         values, request, entry = resolved.values, resolved.request, catalog.entries[self._cls]
         settings, call = catalog.settings, new_call(self.host, catalog, values.get("session"))
         call.declared_parameters = declared_parameters
+        if isinstance(variant := self.served.variant, Variant):
+            call.declared_parameters = {*declared_parameters, *variant.takes}
         ctx = Context(call, entry, self.operation, request, self.principal_in(values))
         action = ctx._action = self.served.action
         if action is None:
@@ -177,6 +185,9 @@ class Endpoint:
             values[_APPLY] = lambda ctx: resolved.apply(ctx.response)
         if (self.hooks or action) and call.session is not None:
             ctx._unit.share()
+            # A hook may have been given that session, and may write anything with it.
+            if self._injects and ctx._unit.is_writing:
+                call.wrote(None)
         call.runs_app_code = not self._is_plain or Step.SERVICE in values
         stages, closing = self.stages(values) if call.runs_app_code else (self._usual_stages, [])
         if settings.trace:

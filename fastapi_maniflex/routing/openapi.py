@@ -7,12 +7,13 @@ from functools import partial
 from typing import Any
 
 from fastapi.responses import JSONResponse
+from starlette.responses import Response
 
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.rules import Authenticated
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
 from fastapi_maniflex.routing import parameters
 from fastapi_maniflex.routing.endpoint import Endpoint
 from fastapi_maniflex.routing.internals.routes import Inclusion
@@ -74,6 +75,8 @@ class RouteDocs:
         }
         if isinstance(variant, Variant):
             options |= {"description": variant.description, "response_model": variant.reply}
+            if variant.media_types:
+                options["response_class"] = Response
         elif variant is not None:
             options |= {"status_code": variant.status_code, "response_model": variant.reply}
         if (envelope := self.endpoint.additions.envelope) and options["response_model"]:
@@ -93,10 +96,22 @@ class RouteDocs:
 
     def _extra(self, inclusion: Inclusion) -> dict[str, Any]:
         extra = self._parameters(inclusion) | self._security(inclusion)
-        for insert in self.endpoint.inserts:
-            for status, text in insert.statuses.items():
-                content = {"content": _ERROR_CONTENT} if status >= 400 else {}
-                extra.setdefault("responses", {})[str(status)] = {"description": text, **content}
+        variant, action = self.served.variant, self.served.action
+        statuses = {
+            status: text for insert in self.endpoint.inserts for status, text in insert.statuses.items()
+        }
+        for status, text in (statuses | dict(variant.statuses if variant else {})).items():
+            content = {"content": _ERROR_CONTENT} if status >= 400 else {}
+            extra.setdefault("responses", {})[str(status)] = {"description": text, **content}
+        if variant is not None and variant.media_types:
+            files = {each: {"schema": parameters.FILE_SCHEMA} for each in variant.media_types}
+            extra.setdefault("responses", {})["200"] = {"content": files}
+        schema_of = self.endpoint.additions.form_schemas.get(action.name if action else None)
+        if schema_of is not None and (action or self.operation in WITH_BODY):
+            extra["requestBody"] = {
+                "required": True,
+                "content": {"multipart/form-data": {"schema": schema_of(self.operation)}},
+            }
         return extra
 
     def _security(self, inclusion: Inclusion) -> dict[str, Any]:

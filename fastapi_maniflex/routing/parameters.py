@@ -12,6 +12,9 @@ from fastapi_maniflex.query.paths import FieldPath
 
 Parameter = dict[str, Any]
 
+# Swagger UI shows a file picker for either of the last two keys, by its version.
+FILE_SCHEMA = {"type": "string", "format": "binary", "contentMediaType": "application/octet-stream"}
+
 _KEY_SCHEMAS: dict[Kind, dict[str, str]] = {
     Kind.INTEGER: {"type": "integer"},
     Kind.BOOLEAN: {"type": "boolean"},
@@ -23,12 +26,13 @@ _KEY_SCHEMAS: dict[Kind, dict[str, str]] = {
 
 def key_parameters(model: ModelSpec) -> list[Parameter]:
     return [
-        {"name": field.name, "in": "path", "required": True, "schema": _key_schema(field)}
+        {"name": field.name, "in": "path", "required": True, "schema": text_schema(field)}
         for field in model.key
     ]
 
 
-def _key_schema(field: FieldSpec) -> dict[str, Any]:
+def text_schema(field: FieldSpec) -> dict[str, Any]:
+    """For a value that travels as text, in a path or a form."""
     if field.storage.kind is Kind.ENUM:
         return {"type": "string", "enum": list(field.storage.choices)}
     return dict(_KEY_SCHEMAS.get(field.storage.kind, {"type": "string"}))
@@ -76,6 +80,11 @@ def list_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
         cursor = query_parameter("cursor", description, type="string", maxLength=limits.cursor_length)
         parameters.append(cursor | {"allowEmptyValue": True})
     parameters += matching_parameters(model, limits)
+    return parameters + sort_parameters(model, limits)
+
+
+def sort_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
+    parameters = []
     if sortable := _reachable(model, "sortable", to_many=False):
         description = f"`field:asc` or `field:desc`, on {listed(sortable)}."
         parameters.append(query_parameter("sort", description, **_strings(limits.sort_terms)))

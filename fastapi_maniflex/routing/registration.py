@@ -9,6 +9,7 @@ from fastapi import params
 
 from fastapi_maniflex.db.database import Database, Source
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.describe import ExtraMarkers, describe
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.query_models import App
@@ -27,6 +28,7 @@ from fastapi_maniflex.routing.route import GeneratedRoute
 from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.routing.schemas import Schemas
 from fastapi_maniflex.routing.variants import ROUTES, Served, Variant
+from fastapi_maniflex.storage.protocol import Storage
 from fastapi_maniflex.stores.base import Store
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
@@ -54,6 +56,12 @@ class Feature:
 
 class Registrar(Host, Protocol):
     router: CombinedRouter
+    limits: Limits
+    storage: Storage | None
+    # It holds the app's own actions.
+    own: "Registration"
+    # Each is given the app when that starts.
+    on_start: list[Callable[[Any], None]]
 
     def database_for(self, source: Source | None) -> Database: ...
 

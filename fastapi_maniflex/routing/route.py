@@ -21,7 +21,7 @@ from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
 from fastapi_maniflex.routing.envelope import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
-from fastapi_maniflex.routing.internals.solving import NO_BODY, overrides_of
+from fastapi_maniflex.routing.internals.solving import NO_BODY, exit_stack_of, overrides_of
 from fastapi_maniflex.routing.openapi import RouteDocs
 
 _SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
@@ -137,7 +137,11 @@ class GeneratedRoute(EnvelopedRoute):
 async def body_for(inclusion: internals.Inclusion, request: Request, limits: Limits) -> Any:
     """The body, if one of the app's dependencies takes it."""
     if inclusion.wants_body and await read_bytes(request, limits.body_bytes):
-        return await (request.form() if inclusion.wants_form else read_json(request, limits))
+        if not inclusion.wants_form:
+            return await read_json(request, limits)
+        form = await request.form()
+        exit_stack_of(request).push_async_callback(form.close)
+        return form
     return NO_BODY
 
 

@@ -23,6 +23,8 @@ class ManiflexFieldError(BaseModel):
     field: str = Field(description="Empty when the fault is not one field's.")
     message: str
     index: int = Field(default_factory=int, description="In a batch, the position of the row at fault.")
+    row: int = Field(default_factory=int, description="In an import, the number of the row at fault.")
+    column: str | None = Field(default_factory=str, description="In an import, the header of its column.")
 
 
 class ManiflexError(BaseModel):

@@ -1,7 +1,7 @@
 """Routes that features add to a model. Each is one of its operations, answered in another way."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fastapi_maniflex.limits import Limits
@@ -32,12 +32,17 @@ class Variant:
     address: Address
     # Runs after Deserialize, so that what it adds to the query is held to the rules like the rest.
     reads: Stage
-    # Stands in for DB and Response.
+    # Stands in for Response, and unless `uses_db` for DB too.
     answers: Stage
-    # For OpenAPI.
+    uses_db: bool = False
+    # Its own query parameters, which may be called like a field.
+    takes: tuple[str, ...] = ()
+    # For OpenAPI. The reply is a model, or else one of some media types.
     description: str
-    reply: Any
-    parameters: Callable[[ModelSpec, Limits], list[dict[str, Any]]]
+    reply: Any = None
+    media_types: tuple[str, ...] = ()
+    statuses: Mapping[int, str] = field(default_factory=dict)
+    parameters: Callable[[ModelSpec, Limits], list[dict[str, Any]]] | None = None
 
 
 class Served(NamedTuple):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tests.matrix.world import GONE, LINKED, TITLE
+from tests.matrix.world import GONE, LINKED, LOOSE, SCAN, TITLE
 
 
 @dataclass
@@ -15,6 +15,7 @@ class Entrance:
     # Whether only a scope stops it, and whether the reply is for the app's code rather than a client.
     scope_only: bool = False
     trusted: bool = False
+    uploader_only: bool = False
 
     def send(self, client):
         if callable(self.request):
@@ -42,6 +43,10 @@ def counts(response):
 def sorts(response):
     # The pin whose document can be seen comes before the one that has none.
     return response.json()["data"][0]["id"] == 102
+
+
+def imports(url, content):
+    return lambda client: client.post(url, files={"file": content.encode()})
 
 
 def in_code(call, got_through):
@@ -117,6 +122,17 @@ ENTRANCES = {
     "nested unlink of a guarded link": Entrance(
         "PATCH /shelves/1", never, {"tags": [{"id": 1, "_request": "delete"}]}
     ),
+    "attachment": Entrance("GET /docs/101/scan", shows(TITLE)),
+    "attachment head": Entrance("HEAD /docs/101/scan", succeeds),
+    "upload into a row": Entrance(lambda client: client.patch("/docs/101", files={"scan": b"x"}), succeeds),
+    "loose file": Entrance(f"GET /files/{LOOSE}", shows(TITLE), uploader_only=True),
+    "loose file delete": Entrance(f"DELETE /files/{LOOSE}", succeeds, uploader_only=True),
+    "attached file by key": Entrance(f"GET /files/{SCAN}", shows(TITLE), uploader_only=True),
+    "export": Entrance("GET /docs/export", shows(TITLE)),
+    "export include": Entrance("GET /pins/export?include=doc", shows(TITLE)),
+    "export of deleted rows": Entrance("GET /docs/export?filter=deleted_at:not_null", shows(GONE)),
+    "import upsert": Entrance(imports("/docs/import?upsert=code", "code,parent_id\ntaken,7\n"), never),
+    "import foreign key": Entrance(imports("/pins/import", "doc_id\n101\n"), succeeds, scope_only=True),
     "foreign key on create": Entrance("POST /pins", succeeds, {"doc_id": 101}, scope_only=True),
     "foreign key on update": Entrance("PATCH /pins/101", succeeds, {"doc_id": 101}, scope_only=True),
     "repository list": in_code("list", shows(TITLE)),
@@ -148,5 +164,6 @@ FIELD_PROBES = {
     "measure": Entrance('GET /pins/aggregate?spec={"select":[{"op":"count","field":"doc.{}"}]}', succeeds),
     "expression": Entrance("GET /shelves?filter={}:starts_with:secret", counts),
     "query model": Entrance("GET /salaries/secret-{}", succeeds),
+    "export": Entrance("GET /docs/export?select=id,{}", shows("secret")),
     "relation select": Entrance("GET /pins?include=doc&select=doc.{}", shows("secret")),
 }

@@ -14,7 +14,7 @@ import fastapi_maniflex
 from fastapi_maniflex import ApiError, HasPermission, HasRole, HasScope, Principal, Through
 from fastapi_maniflex.db.scope import Visibility
 from tests.matrix.entrances import ENTRANCES, FIELD_PROBES
-from tests.matrix.world import GONE, SECRETS, TITLE, Base, Guard, build_app, login, rows
+from tests.matrix.world import GONE, SECRETS, TITLE, Base, Guard, build_app, login, put_files, rows
 
 INSIDER = {
     "user_id": "ann",
@@ -83,6 +83,7 @@ class Trial:
 
     def attempt(self, entrance, caller):
         """The reply, and whether the caller saw or changed anything."""
+        put_files(self.client.app.state.storage)
         self.client.headers = {"X-Caller": json.dumps(caller)} if caller else {}
         response = entrance.send(self.client)
         assert response.status_code < 500, response.text
@@ -92,6 +93,12 @@ class Trial:
 
     def breaches(self, caller):
         for name, entrance in ENTRANCES.items():
+            # An upload is its uploader's, whatever that caller's other rights.
+            is_uploader = caller is not None and all(
+                caller[key] == INSIDER[key] for key in ("user_id", "tenant_id")
+            )
+            if entrance.uploader_only and is_uploader:
+                continue
             if self.guard.is_scope or not entrance.scope_only or caller is None:
                 response, got_through = self.attempt(entrance, caller)
                 if got_through or TITLE in response.text or GONE in response.text:

@@ -1,8 +1,10 @@
 """The app that the access matrix runs on: two guarded models among open ones."""
 
+import io
 import json
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 from fastapi import Header
@@ -12,10 +14,13 @@ from sqlmodel import Field, Relationship
 from fastapi_maniflex import (
     Aggregate,
     Batch,
+    Export,
     Expression,
+    Files,
     Filterable,
     HasRole,
     Hidden,
+    Import,
     LocaleString,
     NestedWrites,
     Principal,
@@ -26,16 +31,20 @@ from fastapi_maniflex import (
     SoftDelete,
     Sortable,
     Step,
+    Upload,
     WritableBy,
     WriteOnly,
     search_router,
 )
+from fastapi_maniflex.pipeline.callers import digest
+from fastapi_maniflex.storage import FileInfo, LocalStorage
 from tests.harness import new_base
 
 Base = new_base()
 
 # Text that only the guarded rows hold, or that only a guarded link leads to.
 TITLE, GONE, LINKED = "guarded-title", "guarded-gone", "guarded-link"
+SCAN, LOOSE = (f"uploads/{digit * 32}/scan.txt" for digit in "01")
 SECRETS = {"hidden": "secret-hidden", "password": "secret-password", "salary": "secret-salary"}
 
 
@@ -80,6 +89,7 @@ class Doc(Keyed, Guarded, SoftDelete, table=True):
     title: Annotated[str, Filterable, Sortable, Searchable]
     name: Annotated[LocaleString, Filterable] = Field(default_factory=lambda: {"en": TITLE}, sa_type=JSON)
     code: str | None = Field(default=None, unique=True)
+    scan: Annotated[str | None, Upload] = None
     extra: Annotated[dict, Filterable] = Field(default_factory=lambda: {"tags": ["a"]}, sa_type=JSON)
     parent_id: int | None = None
     hidden: Annotated[str, Hidden] = ""
@@ -116,11 +126,27 @@ def rows():
             Tag(id=1, label=LINKED),
             Tag(id=2, label="free"),
         ),
-        Doc(id=101, title=TITLE, code="taken", shelf_id=1, **SECRETS),
+        Doc(id=101, title=TITLE, code="taken", scan=SCAN, shelf_id=1, **SECRETS),
         Doc(id=102, title=GONE, shelf_id=1, deleted_at=datetime.now(UTC), **SECRETS),
         *(Pin(id=101), Pin(id=102, doc_id=101, shelf_id=1)),
         *(DocTag(doc_id=101, tag_id=1), ShelfTag(shelf_id=1, tag_id=1)),
     ]
+
+
+def put_files(storage):
+    """The file of the guarded row, and one that the insider has uploaded ahead."""
+    for key in SCAN, LOOSE:
+        described = {
+            "filename": "scan.txt",
+            "content_type": "text/plain",
+            "size": len(TITLE),
+            "attached": key == SCAN,
+        }
+        storage.delete(f"claims/{key.split('/')[1]}")
+        if storage.stat(key) is None:
+            storage.put(
+                key, io.BytesIO(TITLE.encode()), FileInfo(owner=digest(["user", "a", "ann"]), **described)
+            )
 
 
 def login(x_caller: Annotated[str | None, Header()] = None):
@@ -141,8 +167,10 @@ class Guard:
 
 
 def build_app(site, guard):
-    mfx = site.maniflex(auth=login)
+    storage = LocalStorage(site.enter_context(TemporaryDirectory()))
+    mfx = site.maniflex(auth=login, storage=storage)
     app = site.app(docs_url=None)
+    app.state.storage = storage
     app.include_router(mfx.register(Folder, tenant_field="org").router)
     opened = {cls: mfx.register(cls) for cls in (Tag, Shelf, Pin, Title, Salary)}
     for resource in opened.values():
@@ -156,7 +184,7 @@ def build_app(site, guard):
             resource.action("/{id}/touch", name="touch")(lambda ctx: ctx.stored)
         if guard.hook:
             resource.after(Step.AUTH)(guard.hook)
-    mfx.use(Restore(), Aggregate(), Batch(), NestedWrites())
+    mfx.use(Restore(), Aggregate(), Batch(), NestedWrites(), Export(), Import(), Files())
     app.include_router(search_router(mfx))
     mfx.action("/everything", method="GET", name="everything")(lambda ctx: ctx.repo(Doc).list())
     app.include_router(mfx._runtime.own.router)

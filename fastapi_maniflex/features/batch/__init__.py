@@ -58,6 +58,9 @@ class Batch(Feature):
                 body=_wrapper(
                     title, key, items[operation], lambda: registration.host.catalog().limits.batch_rows
                 ),
+                statuses={200: "With `upsert`: the rows, as for 201."}
+                if operation is Operation.CREATE
+                else {},
                 reply=reply if has_rows else None,
                 parameters=partial(_parameters, operation) if has_rows else None,
             )
@@ -76,7 +79,7 @@ def _parameters(operation: Operation, model: ModelSpec, limits: Limits) -> list[
     keys = [
         ",".join(field.public_name for field in key)
         for key in unique_keys(model)
-        if all(field.writable and field.readable for field in key)
+        if all((field.writable or key == model.key) and field.readable for field in key)
     ]
     if operation is Operation.CREATE and keys:
         description = f"Update the rows that exist by this unique key, and answer 200: {listed(keys)}."

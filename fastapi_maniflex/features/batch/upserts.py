@@ -9,6 +9,7 @@ from sqlalchemy import Column, Table, UniqueConstraint
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, validation_failed
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.parts import key_in
 from fastapi_maniflex.pipeline.reach import concealed_in
 from fastapi_maniflex.query.values import comparable
 
@@ -35,19 +36,21 @@ def upsert_key(ctx: Context, text: str) -> Fields:
     for key in unique_keys(model):
         named = [field for field in key if field.name not in gate.stamped]
         if named and all(
-            field.writable and field.readable and field.name not in concealed for field in named
+            (field.writable or key == model.key) and field.readable and field.name not in concealed
+            for field in named
         ):
             choices[",".join(sorted(field.public_name for field in named))] = key
     asked = ",".join(sorted(name.strip() for name in text.split(",")))
     if asked not in choices:
-        raise invalid_query(
-            f"upsert needs a unique key that clients set, not {quoted(text)}; {hint(asked, choices)}"
-        )
+        raise invalid_query(f"upsert needs a unique key, not {quoted(text)}; {hint(asked, choices)}")
     return choices[asked]
 
 
-def values_of(ctx: Context, key: Fields, item: Mapping[str, Any], stamps: Mapping[str, Any]) -> Key:
+def values_of(ctx: Context, key: Fields, item: Mapping[str, Any], stamps: Mapping[str, Any]) -> Key | None:
+    """None for an item that leaves out a key which the server makes, and so is a new row."""
     gate = ctx._entry.gate
+    if key == gate.model.key and not all(field.writable or field.name in stamps for field in key):
+        return key_in(item, gate.model, stamps)
     values = gate.admit(item) | dict(stamps)
     given = values.keys()
     # A validator may change a value, as one that lowers the case of an address does.

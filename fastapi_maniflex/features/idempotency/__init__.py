@@ -1,7 +1,10 @@
 """Makes a write safe to retry."""
 
 import hashlib
-from collections.abc import AsyncIterator
+import re
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+from typing import Any
 
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.idempotency.claims import Claim, Earlier, StoreClaim
@@ -10,6 +13,7 @@ from fastapi_maniflex.pipeline.additions import Action, Insert
 from fastapi_maniflex.pipeline.body import read_bytes
 from fastapi_maniflex.pipeline.callers import caller_of, digest
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.forms import is_multipart, read_form
 from fastapi_maniflex.pipeline.replies import pack, unpack
 from fastapi_maniflex.pipeline.runner import FINISHED
 from fastapi_maniflex.pipeline.vocabulary import Operation
@@ -18,6 +22,7 @@ from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
 
 _HEADER = "Idempotency-Key"
 _MAX_KEY_LENGTH = 255
+_BOUNDARY = re.compile(r'^multipart/.*boundary="?([^";]+)', re.IGNORECASE)
 
 
 class Idempotency(Feature):
@@ -25,9 +30,17 @@ class Idempotency(Feature):
 
     suits_actions = True
 
-    def __init__(self, store: Store | None = None, *, ttl: float = 86_400, required: bool = False) -> None:
+    def __init__(
+        self,
+        store: Store | None = None,
+        *,
+        ttl: float = 86_400,
+        required: bool = False,
+        vary: Callable[[Context], Any] | None = None,
+    ) -> None:
         self._store = None if store is None else checked_store("Idempotency", store)
         self._ttl, self._required = checked_seconds("Idempotency", ttl), required
+        self._vary = vary
         self._insert = Insert(
             place="authorized",
             stage=self.run_once,
@@ -57,8 +70,15 @@ class Idempotency(Feature):
         request = ctx.request
         if (given := self._key_in(ctx)) is None:
             return
-        body = hashlib.sha256(await read_bytes(request, ctx._entry.limits.body_bytes)).hexdigest()
-        key = digest(caller_of(ctx), ctx._entry.model.name, ctx.action, given)
+        if (files := ctx._entry.additions.forms.get(ctx.action)) and is_multipart(request):
+            body = digest(*(await read_form(ctx, files(ctx))).fingerprint())
+        else:
+            raw = await read_bytes(request, ctx._entry.limits.body_bytes)
+            # A client picks a new boundary each time.
+            if boundary := _BOUNDARY.search(request.headers.get("content-type", "")):
+                raw = raw.replace(boundary[1].encode("latin-1"), b"")
+            body = hashlib.sha256(raw).hexdigest()
+        key = digest(caller_of(ctx), ctx._entry.model.name, ctx.action, given, *self._scope_of(ctx))
         fingerprint = digest(request.method, request.scope["path"], request.scope["query_string"], body)
         claim: Claim = (
             DatabaseClaim(ctx, key, fingerprint, self._ttl)
@@ -71,6 +91,15 @@ class Idempotency(Feature):
         yield
         if ctx.response is not None and ctx.response.status_code < 400 and not ctx._call.failed:
             await claim.keep(pack(ctx.response))
+
+    def _scope_of(self, ctx: Context) -> list[Any]:
+        """What puts one caller in different scopes. A `scope=` may hold the time, so it cannot serve."""
+        parts = []
+        for function in (*ctx._entry.access.forced.values(), *([self._vary] if self._vary else [])):
+            # An action that is about no row may be for callers who have no such value.
+            with suppress(LookupError, AttributeError):
+                parts.append(function(ctx))
+        return parts
 
     def _key_in(self, ctx: Context) -> str | None:
         given = ctx.request.headers.get(_HEADER)

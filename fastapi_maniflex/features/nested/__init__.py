@@ -7,8 +7,7 @@ from typing import Any
 from sqlalchemy.orm import MANYTOONE
 from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.db.plain_writes import Written
-from fastapi_maniflex.db.reads import Reader
+from fastapi_maniflex.db.instances import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
 from fastapi_maniflex.features.nested.items import Parent
@@ -20,7 +19,7 @@ from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.reach import admit_relation, choose_expressions
-from fastapi_maniflex.pipeline.steps import visibility_for_db
+from fastapi_maniflex.pipeline.steps import read_again
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
 from fastapi_maniflex.routing.registration import Feature, Registration
 
@@ -49,6 +48,7 @@ class NestedWrites(Feature):
             return not item.keys().isdisjoint(model.relations)
 
         if earlier is tuple:
+            registration.checks.append(_tag_problems)
             additions.inserts += [
                 Insert(place="deserialized", stage=take_nested, covers=on(*WITH_BODY), concerns=has_rows),
                 Insert(place="executed", stage=write_nested, covers=on(*WITH_BODY), concerns=has_rows),
@@ -68,6 +68,12 @@ class NestedWrites(Feature):
             yield f"{model.name}: NestedWrites cannot write {name!r}; {hint(name, choices)}"
         if not choices and not self._names:
             yield f"{model.name}: NestedWrites finds no children and no links. Register their models"
+
+
+def _tag_problems(entry: Entry) -> Iterator[str]:
+    model = entry.model
+    if model.is_tagged and entry.additions.nested() and change_marker(model) is None:
+        yield f"{model.name}: its ETag would not change with its nested rows. Add updated_at, as Model has it"
 
 
 def _is_writable(relation: Relation) -> bool:
@@ -108,17 +114,10 @@ async def write_nested(ctx: Context) -> None:
         ctx.query = replace(ctx.query, selection=_copy(ctx.query.selection))
         await _include(ctx, ctx.query.selection, [taken])
         await choose_expressions(ctx, ctx.query.selection)
-    # The children's hooks may have changed this row too.
-    visibility, written = (
-        await visibility_for_db(ctx),
-        Written(tuple(field.storage.to_column(row[field.name]) for field in model.key)),
-    )
-    found = await ctx._unit.run(
-        lambda db: Reader(db, visibility, ctx._entry.limits).written(ctx.query.selection, written)
-    )
-    ctx.result = found.rows[0]
-    if found.truncated:
-        ctx.meta["truncated"] = found.truncated
+    if model.is_tagged and (locked := ctx._locked) is not None:
+        # So that its ETag changes with its children.
+        await ctx._unit.run(lambda db: touch(db.session, model, locked.instance), "write")
+    await read_again(ctx)
 
 
 def _copy(selection: Selection) -> Selection:

@@ -49,6 +49,7 @@ async def _write(parent: Parent, refers: dict[FieldSpec, Any], item: Item) -> No
 async def _adopt(parent: Parent, refers: dict[FieldSpec, Any], given: Any) -> None:
     child = parent.relation.target
     key = key_of(given, child, {field.name: value for field, value in refers.items()})
+    await parent.ctx.repo(child.cls).read(key)
     if await _own_child(parent, refers, key) is None:
         # As a client would move it, so that the rules of its foreign key apply.
         await parent.run(

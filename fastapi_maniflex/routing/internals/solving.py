@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -76,13 +77,19 @@ async def _solve(
         dependency_overrides_provider=request.app if hasattr(request.app, "dependency_overrides") else None,
         # Shared by all that one request resolves, so that a session dependency opens one session.
         dependency_cache=request.scope.setdefault(_CACHE_KEY, {}),
-        async_exit_stack=request.scope["fastapi_inner_astack"],
+        async_exit_stack=exit_stack_of(request),
         embed_body_fields=embed_body,
         **options,
     )
     if solved.errors:
         raise RequestValidationError(solved.errors)
     return solved
+
+
+def exit_stack_of(request: Request) -> AsyncExitStack:
+    """What FastAPI closes once the reply is sent."""
+    stack: AsyncExitStack = request.scope["fastapi_inner_astack"]
+    return stack
 
 
 def overrides_of(request: HTTPConnection) -> Mapping[Any, Any]:

@@ -1,0 +1,167 @@
+"""What an `Upload` marker installs on its model."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from fastapi_maniflex.errors import ConfigurationError, extra_needed, not_found, validation_failed
+from fastapi_maniflex.features.files import bodies
+from fastapi_maniflex.features.files.keys import KEY, SHORTEST_KEY, Shelf, file_error, owner_of
+from fastapi_maniflex.features.files.routes import serve_signed_urls
+from fastapi_maniflex.features.files.serving import described, file_response
+from fastapi_maniflex.model.gate import error_name
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.uploads import Upload
+from fastapi_maniflex.pipeline.additions import Change, Insert, WriteRule, on
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.reach import refuse_concealed
+from fastapi_maniflex.pipeline.ruling import hold
+from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Address, Operation
+from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.variants import Variant
+from fastapi_maniflex.storage import LocalStorage, Storage
+from fastapi_maniflex.storage.protocol import is_key
+
+
+def upload_fields(model: ModelSpec) -> dict[FieldSpec, Upload]:
+    return {field: upload for field in model.fields.values() if (upload := field.marker(Upload))}
+
+
+class Attachments(Feature):
+    def install(self, registration: Registration) -> None:
+        model, storage, additions = registration.model, registration.host.storage, registration.additions
+        if model is None:
+            return
+        registration.problems += _problems(model, storage)
+        if storage is None:
+            return
+        additions.write_rules.append(_FileRule(storage, upload_fields(model)))
+        additions.inserts.append(Insert(place="deserialized", stage=read_addresses, covers=on(*WITH_BODY)))
+        additions.forms[None], additions.form_body = bodies.file_rules, partial(bodies.form_body, storage)
+        additions.form_schemas[None] = lambda operation: bodies.form_schema(
+            registration.host.catalog().entries[model.cls], operation
+        )
+        for field, upload in upload_fields(model).items():
+            if upload.url != "private":
+                model.addresses[field.name] = partial(
+                    _address, storage, upload.expires if upload.url == "signed" else None
+                )
+                if isinstance(storage, LocalStorage):
+                    serve_signed_urls(registration.host, storage)
+            if field.readable:
+                download = _download(storage, field)
+                registration.variants[download.name] = download
+
+
+def _problems(model: ModelSpec, storage: Storage | None) -> Iterator[str]:
+    try:
+        with extra_needed("files"):
+            import filetype  # noqa: F401
+            import python_multipart  # noqa: F401
+    except ConfigurationError as error:
+        yield from error.problems
+    if storage is None:
+        yield f'{model.name}: Upload needs a storage. Pass storage=LocalStorage("uploads") to Maniflex'
+    for field in upload_fields(model):
+        if field.storage.kind is not Kind.TEXT or field.storage.python_type is not str or field.is_key:
+            yield f"{model.name}.{field.name}: Upload needs a str field that is not the key. Change its type"
+        elif (field.storage.sql_type.length or SHORTEST_KEY) < SHORTEST_KEY:
+            yield f"{model.name}.{field.name}: a file's key needs {SHORTEST_KEY} characters. Raise max_length"
+
+
+def _address(storage: Storage, expires: int | None, key: Any) -> Any:
+    return storage.url(key, expires) if isinstance(key, str) and is_key(key) else key
+
+
+async def read_addresses(ctx: Context) -> None:
+    """A reply can be sent back, with an address where the key was."""
+    model = ctx._entry.model
+    for name in (each for field in model.addresses for each in model.fields[field].input_names):
+        if isinstance(value := ctx.body.get(name), str) and not is_key(value):
+            ctx.body[name] = await _key_behind(ctx, value, model, name)
+
+
+async def _key_behind(ctx: Context, address: str, model: ModelSpec, name: str) -> str:
+    path = address.partition("?")[0]
+    if (found := KEY.search(path)) and found.end() == len(path):
+        return found[0]
+    if ctx._has_key:
+        # A key that the app stored itself may have any form.
+        await hold(ctx)
+        field = next(field for field in model.fields.values() if name in field.input_names)
+        if ctx.stored and (stored := ctx.stored[field.name]) and path.endswith(f"/{stored}"):
+            return str(stored)
+    return address
+
+
+class _FileRule(WriteRule):
+    is_bookkeeping = True
+
+    def __init__(self, storage: Storage, fields: dict[FieldSpec, Upload]) -> None:
+        self._storage, self._fields = storage, fields
+
+    async def check(self, change: Change) -> None:
+        shelf = Shelf(change.ctx, self._storage)
+        for field, upload in self._fields.items():
+            key = change.values.get(field.name) if field.name in change.sent else None
+            is_same = change.stored is not None and change.stored[field.name] == key
+            # The app's own code may store a key of its own making.
+            if key and not is_same and not shelf.is_new(key) and (change.from_client or KEY.fullmatch(key)):
+                await self._take(change, shelf, field, upload, key)
+
+    async def _take(self, change: Change, shelf: Shelf, field: FieldSpec, upload: Upload, key: str) -> None:
+        name, missing = error_name(field), "Input should be a file, or the key of an upload"
+        if not KEY.fullmatch(key) or (info := await shelf.run(self._storage.stat, key)) is None:
+            raise validation_failed([(name, missing)])
+        if change.from_client and info.owner != owner_of(change.ctx):
+            raise file_error(403, "FILE_FORBIDDEN", "this file was uploaded by someone else", name)
+        bodies.rule_for(change.ctx._entry, upload).check(name, size=info.size, content_type=info.content_type)
+        if info.attached or not await shelf.claim(key):
+            raise file_error(409, "FILE_IN_USE", "this file belongs to a row already; upload it again", name)
+        # Its last owner may have removed it just before the claim became free.
+        if await shelf.run(self._storage.stat, key) is None:
+            raise validation_failed([(name, missing)])
+
+    async def follow(self, change: Change) -> None:
+        model, shelf = change.ctx._entry.model, Shelf(change.ctx, self._storage)
+        if change.operation is Operation.DELETE and model.deletion_mark is not None and not change.is_erased:
+            return
+        written = None if change.written is None else as_row(model, change.written)
+        keys = {written.get(field.name) for field in self._fields} if written else set()
+        for field, upload in self._fields.items():
+            old, new = (row and row.get(field.name) for row in (change.stored, written))
+            if new and new != old and KEY.fullmatch(new) and (shelf.is_held(new) or await shelf.claim(new)):
+                shelf.keep(new)
+            is_let_go = change.operation is Operation.DELETE or (written is not None and old not in keys)
+            if old and is_let_go and upload.auto_delete and KEY.fullmatch(old):
+                change.ctx.after_commit(shelf.remove, old)
+
+
+def _download(storage: Storage, field: FieldSpec) -> Variant:
+    async def ask_for_the_field(ctx: Context) -> None:
+        refuse_concealed(ctx, ctx._entry.model, [field])
+        ctx.query.selection = Selection(ctx._entry.model)
+
+    async def send_file(ctx: Context) -> None:
+        if ctx.result is None:
+            raise not_found(ctx._entry.model.name)
+        if not (key := as_row(ctx._entry.model, ctx.result).get(field.name)):
+            raise file_error(404, "FILE_NOT_SET", f"this {ctx._entry.model.name} has no {field.public_name}")
+        ctx._unit.release_at_commit()
+        shelf = Shelf(ctx, storage)
+        ctx.response = await file_response(shelf, key, await described(shelf, key))
+
+    return Variant(
+        name=f"download_{field.name}",
+        operation=Operation.READ,
+        address=Address("GET", has_key=True, suffix=f"/{field.public_name}"),
+        reads=ask_for_the_field,
+        answers=send_file,
+        uses_db=True,
+        description=f"The file in `{field.public_name}`. It takes `Range`.",
+        media_types=("application/octet-stream",),
+        statuses={206: "The range that was asked for.", 416: "The range is outside the file."},
+    )

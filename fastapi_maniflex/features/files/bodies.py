@@ -1,0 +1,84 @@
+"""Reads a multipart body into the same shape as a JSON one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fastapi_maniflex.errors import ApiError, validation_failed
+from fastapi_maniflex.features.files.keys import LONGEST_KEY, Shelf
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.model.uploads import Upload
+from fastapi_maniflex.pipeline.body import decode_json
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.forms import FileRule, read_form
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.parameters import FILE_SCHEMA, text_schema
+from fastapi_maniflex.storage.protocol import Storage
+
+
+def rule_for(entry: Entry, upload: Upload) -> FileRule:
+    return FileRule(upload.max_size or entry.limits.upload_bytes, upload.accept)
+
+
+def file_rules(ctx: Context) -> Mapping[str, FileRule]:
+    """A file for a field that clients may not set is dropped, as its key would be."""
+    entry = ctx._entry
+    return {
+        name: rule_for(entry, upload)
+        for field in entry.gate.writable.values()
+        if (upload := field.marker(Upload))
+        for name in field.input_names
+    }
+
+
+async def form_body(storage: Storage, ctx: Context) -> dict[str, Any]:
+    form, entry = await read_form(ctx, file_rules(ctx)), ctx._entry
+    fields = {name: field for field in entry.gate.writable.values() for name in field.input_names}
+    if misplaced := [name for name in form.unwanted if name in fields]:
+        raise validation_failed((name, "This field does not take a file") for name in misplaced)
+    grouped: dict[str, list[str]] = {}
+    for name, text in form.texts:
+        grouped.setdefault(name, []).append(text)
+    structured = {*entry.additions.nested(), *entry.model.companions()}
+    body: dict[str, Any] = dict.fromkeys(form.unwanted)
+    for name, texts in grouped.items():
+        field = fields.get(name)
+        is_text = name not in structured and (
+            field is None or (field.storage.kind is Kind.TEXT and not field.marker(Upload))
+        )
+        # A form sends an input that was left empty, and that says nothing unless it is text.
+        if is_text or any(texts):
+            body[name] = texts[-1] if is_text else _value(ctx, name, field, texts)
+    for name, sent in form.files.items():
+        # Now, while no row is locked. It is removed again if the write fails.
+        room = fields[name].storage.sql_type.length or LONGEST_KEY
+        body[name], _ = await Shelf(ctx, storage).put(sent, attached=True, room=room)
+    return body
+
+
+def _value(ctx: Context, name: str, field: FieldSpec | None, texts: list[str]) -> Any:
+    if field is not None and field.storage.kind not in (Kind.JSON, Kind.ARRAY):
+        return texts[-1]
+    if len(texts) == 1 and texts[0].lstrip().startswith(("[", "{")):
+        try:
+            return decode_json(texts[0].encode(), ctx._entry.limits.body_depth)
+        except ApiError as error:
+            if not (field and field.translated):
+                raise validation_failed([(name, error.message.replace("the body", "Input"))]) from None
+    return texts[-1] if field and field.translated else texts
+
+
+def form_schema(entry: Entry, operation: Operation) -> dict[str, Any]:
+    creating, properties, required = operation is Operation.CREATE, {}, []
+    for field in entry.gate.writable.values():
+        if creating or not (field.is_key or field.immutable):
+            name, upload = field.input_names[0], field.marker(Upload)
+            properties[name] = text_schema(field) if upload is None else file_schema(rule_for(entry, upload))
+            required += [name] if creating and field.required and field.name not in entry.gate.filled else []
+    return {"type": "object", "properties": properties} | ({"required": required} if required else {})
+
+
+def file_schema(rule: FileRule) -> dict[str, Any]:
+    types = f", of {', '.join(rule.accept)}" if rule.accept else ""
+    return FILE_SCHEMA | {"description": f"A file of at most {rule.max_size:,} bytes{types}."}

@@ -1,0 +1,174 @@
+"""The `/files` routes, for files that are not in a row yet."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Annotated, Any
+
+from fastapi import Response
+from pydantic import BaseModel, Field
+from starlette.routing import NoMatchFound
+
+from fastapi_maniflex.errors import ConfigurationError, extra_needed, validation_failed
+from fastapi_maniflex.features.files.bodies import file_schema
+from fastapi_maniflex.features.files.keys import KEY, Shelf, file_error, new_key, owner_of
+from fastapi_maniflex.features.files.serving import described, file_response, not_stored
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.uploads import byte_count, type_patterns
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.forms import UNKNOWN_TYPE, FileRule, media_type, plain_filename, read_form
+from fastapi_maniflex.pipeline.rules import Blocked, Public, Rule, Test, as_rule
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.actions import action_decorator
+from fastapi_maniflex.routing.registration import Feature, Registrar, Registration
+from fastapi_maniflex.storage import FileInfo, LocalStorage, S3Storage, Storage
+from fastapi_maniflex.storage.s3 import MAX_DIRECT_BYTES
+
+_DOWNLOAD = "download_file"
+_DIRECT_SECONDS = 900
+
+
+class ManiflexFile(BaseModel):
+    key: str = Field(description="Send this as the value of an upload field.")
+    filename: str
+    content_type: str
+    size: int
+
+
+class ManiflexPlannedFile(BaseModel):
+    filename: Annotated[str, Field(min_length=1, max_length=1_000)]
+    content_type: str = UNKNOWN_TYPE
+    size: Annotated[int, Field(ge=0, le=MAX_DIRECT_BYTES)]
+
+
+class ManiflexDirectUpload(BaseModel):
+    key: str
+    url: str = Field(description="PUT the file here, with `headers`.")
+    headers: dict[str, str]
+
+
+class Files(Feature):
+    """Adds `/files` to `mfx.router`, to upload a file ahead of the row that will hold it."""
+
+    suits_actions = True
+
+    def __init__(
+        self,
+        *,
+        max_size: int | str | None = None,
+        accept: str | Collection[str] = (),
+        access: Rule | Test | None = None,
+    ) -> None:
+        with extra_needed("files"):
+            import filetype  # noqa: F401
+            import python_multipart  # noqa: F401
+        self._max_size, self._accept = byte_count("Files", max_size), type_patterns("Files", accept)
+        self._access = None if access is None else as_rule(access)
+
+    def suits(self, model: ModelSpec) -> bool:
+        return False
+
+    def install(self, registration: Registration) -> None:
+        registration.problems.append(f"{registration.name}: Files belongs to no model. Pass it to mfx.use")
+
+    def install_shared(self, registration: Registration) -> None:
+        host, storage = registration.host, registration.host.storage
+        if storage is None:
+            registration.problems.append(
+                'Files needs a place for files. Pass storage=LocalStorage("uploads") to Maniflex'
+            )
+            return
+        access = registration.rules[Operation.CREATE] if self._access is None else self._access
+        rule = FileRule(self._max_size or host.limits.upload_bytes, self._accept)
+
+        async def upload_file(ctx: Context) -> ManiflexFile:
+            """Stores a file for its uploader, who can then put its key in a row."""
+            form, shelf = await read_form(ctx, {"file": rule}), Shelf(ctx, storage)
+            if "file" not in form.files:
+                raise validation_failed([("file", "A file is required")])
+            key, info = await shelf.put(form.files["file"], attached=False)
+            shelf.keep(key)
+            return ManiflexFile(
+                key=key, filename=info.filename, content_type=info.content_type, size=info.size
+            )
+
+        async def delete_file(ctx: Context, key: str) -> None:
+            """Removes one of the caller's own uploads that no row holds."""
+            shelf = Shelf(ctx, storage)
+            if (await _own(shelf, key)).attached or not await shelf.claim(key):
+                raise file_error(409, "FILE_IN_USE", "this file belongs to a row; clear it there")
+            await shelf.run(storage.delete, key)
+
+        _add(host, "/files", upload_file, access=access, status_code=201)
+        _add(host, "/files/{key:path}", delete_file, access=access, method="DELETE")
+        _add_download(host, storage, access)
+        registration.additions.forms["upload_file"] = lambda ctx: {"file": rule}
+        schema = {"type": "object", "properties": {"file": file_schema(rule)}, "required": ["file"]}
+        registration.additions.form_schemas["upload_file"] = lambda operation: schema
+        if isinstance(storage, S3Storage):
+            _add_direct_upload(host, storage, rule, access)
+
+
+def _add(host: Registrar, path: str, handler: Any, **options: Any) -> None:
+    declared: Any = {"tags": ["Files"], **options}
+    action_decorator(host.own, path, declared)(handler)
+
+
+def _add_direct_upload(host: Registrar, storage: S3Storage, rule: FileRule, access: Rule) -> None:
+    async def plan_upload(ctx: Context, file: ManiflexPlannedFile) -> ManiflexDirectUpload:
+        """Gives an address at which to upload one file straight to the bucket."""
+        name, content_type = plain_filename(file.filename), media_type(file.content_type) or UNKNOWN_TYPE
+        rule.check("file", size=file.size, content_type=content_type)
+        key, info = (
+            new_key(name),
+            FileInfo(filename=name, content_type=content_type, size=file.size, owner=owner_of(ctx)),
+        )
+        url, headers = await Shelf(ctx, storage).run(storage.upload_url, key, info, _DIRECT_SECONDS)
+        return ManiflexDirectUpload(key=key, url=url, headers=headers)
+
+    _add(host, "/files/direct", plan_upload, access=access, status_code=201)
+
+
+def _add_download(host: Registrar, storage: Storage, access: Rule) -> None:
+    async def download_file(
+        ctx: Context, key: str, expires: str = "0", signature: str | None = None
+    ) -> Response:
+        """One of the caller's own uploads, or the file that a signed address names."""
+        shelf = Shelf(ctx, storage)
+        if signature is None:
+            if not access.allows(ctx.principal):
+                raise (
+                    not_stored()
+                    if access is Blocked
+                    else ctx._entry.access.refusal(ctx.principal, f"files need {access}")
+                )
+            return await file_response(shelf, key, await _own(shelf, key))
+        if not (isinstance(storage, LocalStorage) and storage._honours(key, expires, signature)):
+            raise file_error(403, "FILE_FORBIDDEN", "this address has expired, or its signature is wrong")
+        return await file_response(shelf, key, await described(shelf, key))
+
+    host.own.variants.pop(_DOWNLOAD, None)
+    _add(host, "/files/{key:path}", download_file, access=Public, method="GET")
+
+
+async def _own(shelf: Shelf, key: str) -> FileInfo:
+    """Another's file is answered like a missing one."""
+    if not KEY.fullmatch(key) or (info := await described(shelf, key)).owner != owner_of(shelf.ctx):
+        raise not_stored()
+    return info
+
+
+def serve_signed_urls(host: Registrar, storage: LocalStorage) -> None:
+    """A folder has no server of its own. Without `Files`, this route honours signatures and nothing else."""
+    if _DOWNLOAD not in host.own.variants:
+        _add_download(host, storage, Blocked)
+    host.on_start.append(partial(_find_route, storage))
+
+
+def _find_route(storage: LocalStorage, app: Any) -> None:
+    if storage._base_url is None:
+        try:
+            storage._base_url = app.root_path + app.url_path_for(_DOWNLOAD, key="key").removesuffix("/key")
+        except NoMatchFound:
+            raise ConfigurationError(
+                "Signed files are served by mfx.router. Include it, or give LocalStorage a base_url="
+            ) from None

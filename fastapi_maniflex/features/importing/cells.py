@@ -1,0 +1,196 @@
+"""Turns a cell into the value that a JSON body would have for its field."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from typing import Any, Literal, get_args, get_origin
+
+from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.model.kinds import NUMBERS, Kind
+from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.pipeline.body import decode_json
+from fastapi_maniflex.sheets.dates import read_datetime, read_time
+from fastapi_maniflex.sheets.numbers import read_number
+from fastapi_maniflex.sheets.tables import Unreadable
+
+# A cell that says nothing, so that the field keeps its default or its stored value.
+ABSENT: Any = object()
+
+_TRUE = (
+    "true",
+    "t",
+    "yes",
+    "y",
+    "1",
+    "1.0",
+    "on",
+    "x",
+    "✓",
+    "✔",
+    "wahr",
+    "ja",
+    "vrai",
+    "oui",
+    "verdadero",
+    "sí",
+    "si",
+    "sim",
+    "vero",
+    "waar",
+)
+_FALSE = (
+    "false",
+    "f",
+    "no",
+    "n",
+    "0",
+    "0.0",
+    "off",
+    "falsch",
+    "nein",
+    "faux",
+    "non",
+    "falso",
+    "não",
+    "onwaar",
+    "nee",
+)
+_NULLS = ("", "null", "none", "n/a", "na", "nan", "-", "—", "\\n")
+_EXACT_BELOW = 10**15
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class CellReader:
+    """For one column. `read` raises `ValueError` with a message fit for a client."""
+
+    field: FieldSpec
+    # Whether the column holds a translated field's whole map.
+    is_map: bool = False
+    decimal: str | None
+    point_is_usual: bool
+    dates: str | None
+    century: int | None
+    depth: int
+
+    def read(self, cell: Any) -> Any:
+        if isinstance(cell, Unreadable):
+            raise ValueError(cell.reason)
+        field, kind = self.field, self.field.storage.kind
+        is_text = kind is Kind.TEXT or (field.translated is not None and not self.is_map)
+        says_nothing = (
+            isinstance(cell, str)
+            and not is_text
+            and cell.strip().lower() in _NULLS
+            and self._choice(cell) is None
+        )
+        if cell is None or says_nothing:
+            return self._blank()
+        if kind in NUMBERS:
+            return self._number(cell)
+        readers: dict[Kind, Callable[[Any], Any]] = {
+            Kind.BOOLEAN: _boolean,
+            Kind.DATE: self._date,
+            Kind.DATETIME: self._datetime,
+            Kind.TIME: _time,
+            Kind.JSON: self._json,
+            Kind.ARRAY: self._json,
+        }
+        if kind in readers:
+            return readers[kind](cell)
+        if kind is Kind.DURATION and isinstance(cell, timedelta):
+            return cell
+        text = _text(cell)
+        return (
+            text
+            if (choice := self._choice(text)) is None and is_text
+            else text.strip()
+            if choice is None
+            else choice
+        )
+
+    def _blank(self) -> Any:
+        field = self.field
+        # A secret is never exported, so its blank cell must not wipe it.
+        if self.is_map or not field.readable:
+            return ABSENT
+        if field.column.nullable:
+            return None
+        return "" if field.info.default == "" else ABSENT
+
+    def _choice(self, text: str) -> Any:
+        """The one value of an enum or a `Literal` that the text names, whatever its case."""
+        storage = self.field.storage
+        if storage.kind is Kind.ENUM:
+            choices = {name: getattr(value, "value", value) for name, value in storage.choices.items()}
+        elif get_origin(storage.python_type) is Literal:
+            choices = {str(each): each for each in get_args(storage.python_type)}
+        else:
+            return None
+        alike = [value for name, value in choices.items() if name.casefold() == text.strip().casefold()]
+        return choices.get(text, alike[0] if len(alike) == 1 else None)
+
+    def _number(self, cell: Any) -> Any:
+        kind = self.field.storage.kind
+        if isinstance(cell, str):
+            number = read_number(
+                cell, self.decimal, whole=kind is Kind.INTEGER, point_is_usual=self.point_is_usual
+            )
+        elif type(cell) in (int, float):
+            # A spreadsheet keeps 15 digits, and what follows is the noise of its arithmetic.
+            number = Decimal(repr(cell) if kind is Kind.FLOAT else _text(cell))
+        else:
+            raise ValueError("This is not a number")
+        if kind is Kind.INTEGER and number != number.to_integral_value():
+            raise ValueError("This is not a whole number")
+        return int(number) if kind is Kind.INTEGER else float(number) if kind is Kind.FLOAT else number
+
+    def _datetime(self, cell: Any) -> datetime:
+        if isinstance(cell, date):
+            return cell if isinstance(cell, datetime) else datetime.combine(cell, time())
+        return read_datetime(_text(cell), self.dates, self.century)
+
+    def _date(self, cell: Any) -> date:
+        found = self._datetime(cell)
+        if found.time() != time():
+            raise ValueError("This field takes a date, and the time would be lost")
+        return found.date()
+
+    def _json(self, cell: Any) -> Any:
+        text = _text(cell)
+        is_plain = self.field.translated is not None and not self.is_map
+        try:
+            value = decode_json(text.encode(), self.depth)
+        except ApiError as error:
+            if is_plain:
+                return text
+            raise ValueError(error.message.replace("the body", "This")) from None
+        return text if is_plain and not isinstance(value, dict) else value
+
+
+def _text(cell: Any) -> str:
+    """What a spreadsheet would show."""
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, bool):
+        return str(cell).upper()
+    if isinstance(cell, int | float):
+        if not abs(cell) < _EXACT_BELOW:
+            raise ValueError(
+                "A spreadsheet keeps 15 digits of a number, so some are lost. Format its column as text"
+            )
+        return f"{Decimal(f'{cell:.15g}'):f}"
+    if isinstance(cell, datetime) and cell.time() == time():
+        return cell.date().isoformat()
+    return cell.isoformat() if isinstance(cell, date | time) else str(cell)
+
+
+def _boolean(cell: Any) -> bool:
+    text = _text(cell).strip().casefold()
+    if text not in (*_TRUE, *_FALSE):
+        raise ValueError("This is neither true nor false")
+    return text in _TRUE
+
+
+def _time(cell: Any) -> time:
+    return cell if isinstance(cell, time) else read_time(_text(cell))

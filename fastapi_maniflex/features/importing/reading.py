@@ -1,0 +1,174 @@
+"""Reads a file into one body for each of its rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from fastapi_maniflex.errors import ApiError, hint, quoted
+from fastapi_maniflex.features.importing.cells import ABSENT, CellReader
+from fastapi_maniflex.features.importing.options import Options
+from fastapi_maniflex.model.kinds import NUMBERS, Kind
+from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.forms import SentFile
+from fastapi_maniflex.sheets.dates import orders_in
+from fastapi_maniflex.sheets.delimited import read_csv
+from fastapi_maniflex.sheets.encodings import decode
+from fastapi_maniflex.sheets.numbers import marks_in
+from fastapi_maniflex.sheets.tables import Table, folded
+from fastapi_maniflex.sheets.workbooks import read_xlsx
+
+MAX_FAULTS = 100
+
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
+    b"%PDF": "a PDF",
+    b"\x1f\x8b": "compressed",
+}
+
+
+@dataclass
+class Sheet:
+    # Each row's number and body, leaving out those that could not be read.
+    rows: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
+    faults: list[dict[str, Any]] = field(default_factory=list)
+    # The header of each body key.
+    headers: dict[str, str] = field(default_factory=dict)
+    ignored: list[str] = field(default_factory=list)
+    read_as: dict[str, str] = field(default_factory=dict)
+
+    def add_fault(self, row: int, key: str, message: str) -> None:
+        self.faults.append(
+            {"row": row, "column": self.headers.get(key.partition(".")[0]), "field": key, "message": message}
+        )
+
+
+def read_sheet(entry: Entry, sent: SentFile, options: Options, upsert: tuple[FieldSpec, ...]) -> Sheet:
+    """It blocks, so it is for a thread."""
+    keys = _keys(entry, upsert)
+    table = _table(sent, {folded(name) for name in keys}, options, entry.limits.import_rows)
+    sheet = Sheet(read_as=table.read_as)
+    columns = dict(_columns(entry, table, keys, options, sheet))
+    cells = {
+        position: [row[position] for _, row in table.records if position < len(row)] for position in columns
+    }
+    fields = {position: field for position, key in columns.items() if (field := keys[key])}
+    marks = {
+        position: marks_in(cells[position])
+        for position, field in fields.items()
+        if field.storage.kind in NUMBERS
+    }
+    readers = {
+        position: CellReader(
+            field=field,
+            is_map=columns[position] in entry.model.companions(),
+            # A column's own cells settle it, or else the file's other numbers do.
+            decimal=options.decimal or _sole(marks.get(position) or set().union(*marks.values())),
+            point_is_usual=table.point_is_usual and "," not in set().union(*marks.values()),
+            dates=options.dates
+            or (
+                _sole(orders_in(cells[position]))
+                if field.storage.kind in (Kind.DATE, Kind.DATETIME)
+                else None
+            ),
+            century=options.century,
+            depth=entry.limits.body_depth,
+        )
+        for position, field in fields.items()
+    }
+    for number, row in table.records:
+        body, faults = {}, len(sheet.faults)
+        if any(
+            cell not in (None, "")
+            for position, cell in enumerate(row)
+            if position and (position >= len(table.header) or not table.header[position])
+        ):
+            sheet.add_fault(
+                number,
+                "",
+                "This row has a cell under no header. Put quotes around a cell that has the delimiter",
+            )
+        for position, reader in readers.items():
+            cell = row[position] if position < len(row) else None
+            try:
+                if (value := reader.read(cell)) is not ABSENT:
+                    body[columns[position]] = value
+            except ValueError as error:
+                sheet.add_fault(
+                    number,
+                    columns[position],
+                    f"{quoted(cell)}: {error}"
+                    if isinstance(cell, str) and reader.field.readable
+                    else str(error),
+                )
+        if len(sheet.faults) == faults:
+            sheet.rows.append((number, body))
+        elif len(sheet.faults) >= MAX_FAULTS:
+            break
+    return sheet
+
+
+def _sole(choices: set[str]) -> str | None:
+    return next(iter(choices)) if len(choices) == 1 else None
+
+
+def _keys(entry: Entry, upsert: tuple[FieldSpec, ...]) -> dict[str, FieldSpec | None]:
+    """Every name that a column may have, with its field if the column is to be read."""
+    model, writable = entry.model, entry.gate.writable
+    unread = [*model.computed.values(), *model.expressions, *model.supplied, *model.relations]
+    named = {
+        name: field for field in model.fields.values() for name in (*field.input_names, field.name)
+    } | model.companions()
+    return dict.fromkeys(unread) | {
+        name: field if field.name in writable or field in upsert else None for name, field in named.items()
+    }
+
+
+def _table(sent: SentFile, known: set[str], options: Options, most: int) -> Table:
+    start = sent.content.read(8)
+    sent.content.seek(0)
+    if start.startswith(b"PK\x03\x04"):
+        return read_xlsx(sent.content, sent.size, known, options.sheet, most)
+    for signature, kind in _OTHER_FORMATS.items():
+        if start.startswith(signature):
+            raise ApiError(415, "FILE_TYPE_NOT_ALLOWED", f"the file is {kind}; save it as XLSX or CSV")
+    text, encoding = decode(sent.content.read(), options.encoding)
+    table = read_csv(text, known, options.delimiter, most)
+    table.read_as["encoding"] = encoding
+    return table
+
+
+def _columns(
+    entry: Entry, table: Table, keys: dict[str, FieldSpec | None], options: Options, sheet: Sheet
+) -> Iterator[tuple[int, str]]:
+    """The position and the body key of each column that is read."""
+    model, ignored, faults = entry.model, {folded(name) for name in options.ignore}, []
+    alike = {folded(name): name for name in reversed(keys)}
+    for position, header in enumerate(table.header):
+        name = header if header in keys else alike.get(folded(header))
+        field = keys.get(name or "")
+        if (
+            not header
+            or folded(header) in ignored
+            or (name and field is None)
+            or header.partition(".")[0] in model.relations
+        ):
+            sheet.ignored += [header] if header else []
+        elif name is None or field is None:
+            choices = [each.input_names[0] for each in entry.gate.writable.values()]
+            advice = hint(header, choices)
+            faults.append((header, f"This is no field, and not named in ignore=; {advice}"))
+        else:
+            key = name if name in model.companions() else field.input_names[0]
+            if key in sheet.headers:
+                faults.append((header, f"The column {quoted(sheet.headers[key])} is this field too"))
+            sheet.headers[key] = header
+            yield position, key
+    if faults:
+        details = [
+            {"row": table.header_row, "column": header[:100], "field": "", "message": message}
+            for header, message in faults
+        ]
+        raise ApiError(
+            422, "VALIDATION_FAILED", "the file's columns do not fit the fields", details=details[:MAX_FAULTS]
+        )

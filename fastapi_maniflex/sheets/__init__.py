@@ -1,0 +1,1 @@
+"""Reads and writes CSV and XLSX. Knows no model and no HTTP."""

@@ -1,0 +1,101 @@
+"""Turns a file's bytes into text, or says what is needed to."""
+
+import codecs
+import re
+from contextlib import suppress
+
+from fastapi_maniflex.errors import ApiError, invalid_query, quoted
+from fastapi_maniflex.sheets.tables import bad_file
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NAME = re.compile(r"(utf|cp|iso8859|mac|koi8|euc|gb|big5|shift_jis|ascii)[\w-]*")
+# The letters beyond ASCII of each Western European language.
+_ALPHABETS = [
+    set(each)
+    for each in (
+        "àâæçéèêëîïôœùûüÿ",
+        "äöüßé",
+        "áéíñóúüºª",
+        "áàâãçéêíóôõúºª",
+        "àèéìòóù",
+        "àçéèíïòóúü",
+        "éëïöüè",
+        "åæøé",
+        "åäöé",
+    )
+]
+_SIGNS = set("€£¥¢©®™°§±×÷µ²³½¼¾–—‘’‚“”„«»‹›…•·¿¡ºª´\xa0")
+_BETWEEN_LETTERS = set("’‘´–—·…\xa0×")
+# What Central European letters look like in the Western code page.
+_MISREAD = re.compile(r"è[aeiouyáí]|\bè(?!re)\w|ì\w|ù\w|iæ\b|[^\W\d_][³¹](?!\d)|ø[íá]|[^\x00-\x7f]{4}")
+_WORD = re.compile(r"[^\x00-\x40\x5b-\x60\x7b-\x7f]+")
+
+
+def decode(raw: bytes, named: str | None) -> tuple[str, str]:
+    """The text, and the name of its encoding. A byte-order mark wins over `named`."""
+    encoding = (
+        next((name for mark, name in _MARKS if raw.startswith(mark)), None) or _checked(named) or _wide(raw)
+    )
+    if encoding is None:
+        with suppress(UnicodeDecodeError):
+            return _as_text(raw.decode()), "utf-8"
+        return _western(raw), "cp1252"
+    try:
+        return _as_text(raw.decode(encoding)), encoding.removesuffix("-sig")
+    except UnicodeError as error:
+        raise bad_file(
+            f"the file is not valid {encoding} at byte {getattr(error, 'start', 0)}, or is cut short"
+        ) from None
+
+
+def _checked(named: str | None) -> str | None:
+    if named is None:
+        return None
+    with suppress(LookupError, ValueError):
+        if len(named) < 40 and _NAME.fullmatch(name := codecs.lookup(named).name) and name != "utf-7":
+            return name
+    raise invalid_query(f"there is no encoding {quoted(named)}; write one like utf-8, cp1250 or cp1251")
+
+
+def _wide(raw: bytes) -> str | None:
+    """UTF-16 without a mark has a zero beside each ASCII letter of its header."""
+    even, odd = raw[:64:2].count(0), raw[1:64:2].count(0)
+    if max(even, odd) * 4 < len(raw[:64]) or min(even, odd) * 4 > max(even, odd) or not raw:
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _as_text(text: str) -> str:
+    if "\x00" in text:
+        raise ApiError(415, "FILE_TYPE_NOT_ALLOWED", "the file is neither CSV nor XLSX")
+    return text
+
+
+def _western(raw: bytes) -> str:
+    """A code page has no mark. The Western one is taken only if every word reads as a Western one."""
+    text = _as_text(raw.decode("cp1252", "replace"))
+    for number, line in enumerate(text.split("\n"), start=1):
+        for word in () if line.isascii() else _WORD.findall(line):
+            if not word.isascii() and not _is_western(word):
+                raise bad_file(
+                    f"the file is not UTF-8, and its code page is not known: line {number} would read "
+                    f"{quoted(word)} in cp1252. Name it, as in encoding=cp1250 or cp1251, or save as UTF-8"
+                )
+    return text
+
+
+def _is_western(word: str) -> bool:
+    letters = {each for each in word.lower() if not each.isascii() and each not in _SIGNS}
+    is_split = any(
+        sign in _SIGNS - _BETWEEN_LETTERS and before.isalpha() and after.isalpha()
+        for before, sign, after in zip(word, word[1:], word[2:], strict=False)
+    )
+    is_foreign = len(letters) > 1 and not any(each.isascii() for each in word)
+    is_odd = _MISREAD.search(word.lower()) and not word.lower().endswith("m³")
+    return any(letters <= alphabet for alphabet in _ALPHABETS) and not (is_split or is_foreign or is_odd)
