@@ -28,6 +28,10 @@ nav:
   - batches.md
   - concurrency.md
   - idempotency.md
+  - files.md
+  - storage.md
+  - export.md
+  - import.md
   - catalogue.md
   - authentication.md
   - access.md

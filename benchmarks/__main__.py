@@ -31,7 +31,7 @@ for kind in kinds:
         report.draw(results, options.chart)
 
 if measures := [scaling.MEASURES[part] for part in parts if part in scaling.MEASURES]:
-    print("\n| Measure | Ratio |\n|---|---|")
+    print("\n| Measure | Result |\n|---|---|")
 for measure in measures:
     for label, ratios in measure(options.rounds, options.seconds):
         print(f"| {label} | {report.spread(ratios)} |", flush=True)

@@ -102,8 +102,17 @@ class Server:
     def cpu_ticks(self):
         return sum(map(int, Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]))
 
-    def megabytes(self):
-        return int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[1]) / 1024
+    def megabytes(self, measure="VmRSS"):
+        return int(re.search(rf"{measure}:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[1]) / 1024
+
+    @contextmanager
+    def growth(self):
+        """Gives a list, which afterwards holds the megabytes that the peak lay above the start."""
+        added, before = [], self.megabytes()
+        # This resets the kernel's record of the peak.
+        Path(f"/proc/{self.pid}/clear_refs").write_text("5")
+        yield added
+        added.append(self.megabytes("VmHWM") - before)
 
 
 @contextmanager

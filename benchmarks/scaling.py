@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 
+from benchmarks import files
 from benchmarks.databases import hero, new_database
 from benchmarks.load import Request, serving
 from benchmarks.workloads import NEW_HERO, check
@@ -145,4 +146,7 @@ MEASURES = {
     "large": large_table,
     "batches": batches,
     "memory": memory,
+    "transfers": files.transfers,
+    "exports": files.exports,
+    "imports": files.imports,
 }

@@ -5,10 +5,11 @@ from pathlib import Path
 import pytest
 
 import fastapi_maniflex
-from fastapi_maniflex import Limits, Settings, auth, migrations
+from fastapi_maniflex import Limits, Settings, auth, migrations, storage
 from tests.projects import Project
 
 ROOT = Path(__file__).parent.parent
+PACKAGES = [fastapi_maniflex, auth, migrations, migrations.ops, storage]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -27,11 +28,8 @@ def test_the_limits_page_has_every_default():
 
 def test_every_export_is_documented():
     text = "".join(page.read_text() for page in PAGES)
-    assert [
-        name
-        for name in (*fastapi_maniflex.__all__, *auth.__all__, *migrations.__all__, *migrations.ops.__all__)
-        if not re.search(rf"\b{name}\b", text)
-    ] == []
+    names = [name for package in PACKAGES for name in package.__all__]
+    assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
 
 
 def test_the_readme_lists_every_page():
