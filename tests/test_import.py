@@ -4,7 +4,7 @@ from datetime import datetime
 
 import pytest
 
-from fastapi_maniflex import Limits, Step
+from fastapi_maniflex import Limits, Step, StrictKeys
 from tests.harness import column, data, error
 from tests.projects import Project
 from tests.sheets import Item, send, serve, workbook
@@ -82,7 +82,8 @@ def test_a_file_is_read_however_it_was_saved(one_site, kind):
         ("name\nKučera\n".encode("cp1250"), "encoding=cp1250", "name", "Kučera"),
         ("name\nMichał\n".encode("cp1250"), "encoding=windows-1250", "name", "Michał"),
         ("name\nЯн\n".encode("cp1251"), "encoding=cp1251", "name", "Ян"),
-        ("name,colour\na,red\n", "ignore=colour", "name", "a"),
+        ("name,pirce\na,1\n", "ignore=pirce", "name", "a"),
+        ("name,Unit price\na,1\n", "ignore=unit_price", "name", "a"),
         (
             workbook(["name"], ["a"], change=lambda book: book.copy_worksheet(book.active)),
             "sheet=Sheet",
@@ -248,3 +249,10 @@ def test_the_command_imports_as_a_given_caller(tmp_path, owned_site):
     assert "Would have created 2" in project.run(*command, "good.csv", "--tenant", "a", "--dry-run")
     assert project.run(*command, "good.csv", "--tenant", "a") == "Created 2 rows and updated 0.\n"
     assert owned_site.sql("SELECT org, stock FROM part") == [("a", 1), ("a", 2)]
+
+
+def test_a_column_that_is_like_no_field_is_passed_over_unless_the_model_is_strict(one_site):
+    content = "name,Notes,Old name\na,call back,b\n"
+    assert data(send(serve(one_site), content))["ignored_columns"] == ["Notes", "Old name"]
+    strict = serve(one_site, lambda items: items.use(StrictKeys()))
+    assert [each["column"] for each in error(send(strict, content), 422)["details"]] == ["Notes", "Old name"]

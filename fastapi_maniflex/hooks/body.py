@@ -27,6 +27,7 @@ class StrictKeys(Feature):
     """A key that names no field is 422. Read-only fields are still ignored, so a reply can be sent back."""
 
     def install(self, registration: Registration) -> None:
+        registration.additions.is_strict = True
         registration.additions.inserts.append(
             Insert(place="validating", stage=refuse_unknown_keys, covers=on(*WITH_BODY), order=1)
         )

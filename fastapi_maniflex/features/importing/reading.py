@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from typing import Any
 
-from fastapi_maniflex.errors import ApiError, hint, quoted
+from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.features.importing.cells import ABSENT, CellReader
 from fastapi_maniflex.features.importing.options import Options
 from fastapi_maniflex.model.kinds import NUMBERS, Kind
@@ -144,6 +145,8 @@ def _columns(
     """The position and the body key of each column that is read."""
     model, ignored, faults = entry.model, {folded(name) for name in options.ignore}, []
     alike = {folded(name): name for name in reversed(keys)}
+    filled = {keys.get(alike.get(folded(header), "")) for header in table.header}
+    unfilled = [each.input_names[0] for each in entry.gate.writable.values() if each not in filled]
     for position, header in enumerate(table.header):
         name = header if header in keys else alike.get(folded(header))
         field = keys.get(name or "")
@@ -155,9 +158,11 @@ def _columns(
         ):
             sheet.ignored += [header] if header else []
         elif name is None or field is None:
-            choices = [each.input_names[0] for each in entry.gate.writable.values()]
-            advice = hint(header, choices)
-            faults.append((header, f"This is no field, and not named in ignore=; {advice}"))
+            if meant := _meant_by(header, unfilled):
+                faults.append((header, f"Is this {meant!r}? Rename it, or name it in ignore="))
+            elif entry.additions.is_strict or model.cls.model_config.get("extra") == "forbid":
+                faults.append((header, "There is no such field. To pass it over, name it in ignore="))
+            sheet.ignored.append(header)
         else:
             key = name if name in model.companions() else field.input_names[0]
             if key in sheet.headers:
@@ -172,3 +177,10 @@ def _columns(
         raise ApiError(
             422, "VALIDATION_FAILED", "the file's columns do not fit the fields", details=details[:MAX_FAULTS]
         )
+
+
+def _meant_by(header: str, names: list[str]) -> str | None:
+    """A misspelt header must not cost a field its values."""
+    given, choices = folded(header[:100]), {folded(name): name for name in names}
+    within = [each for each in choices if min(len(each), len(given)) > 2 and (each in given or given in each)]
+    return next((choices[each] for each in (*get_close_matches(given, choices, 1, 0.7), *within)), None)
