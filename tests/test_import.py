@@ -3,9 +3,10 @@ import zipfile
 from datetime import datetime
 
 import pytest
+from sqlmodel import Field
 
-from fastapi_maniflex import Limits, Step, StrictKeys
-from tests.harness import column, data, error
+from fastapi_maniflex import Import, Limits, Step, StrictKeys
+from tests.harness import column, data, error, new_base
 from tests.projects import Project
 from tests.sheets import Item, send, serve, workbook
 
@@ -217,9 +218,9 @@ def test_a_file_that_cannot_be_read_is_refused_with_its_cause(one_site):
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), 415, "neither CSV nor XLSX"),
     ]:
         assert cause in error(send(client, content), status)["message"], cause
-    for query in "encoding=rot13", "decimal=x", "sheet=None&dates=ymd", "upsert=name":
+    for query in "encoding=rot13", "decimal=x", "sheet=None&dates=ydm", "upsert=name":
         error(send(client, PLAIN, query), 400, "INVALID_QUERY")
-    error(client.post("/items/import", files={"other": b"x"}), 422)
+    error(client.post("/items/import", files={"other": b"x"}), 400)
     assert one_site.count("item") == 0
 
 
@@ -256,3 +257,67 @@ def test_a_column_that_is_like_no_field_is_passed_over_unless_the_model_is_stric
     assert data(send(serve(one_site), content))["ignored_columns"] == ["Notes", "Old name"]
     strict = serve(one_site, lambda items: items.use(StrictKeys()))
     assert [each["column"] for each in error(send(strict, content), 422)["details"]] == ["Notes", "Old name"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("name\nJosé\nRené".encode()[:-1], "not valid utf-8"),
+        ("name\nJosé\n".encode() + "René\n".encode("cp1252"), "not valid utf-8"),
+        ("name\nGdańsk\n".encode("cp1250"), "encoding="),
+        ("name\nGyőr\n".encode("cp1250"), "encoding="),
+        ("name\nMüller\n".encode("mac-roman"), "encoding="),
+        ("name\nCafé\n".encode("cp850"), "encoding="),
+        ("name,day\na,26-03-04\n", "dates=ymd"),
+        ("name,day\na,12/25/2030\nb,03.04.2030\n", "dates="),
+    ],
+)
+def test_a_file_that_could_be_misread_is_refused(one_site, content, cause):
+    reply = send(serve(one_site), content, "century=2000")
+    assert reply.is_client_error and cause in reply.text
+
+
+def masked(book):
+    book.active["B2"].number_format = "00000\\-0000"
+
+
+@pytest.mark.parametrize(
+    ("content", "field", "values"),
+    [
+        ("Name:,Stock report\n\nName,Remark\nA,x\n", "name", ["A"]),
+        ("name\na\nname\nb\n", "name", ["a", "name", "b"]),
+        (
+            "name\n2ème\nEspaña\nlições\nL’Été\n".encode("cp1252"),
+            "name",
+            ["2ème", "España", "lições", "L’Été"],
+        ),
+        ('name,price\na,"$ (1,234.50)"\n', "price", ["-1234.500"]),
+        (workbook(["name"], ["A1 "], ["  "]), "name", ["A1"]),
+        (workbook(["name", "post_code"], ["a", 21341234], change=masked), "post_code", ["02134-1234"]),
+    ],
+    ids=range(6),
+)
+def test_a_file_is_read_as_its_author_sees_it(one_site, content, field, values):
+    client = serve(one_site)
+    data(send(client, content))
+    assert [row[field] for row in data(client.get("/items"))] == values
+
+
+def test_a_short_row_clears_nothing_and_a_doubtful_dry_run_writes_nothing(one_site):
+    client = serve(one_site)
+    one_site.add(Item(name="old", post_code="1", count=5, ratio=1))
+    data(send(client, "post_code,name,ratio,count\n1,new,\n", "upsert=post_code"))
+    error(send(client, "name\na\n", "dry_run"), 400)
+    error(client.post("/items/import", files={"file": b"name\na\n", "dry_run": b"true"}), 400)
+    assert one_site.sql("SELECT name, ratio, count FROM item") == [("new", None, 5)]
+
+
+def test_a_reference_to_a_row_of_the_file_is_not_pointed_at_a_stranger(one_site):
+    class Node(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        parent_id: int | None = Field(default=None, foreign_key="node.id")
+
+    client = one_site.serve(one_site.maniflex(Node).use(Import()))
+    file = {"file": b"id,parent_id\n2,\n3,\n4,2\n"}
+    (fault,) = error(client.post("/nodes/import", files=file), 422)["details"]
+    assert fault["row"] == 4 and "ignore=id" in fault["message"]

@@ -334,3 +334,10 @@ def test_an_upload_that_cannot_work_stops_start_up(one_site, disk):
     for options in {"max_size": "big"}, {"accept": "png"}, {"url": "open"}, {"expires": 0}:
         with pytest.raises(ConfigurationError):
             Upload(**options)
+
+
+def test_empty_text_is_no_file(one_site, disk):
+    client = serve(one_site, disk[0])
+    doc = created(client.post("/docs", files={"cover": image()}))
+    error(client.patch(f"/docs/{doc['id']}", json={"cover": ""}), 422)
+    assert len(disk[1]()) == 1

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from datetime import date, datetime, time
 from typing import Any
 
-ORDERS = ("dmy", "mdy")
+ORDERS = ("dmy", "mdy", "ymd")
 
 _MONTHS = (
     "january",
@@ -44,11 +44,21 @@ def _split(text: str) -> re.Match[str]:
 
 def orders_in(cells: Iterable[Any]) -> set[str]:
     """The orders of day and month that some cell leaves no doubt of."""
-    orders = set()
+    orders: set[str] = set()
+    dotted, has_others = set(orders), False
     for cell in {cell for cell in cells if isinstance(cell, str) and 0 < len(cell.strip()) < 80}:
-        if (found := _YEAR_LAST.match(cell.strip())) and (int(found[1]) > 12) != (int(found[3]) > 12):
-            orders.add("dmy" if int(found[1]) > 12 else "mdy")
-    return orders
+        if (found := _YEAR_LAST.match(cell.strip())) and not _may_begin_with_year(found):
+            if (int(found[1]) > 12) != (int(found[3]) > 12):
+                orders.add("dmy" if int(found[1]) > 12 else "mdy")
+            elif found[2] == ".":
+                dotted = {"dmy"}
+            has_others |= found[2] != "."
+    # What holds for dates with slashes says nothing of those with dots.
+    return orders | dotted if has_others and orders == {"mdy"} else orders
+
+
+def _may_begin_with_year(found: re.Match[str]) -> bool:
+    return found[2] == "-" and len(found[1]) == len(found[4]) == 2
 
 
 def read_datetime(text: str, order: str | None, century: int | None) -> datetime:
@@ -69,6 +79,10 @@ def _day(text: str, order: str | None) -> tuple[str, int, int]:
         return found[1], int(found[2] or found[4]), int(found[3] or found[5])
     if found := _YEAR_LAST.fullmatch(text):
         first, second = int(found[1]), int(found[3])
+        if order == "ymd" and len(found[4]) == 2:
+            return found[1], second, int(found[4])
+        if order == "ymd" or (order is None and _may_begin_with_year(found)):
+            raise ValueError("The year may be first or last. Say which with dates=ymd, dmy or mdy")
         # Nobody who writes dots puts the month first.
         if order is None and first != second and found[2] != ".":
             raise ValueError("The day or the month could be first. Say which with dates=dmy or dates=mdy")

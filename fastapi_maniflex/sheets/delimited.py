@@ -13,6 +13,7 @@ from typing import IO, Any
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.sheets.tables import (
     MAX_COLUMNS,
+    MISSING,
     Record,
     Table,
     bad_file,
@@ -104,7 +105,12 @@ def _records(text: str, delimiter: str, *, header_row: int = 0, strict: bool = T
                 width, quotes_everything = len(cells), is_all_quoted
             if strict and not ending and count < width:
                 raise bad_file(f"the last row has {count} of {width} cells; the file is cut short")
-            yield number, cells
+            yield (
+                number,
+                cells + [None] * (count - len(cells)) + [MISSING] * (width - count)
+                if count < width
+                else cells,
+            )
 
 
 def _plain(text: str) -> str:

@@ -3,6 +3,7 @@
 import codecs
 import re
 from contextlib import suppress
+from itertools import pairwise
 
 from fastapi_maniflex.errors import ApiError, invalid_query, quoted
 from fastapi_maniflex.sheets.tables import bad_file
@@ -33,7 +34,12 @@ _ALPHABETS = [
 _SIGNS = set("€£¥¢©®™°§±×÷µ²³½¼¾–—‘’‚“”„«»‹›…•·¿¡ºª´\xa0")
 _BETWEEN_LETTERS = set("’‘´–—·…\xa0×")
 # What Central European letters look like in the Western code page.
-_MISREAD = re.compile(r"è[aeiouyáí]|\bè(?!re)\w|ì\w|ù\w|iæ\b|[^\W\d_][³¹](?!\d)|ø[íá]|[^\x00-\x7f]{4}")
+_MISREAD = re.compile(
+    r"ñ(?![aeiouáéíóú])|õ(?!e)|\w[‚„]|è[aeiouyáí]|\bè(?!re|me)\w|"
+    r"ì\w|ù\w|iæ\b|[^\W\d_][³¹](?!\d)|ø[íá]|[^\x00-\x7f]{4}"
+)
+# In the Western code page these would be such pairs as "Ã©", which nobody writes.
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5\xd0\xd1][\x80-\xbf]|\xe2[\x80-\x82][\x80-\xbf]")
 _WORD = re.compile(r"[^\x00-\x40\x5b-\x60\x7b-\x7f]+")
 
 
@@ -45,7 +51,10 @@ def decode(raw: bytes, named: str | None) -> tuple[str, str]:
     if encoding is None:
         with suppress(UnicodeDecodeError):
             return _as_text(raw.decode()), "utf-8"
-        return _western(raw), "cp1252"
+        if _UTF8_LETTER.search(raw) or 0xC2 <= raw[-1] <= 0xC5:
+            encoding = "utf-8"
+        else:
+            return _western(raw), "cp1252"
     try:
         return _as_text(raw.decode(encoding)), encoding.removesuffix("-sig")
     except UnicodeError as error:
@@ -97,5 +106,9 @@ def _is_western(word: str) -> bool:
         for before, sign, after in zip(word, word[1:], word[2:], strict=False)
     )
     is_foreign = len(letters) > 1 and not any(each.isascii() for each in word)
+    # What the code pages of DOS and the old Mac make of a small letter.
+    is_split |= any(
+        each.isupper() and not each.isascii() and after.islower() for each, after in pairwise(word[1:])
+    ) and not _BETWEEN_LETTERS.intersection(word)
     is_odd = _MISREAD.search(word.lower()) and not word.lower().endswith("m³")
     return any(letters <= alphabet for alphabet in _ALPHABETS) and not (is_split or is_foreign or is_odd)

@@ -19,10 +19,9 @@ _SHAPES = {
 
 def readings(text: str) -> dict[str, Decimal]:
     """The number under each decimal mark that the text allows."""
-    text = text.strip().replace("−", "-")
+    text = _NOISE.sub("", text.strip().replace("−", "-"))
     if bracketed := re.fullmatch(r"\((.+)\)", text):
-        text = f"-{bracketed[1]}"
-    text = _NOISE.sub("", text)
+        text = f"-{_NOISE.sub('', bracketed[1])}"
     sign, digits = (text[0], _NOISE.sub("", text[1:])) if text[:1] in ("-", "+") else ("", text)
     found = {}
     for mark, shape in _SHAPES.items() if len(digits) < 700 else ():

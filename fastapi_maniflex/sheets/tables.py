@@ -16,6 +16,9 @@ TITLE_ROWS = 30
 # A row's number, as a spreadsheet program shows it, and its cells. A blank cell is None.
 Record = tuple[int, list[Any]]
 
+# A cell that a short row of CSV leaves out. Unlike a blank one, it clears nothing.
+MISSING: Any = object()
+
 
 @dataclass(frozen=True, slots=True)
 class Unreadable:
@@ -50,12 +53,14 @@ def folded(name: Any) -> str:
 
 def best_header(records: Iterable[Record], known: Collection[str]) -> tuple[int, int]:
     """How many known names the likeliest header has, and its row. `known` holds folded names."""
-    scores = [
-        (len({folded(cell) for cell in cells if isinstance(cell, str)}.intersection(known)), -number)
-        for number, cells in islice(records, TITLE_ROWS)
-    ]
-    score, row = max(scores, default=(0, 0))
-    return score, -row
+    rows, scores = dict(islice(records, TITLE_ROWS)), []
+    for number, cells in rows.items():
+        named = [cell for cell in cells if isinstance(cell, str) and folded(cell) in known]
+        # A title may name a field too, but as a label with a colon, or with a gap beneath it.
+        is_label = any(cell.rstrip().endswith(":") for cell in named)
+        scores.append((len(set(map(folded, named))), not is_label, number + 1 in rows, -number))
+    best = max(scores, default=(0, 0))
+    return best[0], -best[-1]
 
 
 def table_from(records: Iterable[Record], header_row: int, most: int, **details: Any) -> Table:
@@ -67,7 +72,7 @@ def table_from(records: Iterable[Record], header_row: int, most: int, **details:
         if number == header_row:
             header, names = ["" if cell is None else str(cell).strip() for cell in cells], cells
         # Pages and files that were joined repeat their header.
-        elif number > header_row and cells != names:
+        elif number > header_row and (cells != names or len(names) == 1):
             rows.append((number, cells))
             if len(rows) > most:
                 raise too_many_rows(most)

@@ -28,7 +28,10 @@ _FIRST_DATE = date(1900, 3, 1)
 _MAX_RATIO, _ALWAYS_UNPACKED, _MAX_UNPACKED = 100, 8 * 1024**2, 1024**3
 # XML cannot hold these, and would turn a carriage return into a line feed.
 _UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+_MASK = re.compile(r"00+([- ]0+)*")
 _ESCAPE = re.compile(r"_x(?![dD][89a-fA-F])([0-9A-Fa-f]{4})_")
+# The spaces around text are meant in an export, and are slips in any other workbook.
+_CREATOR = "fastapi-maniflex"
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
@@ -49,6 +52,7 @@ class XlsxWriter:
         self._file, self._library = file, _openpyxl()
         self._book = self._library.Workbook(write_only=True)
         self._sheet = self._book.create_sheet("Data")
+        self._book.properties.creator = _CREATOR
 
     def write(self, rows: Iterable[list[Any]]) -> None:
         for row in rows:
@@ -157,7 +161,7 @@ def _choose(book: Any, known: Collection[str], named: str | None) -> tuple[Any, 
     best = max((score for score, _ in found.values()), default=0)
     if not best:
         raise bad_file("no row names the fields")
-    fitting = [title for title, (score, _) in found.items() if score == best]
+    fitting = [title for title, (score, _) in found.items() if score == best or score > max(1, best / 2)]
     if len(fitting) > 1:
         raise bad_file(
             f"the sheets {quoted(fitting[0])} and {quoted(fitting[1])} both fit. Name one with sheet="
@@ -175,6 +179,8 @@ def _records(sheet: Any, formulas: Any) -> Generator[Record, None, None]:
             if number > 1_048_576:
                 raise bad_file("the sheet has more rows than XLSX allows")
             cells = [_value(cell) for cell in row]
+            if sheet.parent.properties.creator != _CREATOR:
+                cells = [cell.strip() or None if isinstance(cell, str) else cell for cell in cells]
             for position, cell in enumerate(written):
                 if (
                     cell.data_type == "f"
@@ -194,7 +200,13 @@ def _value(cell: Any) -> Any:
         if cell.data_type == "e":
             return Unreadable(f"The cell holds the error {value[:20]}")
         return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), value)
-    if type(value) is int and value >= 0 and re.fullmatch("00+", cell.number_format or ""):
+    if (
+        type(value) is int
+        and value >= 0
+        and _MASK.fullmatch(mask := (cell.number_format or "").replace("\\", ""))
+    ):
         # A postcode, shown with its zeros.
-        return str(value).zfill(len(cell.number_format))
+        digits = str(value).zfill(mask.count("0"))
+        spare = len(digits) - mask.count("0")
+        return digits[:spare] + mask.replace("0", "{}").format(*digits[spare:])
     return value

@@ -25,6 +25,8 @@ from fastapi_maniflex.routing.variants import Variant
 from fastapi_maniflex.storage import LocalStorage, Storage
 from fastapi_maniflex.storage.protocol import is_key
 
+_NO_FILE = "Input should be a file, or the key of an upload"
+
 
 def upload_fields(model: ModelSpec) -> dict[FieldSpec, Upload]:
     return {field: upload for field in model.fields.values() if (upload := field.marker(Upload))}
@@ -108,14 +110,16 @@ class _FileRule(WriteRule):
         for field, upload in self._fields.items():
             key = change.values.get(field.name) if field.name in change.sent else None
             is_same = change.stored is not None and change.stored[field.name] == key
+            if key == "" and change.from_client and not is_same and field.info.default != "":
+                raise validation_failed([(error_name(field), _NO_FILE)])
             # The app's own code may store a key of its own making.
             if key and not is_same and not shelf.is_new(key) and (change.from_client or KEY.fullmatch(key)):
                 await self._take(change, shelf, field, upload, key)
 
     async def _take(self, change: Change, shelf: Shelf, field: FieldSpec, upload: Upload, key: str) -> None:
-        name, missing = error_name(field), "Input should be a file, or the key of an upload"
+        name = error_name(field)
         if not KEY.fullmatch(key) or (info := await shelf.run(self._storage.stat, key)) is None:
-            raise validation_failed([(name, missing)])
+            raise validation_failed([(name, _NO_FILE)])
         if change.from_client and info.owner != owner_of(change.ctx):
             raise file_error(403, "FILE_FORBIDDEN", "this file was uploaded by someone else", name)
         bodies.rule_for(change.ctx._entry, upload).check(name, size=info.size, content_type=info.content_type)
@@ -123,7 +127,7 @@ class _FileRule(WriteRule):
             raise file_error(409, "FILE_IN_USE", "this file belongs to a row already; upload it again", name)
         # Its last owner may have removed it just before the claim became free.
         if await shelf.run(self._storage.stat, key) is None:
-            raise validation_failed([(name, missing)])
+            raise validation_failed([(name, _NO_FILE)])
 
     async def follow(self, change: Change) -> None:
         model, shelf = change.ctx._entry.model, Shelf(change.ctx, self._storage)

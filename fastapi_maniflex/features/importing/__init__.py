@@ -83,8 +83,11 @@ def _file_rules(ctx: Context) -> Mapping[str, FileRule]:
 
 async def import_rows(ctx: Context) -> None:
     form, entry = await read_form(ctx, _file_rules(ctx)), ctx._entry
-    given = {name: text for name, text in (*ctx.request.query_params.items(), *form.texts) if text}
-    # A misspelt dry_run would write the rows.
+    sent = (*ctx.request.query_params.items(), *form.texts)
+    # A dry_run that is empty, misspelt or sent as a file would write the rows.
+    given = {name: text for name, text in sent if text or name == "dry_run"}
+    for name in form.unwanted:
+        raise invalid_query(f"an import takes one file, named 'file', and {quoted(name)} is another")
     for name in given.keys() - OPTIONS.keys() - {"locale", "file", *ctx._call.declared_parameters}:
         raise invalid_query(f"an import has no option {quoted(name)}; {hint(name, OPTIONS)}")
     options = Options.of(given)

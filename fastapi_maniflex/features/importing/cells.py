@@ -80,7 +80,7 @@ class CellReader:
         is_text = kind is Kind.TEXT or (field.translated is not None and not self.is_map)
         says_nothing = (
             isinstance(cell, str)
-            and not is_text
+            and not (is_text or kind is Kind.BYTES)
             and cell.strip().lower() in _NULLS
             and self._choice(cell) is None
         )

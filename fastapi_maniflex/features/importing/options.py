@@ -19,7 +19,7 @@ OPTIONS: dict[str, tuple[str, Collection[str]]] = {
     "encoding": ("The code page of a CSV file, such as cp1250.", ()),
     "delimiter": ("What parts the cells of a CSV file.", DELIMITERS),
     "decimal": ("The decimal mark, if 1.234 could be either.", MARKS),
-    "dates": ("Whether the day or the month is first, if 03/04/2030 could be either.", ORDERS),
+    "dates": ("The order of day, month and year, if 03/04/2030 leaves it open.", ORDERS),
     "century": ("What is added to a year of two digits.", ("1900", "2000")),
 }
 

@@ -16,7 +16,7 @@ from fastapi_maniflex.sheets.dates import orders_in
 from fastapi_maniflex.sheets.delimited import read_csv
 from fastapi_maniflex.sheets.encodings import decode
 from fastapi_maniflex.sheets.numbers import marks_in
-from fastapi_maniflex.sheets.tables import Table, folded
+from fastapi_maniflex.sheets.tables import MISSING, Table, folded
 from fastapi_maniflex.sheets.workbooks import read_xlsx
 
 MAX_FAULTS = 100
@@ -90,7 +90,8 @@ def read_sheet(entry: Entry, sent: SentFile, options: Options, upsert: tuple[Fie
                 "This row has a cell under no header. Put quotes around a cell that has the delimiter",
             )
         for position, reader in readers.items():
-            cell = row[position] if position < len(row) else None
+            if (cell := row[position] if position < len(row) else None) is MISSING:
+                continue
             try:
                 if (value := reader.read(cell)) is not ABSENT:
                     body[columns[position]] = value
@@ -106,7 +107,28 @@ def read_sheet(entry: Entry, sent: SentFile, options: Options, upsert: tuple[Fie
             sheet.rows.append((number, body))
         elif len(sheet.faults) >= MAX_FAULTS:
             break
+    _refuse_lost_parents(entry, table, options, sheet)
     return sheet
+
+
+def _refuse_lost_parents(entry: Entry, table: Table, options: Options, sheet: Sheet) -> None:
+    """New rows get new keys, so a reference to another row of the file would name a stranger."""
+    model, unread = entry.model, set(map(folded, sheet.ignored)) - set(map(folded, options.ignore))
+    for reference in model.references:
+        if reference.target is not model or len(reference.fields) > 1:
+            continue
+        (key,), name = model.fields_on(reference.remote) or model.key, reference.fields[0].input_names[0]
+        for position, header in enumerate(table.header):
+            if folded(header) in unread and folded(header) in map(folded, key.input_names):
+                given = {str(row[position]) for _, row in table.records if position < len(row)}
+                advice = f"The row with this key gets a new one. To mean a stored row, say ignore={header}"
+                for number, body in sheet.rows:
+                    if (
+                        body.get(name) is not None
+                        and str(body[name]) in given
+                        and len(sheet.faults) < MAX_FAULTS
+                    ):
+                        sheet.add_fault(number, name, advice)
 
 
 def _sole(choices: set[str]) -> str | None:
