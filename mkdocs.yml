@@ -32,6 +32,10 @@ nav:
   - storage.md
   - export.md
   - import.md
+  - encryption.md
+  - history.md
+  - audit.md
+  - scheduled.md
   - catalogue.md
   - authentication.md
   - access.md

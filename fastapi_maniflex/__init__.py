@@ -3,12 +3,14 @@
 from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.features.aggregate import Aggregate
+from fastapi_maniflex.features.audit import AuditLog, AuditRecord
 from fastapi_maniflex.features.batch import Batch
 from fastapi_maniflex.features.default_sort import DefaultSort
 from fastapi_maniflex.features.export import Export
 from fastapi_maniflex.features.expression import Expression
 from fastapi_maniflex.features.files.routes import Files
 from fastapi_maniflex.features.health import health_router
+from fastapi_maniflex.features.history import History
 from fastapi_maniflex.features.idempotency import Idempotency
 from fastapi_maniflex.features.importing import Import
 from fastapi_maniflex.features.isolation import Isolation
@@ -18,6 +20,7 @@ from fastapi_maniflex.features.nested import NestedWrites
 from fastapi_maniflex.features.policy import Policy
 from fastapi_maniflex.features.restore import Restore
 from fastapi_maniflex.features.saga import Saga
+from fastapi_maniflex.features.scheduled import Scheduler
 from fastapi_maniflex.features.search import search_router
 from fastapi_maniflex.features.workflow import Workflow
 from fastapi_maniflex.hooks.body import BodyLimit, StrictKeys
@@ -31,10 +34,12 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import LocaleString, Translated
 from fastapi_maniflex.model.markers import (
     DeletionMark,
+    Encrypted,
     Filterable,
     Hidden,
     Immutable,
     ReadOnly,
+    Scheduled,
     Searchable,
     Sortable,
     WriteOnly,
@@ -70,6 +75,8 @@ __all__ = [
     "Aggregate",
     "ApiError",
     "AtLeastOne",
+    "AuditLog",
+    "AuditRecord",
     "Authenticated",
     "Batch",
     "Blocked",
@@ -80,6 +87,7 @@ __all__ = [
     "DateRange",
     "DefaultSort",
     "DeletionMark",
+    "Encrypted",
     "Envelope",
     "Export",
     "Expression",
@@ -92,6 +100,7 @@ __all__ = [
     "HasScope",
     "Headers",
     "Hidden",
+    "History",
     "Idempotency",
     "Immutable",
     "Import",
@@ -124,6 +133,8 @@ __all__ = [
     "Restore",
     "Row",
     "Saga",
+    "Scheduled",
+    "Scheduler",
     "SearchHit",
     "Searchable",
     "SetField",

@@ -10,18 +10,23 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.encryption.envelopes import Cipher
+from fastapi_maniflex.encryption.keys import KeyProvider
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.features.files.attachments import Attachments, upload_fields
+from fastapi_maniflex.features.encryption import Encryption
+from fastapi_maniflex.features.files.attachments import Attachments
 from fastapi_maniflex.features.optimistic_lock import OptimisticLock
+from fastapi_maniflex.features.scheduled import Schedules, sweep
+from fastapi_maniflex.features.scheduled.sweeping import SweepReport
 from fastapi_maniflex.features.singleton import Singleton
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.describe import ExtraMarkers
-from fastapi_maniflex.pipeline.call import Call
+from fastapi_maniflex.model.markers import Encrypted, Marker, Scheduled
+from fastapi_maniflex.model.uploads import Upload
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption
 from fastapi_maniflex.pipeline.hooks import Position
 from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.standalone import GivenPrincipal, standalone
 from fastapi_maniflex.pipeline.vocabulary import Step
 from fastapi_maniflex.routing.actions import ActionOptions, action_decorator
 from fastapi_maniflex.routing.dependencies import Dependency
@@ -35,6 +40,13 @@ from fastapi_maniflex.storage.protocol import Storage
 M = TypeVar("M", bound=SQLModel)
 
 Models = Iterable[type[SQLModel]]
+
+# The markers that install a feature.
+_MARKED: dict[type[Marker], type[Feature]] = {
+    Encrypted: Encryption,
+    Scheduled: Schedules,
+    Upload: Attachments,
+}
 
 
 class Maniflex:
@@ -52,6 +64,7 @@ class Maniflex:
         auth: Dependency | None = None,
         auto_migrate: bool = False,
         storage: Storage | None = None,
+        key_provider: KeyProvider | None = None,
         limits: Limits | None = None,
         settings: Settings | None = None,
     ) -> None:
@@ -68,6 +81,10 @@ class Maniflex:
             raise ConfigurationError(
                 f'storage={storage!r} is not a storage. Pass one like LocalStorage("uploads")'
             )
+        if key_provider is not None and (
+            isinstance(key_provider, type) or not isinstance(key_provider, KeyProvider)
+        ):
+            raise ConfigurationError("key_provider= is not a key provider. Pass one like EnvKeyProvider()")
         self._auth = auth
         auto_migrate = auto_migrate or settings.auto_migrate
         self._runtime = Runtime(
@@ -76,6 +93,7 @@ class Maniflex:
             limits or Limits(),
             auth=auth,
             storage=storage,
+            cipher=None if key_provider is None else Cipher(key_provider),
             auto_migrate=auto_migrate,
         )
         if auto_migrate and database is None and session is not None:
@@ -136,8 +154,10 @@ class Maniflex:
         registration.use(
             [*([OptimisticLock()] if optimistic_lock else []), *([Singleton()] if singleton else [])]
         )
-        if registration.model and upload_fields(registration.model):
-            registration.use([Attachments()])
+        specs = registration.model.fields.values() if registration.model else ()
+        registration.use(
+            feature() for marker, feature in _MARKED.items() if any(each.marker(marker) for each in specs)
+        )
         self._runtime.add(registration)
         self._runtime.router.invalidate()
         return Resource(registration)
@@ -158,13 +178,13 @@ class Maniflex:
         """A context outside a request, as a principal or the system. It commits unless the block raises."""
         if system == (principal is not None):
             raise TypeError("Say who this is for: transaction(principal), or transaction(system=True)")
-        runtime = self._runtime
-        if session is None and runtime.session is not None and runtime.database.engine is None:
-            raise TypeError("There is no request to take a session from. Pass session=")
-        catalog = await runtime.prepared()
-        call = Call(catalog, GivenPrincipal(), session, runtime.database, intent="write", is_system=system)
-        async with standalone(call, catalog.entries[runtime.own.cls], principal) as ctx:
+        async with self._runtime.transaction(principal, session) as ctx:
             yield ctx
+
+    async def sweep(self) -> SweepReport:
+        """Make the changes that `Scheduled` fields have due, now."""
+        await self._runtime.prepared()
+        return await sweep(self._runtime)
 
     def service(self, function: F) -> F:
         """Run an async function for as long as the app does. One that yields stops after its yield."""

@@ -9,6 +9,7 @@ from sqlalchemy import URL
 from fastapi_maniflex.db.database import Database, Source
 from fastapi_maniflex.db.engines import normalize_url
 from fastapi_maniflex.db.fulltext import search_schema
+from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
@@ -37,8 +38,12 @@ _REDACTED = Rule("more rights", lambda caller: True)
 
 
 class Registry:
-    def __init__(self, database: Database, session: Dependency | None, limits: Limits) -> None:
+    def __init__(
+        self, database: Database, session: Dependency | None, limits: Limits, cipher: Cipher | None
+    ) -> None:
         self.database = database
+        self.cipher = cipher
+        self.key_names: list[str] = []
         self.settings = database.settings
         self.background = Background()
         self._other_databases: dict[Source, Database] = {}
@@ -184,6 +189,7 @@ class Registry:
             has_scopes=any(access.is_scoped for access in accesses.values()),
             has_expressions=any(model.expressions for model in models),
             watchers=self._watchers,
+            reply_key=(self.cipher, min(self.key_names)) if self.cipher and self.key_names else None,
             has_supplied=any(model.supplied for model in models),
             has_locales=any(
                 model.translated or model.locales.rtl or model.locales.supported for model in models

@@ -6,11 +6,19 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
+import anyio.to_thread
+
 from fastapi_maniflex.db.admission import Slots
 from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.encryption.envelopes import Cipher
+from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.query_models import App
+from fastapi_maniflex.pipeline.call import Call
 from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.standalone import GivenPrincipal, standalone
 from fastapi_maniflex.registry import Registry
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.registration import Options, Registration
@@ -32,9 +40,10 @@ class Runtime(Registry):
         *,
         auth: Dependency | None,
         storage: Storage | None,
+        cipher: Cipher | None,
         auto_migrate: bool,
     ) -> None:
-        super().__init__(database, session, limits)
+        super().__init__(database, session, limits, cipher)
         self.auto_migrate = auto_migrate
         self.is_stopping = False
         self.router = CombinedRouter(
@@ -45,6 +54,7 @@ class Runtime(Registry):
         )
         self.storage = storage
         self.on_start: list[Callable[[Any], None]] = []
+        self.on_prepare: list[Callable[[], list[str]]] = []
         self.own = Registration(self, App, Options(operations=(), auth=auth))
         self.add(self.own)
         self._is_prepared = False
@@ -81,7 +91,7 @@ class Runtime(Registry):
         finally:
             self._open_lifespans -= 1
             if not self._open_lifespans:
-                await self._stop()
+                await self.stop()
 
     async def prepared(self) -> Catalog:
         """Ready for a transaction, also in a script that serves no app. It starts no service."""
@@ -93,8 +103,24 @@ class Runtime(Registry):
                 self._starting.release()
         return self.catalog()
 
+    @asynccontextmanager
+    async def transaction(self, principal: Principal | None, session: Any = None) -> AsyncIterator[Context]:
+        """With no principal, it is the system's."""
+        if session is None and self.session is not None and self.database.engine is None:
+            raise TypeError("There is no request to take a session from. Pass session=")
+        catalog = await self.prepared()
+        database = None if session is None else self.database
+        call = Call(catalog, GivenPrincipal(), session, database, intent="write", is_system=principal is None)
+        async with standalone(call, catalog.entries[App], principal) as ctx:
+            yield ctx
+
     async def _prepare(self, overridden: Collection[Any] | None) -> Catalog:
         catalog = self.freeze(overridden)
+        problems: list[str] = []
+        for check in () if self._is_prepared else self.on_prepare:
+            problems += await anyio.to_thread.run_sync(check)
+        if problems:
+            raise ConfigurationError(*problems)
         for database in () if self._is_prepared else self.databases:
             await database.start()
             if self.auto_migrate and database.engine is not None:
@@ -112,17 +138,18 @@ class Runtime(Registry):
         if self._declared_services and not self._open_lifespans:
             logger.warning("No lifespan is running, so services will not be stopped. Enter mfx.lifespan(app)")
         self.is_stopping, self._running = False, catalog
+        self.background.is_awaited = True
         try:
             for function in self._declared_services:
                 self._services.append(Service(function))
                 await self._services[-1].started()
         except BaseException:
-            await self._stop()
+            await self.stop()
             raise
         return catalog
 
-    async def _stop(self) -> None:
-        self.is_stopping = True
+    async def stop(self) -> None:
+        self.is_stopping, self.background.is_awaited = True, False
         services, self._services = self._services, []
         try:
             await wind_down(self.background.tasks, services, self.settings.shutdown_timeout)

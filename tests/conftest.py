@@ -1,3 +1,4 @@
+import base64
 import os
 import uuid
 
@@ -132,3 +133,15 @@ def one_site(sqlite_url):
     """For behaviour that does not depend on the database."""
     with Site(sqlite_url, "owned") as site:
         yield site
+
+
+@pytest.fixture
+def keys(monkeypatch):
+    """Sets a key in the environment for each name that the tests use, and gives them by variable."""
+    made = {
+        f"MFX_KEY_{name}": base64.b64encode(os.urandom(32)).decode()
+        for name in ("DEFAULT", "PATIENT_PII", "DIGEST")
+    }
+    for name, value in made.items():
+        monkeypatch.setenv(name, value)
+    return made

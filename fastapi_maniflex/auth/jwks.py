@@ -1,7 +1,6 @@
 """Keeps an identity provider's published keys."""
 
 import asyncio
-import ipaddress
 import json
 import logging
 import math
@@ -12,8 +11,8 @@ from collections.abc import Collection
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
-from urllib.parse import urlsplit
 
+from fastapi_maniflex.addresses import is_confidential, is_loopback
 from fastapi_maniflex.auth.keys import CURVES, RSA
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 
@@ -36,9 +35,8 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 class KeySet:
     def __init__(self, url: str, algorithms: Collection[str], lifetime: float) -> None:
-        parts = urlsplit(url)
-        self._is_local = _is_loopback(parts.hostname)
-        if parts.scheme != "https" and not (parts.scheme == "http" and self._is_local):
+        self._is_local = is_loopback(url)
+        if not is_confidential(url):
             raise ConfigurationError("JWTAuth: jwks_url must use https, or anyone on the way could add a key")
         self._url = url
         self._algorithms = algorithms
@@ -122,10 +120,3 @@ class KeySet:
                             (entry.get("kid"), algorithm, jwk.construct(entry, algorithm).public_key())
                         )
         return keys
-
-
-def _is_loopback(host: str | None) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
-    except ValueError:
-        return False

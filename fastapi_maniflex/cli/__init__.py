@@ -4,15 +4,15 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from fastapi_maniflex.cli import check, importing, init, routes
+from fastapi_maniflex.cli import check, importing, init, rotating, routes, sweep
 from fastapi_maniflex.cli.loading import load
-from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.errors import ApiError, ConfigurationError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="maniflex")
     commands = parser.add_subparsers(required=True, metavar="command")
-    for module in (init, routes, check, importing):
+    for module in (init, routes, check, importing, rotating, sweep):
         command = commands.add_parser(
             getattr(module, "NAME", module.__name__.rpartition(".")[2]),
             help=module.__doc__,
@@ -26,6 +26,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     try:
         return int(options.run(load(options.target), options))
-    except ConfigurationError as error:
+    except (ConfigurationError, ApiError) as error:
         print(error, file=sys.stderr)
         return 1

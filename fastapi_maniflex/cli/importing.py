@@ -13,7 +13,8 @@ from urllib.parse import urlencode
 from fastapi import FastAPI
 
 from fastapi_maniflex.cli.loading import Project
-from fastapi_maniflex.errors import ConfigurationError, extra_needed, hint
+from fastapi_maniflex.cli.progress import progress
+from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.features.importing import PROGRESS_KEY, Import
 from fastapi_maniflex.features.importing.options import OPTIONS
 from fastapi_maniflex.pipeline.principal import Principal
@@ -42,8 +43,6 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(project: Project, options: Namespace) -> int:
-    with extra_needed("sheets"):
-        from tqdm import tqdm
     app, registration, path = _route(project, options.model)
     if options.user or options.tenant or options.role:
         principal = Principal(user_id=options.user, tenant_id=options.tenant, roles=options.role)
@@ -55,13 +54,7 @@ def run(project: Project, options: Namespace) -> int:
         file = options.file.open("rb")
     except OSError as error:
         raise ConfigurationError(f"{options.file} cannot be read: {error.strerror}") from None
-    # The bar is for a person, so it stays out of a log.
-    with file, tqdm(unit=" rows", disable=None) as bar:
-
-        def report(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
+    with file, progress("sheets") as report:
         status, reply = asyncio.run(_post(app, path, options, file, report))
     return _print(status, reply)
 

@@ -3,6 +3,8 @@
 import importlib
 import os
 import sys
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -12,6 +14,7 @@ from starlette.routing import Mount
 
 from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.routing.internals.routers import Mounting, included_routers
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import ResourceRouter
@@ -27,6 +30,14 @@ class Project:
     served: list[tuple[Registration, Mounting]]
     overrides: dict[Any, Any]
     apps: list[FastAPI]
+
+    @asynccontextmanager
+    async def prepared(self) -> AsyncIterator[list[Catalog]]:
+        """Ready for transactions, with no service started."""
+        async with AsyncExitStack() as stack:
+            for runtime in self.runtimes:
+                stack.push_async_callback(runtime.stop)
+            yield [await runtime.prepared() for runtime in self.runtimes]
 
 
 def load(target: str) -> Project:

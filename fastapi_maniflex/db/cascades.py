@@ -52,11 +52,11 @@ class Cascade:
     affected: list[Affected] = field(default_factory=list)
     _seen: set[Any] = field(default_factory=set)
 
-    def delete(self, model: ModelSpec, root: Any, at: datetime) -> None:
+    def delete(self, model: ModelSpec, root: Any, at: datetime, *, erase: bool) -> None:
         """Deal with what depends on a row that is about to be deleted."""
         self._seen.add(inspect(root).key)
         # Beneath a row that is erased, the database follows the rules. Those rows are only looked at.
-        pending = deque([(model, [root], model.deletion_mark is None)])
+        pending = deque([(model, [root], erase or model.deletion_mark is None)])
         ours: list[tuple[Dependent, list[Any]]] = []
         restricting = []
         while pending:

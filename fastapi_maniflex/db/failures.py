@@ -70,6 +70,12 @@ def still_needed() -> ApiError:
     return ApiError(409, "CONFLICT", "other rows still refer to this one")
 
 
+def duplicate(names: list[str]) -> ApiError:
+    details = field_details((name, "Another row has this value") for name in names)
+    subject = " and ".join(names) or "key"
+    return ApiError(409, "CONFLICT", f"a row with the same {subject} already exists", details=details)
+
+
 @dataclass
 class _Fault:
     state: str
@@ -137,7 +143,8 @@ def _read_fault(error: exc.DBAPIError) -> _Fault:
     detail = getattr(report, "message_detail", None) or getattr(report, "detail", None) or ""
     key = re.search(r"\((.+?)\)=\(", detail)
     columns = getattr(report, "column_name", None) or (key[1] if key else "")
-    return _Fault(getattr(report, "sqlstate", None) or "", getattr(report, "table_name", None), columns)
+    found, on, name = (getattr(report, each, None) for each in ("sqlstate", "table_name", "constraint_name"))
+    return _Fault(found or "", on, columns, name)
 
 
 def _constraint_error(fault: _Fault, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError:
@@ -145,9 +152,7 @@ def _constraint_error(fault: _Fault, intent: Intent, models: Mapping[str, ModelS
         return still_needed()
     names = _field_names(fault, models)
     if fault.state == _UNIQUE:
-        details = field_details((name, "Another row has this value") for name in names)
-        subject = " and ".join(names) or "key"
-        return ApiError(409, "CONFLICT", f"a row with the same {subject} already exists", details=details)
+        return duplicate(names)
     if fault.state == _FOREIGN_KEY:
         return validation_failed((name, NO_SUCH_ROW) for name in names or [""])
     if fault.state == _NOT_NULL:
@@ -158,8 +163,10 @@ def _constraint_error(fault: _Fault, intent: Intent, models: Mapping[str, ModelS
 def _field_names(fault: _Fault, models: Mapping[str, ModelSpec]) -> list[str]:
     model, columns = models.get(fault.table or ""), fault.columns
     for candidate in models.values() if fault.index else ():
+        if fields := candidate.raw_indexes.get(fault.index or ""):
+            return [name for field in fields if (name := error_name(field))]
         table = candidate.mapper.local_table
-        for index in table.indexes if isinstance(table, Table) else ():
+        for index in table.indexes if isinstance(table, Table) and not fault.table else ():
             if index.name == fault.index:
                 model, columns = candidate, " ".join(map(str, index.expressions))
     at_fault = [

@@ -46,9 +46,11 @@ def columns_of(model: ModelSpec, instance: Any) -> dict[str, Any]:
     return {name: getattr(instance, name) for name in model.fields}
 
 
-def remove(session: Session, model: ModelSpec, instances: Sequence[Any], at: datetime) -> None:
-    """Delete rows, softly if their model does that."""
-    if mark := model.deletion_mark:
+def remove(
+    session: Session, model: ModelSpec, instances: Sequence[Any], at: datetime, *, erase: bool = False
+) -> None:
+    """Delete rows, softly if their model does that and `erase` is not set."""
+    if (mark := model.deletion_mark) and not erase:
         _mark(session, mark, instances, True if mark.storage.kind is Kind.BOOLEAN else at)
         return
     for root in instances:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Hashable, Mapping
 from datetime import UTC, datetime
 from typing import Any, TypeVar
 
-from sqlalchemy import Executable, bindparam, text
+from sqlalchemy import BindParameter, Executable, bindparam, text
+from sqlalchemy.sql import visitors
 
 from fastapi_maniflex.db.dialects import AsItIs
 
@@ -47,3 +48,14 @@ def bound_text(sql: str, parameters: Mapping[str, Any]) -> Executable:
         untyped = AsItIs() if is_plain else None
         bound.append(bindparam(name, value, type_=untyped, expanding=isinstance(value, list | tuple)))
     return text(sql).bindparams(*bound)
+
+
+def with_values(element: Any, parameters: Mapping[str, Any]) -> Any:
+    """A copy that carries these values, under names that nothing else in its statement has."""
+
+    def bound(element: Any, **_: Any) -> Any:
+        if isinstance(element, BindParameter) and element.key in parameters:
+            return bindparam(None, parameters[element.key], type_=element.type, expanding=element.expanding)
+        return None
+
+    return visitors.replacement_traverse(element, {}, bound)

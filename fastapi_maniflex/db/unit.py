@@ -7,7 +7,7 @@ from typing import Any, NoReturn, TypeVar, cast
 
 import anyio
 from sqlalchemy import Connection, Engine, event
-from sqlalchemy.exc import DBAPIError, SQLAlchemyError
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError, StatementError
 from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_scoped_session
 from sqlalchemy.orm import Mapper, Session, SessionTransaction, scoped_session
 from sqlmodel import Session as ModelSession
@@ -243,6 +243,9 @@ class UnitOfWork:
             self._finish()
 
     def raise_explained(self, error: SQLAlchemyError, intent: Intent) -> NoReturn:
+        if isinstance(error, StatementError):
+            # It may be logged, and the app's engine may not hide them.
+            error.hide_parameters = True
         if explained := translate(error, intent, self._database.models_by_table):
             raise explained from error
         raise error

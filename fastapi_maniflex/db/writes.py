@@ -124,11 +124,11 @@ class Writer:
         # There is no session only when the model has been found plain already.
         return self.db.opened_session is None or (self.db.is_quiet and is_plain(self.gate.model))
 
-    def delete(self, locked: Locked, limits: Limits) -> list[Affected]:
+    def delete(self, locked: Locked, limits: Limits, *, erase: bool = False) -> list[Affected]:
         model, cascade, now = self.gate.model, Cascade(self.db, limits.cascade_rows), utc_now()
         if cascades(model):
-            cascade.delete(model, locked.instance, now)
-        remove(self.db.session, model, [locked.instance], now)
+            cascade.delete(model, locked.instance, now, erase=erase)
+        remove(self.db.session, model, [locked.instance], now, erase=erase)
         return cascade.affected
 
     def restore(self, locked: Locked, limits: Limits) -> list[Affected]:

@@ -71,7 +71,7 @@ class QueryCache(Feature):
                 generations, _asked(ctx), scopes, caller, self._vary and self._vary(ctx)
             )
             (found,) = await self._store._get([key])
-            if kept := found and unpack(found):
+            if kept := found and unpack(ctx._call.catalog, found):
                 del ctx._notes[self]
                 ctx.response, notes = kept
                 ctx._notes.update({ROW_STATE: notes["state"]} if notes["state"] else {})
@@ -79,7 +79,7 @@ class QueryCache(Feature):
     async def keep(self, ctx: Context) -> None:
         if self in ctx._notes and ctx.response is not None and ctx.response.status_code == 200:
             with suppress(StoreUnavailable):
-                if packed := pack(ctx.response, state=ctx._notes.get(ROW_STATE)):
+                if packed := pack(ctx._call.catalog, ctx.response, state=ctx._notes.get(ROW_STATE)):
                     await self._store._put([ctx._notes[self]], packed, self._ttl)
 
     async def _generations(self, tables: list[str]) -> list[bytes]:

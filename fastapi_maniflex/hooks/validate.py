@@ -5,9 +5,11 @@ from typing import Any
 
 from sqlalchemy import or_
 
-from fastapi_maniflex.errors import ApiError, field_details, validation_failed
+from fastapi_maniflex.db.failures import duplicate
+from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.pipeline.additions import Change
@@ -31,11 +33,12 @@ class Unique(FieldRule):
         super().__init__(field, *more)
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
-        kinds = {name: model.fields[name].storage.kind for name in self._fields}
+        fields = [model.fields[name] for name in self._fields]
+        kinds = {each.name: "encrypted" if each.marker(Encrypted) else each.storage.kind for each in fields}
         return [
             f"cannot compare {name}, which is {kind}"
             for name, kind in kinds.items()
-            if kind in (Kind.JSON, Kind.ARRAY)
+            if kind in (Kind.JSON, Kind.ARRAY, "encrypted")
         ]
 
     async def check(self, change: Change) -> None:
@@ -57,14 +60,7 @@ class Unique(FieldRule):
                 or_(*(field.attribute != field.storage.to_column(stored[field.name]) for field in model.key))
             )
         if await ctx.repo(model.cls).unscoped().count(*same):
-            names = [name for field in fields if (name := error_name(field))]
-            details = field_details((name, "Another row has this value") for name in names)
-            raise ApiError(
-                409,
-                "CONFLICT",
-                f"a row with the same {' and '.join(names) or 'values'} already exists",
-                details=details,
-            )
+            raise duplicate([name for field in fields if (name := error_name(field))])
 
 
 class ForbiddenValues(FieldRule):

@@ -11,6 +11,7 @@ from typing import Any
 from sqlalchemy import Column, Dialect, TypeDecorator, UniqueConstraint, types
 
 from fastapi_maniflex.model.kinds import PYTHON_TYPES, Kind, kind_of_column, unwrap
+from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.spec import FieldSpec
 
 
@@ -33,7 +34,9 @@ def filler_for(column: Column[Any], field: FieldSpec | None, dialect: Dialect) -
     make = _default_of(column, field)
     first, second = (make(), make()) if make else (None, None)
     if make is None or first is None:
-        return _placeholder(column)
+        # An encrypted column is text, whatever it holds.
+        is_disguised = field is not None and field.marker(Encrypted) and field.storage.kind is not Kind.TEXT
+        return _NONE if is_disguised else _placeholder(column)
     # A date from a function is today's, however often it is asked.
     is_computed = (
         field.info.default_factory is not None
@@ -46,6 +49,9 @@ def filler_for(column: Column[Any], field: FieldSpec | None, dialect: Dialect) -
             return fresh
         # Auto-migration runs inside the app, and can call the function itself.
         return replace(fresh, value=lambda: _stored(column, field, make(), dialect))
+    if field is not None and field.marker(Encrypted):
+        # A revision has no key, and a default that stands in the source is no secret.
+        return _literal(column.type.seal.spell(first))  # type: ignore[attr-defined]
     return _literal(_stored(column, field, first, dialect))
 
 

@@ -151,7 +151,8 @@ def _describe_field(
         info=info,
         column=column,
         attribute=getattr(mapper.class_, name),
-        storage=Storage(column.type, bare_type(info.annotation)),
+        # An encrypted column takes the values of the type that it was declared with.
+        storage=Storage(getattr(column.type, "declared_type", column.type), bare_type(info.annotation)),
         markers=markers,
         is_key=is_key,
         readable=not (has(Hidden, WriteOnly) or info.exclude),

@@ -1,5 +1,7 @@
 """Markers say, inside `Annotated`, what SQLModel has no way to say."""
 
+from typing import Any, Literal
+
 
 class Marker:
     """The base of all markers. One without options may be written bare or called."""
@@ -42,6 +44,27 @@ class Immutable(Marker):
 
 class DeletionMark(Marker):
     """DELETE sets this nullable datetime or this boolean instead of removing the row."""
+
+
+class Encrypted(Marker):
+    """The column holds the value encrypted, under the key provider's key of this name."""
+
+    def __init__(self, *, key: str = "default") -> None:
+        self.key = key
+
+
+class Scheduled(Marker):
+    """When this time passes, `field` is set `to` a value if it is at `from_`, or the row is deleted."""
+
+    def __init__(
+        self,
+        *,
+        field: str | None = None,
+        to: Any = ...,
+        from_: Any = ...,
+        delete: Literal["soft", "hard"] | None = None,
+    ) -> None:
+        self.field, self.to, self.from_, self.delete = field, to, from_, delete
 
 
 def as_marker(candidate: object) -> Marker | None:

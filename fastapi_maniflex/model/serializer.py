@@ -1,7 +1,7 @@
 """The one serialiser: it decides which fields leave, for every output."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import date, datetime, time
 from decimal import Decimal
 from enum import Enum
@@ -60,6 +60,20 @@ class Serializer:
                     if json.get(key) is not None:
                         json[key] = to_jsonable_python(transform(json[key]))
         return output
+
+    def keep(self, row: Row, fields: Collection[FieldSpec]) -> Json:
+        """For a record that outlasts the request: by attribute name, with every locale and no address."""
+        (json,) = self._dump_declared([row], frozenset(field.name for field in fields), frozenset())
+        kept = {field.name: json[field.public_name] for field in fields if field.public_name in json}
+        for name, transform in self.model.transforms.items():
+            if kept.get(name) is not None:
+                kept[name] = self._transformed(self.model.fields[name], transform, kept[name])
+        return kept
+
+    def _transformed(self, field: FieldSpec, transform: Callable[[Any], Any], value: Any) -> Any:
+        if field.translated and isinstance(value, dict):
+            value = {locale: transform(text) for locale, text in value.items()}
+        return to_jsonable_python(value if field.translated and isinstance(value, dict) else transform(value))
 
     def _add(self, name: str, rows: Sequence[Row], output: list[Json]) -> None:
         # A supplied value is JSON already.

@@ -161,6 +161,8 @@ class ModelSpec:
     transforms: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     # For upload fields that replies show as addresses: what gives one from a key.
     addresses: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    # The fields of the unique indexes that the table does not know of, by name.
+    raw_indexes: dict[str, tuple[FieldSpec, ...]] = field(default_factory=dict)
     dependents: list[Dependent] = field(default_factory=list)
     depends_on: list[Dependent] = field(default_factory=list)
     # Whether anything must be told of each row that is written, and whether replies have an ETag.

@@ -95,11 +95,30 @@ class Change:
         return Row({**dict.fromkeys(self.ctx._entry.model.fields), **(self.stored or {}), **self.values})
 
 
+@dataclass(frozen=True, eq=False, slots=True)
+class Fact:
+    """What a write did to one row. Both rows are whole, secrets too, and a deleted row has no `after`."""
+
+    ctx: "Context"
+    operation: Operation
+    before: Row | None
+    after: Row | None
+    # Whether the row has left its table.
+    is_erased: bool
+
+    @property
+    def row(self) -> Row:
+        return self.after or self.before or Row()
+
+
 class WriteRule:
     """Takes part in every write of a model. Each phase runs for all rules before the next begins."""
 
     # Set for one that only keeps things in order, which `repo.unchecked()` does not lift.
     is_bookkeeping = False
+
+    # Set for one that wants `record` called.
+    keeps_records = False
 
     # Set for one that locks other rows, so that two batches must take turns.
     locks_others = False
@@ -115,6 +134,9 @@ class WriteRule:
 
     async def check(self, change: Change) -> None:
         """The values are complete."""
+
+    async def record(self, fact: Fact) -> None:
+        """The row has just changed, and nothing else has been written since."""
 
     async def follow(self, change: Change) -> None:
         """The row is written, and not yet committed."""

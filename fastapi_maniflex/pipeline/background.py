@@ -11,9 +11,11 @@ class Background:
     def __init__(self) -> None:
         # The event loop keeps only weak references to its tasks.
         self.tasks: set[asyncio.Task[None]] = set()
+        # Whether something will wait for the tasks before the process ends.
+        self.is_awaited = False
 
     async def start(self, work: Coroutine[Any, Any, None]) -> None:
-        if len(self.tasks) >= _MAX_TASKS:
+        if len(self.tasks) >= _MAX_TASKS or not self.is_awaited:
             # The request waits for its own work, which slows the source of the backlog and loses nothing.
             await work
             return

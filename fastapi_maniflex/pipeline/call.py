@@ -81,6 +81,8 @@ class Call:
     runs_app_code: bool = True
     # The query parameters that the route's dependencies take.
     declared_parameters: Collection[str] = ()
+    # False where the query string is about something other than the model.
+    parses_query: bool = True
     failed: bool = False
     # True also after a commit whose connection was lost, which leaves its outcome unknown.
     may_have_committed: bool = False

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.serializer import Serializer
@@ -49,6 +50,8 @@ class Catalog:
     has_locales: bool
     # Told after a commit which models it wrote, and which of them lost rows. None stands for any.
     watchers: "Sequence[Callable[[Catalog, dict[ModelSpec | None, bool]], Awaitable[None]]]" = ()
+    # What encrypts the replies that are kept, since they may hold decrypted fields.
+    reply_key: tuple[Cipher, str] | None = None
     # The requests that are making an export.
     exports: set[object] = field(default_factory=set)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from fastapi_maniflex.db.cascades import Affected
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.pipeline import facts
 from fastapi_maniflex.pipeline.additions import Change, WriteRule
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.vocabulary import Operation
@@ -46,6 +47,7 @@ async def follow(change: Change, written: object) -> None:
 
 async def account_for(ctx: "Context", affected: Iterable[Affected]) -> None:
     """Hold the rows of a cascade to their own rules. They are written already, so a refusal rolls back."""
+    made = []
     for model, name, stored, changes, is_erased in affected:
         entry, operation = ctx._call.catalog.entries[model.cls], Operation(name)
         view = ctx._as(entry, operation, entry.access.with_permissions(ctx._signed_in or ctx.principal))
@@ -56,10 +58,13 @@ async def account_for(ctx: "Context", affected: Iterable[Affected]) -> None:
         change.is_checked = operation is Operation.RESTORE or not (
             model.deletion_mark and stored[model.deletion_mark.name]
         )
+        # All of them first, since a rule may write to one of them again.
+        await facts.record(change, stored, is_whole=False)
+        made.append(change)
+    for change in made:
         await guard(change)
-        written = change.row
-        if operation is Operation.RESTORE and model.deletion_mark is not None:
+        written, mark = change.row, change.ctx._entry.model.deletion_mark
+        if change.operation is Operation.RESTORE and mark is not None:
             await settle(change)
-            mark = model.deletion_mark
             written = Row(written | {mark.name: None if mark.column.nullable else False})
         await follow(change, written)

@@ -15,7 +15,7 @@ from fastapi_maniflex.errors import hint
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline import changes
+from fastapi_maniflex.pipeline import changes, facts
 from fastapi_maniflex.pipeline.additions import Change
 from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.catalog import Entry
@@ -38,11 +38,12 @@ class OwnWrites:
     scoped: bool
     checked: bool
 
-    async def lock(self, operation: Operation, key: Key) -> Locked:
+    async def lock(self, operation: Operation, key: Key, *, deleted: bool = False) -> Locked:
         visibility, deleting = await self._visibility(operation), operation is Operation.DELETE
         await changes.prepare(self.ctx, self.entry, key)
         return await self.ctx._call.unit(self.entry).run(
-            lambda db: Writer(db, visibility, self.entry.gate).lock(key, deleting=deleting), "write"
+            lambda db: Writer(db, visibility, self.entry.gate).lock(key, deleting=deleting, deleted=deleted),
+            "write",
         )
 
     async def create(self, values: Values) -> Row:
@@ -62,11 +63,15 @@ class OwnWrites:
             )
         return Row(change.written)
 
-    async def delete(self, locked: Locked) -> None:
+    async def delete(self, locked: Locked, *, erase: bool = False) -> None:
+        """With `erase`, a softly deleting model's row goes for good."""
         async with self._changing(Operation.DELETE, locked.row) as change:
+            change.is_erased = erase
             if self._is_ruled:
                 await changes.settle(change)
-            affected = await self._write(change, lambda writer: writer.delete(locked, self.entry.limits))
+            affected = await self._write(
+                change, lambda writer: writer.delete(locked, self.entry.limits, erase=erase)
+            )
             await changes.account_for(self.ctx, affected)
 
     @property
@@ -88,6 +93,7 @@ class OwnWrites:
                 await changes.guard(change)
             yield change
             if self._is_ruled:
+                await facts.record(change, change.written, is_whole=True)
                 await changes.follow(change, change.written)
 
     async def _visibility(self, operation: Operation, written: Collection[str] = ()) -> Visibility:

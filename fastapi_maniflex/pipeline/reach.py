@@ -32,10 +32,13 @@ async def admit_query(ctx: "Context") -> None:
     if query.search is not None:
         query.search = readable_part(ctx, query.search)
     if query.with_deleted:
-        entry = entries[query.model.cls]
-        if entry.operations.isdisjoint((Operation.DELETE, Operation.RESTORE)):
-            raise forbidden(f"deleted rows of {entry.model.name} are for callers who may delete")
-        await enter(ctx, entry, Operation.DELETE)
+        await admit_deleted(ctx, entries[query.model.cls])
+
+
+async def admit_deleted(ctx: "Context", entry: Entry) -> None:
+    if entry.operations.isdisjoint((Operation.DELETE, Operation.RESTORE)):
+        raise forbidden(f"deleted rows of {entry.model.name} are for callers who may delete")
+    await enter(ctx, entry, Operation.DELETE)
 
 
 def readable_part(ctx: "Context", search: Search) -> Search:

@@ -1,6 +1,10 @@
 """The stages that take a request's write through its model's rules."""
 
-from fastapi_maniflex.pipeline import changes
+from dataclasses import replace
+
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.pipeline import changes, facts
 from fastapi_maniflex.pipeline.additions import Change, Insert, on
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.reach import visibility_of
@@ -8,6 +12,7 @@ from fastapi_maniflex.pipeline.steps import lock, read_again
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
 
 WRITING = (*WITH_BODY, Operation.DELETE, Operation.RESTORE)
+_WRITES, _LATEST = "writes when locked", "latest row"
 
 
 async def hold(ctx: Context) -> None:
@@ -23,7 +28,20 @@ async def guard_write(ctx: Context) -> None:
     change = ctx._notes[Change] = Change(
         ctx=ctx, operation=ctx.operation, stored=ctx.stored, sent=sent, from_client=True
     )
+    ctx._notes[_WRITES] = _writes(ctx)
     await changes.guard(change)
+
+
+def _writes(ctx: Context) -> tuple[int | None, int | None]:
+    """It changes when anything may have written to the model's table."""
+    return ctx._call.writes.get(ctx._entry.model), ctx._call.writes.get(None)
+
+
+async def catch_up(ctx: Context) -> None:
+    """A hook may have written to this row since it was locked, and that has a record of its own."""
+    change = ctx._notes[Change]
+    if change.stored is not None and facts.is_recorded(ctx._entry) and ctx._notes[_WRITES] != _writes(ctx):
+        ctx._notes[_LATEST] = await facts.reread(change, change.stored)
 
 
 async def settle_write(ctx: Context) -> None:
@@ -33,20 +51,27 @@ async def settle_write(ctx: Context) -> None:
 
 async def note_write(ctx: Context) -> None:
     """Before nested rows are written, whose hooks may change this row again."""
-    ctx._notes[Change].values, ctx._notes[Change].written = ctx.body, ctx.result
+    change, result = ctx._notes[Change], ctx.result
+    change.values, change.written = ctx.body, result
+    if facts.is_recorded(ctx._entry):
+        model = ctx._entry.model
+        is_whole = type(result) is Row and result.keys() >= model.fields.keys()
+        known = result if is_whole else change.stored or (result and as_row(model, result))
+        latest = replace(change, stored=ctx._notes.get(_LATEST) or change.stored)
+        await facts.record(latest, known, is_whole=is_whole)
 
 
 async def follow_write(ctx: Context) -> None:
-    change, writes, model = ctx._notes[Change], ctx._call.writes, ctx._entry.model
-    before = writes.get(model), writes.get(None)
+    change, before = ctx._notes[Change], _writes(ctx)
     await changes.follow(change, change.written)
-    if change.written is not None and (writes.get(model), writes.get(None)) != before:
+    if change.written is not None and _writes(ctx) != before:
         await read_again(ctx)
 
 
 RULING = (
     Insert(place="validating", stage=guard_write, covers=on(*WRITING)),
     Insert(place="validated", stage=settle_write, covers=on(*WRITING)),
+    Insert(place="executing", stage=catch_up, covers=on(*WRITING), order=9),
     Insert(place="executed", stage=note_write, covers=on(*WRITING), order=-1),
     Insert(place="executed", stage=follow_write, covers=on(*WRITING), order=1),
 )

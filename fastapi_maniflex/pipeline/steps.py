@@ -26,6 +26,7 @@ from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation, 
 from fastapi_maniflex.query.cursors import encode_cursor
 from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.parse import parse_query
+from fastapi_maniflex.query.query import Query
 
 
 def names_for(ctx: Context) -> Names:
@@ -37,6 +38,8 @@ async def deserialize(ctx: Context) -> None:
     if (part := ctx._part) is not None:
         ctx.body = dict(part.item)
         ctx.query = ctx.query if part.query is None else replace(part.query, filters=ctx.query.filters)
+        return
+    if not call.parses_query:
         return
     if ctx.request.scope["query_string"] or ctx._entry.model.default_order or call.catalog.has_locales:
         parsed = parse_query(
@@ -101,14 +104,24 @@ async def db(ctx: Context) -> None:
         await account_for(ctx, affected)
     if ctx.operation is Operation.LIST:
         ctx.result = found.rows
-        ctx.meta |= {"has_more": found.has_more} if found.total is None else {"total": found.total}
-        for key, cursor in ("next_cursor", found.after), ("prev_cursor", found.before):
-            if cursor is not None:
-                ctx.meta[key] = encode_cursor(ctx.query.model, ctx.query.sort, cursor)
+        note_page(ctx.meta, ctx.query, found)
     else:
         ctx.result = found.rows[0]
     if found.truncated:
         ctx.meta["truncated"] = found.truncated
+
+
+def note_page(meta: dict[str, Any], query: Query, found: Found) -> None:
+    meta |= {"has_more": found.has_more} if found.total is None else {"total": found.total}
+    for key, cursor in ("next_cursor", found.after), ("prev_cursor", found.before):
+        if cursor is not None:
+            meta[key] = encode_cursor(query.model, query.sort, cursor)
+
+
+def page_meta(query: Query, meta: dict[str, Any], rows: int) -> dict[str, Any]:
+    total, limit = meta.get("total", rows), query.limit
+    paging = {"limit": limit} if query.cursor else {"page": query.page, "limit": limit}
+    return ({"total": total, **paging, "pages": -(-total // limit)} if query.count else paging) | meta
 
 
 async def read_again(ctx: Context) -> None:
@@ -141,9 +154,7 @@ async def response(ctx: Context) -> None:
     meta = ctx.meta
     if ctx.operation is Operation.LIST:
         ctx.result = list(ctx.result or ())
-        total, limit = meta.get("total", len(ctx.result)), ctx.query.limit
-        paging = {"limit": limit} if ctx.query.cursor else {"page": ctx.query.page, "limit": limit}
-        meta = ({"total": total, **paging, "pages": -(-total // limit)} if ctx.query.count else paging) | meta
+        meta = page_meta(ctx.query, meta, len(ctx.result))
     elif ctx.result is None:
         raise not_found(ctx._entry.model.name)
     reply(ctx, ctx.serialize(ctx.result), meta, 201 if ctx.operation is Operation.CREATE else 200)

@@ -31,6 +31,8 @@ class Address(NamedTuple):
     method: str
     has_key: bool = False
     suffix: str = ""
+    # In place of the model's path.
+    base: str | None = None
 
 
 CRUD = (Operation.LIST, Operation.READ, Operation.CREATE, Operation.UPDATE, Operation.DELETE)

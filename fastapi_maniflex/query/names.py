@@ -9,6 +9,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.exposure import stored_keys
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.locales import NO_WISH, Wish, canonical
+from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
 from fastapi_maniflex.query.paths import FieldPath, JsonKey, Translation
 
@@ -68,7 +69,9 @@ class Names:
 
     def _offered(self, model: ModelSpec, ability: Ability) -> dict[str, FieldSpec]:
         if self.trusted:
-            return model.fields | model.expressions
+            return {
+                name: each for name, each in model.fields.items() if not each.marker(Encrypted)
+            } | model.expressions
         filters, sorts = "filterable" in ability, "sortable" in ability
         return {
             name: field

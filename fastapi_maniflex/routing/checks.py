@@ -24,6 +24,9 @@ def path_problems(registrations: Collection[Registration]) -> Iterator[str]:
         )
         if owner is not registration:
             yield f"{registration.name}: {owner.name} already has the path {owner.path}. Give one a path="
+        for base in {each.address.base for each in registration.served() if each.address.base}:
+            if (owner := owners.setdefault(base, registration)) is not registration:
+                yield f"{registration.name}: {owner.name} has its path {base}. Give one a path="
         for route in registration.router.clashes():
             operation, variant = route.pipeline.served
             fix = (

@@ -13,18 +13,17 @@ from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.pipeline.additions import Insert
 from fastapi_maniflex.pipeline.call import Part
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.checkpoints import authorize
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.facts import key_text
 from fastapi_maniflex.pipeline.hooks import Stage
 from fastapi_maniflex.pipeline.rules import forbidden
 from fastapi_maniflex.pipeline.runner import run_guards
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
-from fastapi_maniflex.query.values import as_text
 from fastapi_maniflex.routing.internals.routers import Mounting, included_routers
 from fastapi_maniflex.routing.internals.solving import NO_BODY, Solver, overrides_of
 from fastapi_maniflex.routing.registration import Registration
@@ -209,7 +208,7 @@ def _imagined(
     own_key = {field.name for field in ctx._entry.model.key} if ctx._has_key else set()
     parameters = {name: value for name, value in real.path_params.items() if name not in own_key}
     if key is not None and target.model is not None:
-        spelled = [binary.encode(part) if isinstance(part, bytes) else as_text(part) for part in key]
+        spelled = [key_text((part,)) for part in key]
         parameters |= {field.name: text for field, text in zip(target.model.key, spelled, strict=True)}
     path = re.sub(
         r"\{(\w+)[^}]*\}",

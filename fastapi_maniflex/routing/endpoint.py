@@ -176,6 +176,7 @@ class Endpoint:
         call.declared_parameters = declared_parameters
         if isinstance(variant := self.served.variant, Variant):
             call.declared_parameters = {*declared_parameters, *variant.takes}
+            call.parses_query = variant.parses_query
         ctx = Context(call, entry, self.operation, request, self.principal_in(values))
         action = ctx._action = self.served.action
         if action is None:

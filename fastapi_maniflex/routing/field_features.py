@@ -1,7 +1,7 @@
 """The base of features that name some of a model's fields."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, Literal, get_args, get_origin
 
 from fastapi_maniflex.errors import ConfigurationError, hint
@@ -49,6 +49,44 @@ class FieldFeature(Feature):
 class FieldRule(FieldFeature, WriteRule):
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         registration.additions.write_rules.append(self)
+
+
+class Recorder(Feature, WriteRule):
+    """Copies what each write did to another place, without secrets and without the fields in `exclude`."""
+
+    is_bookkeeping = keeps_records = True
+
+    def __init__(self, exclude: Collection[str]) -> None:
+        self._exclude = frozenset([exclude] if isinstance(exclude, str) else exclude)
+
+    def suits(self, model: ModelSpec) -> bool:
+        return model.view is None
+
+    def install(self, registration: Registration) -> None:
+        if registration.model is not None and not self.suits(registration.model):
+            registration.problems.append(
+                f"{registration.name}: a query model is never written. Drop {type(self).__name__}"
+            )
+        else:
+            self._install(registration, [registration])
+
+    def install_shared(self, registration: Registration) -> None:
+        self._install(registration, registration.host.registrations.values())
+
+    def _install(self, registration: Registration, among: Iterable[Registration]) -> None:
+        def misspelt(_: object) -> list[str]:
+            known = {name for each in among if each.model for name in each.model.fields}
+            return [
+                f"{type(self).__name__}: exclude= names no field {name!r}; {hint(name, known)}"
+                for name in sorted(self._exclude - known)
+            ]
+
+        if self not in registration.additions.write_rules:
+            registration.checks += [misspelt] if self._exclude else []
+            self._add_to(registration)
+
+    def _add_to(self, registration: Registration) -> None:
+        raise NotImplementedError
 
 
 class Condition:

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from fastapi import params
 
 from fastapi_maniflex.db.database import Database, Source
+from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.describe import ExtraMarkers, describe
@@ -16,8 +18,10 @@ from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.additions import Action, Additions
 from fastapi_maniflex.pipeline.catalog import Encoder, Entry
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption, read_rules
 from fastapi_maniflex.pipeline.hooks import Hook
+from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
 from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, SINGLETON, Operation
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
@@ -56,16 +60,28 @@ class Feature:
 
 class Registrar(Host, Protocol):
     router: CombinedRouter
+    registrations: "dict[type[Any], Registration]"
     limits: Limits
     storage: Storage | None
     # It holds the app's own actions.
     own: "Registration"
     # Each is given the app when that starts.
     on_start: list[Callable[[Any], None]]
+    # Each may block, and gives what would stop any use of the database.
+    on_prepare: list[Callable[[], list[str]]]
+    cipher: Cipher | None
+    # Those of all encrypted fields.
+    key_names: list[str]
 
     def database_for(self, source: Source | None) -> Database: ...
 
     def add_hook(self, hook: Hook) -> None: ...
+
+    def add_service(self, function: Callable[[], Any]) -> None: ...
+
+    def transaction(
+        self, principal: Principal | None, session: Any = None
+    ) -> AbstractAsyncContextManager[Context]: ...
 
     def add_store(self, store: Store) -> None: ...
 
@@ -120,6 +136,8 @@ class Registration:
         self.locale_options: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
         self.variants: dict[str, Variant | Action] = {}
         self.additions = Additions(is_singleton=options.singleton)
+        # What was chosen for a feature that has a default, under a key of that feature's.
+        self.chosen: dict[Any, Any] = {}
         # Each gives what is wrong once every model is known.
         self.checks: list[Callable[[Entry], Iterable[str]]] = []
         self._endpoints: dict[Served, Endpoint] = {}
@@ -172,7 +190,7 @@ class Registration:
 
     def route_path(self, operation: Operation, variant: Variant | Action | None = None) -> str:
         address = Served(operation, variant).address
-        return self.path + (self.key_path if address.has_key else "") + address.suffix
+        return (address.base or self.path) + (self.key_path if address.has_key else "") + address.suffix
 
     @property
     def key_path(self) -> str:

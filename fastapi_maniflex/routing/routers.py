@@ -25,6 +25,9 @@ class ResourceRouter(LiveRouter):
     def refresh(self, routes: list[BaseRoute]) -> list[BaseRoute]:
         own = [route for route in routes if not isinstance(route, GeneratedRoute)]
         generated, self.is_all_generated = self._generate(), not own
+        self.bases = tuple(
+            {self.prefix, *(each.pipeline.served.address.base or self.prefix for each in generated)}
+        )
         for route in generated:
             methods = {
                 method

@@ -35,6 +35,8 @@ class Variant:
     # Stands in for Response, and unless `uses_db` for DB too.
     answers: Stage
     uses_db: bool = False
+    # False if the query string is not about the model, so that `reads` parses it.
+    parses_query: bool = True
     # Its own query parameters, which may be called like a field.
     takes: tuple[str, ...] = ()
     # For OpenAPI. The reply is a model, or else one of some media types.

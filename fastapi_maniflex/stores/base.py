@@ -42,7 +42,7 @@ def checked_store(owner: str, store: object) -> Store:
     return store
 
 
-def checked_seconds(owner: str, seconds: float) -> float:
+def checked_seconds(owner: str, seconds: float, option: str = "ttl") -> float:
     if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < 10**9:
-        raise ConfigurationError(f"{owner}: ttl is {seconds!r}. Give a number of seconds above 0")
+        raise ConfigurationError(f"{owner}: {option} is {seconds!r}. Give a number of seconds above 0")
     return seconds

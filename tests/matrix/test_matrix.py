@@ -14,7 +14,18 @@ import fastapi_maniflex
 from fastapi_maniflex import ApiError, HasPermission, HasRole, HasScope, Principal, Through
 from fastapi_maniflex.db.scope import Visibility
 from tests.matrix.entrances import ENTRANCES, FIELD_PROBES
-from tests.matrix.world import GONE, SECRETS, TITLE, Base, Guard, build_app, login, put_files, rows
+from tests.matrix.world import (
+    GONE,
+    SECRETS,
+    TITLE,
+    Base,
+    Guard,
+    build_app,
+    login,
+    put_files,
+    put_history,
+    rows,
+)
 
 INSIDER = {
     "user_id": "ann",
@@ -72,6 +83,7 @@ class Trial:
         with self.site.engine.begin() as connection:
             for table in reversed(Base.metadata.sorted_tables):
                 connection.execute(table.delete())
+            put_history(connection)
         self.site.add(*rows())
         self.untouched = self.contents()
 

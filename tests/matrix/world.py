@@ -2,24 +2,28 @@
 
 import io
 import json
+import os
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from tempfile import TemporaryDirectory
 from typing import Annotated
+from unittest import mock
 
 from fastapi import Header
-from sqlalchemy import JSON, func, select
+from sqlalchemy import JSON, MetaData, Table, func, select
 from sqlmodel import Field, Relationship
 
 from fastapi_maniflex import (
     Aggregate,
     Batch,
+    Encrypted,
     Export,
     Expression,
     Files,
     Filterable,
     HasRole,
     Hidden,
+    History,
     Import,
     LocaleString,
     NestedWrites,
@@ -36,6 +40,7 @@ from fastapi_maniflex import (
     WriteOnly,
     search_router,
 )
+from fastapi_maniflex.encryption import EnvKeyProvider
 from fastapi_maniflex.pipeline.callers import digest
 from fastapi_maniflex.storage import FileInfo, LocalStorage
 from tests.harness import new_base
@@ -92,6 +97,7 @@ class Doc(Keyed, Guarded, SoftDelete, table=True):
     scan: Annotated[str | None, Upload] = None
     extra: Annotated[dict, Filterable] = Field(default_factory=lambda: {"tags": ["a"]}, sa_type=JSON)
     parent_id: int | None = None
+    note: Annotated[str, Encrypted] = TITLE
     hidden: Annotated[str, Hidden] = ""
     password: Annotated[str, WriteOnly] = ""
     salary: Annotated[
@@ -133,6 +139,21 @@ def rows():
     ]
 
 
+def put_history(connection):
+    """As if the guarded rows had been made through the API, before their fields became secrets."""
+    table = Table("doc_history", MetaData(), autoload_with=connection)
+    connection.execute(table.delete())
+    for key, title in (101, TITLE), (102, GONE):
+        snapshot = {"title": title, **SECRETS}
+        entry = {"record_id": str(key), "key_1": key, "version": 1, "operation": "create", "is_erased": False}
+        diff = {name: {"old": None, "new": value} for name, value in snapshot.items()}
+        connection.execute(
+            table.insert().values(
+                id=f"{key:032}", timestamp=datetime.now(UTC), diff=diff, snapshot=snapshot, **entry
+            )
+        )
+
+
 def put_files(storage):
     """The file of the guarded row, and one that the insider has uploaded ahead."""
     for key in SCAN, LOOSE:
@@ -168,7 +189,8 @@ class Guard:
 
 def build_app(site, guard):
     storage = LocalStorage(site.enter_context(TemporaryDirectory()))
-    mfx = site.maniflex(auth=login, storage=storage)
+    site.enter_context(mock.patch.dict(os.environ, MFX_KEY_DEFAULT="A" * 43))
+    mfx = site.maniflex(auth=login, storage=storage, key_provider=EnvKeyProvider())
     app = site.app(docs_url=None)
     app.state.storage = storage
     app.include_router(mfx.register(Folder, tenant_field="org").router)
@@ -180,6 +202,7 @@ def build_app(site, guard):
         app.include_router(resource.router, **guard.included_with)
         resource.action("/all", method="GET", name="every")(lambda ctx: ctx.repo(ctx.model).list())
         if cls is Doc:
+            resource.use(History())
             resource.action("/{id}/show", method="GET", name="show")(lambda ctx: {"row": ctx.stored})
             resource.action("/{id}/touch", name="touch")(lambda ctx: ctx.stored)
         if guard.hook:

@@ -79,7 +79,10 @@ class Idempotency(Feature):
                 raw = raw.replace(boundary[1].encode("latin-1"), b"")
             body = hashlib.sha256(raw).hexdigest()
         key = digest(caller_of(ctx), ctx._entry.model.name, ctx.action, given, *self._scope_of(ctx))
-        fingerprint = digest(request.method, request.scope["path"], request.scope["query_string"], body)
+        # With the key, which is not stored, so that a secret in the body cannot be found by trying values.
+        fingerprint = digest(
+            given, request.method, request.scope["path"], request.scope["query_string"], body
+        )
         claim: Claim = (
             DatabaseClaim(ctx, key, fingerprint, self._ttl)
             if self._store is None
@@ -90,7 +93,7 @@ class Idempotency(Feature):
             return
         yield
         if ctx.response is not None and ctx.response.status_code < 400 and not ctx._call.failed:
-            await claim.keep(pack(ctx.response))
+            await claim.keep(pack(ctx._call.catalog, ctx.response))
 
     def _scope_of(self, ctx: Context) -> list[Any]:
         """What puts one caller in different scopes. A `scope=` may hold the time, so it cannot serve."""
@@ -123,7 +126,7 @@ def _is_retried(operation: Operation, action: Action | None) -> bool:
 def _replay(ctx: Context, earlier: Earlier, fingerprint: str) -> None:
     if earlier.fingerprint != fingerprint:
         raise ApiError(422, "IDEMPOTENCY_KEY_REUSED", f"this {_HEADER} was used for another request")
-    if not (kept := earlier.reply and unpack(earlier.reply)):
+    if not (kept := earlier.reply and unpack(ctx._call.catalog, earlier.reply)):
         raise ApiError(
             409, "IDEMPOTENCY_REPLY_LOST", "this request has succeeded before, and its reply was not kept"
         )

@@ -28,7 +28,7 @@ class _Indexed(routing._IncludedRouter):
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
         router = self.original_router
-        if router.prefix not in scope["path"] and router.is_all_generated:
+        if router.is_all_generated and not any(map(scope["path"].__contains__, router.bases)):
             return _MISS
         if not router.is_all_generated:
             return super().matches(scope)
@@ -48,9 +48,8 @@ class _Indexed(routing._IncludedRouter):
         if self._index[0] is not candidates:
             index: dict[str, list[Any]] = {}
             for position, candidate in enumerate(candidates):
-                index.setdefault(candidate.original_router.prefix[1:].partition("/")[0], []).append(
-                    (position, candidate)
-                )
+                for base in candidate.original_router.bases:
+                    index.setdefault(base[1:].partition("/")[0], []).append((position, candidate))
             self._index = (candidates, index)
         best: Any = _NOTHING
         likely = dict(

@@ -43,6 +43,8 @@ class LiveRouter(APIRouter):
     is_included = False
     # Whether it holds only routes of ours, or only routers that do. Up to date after `routes` is read.
     is_all_generated = False
+    # What the paths of its generated routes begin with.
+    bases: tuple[str, ...] = ("",)
     # The router that this one is a member of.
     parent: "LiveRouter | None" = None
 

@@ -1,0 +1,7 @@
+"""Where the keys of `Encrypted` fields come from."""
+
+from fastapi_maniflex.encryption.environment import EnvKeyProvider
+from fastapi_maniflex.encryption.keys import EncryptionError, Key, KeyProvider
+from fastapi_maniflex.encryption.vault import VaultKeyProvider
+
+__all__ = ["EncryptionError", "EnvKeyProvider", "Key", "KeyProvider", "VaultKeyProvider"]

@@ -1,0 +1,44 @@
+"""What the library needs of a source of keys."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
+
+from sqlalchemy.exc import DontWrapMixin
+
+KEY_BYTES = 32
+KEY_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+# The name of the fixed key behind digests.
+DIGEST = "digest"
+
+
+# SQLAlchemy would wrap it in an error that quotes the statement's values.
+class EncryptionError(DontWrapMixin, Exception):
+    """A value cannot be encrypted or decrypted: its key is missing or wrong, or it is damaged."""
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Key:
+    """An AES-256 key. `reference` is stored with each value, and `version` changes with a rotation."""
+
+    secret: bytes = field(repr=False)
+    reference: str
+    version: str
+
+    def __post_init__(self) -> None:
+        if len(self.secret) != KEY_BYTES:
+            raise ValueError(f"A key has {KEY_BYTES} bytes, not {len(self.secret)}")
+
+
+@runtime_checkable
+class KeyProvider(Protocol):
+    """It is asked for every value, so it must cache. No such key is `LookupError`, an outage `OSError`."""
+
+    def current(self, name: str) -> Key:
+        """The key that new values get."""
+
+    def find(self, name: str, reference: str) -> Key:
+        """A key that `current` once gave."""
+
+    def digest_key(self) -> bytes:
+        """A secret that never changes. It is needed only for unique fields."""

@@ -1,0 +1,135 @@
+"""Keys from the Transit engine of HashiCorp Vault.
+
+Vault gives a data key together with a wrapped copy, which is stored with each value. So it is asked once
+for each data key rather than for each value, and never sees a value.
+"""
+
+import base64
+import logging
+import os
+import ssl
+import threading
+import time
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from typing import Any, TypeVar
+
+import anyio.to_thread
+from sqlalchemy.util.concurrency import await_, in_greenlet
+
+from fastapi_maniflex.addresses import is_confidential, is_loopback
+from fastapi_maniflex.encryption.keys import DIGEST, KEY_BYTES, Key
+from fastapi_maniflex.errors import ConfigurationError, extra_needed
+
+logger = logging.getLogger("fastapi_maniflex")
+
+T = TypeVar("T")
+
+_TIMEOUT_SECONDS = 5
+_KEPT_KEYS = 10_000
+# How often to look whether Vault has rotated a key.
+_RECHECK_SECONDS = 300
+
+
+class VaultKeyProvider:
+    """`address` and `token` default to `VAULT_ADDR` and `VAULT_TOKEN`. `token` may be a function."""
+
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        token: str | Callable[[], str] | None = None,
+        mount: str = "transit",
+        namespace: str | None = None,
+        verify: ssl.SSLContext | None = None,
+    ) -> None:
+        with extra_needed("vault"):
+            import httpx  # noqa: F401
+        self._address = (address or os.environ.get("VAULT_ADDR", "")).rstrip("/")
+        if not is_confidential(self._address):
+            raise ConfigurationError("VaultKeyProvider: give it an https address, or set VAULT_ADDR to one")
+        self._token, self._mount, self._namespace, self._verify = token, mount.strip("/"), namespace, verify
+        self._current: dict[str, Key] = {}
+        self._checked_at: dict[str, float] = {}
+        self._unwrapped = lru_cache(_KEPT_KEYS)(self._unwrap)
+        self._digest_key = cache(self._derive_digest_key)
+
+    def current(self, name: str) -> Key:
+        if name not in self._current:
+            self._checked_at[name] = time.monotonic()
+            self._current.setdefault(name, self._generate(name))
+        elif time.monotonic() - self._checked_at[name] > _RECHECK_SECONDS:
+            self._checked_at[name] = time.monotonic()
+            threading.Thread(target=self._recheck, args=(name,), daemon=True).start()
+        return self._current[name]
+
+    def find(self, name: str, reference: str) -> Key:
+        own = self._current.get(name)
+        return own if own is not None and own.reference == reference else self._unwrapped(name, reference)
+
+    def digest_key(self) -> bytes:
+        return self._digest_key()
+
+    def _recheck(self, name: str) -> None:
+        try:
+            key = self._generate(name)
+        except (LookupError, OSError) as error:
+            logger.warning("The key %s could not be checked, and stays in use: %s", name, error)
+            return
+        # Every data key in use costs each reader a request, so one is replaced only when it has to be.
+        if key.version != self._current[name].version:
+            self._current[name] = key
+
+    def _generate(self, name: str) -> Key:
+        return self._post(
+            f"datakey/plaintext/{name}",
+            {"bits": KEY_BYTES * 8},
+            lambda data: _key(data["plaintext"], data["ciphertext"]),
+        )
+
+    def _unwrap(self, name: str, reference: str) -> Key:
+        return self._post(
+            f"decrypt/{name}", {"ciphertext": reference}, lambda data: _key(data["plaintext"], reference)
+        )
+
+    def _derive_digest_key(self) -> bytes:
+        # The first version, so that it stays the same even if someone rotates that key.
+        body = {"input": base64.b64encode(b"fastapi-maniflex digest").decode(), "key_version": 1}
+        return self._post(
+            f"hmac/{DIGEST}/sha2-256", body, lambda data: base64.b64decode(data["hmac"].rpartition(":")[2])
+        )
+
+    def _post(self, path: str, body: dict[str, Any], read: Callable[[Any], T]) -> T:
+        send = partial(self._send, path, body)
+        # Under an async driver, a column's conversions run on the event loop.
+        reply = await_(anyio.to_thread.run_sync(send)) if in_greenlet() else send()
+        try:
+            if reply.status_code == 200:
+                return read(reply.json()["data"])
+            errors = "; ".join(reply.json()["errors"])[:300]
+        except (ValueError, LookupError, TypeError):
+            raise OSError(f"Vault answered {path} with {reply.status_code}, in a form not known") from None
+        # A token that has expired is 403, and says nothing about the key.
+        failure = LookupError if reply.status_code in (400, 404) else OSError
+        raise failure(f"Vault answered {path} with {reply.status_code}: {errors}")
+
+    def _send(self, path: str, body: dict[str, Any]) -> Any:
+        import httpx
+
+        token = self._token() if callable(self._token) else self._token or os.environ.get("VAULT_TOKEN")
+        headers = {"X-Vault-Token": token, "X-Vault-Namespace": self._namespace, "X-Vault-Request": "true"}
+        try:
+            return httpx.post(
+                f"{self._address}/v1/{self._mount}/{path}",
+                json=body,
+                headers={name: value.strip() for name, value in headers.items() if value},
+                timeout=_TIMEOUT_SECONDS,
+                verify=self._verify or True,
+                trust_env=not is_loopback(self._address),
+            )
+        except httpx.HTTPError as error:
+            raise OSError(f"Vault cannot be reached: {type(error).__name__}") from error
+
+
+def _key(secret: str, wrapped: str) -> Key:
+    return Key(secret=base64.b64decode(secret), reference=wrapped, version=wrapped.split(":")[1])

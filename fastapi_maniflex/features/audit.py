@@ -1,0 +1,129 @@
+"""Says who changed what, to a logger, a table or the app's own function."""
+
+import asyncio
+import inspect
+import logging
+from collections import deque
+from collections.abc import Callable, Collection
+from datetime import datetime
+from typing import Any, Literal
+
+import anyio.to_thread
+from pydantic import BaseModel
+from sqlalchemy import JSON, Column, DateTime, Index, MetaData, String, Table, Uuid, insert
+
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.model.mixins import utc_now, uuid7
+from fastapi_maniflex.pipeline import facts
+from fastapi_maniflex.pipeline.additions import Fact
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.logs import trace_id
+from fastapi_maniflex.routing.field_features import Recorder
+from fastapi_maniflex.routing.registration import Registration
+
+_SINK_SECONDS = 5
+
+AUDIT = Table(
+    "maniflex_audit",
+    MetaData(),
+    Column("id", Uuid, primary_key=True),
+    Column("timestamp", DateTime(timezone=True), nullable=False),
+    *(Column(name, String, nullable=False) for name in ("model", "operation", "resource_id")),
+    *(Column(name, String) for name in ("actor", "tenant_id", "request_id", "trace_id", "service_name")),
+    *(Column(name, JSON(none_as_null=True)) for name in ("result", "changes")),
+    Index("ix_maniflex_audit_resource", "model", "resource_id"),
+    Index("ix_maniflex_audit_timestamp", "timestamp"),
+)
+_INSERT = insert(AUDIT)
+
+
+class AuditRecord(BaseModel, frozen=True):
+    """One row's write. `result` is the row, and `changes` has `from` and `to` for each field."""
+
+    timestamp: datetime
+    model: str
+    operation: str
+    resource_id: str
+    actor: str | None
+    tenant_id: str | None
+    request_id: str
+    trace_id: str | None
+    service_name: str | None
+    result: dict[str, Any]
+    changes: dict[str, dict[str, Any]] | None
+
+
+class AuditLog(Recorder):
+    """`sink` is a logger, `"table"`, or a function of an `AuditRecord`."""
+
+    def __init__(
+        self,
+        sink: logging.Logger | Literal["table"] | Callable[[AuditRecord], Any] | None = None,
+        *,
+        changes: bool = False,
+        exclude: Collection[str] = (),
+    ) -> None:
+        super().__init__(exclude)
+        self._sink = logging.getLogger("fastapi_maniflex.audit") if sink is None else sink
+        if not (self._sink == "table" or isinstance(self._sink, logging.Logger) or callable(self._sink)):
+            raise ConfigurationError(f'AuditLog: {sink!r} is no sink. Pass a logger, "table" or a function')
+        self._changes = changes
+
+    def _add_to(self, registration: Registration) -> None:
+        registration.additions.write_rules.append(self)
+        if self._sink == "table":
+            registration.database.schema.add(AUDIT)
+
+    async def record(self, fact: Fact) -> None:
+        ctx, record = fact.ctx, self._record_of(fact)
+        if self._sink == "table":
+            values = {"id": uuid7(), **dict(record)}
+            await ctx._unit.run(lambda db: db.connection.execute(_INSERT, values), "write")
+        else:
+            ctx.after_commit(self._hand_over, ctx, record)
+
+    def _record_of(self, fact: Fact) -> AuditRecord:
+        ctx, model = fact.ctx, fact.ctx._entry.model
+        fields, changes = facts.keepable(model, self._exclude), None
+        if self._changes:
+            pairs = facts.changes_in(fact, fields)
+            changes = facts.by_public_name(
+                model, {name: {"from": old, "to": new} for name, (old, new) in pairs.items()}
+            )
+        return AuditRecord(
+            timestamp=utc_now(),
+            model=model.name,
+            operation=fact.operation.value,
+            resource_id=facts.key_text(facts.key_of(model, fact.row)),
+            actor=facts.actor_of(fact),
+            tenant_id=facts.tenant_of(fact),
+            request_id=ctx.request_id,
+            trace_id=trace_id(ctx.request),
+            service_name=ctx._call.catalog.settings.service_name,
+            result=facts.by_public_name(model, facts.state_of(fact, fields)),
+            changes=changes,
+        )
+
+    async def _hand_over(self, ctx: Context, record: AuditRecord) -> None:
+        if isinstance(self._sink, logging.Logger):
+            # As JSON, so that no value can begin a line of its own.
+            self._sink.info("%s", record.model_dump_json(ensure_ascii=True), extra={"audit": record})
+            return
+        # One task for a request's records keeps them in order.
+        waiting: deque[AuditRecord] = ctx._call.notes.setdefault(self, deque())
+        waiting.append(record)
+        if len(waiting) == 1:
+            await ctx._call.catalog.background.start(self._drain(ctx, self._sink, waiting))
+
+    async def _drain(self, ctx: Context, sink: Any, waiting: deque[AuditRecord]) -> None:
+        while waiting:
+            record = waiting[0]
+            try:
+                async with asyncio.timeout(_SINK_SECONDS):
+                    is_async = inspect.iscoroutinefunction(sink)
+                    outcome = sink(record) if is_async else await anyio.to_thread.run_sync(sink, record)
+                    if inspect.isawaitable(outcome):
+                        await outcome
+            except Exception:
+                ctx.logger.exception("The audit record of %s %r is lost", record.model, record.resource_id)
+            waiting.popleft()

@@ -1,0 +1,56 @@
+"""Keeps every version of a model's rows."""
+
+from collections.abc import Collection
+from functools import partial
+
+from fastapi_maniflex.features.history.routes import history_routes
+from fastapi_maniflex.features.history.table import Ledger, describe_history
+from fastapi_maniflex.pipeline import facts
+from fastapi_maniflex.pipeline.additions import Fact, WriteRule
+from fastapi_maniflex.routing.field_features import Recorder
+from fastapi_maniflex.routing.registration import Registration
+
+# PostgreSQL cuts a longer one.
+_MAX_NAME_BYTES = 63
+
+
+class History(Recorder):
+    """Writes each change to `<table>_history`, and serves it under the model's own rules."""
+
+    def __init__(self, *, diff_only: bool = False, exclude: Collection[str] = ()) -> None:
+        super().__init__(exclude)
+        self._diff_only = diff_only
+
+    def install_shared(self, registration: Registration) -> None:
+        if not any(isinstance(each, _Keeper) for each in registration.additions.write_rules):
+            super().install_shared(registration)
+
+    def _add_to(self, registration: Registration) -> None:
+        if (model := registration.model) is None:
+            return
+        ledger, rules = Ledger(describe_history(model)), registration.additions.write_rules
+        taken = ledger.table.key in model.cls.metadata.tables
+        if taken or len(ledger.table.name.encode()) > _MAX_NAME_BYTES:
+            fault = "the app has" if taken else "is too long"
+            registration.problems.append(
+                f"{model.name}: History needs the table name {ledger.table.name}, which {fault}. Rename one"
+            )
+        # The model's own takes the place of the app's.
+        rules[:] = [*(each for each in rules if not isinstance(each, _Keeper)), _Keeper(self, ledger)]
+        registration.database.schema.add(ledger.table)
+        registration.variants |= {
+            each.name: each for each in history_routes(registration, ledger, self._exclude)
+        }
+
+
+class _Keeper(WriteRule):
+    is_bookkeeping = keeps_records = True
+
+    def __init__(self, history: History, ledger: Ledger) -> None:
+        self._history, self._ledger = history, ledger
+
+    async def record(self, fact: Fact) -> None:
+        fields = facts.keepable(fact.ctx._entry.model, self._history._exclude)
+        diff = {name: {"old": old, "new": new} for name, (old, new) in facts.changes_in(fact, fields).items()}
+        snapshot = None if self._history._diff_only else facts.state_of(fact, fields)
+        await fact.ctx._unit.run(partial(self._ledger.append, fact, diff, snapshot), "write")

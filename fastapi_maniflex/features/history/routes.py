@@ -1,0 +1,238 @@
+"""Serves history as the model's own reads: with its guards, its scope and its field rules."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property
+from typing import Any, Literal
+from uuid import UUID
+
+from pydantic import BaseModel, Field
+from sqlalchemy import and_, false, literal_column, or_, select
+from starlette.exceptions import HTTPException
+
+from fastapi_maniflex.db.columns import reached_in_all
+from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.matching import Criteria, matching, matching_parameters, scope_shape
+from fastapi_maniflex.db.reads import Found, Reader
+from fastapi_maniflex.db.scope import UNSCOPED, Reach, Visibility
+from fastapi_maniflex.db.statements import with_values
+from fastapi_maniflex.errors import not_found
+from fastapi_maniflex.features.history.table import Ledger, link_name, spelled
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.locales import NO_WISH
+from fastapi_maniflex.model.naming import plural_name
+from fastapi_maniflex.model.serializer import Json, Serializer
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline import facts
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.reach import admit_deleted, concealed_in, enter, visibility_of
+from fastapi_maniflex.pipeline.steps import note_page, page_meta, reply, visibility_for_db
+from fastapi_maniflex.pipeline.vocabulary import Address, Operation
+from fastapi_maniflex.query.names import Names
+from fastapi_maniflex.query.parse import parse_query
+from fastapi_maniflex.query.query import Query, Sort
+from fastapi_maniflex.query.values import parse_key
+from fastapi_maniflex.routing import parameters
+from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.schemas import ManiflexPageMeta
+from fastapi_maniflex.routing.variants import Variant
+
+
+class ManiflexChange(BaseModel):
+    old: Any
+    new: Any
+
+
+class ManiflexVersion(BaseModel):
+    id: UUID
+    record_id: str = Field(description="The row's key, as in its path.")
+    version: int
+    operation: Literal["create", "update", "delete", "restore"]
+    actor_id: str | None
+    timestamp: datetime
+    request_id: str | None
+    diff: dict[str, ManiflexChange]
+    snapshot: dict[str, Any] | None
+
+
+class ManiflexVersionEnvelope(BaseModel):
+    data: ManiflexVersion
+
+
+class ManiflexVersionPageEnvelope(BaseModel):
+    data: list[ManiflexVersion]
+    meta: ManiflexPageMeta
+
+
+def history_routes(registration: Registration, ledger: Ledger, exclude: Collection[str]) -> list[Variant]:
+    served, model = _Served(ledger, exclude), ledger.model
+    beside = f"{registration.path.rpartition('/')[0]}/{plural_name(model.name)}"
+    entry_id = {
+        "name": "entry_id",
+        "in": "path",
+        "required": True,
+        "schema": {"type": "string", "format": "uuid"},
+    }
+
+    def of_list(_: ModelSpec, limits: Limits) -> list[parameters.Parameter]:
+        return [*parameters.list_parameters(model, limits), *parameters.row_parameters(model, limits)]
+
+    page: Any = {"reply": ManiflexVersionPageEnvelope, "parameters": of_list, "parses_query": False}
+    return [
+        Variant(
+            name="history",
+            operation=Operation.READ,
+            address=Address("GET", has_key=True, suffix="/history"),
+            reads=served.read_query,
+            answers=served.of_row,
+            description="Every version of this row, newest first.",
+            **page,
+        ),
+        Variant(
+            name="history_of_all",
+            operation=Operation.LIST,
+            address=Address("GET", base=beside),
+            reads=served.read_query,
+            answers=served.of_all,
+            description="The versions of every row, newest first.",
+            **page,
+        ),
+        Variant(
+            name="history_entry_of",
+            operation=Operation.LIST,
+            address=Address("GET", base=beside, suffix="/{entry_id}"),
+            reads=served.read_query,
+            answers=served.one,
+            parses_query=False,
+            description="One version of a row.",
+            reply=ManiflexVersionEnvelope,
+            statuses={404: "There is no such version."},
+            parameters=lambda _, limits: [entry_id, *parameters.row_parameters(model, limits)],
+        ),
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Served:
+    ledger: Ledger
+    exclude: Collection[str]
+
+    @cached_property
+    def _serializer(self) -> Serializer:
+        return Serializer(self.ledger.model)
+
+    async def read_query(self, ctx: Context) -> None:
+        names, request = Names(self.ledger.model, ctx._entry.limits), ctx.request
+        query = ctx._notes[self] = parse_query(
+            names,
+            request.query_params.multi_items(),
+            listing="entry_id" not in request.path_params,
+            declared=ctx._call.declared_parameters,
+        )
+        newest = ["version"] if ctx.operation is Operation.READ else ["timestamp", "version"]
+        query.sort = query.sort or [Sort(names.field(name, "sortable"), True) for name in newest]
+
+    async def of_row(self, ctx: Context) -> None:
+        model, key = ctx._entry.model, ctx._key()
+        is_its = self.ledger.table.c.record_id == facts.key_text(key)
+        found = await self._find(ctx, is_its)
+        if not found.rows and not await self._is_known(ctx, is_its):
+            raise not_found(model.name)
+        self._send_page(ctx, found)
+
+    async def _is_known(self, ctx: Context, is_its: Any) -> bool:
+        """A filter may have left nothing, or the row may be older than its history."""
+        if (await self._find(ctx, is_its, query=Query(ctx._notes[self].selection, 1, count=False))).rows:
+            return True
+        visibility = await visibility_for_db(ctx)
+        return bool(
+            await ctx._unit.run(
+                lambda db: Reader(db, visibility, ctx._entry.limits).row(ctx.query.selection, ctx._key())
+            )
+        )
+
+    async def of_all(self, ctx: Context) -> None:
+        self._send_page(ctx, await self._find(ctx))
+
+    async def one(self, ctx: Context) -> None:
+        (key,) = parse_key(self.ledger.model, [ctx.request.path_params["entry_id"]])
+        if not (found := await self._find(ctx, self.ledger.table.c.id == key)).rows:
+            raise not_found(self.ledger.model.name)
+        reply(ctx, self._shown(ctx, found)[0], ctx.meta)
+
+    async def _find(self, ctx: Context, *where: Any, query: Query | None = None) -> Found:
+        entry, asked = ctx._entry, query or ctx._notes[self]
+        # The whole collection shows what a list would, and also what a read of each row would.
+        operations = {ctx.operation} | ({Operation.READ} & entry.operations)
+        for operation in operations:
+            await enter(ctx, entry, operation)
+        reached = list(reached_in_all(ctx.query))
+        views = [(await visibility_of(ctx, entry, *operations, reached=reached), False)]
+        try:
+            await admit_deleted(ctx, entry)
+            views.append(
+                (await visibility_of(ctx, entry, *operations, Operation.DELETE, reached=reached), True)
+            )
+        except HTTPException as refusal:
+            if refusal.status_code not in (401, 403):
+                raise
+
+        def read(db: Executor) -> Found:
+            visible = or_(*(self._visible(ctx, db, *view) for view in views))
+            return Reader(db, UNSCOPED, entry.limits).page(asked, Criteria([*where, visible]))
+
+        return await ctx._unit.run(read)
+
+    def _visible(self, ctx: Context, db: Executor, visibility: Visibility, with_deleted: bool) -> Any:
+        """The entries whose row is in scope, and among those that hooks have narrowed the list to."""
+        model, table, query = (
+            ctx._entry.model,
+            self.ledger.table,
+            replace(ctx.query, with_deleted=with_deleted),
+        )
+        scope_shape(query, visibility)
+        conditions, _ = matching(query, None, visibility, db.dialect)
+        joins = [field.column == table.c[link_name(position)] for position, field in enumerate(model.key)]
+        rows: Any = (
+            select(literal_column("1")).select_from(model.mapper.local_table).where(*joins, *conditions)
+        )
+        # The two views may bind one name to different values.
+        exists = with_values(
+            rows.correlate(table).exists(), matching_parameters(query, visibility, db.dialect)
+        )
+        present = and_(~table.c.is_erased, exists)
+        return or_(present, self._erased(ctx, visibility)) if with_deleted else present
+
+    def _erased(self, ctx: Context, visibility: Visibility) -> Any:
+        """Of an erased row only the owner and the tenant are known. Any other scope cannot be tested."""
+        access, table = ctx._entry.access, self.ledger.table
+        scope = visibility.scope(access.model, Reach.DIRECT)
+        columns = {access.owner: table.c.last_owner, access.tenant: table.c.last_tenant}
+        if (
+            scope.parents
+            or scope.condition is not None
+            or ctx.query.filters
+            or scope.equal.keys() - columns.keys()
+        ):
+            return false()
+        stamps = visibility.stamps(access.model)
+        return and_(table.c.is_erased, *(columns[field] == spelled(field, stamps) for field in scope.equal))
+
+    def _send_page(self, ctx: Context, found: Found) -> None:
+        query = ctx._notes[self]
+        note_page(ctx.meta, query, found)
+        reply(ctx, self._shown(ctx, found), page_meta(query, ctx.meta, len(found.rows)))
+
+    def _shown(self, ctx: Context, found: Found) -> list[Json]:
+        """A field may have become a secret, or have gone, since an entry was written."""
+        model = ctx._entry.model
+        names = {field.name for field in facts.keepable(model, self.exclude)} - concealed_in(ctx, model)
+        shown = self._serializer.dump(found.rows, ctx._notes[self].selection.fields, frozenset(), NO_WISH)
+        for entry in shown:
+            for part in ("diff", "snapshot"):
+                if entry.get(part):
+                    entry[part] = facts.by_public_name(
+                        model, {name: value for name, value in entry[part].items() if name in names}
+                    )
+        return shown
