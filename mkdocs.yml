@@ -36,6 +36,10 @@ nav:
   - history.md
   - audit.md
   - scheduled.md
+  - events.md
+  - realtime.md
+  - jobs.md
+  - integrations.md
   - catalogue.md
   - authentication.md
   - access.md

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from benchmarks import files
+from benchmarks import files, queues, realtime
 from benchmarks.databases import hero, new_database
 from benchmarks.load import Request, serving
 from benchmarks.workloads import NEW_HERO, check
@@ -149,4 +149,6 @@ MEASURES = {
     "transfers": files.transfers,
     "exports": files.exports,
     "imports": files.imports,
+    "realtime": realtime.clients,
+    "queues": queues.rates,
 }

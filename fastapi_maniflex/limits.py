@@ -38,6 +38,10 @@ class Limits:
     exports: int = 4
     import_bytes: int = 64 * 1024 * 1024
     import_rows: int = 100_000
+    job_bytes: int = 256 * 1024
+    realtime_clients: int = 10_000
+    realtime_subscriptions: int = 32
+    realtime_message_bytes: int = 64 * 1024
 
     def __post_init__(self) -> None:
         problems = [

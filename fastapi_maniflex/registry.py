@@ -29,9 +29,8 @@ from fastapi_maniflex.routing.dependencies import Dependency, injected_parameter
 from fastapi_maniflex.routing.doors import Doors
 from fastapi_maniflex.routing.internals.solving import Login
 from fastapi_maniflex.routing.orders import read_cursor_order, read_order
-from fastapi_maniflex.routing.registration import Feature, Registration, not_a_feature
+from fastapi_maniflex.routing.registration import Closable, Feature, Registration, not_a_feature
 from fastapi_maniflex.routing.schemas import Schemas
-from fastapi_maniflex.stores.base import Store
 
 # Lets everyone pass, and leaves the choice to the field's `Redact`.
 _REDACTED = Rule("more rights", lambda caller: True)
@@ -58,11 +57,11 @@ class Registry:
         self.frozen = False
         self._features: list[Feature] = []
         self._catalog: Catalog | None = None
-        self.stores: list[Store] = []
+        self.closables: list[Closable] = []
         self._watchers: list[Any] = []
 
-    def add_store(self, store: Store) -> None:
-        self.stores += [] if store in self.stores else [store]
+    def close_at_stop(self, resource: Closable) -> None:
+        self.closables += [] if resource in self.closables else [resource]
 
     def add_watcher(self, watcher: Any) -> None:
         self._watchers += [] if watcher in self._watchers else [watcher]

@@ -1,5 +1,6 @@
 """Starts and stops what the library owns."""
 
+import inspect
 import logging
 from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager
@@ -53,7 +54,7 @@ class Runtime(Registry):
             lifespan=self.lifespan,
         )
         self.storage = storage
-        self.on_start: list[Callable[[Any], None]] = []
+        self.on_start: list[Callable[[Any], Any]] = []
         self.on_prepare: list[Callable[[], list[str]]] = []
         self.own = Registration(self, App, Options(operations=(), auth=auth))
         self.add(self.own)
@@ -69,7 +70,8 @@ class Runtime(Registry):
         self.changed(f"The service {name}")
         if not is_service(function):
             self.problems.append(f"The service {name} would block the event loop. Write it with async def")
-        self._declared_services.append(function)
+        if function not in self._declared_services:
+            self._declared_services.append(function)
 
     async def ready(self, app: Any) -> Catalog:
         """Check, freeze, migrate, start. A mounted app has no lifespan, so its first request does this."""
@@ -134,7 +136,8 @@ class Runtime(Registry):
     async def _start(self, app: Any) -> Catalog:
         catalog = await self._prepare(getattr(app, "dependency_overrides", {}))
         for callback in self.on_start:
-            callback(app)
+            if inspect.isawaitable(outcome := callback(app)):
+                await outcome
         if self._declared_services and not self._open_lifespans:
             logger.warning("No lifespan is running, so services will not be stopped. Enter mfx.lifespan(app)")
         self.is_stopping, self._running = False, catalog
@@ -155,7 +158,7 @@ class Runtime(Registry):
             await wind_down(self.background.tasks, services, self.settings.shutdown_timeout)
         finally:
             self._running, self._is_prepared = None, False
-            for store in self.stores:
-                await store._close()
+            for resource in self.closables:
+                await resource._close()
             for database in self.databases:
                 await database.stop()

@@ -4,11 +4,12 @@ import asyncio
 import contextvars
 import inspect
 import logging
-import random
 import time
 from collections.abc import Callable, Collection
 from contextlib import asynccontextmanager
 from typing import Any
+
+from fastapi_maniflex.backoff import backoff
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -58,7 +59,7 @@ class Service:
 
     async def _supervise(self) -> None:
         self._started.set()
-        pause = _FIRST_PAUSE
+        failures = 0
         while not self._stopping.is_set():
             began = time.monotonic()
             try:
@@ -69,11 +70,9 @@ class Service:
                 if isinstance(error, asyncio.CancelledError) and self.task.cancelling():
                     raise
                 logger.exception("The service %s failed", self._name)
-            pause = (
-                _FIRST_PAUSE if time.monotonic() - began > _LONGEST_PAUSE else min(pause * 2, _LONGEST_PAUSE)
-            )
+            failures = 1 if time.monotonic() - began > _LONGEST_PAUSE else failures + 1
             if not self._stopping.is_set():
-                await asyncio.sleep(pause * random.uniform(0.5, 1))
+                await asyncio.sleep(backoff(failures, _FIRST_PAUSE, _LONGEST_PAUSE))
 
 
 async def wind_down(

@@ -5,15 +5,17 @@ import uuid
 import boto3
 import pytest
 import redis
+from aiosmtpd.controller import Controller
 from hypothesis import HealthCheck, settings
 from moto.server import ThreadedMotoServer
 from sqlalchemy import NullPool, create_engine, make_url
 from sqlalchemy.exc import OperationalError
 
 from fastapi_maniflex import MemoryStore, RedisStore
+from fastapi_maniflex.integrations import Mailer
 from fastapi_maniflex.storage import LocalStorage, S3Storage
 from tests.harness import Site
-from tests.servers import REDIS_URL, require_service
+from tests.servers import REDIS_URL, Inbox, free_port, require_service
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -145,3 +147,35 @@ def keys(monkeypatch):
     for name, value in made.items():
         monkeypatch.setenv(name, value)
     return made
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """Shortens the waits of buses, outboxes and workers."""
+    for name, seconds in {
+        "events.bus._FIRST_PAUSE": 0.01,
+        "events.bus._LONGEST_PAUSE": 0.5,
+        "events.outbox._POLL_SECONDS": 0.05,
+        "events.redis._LEASE_SECONDS": 2,
+        "events.nats._ACK_SECONDS": 1,
+        "events.kafka._SESSION_SECONDS": 3,
+        "events.kafka.TIMEOUT_SECONDS": 2,
+        "jobs.worker._POLL_SECONDS": 0.02,
+    }.items():
+        monkeypatch.setattr(f"fastapi_maniflex.{name}", seconds)
+
+
+@pytest.fixture
+def inbox():
+    inbox = Inbox()
+    server = Controller(inbox, hostname="127.0.0.1", port=free_port(), server_hostname="localhost")
+    server.start()
+    inbox.url = f"smtp://127.0.0.1:{server.port}"
+    inbox.mailer = Mailer(inbox.url, sender="Shop <shop@example.com>")
+    yield inbox
+    server.stop()

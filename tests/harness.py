@@ -147,10 +147,10 @@ def recorded_statements():
 
 
 @contextmanager
-def running(app):
+def running(app, ws="none"):
     """Serve an app with uvicorn on loopback, and give its address."""
     with socket.create_server(("127.0.0.1", 0), backlog=1024) as listener:
-        server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none"))
+        server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws=ws))
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()
         try:

@@ -1,5 +1,7 @@
 """Throwaway app servers, PostgreSQL servers and poolers, on loopback."""
 
+import asyncio
+import email.policy
 import os
 import shutil
 import socket
@@ -57,6 +59,12 @@ def eventually(check, seconds=30):
     return outcome
 
 
+async def soon(check, seconds=40):
+    async with asyncio.timeout(seconds):
+        while not check():
+            await asyncio.sleep(0.02)
+
+
 class Postgres:
     def __init__(self, folder):
         self.folder, self.port = folder, free_port()
@@ -109,13 +117,13 @@ def pgbouncer(url):
         command = [program("pgbouncer", "pgbouncer"), "--quiet", folder / "pgbouncer.ini"]
         with subprocess.Popen(command, cwd=folder, **AS_USER) as process:
             try:
-                eventually(lambda: _is_listening(port))
+                eventually(lambda: is_listening(port))
                 yield url.set(host="127.0.0.1", port=port)
             finally:
                 process.kill()
 
 
-def _is_listening(port):
+def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
@@ -135,8 +143,29 @@ def served(target, **environment):
     # The socket listens before the server starts, so the first request simply waits.
     with socket.create_server(("127.0.0.1", 0)) as listener:
         arguments = ["-m", "uvicorn", target, "--fd", str(listener.fileno()), "--log-level", "warning"]
-        with process(*arguments, environment=environment, pass_fds=[listener.fileno()]):
+        with process(*arguments, environment=environment, pass_fds=[listener.fileno()]) as server:
             address = f"http://127.0.0.1:{listener.getsockname()[1]}"
             listener.close()
             with httpx2.Client(base_url=address, timeout=60, trust_env=False) as client:
+                client.process = server
                 yield client
+
+
+class Inbox:
+    """A handler for aiosmtpd. It puts off the next `busy` mails."""
+
+    def __init__(self):
+        self.mails, self.busy = [], 0
+
+    async def handle_RCPT(self, server, session, envelope, address, options):
+        envelope.rcpt_tos.append(address)
+        return "550 unknown" if address.startswith("nobody") else "250 OK"
+
+    async def handle_DATA(self, server, session, envelope):
+        self.busy -= 1
+        if self.busy >= 0:
+            return "451 try later"
+        self.mails.append(
+            (envelope.rcpt_tos, email.message_from_bytes(envelope.content, policy=email.policy.default))
+        )
+        return "250 OK"

@@ -5,11 +5,33 @@ from pathlib import Path
 import pytest
 
 import fastapi_maniflex
-from fastapi_maniflex import Limits, Settings, auth, encryption, migrations, storage
+from fastapi_maniflex import (
+    Limits,
+    Settings,
+    auth,
+    encryption,
+    events,
+    integrations,
+    jobs,
+    migrations,
+    realtime,
+    storage,
+)
 from tests.projects import Project
 
 ROOT = Path(__file__).parent.parent
-PACKAGES = [fastapi_maniflex, auth, encryption, migrations, migrations.ops, storage]
+PACKAGES = [
+    fastapi_maniflex,
+    auth,
+    encryption,
+    events,
+    integrations,
+    jobs,
+    realtime,
+    migrations,
+    migrations.ops,
+    storage,
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -4,7 +4,7 @@ from typing import Annotated
 from uuid import UUID, uuid4
 
 import pytest
-from sqlalchemy import JSON, update
+from sqlalchemy import JSON, CheckConstraint, update
 from sqlalchemy.exc import IntegrityError
 from sqlmodel import Field, Relationship, Session, select
 
@@ -14,6 +14,7 @@ from fastapi_maniflex import (
     Encrypted,
     Filterable,
     Restore,
+    Slugify,
     SoftDelete,
     Unique,
     live_unique,
@@ -206,13 +207,15 @@ def test_what_cannot_be_encrypted_stops_start_up(one_site):
         d: Annotated[str, Encrypted] = Field(sa_column_kwargs={"server_default": "x"})
         e: Annotated[str, Encrypted]
         f: Annotated[str, Encrypted]
+        g: Annotated[int, Encrypted] = Field(sa_column_args=[CheckConstraint("g < 100")])
+        slug: str
 
     mfx = one_site.maniflex(key_provider=EnvKeyProvider())
-    mfx.register(Odd, tenant_field="e").use(Unique("f"))
+    mfx.register(Odd, tenant_field="e").use(Unique("f"), Slugify("f"))
     with pytest.raises(ConfigurationError) as raised:
         one_site.serve(mfx)
     named = sorted(problem.partition(":")[0] for problem in raised.value.problems)
-    assert named == ["Odd", *(f"Odd.{name}" for name in (*"abcde", "id"))]
+    assert named == ["Odd", "Odd", *(f"Odd.{name}" for name in (*"abcdeg", "id"))]
 
 
 def test_vault_is_asked_once_for_a_data_key_and_may_rotate(site, monkeypatch):
@@ -231,7 +234,7 @@ def test_vault_is_asked_once_for_a_data_key_and_may_rotate(site, monkeypatch):
         error(second.get("/patients"), 503, "KEYS_UNAVAILABLE")
         server.is_sealed, server.requests, server.token = False, [], "renewed"
         assert column(second.get("/patients"), "ssn") == list("01234")
-        assert sorted(server.requests) == ["decrypt/default", "decrypt/patient-pii"]
+        assert server.requests == ["decrypt/default"]
         error(second.post("/patients", json={"ssn": "1"}), 409)
 
         def writes_under_the_new_version():
@@ -249,3 +252,26 @@ def test_vault_without_the_key_or_the_right_stops_start_up(one_site):
                 serve(one_site, VaultKeyProvider(server.address, token=token))
     with pytest.raises(ConfigurationError, match="https"):
         VaultKeyProvider("http://vault.invalid")
+
+
+def test_another_key_for_digests_stops_start_up(owned_site, monkeypatch, keys):
+    created(serve(owned_site).post("/patients", json={"ssn": "1"}))
+    monkeypatch.setenv("MFX_KEY_DIGEST", keys["MFX_KEY_DEFAULT"])
+    with pytest.raises(ConfigurationError, match="another key named digest"):
+        serve(owned_site)
+
+
+def test_equal_numbers_are_one_value_and_sql_cannot_compute_with_them(one_site):
+    class Rate(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        value: Annotated[Decimal, Encrypted] = Field(unique=True)
+
+    client = one_site.serve(one_site.maniflex(Rate, key_provider=EnvKeyProvider()))
+    statuses = [
+        client.post("/rates", json={"value": each}).status_code
+        for each in ("1.5", "1.50", "150", "1.5e2", "0", "-0.0")
+    ]
+    assert statuses == [201, 409] * 3
+    for compute in lambda: Rate.value + 1, lambda: 2 * Rate.value:
+        with pytest.raises(EncryptionError):
+            compute()

@@ -9,7 +9,7 @@ import httpx2
 
 from tests.harness import Site, column, created, data, error
 from tests.projects import Project
-from tests.servers import process, served
+from tests.servers import eventually, process, served
 
 ROOT = Path(__file__).parent.parent
 
@@ -78,10 +78,10 @@ def test_the_saas_example_keeps_tenants_apart_and_holds_its_quota_under_a_race(d
         )
 
 
-def test_the_bookstore_runs_on_its_migrations(database_url):
+def test_the_bookstore_runs_on_its_migrations(database_url, inbox):
     Project(ROOT, database_url).run("alembic", "upgrade", "head")
     with (
-        served("examples.bookstore.app:app", DATABASE_URL=database_url) as client,
+        served("examples.bookstore.app:app", DATABASE_URL=database_url, SMTP_URL=inbox.url) as client,
         Site(database_url, "owned") as site,
     ):
 
@@ -110,6 +110,9 @@ def test_the_bookstore_runs_on_its_migrations(database_url):
         order, again = (created(client.post("/api/orders", json=basket, headers=retried)) for _ in range(2))
         assert (order, order["total"], data(client.get(url))["stock"]) == (again, "15.98", 1)
         error(client.post("/api/orders", json=basket, headers=reader), 409, "OUT_OF_RANGE")
+        eventually(lambda: data(client.get("/api/job_statuses?filter=status:eq:succeeded", headers=reader)))
+        ((recipients, receipt),) = inbox.mails
+        assert recipients == ["r@shop.test"] and "2 x Emma at 7.99" in receipt.get_content()
         own = f"/api/orders/{order['id']}?include=lines.book.genres"
         error(client.patch(own, json={"status": "shipped"}, headers=reader), 422, "INVALID_TRANSITION")
         (line,) = data(client.patch(own, json={"status": "cancelled"}, headers=reader))["lines"]

@@ -20,6 +20,7 @@ from fastapi_maniflex import (
     Restore,
     SoftDelete,
     Step,
+    Transform,
     Workflow,
     WriteOnly,
 )
@@ -241,6 +242,8 @@ def test_a_key_that_is_used_again_does_not_inherit_history(owned_site):
     owned_site.sql("DELETE FROM code")
     created(client.post("/codes", json={"region": "n", "number": 1}))
     assert column(client.get("/code_histories"), "version") == [4, 2, 1]
+    owned_site.sql("UPDATE code SET org = 'c'")
+    assert data(client.get("/code_histories", headers={"X-Org": "c"})) == []
 
 
 def test_a_deleted_rows_history_is_for_those_who_may_delete(owned_site):
@@ -280,3 +283,30 @@ def test_a_models_own_router_serves_the_collection(owned_site):
 def test_a_misspelt_exclusion_stops_start_up(one_site):
     with pytest.raises(ConfigurationError, match="did you mean 'text'"):
         one_site.serve(one_site.maniflex(Line, Invoice).use(History(exclude=["txet"])))
+
+
+def test_a_mask_covers_old_entries_too(one_site):
+    created(serve(one_site).post("/invoices", json={"status": "secret"}))
+    client = serve(one_site, lambda invoices: invoices.use(Transform("status", lambda text: text[0])))
+    (entry,) = data(client.get("/invoices/1/history"))
+    assert (entry["diff"]["status"], entry["snapshot"]["status"]) == ({"old": None, "new": "s"}, "s")
+
+
+def test_a_link_that_goes_with_its_row_leaves_history(owned_site):
+    Own = new_base()
+
+    class Link(Own, table=True):
+        note_id: int = Field(foreign_key="note.id", primary_key=True)
+        tag_id: int = Field(foreign_key="tag.id", primary_key=True)
+
+    class Tag(Own, table=True):
+        id: int | None = Field(default=None, primary_key=True)
+
+    class Note(Own, table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        tags: list[Tag] = Relationship(link_model=Link)
+
+    client = owned_site.serve(owned_site.maniflex(Link, Tag, Note).use(History(), NestedWrites()))
+    created(client.post("/notes", json={"tags": [{}]}))
+    client.delete("/notes/1")
+    assert story(client, "/links/1/1") == ["create", "delete"]

@@ -28,6 +28,7 @@ from fastapi_maniflex import (
     WriteOnly,
 )
 from fastapi_maniflex.encryption import EnvKeyProvider
+from fastapi_maniflex.events import Emit, MemoryBus, Outbox
 from tests.harness import by_headers, created, data, error, new_base
 from tests.servers import REDIS_URL, eventually
 
@@ -70,6 +71,10 @@ def test_no_secret_is_kept_where_it_should_not_be(site, keys, redis_prefix, capl
     )
     mfx.use(*(AuditLog(sink, changes=True) for sink in (None, "table", sunk.append)))
 
+    bus, events = MemoryBus(), []
+    bus.subscribe("*", group="all")(events.append)
+    mfx.use(Emit(Outbox(bus)))
+
     def body(n):
         return {"ssn": f"MARK-encrypted{n}", "password": f"MARK-password{n}"}
 
@@ -90,7 +95,7 @@ def test_no_secret_is_kept_where_it_should_not_be(site, keys, redis_prefix, capl
     data(client.post("/members/1/reset"))
     error(client.post("/members", json=body(4)), 409)
     assert client.delete("/teams/1").is_success and client.portal.call(mfx.sweep).deleted == 1
-    eventually(lambda: len(sunk) == site.count("maniflex_audit") == 11)
+    eventually(lambda: len(sunk) == site.count("maniflex_audit") == len(events) == 11)
 
     tables = {name: site.sql(f"SELECT * FROM {name}") for name in inspect(site.engine).get_table_names()}
     tables["maniflex_idempotency"] = [
@@ -104,7 +109,7 @@ def test_no_secret_is_kept_where_it_should_not_be(site, keys, redis_prefix, capl
     history = data(client.get("/member_histories?limit=200"))
     site.sql("ALTER TABLE member RENAME COLUMN flag TO lost")
     error(client.post("/members", json=body(7)), 500)
-    places = tables | {"redis": kept, "history": history, "sink": sunk, "log": caplog.text}
+    places = tables | {"redis": kept, "history": history, "sink": sunk, "events": events, "log": caplog.text}
     assert (
         len(history) == 9 and {name: kinds_in(each) for name, each in places.items() if kinds_in(each)} == {}
     )

@@ -5,6 +5,7 @@ from uuid import UUID
 from pydantic import BaseModel, Field
 
 from examples.bookstore.models import ADMIN, Book, Order, OrderLine
+from examples.bookstore.receipts import jobs, send_receipt
 from fastapi_maniflex import Context, Idempotency, Maniflex, Row, Through, Workflow
 
 
@@ -27,6 +28,7 @@ async def place(ctx: Context, basket: Basket) -> Order:
     order = await ctx.repo(Order).create({"total": sum(line["price"] * line["quantity"] for line in lines)})
     for line in lines:
         await ctx.repo(OrderLine).create(line | {"order_id": order.id})
+    ctx.meta["receipt_job"] = await send_receipt.enqueue(order.id, ctx=ctx)
     return order
 
 
@@ -45,5 +47,6 @@ def add_orders(mfx: Maniflex) -> None:
         Workflow("status").allow("placed", "shipped", access=ADMIN).allow("placed", "cancelled", then=restock)
     )
     orders.use(flow, Idempotency())
+    mfx.use(jobs)
     orders.action("", status_code=201)(place)
     mfx.register(OrderLine, scope=Through("order_id"), operations=[])

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from fastapi_maniflex.cli import check, importing, init, rotating, routes, sweep
+from fastapi_maniflex.cli import check, importing, init, rotating, routes, sweep, worker
 from fastapi_maniflex.cli.loading import load
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 
@@ -12,7 +12,7 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="maniflex")
     commands = parser.add_subparsers(required=True, metavar="command")
-    for module in (init, routes, check, importing, rotating, sweep):
+    for module in (init, routes, check, importing, rotating, sweep, worker):
         command = commands.add_parser(
             getattr(module, "NAME", module.__name__.rpartition(".")[2]),
             help=module.__doc__,

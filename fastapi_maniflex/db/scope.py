@@ -70,6 +70,14 @@ class Visibility:
         """Raise now if the model's scope cannot be computed."""
         self.shape([(model, Reach.DIRECT)])
 
+    def detached(self, model: ModelSpec) -> "Visibility":
+        """For statements on that model alone, long after the request, which it does not keep alive."""
+        self.require(model)
+        scopes = dict(self._scopes)
+        kept = Visibility(lambda model, reach: scopes.get((model, reach), EVERY_ROW))
+        kept.require(model)
+        return kept
+
     def stamps(self, model: ModelSpec) -> dict[str, Any]:
         """The values that put a new row in the caller's scope."""
         return {spec.name: value for spec, value in self.scope(model, Reach.DIRECT).equal.items()}

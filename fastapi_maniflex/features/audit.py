@@ -1,14 +1,12 @@
 """Says who changed what, to a logger, a table or the app's own function."""
 
 import asyncio
-import inspect
 import logging
 from collections import deque
 from collections.abc import Callable, Collection
 from datetime import datetime
 from typing import Any, Literal
 
-import anyio.to_thread
 from pydantic import BaseModel
 from sqlalchemy import JSON, Column, DateTime, Index, MetaData, String, Table, Uuid, insert
 
@@ -16,6 +14,7 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.pipeline import facts
 from fastapi_maniflex.pipeline.additions import Fact
+from fastapi_maniflex.pipeline.background import call
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.logs import trace_id
 from fastapi_maniflex.routing.field_features import Recorder
@@ -85,10 +84,15 @@ class AuditLog(Recorder):
     def _record_of(self, fact: Fact) -> AuditRecord:
         ctx, model = fact.ctx, fact.ctx._entry.model
         fields, changes = facts.keepable(model, self._exclude), None
+        shown, state = ctx._entry.serializer.transformed, facts.state_of(fact, fields)
         if self._changes:
             pairs = facts.changes_in(fact, fields)
             changes = facts.by_public_name(
-                model, {name: {"from": old, "to": new} for name, (old, new) in pairs.items()}
+                model,
+                {
+                    name: {"from": shown(name, old), "to": shown(name, new)}
+                    for name, (old, new) in pairs.items()
+                },
             )
         return AuditRecord(
             timestamp=utc_now(),
@@ -100,7 +104,7 @@ class AuditLog(Recorder):
             request_id=ctx.request_id,
             trace_id=trace_id(ctx.request),
             service_name=ctx._call.catalog.settings.service_name,
-            result=facts.by_public_name(model, facts.state_of(fact, fields)),
+            result=facts.by_public_name(model, {name: shown(name, value) for name, value in state.items()}),
             changes=changes,
         )
 
@@ -120,10 +124,7 @@ class AuditLog(Recorder):
             record = waiting[0]
             try:
                 async with asyncio.timeout(_SINK_SECONDS):
-                    is_async = inspect.iscoroutinefunction(sink)
-                    outcome = sink(record) if is_async else await anyio.to_thread.run_sync(sink, record)
-                    if inspect.isawaitable(outcome):
-                        await outcome
+                    await call(sink, record)
             except Exception:
                 ctx.logger.exception("The audit record of %s %r is lost", record.model, record.resource_id)
             waiting.popleft()

@@ -47,7 +47,7 @@ class QueryCache(Feature):
         self._ttl, self._shared, self._vary = checked_seconds("QueryCache", ttl), shared, vary
 
     def install(self, registration: Registration) -> None:
-        registration.host.add_store(self._store)
+        registration.host.close_at_stop(self._store)
         registration.host.add_watcher(self._forget_written)
         registration.additions.inserts += [
             Insert(place="executing", stage=self.look_up, covers=on(*READING)),

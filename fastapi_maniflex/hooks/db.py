@@ -86,7 +86,7 @@ class RateLimit(Feature):
         self._add(registration, "*")
 
     def _add(self, registration: Registration, subject: str) -> None:
-        registration.host.add_store(self._store)
+        registration.host.close_at_stop(self._store)
         registration.additions.inserts.append(
             Insert(
                 place="authorized",

@@ -10,6 +10,7 @@ from typing import Any
 
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.locales import NO_WISH, resolved
+from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import ModelSpec
@@ -40,6 +41,8 @@ class Slugify(FieldRule):
             or target.storage.kind is not Kind.TEXT
         ):
             yield "needs two text fields"
+        if source.marker(Encrypted) and not target.marker(Encrypted):
+            yield f"would store {source.name}, which is encrypted, as plaintext. Encrypt {target.name} too"
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)

@@ -75,6 +75,15 @@ def _rule_of(reference: Reference) -> str | None:
     ]
     if any(each.cascade.delete for each in through):
         return "CASCADE"
+    # The ORM removes the links of a row that it erases.
+    is_link = parent is not None and any(
+        each.link_table is not None
+        and not each.property.viewonly
+        and {column for _, column in each.property.synchronize_pairs} == columns
+        for each in parent.relations.values()
+    )
+    if is_link and parent and not parent.deletion_mark:
+        return reference.on_delete or "CASCADE"
     is_nulled = parent and not parent.deletion_mark and any(not each.passive_deletes for each in through)
     return reference.on_delete or (
         "SET NULL" if is_nulled and all(column.nullable for column in columns) else None

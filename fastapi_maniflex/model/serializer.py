@@ -64,16 +64,15 @@ class Serializer:
     def keep(self, row: Row, fields: Collection[FieldSpec]) -> Json:
         """For a record that outlasts the request: by attribute name, with every locale and no address."""
         (json,) = self._dump_declared([row], frozenset(field.name for field in fields), frozenset())
-        kept = {field.name: json[field.public_name] for field in fields if field.public_name in json}
-        for name, transform in self.model.transforms.items():
-            if kept.get(name) is not None:
-                kept[name] = self._transformed(self.model.fields[name], transform, kept[name])
-        return kept
+        return {field.name: json[field.public_name] for field in fields if field.public_name in json}
 
-    def _transformed(self, field: FieldSpec, transform: Callable[[Any], Any], value: Any) -> Any:
-        if field.translated and isinstance(value, dict):
-            value = {locale: transform(text) for locale, text in value.items()}
-        return to_jsonable_python(value if field.translated and isinstance(value, dict) else transform(value))
+    def transformed(self, name: str, kept: Any) -> Any:
+        """A value that `keep` gave, after the field's `Transform`."""
+        if (transform := self.model.transforms.get(name)) is None or kept is None:
+            return kept
+        if self.model.fields[name].translated and isinstance(kept, dict):
+            return to_jsonable_python({locale: transform(text) for locale, text in kept.items()})
+        return to_jsonable_python(transform(kept))
 
     def _add(self, name: str, rows: Sequence[Row], output: list[Json]) -> None:
         # A supplied value is JSON already.

@@ -126,7 +126,7 @@ class Storage:
         if self.kind is Kind.DATETIME:
             return _as_aware_utc if self.aware else None
         if self.kind is Kind.DECIMAL and self._declared is Kind.DECIMAL:
-            return _without_padding if self.sql_type.scale is None else None
+            return without_padding if self.sql_type.scale is None else None
         if self.kind in (Kind.JSON, Kind.ARRAY):
             return None if self._is_plain_json else self._parse_leniently
         if self._declared is self.column_kind or self.python_type is Any:
@@ -167,7 +167,7 @@ def _as_aware_utc(value: datetime) -> datetime:
     return value if value.tzinfo is UTC else in_utc(value, aware=True)
 
 
-def _without_padding(value: Decimal) -> Decimal:
+def without_padding(value: Decimal) -> Decimal:
     """With no declared scale, SQLite's results arrive padded to ten places."""
     text = f"{value:f}"
     return Decimal(text.rstrip("0").rstrip(".")) if "." in text else value

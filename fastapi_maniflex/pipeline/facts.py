@@ -61,6 +61,12 @@ def key_text(key: Key) -> str:
     return "/".join(str(binary.encode(part)) if isinstance(part, bytes) else as_text(part) for part in key)
 
 
+def spelled(field: FieldSpec | None, values: Mapping[str, Any]) -> str | None:
+    """A value that a scope goes by, as text."""
+    value = None if field is None else values[field.name]
+    return None if field is None or value is None else key_text((field.storage.to_column(value),))
+
+
 def changed_fields(model: ModelSpec, before: Row, after: Row) -> list[str]:
     return [name for name in model.fields if not _is_same(before[name], after[name])]
 

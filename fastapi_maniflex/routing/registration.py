@@ -17,7 +17,7 @@ from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.additions import Action, Additions
-from fastapi_maniflex.pipeline.catalog import Encoder, Entry
+from fastapi_maniflex.pipeline.catalog import Catalog, Encoder, Entry
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption, read_rules
 from fastapi_maniflex.pipeline.hooks import Hook
@@ -33,7 +33,6 @@ from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.routing.schemas import Schemas
 from fastapi_maniflex.routing.variants import ROUTES, Served, Variant
 from fastapi_maniflex.storage.protocol import Storage
-from fastapi_maniflex.stores.base import Store
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
 
@@ -58,15 +57,33 @@ class Feature:
         self.install(registration)
 
 
+class AppFeature(Feature):
+    """Something that belongs to the app, and to no model."""
+
+    suits_actions = True
+
+    def suits(self, model: ModelSpec) -> bool:
+        return False
+
+    def install(self, registration: "Registration") -> None:
+        name = type(self).__name__
+        registration.problems.append(f"{registration.name}: {name} belongs to no model. Pass it to mfx.use")
+
+
+class Closable(Protocol):
+    async def _close(self) -> None: ...
+
+
 class Registrar(Host, Protocol):
     router: CombinedRouter
     registrations: "dict[type[Any], Registration]"
+    problems: list[str]
     limits: Limits
     storage: Storage | None
     # It holds the app's own actions.
     own: "Registration"
     # Each is given the app when that starts.
-    on_start: list[Callable[[Any], None]]
+    on_start: list[Callable[[Any], Any]]
     # Each may block, and gives what would stop any use of the database.
     on_prepare: list[Callable[[], list[str]]]
     cipher: Cipher | None
@@ -77,13 +94,15 @@ class Registrar(Host, Protocol):
 
     def add_hook(self, hook: Hook) -> None: ...
 
+    async def prepared(self) -> Catalog: ...
+
     def add_service(self, function: Callable[[], Any]) -> None: ...
 
     def transaction(
         self, principal: Principal | None, session: Any = None
     ) -> AbstractAsyncContextManager[Context]: ...
 
-    def add_store(self, store: Store) -> None: ...
+    def close_at_stop(self, resource: Closable) -> None: ...
 
     def add_watcher(self, watcher: Any) -> None: ...
 

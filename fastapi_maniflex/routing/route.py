@@ -108,6 +108,20 @@ class EnvelopedRoute(APIRoute):
         return render_error(ApiError(405, code, message, headers=headers))
 
 
+def plain_route(registrar: Any, name: str) -> type[EnvelopedRoute]:
+    """The class for a front door's ordinary routes, each on a path of its own."""
+
+    class PlainRoute(EnvelopedRoute):
+        host, additions, labels = registrar, registrar.own.additions, (registrar.own.name, name)
+
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options)
+            methods = self.methods or set()
+            self.allowed = sorted({*methods, "OPTIONS", *(["HEAD"] if "GET" in methods else [])})
+
+    return PlainRoute
+
+
 class GeneratedRoute(EnvelopedRoute):
     def __init__(self, path: str, endpoint: Endpoint, docs: RouteDocs, **options: Any) -> None:
         self.pipeline, self.docs = endpoint, docs

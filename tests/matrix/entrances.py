@@ -1,8 +1,12 @@
 """Every way to reach data. A feature that adds one adds a row here."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
-from tests.matrix.world import GONE, LINKED, LOOSE, SCAN, TITLE
+import httpx2
+from starlette.websockets import WebSocketDisconnect
+
+from tests.matrix.world import GONE, JOB, LINKED, LOOSE, SCAN, TITLE
 
 
 @dataclass
@@ -15,7 +19,7 @@ class Entrance:
     # Whether only a scope stops it, and whether the reply is for the app's code rather than a client.
     scope_only: bool = False
     trusted: bool = False
-    uploader_only: bool = False
+    maker_only: bool = False
 
     def send(self, client):
         if callable(self.request):
@@ -47,6 +51,17 @@ def sorts(response):
 
 def imports(url, content):
     return lambda client: client.post(url, files={"file": content.encode()})
+
+
+def listens(client):
+    heard = []
+    with suppress(WebSocketDisconnect), client.websocket_connect("/ws") as socket:
+        socket.send_json({"op": "subscribe", "patterns": ["*"]})
+        socket.receive_json()
+        client.portal.call(client.app.state.emit)
+        while '"type":"end"' not in (message := socket.receive_text()):
+            heard.append(message)
+    return httpx2.Response(200, text="".join(heard))
 
 
 def in_code(call, got_through):
@@ -125,13 +140,16 @@ ENTRANCES = {
     "attachment": Entrance("GET /docs/101/scan", shows(TITLE)),
     "attachment head": Entrance("HEAD /docs/101/scan", succeeds),
     "upload into a row": Entrance(lambda client: client.patch("/docs/101", files={"scan": b"x"}), succeeds),
-    "loose file": Entrance(f"GET /files/{LOOSE}", shows(TITLE), uploader_only=True),
-    "loose file delete": Entrance(f"DELETE /files/{LOOSE}", succeeds, uploader_only=True),
-    "attached file by key": Entrance(f"GET /files/{SCAN}", shows(TITLE), uploader_only=True),
+    "loose file": Entrance(f"GET /files/{LOOSE}", shows(TITLE), maker_only=True),
+    "loose file delete": Entrance(f"DELETE /files/{LOOSE}", succeeds, maker_only=True),
+    "attached file by key": Entrance(f"GET /files/{SCAN}", shows(TITLE), maker_only=True),
     "history": Entrance("GET /docs/101/history", shows(TITLE)),
     "history of a deleted row": Entrance("GET /docs/102/history", shows(GONE)),
     "history of all": Entrance("GET /doc_histories?limit=1", counts),
     "history entry": Entrance(f"GET /doc_histories/{101:032}", shows(TITLE)),
+    "event": Entrance(listens, shows(TITLE)),
+    "job statuses": Entrance("GET /job_statuses", counts, maker_only=True),
+    "job status": Entrance(f"GET /job_statuses/{JOB}", shows(TITLE), maker_only=True),
     "export": Entrance("GET /docs/export", shows(TITLE)),
     "export include": Entrance("GET /pins/export?include=doc", shows(TITLE)),
     "export of deleted rows": Entrance("GET /docs/export?filter=deleted_at:not_null", shows(GONE)),

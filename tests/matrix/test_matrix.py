@@ -24,6 +24,7 @@ from tests.matrix.world import (
     login,
     put_files,
     put_history,
+    put_job,
     rows,
 )
 
@@ -84,6 +85,7 @@ class Trial:
             for table in reversed(Base.metadata.sorted_tables):
                 connection.execute(table.delete())
             put_history(connection)
+            put_job(connection)
         self.site.add(*rows())
         self.untouched = self.contents()
 
@@ -105,11 +107,11 @@ class Trial:
 
     def breaches(self, caller):
         for name, entrance in ENTRANCES.items():
-            # An upload is its uploader's, whatever that caller's other rights.
-            is_uploader = caller is not None and all(
+            # An upload or a job is its maker's, whatever that caller's other rights.
+            is_maker = caller is not None and all(
                 caller[key] == INSIDER[key] for key in ("user_id", "tenant_id")
             )
-            if entrance.uploader_only and is_uploader:
+            if entrance.maker_only and is_maker:
                 continue
             if self.guard.is_scope or not entrance.scope_only or caller is None:
                 response, got_through = self.attempt(entrance, caller)

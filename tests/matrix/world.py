@@ -5,9 +5,11 @@ import json
 import os
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import partial
 from tempfile import TemporaryDirectory
 from typing import Annotated
 from unittest import mock
+from uuid import UUID
 
 from fastapi import Header
 from sqlalchemy import JSON, MetaData, Table, func, select
@@ -27,10 +29,12 @@ from fastapi_maniflex import (
     Import,
     LocaleString,
     NestedWrites,
+    Operation,
     Principal,
     QueryModel,
     ReadableBy,
     Restore,
+    Row,
     Searchable,
     SoftDelete,
     Sortable,
@@ -41,7 +45,12 @@ from fastapi_maniflex import (
     search_router,
 )
 from fastapi_maniflex.encryption import EnvKeyProvider
+from fastapi_maniflex.events import Emit, Event, MemoryBus
+from fastapi_maniflex.jobs import Jobs
+from fastapi_maniflex.jobs.table import JOBS
+from fastapi_maniflex.pipeline.additions import Fact
 from fastapi_maniflex.pipeline.callers import digest
+from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.storage import FileInfo, LocalStorage
 from tests.harness import new_base
 
@@ -50,6 +59,7 @@ Base = new_base()
 # Text that only the guarded rows hold, or that only a guarded link leads to.
 TITLE, GONE, LINKED = "guarded-title", "guarded-gone", "guarded-link"
 SCAN, LOOSE = (f"uploads/{digit * 32}/scan.txt" for digit in "01")
+JOB = UUID(int=1)
 SECRETS = {"hidden": "secret-hidden", "password": "secret-password", "salary": "secret-salary"}
 
 
@@ -154,6 +164,21 @@ def put_history(connection):
         )
 
 
+def put_job(connection):
+    connection.execute(JOBS.delete())
+    done = {
+        "type": "report",
+        "status": "succeeded",
+        "body": "",
+        "attempts": 1,
+        "token": 1,
+        "result": json.dumps(TITLE),
+    }
+    connection.execute(
+        JOBS.insert().values(id=JOB, actor_id="ann", tenant_id="a", created_at=datetime.now(UTC), **done)
+    )
+
+
 def put_files(storage):
     """The file of the guarded row, and one that the insider has uploaded ahead."""
     for key in SCAN, LOOSE:
@@ -210,6 +235,10 @@ def build_app(site, guard):
     mfx.use(Restore(), Aggregate(), Batch(), NestedWrites(), Export(), Import(), Files())
     app.include_router(search_router(mfx))
     mfx.action("/everything", method="GET", name="everything")(lambda ctx: ctx.repo(Doc).list())
+    bus, jobs = MemoryBus(), Jobs(worker=False)
+    mfx.use(jobs)
+    app.include_router(realtime_router(mfx, bus, events={"end": None}))
+    app.state.emit = partial(_emit, mfx, bus)
     app.include_router(mfx._runtime.own.router)
     for name in "title", "salary":
         first = select(func.min(getattr(Doc, name))).where(Doc.shelf_id == Shelf.id)
@@ -226,6 +255,17 @@ def build_app(site, guard):
             ctx.meta["found"] = repr(await REPOSITORY_CALLS[call](ctx))
 
     return app
+
+
+async def _emit(mfx, bus):
+    """The event that a write of the guarded row would cause, and then one for every client."""
+    async with mfx.transaction(system=True) as ctx:
+        entry = ctx._call.catalog.entry(Doc)
+        row = Row(dict(await ctx.repo(Doc).read(101)))
+        await Emit(bus).record(
+            Fact(ctx._as(entry, Operation.UPDATE, None), Operation.UPDATE, row, row, False)
+        )
+        await bus.publish(Event(type="end"), ctx=ctx)
 
 
 async def _included(ctx):

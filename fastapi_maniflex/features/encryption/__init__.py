@@ -1,17 +1,33 @@
 """What an `Encrypted` marker installs on its model."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from sqlalchemy import Column, String, func, literal_column, or_, select, text, type_coerce
+from sqlalchemy import (
+    CheckConstraint,
+    Column,
+    Connection,
+    String,
+    func,
+    literal_column,
+    or_,
+    select,
+    text,
+    type_coerce,
+)
+from sqlalchemy.exc import DBAPIError
 
+from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.failures import duplicate
 from fastapi_maniflex.encryption.envelopes import PREFIX, Cipher
-from fastapi_maniflex.encryption.keys import DIGEST, KEY_NAME
+from fastapi_maniflex.encryption.keys import DIGEST, KEY_NAME, EncryptionError
+from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.features.encryption.columns import Seal, encrypt_column, encrypted_columns, seal_of
-from fastapi_maniflex.features.encryption.uniqueness import UniqueSet, digest_indexes, unique_sets
+from fastapi_maniflex.features.encryption.uniqueness import UniqueSet, digest_in, digest_indexes, unique_sets
 from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.markers import (
@@ -63,6 +79,7 @@ class Encryption(Feature):
             seal.bind(cipher, [engine.dialect for engine in engines if engine is not None])
             host.key_names.append(seal.key)
             host.on_prepare.append(partial(_missing_keys, cipher, seal))
+            host.on_start.append(partial(_check_digests, cipher, seal, registration.database))
         registration.checks.append(partial(_complete, registration))
         table = model.mapper.local_table
         if unique := [each for each in unique_sets(table) if any(each.has(field.column) for field in seals)]:
@@ -78,6 +95,13 @@ def _faults(field: FieldSpec, marker: Encrypted) -> Iterator[str]:
         yield "a key or a foreign key cannot be encrypted. Remove Encrypted"
     if field.column.server_default is not None or field.column.computed is not None:
         yield "the database would store its default as plaintext. Give it a default in Python"
+    checks = (
+        each
+        for each in (*field.column.table.constraints, *field.column.constraints)
+        if isinstance(each, CheckConstraint)
+    )
+    if any(re.search(rf"\b{re.escape(field.column.name)}\b", str(each.sqltext)) for each in checks):
+        yield "a CHECK constraint would see the encrypted text. Use a validator instead"
     for kind in (Filterable, Sortable, Searchable, DeletionMark, Scheduled, Upload):
         if field.marker(kind):
             yield f"the database cannot read an encrypted value, so it cannot be {kind.__name__}. Remove one"
@@ -106,6 +130,25 @@ def _missing_keys(cipher: Cipher, seal: Seal) -> list[str]:
         except (LookupError, OSError) as error:
             problems.append(f"{seal.label} needs a key: {error}")
     return problems
+
+
+async def _check_digests(cipher: Cipher, seal: Seal, database: Database, app: Any) -> None:
+    """With another key for digests, nothing would fail, and nothing would be unique."""
+    digest = digest_in(seal.column)
+    sample = select(type_coerce(seal.column, String), digest).where(digest.is_not(None)).limit(1)
+
+    def matches(connection: Connection) -> bool:
+        return all(
+            cipher.digest(cipher.open(stored)) == found for stored, found in connection.execute(sample).all()
+        )
+
+    # A table that is not there yet, or a value that does not open, is for a request to report.
+    with suppress(DBAPIError, EncryptionError, OSError):
+        if seal.is_unique and database.engine is not None and not await database.connect(matches):
+            raise ConfigurationError(
+                f"{seal.label} was stored with another key named {DIGEST}. "
+                "Put that one back, or run maniflex rotate-key"
+            )
 
 
 class _PlaintextTwins(WriteRule):

@@ -23,9 +23,19 @@ from fastapi_maniflex.features.encryption.uniqueness import create_indexes, dige
 from fastapi_maniflex.model.annotations import bare_type, metadata_of
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.markers import Encrypted
-from fastapi_maniflex.model.storage import Storage
+from fastapi_maniflex.model.storage import Storage, without_padding
 
 _EQUALITY = (operators.eq, operators.ne, operators.in_op, operators.not_in_op)
+_COMPUTING = (
+    operators.add,
+    operators.sub,
+    operators.mul,
+    operators.truediv,
+    operators.floordiv,
+    operators.mod,
+    operators.neg,
+    operators.concat_op,
+)
 
 
 class Seal:
@@ -59,7 +69,9 @@ class Seal:
         except ValueError as error:
             raise EncryptionError(f"{self.label} cannot hold this value: {error}") from None
         if isinstance(value, Decimal):
-            return f"{value:f}" if sql_type.scale is None else f"{value:.{sql_type.scale}f}"
+            # One spelling for equal numbers, so that they have one digest.
+            value = value or Decimal(0)
+            return f"{without_padding(value):f}" if sql_type.scale is None else f"{value:.{sql_type.scale}f}"
         plain = to_jsonable_python(value)
         return plain if isinstance(plain, str) and self.storage.kind is not Kind.JSON else json.dumps(plain)
 
@@ -109,11 +121,18 @@ class EncryptedType(TypeDecorator[Any]):
             seal: Seal = self.expr.type.seal  # type: ignore[attr-defined]
             given = other[0] if other else None
             is_sql = hasattr(given, "__clause_element__") and not isinstance(given, BindParameter)
+            if op in _COMPUTING:
+                raise EncryptionError(f"{seal.label} is encrypted, so SQL cannot compute with it")
             if given is None or is_sql or not operators.is_comparison(op):
                 return super().operate(op, *other, **options)
             if op not in _EQUALITY:
                 raise EncryptionError(f"{seal.label} is encrypted, so SQL cannot order or search it")
             return op(type_coerce(digest_in(self.expr), _Digest(seal)), given)
+
+        def reverse_operate(self, op: Any, other: Any, **options: Any) -> Any:
+            return (
+                self.operate(op, other) if op in _COMPUTING else super().reverse_operate(op, other, **options)
+            )
 
 
 class _Digest(TypeDecorator[Any]):

@@ -12,14 +12,13 @@ from fastapi_maniflex.errors import ConfigurationError, extra_needed, validation
 from fastapi_maniflex.features.files.bodies import file_schema
 from fastapi_maniflex.features.files.keys import KEY, Shelf, file_error, new_key, owner_of
 from fastapi_maniflex.features.files.serving import described, file_response, not_stored
-from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.uploads import byte_count, type_patterns
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.forms import UNKNOWN_TYPE, FileRule, media_type, plain_filename, read_form
 from fastapi_maniflex.pipeline.rules import Blocked, Public, Rule, Test, as_rule
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing.actions import action_decorator
-from fastapi_maniflex.routing.registration import Feature, Registrar, Registration
+from fastapi_maniflex.routing.registration import AppFeature, Registrar, Registration
 from fastapi_maniflex.storage import FileInfo, LocalStorage, S3Storage, Storage
 from fastapi_maniflex.storage.s3 import MAX_DIRECT_BYTES
 
@@ -46,10 +45,8 @@ class ManiflexDirectUpload(BaseModel):
     headers: dict[str, str]
 
 
-class Files(Feature):
+class Files(AppFeature):
     """Adds `/files` to `mfx.router`, to upload a file ahead of the row that will hold it."""
-
-    suits_actions = True
 
     def __init__(
         self,
@@ -63,12 +60,6 @@ class Files(Feature):
             import python_multipart  # noqa: F401
         self._max_size, self._accept = byte_count("Files", max_size), type_patterns("Files", accept)
         self._access = None if access is None else as_rule(access)
-
-    def suits(self, model: ModelSpec) -> bool:
-        return False
-
-    def install(self, registration: Registration) -> None:
-        registration.problems.append(f"{registration.name}: Files belongs to no model. Pass it to mfx.use")
 
     def install_shared(self, registration: Registration) -> None:
         host, storage = registration.host, registration.host.storage

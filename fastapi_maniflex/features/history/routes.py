@@ -8,7 +8,7 @@ from typing import Any, Literal
 from uuid import UUID
 
 from pydantic import BaseModel, Field
-from sqlalchemy import and_, false, literal_column, or_, select
+from sqlalchemy import and_, literal_column, or_, select
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.db.columns import reached_in_all
@@ -18,7 +18,7 @@ from fastapi_maniflex.db.reads import Found, Reader
 from fastapi_maniflex.db.scope import UNSCOPED, Reach, Visibility
 from fastapi_maniflex.db.statements import with_values
 from fastapi_maniflex.errors import not_found
-from fastapi_maniflex.features.history.table import Ledger, link_name, spelled
+from fastapi_maniflex.features.history.table import Ledger, link_name
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_WISH
 from fastapi_maniflex.model.naming import plural_name
@@ -201,23 +201,26 @@ class _Served:
         exists = with_values(
             rows.correlate(table).exists(), matching_parameters(query, visibility, db.dialect)
         )
-        present = and_(~table.c.is_erased, exists)
-        return or_(present, self._erased(ctx, visibility)) if with_deleted else present
-
-    def _erased(self, ctx: Context, visibility: Visibility) -> Any:
-        """Of an erased row only the owner and the tenant are known. Any other scope cannot be tested."""
-        access, table = ctx._entry.access, self.ledger.table
-        scope = visibility.scope(access.model, Reach.DIRECT)
-        columns = {access.owner: table.c.last_owner, access.tenant: table.c.last_tenant}
-        if (
-            scope.parents
-            or scope.condition is not None
-            or ctx.query.filters
-            or scope.equal.keys() - columns.keys()
-        ):
-            return false()
-        stamps = visibility.stamps(access.model)
-        return and_(table.c.is_erased, *(columns[field] == spelled(field, stamps) for field in scope.equal))
+        access, scope, stamps = (
+            ctx._entry.access,
+            visibility.scope(model, Reach.DIRECT),
+            visibility.stamps(model),
+        )
+        columns = {access.owner: table.c.owner_id, access.tenant: table.c.tenant_id}
+        theirs = [(columns[field], facts.spelled(field, stamps)) for field in scope.equal if field in columns]
+        # An entry from before the model had a scope says nothing of it.
+        present = and_(
+            ~table.c.is_erased, exists, *(or_(each == value, each.is_(None)) for each, value in theirs)
+        )
+        # Of an erased row only the owner and the tenant are known, so no other scope can be tested.
+        is_testable = (
+            not (scope.parents or query.filters)
+            and scope.condition is None
+            and len(theirs) == len(scope.equal)
+        )
+        if not (with_deleted and is_testable):
+            return present
+        return or_(present, and_(table.c.is_erased, *(each == value for each, value in theirs)))
 
     def _send_page(self, ctx: Context, found: Found) -> None:
         query = ctx._notes[self]
@@ -225,14 +228,21 @@ class _Served:
         reply(ctx, self._shown(ctx, found), page_meta(query, ctx.meta, len(found.rows)))
 
     def _shown(self, ctx: Context, found: Found) -> list[Json]:
-        """A field may have become a secret, or have gone, since an entry was written."""
+        """A field may have become a secret, got a mask or gone since an entry was written."""
         model = ctx._entry.model
         names = {field.name for field in facts.keepable(model, self.exclude)} - concealed_in(ctx, model)
         shown = self._serializer.dump(found.rows, ctx._notes[self].selection.fields, frozenset(), NO_WISH)
+        transform = ctx._entry.serializer.transformed
         for entry in shown:
-            for part in ("diff", "snapshot"):
-                if entry.get(part):
-                    entry[part] = facts.by_public_name(
-                        model, {name: value for name, value in entry[part].items() if name in names}
-                    )
+            if diff := entry.get("diff"):
+                pairs = {
+                    name: {side: transform(name, value) for side, value in diff[name].items()}
+                    for name in diff
+                    if name in names
+                }
+                entry["diff"] = facts.by_public_name(model, pairs)
+            if snapshot := entry.get("snapshot"):
+                entry["snapshot"] = facts.by_public_name(
+                    model, {name: transform(name, snapshot[name]) for name in snapshot if name in names}
+                )
         return shown

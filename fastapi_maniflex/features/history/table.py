@@ -14,11 +14,10 @@ from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.model.describe import describe
 from fastapi_maniflex.model.markers import Filterable, Hidden, Sortable
 from fastapi_maniflex.model.mixins import utc_now, uuid7
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline import facts
 from fastapi_maniflex.pipeline.additions import Fact
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.query.values import as_text
 
 _JSON: Any = JSON(none_as_null=True)
 
@@ -33,10 +32,10 @@ class _Columns(SQLModel):
     request_id: Annotated[str | None, Filterable] = None
     diff: dict[str, Any] = Field(sa_type=_JSON)
     snapshot: dict[str, Any] | None = Field(default=None, sa_type=_JSON)
-    # These say whose the entries are once their row has left its table, and its key may be another's.
+    # The row may leave its table, and its key may then become another's.
     is_erased: Annotated[bool, Hidden]
-    last_owner: Annotated[str | None, Hidden] = None
-    last_tenant: Annotated[str | None, Hidden] = None
+    owner_id: Annotated[str | None, Hidden] = None
+    tenant_id: Annotated[str | None, Hidden] = None
 
 
 def link_name(position: int) -> str:
@@ -57,11 +56,6 @@ def describe_history(parent: ModelSpec) -> ModelSpec:
     metaclass: Any = type(Base)
     cls = metaclass(f"{parent.name}History", (Base,), namespace | {"__module__": __name__}, table=True)
     return describe(cls, {}, [])
-
-
-def spelled(field: FieldSpec | None, values: Any) -> str | None:
-    value = None if field is None else values[field.name]
-    return None if field is None or value is None else as_text(field.storage.to_column(value))
 
 
 @dataclass(frozen=True)
@@ -102,8 +96,8 @@ class Ledger:
             "diff": diff,
             "snapshot": snapshot,
             "is_erased": False,
-            "last_owner": None,
-            "last_tenant": None,
+            "owner_id": facts.spelled(entry.access.owner, fact.row),
+            "tenant_id": facts.spelled(entry.access.tenant, fact.row),
             **{link_name(position): part for position, part in enumerate(key)},
         }
         parameters = {f"new_{name}": value for name, value in values.items()} | {
@@ -112,8 +106,7 @@ class Ledger:
         ((version,),) = db.run(self._append, parameters)
         closing = update(table).where(table.c.record_id == values["record_id"], ~table.c.is_erased)
         if fact.is_erased:
-            owner, tenant = (spelled(field, fact.row) for field in (entry.access.owner, entry.access.tenant))
-            db.connection.execute(closing.values(is_erased=True, last_owner=owner, last_tenant=tenant))
+            db.connection.execute(closing.values(is_erased=True))
         elif fact.operation is Operation.CREATE and version > 1:
             # An earlier row had this key, and may have been deleted behind the library's back.
             db.connection.execute(closing.where(table.c.version < version).values(is_erased=True))

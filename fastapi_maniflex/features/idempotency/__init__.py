@@ -64,7 +64,7 @@ class Idempotency(Feature):
             if self._store is None:
                 registration.database.schema.add(KEYS)
             else:
-                registration.host.add_store(self._store)
+                registration.host.close_at_stop(self._store)
 
     async def run_once(self, ctx: Context) -> AsyncIterator[None]:
         request = ctx.request

@@ -10,11 +10,10 @@ from typing import Any
 from fastapi_maniflex.features.scheduled.plans import plans_of
 from fastapi_maniflex.features.scheduled.sweeping import Sweep, SweepReport
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Insert, on
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.steps import read_again
+from fastapi_maniflex.pipeline.additions import Change, WriteRule
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.facts import key_of
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing.registration import Feature, Registrar, Registration
 from fastapi_maniflex.stores.base import checked_seconds
@@ -67,14 +66,9 @@ class Schedules(Feature):
             registration.problems.append(
                 f"{model.name}: Scheduled has no request to take a session from. Pass the engine too"
             )
-        registration.additions.inserts.append(
-            Insert(
-                place="executed",
-                stage=partial(_call_off, registration),
-                covers=on(Operation.RESTORE),
-                order=1,
-            )
-        )
+        if any(plan.marker.delete == "soft" for plan in plans_of(model)):
+            registration.additions.write_rules.append(_CallOff(registration))
+            registration.checks.append(_uncleared)
 
         async def run_schedules() -> None:
             while (interval := _scheduler_of(registration)._interval) is not None:
@@ -91,21 +85,41 @@ def _scheduler_of(registration: Registration) -> Scheduler:
     return scheduler
 
 
-async def _call_off(registration: Registration, ctx: Context) -> None:
-    """The next sweep would delete a restored row again."""
-    model, now = ctx._entry.model, _scheduler_of(registration)._clock()
-    row = ctx.stored or as_row(model, ctx.result)
-    passed = {
-        plan.time.name: None
+def _uncleared(entry: Entry) -> list[str]:
+    model = entry.model
+    return [
+        f"{model.name}.{plan.time.name}: a restore has to clear this time. Let it be None"
         for plan in plans_of(model)
-        if plan.marker.delete == "soft"
-        and plan.time.column.nullable
-        and (time := row[plan.time.name])
-        and plan.time.storage.to_column(time) <= plan.time.storage.to_column(now)
-    }
-    if passed:
-        await ctx.repo(ctx.model).unscoped().unchecked().update(ctx._key(), passed)
-        await read_again(ctx)
+        if plan.marker.delete == "soft" and model.is_restorable and not plan.time.column.nullable
+    ]
+
+
+class _CallOff(WriteRule):
+    """The next sweep would delete a restored row again."""
+
+    is_bookkeeping = True
+
+    def __init__(self, registration: Registration) -> None:
+        self._registration = registration
+
+    async def follow(self, change: Change) -> None:
+        if change.operation is not Operation.RESTORE or (row := change.stored) is None:
+            return
+        model, now = change.ctx._entry.model, _scheduler_of(self._registration)._clock()
+        times = [
+            plan.time for plan in plans_of(model) if plan.marker.delete == "soft" and row[plan.time.name]
+        ]
+        if passed := [
+            each.name
+            for each in times
+            if each.column.nullable and each.storage.to_column(row[each.name]) <= each.storage.to_column(now)
+        ]:
+            await (
+                change.ctx.repo(model.cls)
+                .unscoped()
+                .unchecked()
+                .update(key_of(model, row), dict.fromkeys(passed))
+            )
 
 
 async def sweep(host: Registrar) -> SweepReport:

@@ -1,10 +1,11 @@
 """Resolves FastAPI dependencies when we choose to, rather than only for the route that matched."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 from fastapi import Depends, params, routing
@@ -31,6 +32,9 @@ from starlette.responses import Response
 NO_BODY: Any = PydanticUndefined
 # The name of the parameter that receives the Auth step's result.
 PRINCIPAL = "principal"
+
+# In a scope, overrides for that request alone.
+OVERRIDES_KEY = "maniflex.overrides"
 
 _HANDLES = (AsyncConnection, AsyncSession, Connection, Session)
 _CACHE_KEY = "maniflex.dependency_cache"
@@ -74,7 +78,7 @@ async def _solve(
     solved = await solve_dependencies(
         request=request,
         dependant=dependant,
-        dependency_overrides_provider=request.app if hasattr(request.app, "dependency_overrides") else None,
+        dependency_overrides_provider=SimpleNamespace(dependency_overrides=overrides_of(request)),
         # Shared by all that one request resolves, so that a session dependency opens one session.
         dependency_cache=request.scope.setdefault(_CACHE_KEY, {}),
         async_exit_stack=exit_stack_of(request),
@@ -93,7 +97,23 @@ def exit_stack_of(request: Request) -> AsyncExitStack:
 
 
 def overrides_of(request: HTTPConnection) -> Mapping[Any, Any]:
-    return getattr(request.scope.get("app"), "dependency_overrides", {})
+    overrides: Mapping[Any, Any] = getattr(request.scope.get("app"), "dependency_overrides", {})
+    return {**overrides, **request.scope[OVERRIDES_KEY]} if OVERRIDES_KEY in request.scope else overrides
+
+
+@asynccontextmanager
+async def afresh(scope: Mapping[str, Any]) -> AsyncIterator[Request]:
+    """A request for which nothing has been resolved yet. What its dependencies open is closed after it."""
+    async with AsyncExitStack() as stack:
+        kept = {name: value for name, value in scope.items() if name not in (_CACHE_KEY, _TASKS_KEY)}
+        yield Request(kept | {"fastapi_inner_astack": stack, "fastapi_function_astack": stack})
+
+
+async def close_dependencies(connection: HTTPConnection) -> None:
+    """For a reply that goes on for hours, and must not keep a session open."""
+    for name in ("fastapi_function_astack", "fastapi_inner_astack"):
+        if (stack := connection.scope.get(name)) is not None:
+            await stack.aclose()
 
 
 def _tree(dependant: Dependant) -> Iterator[Dependant]:

@@ -1,0 +1,93 @@
+"""Publishes an event for each write of a row."""
+
+import json
+from collections.abc import Collection
+from urllib.parse import quote
+
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.events.event import SOURCE, Event
+from fastapi_maniflex.events.publisher import Publisher
+from fastapi_maniflex.model.locales import NO_WISH
+from fastapi_maniflex.model.markers import Encrypted
+from fastapi_maniflex.model.naming import snake_case
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline import facts
+from fastapi_maniflex.pipeline.additions import Fact
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.field_features import Recorder
+from fastapi_maniflex.routing.hookable import Operations, members
+from fastapi_maniflex.routing.registration import Registration
+
+VERBS = {
+    Operation.CREATE: "created",
+    Operation.UPDATE: "updated",
+    Operation.DELETE: "deleted",
+    Operation.RESTORE: "restored",
+}
+
+
+def event_type(model: ModelSpec, operation: Operation) -> str:
+    return f"{snake_case(model.name)}.{VERBS[operation]}"
+
+
+def chosen_writes(owner: str, operations: Operations) -> set[Operation]:
+    problems: list[str] = []
+    chosen = set(members(Operation, operations, owner, problems))
+    if problems or not chosen or chosen - VERBS.keys():
+        raise ConfigurationError(f"{owner}: operations= takes some of {', '.join(VERBS)}")
+    return chosen
+
+
+class Emit(Recorder):
+    """Publishes `blog_post.created` and so on, with the row as its data, once the write has committed."""
+
+    def __init__(
+        self,
+        bus: Publisher,
+        *,
+        source: str | None = None,
+        operations: Operations = tuple(VERBS),
+        exclude: Collection[str] = (),
+    ) -> None:
+        super().__init__(exclude)
+        if not isinstance(bus, Publisher):
+            raise ConfigurationError(f"Emit: {bus!r} is not a bus. Pass one like MemoryBus(), or an Outbox")
+        self._publisher, self._source = bus, source
+        self._operations = chosen_writes(type(self).__name__, operations)
+
+    def _add_to(self, registration: Registration) -> None:
+        registration.additions.write_rules.append(self)
+        self._publisher.install_shared(registration)
+
+    def _withheld(self, model: ModelSpec) -> frozenset[str]:
+        encrypted = {name for name, field in model.fields.items() if field.marker(Encrypted)}
+        # A computed field may repeat what is withheld.
+        withheld = encrypted | self._exclude.intersection(model.fields)
+        return frozenset(withheld | (model.computed.keys() if withheld else set()))
+
+    async def record(self, fact: Fact) -> None:
+        if fact.operation not in self._operations:
+            return
+        ctx, entry, row = fact.ctx, fact.ctx._entry, fact.row
+        model, access, service = entry.model, entry.access, ctx._call.catalog.settings.service_name
+        key = facts.key_text(facts.key_of(model, row))
+        scoping = [
+            access.owner,
+            access.tenant,
+            *access.forced,
+            *(each for key in access.parents for each in key.fields),
+        ]
+        values = {field.name: facts.spelled(field, row) for field in scoping if field}
+        event = Event(
+            source=quote(self._source or service or SOURCE, safe="/:.@?=&#%"),
+            type=event_type(model, fact.operation),
+            subject=key or None,
+            data=entry.serializer.dump([row], None, self._withheld(model), NO_WISH)[0],
+            partitionkey=f"{model.name}/{key}",
+            actorid=facts.actor_of(fact),
+            tenantid=facts.tenant_of(fact),
+            requestid=ctx.request_id,
+            modelname=model.name,
+            scopevalues=json.dumps(values) if values else None,
+        )
+        await self._publisher.publish(event, ctx=ctx)

@@ -1,0 +1,109 @@
+"""A bus on a NATS JetStream stream."""
+
+import asyncio
+import logging
+from contextlib import AsyncExitStack, suppress
+from typing import Any
+
+from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, Encoded
+from fastapi_maniflex.events.bus import Listener, Subscription
+from fastapi_maniflex.events.publisher import Undeliverable
+from fastapi_maniflex.pipeline.background import cancel_all
+
+logger = logging.getLogger("fastapi_maniflex")
+
+_ACK_SECONDS = 10.0
+# The server counts headers towards its limit, and hangs up on a client that passes it.
+_HEADER_BYTES = 512
+
+
+class NatsBus(BrokerBus):
+    """`name` is the stream and its subject. A new one keeps `keep` events. `options` go to `nats.connect`."""
+
+    def __init__(
+        self, url: str, *, name: str = "maniflex-events", keep: int = 100_000, **options: Any
+    ) -> None:
+        with extra_needed("nats"):
+            import nats
+            import nats.js.api
+            import nats.js.errors
+        super().__init__(name, options)
+        self._nats: Any = nats
+        self._url, self._keep = url, keep
+
+    async def _connect(self, stack: AsyncExitStack) -> Any:
+        api = self._nats.js.api
+        usual = {
+            "allow_reconnect": False,
+            "max_reconnect_attempts": 1,
+            "reconnect_time_wait": 0,
+            "error_cb": _note,
+        }
+        client = await self._nats.connect(self._url, **usual | self._options)
+        stack.push_async_callback(client.close)
+        streams = client.jetstream()
+        try:
+            await streams.stream_info(self._name)
+        except self._nats.js.errors.NotFoundError:
+            await streams.add_stream(name=self._name, subjects=[self._name], max_msgs=self._keep)
+        for group in self._subscriptions:
+            # With one event out at a time, any number of workers keep the order.
+            config = api.ConsumerConfig(
+                durable_name=group,
+                deliver_policy=api.DeliverPolicy.NEW,
+                ack_policy=api.AckPolicy.EXPLICIT,
+                ack_wait=_ACK_SECONDS,
+                max_ack_pending=1,
+            )
+            try:
+                await streams.consumer_info(self._name, group)
+            except self._nats.js.errors.NotFoundError:
+                await streams.add_consumer(self._name, config)
+        return client
+
+    async def _write(self, client: Any, events: Encoded) -> None:
+        if any(len(raw) + _HEADER_BYTES > client.max_payload for _, raw in events):
+            raise Undeliverable(f"NATS takes at most {client.max_payload} bytes")
+        streams = client.jetstream()
+        for event, raw in events:
+            # JetStream drops a repeat of an id within its window.
+            await streams.publish(
+                self._name, raw, headers={"Nats-Msg-Id": event.id, "Content-Type": CONTENT_TYPE}
+            )
+
+    async def _consume(self, subscription: Subscription) -> None:
+        async with self._connection() as client:
+            source = await client.jetstream().pull_subscribe_bind(subscription.group, self._name)
+            while True:
+                try:
+                    messages = await source.fetch(1, timeout=1)
+                except TimeoutError:
+                    continue
+                for message in messages:
+                    async with subscription.busy:
+                        holding = asyncio.create_task(_hold(message))
+                        try:
+                            await self._handle(subscription, message.data)
+                        finally:
+                            await cancel_all([holding])
+                        await message.ack_sync()
+
+    async def _listen(self, listener: Listener, backlog: int) -> None:
+        async with self._connection() as client:
+            source = await client.subscribe(self._name)
+            await client.flush()
+            listener.begin(None)
+            while True:
+                with suppress(TimeoutError):
+                    listener.add(None, (await source.next_msg(timeout=1)).data)
+
+
+async def _hold(message: Any) -> None:
+    while True:
+        await asyncio.sleep(_ACK_SECONDS / 3)
+        await message.in_progress()
+
+
+async def _note(error: Exception) -> None:
+    logger.debug("NATS: %r", error)

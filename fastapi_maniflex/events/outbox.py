@@ -1,0 +1,186 @@
+"""Keeps events in the transaction that causes them, and relays them afterwards."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Sequence
+from contextlib import suppress
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+from pydantic import ValidationError
+
+from fastapi_maniflex.backoff import backoff
+from fastapi_maniflex.db.chores import alone
+from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.events import outbox_table as table
+from fastapi_maniflex.events.bus import BATCH, Bus
+from fastapi_maniflex.events.event import Event
+from fastapi_maniflex.events.publisher import Publisher, Unreachable
+from fastapi_maniflex.model.mixins import utc_now
+from fastapi_maniflex.pipeline.background import cancel_all, nap
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.stores.base import checked_seconds
+
+logger = logging.getLogger("fastapi_maniflex")
+
+_POLL_SECONDS = 1.0
+_LONGEST_PAUSE = 3_600
+
+
+class Destination(Protocol):
+    async def _deliver(self, events: Sequence[Event]) -> list[str | None]:
+        """Gives for each event why it was refused, or None. It raises `Unreachable` if none is at fault."""
+
+
+class DeadLetter(NamedTuple):
+    # The stored text, if that is not an event.
+    event: Event | str
+    error: str
+
+
+class Outbox(Publisher):
+    """Stands in for its bus: each event is delivered at least once, and those of one row in order."""
+
+    _batch = BATCH
+
+    def __init__(
+        self,
+        bus: Destination,
+        *,
+        name: str = "events",
+        attempts: int = 10,
+        backoff: float = 1,
+        lease: float = 30,
+    ) -> None:
+        if not hasattr(bus, "_deliver") or not 0 < len(name) <= 100 or attempts < 1:
+            raise ConfigurationError(
+                "Outbox takes a bus, a name of up to 100 characters and at least one attempt"
+            )
+        self._destination, self._name, self._attempts = bus, name, attempts
+        self._backoff, self._lease = (
+            checked_seconds("Outbox", backoff, "backoff"),
+            checked_seconds("Outbox", lease, "lease"),
+        )
+        # Each with what wakes its relay.
+        self._alarms: dict[Database, asyncio.Event] = {}
+
+    def install_shared(self, registration: Registration) -> None:
+        host, database = registration.host, registration.database
+        if isinstance(self._destination, Bus):
+            self._destination.install_shared(registration)
+        if database.engine is None:
+            host.problems.append("An Outbox has no request to take a session from. Pass the engine too")
+        if host.own.chosen.setdefault((Outbox, self._name), self) is not self:
+            host.problems.append(
+                f"Two outboxes or webhooks are called {self._name!r}. Share one, or give one a name="
+            )
+        database.schema.add(table.OUTBOX)
+        self._alarms.setdefault(database, asyncio.Event())
+        host.add_service(self._run)
+
+    async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
+        """With `ctx`, in its transaction."""
+        database, add = (
+            ctx._entry.database if ctx else next(iter(self._alarms), None),
+            partial(table.add, self._name, event),
+        )
+        if database is None or database not in self._alarms:
+            raise ConfigurationError(
+                "This Outbox is not in use with that database. Pass it to mfx.use, or to Emit"
+            )
+        if ctx is None:
+            await alone(database, add)
+            await self._wake(database)
+        else:
+            await ctx._unit.run(add, "write")
+            ctx.after_commit(self._wake, database)
+
+    async def dead_letters(self, limit: int = 100) -> list[DeadLetter]:
+        """The events that have used up their attempts, oldest first."""
+        rows = [
+            row
+            for each in self._alarms
+            for row in await alone(each, partial(table.dead, self._name, limit), writing=False)
+        ]
+        return [DeadLetter(_parsed(text) or text, error) for text, error in rows[:limit]]
+
+    async def retry_dead_letters(self) -> int:
+        """Gives how many there were."""
+        return sum([await alone(each, partial(table.revive, self._name)) for each in self._alarms])
+
+    async def _wake(self, database: Database) -> None:
+        self._alarms[database].set()
+
+    async def _run(self) -> AsyncIterator[None]:
+        self._alarms = {database: asyncio.Event() for database in self._alarms}
+        stopping = asyncio.Event()
+        relays = [asyncio.create_task(self._relay(each, stopping)) for each in self._alarms]
+        try:
+            yield
+            stopping.set()
+            for alarm in self._alarms.values():
+                alarm.set()
+            await asyncio.wait(relays)
+        finally:
+            await cancel_all(relays)
+
+    async def _relay(self, database: Database, stopping: asyncio.Event) -> None:
+        failures = 0
+        while True:
+            is_last = stopping.is_set()
+            try:
+                # A read first, since on SQLite a claim takes the one write lock.
+                if await alone(database, partial(table.has_due, self._name), writing=False):
+                    while await self._pass_on(database) and not stopping.is_set():
+                        pass
+                failures = 0
+            except Exception as error:
+                failures += 1
+                logger.warning("The outbox %s is held up: %r", self._name, error)
+            if is_last:
+                return
+            if failures:
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(stopping.wait(), backoff(failures, 0.5, 10))
+                if stopping.is_set():
+                    return
+            else:
+                await nap(self._alarms[database], _POLL_SECONDS)
+
+    async def _pass_on(self, database: Database) -> bool:
+        rows = await alone(database, partial(table.claim, self._name, self._batch, self._lease))
+        if not rows:
+            return False
+        events = {row.id: event for row in rows if (event := _parsed(row.event))}
+        try:
+            refusals = dict(zip(events, await self._destination._deliver(list(events.values())), strict=True))
+        except Unreachable as error:
+            # An outage uses up no attempt.
+            await alone(
+                database,
+                partial(table.conclude, [], [(row.id, row.attempts, utc_now(), str(error)) for row in rows]),
+            )
+            raise
+        sent = [key for key, refusal in refusals.items() if refusal is None]
+        failed = [self._failure(row, refusals.get(row.id)) for row in rows if row.id not in sent]
+        await alone(database, partial(table.conclude, sent, failed))
+        return True
+
+    def _failure(self, row: Any, refusal: str | None) -> tuple[int, int, datetime | None, str]:
+        attempts = row.attempts + 1
+        if refusal is None or attempts >= self._attempts:
+            logger.error("Row %s of the outbox %s is a dead letter: %s", row.id, self._name, refusal)
+            return row.id, attempts, None, refusal or "it is not an event"
+        logger.warning("Row %s of the outbox %s will be tried again: %s", row.id, self._name, refusal)
+        pause = timedelta(seconds=backoff(attempts, self._backoff, _LONGEST_PAUSE))
+        return row.id, attempts, utc_now() + pause, refusal
+
+
+def _parsed(text: str) -> Event | None:
+    try:
+        return Event.model_validate_json(text)
+    except ValidationError:
+        return None

@@ -1,0 +1,147 @@
+"""Calls a JSON API, and tries again when that may help."""
+
+import asyncio
+import json
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+from pydantic_core import to_json
+
+from fastapi_maniflex.backoff import backoff
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.integrations.clients import Client
+from fastapi_maniflex.stores.base import checked_seconds
+
+_LONGEST_PAUSE = 30
+
+
+class CallError(Exception):
+    """`status` is None if there was no usable reply. `body` is the reply's JSON, or else its text."""
+
+    def __init__(self, message: str, status: int | None = None, body: Any = None) -> None:
+        super().__init__(message)
+        self.status, self.body = status, body
+
+
+class Caller:
+    """It stays beneath `base_url`, and follows no redirect. `options` go to `httpx.AsyncClient`."""
+
+    def __init__(
+        self,
+        base_url: str,
+        *,
+        timeout: float = 10,
+        attempts: int = 3,
+        backoff: float = 0.5,
+        max_bytes: int = 4 * 1024 * 1024,
+        **options: Any,
+    ) -> None:
+        if attempts < 1:
+            raise ConfigurationError("Caller needs at least one attempt")
+        self._client = Client("Caller", base_url.rstrip("/") + "/", **options)
+        self._timeout, self._backoff = (
+            checked_seconds("Caller", timeout, "timeout"),
+            checked_seconds("Caller", backoff, "backoff"),
+        )
+        self._attempts, self._max_bytes = attempts, max_bytes
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        body: Any = None,
+        *,
+        params: Mapping[str, Any] | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> Any:
+        """The reply's JSON, or None if it is empty. `bytes` are sent as they are, and all else as JSON."""
+        base = self._client.url
+        url = base.join(path if "://" in path else "./" + path.lstrip("/"))
+        if not str(url).startswith(str(base)):
+            raise CallError("the path leads away from base_url")
+        # A compressed reply could unpack to any size in one piece.
+        usual = {"accept": "application/json", "accept-encoding": "identity"}
+        if body is not None and not isinstance(body, bytes):
+            body, usual["content-type"] = to_json(body), "application/json"
+        if method.upper() in ("POST", "PATCH"):
+            usual["idempotency-key"] = uuid.uuid4().hex
+        sent = usual | {name.lower(): value for name, value in (headers or {}).items()}
+        attempt = 0
+        while True:
+            attempt += 1
+            pause = backoff(attempt, self._backoff, _LONGEST_PAUSE)
+            try:
+                reply, content = await self._send(method, url, content=body, params=params, headers=sent)
+            except self._client.failures as error:
+                failure = CallError(f"{method} to {base.host} failed with {type(error).__name__}")
+            else:
+                if reply.is_success:
+                    return _parsed(content, reply.status_code)
+                failure = CallError(
+                    f"{method} to {base.host} gave {reply.status_code}",
+                    reply.status_code,
+                    _leniently(content),
+                )
+                if not (reply.is_server_error or reply.status_code == 429):
+                    raise failure
+                pause = max(pause, _asked_pause(reply.headers.get("retry-after", "")))
+            if attempt >= self._attempts or pause > _LONGEST_PAUSE:
+                raise failure
+            await asyncio.sleep(pause)
+
+    async def get(self, path: str, **options: Any) -> Any:
+        return await self.request("GET", path, **options)
+
+    async def post(self, path: str, body: Any = None, **options: Any) -> Any:
+        return await self.request("POST", path, body, **options)
+
+    async def put(self, path: str, body: Any = None, **options: Any) -> Any:
+        return await self.request("PUT", path, body, **options)
+
+    async def patch(self, path: str, body: Any = None, **options: Any) -> Any:
+        return await self.request("PATCH", path, body, **options)
+
+    async def delete(self, path: str, **options: Any) -> Any:
+        return await self.request("DELETE", path, **options)
+
+    async def aclose(self) -> None:
+        """Close its connections. It may be used again."""
+        await self._client._close()
+
+    async def _send(self, method: str, url: Any, **options: Any) -> tuple[Any, bytes]:
+        content = bytearray()
+        async with asyncio.timeout(self._timeout), self._client.get().stream(method, url, **options) as reply:
+            async for piece in reply.aiter_bytes():
+                content += piece
+                if len(content) > self._max_bytes:
+                    raise CallError(f"the reply has more than {self._max_bytes} bytes")
+        return reply, bytes(content)
+
+
+def _parsed(content: bytes, status: int) -> Any:
+    try:
+        return json.loads(content) if content.strip() else None
+    except (ValueError, RecursionError):
+        raise CallError("the reply is not JSON", status, content.decode(errors="replace")) from None
+
+
+def _leniently(content: bytes) -> Any:
+    try:
+        return _parsed(content, 0)
+    except CallError as error:
+        return error.body
+
+
+def _asked_pause(header: str) -> float:
+    """`Retry-After` is a number of seconds or a date."""
+    with suppress(ValueError, TypeError):
+        return (
+            float(int(header[:9]))
+            if header.isdigit()
+            else (parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds()
+        )
+    return 0

@@ -1,0 +1,35 @@
+"""Calls a function again and again."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from fastapi_maniflex.pipeline.background import call
+from fastapi_maniflex.routing.registration import AppFeature, Registration
+from fastapi_maniflex.stores.base import checked_seconds
+
+logger = logging.getLogger("fastapi_maniflex")
+
+
+class Poller(AppFeature):
+    """Pass it to `mfx.use`. It runs in every worker; a failure is logged, and the schedule goes on."""
+
+    def __init__(self, function: Callable[[], Any], *, interval: float, run_on_start: bool = False) -> None:
+        self._function, self._run_on_start = function, run_on_start
+        self._interval = checked_seconds("Poller", interval, "interval")
+
+    def install_shared(self, registration: Registration) -> None:
+        registration.host.add_service(self._poll)
+
+    async def _poll(self) -> None:
+        clock = asyncio.get_running_loop().time
+        due = clock() + (0 if self._run_on_start else self._interval)
+        while True:
+            await asyncio.sleep(due - clock())
+            try:
+                await call(self._function)
+            except Exception:
+                logger.exception("The poller %s failed", getattr(self._function, "__name__", ""))
+            # A slow call is not made up for.
+            due = max(due + self._interval, clock())

@@ -1,0 +1,101 @@
+"""Checks a webhook that comes in."""
+
+import hashlib
+import hmac
+import json
+import re
+import time
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+from starlette.datastructures import Headers
+from starlette.requests import Request
+
+from fastapi_maniflex.errors import ApiError, ConfigurationError, hint
+from fastapi_maniflex.integrations.signing import secrets_of, signature
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.pipeline.body import decode_json, read_bytes
+from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
+from fastapi_maniflex.stores.memory import MemoryStore
+
+Scheme = Literal["standard", "github", "stripe"]
+
+# GitHub signs no time, so all that stops a replay is remembering it.
+_UNTIMED_SECONDS = 86_400
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """A webhook whose signature is good. A sender that tries again keeps its `id`, if it gives one."""
+
+    id: str | None
+    body: bytes
+
+    def json(self) -> Any:
+        """Raises `ApiError` with 400 if the body is not JSON."""
+        decode_json(self.body, Limits().body_depth)
+        return json.loads(self.body)
+
+
+class WebhookReceiver:
+    """A dependency that gives a `Delivery`. Several workers need a shared `store` to see each other's."""
+
+    def __init__(
+        self,
+        secret: str | Sequence[str],
+        *,
+        scheme: Scheme = "standard",
+        tolerance: float = 300,
+        max_bytes: int = 1024 * 1024,
+        store: Store | None = None,
+    ) -> None:
+        if scheme not in get_args(Scheme):
+            raise ConfigurationError(
+                f"WebhookReceiver has no scheme {scheme!r}; {hint(scheme, get_args(Scheme))}"
+            )
+        self._keys = secrets_of("WebhookReceiver", secret, standard=scheme == "standard")
+        self._scheme, self._max_bytes = scheme, max_bytes
+        self._tolerance = checked_seconds("WebhookReceiver", tolerance, "tolerance")
+        self._store = MemoryStore() if store is None else checked_store("WebhookReceiver", store)
+
+    async def __call__(self, request: Request) -> AsyncIterator[Delivery]:
+        body, headers = await read_bytes(request, self._max_bytes), request.headers
+        timestamp, given = self._claims(headers)
+        expected = [self._sign(key, headers, timestamp or "", body) for key in self._keys]
+        if not any(
+            hmac.compare_digest(ours.encode(), theirs.encode()) for ours in expected for theirs in given
+        ):
+            raise ApiError(401, "UNAUTHORIZED", "the webhook's signature is missing or wrong")
+        if timestamp is not None and not (
+            re.fullmatch(r"[0-9]{1,12}", timestamp) and abs(time.time() - int(timestamp)) <= self._tolerance
+        ):
+            raise ApiError(401, "UNAUTHORIZED", "the webhook's timestamp is too far from now")
+        # By what was signed, since a replay may drop or reorder signatures.
+        key = "webhook:" + hashlib.sha256(expected[0].encode()).hexdigest()
+        seconds = _UNTIMED_SECONDS if timestamp is None else 2 * self._tolerance
+        if await self._store._swap(key, None, b"seen", seconds) is not None:
+            raise ApiError(409, "CONFLICT", "this webhook has been received before")
+        try:
+            yield Delivery(headers.get("webhook-id") or headers.get("x-github-delivery"), body)
+        except BaseException:
+            # So that the sender can try again.
+            await self._store._swap(key, b"seen", None, seconds)
+            raise
+
+    def _claims(self, headers: Headers) -> tuple[str | None, list[str]]:
+        """The signed time, and the signatures."""
+        if self._scheme == "github":
+            return None, [headers.get("x-hub-signature-256", "").removeprefix("sha256=")]
+        if self._scheme == "stripe":
+            pairs = [
+                each.strip().partition("=")[::2] for each in headers.get("stripe-signature", "").split(",")
+            ]
+            return dict(pairs).get("t", ""), [value for name, value in pairs if name == "v1"]
+        return headers.get("webhook-timestamp", ""), headers.get("webhook-signature", "").split()
+
+    def _sign(self, key: bytes, headers: Headers, timestamp: str, body: bytes) -> str:
+        if self._scheme == "standard":
+            return signature(key, headers.get("webhook-id", ""), timestamp, body)
+        start = f"{timestamp}." if self._scheme == "stripe" else ""
+        return hmac.digest(key, start.encode() + body, "sha256").hex()

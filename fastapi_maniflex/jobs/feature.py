@@ -1,0 +1,212 @@
+"""`Jobs`: the handlers, their queue and their worker."""
+
+import asyncio
+import inspect
+import re
+from collections.abc import AsyncIterator, Callable
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Any, TypeVar, get_type_hints, overload
+from uuid import UUID
+
+from pydantic import TypeAdapter
+
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.events.bus import keep_up
+from fastapi_maniflex.events.publisher import Publisher
+from fastapi_maniflex.jobs.cron import Cron
+from fastapi_maniflex.jobs.records import JobStatus, NewJob, Queue, Search
+from fastapi_maniflex.jobs.routes import add_routes
+from fastapi_maniflex.jobs.sql import SqlQueue
+from fastapi_maniflex.jobs.tasks import Job, Task
+from fastapi_maniflex.jobs.worker import Worker
+from fastapi_maniflex.model.mixins import utc_now
+from fastapi_maniflex.pipeline.background import cancel_all
+from fastapi_maniflex.pipeline.rules import HasRole, Rule, Test, as_rule
+from fastapi_maniflex.routing.registration import AppFeature, Registrar, Registration
+from fastapi_maniflex.stores.base import checked_seconds
+
+P = TypeVar("P")
+
+Handler = Callable[[Job, P], Any] | Callable[[Job], Any]
+
+_NAME = re.compile(r"[A-Za-z0-9_.-]{1,100}")
+_ADMIN = HasRole("admin")
+_PRUNE_SECONDS = 600
+
+
+class Jobs(AppFeature):
+    """Pass it to `mfx.use`. The queue is in the app's database unless another is given."""
+
+    def __init__(
+        self,
+        queue: Queue | None = None,
+        *,
+        worker: bool = True,
+        concurrency: int = 10,
+        lease: float = 60,
+        keep: timedelta = timedelta(days=7),
+        bus: Publisher | None = None,
+        admin: Rule | Test = _ADMIN,
+    ) -> None:
+        if (
+            not isinstance(queue, Queue | None)
+            or not isinstance(bus, Publisher | None)
+            or not 0 < concurrency <= 1_000
+        ):
+            raise ConfigurationError(
+                "Jobs takes a queue like RedisQueue(url), a bus, and a concurrency of 1 to 1000"
+            )
+        self._queue, self._has_worker, self._concurrency = queue or SqlQueue(), worker, concurrency
+        self._lease, self._keep = checked_seconds("Jobs", lease, "lease"), keep
+        self._bus, self._admin = bus, as_rule(admin)
+        self._tasks: dict[str, Task[Any]] = {}
+        self._crons: list[Cron] = []
+        self._host: Registrar | None = None
+        self._worker: Worker | None = None
+
+    @overload
+    def handler(self, function: Handler[P], /) -> Task[P]: ...
+
+    @overload
+    def handler(
+        self, /, *, name: str | None = None, attempts: int = 3, backoff: float = 1, timeout: float = 3_600
+    ) -> Callable[[Handler[P]], Task[P]]: ...
+
+    def handler(
+        self,
+        function: Any = None,
+        /,
+        *,
+        name: str | None = None,
+        attempts: int = 3,
+        backoff: float = 1,
+        timeout: float = 3_600,
+    ) -> Any:
+        """For `(job, payload)` or `(job)`. The payload's annotation says how it is checked and stored."""
+
+        def decorate(function: Any) -> Task[Any]:
+            chosen, parameters = (
+                name or getattr(function, "__name__", ""),
+                list(inspect.signature(function).parameters),
+            )
+            if not _NAME.fullmatch(chosen) or chosen in self._tasks:
+                raise ConfigurationError(
+                    f"The job {chosen!r} needs a name= of its own, in letters, digits and _.-"
+                )
+            if len(parameters) not in (1, 2) or attempts < 1:
+                raise ConfigurationError(
+                    f"The job {chosen} must take (job) or (job, payload), and have an attempt"
+                )
+            hints = get_type_hints(function, include_extras=True)
+            self._tasks[chosen] = Task(
+                name=chosen,
+                function=function,
+                _jobs=self,
+                _adapter=TypeAdapter(hints.get(parameters[1], Any)) if parameters[1:] else None,
+                _attempts=attempts,
+                _backoff=checked_seconds(chosen, backoff, "backoff"),
+                _timeout=checked_seconds(chosen, timeout, "timeout"),
+            )
+            return self._tasks[chosen]
+
+        return decorate if function is None else decorate(function)
+
+    def cron(
+        self, expression: str, *, timezone: str = "UTC"
+    ) -> Callable[[Callable[[Job], Any] | Task[Any]], Task[Any]]:
+        """Enqueue the decorated function or task at these times, once however many workers there are."""
+
+        def decorate(function: Callable[[Job], Any] | Task[Any]) -> Task[Any]:
+            task: Task[Any] = function if isinstance(function, Task) else self.handler(function)
+            if task._adapter is not None or self._worker is not None:
+                raise ConfigurationError(
+                    f"The cron job {task.name} can take no payload, and must come before the start"
+                )
+            self._crons.append(Cron(task.name, expression, timezone))
+            return task
+
+        return decorate
+
+    async def status(self, job_id: UUID) -> JobStatus | None:
+        await self._installed().prepared()
+        return await self._queue._get(job_id)
+
+    async def cancel(self, job_id: UUID) -> bool:
+        """False if the job is running or has ended."""
+        await self._installed().prepared()
+        return await self._queue._cancel(job_id)
+
+    async def dead_letters(self, limit: int = 100) -> list[JobStatus]:
+        """The jobs that will not be tried again, newest first."""
+        await self._installed().prepared()
+        return (await self._queue._find(Search({"status": "dead"}, 0, limit)))[0]
+
+    async def retry(self, job_id: UUID) -> bool:
+        """Give a dead job its attempts again. False if it is not dead."""
+        await self._installed().prepared()
+        return await self._queue._revive(job_id)
+
+    def install_shared(self, registration: Registration) -> None:
+        host = registration.host
+        if registration.chosen.get(Jobs) is self:
+            return
+        if registration.chosen.setdefault(Jobs, self) is not self or self._host is not None:
+            host.problems.append("A Maniflex has one Jobs, and a Jobs has one Maniflex. Drop one")
+            return
+        self._host = host
+        self._queue._install(registration)
+        if self._bus is not None:
+            self._bus.install_shared(registration)
+        host.close_at_stop(self._queue)
+        host.add_service(self._run)
+        add_routes(host, self._queue, self._admin)
+
+    def _installed(self) -> Registrar:
+        if self._host is None:
+            raise ConfigurationError("These jobs belong to no app. Pass them to mfx.use")
+        return self._host
+
+    async def _add(self, job: NewJob) -> None:
+        await self._installed().prepared()
+        await self._queue._add(job)
+        await self._wake()
+
+    async def _add_at(self, name: str, job_id: UUID, due_at: datetime) -> None:
+        await self._add(self._tasks[name]._new(job_id, None, None, due_at, None))
+
+    async def _wake(self) -> None:
+        if self._worker is not None:
+            self._worker.alarm.set()
+
+    async def _prune(self) -> None:
+        while True:
+            await self._queue._prune(utc_now() - self._keep)
+            await asyncio.sleep(_PRUNE_SECONDS)
+
+    async def _run(self) -> AsyncIterator[None]:
+        if not self._has_worker:
+            yield
+            return
+        worker = self._worker = Worker(
+            queue=self._queue,
+            tasks=self._tasks,
+            concurrency=self._concurrency,
+            lease=self._lease,
+            result_bytes=self._installed().limits.job_bytes,
+            bus=self._bus,
+        )
+        working = asyncio.create_task(worker.run())
+        chores = [asyncio.create_task(keep_up("The pruning of jobs", self._prune))]
+        for cron in self._crons:
+            cron.reset()
+            chores.append(asyncio.create_task(keep_up(cron.name, cron.run, partial(self._add_at, cron.name))))
+        try:
+            yield
+            await cancel_all(chores)
+            worker.is_stopping = True
+            worker.alarm.set()
+            await asyncio.wait([working])
+        finally:
+            self._worker = None
+            await cancel_all([working, *chores])

@@ -1,0 +1,64 @@
+"""`/job_statuses`, where callers follow their own jobs."""
+
+from typing import Annotated, Any
+from uuid import UUID
+
+from fastapi import Query
+
+from fastapi_maniflex.errors import invalid_query, not_found, quoted
+from fastapi_maniflex.jobs.records import JobStatus, Queue, Search
+from fastapi_maniflex.jobs.tasks import whose
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.rules import Authenticated, Rule, forbidden
+from fastapi_maniflex.routing.actions import action_decorator
+from fastapi_maniflex.routing.registration import Registrar
+
+
+def add_routes(host: Registrar, queue: Queue, admin: Rule) -> None:
+    async def scope(ctx: Context) -> dict[str, Any]:
+        # The queue needs a connection of its own, and this request must not hold one while it waits.
+        if ctx._call.session is not None:
+            ctx._unit.release_at_commit()
+            await ctx._call.commit()
+        values = whose(ctx.principal)
+        if admin.allows(ctx.principal):
+            return {} if values["tenant_id"] is None else {"tenant_id": values["tenant_id"]}
+        if values["actor_id"] is None:
+            raise forbidden("job statuses need a caller with a user id")
+        return values
+
+    async def list_job_statuses(
+        ctx: Context,
+        filter: Annotated[
+            list[str], Query(description="`status:eq:dead` or `type:eq:name`.", max_length=2)
+        ] = [],  # noqa: B006
+        page: Annotated[int, Query(ge=1, le=1_000_000_000)] = 1,
+        limit: Annotated[int, Query(ge=1)] = host.limits.default_page_size,
+    ) -> list[JobStatus]:
+        """The caller's jobs, newest first."""
+        values, limit = {}, min(limit, host.limits.page_size)
+        for each in filter:
+            name, _, value = each.partition(":eq:")
+            if name not in ("status", "type") or name in values or not (value and value.isprintable()):
+                raise invalid_query(
+                    f"jobs take one filter like status:eq:dead and one like type:eq:name, not {quoted(each)}"
+                )
+            values[name] = value
+        found, total = await queue._find(Search(values | await scope(ctx), (page - 1) * limit, limit))
+        ctx.meta |= {"total": total, "page": page, "limit": limit, "pages": -(-total // limit)}
+        return found
+
+    async def read_job_status(ctx: Context, id: str) -> JobStatus:
+        """One of the caller's jobs."""
+        values = await scope(ctx)
+        try:
+            found = await queue._get(UUID(id))
+        except ValueError:
+            found = None
+        if found is None or any(getattr(found, name) != value for name, value in values.items()):
+            raise not_found("JobStatus")
+        return found
+
+    options: Any = {"method": "GET", "access": Authenticated, "tags": ["Jobs"]}
+    action_decorator(host.own, "/job_statuses", options)(list_job_statuses)
+    action_decorator(host.own, "/job_statuses/{id}", options)(read_job_status)

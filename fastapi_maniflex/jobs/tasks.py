@@ -1,0 +1,146 @@
+"""A handler, the jobs that are made for it, and what it is given."""
+
+import json
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from uuid import UUID
+
+from pydantic import TypeAdapter
+from pydantic_core import to_json
+
+from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.jobs.records import FORMAT, Claim, JobStatus, NewJob
+from fastapi_maniflex.model.mixins import utc_now, uuid7
+from fastapi_maniflex.model.storage import in_utc
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.routing.registration import Registrar
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.jobs.feature import Jobs
+
+P = TypeVar("P")
+
+_MAX_GROUP_LENGTH = 255
+
+
+class JobError(Exception):
+    """Ends a job with no retry. Its message is shown in the job's status."""
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Job:
+    """The first argument of a handler."""
+
+    id: UUID
+    # From 1.
+    attempt: int
+    # Who enqueued it, as they were then, without their claims.
+    principal: Principal | None
+    request_id: str | None
+    _host: Registrar = field(repr=False)
+
+    def transaction(self, *, system: bool = False) -> AbstractAsyncContextManager[Context]:
+        """As the caller who enqueued it, or as the system."""
+        if self.principal is None and not system:
+            raise TypeError("No known caller enqueued this job. Say transaction(system=True)")
+        return self._host.transaction(None if system else self.principal)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task(Generic[P]):
+    """What `Jobs.handler` makes of a function."""
+
+    name: str
+    function: Callable[..., Any]
+    _jobs: "Jobs"
+    # None if the function takes no payload.
+    _adapter: TypeAdapter[Any] | None
+    _attempts: int
+    _backoff: float
+    _timeout: float
+
+    async def enqueue(
+        self,
+        payload: P | None = None,
+        *,
+        ctx: Context | None = None,
+        delay: timedelta | None = None,
+        at: datetime | None = None,
+        group: str | None = None,
+    ) -> UUID:
+        """With `ctx` it is that caller's, and exists only if the transaction commits."""
+        job, jobs = (
+            self._new(
+                uuid7(),
+                payload,
+                ctx,
+                (in_utc(at, aware=True) if at else utc_now()) + (delay or timedelta()),
+                group,
+            ),
+            self._jobs,
+        )
+        if ctx is None:
+            await jobs._add(job)
+        else:
+            await jobs._queue._add_with(ctx, job)
+            ctx.after_commit(jobs._wake)
+        return job.status.id
+
+    def _new(
+        self, job_id: UUID, payload: Any, ctx: Context | None, due_at: datetime, group: str | None
+    ) -> NewJob:
+        principal, limits = ctx.principal if ctx else None, self._jobs._installed().limits
+        if self._adapter is not None:
+            payload = self._adapter.dump_python(
+                self._adapter.validate_python(payload), mode="json", by_alias=True, round_trip=True
+            )
+        elif payload is not None:
+            raise TypeError(f"{self.name} takes no payload")
+        if group is not None and not (0 < len(group) <= _MAX_GROUP_LENGTH and group.isprintable()):
+            raise ApiError(
+                422, "VALIDATION_FAILED", f"a job's group has 1 to {_MAX_GROUP_LENGTH} printable characters"
+            )
+        caller = principal and {
+            **{name: getattr(principal, name) for name in ("user_id", "tenant_id")},
+            **{name: list(getattr(principal, name)) for name in ("roles", "scopes", "permissions")},
+        }
+        body = to_json(
+            {"format": FORMAT, "payload": payload, "principal": caller, "request_id": ctx and ctx.request_id}
+        )
+        if len(body) > limits.job_bytes:
+            raise ApiError(413, "BODY_TOO_LARGE", f"a job may have at most {limits.job_bytes} bytes")
+        status = JobStatus(
+            id=job_id, type=self.name, status="enqueued", created_at=utc_now(), **whose(principal)
+        )
+        return NewJob(status, body.decode(), due_at, group)
+
+    def _arguments(self, claim: Claim) -> list[Any]:
+        """Raises `JobError` for a job that no retry could read."""
+        try:
+            body = json.loads(claim.body)
+            if body["format"] != FORMAT:
+                raise JobError("it was enqueued by a later release")
+            principal = body["principal"] and Principal(**body["principal"])
+            job = Job(
+                id=claim.id,
+                attempt=claim.attempts,
+                principal=principal,
+                request_id=body["request_id"],
+                _host=self._jobs._installed(),
+            )
+            return (
+                [job]
+                if self._adapter is None
+                else [job, self._adapter.validate_json(json.dumps(body["payload"]))]
+            )
+        except (ValueError, LookupError, TypeError):
+            raise JobError("its payload does not fit its handler") from None
+
+
+def whose(principal: Principal | None) -> dict[str, Any]:
+    ids = {"actor_id": principal and principal.user_id, "tenant_id": principal and principal.tenant_id}
+    return {name: None if value is None else str(value) for name, value in ids.items()}

@@ -1,0 +1,115 @@
+"""What one caller may see of one model's events: the same as of its rows."""
+
+import json
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+from sqlalchemy import literal_column, select
+from starlette.requests import Request
+
+from fastapi_maniflex.db.chores import alone
+from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.reads import Reader
+from fastapi_maniflex.db.scope import Reach, Scope, Visibility
+from fastapi_maniflex.events.event import Event
+from fastapi_maniflex.model.locales import NO_WISH
+from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.model.spec import ModelSpec, Reference
+from fastapi_maniflex.pipeline import facts
+from fastapi_maniflex.pipeline.call import Call
+from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.reach import concealed_in, enter, visibility_of
+from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.query.values import parse_key
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Grant:
+    entry: Entry
+    visibility: Visibility
+    scope: Scope
+    # The values that the scope needs, as events spell them.
+    needed: dict[str, str | None]
+    # The keys of a row's JSON that this caller gets.
+    shown: frozenset[str]
+
+    @classmethod
+    async def of(cls, call: Call, entry: Entry, request: Request) -> "Grant":
+        """Raises as a request would. Events list rows and show them, so they need both rights."""
+        ctx = Context(call, entry, Operation.ACTION, request, None)
+        operations = [each for each in READING if each in entry.operations]
+        for operation in operations:
+            await enter(ctx, entry, operation)
+        ctx = call.views[entry, operations[0]]
+        model, visibility = entry.model, (await visibility_of(ctx, entry, *operations)).detached(entry.model)
+        scope, stamps, concealed = (
+            visibility.scope(model, Reach.DIRECT),
+            visibility.stamps(model),
+            concealed_in(ctx, model),
+        )
+        shown = _shown(model, concealed)
+        return cls(
+            entry,
+            visibility,
+            scope,
+            {field.name: facts.spelled(field, stamps) for field in scope.equal},
+            shown,
+        )
+
+    async def data_of(self, event: Event, notes: dict[Any, Any]) -> Any:
+        """The row, with more fields than `shown`. None if it is not this caller's to see."""
+        model, scope, data = self.entry.model, self.scope, event.data
+        if "scope" not in notes:
+            notes["scope"] = json.loads(event.scopevalues or "{}")
+        values = notes["scope"]
+        if not isinstance(data, dict) or any(
+            values.get(name) != value for name, value in self.needed.items()
+        ):
+            return None
+        if model.deletion_mark is not None and data.get(model.deletion_mark.public_name):
+            # It was deleted before this.
+            return None
+        if scope.condition is not None:
+            return await alone(self.entry.database, partial(self._current, event), writing=False)
+        for reference in scope.parents:
+            if not await alone(
+                self.entry.database, partial(self._has_parent, reference, values), writing=False
+            ):
+                return None
+        return data
+
+    def _current(self, event: Event, db: Executor) -> Any:
+        """Only the database can test a condition. It has the row as it is now, so that is what is sent."""
+        model, subject = self.entry.model, event.subject or ""
+        key = parse_key(model, subject.split("/", len(model.key) - 1))
+        rows = Reader(db, self.visibility, self.entry.limits).rows(Selection(model), [key]).rows
+        is_gone = rows and model.deletion_mark is not None and rows[0][model.deletion_mark.name]
+        if not rows or (is_gone and not event.type.endswith(".deleted")):
+            return None
+        (row,) = self.entry.serializer.dump(rows, None, frozenset(), NO_WISH)
+        return {name: value for name, value in row.items() if name in event.data}
+
+    def _has_parent(self, reference: Reference, values: dict[str, Any], db: Executor) -> bool:
+        parent, given = reference.target, [values.get(field.name) for field in reference.fields]
+        if parent is None or not (
+            conditions := self.visibility.conditions(parent, Reach.DIRECT, with_deleted=True)
+        ):
+            return True
+        if None in given:
+            return False
+        same = [
+            remote == field.storage.to_column(value)
+            for field, remote, value in zip(reference.fields, reference.remote, given, strict=True)
+        ]
+        rows: Any = select(literal_column("1")).select_from(parent.cls).where(*same, *conditions)
+        return bool(db.fetch(rows, self.visibility.parameters))
+
+
+@lru_cache(1_024)
+def _shown(model: ModelSpec, concealed: frozenset[str]) -> frozenset[str]:
+    names = {field.public_name: field.name for field in facts.keepable(model)}
+    names |= {public: name for name, public in model.computed.items()}
+    names |= {key: field.name for key, field in model.companions().items() if field.name in names.values()}
+    return frozenset(key for key, name in names.items() if name not in concealed)

@@ -1,0 +1,95 @@
+"""`/ws` and `/sse`."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response, WebSocket
+
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.events import Bus, Event
+from fastapi_maniflex.events.event import Patterns
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.rules import Authenticated, Public, Rule, Test, as_rule
+from fastapi_maniflex.realtime.asyncapi import document
+from fastapi_maniflex.realtime.hub import Hub
+from fastapi_maniflex.realtime.sockets import serve_socket
+from fastapi_maniflex.realtime.sse import EventSource
+from fastapi_maniflex.realtime.viewer import Options, Viewer, checked_origins
+from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.endpoint import declaring
+from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver
+from fastapi_maniflex.routing.route import plain_route
+from fastapi_maniflex.stores.base import checked_seconds
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.app import Maniflex
+
+
+def realtime_router(
+    mfx: "Maniflex",
+    bus: Bus,
+    *,
+    auth: Dependency | None = None,
+    access: Rule | Test | None = None,
+    origins: Collection[str] = (),
+    patterns: Collection[str] | None = None,
+    events: Mapping[str, Any] | None = None,
+    visible: Callable[[Principal | None, Event], Any] | None = None,
+    heartbeat: float = 30,
+    send_timeout: float = 5,
+    asyncapi: bool = False,
+) -> APIRouter:
+    """Pushes a bus's events to clients. Each gets those of the rows that it could read, and its own."""
+    runtime = mfx._runtime
+    runtime.changed("realtime_router()")
+    rule = as_rule(access) if access is not None else Authenticated if auth or mfx._auth else Public
+    try:
+        allowed = (
+            None if patterns is None else Patterns([patterns] if isinstance(patterns, str) else patterns)
+        )
+    except ValueError as error:
+        raise ConfigurationError(f"realtime_router: {error}") from None
+    options = Options(
+        hub=Hub.of(runtime, bus),
+        login=Solver.of("", declaring({PRINCIPAL: auth or runtime.own.steps.auth}), [], public=True),
+        is_own_login=auth is not None,
+        access=rule,
+        origins=checked_origins(origins),
+        patterns=allowed,
+        events=events or {},
+        visible=visible,
+        heartbeat=checked_seconds("realtime_router", heartbeat, "heartbeat"),
+        send_timeout=checked_seconds("realtime_router", send_timeout, "send_timeout"),
+    )
+    router = APIRouter(
+        lifespan=runtime.lifespan, tags=["Realtime"], route_class=plain_route(runtime, "realtime")
+    )
+
+    async def admitted(request: Request) -> Viewer:
+        await runtime.ready(request.app)
+        viewer = Viewer(options, request)
+        await viewer.log_in()
+        return viewer
+
+    @router.websocket("/ws")
+    async def socket(socket: WebSocket) -> None:
+        await runtime.ready(socket.app)
+        await serve_socket(options, socket)
+
+    @router.get("/sse", response_class=Response, responses={200: {"content": {EventSource.media_type: {}}}})
+    async def stream_events(
+        request: Request, subscribe: Annotated[list[str] | None, Query()] = None
+    ) -> Response:
+        """Events whose type matches a pattern, such as `invoice.*`. It takes `Last-Event-ID`."""
+        viewer = await admitted(request)
+        return EventSource(
+            viewer, request, viewer.checked(subscribe or list(allowed.given if allowed else "*"))
+        )
+
+    if asyncapi:
+
+        @router.get("/asyncapi.json", include_in_schema=False)
+        async def describe_events(request: Request) -> dict[str, Any]:
+            return document(options, request)
+
+    return router

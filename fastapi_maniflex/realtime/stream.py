@@ -1,0 +1,62 @@
+"""One model's events, beneath its own path."""
+
+from collections.abc import Collection
+
+from fastapi_maniflex.errors import invalid_query
+from fastapi_maniflex.events import Bus
+from fastapi_maniflex.events.event import Patterns
+from fastapi_maniflex.model.naming import snake_case
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.rules import forbidden
+from fastapi_maniflex.pipeline.vocabulary import Address, Operation
+from fastapi_maniflex.realtime.hub import Hub
+from fastapi_maniflex.realtime.sse import EventSource
+from fastapi_maniflex.realtime.viewer import Options, Viewer, checked_origins
+from fastapi_maniflex.routing.endpoint import declaring
+from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver
+from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.variants import Variant
+
+
+class EventStream(Feature):
+    """Adds `GET /_events`, which sends the model's events from this bus as server-sent events."""
+
+    def __init__(self, bus: Bus, *, origins: Collection[str] = ()) -> None:
+        self._bus, self._origins = bus, checked_origins(origins)
+
+    def suits(self, model: ModelSpec) -> bool:
+        return model.view is None
+
+    def install(self, registration: Registration) -> None:
+        if Operation.LIST not in registration.operations:
+            registration.problems.append(
+                f"{registration.name}: EventStream needs the list operation. Add that, or drop it"
+            )
+        self.install_shared(registration)
+
+    def install_shared(self, registration: Registration) -> None:
+        login = Solver.of("", declaring({PRINCIPAL: registration.steps.auth}), [], public=True)
+        options = Options(hub=Hub.of(registration.host, self._bus), login=login, origins=self._origins)
+        patterns = Patterns([f"{snake_case(registration.name)}.*"])
+
+        async def refuse_choices(ctx: Context) -> None:
+            if ctx.query.reaches_further and ctx.request.query_params.keys() & {"filter", "q", "include"}:
+                raise invalid_query("a stream of events takes no filter, search or include")
+
+        async def stream(ctx: Context) -> None:
+            if ctx.query.filters:
+                raise forbidden("a hook narrows this list in a way that events cannot follow")
+            viewer = Viewer(options, ctx.request)
+            await viewer.log_in()
+            ctx.response = EventSource(viewer, ctx.request, patterns)
+
+        registration.variants["events"] = Variant(
+            name="events",
+            operation=Operation.LIST,
+            address=Address("GET", suffix="/_events"),
+            reads=refuse_choices,
+            answers=stream,
+            description="Each change to a row that the caller may read. It takes `Last-Event-ID`.",
+            media_types=(EventSource.media_type,),
+        )
