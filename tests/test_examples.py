@@ -14,7 +14,7 @@ from tests.servers import eventually, process, served
 ROOT = Path(__file__).parent.parent
 
 
-def test_the_demo_serves_every_address_that_it_prints():
+def test_the_blog_serves_every_address_that_it_prints():
     with process("-m", "examples.blog", "0", stdout=subprocess.PIPE, text=True) as demo:
         docs, popular, filtered = re.findall(r"http\S+", "".join(demo.stdout.readline() for _ in range(4)))
         with httpx2.Client(timeout=60, trust_env=False) as client:
@@ -78,10 +78,11 @@ def test_the_saas_example_keeps_tenants_apart_and_holds_its_quota_under_a_race(d
         )
 
 
-def test_the_bookstore_runs_on_its_migrations(database_url, inbox):
+def test_the_bookstore_runs_on_its_migrations(database_url, inbox, tmp_path):
+    environment = {"DATABASE_URL": database_url, "SMTP_URL": inbox.url, "UPLOADS": str(tmp_path)}
     Project(ROOT, database_url).run("alembic", "upgrade", "head")
     with (
-        served("examples.bookstore.app:app", DATABASE_URL=database_url, SMTP_URL=inbox.url) as client,
+        served("examples.bookstore.app:app", **environment) as client,
         Site(database_url, "owned") as site,
     ):
 
@@ -89,7 +90,8 @@ def test_the_bookstore_runs_on_its_migrations(database_url, inbox):
             form = {"email": email, "password": "long enough"}
             created(client.post("/api/users", json=form | {"name": "N"}))
             site.sql("UPDATE users SET role = :role WHERE email = :email", role=role, email=email)
-            return {"Authorization": f"Bearer {client.post('/api/login', json=form).json()['access_token']}"}
+            token = data(client.post("/api/login", json=form))["access_token"]
+            return {"Authorization": f"Bearer {token}"}
 
         admin, reader = sign_up("a@shop.test", "ADMIN"), sign_up("r@shop.test", "CUSTOMER")
         author = created(client.post("/api/authors", json={"name": "Jane Austen"}, headers=admin))

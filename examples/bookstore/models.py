@@ -12,8 +12,10 @@ from fastapi_maniflex import (
     Immutable,
     Model,
     ReadOnly,
+    Searchable,
     SoftDelete,
     Sortable,
+    Upload,
     WritableBy,
     WriteOnly,
     live_unique,
@@ -55,7 +57,9 @@ class Genre(Model, table=True):
 class Book(Model, SoftDelete, table=True):
     __table_args__ = (live_unique("isbn"),)
 
-    title: Annotated[str, Filterable, Sortable] = Field(min_length=1, max_length=200)
+    title: Annotated[str, Filterable, Sortable, Searchable] = Field(min_length=1, max_length=200)
+    description: Annotated[str, Searchable] = Field(default="", max_length=5000)
+    cover: Annotated[str | None, Upload(max_size="2MB", accept=["image/png", "image/jpeg"])] = None
     isbn: Annotated[str, Filterable] = Field(min_length=10, max_length=17)
     price: Annotated[Decimal, Filterable, Sortable] = Field(ge=0, max_digits=8, decimal_places=2)
     stock: Annotated[int, Filterable] = Field(default=0, ge=0)

@@ -6,7 +6,7 @@ from pydantic import BaseModel, Field
 
 from examples.bookstore.models import ADMIN, Book, Order, OrderLine
 from examples.bookstore.receipts import jobs, send_receipt
-from fastapi_maniflex import Context, Idempotency, Maniflex, Row, Through, Workflow
+from fastapi_maniflex import Context, Idempotency, Maniflex, Resource, Row, Through, Workflow
 
 
 class Wanted(BaseModel):
@@ -39,7 +39,7 @@ async def restock(ctx: Context, order: Row) -> None:
             await ctx.repo(Book).increment(line.book_id, "stock", line.quantity)
 
 
-def add_orders(mfx: Maniflex) -> None:
+def add_orders(mfx: Maniflex) -> Resource[Order]:
     orders = mfx.register(
         Order, owner_field="user_id", operations=["list", "read", "update"], access={"manage_all": ADMIN}
     )
@@ -50,3 +50,4 @@ def add_orders(mfx: Maniflex) -> None:
     mfx.use(jobs)
     orders.action("", status_code=201)(place)
     mfx.register(OrderLine, scope=Through("order_id"), operations=[])
+    return orders

@@ -20,6 +20,7 @@ from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.callers import all_of, digest
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.errands import errand_of
 from fastapi_maniflex.pipeline.reach import concealed_in
 from fastapi_maniflex.pipeline.replies import ROW_STATE, pack, unpack
 from fastapi_maniflex.pipeline.steps import visibility_for_db
@@ -132,6 +133,7 @@ def _asked(ctx: Context) -> list[Any]:
     searched = query.search and [query.search.text, *(field.name for field in query.search.fields)]
     locales = [level.model.locales.chain(ctx._wish) for level in query.selection.levels()]
     place = [
+        errand_of(request) is None,
         request.headers.get("host"),
         request.scope["path"],
         request.scope["query_string"],

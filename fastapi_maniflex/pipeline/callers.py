@@ -21,7 +21,7 @@ def caller_of(ctx: Context) -> list[Any]:
     """The tenant and the user, or else the client's address."""
     principal = ctx.principal
     if principal is None:
-        return ["address", _network_of(ctx.request.client.host if ctx.request.client else "")]
+        return ["address", network_of(ctx.request.client.host if ctx.request.client else "")]
     if principal.user_id is None:
         return ["nameless", *all_of(principal)]
     return [
@@ -40,7 +40,7 @@ def all_of(principal: Principal | None) -> list[Any]:
     return [repr(principal.tenant_id), repr(principal.user_id), *grants, claims]
 
 
-def _network_of(host: str) -> str:
+def network_of(host: str) -> str:
     with suppress(ValueError):
         address = ipaddress.IPv6Address(host)
         # One client can choose any address of its /64.

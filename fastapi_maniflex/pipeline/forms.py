@@ -4,18 +4,21 @@ import hashlib
 import mimetypes
 import re
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from tempfile import SpooledTemporaryFile
 from typing import IO, TYPE_CHECKING, Any
+from urllib.parse import parse_qsl
 
 import anyio.to_thread
 from starlette.requests import ClientDisconnect, Request
 
 from fastapi_maniflex.errors import ApiError, quoted, validation_failed
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.pipeline.body import declared_length
+from fastapi_maniflex.pipeline.body import declared_length, read_bytes
+from fastapi_maniflex.pipeline.errands import errand_of
 
 if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
@@ -70,6 +73,8 @@ class Form:
     files: dict[str, SentFile] = field(default_factory=dict)
     # The names of the file parts that no rule was given for.
     unwanted: list[str] = field(default_factory=list)
+    # From a front door: values as JSON has them, which text cannot always say.
+    values: dict[str, Any] = field(default_factory=dict)
 
     def fingerprint(self) -> list[Any]:
         """The same for a retry, whose boundary differs."""
@@ -104,6 +109,11 @@ def plain_filename(given: str) -> str:
 async def read_form(ctx: "Context", rules: Mapping[str, FileRule]) -> Form:
     """It is read once, and its files last until the request ends."""
     notes = ctx._call.notes
+    if (errand := errand_of(ctx.request)) and (given := errand.form):
+        files = {name: each for name, each in given.files.items() if name in rules}
+        for name, each in files.items():
+            rules[name].check(name, size=each.size, content_type=each.content_type)
+        return replace(given, files=files)
     if Form not in notes:
         if not is_multipart(ctx.request):
             raise ApiError(415, "UNSUPPORTED_MEDIA_TYPE", "send the file as multipart/form-data")
@@ -112,6 +122,22 @@ async def read_form(ctx: "Context", rules: Mapping[str, FileRule]) -> Form:
         notes[Form] = await reader.read(ctx.request)
     form: Form = notes[Form]
     return form
+
+
+@asynccontextmanager
+async def form_in(request: Request, rules: Mapping[str, FileRule], limits: Limits) -> AsyncIterator[Form]:
+    """A browser's form, in either encoding."""
+    if not is_multipart(request):
+        text = (await read_bytes(request, limits.body_bytes)).decode(errors="replace")
+        if text.count("&") >= limits.form_parts:
+            raise ApiError(400, "INVALID_MULTIPART", f"a form may have at most {limits.form_parts} parts")
+        yield Form(parse_qsl(text, keep_blank_values=True))
+        return
+    reader = _Reader(rules, limits)
+    try:
+        yield await reader.read(request)
+    finally:
+        await reader.close(False)
 
 
 def _malformed(cause: str) -> ApiError:

@@ -20,6 +20,7 @@ from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.changes import account_for
 from fastapi_maniflex.pipeline.checkpoints import refuse_withheld
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.errands import errand_of
 from fastapi_maniflex.pipeline.forms import is_multipart
 from fastapi_maniflex.pipeline.reach import visibility_of
 from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation, Step
@@ -51,6 +52,8 @@ async def deserialize(ctx: Context) -> None:
         # An earlier hook may have narrowed the list already.
         parsed.filters += ctx.query.filters
         ctx.query = parsed
+    if (errand := errand_of(ctx.request)) and errand.shape:
+        await errand.shape(ctx)
     if (
         ctx.operation in WITH_BODY
         and (form_body := ctx._entry.additions.form_body)
@@ -169,7 +172,7 @@ def reply(ctx: Context, data: Any, meta: dict[str, Any], status: int = 200) -> N
         if any(level.model.locales.from_header for level in ctx.query.selection.levels()):
             headers = {"Vary": "Accept-Language"}
     envelope = {"data": data, "meta": meta} if meta else {"data": data}
-    if (own := ctx._entry.additions.envelope) is not None and ctx._part is None:
+    if (own := ctx._entry.additions.envelope) is not None and not (ctx._part or errand_of(ctx.request)):
         envelope = own(ctx, data, meta)
     ctx.response = Response(to_json(envelope, inf_nan_mode="null"), status, headers, "application/json")
 

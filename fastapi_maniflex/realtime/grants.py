@@ -6,7 +6,6 @@ from functools import lru_cache, partial
 from typing import Any
 
 from sqlalchemy import literal_column, select
-from starlette.requests import Request
 
 from fastapi_maniflex.db.chores import alone
 from fastapi_maniflex.db.executor import Executor
@@ -17,11 +16,10 @@ from fastapi_maniflex.model.locales import NO_WISH
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import ModelSpec, Reference
 from fastapi_maniflex.pipeline import facts
-from fastapi_maniflex.pipeline.call import Call
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.reach import concealed_in, enter, visibility_of
-from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.query.values import parse_key
 
 
@@ -36,13 +34,12 @@ class Grant:
     shown: frozenset[str]
 
     @classmethod
-    async def of(cls, call: Call, entry: Entry, request: Request) -> "Grant":
+    async def of(cls, ctx: Context, entry: Entry) -> "Grant":
         """Raises as a request would. Events list rows and show them, so they need both rights."""
-        ctx = Context(call, entry, Operation.ACTION, request, None)
         operations = [each for each in READING if each in entry.operations]
         for operation in operations:
             await enter(ctx, entry, operation)
-        ctx = call.views[entry, operations[0]]
+        ctx = ctx._call.views[entry, operations[0]]
         model, visibility = entry.model, (await visibility_of(ctx, entry, *operations)).detached(entry.model)
         scope, stamps, concealed = (
             visibility.scope(model, Reach.DIRECT),

@@ -23,9 +23,8 @@ from fastapi_maniflex.pipeline.rules import Public, Rule, forbidden
 from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.realtime.grants import Grant
 from fastapi_maniflex.realtime.hub import Hub, Item
-from fastapi_maniflex.routing.endpoint import declaring, new_call
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver, afresh
-from fastapi_maniflex.routing.logins import acting_as
+from fastapi_maniflex.routing.logins import acting_as, probing
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -151,20 +150,8 @@ class Viewer:
             return None
         scope = self._scope | (acting_as(host, self.principal) if self.options.is_own_login else {})
         try:
-            async with afresh(scope) as request:
-                session = (
-                    host.session
-                    and (
-                        await Solver.of("", declaring({"session": host.session}), [], public=False).solve(
-                            request
-                        )
-                    ).values["session"]
-                )
-                call = new_call(host, catalog, session)
-                try:
-                    return await Grant.of(call, catalog.entries[served[0].cls], request)
-                finally:
-                    await call.end()
+            async with probing(host, scope) as ctx:
+                return await Grant.of(ctx, catalog.entries[served[0].cls])
         except (HTTPException, RequestValidationError) as refusal:
             if getattr(refusal, "status_code", 422) >= 500:
                 raise

@@ -33,7 +33,7 @@ logger = logging.getLogger("fastapi_maniflex")
 
 T = TypeVar("T")
 
-_NOWHERE = Mounting("", ())
+NOWHERE = Mounting("", ())
 
 
 class _Site:
@@ -54,7 +54,7 @@ class Doors:
 
     async def enter(self, ctx: Context, entry: Entry, operation: Operation) -> Context:
         target = self._registrations[entry.model.cls]
-        return await _at_any(self._places(ctx, target), partial(self._pass, ctx, entry, operation))
+        return await _at_any(self.places(ctx.request.app, target), partial(self._pass, ctx, entry, operation))
 
     async def open_part(self, ctx: Context, part: Part) -> tuple[Context, list[Stage], list[Stage]]:
         target = self._registrations[part.entry.model.cls]
@@ -68,7 +68,7 @@ class Doors:
                 notes[solver] = (await solver.solve_beside(ctx.request, request, part.item or NO_BODY)).values
             return request, notes[solver]
 
-        request, values = await _at_any(self._places(ctx, target), solve)
+        request, values = await _at_any(self.places(ctx.request.app, target), solve)
         own = Context(ctx._call, part.entry, part.operation, request, endpoint.principal_in(values))
         own._part, own._given_key, own.state = part, part.key, dict(ctx.state)
         return own, *endpoint.stages(values, for_part=True)
@@ -88,20 +88,20 @@ class Doors:
             or not (endpoint.steps - {target.steps.auth}).isdisjoint(overrides_of(ctx.request))
             or any(
                 self._whole_solver(ctx, target, part.operation, place).is_route_bound
-                for place in self._places(ctx, target)
+                for place in self.places(ctx.request.app, target)
             )
         )
 
-    def _places(self, ctx: Context, target: Registration) -> list[Mounting]:
-        places = self._site(ctx).mountings.get(id(target.router))
+    def places(self, app: Any, target: Registration) -> list[Mounting]:
+        places = self._site(app).mountings.get(id(target.router))
         if not places and target.is_included:
             raise forbidden(f"{target.name} is served by another app, whose guards cannot be checked here")
-        return places or [_NOWHERE]
+        return places or [NOWHERE]
 
     def _whole_solver(
         self, ctx: Context, target: Registration, operation: Operation, place: Mounting
     ) -> Solver:
-        endpoint, solvers = target.endpoint(operation), self._site(ctx).solvers
+        endpoint, solvers = target.endpoint(operation), self._site(ctx.request.app).solvers
         is_overridden = not endpoint.steps.isdisjoint(overrides_of(ctx.request))
         if (key := (endpoint, place, is_overridden)) not in solvers:
             path = place.prefix + target.route_path(operation)
@@ -173,7 +173,7 @@ class Doors:
         place: Mounting | None,
         guards: Sequence[Any],
     ) -> Solver:
-        solvers = self._site(ctx).solvers
+        solvers = self._site(ctx.request.app).solvers
         if (target, operation, place) not in solvers:
             endpoint = target.endpoint(operation)
             path = (place.prefix if place else "") + target.route_path(operation)
@@ -181,8 +181,7 @@ class Doors:
             solvers[target, operation, place] = Solver.of(path, endpoint.auth_function, guards, public=public)
         return solvers[target, operation, place]
 
-    def _site(self, ctx: Context) -> _Site:
-        app = ctx.request.app
+    def _site(self, app: Any) -> _Site:
         return self._sites.get(app) or self._sites.setdefault(app, _Site(app))
 
     def _is_overridden(self, ctx: Context, target: Registration) -> bool:

@@ -18,6 +18,7 @@ from starlette.responses import Response
 
 from fastapi_maniflex.db.failures import failed_to_connect, outage, translate
 from fastapi_maniflex.errors import ApiError, validation_failed
+from fastapi_maniflex.pipeline.errands import errand_of
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 
 _FASTAPI_DEFAULTS = (http_exception_handler, request_validation_exception_handler)
@@ -32,7 +33,8 @@ async def error_response(
     handlers: tuple[Mapping[Any, Any], Mapping[int, Any]],
 ) -> Response | None:
     """The app's own handler comes first. None means that the app's handler of last resort wants it."""
-    if handler := _own_handler(error, *handlers):
+    is_for_us = errand_of(request) is not None and as_api_error(error) is not None
+    if not is_for_us and (handler := _own_handler(error, *handlers)):
         is_async = inspect.iscoroutinefunction(handler) or inspect.iscoroutinefunction(type(handler).__call__)
         answer: Response = await (
             handler(request, error) if is_async else run_in_threadpool(handler, request, error)

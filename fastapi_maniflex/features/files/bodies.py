@@ -41,7 +41,7 @@ async def form_body(storage: Storage, ctx: Context) -> dict[str, Any]:
     for name, text in form.texts:
         grouped.setdefault(name, []).append(text)
     structured = {*entry.additions.nested(), *entry.model.companions()}
-    body: dict[str, Any] = dict.fromkeys(form.unwanted)
+    body: dict[str, Any] = dict.fromkeys(form.unwanted) | form.values
     for name, texts in grouped.items():
         field = fields.get(name)
         is_text = name not in structured and (

@@ -15,6 +15,11 @@ _MISS: tuple[Match, Scope] = (Match.NONE, {})
 _NOTHING: Any = (Match.NONE, {}, None, None)
 
 
+def route_path(scope: Scope) -> str:
+    """The path without the root path, which it may or may not begin with."""
+    return get_route_path(scope)
+
+
 def speed_up(scope: Scope, router: object) -> None:
     """Adopt the object that stands for one inclusion of our router, which FastAPI is asking about."""
     included = routing._get_scope_included_router(scope)

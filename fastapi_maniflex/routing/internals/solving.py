@@ -109,6 +109,23 @@ async def afresh(scope: Mapping[str, Any]) -> AsyncIterator[Request]:
         yield Request(kept | {"fastapi_inner_astack": stack, "fastapi_function_astack": stack})
 
 
+def unrouted(scope: Mapping[str, Any]) -> dict[str, Any]:
+    """A request's scope as it was before it met a route, with what middleware has put there."""
+    routed = (
+        "fastapi",
+        "route",
+        "endpoint",
+        "path_params",
+        "fastapi_inner_astack",
+        "fastapi_function_astack",
+    )
+    return {
+        name: value
+        for name, value in scope.items()
+        if name not in routed and (name == OVERRIDES_KEY or not name.startswith("maniflex."))
+    }
+
+
 async def close_dependencies(connection: HTTPConnection) -> None:
     """For a reply that goes on for hours, and must not keep a session open."""
     for name in ("fastapi_function_astack", "fastapi_inner_astack"):

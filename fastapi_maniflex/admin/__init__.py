@@ -1,0 +1,5 @@
+"""A panel for people, over the models' own routes."""
+
+from fastapi_maniflex.admin.router import admin_router
+
+__all__ = ["admin_router"]

@@ -1,0 +1,163 @@
+"""The panel's routes."""
+
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from fastapi import APIRouter, Request, Response
+from sqlmodel import SQLModel
+from starlette.exceptions import HTTPException
+from starlette.responses import FileResponse
+
+from fastapi_maniflex.admin import detail, editing, listing, removing, signing_in
+from fastapi_maniflex.admin.importing import import_file
+from fastapi_maniflex.admin.panel import HEADERS, Folder, Panel
+from fastapi_maniflex.admin.sections import RESERVED, Section
+from fastapi_maniflex.admin.visit import Visit
+from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed, not_found
+from fastapi_maniflex.pipeline.forms import FileRule, form_in
+from fastapi_maniflex.pipeline.rules import Authenticated, Rule, Test, as_rule
+from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.envelope import as_api_error
+from fastapi_maniflex.routing.internals.solving import close_dependencies
+from fastapi_maniflex.routing.route import plain_route
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.app import Maniflex
+
+Page = Callable[..., Awaitable[Response]]
+
+# By method and last segment. A POST is also given its form.
+_OF_MODEL: dict[tuple[str, str], Page] = {
+    ("GET", ""): listing.rows,
+    ("POST", ""): lambda visit, section, form: editing.save(visit, section, None, form),
+    ("GET", "new"): partial(editing.show_form, key=None),
+    ("GET", "_options"): listing.options,
+    ("GET", "_export"): listing.export,
+    ("GET", "_import"): import_file,
+    ("POST", "_import"): import_file,
+    ("POST", "_delete"): removing.delete_many,
+}
+_OF_ROW: dict[tuple[str, str], Page] = {
+    ("GET", ""): detail.detail,
+    ("GET", "view"): detail.detail,
+    ("POST", ""): editing.save,
+    ("POST", "view"): editing.save,
+    ("GET", "edit"): editing.show_form,
+    ("GET", "file"): detail.file,
+    ("GET", "history"): detail.history,
+    ("GET", "delete"): removing.confirm,
+    ("POST", "delete"): removing.delete,
+    ("POST", "restore"): removing.restore,
+}
+
+
+def admin_router(
+    mfx: "Maniflex",
+    *,
+    auth: Dependency | None = None,
+    login: Callable[[str, str], Any] | None = None,
+    access: Rule | Test = Authenticated,
+    allow_unauthenticated: bool = False,
+    models: Iterable[type[SQLModel]] | None = None,
+    read_only: bool = False,
+    title: str = "Admin",
+    templates: Folder | None = None,
+    static: Folder | None = None,
+) -> APIRouter:
+    """Include it under a prefix. `login(username, password)` gives a token that `auth` accepts, or None."""
+    with extra_needed("admin"):
+        import jinja2  # noqa: F401
+        import python_multipart  # noqa: F401
+    if auth is None and (login is not None or access is not Authenticated or not allow_unauthenticated):
+        raise ConfigurationError(
+            "admin_router needs auth=. For a panel that anyone may open, say allow_unauthenticated=True"
+        )
+    runtime = mfx._runtime
+    runtime.changed("admin_router()")
+    panel = Panel(
+        host=runtime,
+        auth=auth,
+        login=login,
+        access=as_rule(access),
+        models=None if models is None else tuple(models),
+        read_only=read_only,
+        title=title,
+        templates=templates,
+        static=static,
+    )
+    runtime.checks.append(panel.problems)
+    router = APIRouter(
+        lifespan=runtime.lifespan, include_in_schema=False, route_class=plain_route(runtime, "admin")
+    )
+
+    @router.get("/static/{name:path}")
+    async def admin_asset(name: str) -> Response:
+        if name not in panel.assets:
+            raise not_found("File")
+        return FileResponse(panel.assets[name], headers=HEADERS | {"Cache-Control": "max-age=300"})
+
+    @router.api_route("/{path:path}", methods=["GET", "POST"])
+    async def admin_page(request: Request, path: str) -> Response:
+        await runtime.ready(request.app)
+        # Each read and write opens its own session, and must not wait for one that this request holds.
+        await close_dependencies(request)
+        visit = Visit(panel, request, path)
+        try:
+            return await _answer(visit, path)
+        except HTTPException as failure:
+            if failure.status_code == 401 and signing_in.has_form(visit):
+                query = f"?{request.url.query}" if request.url.query else ""
+                return visit.redirect("_login", next=path + query if request.method == "GET" else None)
+            if failure.status_code < 400:
+                # The app's login sends the browser to its own page.
+                return Response(status_code=failure.status_code, headers=failure.headers)
+            return visit.failure(as_api_error(failure) or not_found("Page"))
+
+    return router
+
+
+async def _answer(visit: Visit, path: str) -> Response:
+    request, panel = visit.request, visit.panel
+    method = "POST" if request.method == "POST" else "GET"
+    if path in ("_login", "_logout") and signing_in.has_form(visit):
+        if method == "GET":
+            return visit.page("login.html", given=request.query_params)
+        async with form_in(request, {}, panel.host.limits) as form:
+            visit.check_csrf(form)
+        return (
+            await signing_in.sign_in(visit, dict(form.texts))
+            if path == "_login"
+            else signing_in.sign_out(visit)
+        )
+    await signing_in.identify(visit)
+    slug, *rest = path.rstrip("/").split("/")
+    await visit.learn_rights(section := panel.sections.get(slug))
+    if not slug and method == "GET":
+        return await listing.dashboard(visit)
+    if section is None:
+        raise not_found("Page")
+    page, arguments = _route(section, method, rest)
+    if method == "GET":
+        return await page(visit, section, *arguments)
+    if panel.read_only:
+        raise ApiError(405, "METHOD_NOT_ALLOWED", "this panel is read-only", headers={"Allow": "GET, HEAD"})
+    rules = (
+        {"file": FileRule(section.entry.limits.import_bytes)}
+        if page is import_file
+        else editing.file_rules(section)
+    )
+    async with form_in(request, rules, section.entry.limits) as form:
+        visit.check_csrf(form)
+        return await page(visit, section, *arguments, form)
+
+
+def _route(section: Section, method: str, rest: list[str]) -> tuple[Page, list[Any]]:
+    width = 0 if section.is_singleton else len(section.model.key)
+    if width and (not rest or (len(rest) == 1 and rest[0] in RESERVED)):
+        page, arguments = _OF_MODEL.get((method, "".join(rest))), []
+    else:
+        page, arguments = _OF_ROW.get((method, "/".join(rest[width:]))), [rest[:width]]
+    if page is None or (arguments and len(rest) < width):
+        raise not_found("Page")
+    return page, arguments
