@@ -40,6 +40,7 @@ nav:
   - realtime.md
   - jobs.md
   - integrations.md
+  - admin.md
   - catalogue.md
   - authentication.md
   - access.md

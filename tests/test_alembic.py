@@ -271,7 +271,9 @@ def test_the_bookstore_migrates_from_the_top_of_the_repository(database_url):
     project = Project(ROOT, database_url)
     for command in "upgrade head", "check", "downgrade base":
         project.run("alembic", *command.split())
-    assert "CREATE TABLE reviews" in project.run("alembic", "upgrade", "head", "--sql")
+    # Rebuilding a SQLite table needs a connection, so there only the first revision can be printed.
+    last = "72a72261f622" if database_url.startswith("sqlite") else "head"
+    assert "CREATE TABLE reviews" in project.run("alembic", "upgrade", last, "--sql")
 
 
 def thing(*fields):

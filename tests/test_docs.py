@@ -8,6 +8,7 @@ import fastapi_maniflex
 from fastapi_maniflex import (
     Limits,
     Settings,
+    admin,
     auth,
     encryption,
     events,
@@ -22,6 +23,7 @@ from tests.projects import Project
 ROOT = Path(__file__).parent.parent
 PACKAGES = [
     fastapi_maniflex,
+    admin,
     auth,
     encryption,
     events,

@@ -115,7 +115,7 @@ def test_a_reply_in_the_first_stored_format_is_replayed(one_site):
     assert one_site.sql("SELECT key, fingerprint FROM maniflex_idempotency") == [
         (
             "269eefd909397a859b9ea3f4ebf8b6b14ea948aaf7c75b1f24589cfc270583e7",
-            "1a9a3255a0980daed65bedddf5ca2c0e39c4fa1714c6285e590f25e15725f2d8",
+            "e965b7f753f5e304dae94a887865010a11ce6a996e66db48d6eeb84efbb22f92",
         )
     ]
     stored = b'{"format": 1, "status": 201, "headers": [["content-length", "2"]], "notes": {}}\n{}'

@@ -73,6 +73,8 @@ def plain(value: Any, field: FieldSpec | None = None) -> Cell:
                 "time",
                 f"{in_utc(datetime.fromisoformat(str(value)), aware=False).isoformat(' ', 'seconds')} UTC",
             )
+    if field is not None and field.marker(Upload):
+        return Cell("file", str(value).partition("?")[0].rpartition("/")[2])
     if kind is Kind.ENUM:
         return Cell("choice", str(value))
     return Cell("number" if kind in NUMBERS else "code" if kind is Kind.UUID else "text", str(value))
@@ -104,6 +106,6 @@ async def cells_of(
 
 
 def file_cell(visit: Visit, section: Section, row: Json, field: FieldSpec) -> Cell:
-    name = str(row[field.public_name]).partition("?")[0].rpartition("/")[2]
+    name = plain(row[field.public_name], field).text
     link = visit.url(section.path(section.key_of(row), "file"), field=field.name)
     return Cell("picture" if mimetypes.guess_type(f"_{name}")[0] in _PICTURES else "file", name, link)

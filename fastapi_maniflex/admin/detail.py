@@ -27,7 +27,8 @@ class Related:
 async def detail(visit: Visit, section: Section, key: list[str]) -> Response:
     row, _, is_deleted = await row_at(visit, section, key)
     right = visit.may(section, "read") or visit.need(section, "list")
-    columns = columns_of(section, [row], right.concealed)
+    mark = None if is_deleted else section.model.deletion_mark
+    columns = columns_of(section, [row], right.concealed | ({mark.name} if mark else set()))
     # Every translation, where a reply has them.
     shown = dict(row) | {
         field.public_name: row[name] for name, field in section.model.companions().items() if row.get(name)
@@ -70,7 +71,7 @@ async def _referring(visit: Visit, section: Section, row: Json) -> list[Related]
             reply = await visit.ask(child, shape=shape, query=[("limit", _RELATED)]).send()
             if reply.status == 200:
                 is_plain = len(fields) == 1 and child is not section
-                heading = child.title if is_plain else f"{child.title}, by {child.heading(field).lower()}"
+                heading = child.title if is_plain else f"{child.title} ({child.heading(field).lower()})"
                 link = visit.url(child.slug, **{f"f_{field.public_name}": value})
                 found.append(Related(heading, reply.meta["total"], _links(visit, child, reply.data), link))
     return found

@@ -85,7 +85,8 @@ def _filters(visit: Visit, section: Section, concealed: frozenset[str]) -> list[
     for name in given.keys() - {name for each in controls for name in each.inputs}:
         if name.startswith("f_") and given[name]:
             raise invalid_query(f"{section.title} have no filter {quoted(name[2:])}")
-    return controls
+    # What the server fills in is sought less often.
+    return sorted(controls, key=lambda each: not each.spec.writable)
 
 
 def _request(visit: Visit, section: Section, filters: list[FilterControl], *passed: str) -> dict[str, Any]:

@@ -53,6 +53,14 @@ def imports(url, content):
     return lambda client: client.post(url, files={"file": content.encode()})
 
 
+def submits(url, **form):
+    def send(client):
+        token = "0" * 64
+        return client.post(url, data=form | {"_csrf": token}, headers={"Cookie": f"_csrf={token}"})
+
+    return send
+
+
 def listens(client):
     heard = []
     with suppress(WebSocketDisconnect), client.websocket_connect("/ws") as socket:
@@ -155,6 +163,23 @@ ENTRANCES = {
     "export of deleted rows": Entrance("GET /docs/export?filter=deleted_at:not_null", shows(GONE)),
     "import upsert": Entrance(imports("/docs/import?upsert=code", "code,parent_id\ntaken,7\n"), never),
     "import foreign key": Entrance(imports("/pins/import", "doc_id\n101\n"), succeeds, scope_only=True),
+    "admin count": Entrance(
+        "GET /admin/", lambda response: "<span>Docs</span> <strong>1<" in " ".join(response.text.split())
+    ),
+    "admin list": Entrance("GET /admin/docs?q=guarded", shows(TITLE)),
+    "admin deleted rows": Entrance("GET /admin/docs?deleted=1", shows(GONE)),
+    "admin detail": Entrance("GET /admin/docs/101", shows(TITLE)),
+    "admin related rows": Entrance("GET /admin/tags/1", shows(TITLE)),
+    "admin name of a key": Entrance("GET /admin/pins/102", shows(TITLE)),
+    "admin form": Entrance("GET /admin/docs/101/edit", shows(TITLE)),
+    "admin picker": Entrance("GET /admin/docs/_options", shows(TITLE)),
+    "admin file": Entrance("GET /admin/docs/101/file?field=scan", shows(TITLE)),
+    "admin history": Entrance("GET /admin/docs/101/history", shows(TITLE)),
+    "admin export": Entrance("GET /admin/docs/_export", shows(TITLE)),
+    "admin save": Entrance(submits("/admin/docs/101", title="changed"), never),
+    "admin delete": Entrance(submits("/admin/docs/101/delete"), never),
+    "admin bulk delete": Entrance(submits("/admin/docs/_delete", key="101", confirmed="1"), never),
+    "admin restore": Entrance(submits("/admin/docs/102/restore"), never),
     "foreign key on create": Entrance("POST /pins", succeeds, {"doc_id": 101}, scope_only=True),
     "foreign key on update": Entrance("PATCH /pins/101", succeeds, {"doc_id": 101}, scope_only=True),
     "repository list": in_code("list", shows(TITLE)),
@@ -187,5 +212,7 @@ FIELD_PROBES = {
     "expression": Entrance("GET /shelves?filter={}:starts_with:secret", counts),
     "query model": Entrance("GET /salaries/secret-{}", succeeds),
     "export": Entrance("GET /docs/export?select=id,{}", shows("secret")),
+    "admin filter": Entrance("GET /admin/docs?f_{}=secret", shows(TITLE)),
+    "admin sort": Entrance("GET /admin/docs?sort={}", shows(TITLE)),
     "relation select": Entrance("GET /pins?include=doc&select=doc.{}", shows("secret")),
 }

@@ -44,6 +44,7 @@ from fastapi_maniflex import (
     WriteOnly,
     search_router,
 )
+from fastapi_maniflex.admin import admin_router
 from fastapi_maniflex.encryption import EnvKeyProvider
 from fastapi_maniflex.events import Emit, Event, MemoryBus
 from fastapi_maniflex.jobs import Jobs
@@ -238,6 +239,7 @@ def build_app(site, guard):
     bus, jobs = MemoryBus(), Jobs(worker=False)
     mfx.use(jobs)
     app.include_router(realtime_router(mfx, bus, events={"end": None}))
+    app.include_router(admin_router(mfx, auth=login), prefix="/admin")
     app.state.emit = partial(_emit, mfx, bus)
     app.include_router(mfx._runtime.own.router)
     for name in "title", "salary":
