@@ -93,11 +93,11 @@ def token_for(name, password):
     return TOKENS.issue(Principal(user_id=name, roles=[name])) if password == "right" else None
 
 
-def panel_app(site, folder, prefix="/admin", app_options=None, **options):
+def panel_app(site, folder, prefix="/admin", **options):
     mfx = site.maniflex(Pair, auth=TOKENS, storage=LocalStorage(folder))
     mfx.register(Maker, access={"write": HasRole("boss")})
     mfx.register(Toy, optimistic_lock=True).use(Restore(), History(), Export(), Import())
-    app = site.app(**app_options or {})
+    app = site.app()
     app.include_router(mfx.router, prefix="/api")
     app.include_router(admin_router(mfx, **{"auth": TOKENS, "login": token_for} | options), prefix=prefix)
     return app

@@ -1,6 +1,7 @@
 import re
 
 import pytest
+from fastapi.testclient import TestClient
 
 from fastapi_maniflex import ConfigurationError, HasRole
 from fastapi_maniflex.admin import admin_router
@@ -150,7 +151,7 @@ def test_faults_stand_beside_their_fields_and_what_was_typed_is_kept(one_site, o
     assert re.findall(r'id="(\w+)-notes">\s*<p class="error"', page.text) == ["name", "price"]
     client.post("/admin/toys/1", data=Fields(page.text).values | {"name": "Box", "price": "2"})
     assert one_site.sql("SELECT name, nickname FROM toy WHERE id = 1") == [("Box", "kept")]
-    assert "not valid JSON" in submit(client, "/admin/toys/1/edit", extra="{").text
+    assert "not JSON" in submit(client, "/admin/toys/1/edit", extra="{").text
 
 
 def test_a_concurrent_edit_is_reported_and_a_second_save_keeps_both(owned_site, open_panel):
@@ -223,8 +224,8 @@ def test_the_apps_own_templates_and_assets(one_site, open_panel, tmp_path):
 
 
 def test_links_follow_a_proxys_root_path(one_site, tmp_path):
-    app = panel_app(one_site, tmp_path, "/back/office", {"root_path": "/shop"})
-    client = one_site.serve(app)
+    app = panel_app(one_site, tmp_path, "/back/office")
+    client = one_site.enter_context(TestClient(app, root_path="/shop"))
     one_site.add(*rows())
     submit(client, "/shop/back/office/_login", username="boss", password="right")
     links = re.findall(r'(?:href|src|action)="(/[^"]*)"', client.get("/shop/back/office/toys/1").text)

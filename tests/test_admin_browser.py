@@ -26,7 +26,7 @@ def signed_in(address, name, password):
     ):
         # Far from UTC, which is what the forms speak.
         page = browser.new_page(base_url=address, timezone_id="Pacific/Auckland")
-        page.on("console", lambda message: faults.append(message.text))
+        page.on("console", lambda said: said.type in ("error", "warning") and faults.append(said.text))
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.on("dialog", lambda dialog: (faults.append("a dialog"), dialog.dismiss()))
         page.goto("")

@@ -21,7 +21,7 @@ from fastapi_maniflex import (
     WriteOnly,
 )
 from fastapi_maniflex.events import Emit, Event, MemoryBus, Outbox
-from tests.harness import by_headers, created, data, error, new_base
+from tests.harness import by_headers, created, data, error, new_base, recorded_statements
 from tests.servers import eventually
 
 pytestmark = pytest.mark.usefixtures("quick")
@@ -155,3 +155,37 @@ def test_a_script_with_no_lifespan_still_emits(one_site):
 def test_two_outboxes_cannot_share_a_name(one_site):
     with pytest.raises(ConfigurationError, match="name="):
         one_site.serve(one_site.maniflex().use(Outbox(MemoryBus()), Outbox(MemoryBus())))
+
+
+def test_a_slow_handler_keeps_its_lease_and_a_cancelled_one_is_tried_again(owned_site):
+    calls, outboxes = [], []
+
+    async def handle(event):
+        calls.append(event.id)
+        if len(calls) == 1:
+            raise asyncio.CancelledError
+        await asyncio.sleep(1.5)
+
+    for _ in range(2):
+        (bus := MemoryBus()).subscribe("*")(handle)
+        outboxes.append(Outbox(bus, lease=0.3))
+        client = owned_site.serve(owned_site.maniflex().use(outboxes[-1]))
+    client.portal.call(outboxes[-1].publish, Event(type="a"))
+    eventually(lambda: owned_site.count("maniflex_outbox") == 0)
+    assert len(calls) == 2
+
+
+def test_a_long_run_of_one_rows_events_takes_few_claims(one_site):
+    mfx, outbox, got = build(one_site, Outbox)
+    client = one_site.serve(mfx)
+
+    async def publish():
+        async with mfx.transaction(system=True) as ctx:
+            for number in range(200):
+                await outbox.publish(Event(type="blog_post.x", data=number, partitionkey="one"), ctx=ctx)
+
+    with recorded_statements() as statements:
+        client.portal.call(publish)
+        eventually(lambda: len(got) == 200)
+    assert [each.data for each in got] == list(range(200))
+    assert 0 < sum(each.startswith("UPDATE") for each in statements) < 10

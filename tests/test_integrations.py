@@ -47,6 +47,7 @@ def remote():
     @app.api_route("/{path:path}", methods=["GET", "POST"])
     async def answer(request: Request):
         state.seen.append((request.url.path, dict(request.headers), await request.body()))
+        state.query = dict(request.query_params)
         reply = state.replies.pop(0) if state.replies else Response('{"ok": true}')
         return await asyncio.sleep(reply) if isinstance(reply, float) else reply
 
@@ -153,9 +154,20 @@ async def test_a_caller_retries_what_may_pass_and_nothing_else(remote):
         with pytest.raises(CallError) as raised:
             await caller.get("thing")
         assert (raised.value.status, raised.value.body, len(remote.seen)) == (status, body, 1)
-    for path in "../admin", f"{remote.url}/v2", f"{remote.url}/v1x":
+    for path in "../admin", "/%2e%2e/admin", "a%2F..%2F..", f"{remote.url}/v2", f"{remote.url}/v1x":
         with pytest.raises(CallError, match="leads away"):
             await caller.get(path)
+    with pytest.raises(CallError, match="cannot be part"):
+        await caller.get("a\nb")
+    await caller.aclose()
+
+
+@pytest.mark.anyio
+async def test_a_caller_keeps_its_own_headers_and_every_parameter(remote):
+    caller = Caller(remote.url, headers={"Accept": "application/vnd.api+json"}, params={"key": "k"})
+    await caller.get("/a?next=https://example.com", params={"page": 2})
+    assert remote.seen[0][1]["accept"] == "application/vnd.api+json"
+    assert remote.query == {"next": "https://example.com", "key": "k", "page": "2"}
     await caller.aclose()
 
 

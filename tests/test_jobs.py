@@ -8,7 +8,8 @@ from uuid import uuid4
 
 import pytest
 from fastapi.testclient import TestClient
-from pydantic import BaseModel
+from pydantic import BaseModel, SecretStr
+from pydantic import Field as PlainField
 from sqlmodel import Field
 
 from fastapi_maniflex import ApiError, ConfigurationError, Settings
@@ -308,3 +309,51 @@ def refuse_nothing(job):
 
 def test_a_caller_with_no_login_sees_no_job(one_site):
     error(one_site.serve(one_site.maniflex().use(Jobs())).get("/job_statuses"), 401)
+
+
+@pytest.mark.parametrize("make", ["postgres"], indirect=True)
+def test_jobs_that_would_fill_the_pool_keep_their_leases(make):
+    app, began = make(lease=0.6, concurrency=20), []
+
+    @app.jobs.handler
+    async def hold(job):
+        began.append(job.attempt)
+        async with job.transaction(system=True) as ctx:
+            await ctx.repo(Note).create({"org": "a"})
+            await asyncio.sleep(0.9)
+
+    app.start()
+    ids = [app.call(hold.enqueue) for _ in range(12)]
+    assert [app.until(each, "succeeded").attempts for each in ids] == began == [1] * 12
+
+
+@pytest.mark.parametrize("make", ["memory"], indirect=True)
+def test_a_thread_holds_its_group_for_as_long_as_it_runs(make):
+    app, steps = make(), []
+
+    @app.jobs.handler(timeout=0.01)
+    def block(job):
+        steps.append("in"), time.sleep(0.1), steps.append("out")
+
+    app.start()
+    for job_id in [app.call(block.enqueue, group="one") for _ in range(2)]:
+        app.until(job_id, "succeeded")
+    assert steps == ["in", "out"] * 2
+
+
+@pytest.mark.parametrize("make", ["memory"], indirect=True)
+def test_a_payload_arrives_as_it_was_given_or_is_refused(make):
+    app = make()
+
+    class Login(BaseModel):
+        user: str = PlainField("", serialization_alias="userName")
+        password: SecretStr | None = None
+
+    @app.jobs.handler
+    def log_in(job, login: Login):
+        return login.user
+
+    app.start()
+    assert app.until(app.call(log_in.enqueue, Login(user="ann")), "succeeded").result == "ann"
+    with pytest.raises(TypeError, match="as it was given"):
+        app.call(log_in.enqueue, Login(password="x"))

@@ -33,6 +33,7 @@ class Task(Keyed, table=True):
 
 class Step(Keyed, table=True):
     task_id: int = Field(foreign_key="task.id")
+    text: str = ""
 
 
 class Story(Keyed, table=True):
@@ -213,6 +214,8 @@ def test_the_protocol_and_its_limits(one_site):
         error(live.http.get("/sse?subscribe=story.*"), 403, "FORBIDDEN_PATTERN")
         live.socket()
         error(live.http.get("/sse"), 503, "REALTIME_UNAVAILABLE")
+        with pytest.raises(ConnectionClosed, match="1013"):
+            live.socket().read()
         with pytest.raises(ConnectionClosed, match="1009"):
             socket.ask(op="x" * 200)
         eventually(lambda: live.hub.clients == 1)
@@ -253,7 +256,7 @@ def test_a_client_that_does_not_read_is_dropped_and_delays_nobody(one_site):
 def test_an_event_of_the_apps_own_goes_to_its_owner_or_if_declared_to_its_tenant(one_site):
     def visible(principal, event):
         event.data["seen_by"] = principal.user_id
-        return event if 1 / event.data["amount"] > 0 else False
+        return event if event.data["amount"] > 0 else False
 
     with Live(one_site, events={"payment.received": Payment}, visible=visible, asyncapi=True) as live:
         sockets = {
@@ -264,7 +267,6 @@ def test_an_event_of_the_apps_own_goes_to_its_owner_or_if_declared_to_its_tenant
             (1, {"type": "internal"}),
             (2, {"type": "job.done", "ownerid": "ann", "tenantid": "a"}),
             (3, {"tenantid": "a"}),
-            (0, {}),
             (-1, {}),
             (9, {}),
         ]:
@@ -280,3 +282,20 @@ def test_an_event_of_the_apps_own_goes_to_its_owner_or_if_declared_to_its_tenant
                 "$ref"
             ]
             assert field in document["components"]["schemas"][name.rpartition("/")[2]]["properties"]
+
+
+def test_a_replay_shows_nothing_of_a_parent_whose_key_has_passed_to_another_tenant(owned_site):
+    with Live(owned_site) as live:
+        start = next(live.stream("/sse"))["id"]
+        created(live.http.post("/tasks", json={}))
+        created(live.http.post("/steps", json={"task_id": 1, "text": "secret"}))
+        owned_site.sql("DELETE FROM step")
+        owned_site.sql("UPDATE task SET org = 'b'")
+        assert live.socket("step.*", query=f"access_token={token(org='b')}", after=start).row() == {"id": 1}
+
+
+def test_a_client_is_told_to_resync_when_the_check_of_an_event_fails(one_site):
+    with Live(one_site, visible=lambda principal, event: 1 / 0) as live:
+        socket = live.socket("*")
+        created(live.http.post("/tasks", json={}))
+        assert socket.read() == {"op": "resync", "subId": "s_1"}

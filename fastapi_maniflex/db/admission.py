@@ -87,7 +87,7 @@ class Admission:
             wait_seconds = pool.timeout()
         elif isinstance(pool, NullPool):
             capacity = _UNPOOLED_CAPACITY
-        self.connections = Slots(capacity, wait_seconds)
+        self.capacity, self.connections = capacity, Slots(capacity, wait_seconds)
         # SQLite has one writer. Queueing here is fair; its own busy handler sleeps and retries.
         self.writers = Slots(1, wait_seconds) if bind.dialect.name == "sqlite" else None
         self.checked = False

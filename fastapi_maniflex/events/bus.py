@@ -15,7 +15,7 @@ from fastapi_maniflex.backoff import backoff
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.event import DEAD_LETTER, Event, Patterns
 from fastapi_maniflex.events.publisher import Publisher, Undeliverable, Unreachable
-from fastapi_maniflex.pipeline.background import call, cancel_all
+from fastapi_maniflex.pipeline.background import call, cancel_all, is_cancelled
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.routing.registration import Registration
 
@@ -157,7 +157,9 @@ class Bus(Publisher):
             try:
                 await call(subscription.handler, event)
                 return
-            except Exception as error:
+            except (Exception, asyncio.CancelledError) as error:
+                if is_cancelled():
+                    raise
                 logger.exception(
                     "%s failed on the event %r, attempt %s", subscription.group, event.id, attempt
                 )
@@ -222,7 +224,7 @@ async def keep_up(name: str, work: Callable[..., Awaitable[None]], *arguments: A
             await work(*arguments)
         except (Exception, asyncio.CancelledError) as error:
             # A client library may cancel what its caller awaits.
-            if (task := asyncio.current_task()) is not None and task.cancelling():
+            if is_cancelled():
                 raise asyncio.CancelledError from None
             logger.warning("%s was cut off, and starts again: %r", name, error)
         failures = 1 if clock() - began > _LONGEST_PAUSE else failures + 1

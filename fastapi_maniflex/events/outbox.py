@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple, Protocol
 
 from pydantic import ValidationError
@@ -15,11 +17,11 @@ from fastapi_maniflex.db.chores import alone
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import outbox_table as table
-from fastapi_maniflex.events.bus import BATCH, Bus
+from fastapi_maniflex.events.bus import BATCH, Bus, keep_up
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.publisher import Publisher, Unreachable
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.background import cancel_all, nap
+from fastapi_maniflex.pipeline.background import cancel_all, is_cancelled, nap
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import checked_seconds
@@ -28,6 +30,10 @@ logger = logging.getLogger("fastapi_maniflex")
 
 _POLL_SECONDS = 1.0
 _LONGEST_PAUSE = 3_600
+_RUN = 500
+
+# A row, its attempts, when it is next due, and why it failed.
+_Failure = tuple[int, int, datetime | None, str]
 
 
 class Destination(Protocol):
@@ -154,22 +160,47 @@ class Outbox(Publisher):
         rows = await alone(database, partial(table.claim, self._name, self._batch, self._lease))
         if not rows:
             return False
-        events = {row.id: event for row in rows if (event := _parsed(row.event))}
+        # Finding the first row of a lane reads the whole lane, so a long one is taken in runs.
+        queued = await alone(database, partial(table.behind, self._name, rows, _RUN), writing=False)
+        renewing = asyncio.create_task(
+            keep_up(f"The outbox {self._name}", self._renew, database, [row.id for row in rows])
+        )
+        sent: list[int] = []
+        failed: list[_Failure] = []
         try:
-            refusals = dict(zip(events, await self._destination._deliver(list(events.values())), strict=True))
-        except Unreachable as error:
-            # An outage uses up no attempt.
-            await alone(
-                database,
-                partial(table.conclude, [], [(row.id, row.attempts, utc_now(), str(error)) for row in rows]),
-            )
-            raise
-        sent = [key for key, refusal in refusals.items() if refusal is None]
-        failed = [self._failure(row, refusals.get(row.id)) for row in rows if row.id not in sent]
-        await alone(database, partial(table.conclude, sent, failed))
+            await self._deliver_in_rounds(rows, queued, sent, failed)
+        finally:
+            await cancel_all([renewing])
+            if not is_cancelled():
+                await alone(database, partial(table.conclude, sent, failed))
         return True
 
-    def _failure(self, row: Any, refusal: str | None) -> tuple[int, int, datetime | None, str]:
+    async def _deliver_in_rounds(
+        self, rows: list[Any], queued: list[Any], sent: list[int], failed: list[_Failure]
+    ) -> None:
+        """A round has one row of each lane that has had no refusal."""
+        lanes = {lane: list(each) for lane, each in groupby(queued, lambda row: row.lane)}
+        ends_at = time.monotonic() + _POLL_SECONDS
+        while rows and time.monotonic() < ends_at:
+            events = {row.id: event for row in rows if (event := _parsed(row.event))}
+            try:
+                refusals = await self._destination._deliver(list(events.values()))
+            except Unreachable as error:
+                # An outage uses up no attempt.
+                failed += [(row.id, row.attempts, utc_now(), str(error)) for row in rows]
+                raise
+            reasons = dict(zip(events, refusals, strict=True))
+            taken = {key for key, reason in reasons.items() if reason is None}
+            sent += taken
+            failed += [self._failure(row, reasons.get(row.id)) for row in rows if row.id not in taken]
+            rows = [lanes[row.lane].pop(0) for row in rows if row.id in taken and lanes.get(row.lane)]
+
+    async def _renew(self, database: Database, keys: list[int]) -> None:
+        while True:
+            await asyncio.sleep(self._lease / 3)
+            await alone(database, partial(table.renew, keys, self._lease))
+
+    def _failure(self, row: Any, refusal: str | None) -> _Failure:
         attempts = row.attempts + 1
         if refusal is None or attempts >= self._attempts:
             logger.error("Row %s of the outbox %s is a dead letter: %s", row.id, self._name, refusal)

@@ -14,6 +14,7 @@ from sqlalchemy import (
     String,
     Table,
     Text,
+    Update,
     bindparam,
     delete,
     exists,
@@ -50,6 +51,7 @@ _ADD = (
     .values({name: bindparam(f"new_{name}") for name in ("name", "lane", "event", "attempts", "due_at")})
     .inline()
 )
+_ROW = (OUTBOX.c.id, OUTBOX.c.lane, OUTBOX.c.event, OUTBOX.c.attempts)
 _ahead = OUTBOX.alias()
 _DUE = (
     select(OUTBOX.c.id)
@@ -89,14 +91,26 @@ def claim(name: str, most: int, lease: float, db: Executor) -> list[Any]:
     due = db.connection.execute(
         _DUE.with_for_update(skip_locked=True, of=OUTBOX), {"outbox": name, "now": now, "most": most}
     )
-    taking = (
-        update(OUTBOX)
-        .where(OUTBOX.c.id.in_(due.scalars().all()))
-        .values(due_at=now + timedelta(seconds=lease))
+    return sorted(db.connection.execute(_leasing(due.scalars().all(), lease).returning(*_ROW)).all())
+
+
+def renew(keys: Sequence[int], lease: float, db: Executor) -> None:
+    db.connection.execute(_leasing(keys, lease))
+
+
+def _leasing(keys: Sequence[int], lease: float) -> Update:
+    return update(OUTBOX).where(OUTBOX.c.id.in_(keys)).values(due_at=utc_now() + timedelta(seconds=lease))
+
+
+def behind(name: str, firsts: Sequence[Any], most: int, db: Executor) -> list[Any]:
+    """The next rows of claimed lanes. Nobody else takes them while the first one stands."""
+    rows = select(*_ROW).where(
+        OUTBOX.c.name == name,
+        OUTBOX.c.lane.in_([row.lane for row in firsts]),
+        OUTBOX.c.id.not_in([row.id for row in firsts]),
+        OUTBOX.c.due_at.is_not(None),
     )
-    return sorted(
-        db.connection.execute(taking.returning(OUTBOX.c.id, OUTBOX.c.event, OUTBOX.c.attempts)).all()
-    )
+    return list(db.connection.execute(rows.order_by(OUTBOX.c.lane, OUTBOX.c.id).limit(most)))
 
 
 def conclude(

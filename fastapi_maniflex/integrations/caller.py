@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,6 +18,7 @@ from fastapi_maniflex.integrations.clients import Client
 from fastapi_maniflex.stores.base import checked_seconds
 
 _LONGEST_PAUSE = 30
+_ABSOLUTE = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 
 
 class CallError(Exception):
@@ -38,6 +40,8 @@ class Caller:
         attempts: int = 3,
         backoff: float = 0.5,
         max_bytes: int = 4 * 1024 * 1024,
+        headers: Mapping[str, str] | None = None,
+        params: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
         if attempts < 1:
@@ -48,6 +52,7 @@ class Caller:
             checked_seconds("Caller", backoff, "backoff"),
         )
         self._attempts, self._max_bytes = attempts, max_bytes
+        self._headers, self._params = _lowered(headers), params or {}
 
     async def request(
         self,
@@ -59,23 +64,20 @@ class Caller:
         headers: Mapping[str, str] | None = None,
     ) -> Any:
         """The reply's JSON, or None if it is empty. `bytes` are sent as they are, and all else as JSON."""
-        base = self._client.url
-        url = base.join(path if "://" in path else "./" + path.lstrip("/"))
-        if not str(url).startswith(str(base)):
-            raise CallError("the path leads away from base_url")
+        base, url = self._client.url, self._beneath(path, params)
         # A compressed reply could unpack to any size in one piece.
         usual = {"accept": "application/json", "accept-encoding": "identity"}
         if body is not None and not isinstance(body, bytes):
             body, usual["content-type"] = to_json(body), "application/json"
         if method.upper() in ("POST", "PATCH"):
             usual["idempotency-key"] = uuid.uuid4().hex
-        sent = usual | {name.lower(): value for name, value in (headers or {}).items()}
+        sent = usual | self._headers | _lowered(headers)
         attempt = 0
         while True:
             attempt += 1
             pause = backoff(attempt, self._backoff, _LONGEST_PAUSE)
             try:
-                reply, content = await self._send(method, url, content=body, params=params, headers=sent)
+                reply, content = await self._send(method, url, content=body, headers=sent)
             except self._client.failures as error:
                 failure = CallError(f"{method} to {base.host} failed with {type(error).__name__}")
             else:
@@ -112,6 +114,18 @@ class Caller:
         """Close its connections. It may be used again."""
         await self._client._close()
 
+    def _beneath(self, path: str, params: Mapping[str, Any] | None) -> Any:
+        base = self._client.url
+        try:
+            url = base.join(path if _ABSOLUTE.match(path) else "./" + path.lstrip("/"))
+        except (self._client.bad_url, ValueError):
+            raise CallError("the path cannot be part of a URL") from None
+        # The other server may decode dots and slashes before it resolves them.
+        if not str(url).startswith(str(base)) or ".." in re.split(r"[/\\]", url.path):
+            raise CallError("the path leads away from base_url")
+        added = {**self._params, **(params or {})}
+        return url.copy_merge_params(added) if added else url
+
     async def _send(self, method: str, url: Any, **options: Any) -> tuple[Any, bytes]:
         content = bytearray()
         async with asyncio.timeout(self._timeout), self._client.get().stream(method, url, **options) as reply:
@@ -120,6 +134,10 @@ class Caller:
                 if len(content) > self._max_bytes:
                     raise CallError(f"the reply has more than {self._max_bytes} bytes")
         return reply, bytes(content)
+
+
+def _lowered(headers: Mapping[str, str] | None) -> dict[str, str]:
+    return {name.lower(): value for name, value in (headers or {}).items()}
 
 
 def _parsed(content: bytes, status: int) -> Any:

@@ -17,7 +17,7 @@ class Client:
             self.url = httpx.URL()
         if self.url.scheme not in ("http", "https") or not self.url.host:
             raise ConfigurationError(f"{owner} needs a URL that begins with https:// or http://")
-        self.failures = (httpx.HTTPError, TimeoutError)
+        self.failures, self.bad_url = (httpx.HTTPError, TimeoutError), httpx.InvalidURL
         self._make: Any = httpx.AsyncClient
         self._options = {"trust_env": not is_loopback(url), "timeout": None} | options
         self._made: tuple[asyncio.AbstractEventLoop, httpx.AsyncClient] | None = None

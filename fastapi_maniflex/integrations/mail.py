@@ -129,13 +129,14 @@ class SendMail(Recorder):
         *,
         operations: Operations = (Operation.CREATE,),
         jobs: Jobs | None = None,
+        name: str | None = None,
     ) -> None:
         super().__init__(())
         self._mailer, self._jobs, self._operations = mailer, jobs, chosen_writes("SendMail", operations)
         self._build: Any = as_stage(build)
         self._task: Task[Mail] | None = None
         if jobs is not None:
-            name = f"mail.{re.sub(r'[^A-Za-z0-9_]', '', getattr(build, '__name__', ''))}"
+            name = name or f"mail.{re.sub(r'[^A-Za-z0-9_]', '', getattr(build, '__name__', ''))}"
             self._task = jobs.handler(name=name, attempts=10, backoff=10)(self._send)
 
     def _add_to(self, registration: Registration) -> None:

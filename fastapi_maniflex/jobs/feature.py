@@ -11,6 +11,7 @@ from uuid import UUID
 
 from pydantic import TypeAdapter
 
+from fastapi_maniflex.db.engines import sync_engine_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.bus import keep_up
 from fastapi_maniflex.events.publisher import Publisher
@@ -64,6 +65,7 @@ class Jobs(AppFeature):
         self._crons: list[Cron] = []
         self._host: Registrar | None = None
         self._worker: Worker | None = None
+        self._seats = asyncio.Semaphore(concurrency)
 
     @overload
     def handler(self, function: Handler[P], /) -> Task[P]: ...
@@ -188,6 +190,11 @@ class Jobs(AppFeature):
         if not self._has_worker:
             yield
             return
+        database = self._installed().own.database
+        if database.engine is not None:
+            # One connection stays free of jobs, for renewing their leases.
+            capacity = database.admission(sync_engine_of(database.engine)).capacity
+            self._seats = asyncio.Semaphore(max(1, capacity - 1))
         worker = self._worker = Worker(
             queue=self._queue,
             tasks=self._tasks,

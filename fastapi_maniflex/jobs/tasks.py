@@ -1,8 +1,8 @@
 """A handler, the jobs that are made for it, and what it is given."""
 
 import json
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -17,7 +17,6 @@ from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.storage import in_utc
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.routing.registration import Registrar
 
 if TYPE_CHECKING:
     from fastapi_maniflex.jobs.feature import Jobs
@@ -41,13 +40,16 @@ class Job:
     # Who enqueued it, as they were then, without their claims.
     principal: Principal | None
     request_id: str | None
-    _host: Registrar = field(repr=False)
+    _jobs: "Jobs" = field(repr=False)
 
-    def transaction(self, *, system: bool = False) -> AbstractAsyncContextManager[Context]:
+    @asynccontextmanager
+    async def transaction(self, *, system: bool = False) -> AsyncIterator[Context]:
         """As the caller who enqueued it, or as the system."""
         if self.principal is None and not system:
             raise TypeError("No known caller enqueued this job. Say transaction(system=True)")
-        return self._host.transaction(None if system else self.principal)
+        caller = None if system else self.principal
+        async with self._jobs._seats, self._jobs._installed().transaction(caller) as ctx:
+            yield ctx
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,9 +97,7 @@ class Task(Generic[P]):
     ) -> NewJob:
         principal, limits = ctx.principal if ctx else None, self._jobs._installed().limits
         if self._adapter is not None:
-            payload = self._adapter.dump_python(
-                self._adapter.validate_python(payload), mode="json", by_alias=True, round_trip=True
-            )
+            payload = self._stored(self._adapter, payload)
         elif payload is not None:
             raise TypeError(f"{self.name} takes no payload")
         if group is not None and not (0 < len(group) <= _MAX_GROUP_LENGTH and group.isprintable()):
@@ -118,6 +118,19 @@ class Task(Generic[P]):
         )
         return NewJob(status, body.decode(), due_at, group)
 
+    def _stored(self, adapter: TypeAdapter[Any], payload: Any) -> Any:
+        checked = adapter.validate_python(payload)
+        for by_alias in True, False:
+            stored = adapter.dump_python(checked, mode="json", by_alias=by_alias, round_trip=True)
+            with suppress(ValueError):
+                read = adapter.validate_json(json.dumps(stored))
+                if adapter.dump_python(read, warnings=False) == adapter.dump_python(checked):
+                    return stored
+        raise TypeError(
+            f"{self.name} would not get this payload as it was given. Give it a type that JSON keeps: "
+            "no secret, no table model, and no Any for a time or a UUID"
+        )
+
     def _arguments(self, claim: Claim) -> list[Any]:
         """Raises `JobError` for a job that no retry could read."""
         try:
@@ -130,7 +143,7 @@ class Task(Generic[P]):
                 attempt=claim.attempts,
                 principal=principal,
                 request_id=body["request_id"],
-                _host=self._jobs._installed(),
+                _jobs=self._jobs,
             )
             return (
                 [job]

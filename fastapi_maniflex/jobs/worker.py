@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
+from inspect import iscoroutinefunction
 from typing import Any
 
 from pydantic_core import to_json
@@ -18,7 +19,7 @@ from fastapi_maniflex.events.publisher import Publisher
 from fastapi_maniflex.jobs.records import Claim, Outcome, Queue
 from fastapi_maniflex.jobs.tasks import JobError, Task
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.background import call, cancel_all, nap
+from fastapi_maniflex.pipeline.background import call, cancel_all, is_cancelled, nap
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -50,7 +51,10 @@ class Worker:
         try:
             while not self.is_stopping or self._running or self._finished:
                 try:
-                    await self._turn()
+                    # Running jobs are stopped when their lease ends, even if the queue does not answer.
+                    left = self._renewed_at + self.lease - time.monotonic()
+                    async with asyncio.timeout(left if self._running else None):
+                        await self._turn()
                     failures = 0
                 except Exception as error:
                     failures += 1
@@ -88,7 +92,7 @@ class Worker:
 
     def _abandon_if_overdue(self) -> None:
         """By now another worker may have them, and a group must not have two running."""
-        if time.monotonic() - self._renewed_at > self.lease:
+        if time.monotonic() - self._renewed_at > self.lease * 0.99:
             self._abandon(list(self._running))
 
     def _abandon(self, claims: list[Claim]) -> None:
@@ -128,14 +132,15 @@ class Worker:
         if claim.attempts > task._attempts:
             return Outcome(claim, "dead", claim.attempts - 1, error="its worker stopped while it was running")
         try:
-            async with asyncio.timeout(task._timeout):
+            # A thread cannot be stopped, and its group must wait for as long as it runs.
+            async with asyncio.timeout(task._timeout if iscoroutinefunction(task.function) else None):
                 result = await call(task.function, *task._arguments(claim))
             return Outcome(claim, "succeeded", claim.attempts, result=self._kept(result))
         except JobError as error:
             logger.error("The job %s (%s) is dead: %r", claim.id, claim.type, str(error))
             return Outcome(claim, "dead", claim.attempts, error=_printable(str(error)))
         except (Exception, asyncio.CancelledError) as error:
-            if (current := asyncio.current_task()) is not None and current.cancelling():
+            if is_cancelled():
                 raise
             logger.exception("The job %s (%s) failed, attempt %s", claim.id, claim.type, claim.attempts)
             # Clients see this, and a message may have SQL or a secret in it.

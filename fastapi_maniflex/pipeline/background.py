@@ -38,6 +38,11 @@ async def cancel_all(tasks: Collection[asyncio.Task[Any]]) -> None:
         await asyncio.wait(tasks)
 
 
+def is_cancelled() -> bool:
+    """Tells this task's own cancellation from that of something which it awaited."""
+    return (task := asyncio.current_task()) is not None and task.cancelling() > 0
+
+
 async def nap(alarm: asyncio.Event, seconds: float) -> None:
     """Until the alarm is set, or at most so long."""
     with suppress(TimeoutError):

@@ -1,6 +1,7 @@
 """What one caller may see of one model's events: the same as of its rows."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -70,12 +71,24 @@ class Grant:
             return None
         if scope.condition is not None:
             return await alone(self.entry.database, partial(self._current, event), writing=False)
-        for reference in scope.parents:
-            if not await alone(
-                self.entry.database, partial(self._has_parent, reference, values), writing=False
-            ):
-                return None
+        if parents := [each for each in scope.parents if self._conditions_on(each)]:
+            return await alone(
+                self.entry.database, partial(self._through, event, parents, values), writing=False
+            )
         return data
+
+    def _through(self, event: Event, parents: list[Reference], values: dict[str, Any], db: Executor) -> Any:
+        """The parent's key may have passed to another owner since, so the event's own data is never sent."""
+        if (row := self._current(event, db)) is not None:
+            return row
+        if not all(self._has_parent(each, values, db) for each in parents):
+            return None
+        keys = {field.public_name for field in self.entry.model.key}
+        return {name: value for name, value in event.data.items() if name in keys}
+
+    def _conditions_on(self, reference: Reference) -> Sequence[Any]:
+        parent = reference.target
+        return self.visibility.conditions(parent, Reach.DIRECT, with_deleted=True) if parent else ()
 
     def _current(self, event: Event, db: Executor) -> Any:
         """Only the database can test a condition. It has the row as it is now, so that is what is sent."""
@@ -90,17 +103,15 @@ class Grant:
 
     def _has_parent(self, reference: Reference, values: dict[str, Any], db: Executor) -> bool:
         parent, given = reference.target, [values.get(field.name) for field in reference.fields]
-        if parent is None or not (
-            conditions := self.visibility.conditions(parent, Reach.DIRECT, with_deleted=True)
-        ):
-            return True
-        if None in given:
+        if parent is None or None in given:
             return False
         same = [
             remote == field.storage.to_column(value)
             for field, remote, value in zip(reference.fields, reference.remote, given, strict=True)
         ]
-        rows: Any = select(literal_column("1")).select_from(parent.cls).where(*same, *conditions)
+        rows: Any = (
+            select(literal_column("1")).select_from(parent.cls).where(*same, *self._conditions_on(reference))
+        )
         return bool(db.fetch(rows, self.visibility.parameters))
 
 

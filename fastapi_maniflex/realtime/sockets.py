@@ -10,7 +10,7 @@ from typing import Any
 
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
-from starlette.websockets import WebSocket, WebSocketDisconnect
+from starlette.websockets import WebSocket, WebSocketDisconnect, WebSocketState
 
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.events.event import Patterns
@@ -29,18 +29,23 @@ async def serve_socket(options: Options, socket: WebSocket) -> None:
         viewer = Viewer(options, socket)
         with options.hub.seat():
             await viewer.log_in()
-            # A browser hangs up unless one of those that it offered is chosen.
-            offered = sorted(
-                socket.scope.get("subprotocols", ()), key=lambda each: each.startswith(TOKEN_PROTOCOL)
-            )
-            await socket.accept(next(iter(offered), None))
+            await _accept(socket)
             code = await _Conversation(viewer, socket).run()
     except (HTTPException, RequestValidationError) as refusal:
         code = _code_for(refusal)
     if code is not None:
         with suppress(OSError, RuntimeError, WebSocketDisconnect):
             async with asyncio.timeout(1):
+                if code == _TRY_LATER and socket.application_state is WebSocketState.CONNECTING:
+                    # A refused handshake is 403, which would tell the client not to come back.
+                    await _accept(socket)
                 await socket.close(code)
+
+
+async def _accept(socket: WebSocket) -> None:
+    # A browser hangs up unless one of those that it offered is chosen.
+    offered = sorted(socket.scope.get("subprotocols", ()), key=lambda each: each.startswith(TOKEN_PROTOCOL))
+    await socket.accept(next(iter(offered), None))
 
 
 def _code_for(error: BaseException) -> int | None:

@@ -94,7 +94,7 @@ class Viewer:
                 else:
                     yield item.cursor, ""
 
-    async def _render(self, item: Item, event: Event) -> str:
+    async def _render(self, item: Item, event: Event) -> str | None:
         try:
             return await (self._of_row(item, event) if event.modelname else self._of_other(event))
         except Exception as error:
@@ -102,7 +102,7 @@ class Viewer:
                 # Its reader comes back with its cursor, and misses nothing.
                 raise
             logger.exception("The event %r is withheld from a client, since its check failed", event.id)
-            return ""
+            return None
 
     async def _of_row(self, item: Item, event: Event) -> str:
         grant = await self.grant(event.modelname or "")
