@@ -41,6 +41,10 @@ nav:
   - jobs.md
   - integrations.md
   - admin.md
+  - mcp.md
+  - resolvespec.md
+  - blueprints.md
+  - seeds.md
   - catalogue.md
   - authentication.md
   - access.md

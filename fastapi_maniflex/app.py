@@ -20,6 +20,7 @@ from fastapi_maniflex.features.scheduled import Schedules, sweep
 from fastapi_maniflex.features.scheduled.sweeping import SweepReport
 from fastapi_maniflex.features.singleton import Singleton
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model import naming
 from fastapi_maniflex.model.describe import ExtraMarkers
 from fastapi_maniflex.model.markers import Encrypted, Marker, Scheduled
 from fastapi_maniflex.model.uploads import Upload
@@ -63,6 +64,7 @@ class Maniflex:
         session: Dependency | None = None,
         auth: Dependency | None = None,
         auto_migrate: bool = False,
+        camel_case: bool = False,
         storage: Storage | None = None,
         key_provider: KeyProvider | None = None,
         limits: Limits | None = None,
@@ -95,6 +97,7 @@ class Maniflex:
             storage=storage,
             cipher=None if key_provider is None else Cipher(key_provider),
             auto_migrate=auto_migrate,
+            spell=naming.camel_case if camel_case else str,
         )
         if auto_migrate and database is None and session is not None:
             self._runtime.problems.append(

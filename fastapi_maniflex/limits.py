@@ -28,6 +28,8 @@ class Limits:
     search_hits: int = 100
     aggregate_terms: int = 16
     aggregate_groups: int = 1_000
+    computed_columns: int = 16
+    sql_length: int = 1_000
     tree_rows: int = 50_000
     batch_rows: int = 1_000
     nested_rows: int = 1_000

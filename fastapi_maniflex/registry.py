@@ -1,6 +1,6 @@
 """Collects declarations, and checks them all at once."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -52,7 +52,7 @@ class Registry:
         self.hooks: list[Hook] = []
         self.problems: list[str] = []
         # Each gives the problems of something that is not a model's.
-        self.checks: list[Callable[[], list[str]]] = []
+        self.checks: list[Callable[[], Iterable[str]]] = []
         self.doors: call.Doors = Doors(self.registrations)
         self.frozen = False
         self._features: list[Feature] = []

@@ -15,6 +15,7 @@ from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.query_models import App
+from fastapi_maniflex.model.spec import Spelling
 from fastapi_maniflex.pipeline.call import Call
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.context import Context
@@ -43,9 +44,10 @@ class Runtime(Registry):
         storage: Storage | None,
         cipher: Cipher | None,
         auto_migrate: bool,
+        spell: Spelling,
     ) -> None:
         super().__init__(database, session, limits, cipher)
-        self.auto_migrate = auto_migrate
+        self.auto_migrate, self.spell = auto_migrate, spell
         self.is_stopping = False
         self.router = CombinedRouter(
             lambda: [

@@ -16,6 +16,7 @@ from fastapi_maniflex import (
     jobs,
     migrations,
     realtime,
+    resolvespec,
     storage,
 )
 from tests.projects import Project
@@ -30,6 +31,7 @@ PACKAGES = [
     integrations,
     jobs,
     realtime,
+    resolvespec,
     migrations,
     migrations.ops,
     storage,

@@ -44,7 +44,7 @@ def columns_of(section: Section, rows: Sequence[Json], concealed: frozenset[str]
     """The fields with the bookkeeping last, and whatever else the rows show."""
     model = section.model
     fields = [each for each in model.public_fields.values() if each.readable and each.name not in concealed]
-    known = {*model.public_fields, *model.companions(), *model.relations}
+    known = {*model.public_fields, *model.companions(), *model.public_relations}
     others = [
         Column(name, words(name), None)
         for name in dict.fromkeys(key for row in rows for key in row)

@@ -53,7 +53,7 @@ def _links(visit: Visit, section: Section, rows: list[Json]) -> list[Cell]:
 
 async def _linked(visit: Visit, section: Section, key: list[str]) -> list[Related]:
     found = []
-    for name, relation in section.model.relations.items() if visit.may(section, "read") else ():
+    for name, relation in section.model.public_relations.items() if visit.may(section, "read") else ():
         if relation.link_table is not None and (target := visit.section_of(relation.target)):
             reply = await visit.ask(section, key, query=[("include", name)]).send()
             if reply.status == 200:

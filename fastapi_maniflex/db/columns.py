@@ -23,14 +23,14 @@ def fetched_fields(selection: Selection) -> list[FieldSpec]:
         or model.is_tagged
         or not selection.fields.isdisjoint(model.supplied)
     ):
-        return [*model.fields.values(), *selection.expressions]
+        return [*model.fields.values(), *selection.expressions, *selection.extras]
     joins = {field for relation in selection.includes for field in relation.local}
     stored = [
         field
         for field in model.fields.values()
         if field.name in selection.fields or field.is_key or field in joins
     ]
-    return [*stored, *selection.expressions]
+    return [*stored, *selection.expressions, *selection.extras]
 
 
 def fetched_columns(selection: Selection, visibility: Visibility, dialect: Dialect) -> list[Any]:
@@ -90,4 +90,4 @@ def reached_in_all(query: Query) -> Reached:
     if query.selection.includes:
         yield from reached_through(query.selection.relations())
         for level in query.selection.levels():
-            yield from reached_at(level)
+            yield from reached_by(level.narrowing) if level.narrowing else reached_at(level)

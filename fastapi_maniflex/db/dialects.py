@@ -65,6 +65,13 @@ class Dialect:
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
         return like_pattern
 
+    def lower(self, text: Any) -> Any:
+        return func.lower(text, type_=Text)
+
+    def in_utc(self, moment: Any) -> Any:
+        """A time with a zone, so that its parts do not depend on the session's."""
+        return func.timezone("UTC", moment)
+
     def among(self, column: Any, name: str) -> Any:
         """Whether a column has one of a list of keys. As an array, any number of them share one statement."""
         sql_type, is_custom = unwrap(column.type)
@@ -210,6 +217,12 @@ class SQLite(Dialect):
 
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
         return str(_fold_case(like_pattern)) if fold_case else _PATTERN_TOKEN.sub(_glob_token, like_pattern)
+
+    def lower(self, text: Any) -> Any:
+        return func.maniflex_fold_case(text, type_=Text)
+
+    def in_utc(self, moment: Any) -> Any:
+        return moment
 
     def among(self, column: Any, name: str) -> Any:
         return column.in_(bindparam(name, expanding=True))

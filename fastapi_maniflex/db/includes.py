@@ -7,17 +7,19 @@ from typing import Any
 
 from sqlalchemy import Select, bindparam, func, select
 
-from fastapi_maniflex.db.columns import fetched_columns, fetched_fields, reached_at
+from fastapi_maniflex.db.columns import fetched_columns, fetched_fields, reached_by
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.many import MAX_VALUES
 from fastapi_maniflex.db.ordering import order_terms
 from fastapi_maniflex.db.related import reached_through, related_rows
 from fastapi_maniflex.db.scope import Visibility
+from fastapi_maniflex.db.where import filter_conditions, filter_parameters, filter_shape
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row, restore_types
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key, Relation
+from fastapi_maniflex.query.query import Query
 
 
 class IncludeLoader:
@@ -34,7 +36,7 @@ class IncludeLoader:
     ) -> None:
         """Attach related rows to fetched ones. `copies` says how often each of these is in the reply."""
         for relation, nested in selection.includes.items():
-            path = prefix + relation.name
+            path = prefix + relation.public_name
             keys = [tuple(row[field.name] for field in relation.local) for row in rows]
             wanted: Counter[Key] = Counter()
             for key, count in zip(keys, copies, strict=True):
@@ -64,13 +66,17 @@ class IncludeLoader:
         self, relation: Relation, nested: Selection, keys: list[Key], path: str
     ) -> dict[Key, list[Row]]:
         db, visibility = self._db, self._visibility
+        allowed = self._limits.included_per_parent
+        query = nested.narrowing or Query(nested, allowed)
         statement = db.statements.get(
-            ("include", db.dialect, relation, nested.shape),
-            visibility.shape([*reached_through([relation]), *reached_at(nested)]),
-            partial(self._statement, relation, nested),
+            ("include", db.dialect, relation, nested.shape, filter_shape(query.filters), tuple(query.sort)),
+            visibility.shape([*reached_through([relation]), *reached_by(query)]),
+            partial(self._statement, relation, nested, query),
         )
         names = [field.name for field in fetched_fields(nested)]
-        most = self._limits.included_per_parent if relation.to_many else 1
+        most = min(query.limit, allowed) if relation.to_many else 1
+        given = {**visibility.parameters, **filter_parameters(query.filters, db.dialect)}
+        given |= {"skip": query.skip, "rank": query.skip + most + 1}
         groups: dict[Key, list[Row]] = {key: [] for key in keys}
         step = MAX_VALUES // len(relation.local)
         for start in range(0, len(keys), step):
@@ -80,29 +86,33 @@ class IncludeLoader:
             }
             # One spare row for each parent shows whether it has more.
             ceiling = self._budget + len(batch) + 1
-            found = db.fetch(
-                statement, {**visibility.parameters, **parameters, "rank": most + 1, "rows": ceiling}
-            )
+            found = db.fetch(statement, {**given, **parameters, "rows": ceiling})
             if len(found) == ceiling:
                 self._spend(ceiling)
             # A composite key is matched column by column, which can bring rows of other parents.
             asked = set(batch)
-            for values in found:
-                if (key := tuple(values[len(names) :])) in asked:
-                    groups[key].append(Row(zip(names, values, strict=False)))
-        if relation.to_many and any(len(group) > most for group in groups.values()):
+            for record in found:
+                if (key := tuple(record[len(names) :])) in asked:
+                    groups[key].append(Row(zip(names, record, strict=False)))
+        if relation.to_many and any(len(group) > allowed for group in groups.values()):
             self.truncated.append(path)
         return {key: group[:most] for key, group in groups.items()}
 
-    def _statement(self, relation: Relation, nested: Selection) -> Select[Any]:
+    def _statement(self, relation: Relation, nested: Selection, query: Query) -> Select[Any]:
         rows, remote, declared = related_rows(relation, self._visibility)
+        rows = rows.where(*filter_conditions(query.filters, self._visibility, self._db.dialect))
         columns = [*fetched_columns(nested, self._visibility, self._db.dialect), *remote]
         rows = rows.add_columns(*(column.label(f"column_{n}") for n, column in enumerate(columns))).where(
             *(self._db.dialect.among(column, f"parents_{n}") for n, column in enumerate(remote))
         )
         if relation.to_many:
-            order = [*declared, *order_terms(relation.target, (), self._visibility, self._db.dialect)]
+            order = order_terms(relation.target, query.sort, self._visibility, self._db.dialect)
+            order = order if query.sort else [*declared, *order]
             rank = func.row_number().over(partition_by=remote, order_by=order).label("rank")
             *kept, position = rows.add_columns(rank).subquery().c
-            rows = select(*kept).where(position <= bindparam("rank")).order_by(position)
+            rows = (
+                select(*kept)
+                .where(position > bindparam("skip"), position <= bindparam("rank"))
+                .order_by(position)
+            )
         return rows.limit(bindparam("rows"))

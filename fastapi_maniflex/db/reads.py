@@ -1,7 +1,7 @@
 """Reads a page or a row. No ORM object is made."""
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sqlalchemy import BigInteger, Select, bindparam, func, select
@@ -17,7 +17,7 @@ from fastapi_maniflex.db.plain_writes import Written
 from fastapi_maniflex.db.scope import Reach, Visibility
 from fastapi_maniflex.db.shadows import with_view
 from fastapi_maniflex.db.where import filter_shape, key_conditions, key_parameters
-from fastapi_maniflex.errors import ApiError, not_found
+from fastapi_maniflex.errors import ApiError, invalid_query, not_found
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row, restore_types
 from fastapi_maniflex.model.selection import Selection
@@ -43,11 +43,15 @@ class Reader:
     limits: Limits
 
     def page(self, query: Query, criteria: Criteria | None = None) -> Found:
+        if query.cursor is not None and query.cursor.key is not None:
+            query = replace(query, cursor=Cursor(self._place(query, query.cursor.key), query.cursor.backward))
         page, count = self._statements(query, criteria)
         parameters = matching_parameters(query, self.visibility, self.db.dialect)
-        offset = (query.page - 1) * query.limit
+        offset = query.skip + (query.page - 1) * query.limit
         if query.cursor is not None:
-            return self._page_at(query, query.cursor, page, parameters)
+            found = self._page_at(query, query.cursor, page, dict(parameters))
+            found.total = self.db.fetch(count, parameters)[0][0] if query.count else None
+            return found
         if not query.count:
             # One row too many shows that there is another page.
             records = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": offset})
@@ -69,6 +73,18 @@ class Reader:
         found.before, found.after = neighbours(cursor, places, has_more=len(fetched) > query.limit)
         found.has_more = found.after is not None
         return found
+
+    def _place(self, query: Query, key: Key) -> tuple[Any, ...]:
+        """Where a row stands in the query's order. It need not match the filters any more."""
+        model, visibility, dialect = query.model, self.visibility, self.db.dialect
+        scope_shape(query, visibility)
+        keys = sort_keys(total_order(model, query.sort), visibility, dialect)
+        conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=query.with_deleted)
+        row = select(*(dialect.spelled(each.value).label(None) for each in keys)).select_from(model.cls)
+        statement = with_view(row.where(*key_conditions(model), *conditions), model, visibility, dialect)
+        if not (records := self.db.fetch(statement, {**visibility.parameters, **key_parameters(key)})):
+            raise invalid_query(f"the cursor is not the key of a {model.name}; start from the first page")
+        return tuple(records[0])
 
     def pieces(self, query: Query, size: int) -> Generator[Found, None, None]:
         """A query's rows from one statement, so many at a time. The query must not ask for a total."""
@@ -96,7 +112,8 @@ class Reader:
     def written(self, selection: Selection, written: Written) -> Found:
         """A row that was just written. It is refused if that has taken it out of the caller's scope."""
         scope = self.visibility.scope(selection.model, Reach.DIRECT)
-        if written.columns is None or selection.expressions or scope.parents or scope.condition is not None:
+        is_computed = selection.expressions or selection.extras
+        if written.columns is None or is_computed or scope.parents or scope.condition is not None:
             return self.row(selection, written.key, just_written=True)
         return self._found(
             selection, [[written.columns[field.name] for field in fetched_fields(selection)]], 1
@@ -104,9 +121,10 @@ class Reader:
 
     def row(self, selection: Selection, key: Key, *, just_written: bool = False) -> Found:
         model, visibility = selection.model, self.visibility
+        scopes = visibility.shape([(model, Reach.DIRECT), *reached_at(selection)])
         statement = self.db.statements.get(
             ("row", self.db.dialect, model, selection.shape, just_written),
-            visibility.shape([(model, Reach.DIRECT), *reached_at(selection)]),
+            None if selection.extras else scopes,
             lambda: self._by_key(selection, key_conditions(model), with_deleted=just_written),
         )
         parameters = {**visibility.parameters, **key_parameters(key)}
@@ -153,7 +171,7 @@ class Reader:
         scopes = scope_shape(query, self.visibility)
         return self.db.statements.get(
             ("page", self.db.dialect, query.model, shape),
-            None if criteria else scopes,
+            None if criteria or query.is_one_off else scopes,
             lambda: self._build(query, criteria),
         )
 

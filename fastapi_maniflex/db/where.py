@@ -59,7 +59,8 @@ def parameter(field: FieldSpec, name: str, *, many: bool = False) -> Any:
 def filter_shape(groups: Groups) -> Hashable:
     return tuple(
         tuple(
-            (member.path, member.operator, member.path.part and member.compares_numbers) for member in group
+            (member.path, member.operator, member.is_strict, member.path.part and member.compares_numbers)
+            for member in group
         )
         for group in groups
     )
@@ -137,22 +138,25 @@ def compare(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
         return bindparam(name, type_=field.storage.sql_type.item_type) == any_(column)
     if path.part is None:
         sql_type = parameter(field, name).type
-        return _against(value, operator, name, sql_type, dialect.shortest_form(field))
+        return _against(value, member, name, sql_type, dialect.shortest_form(field))
     if not member.compares_numbers:
         is_ordering = is_json and (operator in _COMPARISONS or operator is Operator.BETWEEN)
-        return _against(dialect.json.string(column, keys) if is_ordering else value, operator, name, Text())
+        return _against(dialect.json.string(column, keys) if is_ordering else value, member, name, Text())
     as_number = _against(
-        dialect.json.number(column, keys), operator, f"{name}_number", dialect.json.number_type
+        dialect.json.number(column, keys), member, f"{name}_number", dialect.json.number_type
     )
     if operator in _COMPARISONS or operator is Operator.BETWEEN:
         return as_number
-    return func.coalesce(as_number, _against(value, operator, name, Text()), type_=Boolean)
+    return func.coalesce(as_number, _against(value, member, name, Text()), type_=Boolean)
 
 
-def _against(value: Any, operator: Operator, name: str, sql_type: Any, shortest: Any = None) -> Any:
-    many = operator in LISTS
+def _against(value: Any, member: Filter, name: str, sql_type: Any, shortest: Any = None) -> Any:
+    operator, many = member.operator, member.operator in LISTS
+    low_type = sql_type if shortest is None else shortest
+    if member.is_strict:
+        return and_(value > bindparam(f"{name}_low", type_=sql_type), value < bindparam(name, type_=low_type))
     high: Any = bindparam(name, type_=sql_type, expanding=many)
-    low: Any = bindparam(f"{name}_low", type_=sql_type if shortest is None else shortest, expanding=many)
+    low: Any = bindparam(f"{name}_low", type_=low_type, expanding=many)
     if operator in _COMPARISONS:
         comparison, takes_low = _COMPARISONS[operator]
         return comparison(value, low if takes_low else high)

@@ -84,11 +84,11 @@ def _columns(ctx: Context, selection: Selection, path: tuple[str, ...] = ()) -> 
         ):
             yield _Column((*path, field.public_name), _converter(field))
             yield from [_Column((*path, companions[field]), _as_json)] if field in companions else []
-    for name, public in (model.computed | {name: name for name in model.supplied}).items():
+    for name, public in model.derived().items():
         if selection.wants(name) and name not in concealed:
             yield _Column((*path, public), _as_cell)
     for relation, nested in selection.includes.items():
-        place = (*path, relation.name)
+        place = (*path, relation.public_name)
         yield from [_Column(place, _as_json)] if relation.to_many else _columns(ctx, nested, place)
 
 

@@ -56,6 +56,7 @@ class Expression(Feature):
         field = virtual_field(
             self._name, self._annotation, sql_type, expression=self._sql, markers=markers, sources=sources
         )
+        field.public_name = model.spell(self._name)
         if field.sortable and field.storage.kind in UNORDERED:
             faults.append(f"a {field.storage.kind} value has no order. Remove Sortable")
         if not faults:

@@ -35,7 +35,7 @@ class StrictKeys(Feature):
 
 async def refuse_unknown_keys(ctx: Context) -> None:
     choices = [field.input_names[0] for field in ctx._entry.gate.writable.values()]
-    choices += ctx._entry.additions.nested()
+    choices += map(ctx._entry.model.spell, ctx._entry.additions.nested())
     unknown = [
         key for key in ctx.body if key in ctx._unknown_keys and key not in ctx._entry.additions.extra_keys
     ]

@@ -25,6 +25,7 @@ from fastapi_maniflex.pipeline.reach import concealed_in
 from fastapi_maniflex.pipeline.replies import ROW_STATE, pack, unpack
 from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.pipeline.vocabulary import READING
+from fastapi_maniflex.query.query import Query
 from fastapi_maniflex.routing.registration import Feature, Registration
 from fastapi_maniflex.stores.base import Store, StoreUnavailable, checked_seconds, checked_store
 from fastapi_maniflex.stores.memory import MemoryStore
@@ -60,6 +61,8 @@ class QueryCache(Feature):
         await self._renew([model.__table__.name for model in models] or [_ANY_TABLE])  # type: ignore[attr-defined]
 
     async def look_up(self, ctx: Context) -> None:
+        if ctx.query.is_one_off:
+            return
         visibility = await visibility_for_db(ctx)
         reached = [(ctx._entry.model, Reach.DIRECT), *reached_in_all(ctx.query)]
         tables = {_ANY_TABLE, *_unscoped_reads(ctx)}
@@ -117,19 +120,17 @@ def _referring_to(tables: list[Any]) -> list[Any]:
 def _asked(ctx: Context) -> list[Any]:
     """The request, and what hooks have made of its query."""
     query, request = ctx.query, ctx.request
-    filters = [
-        [(str(each.path), each.operator, repr(each.value)) for each in group] for group in query.filters
-    ]
     levels = [
         (
             level.model.name,
             level.fields and sorted(level.fields),
             [each.name for each in level.expressions],
             sorted(concealed_in(ctx, level.model)),
+            [each.name for each in level.includes],
+            level.narrowing and _chosen(level.narrowing),
         )
         for level in query.selection.levels()
     ]
-    order = [(str(term.path), term.descending) for term in query.sort]
     searched = query.search and [query.search.text, *(field.name for field in query.search.fields)]
     locales = [level.model.locales.chain(ctx._wish) for level in query.selection.levels()]
     place = [
@@ -139,18 +140,16 @@ def _asked(ctx: Context) -> list[Any]:
         request.scope["query_string"],
         repr(ctx._given_key),
     ]
-    return [
-        place,
-        filters,
-        levels,
-        order,
-        searched,
-        locales,
-        query.limit,
-        query.page,
-        query.count,
-        query.with_deleted,
+    return [place, _chosen(query), levels, searched, locales, query.count, query.with_deleted]
+
+
+def _chosen(query: Query) -> list[Any]:
+    filters = [
+        [(str(each.path), each.operator, each.is_strict, repr(each.value)) for each in group]
+        for group in query.filters
     ]
+    order = [(str(term.path), term.descending) for term in query.sort]
+    return [filters, order, query.limit, query.page, query.skip, repr(query.cursor)]
 
 
 def _scope(visibility: Visibility, model: ModelSpec, reach: Reach, tables: set[str]) -> list[Any]:
@@ -169,15 +168,16 @@ def _scope(visibility: Visibility, model: ModelSpec, reach: Reach, tables: set[s
 def _unscoped_reads(ctx: Context) -> Iterator[str]:
     """The tables that are read with no scope of theirs to name them."""
     query = ctx.query
+    paths = [path for level in query.levels() for path in level.paths()]
     fields = [
         *(each for level in query.selection.levels() for each in level.expressions),
-        *(path.field for path in query.paths()),
+        *(path.field for path in paths),
     ]
     for sources in (query.model.view and query.model.view.sources, *(field.sources for field in fields)):
         yield from sources.tables if sources else ()
     for relation in (
         *query.selection.relations(),
-        *(step for path in query.paths() for step in path.relations),
+        *(step for path in paths for step in path.relations),
     ):
         yield from [] if relation.link_table is None else [relation.link_table.description]
 

@@ -30,13 +30,15 @@ from fastapi_maniflex.model.markers import (
 )
 from fastapi_maniflex.model.query_models import view_of
 from fastapi_maniflex.model.searchable import search_index
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Spelling
 from fastapi_maniflex.model.storage import Storage
 
 ExtraMarkers = Mapping[str, Sequence[Marker | type[Marker]]]
 
 
-def describe(cls: type[SQLModel], extra: ExtraMarkers, problems: list[str]) -> ModelSpec:
+def describe(
+    cls: type[SQLModel], extra: ExtraMarkers, problems: list[str], spell: Spelling = str
+) -> ModelSpec:
     """Describe a class, adding what is wrong with it to `problems`."""
     mapper = inspect(cls, raiseerr=False) if is_subclass(cls, SQLModel) else None
     if mapper is None:
@@ -50,7 +52,7 @@ def describe(cls: type[SQLModel], extra: ExtraMarkers, problems: list[str]) -> M
     for name, info in cls.model_fields.items():
         faults: list[str] = []
         markers = _markers([*info.metadata, *metadata_of(info.annotation)], extra.get(name, ()), faults)
-        specs.append(_describe_field(mapper, name, info, markers))
+        specs.append(_describe_field(mapper, name, info, markers, spell))
         faults += _faults(specs[-1])
         problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
 
@@ -79,7 +81,8 @@ def describe(cls: type[SQLModel], extra: ExtraMarkers, problems: list[str]) -> M
         fields={spec.name: spec for spec in specs},
         key=(),
         deletion_mark=marks[0] if marks else None,
-        computed={name: info.alias or name for name, info in cls.model_computed_fields.items()},
+        computed={name: info.alias or spell(name) for name, info in cls.model_computed_fields.items()},
+        spell=spell,
         computed_markers=computed_markers,
     )
     model.key = model.fields_on(mapper.primary_key)
@@ -119,7 +122,7 @@ def _markers(metadata: Sequence[Any], extra: Any, faults: list[str]) -> tuple[Ma
 
 
 def _describe_field(
-    mapper: Mapper[Any], name: str, info: FieldInfo, markers: tuple[Marker, ...]
+    mapper: Mapper[Any], name: str, info: FieldInfo, markers: tuple[Marker, ...], spell: Spelling
 ) -> FieldSpec:
     def has(*kinds: type[Marker]) -> bool:
         return any(isinstance(marker, kinds) for marker in markers)
@@ -143,11 +146,11 @@ def _describe_field(
         or (column.identity is not None and column.identity.always)
         or column is mapper.version_id_col
     )
-    public_name = info.serialization_alias or info.alias or name
+    public_name = info.serialization_alias or info.alias or spell(name)
     return FieldSpec(
         name=name,
         public_name=public_name,
-        input_names=_input_names(mapper.class_, name, info, public_name),
+        input_names=_input_names(mapper.class_, name, info, public_name, spell),
         info=info,
         column=column,
         attribute=getattr(mapper.class_, name),
@@ -166,8 +169,11 @@ def _describe_field(
     )
 
 
-def _input_names(cls: type[SQLModel], name: str, info: FieldInfo, public_name: str) -> tuple[str, ...]:
-    alias = info.validation_alias or info.alias or name
+def _input_names(
+    cls: type[SQLModel], name: str, info: FieldInfo, public_name: str, spell: Spelling
+) -> tuple[str, ...]:
+    if (alias := info.validation_alias or info.alias) is None:
+        return tuple(dict.fromkeys([spell(name), name, public_name]))
     names = [choice for choice in getattr(alias, "choices", [alias]) if isinstance(choice, str)]
     by_name = cls.model_config.get("validate_by_name") or cls.model_config.get("populate_by_name")
     if by_name or not names:

@@ -89,9 +89,14 @@ def record_schema(
             field.sources and (field.sources.models or field.sources.fields)
         )
         options = {"description": field.info.description, **(_OPTIONAL if may_be_left_out else {})}
-        definitions[name] = (field.info.annotation, Field(json_schema_extra={"readOnly": True}, **options))
+        described = Field(alias=field.public_name, json_schema_extra={"readOnly": True}, **options)
+        definitions[name] = (field.info.annotation, described)
     for name, supplied in model.supplied.items():
-        options = {"description": inspect.getdoc(supplied.function), **_OPTIONAL}
+        options = {
+            "alias": supplied.public_name,
+            "description": inspect.getdoc(supplied.function),
+            **_OPTIONAL,
+        }
         definitions[name] = (supplied.annotation, Field(json_schema_extra={"readOnly": True}, **options))
     for name, computed in model.cls.model_computed_fields.items():
         options = {"json_schema_extra": {"readOnly": True}, **(_OPTIONAL if name in optional else {})}
@@ -100,7 +105,10 @@ def record_schema(
     for name, relation in model.relations.items():
         record = record_of(relation.target)
         annotation = list[record] if relation.to_many else record | None  # type: ignore[valid-type]
-        definitions[name] = (annotation, Field(description=f"Present with `include={name}`.", **_OPTIONAL))
+        public = relation.public_name
+        definitions[name] = optional_definition(
+            annotation, alias=public, description=f"Present with `include={public}`."
+        )
     return build_schema(
         model, f"{model.name}Record", definitions, members=_serializers(model), extra="ignore"
     )

@@ -26,14 +26,14 @@ class WriteGate:
         }
         self._accepted = {alias: field for field in self.writable.values() for alias in field.input_names}
         self._paths = [(name, path) for name, field in self.writable.items() for path in _alias_paths(field)]
-        self._known = {
+        self.known = {
             *(alias for field in model.fields.values() for alias in (field.name, *field.input_names)),
             *(path.path[0] for _, path in self._paths),
-            *model.computed.values(),
-            *model.expressions,
-            *model.supplied,
+            *model.derived().values(),
+            *model.public_fields,
             *model.companions(),
             *model.cls.__sqlmodel_relationships__,
+            *map(model.spell, model.cls.__sqlmodel_relationships__),
         }
         self._companions = {
             key: field for key, field in model.companions().items() if field.name in self.writable
@@ -53,7 +53,7 @@ class WriteGate:
         for key, value in body.items():
             if field := self._accepted.get(key):
                 admitted[field.name] = value
-            elif key not in self._known:
+            elif key not in self.known:
                 admitted[key] = value
         for name, path in self._paths:
             if (value := path.search_dict_for_path(dict(body))) is not PydanticUndefined:

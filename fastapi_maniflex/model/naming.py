@@ -1,4 +1,4 @@
-"""Class names to table names and paths.
+"""Class names to table names and paths, and attribute names to those in JSON.
 
 These rules name users' tables and URLs, so they are frozen. That is why they live here, and not
 in an inflection library that could change its mind in an upgrade.
@@ -60,3 +60,8 @@ def _plural(word: str) -> str:
         if matched:
             return plural
     return word + "s"
+
+
+def camel_case(name: str) -> str:
+    """`author_id` gives `authorId`. Capitals, and underscores at either end, stay."""
+    return re.sub(r"(?<=[^_])_+([^_])", lambda found: found[1].upper(), name)

@@ -31,6 +31,7 @@ def connect(models: Iterable[ModelSpec], problems: list[str]) -> None:
             for prop in properties
             if (target := by_table.get(prop.mapper.local_table)) and not prop.entity.is_aliased_class
         }
+        model.public_relations = {each.public_name: each for each in model.relations.values()}
     _connect_dependents(by_table)
 
 
@@ -102,6 +103,7 @@ def _relation(
     is_plain = bool(local) and _equalities(prop.primaryjoin) == len(pairs)
     return Relation(
         name=prop.key,
+        public_name=source.spell(prop.key),
         source=source,
         target=target,
         to_many=bool(prop.uselist),

@@ -2,8 +2,12 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.query.query import Query
 
 
 @dataclass(eq=False, slots=True)
@@ -14,6 +18,10 @@ class Selection:
     includes: "dict[Relation, Selection]" = field(default_factory=dict)
     # The named SQL expressions that are wanted, and that the caller may read.
     expressions: tuple[FieldSpec, ...] = ()
+    # Expressions that the request itself has brought.
+    extras: tuple[FieldSpec, ...] = ()
+    # For an include: which of each parent's rows, and in what order.
+    narrowing: "Query | None" = None
 
     def include(self, relation: Relation) -> "Selection":
         if relation not in self.includes:
@@ -37,5 +45,5 @@ class Selection:
     def shape(self) -> Hashable:
         """What decides the columns to fetch at this level."""
         if self.fields is None:
-            return self.expressions
-        return self.fields, tuple(self.includes), self.expressions
+            return self.expressions + self.extras
+        return self.fields, tuple(self.includes), self.expressions + self.extras

@@ -34,7 +34,12 @@ class Serializer:
         self.model = model
         readable = [field for field in model.fields.values() if field.readable]
         self._names = (*(field.name for field in readable), *model.computed)
-        self._public = {name: field.public_name for name, field in model.fields.items()} | model.computed
+        self._public = {name: field.public_name for name, field in (model.fields | model.expressions).items()}
+        self._public |= model.derived()
+        # The keys that the class's own serialiser spells in another way.
+        self._respelled = {
+            name: self._public[name] for name in self._unaliased() if name != self._public[name]
+        }
         self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
         self._is_simple = _is_simple(model, readable)
         self._expressions = {
@@ -43,6 +48,13 @@ class Serializer:
         self._has_more = bool(
             model.expressions or model.supplied or model.translated or model.transforms or model.addresses
         )
+
+    def _unaliased(self) -> list[str]:
+        cls = self.model.cls
+        stored = [
+            name for name, info in cls.model_fields.items() if not (info.serialization_alias or info.alias)
+        ]
+        return [*stored, *(name for name, info in cls.model_computed_fields.items() if not info.alias)]
 
     def dump(
         self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str], wish: Wish
@@ -79,7 +91,7 @@ class Serializer:
         to_json = self._expressions.get(name)
         for row, json in zip(rows, output, strict=True):
             if name in row:
-                json[name] = to_json(row[name]) if to_json else row[name]
+                json[self._public[name]] = to_json(row[name]) if to_json else row[name]
 
     def _translate(self, field: FieldSpec, output: list[Json], wish: Wish) -> None:
         name, rules, mode = field.public_name, self.model.locales, self.model.mode_of(field)
@@ -92,7 +104,7 @@ class Serializer:
                 is_whole = mode == "dynamic" and wish.named is None
                 json[name] = whole if is_whole else resolved(translations, chain) or blank
                 if mode == "split":
-                    json[name + rules.suffix] = whole
+                    json[self.model.companion_of(field)] = whole
 
     def _dump_declared(
         self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str]
@@ -155,7 +167,9 @@ class Serializer:
         json: Json = self.model.cls.__pydantic_serializer__.to_python(
             instance, mode="json", include=include, by_alias=True, warnings=False
         )
-        return json
+        return (
+            {self._respelled.get(key, key): value for key, value in json.items()} if self._respelled else json
+        )
 
 
 def json_dumper(annotation: Any) -> Callable[[Any], Any]:
@@ -189,6 +203,9 @@ def serialize(
     model = selection.model
     rows = [row if type(row) is Row else as_row(model, row) for row in rows]
     output = serializer_of(model).dump(rows, selection.fields, concealed_in(model), wish)
+    for extra in selection.extras:
+        for row, json in zip(rows, output, strict=True):
+            json[extra.public_name] = to_jsonable_python(row.get(extra.name), inf_nan_mode="null")
     for relation, nested in selection.includes.items():
         values = [row.get(relation.name) for row in rows]
         groups = [value or [] if relation.to_many else [value] if value else [] for value in values]
@@ -197,7 +214,7 @@ def serialize(
         )
         for json, group in zip(output, groups, strict=True):
             members = [next(related) for _ in group]
-            json[relation.name] = members if relation.to_many else members[0] if members else None
+            json[relation.public_name] = members if relation.to_many else members[0] if members else None
     return output
 
 

@@ -18,6 +18,8 @@ from fastapi_maniflex.model.storage import Storage
 M = TypeVar("M", bound=Marker)
 
 Key = tuple[Any, ...]
+# Gives the name in JSON of an attribute that has no alias.
+Spelling = Callable[[str], str]
 
 
 @dataclass(eq=False)
@@ -30,6 +32,8 @@ class Sources:
     tables: tuple[str, ...] = ()
     models: "tuple[ModelSpec, ...]" = ()
     fields: "tuple[tuple[ModelSpec, FieldSpec], ...]" = ()
+    # Set where it lasts for one request, so that nothing which is made from it is worth keeping.
+    is_one_off: bool = False
 
 
 @dataclass(eq=False, kw_only=True)
@@ -70,6 +74,7 @@ class Relation:
     """A declared relationship between two registered models."""
 
     name: str
+    public_name: str
     source: "ModelSpec"
     target: "ModelSpec"
     to_many: bool
@@ -114,6 +119,7 @@ class Supplied:
     """A field whose values a function of the app's supplies."""
 
     name: str
+    public_name: str
     function: Callable[..., Awaitable[Any]]
     takes_page: bool
     # Of one row's value.
@@ -149,7 +155,10 @@ class ModelSpec:
     # Attribute name to public name.
     computed: dict[str, str]
     computed_markers: dict[str, tuple[Marker, ...]]
+    spell: Spelling = str
+    # By attribute name, and by public name.
     relations: dict[str, Relation] = field(default_factory=dict)
+    public_relations: dict[str, Relation] = field(default_factory=dict)
     references: list[Reference] = field(default_factory=list)
     expressions: dict[str, FieldSpec] = field(default_factory=dict)
     supplied: dict[str, Supplied] = field(default_factory=dict)
@@ -176,14 +185,18 @@ class ModelSpec:
 
     @cached_property
     def public_fields(self) -> dict[str, FieldSpec]:
-        return {spec.public_name: spec for spec in self.fields.values()} | self.expressions
+        return {spec.public_name: spec for spec in (*self.fields.values(), *self.expressions.values())}
 
     @cached_property
     def translated(self) -> tuple[FieldSpec, ...]:
         return tuple(spec for spec in self.fields.values() if spec.translated)
 
     def add_expression(self, spec: FieldSpec) -> None:
-        self.expressions[spec.name] = self.public_fields[spec.name] = spec
+        self.expressions[spec.name] = self.public_fields[spec.public_name] = spec
+
+    def derived(self) -> dict[str, str]:
+        """The public names of the fields that Python computes, by attribute name."""
+        return self.computed | {name: each.public_name for name, each in self.supplied.items()}
 
     def mode_of(self, spec: FieldSpec) -> Mode:
         return (spec.translated and spec.translated.mode) or self.locales.mode
@@ -191,7 +204,10 @@ class ModelSpec:
     def companions(self) -> dict[str, FieldSpec]:
         """The translated fields that replies also give whole, by the key that holds the map."""
         split = [spec for spec in self.translated if self.mode_of(spec) == "split"]
-        return {spec.public_name + self.locales.suffix: spec for spec in split}
+        return {self.companion_of(spec): spec for spec in split}
+
+    def companion_of(self, spec: FieldSpec) -> str:
+        return spec.public_name + self.spell(f"x{self.locales.suffix}")[1:]
 
     @cached_property
     def runs_code_on_output(self) -> bool:

@@ -22,13 +22,14 @@ if TYPE_CHECKING:
 async def admit_query(ctx: "Context") -> None:
     """Refuse a query that reaches a model, a field or deleted rows that the caller may not read."""
     query, entries = ctx.query, ctx._call.catalog.entries
-    paths = list(query.paths(from_client=True))
-    for relation in {*query.selection.relations(), *(step for path in paths for step in path.relations)}:
+    paths = [(level.model, path) for level in query.levels() for path in level.paths(from_client=True)]
+    for relation in {*query.selection.relations(), *(step for _, path in paths for step in path.relations)}:
         await admit_relation(ctx, relation)
-    for path in paths:
-        refuse_concealed(ctx, path.owner(query.model), [path.field])
-        if path.field.sources is not None:
-            await admit_sources(ctx, path.field.sources)
+    for model, path in paths:
+        refuse_concealed(ctx, path.owner(model), [path.field])
+    for field in (*(path.field for _, path in paths), *query.selection.extras):
+        if field.sources is not None:
+            await admit_sources(ctx, field.sources)
     if query.search is not None:
         query.search = readable_part(ctx, query.search)
     if query.with_deleted:
@@ -86,7 +87,7 @@ async def admit_relation(ctx: "Context", relation: Relation) -> None:
     entries = ctx._call.catalog.entries
     target = entries[relation.target.cls]
     operation = _reading(target, Reach.of(relation))
-    require_offered(target, operation, f"'{relation.name}'")
+    require_offered(target, operation, f"'{relation.public_name}'")
     await enter(ctx, target, operation)
     if relation.link is not None and (link := entries.get(relation.link.cls)):
         await enter(ctx, link, Operation.LIST)

@@ -52,8 +52,7 @@ async def deserialize(ctx: Context) -> None:
         # An earlier hook may have narrowed the list already.
         parsed.filters += ctx.query.filters
         ctx.query = parsed
-    if (errand := errand_of(ctx.request)) and errand.shape:
-        await errand.shape(ctx)
+    await shape_query(ctx)
     if (
         ctx.operation in WITH_BODY
         and (form_body := ctx._entry.additions.form_body)
@@ -65,6 +64,11 @@ async def deserialize(ctx: Context) -> None:
         if not isinstance(body, dict):
             raise validation_failed([("", "The body should be a JSON object")])
         ctx.body = body
+
+
+async def shape_query(ctx: Context) -> None:
+    if (errand := errand_of(ctx.request)) and errand.shape:
+        await errand.shape(ctx)
 
 
 async def validate(ctx: Context) -> None:

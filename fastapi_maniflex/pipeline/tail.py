@@ -11,6 +11,7 @@ from fastapi_maniflex.db.direct import is_plain
 from fastapi_maniflex.pipeline import steps
 from fastapi_maniflex.pipeline.checkpoints import seal
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.errands import errand_of
 from fastapi_maniflex.pipeline.hooks import Stage
 from fastapi_maniflex.pipeline.supplying import supply
 from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation
@@ -23,7 +24,7 @@ def tail_of(ctx: Context, stages: Sequence[Stage]) -> int | None:
         return None
     fitting: list[Any] = [steps.response, steps.db]
     may_include = ctx._call.catalog.has_supplied and (
-        ctx.request.scope["query_string"] or ctx._call.runs_app_code
+        ctx.request.scope["query_string"] or ctx._call.runs_app_code or errand_of(ctx.request)
     )
     if not (entry.model.supplied or may_include):
         fitting.append(supply)

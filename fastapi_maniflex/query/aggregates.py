@@ -12,11 +12,10 @@ from fastapi_maniflex.model.exposure import is_masked
 from fastapi_maniflex.model.kinds import NUMBERS, UNORDERED, Kind
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.virtual import column_type, virtual_field
-from fastapi_maniflex.query.filters import asks_for_deleted, check_size, checked_filter, operator_named
+from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter, operator_named
 from fastapi_maniflex.query.names import Ability, Names
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
 from fastapi_maniflex.query.query import Filter, Query, Sort
-from fastapi_maniflex.query.values import as_text
 
 Function = Literal["count", "count_distinct", "sum", "avg", "min", "max"]
 
@@ -139,13 +138,7 @@ def _read(given: Any, names: Names) -> AggregateSpec:
 
 
 def _filter(names: Names, path: FieldPath, given: _Where | _Having) -> Filter:
-    operator, value = operator_named(given.operator), given.value
-    try:
-        if value is not None:
-            value = [*map(as_text, value)] if isinstance(value, list | tuple) else as_text(value)
-    except ValueError as error:
-        raise invalid_query(f"{quoted(value)} is not a valid value for '{path}': {error}") from None
-    return checked_filter(names, path, operator, value)
+    return json_filter(names, path, operator_named(given.operator), given.value)
 
 
 def _source(names: Names, name: str, use: str, kinds: tuple[Kind, ...]) -> FieldPath:

@@ -11,7 +11,7 @@ from typing import Any
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.exposure import is_masked
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import Key, ModelSpec
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.query import Sort
 
@@ -26,6 +26,8 @@ class Cursor:
     backward: bool = False
     # Whether a row at that very place belongs to the page.
     inclusive: bool = False
+    # Instead of a place: the key of the row that stands there.
+    key: Key | None = None
 
 
 def total_order(model: ModelSpec, sort: Sequence[Sort]) -> list[Sort]:

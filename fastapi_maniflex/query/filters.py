@@ -12,6 +12,7 @@ from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, PATTERNS, SPELLINGS, Operator
 from fastapi_maniflex.query.paths import FieldPath, shows_members
 from fastapi_maniflex.query.query import Filter
+from fastapi_maniflex.query.values import as_text
 
 _GROUPED = re.compile(r"filter\[([0-9]{1,9})\]")
 _LIST_ITEM = re.compile(r"((?:[^,\\]|\\.?)*+),", re.DOTALL)
@@ -70,6 +71,16 @@ def operator_named(spelling: str) -> Operator:
     if spelling not in SPELLINGS:
         raise invalid_query(f"there is no operator {quoted(spelling)}; {hint(spelling, SPELLINGS)}")
     return SPELLINGS[spelling]
+
+
+def json_filter(names: Names, path: FieldPath, operator: Operator, value: Any) -> Filter:
+    """A filter whose value comes from a body."""
+    try:
+        if value is not None:
+            value = [*map(as_text, value)] if isinstance(value, list | tuple) else as_text(value)
+    except ValueError as error:
+        raise invalid_query(f"{quoted(value)} is not a valid value for '{path}': {error}") from None
+    return checked_filter(names, path, operator, value)
 
 
 def checked_filter(names: Names, path: FieldPath, operator: Operator, value: Any) -> Filter:

@@ -34,26 +34,26 @@ class Names:
             raise invalid_query(f"{path} goes through more than {self.limits.relation_depth} relations")
         model, relations = self.model, []
         for name in names:
-            if name not in model.relations:
+            if name not in self._relations_of(model):
                 raise invalid_query(
-                    f"{model.name} has no relation {quoted(name)}; {hint(name, model.relations)}"
+                    f"{model.name} has no relation {quoted(name)}; {hint(name, self._relations_of(model))}"
                 )
-            relations.append(model.relations[name])
+            relations.append(self._relations_of(model)[name])
             model = relations[-1].target
         return tuple(relations)
 
     def field(self, dotted: str, ability: Ability) -> FieldPath:
         steps = [dotted] if dotted in self.model.public_fields else dotted.split(".")
         model, length = self.model, 0
-        while length < len(steps) - 1 and steps[length] in model.relations:
-            model, length = model.relations[steps[length]].target, length + 1
+        while length < len(steps) - 1 and steps[length] in self._relations_of(model):
+            model, length = self._relations_of(model)[steps[length]].target, length + 1
         relations, (name, *keys) = self.relations(steps[:length]), steps[length:]
         offered = self._offered(model, ability)
         if name not in offered:
             if keys and not any(field.storage.kind is Kind.JSON for field in offered.values()):
                 self.relations(steps[: length + 1])
             # The same words whether the field is hidden or absent.
-            choices = [*offered, *(model.relations if keys else ())]
+            choices = [*offered, *(self._relations_of(model) if keys else ())]
             what = "field" if self.trusted else f"{ability} field"
             raise invalid_query(f"{model.name} has no {what} {quoted(name)}; {hint(name, choices)}")
         if not keys:
@@ -66,6 +66,9 @@ class Names:
             return FieldPath(relations, field)
         rules = (relations[-1].target if relations else self.model).locales
         return FieldPath(relations, field, Translation(rules.chain(self.wish, field.translated), or_any=True))
+
+    def _relations_of(self, model: ModelSpec) -> dict[str, Relation]:
+        return model.relations if self.trusted else model.public_relations
 
     def _offered(self, model: ModelSpec, ability: Ability) -> dict[str, FieldSpec]:
         if self.trusted:

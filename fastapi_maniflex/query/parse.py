@@ -12,7 +12,7 @@ from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.paths import JsonKey
 from fastapi_maniflex.query.query import Query, Search, Sort
 
-_MAX_PAGE = 1_000_000_000
+MAX_PAGE = 1_000_000_000
 _ROW_PARAMETERS = ("include", "select")
 PAGE_PARAMETERS = (*_ROW_PARAMETERS, "page", "limit", "sort", "count", "cursor")
 _LIST_PARAMETERS = (*PAGE_PARAMETERS, "q")
@@ -38,15 +38,15 @@ def parse_query(
 
     query = Query(Selection(model), min(limits.default_page_size, limits.page_size), wish=names.wish)
     if "include" in given:
-        _parse_includes(query.selection, _items(given["include"]), names)
+        parse_includes(query.selection, _items(given["include"]), names)
     if "select" in given:
-        _parse_select(query.selection, _items(given["select"]), names)
+        parse_select(query.selection, _items(given["select"]), names)
     if "limit" in given:
         query.limit = min(positive("limit", given["limit"][-1]), limits.page_size)
     if "page" in given:
         query.page = positive("page", given["page"][-1])
-        if query.page > _MAX_PAGE:
-            raise invalid_query(f"page may be at most {_MAX_PAGE}")
+        if query.page > MAX_PAGE:
+            raise invalid_query(f"page may be at most {MAX_PAGE}")
     if "count" in given:
         query.count = flag("count", given["count"][-1])
     if "sort" in given:
@@ -131,16 +131,21 @@ def _parse_sort(names: Names, items: list[str]) -> list[Sort]:
         name, _, direction = item.partition(":")
         if direction.lower() not in ("", "asc", "desc"):
             raise invalid_query(f"sort {quoted(item)} should read field:asc or field:desc")
-        path = names.field(name, "sortable")
-        if isinstance(path.part, JsonKey):
-            raise invalid_query(f"cannot sort by '{path}': a key in JSON has no type to order by")
-        if any(relation.to_many for relation in path.relations):
-            raise invalid_query(f"cannot sort by '{path}': a row has many of them")
-        terms.append(Sort(path, direction.lower() == "desc"))
+        terms.append(checked_sort(names, name, descending=direction.lower() == "desc"))
     return terms
 
 
-def _parse_includes(root: Selection, items: list[str], names: Names) -> None:
+def checked_sort(names: Names, name: str, *, descending: bool) -> Sort:
+    """A sort term in any grammar."""
+    path = names.field(name, "sortable")
+    if isinstance(path.part, JsonKey):
+        raise invalid_query(f"cannot sort by '{path}': a key in JSON has no type to order by")
+    if any(relation.to_many for relation in path.relations):
+        raise invalid_query(f"cannot sort by '{path}': a row has many of them")
+    return Sort(path, descending)
+
+
+def parse_includes(root: Selection, items: list[str], names: Names) -> None:
     limits = names.limits
     for item in items:
         selection = root
@@ -150,7 +155,7 @@ def _parse_includes(root: Selection, items: list[str], names: Names) -> None:
             raise invalid_query(f"a request may include at most {limits.includes} relations")
 
 
-def _parse_select(root: Selection, items: list[str], names: Names) -> None:
+def parse_select(root: Selection, items: list[str], names: Names) -> None:
     for item in items:
         *steps, name = [item] if item in root.model.public_fields else item.split(".")
         selection = root
@@ -163,17 +168,16 @@ def _parse_select(root: Selection, items: list[str], names: Names) -> None:
 
 def _selected(selection: Selection, name: str) -> set[str]:
     model = selection.model
-    computed = {public: attribute for attribute, public in model.computed.items()}
-    computed |= {each: each for each in model.supplied}
+    computed = {public: attribute for attribute, public in model.derived().items()}
     computed |= {key: field.name for key, field in model.companions().items() if field.readable}
     if field := model.public_fields.get(name):
         # Naming an unreadable field is no error. The serialiser leaves it out as always.
         return {field.name}
     if name in computed:
         return {computed[name]}
-    if model.relations.get(name) in selection.includes:
+    if model.public_relations.get(name) in selection.includes:
         return set()
-    if name in model.relations:
+    if name in model.public_relations:
         raise invalid_query(f"'{name}' is a relation; ask for it with include=")
     readable = [public for public, field in model.public_fields.items() if field.readable]
     raise invalid_query(f"{model.name} has no field {quoted(name)}; {hint(name, [*readable, *computed])}")

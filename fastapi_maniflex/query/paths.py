@@ -32,7 +32,7 @@ class FieldPath:
     part: JsonKey | Translation | None = None
 
     def __str__(self) -> str:
-        names = [*(relation.name for relation in self.relations), self.field.public_name]
+        names = [*(relation.public_name for relation in self.relations), self.field.public_name]
         if isinstance(self.part, JsonKey):
             names += self.part.keys
         elif self.part is not None and not self.part.or_any:

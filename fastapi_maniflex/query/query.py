@@ -31,6 +31,8 @@ class Filter:
     # None for a null test, and a tuple for `in`, `not_in` and `between`.
     value: Any = None
     from_client: bool = True
+    # Whether `between` leaves out its ends.
+    is_strict: bool = False
 
     @classmethod
     def of(cls, path: FieldPath, operator: Operator, value: Any = None) -> "Filter":
@@ -88,6 +90,8 @@ class Query:
     selection: Selection
     limit: int
     page: int = 1
+    # Rows before the first page.
+    skip: int = 0
     # A row must match at least one filter of every group.
     filters: list[tuple[Filter, ...]] = field(default_factory=list)
     sort: list[Sort] = field(default_factory=list)
@@ -107,7 +111,22 @@ class Query:
     def reaches_further(self) -> bool:
         """Whether it asks for anything but the model's plain rows."""
         chooses = self.filters or self.sort or self.search or self.with_deleted
-        return bool(chooses or self.selection.includes or self.aggregation)
+        return bool(chooses or self.selection.includes or self.selection.extras or self.aggregation)
+
+    @property
+    def is_one_off(self) -> bool:
+        """Whether it has SQL that lasts for this request only."""
+        return bool(self.selection.extras) or any(
+            (sources := member.path.field.sources) is not None and sources.is_one_off
+            for group in self.filters
+            for member in group
+        )
+
+    def levels(self) -> "Iterator[Query]":
+        """This one, and those that narrow its includes."""
+        yield self
+        for nested in self.selection.includes.values():
+            yield from (level.narrowing for level in nested.levels() if level.narrowing)
 
     def paths(self, *, from_client: bool = False) -> Iterator[FieldPath]:
         """Every field that decides which rows come back, or their order."""

@@ -140,7 +140,7 @@ def field_problems(entry: Entry) -> Iterator[str]:
     for field in model.search.fields if model.search else ():
         if field.name in model.transforms:
             yield f"{model.name}.{field.name}: searching would reveal text that Transform changes. Drop one"
-    taken = {*model.public_fields, *model.fields, *model.computed.values(), *model.supplied, *model.relations}
+    taken = {*model.public_fields, *model.fields, *model.derived().values(), *model.public_relations}
     for key, field in model.companions().items():
         if key in taken:
             yield f"{model.name}.{field.name}: its map's name, {key!r}, is taken. Change suffix= in Locales"

@@ -34,7 +34,12 @@ def add_supplied(model: ModelSpec, name: str, function: Callable[..., Any], *, b
     if not faults:
         model.computed_markers[name] = markers
         model.supplied[name] = Supplied(
-            name=name, function=function, takes_page=batch, annotation=annotation, to_json=to_json
+            name=name,
+            public_name=model.spell(name),
+            function=function,
+            takes_page=batch,
+            annotation=annotation,
+            to_json=to_json,
         )
     return faults
 
@@ -57,7 +62,8 @@ def unsuited(markers: Sequence[Marker], also: tuple[type[Marker], ...] = ()) -> 
 def name_faults(model: ModelSpec, name: str) -> list[str]:
     if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
         return ["that is not usable as a field's name. Write one like 'word_count'"]
-    taken = {*model.fields, *model.public_fields, *model.computed, *model.computed.values(), *model.supplied}
-    if name in taken or name in model.cls.__sqlmodel_relationships__:
+    taken = {*model.fields, *model.public_fields, *model.computed, *model.supplied, *model.derived().values()}
+    taken |= {*model.cls.__sqlmodel_relationships__, *map(model.spell, model.cls.__sqlmodel_relationships__)}
+    if name in taken or model.spell(name) in taken:
         return ["the model has that name already. Choose another"]
     return []

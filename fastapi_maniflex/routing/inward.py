@@ -15,6 +15,7 @@ from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError, not_found
+from fastapi_maniflex.model.validation import LongNumber
 from fastapi_maniflex.pipeline.errands import ERRAND_KEY, Errand
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.routing.doors import NOWHERE, Doors
@@ -100,7 +101,7 @@ class Inward:
         return reply
 
     async def _exchange(self, place: Mounting, onward: Send | None) -> Reply:
-        reply, bodies = Reply(), [b"" if self.body is None else to_json(self.body)]
+        reply, bodies = Reply(), [b"" if self.body is None else _as_json(self.body)]
         scope = self._scope(place, len(bodies[0]))
 
         async def receive() -> Message:
@@ -150,6 +151,15 @@ class Inward:
             ],
             ERRAND_KEY: self.errand,
         }
+
+
+def _as_json(value: Any) -> bytes:
+    """With every digit that the client sent, which a float would lose."""
+    if isinstance(value, dict):
+        return b"{%s}" % b",".join(to_json(key) + b":" + _as_json(item) for key, item in value.items())
+    if isinstance(value, list):
+        return b"[%s]" % b",".join(map(_as_json, value))
+    return value.text.encode() if isinstance(value, LongNumber) else to_json(value)
 
 
 def key_path(target: Registration, parts: Iterable[Any]) -> str:

@@ -41,8 +41,7 @@ def text_schema(field: FieldSpec) -> dict[str, Any]:
 def row_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     readable = [
         *(field.public_name for field in model.public_fields.values() if field.readable),
-        *model.computed.values(),
-        *model.supplied,
+        *model.derived().values(),
     ]
     parameters = [
         query_parameter(
@@ -51,7 +50,7 @@ def row_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     ]
     if model.relations:
         description = (
-            f"Related rows to embed, separated by commas: {listed(model.relations)}. "
+            f"Related rows to embed, separated by commas: {listed(model.public_relations)}. "
             f"Nest them with dots, up to {limits.relation_depth} deep."
         )
         parameters.insert(0, query_parameter("include", description, type="string"))
@@ -129,7 +128,9 @@ def _filter_rows(name: str, field: FieldSpec) -> list[str]:
 
 def _reachable(model: ModelSpec, ability: str, *, to_many: bool) -> dict[str, FieldSpec]:
     """The model's own fields, and those one relation away."""
-    related = [(f"{name}.", r.target) for name, r in model.relations.items() if to_many or not r.to_many]
+    related = [
+        (f"{name}.", r.target) for name, r in model.public_relations.items() if to_many or not r.to_many
+    ]
     return {
         prefix + name: field
         for prefix, owner in [("", model), *related]

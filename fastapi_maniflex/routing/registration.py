@@ -15,7 +15,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.describe import ExtraMarkers, describe
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import ModelSpec, Spelling
 from fastapi_maniflex.pipeline.additions import Action, Additions
 from fastapi_maniflex.pipeline.catalog import Catalog, Encoder, Entry
 from fastapi_maniflex.pipeline.context import Context
@@ -79,6 +79,7 @@ class Registrar(Host, Protocol):
     registrations: "dict[type[Any], Registration]"
     problems: list[str]
     limits: Limits
+    spell: Spelling
     storage: Storage | None
     # It holds the app's own actions.
     own: "Registration"
@@ -137,7 +138,7 @@ class Registration:
         self.problems: list[str] = []
         self.model: ModelSpec | None = None
         try:
-            self.model = describe(cls, options.fields, self.problems)
+            self.model = describe(cls, options.fields, self.problems, host.spell)
         except ConfigurationError as error:
             self.problems += error.problems
         self.path = self._checked_path()

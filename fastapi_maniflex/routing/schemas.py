@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field, create_model
+from sqlalchemy.orm import MANYTOONE
 
 from fastapi_maniflex.model.documents import body_schema, key_definitions, optional_definition, record_schema
 from fastapi_maniflex.model.spec import ModelSpec
@@ -93,8 +94,10 @@ class Schemas:
                 if key == "optional":
                     more["request"] = optional_definition(_REQUEST, alias="_request")
                 for relation in (entry.model.relations[each] for each in entry.additions.nested()):
-                    item = schemas_of(relation.target.cls).nested | KEY
-                    more[relation.name] = optional_definition(list[item] if relation.to_many else item)  # type: ignore[valid-type]
+                    item = schemas_of(relation.target.cls).nested
+                    item = item if relation.property.direction is MANYTOONE else item | KEY
+                    rows = list[item] if relation.to_many else item  # type: ignore[valid-type]
+                    more[relation.name] = optional_definition(rows, alias=relation.public_name)
                 return body_schema(entry.gate, suffix, creating=creating, more=more)
 
             return deferred(name, build)

@@ -61,6 +61,20 @@ def submits(url, **form):
     return send
 
 
+def resolves(path, got_through, operation="read", data=None, **options):
+    return Entrance(
+        f"POST /rs/{path}", got_through, {"operation": operation, "data": data, "options": options}
+    )
+
+
+def matches(response):
+    return response.json()["metadata"]["total"] > 0
+
+
+def preloads(response):
+    return any(row["docs"] for row in response.json()["data"])
+
+
 def listens(client):
     heard = []
     with suppress(WebSocketDisconnect), client.websocket_connect("/ws") as socket:
@@ -180,6 +194,22 @@ ENTRANCES = {
     "admin delete": Entrance(submits("/admin/docs/101/delete"), never),
     "admin bulk delete": Entrance(submits("/admin/docs/_delete", key="101", confirmed="1"), never),
     "admin restore": Entrance(submits("/admin/docs/102/restore"), never),
+    "resolvespec sql": resolves("docs", matches, customOperators=[{"condition": "LOWER(title) LIKE 'g%'"}]),
+    "resolvespec row": resolves(
+        "docs/101", shows(TITLE), computedColumns=[{"name": "x", "expression": "title"}]
+    ),
+    "resolvespec cursor": resolves("docs", succeeds, cursor_forward=101),
+    "resolvespec preload": resolves("shelves", preloads, preload=[{"relation": "docs", "limit": 1}]),
+    "resolvespec preload filter": resolves(
+        "shelves",
+        lambda response: any(row["pins"] for row in response.json()["data"]),
+        preload=[
+            {"relation": "pins", "filters": [{"column": "doc.title", "operator": "eq", "value": TITLE}]}
+        ],
+    ),
+    "resolvespec update": resolves("docs/101", never, "update", {"title": "changed"}),
+    "resolvespec delete": resolves("docs", never, "delete", [101]),
+    "resolvespec parent": resolves("pins/101", never, "update", {"doc": {"id": 101, "title": "changed"}}),
     "foreign key on create": Entrance("POST /pins", succeeds, {"doc_id": 101}, scope_only=True),
     "foreign key on update": Entrance("PATCH /pins/101", succeeds, {"doc_id": 101}, scope_only=True),
     "repository list": in_code("list", shows(TITLE)),
@@ -214,5 +244,13 @@ FIELD_PROBES = {
     "export": Entrance("GET /docs/export?select=id,{}", shows("secret")),
     "admin filter": Entrance("GET /admin/docs?f_{}=secret", shows(TITLE)),
     "admin sort": Entrance("GET /admin/docs?sort={}", shows(TITLE)),
+    "resolvespec filter": resolves("docs", matches, filters=[{"column": "{}", "operator": "notempty"}]),
+    "resolvespec condition": resolves("docs", matches, customOperators=[{"condition": "{} LIKE 'secret%'"}]),
+    "resolvespec computed": resolves(
+        "docs/101", succeeds, computedColumns=[{"name": "x", "expression": "{}"}]
+    ),
+    "resolvespec preload sort": resolves(
+        "shelves", preloads, preload=[{"relation": "docs", "sort": [{"column": "{}"}]}]
+    ),
     "relation select": Entrance("GET /pins?include=doc&select=doc.{}", shows("secret")),
 }

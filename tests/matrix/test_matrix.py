@@ -146,7 +146,8 @@ def test_no_entrance_shows_a_secret_field(owned_site):
 def test_a_secret_field_cannot_be_probed(owned_site, name):
     trial = Trial(owned_site, GUARDS["another tenant"])
     for label, probe in FIELD_PROBES.items():
-        probe = replace(probe, request=probe.request.replace("{}", name))
+        body = json.loads(json.dumps(probe.body).replace("{}", name))
+        probe = replace(probe, request=probe.request.replace("{}", name), body=body)
         assert not trial.attempt(probe, INSIDER)[1], label
         assert trial.attempt(probe, INSIDER | {"roles": ["pay"]})[1] == (name == "salary"), label
 

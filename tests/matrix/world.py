@@ -52,6 +52,7 @@ from fastapi_maniflex.jobs.table import JOBS
 from fastapi_maniflex.pipeline.additions import Fact
 from fastapi_maniflex.pipeline.callers import digest
 from fastapi_maniflex.realtime import realtime_router
+from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
 from fastapi_maniflex.storage import FileInfo, LocalStorage
 from tests.harness import new_base
 
@@ -240,6 +241,7 @@ def build_app(site, guard):
     mfx.use(jobs)
     app.include_router(realtime_router(mfx, bus, events={"end": None}))
     app.include_router(admin_router(mfx, auth=login), prefix="/admin")
+    app.include_router(resolvespec_router(mfx.use(ClientSql())), prefix="/rs")
     app.state.emit = partial(_emit, mfx, bus)
     app.include_router(mfx._runtime.own.router)
     for name in "title", "salary":

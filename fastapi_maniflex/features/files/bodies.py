@@ -40,7 +40,7 @@ async def form_body(storage: Storage, ctx: Context) -> dict[str, Any]:
     grouped: dict[str, list[str]] = {}
     for name, text in form.texts:
         grouped.setdefault(name, []).append(text)
-    structured = {*entry.additions.nested(), *entry.model.companions()}
+    structured = {*entry.model.relations, *entry.model.public_relations, *entry.model.companions()}
     body: dict[str, Any] = dict.fromkeys(form.unwanted) | form.values
     for name, texts in grouped.items():
         field = fields.get(name)

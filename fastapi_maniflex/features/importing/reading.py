@@ -138,7 +138,7 @@ def _sole(choices: set[str]) -> str | None:
 def _keys(entry: Entry, upsert: tuple[FieldSpec, ...]) -> dict[str, FieldSpec | None]:
     """Every name that a column may have, with its field if the column is to be read."""
     model, writable = entry.model, entry.gate.writable
-    unread = [*model.computed.values(), *model.expressions, *model.supplied, *model.relations]
+    unread = [*model.derived().values(), *model.public_fields, *model.public_relations]
     named = {
         name: field for field in model.fields.values() for name in (*field.input_names, field.name)
     } | model.companions()
@@ -176,7 +176,7 @@ def _columns(
             not header
             or folded(header) in ignored
             or (name and field is None)
-            or header.partition(".")[0] in model.relations
+            or header.partition(".")[0] in model.public_relations
         ):
             sheet.ignored += [header] if header else []
         elif name is None or field is None:

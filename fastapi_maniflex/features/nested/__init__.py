@@ -1,17 +1,17 @@
-"""Children and links in the body of a create or an update."""
+"""Related rows in the body of a create or an update."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy.orm import MANYTOONE
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.db.instances import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
-from fastapi_maniflex.features.nested.items import Parent
+from fastapi_maniflex.features.nested.items import Parent, given_for, is_to_parent
 from fastapi_maniflex.features.nested.links import write_links
+from fastapi_maniflex.features.nested.parents import write_parent
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.model.spec import ModelSpec, Relation
@@ -25,7 +25,7 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 
 
 class NestedWrites(Feature):
-    """Lets a body hold rows of the named relations, or of every relation to children or through a link."""
+    """Lets a body hold rows of the named relations, or of every relation."""
 
     def __init__(self, *relations: str) -> None:
         self._names = relations
@@ -45,7 +45,7 @@ class NestedWrites(Feature):
         additions.nested = lambda: list(dict.fromkeys([*earlier(), *self._writable(model)]))
 
         def has_rows(item: Any) -> bool:
-            return not item.keys().isdisjoint(model.relations)
+            return not item.keys().isdisjoint({*model.relations, *model.public_relations})
 
         if earlier is tuple:
             registration.checks.append(_tag_problems)
@@ -67,18 +67,19 @@ class NestedWrites(Feature):
         for name in set(self._names) - set(choices):
             yield f"{model.name}: NestedWrites cannot write {name!r}; {hint(name, choices)}"
         if not choices and not self._names:
-            yield f"{model.name}: NestedWrites finds no children and no links. Register their models"
+            yield f"{model.name}: NestedWrites finds no relations. Register their models"
 
 
 def _tag_problems(entry: Entry) -> Iterator[str]:
     model = entry.model
-    if model.is_tagged and entry.additions.nested() and change_marker(model) is None:
+    has_children = not all(is_to_parent(model.relations[name]) for name in entry.additions.nested())
+    if model.is_tagged and has_children and change_marker(model) is None:
         yield f"{model.name}: its ETag would not change with its nested rows. Add updated_at, as Model has it"
 
 
 def _is_writable(relation: Relation) -> bool:
     prop = relation.property
-    if prop.direction is MANYTOONE or prop.viewonly or not relation.remote:
+    if prop.viewonly or not relation.remote:
         return False
     if relation.link_table is None:
         return bool(relation.target.fields_on(relation.remote))
@@ -88,13 +89,15 @@ def _is_writable(relation: Relation) -> bool:
 async def take_nested(ctx: Context) -> None:
     """Before the write gate drops them."""
     taken = ctx._notes[NestedWrites] = {}
-    for name in ctx._entry.additions.nested():
-        if (given := ctx.body.get(name)) is not None:
-            if ctx._entry.model.relations[name].to_many != isinstance(given, list):
-                raise validation_failed(
-                    [(name, f"Input should be {'one row' if isinstance(given, list) else 'a list'}")]
-                )
-            taken[name] = given
+    for relation in (ctx._entry.model.relations[name] for name in ctx._entry.additions.nested()):
+        if (given := given_for(ctx.body, relation)) is not None:
+            if relation.to_many != isinstance(given, list):
+                wanted = "one row" if isinstance(given, list) else "a list"
+                raise validation_failed([(relation.public_name, f"Input should be {wanted}")])
+            taken[relation.name] = given
+    for relation in filter(is_to_parent, ctx._entry.model.relations.values()):
+        if relation.name in taken:
+            await write_parent(Parent(ctx, relation, ()), taken[relation.name])
 
 
 async def write_nested(ctx: Context) -> None:
@@ -103,7 +106,8 @@ async def write_nested(ctx: Context) -> None:
     model = ctx._entry.model
     row = as_row(model, ctx.result)
     for name, given in taken.items():
-        relation = model.relations[name]
+        if is_to_parent(relation := model.relations[name]):
+            continue
         parent = Parent(
             ctx, relation, tuple(field.storage.to_column(row[field.name]) for field in relation.local)
         )
@@ -130,7 +134,7 @@ async def _include(ctx: Context, selection: Selection, items: list[Mapping[str, 
     """The reply shows what was written, as far as the caller may read it."""
     model = selection.model
     for name in ctx._call.catalog.entries[model.cls].additions.nested():
-        given = [item[name] for item in items if item.get(name) is not None]
+        given = [each for item in items if (each := given_for(item, model.relations[name])) is not None]
         if given and (selection.fields is None or model.relations[name] in selection.includes):
             try:
                 await admit_relation(ctx, model.relations[name])

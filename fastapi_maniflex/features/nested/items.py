@@ -1,9 +1,11 @@
-"""What the two kinds of nested write share: the parent, and how an item is read."""
+"""What the kinds of nested write share: the row that holds them, and how an item is read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+from sqlalchemy.orm import MANYTOONE
 
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.spec import Key, ModelSpec, Relation
@@ -41,7 +43,7 @@ class Parent:
         return self.ctx._call.catalog.entries[model.cls]
 
     def items(self, given: Any) -> list[Item]:
-        name, limits, notes = self.relation.name, self.ctx._entry.limits, self.ctx._call.notes
+        name, limits, notes = self.relation.public_name, self.ctx._entry.limits, self.ctx._call.notes
         rows = given if self.relation.to_many else [given]
         notes[_COUNT] = notes.get(_COUNT, 0) + len(rows)
         if notes[_COUNT] > limits.nested_rows:
@@ -52,7 +54,9 @@ class Parent:
 
     def _read(self, rows: list[Any]) -> Iterator[Item]:
         for index, row in enumerate(rows):
-            path = f"{self.relation.name}.{index}" if self.relation.to_many else self.relation.name
+            path = (
+                f"{self.relation.public_name}.{index}" if self.relation.to_many else self.relation.public_name
+            )
             request = row.get("_request") if isinstance(row, dict) else None
             if request is not None and request not in _REQUESTS:
                 raise validation_failed(
@@ -69,3 +73,14 @@ class Parent:
         return await run_part(
             self.ctx, Part(entry=self.entry_of(model), operation=operation, depth=self.depth, **details)
         )
+
+
+def given_for(body: Mapping[str, Any], relation: Relation) -> Any:
+    given = body.get(relation.public_name, body.get(relation.name))
+    # A reply that is sent back may hold its parent, which is not meant to be written.
+    is_echo = is_to_parent(relation) and not (isinstance(given, dict) and "_request" in given)
+    return None if is_echo else given
+
+
+def is_to_parent(relation: Relation) -> bool:
+    return relation.property.direction is MANYTOONE

@@ -6,7 +6,7 @@ from fastapi_maniflex.db.failures import NO_SUCH_ROW
 from fastapi_maniflex.db.links import Links
 from fastapi_maniflex.db.related import reached_through
 from fastapi_maniflex.errors import ApiError, validation_failed
-from fastapi_maniflex.features.nested.items import Item, Parent
+from fastapi_maniflex.features.nested.items import Item, Parent, given_for
 from fastapi_maniflex.model.exposure import is_masked
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.serializer import as_row
@@ -21,7 +21,7 @@ from fastapi_maniflex.routing.field_features import is_among
 async def write_links(parent: Parent, given: Any) -> None:
     ctx, relation = parent.ctx, parent.relation
     links, items = Links(relation, parent.values), parent.items(given)
-    with located(relation.name):
+    with located(relation.public_name):
         await admit_relation(ctx, relation)
     visibility = await visibility_of(ctx, ctx._entry, ctx.operation, reached=reached_through([relation]))
     before = await ctx._unit.run(lambda db: links.visible(db, visibility), "write")
@@ -34,7 +34,7 @@ async def write_links(parent: Parent, given: Any) -> None:
             await (_unlink if item.request == "delete" else _link)(parent, links, far)
     # A plain list says what the links are. With a `_request` in it, it says only what changes.
     if not any(item.request for item in items):
-        with located(relation.name):
+        with located(relation.public_name):
             for far in before:
                 if far not in named:
                     await _unlink(parent, links, far)
@@ -69,7 +69,8 @@ def _would_change(parent: Parent, target: ModelSpec, row: Row, body: dict[str, A
     """A row that is only sent back needs no right to update it. Comparing a secret would confirm a guess."""
     entry, concealed = parent.entry_of(target), concealed_in(parent.ctx, target)
     values = entry.gate.with_translations(entry.gate.accepted(body), row, parent.ctx._wish)
-    return any(body.get(name) is not None for name in entry.additions.nested()) or any(
+    nested = (given_for(body, target.relations[name]) for name in entry.additions.nested())
+    return any(each is not None for each in nested) or any(
         not field.readable
         or name in concealed
         or is_masked(target, field)

@@ -1,0 +1,116 @@
+"""One request, as a request to the model's own route, and that route's reply as its result."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from starlette.requests import Request
+
+from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.errands import Errand
+from fastapi_maniflex.pipeline.parts import value_in
+from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.resolvespec.opt_in import ClientSql
+from fastapi_maniflex.resolvespec.request import Body, bad_request
+from fastapi_maniflex.resolvespec.shaping import shape
+from fastapi_maniflex.resolvespec.writing import as_body, refuse_unknown
+from fastapi_maniflex.routing.inward import Inward, Reply, key_path
+from fastapi_maniflex.routing.registration import Registration
+
+_METHODS = {"read": "GET", "create": "POST", "update": "PATCH", "delete": "DELETE"}
+_PAGING = ("page", "pages", "next_cursor", "prev_cursor")
+_FORWARDED = ("if-match", "idempotency-key")
+
+
+@dataclass(frozen=True)
+class Exchange:
+    request: Request
+    target: Registration
+    model: ModelSpec
+    body: Body
+    # What the path has of the key.
+    segments: list[str]
+
+    @property
+    def is_many(self) -> bool:
+        return self.body.operation != "read" and isinstance(self.body.data, list)
+
+    @cached_property
+    def key(self) -> list[Any]:
+        """From the path, from `id`, or for a change from the row itself."""
+        given, data = self.body.id, self.body.data
+        if self.segments or given is not None:
+            return self.segments or (given if isinstance(given, list) else [given])
+        if self.body.operation in ("update", "delete") and isinstance(data, dict):
+            parts = [value_in(data, field) for field in self.model.key]
+            return [] if None in parts or self.target.options.singleton else parts
+        return []
+
+    @property
+    def operation(self) -> Operation:
+        is_list = self.body.operation == "read" and not (self.key or self.target.options.singleton)
+        return Operation.LIST if is_list else Operation(self.body.operation)
+
+    async def send(self) -> Reply:
+        self._check()
+        has_key = bool(self.key) or self.operation not in (Operation.LIST, Operation.CREATE)
+        sent = self.request.headers if self.body.operation != "read" else {}
+        return await Inward(
+            scope=self.request.scope,
+            target=self.target,
+            method=_METHODS[self.body.operation],
+            path="/_batch" if self.is_many else key_path(self.target, self.key) if has_key else "",
+            query=[pair for pair in self.request.query_params.multi_items() if pair[0] == "locale"],
+            body=self._content(),
+            headers={name: sent[name] for name in _FORWARDED if name in sent},
+            errand=Errand(self._shape),
+        ).send()
+
+    def _check(self) -> None:
+        operation, name, options = self.operation, self.model.name, self.body.options
+        if operation not in self.target.operations:
+            raise ApiError(405, "METHOD_NOT_ALLOWED", f"{name} does not offer {operation}")
+        if operation is not Operation.LIST and options.chooses_rows:
+            raise bad_request("filters, customOperators and cursors apply only to a read with no id")
+        if self.key and (self.is_many or operation is Operation.CREATE):
+            raise bad_request("a create, or a list in data, takes no id beside it")
+        if self.is_many and f"batch_{operation}" not in self.target.variants:
+            raise bad_request(f"{name} takes one row at a time; a list needs Batch()")
+        is_change = operation in (Operation.UPDATE, Operation.DELETE)
+        if is_change and not (self.key or self.is_many or self.target.options.singleton):
+            raise bad_request(f"{operation} needs the row's key, in the path, as id or in data")
+        if operation in (Operation.CREATE, Operation.UPDATE) and not isinstance(self.body.data, dict | list):
+            raise bad_request(f"{operation} needs data: an object, or a list of them")
+
+    def _content(self) -> Any:
+        operation, data = self.body.operation, self.body.data
+        if self.is_many:
+            rows = [as_body(self.model, each, operation) for each in data]
+            return {"ids" if operation == "delete" else "items": rows}
+        return as_body(self.model, data, operation) if operation in ("create", "update") else None
+
+    async def _shape(self, ctx: Context) -> None:
+        """After the route's Auth, so that a stranger learns no column's name."""
+        if self.body.operation in ("create", "update"):
+            content = self._content()
+            refuse_unknown(ctx._call.catalog, self.model, content["items"] if self.is_many else content)
+        if self.body.operation != "delete":
+            shape(ctx, self.body.options, allows_sql=ClientSql in self.target.chosen)
+
+    def result(self, reply: Reply) -> dict[str, Any]:
+        """Raises the route's error, if it gave one."""
+        data, meta = reply.data, reply.meta
+        if self.operation is Operation.DELETE:
+            return {"data": {"deleted": len(self.body.data) if self.is_many else 1}}
+        told = {key: value for key, value in meta.items() if key not in _PAGING}
+        if self.operation is Operation.LIST and isinstance(data, list):
+            total = meta.get("total", len(data))
+            told = {
+                "total": total,
+                "filtered": total,
+                "count": len(data),
+                "offset": self.body.options.offset,
+            } | told
+        return {"data": data} | ({"metadata": told} if told else {})

@@ -1,0 +1,15 @@
+"""The switch for a client's own SQL."""
+
+from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.routing.registration import Feature, Registration
+
+
+class ClientSql(Feature):
+    """Lets `computedColumns` and `customOperators` hold SQL over this model's readable columns."""
+
+    def __init__(self) -> None:
+        with extra_needed("resolvespec"):
+            import sqlglot  # noqa: F401
+
+    def install(self, registration: Registration) -> None:
+        registration.chosen[ClientSql] = self
