@@ -14,10 +14,11 @@ from fastapi_maniflex.realtime.asyncapi import document
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sockets import serve_socket
 from fastapi_maniflex.realtime.sse import EventSource
-from fastapi_maniflex.realtime.viewer import Options, Viewer, checked_origins
+from fastapi_maniflex.realtime.viewer import Options, Viewer
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.endpoint import declaring
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver
+from fastapi_maniflex.routing.origins import checked_origins
 from fastapi_maniflex.routing.route import plain_route
 from fastapi_maniflex.stores.base import checked_seconds
 

@@ -12,9 +12,10 @@ from fastapi_maniflex.pipeline.rules import forbidden
 from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sse import EventSource
-from fastapi_maniflex.realtime.viewer import Options, Viewer, checked_origins
+from fastapi_maniflex.realtime.viewer import Options, Viewer
 from fastapi_maniflex.routing.endpoint import declaring
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver
+from fastapi_maniflex.routing.origins import checked_origins
 from fastapi_maniflex.routing.registration import Feature, Registration
 from fastapi_maniflex.routing.variants import Variant
 

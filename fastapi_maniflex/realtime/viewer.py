@@ -7,13 +7,12 @@ from contextlib import aclosing
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import urlsplit
 
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
-from fastapi_maniflex.errors import ApiError, ConfigurationError
+from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.events.event import Event, Patterns
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.pipeline.background import call
@@ -180,11 +179,3 @@ def _as_request(connection: HTTPConnection) -> dict[str, Any]:
         scope["headers"] = [*scope["headers"], (b"authorization", f"Bearer {token}".encode())]
     scope.setdefault(REQUEST_ID_KEY, os.urandom(16).hex())
     return scope | {"type": "http", "method": "GET", "scheme": scope["scheme"].replace("ws", "http")}
-
-
-def checked_origins(origins: Collection[str]) -> frozenset[str]:
-    given = frozenset(each.lower() for each in ([origins] if isinstance(origins, str) else origins))
-    for each in given - {"*"}:
-        if each != "{}://{}".format(*urlsplit(each)[:2]):
-            raise ConfigurationError(f"{each!r} is not an origin. Write one like https://app.example.com")
-    return given

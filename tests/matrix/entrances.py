@@ -1,5 +1,6 @@
 """Every way to reach data. A feature that adds one adds a row here."""
 
+import json
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -73,6 +74,19 @@ def matches(response):
 
 def preloads(response):
     return any(row["docs"] for row in response.json()["data"])
+def calls(tool, **arguments):
+    """A tool's result, as the reply that its route would give."""
+
+    def send(client):
+        message = {"jsonrpc": "2.0", "id": 1, "method": "tools/call"}
+        response = client.post("/mcp", json=message | {"params": {"name": tool, "arguments": arguments}})
+        if not response.is_success:
+            return response
+        result = response.json()["result"]
+        text = result["content"][0]["text"]
+        return httpx2.Response(json.loads(text)["error"]["status"] if result["isError"] else 200, text=text)
+
+    return send
 
 
 def listens(client):
@@ -210,6 +224,17 @@ ENTRANCES = {
     "resolvespec update": resolves("docs/101", never, "update", {"title": "changed"}),
     "resolvespec delete": resolves("docs", never, "delete", [101]),
     "resolvespec parent": resolves("pins/101", never, "update", {"doc": {"id": 101, "title": "changed"}}),
+    "MCP list": Entrance(calls("docs_list"), shows(TITLE)),
+    "MCP deleted rows": Entrance(
+        calls("docs_list", filter=[{"field": "deleted_at", "operator": "not_null"}]), shows(GONE)
+    ),
+    "MCP get": Entrance(calls("docs_get", id=101), shows(TITLE)),
+    "MCP include": Entrance(calls("pins_get", id=102, include=["doc"]), shows(TITLE)),
+    "MCP update": Entrance(calls("docs_update", id=101, title="changed"), succeeds),
+    "MCP delete": Entrance(calls("docs_delete", id=101), succeeds),
+    "MCP foreign key": Entrance(calls("pins_create", doc_id=101), succeeds, scope_only=True),
+    "MCP action": Entrance(calls("docs_touch", id=101), succeeds),
+    "MCP action of the app": Entrance(calls("everything"), shows(TITLE), scope_only=True),
     "foreign key on create": Entrance("POST /pins", succeeds, {"doc_id": 101}, scope_only=True),
     "foreign key on update": Entrance("PATCH /pins/101", succeeds, {"doc_id": 101}, scope_only=True),
     "repository list": in_code("list", shows(TITLE)),

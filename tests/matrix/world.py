@@ -49,6 +49,7 @@ from fastapi_maniflex.encryption import EnvKeyProvider
 from fastapi_maniflex.events import Emit, Event, MemoryBus
 from fastapi_maniflex.jobs import Jobs
 from fastapi_maniflex.jobs.table import JOBS
+from fastapi_maniflex.mcp import McpTools, mcp_router
 from fastapi_maniflex.pipeline.additions import Fact
 from fastapi_maniflex.pipeline.callers import digest
 from fastapi_maniflex.realtime import realtime_router
@@ -242,6 +243,8 @@ def build_app(site, guard):
     app.include_router(realtime_router(mfx, bus, events={"end": None}))
     app.include_router(admin_router(mfx, auth=login), prefix="/admin")
     app.include_router(resolvespec_router(mfx.use(ClientSql())), prefix="/rs")
+    mfx.use(McpTools(actions=["touch", "everything"]))
+    app.include_router(mcp_router(mfx), prefix="/mcp")
     app.state.emit = partial(_emit, mfx, bus)
     app.include_router(mfx._runtime.own.router)
     for name in "title", "salary":

@@ -1,0 +1,108 @@
+"""Turns a tool's arguments into a request to its route."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, cast
+
+from fastapi.routing import iter_route_contexts
+from pydantic import ValidationError
+from starlette.datastructures import QueryParams
+
+from fastapi_maniflex.errors import hint, not_found, validation_failed
+from fastapi_maniflex.mcp.arguments import PATH_PARAMETER, Argument, Signature
+from fastapi_maniflex.mcp.tool import Tool
+from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.validation import LongNumber
+from fastapi_maniflex.query.values import as_text
+from fastapi_maniflex.routing.doors import NOWHERE, Doors
+from fastapi_maniflex.routing.inward import Inward, key_path
+
+_MAX_ECHO = 60
+
+
+def request_for(
+    tool: Tool, signature: Signature, given: Mapping[str, Any], scope: Mapping[str, Any]
+) -> Inward:
+    """Only the shape of the arguments is checked here. What they say is the route's to judge."""
+    arguments = signature.arguments
+    # Over HTTP a key that names no field is ignored, but an agent would think that it had been written.
+    problems = [
+        (name[:_MAX_ECHO], f"There is no such argument; {hint(name, arguments)}")
+        for name in [name for name in given if name not in arguments][:10]
+    ]
+    parts: dict[str, list[tuple[str, Any]]] = {}
+    for name, argument in arguments.items():
+        if given.get(name) is None and argument.place in ("key", "path"):
+            problems.append((name, "Field required"))
+        elif name in given:
+            try:
+                parts.setdefault(argument.place, []).extend(_spelt(argument, given[name]))
+            except ValidationError as error:
+                problems += [
+                    (".".join(map(str, (name, *_named(each)))), each["msg"]) for each in error.errors()
+                ]
+            except ValueError as error:
+                problems.append((name, str(error)))
+    if problems:
+        raise validation_failed(problems)
+
+    address, in_path = tool.served.address, dict(parts.get("path", ()))
+    path = key_path(tool.registration, [text for _, text in parts["key"]]) if tool.key else ""
+    path += PATH_PARAMETER.sub(lambda found: in_path[found[1]], address.suffix)
+    if tool.key or in_path:
+        _require_own_route(tool, scope["app"], tool.registration.path + path)
+    fields = _exact(tool, dict(parts.get("field", ()))) or ({} if signature.needs_body else None)
+    # The endpoint's own query string may hold the caller's credentials.
+    outer = QueryParams(scope["query_string"]).multi_items()
+    return Inward(
+        scope=scope,
+        target=tool.registration,
+        method=address.method,
+        path=path,
+        query=[*parts.get("query", ()), *outer],
+        body=dict(parts.get("body", ())).get("body", fields),
+        headers=dict(parts.get("header", ())),
+    )
+
+
+def _exact(tool: Tool, fields: dict[str, Any]) -> dict[str, Any]:
+    """A long number that is meant for a decimal goes on as text, or it would be rounded."""
+    for field in tool.model.fields.values() if tool.served.action is None else ():
+        if field.storage.kind is Kind.DECIMAL and isinstance(
+            fields.get(name := field.input_names[0]), LongNumber
+        ):
+            fields[name] = as_text(fields[name])
+    return fields
+
+
+def _named(problem: Mapping[str, Any]) -> Iterator[str]:
+    return (each for each in problem["loc"] if isinstance(each, str))
+
+
+def _spelt(argument: Argument, value: Any) -> list[tuple[str, Any]]:
+    if argument.place in ("field", "body"):
+        return [(argument.name, value)]
+    if value is None:
+        return []
+    if argument.spell is not None:
+        return list(argument.spell(value))
+    if argument.place == "header":
+        if not (isinstance(value, str) and value.isascii() and value.isprintable()):
+            raise ValueError("Input should be a string of printable ASCII")
+        return [(argument.name.lower(), value)]
+    takes_list = argument.place == "query" and argument.schema.get("type") in ("array", None)
+    values = value if takes_list and isinstance(value, list) else [value]
+    return [(argument.name, as_text(each)) for each in values]
+
+
+def _require_own_route(tool: Tool, app: Any, path: str) -> None:
+    """A value in the path must not lead to another of the app's routes, which is no tool."""
+    registration, method = tool.registration, tool.served.address.method
+    for place in cast(Doors, registration.host.doors).places(app, registration):
+        routes = iter_route_contexts(registration.router.routes if place is NOWHERE else app.routes)
+        matching = (
+            each.original_route
+            for each in routes
+            if method in (each.methods or ()) and each.path_regex.match(place.prefix + path)
+        )
+        if next(matching, None) is not tool.route:
+            raise not_found(registration.name)

@@ -1,0 +1,124 @@
+"""The one endpoint, and who may use it."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from fastapi import APIRouter, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.responses import JSONResponse
+
+from fastapi_maniflex.errors import ApiError, extra_needed
+from fastapi_maniflex.mcp.choosing import problems_of
+from fastapi_maniflex.mcp.toolbox import Toolbox
+from fastapi_maniflex.model.query_models import App
+from fastapi_maniflex.pipeline.body import read_json
+from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.rules import (
+    Authenticated,
+    Public,
+    Rule,
+    Test,
+    as_rule,
+    forbidden,
+    unauthorized,
+)
+from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.endpoint import declaring
+from fastapi_maniflex.routing.envelope import as_api_error
+from fastapi_maniflex.routing.internals.routes import restore_exception_handlers
+from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Login, Solver, afresh, close_dependencies
+from fastapi_maniflex.routing.logins import acting_as
+from fastapi_maniflex.routing.origins import checked_origins
+from fastapi_maniflex.routing.route import plain_route
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.app import Maniflex
+
+# JSON-RPC's.
+_PARSE_ERROR, _INVALID_REQUEST = -32700, -32600
+
+
+def mcp_router(
+    mfx: "Maniflex",
+    *,
+    auth: Dependency | None = None,
+    access: Rule | Test | None = None,
+    origins: Collection[str] = (),
+    name: str | None = None,
+    instructions: str | None = None,
+) -> APIRouter:
+    """Serves the tools of the models that use `McpTools`, at the prefix that it is included under."""
+    with extra_needed("mcp"):
+        from fastapi_maniflex.mcp.server import Exchange
+    runtime = mfx._runtime
+    runtime.changed("mcp_router()")
+    runtime.checks.append(partial(problems_of, runtime))
+    rule = as_rule(access) if access is not None else Authenticated if auth or mfx._auth else Public
+    dependency, allowed, toolbox = auth or runtime.own.steps.auth, checked_origins(origins), Toolbox(runtime)
+    login, solver = Login.of(dependency), Solver.of("", declaring({PRINCIPAL: dependency}), [], public=True)
+    router = APIRouter(
+        lifespan=runtime.lifespan, include_in_schema=False, route_class=plain_route(runtime, "mcp")
+    )
+
+    async def admitted(request: Request) -> dict[str, Any]:
+        """The scope in which the caller's requests are made."""
+        scope = _with_handlers(request)
+        async with afresh(scope) as fresh:
+            try:
+                principal = (await solver.solve(fresh)).values[PRINCIPAL]
+            except RequestValidationError:
+                raise unauthorized("the credentials are not valid", login.challenge) from None
+        if not isinstance(principal, Principal | None):
+            raise TypeError(f"The auth dependency gave a {type(principal).__name__}, not a Principal or None")
+        if not rule.allows(runtime.catalog().entries[App].access.with_permissions(principal)):
+            if principal is None:
+                raise unauthorized("these tools need credentials", login.challenge)
+            raise forbidden(f"these tools need {rule}")
+        return scope if auth is None else scope | acting_as(runtime, principal)
+
+    @router.post("", dependencies=login.lifespan_dependencies)
+    async def mcp_message(request: Request) -> Response:
+        await runtime.ready(request.app)
+        # Each call opens its own session, and must not wait for one that this request holds.
+        await close_dependencies(request)
+        message = None
+        try:
+            _check_origin(request, allowed)
+            scope = await admitted(request)
+            message = await read_json(request, runtime.limits)
+            exchange = Exchange(toolbox, scope, message)
+            about = {"name": name or request.app.title, "version": request.app.version}
+            return await exchange.answer(await request.body(), instructions=instructions, **about)
+        except HTTPException as refusal:
+            return _refused(as_api_error(refusal) or forbidden("refused"), message, login.challenge)
+
+    return router
+
+
+def _check_origin(request: Request, origins: Collection[str]) -> None:
+    """The app's own host is no exception: a page can have its own name resolve to this server."""
+    for origin in request.headers.getlist("origin"):
+        if "*" not in origins and origin.lower() not in origins:
+            raise forbidden("this origin may not use these tools")
+
+
+def _with_handlers(request: Request) -> dict[str, Any]:
+    """This route has set the app's exception handlers aside, and a tool's route needs them."""
+    scope, handlers = dict(request.scope), request.app.exception_handlers
+    own = {key: handler for key, handler in handlers.items() if key not in (500, Exception)}
+    by_status = {key: own.pop(key) for key in list(own) if isinstance(key, int)}
+    restore_exception_handlers(scope, (own, by_status))
+    return scope
+
+
+def _refused(error: ApiError, message: Any, challenge: str) -> Response:
+    """In the form of JSON-RPC, which is what a client shows to its user."""
+    code = _PARSE_ERROR if error.code in ("INVALID_JSON", "EMPTY_BODY") else _INVALID_REQUEST
+    told = {"code": code, "message": error.message, "data": {"code": error.code}}
+    reply = {"jsonrpc": "2.0", "id": message.get("id") if isinstance(message, dict) else None, "error": told}
+    response = JSONResponse(reply, error.status_code, error.headers)
+    if error.status_code == 401:
+        response.headers.setdefault("WWW-Authenticate", challenge)
+    return response
