@@ -1,13 +1,12 @@
 """Check the declarations, as start-up does, without connecting to a database."""
 
-import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
 from fastapi_maniflex.cli.loading import Project
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.naming import snake_case
+from fastapi_maniflex.model.personal import looks_personal
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
 from fastapi_maniflex.pipeline.vocabulary import READING
@@ -15,12 +14,6 @@ from fastapi_maniflex.routing.internals.routers import Mounting
 from fastapi_maniflex.routing.internals.solving import reads_credentials
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Served
-
-_PERSONAL = re.compile(
-    r"(^|_)(e_?mail|phone|mobile|address|street|postal_code|postcode|zip_code|(first|last|full|sur)_?name"
-    r"|birth(day|date)?|dob|ssn|social_security|national_id|tax_id|passport|iban|card_number|salary"
-    r"|password|secret|token|api_key)\d*($|_)"
-)
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -85,7 +78,7 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
 
 def _is_personal(field: FieldSpec) -> bool:
     is_plain = field.storage.kind is not Kind.BOOLEAN and not field.column.foreign_keys
-    return is_plain and bool(_PERSONAL.search(snake_case(field.name)))
+    return is_plain and looks_personal(field.name)
 
 
 def _is_open(project: Project, registration: Registration, place: Mounting, served: Served) -> bool:

@@ -3,7 +3,7 @@
 import secrets
 import time
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 from uuid import UUID
 
 from sqlalchemy import Boolean, Index, Table, event, false, text
@@ -35,9 +35,12 @@ class Model(SQLModel):
         default_factory=utc_now, sa_column_kwargs={"onupdate": utc_now}
     )
 
-    @declared_attr  # type: ignore[arg-type]
-    def __tablename__(cls) -> str:
-        return plural_name(cls.__name__)
+    # A type checker that saw this would refuse a subclass's `__tablename__ = "..."`.
+    if not TYPE_CHECKING:
+
+        @declared_attr
+        def __tablename__(cls) -> str:
+            return plural_name(cls.__name__)
 
 
 class SoftDelete(SQLModel):

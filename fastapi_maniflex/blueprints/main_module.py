@@ -1,0 +1,75 @@
+"""Writes `main.py`."""
+
+from fastapi_maniflex.blueprints.columns import LIBRARY
+from fastapi_maniflex.blueprints.names import Names
+from fastapi_maniflex.blueprints.source import (
+    Brackets,
+    Code,
+    Imports,
+    assignment,
+    call,
+    lines,
+    prefixed,
+    string,
+)
+from fastapi_maniflex.blueprints.spec import TENANT_FIELD, Blueprint, Entity
+from fastapi_maniflex.model.naming import plural_name
+
+# Migrations need no secret, so its absence shuts callers out and does not stop the import.
+_LOGIN = """\
+logger = logging.getLogger(__name__)
+
+secret = os.environ.get("JWT_SECRET")
+if not secret:
+    logger.warning("JWT_SECRET is not set, so every token is refused")
+tokens = JWTAuth(secret or secrets.token_urlsafe(32))
+"""
+
+
+def main_module(blueprint: Blueprint, names: Names, models: str) -> str:
+    """`models` is what to import the classes from."""
+    imports = Imports(own=models)
+    body, options = [], {}
+    if blueprint.has_login:
+        for module in "logging", "os", "secrets":
+            imports.module(module)
+        imports.name(f"{LIBRARY}.auth", "JWTAuth")
+        body.append(_LOGIN)
+        options["auth"] = "tokens"
+    body.append("# DATABASE_URL names another database.")
+    body.append(f'settings = {imports.name(LIBRARY, "Settings")}.from_env(database_url="sqlite:///app.db")')
+    if blueprint.has_uploads:
+        storage = imports.name(f"{LIBRARY}.storage", "LocalStorage")
+        body.append(f'storage = {storage}({imports.module("os")}.environ.get("UPLOADS", "uploads"))')
+        options["storage"] = "storage"
+    body += [*assignment("mfx", call(imports.name(LIBRARY, "Maniflex"), settings="settings", **options)), ""]
+    for entity in blueprint.entities:
+        body += _registration(entity, imports.name(models, names.classes[entity]), names, imports)
+    title = {"title": string(blueprint.title)} if blueprint.title else {}
+    prefix = {"prefix": string(blueprint.api_prefix)} if blueprint.api_prefix else {}
+    body += ["", *assignment("app", call(imports.name("fastapi", "FastAPI"), **title))]
+    body += lines(call("app.include_router", "mfx.router", **prefix))
+    if blueprint.has_mcp:
+        body.append(f'app.include_router({imports.name(f"{LIBRARY}.mcp", "mcp_router")}(mfx), prefix="/mcp")')
+    return "\n".join(['"""The API: which tables it serves, and to whom."""', *imports.lines(), "", *body, ""])
+
+
+def _registration(entity: Entity, name: str, names: Names, imports: Imports) -> list[str]:
+    options: dict[str, Code] = {}
+    if not entity.crud:
+        options["operations"] = "[]"
+    if entity.name != plural_name(name):
+        options["path"] = string(f"/{entity.name}")
+    if entity.multi_tenant:
+        options["tenant_field"] = string(TENANT_FIELD)
+    if entity.owner_field:
+        attributes = {field.name: names.attributes[field] for field in entity.fields}
+        options["owner_field"] = string(attributes.get(entity.owner_field, entity.owner_field))
+    if entity.access:
+        rule = imports.name(LIBRARY, "HasPermission")
+        rules = [
+            prefixed(f"{string(key)}: ", call(rule, string(each))) for key, each in entity.access.items()
+        ]
+        options["access"] = Brackets("{", rules, "}")
+    tools = f".use({imports.name(f'{LIBRARY}.mcp', 'McpTools')}())" if entity.mcp else ""
+    return lines(call("mfx.register", name, **options), end=tools)

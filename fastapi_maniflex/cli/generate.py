@@ -1,0 +1,73 @@
+"""Write SQLModel classes and their app from a YAML blueprint."""
+
+import shlex
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from fastapi_maniflex.blueprints.privacy import exposures
+from fastapi_maniflex.blueprints.project import File, package_of, plan, write
+from fastapi_maniflex.blueprints.reading import read_blueprint
+from fastapi_maniflex.blueprints.report import Problem, Report
+from fastapi_maniflex.blueprints.spec import Blueprint
+from fastapi_maniflex.cli import validate
+
+_DONE = {"create": "Created", "overwrite": "Overwrote", "keep": "Kept"}
+
+
+def add_options(parser: ArgumentParser) -> None:
+    validate.add_options(parser)
+    parser.add_argument("--out", metavar="FOLDER", help="where to write (default: app.output_dir, or here)")
+    parser.add_argument("--dry-run", action="store_true", help="list the files, and write nothing")
+    parser.add_argument("--force", action="store_true", help="overwrite files that differ")
+
+
+def run(options: Namespace) -> int:
+    report = Report(options.blueprint)
+    blueprint = read_blueprint(report)
+    warnings = list(exposures(blueprint, report.file, options.allow)) if blueprint else []
+    if blueprint is None or report.problems:
+        return validate.conclude(options, report.problems, warnings, files=[])
+    folder = Path(options.out or blueprint.output_dir or ".")
+    files, problems = _generate(blueprint, folder, options)
+    listed = [{"path": file.path.as_posix(), "action": file.action} for file in files]
+    status = validate.conclude(options, problems, warnings, files=listed)
+    if files and not options.json:
+        for file in files:
+            print(f"Would {file.action}" if options.dry_run else _DONE[file.action], file.path)
+        if not options.dry_run:
+            print(*_next_steps(blueprint, folder), sep="\n  ")
+    return status
+
+
+def _generate(blueprint: Blueprint, folder: Path, options: Namespace) -> tuple[list[File], list[Problem]]:
+    try:
+        files = plan(blueprint, folder)
+        in_the_way = [file.path for file in files if file.action == "overwrite" and not options.force]
+        if in_the_way:
+            fault = "It exists and differs, so nothing was written. Use --force, or another --out"
+            return [], [Problem(str(path), None, fault) for path in in_the_way]
+        if not options.dry_run:
+            write(files, folder)
+    except OSError as error:
+        return [], [Problem(str(error.filename or folder), None, f"{error.strerror}, so nothing was written")]
+    return files, []
+
+
+def _next_steps(blueprint: Blueprint, folder: Path) -> list[str]:
+    package = package_of(folder)
+    target = f"{package}.main:app".lstrip(".")
+    needs = {"auth": blueprint.has_login, "files": blueprint.has_uploads, "mcp": blueprint.has_mcp}
+    extras = ",".join([*(name for name, is_needed in needs.items() if is_needed), "settings"])
+    steps = ["Next:" if blueprint.has_login else "The app has no login, so anyone may read and write. Next:"]
+    if not package and not folder.samefile("."):
+        steps.append(f"cd {shlex.quote(str(folder))}")
+    steps.append(f'pip install "fastapi-maniflex[{extras}]" uvicorn')
+    if blueprint.has_login:
+        steps.append('export JWT_SECRET="$(openssl rand -hex 32)"')
+    return [
+        *steps,
+        f"maniflex init {target}",
+        'alembic revision --autogenerate -m "First tables"',
+        "alembic upgrade head",
+        f"uvicorn {target}",
+    ]
