@@ -109,6 +109,7 @@ USE_EVERYTHING = """
     assert (mug["maker"]["id"], mug["seller_record"]["id"]) == (boss["id"], clerk["id"])
     found = send(200, ann, f"GET /api/people/{boss['id']}?include=made,staff,boss")
     assert (found["made"][0]["sku"], found["staff"][0]["id"], found["boss"]) == ("mug", clerk["id"], None)
+    send(409, ann, f"DELETE /api/people/{boss['id']}")
     send(200, bob, f"GET {url}")
     send(404, gil, f"GET {url}")
 
@@ -135,6 +136,7 @@ USE_EVERYTHING = """
     with mfx.engine.connect() as connection:
         assert connection.exec_driver_sql('SELECT "from", from_ FROM "Order"').all() == [("a", 1)]
         assert connection.exec_driver_sql('SELECT max(s."inStock") FROM "stockItems" s').scalar() == 10
+        assert connection.exec_driver_sql('SELECT count("json") FROM "stockItems"').scalar() == 1
 """.replace("HOSTILE", repr(HOSTILE))
 
 
@@ -222,14 +224,13 @@ def test_the_example_in_the_docs_serves_and_trusts_only_its_secret(maniflex, tmp
 
 
 def test_mcp_tools_are_served(maniflex, tmp_path, sqlite_url):
-    pytest.importorskip("fastapi_maniflex.mcp")
     blueprint = entity(TITLE, mcp="true") + f"- {{name: drafts, fields: [{{{TITLE}}}]}}"
     assert "fastapi-maniflex[mcp,settings]" in maniflex(blueprint, "generate")
     lint()
     use = """
     request = {"jsonrpc": "2.0", "id": 1, "method": "tools/list"}
     headers = {"Accept": "application/json, text/event-stream"}
-    listed = client.post("http://localhost/mcp", json=request, headers=headers).text
+    listed = client.post("/mcp", json=request, headers=headers).text
     assert "posts_list" in listed and "drafts" not in listed, listed
     """
     Project(tmp_path, sqlite_url).run("python", "from main import *" + CLIENT + use, MFX_AUTO_MIGRATE="1")
@@ -390,6 +391,8 @@ def test_reporting_stops_after_a_hundred_problems(maniflex):
 def test_a_missing_file_or_extra_is_explained(maniflex, monkeypatch, capsys):
     assert main(["validate"]) == 1
     assert capsys.readouterr().err.startswith("blueprint.yml: The file cannot be read")
+    assert main(["validate", "other.yml"]) == 1
+    assert capsys.readouterr().err.startswith("other.yml: The file cannot be read")
     monkeypatch.setitem(sys.modules, "yaml", None)
     assert "fastapi-maniflex[blueprints]" in maniflex(EXAMPLE, "validate", status=1)
 

@@ -96,7 +96,9 @@ def _options(entity: Entity, field: Field, names: Names, imports: Imports) -> di
     elif field.type == "text":
         options["sa_type"] = imports.name("sqlmodel", "Text")
     elif field.type == "json":
-        options |= {"sa_type": imports.name("sqlmodel", "JSON"), "nullable": str(field.is_nullable)}
+        kind = imports.name("sqlmodel", "JSON")
+        options["sa_type"] = call(kind, none_as_null="True") if field.is_nullable else kind
+        options["nullable"] = str(field.is_nullable)
     if names.attributes[field] != field.name:
         options |= {"alias": string(field.name), "sa_column_kwargs": literal({"name": field.name})}
     return options

@@ -93,6 +93,9 @@ def _joining(entity: Entity, field: Field, names: Names) -> dict[str, Code]:
         options["back_populates"] = string(names.relationships[field.inverse])
     target = field.target or entity
     holder, key = (target, field.inverse or field) if field.many else (entity, field)
+    if field.many and key.is_nullable:
+        # Otherwise, merely listing the children would make a delete orphan them.
+        options["passive_deletes"] = string("all")
     extra = {}
     if len({*entity.keys_to(target), *target.keys_to(entity)}) > 1:
         extra["foreign_keys"] = f"{names.classes[holder]}.{names.attributes[key]}"

@@ -45,7 +45,12 @@ class Section:
         self.line, self.report = node.line, report
         self.nodes: dict[str, Node] = {}
         if not isinstance(node.value, dict):
-            report.add(node.line, f"Expected {subject} here, with keys such as '{next(iter(keys))}: ...'")
+            found = (
+                "a list" if isinstance(node.value, list) else quoted(node.value) if node.value else "nothing"
+            )
+            report.add(
+                node.line, f"Expected {subject} here, as in '{next(iter(keys))}: ...', and found {found}"
+            )
             return
         for key, value in node.value.items():
             if key in keys:

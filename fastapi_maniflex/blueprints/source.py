@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from sys import stdlib_module_names
 from typing import Any
+from unicodedata import category, east_asian_width
 
 INDENT = "    "
 
@@ -53,8 +54,9 @@ def literal(value: Any) -> Code:
 
 
 def fits(line: str) -> bool:
-    # A character beyond ASCII may be two columns wide.
-    return len(line) + sum(not each.isascii() for each in line) <= _WIDTH
+    # An accent takes no column of its own, and an ideograph takes two.
+    spacing = (each for each in line if category(each) not in ("Mn", "Me"))
+    return sum(2 if east_asian_width(each) in ("W", "F") else 1 for each in spacing) <= _WIDTH
 
 
 def lines(code: Code, indent: str = "", end: str = "") -> list[str]:
@@ -110,8 +112,5 @@ class Imports:
 def _order(name: str) -> tuple[int, list[str], str]:
     """Constants, classes and then functions, with numbers by their size."""
     kind = 0 if name.isupper() and len(name) > 1 else 1 if name[0].isupper() else 2
-    return (
-        kind,
-        [each.zfill(64) if each.isdigit() else each for each in re.findall(r"\d+|.", name.lower())],
-        name,
-    )
+    parts = re.findall(r"\d+|.", name.lower())
+    return kind, ["1" + each.zfill(64) if each[0] in "123456789" else each for each in parts], name

@@ -22,7 +22,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    report = Report(options.blueprint)
+    report = Report(options.blueprint or options.file)
     blueprint = read_blueprint(report)
     warnings = list(exposures(blueprint, report.file, options.allow)) if blueprint else []
     if blueprint is None or report.problems:

@@ -13,13 +13,11 @@ from fastapi_maniflex.blueprints.report import Problem, Report
 
 
 def add_options(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--from",
-        dest="blueprint",
-        default="blueprint.yml",
-        metavar="FILE",
-        help="the blueprint (default: blueprint.yml)",
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument(
+        "file", nargs="?", default="blueprint.yml", help="the blueprint (default: %(default)s)"
     )
+    source.add_argument("--from", dest="blueprint", metavar="FILE", help="the same, as an option")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument(
         "--allow",
@@ -31,7 +29,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    report = Report(options.blueprint)
+    report = Report(options.blueprint or options.file)
     blueprint = read_blueprint(report)
     problems = [*report.problems, *(exposures(blueprint, report.file, options.allow) if blueprint else ())]
     if not problems and not options.json:
