@@ -22,6 +22,7 @@ from fastapi_maniflex.features.restore import Restore
 from fastapi_maniflex.features.saga import Saga
 from fastapi_maniflex.features.scheduled import Scheduler
 from fastapi_maniflex.features.search import search_router
+from fastapi_maniflex.features.seeds import Seed
 from fastapi_maniflex.features.workflow import Workflow
 from fastapi_maniflex.hooks.body import BodyLimit, StrictKeys
 from fastapi_maniflex.hooks.cache import QueryCache
@@ -137,6 +138,7 @@ __all__ = [
     "Scheduler",
     "SearchHit",
     "Searchable",
+    "Seed",
     "SetField",
     "Settings",
     "Slugify",

@@ -13,6 +13,7 @@ from fastapi_maniflex.db.admission import Slots
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.features.seeds import run_seeds
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Spelling
@@ -76,7 +77,7 @@ class Runtime(Registry):
             self._declared_services.append(function)
 
     async def ready(self, app: Any) -> Catalog:
-        """Check, freeze, migrate, start. A mounted app has no lifespan, so its first request does this."""
+        """Check, freeze, migrate, seed, start. With no lifespan, a mounted app's first request does it."""
         if self._running is not None:
             return self._running
         await self._starting.acquire()
@@ -140,6 +141,7 @@ class Runtime(Registry):
         for callback in self.on_start:
             if inspect.isawaitable(outcome := callback(app)):
                 await outcome
+        await run_seeds(self, catalog, app)
         if self._declared_services and not self._open_lifespans:
             logger.warning("No lifespan is running, so services will not be stopped. Enter mfx.lifespan(app)")
         self.is_stopping, self._running = False, catalog

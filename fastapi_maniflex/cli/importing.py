@@ -15,8 +15,9 @@ from fastapi import FastAPI
 from fastapi_maniflex.cli.loading import Project
 from fastapi_maniflex.cli.progress import progress
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.features.importing import PROGRESS_KEY, Import
+from fastapi_maniflex.features.importing import Import
 from fastapi_maniflex.features.importing.options import OPTIONS
+from fastapi_maniflex.features.importing.writing import PROGRESS_KEY, fault_line
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES
@@ -133,11 +134,7 @@ def _print(status: int, raw: bytes) -> int:
                 print(f"Passed over the columns {done['ignored_columns']}.")
             return 0
         lines = [f"{status} {reply['error']['code']}: {reply['error']['message']}"]
-        for each in reply["error"].get("details", ()):
-            place = [f"row {each['row']}"] * ("row" in each) + [
-                repr(each.get("column") or each["field"])
-            ] * bool(each.get("column") or each["field"])
-            lines.append(f"- {', '.join(place)}: {each['message']}")
+        lines += [f"- {fault_line(each)}" for each in reply["error"].get("details", ())]
     except (ValueError, KeyError, TypeError):
         # The app has an envelope, or a handler for errors, of its own.
         lines = [f"{status} {raw.decode(errors='replace')}"]

@@ -19,6 +19,7 @@ logger = logging.getLogger("fastapi_maniflex")
 Intent = Literal["read", "write", "delete"]
 
 NO_SUCH_ROW = "The row that this refers to does not exist"
+BUSY = "the database is busy"
 
 _UNIQUE, _FOREIGN_KEY, _NOT_NULL, _CHECK = "23505", "23503", "23502", "23514"
 _RESTRICT, _EXCLUSION, _BAD_VALUE = "23001", "23P01", "22000"
@@ -114,7 +115,7 @@ def translate(error: exc.SQLAlchemyError, intent: Intent, models: Mapping[str, M
     if state == _CANCELLED:
         return timed_out()
     if state == _LOCK_TIMEOUT:
-        return unavailable("the database is busy")
+        return unavailable(BUSY)
     lost = (
         error.connection_invalidated
         or state == _IDLE_TOO_LONG

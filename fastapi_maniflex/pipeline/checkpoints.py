@@ -22,6 +22,8 @@ async def require_identity(ctx: Context) -> None:
 
 async def authorize(ctx: Context) -> None:
     """Closes the Auth step. A caller who may do nothing here learns nothing about what is valid."""
+    if ctx._call.is_system:
+        return
     access = ctx._entry.access
     ctx.principal = access.with_permissions(ctx.principal)
     if ctx._entry.additions.observers and ctx._part is None:

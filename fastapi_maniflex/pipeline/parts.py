@@ -19,7 +19,8 @@ from fastapi_maniflex.query.values import as_text, parse_key
 async def run_part(ctx: Context, part: Part) -> Context:
     """Gives the row's own context, with its result and its reply."""
     call = ctx._call
-    require_offered(part.entry, part.offered_as or part.operation, "this")
+    if not call.is_system:
+        require_offered(part.entry, part.offered_as or part.operation, "this")
     call.runs_app_code = True
     own, stages, closing = await call.doors.open_part(ctx, part)
     call.wrote(part.entry.model, deleting=part.operation not in WITH_BODY)

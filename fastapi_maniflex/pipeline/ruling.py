@@ -26,7 +26,7 @@ async def guard_write(ctx: Context) -> None:
     await hold(ctx)
     sent = ctx.body.keys() & ctx._entry.model.fields.keys()
     change = ctx._notes[Change] = Change(
-        ctx=ctx, operation=ctx.operation, stored=ctx.stored, sent=sent, from_client=True
+        ctx=ctx, operation=ctx.operation, stored=ctx.stored, sent=sent, from_client=not ctx._call.is_system
     )
     ctx._notes[_WRITES] = _writes(ctx)
     await changes.guard(change)

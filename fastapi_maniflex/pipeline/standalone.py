@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
-from typing import Any, NoReturn
+from typing import Any
 from uuid import uuid4
 
 from sqlalchemy.exc import SQLAlchemyError
@@ -23,15 +23,14 @@ class GivenPrincipal:
 
     async def enter(self, ctx: Context, entry: Entry, operation: Operation) -> Context:
         view = ctx._as(entry, operation, ctx._signed_in)
-        if not ctx._call.is_system:
-            await authorize(view)
+        await authorize(view)
         return view
 
     async def identify(self, ctx: Context, entry: Entry, operation: Operation) -> None:
         view = ctx._call.views[entry, operation] = ctx._as(entry, operation, ctx._signed_in)
         view.principal = entry.access.with_permissions(view.principal)
 
-    async def open_part(self, ctx: Context, part: Part) -> NoReturn:
+    async def open_part(self, ctx: Context, part: Part) -> tuple[Context, list[Any], list[Any]]:
         raise RuntimeError("A model's steps need a request")
 
     def is_bare(self, ctx: Context, part: Part, items: Collection[Any]) -> bool:

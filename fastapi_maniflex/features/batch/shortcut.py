@@ -75,7 +75,10 @@ def _write(ctx: Context, parts: Sequence[Part], seen: dict[Operation, Visibility
 
     def valid(part: Part, stamps: dict[str, Any], stored: Row | None) -> dict[str, Any]:
         return gate.validate(
-            gate.admit(part.item) | stamps, stored=stored, dialect=db.dialect.name, wish=ctx._wish
+            gate.admit(part.item) | part.forced | stamps,
+            stored=stored,
+            dialect=db.dialect.name,
+            wish=ctx._wish,
         )
 
     rows: dict[Part, Row] = {}

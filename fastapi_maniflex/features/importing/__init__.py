@@ -1,23 +1,17 @@
 """Rows from a spreadsheet, all or nothing."""
 
-from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import asynccontextmanager
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
-from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
-from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.errors import ApiError, extra_needed, hint, invalid_query, quoted, validation_failed
+from fastapi_maniflex.errors import extra_needed, hint, invalid_query, quoted, validation_failed
 from fastapi_maniflex.features.batch.upserts import upsert_key
-from fastapi_maniflex.features.batch.writing import write_all
 from fastapi_maniflex.features.files.bodies import file_schema
 from fastapi_maniflex.features.importing.options import OPTIONS, Options
-from fastapi_maniflex.features.importing.reading import MAX_FAULTS, Sheet, read_sheet
+from fastapi_maniflex.features.importing.reading import read_sheet
+from fastapi_maniflex.features.importing.writing import write_sheet
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.additions import Action
 from fastapi_maniflex.pipeline.call import Part
@@ -25,14 +19,8 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.forms import FileRule, read_form
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.vocabulary import Address, Operation
-from fastapi_maniflex.routing.envelope import as_api_error
 from fastapi_maniflex.routing.parameters import Parameter, query_parameter
 from fastapi_maniflex.routing.registration import Feature, Registration
-
-# In a request's scope, what to tell how many rows are done, and of how many.
-PROGRESS_KEY = "maniflex.progress"
-
-_PIECE_ROWS = 1_000
 
 
 class Import(Feature):
@@ -95,20 +83,9 @@ async def import_rows(ctx: Context) -> None:
         raise validation_failed([("file", "A file is required")])
     upsert = None if options.upsert is None else upsert_key(ctx, options.upsert)
     sheet = await in_thread(ctx, read_sheet, entry, form.files["file"], options, upsert or ())
-    ctx.query = replace(ctx.query, selection=Selection(entry.model, frozenset()))
-    statuses = {(422, "VALIDATION_FAILED")} if sheet.faults else set()
-    report, updated = ctx.request.scope.get(PROGRESS_KEY), 0
-    for start in range(0, len(sheet.rows), _PIECE_ROWS):
-        _refuse_if(len(sheet.faults) >= MAX_FAULTS, sheet, statuses)
-        rows = sheet.rows[start : start + _PIECE_ROWS]
-        parts = [Part(entry=entry, operation=Operation.CREATE, item=body) for _, body in rows]
-        await write_all(
-            ctx, parts, partial(_noting_faults, ctx, sheet, statuses, [number for number, _ in rows]), upsert
-        )
-        updated += sum(part.operation is Operation.UPDATE for part in parts)
-        if report is not None:
-            report(start + len(rows), len(sheet.rows))
-    _refuse_if(bool(sheet.faults), sheet, statuses)
+    updated = await write_sheet(
+        ctx, sheet, lambda body: Part(entry=entry, operation=Operation.CREATE, item=body), upsert
+    )
     # Everything has run as it would, and is now rolled back.
     ctx._call.failed |= options.dry_run
     ctx.result = ManiflexImport(
@@ -118,36 +95,6 @@ async def import_rows(ctx: Context) -> None:
         ignored_columns=sheet.ignored,
         read_as=sheet.read_as,
     ).model_dump()
-
-
-@asynccontextmanager
-async def _noting_faults(
-    ctx: Context, sheet: Sheet, statuses: set[tuple[int, str]], numbers: Sequence[int], index: int
-) -> AsyncIterator[None]:
-    """A bad row is undone by itself, so that the rest can be checked too."""
-    try:
-        async with ctx._call.savepoint(ctx._entry):
-            yield
-    except (HTTPException, RequestValidationError) as error:
-        known = as_api_error(error)
-        if known is None or known.status_code in (401, 429) or known.status_code >= 500:
-            raise
-        statuses.add((known.status_code, known.code))
-        details = (
-            [each for each in known.details if isinstance(each, dict) and "field" in each]
-            if isinstance(known.details, list)
-            else []
-        )
-        for detail in details or [{"field": ""}]:
-            sheet.add_fault(numbers[index], str(detail["field"]), detail.get("message", known.message))
-        _refuse_if(len(sheet.faults) >= MAX_FAULTS or ctx._call.failed, sheet, statuses)
-
-
-def _refuse_if(condition: bool, sheet: Sheet, statuses: set[tuple[int, str]]) -> None:
-    if condition:
-        status, code = next(iter(statuses)) if len(statuses) == 1 else (422, "VALIDATION_FAILED")
-        details = sorted(sheet.faults, key=lambda fault: fault["row"])[:MAX_FAULTS]
-        raise ApiError(status, code, "some rows cannot be imported, so none was", details=details)
 
 
 def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:

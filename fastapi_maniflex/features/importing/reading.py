@@ -1,6 +1,6 @@
 """Reads a file into one body for each of its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
@@ -44,9 +44,9 @@ class Sheet:
         )
 
 
-def read_sheet(entry: Entry, sent: SentFile, options: Options, upsert: tuple[FieldSpec, ...]) -> Sheet:
-    """It blocks, so it is for a thread."""
-    keys = _keys(entry, upsert)
+def read_sheet(entry: Entry, sent: SentFile, options: Options, also: Collection[FieldSpec]) -> Sheet:
+    """It blocks, so it is for a thread. The fields in `also` are read even if clients may not write them."""
+    keys = column_keys(entry, also)
     table = _table(sent, {folded(name) for name in keys}, options, entry.limits.import_rows)
     sheet = Sheet(read_as=table.read_as)
     columns = dict(_columns(entry, table, keys, options, sheet))
@@ -135,7 +135,7 @@ def _sole(choices: set[str]) -> str | None:
     return next(iter(choices)) if len(choices) == 1 else None
 
 
-def _keys(entry: Entry, upsert: tuple[FieldSpec, ...]) -> dict[str, FieldSpec | None]:
+def column_keys(entry: Entry, also: Collection[FieldSpec]) -> dict[str, FieldSpec | None]:
     """Every name that a column may have, with its field if the column is to be read."""
     model, writable = entry.model, entry.gate.writable
     unread = [*model.derived().values(), *model.public_fields, *model.public_relations]
@@ -143,7 +143,7 @@ def _keys(entry: Entry, upsert: tuple[FieldSpec, ...]) -> dict[str, FieldSpec | 
         name: field for field in model.fields.values() for name in (*field.input_names, field.name)
     } | model.companions()
     return dict.fromkeys(unread) | {
-        name: field if field.name in writable or field in upsert else None for name, field in named.items()
+        name: field if field.name in writable or field in also else None for name, field in named.items()
     }
 
 

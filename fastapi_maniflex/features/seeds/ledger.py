@@ -1,0 +1,84 @@
+"""The record of the seeds that have run, in format 1. Its rows are also the locks that workers wait on."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+from itertools import count
+
+from sqlalchemy import Column, DateTime, MetaData, String, Table, insert, inspect, select
+
+from fastapi_maniflex.db.chores import alone
+from fastapi_maniflex.db.engines import NO_TIMEOUTS
+from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.failures import BUSY
+from fastapi_maniflex.errors import ApiError, ConfigurationError
+from fastapi_maniflex.model.mixins import utc_now
+from fastapi_maniflex.pipeline.call import Call, Doors
+from fastapi_maniflex.pipeline.catalog import Catalog, Entry
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.standalone import standalone
+
+logger = logging.getLogger("fastapi_maniflex")
+
+_PAUSE_SECONDS = 0.05
+
+LEDGER = Table(
+    "maniflex_seeds",
+    MetaData(),
+    Column("table_name", String, primary_key=True),
+    Column("name", String, primary_key=True),
+    Column("seeded_at", DateTime(timezone=True), nullable=False),
+)
+
+
+@asynccontextmanager
+async def claimed(
+    catalog: Catalog, entry: Entry, doors: Doors, name: str, label: str
+) -> AsyncIterator[Context | None]:
+    """The system's transaction, with the seed's record already in it. None if the seed has run."""
+    key = {"table_name": str(entry.model.mapper.local_table), "name": name}
+    is_recorded = partial(alone, entry.database, partial(_is_recorded, key), writing=False)
+    for attempt in count():
+        async with AsyncExitStack() as stack:
+            ctx = None
+            try:
+                if not await is_recorded():
+                    ctx = await stack.enter_async_context(_recording(catalog, entry, doors, key))
+            except ApiError as error:
+                if error.message == BUSY:
+                    # A lock's timeout is chosen for requests, and the worker that holds this one may be slow.
+                    if not attempt:
+                        logger.info("%s waits for another worker", label)
+                    await asyncio.sleep(_PAUSE_SECONDS)
+                    continue
+                if error.status_code != 409 or not await is_recorded():
+                    raise
+            yield ctx
+            return
+
+
+@asynccontextmanager
+async def _recording(
+    catalog: Catalog, entry: Entry, doors: Doors, key: dict[str, str]
+) -> AsyncIterator[Context]:
+    async with standalone(Call(catalog, doors, intent="write", is_system=True), entry, None) as ctx:
+        await ctx._unit.run(partial(_record, key), "write")
+        yield ctx
+
+
+def _is_recorded(key: dict[str, str], db: Executor) -> bool:
+    if not inspect(db.connection).has_table(LEDGER.name):
+        raise ConfigurationError(
+            f"the table {LEDGER.name} is missing. Make a revision with alembic revision --autogenerate "
+            "and upgrade, or pass auto_migrate=True"
+        )
+    return db.connection.execute(select(LEDGER.c.name).filter_by(**key)).first() is not None
+
+
+def _record(key: dict[str, str], db: Executor) -> None:
+    """A second insert of the key waits for the first one's outcome, at any level of isolation."""
+    for command in NO_TIMEOUTS.split("; ") if db.dialect.name == "postgresql" else ():
+        db.connection.exec_driver_sql(command)
+    db.connection.execute(insert(LEDGER), {**key, "seeded_at": utc_now()})
