@@ -10,6 +10,7 @@ from typing import Annotated
 import pytest
 from fastapi import BackgroundTasks, Depends, FastAPI
 from fastapi.testclient import TestClient
+from sqlalchemy import JSON
 from sqlmodel import Field, Session, select
 
 from fastapi_maniflex import (
@@ -20,6 +21,7 @@ from fastapi_maniflex import (
     HasRole,
     Isolation,
     Limits,
+    LocaleString,
     Maniflex,
     ReadOnly,
     Seed,
@@ -61,6 +63,11 @@ class Account(Base, table=True):
     role: Annotated[str, WritableBy(HasRole("root"))] = "member"
     credit: Annotated[int, ReadOnly] = 0
     source: str = ""
+
+
+class Country(Base, table=True):
+    id: int | None = Field(default=None, primary_key=True)
+    name: Annotated[LocaleString, ReadOnly] = Field(default={}, sa_type=JSON)
 
 
 class Team(Base, table=True):
@@ -180,7 +187,7 @@ def test_the_system_sets_protected_fields_and_hooks_apply(owned_site, file, oper
     passwords = Passwords("bcrypt", rounds=4)
     path = file("org,owner,name,password,role,credit,source\nb,bob,Bob,secret,admin,5,file\n")
     mfx = owned_site.maniflex(auth=by_headers)
-    mfx.register(
+    accounts = mfx.register(
         Account, operations=operations, tenant_field="org", owner_field="owner", access=HasRole("root")
     ).use(
         Seed(path),
@@ -191,7 +198,7 @@ def test_the_system_sets_protected_fields_and_hooks_apply(owned_site, file, oper
         AuditLog("table"),
     )
 
-    @mfx.before(Step.SERVICE)
+    @accounts.before(Step.SERVICE, operations=["create"])
     def shout(ctx):
         ctx.body["name"] = ctx.body["name"].upper()
 
@@ -207,6 +214,12 @@ def test_the_system_sets_protected_fields_and_hooks_apply(owned_site, file, oper
     assert rest == ["b", "bob", "BOB", "bob", "admin", 5, "file"]
     assert asyncio.run(passwords.verify("secret", password))
     assert owned_site.count("maniflex_audit") == 1
+
+
+def test_a_protected_field_keeps_all_its_translations(one_site, file):
+    row = {"name_i18n": {"en": "Spain", "fr": "Espagne"}, "name": "Spain"}
+    client = one_site.serve(seeded(one_site, Seed(file([row])), model=Country))
+    assert column(client.get("/countries"), "name_i18n") == [row["name_i18n"]]
 
 
 def test_a_hook_gets_its_dependencies_and_the_seeds_own_session(database_url, file):

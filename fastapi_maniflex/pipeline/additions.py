@@ -169,6 +169,8 @@ class Additions:
     headers: dict[bytes, bytes] = field(default_factory=dict)
     observers: list[Callable[[Outcome], None]] = field(default_factory=list)
     is_singleton: bool = False
+    # Whether a seed's file creates rows, which needs no route.
+    has_seed_file: bool = False
     # Whether a key that names no field is refused.
     is_strict: bool = False
     # The files that a multipart body may have: for an action by its name, and under None for a row.

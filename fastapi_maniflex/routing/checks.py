@@ -84,7 +84,8 @@ def _hookable(
     )
     has_actions = hook.step is Step.RESPONSE and any(each.action for each in target.served())
     written = (*WITH_BODY, Operation.DELETE) if is_nested and not target.operations else ()
-    return {*target.operations, *written, *([Operation.ACTION] if has_actions else [])}
+    seeded = [Operation.CREATE] if target.additions.has_seed_file and hook.step is not Step.RESPONSE else []
+    return {*target.operations, *written, *seeded, *([Operation.ACTION] if has_actions else [])}
 
 
 def unfillable_fields(registration: Registration, entry: Entry, overridden: Collection[Any]) -> Iterator[str]:

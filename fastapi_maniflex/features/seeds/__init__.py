@@ -69,6 +69,7 @@ class Seed(Feature):
             faults.append("a seed has no request to take a session from. Pass the engine to Maniflex too")
         registration.problems += [f"{registration.name}: {fault}" for fault in faults]
         seeds[self._name] = self
+        registration.additions.has_seed_file |= isinstance(self._source, Traversable)
         registration.database.schema.add(LEDGER)
 
     def install_shared(self, registration: Registration) -> None:

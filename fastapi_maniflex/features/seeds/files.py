@@ -41,12 +41,13 @@ async def load_file(ctx: Context, file: Traversable, options: Options) -> None:
 
 def _protected(entry: Entry) -> dict[str, str]:
     """The attribute behind each body key that would be dropped or refused if a client sent it."""
-    guarded = {*entry.access.writable_by, *entry.gate.filled}
+    model, guarded = entry.model, {*entry.access.writable_by, *entry.gate.filled}
+    # A translated field's map comes after its string, and so wins over it.
+    keys = {key: field for field in model.fields.values() for key in field.input_names} | model.companions()
     return {
         key: field.name
-        for field in entry.model.fields.values()
+        for key, field in keys.items()
         if field.name in guarded or field.name not in entry.gate.writable
-        for key in field.input_names
     }
 
 
@@ -55,7 +56,7 @@ def _as_part(entry: Entry, protected: dict[str, str], body: dict[str, Any]) -> P
         entry=entry,
         operation=Operation.CREATE,
         item={key: value for key, value in body.items() if key not in protected},
-        forced={protected[key]: value for key, value in body.items() if key in protected},
+        forced={name: body[key] for key, name in protected.items() if key in body},
     )
 
 
