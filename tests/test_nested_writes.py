@@ -207,3 +207,29 @@ def test_openapi_has_the_nested_rows(one_site):
 def test_a_relation_that_cannot_be_written_stops_start_up(one_site):
     with pytest.raises(ConfigurationError, match="did you mean 'lines'"):
         serve(one_site, lambda resources: resources[Order].use(NestedWrites("line")))
+
+
+def test_a_parent_is_written_only_on_request_and_only_if_it_has_routes(one_site):
+    base = new_base()
+
+    class Owner(base, table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        name: str = ""
+
+    class Pet(base, table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        owner_id: int | None = Field(default=None, foreign_key="owner.id")
+        owner: Owner | None = Relationship()
+
+    def serve(**options):
+        mfx = one_site.maniflex(Pet).use(NestedWrites())
+        mfx.register(Owner, **options)
+        return one_site.serve(mfx)
+
+    client, new = serve(), {"_request": "insert", "name": "Ann"}
+    assert created(client.post("/pets", json={"owner": {"name": "Ann"}})) == {"id": 1, "owner_id": None}
+    assert data(client.patch("/pets/1", json={"owner": new}))["owner"] == {"id": 1, "name": "Ann"}
+    error(client.patch("/pets/9", json={"owner": new}), 404)
+    error(client.patch("/pets/1", json={"owner": {"_request": "delete", "id": 1}}), 422)
+    error(serve(operations=[]).post("/pets", json={"owner": new}), 403)
+    assert one_site.count("owner") == 1

@@ -2,9 +2,10 @@ from datetime import timedelta
 
 import pytest
 
-from fastapi_maniflex import ConfigurationError, Envelope, Idempotency, QueryCache
+from fastapi_maniflex import ConfigurationError, Envelope, Idempotency, QueryCache, Step
+from fastapi_maniflex.resolvespec import resolvespec_router
 from tests.harness import recorded_statements
-from tests.people import NOW, Door, PostTag, Tag
+from tests.people import NOW, Door, Post, PostTag, Profile, Tag, User, rows
 
 
 def where(column, operator, value=None, **more):
@@ -240,3 +241,16 @@ def test_the_door_opens_only_to_the_models_that_it_is_given(one_site):
     assert door.data("tags") == [] and "no entity" in door.refusal("users", status=404)
     with pytest.raises(ConfigurationError, match="PostTag has no routes"):
         Door(one_site, models=[PostTag])
+
+
+def test_options_hold_when_the_app_has_replaced_a_step_or_a_route(one_site):
+    mfx, app = one_site.maniflex(Post, Profile, Tag), one_site.app()
+    mfx.register(User).replace(Step.DESERIALIZE)(lambda ctx: None)
+    app.get("/tags/stats")(lambda: {"data": "not a tag"})
+    app.include_router(mfx.router)
+    app.include_router(resolvespec_router(mfx), prefix="/rs")
+    client = one_site.serve(app)
+    one_site.add(*rows())
+    body = {"operation": "read", "options": {"columns": ["id"], "filters": [where("age", "eq", 65)]}}
+    assert client.post("/rs/users", json=body).json()["data"] == [{"id": 3}]
+    assert client.post("/rs/tags/stats", json={"operation": "read"}).status_code == 404

@@ -89,9 +89,14 @@ def run(project: Project, options: Namespace) -> int:
             f"{path} exists, so nothing was written. In an env.py that you have, pass "
             "**alembic_options(mfx, connection) to context.configure"
         )
-    for path, text in files.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, encoding="utf-8")
+    try:
+        for path, text in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        for path in filter(Path.is_file, files):
+            path.unlink()
+        raise ConfigurationError(f"{error.filename} cannot be written: {error.strerror}") from None
     print(
         f"Wrote alembic.ini and {directory}. Next:",
         '  alembic revision --autogenerate -m "First tables"',

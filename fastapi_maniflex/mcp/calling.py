@@ -1,19 +1,15 @@
 """Turns a tool's arguments into a request to its route."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from typing import Any
 
-from fastapi.routing import iter_route_contexts
 from pydantic import ValidationError
 from starlette.datastructures import QueryParams
 
-from fastapi_maniflex.errors import hint, not_found, validation_failed
+from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.mcp.arguments import PATH_PARAMETER, Argument, Signature
 from fastapi_maniflex.mcp.tool import Tool
-from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.validation import LongNumber
 from fastapi_maniflex.query.values import as_text
-from fastapi_maniflex.routing.doors import NOWHERE, Doors
 from fastapi_maniflex.routing.inward import Inward, key_path
 
 _MAX_ECHO = 60
@@ -48,30 +44,19 @@ def request_for(
     address, in_path = tool.served.address, dict(parts.get("path", ()))
     path = key_path(tool.registration, [text for _, text in parts["key"]]) if tool.key else ""
     path += PATH_PARAMETER.sub(lambda found: in_path[found[1]], address.suffix)
-    if tool.key or in_path:
-        _require_own_route(tool, scope["app"], tool.registration.path + path)
-    fields = _exact(tool, dict(parts.get("field", ()))) or ({} if signature.needs_body else None)
+    fields = dict(parts.get("field", ())) or ({} if signature.needs_body else None)
     # The endpoint's own query string may hold the caller's credentials.
     outer = QueryParams(scope["query_string"]).multi_items()
     return Inward(
         scope=scope,
         target=tool.registration,
+        route=tool.route,
         method=address.method,
         path=path,
         query=[*parts.get("query", ()), *outer],
         body=dict(parts.get("body", ())).get("body", fields),
         headers=dict(parts.get("header", ())),
     )
-
-
-def _exact(tool: Tool, fields: dict[str, Any]) -> dict[str, Any]:
-    """A long number that is meant for a decimal goes on as text, or it would be rounded."""
-    for field in tool.model.fields.values() if tool.served.action is None else ():
-        if field.storage.kind is Kind.DECIMAL and isinstance(
-            fields.get(name := field.input_names[0]), LongNumber
-        ):
-            fields[name] = as_text(fields[name])
-    return fields
 
 
 def _named(problem: Mapping[str, Any]) -> Iterator[str]:
@@ -92,17 +77,3 @@ def _spelt(argument: Argument, value: Any) -> list[tuple[str, Any]]:
     takes_list = argument.place == "query" and argument.schema.get("type") in ("array", None)
     values = value if takes_list and isinstance(value, list) else [value]
     return [(argument.name, as_text(each)) for each in values]
-
-
-def _require_own_route(tool: Tool, app: Any, path: str) -> None:
-    """A value in the path must not lead to another of the app's routes, which is no tool."""
-    registration, method = tool.registration, tool.served.address.method
-    for place in cast(Doors, registration.host.doors).places(app, registration):
-        routes = iter_route_contexts(registration.router.routes if place is NOWHERE else app.routes)
-        matching = (
-            each.original_route
-            for each in routes
-            if method in (each.methods or ()) and each.path_regex.match(place.prefix + path)
-        )
-        if next(matching, None) is not tool.route:
-            raise not_found(registration.name)

@@ -31,7 +31,7 @@ class Outputs:
             reference = self._schemas[record]["$ref"]
             whole = self._records[model] = _as_shown(model, self._definitions[reference])
             # Or each tool would carry the schema of every model that a chain of relations leads to.
-            self._definitions[reference] = _without(whole, model.relations)
+            self._definitions[reference] = _without(whole, model.public_relations)
 
     def schema(self, tool: Tool, right: Right) -> Schema | None:
         """None for an action that makes its own response."""
@@ -42,7 +42,7 @@ class Outputs:
         properties = dict(resolved(self._schemas[reply], self._definitions)["properties"])
         if tool.served.action is None:
             offered = right.relations if tool.operation in READING else ()
-            left_out = {*right.concealed, *(tool.model.relations.keys() - offered)}
+            left_out = {*right.concealed, *(tool.model.public_relations.keys() - offered)}
             record = _without(self._records[tool.model], left_out)
             is_list = tool.operation is Operation.LIST
             properties["data"] = {"type": "array", "items": record} if is_list else record
@@ -72,7 +72,7 @@ def _as_shown(model: ModelSpec, record: Schema) -> Schema:
     """No field is required, since `select` and the field rules leave some out."""
     properties = record.get("properties", {})
     if model.cls.__pydantic_decorators__.model_serializers:
-        retyped = properties.keys() - model.relations.keys()
+        retyped = properties.keys() - model.public_relations.keys()
     else:
         retyped = {model.fields[name].public_name for name in model.transforms}
     # The app's function decides their type.

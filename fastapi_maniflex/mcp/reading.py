@@ -73,7 +73,7 @@ def read_arguments(tool: Tool, right: Right) -> tuple[list[Argument], dict[str, 
         ]
     if tool.operation in READING:
         shown = [name for name, field in model.public_fields.items() if field.readable]
-        shown += [*model.computed.values(), *model.supplied]
+        shown += model.derived().values()
         fields = _names([each for each in shown if each not in right.concealed], right.relations)
         select = _list_of(fields, "Only these fields. `relation.field` names one of an included row.")
         include = _list_of(_names(right.relations, right.relations), "Related rows to embed. Dots nest them.")
@@ -105,8 +105,8 @@ def _reachable(model: ModelSpec, right: Right, ability: str) -> Iterator[tuple[s
     """The model's own fields, and those one relation away."""
     owners = [("", model, right.concealed)]
     for name, concealed in right.relations.items():
-        if ability == "filterable" or not model.relations[name].to_many:
-            owners.append((f"{name}.", model.relations[name].target, concealed))
+        if ability == "filterable" or not model.public_relations[name].to_many:
+            owners.append((f"{name}.", model.public_relations[name].target, concealed))
     for prefix, owner, concealed in owners:
         for name, field in owner.public_fields.items():
             if getattr(field, ability) and name not in concealed:

@@ -40,7 +40,7 @@ async def right_to(ctx: Context, tool: Tool) -> Right:
     """Raises the refusal of a caller who may not use it."""
     view, model = await _admitted(ctx, tool), tool.model
     relations = {}
-    for name, relation in model.relations.items() if tool.operation in READING else ():
+    for name, relation in model.public_relations.items() if tool.operation in READING else ():
         try:
             await admit_relation(view, relation)
             relations[name] = _concealed(view, relation.target)
@@ -53,7 +53,9 @@ async def right_to(ctx: Context, tool: Tool) -> Right:
 
 
 def _concealed(view: Context, model: ModelSpec) -> frozenset[str]:
-    public = {name: each.public_name for name, each in model.fields.items()} | model.computed
+    public = {
+        name: each.public_name for name, each in (model.fields | model.expressions).items()
+    } | model.derived()
     return frozenset(public.get(name, name) for name in concealed_in(view, model))
 
 

@@ -27,7 +27,6 @@ from fastapi_maniflex.pipeline.rules import (
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.endpoint import declaring
 from fastapi_maniflex.routing.envelope import as_api_error
-from fastapi_maniflex.routing.internals.routes import restore_exception_handlers
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Login, Solver, afresh, close_dependencies
 from fastapi_maniflex.routing.logins import acting_as
 from fastapi_maniflex.routing.origins import checked_origins
@@ -64,7 +63,7 @@ def mcp_router(
 
     async def admitted(request: Request) -> dict[str, Any]:
         """The scope in which the caller's requests are made."""
-        scope = _with_handlers(request)
+        scope = dict(request.scope)
         async with afresh(scope) as fresh:
             try:
                 principal = (await solver.solve(fresh)).values[PRINCIPAL]
@@ -102,15 +101,6 @@ def _check_origin(request: Request, origins: Collection[str]) -> None:
     for origin in request.headers.getlist("origin"):
         if "*" not in origins and origin.lower() not in origins:
             raise forbidden("this origin may not use these tools")
-
-
-def _with_handlers(request: Request) -> dict[str, Any]:
-    """This route has set the app's exception handlers aside, and a tool's route needs them."""
-    scope, handlers = dict(request.scope), request.app.exception_handlers
-    own = {key: handler for key, handler in handlers.items() if key not in (500, Exception)}
-    by_status = {key: own.pop(key) for key in list(own) if isinstance(key, int)}
-    restore_exception_handlers(scope, (own, by_status))
-    return scope
 
 
 def _refused(error: ApiError, message: Any, challenge: str) -> Response:

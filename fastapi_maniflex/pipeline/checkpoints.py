@@ -7,6 +7,7 @@ from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
+from fastapi_maniflex.pipeline.errands import Errand, errand_of
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY
 from fastapi_maniflex.pipeline.reach import admit_query, admit_sources, choose_expressions, visibility_of
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
@@ -41,8 +42,17 @@ async def authorize(ctx: Context) -> None:
         await admit_sources(ctx, view.sources)
 
 
+async def shape_query(ctx: Context) -> None:
+    """Once for a request, whether or not the Deserialize step is ours."""
+    errand = errand_of(ctx.request)
+    if errand and errand.shape and ctx._part is None and Errand not in ctx._notes:
+        ctx._notes[Errand] = errand
+        await errand.shape(ctx)
+
+
 async def admit(ctx: Context) -> None:
     """Closes the Deserialize step: what the client asked for is held to what it may ask."""
+    await shape_query(ctx)
     query, entry = ctx.query, ctx._entry
     if query.reaches_further:
         await admit_query(ctx)

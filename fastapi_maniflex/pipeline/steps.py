@@ -18,7 +18,7 @@ from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.pipeline.body import read_json
 from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.changes import account_for
-from fastapi_maniflex.pipeline.checkpoints import refuse_withheld
+from fastapi_maniflex.pipeline.checkpoints import refuse_withheld, shape_query
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.errands import errand_of
 from fastapi_maniflex.pipeline.forms import is_multipart
@@ -64,11 +64,6 @@ async def deserialize(ctx: Context) -> None:
         if not isinstance(body, dict):
             raise validation_failed([("", "The body should be a JSON object")])
         ctx.body = body
-
-
-async def shape_query(ctx: Context) -> None:
-    if (errand := errand_of(ctx.request)) and errand.shape:
-        await errand.shape(ctx)
 
 
 async def validate(ctx: Context) -> None:

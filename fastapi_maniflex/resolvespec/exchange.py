@@ -62,7 +62,8 @@ class Exchange:
             target=self.target,
             method=_METHODS[self.body.operation],
             path="/_batch" if self.is_many else key_path(self.target, self.key) if has_key else "",
-            query=[pair for pair in self.request.query_params.multi_items() if pair[0] == "locale"],
+            # It may have the locale, or credentials.
+            query=self.request.query_params.multi_items(),
             body=self._content(),
             headers={name: sent[name] for name in _FORWARDED if name in sent},
             errand=Errand(self._shape),

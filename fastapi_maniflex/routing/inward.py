@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, cast
 from urllib.parse import quote, urlencode
 
+from fastapi.routing import iter_route_contexts
 from pydantic_core import to_json
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
@@ -20,8 +21,10 @@ from fastapi_maniflex.pipeline.errands import ERRAND_KEY, Errand
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.routing.doors import NOWHERE, Doors
 from fastapi_maniflex.routing.internals.routers import Mounting
+from fastapi_maniflex.routing.internals.routes import exception_handlers_of
 from fastapi_maniflex.routing.internals.solving import unrouted
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.route import GeneratedRoute
 
 # They are about the outer request's body or reply.
 _OWN_HEADERS = (
@@ -79,6 +82,8 @@ class Inward:
 
     scope: Mapping[str, Any]
     target: Registration
+    # The one route that may answer. By default, any that was generated for the model.
+    route: GeneratedRoute | None = None
     method: str = "GET"
     path: str = ""
     query: Iterable[tuple[str, Any]] = ()
@@ -120,11 +125,22 @@ class Inward:
 
         # Past the app's middleware, which has run for the outer request.
         router = self.target.router if place is NOWHERE else scope["app"].router
+        self._require_own_route(router, place.prefix + self.target.path + self.path)
         try:
             await router(scope, receive, send)
         except HTTPException:
             raise not_found(self.target.name) from None
         return reply
+
+    def _require_own_route(self, router: Any, path: str) -> None:
+        """A value in the path must not lead to a route of the app's, which knows nothing of the errand."""
+        for each in iter_route_contexts(router.routes):
+            if self.method in (each.methods or ()) and each.path_regex.match(path):
+                found = each.original_route
+                is_generated = isinstance(found, GeneratedRoute) and found.docs.model.cls is self.target.cls
+                if not is_generated or (self.route is not None and found is not self.route):
+                    raise not_found(self.target.name)
+                return
 
     def _scope(self, place: Mounting, length: int) -> dict[str, Any]:
         if "{" in place.prefix:
@@ -140,17 +156,21 @@ class Inward:
         }
         headers = [pair for pair in outer["headers"] if not pair[0].startswith(_OWN_HEADERS)]
         path = outer.get("root_path", "") + place.prefix + self.target.path + self.path
-        return unrouted(outer) | {
-            "method": self.method,
-            "path": path,
-            "raw_path": quote(path).encode(),
-            "query_string": urlencode(list(self.query)).encode(),
-            "headers": [
-                *headers,
-                *((name.encode(), value.encode("latin-1", "replace")) for name, value in own.items()),
-            ],
-            ERRAND_KEY: self.errand,
-        }
+        return (
+            unrouted(outer)
+            | exception_handlers_of(outer["app"])
+            | {
+                "method": self.method,
+                "path": path,
+                "raw_path": quote(path).encode(),
+                "query_string": urlencode(list(self.query)).encode(),
+                "headers": [
+                    *headers,
+                    *((name.encode(), value.encode("latin-1", "replace")) for name, value in own.items()),
+                ],
+                ERRAND_KEY: self.errand,
+            }
+        )
 
 
 def _as_json(value: Any) -> bytes:

@@ -74,6 +74,8 @@ def matches(response):
 
 def preloads(response):
     return any(row["docs"] for row in response.json()["data"])
+
+
 def calls(tool, **arguments):
     """A tool's result, as the reply that its route would give."""
 

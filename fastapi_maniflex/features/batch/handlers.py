@@ -13,7 +13,7 @@ from fastapi_maniflex.pipeline.call import Part
 from fastapi_maniflex.pipeline.checkpoints import admit
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.parts import key_of
-from fastapi_maniflex.pipeline.steps import names_for, reply, shape_query
+from fastapi_maniflex.pipeline.steps import names_for, reply
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.parse import parse_query
 from fastapi_maniflex.routing.envelope import located
@@ -41,7 +41,6 @@ async def delete_many(ctx: Context) -> None:
 async def _read(ctx: Context, name: str) -> list[Any]:
     limits = ctx._entry.limits
     ctx.query = parse_query(names_for(ctx), ctx.request.query_params.multi_items(), listing=False)
-    await shape_query(ctx)
     await admit(ctx)
     body = await read_json(ctx.request, limits)
     if not isinstance(body, dict) or not isinstance(body.get(name), list):

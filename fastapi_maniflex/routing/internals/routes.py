@@ -32,6 +32,13 @@ def restore_exception_handlers(scope: Scope, handlers: object) -> None:
     scope[_HANDLERS_KEY] = handlers
 
 
+def exception_handlers_of(app: Any) -> dict[str, Any]:
+    """What a scope has of the app's handlers before a route sets them aside."""
+    by_class = {key: each for key, each in app.exception_handlers.items() if key not in (500, Exception)}
+    by_status = {key: by_class.pop(key) for key in list(by_class) if isinstance(key, int)}
+    return {_HANDLERS_KEY: (by_class, by_status)}
+
+
 def selected_app(route: routing.APIRoute, scope: Scope) -> ASGIApp:
     """The ASGI app of the inclusion that matched, without FastAPI's check of the method."""
     context = routing._get_scope_effective_route_context(scope)
