@@ -1,4 +1,5 @@
 import base64
+import gc
 import os
 import uuid
 
@@ -16,6 +17,9 @@ from fastapi_maniflex.integrations import Mailer
 from fastapi_maniflex.storage import LocalStorage, S3Storage
 from tests.harness import Site
 from tests.servers import REDIS_URL, Inbox, free_port, require_service
+
+# Each test builds an app, and at the default a quarter of the run goes on collecting them.
+gc.set_threshold(50_000, 20, 100)
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -350,7 +350,7 @@ def test_composite_keys_singletons_and_query_models(one_site):
 def test_a_long_decimal_is_not_rounded(one_site):
     mfx, seen = one_site.maniflex(), []
     shops = mfx.register(Shop).use(McpTools())
-    shops.before(Step.VALIDATE)(lambda ctx: seen.append(ctx.body["till"]))
+    shops.before(Step.VALIDATE)(lambda ctx: seen.append(ctx.body["till"].text))
     call = '{"name": "shops_create", "arguments": {"till": 12345678901234567.89}}'
     body = f'{{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {call}}}'
     Agent(one_site, mfx).client.post("/mcp", content=body, headers={"Content-Type": "application/json"})

@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 from typing import Optional
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlmodel import Field, Relationship
@@ -218,6 +219,7 @@ operators = st.sampled_from(
 )
 
 
+@pytest.mark.parametrize("site", ["owned", "async"], indirect=True)
 def test_no_body_or_query_string_is_a_server_error(site):
     mfx = site.maniflex()
     mfx.register(Sample, fields={name: [Filterable] for name in Sample.model_fields})

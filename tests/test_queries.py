@@ -141,6 +141,7 @@ def test_a_bad_query_is_told_the_cause(one_site):
     assert data(client.get("/posts?utm_source=mail")) == []
 
 
+@pytest.mark.parametrize("site", ["owned"], indirect=True)
 def test_the_largest_query_allowed_is_served(client):
     deep = [("filter[0]", "tags.posts.author.name:contains:x")] * 27
     lists = [("filter[0]", "comments.post.comments.created_at:in:" + ",".join(["0"] * 1000))] * 5

@@ -111,3 +111,10 @@ def test_a_model_needs_a_database_and_its_relations_the_same_one(one_site):
     mfx.register(Reply, database=one_site.url)
     with pytest.raises(ConfigurationError, match=r"(?s)Ticket has no database.*Reply: .* another database"):
         one_site.serve(mfx)
+
+
+def test_postgres_compiles_no_query(postgres_url):
+    engine = Maniflex(postgres_url).engine
+    with engine.connect() as connection:
+        assert connection.scalar(text("SHOW jit")) == "off"
+    engine.dispose()

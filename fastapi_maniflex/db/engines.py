@@ -94,6 +94,8 @@ def _set_commands(verb: str, url: URL, settings: Settings) -> list[str]:
     name = settings.application_name or settings.service_name or "maniflex"
     values = {
         "TimeZone": "UTC",
+        # Compiling a query with many relation filters takes seconds, and running it milliseconds.
+        "jit": "off",
         "statement_timeout": _milliseconds(settings.statement_timeout),
         "lock_timeout": _milliseconds(settings.lock_timeout),
         "idle_in_transaction_session_timeout": _milliseconds(settings.idle_transaction_timeout),

@@ -225,7 +225,9 @@ ENTRANCES = {
     ),
     "resolvespec update": resolves("docs/101", never, "update", {"title": "changed"}),
     "resolvespec delete": resolves("docs", never, "delete", [101]),
-    "resolvespec parent": resolves("pins/101", never, "update", {"doc": {"id": 101, "title": "changed"}}),
+    "resolvespec parent": resolves(
+        "pins/101", never, "update", {"doc": {"_request": "update", "id": 101, "title": "changed"}}
+    ),
     "MCP list": Entrance(calls("docs_list"), shows(TITLE)),
     "MCP deleted rows": Entrance(
         calls("docs_list", filter=[{"field": "deleted_at", "operator": "not_null"}]), shows(GONE)

@@ -119,7 +119,15 @@ class Trial:
                     yield name
 
 
-@pytest.mark.parametrize("guard", GUARDS.values(), ids=GUARDS)
+# Only a scope is SQL, so only a scope can differ between the databases.
+CASES = [
+    pytest.param(guard, database, id=f"{database}-{name}")
+    for name, guard in GUARDS.items()
+    for database in (["sqlite", "postgres"] if guard.is_scope else ["sqlite"])
+]
+
+
+@pytest.mark.parametrize(("guard", "database_url"), CASES, indirect=["database_url"])
 def test_a_guard_closes_every_entrance_to_outsiders_only(owned_site, guard):
     trial = Trial(owned_site, guard)
     # The insider goes first, so that the outsider meets statements that are already cached.
