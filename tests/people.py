@@ -46,6 +46,7 @@ class User(Keyed, table=True):
     age: Annotated[int | None, Filterable, Sortable] = None
     balance: Decimal = Field(default=0, max_digits=28, decimal_places=2)
     birth_date: date | None = None
+    is_staff: bool | None = None
     created_at: Annotated[datetime, Filterable, Sortable] = NOW
     secret: Annotated[str, Hidden] = ""
     posts: list[Post] = Relationship(back_populates="user")
@@ -61,6 +62,7 @@ def rows():
             last_name="Ash",
             email="Ann@Example.com",
             age=18,
+            is_staff=True,
             balance=Decimal("2.50"),
             birth_date=ann.replace(ann.year - 32),
         ),

@@ -18,6 +18,11 @@ def test_computed_columns_give_the_same_on_each_database(site):
         "concat(':age %s ', age)": [":age %s 18", ":age %s 40", ":age %s 65"],
         "balance": ["2.50", "0.00", "0.00"],
         "7": [7, 7, 7],
+        "(NOT is_staff) IS NULL": [False, True, True],
+        "(NOT is_staff) < is_staff": [True, None, None],
+        "NOT NOT is_staff": [True, None, None],
+        "1e30 * " * 11 + "age": [None, None, None],
+        "1e-30 * " * 12 + "age": [0, 0, 0],
     }.items():
         options = {"columns": ["id"], "computedColumns": [{"name": "x", "expression": expression}]}
         assert [row["x"] for row in door.data(limit=3, **options)] == values, expression
@@ -41,6 +46,22 @@ def test_custom_conditions_give_the_same_on_each_database(site):
         ("email LIKE 'x\\'", [], []),
     ]:
         assert door.ids(customOperators=[{"condition": condition, "values": values}]) == ids, condition
+
+
+def test_a_date_is_the_start_of_its_day(owned_site, monkeypatch):
+    door = Door(owned_site)
+    monkeypatch.setattr("fastapi_maniflex.resolvespec.rebuilding.utc_now", lambda: NOW.replace(hour=12))
+    door.data("users/3", "update", {"birth_date": NOW.date().isoformat()})
+    for condition, ids in {
+        "birth_date < NOW()": [1, 2, 3],
+        "NOW() <= birth_date": [],
+        "birth_date > NOW() - INTERVAL '1 day'": [3],
+        "birth_date = CURRENT_DATE": [3],
+        "birth_date BETWEEN NOW() AND NOW() + INTERVAL '2 days'": [],
+        "birth_date BETWEEN CURRENT_DATE AND NOW()": [3],
+    }.items():
+        assert door.ids(customOperators=[{"condition": condition}]) == ids, condition
+    assert "CURRENT_DATE" in door.refusal(customOperators=[{"condition": "birth_date = NOW()"}])
 
 
 def test_no_text_of_the_clients_is_in_a_statement(one_site):

@@ -1,10 +1,22 @@
 from datetime import timedelta
+from typing import Annotated
+from uuid import UUID, uuid4
 
 import pytest
+from sqlmodel import Field, Relationship
 
-from fastapi_maniflex import ConfigurationError, Envelope, Idempotency, QueryCache, Step
+from fastapi_maniflex import (
+    ConfigurationError,
+    Envelope,
+    Idempotency,
+    NestedWrites,
+    QueryCache,
+    ReadOnly,
+    Step,
+    StripField,
+)
 from fastapi_maniflex.resolvespec import resolvespec_router
-from tests.harness import recorded_statements
+from tests.harness import bad_fields, data, error, new_base, recorded_statements
 from tests.people import NOW, Door, Post, PostTag, Profile, Tag, User, rows
 
 
@@ -254,3 +266,76 @@ def test_options_hold_when_the_app_has_replaced_a_step_or_a_route(one_site):
     body = {"operation": "read", "options": {"columns": ["id"], "filters": [where("age", "eq", 65)]}}
     assert client.post("/rs/users", json=body).json()["data"] == [{"id": 3}]
     assert client.post("/rs/tags/stats", json={"operation": "read"}).status_code == 404
+
+
+def test_what_would_have_no_effect_is_refused(one_site):
+    door = Door(one_site)
+
+    def refusal(path, operation, **body):
+        response = door.client.post(f"/rs/{path}", json={"operation": operation} | body)
+        return error(response, 400)["message"]
+
+    assert "different rows" in refusal("users/5", "read", id=4)
+    assert "different rows" in refusal("users/5", "update", data={"id": 4, "age": 1})
+    assert "different rows" in refusal("users/5", "delete", data={"id": 4})
+    assert "different rows" in refusal("users", "delete", id=5, data=4)
+    assert "takes no data" in refusal("users", "read", data={"id": 4})
+    assert "gives no row" in refusal("users/5", "delete", options={"columns": ["nope"]})
+    assert "no field 'nope'" in door.refusal(columns=["*", "nope"])
+    assert "no field 'nope'" in door.refusal(preload=[{"relation": "posts", "columns": ["*", "nope"]}])
+    assert "no sortable field" in door.refusal("users/1", sort=[{"column": "nope"}])
+    for query in "page=2", "count=false":
+        assert "in options" in door.refusal(f"users?{query}")
+    assert door.client.post("/rs/users", json={"operation": "read", "id": []}).status_code == 404
+    assert len(door.ids()) == 5
+    agreed = {"operation": "update", "id": {"id": 5}, "data": {"id": "5", "age": 1}}
+    assert data(door.client.post("/rs/users/5", json=agreed))["age"] == 1
+    assert data(door.client.post("/rs/users", json=agreed))["id"] == 5
+
+
+def test_the_preloads_of_one_row_share_the_limit_on_filters(one_site):
+    preload = [
+        {"relation": "posts", "filters": [where("title", "eq", "a")] * 20},
+        {"relation": "profile", "filters": [where("bio", "eq", "a")] * 20},
+    ]
+    assert "at most 32" in Door(one_site).refusal("users/1", preload=preload)
+
+
+def test_a_key_that_the_app_strips_is_no_unknown_column(one_site):
+    door = Door(one_site, StripField("captcha"))
+    assert door.data("users", "create", {"first_name": "Fay", "captcha": "x"})["id"] == 6
+
+
+def test_a_parent_and_its_foreign_key_must_agree(owned_site):
+    door = Door(owned_site)
+    post = door.data("posts/1", preload=[{"relation": "user", "columns": ["id", "age"]}])
+    assert door.data("posts/1", "update", post)["user_id"] == 1
+    for parent in post["user"], {"id": 1}:
+        assert "different rows" in door.refusal("posts/1", "update", {"user_id": 2, "user": parent})
+    # The server sets a child's foreign key, so this parent would be left with no child.
+    posts = [{"title": "x", "user": {"first_name": "Kim"}}]
+    door.refusal("users/2", "update", {"posts": posts}, status=422)
+    assert len(door.ids()) == 5
+
+
+def test_a_parent_is_refused_if_the_foreign_key_is_not_the_clients_to_set(site):
+    base = new_base()
+
+    class Team(base, table=True):
+        id: UUID = Field(default_factory=uuid4, primary_key=True)
+        name: str
+
+    class Player(base, table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        name: str = ""
+        team_id: Annotated[UUID | None, ReadOnly] = Field(default=None, foreign_key="team.id")
+        team: Team | None = Relationship()
+
+    client = site.serve(site.maniflex(Team, Player).use(NestedWrites()))
+    site.add(team := Team(name="a"), Player(team_id=team.id))
+    new = {"team": {"_request": "insert", "name": "b"}}
+    assert bad_fields(client.post("/players", json=new)) == ["team"]
+    assert bad_fields(client.patch("/players/1?select=name", json=new)) == ["team"]
+    assert site.count("team") == 1
+    own = {"team": {"_request": "update", "id": str(team.id), "name": "c"}}
+    assert data(client.patch("/players/1", json=own))["team"]["name"] == "c"

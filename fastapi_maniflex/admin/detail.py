@@ -108,5 +108,6 @@ def _changes(section: Section, version: dict[str, Any]) -> list[tuple[str, Cell,
             plain(change["new"], fields[name]),
         )
         for name, change in version["diff"].items()
-        if name not in ("created_at", "updated_at") and (change["old"], change["new"]) != (None, None)
+        if fields[name].name not in ("created_at", "updated_at")
+        and (change["old"], change["new"]) != (None, None)
     ]

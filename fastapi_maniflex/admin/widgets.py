@@ -88,7 +88,7 @@ class Widget:
         value = row.get(spec.public_name) if row is not None else _default(spec)
         kind, rules = kind_of(spec, value), section.model.locales
         if spec.translated and row is not None:
-            value = row.get(spec.public_name + rules.suffix, value)
+            value = row.get(section.model.companion_of(spec), value)
         if spec.translated and (row is None or section.model.mode_of(spec) != "resolve"):
             known = value if isinstance(value, dict) else {}
             locales = [*spec.translated.required, *(rules.supported or rules.defaults), *known]

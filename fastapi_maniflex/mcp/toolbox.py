@@ -44,6 +44,6 @@ class Toolbox:
     def whole_signature(self, tool: Tool) -> Signature:
         """For a call, where it is the route that refuses what its caller may not name."""
         if tool not in self._whole:
-            every = Right(relations=dict.fromkeys(tool.model.relations, frozenset()))
+            every = Right(relations=dict.fromkeys(tool.model.public_relations, frozenset()))
             self._whole[tool] = self.signature(tool, every)
         return self._whole[tool]

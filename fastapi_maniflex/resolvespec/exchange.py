@@ -6,11 +6,11 @@ from typing import Any
 
 from starlette.requests import Request
 
-from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.errands import Errand
-from fastapi_maniflex.pipeline.parts import value_in
+from fastapi_maniflex.pipeline.parts import key_in, key_of, value_in
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.resolvespec.opt_in import ClientSql
 from fastapi_maniflex.resolvespec.request import Body, bad_request
@@ -41,8 +41,15 @@ class Exchange:
     def key(self) -> list[Any]:
         """From the path, from `id`, or for a change from the row itself."""
         given, data = self.body.id, self.body.data
-        if self.segments or given is not None:
-            return self.segments or (given if isinstance(given, list) else [given])
+        if self.segments:
+            return self.segments
+        if isinstance(given, dict):
+            given = [value_in(given, field) for field in self.model.key]
+        if given is not None:
+            parts = given if isinstance(given, list) else [given]
+            if not parts or None in parts:
+                raise not_found(self.model.name)
+            return parts
         if self.body.operation in ("update", "delete") and isinstance(data, dict):
             parts = [value_in(data, field) for field in self.model.key]
             return [] if None in parts or self.target.options.singleton else parts
@@ -75,6 +82,10 @@ class Exchange:
             raise ApiError(405, "METHOD_NOT_ALLOWED", f"{name} does not offer {operation}")
         if operation is not Operation.LIST and options.chooses_rows:
             raise bad_request("filters, customOperators and cursors apply only to a read with no id")
+        if self.body.operation == "read" and self.body.data:
+            raise bad_request("a read takes no data; give the key in the path or as id")
+        if operation is Operation.DELETE and options.shapes_rows:
+            raise bad_request("a delete gives no row, so it takes no columns, preload or sort")
         if self.key and (self.is_many or operation is Operation.CREATE):
             raise bad_request("a create, or a list in data, takes no id beside it")
         if self.is_many and f"batch_{operation}" not in self.target.variants:
@@ -94,11 +105,20 @@ class Exchange:
 
     async def _shape(self, ctx: Context) -> None:
         """After the route's Auth, so that a stranger learns no column's name."""
+        self._require_one_key()
         if self.body.operation in ("create", "update"):
-            content = self._content()
-            refuse_unknown(ctx._call.catalog, self.model, content["items"] if self.is_many else content)
+            refuse_unknown(ctx._call.catalog, self.model, self.body.data)
         if self.body.operation != "delete":
             shape(ctx, self.body.options, allows_sql=ClientSql in self.target.chosen)
+
+    def _require_one_key(self) -> None:
+        """Or one of them would be passed over, and a row written that the client did not mean."""
+        if not self.key:
+            return
+        given = [each for each in (self.body.id, self.body.data) if each is not None]
+        named = {(key_in if isinstance(each, dict) else key_of)(each, self.model) for each in given}
+        if named - {None, key_of(self.key, self.model)}:
+            raise bad_request("the path, id and data name different rows")
 
     def result(self, reply: Reply) -> dict[str, Any]:
         """Raises the route's error, if it gave one."""

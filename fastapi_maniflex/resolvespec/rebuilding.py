@@ -12,7 +12,20 @@ from decimal import Decimal, InvalidOperation
 from functools import reduce
 from typing import Any, NamedTuple
 
-from sqlalchemy import BigInteger, Numeric, Text, and_, cast, extract, func, literal, not_, or_
+from sqlalchemy import (
+    BigInteger,
+    Grouping,
+    Numeric,
+    Text,
+    and_,
+    case,
+    cast,
+    extract,
+    func,
+    literal,
+    not_,
+    or_,
+)
 from sqlglot import exp
 
 from fastapi_maniflex.db.dialects import Dialect
@@ -31,7 +44,7 @@ from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.values import as_text
-from fastapi_maniflex.resolvespec.moments import moved
+from fastapi_maniflex.resolvespec.moments import as_day, moved
 from fastapi_maniflex.resolvespec.parsing import parse, refused
 
 # Each with the operator that says the same from the other side.
@@ -51,6 +64,7 @@ _ARITHMETIC: dict[Any, Callable[[Any, Any], Any]] = {
 }
 _DATE_PARTS = {"YEAR": 10_000, "MONTH": 100, "DAY": 1}
 _MAX_DIGITS = 30
+_FLOAT_RANGE = (Decimal("1e-307"), Decimal("1e308"))
 
 
 class _Term(NamedTuple):
@@ -65,6 +79,12 @@ class _Term(NamedTuple):
 
 def _term(sql: Any, python_type: type) -> _Term:
     return _Term(sql, virtual_field("the expression", python_type, column_type(python_type)))
+
+
+def _as_float(number: Any) -> _Term:
+    """PostgreSQL fails on a number that a float cannot hold, where SQLite gives infinity or zero."""
+    size, (least, most) = func.abs(number), (literal(each, Numeric) for each in _FLOAT_RANGE)
+    return _term(case((size < least, 0), (size <= most, number)), float)
 
 
 @dataclass
@@ -82,7 +102,7 @@ class Rebuilder:
     def value(self, name: str, sql: str) -> FieldSpec:
         term = self._as_term(self._whole(sql, ()))
         is_arithmetic = term.kind is Kind.DECIMAL and term.field not in self._read
-        return self._field(name, _term(term.sql, float) if is_arithmetic else term)
+        return self._field(name, _as_float(term.sql) if is_arithmetic else term)
 
     def _whole(self, sql: str, values: Sequence[Any]) -> Any:
         tree = parse(sql, self.names.limits)
@@ -121,7 +141,8 @@ class Rebuilder:
                 sides = [self._truth(self._node(each)) for each in (node.this, node.expression)]
                 return _term((and_ if isinstance(node, exp.And) else or_)(*sides), bool)
             case exp.Not():
-                return _term(not_(self._truth(self._node(node.this))), bool)
+                # SQLAlchemy puts no brackets round the negation of a bare column.
+                return _term(Grouping(not_(self._truth(self._node(node.this)))), bool)
             case exp.In() | exp.Between() | exp.Like() | exp.ILike() | exp.Is():
                 return _term(self._test(node), bool)
             case exp.Add() | exp.Sub() if isinstance(node.expression, exp.Interval):
@@ -260,7 +281,10 @@ class Rebuilder:
         if any(isinstance(each, _Term) for each in values):
             raise refused("IN, BETWEEN and LIKE take values, not columns")
         if term.kind is Kind.DATE:
-            values = [each.date() if isinstance(each, datetime) else each for each in values]
+            values = [
+                as_day(each, chosen, place) if isinstance(each, datetime) else each
+                for place, each in enumerate(values)
+            ]
         if term.kind is Kind.INTEGER and any(
             isinstance(each, Decimal | float) and each != int(each) for each in values
         ):

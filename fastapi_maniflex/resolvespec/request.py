@@ -87,6 +87,10 @@ class Options(Rows):
         has_cursor = self.cursor_forward is not None or self.cursor_backward is not None
         return bool(self.filters or self.custom or has_cursor)
 
+    @property
+    def shapes_rows(self) -> bool:
+        return bool(self.columns or self.preload or self.computed or self.sort)
+
 
 class Body(_Part):
     operation: Literal["read", "create", "update", "delete", "meta"]

@@ -35,14 +35,17 @@ _MAX_NAME = 64
 def shape(ctx: Context, options: Options, *, allows_sql: bool) -> None:
     query, names = ctx.query, names_for(ctx)
     _choose_columns(ctx, options, allows_sql=allows_sql)
-    if ctx.operation is not Operation.LIST:
-        return
-    own = _filters(names, options.filters)
-    query.with_deleted = asks_for_deleted(query.model, own)
+    own, order = _filters(names, options.filters), _order(names, options.sort)
     query.filters += [*own, *((_custom(ctx, each, allows_sql=allows_sql),) for each in options.custom)]
     check_size([group for level in query.levels() for group in level.filters], names.limits)
+    if ctx.operation is not Operation.LIST:
+        return
+    if query.cursor is not None or not {"page", "count"}.isdisjoint(ctx.request.query_params):
+        # The reply's `metadata` would not be true.
+        raise invalid_query("the page is chosen in options, not by page, count or cursor in the URL")
+    query.with_deleted = query.with_deleted or asks_for_deleted(query.model, own)
     query.limit, query.skip = min(options.limit, names.limits.page_size) or query.limit, options.offset
-    query.sort = _order(names, options.sort) or query.sort
+    query.sort = order or query.sort
     # Ties fall the same way on the first page as after a cursor.
     used = {term.path.field for term in query.sort if not term.path.relations}
     query.sort += [Sort(FieldPath((), field)) for field in query.model.key if field not in used]
@@ -65,8 +68,9 @@ def _choose_columns(ctx: Context, options: Options, *, allows_sql: bool) -> None
         _computed(ctx, each, allows_sql=allows_sql) for each in options.computed if each.name not in declared
     )
     brought = [each.public_name for each in root.extras]
+    taken = {*known, *root.model.public_relations, *root.model.companions()}
     for name in brought:
-        if name in known or name in root.model.public_relations or brought.count(name) > 1:
+        if name in taken or brought.count(name) > 1:
             raise invalid_query(f"the computed column {quoted(name)} needs a name of its own")
     if unknown := next((name for name in declared if name not in known), None):
         choices = [
@@ -74,16 +78,21 @@ def _choose_columns(ctx: Context, options: Options, *, allows_sql: bool) -> None
             *root.model.derived().values(),
         ]
         raise invalid_query(f"{root.model.name} computes no {quoted(unknown)}; {hint(unknown, choices)}")
-    if options.columns and "*" not in options.columns:
+    if options.columns:
         root.fields = frozenset()
-        parse_select(root, [name for name in (*options.columns, *declared) if name not in brought], names)
+        _select(root, [name for name in (*options.columns, *declared) if name not in brought], names)
+
+
+def _select(level: Selection, columns: list[str], names: Names) -> None:
+    parse_select(level, [name for name in columns if name != "*"], names)
+    if "*" in columns:
+        level.fields = None
 
 
 def _narrow(level: Selection, given: Rows, names: Names, *, to_many: bool) -> None:
     if given.offset and not to_many:
         raise invalid_query(f"a row has one {level.model.name}, so offset does not apply")
-    if "*" not in given.columns:
-        parse_select(level, given.columns, names)
+    _select(level, given.columns, names)
     level.narrowing = Query(
         level,
         given.limit or names.limits.included_per_parent,

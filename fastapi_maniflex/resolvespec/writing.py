@@ -5,8 +5,9 @@ from typing import Any
 
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.features.nested.items import is_to_parent
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
 from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.parts import value_in
 from fastapi_maniflex.resolvespec.request import bad_request
 
 _REQUESTS = {"create": ("insert", "create"), "update": ("update",), "delete": ("delete",)}
@@ -27,20 +28,41 @@ def _with_parents(model: ModelSpec, row: Any) -> Any:
     if not isinstance(row, dict):
         return row
     body = dict(row)
-    for name, relation in model.public_relations.items():
-        if row.get(name) is None:
+    for name, value in row.items():
+        if value is None or (relation := _relation(model, name)) is None:
             continue
-        given = body[name] = _with_parents(relation.target, row[name])
-        if is_to_parent(relation) and isinstance(given, dict):
-            keys = [field.public_name for field in relation.target.fields_on(relation.remote)]
-            if keys and given.keys() == set(keys):
-                del body[name]
-                body |= {
-                    own.input_names[0]: given[key] for own, key in zip(relation.local, keys, strict=True)
-                }
-            else:
-                body[name] = {"_request": "upsert"} | given
+        given = body[name] = _with_parents(relation.target, value)
+        if _is_key_alone(relation, given):
+            del body[name]
+            body |= {own.input_names[0]: value_in(given, far) for own, far in _joined(relation)}
+        elif is_to_parent(relation) and isinstance(given, dict):
+            body[name] = {"_request": "upsert"} | given
     return body
+
+
+def _relation(model: ModelSpec, name: str) -> Relation | None:
+    return model.public_relations.get(name) or model.relations.get(name)
+
+
+def _joined(relation: Relation) -> list[tuple[FieldSpec, FieldSpec]]:
+    """Each field of a foreign key, with the parent's field that it names."""
+    far = relation.target.fields_on(relation.remote) if is_to_parent(relation) else ()
+    return list(zip(relation.local, far, strict=False))
+
+
+def _is_key_alone(relation: Relation, given: Any) -> bool:
+    pairs = _joined(relation)
+    if not (pairs and isinstance(given, dict) and len(given) == len(pairs)):
+        return False
+    return all(not given.keys().isdisjoint(far.input_names) for _, far in pairs)
+
+
+def _refuse_two_parents(relation: Relation, row: dict[str, Any], parent: dict[str, Any]) -> None:
+    """A reply that is sent back with a new foreign key still holds the old parent, which would win."""
+    for own, far in _joined(relation):
+        ours, theirs = value_in(row, own), value_in(parent, far)
+        if None not in (ours, theirs) and str(ours) != str(theirs):
+            raise bad_request(f"'{own.public_name}' and '{relation.public_name}' name different rows")
 
 
 def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
@@ -53,16 +75,24 @@ def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
         if not (field.readable or field.writable)
         for name in (field.name, *field.input_names)
     }
-    known = entry.gate.known - hidden
+    known = (entry.gate.known - hidden) | entry.additions.extra_keys
+    # Also those to a model that is not registered.
+    relations = {
+        spelt for name in model.cls.__sqlmodel_relationships__ for spelt in (name, model.spell(name))
+    }
     for row in _rows(given):
         for name, value in row.items():
-            relation = model.public_relations.get(name) or model.relations.get(name)
-            is_relation = name in model.cls.__sqlmodel_relationships__ or relation is not None
+            relation = _relation(model, name)
+            is_relation = name in relations or relation is not None
             if name not in known and name != "_request":
                 choices = [field.public_name for field in entry.gate.writable.values()]
                 raise bad_request(f"{model.name} has no column {quoted(name)}; {hint(name, choices)}")
             if not is_relation or value is None:
                 continue
+            if relation is not None and isinstance(value, dict):
+                _refuse_two_parents(relation, row, value)
+                if _is_key_alone(relation, value):
+                    continue
             if relation is None or relation.name not in entry.additions.nested():
                 raise bad_request(
                     f"{model.name} takes no rows under {quoted(name)}; that needs NestedWrites()"

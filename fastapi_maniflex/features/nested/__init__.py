@@ -11,7 +11,7 @@ from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
 from fastapi_maniflex.features.nested.items import Parent, given_for, is_to_parent
 from fastapi_maniflex.features.nested.links import write_links
-from fastapi_maniflex.features.nested.parents import write_parent
+from fastapi_maniflex.features.nested.parents import require_linked, write_parent
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.model.spec import ModelSpec, Relation
@@ -95,9 +95,11 @@ async def take_nested(ctx: Context) -> None:
                 wanted = "one row" if isinstance(given, list) else "a list"
                 raise validation_failed([(relation.public_name, f"Input should be {wanted}")])
             taken[relation.name] = given
-    for relation in filter(is_to_parent, ctx._entry.model.relations.values()):
-        if relation.name in taken:
-            await write_parent(Parent(ctx, relation, ()), taken[relation.name])
+    ctx._notes[Parent] = {
+        relation: await write_parent(Parent(ctx, relation, ()), taken[relation.name])
+        for relation in ctx._entry.model.relations.values()
+        if is_to_parent(relation) and relation.name in taken
+    }
 
 
 async def write_nested(ctx: Context) -> None:
@@ -107,6 +109,7 @@ async def write_nested(ctx: Context) -> None:
     row = as_row(model, ctx.result)
     for name, given in taken.items():
         if is_to_parent(relation := model.relations[name]):
+            require_linked(ctx, relation, ctx._notes[Parent][relation])
             continue
         parent = Parent(
             ctx, relation, tuple(field.storage.to_column(row[field.name]) for field in relation.local)

@@ -3,12 +3,14 @@
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.features.nested.items import Parent
 from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.model.spec import Key, Relation
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.parts import key_in, key_of
 from fastapi_maniflex.pipeline.rules import forbidden
 from fastapi_maniflex.pipeline.vocabulary import Operation
 
 
-async def write_parent(holder: Parent, given: object) -> None:
+async def write_parent(holder: Parent, given: object) -> Key:
     """The foreign key goes into the body, where it meets the rules as a client's would."""
     ctx, relation = holder.ctx, holder.relation
     model, (item,) = relation.target, holder.items(given)
@@ -34,3 +36,11 @@ async def write_parent(holder: Parent, given: object) -> None:
     for local, remote in zip(relation.local, model.fields_on(relation.remote), strict=True):
         ctx.body = {name: value for name, value in ctx.body.items() if name not in local.input_names}
         ctx.body[local.input_names[0]] = row[remote.name]
+    return tuple(field.storage.to_column(row[field.name]) for field in model.fields_on(relation.remote))
+
+
+def require_linked(ctx: Context, relation: Relation, values: Key) -> None:
+    """A foreign key that is not the client's to set is dropped, which would leave the parent on its own."""
+    row = {**(ctx.stored or {}), **ctx.body}
+    if tuple(field.storage.to_column(row.get(field.name)) for field in relation.local) != values:
+        raise validation_failed([(relation.public_name, "The server chooses this parent")])
