@@ -351,3 +351,21 @@ def test_parameters_of_raw_sql_match_what_columns_hold(site):
 
     client = site.serve(mfx)
     assert data(client.post(f"/sales/{client.post('/sales', json={}).json()['data']['id']}/find")) == 1
+
+
+def test_a_repository_pages_within_the_scope(owned_site):
+    mfx, orders = shop(owned_site)
+
+    @orders.action("/some", method="GET")
+    async def some(ctx, offset: int = 0, limit: int | None = None) -> list[int]:
+        found = await ctx.repo(Order).list(order_by=[Order.id.desc()], limit=limit, offset=offset)
+        return [order.id for order in found]
+
+    client = serve(owned_site, mfx)
+    owned_site.add(Order(), Order(owner="bob"), Order())
+    pages = [
+        data(client.get(f"/orders/some?{each}")) for each in ("offset=1", "offset=1&limit=1", "offset=3")
+    ]
+    assert (pages, data(client.get(f"/orders/some?offset={2**62}"))) == ([[3, 1], [3], []], [])
+    for each in "offset=-1", "limit=-1", f"offset={2**64}", f"limit={2**64}":
+        error(client.get(f"/orders/some?{each}"), 400, "INVALID_QUERY")

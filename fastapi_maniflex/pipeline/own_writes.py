@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from fastapi_maniflex.db.cascades import cascades
@@ -11,7 +11,7 @@ from fastapi_maniflex.db.plain_writes import Written
 from fastapi_maniflex.db.reads import Reader
 from fastapi_maniflex.db.scope import UNSCOPED, Visibility
 from fastapi_maniflex.db.writes import Locked, Writer
-from fastapi_maniflex.errors import hint
+from fastapi_maniflex.errors import ApiError, hint
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key
@@ -46,6 +46,15 @@ class OwnWrites:
             "write",
         )
 
+    async def lock_to_erase(self, key: Key) -> Locked:
+        """The row, whether or not it is soft-deleted."""
+        try:
+            return await self.lock(Operation.DELETE, key)
+        except ApiError as error:
+            if error.status_code != 404 or self.entry.model.deletion_mark is None:
+                raise
+        return await self.lock(Operation.DELETE, key, deleted=True)
+
     async def create(self, values: Values) -> Row:
         stamps = (await self._visibility(Operation.CREATE)).stamps(self.entry.model)
         async with self._changing(Operation.CREATE, None) as change:
@@ -65,7 +74,10 @@ class OwnWrites:
 
     async def delete(self, locked: Locked, *, erase: bool = False) -> None:
         """With `erase`, a softly deleting model's row goes for good."""
-        async with self._changing(Operation.DELETE, locked.row) as change:
+        mark = self.entry.model.deletion_mark
+        # A row that was deleted before has nothing left to refuse.
+        writes = replace(self, checked=False) if mark and locked.row[mark.name] else self
+        async with writes._changing(Operation.DELETE, locked.row) as change:
             change.is_erased = erase
             if self._is_ruled:
                 await changes.settle(change)

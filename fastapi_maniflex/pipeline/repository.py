@@ -12,7 +12,7 @@ from fastapi_maniflex.db.matching import Criteria
 from fastapi_maniflex.db.reads import Reader
 from fastapi_maniflex.db.scope import UNSCOPED, Visibility
 from fastapi_maniflex.db.trees import Walk, walk
-from fastapi_maniflex.errors import ApiError, hint
+from fastapi_maniflex.errors import ApiError, hint, invalid_query
 from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.kinds import NUMBERS
 from fastapi_maniflex.model.relations import parent_reference
@@ -60,10 +60,21 @@ class Repository(Generic[M]):
         return type(self)(self._ctx, self._entry, scoped=self._writes.scoped, checked=False)
 
     async def list(
-        self, *where: Any, order_by: Sequence[Any] = (), include: Sequence[str] = (), limit: int | None = None
+        self,
+        *where: Any,
+        order_by: Sequence[Any] = (),
+        include: Sequence[str] = (),
+        limit: int | None = None,
+        offset: int = 0,
     ) -> Sequence[M]:
         """The rows that meet SQLAlchemy conditions, as in `list(Task.done == False)`."""
-        query = Query(self._selection(include), _NO_LIMIT if limit is None else limit, count=False)
+        # They often come straight from an action's parameters.
+        for name, value in ("limit", limit or 0), ("offset", offset):
+            if not 0 <= value <= _NO_LIMIT:
+                raise invalid_query(f"{name} should be between 0 and {_NO_LIMIT}")
+        query = Query(
+            self._selection(include), _NO_LIMIT if limit is None else limit, skip=offset, count=False
+        )
         criteria = Criteria(where, order_by if isinstance(order_by, Sequence) else [order_by])
         found = await self._read(Operation.LIST, query.selection, lambda reader: reader.page(query, criteria))
         return [self._instance(row) for row in found.rows]
@@ -167,8 +178,11 @@ class Repository(Generic[M]):
             )
         return self._instance(await self._writes.update(locked, {field: value}))
 
-    async def delete(self, key: Any) -> None:
-        await self._writes.delete(await self._writes.lock(Operation.DELETE, self._key(key)))
+    async def delete(self, key: Any, *, hard: bool = False) -> None:
+        """With `hard`, the row leaves its table even if the model deletes softly, or has done so already."""
+        writes, parsed = self._writes, self._key(key)
+        locked = await (writes.lock_to_erase(parsed) if hard else writes.lock(Operation.DELETE, parsed))
+        await writes.delete(locked, erase=hard)
 
     async def _visibility(self, operation: Operation, **touched: Any) -> Visibility:
         return (

@@ -253,6 +253,7 @@ ENTRANCES = {
     "repository increment": in_code("increment", succeeds),
     "repository update": in_code("update", succeeds),
     "repository delete": in_code("delete", succeeds),
+    "repository hard delete": in_code("hard delete", succeeds),
     "repository foreign key": in_code("refer", succeeds),
 }
 

@@ -287,6 +287,7 @@ REPOSITORY_CALLS = {
     "include": _included,
     "update": lambda ctx: ctx.repo(Doc).update(101, {"title": "changed"}),
     "delete": lambda ctx: ctx.repo(Doc).delete(101),
+    "hard delete": lambda ctx: ctx.repo(Doc).delete(102, hard=True),
     "aggregate": lambda ctx: ctx.repo(Doc).aggregate(group_by=["title"]),
     "descendants": lambda ctx: ctx.repo(Doc).descendants(101, parent="parent_id"),
     "ancestors": lambda ctx: ctx.repo(Doc).ancestors(101, parent="parent_id"),

@@ -82,18 +82,13 @@ class Sweep:
 
     async def _change(self, ctx: Context, entry: Entry, plan: Plan, key: Key) -> bool:
         model, target, erase = entry.model, plan.target, plan.marker.delete == "hard"
-        writes, operation = (
-            OwnWrites(ctx, entry, False, True),
-            Operation.UPDATE if target else Operation.DELETE,
-        )
-        for deleted in (False, True) if erase and model.deletion_mark else (False,):
-            try:
-                locked = await writes.lock(operation, key, deleted=deleted)
-                break
-            except ApiError as error:
-                if error.status_code != 404:
-                    raise
-        else:
+        writes = OwnWrites(ctx, entry, False, True)
+        operation = Operation.UPDATE if target else Operation.DELETE
+        try:
+            locked = await (writes.lock_to_erase(key) if erase else writes.lock(operation, key))
+        except ApiError as error:
+            if error.status_code != 404:
+                raise
             return False
         # Another worker may have made the change, or a user may have put it off.
         again = self._due(plan).where(
@@ -102,8 +97,7 @@ class Sweep:
         if not await ctx._call.unit(entry).run(lambda db: db.connection.execute(again).all(), "write"):
             return False
         if target is None:
-            # A row that was deleted before has nothing left to refuse.
-            await OwnWrites(ctx, entry, False, not deleted).delete(locked, erase=erase)
+            await writes.delete(locked, erase=erase)
             self._tell(ctx, self.on_delete, entry, locked.row)
         else:
             self._tell(
