@@ -210,6 +210,24 @@ def test_a_rate_limit_counts_each_callers_requests(one_site, store):
     assert statuses == [200, 200, 200, 429]
 
 
+def test_a_rate_limit_can_be_for_named_actions_alone(one_site, store):
+    client = serve(
+        one_site,
+        RateLimit("2/hour", store, actions=["own"], operations=["read"]),
+        shared=[RateLimit("1/hour", store, actions=name) for name in ("ping", "own")],
+    )
+    assert [client.post("/ping").status_code for _ in range(2)] == [200, 429]
+    assert [client.post("/posts/own", json={}).status_code, client.get("/posts/1").status_code] == [200] * 2
+    error(client.get("/posts/1"), 429)
+    for _ in range(3):
+        created(post(client))
+
+
+def test_a_shared_rate_limit_must_name_an_action_of_some_model(one_site):
+    with pytest.raises(ConfigurationError, match="no action 'pong'; did you mean 'ping'"):
+        serve(one_site, shared=[RateLimit("1/hour", actions=["own", "pong"])])
+
+
 def test_headers_are_on_every_reply_and_caching_only_on_reads(one_site):
     client = serve(
         one_site,
@@ -296,6 +314,9 @@ def test_logs_and_metrics_record_failures_too(one_site, caplog):
         (lambda: SetField("title", "x", operations=["list"]), "takes some of"),
         (lambda: RateLimit("often"), "not a rate"),
         (lambda: RateLimit("1/second", "redis://"), "not a store"),
+        (lambda: RateLimit("1/second", actions=[]), "names of actions"),
+        (lambda: RateLimit("1/second", actions=[own]), "names of actions"),
+        (lambda: RateLimit("1/second", actions=["ping"]), "Post: RateLimit: there is no action 'ping'"),
         (lambda: Headers({"X": "a\r\nb"}), "not a header"),
         (lambda: CacheControl(5, public=True), "Drop public"),
         (lambda: PageLimit(0), "1 or more"),

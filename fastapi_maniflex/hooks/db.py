@@ -2,11 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed
+from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed, hint
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.additions import Action, Insert
@@ -63,6 +63,7 @@ class RateLimit(Feature):
         *,
         key: Callable[[Context], Any] | None = None,
         operations: Operations | None = None,
+        actions: Iterable[str] | None = None,
     ) -> None:
         with extra_needed("rate-limit"):
             from limits import parse_many
@@ -77,13 +78,27 @@ class RateLimit(Feature):
         self._store = MemoryStore() if store is None else checked_store("RateLimit", store)
         self._key = key
         self._operations = None if operations is None else chosen_operations("RateLimit", operations)
+        self._actions = () if actions is None else (actions,) if isinstance(actions, str) else tuple(actions)
+        if actions is not None and not (self._actions and all(isinstance(n, str) for n in self._actions)):
+            raise ConfigurationError('RateLimit: actions= takes the names of actions, as in ["login"]')
 
     def install(self, registration: Registration) -> None:
         self._add(registration, registration.name)
+        registration.checks.append(lambda _: self._unknown_actions(f"{registration.name}: ", [registration]))
 
     def install_shared(self, registration: Registration) -> None:
         """All models draw on one allowance."""
         self._add(registration, "*")
+        if registration is (host := registration.host).own:
+            registration.checks.append(lambda _: self._unknown_actions("", host.registrations.values()))
+
+    def _unknown_actions(self, where: str, registrations: Iterable[Registration]) -> Iterator[str]:
+        known = [
+            each.name for one in registrations for each in one.variants.values() if isinstance(each, Action)
+        ]
+        for name in self._actions:
+            if name not in known:
+                yield f"{where}RateLimit: there is no action {name!r}; {hint(name, known)}"
 
     def _add(self, registration: Registration, subject: str) -> None:
         registration.host.close_at_stop(self._store)
@@ -100,12 +115,16 @@ class RateLimit(Feature):
         )
 
     def _covers(self, operation: Operation, action: Action | None) -> bool:
+        if action is not None and action.name in self._actions:
+            return True
+        if self._operations is None:
+            return not self._actions
         derived_from = governing(operation) if action is None else action.governed_by
-        return self._operations is None or not {operation, derived_from}.isdisjoint(self._operations)
+        return not {operation, derived_from}.isdisjoint(self._operations)
 
     async def count(self, subject: str, ctx: Context) -> None:
         caller = caller_of(ctx) if self._key is None else ["key", self._key(ctx)]
-        key, notes = digest(subject, self._operations, caller), ctx._call.notes
+        key, notes = digest(subject, self._operations, self._actions, caller), ctx._call.notes
         # A request counts once, however many of the model's rows it writes.
         if (self, key) in notes:
             return
