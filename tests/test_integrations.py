@@ -1,4 +1,5 @@
 import asyncio
+import base64
 import hmac
 import time
 from datetime import UTC, datetime, timedelta
@@ -128,6 +129,31 @@ def test_a_receiver_takes_a_good_webhook_once(scheme, store):
             for n, age in enumerate((400, -400))
         ]
         assert ages == [200 if scheme == "github" else 401] * 2
+
+
+@pytest.mark.parametrize(("algorithm", "other"), [("sha256", "sha512"), ("sha512", "sha256")])
+def test_a_receiver_takes_a_plain_hmac_however_it_is_spelt(algorithm, other):
+    app, receiver = FastAPI(), WebhookReceiver(SECRET, scheme=f"hmac-{algorithm}", header="X-Signature")
+    app.post("/in", dependencies=[Depends(receiver)])(lambda: None)
+    client = TestClient(app)
+
+    def spellings(body, algorithm=algorithm):
+        digest = hmac.digest(SECRET.encode(), body, algorithm)
+        return [digest.hex(), digest.hex().upper(), f"{algorithm}={digest.hex()}", base64.b64encode(digest)]
+
+    def post(body, signature, header="x-signature"):
+        return client.post("/in", content=body, headers={header: signature}).status_code
+
+    assert [post(b"%d" % n, spellings(b"%d" % n)[n]) for n in range(4)] == [200] * 4
+    assert [post(b"0", each) for each in spellings(b"0")] == [409] * 4
+    wrong = [*spellings(b"0"), *spellings(b"9", other), "", b"\xe9"]
+    assert {post(b"9", each) for each in wrong} | {post(b"9", spellings(b"9")[0], "x-other")} == {401}
+
+
+@pytest.mark.parametrize("options", [{"scheme": "hmac-sha256"}, {"scheme": "github", "header": "X-Own"}])
+def test_a_receivers_header_goes_with_a_plain_hmac_and_nothing_else(options):
+    with pytest.raises(ConfigurationError, match="header= names"):
+        WebhookReceiver(SECRET, **options)
 
 
 @pytest.mark.anyio

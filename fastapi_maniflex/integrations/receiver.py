@@ -1,5 +1,6 @@
 """Checks a webhook that comes in."""
 
+import base64
 import hashlib
 import hmac
 import json
@@ -19,9 +20,9 @@ from fastapi_maniflex.pipeline.body import decode_json, read_bytes
 from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
 from fastapi_maniflex.stores.memory import MemoryStore
 
-Scheme = Literal["standard", "github", "stripe"]
+Scheme = Literal["standard", "github", "stripe", "hmac-sha256", "hmac-sha512"]
 
-# GitHub signs no time, so all that stops a replay is remembering it.
+# Where no time is signed, all that stops a replay is remembering it.
 _UNTIMED_SECONDS = 86_400
 
 
@@ -46,6 +47,7 @@ class WebhookReceiver:
         secret: str | Sequence[str],
         *,
         scheme: Scheme = "standard",
+        header: str | None = None,
         tolerance: float = 300,
         max_bytes: int = 1024 * 1024,
         store: Store | None = None,
@@ -54,6 +56,12 @@ class WebhookReceiver:
             raise ConfigurationError(
                 f"WebhookReceiver has no scheme {scheme!r}; {hint(scheme, get_args(Scheme))}"
             )
+        if scheme.startswith("hmac-") != bool(header):
+            raise ConfigurationError(
+                "WebhookReceiver: header= names the signature's header. The hmac schemes need it, "
+                "and the others have their own"
+            )
+        self._header = header
         self._keys = secrets_of("WebhookReceiver", secret, standard=scheme == "standard")
         self._scheme, self._max_bytes = scheme, max_bytes
         self._tolerance = checked_seconds("WebhookReceiver", tolerance, "tolerance")
@@ -62,7 +70,7 @@ class WebhookReceiver:
     async def __call__(self, request: Request) -> AsyncIterator[Delivery]:
         body, headers = await read_bytes(request, self._max_bytes), request.headers
         timestamp, given = self._claims(headers)
-        expected = [self._sign(key, headers, timestamp or "", body) for key in self._keys]
+        expected = [each for key in self._keys for each in self._sign(key, headers, timestamp or "", body)]
         if not any(
             hmac.compare_digest(ours.encode(), theirs.encode()) for ours in expected for theirs in given
         ):
@@ -85,6 +93,8 @@ class WebhookReceiver:
 
     def _claims(self, headers: Headers) -> tuple[str | None, list[str]]:
         """The signed time, and the signatures."""
+        if self._header:
+            return None, [re.sub(r"^sha\d+=", "", headers.get(self._header, ""))]
         if self._scheme == "github":
             return None, [headers.get("x-hub-signature-256", "").removeprefix("sha256=")]
         if self._scheme == "stripe":
@@ -94,8 +104,12 @@ class WebhookReceiver:
             return dict(pairs).get("t", ""), [value for name, value in pairs if name == "v1"]
         return headers.get("webhook-timestamp", ""), headers.get("webhook-signature", "").split()
 
-    def _sign(self, key: bytes, headers: Headers, timestamp: str, body: bytes) -> str:
+    def _sign(self, key: bytes, headers: Headers, timestamp: str, body: bytes) -> list[str]:
+        """Each way in which the scheme may spell the signature."""
         if self._scheme == "standard":
-            return signature(key, headers.get("webhook-id", ""), timestamp, body)
+            return [signature(key, headers.get("webhook-id", ""), timestamp, body)]
+        if self._header:
+            digest = hmac.digest(key, body, self._scheme.removeprefix("hmac-"))
+            return [digest.hex(), digest.hex().upper(), base64.b64encode(digest).decode()]
         start = f"{timestamp}." if self._scheme == "stripe" else ""
-        return hmac.digest(key, start.encode() + body, "sha256").hex()
+        return [hmac.digest(key, start.encode() + body, "sha256").hex()]
