@@ -128,14 +128,14 @@ def test_log_records_say_whose_request_it_was(one_site, caplog):
 
     @mfx.before(Step.SERVICE)
     async def speak(ctx):
-        ctx.logger.warning("hello", extra={"own": 1})
+        ctx.logger.warning("hello", extra={"own": ctx.trace_id})
         await fail()
 
     client = one_site.serve(mfx)
     client.get("/tags", headers={"X-Request-Id": "r1", "traceparent": f"00-{trace}-00f067aa0ba902b7-01"})
     client.get("/tags", headers={"X-Request-Id": "r2", "traceparent": "not one"})
     seen = [(record.request_id, record.trace_id, record.service) for record in caplog.records]
-    assert (seen, caplog.records[0].own) == ([("r1", trace, "shop")] * 2 + [("r2", None, "shop")] * 2, 1)
+    assert (seen, caplog.records[0].own) == ([("r1", trace, "shop")] * 2 + [("r2", None, "shop")] * 2, trace)
 
 
 @pytest.mark.parametrize("trace", [False, True])

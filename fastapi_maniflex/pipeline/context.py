@@ -27,7 +27,7 @@ from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.pipeline.additions import Action
 from fastapi_maniflex.pipeline.call import Call, Part
 from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
+from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger, trace_id
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.reach import concealed_in, entered
 from fastapi_maniflex.pipeline.repository import Repository
@@ -105,6 +105,11 @@ class Context:
     @property
     def request_id(self) -> str:
         return str(self.request.scope[REQUEST_ID_KEY])
+
+    @property
+    def trace_id(self) -> str | None:
+        """That of the current OpenTelemetry span, or else of the `traceparent` header."""
+        return trace_id(self.request)
 
     @property
     def logger(self) -> "logging.LoggerAdapter[logging.Logger]":
