@@ -1,4 +1,4 @@
-"""A blog API with sample rows, kept in memory. Run it with `scripts/demo`."""
+"""A blog API with sample rows, kept in memory. Run it with `python -m examples.blog`."""
 
 import socket
 import sys
@@ -91,7 +91,9 @@ def main(port: int) -> None:
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
-        sys.exit(f"Cannot listen on port {port}: {error.strerror}. Give another: scripts/demo 8001")
+        sys.exit(
+            f"Cannot listen on port {port}: {error.strerror}. Give another: python -m examples.blog 8001"
+        )
     address = f"http://127.0.0.1:{listener.getsockname()[1]}"
     print(
         "Open these, and press Ctrl+C to stop:",

@@ -61,7 +61,7 @@ class Runtime(Registry):
         self.on_prepare: list[Callable[[], list[str]]] = []
         self.own = Registration(self, App, Options(operations=(), auth=auth))
         self.add(self.own)
-        self._is_prepared = False
+        self.is_prepared = False
         self._declared_services: list[Callable[[], Any]] = []
         self._services: list[Service] = []
         self._running: Catalog | None = None
@@ -100,7 +100,7 @@ class Runtime(Registry):
 
     async def prepared(self) -> Catalog:
         """Ready for a transaction, also in a script that serves no app. It starts no service."""
-        if not self._is_prepared:
+        if not self.is_prepared:
             await self._starting.acquire()
             try:
                 await self._prepare(None)
@@ -122,18 +122,18 @@ class Runtime(Registry):
     async def _prepare(self, overridden: Collection[Any] | None) -> Catalog:
         catalog = self.freeze(overridden)
         problems: list[str] = []
-        for check in () if self._is_prepared else self.on_prepare:
+        for check in () if self.is_prepared else self.on_prepare:
             problems += await anyio.to_thread.run_sync(check)
         if problems:
             raise ConfigurationError(*problems)
-        for database in () if self._is_prepared else self.databases:
+        for database in () if self.is_prepared else self.databases:
             await database.start()
             if self.auto_migrate and database.engine is not None:
                 # Alembic is slow to import, and most processes never need it.
                 from fastapi_maniflex.migrations.auto import migrate
 
                 await database.connect(partial(migrate, catalog=catalog, database=database))
-        self._is_prepared = True
+        self.is_prepared = True
         return catalog
 
     async def _start(self, app: Any) -> Catalog:
@@ -161,7 +161,7 @@ class Runtime(Registry):
         try:
             await wind_down(self.background.tasks, services, self.settings.shutdown_timeout)
         finally:
-            self._running, self._is_prepared = None, False
+            self._running, self.is_prepared = None, False
             for resource in self.closables:
                 await resource._close()
             for database in self.databases:

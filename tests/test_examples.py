@@ -1,4 +1,4 @@
-"""Each example runs in a process of its own, as a user would start it."""
+"""Each example runs in a process of its own, as a user would start it or test it."""
 
 import re
 import subprocess
@@ -6,12 +6,64 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx2
+import pytest
 
 from tests.harness import Site, column, created, data, error
 from tests.projects import Project
 from tests.servers import eventually, process, served
+from tests.test_realtime import frames, next_event
 
 ROOT = Path(__file__).parent.parent
+# The process that runs it has imported anyio already, which pytest would warn of.
+PYTEST = [
+    "pytest",
+    "-p",
+    "no:cacheprovider",
+    "-W",
+    "error",
+    "-W",
+    "ignore::pytest.PytestAssertRewriteWarning",
+]
+
+
+@pytest.mark.parametrize(
+    ("example", "database"),
+    [
+        *((path.stem, "sqlite") for path in sorted(ROOT.glob("examples/tests/test_*.py"))),
+        ("test_bookstore", "postgres"),
+    ],
+)
+def test_an_examples_own_tests_pass_and_leave_its_data_alone(example, database, request, tmp_path):
+    server = request.getfixturevalue("postgres_url") if database == "postgres" else ""
+    Project(tmp_path, f"sqlite:///{tmp_path}/real.db").run(
+        *PYTEST, str(ROOT / f"examples/tests/{example}.py"), TEST_POSTGRES_URL=server
+    )
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_demo_serves_every_address_that_it_prints(database_url, tmp_path):
+    chosen = "" if database_url.startswith("sqlite") else database_url
+    environment = {"DATABASE_URL": chosen, "UPLOADS": str(tmp_path)}
+    with (
+        process(
+            "-m", "examples.bookstore", "0", environment=environment, stdout=subprocess.PIPE, text=True
+        ) as demo,
+        httpx2.Client(timeout=60, trust_env=False) as client,
+    ):
+        printed = "".join(demo.stdout.readline() for _ in range(6))
+        docs, cheap, search, live, admin = re.findall(r"http\S+", printed)
+        assert "swagger" in client.get(docs).text
+        book = data(client.get(cheap))[0]
+        assert (book["title"], book["author"]["name"]) == ("Emma", "Jane Austen")
+        assert set(column(client.get(search), "model")) == {"Author", "Book", "Review"}
+
+        form = {"email": "admin@example.com", "password": printed.split()[-1]}
+        token = data(client.post(docs.replace("/docs", "/api/login"), json=form))["access_token"]
+        with client.stream("GET", live) as reply:
+            client.headers["Authorization"] = f"Bearer {token}"
+            data(client.patch(f"{cheap.partition('?')[0]}/{book['id']}", json={"stock": 99}))
+            assert next_event(frames(reply))["data"]["stock"] == 99
+        assert "Frankenstein" in client.get(f"{admin}books").text
 
 
 def test_the_blog_serves_every_address_that_it_prints():

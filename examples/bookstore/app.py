@@ -23,6 +23,7 @@ from fastapi_maniflex import (
     Restore,
     Settings,
     health_router,
+    search_router,
 )
 from fastapi_maniflex.admin import admin_router
 from fastapi_maniflex.auth import HashField, JWTAuth, Passwords
@@ -77,6 +78,7 @@ async def login(ctx: Context, form: Login) -> Token:
 
 app = FastAPI(title="Bookstore")
 app.include_router(mfx.router, prefix="/api")
+app.include_router(search_router(mfx), prefix="/api")
 app.include_router(realtime_router(mfx, bus, access=Public), prefix="/live")
 app.include_router(health_router(mfx))
 shown = [Author, Book, Genre, Order, Review, User]

@@ -37,8 +37,8 @@ class User(Model, table=True):
 
 
 class Author(Model, table=True):
-    name: Annotated[str, Filterable, Sortable] = Field(max_length=100)
-    bio: str = ""
+    name: Annotated[str, Filterable, Sortable, Searchable] = Field(max_length=100)
+    bio: Annotated[str, Searchable] = ""
     books: list["Book"] = Relationship(back_populates="author")
 
 
@@ -77,7 +77,7 @@ class Review(Model, table=True):
     book: Book = Relationship(back_populates="reviews")
     user_id: Annotated[UUID, Filterable] = Field(foreign_key="users.id", ondelete="CASCADE", index=True)
     rating: Annotated[int, Filterable, Sortable] = Field(ge=1, le=5)
-    body: str = Field(default="", max_length=5000)
+    body: Annotated[str, Searchable] = Field(default="", max_length=5000)
 
 
 class OrderStatus(StrEnum):

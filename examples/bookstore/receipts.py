@@ -29,4 +29,4 @@ async def send_receipt(job: Job, order_id: UUID) -> None:
             Mail(to=user.email, subject="Your receipt", text=text)
         )
     else:
-        logger.warning("SMTP_URL is not set, so the receipt of order %s is not mailed", order_id)
+        logger.warning("SMTP_URL is not set, so the receipt of order %s is not mailed:\n%s", order_id, text)

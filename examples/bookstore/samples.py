@@ -50,6 +50,5 @@ async def add_samples(ctx: Context, password: str) -> None:
             )
             await ctx.repo(BookGenre).create({"book_id": book.id, "genre_id": genres[label].id})
             if number % 3 == 1:
-                await ctx.repo(Review).create(
-                    {"book_id": book.id, "user_id": admin.id, "rating": 5 - number % 2}
-                )
+                review = {"rating": 5 - number % 2, "body": f"{name} at full stretch."}
+                await ctx.repo(Review).create(review | {"book_id": book.id, "user_id": admin.id})

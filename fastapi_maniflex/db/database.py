@@ -53,6 +53,11 @@ class Database:
         admission = self._admissions.get(bind)
         return admission or self._admissions.setdefault(bind, Admission(bind))
 
+    def forget_engines(self) -> None:
+        """Drop what was worked out for the engines, once they lead to another database."""
+        self.statements = StatementCache()
+        self._admissions.clear()
+
     async def connect(self, work: Callable[[Connection], T], engine: Engine | AsyncEngine | None = None) -> T:
         """Run work of the library's own, such as a migration, outside any request."""
         engine = engine or self.engine
