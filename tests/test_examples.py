@@ -41,7 +41,7 @@ def test_an_examples_own_tests_pass_and_leave_its_data_alone(example, database, 
     assert list(tmp_path.iterdir()) == []
 
 
-def test_the_demo_serves_every_address_that_it_prints(database_url, tmp_path):
+def test_the_demo_has_samples_search_live_updates_and_an_admin(database_url, tmp_path):
     chosen = "" if database_url.startswith("sqlite") else database_url
     environment = {"DATABASE_URL": chosen, "UPLOADS": str(tmp_path)}
     with (
@@ -51,13 +51,13 @@ def test_the_demo_serves_every_address_that_it_prints(database_url, tmp_path):
         httpx2.Client(timeout=60, trust_env=False) as client,
     ):
         printed = "".join(demo.stdout.readline() for _ in range(6))
-        docs, cheap, search, live, admin = re.findall(r"http\S+", printed)
+        docs, cheap, admin, search, live = re.findall(r"http\S+", printed)
         assert "swagger" in client.get(docs).text
         book = data(client.get(cheap))[0]
         assert (book["title"], book["author"]["name"]) == ("Emma", "Jane Austen")
         assert set(column(client.get(search), "model")) == {"Author", "Book", "Review"}
 
-        form = {"email": "admin@example.com", "password": printed.split()[-1]}
+        form = {"email": "admin@example.com", "password": re.search(r"password (\S+)", printed)[1]}
         token = data(client.post(docs.replace("/docs", "/api/login"), json=form))["access_token"]
         with client.stream("GET", live) as reply:
             client.headers["Authorization"] = f"Bearer {token}"

@@ -39,9 +39,9 @@ def main(port: int, folder: str) -> None:
         "Open these, and press Ctrl+C to stop:",
         f"  {address}/docs",
         f"  {address}/api/books?include=author,genres&filter=price:lt:9&sort=title",
+        f"  {address}/admin/ as admin@example.com with the password {password}",
         f"  {address}/api/search?q=shelley",
         f"  {address}/live/sse?subscribe=book.* while you change a book",
-        f"  {address}/admin/ as admin@example.com with the password {password}",
         sep="\n",
         flush=True,
     )

@@ -49,7 +49,7 @@ async def session_engines(app: FastAPI, runtime: Runtime) -> list[Engine]:
         session = (await solver.solve(request)).values["session"]
         session = session() if isinstance(session, scoped_session | async_scoped_session) else session
         session = session.sync_session if isinstance(session, AsyncSession) else session
-        binds = [session.get_bind(mapper) for mapper in mappers or [None]]
+        binds: list[Any] = [session.get_bind(mapper) for mapper in mappers or [None]]
     if not all(isinstance(bind, Engine) for bind in binds):
         raise UnboundExecutionError("its session is bound to an open connection, not to an engine")
     return list(dict.fromkeys(binds))

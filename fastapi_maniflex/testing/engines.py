@@ -61,7 +61,8 @@ class Diversion:
 
             return connect
 
-        with mock.patch.multiple(Engine, **{name: guarded(way) for name, way in self._ways_in.items()}):
+        ways: dict[str, Any] = {name: guarded(way) for name, way in self._ways_in.items()}
+        with mock.patch.multiple(Engine, **ways):
             yield
 
     def _admit(self, engine: Engine, unknown: Callable[[Engine], None]) -> None:
