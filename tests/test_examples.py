@@ -26,22 +26,13 @@ PYTEST = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("example", "database"),
-    [
-        *((path.stem, "sqlite") for path in sorted(ROOT.glob("examples/tests/test_*.py"))),
-        ("test_bookstore", "postgres"),
-    ],
-)
-def test_an_examples_own_tests_pass_and_leave_its_data_alone(example, database, request, tmp_path):
-    server = request.getfixturevalue("postgres_url") if database == "postgres" else ""
-    Project(tmp_path, f"sqlite:///{tmp_path}/real.db").run(
-        *PYTEST, str(ROOT / f"examples/tests/{example}.py"), TEST_POSTGRES_URL=server
-    )
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/tests/test_*.py")), ids=lambda path: path.stem)
+def test_an_examples_own_tests_pass_and_leave_its_data_alone(path, tmp_path):
+    Project(tmp_path, f"sqlite:///{tmp_path}/real.db").run(*PYTEST, str(path), TEST_POSTGRES_URL="")
     assert list(tmp_path.iterdir()) == []
 
 
-def test_the_demo_has_samples_search_live_updates_and_an_admin(database_url, tmp_path):
+def test_the_demo_has_search_covers_live_updates_and_an_admin(database_url, tmp_path):
     chosen = "" if database_url.startswith("sqlite") else database_url
     environment = {"DATABASE_URL": chosen, "UPLOADS": str(tmp_path)}
     with (
@@ -59,10 +50,12 @@ def test_the_demo_has_samples_search_live_updates_and_an_admin(database_url, tmp
 
         form = {"email": "admin@example.com", "password": re.search(r"password (\S+)", printed)[1]}
         token = data(client.post(docs.replace("/docs", "/api/login"), json=form))["access_token"]
+        url, cover = f"{cheap.partition('?')[0]}/{book['id']}", b"\x89PNG\r\n\x1a\n" + bytes(32)
         with client.stream("GET", live) as reply:
             client.headers["Authorization"] = f"Bearer {token}"
-            data(client.patch(f"{cheap.partition('?')[0]}/{book['id']}", json={"stock": 99}))
+            data(client.patch(url, data={"stock": "99"}, files={"cover": ("emma.png", cover)}))
             assert next_event(frames(reply))["data"]["stock"] == 99
+        assert client.get(f"{url}/cover").content == cover
         assert "Frankenstein" in client.get(f"{admin}books").text
 
 

@@ -15,6 +15,7 @@ from sqlmodel.ext.asyncio.session import AsyncSession
 
 from fastapi_maniflex import (
     ConfigurationError,
+    Encrypted,
     Files,
     HasRole,
     History,
@@ -24,9 +25,11 @@ from fastapi_maniflex import (
     QueryCache,
     RedisStore,
     Searchable,
+    Seed,
     Settings,
     Upload,
 )
+from fastapi_maniflex.encryption import EnvKeyProvider
 from fastapi_maniflex.events import Emit, MemoryBus, Outbox, RedisBus
 from fastapi_maniflex.jobs import Jobs, RedisQueue
 from fastapi_maniflex.resolvespec import resolvespec_router
@@ -265,6 +268,26 @@ def test_the_services_of_a_mounted_app_run_in_each_test(sqlite_url, a_test, capl
             client.post("/inner/notes", json={"operation": "create", "data": {"text": "sent"}})
             eventually(lambda: seen == ["1", "2"])
     assert caplog.messages == []
+
+
+class Patient(new_base(), table=True):
+    id: int | None = Field(default=None, primary_key=True)
+    name: Annotated[str, Encrypted()]
+
+
+@pytest.mark.anyio
+async def test_an_async_test_meets_seeds_and_encrypted_fields(sqlite_url, keys, a_test):
+    async def first_patient(ctx):
+        await ctx.repo(Patient).create({"name": "seeded"})
+
+    mfx = Maniflex(sqlite_url.replace("sqlite:", "sqlite+aiosqlite:"), key_provider=EnvKeyProvider())
+    mfx.register(Patient).use(Seed(first_patient))
+    app = serving(mfx)
+    for _ in range(2):
+        with a_test(app) as client:
+            async with mfx.transaction(system=True) as ctx:
+                await ctx.repo(Patient).create({"name": "added"})
+            assert column(client.get("/patients"), "name") == ["seeded", "added"]
 
 
 def test_acting_as_someone_holds_for_every_login_and_then_ends(sqlite_url, a_test):
