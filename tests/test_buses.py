@@ -2,11 +2,12 @@
 
 import asyncio
 import gc
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from types import SimpleNamespace
 
 import pytest
 from fastapi import FastAPI
+from redis.asyncio import Redis
 
 from fastapi_maniflex import ConfigurationError, Maniflex
 from fastapi_maniflex.events import Event, KafkaBus, MemoryBus, Outbox
@@ -61,6 +62,25 @@ async def test_each_group_gets_what_it_matches_in_order_and_a_failure_is_retried
     assert (orders, tries) == ([0, {"é": None}], [0, 0, "bad", "bad", {"é": None}])
     (letter,) = dead
     assert (letter["group"], letter["error"], Event(**letter["event"])) == ("two", "ValueError", sent[1])
+
+
+@pytest.mark.parametrize("broker", ["redis"], indirect=True)
+@pytest.mark.parametrize("command", ["eval", "xreadgroup"])
+async def test_a_bus_stops_though_the_redis_client_drops_its_cancellation(broker, monkeypatch, command):
+    usual, is_sending = getattr(Redis, command), asyncio.Event()
+
+    async def deaf_once(*arguments, **options):
+        if not is_sending.is_set():
+            is_sending.set()
+            with suppress(asyncio.CancelledError):
+                await asyncio.Event().wait()
+        return await usual(*arguments, **options)
+
+    monkeypatch.setattr(Redis, command, deaf_once)
+    bus = broker.bus()
+    collector(bus)
+    async with asyncio.timeout(10), bus:
+        await is_sending.wait()
 
 
 @real

@@ -2,13 +2,14 @@
 
 import asyncio
 import secrets
+from collections.abc import Awaitable
 from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.events.broker import BrokerBus, Encoded
 from fastapi_maniflex.events.bus import BATCH, TIMEOUT_SECONDS, Listener, Subscription
-from fastapi_maniflex.pipeline.background import cancel_all
+from fastapi_maniflex.pipeline.background import cancel_all, is_cancelled
 
 _LEASE_SECONDS = 10.0
 # Takes or renews the lease, or with no time gives it up.
@@ -57,7 +58,7 @@ class RedisBus(BrokerBus):
         async with self._connection() as client:
 
             async def lead(seconds: float = _LEASE_SECONDS) -> bool:
-                return bool(await client.eval(_LEAD, 1, key, token, round(seconds * 1000)))
+                return bool(await _reply(client.eval(_LEAD, 1, key, token, round(seconds * 1000))))
 
             while not await lead():
                 await asyncio.sleep(_LEASE_SECONDS / 20)
@@ -76,7 +77,7 @@ class RedisBus(BrokerBus):
         # Every leader has one name, so it begins with what the last one left unacknowledged.
         group, start = subscription.group, "0"
         while True:
-            found = await client.xreadgroup(group, "leader", {self._name: start}, BATCH, block=1_000)
+            found = await _reply(client.xreadgroup(group, "leader", {self._name: start}, BATCH, block=1_000))
             entries = found[0][1] if found else []
             for position, fields in entries:
                 async with subscription.busy:
@@ -94,10 +95,18 @@ class RedisBus(BrokerBus):
             )
             last = entries[-1][0] if entries else "0"
             while True:
-                for _, entries in await client.xread({self._name: last}, BATCH, block=1_000) or ():
+                for _, entries in await _reply(client.xread({self._name: last}, BATCH, block=1_000)) or ():
                     for entry in entries:
                         listener.add(*_positioned(entry))
                     last = entries[-1][0]
+
+
+async def _reply(command: Awaitable[Any]) -> Any:
+    """The client sends with `asyncio.wait_for`, which before Python 3.12 can drop a cancellation."""
+    reply = await command
+    if is_cancelled():
+        raise asyncio.CancelledError
+    return reply
 
 
 def _positioned(entry: tuple[bytes, dict[bytes, bytes]]) -> tuple[str, bytes]:
