@@ -1,5 +1,6 @@
 import dataclasses
 import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,7 @@ from fastapi_maniflex import (
     storage,
 )
 from tests.projects import Project
+from tests.run_page import blocks
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = [
@@ -47,6 +49,17 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_the_examples_on_a_page_do_what_it_shows(page, tmp_path):
     program = f"import pathlib, tests.run_page; tests.run_page.run(pathlib.Path({str(page)!r}))"
     Project(tmp_path, "").run("python", program)
+
+
+def test_the_quickstart_moves_to_alembic(tmp_path):
+    text, project = (ROOT / "docs/index.md").read_text(), Project(tmp_path, "")
+    (tmp_path / "main.py").write_text("\n".join(blocks(text, "python")).replace(", auto_migrate=True", ""))
+    _removal, *commands = blocks(text, "sh")[-1].splitlines()
+    for command in commands:
+        project.run(*shlex.split(command))
+    (revision,) = tmp_path.glob("alembic/versions/*.py")
+    assert revision.read_text().count("op.create_table(") == 2
+    project.run("alembic", "check")
 
 
 def test_the_limits_page_has_every_default():
