@@ -64,9 +64,9 @@ def client(request, tmp_path_factory):
 
 
 def fill(url):
-    """Node 1 has two thirds of the nodes as children. The first 200 of those share the rest."""
+    """Node 1 has a third of the nodes as children. The first 200 of those share the rest."""
     numbers = "WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {})"
-    parent = f"CASE WHEN n = 1 THEN NULL WHEN n <= {NODES * 2 // 3} THEN 1 ELSE 2 + n % 200 END"
+    parent = f"CASE WHEN n = 1 THEN NULL WHEN n <= {NODES // 3} THEN 1 ELSE 2 + n % 200 END"
     with Site(url, "owned") as site:
         site.sql(
             f"INSERT INTO node (id, name, parent_id, is_deleted) {numbers.format(NODES)} "

@@ -119,11 +119,19 @@ class Cascade:
     ) -> list[Any]:
         named = [tuple(getattr(row, each.name) for each in dependent.remote) for row in rows]
         refers = one_of([each.attribute for each in dependent.fields], self.db.dialect)
-        found = []
+        found: list[Any] = []
+        room = 0 if probing else self.budget
         for part in in_parts([key for key in named if None not in key]):
-            most = len(self._seen) + (1 if probing else self.budget + 1)
-            found += locked_instances(self.db, dependent.child, [refers, *conditions], part, most)
-        found = [each for each in found if inspect(each).key not in self._seen]
+            # Each row costs an ORM object, so those seen already are allowed for only if they turn up.
+            for spare in 0, len(self._seen):
+                most = room - len(found) + spare + 1
+                loaded = locked_instances(self.db, dependent.child, [refers, *conditions], part, most)
+                new = [each for each in loaded if inspect(each).key not in self._seen]
+                if len(loaded) < most or len(found) + len(new) > room:
+                    break
+            found += new
+            if len(found) > room:
+                break
         if not probing:
             self.budget -= len(found)
             if self.budget < 0:
