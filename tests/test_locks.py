@@ -166,6 +166,17 @@ def test_a_workflow_allows_only_its_transitions(site):
     assert data(client.patch("/invoices/1", json={"status": "draft"}))["status"] == "draft"
 
 
+def test_a_transition_gets_the_whole_row_whatever_the_reply_selects(site):
+    amounts = []
+
+    async def record(ctx, row):
+        amounts.append(row.amount)
+
+    client = serve(site, Workflow("status").allow("draft", "sent", then=record))
+    assert data(client.patch("/invoices/1?select=id", json={"status": "sent", "amount": 7})) == {"id": 1}
+    assert amounts == [7]
+
+
 def test_a_parent_is_locked_before_its_child_is_written(owned_site):
     client = serve(owned_site, prepare=lambda _, payments: payments.use(LockParent("invoice_id")))
     with recorded_statements() as statements:

@@ -111,6 +111,8 @@ class Reader:
 
     def written(self, selection: Selection, written: Written) -> Found:
         """A row that was just written. It is refused if that has taken it out of the caller's scope."""
+        # Write rules and hooks judge the whole row, so `select` narrows only the reply.
+        selection = selection if selection.fields is None else replace(selection, fields=None)
         scope = self.visibility.scope(selection.model, Reach.DIRECT)
         is_computed = selection.expressions or selection.extras
         if written.columns is None or is_computed or scope.parents or scope.condition is not None:
