@@ -268,7 +268,6 @@ def test_a_field_that_the_caller_may_not_write(owned_site):
     for body in {"role": "admin"}, {"role": None}, {"pay": 10}, {"pay": 11}, {"born": 1990}, {"born": 1}:
         assert bad_fields(client.patch("/staff/1", json=body, headers=ANN), 403) == list(body)
     assert data(client.patch("/staff/1", json={"pay": 20, "born": 1990}, headers=BOSS))["yearly"] == 240
-    assert client.app.openapi()["components"]["schemas"]["StaffRecord"]["required"] == ["id", "role"]
 
 
 def test_a_relation_does_not_give_away_a_concealed_key(one_site):

@@ -1,7 +1,7 @@
 """The create, update and read schemas that describe a model to clients."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from pydantic import BaseModel, Field, WithJsonSchema, field_serializer
@@ -60,9 +60,12 @@ def optional_definition(annotation: Any, **options: Any) -> tuple[Any, Any]:
     return annotation, Field(**options, **_OPTIONAL)
 
 
-def record_schema(
-    gate: WriteGate, optional: Collection[str], record_of: Callable[[ModelSpec], Any]
-) -> type[BaseModel]:
+def require_nothing(schema: dict[str, Any]) -> None:
+    """A `json_schema_extra` for a row in a reply, from which `select` may leave out any field."""
+    schema.pop("required", None)
+
+
+def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> type[BaseModel]:
     """`record_of` gives a stand-in for a related model's schema, since relations run in circles."""
     model = gate.model
     definitions: dict[str, Any] = {}
@@ -71,7 +74,6 @@ def record_schema(
             options: Any = (
                 {} if name in gate.writable else {"json_schema_extra": _adding(field, readOnly=True)}
             )
-            options |= _OPTIONAL if name in optional else {}
             last = _as_sent(model, field, nullable=bool(field.column.nullable))
             definitions[name] = field_definition(field, alias=field.public_name, last=last, **options)
             if field.translated:
@@ -79,27 +81,16 @@ def record_schema(
                 definitions[name] = (_or_null(field, shown), definitions[name][1])
     for key, field in model.companions().items():
         if field.readable:
-            options = _OPTIONAL if field.name in optional else {}
-            definitions[key] = (
-                _or_null(field, dict[str, str]),
-                Field(description="Every translation.", **options),
-            )
+            definitions[key] = (_or_null(field, dict[str, str]), Field(description="Every translation."))
     for name, field in model.expressions.items():
-        may_be_left_out = name in optional or (
-            field.sources and (field.sources.models or field.sources.fields)
-        )
-        options = {"description": field.info.description, **(_OPTIONAL if may_be_left_out else {})}
+        options = {"description": field.info.description}
         described = Field(alias=field.public_name, json_schema_extra={"readOnly": True}, **options)
         definitions[name] = (field.info.annotation, described)
     for name, supplied in model.supplied.items():
-        options = {
-            "alias": supplied.public_name,
-            "description": inspect.getdoc(supplied.function),
-            **_OPTIONAL,
-        }
+        options = {"alias": supplied.public_name, "description": inspect.getdoc(supplied.function)}
         definitions[name] = (supplied.annotation, Field(json_schema_extra={"readOnly": True}, **options))
     for name, computed in model.cls.model_computed_fields.items():
-        options = {"json_schema_extra": {"readOnly": True}, **(_OPTIONAL if name in optional else {})}
+        options = {"json_schema_extra": {"readOnly": True}}
         described = Field(alias=model.computed[name], description=computed.description, **options)
         definitions[name] = (return_type(computed), described)
     for name, relation in model.relations.items():
@@ -110,7 +101,12 @@ def record_schema(
             annotation, alias=public, description=f"Present with `include={public}`."
         )
     return build_schema(
-        model, f"{model.name}Record", definitions, members=_serializers(model), extra="ignore"
+        model,
+        f"{model.name}Record",
+        definitions,
+        members=_serializers(model),
+        extra="ignore",
+        json_schema_extra=require_nothing,
     )
 
 

@@ -76,8 +76,7 @@ class Schemas:
             return schemas_of(model.cls).record
 
         def record() -> type[BaseModel]:
-            entry = catalog().entries[cls]
-            return record_schema(entry.gate, entry.access.readable_by, record_of)
+            return record_schema(catalog().entries[cls].gate, record_of)
 
         def one() -> type[BaseModel]:
             meta = (ManiflexRecordMeta, Field(default_factory=ManiflexRecordMeta))

@@ -20,6 +20,7 @@ from fastapi_maniflex.db.statements import with_values
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.features.history.table import Ledger, link_name
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.documents import require_nothing
 from fastapi_maniflex.model.locales import NO_WISH
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.serializer import Json, Serializer
@@ -44,7 +45,7 @@ class ManiflexChange(BaseModel):
     new: Any
 
 
-class ManiflexVersion(BaseModel):
+class ManiflexVersion(BaseModel, json_schema_extra=require_nothing):
     id: UUID
     record_id: str = Field(description="The row's key, as in its path.")
     version: int
