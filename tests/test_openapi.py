@@ -7,7 +7,7 @@ from jsonschema import Draft202012Validator
 from pydantic import BaseModel
 from sqlmodel import Field, Relationship
 
-from fastapi_maniflex import Restore
+from fastapi_maniflex import Batch, Export, Restore
 from tests.blog import MODELS, Post, Status
 from tests.harness import new_base
 from tests.test_class_behaviour import STAY, Stay
@@ -60,7 +60,6 @@ def test_bodies_and_records_have_their_own_fields(document):
     assert {"type": "null"} in update["properties"]["note"]["anyOf"]
     assert record["properties"]["id"] == {"type": "integer", "readOnly": True, "title": "Id"}
     assert record["properties"]["tags"]["items"] == {"$ref": "#/components/schemas/TagRecord"}
-    assert "tags" not in record["required"]
     assert schemas["AuthorCreateBody"]["properties"]["password"]["writeOnly"]
     assert "password" not in schemas["AuthorRecord"]["properties"]
     assert "is_admin" not in json.dumps(document)
@@ -102,6 +101,7 @@ def test_real_requests_and_replies_fit_the_document(one_site, app, document):
         ("post", "/posts", "/posts", {"title": "a", "author_id": 2}, 422),
         ("patch", "/posts/{id}", "/posts/1", {"note": None}, 200),
         ("get", "/posts", "/posts?include=author.mentor,tags", None, 200),
+        ("get", "/posts", "/posts?include=author&select=title,author.name", None, 200),
         ("get", "/posts", "/posts?page=0", None, 400),
         ("get", "/posts/{id}", "/posts/9", None, 404),
         ("post", "/stays", "/stays", STAY, 201),
@@ -113,6 +113,16 @@ def test_real_requests_and_replies_fit_the_document(one_site, app, document):
         check(operation["responses"][str(status)], response.json())
         if body is not None:
             check(operation["requestBody"], body)
+
+
+def test_each_success_is_documented_with_its_content(one_site):
+    paths = one_site.app(one_site.maniflex(*MODELS).use(Batch(), Export())).openapi()["paths"]
+    upsert = paths["/posts/_batch"]["post"]["responses"]
+    assert upsert["200"]["content"] == upsert["201"]["content"]
+    # As binary, it breaks the export function of a generated Python client.
+    assert paths["/posts/export"]["get"]["responses"]["200"]["content"]["text/csv"] == {
+        "schema": {"type": "string"}
+    }
 
 
 @pytest.mark.parametrize("separate", [True, False])

@@ -102,6 +102,21 @@ def test_a_file_lives_as_long_as_its_place_in_a_row(site, shelf):
     assert names() == ["kept.png"]
 
 
+def test_a_write_whose_select_leaves_out_the_file_keeps_it(one_site, disk):
+    client = serve(one_site, disk[0])
+    assert created(client.post("/docs?select=id", files={"cover": image()})) == {"id": 1}
+    assert client.get("/docs/1/cover").content == PNG
+    assert data(client.patch("/docs/1?select=title", json={"title": "t"})) == {"title": "t"}
+    assert client.get("/docs/1/cover").content == PNG
+
+
+def test_a_download_is_documented_with_any_type_of_file(one_site, disk):
+    paths = serve(one_site, disk[0]).app.openapi()["paths"]
+    replies = paths["/api/docs/{id}/cover"]["get"]["responses"]
+    assert "*/*" in replies["200"]["content"]
+    assert replies["206"]["content"] == replies["200"]["content"]
+
+
 def test_a_failed_write_keeps_the_old_file_and_drops_the_new(owned_site, shelf):
     def prepare(docs):
         @docs.after(Step.DB)

@@ -11,6 +11,7 @@ from starlette.responses import Response
 
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.additions import Action
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.rules import Authenticated
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
@@ -62,7 +63,7 @@ class RouteDocs:
     def route_options(self) -> dict[str, Any]:
         (operation, variant), name, schemas = self.served, self.served.name, self.schemas
         subject = self.collection_name if operation is Operation.LIST else snake_case(self.model.name)
-        options = {
+        options: dict[str, Any] = {
             "name": f"{name}_{subject}",
             "summary": f"{name.capitalize()} {subject.replace('_', ' ')}",
             "description": _own_docstring(self.model.cls),
@@ -81,6 +82,8 @@ class RouteDocs:
             options |= {"status_code": variant.status_code, "response_model": variant.reply}
         if (envelope := self.endpoint.additions.envelope) and options["response_model"]:
             options["response_model"] = _returned_by(envelope)
+        if variant is not None and (reply := options["response_model"]):
+            options["responses"] |= {status: {"model": reply} for status in _other_successes(variant)}
         return options
 
     def apply(self, inclusion: Inclusion) -> None:
@@ -104,8 +107,9 @@ class RouteDocs:
             content = {"content": _ERROR_CONTENT} if status >= 400 else {}
             extra.setdefault("responses", {})[str(status)] = {"description": text, **content}
         if variant is not None and variant.media_types:
-            files = {each: {"schema": parameters.FILE_SCHEMA} for each in variant.media_types}
-            extra.setdefault("responses", {})["200"] = {"content": files}
+            files = {each: {"schema": _schema_of_type(each)} for each in variant.media_types}
+            for status in (200, *_other_successes(variant)):
+                extra.setdefault("responses", {}).setdefault(str(status), {})["content"] = files
         schema_of = self.endpoint.additions.form_schemas.get(action.name if action else None)
         if schema_of is not None and (action or self.operation in WITH_BODY):
             extra["requestBody"] = {
@@ -162,6 +166,16 @@ def error_responses(statuses: Iterable[int]) -> dict[int | str, Any]:
         # The one use of the model puts it among the components, for the others to refer to.
         "default": {"description": "Any other error.", "model": ManiflexErrorEnvelope},
     }
+
+
+def _other_successes(variant: Variant | Action) -> list[int]:
+    """They have the same content as the usual status."""
+    return [status for status in variant.statuses if status < 300 and status != 204]
+
+
+def _schema_of_type(media_type: str) -> dict[str, str]:
+    # Client generators decode a text type, and then fail on a string that the schema calls binary.
+    return {"type": "string"} if media_type.startswith("text/") else parameters.FILE_SCHEMA
 
 
 def _returned_by(function: Callable[..., Any]) -> Any:

@@ -166,6 +166,7 @@ def _download(storage: Storage, field: FieldSpec) -> Variant:
         answers=send_file,
         uses_db=True,
         description=f"The file in `{field.public_name}`. It takes `Range`.",
-        media_types=("application/octet-stream",),
+        # The file is sent with its own type. Client generators know only the first of these.
+        media_types=("application/octet-stream", "*/*"),
         statuses={206: "The range that was asked for.", 416: "The range is outside the file."},
     )
