@@ -271,3 +271,9 @@ def test_postgresql_types(postgres_url, mode):
         error(client.post("/specials", json=body | {"numbers": [2**40]}), 422)
         too_long_to_index = "".join(uuid.uuid4().hex for _ in range(400))
         error(client.post("/specials", json=body | {"name": too_long_to_index}), 422)
+
+
+@pytest.mark.parametrize("name", ["host", "network"])
+def test_a_boolean_is_not_an_address(one_site, name):
+    client = one_site.serve(one_site.maniflex(Sample))
+    assert bad_fields(client.post("/samples", json={name: True})) == [name]

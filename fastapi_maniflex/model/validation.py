@@ -135,9 +135,18 @@ def _check_path_segment(key: str) -> None:
         raise ValueError("A key must fit in one URL path segment: not empty, '.' or '..', and without '/'")
 
 
+def _not_boolean(value: Any) -> Any:
+    # `ipaddress` takes a number, and so would take true for the address 1.
+    if isinstance(value, bool):
+        raise ValueError("Input should be an IP address or network")
+    return value
+
+
 def _wire_formats(model: ModelSpec, field: FieldSpec) -> tuple[Any, ...]:
     """Conversions that run next to the type's own check, inside any of the user's."""
     storage = field.storage
+    if getattr(storage.python_type, "__module__", None) == "ipaddress":
+        return (BeforeValidator(_not_boolean),)
     if storage.kind is Kind.DATETIME:
         if storage.python_type in (AwareDatetime, NaiveDatetime):
             return (BeforeValidator(partial(_zoned, aware=storage.python_type is AwareDatetime)),)
