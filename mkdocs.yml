@@ -63,8 +63,11 @@ nav:
       - databases.md
       - settings.md
       - production.md
+      - testing.md
       - command-line.md
       - errors.md
       - limits.md
       - performance.md
+      - from-maniflex.md
       - code-map.md
+      - contributing.md

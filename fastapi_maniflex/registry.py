@@ -123,7 +123,7 @@ class Registry:
                 (
                     each
                     for each in features
-                    if (each.suits_actions if model.cls is App else each.suits(model))
+                    if (each._suits_actions if model.cls is App else each._suits(model))
                 ),
                 shared=True,
             )
@@ -166,8 +166,8 @@ class Registry:
         problems += [
             f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
             for feature in self._features
-            if feature.must_suit_one
-            and not any(feature.suits(model) for model in models if model.cls is not App)
+            if feature._must_suit_one
+            and not any(feature._suits(model) for model in models if model.cls is not App)
         ]
         problems += checks.path_problems(registrations)
         problems += checks.hook_problems(self.hooks, self.registrations)

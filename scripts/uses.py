@@ -33,7 +33,7 @@ from fastapi_maniflex.admin import admin_router
 from fastapi_maniflex.auth import JWTAuth, Passwords
 from fastapi_maniflex.encryption import EnvKeyProvider, VaultKeyProvider
 from fastapi_maniflex.events import Event, KafkaBus, NatsBus, RabbitBus, RedisBus
-from fastapi_maniflex.integrations import Caller
+from fastapi_maniflex.integrations import ApiClient
 from fastapi_maniflex.jobs import Job, Jobs
 from fastapi_maniflex.mcp import McpTools, mcp_router
 from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
@@ -205,7 +205,7 @@ def use_files():
 def use_http():
     api(Note)
     with serving(app) as send:
-        assert asyncio.run(Caller(send.url).post("/notes", {"text": "hello"}))["data"]["id"] == 1
+        assert asyncio.run(ApiClient(send.url).post("/notes", {"text": "hello"}))["data"]["id"] == 1
 
 
 def use_kafka():

@@ -26,7 +26,9 @@ def _signature(function):
         return parameter.replace(annotation=parameter.empty, default=default if is_plain else ...)
 
     given = inspect.signature(function).parameters.values()
-    kept = [bare(each) for each in given if each.name not in ("self", "cls") and not each.name.startswith("_")]
+    kept = [
+        bare(each) for each in given if each.name not in ("self", "cls") and not each.name.startswith("_")
+    ]
     return str(inspect.Signature(kept)).replace("=Ellipsis", "=...")
 
 
@@ -41,7 +43,13 @@ def _members(cls):
 
 
 def _is_made_by_users(cls):
-    if issubclass(cls, enum.Enum | BaseModel) or cls.__name__ in ("Context", "Repository", "Resource", "Job", "Task"):
+    if issubclass(cls, enum.Enum | BaseModel) or cls.__name__ in (
+        "Context",
+        "Repository",
+        "Resource",
+        "Job",
+        "Task",
+    ):
         return False
     return inspect.isfunction(cls.__init__) and cls.__init__.__module__ != "typing"
 

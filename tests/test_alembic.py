@@ -172,7 +172,7 @@ from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.routing.registration import Feature
 
 class Extra(Feature):
-    def install(self, registration):
+    def _install(self, registration):
         schema, table = registration.database.schema, registration.model.mapper.local_table
         schema.add(sa.Table("team_log", sa.MetaData(), sa.Column("id", sa.Integer, primary_key=True)))
         schema.extend(table, sa.Column("digest", sa.String))

@@ -5,41 +5,12 @@ from pathlib import Path
 
 import pytest
 
-import fastapi_maniflex
-from fastapi_maniflex import (
-    Limits,
-    Settings,
-    admin,
-    auth,
-    encryption,
-    events,
-    integrations,
-    jobs,
-    mcp,
-    migrations,
-    realtime,
-    resolvespec,
-    storage,
-)
+from fastapi_maniflex import Limits, Settings
 from tests.projects import Project
 from tests.run_page import blocks
+from tests.surface import PACKAGES
 
 ROOT = Path(__file__).parent.parent
-PACKAGES = [
-    fastapi_maniflex,
-    admin,
-    auth,
-    encryption,
-    events,
-    integrations,
-    jobs,
-    mcp,
-    realtime,
-    resolvespec,
-    migrations,
-    migrations.ops,
-    storage,
-]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -14,7 +14,7 @@ from sqlmodel import Field
 
 from fastapi_maniflex import Batch, ConfigurationError, WriteOnly
 from fastapi_maniflex.integrations import (
-    Caller,
+    ApiClient,
     CallError,
     Delivery,
     Mail,
@@ -157,8 +157,8 @@ def test_a_receivers_header_goes_with_a_plain_hmac_and_nothing_else(options):
 
 
 @pytest.mark.anyio
-async def test_a_caller_retries_what_may_pass_and_nothing_else(remote):
-    caller = Caller(
+async def test_an_api_client_retries_what_may_pass_and_nothing_else(remote):
+    client = ApiClient(
         f"{remote.url}/v1", backoff=0.01, timeout=0.5, max_bytes=100, attempts=4, headers={"X-Key": "k"}
     )
     remote.replies += [
@@ -166,7 +166,7 @@ async def test_a_caller_retries_what_may_pass_and_nothing_else(remote):
         Response(status_code=429, headers={"Retry-After": "0"}),
         0.8,
     ]
-    assert await caller.post("/pay", {"day": datetime(2030, 1, 1).date()}) == {"ok": True}
+    assert await client.post("/pay", {"day": datetime(2030, 1, 1).date()}) == {"ok": True}
     sent = {(path, headers["x-key"], headers["idempotency-key"], body) for path, headers, body in remote.seen}
     assert len(remote.seen) == 4 and [each[::3] for each in sent] == [("/v1/pay", b'{"day":"2030-01-01"}')]
     for reply, status, body in [
@@ -178,23 +178,23 @@ async def test_a_caller_retries_what_may_pass_and_nothing_else(remote):
     ]:
         remote.replies, remote.seen = [reply], []
         with pytest.raises(CallError) as raised:
-            await caller.get("thing")
+            await client.get("thing")
         assert (raised.value.status, raised.value.body, len(remote.seen)) == (status, body, 1)
     for path in "../admin", "/%2e%2e/admin", "a%2F..%2F..", f"{remote.url}/v2", f"{remote.url}/v1x":
         with pytest.raises(CallError, match="leads away"):
-            await caller.get(path)
+            await client.get(path)
     with pytest.raises(CallError, match="cannot be part"):
-        await caller.get("a\nb")
-    await caller.aclose()
+        await client.get("a\nb")
+    await client.aclose()
 
 
 @pytest.mark.anyio
-async def test_a_caller_keeps_its_own_headers_and_every_parameter(remote):
-    caller = Caller(remote.url, headers={"Accept": "application/vnd.api+json"}, params={"key": "k"})
-    await caller.get("/a?next=https://example.com", params={"page": 2})
+async def test_an_api_client_keeps_its_own_headers_and_every_parameter(remote):
+    client = ApiClient(remote.url, headers={"Accept": "application/vnd.api+json"}, params={"key": "k"})
+    await client.get("/a?next=https://example.com", params={"page": 2})
     assert remote.seen[0][1]["accept"] == "application/vnd.api+json"
     assert remote.query == {"next": "https://example.com", "key": "k", "page": "2"}
-    await caller.aclose()
+    await client.aclose()
 
 
 def test_a_poller_outlives_a_failure_and_ends_with_the_app(one_site):

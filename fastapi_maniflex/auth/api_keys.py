@@ -16,7 +16,7 @@ from fastapi_maniflex.pipeline.rules import unauthorized
 class APIKeyAuth(SecurityBase):
     """Maps each key to the principal that it stands for."""
 
-    is_self_contained = True
+    _is_self_contained = True
 
     def __init__(self, keys: Mapping[str, Principal], *, header: str = "X-API-Key") -> None:
         for key, principal in keys.items():

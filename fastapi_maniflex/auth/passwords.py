@@ -60,16 +60,16 @@ class Passwords:
 class HashField(Feature):
     """Stores a field as a password hash. Validators and hooks up to the DB step see the password itself."""
 
-    must_suit_one = True
+    _must_suit_one = True
 
     def __init__(self, name: str, passwords: Passwords | None = None) -> None:
         self._name = name
         self._passwords = passwords or Passwords()
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return self._name in model.fields
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         fields = registration.model.fields if registration.model else {}
         field, subject = fields.get(self._name), f"{registration.name}.{self._name}"
         if field is None:

@@ -25,7 +25,7 @@ class JWTAuth(SecurityBase):
     """
 
     # It takes nothing but the request, and gives None for no credential.
-    is_self_contained = True
+    _is_self_contained = True
 
     def __init__(
         self,

@@ -175,7 +175,7 @@ class Bus(Publisher):
         logger.error("%s gives up on the event %r", subscription.group, subject)
         await self._send_each([Event(type=DEAD_LETTER, subject=subject, data=data)])
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.host.add_service(self._run)
         registration.host.close_at_stop(self)
 

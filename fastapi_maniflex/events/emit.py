@@ -57,7 +57,7 @@ class Emit(Recorder):
 
     def _add_to(self, registration: Registration) -> None:
         registration.additions.write_rules.append(self)
-        self._publisher.install_shared(registration)
+        self._publisher._install_shared(registration)
 
     def _withheld(self, model: ModelSpec) -> frozenset[str]:
         encrypted = {name for name, field in model.fields.items() if field.marker(Encrypted)}
@@ -65,7 +65,7 @@ class Emit(Recorder):
         withheld = encrypted | self._exclude.intersection(model.fields)
         return frozenset(withheld | (model.computed.keys() if withheld else set()))
 
-    async def record(self, fact: Fact) -> None:
+    async def _record(self, fact: Fact) -> None:
         if fact.operation not in self._operations:
             return
         ctx, entry, row = fact.ctx, fact.ctx._entry, fact.row

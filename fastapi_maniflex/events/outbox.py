@@ -73,10 +73,10 @@ class Outbox(Publisher):
         # Each with what wakes its relay.
         self._alarms: dict[Database, asyncio.Event] = {}
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         host, database = registration.host, registration.database
         if isinstance(self._destination, Bus):
-            self._destination.install_shared(registration)
+            self._destination._install_shared(registration)
         if database.engine is None:
             host.problems.append("An Outbox has no request to take a session from. Pass the engine too")
         if host.own.chosen.setdefault((Outbox, self._name), self) is not self:

@@ -13,7 +13,7 @@ class Publisher(AppFeature, ABC):
         """With `ctx`, only if its transaction commits."""
 
     @abstractmethod
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         """Start and stop with the app. It may be called for several models."""
 
 

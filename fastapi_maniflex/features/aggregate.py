@@ -23,14 +23,14 @@ from fastapi_maniflex.routing.variants import Variant
 class Aggregate(Feature):
     """Adds `GET /aggregate`, under the rules for list."""
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         if Operation.LIST not in registration.operations:
             registration.problems.append(
                 f"{registration.name}: Aggregate needs the list operation. Add that, or drop Aggregate"
             )
-        self.install_shared(registration)
+        self._install_shared(registration)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.variants[_AGGREGATE.name] = _AGGREGATE
 
 

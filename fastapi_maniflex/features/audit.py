@@ -73,7 +73,7 @@ class AuditLog(Recorder):
         if self._sink == "table":
             registration.database.schema.add(AUDIT)
 
-    async def record(self, fact: Fact) -> None:
+    async def _record(self, fact: Fact) -> None:
         ctx, record = fact.ctx, self._record_of(fact)
         if self._sink == "table":
             values = {"id": uuid7(), **dict(record)}

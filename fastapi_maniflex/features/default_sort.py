@@ -7,16 +7,16 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 class DefaultSort(Feature):
     """Orders lists that have no `?sort=`, as in `DefaultSort("pinned:desc,created_at:desc")`."""
 
-    must_suit_one = True
+    _must_suit_one = True
 
     def __init__(self, sort: str) -> None:
         self._sort = sort
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return all(term.partition(":")[0].strip() in model.fields for term in self._sort.split(","))
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.default_sort = self._sort
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.default_sort = registration.default_sort or self._sort

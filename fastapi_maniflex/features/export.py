@@ -45,15 +45,15 @@ class Export(Feature):
     def __init__(self, *, max_rows: int | None = None) -> None:
         self._limits = {} if max_rows is None else {"export_rows": Limits(export_rows=max_rows).export_rows}
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         if Operation.LIST not in registration.operations:
             registration.problems.append(
                 f"{registration.name}: Export needs the list operation. Add that, or drop Export"
             )
         registration.additions.limits |= self._limits
-        self.install_shared(registration)
+        self._install_shared(registration)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.additions.limits = self._limits | registration.additions.limits
         registration.variants[_EXPORT.name] = _EXPORT
 

@@ -30,12 +30,12 @@ class Expression(Feature):
             )
         self._name, self._sql, self._annotation, self._unscoped = name, sql, annotation, unscoped
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.problems.append(
             f"Expression {self._name} belongs to one model. Pass it to that resource's use()"
         )
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         if registration.model is not None:
             registration.problems += [
                 f"{registration.name}.{self._name}: {fault}" for fault in self._add_to(registration.model)

@@ -11,12 +11,12 @@ _LEVELS = ("read committed", "repeatable read", "serializable")
 class Isolation(Feature):
     """The isolation level of write requests on PostgreSQL. SQLite's writes are always serialisable."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(self, level: Literal["read committed", "repeatable read", "serializable"]) -> None:
         self._level = level.lower().replace("_", " ")
         if self._level not in _LEVELS:
             raise ConfigurationError(f"Isolation: there is no level {level!r}; {hint(self._level, _LEVELS)}")
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.isolation = self._level

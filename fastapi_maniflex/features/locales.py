@@ -11,7 +11,7 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 class Locales(Feature):
     """Options for `LocaleString` fields. Those given to a resource win over those given to the app."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(
         self,
@@ -36,11 +36,11 @@ class Locales(Feature):
         }
         self._options = {name: value for name, value in options.items() if value is not None}
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.locale_options[1].update(self._options)
         _apply(registration)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.locale_options[0].update(self._options)
         _apply(registration)
 

@@ -28,7 +28,7 @@ class LockedWhen(FieldRule):
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         return self._condition.faults(model)
 
-    async def guard(self, change: Change) -> None:
+    async def _guard(self, change: Change) -> None:
         model = change.ctx._entry.model
         if (
             change.stored
@@ -43,7 +43,7 @@ class LockedWhen(FieldRule):
 class LockParent(FieldRule):
     """Locks the row that a foreign key names during any write, so that its children change in turn."""
 
-    locks_others = True
+    _locks_others = True
 
     def __init__(self, field: str, *, frozen_with_parent: bool = False) -> None:
         super().__init__(field)
@@ -74,14 +74,14 @@ class LockParent(FieldRule):
         ours = dict(zip(reference.target.fields_on(reference.remote), reference.fields, strict=True))
         return reference.target, tuple(getattr(row, ours[part].name) for part in reference.target.key)
 
-    async def prepare(self, ctx: Context, entry: Entry, key: Key) -> None:
+    async def _prepare(self, ctx: Context, entry: Entry, key: Key) -> None:
         """The parent first, as in a nested write or a cascade. The other order would deadlock."""
         row = await _found(ctx.repo(entry.model.cls).unscoped().read(key))
         if row is not None:
             parent, parent_key = self._parent_key(entry.model, row)
             await _found(ctx.repo(parent.cls).unscoped().lock(parent_key))
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         ctx, model = change.ctx, change.ctx._entry.model
         (parent, before), (_, after) = (
             self._parent_key(model, row) for row in (change.stored or change.row, change.row)

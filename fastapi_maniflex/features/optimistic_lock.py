@@ -35,7 +35,7 @@ _IF_MATCH: dict[str, Any] = {
 
 
 class OptimisticLock(Feature):
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         if registration.model is None:
             return
         registration.model.is_tagged = True

@@ -9,7 +9,7 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 class Policy(Feature):
     """Gives each role its permissions, as in `Policy({"editor": ["posts:write"], "admin": ["*"]})`."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(self, permissions: Mapping[str, Collection[str]]) -> None:
         for role, granted in permissions.items():
@@ -18,6 +18,6 @@ class Policy(Feature):
                 raise ConfigurationError(f"Policy: the role {role!r} takes a list. Write [{granted!r}]")
         self._permissions = {role: frozenset(granted) for role, granted in permissions.items()}
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         for role, granted in self._permissions.items():
             registration.policy[role] = granted | registration.policy.get(role, frozenset())

@@ -8,10 +8,10 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 class Restore(Feature):
     """Adds `POST /{key}/restore`, under the rules for delete."""
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return model.deletion_mark is not None
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.operations.add(Operation.RESTORE)
         if registration.model is not None:
             registration.model.is_restorable = True

@@ -18,7 +18,7 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 
 
 class Singleton(Feature):
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.additions.inserts.append(
             Insert(place="authorized", stage=find_the_row, covers=on(*SINGLETON), order=2)
         )

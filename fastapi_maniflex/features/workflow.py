@@ -74,7 +74,7 @@ class Workflow(FieldRule):
         ]
         return value_faults(model.fields[self._fields[0]], [state for state in states if state != _ANY])
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         ctx, field, row = change.ctx, self._field(change), change.row
         if change.operation is Operation.CREATE:
             if (
@@ -94,7 +94,7 @@ class Workflow(FieldRule):
             if transition.when and not await transition.when(ctx, row):
                 raise self._refusal(change, "this row cannot go from {from!r} to {to!r} now")
 
-    async def follow(self, change: Change) -> None:
+    async def _follow(self, change: Change) -> None:
         if change.written is not None:
             row = as_row(change.ctx._entry.model, change.written)
             if self._moves(change, row) and (transition := self._transition(change, row)) and transition.then:

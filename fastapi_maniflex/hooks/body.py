@@ -11,22 +11,22 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 class BodyLimit(Feature):
     """The most bytes that this model's bodies may have, in place of `Limits.body_bytes`."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(self, size: int) -> None:
         self._size = Limits(body_bytes=size).body_bytes
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.additions.limits["body_bytes"] = self._size
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.additions.limits.setdefault("body_bytes", self._size)
 
 
 class StrictKeys(Feature):
     """A key that names no field is 422. Read-only fields are still ignored, so a reply can be sent back."""
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.additions.is_strict = True
         registration.additions.inserts.append(
             Insert(place="validating", stage=refuse_unknown_keys, covers=on(*WITH_BODY), order=1)

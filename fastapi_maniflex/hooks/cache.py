@@ -48,19 +48,19 @@ class QueryCache(Feature):
         self._store = MemoryStore() if store is None else checked_store("QueryCache", store)
         self._ttl, self._shared, self._vary = checked_seconds("QueryCache", ttl), shared, vary
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.host.close_at_stop(self._store)
         registration.host.add_watcher(self._forget_written)
         registration.additions.inserts += [
-            Insert(place="executing", stage=self.look_up, covers=on(*READING)),
-            Insert(place="responded", stage=self.keep, covers=on(*READING)),
+            Insert(place="executing", stage=self._look_up, covers=on(*READING)),
+            Insert(place="responded", stage=self._keep, covers=on(*READING)),
         ]
 
     async def invalidate(self, *models: type[SQLModel]) -> None:
         """Forget every reply that read one of these models, or with none, every reply."""
         await self._renew([model.__table__.name for model in models] or [_ANY_TABLE])  # type: ignore[attr-defined]
 
-    async def look_up(self, ctx: Context) -> None:
+    async def _look_up(self, ctx: Context) -> None:
         if ctx.query.is_one_off:
             return
         visibility = await visibility_for_db(ctx)
@@ -80,7 +80,7 @@ class QueryCache(Feature):
                 ctx.response, notes = kept
                 ctx._notes.update({ROW_STATE: notes["state"]} if notes["state"] else {})
 
-    async def keep(self, ctx: Context) -> None:
+    async def _keep(self, ctx: Context) -> None:
         if self in ctx._notes and ctx.response is not None and ctx.response.status_code == 200:
             with suppress(StoreUnavailable):
                 if packed := pack(ctx._call.catalog, ctx.response, state=ctx._notes.get(ROW_STATE)):

@@ -44,17 +44,17 @@ class PageLimit(Feature):
     def __init__(self, size: int) -> None:
         self._size = Limits(page_size=size).page_size
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.additions.limits["page_size"] = self._size
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.additions.limits.setdefault("page_size", self._size)
 
 
 class RateLimit(Feature):
     """Answers 429 past a rate such as `"100/minute"`, for each caller or for each value that `key` gives."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(
         self,
@@ -82,11 +82,11 @@ class RateLimit(Feature):
         if actions is not None and not (self._actions and all(isinstance(n, str) for n in self._actions)):
             raise ConfigurationError('RateLimit: actions= takes the names of actions, as in ["login"]')
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         self._add(registration, registration.name)
         registration.checks.append(lambda _: self._unknown_actions(f"{registration.name}: ", [registration]))
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         """All models draw on one allowance."""
         self._add(registration, "*")
         if registration is (host := registration.host).own:
@@ -105,7 +105,7 @@ class RateLimit(Feature):
         registration.additions.inserts.append(
             Insert(
                 place="authorized",
-                stage=partial(self.count, subject),
+                stage=partial(self._count, subject),
                 covers=self._covers,
                 order=-1,
                 # The batch's own request has been counted.
@@ -122,7 +122,7 @@ class RateLimit(Feature):
         derived_from = governing(operation) if action is None else action.governed_by
         return not {operation, derived_from}.isdisjoint(self._operations)
 
-    async def count(self, subject: str, ctx: Context) -> None:
+    async def _count(self, subject: str, ctx: Context) -> None:
         caller = caller_of(ctx) if self._key is None else ["key", self._key(ctx)]
         key, notes = digest(subject, self._operations, self._actions, caller), ctx._call.notes
         # A request counts once, however many of the model's rows it writes.

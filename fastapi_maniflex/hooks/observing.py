@@ -17,9 +17,9 @@ _METRICS: WeakKeyDictionary[Any, tuple[Any, Any]] = WeakKeyDictionary()
 
 
 class _Observer(Feature):
-    suits_actions = True
+    _suits_actions = True
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.additions.observers.append(self._record)
 
     def _record(self, outcome: Outcome) -> None:

@@ -25,7 +25,7 @@ def _plain(owner: str, function: Any) -> Any:
 class Headers(Feature):
     """Adds headers to every reply that lacks them, errors too."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(self, headers: Mapping[str, str]) -> None:
         for name, value in headers.items():
@@ -35,10 +35,10 @@ class Headers(Feature):
                 )
         self._headers = {name.lower().encode(): value.encode() for name, value in headers.items()}
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.additions.headers |= self._headers
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.additions.headers = self._headers | registration.additions.headers
 
 
@@ -50,16 +50,16 @@ class CacheControl(Feature):
             raise ConfigurationError(f"CacheControl: max_age is {max_age!r}. Give a whole number of seconds")
         self._max_age, self._public = max_age, public
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         self._add(registration, order=1)
         registration.checks.append(self._problems)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         self._add(registration, order=2)
 
     def _add(self, registration: Registration, order: int) -> None:
         registration.additions.inserts.append(
-            Insert(place="closing", stage=self.allow_caching, covers=on(*READING), order=order)
+            Insert(place="closing", stage=self._allow_caching, covers=on(*READING), order=order)
         )
 
     def _problems(self, entry: Entry) -> Iterator[str]:
@@ -68,7 +68,7 @@ class CacheControl(Feature):
         ):
             yield f"{entry.model.name}: its replies depend on the caller. Drop public=True"
 
-    async def allow_caching(self, ctx: Context) -> None:
+    async def _allow_caching(self, ctx: Context) -> None:
         if ctx.response is not None and ctx.response.status_code == 200:
             callers = [ctx, *ctx._call.views.values()]
             has_credentials = any(name in ctx.request.headers for name in ("authorization", "cookie"))
@@ -113,13 +113,13 @@ class Redact(FieldFeature):
 class Envelope(Feature):
     """Replaces `{"data", "meta"}` in successful replies with what `function(ctx, data, meta)` gives."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
         self._function = _plain("Envelope", function)
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.additions.envelope = self._function
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.additions.envelope = registration.additions.envelope or self._function

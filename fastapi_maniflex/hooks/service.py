@@ -48,7 +48,7 @@ class Slugify(FieldRule):
         super()._add_to(registration, model)
         registration.additions.filled.add(self._fields[1])
 
-    async def derive(self, change: Change) -> None:
+    async def _derive(self, change: Change) -> None:
         model = change.ctx._entry.model
         source, target = (model.fields[name] for name in self._fields)
         if change.operation is Operation.CREATE and not (
@@ -93,7 +93,7 @@ class SetField(FieldRule):
         # Also where it is not set: a value for the server to choose is never a client's.
         _strip(registration, self._fields)
 
-    async def derive(self, change: Change) -> None:
+    async def _derive(self, change: Change) -> None:
         if change.operation in self._operations and self._fields[0] not in change.sent:
             value = self._value(change.ctx) if callable(self._value) else deepcopy(self._value)
             change.values[self._fields[0]] = await value if inspect.isawaitable(value) else value
@@ -105,7 +105,7 @@ class StripField(Feature):
     def __init__(self, name: str, *more: str) -> None:
         self._names = (name, *more)
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.additions.extra_keys.update(self._names)
         _strip(registration, self._names)
 
@@ -135,7 +135,7 @@ class TimestampWhen(FieldRule):
             yield f"needs a datetime, and {self._fields[0]} is not one"
         yield from self._condition.faults(model)
 
-    async def derive(self, change: Change) -> None:
+    async def _derive(self, change: Change) -> None:
         model, stored = change.ctx._entry.model, change.stored
         held_before = stored is not None and self._condition.holds(model, stored)
         if change.operation in WITH_BODY and not held_before and self._condition.holds(model, change.row):

@@ -41,7 +41,7 @@ class Unique(FieldRule):
             if kind in (Kind.JSON, Kind.ARRAY, "encrypted")
         ]
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         ctx, fields, row, stored = change.ctx, _specs(change, self._fields), change.row, change.stored
         is_same = stored is not None and all(
             is_among(field, stored[field.name], [row[field.name]]) for field in fields
@@ -73,7 +73,7 @@ class ForbiddenValues(FieldRule):
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         return value_faults(model.fields[self._fields[0]], self._values)
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         (field,) = _specs(change, self._fields)
         if change.from_client and field.name in change.sent and field.name in change.values:
             value, stored = change.values[field.name], change.stored
@@ -97,7 +97,7 @@ class AtLeastOne(FieldRule):
     def __init__(self, field: str, other: str, *more: str) -> None:
         super().__init__(field, other, *more)
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         if _touches(change, self._fields) and all(_is_blank(change.row[name]) for name in self._fields):
             names = [name for field in _specs(change, self._fields) if (name := error_name(field))]
             raise validation_failed(
@@ -116,7 +116,7 @@ class DateRange(FieldRule):
         if start is not end or start not in (Kind.DATE, Kind.DATETIME, Kind.TIME):
             yield f"needs two dates, two datetimes or two times, not {start} and {end}"
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         fields, row = _specs(change, self._fields), change.row
         if _touches(change, self._fields) and all(row[field.name] is not None for field in fields):
             start, end = (fields[0].storage.to_column(row[field.name]) for field in fields)
@@ -136,7 +136,7 @@ class RequiredWhen(FieldRule):
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         return self._condition.faults(model)
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         field, row = _specs(change, self._fields)[0], change.row
         if (
             change.operation in WITH_BODY

@@ -142,9 +142,9 @@ class SendMail(Recorder):
     def _add_to(self, registration: Registration) -> None:
         registration.additions.write_rules.append(self)
         if self._jobs is not None:
-            self._jobs.install_shared(registration.host.own)
+            self._jobs._install_shared(registration.host.own)
 
-    async def record(self, fact: Fact) -> None:
+    async def _record(self, fact: Fact) -> None:
         if fact.operation not in self._operations:
             return
         try:

@@ -19,7 +19,7 @@ class Poller(AppFeature):
         self._function, self._run_on_start = function, run_on_start
         self._interval = checked_seconds("Poller", interval, "interval")
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.host.add_service(self._poll)
 
     async def _poll(self) -> None:

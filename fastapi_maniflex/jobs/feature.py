@@ -149,7 +149,7 @@ class Jobs(AppFeature):
         await self._installed().prepared()
         return await self._queue._revive(job_id)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         host = registration.host
         if registration.chosen.get(Jobs) is self:
             return
@@ -159,7 +159,7 @@ class Jobs(AppFeature):
         self._host = host
         self._queue._install(registration)
         if self._bus is not None:
-            self._bus.install_shared(registration)
+            self._bus._install_shared(registration)
         host.close_at_stop(self._queue)
         host.add_service(self._run)
         add_routes(host, self._queue, self._admin)

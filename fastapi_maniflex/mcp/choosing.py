@@ -21,7 +21,7 @@ _OWN, _SHARED = "McpTools of a model", "McpTools of the app"
 class McpTools(Feature):
     """Offers a model's operations, and the named actions, as the tools of `mcp_router`."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(
         self,
@@ -37,10 +37,10 @@ class McpTools(Feature):
         self._operations = None if operations is None else {_SPELLINGS[each] for each in given}
         self._actions, self._name = _several(actions), name
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.chosen.setdefault(_OWN, []).append(self)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.chosen.setdefault(_SHARED, []).append(self)
 
 

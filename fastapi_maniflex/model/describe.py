@@ -65,7 +65,7 @@ def describe(
         faults += [
             f"{type(marker).__name__} does not apply to a computed field. Remove it"
             for marker in markers
-            if not marker.suits_computed_fields
+            if not marker._suits_computed_fields
         ]
         problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
 

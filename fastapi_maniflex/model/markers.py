@@ -6,7 +6,7 @@ from typing import Any, Literal
 class Marker:
     """The base of all markers. One without options may be written bare or called."""
 
-    suits_computed_fields = False
+    _suits_computed_fields = False
 
 
 class Filterable(Marker):
@@ -27,7 +27,7 @@ class Searchable(Marker):
 class ReadOnly(Marker):
     """Sent to clients, never accepted from them."""
 
-    suits_computed_fields = True
+    _suits_computed_fields = True
 
 
 class WriteOnly(Marker):

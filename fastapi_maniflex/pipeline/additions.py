@@ -115,30 +115,30 @@ class WriteRule:
     """Takes part in every write of a model. Each phase runs for all rules before the next begins."""
 
     # Set for one that only keeps things in order, which `repo.unchecked()` does not lift.
-    is_bookkeeping = False
+    _is_bookkeeping = False
 
-    # Set for one that wants `record` called.
-    keeps_records = False
+    # Set for one that wants `_record` called.
+    _keeps_records = False
 
     # Set for one that locks other rows, so that two batches must take turns.
-    locks_others = False
+    _locks_others = False
 
-    async def prepare(self, ctx: "Context", entry: "Entry", key: Key) -> None:
+    async def _prepare(self, ctx: "Context", entry: "Entry", key: Key) -> None:
         """A stored row is about to be locked."""
 
-    async def guard(self, change: Change) -> None:
+    async def _guard(self, change: Change) -> None:
         """The stored row is locked, and the values are not known yet."""
 
-    async def derive(self, change: Change) -> None:
+    async def _derive(self, change: Change) -> None:
         """The values are valid, and may be added to."""
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         """The values are complete."""
 
-    async def record(self, fact: Fact) -> None:
+    async def _record(self, fact: Fact) -> None:
         """The row has just changed, and nothing else has been written since."""
 
-    async def follow(self, change: Change) -> None:
+    async def _follow(self, change: Change) -> None:
         """The row is written, and not yet committed."""
 
 

@@ -17,32 +17,32 @@ if TYPE_CHECKING:
 
 def _rules_for(change: Change) -> list[WriteRule]:
     return [
-        rule for rule in change.ctx._entry.additions.write_rules if change.is_checked or rule.is_bookkeeping
+        rule for rule in change.ctx._entry.additions.write_rules if change.is_checked or rule._is_bookkeeping
     ]
 
 
 async def prepare(ctx: "Context", entry: Entry, key: Key) -> None:
     for rule in entry.additions.write_rules:
-        await rule.prepare(ctx, entry, key)
+        await rule._prepare(ctx, entry, key)
 
 
 async def guard(change: Change) -> None:
     for rule in _rules_for(change):
-        await rule.guard(change)
+        await rule._guard(change)
 
 
 async def settle(change: Change) -> None:
     rules = _rules_for(change)
     for rule in rules:
-        await rule.derive(change)
+        await rule._derive(change)
     for rule in rules:
-        await rule.check(change)
+        await rule._check(change)
 
 
 async def follow(change: Change, written: object) -> None:
     change.written = None if change.operation is Operation.DELETE else written
     for rule in _rules_for(change):
-        await rule.follow(change)
+        await rule._follow(change)
 
 
 async def account_for(ctx: "Context", affected: Iterable[Affected]) -> None:

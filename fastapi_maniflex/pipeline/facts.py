@@ -18,7 +18,7 @@ from fastapi_maniflex.query.values import as_text
 
 
 def is_recorded(entry: Entry) -> bool:
-    return any(rule.keeps_records for rule in entry.additions.write_rules)
+    return any(rule._keeps_records for rule in entry.additions.write_rules)
 
 
 async def record(change: Change, written: Row | None, *, is_whole: bool) -> None:
@@ -38,7 +38,7 @@ async def record(change: Change, written: Row | None, *, is_whole: bool) -> None
         ctx, operation, before, after and Row({name: after[name] for name in model.fields}), is_erased
     )
     for rule in ctx._entry.additions.write_rules:
-        await rule.record(fact)
+        await rule._record(fact)
 
 
 async def reread(change: Change, known: Mapping[str, Any] | None) -> Row | None:

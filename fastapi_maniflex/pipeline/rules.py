@@ -97,7 +97,7 @@ def as_rule(candidate: Any) -> Rule:
 class ReadableBy(Marker):
     """Other callers get rows without this field, and cannot filter or sort on it."""
 
-    suits_computed_fields = True
+    _suits_computed_fields = True
 
     def __init__(self, rule: Rule | Test) -> None:
         self.rule = as_rule(rule)

@@ -55,7 +55,7 @@ class Hub:
             )
         if (cls, bus) not in host.own.chosen:
             hub = host.own.chosen[cls, bus] = cls(host, bus)
-            bus.install_shared(host.own)
+            bus._install_shared(host.own)
             host.add_service(hub._run)
         found: Hub = host.own.chosen[cls, bus]
         return found

@@ -26,17 +26,17 @@ class EventStream(Feature):
     def __init__(self, bus: Bus, *, origins: Collection[str] = ()) -> None:
         self._bus, self._origins = bus, checked_origins(origins)
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return model.view is None
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         if Operation.LIST not in registration.operations:
             registration.problems.append(
                 f"{registration.name}: EventStream needs the list operation. Add that, or drop it"
             )
-        self.install_shared(registration)
+        self._install_shared(registration)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         login = Solver.of("", declaring({PRINCIPAL: registration.steps.auth}), [], public=True)
         options = Options(hub=Hub.of(registration.host, self._bus), login=login, origins=self._origins)
         patterns = Patterns([f"{snake_case(registration.name)}.*"])

@@ -11,5 +11,5 @@ class ClientSql(Feature):
         with extra_needed("resolvespec"):
             import sqlglot  # noqa: F401
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.chosen[ClientSql] = self

@@ -54,7 +54,7 @@ def markers_in(annotation: Any) -> tuple[Marker, ...]:
 
 
 def unsuited(markers: Sequence[Marker], also: tuple[type[Marker], ...] = ()) -> list[str]:
-    wrong = [marker for marker in markers if not (marker.suits_computed_fields or isinstance(marker, also))]
+    wrong = [marker for marker in markers if not (marker._suits_computed_fields or isinstance(marker, also))]
     names = ["LocaleString" if isinstance(marker, Translated) else type(marker).__name__ for marker in wrong]
     return [f"{name} does not apply to a computed field. Remove it" for name in names]
 

@@ -15,7 +15,7 @@ from fastapi_maniflex.routing.registration import Feature, Registration
 class FieldFeature(Feature):
     """With `mfx.use`, it applies to the models that have all of its fields."""
 
-    must_suit_one = True
+    _must_suit_one = True
 
     def __init__(self, *fields: str) -> None:
         for name in fields:
@@ -23,10 +23,10 @@ class FieldFeature(Feature):
                 raise ConfigurationError(f"{type(self).__name__} takes the names of fields, not {name!r}")
         self._fields = fields
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return all(name in model.fields for name in self._fields)
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         if (model := registration.model) is None:
             return
         faults = [
@@ -54,26 +54,26 @@ class FieldRule(FieldFeature, WriteRule):
 class Recorder(Feature, WriteRule):
     """Copies what each write did to another place, without secrets and without the fields in `exclude`."""
 
-    is_bookkeeping = keeps_records = True
+    _is_bookkeeping = _keeps_records = True
 
     def __init__(self, exclude: Collection[str]) -> None:
         self._exclude = frozenset([exclude] if isinstance(exclude, str) else exclude)
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return model.view is None
 
-    def install(self, registration: Registration) -> None:
-        if registration.model is not None and not self.suits(registration.model):
+    def _install(self, registration: Registration) -> None:
+        if registration.model is not None and not self._suits(registration.model):
             registration.problems.append(
                 f"{registration.name}: a query model is never written. Drop {type(self).__name__}"
             )
         else:
-            self._install(registration, [registration])
+            self._attach(registration, [registration])
 
-    def install_shared(self, registration: Registration) -> None:
-        self._install(registration, registration.host.registrations.values())
+    def _install_shared(self, registration: Registration) -> None:
+        self._attach(registration, registration.host.registrations.values())
 
-    def _install(self, registration: Registration, among: Iterable[Registration]) -> None:
+    def _attach(self, registration: Registration, among: Iterable[Registration]) -> None:
         def misspelt(_: object) -> list[str]:
             known = {name for each in among if each.model for name in each.model.fields}
             return [

@@ -41,31 +41,31 @@ class Feature:
     """Something to `use`. It installs itself through hooks and operations."""
 
     # Set where suiting no model means that a name is misspelt.
-    must_suit_one = False
+    _must_suit_one = False
     # Set where it also applies to the app's own actions, which have no model.
-    suits_actions = False
+    _suits_actions = False
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         """`mfx.use` passes over the models that a feature does not suit."""
         return True
 
-    def install(self, registration: "Registration") -> None:
+    def _install(self, registration: "Registration") -> None:
         raise NotImplementedError
 
-    def install_shared(self, registration: "Registration") -> None:
+    def _install_shared(self, registration: "Registration") -> None:
         """For `mfx.use`, where that differs."""
-        self.install(registration)
+        self._install(registration)
 
 
 class AppFeature(Feature):
     """Something that belongs to the app, and to no model."""
 
-    suits_actions = True
+    _suits_actions = True
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return False
 
-    def install(self, registration: "Registration") -> None:
+    def _install(self, registration: "Registration") -> None:
         name = type(self).__name__
         registration.problems.append(f"{registration.name}: {name} belongs to no model. Pass it to mfx.use")
 
@@ -223,7 +223,7 @@ class Registration:
             if not isinstance(feature, Feature):
                 self.problems.append(f"{self.name}: {not_a_feature(feature)}")
             elif self.model is not None:
-                (feature.install_shared if shared else feature.install)(self)
+                (feature._install_shared if shared else feature._install)(self)
         self.invalidate()
 
     def _checked_path(self) -> str:

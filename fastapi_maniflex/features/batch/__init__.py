@@ -26,14 +26,14 @@ _ROUTES: dict[Operation, tuple[str, Callable[..., Any], int]] = {
 class Batch(Feature):
     """Adds POST, PATCH and DELETE on `/_batch`, for those of the three that the model has."""
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         if registration.options.singleton or registration.operations.isdisjoint(_ROUTES):
             registration.problems.append(
                 f"{registration.name}: Batch needs create, update or delete by key. Add one, or drop Batch"
             )
-        self.install_shared(registration)
+        self._install_shared(registration)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         schemas, name = registration.schemas, registration.name
         reply = _wrapper(f"{name}BatchEnvelope", "data", schemas.record, lambda: None)
         items = {

@@ -26,7 +26,7 @@ async def write_all(
 ) -> list[Any]:
     """Gives each row's JSON. With `upsert`, a create whose row exists becomes an update."""
     model = ctx._entry.model
-    takes_turns = any(rule.locks_others for rule in ctx._entry.additions.write_rules)
+    takes_turns = any(rule._locks_others for rule in ctx._entry.additions.write_rules)
     if upsert or takes_turns:
         # A row that does not exist cannot be locked, and a rule's locks come in the order of the input.
         await ctx._unit.run(

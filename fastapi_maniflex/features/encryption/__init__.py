@@ -59,7 +59,7 @@ _KINDS = (
 
 
 class Encryption(Feature):
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         model, host = registration.model, registration.host
         if model is None:
             return
@@ -154,12 +154,12 @@ async def _check_digests(cipher: Cipher, seal: Seal, database: Database, app: An
 class _PlaintextTwins(WriteRule):
     """A row from before the field was encrypted has no digest, so the index cannot see it."""
 
-    is_bookkeeping = True
+    _is_bookkeeping = True
 
     def __init__(self, model: ModelSpec, unique: list[UniqueSet]) -> None:
         self._model, self._unsettled = model, unique
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         for unique in self._unsettled:
             fields, row = self._model.fields_on(unique.declared.columns), change.row
             is_touched = change.operation is Operation.RESTORE or any(

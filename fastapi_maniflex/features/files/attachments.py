@@ -33,7 +33,7 @@ def upload_fields(model: ModelSpec) -> dict[FieldSpec, Upload]:
 
 
 class Attachments(Feature):
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         model, storage, additions = registration.model, registration.host.storage, registration.additions
         if model is None:
             return
@@ -100,12 +100,12 @@ async def _key_behind(ctx: Context, address: str, model: ModelSpec, name: str) -
 
 
 class _FileRule(WriteRule):
-    is_bookkeeping = True
+    _is_bookkeeping = True
 
     def __init__(self, storage: Storage, fields: dict[FieldSpec, Upload]) -> None:
         self._storage, self._fields = storage, fields
 
-    async def check(self, change: Change) -> None:
+    async def _check(self, change: Change) -> None:
         shelf = Shelf(change.ctx, self._storage)
         for field, upload in self._fields.items():
             key = change.values.get(field.name) if field.name in change.sent else None
@@ -129,7 +129,7 @@ class _FileRule(WriteRule):
         if await shelf.run(self._storage.stat, key) is None:
             raise validation_failed([(name, _NO_FILE)])
 
-    async def follow(self, change: Change) -> None:
+    async def _follow(self, change: Change) -> None:
         model, shelf = change.ctx._entry.model, Shelf(change.ctx, self._storage)
         if change.operation is Operation.DELETE and model.deletion_mark is not None and not change.is_erased:
             return

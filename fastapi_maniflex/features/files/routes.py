@@ -61,7 +61,7 @@ class Files(AppFeature):
         self._max_size, self._accept = byte_count("Files", max_size), type_patterns("Files", accept)
         self._access = None if access is None else as_rule(access)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         host, storage = registration.host, registration.host.storage
         if storage is None:
             registration.problems.append(

@@ -21,9 +21,9 @@ class History(Recorder):
         super().__init__(exclude)
         self._diff_only = diff_only
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         if not any(isinstance(each, _Keeper) for each in registration.additions.write_rules):
-            super().install_shared(registration)
+            super()._install_shared(registration)
 
     def _add_to(self, registration: Registration) -> None:
         if (model := registration.model) is None:
@@ -44,12 +44,12 @@ class History(Recorder):
 
 
 class _Keeper(WriteRule):
-    is_bookkeeping = keeps_records = True
+    _is_bookkeeping = _keeps_records = True
 
     def __init__(self, history: History, ledger: Ledger) -> None:
         self._history, self._ledger = history, ledger
 
-    async def record(self, fact: Fact) -> None:
+    async def _record(self, fact: Fact) -> None:
         fields = facts.keepable(fact.ctx._entry.model, self._history._exclude)
         diff = {name: {"old": old, "new": new} for name, (old, new) in facts.changes_in(fact, fields).items()}
         snapshot = None if self._history._diff_only else facts.state_of(fact, fields)

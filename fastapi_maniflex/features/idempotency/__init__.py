@@ -28,7 +28,7 @@ _BOUNDARY = re.compile(r'^multipart/.*boundary="?([^";]+)', re.IGNORECASE)
 class Idempotency(Feature):
     """Answers a repeated `Idempotency-Key` with the first reply. With no store, keys go in the database."""
 
-    suits_actions = True
+    _suits_actions = True
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class Idempotency(Feature):
         self._vary = vary
         self._insert = Insert(
             place="authorized",
-            stage=self.run_once,
+            stage=self._run_once,
             covers=_is_retried,
             order=1,
             in_parts=False,
@@ -52,13 +52,13 @@ class Idempotency(Feature):
             },
         )
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         # A second claim of one key would wait for the first.
         inserts = registration.additions.inserts
         inserts[:] = [each for each in inserts if _HEADER not in each.headers]
-        self.install_shared(registration)
+        self._install_shared(registration)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         if all(_HEADER not in each.headers for each in registration.additions.inserts):
             registration.additions.inserts.append(self._insert)
             if self._store is None:
@@ -66,7 +66,7 @@ class Idempotency(Feature):
             else:
                 registration.host.close_at_stop(self._store)
 
-    async def run_once(self, ctx: Context) -> AsyncIterator[None]:
+    async def _run_once(self, ctx: Context) -> AsyncIterator[None]:
         request = ctx.request
         if (given := self._key_in(ctx)) is None:
             return

@@ -33,15 +33,15 @@ class Import(Feature):
             import python_multipart  # noqa: F401
         self._limits = {} if max_rows is None else {"import_rows": Limits(import_rows=max_rows).import_rows}
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         if Operation.CREATE not in registration.operations:
             registration.problems.append(
                 f"{registration.name}: Import needs the create operation. Add that, or drop Import"
             )
         registration.additions.limits |= self._limits
-        self.install_shared(registration)
+        self._install_shared(registration)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         additions, rule = registration.additions, FileRule(registration.host.limits.import_bytes)
         additions.limits = self._limits | additions.limits
         additions.forms[_IMPORT.name] = _file_rules

@@ -29,16 +29,16 @@ class NestedWrites(Feature):
 
     def __init__(self, *relations: str) -> None:
         self._names = relations
-        self.must_suit_one = bool(relations)
+        self._must_suit_one = bool(relations)
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return all(name in model.cls.__sqlmodel_relationships__ for name in self._names)
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         registration.checks.append(self._problems)
-        self.install_shared(registration)
+        self._install_shared(registration)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         model, additions, earlier = registration.model, registration.additions, registration.additions.nested
         if model is None:
             return

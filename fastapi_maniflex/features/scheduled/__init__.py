@@ -24,7 +24,7 @@ logger = logging.getLogger("fastapi_maniflex")
 class Scheduler(Feature):
     """Says how `Scheduled` fields are swept. With `interval=None`, only `sweep` does it."""
 
-    must_suit_one = True
+    _must_suit_one = True
 
     def __init__(
         self,
@@ -37,15 +37,15 @@ class Scheduler(Feature):
         self._interval = None if interval is None else checked_seconds("Scheduler", interval, "interval")
         self._clock, self._on_set, self._on_delete = clock, on_set, on_delete
 
-    def suits(self, model: ModelSpec) -> bool:
+    def _suits(self, model: ModelSpec) -> bool:
         return bool(plans_of(model))
 
-    def install(self, registration: Registration) -> None:
-        if registration.model is not None and not self.suits(registration.model):
+    def _install(self, registration: Registration) -> None:
+        if registration.model is not None and not self._suits(registration.model):
             registration.problems.append(f"{registration.name}: it has no Scheduled field. Drop Scheduler")
         registration.chosen[Scheduler] = self
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.chosen.setdefault(Scheduler, self)
 
 
@@ -53,7 +53,7 @@ _USUAL = Scheduler()
 
 
 class Schedules(Feature):
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         model, host = registration.model, registration.host
         if model is None:
             return
@@ -97,12 +97,12 @@ def _uncleared(entry: Entry) -> list[str]:
 class _CallOff(WriteRule):
     """The next sweep would delete a restored row again."""
 
-    is_bookkeeping = True
+    _is_bookkeeping = True
 
     def __init__(self, registration: Registration) -> None:
         self._registration = registration
 
-    async def follow(self, change: Change) -> None:
+    async def _follow(self, change: Change) -> None:
         if change.operation is not Operation.RESTORE or (row := change.stored) is None:
             return
         model, now = change.ctx._entry.model, _scheduler_of(self._registration)._clock()

@@ -58,7 +58,7 @@ class Seed(Feature):
         except ApiError as error:
             raise ConfigurationError(f"Seed: {error.message}") from None
 
-    def install(self, registration: Registration) -> None:
+    def _install(self, registration: Registration) -> None:
         seeds: dict[str, Seed] = registration.chosen.setdefault(Seed, {})
         faults = []
         if self._name in seeds:
@@ -72,7 +72,7 @@ class Seed(Feature):
         registration.additions.has_seed_file |= isinstance(self._source, Traversable)
         registration.database.schema.add(LEDGER)
 
-    def install_shared(self, registration: Registration) -> None:
+    def _install_shared(self, registration: Registration) -> None:
         registration.problems.append("A Seed belongs to one model. Pass it to that resource's use()")
 
     async def _run(self, registration: Registration, catalog: Catalog, app: Any) -> None:

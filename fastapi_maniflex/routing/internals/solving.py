@@ -226,7 +226,7 @@ class Solver:
                 continue
             if (
                 len(dependant.dependencies) == 1
-                and getattr(child.call, "is_self_contained", False)
+                and getattr(child.call, "_is_self_contained", False)
                 and _is_stock_scheme(child)
             ):
                 self._sole_scheme = child.call

@@ -29,7 +29,7 @@ class CallError(Exception):
         self.status, self.body = status, body
 
 
-class Caller:
+class ApiClient:
     """It stays beneath `base_url`, and follows no redirect. `options` go to `httpx.AsyncClient`."""
 
     def __init__(
@@ -45,11 +45,11 @@ class Caller:
         **options: Any,
     ) -> None:
         if attempts < 1:
-            raise ConfigurationError("Caller needs at least one attempt")
-        self._client = Client("Caller", base_url.rstrip("/") + "/", **options)
+            raise ConfigurationError("ApiClient needs at least one attempt")
+        self._client = Client("ApiClient", base_url.rstrip("/") + "/", **options)
         self._timeout, self._backoff = (
-            checked_seconds("Caller", timeout, "timeout"),
-            checked_seconds("Caller", backoff, "backoff"),
+            checked_seconds("ApiClient", timeout, "timeout"),
+            checked_seconds("ApiClient", backoff, "backoff"),
         )
         self._attempts, self._max_bytes = attempts, max_bytes
         self._headers, self._params = _lowered(headers), params or {}
