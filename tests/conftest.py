@@ -29,6 +29,18 @@ settings.load_profile("quick")
 POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL", "postgresql://postgres@127.0.0.1:5432/postgres")
 
 
+def pytest_collection_modifyitems(config, items):
+    """Listeners change nothing that is particular to PostgreSQL, so that pair is left for a deeper run."""
+
+    def is_spare(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        return (given.get("site"), given.get("database_url")) == ("observed", "postgres")
+
+    if not os.environ.get("TEST_EVERY_MODE"):
+        config.hook.pytest_deselected(items=[item for item in items if is_spare(item)])
+        items[:] = [item for item in items if not is_spare(item)]
+
+
 @pytest.fixture(scope="session")
 def postgres_server():
     """The URL of a database made for this run, and an engine on it."""

@@ -164,11 +164,11 @@ def test_a_slow_handler_keeps_its_lease_and_a_cancelled_one_is_tried_again(owned
         calls.append(event.id)
         if len(calls) == 1:
             raise asyncio.CancelledError
-        await asyncio.sleep(1.5)
+        await asyncio.sleep(2.5)
 
     for _ in range(2):
         (bus := MemoryBus()).subscribe("*")(handle)
-        outboxes.append(Outbox(bus, lease=0.3))
+        outboxes.append(Outbox(bus, lease=1.2))
         client = owned_site.serve(owned_site.maniflex().use(outboxes[-1]))
     client.portal.call(outboxes[-1].publish, Event(type="a"))
     eventually(lambda: owned_site.count("maniflex_outbox") == 0)

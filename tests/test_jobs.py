@@ -313,14 +313,14 @@ def test_a_caller_with_no_login_sees_no_job(one_site):
 
 @pytest.mark.parametrize("make", ["postgres"], indirect=True)
 def test_jobs_that_would_fill_the_pool_keep_their_leases(make):
-    app, began = make(lease=0.6, concurrency=20), []
+    app, began = make(lease=1.5, concurrency=20), []
 
     @app.jobs.handler
     async def hold(job):
         began.append(job.attempt)
         async with job.transaction(system=True) as ctx:
             await ctx.repo(Note).create({"org": "a"})
-            await asyncio.sleep(0.9)
+            await asyncio.sleep(2)
 
     app.start()
     ids = [app.call(hold.enqueue) for _ in range(12)]

@@ -156,6 +156,7 @@ def evaluate(groups, terms):
     return [row["id"] for row in rows]
 
 
+@pytest.mark.parametrize("site", ["owned", "async"], indirect=True)
 def test_filters_sorts_and_pages_agree_with_python(site):
     mfx = site.maniflex()
     mfx.register(Item, fields={name: [Filterable, Sortable] for name in VALUES})

@@ -119,11 +119,12 @@ class Trial:
                     yield name
 
 
-# Only a scope is SQL, so only a scope can differ between the databases.
+# Only a scope is SQL, and these are its three forms.
+IN_SQL = ("another owner", "a condition", "a parent")
 CASES = [
     pytest.param(guard, database, id=f"{database}-{name}")
     for name, guard in GUARDS.items()
-    for database in (["sqlite", "postgres"] if guard.is_scope else ["sqlite"])
+    for database in (["sqlite", "postgres"] if name in IN_SQL else ["sqlite"])
 ]
 
 

@@ -269,7 +269,7 @@ async def _emit(mfx, bus):
     async with mfx.transaction(system=True) as ctx:
         entry = ctx._call.catalog.entry(Doc)
         row = Row(dict(await ctx.repo(Doc).read(101)))
-        await Emit(bus).record(
+        await Emit(bus)._record(
             Fact(ctx._as(entry, Operation.UPDATE, None), Operation.UPDATE, row, row, False)
         )
         await bus.publish(Event(type="end"), ctx=ctx)
