@@ -4,10 +4,12 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from sqlalchemy import and_
+
 from fastapi_maniflex.db.columns import reached_by
 from fastapi_maniflex.db.dialects import Dialect
 from fastapi_maniflex.db.fulltext import Match
-from fastapi_maniflex.db.scope import Reach, Visibility
+from fastapi_maniflex.db.scope import Reach, Visibility, confined
 from fastapi_maniflex.db.where import filter_conditions, filter_parameters
 from fastapi_maniflex.query.query import Query
 
@@ -33,7 +35,7 @@ def matching(
     conditions = [
         *visibility.conditions(model, Reach.DIRECT, with_deleted=query.with_deleted),
         *filter_conditions(query.filters, visibility, dialect),
-        *(criteria.where if criteria else ()),
+        *(confined(and_(each)) for each in (criteria.where if criteria else ())),
         *([match.condition] if match else ()),
     ]
     return conditions, match

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
-from sqlalchemy import ColumnElement, and_, bindparam, literal_column, select
+from sqlalchemy import ColumnElement, Grouping, TextClause, and_, bindparam, literal_column, select
 from sqlalchemy.orm import MANYTOONE
+from sqlalchemy.sql import visitors
 
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference, Relation
@@ -135,6 +136,14 @@ def stray_tables(condition: ColumnElement[bool], model: ModelSpec) -> list[str]:
     return [
         table.description for table in condition._from_objects if not own.is_derived_from(table._deannotate())
     ]
+
+
+def confined(sql: ColumnElement[Any]) -> ColumnElement[Any]:
+    """The app's own SQL. SQLAlchemy puts no brackets round text, so an OR in it would undo the scope."""
+    has_text = any(
+        isinstance(part, TextClause) or getattr(part, "is_literal", False) for part in visitors.iterate(sql)
+    )
+    return Grouping(sql) if has_text else sql
 
 
 def is_live(mark: FieldSpec, column: Any = None) -> Any:

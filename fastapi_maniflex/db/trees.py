@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import BigInteger, Integer, and_, bindparam, literal_column, not_, select
 
 from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.scope import Reach, Visibility
+from fastapi_maniflex.db.scope import Reach, Visibility, confined
 from fastapi_maniflex.db.where import key_conditions, key_parameters
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.model.rows import Row, restore_types
@@ -28,7 +28,7 @@ def walk(db: Executor, visibility: Visibility, asked: Walk, most: int) -> list[t
     """Each row with its distance from the start, nearest first. A row that is left out ends its branch."""
     model = asked.model
     visibility.require(model)
-    conditions = [*visibility.conditions(model, Reach.DIRECT), *asked.where]
+    conditions = [*visibility.conditions(model, Reach.DIRECT), *(confined(and_(each)) for each in asked.where)]
     labels = {field: f"column_{n}" for n, field in enumerate(model.fields.values())}
     rows = select(*(field.attribute.label(label) for field, label in labels.items())).where(*conditions)
     is_start = and_(*key_conditions(model))

@@ -4,7 +4,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Select
 
-from fastapi_maniflex.db.scope import stray_tables
+from fastapi_maniflex.db.scope import confined, stray_tables
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.kinds import UNORDERED
 from fastapi_maniflex.model.markers import Filterable, Sortable
@@ -28,7 +28,7 @@ class Expression(Feature):
             raise ConfigurationError(
                 f"Expression {name}: {sql!r} is not a SQLAlchemy expression. Write one like Line.price * 2"
             )
-        self._name, self._sql, self._annotation, self._unscoped = name, sql, annotation, unscoped
+        self._name, self._sql, self._annotation, self._unscoped = name, confined(sql), annotation, unscoped
 
     def _install_shared(self, registration: Registration) -> None:
         registration.problems.append(

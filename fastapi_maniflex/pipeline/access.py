@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import BooleanClauseList, ColumnElement, and_, false
 
-from fastapi_maniflex.db.scope import EVERY_ROW, Scope, stray_tables
+from fastapi_maniflex.db.scope import EVERY_ROW, Scope, confined, stray_tables
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
 from fastapi_maniflex.pipeline.principal import Principal
@@ -167,7 +167,7 @@ class Access:
         if isinstance(condition, BooleanClauseList) and not len(condition):
             # `or_()` of nothing would vanish from the statement.
             return false()
-        expression = and_(condition)
+        expression = confined(and_(condition))
         if stray := stray_tables(expression, self.model):
             raise TypeError(f"It names {stray[0]} without a join, which matches every row. Use a subquery")
         return expression
