@@ -22,7 +22,7 @@ NO_SUCH_ROW = "The row that this refers to does not exist"
 BUSY = "the database is busy"
 
 _UNIQUE, _FOREIGN_KEY, _NOT_NULL, _CHECK = "23505", "23503", "23502", "23514"
-_RESTRICT, _EXCLUSION, _BAD_VALUE = "23001", "23P01", "22000"
+_RESTRICT, _BAD_VALUE = "23001", "22000"
 _IDLE_TOO_LONG = "25P03"
 _RETRYABLE = ("40001", "40P01")
 _LOCK_TIMEOUT, _CANCELLED, _TOO_BIG, _SYNTAX = "55P03", "57014", "54000", "42601"
@@ -116,14 +116,17 @@ def translate(error: exc.SQLAlchemyError, intent: Intent, models: Mapping[str, M
         return timed_out()
     if state == _LOCK_TIMEOUT:
         return unavailable(BUSY)
-    lost = (
-        error.connection_invalidated
-        or state == _IDLE_TOO_LONG
-        or (not state and isinstance(error, exc.OperationalError))
-    )
-    if lost or state.startswith(_UNAVAILABLE_CLASSES):
+    if lost_contact(error) or state == _IDLE_TOO_LONG or state.startswith(_UNAVAILABLE_CLASSES):
         return outage(error.orig)
     return None
+
+
+def lost_contact(error: Exception) -> bool:
+    """Whether the database's own answer is missing, rather than a refusal."""
+    return isinstance(error, exc.DBAPIError) and (
+        error.connection_invalidated
+        or (isinstance(error, exc.OperationalError) and not _read_fault(error).state)
+    )
 
 
 def _read_fault(error: exc.DBAPIError) -> _Fault:

@@ -28,7 +28,10 @@ def walk(db: Executor, visibility: Visibility, asked: Walk, most: int) -> list[t
     """Each row with its distance from the start, nearest first. A row that is left out ends its branch."""
     model = asked.model
     visibility.require(model)
-    conditions = [*visibility.conditions(model, Reach.DIRECT), *(confined(and_(each)) for each in asked.where)]
+    conditions = [
+        *visibility.conditions(model, Reach.DIRECT),
+        *(confined(and_(each)) for each in asked.where),
+    ]
     labels = {field: f"column_{n}" for n, field in enumerate(model.fields.values())}
     rows = select(*(field.attribute.label(label) for field, label in labels.items())).where(*conditions)
     is_start = and_(*key_conditions(model))

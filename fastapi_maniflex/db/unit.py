@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable, Coroutine
+from enum import Enum, auto
 from typing import Any, NoReturn, TypeVar, cast
 
 import anyio
@@ -20,8 +21,9 @@ from fastapi_maniflex.db.dialects import Dialect, dialect_named
 from fastapi_maniflex.db.direct import is_quiet
 from fastapi_maniflex.db.engines import sync_engine_of
 from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.failures import Intent, bad_value, failed_to_connect, outage, translate
+from fastapi_maniflex.db.failures import Intent, bad_value, failed_to_connect, lost_contact, outage, translate
 from fastapi_maniflex.db.threads import on_event_loop
+from fastapi_maniflex.tasks import see_through
 
 T = TypeVar("T")
 
@@ -33,14 +35,13 @@ def transaction_ended() -> RuntimeError:
     return RuntimeError("This request's transaction has ended. Later work needs a session of its own")
 
 
-def _commit_or_undo(commit: Callable[[], None], connection: Connection | None) -> None:
-    try:
-        commit()
-    except SQLAlchemyError:
-        # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
-        if connection is not None and not (connection.closed or connection.invalidated):
-            connection.connection.rollback()
-        raise
+class Outcome(Enum):
+    """How a transaction ended."""
+
+    ROLLED_BACK = auto()
+    COMMITTED = auto()
+    # The COMMIT was sent and no answer came, or only one of several databases committed.
+    UNKNOWN = auto()
 
 
 class UnitOfWork:
@@ -74,6 +75,7 @@ class UnitOfWork:
         self._has_failed = False
         self._admitted = False
         self.is_finished = False
+        self.outcome = Outcome.ROLLED_BACK
         self._held: list[Slots] = []
         self._turn = asyncio.Lock()
         self._watched: Session | None = None
@@ -171,7 +173,7 @@ class UnitOfWork:
                     drive(self._begun(connection, None))
                 finally:
                     self._stop_timing()
-                _commit_or_undo(connection.commit, connection)
+                self._send_commit(connection.commit, connection)
 
         engine = self._database.engine
         try:
@@ -226,7 +228,9 @@ class UnitOfWork:
                     # A cancelled statement may have taken the transaction with it.
                     self._time_left()
                 await self._admit()
-                await self._call(self._commit)
+                committing = self._call(self._commit)
+                # A thread finishes its COMMIT whatever becomes of the request, and an async driver would not.
+                await (committing if self.uses_threads or not self._writing else see_through(committing))
             except SQLAlchemyError as error:
                 self.raise_explained(error, self._intent)
         self._finish()
@@ -260,15 +264,29 @@ class UnitOfWork:
                 raise
 
     def _commit(self, session: Session) -> None:
+        session.flush()
         if self._deadline is not None:
-            session.flush()
             self._stop_timing()
         connection = session.connection({"mapper": self._mapper}) if self._write_locked else None
         if connection is not None and (self._has_failed or self._exposed):
             self.dialect.check_transaction(connection)
-        _commit_or_undo(session.commit, connection)
+        self._send_commit(session.commit, connection)
         if not self._borrowed:
             session.close()
+
+    def _send_commit(self, commit: Callable[[], None], connection: Connection | None) -> None:
+        """The outcome is noted here, since whoever waits for it may be cancelled meanwhile."""
+        self.outcome = Outcome.UNKNOWN
+        try:
+            commit()
+        except Exception as error:
+            if not lost_contact(error):
+                self.outcome = Outcome.ROLLED_BACK
+            # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
+            if connection is not None and not (connection.closed or connection.invalidated):
+                connection.connection.rollback()
+            raise
+        self.outcome = Outcome.COMMITTED
 
     def _finish(self) -> None:
         self.is_finished = True

@@ -6,9 +6,9 @@ from collections.abc import Awaitable, Callable
 from types import TracebackType
 from typing import Any, Self, TypeVar
 
-import anyio
-
+from fastapi_maniflex.db.unit import Outcome
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.tasks import see_through
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -33,24 +33,26 @@ class Saga:
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         if error is not None:
-            for failure in await self._undo():
+            for failure in await see_through(self._undo()):
                 error.add_note(f"A step of the saga could not be undone: {failure!r}")
         elif self._ctx is not None:
             self._ctx._call.afterwards.append(self._follow)
 
-    async def _follow(self, committed: bool) -> None:
-        if not committed:
+    async def _follow(self, outcome: Outcome) -> None:
+        if outcome is Outcome.ROLLED_BACK:
             await self._undo()
+        elif outcome is Outcome.UNKNOWN and self._finished:
+            results = [result for _, result in self._finished]
+            logger.error("A saga was not undone, since its request may have committed. Results: %r", results)
 
     async def _undo(self) -> list[Exception]:
         failures = []
-        with anyio.CancelScope(shield=True):
-            while self._finished:
-                undo, result = self._finished.pop()
-                try:
-                    if inspect.isawaitable(outcome := undo(result)):
-                        await outcome
-                except Exception as failure:
-                    logger.exception("A step of a saga could not be undone. Its result was %r", result)
-                    failures.append(failure)
+        while self._finished:
+            undo, result = self._finished.pop()
+            try:
+                if inspect.isawaitable(outcome := undo(result)):
+                    await outcome
+            except Exception as failure:
+                logger.exception("A step of a saga could not be undone. Its result was %r", result)
+                failures.append(failure)
         return failures

@@ -10,8 +10,7 @@ import anyio
 from fastapi_maniflex.db.database import Database
 from fastapi_maniflex.db.deadline import Deadline
 from fastapi_maniflex.db.failures import Intent
-from fastapi_maniflex.db.unit import UnitOfWork, transaction_ended
-from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.db.unit import Outcome, UnitOfWork, transaction_ended
 from fastapi_maniflex.model.locales import Wish
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.pipeline.catalog import Catalog, Entry
@@ -84,16 +83,15 @@ class Call:
     # False where the query string is about something other than the model.
     parses_query: bool = True
     failed: bool = False
-    # True also after a commit whose connection was lost, which leaves its outcome unknown.
-    may_have_committed: bool = False
+    has_committed: bool = False
     wish: Wish | None = None
     # What a database's first use is for. Outside a request, `is_system` lifts scopes and guards.
     intent: Intent = "read"
     is_system: bool = False
     written: dict[ModelSpec | None, bool] = field(default_factory=dict)
     writes: dict[ModelSpec | None, int] = field(default_factory=dict)
-    # Each is told whether the transaction committed.
-    afterwards: list[Callable[[bool], Awaitable[None]]] = field(default_factory=list)
+    # Each is called once the transaction has ended.
+    afterwards: list[Callable[[Outcome], Awaitable[None]]] = field(default_factory=list)
     # What features keep for the length of the request, each under a key of its own.
     notes: dict[Any, Any] = field(default_factory=dict)
     after_commit: list[Callable[[], Any]] = field(default_factory=list)
@@ -135,13 +133,16 @@ class Call:
         return any(unit.holds_connection for unit in self.units.values())
 
     async def commit(self) -> None:
-        self.may_have_committed = True
-        for position, unit in enumerate(self.units.values()):
-            try:
-                await unit.commit()
-            except ApiError as refusal:
-                self.may_have_committed = position > 0 or refusal.status_code >= 500
-                raise
+        for unit in self.units.values():
+            await unit.commit()
+        self.has_committed = True
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.has_committed:
+            return Outcome.COMMITTED
+        outcomes = {unit.outcome for unit in self.units.values() if unit.is_writing}
+        return Outcome.UNKNOWN if len(outcomes) > 1 else next(iter(outcomes), Outcome.ROLLED_BACK)
 
     @asynccontextmanager
     async def savepoint(self, entry: Entry) -> AsyncIterator[None]:

@@ -155,7 +155,7 @@ class _Reader:
         self._is_unwanted = self._is_complete = False
         self._parts = self._file_bytes = 0
 
-    async def close(self, committed: bool) -> None:
+    async def close(self, outcome: object) -> None:
         for each in self._form.files.values():
             await anyio.to_thread.run_sync(each.content.close)
 

@@ -11,11 +11,13 @@ import anyio
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.responses import Response
 
+from fastapi_maniflex.db.unit import Outcome
 from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage, in_thread
 from fastapi_maniflex.pipeline.tail import conclude, tail_of
 from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation
+from fastapi_maniflex.tasks import see_through
 
 # A note on a context whose reply has been through the closing stages before.
 FINISHED = "finished"
@@ -23,7 +25,7 @@ FINISHED = "finished"
 
 async def run_pipeline(ctx: Context, stages: Sequence[Stage], closing: Sequence[Stage]) -> Response:
     """`closing` are the hooks after Response. They also run when a hook has answered early."""
-    call, committed = ctx._call, False
+    call = ctx._call
     try:
         await run_stages(
             ctx, [*stages, *closing], len(stages), tail=None if closing else tail_of(ctx, stages)
@@ -32,36 +34,37 @@ async def run_pipeline(ctx: Context, stages: Sequence[Stage], closing: Sequence[
             raise RuntimeError("The Response step was replaced by one that did not set ctx.response")
         if not call.failed and ctx.response.status_code < 400:
             await call.commit()
-            committed = True
     except SQLAlchemyError as error:
         # From a hook's own use of the session.
         ctx._unit.raise_explained(error, INTENTS[ctx.operation])
     finally:
-        await conclude_call(ctx, committed=committed)
+        await conclude_call(ctx)
     return ctx.response
 
 
-async def conclude_call(ctx: Context, *, committed: bool) -> None:
+async def conclude_call(ctx: Context) -> None:
     """Roll back what is left, and run what has waited for the outcome."""
     call = ctx._call
     try:
-        await call.end()
+        try:
+            await call.end()
+        finally:
+            if call.afterwards or (call.catalog.watchers and (call.written or ctx.operation not in READING)):
+                await see_through(_tell_outcome(ctx, call.outcome))
     finally:
-        if call.afterwards or (committed and call.catalog.watchers):
+        if call.after_commit and call.outcome is Outcome.COMMITTED:
             with anyio.CancelScope(shield=True):
-                await _tell_outcome(ctx, committed)
-    if committed and call.after_commit:
-        await _run_after_commit(ctx)
+                await _run_after_commit(ctx)
 
 
-async def _tell_outcome(ctx: Context, committed: bool) -> None:
+async def _tell_outcome(ctx: Context, outcome: Outcome) -> None:
     call = ctx._call
     if ctx.operation not in (*READING, Operation.ACTION):
         call.wrote(ctx._entry.model, deleting=ctx.operation not in WITH_BODY)
-    watchers = call.catalog.watchers if committed and call.written else ()
+    watchers = call.catalog.watchers if outcome is not Outcome.ROLLED_BACK and call.written else ()
     callbacks = [
         *(partial(watcher, call.catalog, call.written) for watcher in watchers),
-        *(partial(callback, committed) for callback in reversed(call.afterwards)),
+        *(partial(callback, outcome) for callback in reversed(call.afterwards)),
     ]
     for callback in callbacks:
         try:

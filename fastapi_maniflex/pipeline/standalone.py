@@ -41,12 +41,10 @@ class GivenPrincipal:
 async def standalone(call: Call, entry: Entry, principal: Principal | None) -> AsyncIterator[Context]:
     scope = {"type": "http", "method": "POST", "path": "/", "query_string": b"", "headers": []}
     ctx = Context(call, entry, Operation.ACTION, Request(scope | {REQUEST_ID_KEY: uuid4().hex}), principal)
-    committed = False
     try:
         yield ctx
         await call.commit()
-        committed = True
     except SQLAlchemyError as error:
         ctx._unit.raise_explained(error, "write")
     finally:
-        await conclude_call(ctx, committed=committed)
+        await conclude_call(ctx)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from fastapi_maniflex.db.unit import Outcome
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.pipeline.callers import caller_of, digest
 from fastapi_maniflex.pipeline.context import Context
@@ -95,9 +96,9 @@ class Shelf:
         call = self.ctx._call
         call.notes[Shelf, key] = False
 
-        async def let_go(committed: bool) -> None:
+        async def let_go(outcome: Outcome) -> None:
             # A stray file does less harm than a row without its file.
-            if not (call.notes[Shelf, key] and (committed or call.may_have_committed)):
+            if outcome is Outcome.ROLLED_BACK or not call.notes[Shelf, key]:
                 await self.run(self.storage.delete, entry)
 
         call.afterwards.append(let_go)

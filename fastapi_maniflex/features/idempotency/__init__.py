@@ -128,7 +128,7 @@ def _replay(ctx: Context, earlier: Earlier, fingerprint: str) -> None:
         raise ApiError(422, "IDEMPOTENCY_KEY_REUSED", f"this {_HEADER} was used for another request")
     if not (kept := earlier.reply and unpack(ctx._call.catalog, earlier.reply)):
         raise ApiError(
-            409, "IDEMPOTENCY_REPLY_LOST", "this request has succeeded before, and its reply was not kept"
+            409, "IDEMPOTENCY_REPLY_LOST", "this request has run before, and its reply was not kept"
         )
     ctx.response, ctx._notes[FINISHED] = kept[0], True
     ctx.response.headers["Idempotent-Replayed"] = "true"

@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
+from fastapi_maniflex.db.unit import Outcome
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.stores.base import Store, StoreUnavailable
@@ -41,7 +42,7 @@ class StoreClaim:
             ttl,
         )
         self._mine = self._value(_RUNNING, os.urandom(16))
-        self._outcome = self._value(_DONE, b"")
+        self._reply = b""
         self._renewing: asyncio.Task[None] | None = None
 
     async def take(self) -> Earlier | None:
@@ -63,7 +64,7 @@ class StoreClaim:
         return None
 
     async def keep(self, reply: bytes | None) -> None:
-        self._outcome = self._value(_DONE, reply or b"")
+        self._reply = reply or b""
 
     async def _renew(self) -> None:
         while True:
@@ -71,13 +72,15 @@ class StoreClaim:
             with suppress(StoreUnavailable):
                 await self._store._swap(self._key, self._mine, self._mine, LEASE_SECONDS)
 
-    async def _settle(self, committed: bool) -> None:
+    async def _settle(self, outcome: Outcome) -> None:
         if self._renewing is not None:
             self._renewing.cancel()
-        if committed:
-            await self._store._put([self._key], self._outcome, self._ttl)
-        else:
+        if outcome is Outcome.ROLLED_BACK:
             await self._store._swap(self._key, self._mine, None, LEASE_SECONDS)
+        else:
+            # Where it is not known, a retry must neither write again nor be told of a success.
+            reply = self._reply if outcome is Outcome.COMMITTED else b""
+            await self._store._put([self._key], self._value(_DONE, reply), self._ttl)
 
     def _value(self, state: bytes, rest: bytes) -> bytes:
         return b" ".join([state, self._fingerprint.encode(), rest])

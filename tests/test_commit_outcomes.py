@@ -1,0 +1,100 @@
+"""What follows a request depends on what the database did, not on whether the request heard of it."""
+
+import asyncio
+
+import httpx
+import psycopg
+import pytest
+from sqlalchemy import event
+from sqlmodel import Field
+
+from fastapi_maniflex import Idempotency, MemoryStore, QueryCache, Saga, Step
+from tests.harness import Site, by_headers, column, error, new_base
+
+Base = new_base()
+KEY = {"Idempotency-Key": "k"}
+
+
+class Payment(Base, table=True):
+    id: int | None = Field(None, primary_key=True)
+
+
+def paying(site, log):
+    mfx = site.maniflex(auth=by_headers)
+    payments = mfx.register(Payment).use(Idempotency(MemoryStore()), QueryCache())
+
+    @payments.before(Step.SERVICE, operations=["create"])
+    async def charge(ctx):
+        ctx.after_commit(log.append, "receipt")
+        async with Saga(ctx) as saga:
+            await saga.step(asyncio.sleep(0, "refund"), undo=log.append)
+
+    return mfx
+
+
+def sync_engine(mfx):
+    return getattr(mfx.engine, "sync_engine", mfx.engine)
+
+
+def test_a_request_that_is_cancelled_during_its_commit_has_committed(site):
+    log = []
+    mfx = paying(site, log)
+    client = site.serve(mfx)
+    assert column(client.get("/payments"), "id") == []
+
+    async def cancelled_post():
+        loop = asyncio.get_running_loop()
+        async with httpx.AsyncClient(transport=httpx.ASGITransport(client.app), base_url="http://t") as own:
+            request = asyncio.create_task(own.post("/payments", json={}, headers=KEY))
+            event.listen(
+                sync_engine(mfx), "commit", lambda _: loop.call_soon_threadsafe(request.cancel), once=True
+            )
+            await asyncio.wait([request])
+        return request.cancelled()
+
+    assert client.portal.call(cancelled_post)
+    assert log == ["receipt"]
+    assert column(client.get("/payments"), "id") == [1]
+    assert client.post("/payments", json={}, headers=KEY).headers["Idempotent-Replayed"] == "true"
+    assert site.count("payment") == 1
+
+
+def test_a_commit_with_no_answer_is_neither_undone_nor_repeated(postgres_url, caplog, monkeypatch):
+    log = []
+    with Site(postgres_url, "owned") as site:
+        mfx = paying(site, log)
+        client = site.serve(mfx)
+        assert column(client.get("/payments"), "id") == []
+
+        def commit_unheard(connection):
+            connection.commit()
+            raise psycopg.OperationalError("the connection is lost")
+
+        with monkeypatch.context() as patch:
+            patch.setattr(mfx.engine.dialect, "do_commit", commit_unheard)
+            error(client.post("/payments", json={}, headers=KEY), 503)
+        assert log == []
+        assert "may have committed. Results: ['refund']" in caplog.text
+        error(client.post("/payments", json={}, headers=KEY), 409, "IDEMPOTENCY_REPLY_LOST")
+        assert column(client.get("/payments"), "id") == [1]
+
+
+@pytest.mark.anyio
+async def test_a_saga_that_is_cancelled_while_it_undoes_finishes_that():
+    undone = []
+
+    async def undo(name):
+        if name == "b":
+            trip.cancel()
+        await asyncio.sleep(0.01)
+        undone.append(name)
+
+    async def book():
+        async with Saga() as saga:
+            for name in "ab":
+                await saga.step(asyncio.sleep(0, name), undo=undo)
+            raise OSError
+
+    trip = asyncio.create_task(book())
+    await asyncio.wait([trip])
+    assert (trip.cancelled(), undone) == (True, ["b", "a"])
