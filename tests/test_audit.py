@@ -1,6 +1,7 @@
 import asyncio
 import json
 import logging
+from enum import Enum
 from typing import Annotated
 
 from fastapi.testclient import TestClient
@@ -91,3 +92,23 @@ def test_a_script_waits_for_the_sink(one_site):
     asyncio.run(script())
     mfx.engine.dispose()
     assert [(each.actor, each.tenant_id) for each in got] == [(None, "b")]
+
+
+def test_a_tenant_is_spelled_as_in_replies(one_site):
+    class Region(str, Enum):  # noqa: UP042
+        EUROPE = "a"
+
+    class Depot(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        region: Region
+
+    records = []
+
+    async def keep(record):
+        records.append(record)
+
+    mfx = one_site.maniflex(auth=by_headers)
+    mfx.register(Depot, tenant_field="region").use(AuditLog(keep))
+    with TestClient(one_site.app(mfx)) as client:
+        created(client.post("/depots", json={}))
+    assert [record.tenant_id for record in records] == ["a"]

@@ -15,6 +15,7 @@ from fastapi_maniflex import (
     Maniflex,
     Model,
     Operation,
+    Public,
     ReadOnly,
     Restore,
     SoftDelete,
@@ -24,7 +25,7 @@ from fastapi_maniflex import (
     WriteOnly,
 )
 from tests.blog import Author, Comment, Post, Tag
-from tests.harness import created, new_base
+from tests.harness import by_headers, created, new_base
 
 
 async def hook(ctx):
@@ -148,6 +149,10 @@ PLURALS = {
     "SalesPerson": "sales_people",
     "Human": "humans",
     "Child": "children",
+    "Children": "children",
+    "Chassis": "chassis",
+    "ShortURLs": "short_urls",
+    "APIUsage": "api_usages",
     "Settings": "settings",
     "Series": "series",
     "Staff": "staff",
@@ -167,3 +172,11 @@ def test_the_public_names_are_sorted_and_complete():
     public = [name for name in vars(fastapi_maniflex) if not name.startswith("_")]
     modules = [name for name in public if inspect.ismodule(getattr(fastapi_maniflex, name))]
     assert sorted(set(public) - set(modules)) == fastapi_maniflex.__all__
+
+
+def test_a_rule_for_one_row_does_not_decide_the_list_by_accident(one_site):
+    mfx = one_site.maniflex(auth=by_headers)
+    mfx.register(Tag, access={Operation.READ: Public})
+    mfx.register(Author, access={Operation.READ: Public, Operation.LIST: Public})
+    (problem,) = problems_of(one_site, mfx)
+    assert problem.startswith("Tag: in access=, Operation.READ may or may not")

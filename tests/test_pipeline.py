@@ -302,3 +302,25 @@ def test_the_logger_carries_the_request_id(one_site, mfx, posts, caplog):
 
     response = one_site.serve(mfx).get("/posts")
     assert [record.request_id for record in caplog.records] == [response.headers["x-request-id"]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "path", "outcome"),
+    [
+        (("slug", "ne", "x"), "/posts", ["b"]),
+        (("author_id", "eq", None), "/posts", ["a", "b"]),
+        (("slug", "in", "xy"), "/posts", "takes a list"),
+        (("slug", "gt", None), "/posts", "needs a value"),
+        (("slug", "equal", "x"), "/posts", "no operator 'equal'"),
+        (("slug", "eq", "y"), "/posts/1", "narrows lists only"),
+    ],
+)
+def test_a_hooks_filter_holds_or_fails_loudly(one_site, mfx, posts, caplog, arguments, path, outcome):
+    posts.before(Step.DB)(lambda ctx: ctx.query.where(*arguments))
+    client = one_site.serve(mfx)
+    one_site.add(Post(title="a", slug="x"), Post(title="b", slug="y"))
+    if isinstance(outcome, list):
+        assert column(client.get(path), "title") == outcome
+    else:
+        error(client.get(path), 500)
+        assert outcome in caplog.text

@@ -167,3 +167,9 @@ def test_count_false_skips_the_total(owned_site):
     ]
     assert ["count(" in statement for statement in statements] == [False] * 3
     error(client.get("/posts?count=maybe"), 400)
+
+
+def test_ties_follow_the_last_terms_direction_as_with_a_cursor(one_site):
+    client = one_site.serve(one_site.maniflex(*MODELS))
+    one_site.add(*(Post(title="same") for _ in range(3)))
+    assert column(client.get("/posts?sort=title:desc"), "id") == [3, 2, 1]

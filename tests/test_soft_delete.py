@@ -89,3 +89,16 @@ def test_a_scope_for_delete_also_holds_for_restore(one_site):
     client = one_site.serve(mfx)
     one_site.add(*(Memo(id=key, deleted_at=datetime.now(UTC)) for key in (1, 2)))
     assert [client.post(f"/memos/{key}/restore").status_code for key in (1, 2)] == [200, 404]
+
+
+def test_two_long_live_unique_indexes_have_names_of_their_own(owned_site):
+    class CustomerSubscriptionBillingContact(new_base(), Model, SoftDelete, table=True):
+        __table_args__ = tuple(live_unique("organization_id", f"contact_{way}") for way in ("mail", "phone"))
+        organization_id: int = 1
+        contact_mail: str
+        contact_phone: str
+
+    client = owned_site.serve(owned_site.maniflex(CustomerSubscriptionBillingContact))
+    bodies = [{"contact_mail": mail, "contact_phone": phone} for mail, phone in ("a1", "a2", "b1")]
+    replies = [client.post("/customer_subscription_billing_contacts", json=body) for body in bodies]
+    assert [reply.status_code for reply in replies] == [201, 409, 409]

@@ -1,1 +1,1 @@
-"""Connections, statements and writes, as synchronous functions. Knows no HTTP."""
+"""Connections, statements and writes, as synchronous functions. Reads no request."""

@@ -37,9 +37,12 @@ def cascades(model: ModelSpec) -> bool:
 
 
 def _is_watched(dependent: Dependent, seen: set[ModelSpec]) -> bool:
+    """Whether the database's own rule would change rows that have write rules, here or further down."""
     child = dependent.child
-    if dependent.rule == "RESTRICT" or child.has_write_rules:
-        return dependent.rule != "RESTRICT"
+    if dependent.rule == "RESTRICT":
+        return False
+    if child.has_write_rules:
+        return True
     if dependent.rule != "CASCADE" or child in seen:
         return False
     return any(_is_watched(each, seen | {child}) for each in child.dependents)

@@ -3,7 +3,6 @@
 The definitions are a stored format. Changing their text rebuilds every user's index.
 """
 
-import hashlib
 import operator
 import string
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.naming import shortened
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, SearchIndex
 from fastapi_maniflex.query.query import Search
 
@@ -74,11 +74,7 @@ def search_schema(model: ModelSpec, index: SearchIndex) -> RawSchema:
 def _name(model: ModelSpec) -> str:
     source = model.mapper.local_table
     stem = f"{source.schema}_{source.description}" if source.schema else source.description
-    if len(stem.encode()) > _MAX_STEM_BYTES:
-        # PostgreSQL would cut two long names to the same 63 bytes.
-        digest = hashlib.sha256(stem.encode()).hexdigest()[:8]
-        stem = f"{stem.encode()[: _MAX_STEM_BYTES - 9].decode(errors='ignore')}_{digest}"
-    return f"maniflex_search_{stem}"
+    return f"maniflex_search_{shortened(stem, _MAX_STEM_BYTES)}"
 
 
 def _quoted(name: str) -> str:

@@ -1,1 +1,1 @@
-"""What a SQLModel class declares, read once. Knows no HTTP and runs no SQL."""
+"""What a SQLModel class declares, read once. Reads no request and runs no SQL."""

@@ -28,6 +28,7 @@ from fastapi_maniflex.model.markers import (
     WriteOnly,
     as_marker,
 )
+from fastapi_maniflex.model.members import nested_members
 from fastapi_maniflex.model.query_models import view_of
 from fastapi_maniflex.model.searchable import search_index
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Spelling
@@ -53,7 +54,7 @@ def describe(
         faults: list[str] = []
         markers = _markers([*info.metadata, *metadata_of(info.annotation)], extra.get(name, ()), faults)
         specs.append(_describe_field(mapper, name, info, markers, spell))
-        faults += _faults(specs[-1])
+        faults += [*_faults(specs[-1]), *_nested_markers(info.annotation)]
         problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
 
     computed_markers = {}
@@ -119,6 +120,17 @@ def _markers(metadata: Sequence[Any], extra: Any, faults: list[str]) -> tuple[Ma
         revealing = Filterable | Sortable | Searchable | ReadOnly
         declared = [marker for marker in declared if not isinstance(marker, revealing)]
     return (*added, *declared)
+
+
+def _nested_markers(annotation: Any) -> list[str]:
+    """Those that only open a field up are let be, since the class may be a table's base too."""
+    return [
+        f"{type(marker).__name__} on {cls.__name__}.{name} protects nothing inside a JSON value. "
+        "Mark the whole field, or give that member a column"
+        for cls, name, info in nested_members(annotation)
+        for marker in _markers([*info.metadata, *metadata_of(info.annotation)], (), [])
+        if not isinstance(marker, Filterable | Sortable | Searchable)
+    ]
 
 
 def _describe_field(

@@ -1,12 +1,13 @@
 """Whether a reply shows a value as it is stored. Only then may anything else tell that value."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, get_args, get_origin
+from collections.abc import Mapping, Sequence
+from typing import get_args, get_origin
 
-from pydantic import BaseModel, PlainSerializer, RootModel, Secret, SecretBytes, SecretStr, WrapSerializer
+from pydantic import BaseModel, RootModel, Secret, SecretBytes, SecretStr
 from pydantic.fields import FieldInfo
 
-from fastapi_maniflex.model.annotations import bare_type, is_plain_json, is_subclass, metadata_of, parts_of
+from fastapi_maniflex.model.annotations import bare_type, is_plain_json, is_subclass, parts_of
+from fastapi_maniflex.model.members import has_serializer
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
 
@@ -18,22 +19,15 @@ def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
 
 
 def _masks(cls: type[BaseModel], name: str, info: FieldInfo) -> bool:
-    declared = cls.__pydantic_decorators__
     return bool(
         info.exclude
         or info.exclude_if
-        or declared.model_serializers
-        or any({name, "*"} & set(each.info.fields) for each in declared.field_serializers.values())
-        or _serialises([*info.metadata, *metadata_of(info.annotation)])
+        or has_serializer(cls, name, info)
         or any(
             is_subclass(get_origin(part) or part, (Secret, SecretBytes, SecretStr))
             for part in parts_of(info.annotation)
         )
     )
-
-
-def _serialises(metadata: Iterable[Any]) -> bool:
-    return any(isinstance(item, PlainSerializer | WrapSerializer) for item in metadata)
 
 
 def stored_keys(model: ModelSpec, field: FieldSpec, keys: Sequence[str]) -> tuple[str, ...] | None:

@@ -12,7 +12,7 @@ from sqlmodel import Field, SQLModel
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.markers import DeletionMark, Filterable, ReadOnly, Sortable
-from fastapi_maniflex.model.naming import plural_name
+from fastapi_maniflex.model.naming import plural_name, shortened
 
 
 def utc_now() -> datetime:
@@ -75,7 +75,7 @@ def live_unique(*columns: str, mark: str | None = None) -> Index:
             )
         # Text that both databases read, so that a revision written on one runs on the other.
         live = text(f'"{found.name}" IS {"NOT true" if isinstance(found.type, Boolean) else "NULL"}')
-        index.name = f"uq_{table.name}_{'_'.join(columns)}_live"[:63]  # type: ignore[assignment]
+        index.name = shortened(f"uq_{table.name}_{'_'.join(columns)}_live")  # type: ignore[assignment]
         index.dialect_options["sqlite"]["where"] = live
         index.dialect_options["postgresql"]["where"] = live
 

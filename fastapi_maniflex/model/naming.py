@@ -4,10 +4,22 @@ These rules name users' tables and URLs, so they are frozen. That is why they li
 in an inflection library that could change its mind in an upgrade.
 """
 
+import hashlib
 import re
 
 _UNCHANGED = frozenset(
-    {"aircraft", "audio", "data", "deer", "equipment", "feedback", "fish", "hardware", "information"}
+    {
+        "aircraft",
+        "audio",
+        "chassis",
+        "data",
+        "deer",
+        "equipment",
+        "feedback",
+        "fish",
+        "hardware",
+        "information",
+    }
     | {"media", "metadata", "money", "music", "people", "sheep", "software", "staff"}
 )
 _IRREGULAR = {
@@ -41,7 +53,8 @@ _SUFFIXES = (
 
 
 def snake_case(name: str) -> str:
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
+    """`HTTPRequest` gives `http_request`, and `URLs` gives `urls`."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z](?!s(?![a-z]))[a-z])", "_", name).lower()
 
 
 def plural_name(class_name: str) -> str:
@@ -51,7 +64,7 @@ def plural_name(class_name: str) -> str:
 
 
 def _plural(word: str) -> str:
-    if word in _UNCHANGED:
+    if word in _UNCHANGED or word in _IRREGULAR.values():
         return word
     if word in _IRREGULAR:
         return _IRREGULAR[word]
@@ -65,3 +78,10 @@ def _plural(word: str) -> str:
 def camel_case(name: str) -> str:
     """`author_id` gives `authorId`. Capitals, and underscores at either end, stay."""
     return re.sub(r"(?<=[^_])_+([^_])", lambda found: found[1].upper(), name)
+
+
+def shortened(name: str, most_bytes: int = 63) -> str:
+    """PostgreSQL would cut two long names to the same 63 bytes."""
+    if len(encoded := name.encode()) <= most_bytes:
+        return name
+    return f"{encoded[: most_bytes - 9].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:8]}"

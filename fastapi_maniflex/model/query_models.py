@@ -11,7 +11,7 @@ from sqlmodel import Field, SQLModel
 from fastapi_maniflex.model.annotations import parts_of
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec, Sources, View
-from fastapi_maniflex.model.virtual import as_text
+from fastapi_maniflex.model.virtual import without_enum_type
 
 
 class QueryModel(SQLModel, registry=registry()):
@@ -34,7 +34,7 @@ class QueryModel(SQLModel, registry=registry()):
     def __table_cls__(cls, name: str, metadata: MetaData, *parts: Any, **options: Any) -> Table:
         for part in parts:
             if isinstance(part, Column) and isinstance(part.type, Enum) and part.type.enum_class:
-                part.type = as_text(part.type)
+                part.type = without_enum_type(part.type)
         # In no shared metadata, where `create_all` or Alembic would find it.
         return Table(name, MetaData(), *parts, **options)
 

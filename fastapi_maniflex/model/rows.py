@@ -11,7 +11,10 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
 
 class Row(dict[str, Any]):
-    """A stored row by attribute name, hidden fields included. `row.title` is `row["title"]`."""
+    """A stored row by attribute name, hidden fields included. `row.title` is `row["title"]`.
+
+    A field with the name of a dict's method, such as `items`, can be read by key only.
+    """
 
     __slots__ = ()
 

@@ -14,6 +14,7 @@ from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.annotations import is_subclass, metadata_of
+from fastapi_maniflex.model.json_values import Unfit
 from fastapi_maniflex.model.kinds import kind_of_annotation
 from fastapi_maniflex.model.locales import Wish, resolved, translations_in
 from fastapi_maniflex.model.rows import Row, detached_instance
@@ -41,6 +42,7 @@ class Serializer:
             name: self._public[name] for name in self._unaliased() if name != self._public[name]
         }
         self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
+        self._masking = {field.name for field in readable if field.storage.may_mask}
         self._is_simple = _is_simple(model, readable)
         self._expressions = {
             name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
@@ -132,6 +134,14 @@ class Serializer:
         for name in self._base64.intersection(names):
             for row, json in zip(rows, output, strict=True):
                 json[self._public[name]] = binary.encode(row.get(name))
+        for name in self._masking.intersection(names):
+            unfit = [json for row, json in zip(rows, output, strict=True) if isinstance(row.get(name), Unfit)]
+            for json in unfit:
+                json.pop(self._public[name], None)
+            if unfit:
+                logger.warning(
+                    "A stored %s.%s does not fit its class, and is left out", self.model.name, name
+                )
         return output
 
     def _dump_values(self, row: Row, names: list[str]) -> Json:

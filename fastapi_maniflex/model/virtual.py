@@ -27,10 +27,12 @@ def column_type(annotation: Any, inferred: types.TypeEngine[Any] = types.NULLTYP
         if isinstance(inferred, types.NullType):
             raise ValueError(f"{annotation!r} has no SQL type") from None
         return inferred
-    return as_text(declared) if isinstance(declared, types.Enum) and declared.enum_class else declared
+    return (
+        without_enum_type(declared) if isinstance(declared, types.Enum) and declared.enum_class else declared
+    )
 
 
-def as_text(declared: types.Enum) -> types.Enum:
+def without_enum_type(declared: types.Enum) -> types.Enum:
     """The database may have no type of an enum's name, and any SQL can give its members as text."""
     return declared.adapt(types.Enum, native_enum=False)  # type: ignore[no-untyped-call, no-any-return]
 

@@ -1,8 +1,10 @@
 """The stages between the steps. They belong to none, so that no override can drop them."""
 
+from contextlib import suppress
 from typing import Any
 
 from fastapi_maniflex.errors import field_details
+from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.context import Context
@@ -78,6 +80,8 @@ async def seal(ctx: Context) -> None:
 
 def _is_barred(ctx: Context, name: str) -> bool:
     access = ctx._entry.access
+    if name not in access.model.fields:
+        return False
     if name in access.writable_by and not access.writable_by[name].allows(ctx.principal):
         return True
     # An immutable field accepts its own value, which would confirm a guess at a concealed one.
@@ -112,7 +116,7 @@ def _changes_nothing(ctx: Context, spec: FieldSpec, value: Any) -> bool:
         return False
     if spec.translated:
         value = ctx._entry.gate.with_translations({spec.name: value}, ctx.stored, ctx._wish)[spec.name]
-    try:
-        return bool(spec.storage.to_column(value) == spec.storage.to_column(current))
-    except (ValueError, TypeError):
-        return False
+    elif binary.travels_as_base64(ctx._entry.model, spec):
+        with suppress(ValueError):
+            value = binary.decode(value)
+    return spec.storage.is_same(value, current)

@@ -41,6 +41,11 @@ def read_rules(given: AccessOption | None, default: Rule, name: str, problems: l
     named: Mapping[Any, Any] = {}
     if given is not None:
         named = given if isinstance(given, Mapping) else {"read": given, "write": given}
+    if any(key is Operation.READ for key in named) and Operation.LIST not in named:
+        problems.append(
+            f"{name}: in access=, Operation.READ may or may not be meant to cover the list. "
+            'Add a rule for Operation.LIST, or write "read" for both'
+        )
     rules = {}
     for key, candidate in named.items():
         if key not in Rules.__annotations__:

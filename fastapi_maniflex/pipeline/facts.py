@@ -115,5 +115,6 @@ def actor_of(fact: Fact) -> str | None:
 def tenant_of(fact: Fact) -> str | None:
     """The row's own if it has one, since the system acts in every tenant."""
     field, principal = fact.ctx._entry.access.tenant, fact.ctx.principal
-    tenant = fact.row[field.name] if field else principal and principal.tenant_id
-    return None if tenant is None else str(tenant)
+    if field is not None:
+        return spelled(field, fact.row)
+    return None if principal is None or principal.tenant_id is None else str(principal.tenant_id)

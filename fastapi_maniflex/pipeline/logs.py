@@ -1,4 +1,4 @@
-"""The request's logger, and tracing of its stages."""
+"""The request's logger."""
 
 import logging
 import re

@@ -1,7 +1,7 @@
 """Turns what an action returns into JSON. A row, wherever it is in that, goes through the one serialiser."""
 
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping, ValuesView
-from dataclasses import fields, is_dataclass
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ from pydantic import BaseModel, RootModel, TypeAdapter
 
 from fastapi_maniflex.db.columns import reached_at
 from fastapi_maniflex.db.reads import Reader
+from fastapi_maniflex.model.members import members_of
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.serializer import serialize
@@ -72,29 +73,52 @@ def _find_rows(ctx: Context, value: Any, container: Any, place: Any, slots: dict
             raise TypeError(
                 f"An action's result holds a {type(value).__name__}, whose rows cannot be checked. Use a list"
             )
-        for position, item in zip(range(len(json)), value, strict=False):
+        items = [] if isinstance(value, Mapping) else list(value)[: len(json)]
+        _refuse_rows(ctx, value, [] if len(items) == len(json) == len(value) else [value])
+        for position, item in enumerate(items):
             _find_rows(ctx, item, json, position, slots)
     elif isinstance(json, dict):
         if isinstance(value, Mapping) and value.keys() >= ctx._entry.model.fields.keys():
             # `ctx.stored`, or a copy with more keys.
             slots.setdefault(ctx._entry, []).append((container, place, value))
             value = {key: item if key not in ctx._entry.model.fields else None for key, item in value.items()}
-        for key, item in _members(value, json).items():
+        members = _members(value)
+        if isinstance(value, Mapping) and len(value) == len(json) and value.keys() != json.keys():
+            # JSON spells the keys in its own way.
+            members = dict(zip(json, value.values(), strict=True))
+        _refuse_rows(ctx, value, [item for key, item in members.items() if key not in json])
+        for key, item in members.items():
             if key in json and item is not None:
                 _find_rows(ctx, item, json, key, slots)
+    elif isinstance(json, str) and not isinstance(value, str):
+        _refuse_rows(ctx, value, [value])
 
 
-def _members(value: Any, json: dict[str, Any]) -> dict[str, Any]:
+def _members(value: Any) -> dict[Any, Any]:
+    """What a value is made of, by the keys that its JSON has unless a serialiser changes them."""
     if isinstance(value, Mapping):
-        return dict(zip(json, value.values(), strict=False))
-    if isinstance(value, BaseModel):
-        cls = type(value)
-        keys = {name: info.serialization_alias or name for name, info in cls.model_fields.items()}
-        keys |= {name: info.alias or name for name, info in cls.model_computed_fields.items()}
-        return {key: getattr(value, name) for name, key in keys.items() if key in json} | (
-            value.model_extra or {}
-        )
-    return {each.name: getattr(value, each.name) for each in fields(value)} if is_dataclass(value) else {}
+        return dict(value)
+    if isinstance(value, list | tuple | set | frozenset | deque):
+        return dict(enumerate(value))
+    cls = type(value)
+    keys = {
+        name: info.serialization_alias or name for name, info in members_of(cls).items() if not info.exclude
+    }
+    if declared := getattr(cls, "__pydantic_decorators__", None):
+        keys |= {name: each.info.alias or name for name, each in declared.computed_fields.items()}
+    extra = value.model_extra if isinstance(value, BaseModel) else None
+    return {key: getattr(value, name, None) for name, key in keys.items()} | (extra or {})
+
+
+def _refuse_rows(ctx: Context, holder: Any, unplaced: list[Any]) -> None:
+    """A row whose place in the JSON is not known would be sent with every field that it has."""
+    for value in unplaced:
+        if type(value) in ctx._call.catalog.entries:
+            raise TypeError(
+                f"An action's result holds a {type(value).__name__} in a {type(holder).__name__} that is "
+                "serialised in its own way, so the row cannot be checked. Hold ctx.serialize(row) there"
+            )
+        _refuse_rows(ctx, holder, list(_members(value).values()))
 
 
 async def _shown(ctx: Context, entry: Entry, instances: list[Any]) -> list[Any]:

@@ -12,7 +12,7 @@ from fastapi_maniflex.db.matching import Criteria
 from fastapi_maniflex.db.reads import Reader
 from fastapi_maniflex.db.scope import UNSCOPED, Visibility
 from fastapi_maniflex.db.trees import Walk, walk
-from fastapi_maniflex.errors import ApiError, hint, invalid_query
+from fastapi_maniflex.errors import ApiError, hint, invalid_query, validation_failed
 from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.kinds import NUMBERS
 from fastapi_maniflex.model.relations import parent_reference
@@ -26,7 +26,7 @@ from fastapi_maniflex.pipeline.reach import visibility_of
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.aggregates import add_aggregation
 from fastapi_maniflex.query.names import Names
-from fastapi_maniflex.query.query import Query
+from fastapi_maniflex.query.query import NO_LIMIT, Query
 from fastapi_maniflex.query.values import parse_key
 
 if TYPE_CHECKING:
@@ -34,8 +34,6 @@ if TYPE_CHECKING:
 
 M = TypeVar("M", bound=SQLModel)
 T = TypeVar("T")
-
-_NO_LIMIT = 2**62
 
 
 class Repository(Generic[M]):
@@ -70,17 +68,17 @@ class Repository(Generic[M]):
         """The rows that meet SQLAlchemy conditions, as in `list(Task.done == False)`."""
         # They often come straight from an action's parameters.
         for name, value in ("limit", limit or 0), ("offset", offset):
-            if not 0 <= value <= _NO_LIMIT:
-                raise invalid_query(f"{name} should be between 0 and {_NO_LIMIT}")
+            if not 0 <= value <= NO_LIMIT:
+                raise invalid_query(f"{name} should be between 0 and {NO_LIMIT}")
         query = Query(
-            self._selection(include), _NO_LIMIT if limit is None else limit, skip=offset, count=False
+            self._selection(include), NO_LIMIT if limit is None else limit, skip=offset, count=False
         )
         criteria = Criteria(where, order_by if isinstance(order_by, Sequence) else [order_by])
         found = await self._read(Operation.LIST, query.selection, lambda reader: reader.page(query, criteria))
         return [self._instance(row) for row in found.rows]
 
     async def count(self, *where: Any) -> int:
-        query = Query(self._selection(()), _NO_LIMIT)
+        query = Query(self._selection(()), NO_LIMIT)
         return await self._read(
             Operation.LIST, query.selection, lambda reader: reader.count(query, Criteria(where))
         )
@@ -95,7 +93,7 @@ class Repository(Generic[M]):
         limit: int | None = None,
     ) -> Sequence[Row]:
         """Groups and measures, in the grammar of `GET /aggregate`, of any fields by attribute name."""
-        query = Query(self._selection(()), _NO_LIMIT)
+        query = Query(self._selection(()), NO_LIMIT)
         names = Names(query.model, self._call.catalog.limits, self._ctx._wish, trusted=True)
         spec = {
             "select": select,
@@ -156,7 +154,18 @@ class Repository(Generic[M]):
         parsed = self._key(key)
         await encode_ahead(self._call, self._entry, values)
         locked = await self._writes.lock(Operation.UPDATE, parsed)
+        self._refuse_moves(locked.row, values)
         return self._instance(await self._writes.update(locked, values))
+
+    def _refuse_moves(self, stored: Row, values: Mapping[str, Any]) -> None:
+        model, stamped = self._entry.model, self._entry.gate.stamped if self._writes.scoped else ()
+        fixed = [spec for spec in model.fields.values() if spec.is_key or spec.name in stamped]
+        if moved := [
+            spec
+            for spec in fixed
+            if spec.name in values and not spec.storage.is_same(values[spec.name], stored[spec.name])
+        ]:
+            raise validation_failed([(error_name(spec), "This field cannot change") for spec in moved])
 
     async def increment(
         self, key: Any, field: str, by: Any = 1, *, minimum: Any = None, maximum: Any = None
@@ -167,8 +176,11 @@ class Repository(Generic[M]):
             numbers = [name for name, spec in model.fields.items() if spec.storage.kind in NUMBERS]
             raise KeyError(f"{model.name} has no numeric field {field!r}; {hint(field, numbers)}")
         locked = await self._writes.lock(Operation.UPDATE, self._key(key))
-        current = locked.row[field] or 0
-        value = current + (Decimal(str(by)) if isinstance(current, Decimal) else by)
+        if isinstance(locked.row[field], Decimal) or model.fields[field].storage.python_type is Decimal:
+            by, minimum, maximum = (
+                None if each is None else Decimal(str(each)) for each in (by, minimum, maximum)
+            )
+        value = (locked.row[field] or 0) + by
         if (by < 0 and minimum is not None and value < minimum) or (
             by > 0 and maximum is not None and value > maximum
         ):

@@ -15,7 +15,7 @@ from fastapi_maniflex.model.virtual import column_type, virtual_field
 from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter, operator_named
 from fastapi_maniflex.query.names import Ability, Names
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
-from fastapi_maniflex.query.query import Filter, Query, Sort
+from fastapi_maniflex.query.query import NO_LIMIT, Filter, Query, Sort
 
 Function = Literal["count", "count_distinct", "sum", "avg", "min", "max"]
 
@@ -28,7 +28,6 @@ _KINDS_FOR = {
     **dict.fromkeys(("min", "max"), _EXTREMES),
 }
 _ANY: Ability = "filterable or sortable"
-_NO_LIMIT = 2**62
 
 
 class _Part(BaseModel):
@@ -112,7 +111,7 @@ def add_aggregation(query: Query, given: Any, names: Names) -> Aggregation:
     query.with_deleted = asks_for_deleted(query.model, query.filters)
     query.sort = []
     order = [Sort(result(each.field), each.direction == "desc") for each in spec.order_by]
-    most = _NO_LIMIT if names.trusted else limits.aggregate_groups
+    most = NO_LIMIT if names.trusted else limits.aggregate_groups
     query.aggregation = Aggregation(tuple(found), tuple(having), tuple(order), min(spec.limit or most, most))
     return query.aggregation
 

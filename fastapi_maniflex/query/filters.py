@@ -9,14 +9,20 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.query.names import Names
-from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, PATTERNS, SPELLINGS, Operator
+from fastapi_maniflex.query.operators import (
+    LISTS,
+    NULL_SPELLED_AS_VALUE,
+    NULL_TESTS,
+    PATTERNS,
+    SPELLINGS,
+    Operator,
+)
 from fastapi_maniflex.query.paths import FieldPath, shows_members
 from fastapi_maniflex.query.query import Filter
 from fastapi_maniflex.query.values import as_text
 
 _GROUPED = re.compile(r"filter\[([0-9]{1,9})\]")
 _LIST_ITEM = re.compile(r"((?:[^,\\]|\\.?)*+),", re.DOTALL)
-_NULL_SPELLED_AS_VALUE = {Operator.EQ: Operator.IS_NULL, Operator.NEQ: Operator.NOT_NULL}
 
 
 def parse_filters(names: Names, parameters: list[tuple[str, str]]) -> list[tuple[Filter, ...]]:
@@ -61,7 +67,7 @@ def _parse_filter(names: Names, text: str) -> Filter:
         return Filter.of(path, operator)
     if not has_value or (operator in LISTS and not value):
         raise invalid_query(f"'{operator}' on '{path}' needs a value")
-    if value == "null" and operator in _NULL_SPELLED_AS_VALUE and path.kind is not Kind.TEXT:
+    if value == "null" and operator in NULL_SPELLED_AS_VALUE and path.kind is not Kind.TEXT:
         return checked_filter(names, path, operator, None)
     is_list = operator in LISTS or operator is Operator.BETWEEN
     return checked_filter(names, path, operator, _split_list(value) if is_list else value)
@@ -87,7 +93,7 @@ def checked_filter(names: Names, path: FieldPath, operator: Operator, value: Any
     """A filter in any grammar. The value is text, a list of texts, or None."""
     limits = names.limits
     if value is None:
-        operator = _NULL_SPELLED_AS_VALUE.get(operator, operator)
+        operator = NULL_SPELLED_AS_VALUE.get(operator, operator)
     if (value is None) != (operator in NULL_TESTS):
         raise invalid_query(f"'{operator}' on '{path}' {'needs a' if value is None else 'takes no'} value")
     if isinstance(value, list) != (operator in LISTS or operator is Operator.BETWEEN):

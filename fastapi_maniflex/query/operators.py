@@ -44,3 +44,4 @@ OPERATORS_FOR: dict[Kind, tuple[Operator, ...]] = {
 }
 # What lies under a key in a JSON column may be of any type.
 OPERATORS_FOR_KEY = (*OPERATORS_FOR[Kind.TEXT], Operator.HAS)
+NULL_SPELLED_AS_VALUE = {Operator.EQ: Operator.IS_NULL, Operator.NEQ: Operator.NOT_NULL}

@@ -170,8 +170,8 @@ def _selected(selection: Selection, name: str) -> set[str]:
     model = selection.model
     computed = {public: attribute for attribute, public in model.derived().items()}
     computed |= {key: field.name for key, field in model.companions().items() if field.readable}
-    if field := model.public_fields.get(name):
-        # Naming an unreadable field is no error. The serialiser leaves it out as always.
+    if (field := model.public_fields.get(name)) and (field.readable or field.writable):
+        # A write-only field's name is no secret, and the serialiser leaves it out as always.
         return {field.name}
     if name in computed:
         return {computed[name]}

@@ -5,14 +5,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from fastapi_maniflex.errors import ApiError, invalid_query, quoted
+from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.locales import NO_WISH, Wish
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.query.names import Names
-from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, PATTERNS, Operator
+from fastapi_maniflex.query.operators import (
+    LISTS,
+    NULL_SPELLED_AS_VALUE,
+    NULL_TESTS,
+    PATTERNS,
+    SPELLINGS,
+    Operator,
+)
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
 from fastapi_maniflex.query.values import as_text, comparable, comparable_item
 
@@ -20,6 +27,7 @@ if TYPE_CHECKING:
     from fastapi_maniflex.query.aggregates import Aggregation
     from fastapi_maniflex.query.cursors import Cursor
 
+NO_LIMIT = 2**62
 _ROOMY = Limits(relation_depth=32, json_depth=32)
 JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]{1,100})?([eE][-+]?[0-9]{1,2})?")
 
@@ -144,4 +152,10 @@ class Query:
         except ApiError as error:
             # The app's mistake, not the client's.
             raise KeyError(error.message) from None
-        self.filters.append((replace(Filter.of(path, Operator(operator), value), from_client=False),))
+        if (chosen := SPELLINGS.get(operator)) is None:
+            raise ValueError(f"There is no operator {operator!r}; {hint(operator, SPELLINGS)}")
+        if value is None and (chosen := NULL_SPELLED_AS_VALUE.get(chosen, chosen)) not in NULL_TESTS:
+            raise TypeError(f"'{operator}' needs a value")
+        if chosen in (*LISTS, Operator.BETWEEN) and isinstance(value, str | bytes):
+            raise TypeError(f"'{operator}' takes a list of values")
+        self.filters.append((replace(Filter.of(path, chosen, value), from_client=False),))

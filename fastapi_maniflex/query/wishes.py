@@ -5,7 +5,7 @@ import re
 from fastapi_maniflex.errors import invalid_query, quoted
 from fastapi_maniflex.model.locales import Wish, canonical
 
-_RANGE = re.compile(r"\s*([\w-]+)\s*(?:;\s*[qQ]=([01](?:\.[0-9]{0,3})?))?\s*")
+_RANGE = re.compile(r"\s*([\w-]+)\s*+(?:;\s*[qQ]=([01](?:\.[0-9]{0,3})?))?\s*")
 _MAX_RANGES = 32
 
 

@@ -11,6 +11,7 @@ from fastapi_maniflex.db.schema import Schema
 from fastapi_maniflex.errors import hint
 from fastapi_maniflex.model.kinds import UNORDERED, Kind
 from fastapi_maniflex.model.markers import Encrypted, Scheduled
+from fastapi_maniflex.model.naming import shortened
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.routing.field_features import several, value_faults
 
@@ -64,7 +65,7 @@ class Plan:
         if all([each.name for each in index.columns][: len(names)] != names for index in table.indexes):
             keys = {each.name: each.key for each in table.columns}
             schema.extend(
-                table, Index(f"ix_{table.name}_{'_'.join(names)}"[:63], *(keys[name] for name in names))
+                table, Index(shortened(f"ix_{table.name}_{'_'.join(names)}"), *(keys[name] for name in names))
             )
 
     def due(self, now: datetime) -> list[Any]:
