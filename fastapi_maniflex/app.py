@@ -31,8 +31,9 @@ from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.vocabulary import Step
 from fastapi_maniflex.routing.actions import ActionOptions, action_decorator
 from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
-from fastapi_maniflex.routing.registration import Feature, Options, Registration
+from fastapi_maniflex.routing.registration import Options, Registration
 from fastapi_maniflex.routing.resource import Resource
 from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.settings import ENGINE_SETTINGS, Settings

@@ -27,9 +27,10 @@ from fastapi_maniflex.pipeline.rules import Rule
 from fastapi_maniflex.routing import checks
 from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
 from fastapi_maniflex.routing.doors import Doors
+from fastapi_maniflex.routing.feature import Feature, not_a_feature
 from fastapi_maniflex.routing.internals.solving import Login
 from fastapi_maniflex.routing.orders import read_cursor_order, read_order
-from fastapi_maniflex.routing.registration import Closable, Feature, Registration, not_a_feature
+from fastapi_maniflex.routing.registration import Closable, Registration
 from fastapi_maniflex.routing.schemas import Schemas
 
 # Lets everyone pass, and leaves the choice to the field's `Redact`.

@@ -12,7 +12,8 @@ from pydantic import SecretStr
 from fastapi_maniflex.errors import ConfigurationError, extra_needed, hint
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 T = TypeVar("T")
 

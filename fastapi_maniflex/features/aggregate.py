@@ -15,8 +15,9 @@ from fastapi_maniflex.pipeline.steps import names_for, reply, visibility_for_db
 from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 from fastapi_maniflex.query.aggregates import AggregateSpec, add_aggregation
 from fastapi_maniflex.query.parse import PAGE_PARAMETERS
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.parameters import Parameter, listed, matching_parameters
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Variant
 
 

@@ -29,7 +29,8 @@ from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.pipeline.supplying import supply_rows
 from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 from fastapi_maniflex.routing import parameters
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Variant
 from fastapi_maniflex.sheets.delimited import CsvWriter
 from fastapi_maniflex.sheets.workbooks import XlsxWriter

@@ -11,7 +11,8 @@ from fastapi_maniflex.model.markers import Filterable, Sortable
 from fastapi_maniflex.model.spec import ModelSpec, Sources
 from fastapi_maniflex.model.virtual import column_type, virtual_field
 from fastapi_maniflex.routing.computed import markers_in, name_faults, unsuited
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class Expression(Feature):

@@ -3,7 +3,8 @@
 from typing import Literal
 
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 _LEVELS = ("read committed", "repeatable read", "serializable")
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.locales import LocaleRules, Mode, declared_locales, declared_mode
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class Locales(Feature):

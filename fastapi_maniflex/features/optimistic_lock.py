@@ -23,7 +23,8 @@ from fastapi_maniflex.pipeline.reach import concealed_in
 from fastapi_maniflex.pipeline.replies import ROW_STATE
 from fastapi_maniflex.pipeline.ruling import hold
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 _TAG = re.compile(r'[^\s,"]+')
 _WITH_ROW = (Operation.READ, Operation.CREATE, Operation.UPDATE, Operation.RESTORE)

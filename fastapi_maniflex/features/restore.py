@@ -2,7 +2,8 @@
 
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class Restore(Feature):

@@ -14,7 +14,8 @@ from fastapi_maniflex.pipeline.reach import visibility_of
 from fastapi_maniflex.pipeline.rules import Blocked
 from fastapi_maniflex.pipeline.vocabulary import SINGLETON, Operation
 from fastapi_maniflex.query.query import Query
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class Singleton(Feature):

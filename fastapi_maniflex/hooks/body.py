@@ -5,7 +5,8 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class BodyLimit(Feature):

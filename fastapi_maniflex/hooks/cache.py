@@ -26,7 +26,8 @@ from fastapi_maniflex.pipeline.replies import ROW_STATE, pack, unpack
 from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.query.query import Query
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import Store, StoreUnavailable, checked_seconds, checked_store
 from fastapi_maniflex.stores.memory import MemoryStore
 

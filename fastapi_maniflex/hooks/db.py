@@ -13,9 +13,10 @@ from fastapi_maniflex.pipeline.additions import Action, Insert
 from fastapi_maniflex.pipeline.callers import caller_of, digest
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import Operation, governing
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.field_features import FieldFeature, is_plain_function, value_faults
 from fastapi_maniflex.routing.hookable import Operations, chosen_operations
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import Store, checked_store
 from fastapi_maniflex.stores.memory import MemoryStore
 

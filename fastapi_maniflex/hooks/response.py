@@ -10,8 +10,9 @@ from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import READING
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.field_features import FieldFeature, is_plain_function
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 
 _NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]([ -~]*[!-~])?")
 

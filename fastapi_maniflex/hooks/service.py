@@ -17,9 +17,10 @@ from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.additions import Change, Insert, on
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.field_features import Condition, FieldRule, value_faults
 from fastapi_maniflex.routing.hookable import Operations, chosen_operations
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 
 _MAX_SLUG_LENGTH = 200
 # Latin letters that Unicode does not take apart into a plain one and an accent.

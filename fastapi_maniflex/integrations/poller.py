@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from fastapi_maniflex.pipeline.background import call
-from fastapi_maniflex.routing.registration import AppFeature, Registration
+from fastapi_maniflex.routing.feature import AppFeature
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import checked_seconds
 
 logger = logging.getLogger("fastapi_maniflex")

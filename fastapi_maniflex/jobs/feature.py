@@ -24,7 +24,8 @@ from fastapi_maniflex.jobs.worker import Worker
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.pipeline.background import cancel_all
 from fastapi_maniflex.pipeline.rules import HasRole, Rule, Test, as_rule
-from fastapi_maniflex.routing.registration import AppFeature, Registrar, Registration
+from fastapi_maniflex.routing.feature import AppFeature
+from fastapi_maniflex.routing.registration import Registrar, Registration
 from fastapi_maniflex.stores.base import checked_seconds
 
 P = TypeVar("P")

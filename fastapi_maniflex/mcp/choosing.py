@@ -10,7 +10,8 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.pipeline.additions import Action
 from fastapi_maniflex.pipeline.vocabulary import CRUD, Operation
-from fastapi_maniflex.routing.registration import Feature, Registrar, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registrar, Registration
 
 _VERBS = {operation: operation.value for operation in CRUD} | {Operation.READ: "get"}
 _SPELLINGS = {spelling: each for each, verb in _VERBS.items() for spelling in (each.value, verb)}

@@ -14,9 +14,10 @@ from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
 from fastapi_maniflex.routing.endpoint import declaring
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver
 from fastapi_maniflex.routing.origins import checked_origins
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Variant
 
 

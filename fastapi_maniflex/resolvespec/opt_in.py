@@ -1,7 +1,8 @@
 """The switch for a client's own SQL."""
 
 from fastapi_maniflex.errors import extra_needed
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class ClientSql(Feature):

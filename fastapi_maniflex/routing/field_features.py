@@ -9,7 +9,8 @@ from fastapi_maniflex.model.annotations import bare_type
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.pipeline.additions import WriteRule
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class FieldFeature(Feature):

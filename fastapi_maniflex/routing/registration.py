@@ -26,6 +26,7 @@ from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
 from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, SINGLETON, Operation
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
+from fastapi_maniflex.routing.feature import Feature, not_a_feature
 from fastapi_maniflex.routing.hookable import Operations, members
 from fastapi_maniflex.routing.openapi import RouteDocs
 from fastapi_maniflex.routing.route import GeneratedRoute
@@ -35,39 +36,6 @@ from fastapi_maniflex.routing.variants import ROUTES, Served, Variant
 from fastapi_maniflex.storage.protocol import Storage
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
-
-
-class Feature:
-    """Something to `use`. It installs itself through hooks and operations."""
-
-    # Set where suiting no model means that a name is misspelt.
-    _must_suit_one = False
-    # Set where it also applies to the app's own actions, which have no model.
-    _suits_actions = False
-
-    def _suits(self, model: ModelSpec) -> bool:
-        """`mfx.use` passes over the models that a feature does not suit."""
-        return True
-
-    def _install(self, registration: "Registration") -> None:
-        raise NotImplementedError
-
-    def _install_shared(self, registration: "Registration") -> None:
-        """For `mfx.use`, where that differs."""
-        self._install(registration)
-
-
-class AppFeature(Feature):
-    """Something that belongs to the app, and to no model."""
-
-    _suits_actions = True
-
-    def _suits(self, model: ModelSpec) -> bool:
-        return False
-
-    def _install(self, registration: "Registration") -> None:
-        name = type(self).__name__
-        registration.problems.append(f"{registration.name}: {name} belongs to no model. Pass it to mfx.use")
 
 
 class Closable(Protocol):
@@ -262,9 +230,3 @@ class Registration:
                 )
             )
         return routes
-
-
-def not_a_feature(candidate: object) -> str:
-    if isinstance(candidate, type) and issubclass(candidate, Feature):
-        return f"use() takes an instance. Write {candidate.__name__}()"
-    return f"use() was given {candidate!r}, which is not a feature. Pass one such as Restore()"

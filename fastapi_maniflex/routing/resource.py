@@ -11,8 +11,9 @@ from fastapi_maniflex.pipeline.vocabulary import Step
 from fastapi_maniflex.routing.actions import ActionOptions, action_decorator
 from fastapi_maniflex.routing.computed import add_supplied
 from fastapi_maniflex.routing.dependencies import Steps
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 
 M = TypeVar("M", bound=SQLModel)
 

@@ -12,8 +12,9 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.additions import Action
 from fastapi_maniflex.pipeline.vocabulary import Address, Operation
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.parameters import Parameter, listed, query_parameter, row_parameters
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.schemas import KEY, deferred
 
 _ROUTES: dict[Operation, tuple[str, Callable[..., Any], int]] = {

@@ -43,7 +43,8 @@ from fastapi_maniflex.model.uploads import Upload
 from fastapi_maniflex.pipeline.additions import Change, WriteRule
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 _KINDS = (
     Kind.TEXT,

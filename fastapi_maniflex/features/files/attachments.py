@@ -20,7 +20,8 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.reach import refuse_concealed
 from fastapi_maniflex.pipeline.ruling import hold
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Address, Operation
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Variant
 from fastapi_maniflex.storage import LocalStorage, Storage
 from fastapi_maniflex.storage.protocol import is_key

@@ -18,7 +18,8 @@ from fastapi_maniflex.pipeline.forms import UNKNOWN_TYPE, FileRule, media_type, 
 from fastapi_maniflex.pipeline.rules import Blocked, Public, Rule, Test, as_rule
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing.actions import action_decorator
-from fastapi_maniflex.routing.registration import AppFeature, Registrar, Registration
+from fastapi_maniflex.routing.feature import AppFeature
+from fastapi_maniflex.routing.registration import Registrar, Registration
 from fastapi_maniflex.storage import FileInfo, LocalStorage, S3Storage, Storage
 from fastapi_maniflex.storage.s3 import MAX_DIRECT_BYTES
 

@@ -17,7 +17,8 @@ from fastapi_maniflex.pipeline.forms import is_multipart, read_form
 from fastapi_maniflex.pipeline.replies import pack, unpack
 from fastapi_maniflex.pipeline.runner import FINISHED
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
 
 _HEADER = "Idempotency-Key"

@@ -19,8 +19,9 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.forms import FileRule, read_form
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.vocabulary import Address, Operation
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.parameters import Parameter, query_parameter
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 
 
 class Import(Feature):

@@ -21,7 +21,8 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.reach import admit_relation, choose_expressions
 from fastapi_maniflex.pipeline.steps import read_again
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class NestedWrites(Feature):

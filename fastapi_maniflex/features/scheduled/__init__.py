@@ -15,7 +15,8 @@ from fastapi_maniflex.pipeline.additions import Change, WriteRule
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.facts import key_of
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.registration import Feature, Registrar, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registrar, Registration
 from fastapi_maniflex.stores.base import checked_seconds
 
 logger = logging.getLogger("fastapi_maniflex")

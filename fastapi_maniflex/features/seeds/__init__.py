@@ -20,7 +20,8 @@ from fastapi_maniflex.features.seeds.ordering import parents_first
 from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.routing.envelope import as_api_error
-from fastapi_maniflex.routing.registration import Feature, Registrar, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registrar, Registration
 
 logger = logging.getLogger("fastapi_maniflex")
 
