@@ -212,7 +212,7 @@ class Registry:
         if options.auth is not None:
             access.challenge = Login.of(options.auth).challenge
         gate, operations = (
-            WriteGate(model, access.stamped, additions.filled),
+            WriteGate(model, access.stamped, additions.filled, additions.stripped),
             frozenset(registration.operations),
         )
         return Entry(

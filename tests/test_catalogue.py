@@ -84,7 +84,7 @@ def test_a_body_limit_raises_or_lowers_one_models(one_site):
 
 
 def test_strict_keys_refuse_only_what_names_nothing(one_site):
-    client = serve(one_site, StrictKeys(), StripField("confirm", "editor"))
+    client = serve(one_site, StrictKeys(allow=["confirm"]), StripField("editor"))
     assert "did you mean 'title'" in str(error(post(client, titel="x"), 422))
     row = created(post(client, confirm=1, editor="me"))
     assert row["editor"] is None and data(client.patch("/posts/1", json=row)) == row
@@ -307,6 +307,7 @@ def test_logs_and_metrics_record_failures_too(one_site, caplog):
     ("make", "problem"),
     [
         (lambda: Unique("titel"), "did you mean 'title'"),
+        (lambda: StripField("publishedAt"), "did you mean 'published_at'"),
         (lambda: DateRange("starts", "title"), "needs two dates"),
         (lambda: RequiredWhen("reason"), "needs a condition"),
         (lambda: TimestampWhen("starts", status="x"), "needs a datetime"),

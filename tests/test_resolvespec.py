@@ -13,7 +13,7 @@ from fastapi_maniflex import (
     QueryCache,
     ReadOnly,
     Step,
-    StripField,
+    StrictKeys,
 )
 from fastapi_maniflex.resolvespec import resolvespec_router
 from tests.harness import bad_fields, data, error, new_base, recorded_statements
@@ -301,8 +301,8 @@ def test_the_preloads_of_one_row_share_the_limit_on_filters(one_site):
     assert "at most 32" in Door(one_site).refusal("users/1", preload=preload)
 
 
-def test_a_key_that_the_app_strips_is_no_unknown_column(one_site):
-    door = Door(one_site, StripField("captcha"))
+def test_a_key_that_the_app_allows_is_no_unknown_column(one_site):
+    door = Door(one_site, StrictKeys(allow=["captcha"]))
     assert door.data("users", "create", {"first_name": "Fay", "captcha": "x"})["id"] == 6
 
 

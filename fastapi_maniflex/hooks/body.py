@@ -1,6 +1,8 @@
 """What a body may be."""
 
-from fastapi_maniflex.errors import hint, validation_failed
+from collections.abc import Iterable
+
+from fastapi_maniflex.errors import ConfigurationError, hint, validation_failed
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.context import Context
@@ -27,8 +29,14 @@ class BodyLimit(Feature):
 class StrictKeys(Feature):
     """A key that names no field is 422. Read-only fields are still ignored, so a reply can be sent back."""
 
+    def __init__(self, *, allow: Iterable[str] = ()) -> None:
+        self._allow = (allow,) if isinstance(allow, str) else tuple(allow)
+        if not all(isinstance(key, str) for key in self._allow):
+            raise ConfigurationError('StrictKeys: allow= takes keys of a body, as in ["password_confirm"]')
+
     def _install(self, registration: Registration) -> None:
         registration.additions.is_strict = True
+        registration.additions.extra_keys = set(self._allow)
         registration.additions.inserts.append(
             Insert(place="validating", stage=refuse_unknown_keys, covers=on(*WITH_BODY), order=1)
         )

@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterable
 from copy import deepcopy
 from typing import Any
 
+from fastapi_maniflex.errors import validation_failed
+from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.locales import NO_WISH, resolved
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Change, Insert, on
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.additions import Change
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.field_features import Condition, FieldRule, value_faults
+from fastapi_maniflex.routing.field_features import Condition, FieldFeature, FieldRule, is_among, value_faults
 from fastapi_maniflex.routing.hookable import Operations, chosen_operations
 from fastapi_maniflex.routing.registration import Registration
 
@@ -92,36 +92,28 @@ class SetField(FieldRule):
         if Operation.CREATE in self._operations:
             registration.additions.filled.add(self._fields[0])
         # Also where it is not set: a value for the server to choose is never a client's.
-        _strip(registration, self._fields)
+        registration.additions.stripped.update(self._fields)
 
     async def _derive(self, change: Change) -> None:
-        if change.operation in self._operations and self._fields[0] not in change.sent:
-            value = self._value(change.ctx) if callable(self._value) else deepcopy(self._value)
-            change.values[self._fields[0]] = await value if inspect.isawaitable(value) else value
+        ctx, name = change.ctx, self._fields[0]
+        # A nested child is given its foreign key by the parent, and the client chose that parent.
+        is_linked = change.from_client and ctx._part is not None and name in ctx._part.forced
+        if change.operation in self._operations and (is_linked or name not in change.sent):
+            value = self._value(ctx) if callable(self._value) else deepcopy(self._value)
+            value, field = await value if inspect.isawaitable(value) else value, ctx._entry.model.fields[name]
+            if is_linked and not is_among(field, value, [change.values[name]]):
+                raise validation_failed([(error_name(field), "The server chooses this parent")])
+            change.values[name] = value
 
 
-class StripField(Feature):
-    """Drops fields from a client's body. A key that is no field is let past `StrictKeys` instead."""
+class StripField(FieldFeature):
+    """Drops fields from a client's body."""
 
-    def __init__(self, name: str, *more: str) -> None:
-        self._names = (name, *more)
+    def __init__(self, field: str, *more: str) -> None:
+        super().__init__(field, *more)
 
-    def _install(self, registration: Registration) -> None:
-        registration.additions.extra_keys.update(self._names)
-        _strip(registration, self._names)
-
-
-def _strip(registration: Registration, names: Iterable[str]) -> None:
-    fields = registration.model.fields if registration.model else {}
-    keys = {key for name in names if name in fields for key in fields[name].input_names}
-
-    async def strip_fields(ctx: Context) -> None:
-        ctx.body = {key: value for key, value in ctx.body.items() if key not in keys}
-
-    if keys:
-        registration.additions.inserts.append(
-            Insert(place="deserialized", stage=strip_fields, covers=on(*WITH_BODY))
-        )
+    def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        registration.additions.stripped.update(self._fields)
 
 
 class TimestampWhen(FieldRule):

@@ -16,8 +16,14 @@ Values = Mapping[str, Any]
 
 
 class WriteGate:
-    def __init__(self, model: ModelSpec, stamped: Collection[str] = (), filled: Collection[str] = ()) -> None:
-        """`stamped` names the fields that the server always sets, and `filled` those that it may."""
+    def __init__(
+        self,
+        model: ModelSpec,
+        stamped: Collection[str] = (),
+        filled: Collection[str] = (),
+        stripped: Collection[str] = (),
+    ) -> None:
+        """The server always sets the `stamped` fields, and may set the `filled`. `admit` drops `stripped`."""
         self.model = model
         self.stamped = stamped
         self.filled = filled
@@ -39,6 +45,12 @@ class WriteGate:
             key: field for key, field in model.companions().items() if field.name in self.writable
         }
         self._validator = RowValidator(model, self.writable.keys() - set(filled))
+        if stripped:
+            self._accepted = {key: each for key, each in self._accepted.items() if each.name not in stripped}
+            self._paths = [(name, path) for name, path in self._paths if name not in stripped]
+            self._companions = {
+                key: each for key, each in self._companions.items() if each.name not in stripped
+            }
 
     def accepted(self, body: Values) -> dict[str, Any]:
         """The fields of `admit` alone."""

@@ -159,6 +159,8 @@ class Additions:
     write_rules: list[WriteRule] = field(default_factory=list)
     # Fields that a client need not send, since a rule derives them.
     filled: set[str] = field(default_factory=set)
+    # Fields that the write gate drops from a client's body, under whatever key they come.
+    stripped: set[str] = field(default_factory=set)
     # Keys that a body may have beside the fields, and the relations that it may write.
     extra_keys: set[str] = field(default_factory=set)
     nested: Callable[[], Collection[str]] = tuple
