@@ -9,6 +9,7 @@ class DefaultSort(Feature):
     """Orders lists that have no `?sort=`, as in `DefaultSort("pinned:desc,created_at:desc")`."""
 
     _must_suit_one = True
+    _applies_once = True
 
     def __init__(self, sort: str) -> None:
         self._sort = sort
@@ -18,6 +19,3 @@ class DefaultSort(Feature):
 
     def _install(self, registration: Registration) -> None:
         registration.default_sort = self._sort
-
-    def _install_shared(self, registration: Registration) -> None:
-        registration.default_sort = registration.default_sort or self._sort

@@ -43,19 +43,20 @@ _PIECE_ROWS = 2_000
 class Export(Feature):
     """Adds `GET /export`, under the rules for list. `max_rows` stands in for `Limits.export_rows`."""
 
+    _applies_once = True
+
     def __init__(self, *, max_rows: int | None = None) -> None:
-        self._limits = {} if max_rows is None else {"export_rows": Limits(export_rows=max_rows).export_rows}
+        self._max_rows = None if max_rows is None else Limits(export_rows=max_rows).export_rows
 
     def _install(self, registration: Registration) -> None:
         if Operation.LIST not in registration.operations:
             registration.problems.append(
                 f"{registration.name}: Export needs the list operation. Add that, or drop Export"
             )
-        registration.additions.limits |= self._limits
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.additions.limits = self._limits | registration.additions.limits
+        registration.additions.limits["export_rows"] = self._max_rows or registration.host.limits.export_rows
         registration.variants[_EXPORT.name] = _EXPORT
 
 

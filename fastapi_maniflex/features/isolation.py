@@ -13,6 +13,7 @@ class Isolation(Feature):
     """The isolation level of write requests on PostgreSQL. SQLite's writes are always serialisable."""
 
     _suits_actions = True
+    _applies_once = True
 
     def __init__(self, level: Literal["read committed", "repeatable read", "serializable"]) -> None:
         self._level = level.lower().replace("_", " ")

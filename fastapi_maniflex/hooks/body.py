@@ -15,6 +15,7 @@ class BodyLimit(Feature):
     """The most bytes that this model's bodies may have, in place of `Limits.body_bytes`."""
 
     _suits_actions = True
+    _applies_once = True
 
     def __init__(self, size: int) -> None:
         self._size = Limits(body_bytes=size).body_bytes
@@ -22,12 +23,11 @@ class BodyLimit(Feature):
     def _install(self, registration: Registration) -> None:
         registration.additions.limits["body_bytes"] = self._size
 
-    def _install_shared(self, registration: Registration) -> None:
-        registration.additions.limits.setdefault("body_bytes", self._size)
-
 
 class StrictKeys(Feature):
     """A key that names no field is 422. Read-only fields are still ignored, so a reply can be sent back."""
+
+    _applies_once = True
 
     def __init__(self, *, allow: Iterable[str] = ()) -> None:
         self._allow = (allow,) if isinstance(allow, str) else tuple(allow)

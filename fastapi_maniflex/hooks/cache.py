@@ -38,6 +38,8 @@ _GENERATION_SECONDS = 7 * 86_400
 class QueryCache(Feature):
     """Caches lists and reads for each caller, or with `shared` for all who have the same scope and fields."""
 
+    _applies_once = True
+
     def __init__(
         self,
         store: Store | None = None,

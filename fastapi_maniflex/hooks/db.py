@@ -42,14 +42,13 @@ class ForcedFilter(FieldFeature):
 class PageLimit(Feature):
     """The most rows in a page of this model, in place of `Limits.page_size`."""
 
+    _applies_once = True
+
     def __init__(self, size: int) -> None:
         self._size = Limits(page_size=size).page_size
 
     def _install(self, registration: Registration) -> None:
         registration.additions.limits["page_size"] = self._size
-
-    def _install_shared(self, registration: Registration) -> None:
-        registration.additions.limits.setdefault("page_size", self._size)
 
 
 class RateLimit(Feature):

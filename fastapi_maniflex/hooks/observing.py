@@ -1,6 +1,7 @@
 """Records how each request ended, failures too."""
 
 import logging
+from collections.abc import Hashable
 from typing import Any
 from urllib.parse import quote
 from weakref import WeakKeyDictionary
@@ -19,6 +20,7 @@ _METRICS: WeakKeyDictionary[Any, tuple[Any, Any]] = WeakKeyDictionary()
 
 class _Observer(Feature):
     _suits_actions = True
+    _applies_once = True
 
     def _install(self, registration: Registration) -> None:
         registration.additions.observers.append(self._record)
@@ -32,6 +34,10 @@ class AccessLog(_Observer):
 
     def __init__(self, logger: logging.Logger | None = None) -> None:
         self._logger = logger or logging.getLogger("fastapi_maniflex.access")
+
+    @property
+    def _kind(self) -> Hashable:
+        return self._logger
 
     def _record(self, outcome: Outcome) -> None:
         scope, principal = dict(outcome.scope), outcome.principal
@@ -73,6 +79,10 @@ class Metrics(_Observer):
                 ),
             )
         self._requests, self._durations = _METRICS[registry]
+
+    @property
+    def _kind(self) -> Hashable:
+        return Metrics, self._requests
 
     def _record(self, outcome: Outcome) -> None:
         self._requests.labels(outcome.model, outcome.operation, outcome.status).inc()

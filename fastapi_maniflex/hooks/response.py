@@ -46,21 +46,20 @@ class Headers(Feature):
 class CacheControl(Feature):
     """Lets a client keep a read for some seconds. With `public`, proxies may keep an anonymous one."""
 
+    _applies_once = True
+
     def __init__(self, max_age: int, *, public: bool = False) -> None:
         if isinstance(max_age, bool) or not isinstance(max_age, int) or max_age < 0:
             raise ConfigurationError(f"CacheControl: max_age is {max_age!r}. Give a whole number of seconds")
         self._max_age, self._public = max_age, public
 
     def _install(self, registration: Registration) -> None:
-        self._add(registration, order=1)
+        self._install_shared(registration)
         registration.checks.append(self._problems)
 
     def _install_shared(self, registration: Registration) -> None:
-        self._add(registration, order=2)
-
-    def _add(self, registration: Registration, order: int) -> None:
         registration.additions.inserts.append(
-            Insert(place="closing", stage=self._allow_caching, covers=on(*READING), order=order)
+            Insert(place="closing", stage=self._allow_caching, covers=on(*READING), order=1)
         )
 
     def _problems(self, entry: Entry) -> Iterator[str]:
@@ -115,12 +114,10 @@ class Envelope(Feature):
     """Replaces `{"data", "meta"}` in successful replies with what `function(ctx, data, meta)` gives."""
 
     _suits_actions = True
+    _applies_once = True
 
     def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
         self._function = _plain("Envelope", function)
 
     def _install(self, registration: Registration) -> None:
         registration.additions.envelope = self._function
-
-    def _install_shared(self, registration: Registration) -> None:
-        registration.additions.envelope = registration.additions.envelope or self._function

@@ -24,6 +24,8 @@ from fastapi_maniflex.routing.variants import Variant
 class EventStream(Feature):
     """Adds `GET /_events`, which sends the model's events from this bus as server-sent events."""
 
+    _applies_once = True
+
     def __init__(self, bus: Bus, *, origins: Collection[str] = ()) -> None:
         self._bus, self._origins = bus, checked_origins(origins)
 

@@ -1,5 +1,6 @@
 """The base of everything that `use` takes."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 from fastapi_maniflex.model.spec import ModelSpec
@@ -15,6 +16,13 @@ class Feature:
     _must_suit_one = False
     # Set where it also applies to the app's own actions, which have no model.
     _suits_actions = False
+    # Set where a model has one at most. `Registration` chooses which, and takes out the one that loses.
+    _applies_once = False
+
+    @property
+    def _kind(self) -> Hashable:
+        """Features that apply once compete when this is equal."""
+        return type(self)
 
     def _suits(self, model: ModelSpec) -> bool:
         """`mfx.use` passes over the models that a feature does not suit."""

@@ -1,10 +1,10 @@
 """Everything declared about one model, and the routes that follow from it."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fastapi import params
 
@@ -95,6 +95,14 @@ class Options:
     database: Source | None = None
 
 
+class _Installed(NamedTuple):
+    """A feature that applies once."""
+
+    is_shared: bool
+    # Each thing that it added, with the list that holds it.
+    added: list[tuple[list[Any], Any]]
+
+
 class Registration:
     """Nothing here raises for a bad declaration. It joins `problems`, which start-up reports together."""
 
@@ -128,6 +136,7 @@ class Registration:
         self.chosen: dict[Any, Any] = {}
         # Each gives what is wrong once every model is known.
         self.checks: list[Callable[[Entry], Iterable[str]]] = []
+        self._installed: dict[Hashable, _Installed] = {}
         self._endpoints: dict[Served, Endpoint] = {}
         self.steps = make_steps(options.auth)
         self.schemas = Schemas(self.name, cls, host.catalog, host.schemas_of)
@@ -191,8 +200,32 @@ class Registration:
             if not isinstance(feature, Feature):
                 self.problems.append(f"{self.name}: {not_a_feature(feature)}")
             elif self.model is not None:
-                (feature._install_shared if shared else feature._install)(self)
+                self._install(feature, shared)
         self.invalidate()
+
+    def _install(self, feature: Feature, shared: bool) -> None:
+        """Of features that apply once, the model's own wins over the app's, and otherwise the later."""
+        install = feature._install_shared if shared else feature._install
+        if not feature._applies_once:
+            install(self)
+            return
+        if (earlier := self._installed.get(feature._kind)) is not None:
+            if shared and not earlier.is_shared:
+                return
+            # What it assigned, the new one assigns again.
+            for holder, item in earlier.added:
+                holder.remove(item)
+        additions = self.additions
+        holders: list[list[Any]] = [
+            additions.inserts,
+            additions.write_rules,
+            additions.observers,
+            self.checks,
+        ]
+        lengths = [len(holder) for holder in holders]
+        install(self)
+        added = [(holder, item) for holder, n in zip(holders, lengths, strict=True) for item in holder[n:]]
+        self._installed[feature._kind] = _Installed(shared, added)
 
     def _checked_path(self) -> str:
         if self.cls is App:

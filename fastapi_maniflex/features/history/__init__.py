@@ -17,26 +17,23 @@ _MAX_NAME_BYTES = 63
 class History(Recorder):
     """Writes each change to `<table>_history`, and serves it under the model's own rules."""
 
+    _applies_once = True
+
     def __init__(self, *, diff_only: bool = False, exclude: Collection[str] = ()) -> None:
         super().__init__(exclude)
         self._diff_only = diff_only
 
-    def _install_shared(self, registration: Registration) -> None:
-        if not any(isinstance(each, _Keeper) for each in registration.additions.write_rules):
-            super()._install_shared(registration)
-
     def _add_to(self, registration: Registration) -> None:
         if (model := registration.model) is None:
             return
-        ledger, rules = Ledger(describe_history(model)), registration.additions.write_rules
+        ledger = Ledger(describe_history(model))
         taken = ledger.table.key in model.cls.metadata.tables
         if taken or len(ledger.table.name.encode()) > _MAX_NAME_BYTES:
             fault = "the app has" if taken else "is too long"
             registration.problems.append(
                 f"{model.name}: History needs the table name {ledger.table.name}, which {fault}. Rename one"
             )
-        # The model's own takes the place of the app's.
-        rules[:] = [*(each for each in rules if not isinstance(each, _Keeper)), _Keeper(self, ledger)]
+        registration.additions.write_rules.append(_Keeper(self, ledger))
         registration.database.schema.add(ledger.table)
         registration.variants |= {
             each.name: each for each in history_routes(registration, ledger, self._exclude)

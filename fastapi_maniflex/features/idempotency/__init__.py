@@ -30,6 +30,7 @@ class Idempotency(Feature):
     """Answers a repeated `Idempotency-Key` with the first reply. With no store, keys go in the database."""
 
     _suits_actions = True
+    _applies_once = True
 
     def __init__(
         self,
@@ -54,18 +55,11 @@ class Idempotency(Feature):
         )
 
     def _install(self, registration: Registration) -> None:
-        # A second claim of one key would wait for the first.
-        inserts = registration.additions.inserts
-        inserts[:] = [each for each in inserts if _HEADER not in each.headers]
-        self._install_shared(registration)
-
-    def _install_shared(self, registration: Registration) -> None:
-        if all(_HEADER not in each.headers for each in registration.additions.inserts):
-            registration.additions.inserts.append(self._insert)
-            if self._store is None:
-                registration.database.schema.add(KEYS)
-            else:
-                registration.host.close_at_stop(self._store)
+        registration.additions.inserts.append(self._insert)
+        if self._store is None:
+            registration.database.schema.add(KEYS)
+        else:
+            registration.host.close_at_stop(self._store)
 
     async def _run_once(self, ctx: Context) -> AsyncIterator[None]:
         request = ctx.request

@@ -27,24 +27,25 @@ from fastapi_maniflex.routing.registration import Registration
 class Import(Feature):
     """Adds `POST /import`, under the rules for create. `max_rows` stands in for `Limits.import_rows`."""
 
+    _applies_once = True
+
     def __init__(self, *, max_rows: int | None = None) -> None:
         with extra_needed("sheets"):
             import filetype  # noqa: F401
             import openpyxl  # noqa: F401
             import python_multipart  # noqa: F401
-        self._limits = {} if max_rows is None else {"import_rows": Limits(import_rows=max_rows).import_rows}
+        self._max_rows = None if max_rows is None else Limits(import_rows=max_rows).import_rows
 
     def _install(self, registration: Registration) -> None:
         if Operation.CREATE not in registration.operations:
             registration.problems.append(
                 f"{registration.name}: Import needs the create operation. Add that, or drop Import"
             )
-        registration.additions.limits |= self._limits
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
         additions, rule = registration.additions, FileRule(registration.host.limits.import_bytes)
-        additions.limits = self._limits | additions.limits
+        additions.limits["import_rows"] = self._max_rows or registration.host.limits.import_rows
         additions.forms[_IMPORT.name] = _file_rules
         schema = {"type": "object", "properties": {"file": file_schema(rule)}, "required": ["file"]}
         additions.form_schemas[_IMPORT.name] = lambda operation: schema

@@ -26,6 +26,7 @@ class Scheduler(Feature):
     """Says how `Scheduled` fields are swept. With `interval=None`, only `sweep` does it."""
 
     _must_suit_one = True
+    _applies_once = True
 
     def __init__(
         self,
@@ -45,9 +46,6 @@ class Scheduler(Feature):
         if registration.model is not None and not self._suits(registration.model):
             registration.problems.append(f"{registration.name}: it has no Scheduled field. Drop Scheduler")
         registration.chosen[Scheduler] = self
-
-    def _install_shared(self, registration: Registration) -> None:
-        registration.chosen.setdefault(Scheduler, self)
 
 
 _USUAL = Scheduler()
