@@ -6,7 +6,7 @@ from sqlalchemy import JSON
 from sqlmodel import Field, Relationship
 
 from fastapi_maniflex import Batch, LocaleString, NestedWrites, SetField, StripField
-from tests.harness import bad_fields, created, new_base
+from tests.harness import bad_fields, created, data, new_base
 
 Base = new_base()
 
@@ -59,3 +59,10 @@ def test_another_key_for_the_field_is_dropped_too(one_site, feature, label):
         *created(client.post("/posts/_batch", json={"items": [body]})),
     ]
     assert [(row["label"], row["rank"]) for row in rows] == [(label, 0)] * 2
+
+
+def test_an_upsert_can_go_by_a_stripped_field(one_site):
+    client = serve(one_site, StripField("id"))
+    created(client.post("/posts", json={}))
+    (row,) = data(client.post("/posts/_batch?upsert=id", json={"items": [{"id": 1, "rank": 5}]}))
+    assert (row["id"], row["rank"]) == (1, 5)

@@ -9,7 +9,7 @@ from sqlalchemy import Column, Table, UniqueConstraint
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, validation_failed
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import key_in
+from fastapi_maniflex.pipeline.parts import key_in, value_in
 from fastapi_maniflex.pipeline.reach import concealed_in
 from fastapi_maniflex.query.values import comparable
 
@@ -51,7 +51,12 @@ def values_of(ctx: Context, key: Fields, item: Mapping[str, Any], stamps: Mappin
     gate = ctx._entry.gate
     if key == gate.model.key and not all(field.writable or field.name in stamps for field in key):
         return key_in(item, gate.model, stamps)
-    values = gate.admit(item) | dict(stamps)
+    # A stripped field is never written, but it can still name a row.
+    stripped = {
+        field.name: value_in(item, field) for field in key if field.name in ctx._entry.additions.stripped
+    }
+    values = {name: value for name, value in stripped.items() if value is not None}
+    values |= gate.admit(item) | dict(stamps)
     given = values.keys()
     # A validator may change a value, as one that lowers the case of an address does.
     with suppress(ApiError):
