@@ -1,10 +1,24 @@
-"""A feature that is given both to the app and to a model."""
+"""A feature that meets another of its kind, or an action of the same name."""
 
 import pytest
 from prometheus_client import CollectorRegistry
 from sqlmodel import Field
 
-from fastapi_maniflex import Export, Isolation, Metrics, PageLimit, QueryCache, Step
+from fastapi_maniflex import (
+    Aggregate,
+    Batch,
+    ConfigurationError,
+    Export,
+    Files,
+    History,
+    Import,
+    Isolation,
+    Metrics,
+    PageLimit,
+    QueryCache,
+    Step,
+)
+from fastapi_maniflex.storage import LocalStorage
 from tests.harness import Site, data, new_base
 
 
@@ -57,3 +71,18 @@ def test_the_apps_isolation_does_not_replace_a_models(postgres_url):
             return await ctx.execute("SELECT current_setting('transaction_isolation') AS level")
 
         assert data(site.serve(mfx).post("/notes/level")) == [{"level": "serializable"}]
+
+
+@pytest.mark.parametrize("action_first", [True, False])
+def test_an_action_with_the_name_of_a_features_route_stops_start_up(one_site, tmp_path, action_first):
+    features = [Aggregate(), Batch(), Export(), Files(), History(), Import()]
+    names = ["aggregate", "batch_create", "export", "history", "import"]
+    mfx = one_site.maniflex(storage=LocalStorage(tmp_path)).use(*() if action_first else features)
+    notes = mfx.register(Note)
+    for name in names:
+        notes.action(f"/own/{name}", name=name)(lambda ctx: None)
+    mfx.action("/own", name="download_file")(lambda ctx: None)
+    with pytest.raises(ConfigurationError) as raised:
+        one_site.serve(mfx.use(*features if action_first else ()))
+    for name in (*names, "download_file"):
+        assert f"the action {name}: a route of" in str(raised.value)

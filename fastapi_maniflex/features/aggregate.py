@@ -32,7 +32,7 @@ class Aggregate(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.variants[_AGGREGATE.name] = _AGGREGATE
+        registration.add_variant(_AGGREGATE, "Aggregate")
 
 
 class ManiflexAggregateMeta(BaseModel):

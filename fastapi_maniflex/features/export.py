@@ -57,7 +57,7 @@ class Export(Feature):
 
     def _install_shared(self, registration: Registration) -> None:
         registration.additions.limits["export_rows"] = self._max_rows or registration.host.limits.export_rows
-        registration.variants[_EXPORT.name] = _EXPORT
+        registration.add_variant(_EXPORT, "Export")
 
 
 @dataclass(frozen=True, slots=True)

@@ -55,7 +55,7 @@ class EventStream(Feature):
             await viewer.log_in()
             ctx.response = EventSource(viewer, ctx.request, patterns)
 
-        registration.variants["events"] = Variant(
+        route = Variant(
             name="events",
             operation=Operation.LIST,
             address=Address("GET", suffix="/_events"),
@@ -64,3 +64,4 @@ class EventStream(Feature):
             description="Each change to a row that the caller may read. It takes `Last-Event-ID`.",
             media_types=(EventSource.media_type,),
         )
+        registration.add_variant(route, "EventStream")

@@ -54,7 +54,9 @@ class ActionOptions(TypedDict, total=False):
 _OURS = ("method", "access", "governed_by", "hooks", "status_code", "name")
 
 
-def action_decorator(registration: Registration, path: str, options: ActionOptions) -> Callable[[F], F]:
+def action_decorator(
+    registration: Registration, path: str, options: ActionOptions, feature: str | None = None
+) -> Callable[[F], F]:
     if not isinstance(path, str):
         raise TypeError('Give the action its path, as in @resource.action("/{id}/cancel")')
 
@@ -62,9 +64,7 @@ def action_decorator(registration: Registration, path: str, options: ActionOptio
         name = options.get("name") or getattr(handler, "__name__", "action")
         registration.host.changed(f"The action {name}")
         try:
-            if name in registration.variants:
-                raise ConfigurationError("another has that name. Give one a name=")
-            registration.variants[name] = _action(registration, name, path, handler, options)
+            registration.add_variant(_action(registration, name, path, handler, options), feature)
         except ConfigurationError as error:
             registration.problems.append(f"{registration.name}: the action {name}: {error}")
         if _SUBJECT not in registration.additions.inserts:

@@ -131,6 +131,8 @@ class Registration:
         # What `Locales` said for the app, and for this model.
         self.locale_options: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
         self.variants: dict[str, Variant | Action] = {}
+        # By a variant's name, the feature that added it. None for an action of the app's.
+        self.added_by: dict[str, str | None] = {}
         self.additions = Additions(is_singleton=options.singleton)
         # What was chosen for a feature that has a default, under a key of that feature's.
         self.chosen: dict[Any, Any] = {}
@@ -160,6 +162,16 @@ class Registration:
     def invalidate(self) -> None:
         self._endpoints.clear()
         self.router.invalidate()
+
+    def add_variant(self, variant: Variant | Action, feature: str | None) -> None:
+        """A feature may replace its own route. Any other name that is taken is a problem."""
+        name = variant.name
+        if name in self.variants and (feature is None or feature != self.added_by[name]):
+            owner = feature or self.added_by[name]
+            other = "another" if owner is None else f"a route of {owner}"
+            self.problems.append(f"{self.name}: the action {name}: {other} has that name. Give it a name=")
+        else:
+            self.variants[name], self.added_by[name] = variant, feature
 
     def served(self) -> list[Served]:
         """Literal paths come first, or `/{id}` would swallow them."""

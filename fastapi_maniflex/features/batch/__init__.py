@@ -45,7 +45,7 @@ class Batch(Feature):
         for operation, (method, handler, status) in () if registration.options.singleton else _ROUTES.items():
             has_rows = operation is not Operation.DELETE
             title, key = f"{name}Batch{operation.title()}Body", "items" if has_rows else "ids"
-            registration.variants[f"batch_{operation}"] = Action(
+            route = Action(
                 name=f"batch_{operation}",
                 address=Address(method, suffix="/_batch"),
                 governed_by=operation,
@@ -65,6 +65,7 @@ class Batch(Feature):
                 reply=reply if has_rows else None,
                 parameters=partial(_parameters, operation) if has_rows else None,
             )
+            registration.add_variant(route, "Batch")
 
 
 def _wrapper(title: str, key: str, item: Any, most: Callable[[], int | None]) -> Any:

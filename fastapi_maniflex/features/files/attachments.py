@@ -55,8 +55,7 @@ class Attachments(Feature):
                 if isinstance(storage, LocalStorage):
                     serve_signed_urls(registration.host, storage)
             if field.readable:
-                download = _download(storage, field)
-                registration.variants[download.name] = download
+                registration.add_variant(_download(storage, field), "Upload")
 
 
 def _problems(model: ModelSpec, storage: Storage | None) -> Iterator[str]:

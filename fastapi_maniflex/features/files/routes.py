@@ -49,6 +49,8 @@ class ManiflexDirectUpload(BaseModel):
 class Files(AppFeature):
     """Adds `/files` to `mfx.router`, to upload a file ahead of the row that will hold it."""
 
+    _applies_once = True
+
     def __init__(
         self,
         *,
@@ -102,7 +104,7 @@ class Files(AppFeature):
 
 def _add(host: Registrar, path: str, handler: Any, **options: Any) -> None:
     declared: Any = {"tags": ["Files"], **options}
-    action_decorator(host.own, path, declared)(handler)
+    action_decorator(host.own, path, declared, "Files")(handler)
 
 
 def _add_direct_upload(host: Registrar, storage: S3Storage, rule: FileRule, access: Rule) -> None:
@@ -138,7 +140,6 @@ def _add_download(host: Registrar, storage: Storage, access: Rule) -> None:
             raise file_error(403, "FILE_FORBIDDEN", "this address has expired, or its signature is wrong")
         return await file_response(shelf, key, await described(shelf, key))
 
-    host.own.variants.pop(_DOWNLOAD, None)
     _add(host, "/files/{key:path}", download_file, access=Public, method="GET")
 
 
@@ -151,7 +152,7 @@ async def _own(shelf: Shelf, key: str) -> FileInfo:
 
 def serve_signed_urls(host: Registrar, storage: LocalStorage) -> None:
     """A folder has no server of its own. Without `Files`, this route honours signatures and nothing else."""
-    if _DOWNLOAD not in host.own.variants:
+    if host.own.added_by.get(_DOWNLOAD) is None:
         _add_download(host, storage, Blocked)
     host.on_start.append(partial(_find_route, storage))
 

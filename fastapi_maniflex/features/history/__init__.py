@@ -35,9 +35,8 @@ class History(Recorder):
             )
         registration.additions.write_rules.append(_Keeper(self, ledger))
         registration.database.schema.add(ledger.table)
-        registration.variants |= {
-            each.name: each for each in history_routes(registration, ledger, self._exclude)
-        }
+        for route in history_routes(registration, ledger, self._exclude):
+            registration.add_variant(route, "History")
 
 
 class _Keeper(WriteRule):

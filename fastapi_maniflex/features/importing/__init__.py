@@ -49,7 +49,7 @@ class Import(Feature):
         additions.forms[_IMPORT.name] = _file_rules
         schema = {"type": "object", "properties": {"file": file_schema(rule)}, "required": ["file"]}
         additions.form_schemas[_IMPORT.name] = lambda operation: schema
-        registration.variants[_IMPORT.name] = _IMPORT
+        registration.add_variant(_IMPORT, "Import")
 
 
 class ManiflexImport(BaseModel):
