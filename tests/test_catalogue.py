@@ -21,8 +21,10 @@ from fastapi_maniflex import (
     ForbiddenValues,
     ForcedFilter,
     Headers,
+    Idempotency,
     Metrics,
     PageLimit,
+    QueryCache,
     RateLimit,
     ReadOnly,
     Redact,
@@ -223,9 +225,26 @@ def test_a_rate_limit_can_be_for_named_actions_alone(one_site, store):
         created(post(client))
 
 
+def test_two_rate_limits_on_one_store_count_apart(one_site, store):
+    client = serve(
+        one_site,
+        RateLimit("2/hour", store, key=lambda ctx: ctx.principal.user_id),
+        RateLimit("2/hour", store, key=lambda ctx: ctx.principal.tenant_id),
+    )
+    client.headers.update({"X-User": "1", "X-Org": "1"})
+    assert [client.get("/posts").status_code for _ in range(3)] == [200, 200, 429]
+
+
 def test_a_shared_rate_limit_must_name_an_action_of_some_model(one_site):
     with pytest.raises(ConfigurationError, match="no action 'pong'; did you mean 'ping'"):
         serve(one_site, shared=[RateLimit("1/hour", actions=["own", "pong"])])
+
+
+def test_a_mistake_in_what_a_key_varies_by_fails_the_request(one_site):
+    client = serve(one_site, Idempotency(vary=lambda ctx: ctx.reqest.headers.get("x-desk")))
+    with pytest.raises(AttributeError, match="reqest"):
+        client.post("/posts", json={}, headers={"Idempotency-Key": "k"})
+    assert one_site.count("post") == 0
 
 
 def test_headers_are_on_every_reply_and_caching_only_on_reads(one_site):
@@ -318,6 +337,8 @@ def test_logs_and_metrics_record_failures_too(one_site, caplog):
         (lambda: RateLimit("1/second", actions=[]), "names of actions"),
         (lambda: RateLimit("1/second", actions=[own]), "names of actions"),
         (lambda: RateLimit("1/second", actions=["ping"]), "Post: RateLimit: there is no action 'ping'"),
+        (lambda: QueryCache(vary=own), "vary= takes a plain function"),
+        (lambda: Idempotency(vary=own), "vary= takes a plain function"),
         (lambda: Headers({"X": "a\r\nb"}), "not a header"),
         (lambda: CacheControl(5, public=True), "Drop public"),
         (lambda: PageLimit(0), "1 or more"),

@@ -27,6 +27,7 @@ from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.query.query import Query
 from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.field_features import plain_function
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import Store, StoreUnavailable, checked_seconds, checked_store
 from fastapi_maniflex.stores.memory import MemoryStore
@@ -49,7 +50,8 @@ class QueryCache(Feature):
         vary: Callable[[Context], Any] | None = None,
     ) -> None:
         self._store = MemoryStore() if store is None else checked_store("QueryCache", store)
-        self._ttl, self._shared, self._vary = checked_seconds("QueryCache", ttl), shared, vary
+        self._ttl, self._shared = checked_seconds("QueryCache", ttl), shared
+        self._vary = None if vary is None else plain_function("QueryCache: vary=", vary)
 
     def _install(self, registration: Registration) -> None:
         registration.host.close_at_stop(self._store)

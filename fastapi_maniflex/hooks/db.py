@@ -14,7 +14,12 @@ from fastapi_maniflex.pipeline.callers import caller_of, digest
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import Operation, governing
 from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.field_features import FieldFeature, is_plain_function, value_faults
+from fastapi_maniflex.routing.field_features import (
+    FieldFeature,
+    is_plain_function,
+    plain_function,
+    value_faults,
+)
 from fastapi_maniflex.routing.hookable import Operations, chosen_operations
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import Store, checked_store
@@ -73,10 +78,8 @@ class RateLimit(Feature):
             raise ConfigurationError(
                 f'RateLimit: {rate!r} is not a rate. Write one like "100/minute"'
             ) from None
-        if key is not None and not is_plain_function(key):
-            raise ConfigurationError("RateLimit: key= takes a plain function of ctx")
         self._store = MemoryStore() if store is None else checked_store("RateLimit", store)
-        self._key = key
+        self._key = None if key is None else plain_function("RateLimit: key=", key)
         self._operations = None if operations is None else chosen_operations("RateLimit", operations)
         self._actions = () if actions is None else (actions,) if isinstance(actions, str) else tuple(actions)
         if actions is not None and not (self._actions and all(isinstance(n, str) for n in self._actions)):
@@ -102,10 +105,13 @@ class RateLimit(Feature):
 
     def _add(self, registration: Registration, subject: str) -> None:
         registration.host.close_at_stop(self._store)
+        # Its place among the subject's limits keeps its counters apart, and is the same in every worker.
+        limits = registration.chosen.setdefault((RateLimit, subject), [])
+        limits.append(self)
         registration.additions.inserts.append(
             Insert(
                 place="authorized",
-                stage=partial(self._count, subject),
+                stage=partial(self._count, f"{subject} {limits.index(self)}"),
                 covers=self._covers,
                 order=-1,
                 # The batch's own request has been counted.

@@ -11,16 +11,10 @@ from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.field_features import FieldFeature, is_plain_function
+from fastapi_maniflex.routing.field_features import FieldFeature, plain_function
 from fastapi_maniflex.routing.registration import Registration
 
 _NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]([ -~]*[!-~])?")
-
-
-def _plain(owner: str, function: Any) -> Any:
-    if not is_plain_function(function):
-        raise ConfigurationError(f"{owner} takes a plain function, not {function!r}")
-    return function
 
 
 class Headers(Feature):
@@ -85,7 +79,7 @@ class Transform(FieldFeature):
 
     def __init__(self, field: str, function: Callable[[Any], Any]) -> None:
         super().__init__(field)
-        self._function = _plain("Transform", function)
+        self._function = plain_function("Transform", function)
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         earlier = model.transforms.get(self._fields[0])
@@ -99,7 +93,7 @@ class Redact(FieldFeature):
 
     def __init__(self, field: str, when: Callable[[Context], Any]) -> None:
         super().__init__(field)
-        self._when = _plain("Redact", when)
+        self._when = plain_function("Redact", when)
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         return ["cannot hide a key, which is in every URL"] if model.fields[self._fields[0]].is_key else []
@@ -117,7 +111,7 @@ class Envelope(Feature):
     _applies_once = True
 
     def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
-        self._function = _plain("Envelope", function)
+        self._function = plain_function("Envelope", function)
 
     def _install(self, registration: Registration) -> None:
         registration.additions.envelope = self._function

@@ -117,6 +117,12 @@ def is_plain_function(candidate: object) -> bool:
     return callable(candidate) and not inspect.iscoroutinefunction(candidate)
 
 
+def plain_function(owner: str, function: Any) -> Any:
+    if not is_plain_function(function):
+        raise ConfigurationError(f"{owner} takes a plain function, not {function!r}")
+    return function
+
+
 def several(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, list | tuple | set | frozenset) else (value,)
 

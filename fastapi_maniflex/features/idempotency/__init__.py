@@ -18,6 +18,7 @@ from fastapi_maniflex.pipeline.replies import pack, unpack
 from fastapi_maniflex.pipeline.runner import FINISHED
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.field_features import plain_function
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
 
@@ -42,7 +43,7 @@ class Idempotency(Feature):
     ) -> None:
         self._store = None if store is None else checked_store("Idempotency", store)
         self._ttl, self._required = checked_seconds("Idempotency", ttl), required
-        self._vary = vary
+        self._vary = None if vary is None else plain_function("Idempotency: vary=", vary)
         self._insert = Insert(
             place="authorized",
             stage=self._run_once,
@@ -93,11 +94,11 @@ class Idempotency(Feature):
     def _scope_of(self, ctx: Context) -> list[Any]:
         """What puts one caller in different scopes. A `scope=` may hold the time, so it cannot serve."""
         parts = []
-        for function in (*ctx._entry.access.forced.values(), *([self._vary] if self._vary else [])):
+        for function in ctx._entry.access.forced.values():
             # An action that is about no row may be for callers who have no such value.
             with suppress(LookupError, AttributeError):
                 parts.append(function(ctx))
-        return parts
+        return parts if self._vary is None else [*parts, self._vary(ctx)]
 
     def _key_in(self, ctx: Context) -> str | None:
         given = ctx.request.headers.get(_HEADER)
