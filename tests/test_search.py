@@ -12,6 +12,7 @@ from fastapi_maniflex import (
     Hidden,
     Model,
     Principal,
+    RateLimit,
     ReadableBy,
     Searchable,
     SoftDelete,
@@ -53,8 +54,8 @@ def login(x_role: Annotated[str, Header()] = "reader"):
     return Principal(user_id="1", roles=[x_role])
 
 
-def serve(site, **options):
-    mfx = site.maniflex(Product, Order, Plain, auth=login)
+def serve(site, *features, **options):
+    mfx = site.maniflex(Product, Order, Plain, auth=login).use(*features)
     mfx.register(Article, cursor_field="id")
     app = site.app(mfx)
     app.include_router(search_router(mfx, **options))
@@ -255,3 +256,15 @@ def test_a_search_that_cannot_work_stops_start_up(one_site, fields, problem):
     search_router(mfx)
     with pytest.raises(ConfigurationError, match=problem):
         one_site.serve(mfx)
+
+
+def test_a_search_counts_once_against_the_apps_rate_limit(one_site):
+    client = serve(one_site, RateLimit("3/hour"))
+    urls = ["/search?q=a", "/articles", "/search?q=a", "/search?q=a"]
+    assert [client.get(url).status_code for url in urls] == [200, 200, 200, 429]
+
+
+@pytest.mark.parametrize("share", [-1, "x", True])
+def test_a_share_must_be_a_count(one_site, share):
+    with pytest.raises(ConfigurationError, match="per_model"):
+        serve(one_site, per_model=share)

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.errors import hint, invalid_query, quoted
+from fastapi_maniflex.errors import ConfigurationError, hint, invalid_query, quoted
 from fastapi_maniflex.pipeline.call import Call
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.context import Context
@@ -40,6 +40,10 @@ def search_router(
     per_model: int | None = None,
 ) -> APIRouter:
     """`GET /search?q=`, over `models` or else every searchable model whose list route is served."""
+    if per_model is not None and (type(per_model) is not int or per_model < 0):
+        raise ConfigurationError(
+            f"search_router: per_model is {per_model!r}. Give a whole number of 0 or more"
+        )
     runtime, chosen = mfx._runtime, None if models is None else tuple(models)
     runtime.changed("search_router()")
     runtime.checks.append(lambda: _problems(runtime, chosen))
@@ -132,6 +136,14 @@ class _SearchRoute(EnvelopedRoute):
         def stranger(entry: Entry) -> Context:
             return Context(call, entry, Operation.LIST, request, None)
 
+        async def enter(entry: Entry) -> Context:
+            view = await call.doors.enter(stranger(entry), entry, Operation.LIST)
+            # What follows Auth on the model's list route, as a rate limit does.
+            for insert in self._runtime.registrations[entry.model.cls].endpoint(Operation.LIST).inserts:
+                if insert.place == "authorized":
+                    await insert.stage(view)
+            return view
+
         refusals: list[HTTPException] = []
         hits = await search(
             stranger(call.catalog.entry(models[0])),
@@ -139,7 +151,7 @@ class _SearchRoute(EnvelopedRoute):
             models,
             min(limit, limits.search_hits),
             self._per_model,
-            lambda entry: call.doors.enter(stranger(entry), entry, Operation.LIST),
+            enter,
             refusals,
         )
         # An empty result would look like an answer to a caller who only lacks credentials.
