@@ -3,6 +3,7 @@ from datetime import date, datetime
 from typing import Annotated
 
 import pytest
+from fastapi import Depends, Header
 from prometheus_client import CollectorRegistry
 from pydantic import BaseModel
 from sqlmodel import Field, Relationship
@@ -24,6 +25,8 @@ from fastapi_maniflex import (
     Idempotency,
     Metrics,
     PageLimit,
+    Principal,
+    Public,
     QueryCache,
     RateLimit,
     ReadOnly,
@@ -39,6 +42,7 @@ from fastapi_maniflex import (
     Transform,
     Unique,
 )
+from fastapi_maniflex.auth import APIKeyAuth, first_of
 from tests.harness import bad_fields, by_headers, column, created, data, error, new_base
 
 Base = new_base()
@@ -242,8 +246,7 @@ def test_a_shared_rate_limit_must_name_an_action_of_some_model(one_site):
 
 def test_a_mistake_in_what_a_key_varies_by_fails_the_request(one_site):
     client = serve(one_site, Idempotency(vary=lambda ctx: ctx.reqest.headers.get("x-desk")))
-    with pytest.raises(AttributeError, match="reqest"):
-        client.post("/posts", json={}, headers={"Idempotency-Key": "k"})
+    error(client.post("/posts", json={}, headers={"Idempotency-Key": "k"}), 500)
     assert one_site.count("post") == 0
 
 
@@ -269,6 +272,36 @@ def test_headers_are_on_every_reply_and_caching_only_on_reads(one_site):
         ("app", "private, max-age=5"),
         ("own", "private, max-age=60"),
     ]
+
+
+@pytest.mark.parametrize("place", ["model", "router", "app"])
+def test_a_guarded_reply_is_never_public(one_site, place):
+    def guard(x_token: Annotated[str, Header()] = ""):
+        pass
+
+    guards = {"model": [], "router": [], "app": []} | {place: [Depends(guard)]}
+    mfx = one_site.maniflex().use(CacheControl(60, public=True))
+    posts, pins = mfx.register(Post, dependencies=guards["model"]), mfx.register(Pin)
+    app = one_site.app(dependencies=guards["app"])
+    app.include_router(posts.router, dependencies=guards["router"])
+    app.include_router(pins.router)
+    client = one_site.serve(app)
+    for url in "/posts", "/pins?include=post":
+        headers = client.get(url).headers
+        assert headers["Cache-Control"] == "private, max-age=60"
+        assert headers["Vary"] == "Authorization, Cookie, X-Token"
+    assert client.get("/pins").headers["Cache-Control"].startswith("private" if place == "app" else "public")
+
+
+@pytest.mark.parametrize("wrap", [lambda login: login, first_of])
+def test_a_reply_varies_by_the_logins_own_header(one_site, wrap):
+    mfx = one_site.maniflex(auth=wrap(APIKeyAuth({"k": Principal(user_id=1)})))
+    mfx.register(Post, access={"read": Public}).use(CacheControl(60, public=True))
+    client = one_site.serve(mfx)
+    for sent, audience in ({}, "public"), ({"X-API-Key": "k"}, "private"):
+        headers = client.get("/posts", headers=sent).headers
+        assert headers["Cache-Control"] == f"{audience}, max-age=60"
+        assert headers["Vary"] == "Authorization, Cookie, X-Api-Key"
 
 
 def test_transform_and_redact_hold_for_every_output(one_site):

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.spec import ModelSpec
@@ -10,9 +12,10 @@ from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import READING
+from fastapi_maniflex.routing.credentials import Credentials, credentials_of
 from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.field_features import FieldFeature, plain_function
-from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.registration import Registrar, Registration
 
 _NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]([ -~]*[!-~])?")
 
@@ -46,6 +49,8 @@ class CacheControl(Feature):
         if isinstance(max_age, bool) or not isinstance(max_age, int) or max_age < 0:
             raise ConfigurationError(f"CacheControl: max_age is {max_age!r}. Give a whole number of seconds")
         self._max_age, self._public = max_age, public
+        # By app, and then by model.
+        self._known: WeakKeyDictionary[Any, dict[Registration, Credentials]] = WeakKeyDictionary()
 
     def _install(self, registration: Registration) -> None:
         self._install_shared(registration)
@@ -53,7 +58,12 @@ class CacheControl(Feature):
 
     def _install_shared(self, registration: Registration) -> None:
         registration.additions.inserts.append(
-            Insert(place="closing", stage=self._allow_caching, covers=on(*READING), order=1)
+            Insert(
+                place="closing",
+                stage=partial(self._allow_caching, registration.host),
+                covers=on(*READING),
+                order=1,
+            )
         )
 
     def _problems(self, entry: Entry) -> Iterator[str]:
@@ -62,16 +72,26 @@ class CacheControl(Feature):
         ):
             yield f"{entry.model.name}: its replies depend on the caller. Drop public=True"
 
-    async def _allow_caching(self, ctx: Context) -> None:
-        if ctx.response is not None and ctx.response.status_code == 200:
-            callers = [ctx, *ctx._call.views.values()]
-            has_credentials = any(name in ctx.request.headers for name in ("authorization", "cookie"))
-            is_anyones = not has_credentials and all(
-                each.principal is None and not each._entry.access.is_scoped for each in callers
-            )
-            audience = "public" if self._public and is_anyones else "private"
-            ctx.response.headers.setdefault("Cache-Control", f"{audience}, max-age={self._max_age}")
-            ctx.response.headers.add_vary_header("Authorization, Cookie")
+    async def _allow_caching(self, host: Registrar, ctx: Context) -> None:
+        if ctx.response is None or ctx.response.status_code != 200:
+            return
+        callers, request = [ctx, *ctx._call.views.values()], ctx.request
+        read = [self._credentials(host.registrations[each._entry.model.cls], request.app) for each in callers]
+        headers = sorted({"authorization", "cookie"}.union(*(each.headers for each in read)))
+        is_anyones = not (
+            any(name in request.headers for name in headers)
+            or any(each.is_guarded for each in read)
+            or any(each.principal is not None or each._entry.access.is_scoped for each in callers)
+        )
+        audience = "public" if self._public and is_anyones else "private"
+        ctx.response.headers.setdefault("Cache-Control", f"{audience}, max-age={self._max_age}")
+        ctx.response.headers.add_vary_header(", ".join(headers).title())
+
+    def _credentials(self, registration: Registration, app: Any) -> Credentials:
+        known = self._known.setdefault(app, {})
+        if registration not in known:
+            known[registration] = credentials_of(registration, app)
+        return known[registration]
 
 
 class Transform(FieldFeature):

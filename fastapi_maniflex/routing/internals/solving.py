@@ -156,6 +156,17 @@ def reads_credentials(guard: Any) -> bool:
     )
 
 
+def headers_read(guard: Any) -> set[str]:
+    """The headers that an item of `dependencies=` declares, as parameters or in a security scheme."""
+    names = set()
+    for node in _tree(get_parameterless_sub_dependant(depends=guard, path="")):
+        names |= {field.alias for field in node.header_params}
+        if models._is_security_scheme(dependant=node):
+            scheme = models._get_security_scheme(dependant=node).model
+            names |= {scheme.name} if isinstance(scheme, APIKey) and scheme.in_.value == "header" else set()
+    return names
+
+
 class Login:
     """An auth dependency, resolved in a way that tells absent credentials from bad ones."""
 
