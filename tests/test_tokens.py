@@ -83,6 +83,17 @@ def test_an_issued_token_comes_back_as_its_principal(serve, key, algorithm):
     assert client.who(bearer(issued)) == ["7", "a", ["r"], ["x", "y"], ["p"]]
 
 
+@pytest.mark.anyio
+async def test_a_token_has_only_the_extra_claims_that_are_named():
+    auth = JWTAuth(SECRET, roles_claim="realm.roles", leeway=30)
+    old = {"realm": {"roles": ["admin"]}, "user": {"password": "hash"}}
+    issued = auth.issue(Principal(user_id=1, claims=old), expires_in=-10, claims={"plan": "pro"})
+    principal = await auth.verify(issued)
+    assert (principal.roles, set(principal.claims)) == ((), {"sub", "iat", "exp", "plan"})
+    with pytest.raises(ValueError, match="comes from the principal's roles"):
+        auth.issue(principal, claims=old)
+
+
 def test_a_missing_token_passes_a_public_route_and_a_bad_one_does_not(serve):
     client = serve(JWTAuth(SECRET, issuer="us", audience="api"))
     good = {"iss": "us", "aud": "api"}
@@ -154,6 +165,7 @@ def test_claims_of_other_providers_and_a_header_of_ones_own(serve):
     ("build", "message"),
     [
         (lambda: JWTAuth(""), "empty"),
+        (lambda: JWTAuth(SECRET, leeway="30s"), "number of seconds"),
         (lambda: JWTAuth(None), "either a key"),
         (lambda: JWTAuth(SECRET, algorithms=["none"]), "does not suit"),
         (lambda: JWTAuth(public(RSA_KEYS[0]), algorithms=["RS256", "HS256"]), "HS256 does not suit"),

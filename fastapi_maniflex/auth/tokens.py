@@ -1,5 +1,6 @@
 """JSON Web Tokens."""
 
+import math
 import time
 from collections.abc import Callable, Collection, Mapping
 from datetime import timedelta
@@ -32,11 +33,11 @@ class JWTAuth(SecurityBase):
         key: str | bytes | None = None,
         *,
         jwks_url: str | None = None,
-        jwks_lifetime: timedelta = timedelta(minutes=10),
+        jwks_lifetime: timedelta | float = timedelta(minutes=10),
         algorithms: Collection[str] | None = None,
         issuer: str | None = None,
         audience: str | None = None,
-        leeway: timedelta = timedelta(0),
+        leeway: timedelta | float = timedelta(0),
         user_claim: str = "sub",
         tenant_claim: str = "tenant_id",
         user_type: Callable[[str], Any] | None = None,
@@ -58,7 +59,7 @@ class JWTAuth(SecurityBase):
             self._algorithms = list(self._key.verifiers)
         elif jwks_url is not None:
             self._algorithms = pinned(algorithms, [*RSA, *CURVES.values()], "published keys")
-            self._key_set = KeySet(jwks_url, self._algorithms, jwks_lifetime.total_seconds())
+            self._key_set = KeySet(jwks_url, self._algorithms, _seconds("jwks_lifetime", jwks_lifetime))
         self._issuer, self._audience = issuer, audience
         self._options = {
             "require_exp": True,
@@ -66,7 +67,7 @@ class JWTAuth(SecurityBase):
             "require_aud": audience is not None,
             "verify_sub": False,
             "verify_at_hash": False,
-            "leeway": leeway.total_seconds(),
+            "leeway": _seconds("leeway", leeway),
         }
         self._id_claims = {"user_id": user_claim, "tenant_id": tenant_claim}
         self._id_types = {"user_id": user_type, "tenant_id": tenant_type}
@@ -120,12 +121,27 @@ class JWTAuth(SecurityBase):
             parts[name] = _names(_claim(claims, path), spaced=name == "scopes")
         return Principal(claims=claims, **parts)
 
-    def issue(self, principal: Principal, *, expires_in: timedelta = timedelta(hours=1)) -> str:
-        """A token that `verify` turns back into this principal. Its ids travel as text."""
+    def issue(
+        self,
+        principal: Principal,
+        *,
+        expires_in: timedelta | float = timedelta(hours=1),
+        claims: Mapping[str, Any] | None = None,
+    ) -> str:
+        """A token with the principal's ids, as text, its grants, and these extra `claims`.
+
+        `principal.claims` stays out, since it may hold a whole user, and a token's holder can read it.
+        """
         if self._key is None or self._key.signer is None:
             raise ConfigurationError("Issuing a token needs JWTAuth with a secret or a private key")
         now = int(time.time())
-        claims = {**principal.claims, "iat": now, "exp": now + int(expires_in.total_seconds())}
+        claims = {name: value for name, value in (claims or {}).items() if value is not None}
+        claims |= {"iat": now, "exp": now + int(_seconds("expires_in", expires_in))}
+        for name, path in (self._id_claims | self._list_claims).items():
+            if _claim(claims, path) is not None:
+                raise ValueError(
+                    f"claims= has {path!r}, which comes from the principal's {name}. Leave it out"
+                )
         claims |= {name: value for name, value in (("iss", self._issuer), ("aud", self._audience)) if value}
         for name, path in self._id_claims.items():
             value = getattr(principal, name)
@@ -135,6 +151,14 @@ class JWTAuth(SecurityBase):
             claims[path] = (" ".join(names) if name == "scopes" else names) or None
         kept = {name: value for name, value in claims.items() if value is not None}
         return self._jwt.encode(kept, self._key.signer, self._algorithms[0])
+
+
+def _seconds(option: str, span: timedelta | float) -> float:
+    if isinstance(span, timedelta):
+        return span.total_seconds()
+    if isinstance(span, bool) or not isinstance(span, int | float) or not math.isfinite(span):
+        raise ConfigurationError(f"JWTAuth: {option} is {span!r}. Give a number of seconds, or a timedelta")
+    return span
 
 
 def _refused(reason: str) -> ApiError:
