@@ -166,6 +166,9 @@ def test_claims_of_other_providers_and_a_header_of_ones_own(serve):
     [
         (lambda: JWTAuth(""), "empty"),
         (lambda: JWTAuth(SECRET, leeway="30s"), "number of seconds"),
+        (lambda: JWTAuth("".join(public(RSA_KEYS[0]).splitlines()[1:-1])), "BEGIN PUBLIC KEY"),
+        (lambda: JWTAuth(public(RSA_KEYS[0]).split("-----")[2], algorithms=["RS256"]), "BEGIN PUBLIC KEY"),
+        (lambda: JWTAuth(json.dumps(jwk.construct(public(RSA_KEYS[0]), "RS256").to_dict())), "is a JWK"),
         (lambda: JWTAuth(None), "either a key"),
         (lambda: JWTAuth(SECRET, algorithms=["none"]), "does not suit"),
         (lambda: JWTAuth(public(RSA_KEYS[0]), algorithms=["RS256", "HS256"]), "HS256 does not suit"),

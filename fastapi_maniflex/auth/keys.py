@@ -1,8 +1,12 @@
 """Reads a token key, and settles which algorithms go with it."""
 
+import base64
+import json
 import logging
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from fastapi_maniflex.errors import ConfigurationError
@@ -38,15 +42,54 @@ def read_key(key: str | bytes, algorithms: Collection[str] | None) -> FixedKey:
         raise ConfigurationError("JWTAuth: the key is empty. Make one with secrets.token_urlsafe(32)")
     # The key decides the family, so that a public key can never be taken for a shared secret.
     is_secret = b"-----BEGIN" not in raw
+    if is_secret:
+        _refuse_bare_key(raw)
     if is_secret and len(raw) < _SHORTEST_SECRET:
         logger.warning("The JWT secret has under %d bytes, so it may be guessed", _SHORTEST_SECRET)
-    chosen = pinned(algorithms, HMAC if is_secret else _algorithms_for(raw), "this key")
+    subject = "a shared secret (a key that is not PEM)" if is_secret else "this key"
+    chosen = pinned(algorithms, HMAC if is_secret else _algorithms_for(raw), subject)
     try:
         keys: list[Any] = [jwk.construct(raw, algorithm) for algorithm in chosen]
     except JOSEError as error:
         raise ConfigurationError(f"JWTAuth: the key cannot be used: {error}") from None
     verifiers = {name: key if is_secret else key.public_key() for name, key in zip(chosen, keys, strict=True)}
     return FixedKey(verifiers, keys[0] if is_secret or not keys[0].is_public() else None)
+
+
+def _refuse_bare_key(raw: bytes) -> None:
+    """Anyone who has a public key could sign with it, were it taken for a secret."""
+    if label := _pem_label(raw):
+        raise ConfigurationError(
+            f"JWTAuth: this is a {label.lower()} without its PEM lines, and no shared secret. "
+            f"Put its base64 between the lines -----BEGIN {label}----- and -----END {label}-----"
+        )
+    with suppress(ValueError):
+        if isinstance(parsed := json.loads(raw), dict) and parsed.keys() & {"kty", "keys"}:
+            raise ConfigurationError(
+                "JWTAuth: this is a JWK, and no shared secret. Pass jwks_url=, or make it PEM with "
+                'jose.jwk.construct(json.loads(key), "RS256").to_pem()'
+            )
+
+
+def _pem_label(raw: bytes) -> str | None:
+    """What PEM calls these bytes, if they are DER, as it is or in base64."""
+    from cryptography import x509
+    from cryptography.exceptions import UnsupportedAlgorithm
+    from cryptography.hazmat.primitives import serialization
+
+    loaders: dict[str, Callable[[bytes], object]] = {
+        "PUBLIC KEY": serialization.load_der_public_key,
+        "CERTIFICATE": x509.load_der_x509_certificate,
+        "PRIVATE KEY": lambda der: serialization.load_der_private_key(der, None),
+    }
+    forms = [raw]
+    with suppress(ValueError):
+        forms.append(base64.urlsafe_b64decode(raw + b"=="))
+    for der, (label, load) in product(forms, loaders.items()):
+        with suppress(ValueError, TypeError, UnsupportedAlgorithm):
+            load(der)
+            return label
+    return None
 
 
 def _algorithms_for(pem: bytes) -> Collection[str]:
