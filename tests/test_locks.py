@@ -166,6 +166,22 @@ def test_a_workflow_allows_only_its_transitions(site):
     assert data(client.patch("/invoices/1", json={"status": "draft"}))["status"] == "draft"
 
 
+@pytest.mark.parametrize(("options", "status"), [({}, 422), ({"initial": "*"}, 201)])
+def test_a_row_begins_in_the_default_state_unless_others_are_named(one_site, options, status):
+    client = serve(one_site, Workflow("status", **options).allow("draft", "paid", access=HasRole("boss")))
+    created(client.post("/invoices", json={"status": "draft"}))
+    assert client.post("/invoices", json={"status": "paid"}).status_code == status
+
+
+def test_a_workflow_on_a_field_with_no_default_needs_its_initial_states(one_site):
+    class Ticket(new_base(), table=True):
+        id: int = Field(primary_key=True)
+        status: str
+
+    with pytest.raises(ConfigurationError, match="Workflow needs initial="):
+        one_site.serve(one_site.maniflex(Ticket).use(Workflow("status")))
+
+
 def test_a_transition_gets_the_whole_row_whatever_the_reply_selects(site):
     amounts = []
 

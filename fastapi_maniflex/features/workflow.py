@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from pydantic_core import to_jsonable_python
+from pydantic_core import PydanticUndefined, to_jsonable_python
 
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.gate import error_name
@@ -39,11 +39,14 @@ class _Transition:
 
 
 class Workflow(FieldRule):
-    """A state machine, as in `Workflow("status", initial="draft").allow("draft", "sent")`."""
+    """A state machine, as in `Workflow("status", initial="draft").allow("draft", "sent")`.
 
-    def __init__(self, field: str, *, initial: Any = _ANY) -> None:
+    Without `initial`, a new row can only begin in the field's default.
+    """
+
+    def __init__(self, field: str, *, initial: Any = ...) -> None:
         super().__init__(field)
-        self._initial = several(initial)
+        self._initial = None if initial is ... else several(initial)
         self._transitions: list[_Transition] = []
 
     def allow(
@@ -60,6 +63,14 @@ class Workflow(FieldRule):
         self._transitions.append(_Transition(several(source), several(target), as_rule(access), *functions))
         return self
 
+    def _faults(self, model: ModelSpec) -> Iterable[str]:
+        field = model.fields[self._fields[0]]
+        if self._initial is None and field.info.default is PydanticUndefined:
+            yield f"needs initial=, since {field.name} has no fixed default. Name the states of a new row"
+
+    def _initial_of(self, field: FieldSpec) -> tuple[Any, ...]:
+        return (field.info.default,) if self._initial is None else self._initial
+
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)
         # Transitions may still be added.
@@ -68,19 +79,21 @@ class Workflow(FieldRule):
         )
 
     def _state_faults(self, model: ModelSpec) -> Iterable[str]:
+        field = model.fields[self._fields[0]]
         states = [
-            *self._initial,
+            *self._initial_of(field),
             *(state for each in self._transitions for state in (*each.sources, *each.targets)),
         ]
-        return value_faults(model.fields[self._fields[0]], [state for state in states if state != _ANY])
+        return value_faults(field, [state for state in states if state != _ANY])
 
     async def _check(self, change: Change) -> None:
         ctx, field, row = change.ctx, self._field(change), change.row
         if change.operation is Operation.CREATE:
+            initial = self._initial_of(field)
             if (
                 field.name in change.values
-                and _ANY not in self._initial
-                and not is_among(field, row[field.name], self._initial)
+                and _ANY not in initial
+                and not is_among(field, row[field.name], initial)
             ):
                 raise self._refusal(change, "a new row cannot begin as {to!r}")
         elif self._moves(change, row):
