@@ -22,6 +22,7 @@ from fastapi_maniflex import (
     ForbiddenValues,
     ForcedFilter,
     Headers,
+    Hidden,
     Idempotency,
     Metrics,
     PageLimit,
@@ -41,6 +42,7 @@ from fastapi_maniflex import (
     TimestampWhen,
     Transform,
     Unique,
+    WriteOnly,
 )
 from fastapi_maniflex.auth import APIKeyAuth, first_of
 from tests.harness import bad_fields, by_headers, column, created, data, error, new_base
@@ -153,6 +155,14 @@ def test_a_slug_is_made_from_any_script(one_site):
         == data(client.patch("/posts/6", json={"title": "new"}))["slug"]
         == "mine"
     )
+
+
+@pytest.mark.parametrize("marker", [Hidden, WriteOnly])
+def test_a_slug_is_not_made_from_a_secret(one_site, marker):
+    mfx = one_site.maniflex()
+    mfx.register(Post, fields={"reason": [marker]}).use(Slugify("reason"))
+    with pytest.raises(ConfigurationError, match="would show reason"):
+        one_site.serve(mfx)
 
 
 def test_set_field_overrules_clients_and_fills_a_required_field(one_site):
