@@ -24,6 +24,7 @@ from fastapi_maniflex import (
     Headers,
     Hidden,
     Idempotency,
+    MemoryStore,
     Metrics,
     PageLimit,
     Principal,
@@ -86,7 +87,7 @@ def post(client, **values):
 
 
 def test_a_body_limit_raises_or_lowers_one_models(one_site):
-    client = serve(one_site, BodyLimit(5_000_000), shared=[BodyLimit(20)])
+    client = serve(one_site, BodyLimit("5MB"), shared=[BodyLimit(20)])
     created(post(client, title="x" * 4_500_000))
     error(client.post("/pins", json={"slug": "x" * 20}), 413)
 
@@ -384,6 +385,8 @@ def test_logs_and_metrics_record_failures_too(one_site, caplog):
         (lambda: Idempotency(vary=own), "vary= takes a plain function"),
         (lambda: Headers({"X": "a\r\nb"}), "not a header"),
         (lambda: CacheControl(5, public=True), "Drop public"),
+        (lambda: BodyLimit("big"), "not a size"),
+        (lambda: QueryCache(MemoryStore(max_bytes=0)), "max_bytes is 0"),
         (lambda: PageLimit(0), "1 or more"),
         (lambda: Redact("id", bool), "cannot hide a key"),
     ],

@@ -351,6 +351,13 @@ def test_an_upload_that_cannot_work_stops_start_up(one_site, disk):
             Upload(**options)
 
 
+def test_s3_cannot_sign_for_more_than_a_week(one_site, s3_server):
+    with pytest.raises(ConfigurationError, match=r"Doc\.title: S3 signs for 604800 seconds at most"):
+        serve(
+            one_site, S3Storage("b", **s3_server), fields={"title": [Upload(url="signed", expires=604_801)]}
+        )
+
+
 def test_empty_text_is_no_file(one_site, disk):
     client = serve(one_site, disk[0])
     doc = created(client.post("/docs", files={"cover": image()}))

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from fastapi_maniflex.errors import ConfigurationError, hint, validation_failed
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.uploads import byte_count
 from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
@@ -17,8 +18,8 @@ class BodyLimit(Feature):
     _suits_actions = True
     _applies_once = True
 
-    def __init__(self, size: int) -> None:
-        self._size = Limits(body_bytes=size).body_bytes
+    def __init__(self, size: int | str) -> None:
+        self._size = Limits(body_bytes=byte_count("BodyLimit", size) or 0).body_bytes
 
     def _install(self, registration: Registration) -> None:
         registration.additions.limits["body_bytes"] = self._size

@@ -75,7 +75,7 @@ class Storage(Protocol):
         """Make an empty entry unless there is one, in one step. `delete` removes it."""
 
     def url(self, key: str, expires: int | None) -> str:
-        """An address that needs no login, and works for that many seconds or for good."""
+        """An address that needs no login, and works for that many seconds, or with None as long as it can."""
 
 
 def is_key(key: str) -> bool:

@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.stores.base import Store
 
 # Roughly what Python spends on an entry beside its key and its value.
@@ -12,9 +13,16 @@ _OVERHEAD = 250
 
 
 class MemoryStore(Store):
-    """Keeps values in this process, and forgets the least recently used past `max_bytes`."""
+    """Keeps values in this process, and forgets the least recently used past `max_bytes`.
+
+    A rate limit's counters are kept beside them. They do not count towards that, and last for their window.
+    """
 
     def __init__(self, *, max_bytes: int = 64 * 1024 * 1024) -> None:
+        if type(max_bytes) is not int or max_bytes < 1:
+            raise ConfigurationError(
+                f"MemoryStore: max_bytes is {max_bytes!r}. Give a whole number of 1 or more"
+            )
         self._max_bytes, self._bytes = max_bytes, 0
         self._values: OrderedDict[str, tuple[bytes, float]] = OrderedDict()
         self._limiter: Any = None

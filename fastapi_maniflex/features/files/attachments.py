@@ -25,6 +25,7 @@ from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Variant
 from fastapi_maniflex.storage import LocalStorage, Storage
 from fastapi_maniflex.storage.protocol import is_key
+from fastapi_maniflex.storage.s3 import MAX_URL_SECONDS, S3Storage
 
 _NO_FILE = "Input should be a file, or the key of an upload"
 
@@ -67,11 +68,13 @@ def _problems(model: ModelSpec, storage: Storage | None) -> Iterator[str]:
         yield from error.problems
     if storage is None:
         yield f'{model.name}: Upload needs a storage. Pass storage=LocalStorage("uploads") to Maniflex'
-    for field in upload_fields(model):
+    for field, upload in upload_fields(model).items():
         if field.storage.kind is not Kind.TEXT or field.storage.python_type is not str or field.is_key:
             yield f"{model.name}.{field.name}: Upload needs a str field that is not the key. Change its type"
         elif (field.storage.sql_type.length or SHORTEST_KEY) < SHORTEST_KEY:
             yield f"{model.name}.{field.name}: a file's key needs {SHORTEST_KEY} characters. Raise max_length"
+        if isinstance(storage, S3Storage) and upload.url == "signed" and upload.expires > MAX_URL_SECONDS:
+            yield f"{model.name}.{field.name}: S3 signs for {MAX_URL_SECONDS} seconds at most. Lower expires="
 
 
 def _address(storage: Storage, expires: int | None, key: Any) -> Any:
