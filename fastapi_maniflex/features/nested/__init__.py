@@ -43,12 +43,15 @@ class NestedWrites(Feature):
         model, additions, earlier = registration.model, registration.additions, registration.additions.nested
         if model is None:
             return
+        # Several may be given, and the first one's stages serve them all.
+        is_first = NestedWrites not in registration.chosen
+        registration.chosen[NestedWrites] = self
         additions.nested = lambda: list(dict.fromkeys([*earlier(), *self._writable(model)]))
 
         def has_rows(item: Any) -> bool:
             return not item.keys().isdisjoint({*model.relations, *model.public_relations})
 
-        if earlier is tuple:
+        if is_first:
             registration.checks.append(_tag_problems)
             additions.inserts += [
                 Insert(place="deserialized", stage=take_nested, covers=on(*WITH_BODY), concerns=has_rows),
