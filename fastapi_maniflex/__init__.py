@@ -21,6 +21,7 @@ from fastapi_maniflex.features.policy import Policy
 from fastapi_maniflex.features.restore import Restore
 from fastapi_maniflex.features.saga import Saga
 from fastapi_maniflex.features.scheduled import Scheduler
+from fastapi_maniflex.features.scheduled.sweeping import SweepReport
 from fastapi_maniflex.features.search import search_router
 from fastapi_maniflex.features.seeds import Seed
 from fastapi_maniflex.features.workflow import Workflow
@@ -66,8 +67,10 @@ from fastapi_maniflex.pipeline.rules import (
 from fastapi_maniflex.pipeline.search import SearchHit
 from fastapi_maniflex.pipeline.vocabulary import Operation, Step
 from fastapi_maniflex.routing.dependencies import as_step
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.resource import Resource
 from fastapi_maniflex.settings import Settings
+from fastapi_maniflex.stores.base import Store
 from fastapi_maniflex.stores.memory import MemoryStore
 from fastapi_maniflex.stores.redis import RedisStore
 
@@ -92,6 +95,7 @@ __all__ = [
     "Envelope",
     "Export",
     "Expression",
+    "Feature",
     "Files",
     "Filterable",
     "ForbiddenValues",
@@ -146,8 +150,10 @@ __all__ = [
     "SoftDeleteFlag",
     "Sortable",
     "Step",
+    "Store",
     "StrictKeys",
     "StripField",
+    "SweepReport",
     "Through",
     "TimestampWhen",
     "Transform",
