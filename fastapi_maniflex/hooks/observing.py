@@ -1,7 +1,6 @@
 """Records how each request ended, failures too."""
 
 import logging
-from collections.abc import Hashable
 from typing import Any
 from urllib.parse import quote
 from weakref import WeakKeyDictionary
@@ -36,7 +35,7 @@ class AccessLog(_Observer):
         self._logger = logger or logging.getLogger("fastapi_maniflex.access")
 
     @property
-    def _kind(self) -> Hashable:
+    def _kind(self) -> object:
         return self._logger
 
     def _record(self, outcome: Outcome) -> None:
@@ -81,7 +80,7 @@ class Metrics(_Observer):
         self._requests, self._durations = _METRICS[registry]
 
     @property
-    def _kind(self) -> Hashable:
+    def _kind(self) -> object:
         return Metrics, self._requests
 
     def _record(self, outcome: Outcome) -> None:

@@ -45,7 +45,7 @@ class Slugify(FieldRule):
         if source.marker(Encrypted) and not target.marker(Encrypted):
             yield f"would store {source.name}, which is encrypted, as plaintext. Encrypt {target.name} too"
         if target.readable and not source.readable:
-            yield f"would show {source.name}, which clients may not read, in {target.name}. Use another source"
+            yield f"would show {source.name}, which clients cannot read, in {target.name}. Use another source"
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)

@@ -1,6 +1,5 @@
 """The base of everything that `use` takes."""
 
-from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 from fastapi_maniflex.model.spec import ModelSpec
@@ -20,7 +19,7 @@ class Feature:
     _applies_once = False
 
     @property
-    def _kind(self) -> Hashable:
+    def _kind(self) -> object:
         """Features that apply once compete when this is equal."""
         return type(self)
 

@@ -1,7 +1,7 @@
 """Everything declared about one model, and the routes that follow from it."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -138,7 +138,7 @@ class Registration:
         self.chosen: dict[Any, Any] = {}
         # Each gives what is wrong once every model is known.
         self.checks: list[Callable[[Entry], Iterable[str]]] = []
-        self._installed: dict[Hashable, _Installed] = {}
+        self._installed: dict[object, _Installed] = {}
         self._endpoints: dict[Served, Endpoint] = {}
         self.steps = make_steps(options.auth)
         self.schemas = Schemas(self.name, cls, host.catalog, host.schemas_of)
