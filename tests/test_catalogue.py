@@ -3,6 +3,7 @@ from datetime import date, datetime
 from typing import Annotated
 
 import pytest
+from fastapi import Depends, Header
 from prometheus_client import CollectorRegistry
 from pydantic import BaseModel
 from sqlmodel import Field, Relationship
@@ -21,8 +22,14 @@ from fastapi_maniflex import (
     ForbiddenValues,
     ForcedFilter,
     Headers,
+    Hidden,
+    Idempotency,
+    MemoryStore,
     Metrics,
     PageLimit,
+    Principal,
+    Public,
+    QueryCache,
     RateLimit,
     ReadOnly,
     Redact,
@@ -36,7 +43,9 @@ from fastapi_maniflex import (
     TimestampWhen,
     Transform,
     Unique,
+    WriteOnly,
 )
+from fastapi_maniflex.auth import APIKeyAuth, first_of
 from tests.harness import bad_fields, by_headers, column, created, data, error, new_base
 
 Base = new_base()
@@ -78,13 +87,13 @@ def post(client, **values):
 
 
 def test_a_body_limit_raises_or_lowers_one_models(one_site):
-    client = serve(one_site, BodyLimit(5_000_000), shared=[BodyLimit(20)])
+    client = serve(one_site, BodyLimit("5MB"), shared=[BodyLimit(20)])
     created(post(client, title="x" * 4_500_000))
     error(client.post("/pins", json={"slug": "x" * 20}), 413)
 
 
 def test_strict_keys_refuse_only_what_names_nothing(one_site):
-    client = serve(one_site, StrictKeys(), StripField("confirm", "editor"))
+    client = serve(one_site, StrictKeys(allow=["confirm"]), StripField("editor"))
     assert "did you mean 'title'" in str(error(post(client, titel="x"), 422))
     row = created(post(client, confirm=1, editor="me"))
     assert row["editor"] is None and data(client.patch("/posts/1", json=row)) == row
@@ -147,6 +156,14 @@ def test_a_slug_is_made_from_any_script(one_site):
         == data(client.patch("/posts/6", json={"title": "new"}))["slug"]
         == "mine"
     )
+
+
+@pytest.mark.parametrize("marker", [Hidden, WriteOnly])
+def test_a_slug_is_not_made_from_a_secret(one_site, marker):
+    mfx = one_site.maniflex()
+    mfx.register(Post, fields={"reason": [marker]}).use(Slugify("reason"))
+    with pytest.raises(ConfigurationError, match="would show reason"):
+        one_site.serve(mfx)
 
 
 def test_set_field_overrules_clients_and_fills_a_required_field(one_site):
@@ -223,9 +240,25 @@ def test_a_rate_limit_can_be_for_named_actions_alone(one_site, store):
         created(post(client))
 
 
+def test_two_rate_limits_on_one_store_count_apart(one_site, store):
+    client = serve(
+        one_site,
+        RateLimit("2/hour", store, key=lambda ctx: ctx.principal.user_id),
+        RateLimit("2/hour", store, key=lambda ctx: ctx.principal.tenant_id),
+    )
+    client.headers.update({"X-User": "1", "X-Org": "1"})
+    assert [client.get("/posts").status_code for _ in range(3)] == [200, 200, 429]
+
+
 def test_a_shared_rate_limit_must_name_an_action_of_some_model(one_site):
     with pytest.raises(ConfigurationError, match="no action 'pong'; did you mean 'ping'"):
         serve(one_site, shared=[RateLimit("1/hour", actions=["own", "pong"])])
+
+
+def test_a_mistake_in_what_a_key_varies_by_fails_the_request(one_site):
+    client = serve(one_site, Idempotency(vary=lambda ctx: ctx.reqest.headers.get("x-desk")))
+    error(client.post("/posts", json={}, headers={"Idempotency-Key": "k"}), 500)
+    assert one_site.count("post") == 0
 
 
 def test_headers_are_on_every_reply_and_caching_only_on_reads(one_site):
@@ -250,6 +283,36 @@ def test_headers_are_on_every_reply_and_caching_only_on_reads(one_site):
         ("app", "private, max-age=5"),
         ("own", "private, max-age=60"),
     ]
+
+
+@pytest.mark.parametrize("place", ["model", "router", "app"])
+def test_a_guarded_reply_is_never_public(one_site, place):
+    def guard(x_token: Annotated[str, Header()] = ""):
+        pass
+
+    guards = {"model": [], "router": [], "app": []} | {place: [Depends(guard)]}
+    mfx = one_site.maniflex().use(CacheControl(60, public=True))
+    posts, pins = mfx.register(Post, dependencies=guards["model"]), mfx.register(Pin)
+    app = one_site.app(dependencies=guards["app"])
+    app.include_router(posts.router, dependencies=guards["router"])
+    app.include_router(pins.router)
+    client = one_site.serve(app)
+    for url in "/posts", "/pins?include=post":
+        headers = client.get(url).headers
+        assert headers["Cache-Control"] == "private, max-age=60"
+        assert headers["Vary"] == "Authorization, Cookie, X-Token"
+    assert client.get("/pins").headers["Cache-Control"].startswith("private" if place == "app" else "public")
+
+
+@pytest.mark.parametrize("wrap", [lambda login: login, first_of])
+def test_a_reply_varies_by_the_logins_own_header(one_site, wrap):
+    mfx = one_site.maniflex(auth=wrap(APIKeyAuth({"k": Principal(user_id=1)})))
+    mfx.register(Post, access={"read": Public}).use(CacheControl(60, public=True))
+    client = one_site.serve(mfx)
+    for sent, audience in ({}, "public"), ({"X-API-Key": "k"}, "private"):
+        headers = client.get("/posts", headers=sent).headers
+        assert headers["Cache-Control"] == f"{audience}, max-age=60"
+        assert headers["Vary"] == "Authorization, Cookie, X-Api-Key"
 
 
 def test_transform_and_redact_hold_for_every_output(one_site):
@@ -307,6 +370,7 @@ def test_logs_and_metrics_record_failures_too(one_site, caplog):
     ("make", "problem"),
     [
         (lambda: Unique("titel"), "did you mean 'title'"),
+        (lambda: StripField("publishedAt"), "did you mean 'published_at'"),
         (lambda: DateRange("starts", "title"), "needs two dates"),
         (lambda: RequiredWhen("reason"), "needs a condition"),
         (lambda: TimestampWhen("starts", status="x"), "needs a datetime"),
@@ -317,8 +381,12 @@ def test_logs_and_metrics_record_failures_too(one_site, caplog):
         (lambda: RateLimit("1/second", actions=[]), "names of actions"),
         (lambda: RateLimit("1/second", actions=[own]), "names of actions"),
         (lambda: RateLimit("1/second", actions=["ping"]), "Post: RateLimit: there is no action 'ping'"),
+        (lambda: QueryCache(vary=own), "vary= takes a plain function"),
+        (lambda: Idempotency(vary=own), "vary= takes a plain function"),
         (lambda: Headers({"X": "a\r\nb"}), "not a header"),
         (lambda: CacheControl(5, public=True), "Drop public"),
+        (lambda: BodyLimit("big"), "not a size"),
+        (lambda: QueryCache(MemoryStore(max_bytes=0)), "max_bytes is 0"),
         (lambda: PageLimit(0), "1 or more"),
         (lambda: Redact("id", bool), "cannot hide a key"),
     ],

@@ -1,13 +1,15 @@
 """The order of a list that asks for none."""
 
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class DefaultSort(Feature):
     """Orders lists that have no `?sort=`, as in `DefaultSort("pinned:desc,created_at:desc")`."""
 
     _must_suit_one = True
+    _applies_once = True
 
     def __init__(self, sort: str) -> None:
         self._sort = sort
@@ -17,6 +19,3 @@ class DefaultSort(Feature):
 
     def _install(self, registration: Registration) -> None:
         registration.default_sort = self._sort
-
-    def _install_shared(self, registration: Registration) -> None:
-        registration.default_sort = registration.default_sort or self._sort

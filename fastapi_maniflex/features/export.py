@@ -29,7 +29,8 @@ from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.pipeline.supplying import supply_rows
 from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 from fastapi_maniflex.routing import parameters
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Variant
 from fastapi_maniflex.sheets.delimited import CsvWriter
 from fastapi_maniflex.sheets.workbooks import XlsxWriter
@@ -42,20 +43,21 @@ _PIECE_ROWS = 2_000
 class Export(Feature):
     """Adds `GET /export`, under the rules for list. `max_rows` stands in for `Limits.export_rows`."""
 
+    _applies_once = True
+
     def __init__(self, *, max_rows: int | None = None) -> None:
-        self._limits = {} if max_rows is None else {"export_rows": Limits(export_rows=max_rows).export_rows}
+        self._max_rows = None if max_rows is None else Limits(export_rows=max_rows).export_rows
 
     def _install(self, registration: Registration) -> None:
         if Operation.LIST not in registration.operations:
             registration.problems.append(
                 f"{registration.name}: Export needs the list operation. Add that, or drop Export"
             )
-        registration.additions.limits |= self._limits
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.additions.limits = self._limits | registration.additions.limits
-        registration.variants[_EXPORT.name] = _EXPORT
+        registration.additions.limits["export_rows"] = self._max_rows or registration.host.limits.export_rows
+        registration.add_variant(_EXPORT, "Export")
 
 
 @dataclass(frozen=True, slots=True)

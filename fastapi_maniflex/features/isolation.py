@@ -3,7 +3,8 @@
 from typing import Literal
 
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 _LEVELS = ("read committed", "repeatable read", "serializable")
 
@@ -12,6 +13,7 @@ class Isolation(Feature):
     """The isolation level of write requests on PostgreSQL. SQLite's writes are always serialisable."""
 
     _suits_actions = True
+    _applies_once = True
 
     def __init__(self, level: Literal["read committed", "repeatable read", "serializable"]) -> None:
         self._level = level.lower().replace("_", " ")

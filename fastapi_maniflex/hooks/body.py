@@ -1,33 +1,43 @@
 """What a body may be."""
 
-from fastapi_maniflex.errors import hint, validation_failed
+from collections.abc import Iterable
+
+from fastapi_maniflex.errors import ConfigurationError, hint, validation_failed
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.uploads import byte_count
 from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class BodyLimit(Feature):
     """The most bytes that this model's bodies may have, in place of `Limits.body_bytes`."""
 
     _suits_actions = True
+    _applies_once = True
 
-    def __init__(self, size: int) -> None:
-        self._size = Limits(body_bytes=size).body_bytes
+    def __init__(self, size: int | str) -> None:
+        self._size = Limits(body_bytes=byte_count("BodyLimit", size) or 0).body_bytes
 
     def _install(self, registration: Registration) -> None:
         registration.additions.limits["body_bytes"] = self._size
-
-    def _install_shared(self, registration: Registration) -> None:
-        registration.additions.limits.setdefault("body_bytes", self._size)
 
 
 class StrictKeys(Feature):
     """A key that names no field is 422. Read-only fields are still ignored, so a reply can be sent back."""
 
+    _applies_once = True
+
+    def __init__(self, *, allow: Iterable[str] = ()) -> None:
+        self._allow = (allow,) if isinstance(allow, str) else tuple(allow)
+        if not all(isinstance(key, str) for key in self._allow):
+            raise ConfigurationError('StrictKeys: allow= takes keys of a body, as in ["password_confirm"]')
+
     def _install(self, registration: Registration) -> None:
         registration.additions.is_strict = True
+        registration.additions.extra_keys = set(self._allow)
         registration.additions.inserts.append(
             Insert(place="validating", stage=refuse_unknown_keys, covers=on(*WITH_BODY), order=1)
         )

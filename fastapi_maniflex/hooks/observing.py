@@ -10,7 +10,8 @@ from starlette.requests import HTTPConnection
 from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.pipeline.additions import Outcome
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, trace_id
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 # A registry refuses a second metric of one name, so those who share one share its metrics.
 _METRICS: WeakKeyDictionary[Any, tuple[Any, Any]] = WeakKeyDictionary()
@@ -18,6 +19,7 @@ _METRICS: WeakKeyDictionary[Any, tuple[Any, Any]] = WeakKeyDictionary()
 
 class _Observer(Feature):
     _suits_actions = True
+    _applies_once = True
 
     def _install(self, registration: Registration) -> None:
         registration.additions.observers.append(self._record)
@@ -31,6 +33,10 @@ class AccessLog(_Observer):
 
     def __init__(self, logger: logging.Logger | None = None) -> None:
         self._logger = logger or logging.getLogger("fastapi_maniflex.access")
+
+    @property
+    def _kind(self) -> object:
+        return self._logger
 
     def _record(self, outcome: Outcome) -> None:
         scope, principal = dict(outcome.scope), outcome.principal
@@ -72,6 +78,10 @@ class Metrics(_Observer):
                 ),
             )
         self._requests, self._durations = _METRICS[registry]
+
+    @property
+    def _kind(self) -> object:
+        return Metrics, self._requests
 
     def _record(self, outcome: Outcome) -> None:
         self._requests.labels(outcome.model, outcome.operation, outcome.status).inc()

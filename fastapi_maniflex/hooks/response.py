@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.spec import ModelSpec
@@ -10,16 +12,12 @@ from fastapi_maniflex.pipeline.additions import Insert, on
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.vocabulary import READING
-from fastapi_maniflex.routing.field_features import FieldFeature, is_plain_function
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.credentials import Credentials, credentials_of
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.field_features import FieldFeature, plain_function
+from fastapi_maniflex.routing.registration import Registrar, Registration
 
 _NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]([ -~]*[!-~])?")
-
-
-def _plain(owner: str, function: Any) -> Any:
-    if not is_plain_function(function):
-        raise ConfigurationError(f"{owner} takes a plain function, not {function!r}")
-    return function
 
 
 class Headers(Feature):
@@ -45,21 +43,27 @@ class Headers(Feature):
 class CacheControl(Feature):
     """Lets a client keep a read for some seconds. With `public`, proxies may keep an anonymous one."""
 
+    _applies_once = True
+
     def __init__(self, max_age: int, *, public: bool = False) -> None:
         if isinstance(max_age, bool) or not isinstance(max_age, int) or max_age < 0:
             raise ConfigurationError(f"CacheControl: max_age is {max_age!r}. Give a whole number of seconds")
         self._max_age, self._public = max_age, public
+        # By app, and then by model.
+        self._known: WeakKeyDictionary[Any, dict[Registration, Credentials]] = WeakKeyDictionary()
 
     def _install(self, registration: Registration) -> None:
-        self._add(registration, order=1)
+        self._install_shared(registration)
         registration.checks.append(self._problems)
 
     def _install_shared(self, registration: Registration) -> None:
-        self._add(registration, order=2)
-
-    def _add(self, registration: Registration, order: int) -> None:
         registration.additions.inserts.append(
-            Insert(place="closing", stage=self._allow_caching, covers=on(*READING), order=order)
+            Insert(
+                place="closing",
+                stage=partial(self._allow_caching, registration.host),
+                covers=on(*READING),
+                order=1,
+            )
         )
 
     def _problems(self, entry: Entry) -> Iterator[str]:
@@ -68,16 +72,26 @@ class CacheControl(Feature):
         ):
             yield f"{entry.model.name}: its replies depend on the caller. Drop public=True"
 
-    async def _allow_caching(self, ctx: Context) -> None:
-        if ctx.response is not None and ctx.response.status_code == 200:
-            callers = [ctx, *ctx._call.views.values()]
-            has_credentials = any(name in ctx.request.headers for name in ("authorization", "cookie"))
-            is_anyones = not has_credentials and all(
-                each.principal is None and not each._entry.access.is_scoped for each in callers
-            )
-            audience = "public" if self._public and is_anyones else "private"
-            ctx.response.headers.setdefault("Cache-Control", f"{audience}, max-age={self._max_age}")
-            ctx.response.headers.add_vary_header("Authorization, Cookie")
+    async def _allow_caching(self, host: Registrar, ctx: Context) -> None:
+        if ctx.response is None or ctx.response.status_code != 200:
+            return
+        callers, request = [ctx, *ctx._call.views.values()], ctx.request
+        read = [self._credentials(host.registrations[each._entry.model.cls], request.app) for each in callers]
+        headers = sorted({"authorization", "cookie"}.union(*(each.headers for each in read)))
+        is_anyones = not (
+            any(name in request.headers for name in headers)
+            or any(each.is_guarded for each in read)
+            or any(each.principal is not None or each._entry.access.is_scoped for each in callers)
+        )
+        audience = "public" if self._public and is_anyones else "private"
+        ctx.response.headers.setdefault("Cache-Control", f"{audience}, max-age={self._max_age}")
+        ctx.response.headers.add_vary_header(", ".join(headers).title())
+
+    def _credentials(self, registration: Registration, app: Any) -> Credentials:
+        known = self._known.setdefault(app, {})
+        if registration not in known:
+            known[registration] = credentials_of(registration, app)
+        return known[registration]
 
 
 class Transform(FieldFeature):
@@ -85,7 +99,7 @@ class Transform(FieldFeature):
 
     def __init__(self, field: str, function: Callable[[Any], Any]) -> None:
         super().__init__(field)
-        self._function = _plain("Transform", function)
+        self._function = plain_function("Transform", function)
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         earlier = model.transforms.get(self._fields[0])
@@ -99,7 +113,7 @@ class Redact(FieldFeature):
 
     def __init__(self, field: str, when: Callable[[Context], Any]) -> None:
         super().__init__(field)
-        self._when = _plain("Redact", when)
+        self._when = plain_function("Redact", when)
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         return ["cannot hide a key, which is in every URL"] if model.fields[self._fields[0]].is_key else []
@@ -114,12 +128,10 @@ class Envelope(Feature):
     """Replaces `{"data", "meta"}` in successful replies with what `function(ctx, data, meta)` gives."""
 
     _suits_actions = True
+    _applies_once = True
 
     def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
-        self._function = _plain("Envelope", function)
+        self._function = plain_function("Envelope", function)
 
     def _install(self, registration: Registration) -> None:
         registration.additions.envelope = self._function
-
-    def _install_shared(self, registration: Registration) -> None:
-        registration.additions.envelope = registration.additions.envelope or self._function

@@ -14,14 +14,17 @@ from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
 from fastapi_maniflex.routing.endpoint import declaring
+from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver
 from fastapi_maniflex.routing.origins import checked_origins
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Variant
 
 
 class EventStream(Feature):
     """Adds `GET /_events`, which sends the model's events from this bus as server-sent events."""
+
+    _applies_once = True
 
     def __init__(self, bus: Bus, *, origins: Collection[str] = ()) -> None:
         self._bus, self._origins = bus, checked_origins(origins)
@@ -52,7 +55,7 @@ class EventStream(Feature):
             await viewer.log_in()
             ctx.response = EventSource(viewer, ctx.request, patterns)
 
-        registration.variants["events"] = Variant(
+        route = Variant(
             name="events",
             operation=Operation.LIST,
             address=Address("GET", suffix="/_events"),
@@ -61,3 +64,4 @@ class EventStream(Feature):
             description="Each change to a row that the caller may read. It takes `Last-Event-ID`.",
             media_types=(EventSource.media_type,),
         )
+        registration.add_variant(route, "EventStream")

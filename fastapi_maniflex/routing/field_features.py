@@ -9,7 +9,8 @@ from fastapi_maniflex.model.annotations import bare_type
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.pipeline.additions import WriteRule
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registration
 
 
 class FieldFeature(Feature):
@@ -114,6 +115,12 @@ class Condition:
 
 def is_plain_function(candidate: object) -> bool:
     return callable(candidate) and not inspect.iscoroutinefunction(candidate)
+
+
+def plain_function(owner: str, function: Any) -> Any:
+    if not is_plain_function(function):
+        raise ConfigurationError(f"{owner} takes a plain function, not {function!r}")
+    return function
 
 
 def several(value: Any) -> tuple[Any, ...]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fastapi import params
 
@@ -26,6 +26,7 @@ from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
 from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, SINGLETON, Operation
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
+from fastapi_maniflex.routing.feature import Feature, not_a_feature
 from fastapi_maniflex.routing.hookable import Operations, members
 from fastapi_maniflex.routing.openapi import RouteDocs
 from fastapi_maniflex.routing.route import GeneratedRoute
@@ -35,39 +36,6 @@ from fastapi_maniflex.routing.variants import ROUTES, Served, Variant
 from fastapi_maniflex.storage.protocol import Storage
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
-
-
-class Feature:
-    """Something to `use`. It installs itself through hooks and operations."""
-
-    # Set where suiting no model means that a name is misspelt.
-    _must_suit_one = False
-    # Set where it also applies to the app's own actions, which have no model.
-    _suits_actions = False
-
-    def _suits(self, model: ModelSpec) -> bool:
-        """`mfx.use` passes over the models that a feature does not suit."""
-        return True
-
-    def _install(self, registration: "Registration") -> None:
-        raise NotImplementedError
-
-    def _install_shared(self, registration: "Registration") -> None:
-        """For `mfx.use`, where that differs."""
-        self._install(registration)
-
-
-class AppFeature(Feature):
-    """Something that belongs to the app, and to no model."""
-
-    _suits_actions = True
-
-    def _suits(self, model: ModelSpec) -> bool:
-        return False
-
-    def _install(self, registration: "Registration") -> None:
-        name = type(self).__name__
-        registration.problems.append(f"{registration.name}: {name} belongs to no model. Pass it to mfx.use")
 
 
 class Closable(Protocol):
@@ -127,6 +95,14 @@ class Options:
     database: Source | None = None
 
 
+class _Installed(NamedTuple):
+    """A feature that applies once."""
+
+    is_shared: bool
+    # Each thing that it added, with the list that holds it.
+    added: list[tuple[list[Any], Any]]
+
+
 class Registration:
     """Nothing here raises for a bad declaration. It joins `problems`, which start-up reports together."""
 
@@ -155,11 +131,14 @@ class Registration:
         # What `Locales` said for the app, and for this model.
         self.locale_options: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
         self.variants: dict[str, Variant | Action] = {}
+        # By a variant's name, the feature that added it. None for an action of the app's.
+        self.added_by: dict[str, str | None] = {}
         self.additions = Additions(is_singleton=options.singleton)
         # What was chosen for a feature that has a default, under a key of that feature's.
         self.chosen: dict[Any, Any] = {}
         # Each gives what is wrong once every model is known.
         self.checks: list[Callable[[Entry], Iterable[str]]] = []
+        self._installed: dict[object, _Installed] = {}
         self._endpoints: dict[Served, Endpoint] = {}
         self.steps = make_steps(options.auth)
         self.schemas = Schemas(self.name, cls, host.catalog, host.schemas_of)
@@ -183,6 +162,16 @@ class Registration:
     def invalidate(self) -> None:
         self._endpoints.clear()
         self.router.invalidate()
+
+    def add_variant(self, variant: Variant | Action, feature: str | None) -> None:
+        """A feature may replace its own route. Any other name that is taken is a problem."""
+        name = variant.name
+        if name in self.variants and (feature is None or feature != self.added_by[name]):
+            owner = feature or self.added_by[name]
+            other = "another" if owner is None else f"a route of {owner}"
+            self.problems.append(f"{self.name}: the action {name}: {other} has that name. Give it a name=")
+        else:
+            self.variants[name], self.added_by[name] = variant, feature
 
     def served(self) -> list[Served]:
         """Literal paths come first, or `/{id}` would swallow them."""
@@ -223,8 +212,32 @@ class Registration:
             if not isinstance(feature, Feature):
                 self.problems.append(f"{self.name}: {not_a_feature(feature)}")
             elif self.model is not None:
-                (feature._install_shared if shared else feature._install)(self)
+                self._install(feature, shared)
         self.invalidate()
+
+    def _install(self, feature: Feature, shared: bool) -> None:
+        """Of features that apply once, the model's own wins over the app's, and otherwise the later."""
+        install = feature._install_shared if shared else feature._install
+        if not feature._applies_once:
+            install(self)
+            return
+        if (earlier := self._installed.get(feature._kind)) is not None:
+            if shared and not earlier.is_shared:
+                return
+            # What it assigned, the new one assigns again.
+            for holder, item in earlier.added:
+                holder.remove(item)
+        additions = self.additions
+        holders: list[list[Any]] = [
+            additions.inserts,
+            additions.write_rules,
+            additions.observers,
+            self.checks,
+        ]
+        lengths = [len(holder) for holder in holders]
+        install(self)
+        added = [(holder, item) for holder, n in zip(holders, lengths, strict=True) for item in holder[n:]]
+        self._installed[feature._kind] = _Installed(shared, added)
 
     def _checked_path(self) -> str:
         if self.cls is App:
@@ -262,9 +275,3 @@ class Registration:
                 )
             )
         return routes
-
-
-def not_a_feature(candidate: object) -> str:
-    if isinstance(candidate, type) and issubclass(candidate, Feature):
-        return f"use() takes an instance. Write {candidate.__name__}()"
-    return f"use() was given {candidate!r}, which is not a feature. Pass one such as Restore()"

@@ -17,7 +17,9 @@ from fastapi_maniflex.pipeline.forms import is_multipart, read_form
 from fastapi_maniflex.pipeline.replies import pack, unpack
 from fastapi_maniflex.pipeline.runner import FINISHED
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.registration import Feature, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.field_features import plain_function
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
 
 _HEADER = "Idempotency-Key"
@@ -29,6 +31,7 @@ class Idempotency(Feature):
     """Answers a repeated `Idempotency-Key` with the first reply. With no store, keys go in the database."""
 
     _suits_actions = True
+    _applies_once = True
 
     def __init__(
         self,
@@ -40,7 +43,7 @@ class Idempotency(Feature):
     ) -> None:
         self._store = None if store is None else checked_store("Idempotency", store)
         self._ttl, self._required = checked_seconds("Idempotency", ttl), required
-        self._vary = vary
+        self._vary = None if vary is None else plain_function("Idempotency: vary=", vary)
         self._insert = Insert(
             place="authorized",
             stage=self._run_once,
@@ -53,18 +56,11 @@ class Idempotency(Feature):
         )
 
     def _install(self, registration: Registration) -> None:
-        # A second claim of one key would wait for the first.
-        inserts = registration.additions.inserts
-        inserts[:] = [each for each in inserts if _HEADER not in each.headers]
-        self._install_shared(registration)
-
-    def _install_shared(self, registration: Registration) -> None:
-        if all(_HEADER not in each.headers for each in registration.additions.inserts):
-            registration.additions.inserts.append(self._insert)
-            if self._store is None:
-                registration.database.schema.add(KEYS)
-            else:
-                registration.host.close_at_stop(self._store)
+        registration.additions.inserts.append(self._insert)
+        if self._store is None:
+            registration.database.schema.add(KEYS)
+        else:
+            registration.host.close_at_stop(self._store)
 
     async def _run_once(self, ctx: Context) -> AsyncIterator[None]:
         request = ctx.request
@@ -98,11 +94,11 @@ class Idempotency(Feature):
     def _scope_of(self, ctx: Context) -> list[Any]:
         """What puts one caller in different scopes. A `scope=` may hold the time, so it cannot serve."""
         parts = []
-        for function in (*ctx._entry.access.forced.values(), *([self._vary] if self._vary else [])):
+        for function in ctx._entry.access.forced.values():
             # An action that is about no row may be for callers who have no such value.
             with suppress(LookupError, AttributeError):
                 parts.append(function(ctx))
-        return parts
+        return parts if self._vary is None else [*parts, self._vary(ctx)]
 
     def _key_in(self, ctx: Context) -> str | None:
         given = ctx.request.headers.get(_HEADER)

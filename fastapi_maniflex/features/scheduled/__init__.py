@@ -15,7 +15,8 @@ from fastapi_maniflex.pipeline.additions import Change, WriteRule
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.facts import key_of
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.registration import Feature, Registrar, Registration
+from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.routing.registration import Registrar, Registration
 from fastapi_maniflex.stores.base import checked_seconds
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -25,6 +26,7 @@ class Scheduler(Feature):
     """Says how `Scheduled` fields are swept. With `interval=None`, only `sweep` does it."""
 
     _must_suit_one = True
+    _applies_once = True
 
     def __init__(
         self,
@@ -44,9 +46,6 @@ class Scheduler(Feature):
         if registration.model is not None and not self._suits(registration.model):
             registration.problems.append(f"{registration.name}: it has no Scheduled field. Drop Scheduler")
         registration.chosen[Scheduler] = self
-
-    def _install_shared(self, registration: Registration) -> None:
-        registration.chosen.setdefault(Scheduler, self)
 
 
 _USUAL = Scheduler()
