@@ -357,3 +357,19 @@ def test_a_payload_arrives_as_it_was_given_or_is_refused(make):
     assert app.until(app.call(log_in.enqueue, Login(user="ann")), "succeeded").result == "ann"
     with pytest.raises(TypeError, match="as it was given"):
         app.call(log_in.enqueue, Login(password="x"))
+
+
+@pytest.mark.parametrize("make", ["redis"], indirect=True)
+def test_a_call_to_redis_can_be_cancelled_at_any_point(make):
+    app = make(worker=False).start()
+
+    async def cancel_after(turns):
+        await app.jobs.status(uuid4())
+        task = asyncio.create_task(app.jobs.status(uuid4()))
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        was_running = task.cancel()
+        await asyncio.wait([task])
+        return task.cancelled() == was_running
+
+    assert all(app.call(cancel_after, turns) for turns in range(10))

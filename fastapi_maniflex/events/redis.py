@@ -9,7 +9,8 @@ from typing import Any
 from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.events.broker import BrokerBus, Encoded
 from fastapi_maniflex.events.bus import BATCH, TIMEOUT_SECONDS, Listener, Subscription
-from fastapi_maniflex.pipeline.background import cancel_all, is_cancelled
+from fastapi_maniflex.pipeline.background import cancel_all
+from fastapi_maniflex.stores.redis import raise_if_cancelled
 
 _LEASE_SECONDS = 10.0
 # Takes or renews the lease, or with no time gives it up.
@@ -102,10 +103,8 @@ class RedisBus(BrokerBus):
 
 
 async def _reply(command: Awaitable[Any]) -> Any:
-    """The client sends with `asyncio.wait_for`, which before Python 3.12 can drop a cancellation."""
     reply = await command
-    if is_cancelled():
-        raise asyncio.CancelledError
+    raise_if_cancelled()
     return reply
 
 

@@ -210,9 +210,9 @@ class Jobs(AppFeature):
             chores.append(asyncio.create_task(keep_up(cron.name, cron.run, partial(self._add_at, cron.name))))
         try:
             yield
-            await cancel_all(chores)
             worker.is_stopping = True
             worker.alarm.set()
+            await cancel_all(chores)
             await asyncio.wait([working])
         finally:
             self._worker = None

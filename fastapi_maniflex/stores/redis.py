@@ -85,11 +85,25 @@ class RedisStore(Store):
             )
             self._client, self._limiter = self._redis.Redis.from_pool(pool), None
             self._loop = asyncio.get_running_loop()
+        # A task that is cleaning up after its cancellation may still use the store.
+        before = _cancellations()
         try:
             yield self._client
         except (self._redis.RedisError, OSError) as error:
+            raise_if_cancelled(before)
             logger.error("Redis is unavailable: %r", error)
             raise StoreUnavailable from error
+        raise_if_cancelled(before)
+
+
+def raise_if_cancelled(before: int = 0) -> None:
+    """The client sends with `asyncio.wait_for`, which before Python 3.12 can drop a cancellation."""
+    if _cancellations() > before:
+        raise asyncio.CancelledError
+
+
+def _cancellations() -> int:
+    return task.cancelling() if (task := asyncio.current_task()) else 0
 
 
 def _milliseconds(seconds: float) -> int:
