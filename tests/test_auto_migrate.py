@@ -1,7 +1,7 @@
 import enum
 import secrets
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 
 import pytest
 from fastapi.testclient import TestClient
@@ -117,3 +117,15 @@ def test_it_is_off_unless_asked_for(one_site):
     mfx.register(old_models()[0])
     with TestClient(one_site.app(mfx)):
         assert inspect(one_site.engine).get_table_names() == []
+
+
+def test_rows_that_exist_get_the_time_that_a_function_gives(one_site):
+    class Team(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        ends_at: datetime = Field(default_factory=lambda: datetime.now(UTC) + timedelta(days=30))
+        until: date = Field(default_factory=lambda: date(2099, 1, 1))
+
+    one_site.sql("CREATE TABLE team (id INTEGER NOT NULL PRIMARY KEY)")
+    one_site.sql("INSERT INTO team VALUES (1)")
+    row = data(one_site.serve(one_site.maniflex(Team)).get("/teams/1"))
+    assert row["ends_at"] > str(date.today() + timedelta(days=28)) and row["until"] == "2099-01-01"

@@ -28,6 +28,8 @@ class Filler:
 
 _NONE = Filler(None, "None", is_declared=False)
 _DATETIME = frozenset({"import datetime"})
+# A function may round the time down to the minute.
+_PRESENT_SECONDS = 61
 
 
 def filler_for(column: Column[Any], field: FieldSpec | None, dialect: Dialect) -> Filler:
@@ -37,22 +39,32 @@ def filler_for(column: Column[Any], field: FieldSpec | None, dialect: Dialect) -
         # An encrypted column is text, whatever it holds.
         is_disguised = field is not None and field.marker(Encrypted) and field.storage.kind is not Kind.TEXT
         return _NONE if is_disguised else _placeholder(column)
-    # A date from a function is today's, however often it is asked.
+    # A date from a function may follow the clock, though it is the same twice.
     is_computed = (
         field.info.default_factory is not None
         if field
         else bool(getattr(column.default, "is_callable", False))
     )
     if first != second or (is_computed and isinstance(first, datetime.date)):
-        fresh = _fresh(column)
-        if isinstance(first, datetime.date):
-            return fresh
+        if _is_present(first):
+            return _fresh(column)
+        stand_in = _NONE if isinstance(first, datetime.date) else _fresh(column)
         # Auto-migration runs inside the app, and can call the function itself.
-        return replace(fresh, value=lambda: _stored(column, field, make(), dialect))
+        return replace(stand_in, value=lambda: _stored(column, field, make(), dialect))
     if field is not None and field.marker(Encrypted):
         # A revision has no key, and a default that stands in the source is no secret.
         return _literal(column.type.seal.spell(first))  # type: ignore[attr-defined]
     return _literal(_stored(column, field, first, dialect))
+
+
+def _is_present(value: Any) -> bool:
+    """With no zone, it may be in UTC or in local time."""
+    now = datetime.datetime.now(datetime.UTC)
+    clocks = now, now.astimezone()
+    if not isinstance(value, datetime.datetime):
+        return isinstance(value, datetime.date) and any(value == each.date() for each in clocks)
+    ages = ((each if value.tzinfo else each.replace(tzinfo=None)) - value for each in clocks)
+    return any(0 <= age.total_seconds() <= _PRESENT_SECONDS for age in ages)
 
 
 def _default_of(column: Column[Any], field: FieldSpec | None) -> Callable[[], Any] | None:
