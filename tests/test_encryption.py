@@ -19,7 +19,7 @@ from fastapi_maniflex import (
     Unique,
     live_unique,
 )
-from fastapi_maniflex.encryption import EncryptionError, EnvKeyProvider, VaultKeyProvider, vault
+from fastapi_maniflex.encryption import EncryptionError, EnvKeyProvider, Key, VaultKeyProvider, vault
 from tests.harness import Site, bad_fields, column, created, data, error, new_base, recorded_statements
 from tests.servers import eventually
 from tests.vault import running_vault
@@ -275,3 +275,9 @@ def test_equal_numbers_are_one_value_and_sql_cannot_compute_with_them(one_site):
     for compute in lambda: Rate.value + 1, lambda: 2 * Rate.value:
         with pytest.raises(EncryptionError):
             compute()
+
+
+@pytest.mark.parametrize("reference", ["", "a\nb", "a\x00", None])
+def test_a_key_needs_a_reference_that_can_be_stored(reference):
+    with pytest.raises(ValueError, match="reference"):
+        Key(secret=b"k" * 32, reference=reference, version="1")

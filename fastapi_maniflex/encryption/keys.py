@@ -28,6 +28,8 @@ class Key:
     def __post_init__(self) -> None:
         if len(self.secret) != KEY_BYTES:
             raise ValueError(f"A key has {KEY_BYTES} bytes, not {len(self.secret)}")
+        if not (isinstance(self.reference, str) and self.reference and self.reference.isprintable()):
+            raise ValueError("A key's reference is one or more printable characters, stored with each value")
 
 
 @runtime_checkable
