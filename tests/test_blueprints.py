@@ -219,3 +219,9 @@ def test_a_personal_field_with_no_scope_fails_validate_and_warns_in_generate(man
     maniflex(entity(*fields, access="{create: a}"), "validate", status=1)
     included = entity(*fields, crud="false") + f"- {{name: notes, fields: [{{name: a, {SELF}}}]}}"
     maniflex(included, "validate", status=1)
+
+
+@pytest.mark.parametrize("access", ["{create: }", '{delete: ""}', "{}"])
+def test_access_with_no_permission_still_needs_a_login(maniflex, access):
+    maniflex(entity(TITLE, access=access), "generate")
+    assert "auth=tokens" in Path("main.py").read_text()

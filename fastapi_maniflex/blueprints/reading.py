@@ -81,6 +81,7 @@ def _entity(node: Node, report: Report) -> Entity | None:
         multi_tenant=bool(section.get("multi_tenant", flag)),
         owner_field=section.get("owner_field", name),
         access=_access(section),
+        has_access="access" in section.nodes,
         crud=section.get("crud", flag) is not False,
         mcp=bool(section.get("mcp", flag)),
     )

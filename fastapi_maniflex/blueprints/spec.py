@@ -46,6 +46,8 @@ class Entity:
     owner_field: str | None
     # Operation to permission.
     access: dict[str, str]
+    # Also if every permission is blank, which asks for a login alone.
+    has_access: bool
     crud: bool
     mcp: bool
 
@@ -70,7 +72,7 @@ class Blueprint:
 
     @property
     def has_login(self) -> bool:
-        return any(each.is_scoped or each.access for each in self.entities)
+        return any(each.is_scoped or each.has_access for each in self.entities)
 
     @property
     def has_uploads(self) -> bool:
