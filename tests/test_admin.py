@@ -232,3 +232,12 @@ def test_links_follow_a_proxys_root_path(one_site, tmp_path):
     assert "/shop/back/office/makers/1" in links and all(
         each.startswith("/shop/back/office/") for each in links
     )
+
+
+def test_hidden_files_and_folders_are_not_assets(one_site, open_panel, tmp_path):
+    own, files = tmp_path / ".own", {"a/b.css": 200, ".env": 404, ".git/config": 404, "a/.b/c": 404}
+    for name in files:
+        (own / name).parent.mkdir(parents=True, exist_ok=True)
+        (own / name).touch()
+    client = open_panel(one_site, None, static=own)
+    assert {name: client.get(f"/admin/static/{name}").status_code for name in files} == files

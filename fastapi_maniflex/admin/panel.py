@@ -73,11 +73,11 @@ class Panel:
     @cached_property
     def assets(self) -> dict[str, Path]:
         folders = [Path(each) for each in (_HERE / "static", self.static) if each is not None]
+        found = ((path.relative_to(folder), path) for folder in folders for path in folder.rglob("*"))
         return {
-            path.relative_to(folder).as_posix(): path
-            for folder in folders
-            for path in folder.rglob("[!.]*")
-            if path.is_file()
+            name.as_posix(): path
+            for name, path in found
+            if path.is_file() and not any(part.startswith(".") for part in name.parts)
         }
 
     def problems(self) -> list[str]:
