@@ -12,7 +12,7 @@ from pydantic import BaseModel, SecretStr
 from pydantic import Field as PlainField
 from sqlmodel import Field
 
-from fastapi_maniflex import ApiError, ConfigurationError, Settings
+from fastapi_maniflex import ApiError, ConfigurationError, Principal, Settings
 from fastapi_maniflex.events import MemoryBus
 from fastapi_maniflex.jobs import Job, JobError, Jobs, MemoryQueue, RedisQueue, worker
 from fastapi_maniflex.jobs.records import Outcome
@@ -373,3 +373,16 @@ def test_a_call_to_redis_can_be_cancelled_at_any_point(make):
         return task.cancelled() == was_running
 
     assert all(app.call(cancel_after, turns) for turns in range(10))
+
+
+@pytest.mark.parametrize("ids", [(uuid4(), 7), (str(uuid4()), uuid4())], ids=["user", "tenant"])
+def test_a_jobs_caller_keeps_the_types_of_its_ids(one_site, ids):
+    app, seen = App(one_site, None), []
+    task = app.jobs.handler(name="who")(lambda job: seen.append(job.principal))
+
+    async def enqueue():
+        async with app.mfx.transaction(principal=Principal(user_id=ids[0], tenant_id=ids[1])) as ctx:
+            return await task.enqueue(ctx=ctx)
+
+    app.until(app.start().call(enqueue), "succeeded")
+    assert [(each.user_id, each.tenant_id) for each in seen] == [ids]

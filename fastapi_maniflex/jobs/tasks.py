@@ -1,7 +1,7 @@
 """A handler, the jobs that are made for it, and what it is given."""
 
 import json
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 P = TypeVar("P")
 
 _MAX_GROUP_LENGTH = 255
+_IDS = ("user_id", "tenant_id")
 
 
 class JobError(Exception):
@@ -105,8 +106,10 @@ class Task(Generic[P]):
                 422, "VALIDATION_FAILED", f"a job's group has 1 to {_MAX_GROUP_LENGTH} printable characters"
             )
         caller = principal and {
-            **{name: getattr(principal, name) for name in ("user_id", "tenant_id")},
+            **{name: getattr(principal, name) for name in _IDS},
             **{name: list(getattr(principal, name)) for name in ("roles", "scopes", "permissions")},
+            # JSON has them as text.
+            "uuids": [name for name in _IDS if isinstance(getattr(principal, name), UUID)],
         }
         body = to_json(
             {"format": FORMAT, "payload": payload, "principal": caller, "request_id": ctx and ctx.request_id}
@@ -137,7 +140,7 @@ class Task(Generic[P]):
             body = json.loads(claim.body)
             if body["format"] != FORMAT:
                 raise JobError("it was enqueued by a later release")
-            principal = body["principal"] and Principal(**body["principal"])
+            principal = body["principal"] and _principal(**body["principal"])
             job = Job(
                 id=claim.id,
                 attempt=claim.attempts,
@@ -152,6 +155,11 @@ class Task(Generic[P]):
             )
         except (ValueError, LookupError, TypeError):
             raise JobError("its payload does not fit its handler") from None
+
+
+def _principal(uuids: Sequence[str] = (), **stored: Any) -> Principal:
+    stored |= {name: UUID(stored[name]) for name in uuids}
+    return Principal(**stored)
 
 
 def whose(principal: Principal | None) -> dict[str, Any]:
