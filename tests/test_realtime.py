@@ -299,3 +299,12 @@ def test_a_client_is_told_to_resync_when_the_check_of_an_event_fails(one_site):
         socket = live.socket("*")
         created(live.http.post("/tasks", json={}))
         assert socket.read() == {"op": "resync", "subId": "s_1"}
+
+
+def test_a_wider_pattern_gets_only_the_allowed_types(one_site):
+    types = ["v_internal.x", "v1.x"]
+    with Live(one_site, patterns=["v?.x"], events=dict.fromkeys(types)) as live:
+        start, socket = next(live.stream("/sse"))["id"], live.socket("v*.x")
+        for each in types:
+            live.http.post("/publish", json={"type": each, "data": each})
+        assert (socket.row(), live.socket("v*.x", after=start).row()) == ("v1.x", "v1.x")

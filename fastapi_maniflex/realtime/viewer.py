@@ -84,11 +84,13 @@ class Viewer:
         self, patterns: Patterns, start: int, after: str | None
     ) -> AsyncGenerator[tuple[str, str | None]]:
         """Each cursor with its event's JSON, which is None for a resync and empty for one passed over."""
+        # A client's pattern can match an allowed one as text, and yet be wider: `v*` matches `v?`.
+        needed = [patterns] if self.options.patterns is None else [patterns, self.options.patterns]
         async with aclosing(self.hub.read(start, after)) as items:
             async for item in items:
                 if item is None:
                     yield self.hub.cursor, None
-                elif item.event is not None and patterns.match(item.event.type):
+                elif item.event is not None and all(each.match(item.event.type) for each in needed):
                     yield item.cursor, await self._render(item, item.event)
                 else:
                     yield item.cursor, ""
