@@ -1,7 +1,10 @@
 import asyncio
 import base64
+import gzip
 import hmac
 import time
+import tracemalloc
+import zlib
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 from typing import Annotated
@@ -252,3 +255,22 @@ def test_a_weak_secret_or_an_odd_address_is_refused():
     ):
         with pytest.raises(ConfigurationError):
             make()
+
+
+@pytest.mark.anyio
+async def test_an_api_client_unpacks_no_more_than_its_limit(remote):
+    client, text = ApiClient(remote.url, max_bytes=100_000), b'{"a": 1}'
+    packed = [gzip.compress(text), zlib.compress(text), zlib.compress(text, wbits=-15)]
+    for encoding, content in zip(("gzip", "deflate", "deflate"), packed, strict=True):
+        remote.replies.append(Response(content, headers={"Content-Encoding": encoding}))
+        assert await client.get("a") == {"a": 1}
+    for content, cause in (packed[0][:-9], "not JSON"), (gzip.compress(b" " * 20_000_000), "more than"):
+        remote.replies.append(Response(content, headers={"Content-Encoding": "gzip"}))
+        tracemalloc.start()
+        try:
+            with pytest.raises(CallError, match=cause):
+                await client.get("a")
+            assert tracemalloc.get_traced_memory()[1] < 5_000_000
+        finally:
+            tracemalloc.stop()
+    await client.aclose()

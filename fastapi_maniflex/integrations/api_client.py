@@ -4,7 +4,8 @@ import asyncio
 import json
 import re
 import uuid
-from collections.abc import Mapping
+import zlib
+from collections.abc import Mapping, Sized
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
@@ -65,7 +66,6 @@ class ApiClient:
     ) -> Any:
         """The reply's JSON, or None if it is empty. `bytes` are sent as they are, and all else as JSON."""
         base, url = self._client.url, self._beneath(path, params)
-        # A compressed reply could unpack to any size in one piece.
         usual = {"accept": "application/json", "accept-encoding": "identity"}
         if body is not None and not isinstance(body, bytes):
             body, usual["content-type"] = to_json(body), "application/json"
@@ -129,11 +129,28 @@ class ApiClient:
     async def _send(self, method: str, url: Any, **options: Any) -> tuple[Any, bytes]:
         content = bytearray()
         async with asyncio.timeout(self._timeout), self._client.get().stream(method, url, **options) as reply:
+            # httpx would unpack each piece whole, to any size. A mock or a hook may have read it already.
+            encoding = "" if reply.is_stream_consumed else reply.headers.pop("content-encoding", "")
             async for piece in reply.aiter_bytes():
                 content += piece
-                if len(content) > self._max_bytes:
-                    raise CallError(f"the reply has more than {self._max_bytes} bytes")
-        return reply, bytes(content)
+                self._check_size(content)
+        is_packed = encoding.lower() in ("gzip", "deflate")
+        return reply, self._unpacked(bytes(content)) if is_packed else bytes(content)
+
+    def _unpacked(self, content: bytes) -> bytes:
+        """What is damaged stays as it came, and so is not JSON."""
+        # With a header of gzip or zlib, or with none.
+        for window in zlib.MAX_WBITS | 32, -zlib.MAX_WBITS:
+            with suppress(zlib.error):
+                unpacker = zlib.decompressobj(window)
+                self._check_size(plain := unpacker.decompress(content, self._max_bytes + 1))
+                if unpacker.eof:
+                    return plain
+        return content
+
+    def _check_size(self, content: Sized) -> None:
+        if len(content) > self._max_bytes:
+            raise CallError(f"the reply has more than {self._max_bytes} bytes")
 
 
 def _lowered(headers: Mapping[str, str] | None) -> dict[str, str]:
