@@ -281,3 +281,10 @@ def test_equal_numbers_are_one_value_and_sql_cannot_compute_with_them(one_site):
 def test_a_key_needs_a_reference_that_can_be_stored(reference):
     with pytest.raises(ValueError, match="reference"):
         Key(secret=b"k" * 32, reference=reference, version="1")
+
+
+def test_a_reply_from_vault_has_a_limit():
+    with running_vault("default") as server:
+        server.datakey = lambda versions, bits: "x" * 70_000
+        with pytest.raises(OSError, match="more than 65536 bytes"):
+            VaultKeyProvider(server.address, token="token").current("default")

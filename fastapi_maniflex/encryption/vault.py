@@ -5,6 +5,7 @@ for each data key rather than for each value, and never sees a value.
 """
 
 import base64
+import json
 import logging
 import os
 import ssl
@@ -27,6 +28,7 @@ T = TypeVar("T")
 
 _TIMEOUT_SECONDS = 5
 _KEPT_KEYS = 10_000
+_REPLY_BYTES = 64 * 1024
 # How often to look whether Vault has rotated a key.
 _RECHECK_SECONDS = 300
 
@@ -102,31 +104,38 @@ class VaultKeyProvider:
     def _post(self, path: str, body: dict[str, Any], read: Callable[[Any], T]) -> T:
         send = partial(self._send, path, body)
         # Under an async driver, a column's conversions run on the event loop.
-        reply = await_(anyio.to_thread.run_sync(send)) if in_greenlet() else send()
+        status, content = await_(anyio.to_thread.run_sync(send)) if in_greenlet() else send()
         try:
-            if reply.status_code == 200:
-                return read(reply.json()["data"])
-            errors = "; ".join(reply.json()["errors"])[:300]
+            if status == 200:
+                return read(json.loads(content)["data"])
+            errors = "; ".join(json.loads(content)["errors"])[:300]
         except (ValueError, LookupError, TypeError):
-            raise OSError(f"Vault answered {path} with {reply.status_code}, in a form not known") from None
+            raise OSError(f"Vault answered {path} with {status}, in a form not known") from None
         # A token that has expired is 403, and says nothing about the key.
-        failure = LookupError if reply.status_code in (400, 404) else OSError
-        raise failure(f"Vault answered {path} with {reply.status_code}: {errors}")
+        failure = LookupError if status in (400, 404) else OSError
+        raise failure(f"Vault answered {path} with {status}: {errors}")
 
-    def _send(self, path: str, body: dict[str, Any]) -> Any:
+    def _send(self, path: str, body: dict[str, Any]) -> tuple[int, bytes]:
         import httpx
 
         token = self._token() if callable(self._token) else self._token or os.environ.get("VAULT_TOKEN")
         headers = {"X-Vault-Token": token, "X-Vault-Namespace": self._namespace, "X-Vault-Request": "true"}
+        headers["Accept-Encoding"], content = "identity", b""
         try:
-            return httpx.post(
+            with httpx.stream(
+                "POST",
                 f"{self._address}/v1/{self._mount}/{path}",
                 json=body,
                 headers={name: value.strip() for name, value in headers.items() if value},
                 timeout=_TIMEOUT_SECONDS,
                 verify=self._verify or True,
                 trust_env=not is_loopback(self._address),
-            )
+            ) as reply:
+                # Raw, since a compressed reply could unpack to any size in one piece.
+                for piece in reply.iter_raw():
+                    if len(content := content + piece) > _REPLY_BYTES:
+                        raise OSError(f"Vault answered {path} with more than {_REPLY_BYTES} bytes")
+                return reply.status_code, content
         except httpx.HTTPError as error:
             raise OSError(f"Vault cannot be reached: {type(error).__name__}") from error
 
