@@ -321,3 +321,8 @@ def test_a_reference_to_a_row_of_the_file_is_not_pointed_at_a_stranger(one_site)
     file = {"file": b"id,parent_id\n2,\n3,\n4,2\n"}
     (fault,) = error(client.post("/nodes/import", files=file), 422)["details"]
     assert fault["row"] == 4 and "ignore=id" in fault["message"]
+
+
+def test_a_header_that_is_inside_a_long_quoted_cell_is_none(one_site):
+    content = b'"x\nname\n' + b"a" * 200_001 + b'"\n\nfoo\nbar\n'
+    assert "no row names" in error(send(serve(one_site), content), 400, "INVALID_FILE")["message"]

@@ -65,6 +65,7 @@ def best_header(records: Iterable[Record], known: Collection[str]) -> tuple[int,
 
 def table_from(records: Iterable[Record], header_row: int, most: int, **details: Any) -> Table:
     header: list[str] = []
+    names: list[Any] = []
     rows: list[Record] = []
     for number, cells in records:
         if len(cells) > MAX_COLUMNS:
@@ -76,6 +77,9 @@ def table_from(records: Iterable[Record], header_row: int, most: int, **details:
             rows.append((number, cells))
             if len(rows) > most:
                 raise too_many_rows(most)
+    # The header is chosen from the file's start, where a quote that closes much later looks like text.
+    if not header:
+        raise bad_file("no row names the fields")
     return Table(header=header, header_row=header_row, records=rows, **details)
 
 
