@@ -189,3 +189,17 @@ def test_a_long_run_of_one_rows_events_takes_few_claims(one_site):
         eventually(lambda: len(got) == 200)
     assert [each.data for each in got] == list(range(200))
     assert 0 < sum(each.startswith("UPDATE") for each in statements) < 10
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize(
+    ("method", "arguments", "result"),
+    [("publish", [Event(type="a")], None), ("dead_letters", [], []), ("retry_dead_letters", [], 0)],
+)
+async def test_an_outbox_works_before_any_app_has_started(one_site, method, arguments, result):
+    outbox = Outbox(MemoryBus())
+    mfx = one_site.maniflex().use(outbox)
+    assert await getattr(outbox, method)(*arguments) == result
+    assert one_site.count("maniflex_outbox") == len(arguments)
+    async with mfx.lifespan(one_site.app(mfx)):
+        pass

@@ -3,18 +3,19 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import partial
 from itertools import groupby
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from pydantic import ValidationError
 
 from fastapi_maniflex.backoff import backoff
 from fastapi_maniflex.db.chores import alone
 from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import outbox_table as table
 from fastapi_maniflex.events.bus import BATCH, Bus, keep_up
@@ -23,10 +24,12 @@ from fastapi_maniflex.events.publisher import Publisher, Unreachable
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.pipeline.background import cancel_all, is_cancelled, nap
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.registration import Registrar, Registration
 from fastapi_maniflex.stores.base import checked_seconds
 
 logger = logging.getLogger("fastapi_maniflex")
+
+T = TypeVar("T")
 
 _POLL_SECONDS = 1.0
 _LONGEST_PAUSE = 3_600
@@ -72,6 +75,7 @@ class Outbox(Publisher):
         )
         # Each with what wakes its relay.
         self._alarms: dict[Database, asyncio.Event] = {}
+        self._hosts: dict[Database, Registrar] = {}
 
     def _install_shared(self, registration: Registration) -> None:
         host, database = registration.host, registration.database
@@ -85,6 +89,7 @@ class Outbox(Publisher):
             )
         database.schema.add(table.OUTBOX)
         self._alarms.setdefault(database, asyncio.Event())
+        self._hosts.setdefault(database, host)
         host.add_service(self._run)
 
     async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
@@ -98,7 +103,7 @@ class Outbox(Publisher):
                 "This Outbox is not in use with that database. Pass it to mfx.use, or to Emit"
             )
         if ctx is None:
-            await alone(database, add)
+            await self._alone(database, add)
             await self._wake(database)
         else:
             await ctx._unit.run(add, "write")
@@ -109,13 +114,18 @@ class Outbox(Publisher):
         rows = [
             row
             for each in self._alarms
-            for row in await alone(each, partial(table.dead, self._name, limit), writing=False)
+            for row in await self._alone(each, partial(table.dead, self._name, limit), writing=False)
         ]
         return [DeadLetter(_parsed(text) or text, error) for text, error in rows[:limit]]
 
     async def retry_dead_letters(self) -> int:
         """Gives how many there were."""
-        return sum([await alone(each, partial(table.revive, self._name)) for each in self._alarms])
+        return sum([await self._alone(each, partial(table.revive, self._name)) for each in self._alarms])
+
+    async def _alone(self, database: Database, work: Callable[[Executor], T], *, writing: bool = True) -> T:
+        """The caller may be a script, which has started no app."""
+        await self._hosts[database].prepared()
+        return await alone(database, work, writing=writing)
 
     async def _wake(self, database: Database) -> None:
         self._alarms[database].set()
