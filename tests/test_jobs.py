@@ -386,3 +386,9 @@ def test_a_jobs_caller_keeps_the_types_of_its_ids(one_site, ids):
 
     app.until(app.start().call(enqueue), "succeeded")
     assert [(each.user_id, each.tenant_id) for each in seen] == [ids]
+
+
+@pytest.mark.parametrize("keep", [3600, None, timedelta(days=-1), timedelta.max])
+def test_keep_is_a_span_of_time(keep):
+    with pytest.raises(ConfigurationError, match="timedelta"):
+        Jobs(keep=keep)

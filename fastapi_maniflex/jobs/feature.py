@@ -34,6 +34,7 @@ Handler = Callable[[Job, P], Any] | Callable[[Job], Any]
 _NAME = re.compile(r"[A-Za-z0-9_.-]{1,100}")
 _ADMIN = HasRole("admin")
 _PRUNE_SECONDS = 600
+_LONGEST_KEEP = timedelta(days=36_525)
 
 
 class Jobs(AppFeature):
@@ -58,6 +59,8 @@ class Jobs(AppFeature):
             raise ConfigurationError(
                 "Jobs takes a queue like RedisQueue(url), a bus, and a concurrency of 1 to 1000"
             )
+        if not (isinstance(keep, timedelta) and timedelta() <= keep <= _LONGEST_KEEP):
+            raise ConfigurationError(f"Jobs: keep is {keep!r}. Give a timedelta of up to 100 years")
         self._queue, self._has_worker, self._concurrency = queue or SqlQueue(), worker, concurrency
         self._lease, self._keep = checked_seconds("Jobs", lease, "lease"), keep
         self._bus, self._admin = bus, as_rule(admin)
