@@ -19,10 +19,10 @@ _HEADER_BYTES = 512
 
 
 class NatsBus(BrokerBus):
-    """`name` is the stream and its subject. A new one keeps `keep` events. `options` go to `nats.connect`."""
+    """`name` is the stream and its subject. A new one keeps `max_events`. `options` go to `nats.connect`."""
 
     def __init__(
-        self, url: str, *, name: str = "maniflex-events", keep: int = 100_000, **options: Any
+        self, url: str, *, name: str = "maniflex-events", max_events: int = 100_000, **options: Any
     ) -> None:
         with extra_needed("nats"):
             import nats
@@ -30,7 +30,7 @@ class NatsBus(BrokerBus):
             import nats.js.errors
         super().__init__(name, options)
         self._nats: Any = nats
-        self._url, self._keep = url, keep
+        self._url, self._max_events = url, max_events
 
     async def _connect(self, stack: AsyncExitStack) -> Any:
         api = self._nats.js.api
@@ -46,7 +46,7 @@ class NatsBus(BrokerBus):
         try:
             await streams.stream_info(self._name)
         except self._nats.js.errors.NotFoundError:
-            await streams.add_stream(name=self._name, subjects=[self._name], max_msgs=self._keep)
+            await streams.add_stream(name=self._name, subjects=[self._name], max_msgs=self._max_events)
         for group in self._subscriptions:
             # With one event out at a time, any number of workers keep the order.
             config = api.ConsumerConfig(

@@ -23,16 +23,16 @@ return 1
 
 
 class RedisBus(BrokerBus):
-    """The stream `name` keeps about the latest `keep` events. `options` go to `redis.asyncio.from_url`."""
+    """The stream `name` keeps about the latest `max_events`. `options` go to `redis.asyncio.from_url`."""
 
     def __init__(
-        self, url: str, *, name: str = "maniflex-events", keep: int = 100_000, **options: Any
+        self, url: str, *, name: str = "maniflex-events", max_events: int = 100_000, **options: Any
     ) -> None:
         with extra_needed("redis"):
             from redis import asyncio as redis
         super().__init__(name, options)
         self._redis: Any = redis
-        self._url, self._keep = url, keep
+        self._url, self._max_events = url, max_events
 
     async def _connect(self, stack: AsyncExitStack) -> Any:
         usual = {"socket_timeout": TIMEOUT_SECONDS, "socket_connect_timeout": TIMEOUT_SECONDS, "protocol": 2}
@@ -50,7 +50,7 @@ class RedisBus(BrokerBus):
     async def _write(self, client: Any, events: Encoded) -> None:
         pipeline = client.pipeline(transaction=False)
         for _, raw in events:
-            pipeline.xadd(self._name, {"event": raw}, maxlen=self._keep)
+            pipeline.xadd(self._name, {"event": raw}, maxlen=self._max_events)
         await pipeline.execute()
 
     async def _consume(self, subscription: Subscription) -> None:
@@ -92,7 +92,7 @@ class RedisBus(BrokerBus):
         async with self._connection() as client:
             entries = (await client.xrevrange(self._name, count=backlog))[::-1]
             listener.begin(
-                [_positioned(each) for each in entries], is_all=len(entries) < min(backlog, self._keep)
+                [_positioned(each) for each in entries], is_all=len(entries) < min(backlog, self._max_events)
             )
             last = entries[-1][0] if entries else "0"
             while True:
