@@ -167,8 +167,8 @@ def test_a_job_that_keeps_failing_is_dead_and_can_be_revived(make):
     eventually(lambda: len(told) == 5)
     assert app.ran.count(0) == 6
     assert {each.type for each in told} == {
-        "job.work.completed",
-        *(f"job.{name}.failed" for name in ("work", "final", "slow")),
+        "job.work.succeeded",
+        *(f"job.{name}.dead" for name in ("work", "final", "slow")),
     }
     assert [each.data["result"] for each in told if each.subject == str(good)] == [{"double": 8}]
     app.call(app.jobs._queue._prune, utc_now())

@@ -181,10 +181,9 @@ async def _announce(bus: Publisher, outcomes: list[Outcome]) -> None:
             "error": error,
         }
         try:
-            event_type = f"job.{claim.type}.{'completed' if status == 'succeeded' else 'failed'}"
             await bus.publish(
                 Event(
-                    type=event_type,
+                    type=f"job.{claim.type}.{status}",
                     subject=str(claim.id),
                     data=data,
                     ownerid=claim.actor_id,
