@@ -45,6 +45,8 @@ class Destination(Protocol):
 
 
 class DeadLetter(NamedTuple):
+    """An event that has no attempts left, and why its last one failed."""
+
     # The stored text, if that is not an event.
     event: Event | str
     error: str
