@@ -157,7 +157,7 @@ def use_imports():
 
 
 def use_admin():
-    app.include_router(admin_router(api(Note), allow_unauthenticated=True), prefix="/admin")
+    app.include_router(admin_router(api(Note), access=mf.Public), prefix="/admin")
     with serving(app) as send:
         send("/notes", {"text": "hello"}, 201)
         page = send("/admin/notes/1").decode()

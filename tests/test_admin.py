@@ -3,7 +3,7 @@ import re
 import pytest
 from fastapi.testclient import TestClient
 
-from fastapi_maniflex import ConfigurationError, HasRole
+from fastapi_maniflex import ConfigurationError, HasRole, Public
 from fastapi_maniflex.admin import admin_router
 from tests.harness import by_headers
 from tests.panel import Fields, Maker, Toy, panel_app, rows, submit
@@ -27,10 +27,11 @@ def names(response):
 
 def test_it_needs_a_login_unless_told_otherwise(one_site):
     mfx = one_site.maniflex(Maker)
-    with pytest.raises(ConfigurationError, match="allow_unauthenticated"):
-        admin_router(mfx)
+    for options in {}, {"access": HasRole("boss")}, {"access": Public, "login": print}:
+        with pytest.raises(ConfigurationError, match="access=Public"):
+            admin_router(mfx, **options)
     app = one_site.app(mfx)
-    app.include_router(admin_router(mfx, allow_unauthenticated=True), prefix="/admin")
+    app.include_router(admin_router(mfx, access=Public), prefix="/admin")
     page = one_site.serve(app).get("/admin/makers")
     assert "New maker" in page.text and "default-src 'none'" in page.headers["content-security-policy"]
 
@@ -39,7 +40,7 @@ def test_a_login_alone_does_not_open_a_guarded_api(one_site):
     mfx = one_site.maniflex(auth=by_headers)
     mfx.register(Maker, access=HasRole("boss"))
     app = one_site.app(mfx)
-    app.include_router(admin_router(mfx, allow_unauthenticated=True), prefix="/admin")
+    app.include_router(admin_router(mfx, access=Public), prefix="/admin")
     client = one_site.serve(app)
     assert [client.get("/admin/makers", headers={"x-role": each}).status_code for each in ("boss", "x")] == [
         200,

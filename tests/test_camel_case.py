@@ -19,6 +19,7 @@ from fastapi_maniflex import (
     Locales,
     LocaleString,
     NestedWrites,
+    Public,
     ReadOnly,
     Searchable,
     Sortable,
@@ -140,7 +141,7 @@ def agent(one_site, tmp_path):
         NestedWrites(), Batch(), History(), Locales(mode="split"), Emit(bus), McpTools(), ClientSql()
     )
     app = one_site.app(mfx)
-    app.include_router(admin_router(mfx, allow_unauthenticated=True), prefix="/admin")
+    app.include_router(admin_router(mfx, access=Public), prefix="/admin")
     app.include_router(resolvespec_router(mfx), prefix="/rs")
     app.include_router(search_router(mfx))
     app.include_router(realtime_router(mfx, bus))

@@ -16,7 +16,7 @@ from fastapi_maniflex.admin.sections import RESERVED, Section
 from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed, not_found
 from fastapi_maniflex.pipeline.forms import FileRule, form_in
-from fastapi_maniflex.pipeline.rules import Authenticated, Rule, Test, as_rule
+from fastapi_maniflex.pipeline.rules import Authenticated, Public, Rule, Test, as_rule
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.envelope import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
@@ -58,7 +58,6 @@ def admin_router(
     auth: Dependency | None = None,
     login: Callable[[str, str], Any] | None = None,
     access: Rule | Test = Authenticated,
-    allow_unauthenticated: bool = False,
     models: Iterable[type[SQLModel]] | None = None,
     read_only: bool = False,
     title: str = "Admin",
@@ -69,9 +68,9 @@ def admin_router(
     with extra_needed("admin"):
         import jinja2  # noqa: F401
         import python_multipart  # noqa: F401
-    if auth is None and (login is not None or access is not Authenticated or not allow_unauthenticated):
+    if auth is None and (login is not None or access is not Public):
         raise ConfigurationError(
-            "admin_router needs auth=. For a panel that anyone may open, say allow_unauthenticated=True"
+            "admin_router needs auth=. For a panel that anyone may open, say access=Public"
         )
     runtime = mfx._runtime
     runtime.changed("admin_router()")
