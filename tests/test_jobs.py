@@ -117,6 +117,7 @@ def test_a_job_runs_after_its_commit_and_only_its_caller_can_follow_it(make):
     eventually(lambda: column(client.get("/job_statuses?filter=status:eq:dead"), "id") == [newer])
     assert column(client.get("/job_statuses?limit=1&page=2&filter=type:eq:work"), "id") == [job_id]
     error(client.get("/job_statuses?filter=actor_id:eq:bob"), 400)
+    assert "mean 'dead'" in error(client.get("/job_statuses?filter=status:eq:daed"), 400)["message"]
     error(client.get("/job_statuses/x"), 404)
     error(client.post("/job_statuses"), 405)
 

@@ -1,12 +1,12 @@
 """`/job_statuses`, where callers follow their own jobs."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 from uuid import UUID
 
 from fastapi import Query
 
-from fastapi_maniflex.errors import invalid_query, not_found, quoted
-from fastapi_maniflex.jobs.records import JobStatus, Queue, Search
+from fastapi_maniflex.errors import hint, invalid_query, not_found, quoted
+from fastapi_maniflex.jobs.records import JobStatus, Queue, Search, Status
 from fastapi_maniflex.jobs.tasks import whose
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.rules import Authenticated, Rule, forbidden
@@ -43,6 +43,8 @@ def add_routes(host: Registrar, queue: Queue, admin: Rule) -> None:
                 raise invalid_query(
                     f"jobs take one filter like status:eq:dead and one like type:eq:name, not {quoted(each)}"
                 )
+            if name == "status" and value not in get_args(Status):
+                raise invalid_query(f"there is no status {quoted(value)}; {hint(value, get_args(Status))}")
             values[name] = value
         found, total = await queue._find(Search(values | await scope(ctx), (page - 1) * limit, limit))
         ctx.meta |= {"total": total, "page": page, "limit": limit, "pages": -(-total // limit)}
