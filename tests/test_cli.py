@@ -44,6 +44,8 @@ def test_the_production_check_fails_until_each_finding_is_declared(project):
     report = project.run(*check, status=1, MFX_AUTO_MIGRATE="1")
     assert [line.rpartition("--allow ")[2][:-1] for line in report.splitlines()[1:]] == names
     project.run(*check, *(f"--allow={name}" for name in names), MFX_AUTO_MIGRATE="1")
+    report = project.run("maniflex", "check", "main:app", "--allow=Customer.updaet", status=1)
+    assert "names no finding; did you mean 'Customer.update'" in report
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
 from fastapi_maniflex.cli.loading import Project
-from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.personal import looks_personal
 from fastapi_maniflex.model.spec import FieldSpec
@@ -14,6 +14,8 @@ from fastapi_maniflex.routing.internals.routers import Mounting
 from fastapi_maniflex.routing.internals.solving import reads_credentials
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.variants import Served
+
+_AUTO_MIGRATE = "auto-migrate"
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -30,8 +32,16 @@ def add_options(parser: ArgumentParser) -> None:
 def run(project: Project, options: Namespace) -> int:
     for runtime in project.runtimes:
         runtime.freeze(project.overrides)
-    findings = dict(_findings(project)) if options.production else {}
-    problems = [f"{text} (--allow {name})" for name, text in findings.items() if name not in options.allow]
+    findings = dict(_findings(project)) if options.production or options.allow else {}
+    # That one follows the environment, and one command may be run in several.
+    known = {*findings, _AUTO_MIGRATE}
+    problems = [
+        f"--allow {name} names no finding; {hint(name, known)}" for name in options.allow if name not in known
+    ]
+    if options.production:
+        problems += [
+            f"{text} (--allow {name})" for name, text in findings.items() if name not in options.allow
+        ]
     if problems:
         raise ConfigurationError(*problems)
     # One registration of each holds the app's own actions.
@@ -42,7 +52,7 @@ def run(project: Project, options: Namespace) -> int:
 def _findings(project: Project) -> Iterator[tuple[str, str]]:
     """Each with the name under which it can be allowed."""
     if any(runtime.auto_migrate for runtime in project.runtimes):
-        yield "auto-migrate", "auto_migrate is on. Turn it off, and run Alembic when you deploy"
+        yield _AUTO_MIGRATE, "auto_migrate is on. Turn it off, and run Alembic when you deploy"
     for registration, place in project.served:
         for served in registration.served():
             # A batch is open only if its operation's own route is.
