@@ -308,3 +308,10 @@ def test_a_wider_pattern_gets_only_the_allowed_types(one_site):
         for each in types:
             live.http.post("/publish", json={"type": each, "data": each})
         assert (socket.row(), live.socket("v*.x", after=start).row()) == ("v1.x", "v1.x")
+
+
+def test_a_stream_that_fails_is_logged(one_site, caplog):
+    answers = [Principal(user_id="ann")]
+    with Live(one_site, auth=lambda: answers.pop(), heartbeat=0.01) as live:
+        list(live.stream("/sse"))
+    assert "A realtime connection failed" in caplog.text and "IndexError" in caplog.text

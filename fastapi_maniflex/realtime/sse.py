@@ -1,8 +1,11 @@
 """Server-sent events."""
 
 import asyncio
+import logging
 from contextlib import aclosing, suppress
 
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
@@ -11,6 +14,11 @@ from fastapi_maniflex.events.event import Patterns
 from fastapi_maniflex.pipeline.background import cancel_all
 from fastapi_maniflex.realtime.viewer import Viewer
 from fastapi_maniflex.routing.internals.solving import close_dependencies
+
+logger = logging.getLogger("fastapi_maniflex")
+
+# A refusal, or a client that is slow or gone.
+_USUAL_ENDS = (HTTPException, RequestValidationError, OSError)
 
 
 class EventSource(Response):
@@ -36,9 +44,12 @@ class EventSource(Response):
                     for each in (self._relay(send), self._beat(send), _gone(receive))
                 ]
                 try:
-                    await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                    ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
                 finally:
                     await cancel_all(tasks)
+                for error in (task.exception() for task in ended if not task.cancelled()):
+                    if error is not None and not isinstance(error, _USUAL_ENDS):
+                        logger.error("A realtime connection failed", exc_info=error)
             with suppress(OSError):
                 async with asyncio.timeout(1):
                     await send({"type": "http.response.body", "body": b""})
