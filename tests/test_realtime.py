@@ -315,3 +315,9 @@ def test_a_stream_that_fails_is_logged(one_site, caplog):
     with Live(one_site, auth=lambda: answers.pop(), heartbeat=0.01) as live:
         list(live.stream("/sse"))
     assert "A realtime connection failed" in caplog.text and "IndexError" in caplog.text
+
+
+def test_a_login_must_give_a_principal(one_site, caplog):
+    with Live(one_site, auth=lambda: {"user_id": "ann"}, access=Public) as live:
+        assert live.http.head("/sse").status_code == 500
+    assert "gave a dict, not a Principal" in caplog.text

@@ -11,7 +11,7 @@ from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.pipeline.rules import Rule
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.logins import DoorLogin
 
 if TYPE_CHECKING:
     from fastapi_maniflex.runtime import Runtime
@@ -33,7 +33,7 @@ HEADERS = {
 @dataclass(kw_only=True, eq=False)
 class Panel:
     host: "Runtime"
-    auth: Dependency | None
+    auth: DoorLogin | None
     login: Callable[[str, str], Any] | None
     access: Rule
     models: Collection[type[Any]] | None

@@ -20,6 +20,7 @@ from fastapi_maniflex.pipeline.rules import Authenticated, Public, Rule, Test, a
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.envelope import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
+from fastapi_maniflex.routing.logins import DoorLogin
 from fastapi_maniflex.routing.route import plain_route
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ def admin_router(
     runtime.changed("admin_router()")
     panel = Panel(
         host=runtime,
-        auth=auth,
+        auth=None if auth is None else DoorLogin(auth),
         login=login,
         access=as_rule(access),
         models=None if models is None else tuple(models),

@@ -3,7 +3,6 @@
 import time
 from typing import Any
 
-from fastapi.exceptions import RequestValidationError
 from fastapi.openapi.models import APIKey, APIKeyIn
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
@@ -12,10 +11,8 @@ from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.pipeline.background import call
 from fastapi_maniflex.pipeline.callers import network_of
-from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import forbidden, unauthorized
-from fastapi_maniflex.routing.endpoint import declaring
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Login, Solver, afresh
+from fastapi_maniflex.routing.internals.solving import Login
 from fastapi_maniflex.routing.logins import acting_as
 
 _COOKIE = "maniflex_admin"
@@ -29,7 +26,7 @@ async def identify(visit: Visit, token: str | None = None) -> None:
     panel = visit.panel
     if panel.auth is None:
         return
-    login, token = Login.of(panel.auth), token or visit.request.cookies.get(_COOKIE)
+    login, token = panel.auth.described, token or visit.request.cookies.get(_COOKIE)
     if token:
         name, value = _header_for(login, token)
         visit.scope["headers"] = [
@@ -37,14 +34,7 @@ async def identify(visit: Visit, token: str | None = None) -> None:
             (name, value),
         ]
         visit.can_sign_out = True
-    async with afresh(visit.scope) as request:
-        try:
-            resolved = await Solver.of("", declaring({PRINCIPAL: panel.auth}), [], public=True).solve(request)
-        except RequestValidationError:
-            raise unauthorized("the credentials are not valid", login.challenge) from None
-    if not isinstance(principal := resolved.values[PRINCIPAL], Principal | None):
-        raise TypeError(f"The admin's auth= gave a {type(principal).__name__}, not a Principal or None")
-    if principal is None:
+    if (principal := await panel.auth.identify(visit.scope)) is None:
         raise unauthorized("sign in to go on", login.challenge)
     visit.principal = principal
     if not panel.access.allows(
@@ -56,7 +46,7 @@ async def identify(visit: Visit, token: str | None = None) -> None:
 
 def has_form(visit: Visit) -> bool:
     """For Basic the browser has a form of its own, and for a cookie the app has."""
-    login = None if visit.panel.auth is None else Login.of(visit.panel.auth)
+    login = None if visit.panel.auth is None else visit.panel.auth.described
     if login is None or visit.panel.login is not None:
         return login is not None
     return any(

@@ -5,7 +5,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fastapi import APIRouter, Request, Response
-from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 
@@ -14,7 +13,6 @@ from fastapi_maniflex.mcp.choosing import problems_of
 from fastapi_maniflex.mcp.toolbox import Toolbox
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.pipeline.body import read_json
-from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.rules import (
     Authenticated,
     Public,
@@ -25,11 +23,10 @@ from fastapi_maniflex.pipeline.rules import (
     unauthorized,
 )
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.endpoint import declaring
 from fastapi_maniflex.routing.envelope import as_api_error
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Login, Solver, afresh, close_dependencies
-from fastapi_maniflex.routing.logins import acting_as
-from fastapi_maniflex.routing.origins import checked_origins
+from fastapi_maniflex.routing.internals.solving import close_dependencies
+from fastapi_maniflex.routing.logins import DoorLogin, acting_as
+from fastapi_maniflex.routing.origins import check_origin, checked_origins
 from fastapi_maniflex.routing.route import plain_route
 
 if TYPE_CHECKING:
@@ -55,8 +52,12 @@ def mcp_router(
     runtime.changed("mcp_router()")
     runtime.checks.append(partial(problems_of, runtime))
     rule = as_rule(access) if access is not None else Authenticated if auth or mfx._auth else Public
-    dependency, allowed, toolbox = auth or runtime.own.steps.auth, checked_origins(origins), Toolbox(runtime)
-    login, solver = Login.of(dependency), Solver.of("", declaring({PRINCIPAL: dependency}), [], public=True)
+    door, allowed, toolbox = (
+        DoorLogin(auth or runtime.own.steps.auth),
+        checked_origins(origins),
+        Toolbox(runtime),
+    )
+    login = door.described
     router = APIRouter(
         lifespan=runtime.lifespan, include_in_schema=False, route_class=plain_route(runtime, "mcp")
     )
@@ -64,13 +65,7 @@ def mcp_router(
     async def admitted(request: Request) -> dict[str, Any]:
         """The scope in which the caller's requests are made."""
         scope = dict(request.scope)
-        async with afresh(scope) as fresh:
-            try:
-                principal = (await solver.solve(fresh)).values[PRINCIPAL]
-            except RequestValidationError:
-                raise unauthorized("the credentials are not valid", login.challenge) from None
-        if not isinstance(principal, Principal | None):
-            raise TypeError(f"The auth dependency gave a {type(principal).__name__}, not a Principal or None")
+        principal = await door.identify(scope)
         if not rule.allows(runtime.catalog().entries[App].access.with_permissions(principal)):
             if principal is None:
                 raise unauthorized("these tools need credentials", login.challenge)
@@ -84,7 +79,8 @@ def mcp_router(
         await close_dependencies(request)
         message = None
         try:
-            _check_origin(request, allowed)
+            # A page can have its own name resolve to this server.
+            check_origin(request, allowed, "use these tools", trusts_own_host=False)
             scope = await admitted(request)
             message = await read_json(request, runtime.limits)
             exchange = Exchange(toolbox, scope, message)
@@ -94,13 +90,6 @@ def mcp_router(
             return _refused(as_api_error(refusal) or forbidden("refused"), message, login.challenge)
 
     return router
-
-
-def _check_origin(request: Request, origins: Collection[str]) -> None:
-    """The app's own host is no exception: a page can have its own name resolve to this server."""
-    for origin in request.headers.getlist("origin"):
-        if "*" not in origins and origin.lower() not in origins:
-            raise forbidden("this origin may not use these tools")
 
 
 def _refused(error: ApiError, message: Any, challenge: str) -> Response:

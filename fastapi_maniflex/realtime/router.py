@@ -16,8 +16,7 @@ from fastapi_maniflex.realtime.sockets import serve_socket
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.endpoint import declaring
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver
+from fastapi_maniflex.routing.logins import DoorLogin
 from fastapi_maniflex.routing.origins import checked_origins
 from fastapi_maniflex.routing.route import plain_route
 from fastapi_maniflex.stores.base import checked_seconds
@@ -52,7 +51,7 @@ def realtime_router(
         raise ConfigurationError(f"realtime_router: {error}") from None
     options = Options(
         hub=Hub.of(runtime, bus),
-        login=Solver.of("", declaring({PRINCIPAL: auth or runtime.own.steps.auth}), [], public=True),
+        login=DoorLogin(auth or runtime.own.steps.auth),
         is_own_login=auth is not None,
         access=rule,
         origins=checked_origins(origins),

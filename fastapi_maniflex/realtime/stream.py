@@ -13,8 +13,7 @@ from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
-from fastapi_maniflex.routing.endpoint import declaring
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver
+from fastapi_maniflex.routing.logins import DoorLogin
 from fastapi_maniflex.routing.origins import checked_origins
 from fastapi_maniflex.routing.registration import Feature, Registration
 from fastapi_maniflex.routing.variants import Variant
@@ -37,7 +36,7 @@ class EventStream(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        login = Solver.of("", declaring({PRINCIPAL: registration.steps.auth}), [], public=True)
+        login = DoorLogin(registration.steps.auth)
         options = Options(hub=Hub.of(registration.host, self._bus), login=login, origins=self._origins)
         patterns = Patterns([f"{snake_case(registration.name)}.*"])
 

@@ -18,12 +18,12 @@ from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.pipeline.background import call
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.rules import Public, Rule, forbidden
+from fastapi_maniflex.pipeline.rules import Public, Rule
 from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.realtime.grants import Grant
 from fastapi_maniflex.realtime.hub import Hub, Item
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Solver, afresh
-from fastapi_maniflex.routing.logins import acting_as, probing
+from fastapi_maniflex.routing.logins import DoorLogin, acting_as, probing
+from fastapi_maniflex.routing.origins import check_origin
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -35,7 +35,7 @@ _SHOWN_ATTRIBUTES = ("specversion", "id", "source", "type", "subject", "time", "
 @dataclass(frozen=True, kw_only=True)
 class Options:
     hub: Hub
-    login: Solver | None = None
+    login: DoorLogin | None = None
     # Whether that login is not the one of `Maniflex`.
     is_own_login: bool = False
     access: Rule = Public
@@ -52,17 +52,16 @@ class Viewer:
         self.options, self.hub, self._host = options, options.hub, options.hub.host
         self.principal: Principal | None = None
         self._grants: dict[str, Grant | None] = {}
-        _check_origin(connection, options.origins)
+        # A browser sends cookies to a socket whichever site opens it.
+        check_origin(connection, options.origins, "receive events", trusts_own_host=True)
         self._scope = _as_request(connection)
 
     async def log_in(self) -> None:
         """At first and at each heartbeat, so that a token's end or a lost role is noticed."""
         options, access = self.options, self._host.catalog().entries[App].access
         if options.login is not None:
-            async with afresh(self._scope) as request:
-                self.principal = access.with_permissions(
-                    (await options.login.solve(request)).values[PRINCIPAL]
-                )
+            principal = await options.login.identify(self._scope, malformed_is_401=False)
+            self.principal = access.with_permissions(principal)
         if not options.access.allows(self.principal):
             raise access.refusal(self.principal, f"events need {options.access}")
         self._grants = {}
@@ -157,15 +156,6 @@ class Viewer:
             if getattr(refusal, "status_code", 422) >= 500:
                 raise
             return None
-
-
-def _check_origin(connection: HTTPConnection, origins: Collection[str]) -> None:
-    """A browser sends cookies to a socket whichever site opens it."""
-    origin = connection.headers.get("origin")
-    if origin is None or "*" in origins or origin.lower() in origins:
-        return
-    if origin.lower().partition("://")[2] != connection.headers.get("host", "").lower():
-        raise forbidden("this origin may not receive events")
 
 
 def _as_request(connection: HTTPConnection) -> dict[str, Any]:

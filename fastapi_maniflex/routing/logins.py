@@ -4,13 +4,38 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from typing import Any
 
+from fastapi.exceptions import RequestValidationError
+
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.principal import Principal
+from fastapi_maniflex.pipeline.rules import unauthorized
 from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.endpoint import declaring, new_call
-from fastapi_maniflex.routing.internals.solving import OVERRIDES_KEY, Solver, afresh
+from fastapi_maniflex.routing.internals.solving import OVERRIDES_KEY, PRINCIPAL, Login, Solver, afresh
 from fastapi_maniflex.routing.registration import Registrar
+
+
+class DoorLogin:
+    """Asks an auth dependency who is calling, outside the dependencies of any route."""
+
+    def __init__(self, dependency: Dependency) -> None:
+        self.described = Login.of(dependency)
+        self._solver = Solver.of("", declaring({PRINCIPAL: dependency}), [], public=True)
+
+    async def identify(self, scope: Mapping[str, Any], *, malformed_is_401: bool = True) -> Principal | None:
+        """None for a caller with no credentials. What the dependency opens is closed at once."""
+        async with afresh(scope) as request:
+            try:
+                principal = (await self._solver.solve(request)).values[PRINCIPAL]
+            except RequestValidationError:
+                if not malformed_is_401:
+                    raise
+                raise unauthorized("the credentials are not valid", self.described.challenge) from None
+        if not isinstance(principal, Principal | None):
+            raise TypeError(f"The auth dependency gave a {type(principal).__name__}, not a Principal or None")
+        return principal
 
 
 def acting_as(host: Registrar, principal: Principal | None) -> dict[str, Any]:
