@@ -326,3 +326,11 @@ def test_a_reference_to_a_row_of_the_file_is_not_pointed_at_a_stranger(one_site)
 def test_a_header_that_is_inside_a_long_quoted_cell_is_none(one_site):
     content = b'"x\nname\n' + b"a" * 200_001 + b'"\n\nfoo\nbar\n'
     assert "no row names" in error(send(serve(one_site), content), 400, "INVALID_FILE")["message"]
+
+
+def test_the_command_imports_into_a_mounted_app(tmp_path, one_site):
+    project = Project(tmp_path, one_site.url)
+    project.write(MODELS + 'outer = FastAPI()\nouter.mount("/v1", app)')
+    (tmp_path / "good.csv").write_text("Stock\n1\n")
+    project.run("maniflex", "import", "main:outer", "Part", "good.csv", "--tenant", "a")
+    assert one_site.sql("SELECT org, stock FROM part") == [("a", 1)]

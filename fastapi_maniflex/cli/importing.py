@@ -6,6 +6,7 @@ import secrets
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import urlencode
@@ -14,6 +15,7 @@ from fastapi import FastAPI
 
 from fastapi_maniflex.cli.loading import Project
 from fastapi_maniflex.cli.progress import progress
+from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.features.importing import Import
 from fastapi_maniflex.features.importing.options import OPTIONS
@@ -47,8 +49,9 @@ def run(project: Project, options: Namespace) -> int:
     app, registration, path = _route(project, options.model)
     if options.user or options.tenant or options.role:
         principal = Principal(user_id=options.user, tenant_id=options.tenant, roles=options.role)
-        for each in (each for runtime in project.runtimes for each in runtime.registrations.values()):
-            app.dependency_overrides[each.steps.auth] = lambda: principal
+        for serving, runtime in runtimes_of(app):
+            for each in runtime.registrations.values():
+                serving.dependency_overrides[each.steps.auth] = lambda: principal
     if "import" not in registration.variants:
         registration.use([Import()])
     try:
@@ -97,7 +100,10 @@ async def _post(
     async def send(message: Any) -> None:
         sent.append(message)
 
-    async with app.router.lifespan_context(app) as state:
+    async with app.router.lifespan_context(app) as state, AsyncExitStack() as stack:
+        # Starlette runs no lifespan for a mounted app, whose work after the commit would be cut off.
+        for serving, runtime in runtimes_of(app):
+            await stack.enter_async_context(runtime.lifespan(serving))
         scope = {
             "type": "http",
             "http_version": "1.1",

@@ -10,12 +10,12 @@ from types import ModuleType
 from typing import Any
 
 from fastapi import FastAPI
-from starlette.routing import Mount
 
 from fastapi_maniflex.app import Maniflex
+from fastapi_maniflex.discovery import routers_of
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.pipeline.catalog import Catalog
-from fastapi_maniflex.routing.internals.routers import Mounting, included_routers
+from fastapi_maniflex.routing.internals.routers import Mounting
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import ResourceRouter
 from fastapi_maniflex.runtime import Runtime
@@ -44,7 +44,7 @@ def load(target: str) -> Project:
     module, attribute = _import(target)
     found = getattr(module, attribute)
     if isinstance(found, FastAPI):
-        served = _served(found, "")
+        served = _served(found)
         runtimes: list[Any] = list(dict.fromkeys(registration.host for registration, _ in served))
         if not runtimes:
             raise ConfigurationError(
@@ -57,8 +57,8 @@ def load(target: str) -> Project:
         )
     # An app in the same module knows the prefixes and the guards.
     apps = [value for value in vars(module).values() if isinstance(value, FastAPI)]
-    serving = [app for app in apps if any(each.host is found._runtime for each, _ in _served(app, ""))]
-    served = [place for app in apps for place in _served(app, "") if place[0].host is found._runtime]
+    serving = [app for app in apps if any(each.host is found._runtime for each, _ in _served(app))]
+    served = [place for app in apps for place in _served(app) if place[0].host is found._runtime]
     served = served or [(each, Mounting("", ())) for each in found._runtime.registrations.values()]
     overrides = {key: value for app in apps for key, value in app.dependency_overrides.items()}
     return Project(module, attribute, [found._runtime], served, overrides, serving)
@@ -82,13 +82,9 @@ def _import(target: str) -> tuple[ModuleType, str]:
     return module, attribute
 
 
-def _served(app: FastAPI, prefix: str) -> list[tuple[Registration, Mounting]]:
-    served = [
-        (router.registration, Mounting(prefix + place.prefix, place.dependencies))
-        for router, place in included_routers(app.router)
+def _served(app: FastAPI) -> list[tuple[Registration, Mounting]]:
+    return [
+        (router.registration, place)
+        for _, router, place in routers_of(app)
         if isinstance(router, ResourceRouter)
     ]
-    for route in app.routes:
-        if isinstance(route, Mount) and isinstance(route.app, FastAPI):
-            served += _served(route.app, prefix + route.path)
-    return served

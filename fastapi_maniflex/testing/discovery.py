@@ -1,6 +1,5 @@
-"""Finds what an app serves, and the engines behind its session dependency."""
+"""Finds the engines and stores behind an app's dependencies."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from fastapi import FastAPI
@@ -8,30 +7,10 @@ from sqlalchemy import Engine
 from sqlalchemy.exc import UnboundExecutionError
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
 from sqlalchemy.orm import scoped_session
-from starlette.routing import Mount
 
 from fastapi_maniflex.routing.endpoint import declaring
-from fastapi_maniflex.routing.internals.routers import included_routers
 from fastapi_maniflex.routing.internals.solving import Solver, afresh
-from fastapi_maniflex.routing.routers import ResourceRouter
 from fastapi_maniflex.runtime import Runtime
-
-
-def runtimes_of(app: FastAPI) -> list[tuple[FastAPI, Runtime]]:
-    """Each with the app that serves it, which may be a mounted one."""
-    return list(dict.fromkeys(_runtimes(app)))
-
-
-def _runtimes(app: FastAPI) -> Iterator[tuple[FastAPI, Runtime]]:
-    for router, _ in included_routers(app.router):
-        # Every router of ours carries the lifespan of its runtime.
-        host = getattr(router.lifespan_context, "__self__", None)
-        host = router.registration.host if isinstance(router, ResourceRouter) else host
-        if isinstance(host, Runtime):
-            yield app, host
-    for route in app.routes:
-        if isinstance(route, Mount) and isinstance(route.app, FastAPI):
-            yield from _runtimes(route.app)
 
 
 async def session_engines(app: FastAPI, runtime: Runtime) -> list[Engine]:

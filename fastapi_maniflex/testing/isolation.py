@@ -11,9 +11,10 @@ from fastapi import FastAPI
 from sqlalchemy import Engine
 
 from fastapi_maniflex.db.engines import sync_engine_of
+from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.runtime import Runtime
-from fastapi_maniflex.testing.discovery import runtimes_of, session_engines
+from fastapi_maniflex.testing.discovery import session_engines
 from fastapi_maniflex.testing.engines import Diversion
 from fastapi_maniflex.testing.scratch import create_tables, scratch_database
 from fastapi_maniflex.testing.surroundings import empty_stores, files_in, shared_services
