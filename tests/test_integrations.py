@@ -15,7 +15,7 @@ from fastapi import Depends, FastAPI, HTTPException, Request, Response
 from fastapi.testclient import TestClient
 from sqlmodel import Field
 
-from fastapi_maniflex import Batch, ConfigurationError, WriteOnly
+from fastapi_maniflex import Batch, ConfigurationError, MemoryStore, WriteOnly
 from fastapi_maniflex.integrations import (
     ApiClient,
     CallError,
@@ -274,3 +274,17 @@ async def test_an_api_client_unpacks_no_more_than_its_limit(remote):
         finally:
             tracemalloc.stop()
     await client.aclose()
+
+
+def test_a_receivers_store_is_closed_with_the_app(one_site):
+    closed = []
+
+    class Watched(MemoryStore):
+        async def _close(self):
+            closed.append(True)
+
+    app = one_site.app(one_site.maniflex(User))
+    app.post("/in", dependencies=[Depends(WebhookReceiver(SECRET, store=Watched()))])(lambda: None)
+    with TestClient(app) as client:
+        assert client.post("/in", content="1", headers=signed("standard", "1")).status_code == 200
+    assert closed == [True]

@@ -1,6 +1,7 @@
 """The pytest plugin: as a user runs it, and then each kind of app in this process."""
 
 import asyncio
+import hmac
 import re
 from contextlib import asynccontextmanager, contextmanager
 from typing import Annotated
@@ -31,6 +32,7 @@ from fastapi_maniflex import (
 )
 from fastapi_maniflex.encryption import EnvKeyProvider
 from fastapi_maniflex.events import Emit, MemoryBus, Outbox, RedisBus
+from fastapi_maniflex.integrations import WebhookReceiver
 from fastapi_maniflex.jobs import Jobs, RedisQueue
 from fastapi_maniflex.resolvespec import resolvespec_router
 from fastapi_maniflex.testing.client import started
@@ -106,6 +108,7 @@ def sessions_of(engine):
 
 NO_CLIENT = """
 import asyncio
+import hmac
 
 import pytest
 from main import Note, mfx
@@ -333,7 +336,21 @@ class Ledger(new_base(), table=True):
     id: int | None = Field(default=None, primary_key=True)
 
 
+def receiving(url, store=None):
+    app, receiver = serving(Maniflex(url), Note), WebhookReceiver("s" * 16, scheme="github", store=store)
+    app.post("/in", dependencies=[Depends(receiver)])(lambda: None)
+    return app
+
+
+def test_a_webhook_receiver_forgets_the_last_test(sqlite_url, a_test):
+    app, headers = receiving(sqlite_url), {"x-hub-signature-256": hmac.digest(b"s" * 16, b"", "sha256").hex()}
+    for _ in range(2):
+        with a_test(app) as client:
+            assert [client.post("/in", headers=headers).status_code for _ in range(2)] == [200, 409]
+
+
 REFUSED = {
+    "A RedisStore is shared": lambda url: receiving(url, RedisStore(REDIS_URL)),
     "Return the FastAPI app": Maniflex,
     "includes no generated router": lambda url: FastAPI(),
     "Use MemoryStore": lambda url: serving(Maniflex(url).use(QueryCache(RedisStore(REDIS_URL))), Note),

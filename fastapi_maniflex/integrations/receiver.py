@@ -9,10 +9,13 @@ import time
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
+from weakref import WeakSet
 
+from fastapi import FastAPI
 from starlette.datastructures import Headers
 from starlette.requests import Request
 
+from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ApiError, ConfigurationError, hint
 from fastapi_maniflex.integrations.signing import secrets_of, signature
 from fastapi_maniflex.limits import Limits
@@ -66,8 +69,10 @@ class WebhookReceiver:
         self._scheme, self._max_bytes = scheme, max_bytes
         self._tolerance = checked_seconds("WebhookReceiver", tolerance, "tolerance")
         self._store = MemoryStore() if store is None else checked_store("WebhookReceiver", store)
+        self._apps: WeakSet[FastAPI] = WeakSet()
 
     async def __call__(self, request: Request) -> AsyncIterator[Delivery]:
+        self._close_with(request.app)
         body, headers = await read_bytes(request, self._max_bytes), request.headers
         timestamp, given = self._claims(headers)
         expected = [each for key in self._keys for each in self._sign(key, headers, timestamp or "", body)]
@@ -90,6 +95,13 @@ class WebhookReceiver:
             # So that the sender can try again.
             await self._store._swap(key, b"seen", None, seconds)
             raise
+
+    def _close_with(self, app: FastAPI) -> None:
+        """A dependency meets its app only in a request."""
+        if app not in self._apps:
+            self._apps.add(app)
+            for _, runtime in runtimes_of(app):
+                runtime.close_at_stop(self._store)
 
     def _claims(self, headers: Headers) -> tuple[str | None, list[str]]:
         """The signed time, and the signatures."""

@@ -1,16 +1,32 @@
 """Finds the engines and stores behind an app's dependencies."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from fastapi import FastAPI
+from fastapi.routing import iter_route_contexts
 from sqlalchemy import Engine
 from sqlalchemy.exc import UnboundExecutionError
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
 from sqlalchemy.orm import scoped_session
 
+from fastapi_maniflex.discovery import apps_in
 from fastapi_maniflex.routing.endpoint import declaring
 from fastapi_maniflex.routing.internals.solving import Solver, afresh
 from fastapi_maniflex.runtime import Runtime
+from fastapi_maniflex.stores.base import Store
+
+
+def dependency_stores(app: FastAPI) -> Iterator[Store]:
+    """Those of dependencies such as `WebhookReceiver`, which are declared to no `Maniflex`."""
+    for serving, _ in apps_in(app):
+        nodes = [getattr(route, "dependant", None) for route in iter_route_contexts(serving.routes)]
+        while nodes:
+            if (node := nodes.pop()) is not None:
+                call = serving.dependency_overrides.get(node.call, node.call)
+                nodes += node.dependencies if call is node.call else ()
+                if isinstance(store := getattr(call, "_store", None), Store):
+                    yield store
 
 
 async def session_engines(app: FastAPI, runtime: Runtime) -> list[Engine]:

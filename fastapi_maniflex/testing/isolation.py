@@ -14,7 +14,7 @@ from fastapi_maniflex.db.engines import sync_engine_of
 from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.runtime import Runtime
-from fastapi_maniflex.testing.discovery import session_engines
+from fastapi_maniflex.testing.discovery import dependency_stores, session_engines
 from fastapi_maniflex.testing.engines import Diversion
 from fastapi_maniflex.testing.scratch import create_tables, scratch_database
 from fastapi_maniflex.testing.surroundings import empty_stores, files_in, shared_services
@@ -22,7 +22,8 @@ from fastapi_maniflex.testing.surroundings import empty_stores, files_in, shared
 
 @contextmanager
 def isolated(app: FastAPI, folder: Path, temporary: Path, server: str | None) -> Iterator[None]:
-    served = _checked(app)
+    served, services = _checked(app)
+    empty_stores(services)
     runtimes = list(dict.fromkeys(runtime for _, runtime in served))
     with ExitStack() as stack:
         # A loop in a thread, since the test may be running one in this thread.
@@ -35,7 +36,6 @@ def isolated(app: FastAPI, folder: Path, temporary: Path, server: str | None) ->
             _divert_session(serving, runtime, diversion, portal, stack)
         for number, runtime in enumerate(runtimes):
             _create_tables(runtime)
-            empty_stores(runtime)
             if runtime.storage is not None:
                 stack.enter_context(files_in(folder / f"uploads-{number}", runtime.storage))
             for database in runtime.databases:
@@ -48,12 +48,15 @@ def isolated(app: FastAPI, folder: Path, temporary: Path, server: str | None) ->
         raise ConfigurationError(*dict.fromkeys(diversion.refusals))
 
 
-def _checked(app: FastAPI) -> list[tuple[FastAPI, Runtime]]:
+def _checked(app: FastAPI) -> tuple[list[tuple[FastAPI, Runtime]], list[object]]:
+    """What it serves, and its stores, queues and buses."""
     if not isinstance(app, FastAPI):
         raise ConfigurationError(f"mfx_app gave a {type(app).__name__}. Return the FastAPI app")
     if not (served := runtimes_of(app)):
         raise ConfigurationError("The app that mfx_app gave includes no generated router. Include mfx.router")
-    problems = [problem for _, runtime in served for problem in shared_services(runtime)]
+    services: list[object] = [each for _, runtime in served for each in runtime.closables]
+    services += dependency_stores(app)
+    problems = shared_services(services)
     if any(runtime.is_prepared for _, runtime in served):
         problems.append(
             "The app has already been started on its real database. Use mfx_client, "
@@ -61,7 +64,7 @@ def _checked(app: FastAPI) -> list[tuple[FastAPI, Runtime]]:
         )
     if problems:
         raise ConfigurationError(*dict.fromkeys(problems))
-    return served
+    return served, services
 
 
 def _divert_engines(runtime: Runtime, diversion: Diversion) -> None:

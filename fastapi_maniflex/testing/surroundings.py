@@ -1,6 +1,6 @@
 """What an app keeps outside its database: files, caches, queues and events."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
@@ -11,7 +11,6 @@ from fastapi_maniflex.events.bus import Bus
 from fastapi_maniflex.events.memory import MemoryBus
 from fastapi_maniflex.jobs.records import Queue
 from fastapi_maniflex.jobs.sql import SqlQueue
-from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.storage import LocalStorage, S3Storage, Storage
 from fastapi_maniflex.stores.base import Store
 from fastapi_maniflex.stores.memory import MemoryStore
@@ -21,19 +20,19 @@ _KINDS = [(Store, MemoryStore), (Queue, SqlQueue), (Bus, MemoryBus)]
 _STORAGE_METHODS = ("put", "stat", "read", "delete", "claim", "url")
 
 
-def shared_services(runtime: Runtime) -> list[str]:
+def shared_services(services: Iterable[object]) -> list[str]:
     """A test's worker would take real jobs and events, and its rows would fill a real cache."""
     return [
         f"A {type(each).__name__} is shared with the real app, so it cannot be isolated. "
         f"Use {private.__name__} when the app is tested"
-        for each in runtime.closables
+        for each in services
         for kind, private in _KINDS
         if isinstance(each, kind) and not isinstance(each, private)
     ]
 
 
-def empty_stores(runtime: Runtime) -> None:
-    for each in runtime.closables:
+def empty_stores(services: Iterable[object]) -> None:
+    for each in services:
         if isinstance(each, MemoryStore):
             MemoryStore.__init__(each, max_bytes=each._max_bytes)
 
