@@ -242,3 +242,15 @@ def test_hidden_files_and_folders_are_not_assets(one_site, open_panel, tmp_path)
         (own / name).touch()
     client = open_panel(one_site, None, static=own)
     assert {name: client.get(f"/admin/static/{name}").status_code for name in files} == files
+
+
+def test_text_that_no_column_holds_is_a_fault_beside_its_field(one_site, open_panel):
+    client = open_panel(one_site)
+    for name, text in ("weight", "[" * 5000), ("weight", '"\\ud800"'), ("maker_id", "a\x00"):
+        page = submit(client, "/admin/toys/1/edit", **{name: text})
+        assert (page.status_code, re.findall(r'id="(\w+)-notes">\s*<p class="error"', page.text)) == (
+            422,
+            [name],
+        )
+    submit(client, "/admin/toys/1/edit", weight="2.5e-3")
+    assert one_site.sql("SELECT weight FROM toy WHERE id = 1") == [(0.0025,)]

@@ -56,7 +56,8 @@ def narrowing(
 
 async def labels_of(visit: Visit, section: Section, keys: Iterable[Any]) -> dict[str, str]:
     """The rows that the caller may list, by key."""
-    wanted = list({as_text(each) for each in keys if each is not None})
+    # A form may hold anything, and no key has a NUL.
+    wanted = list({as_text(each) for each in keys if each is not None and "\x00" not in str(each)})
     if not wanted:
         return {}
     shape = narrowing(section, [(section.model.key[0], Operator.IN, wanted)])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -164,9 +165,9 @@ class Widget:
         # As text, so that no digit is lost, unless the class takes only numbers.
         if self.kind == "number" and spec.storage.kind is not Kind.DECIMAL:
             with suppress(ValueError):
-                return (
-                    int(text) if spec.storage.kind is Kind.INTEGER else json.loads(text, parse_constant=str)
-                )
+                if spec.storage.kind is Kind.INTEGER:
+                    return int(text)
+                return number if math.isfinite(number := float(text)) else text
         if self.kind == "datetime-local" and spec.storage.aware:
             with suppress(ValueError):
                 return in_utc(datetime.fromisoformat(text), aware=True).isoformat()
