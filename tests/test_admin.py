@@ -3,7 +3,7 @@ import re
 import pytest
 from fastapi.testclient import TestClient
 
-from fastapi_maniflex import ConfigurationError, HasRole
+from fastapi_maniflex import ConfigurationError, HasRole, Public
 from fastapi_maniflex.admin import admin_router
 from tests.harness import by_headers
 from tests.panel import Fields, Maker, Toy, panel_app, rows, submit
@@ -27,10 +27,11 @@ def names(response):
 
 def test_it_needs_a_login_unless_told_otherwise(one_site):
     mfx = one_site.maniflex(Maker)
-    with pytest.raises(ConfigurationError, match="allow_unauthenticated"):
-        admin_router(mfx)
+    for options in {}, {"access": HasRole("boss")}, {"access": Public, "login": print}:
+        with pytest.raises(ConfigurationError, match="access=Public"):
+            admin_router(mfx, **options)
     app = one_site.app(mfx)
-    app.include_router(admin_router(mfx, allow_unauthenticated=True), prefix="/admin")
+    app.include_router(admin_router(mfx, access=Public), prefix="/admin")
     page = one_site.serve(app).get("/admin/makers")
     assert "New maker" in page.text and "default-src 'none'" in page.headers["content-security-policy"]
 
@@ -39,7 +40,7 @@ def test_a_login_alone_does_not_open_a_guarded_api(one_site):
     mfx = one_site.maniflex(auth=by_headers)
     mfx.register(Maker, access=HasRole("boss"))
     app = one_site.app(mfx)
-    app.include_router(admin_router(mfx, allow_unauthenticated=True), prefix="/admin")
+    app.include_router(admin_router(mfx, access=Public), prefix="/admin")
     client = one_site.serve(app)
     assert [client.get("/admin/makers", headers={"x-role": each}).status_code for each in ("boss", "x")] == [
         200,
@@ -232,3 +233,24 @@ def test_links_follow_a_proxys_root_path(one_site, tmp_path):
     assert "/shop/back/office/makers/1" in links and all(
         each.startswith("/shop/back/office/") for each in links
     )
+
+
+def test_hidden_files_and_folders_are_not_assets(one_site, open_panel, tmp_path):
+    own, files = tmp_path / ".own", {"a/b.css": 200, ".env": 404, ".git/config": 404, "a/.b/c": 404}
+    for name in files:
+        (own / name).parent.mkdir(parents=True, exist_ok=True)
+        (own / name).touch()
+    client = open_panel(one_site, None, static=own)
+    assert {name: client.get(f"/admin/static/{name}").status_code for name in files} == files
+
+
+def test_text_that_no_column_holds_is_a_fault_beside_its_field(one_site, open_panel):
+    client = open_panel(one_site)
+    for name, text in ("weight", "[" * 5000), ("weight", '"\\ud800"'), ("maker_id", "a\x00"):
+        page = submit(client, "/admin/toys/1/edit", **{name: text})
+        assert (page.status_code, re.findall(r'id="(\w+)-notes">\s*<p class="error"', page.text)) == (
+            422,
+            [name],
+        )
+    submit(client, "/admin/toys/1/edit", weight="2.5e-3")
+    assert one_site.sql("SELECT weight FROM toy WHERE id = 1") == [(0.0025,)]

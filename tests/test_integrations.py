@@ -1,7 +1,10 @@
 import asyncio
 import base64
+import gzip
 import hmac
 import time
+import tracemalloc
+import zlib
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 from typing import Annotated
@@ -12,7 +15,7 @@ from fastapi import Depends, FastAPI, HTTPException, Request, Response
 from fastapi.testclient import TestClient
 from sqlmodel import Field
 
-from fastapi_maniflex import Batch, ConfigurationError, WriteOnly
+from fastapi_maniflex import Batch, ConfigurationError, MemoryStore, WriteOnly
 from fastapi_maniflex.integrations import (
     ApiClient,
     CallError,
@@ -252,3 +255,36 @@ def test_a_weak_secret_or_an_odd_address_is_refused():
     ):
         with pytest.raises(ConfigurationError):
             make()
+
+
+@pytest.mark.anyio
+async def test_an_api_client_unpacks_no_more_than_its_limit(remote):
+    client, text = ApiClient(remote.url, max_bytes=100_000), b'{"a": 1}'
+    packed = [gzip.compress(text), zlib.compress(text), zlib.compress(text, wbits=-15)]
+    for encoding, content in zip(("gzip", "deflate", "deflate"), packed, strict=True):
+        remote.replies.append(Response(content, headers={"Content-Encoding": encoding}))
+        assert await client.get("a") == {"a": 1}
+    for content, cause in (packed[0][:-9], "not JSON"), (gzip.compress(b" " * 20_000_000), "more than"):
+        remote.replies.append(Response(content, headers={"Content-Encoding": "gzip"}))
+        tracemalloc.start()
+        try:
+            with pytest.raises(CallError, match=cause):
+                await client.get("a")
+            assert tracemalloc.get_traced_memory()[1] < 5_000_000
+        finally:
+            tracemalloc.stop()
+    await client.aclose()
+
+
+def test_a_receivers_store_is_closed_with_the_app(one_site):
+    closed = []
+
+    class Watched(MemoryStore):
+        async def _close(self):
+            closed.append(True)
+
+    app = one_site.app(one_site.maniflex(User))
+    app.post("/in", dependencies=[Depends(WebhookReceiver(SECRET, store=Watched()))])(lambda: None)
+    with TestClient(app) as client:
+        assert client.post("/in", content="1", headers=signed("standard", "1")).status_code == 200
+    assert closed == [True]

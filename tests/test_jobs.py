@@ -12,7 +12,7 @@ from pydantic import BaseModel, SecretStr
 from pydantic import Field as PlainField
 from sqlmodel import Field
 
-from fastapi_maniflex import ApiError, ConfigurationError, Settings
+from fastapi_maniflex import ApiError, ConfigurationError, Principal, Settings
 from fastapi_maniflex.events import MemoryBus
 from fastapi_maniflex.jobs import Job, JobError, Jobs, MemoryQueue, RedisQueue, worker
 from fastapi_maniflex.jobs.records import Outcome
@@ -117,6 +117,7 @@ def test_a_job_runs_after_its_commit_and_only_its_caller_can_follow_it(make):
     eventually(lambda: column(client.get("/job_statuses?filter=status:eq:dead"), "id") == [newer])
     assert column(client.get("/job_statuses?limit=1&page=2&filter=type:eq:work"), "id") == [job_id]
     error(client.get("/job_statuses?filter=actor_id:eq:bob"), 400)
+    assert "mean 'dead'" in error(client.get("/job_statuses?filter=status:eq:daed"), 400)["message"]
     error(client.get("/job_statuses/x"), 404)
     error(client.post("/job_statuses"), 405)
 
@@ -167,8 +168,8 @@ def test_a_job_that_keeps_failing_is_dead_and_can_be_revived(make):
     eventually(lambda: len(told) == 5)
     assert app.ran.count(0) == 6
     assert {each.type for each in told} == {
-        "job.work.completed",
-        *(f"job.{name}.failed" for name in ("work", "final", "slow")),
+        "job.work.succeeded",
+        *(f"job.{name}.dead" for name in ("work", "final", "slow")),
     }
     assert [each.data["result"] for each in told if each.subject == str(good)] == [{"double": 8}]
     app.call(app.jobs._queue._prune, utc_now())
@@ -357,3 +358,38 @@ def test_a_payload_arrives_as_it_was_given_or_is_refused(make):
     assert app.until(app.call(log_in.enqueue, Login(user="ann")), "succeeded").result == "ann"
     with pytest.raises(TypeError, match="as it was given"):
         app.call(log_in.enqueue, Login(password="x"))
+
+
+@pytest.mark.parametrize("make", ["redis"], indirect=True)
+def test_a_call_to_redis_can_be_cancelled_at_any_point(make):
+    app = make(worker=False).start()
+
+    async def cancel_after(turns):
+        await app.jobs.status(uuid4())
+        task = asyncio.create_task(app.jobs.status(uuid4()))
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        was_running = task.cancel()
+        await asyncio.wait([task])
+        return task.cancelled() == was_running
+
+    assert all(app.call(cancel_after, turns) for turns in range(10))
+
+
+@pytest.mark.parametrize("ids", [(uuid4(), 7), (str(uuid4()), uuid4())], ids=["user", "tenant"])
+def test_a_jobs_caller_keeps_the_types_of_its_ids(one_site, ids):
+    app, seen = App(one_site, None), []
+    task = app.jobs.handler(name="who")(lambda job: seen.append(job.principal))
+
+    async def enqueue():
+        async with app.mfx.transaction(principal=Principal(user_id=ids[0], tenant_id=ids[1])) as ctx:
+            return await task.enqueue(ctx=ctx)
+
+    app.until(app.start().call(enqueue), "succeeded")
+    assert [(each.user_id, each.tenant_id) for each in seen] == [ids]
+
+
+@pytest.mark.parametrize("keep", [3600, None, timedelta(days=-1), timedelta.max])
+def test_keep_is_a_span_of_time(keep):
+    with pytest.raises(ConfigurationError, match="timedelta"):
+        Jobs(keep=keep)

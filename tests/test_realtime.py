@@ -299,3 +299,25 @@ def test_a_client_is_told_to_resync_when_the_check_of_an_event_fails(one_site):
         socket = live.socket("*")
         created(live.http.post("/tasks", json={}))
         assert socket.read() == {"op": "resync", "subId": "s_1"}
+
+
+def test_a_wider_pattern_gets_only_the_allowed_types(one_site):
+    types = ["v_internal.x", "v1.x"]
+    with Live(one_site, patterns=["v?.x"], events=dict.fromkeys(types)) as live:
+        start, socket = next(live.stream("/sse"))["id"], live.socket("v*.x")
+        for each in types:
+            live.http.post("/publish", json={"type": each, "data": each})
+        assert (socket.row(), live.socket("v*.x", after=start).row()) == ("v1.x", "v1.x")
+
+
+def test_a_stream_that_fails_is_logged(one_site, caplog):
+    answers = [Principal(user_id="ann")]
+    with Live(one_site, auth=lambda: answers.pop(), heartbeat=0.01) as live:
+        list(live.stream("/sse"))
+    assert "A realtime connection failed" in caplog.text and "IndexError" in caplog.text
+
+
+def test_a_login_must_give_a_principal(one_site, caplog):
+    with Live(one_site, auth=lambda: {"user_id": "ann"}, access=Public) as live:
+        assert live.http.head("/sse").status_code == 500
+    assert "gave a dict, not a Principal" in caplog.text

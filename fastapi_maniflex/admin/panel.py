@@ -11,7 +11,7 @@ from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.pipeline.rules import Rule
 from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.dependencies import Dependency
+from fastapi_maniflex.routing.logins import DoorLogin
 
 if TYPE_CHECKING:
     from fastapi_maniflex.runtime import Runtime
@@ -33,7 +33,7 @@ HEADERS = {
 @dataclass(kw_only=True, eq=False)
 class Panel:
     host: "Runtime"
-    auth: Dependency | None
+    auth: DoorLogin | None
     login: Callable[[str, str], Any] | None
     access: Rule
     models: Collection[type[Any]] | None
@@ -73,11 +73,11 @@ class Panel:
     @cached_property
     def assets(self) -> dict[str, Path]:
         folders = [Path(each) for each in (_HERE / "static", self.static) if each is not None]
+        found = ((path.relative_to(folder), path) for folder in folders for path in folder.rglob("*"))
         return {
-            path.relative_to(folder).as_posix(): path
-            for folder in folders
-            for path in folder.rglob("[!.]*")
-            if path.is_file()
+            name.as_posix(): path
+            for name, path in found
+            if path.is_file() and not any(part.startswith(".") for part in name.parts)
         }
 
     def problems(self) -> list[str]:
