@@ -1,11 +1,13 @@
-"""Waiting, cancelling and being cancelled, on asyncio."""
+"""Calling, waiting and cancelling, on asyncio."""
 
 import asyncio
-from collections.abc import Coroutine
+import inspect
+from collections.abc import Callable, Collection, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
 import anyio
+import anyio.to_thread
 
 T = TypeVar("T")
 
@@ -21,3 +23,33 @@ async def see_through(work: Coroutine[Any, Any, T]) -> T:
                 await task
             raise
     return task.result()
+
+
+async def cancel_all(tasks: Collection[asyncio.Task[Any]]) -> None:
+    """And wait until they have ended."""
+    for task in tasks:
+        task.cancel()
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    # Unlike `gather`, it passes on its caller's own cancellation as it came, which anyio relies on.
+    if tasks:
+        await asyncio.wait(tasks)
+
+
+def is_cancelled() -> bool:
+    """Tells this task's own cancellation from that of something which it awaited."""
+    return (task := asyncio.current_task()) is not None and task.cancelling() > 0
+
+
+async def nap(alarm: asyncio.Event, seconds: float) -> None:
+    """Until the alarm is set, or at most so long."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await alarm.wait()
+    alarm.clear()
+
+
+async def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A `def` runs in a thread."""
+    is_async = inspect.iscoroutinefunction(function)
+    outcome = function(*arguments) if is_async else await anyio.to_thread.run_sync(function, *arguments)
+    return await outcome if inspect.isawaitable(outcome) else outcome

@@ -9,7 +9,7 @@ from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, Encoded
 from fastapi_maniflex.events.bus import Listener, Subscription
 from fastapi_maniflex.events.publisher import Undeliverable
-from fastapi_maniflex.pipeline.background import cancel_all
+from fastapi_maniflex.tasks import cancel_all
 
 logger = logging.getLogger("fastapi_maniflex")
 

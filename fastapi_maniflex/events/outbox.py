@@ -22,10 +22,10 @@ from fastapi_maniflex.events.bus import BATCH, Bus, keep_up
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.publisher import Publisher, Unreachable
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.background import cancel_all, is_cancelled, nap
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.routing.registration import Registrar, Registration
 from fastapi_maniflex.stores.base import checked_seconds
+from fastapi_maniflex.tasks import cancel_all, is_cancelled, nap
 
 logger = logging.getLogger("fastapi_maniflex")
 

@@ -9,8 +9,8 @@ from typing import Any
 from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.events.broker import BrokerBus, Encoded
 from fastapi_maniflex.events.bus import BATCH, TIMEOUT_SECONDS, Listener, Subscription
-from fastapi_maniflex.pipeline.background import cancel_all
 from fastapi_maniflex.stores.redis import raise_if_cancelled
+from fastapi_maniflex.tasks import cancel_all
 
 _LEASE_SECONDS = 10.0
 # Takes or renews the lease, or with no time gives it up.

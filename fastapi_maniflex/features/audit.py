@@ -14,11 +14,11 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.pipeline import facts
 from fastapi_maniflex.pipeline.additions import Fact
-from fastapi_maniflex.pipeline.background import call
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.logs import trace_id
 from fastapi_maniflex.routing.field_features import Recorder
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.tasks import call
 
 _SINK_SECONDS = 5
 

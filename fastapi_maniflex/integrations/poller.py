@@ -5,10 +5,10 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from fastapi_maniflex.pipeline.background import call
 from fastapi_maniflex.routing.feature import AppFeature
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import checked_seconds
+from fastapi_maniflex.tasks import call
 
 logger = logging.getLogger("fastapi_maniflex")
 

@@ -22,11 +22,11 @@ from fastapi_maniflex.jobs.sql import SqlQueue
 from fastapi_maniflex.jobs.tasks import Job, Task
 from fastapi_maniflex.jobs.worker import Worker
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.background import cancel_all
 from fastapi_maniflex.pipeline.rules import HasRole, Rule, Test, as_rule
 from fastapi_maniflex.routing.feature import AppFeature
 from fastapi_maniflex.routing.registration import Registrar, Registration
 from fastapi_maniflex.stores.base import checked_seconds
+from fastapi_maniflex.tasks import cancel_all
 
 P = TypeVar("P")
 

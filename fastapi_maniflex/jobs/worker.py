@@ -19,7 +19,7 @@ from fastapi_maniflex.events.publisher import Publisher
 from fastapi_maniflex.jobs.records import Claim, Outcome, Queue
 from fastapi_maniflex.jobs.tasks import JobError, Task
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.background import call, cancel_all, is_cancelled, nap
+from fastapi_maniflex.tasks import call, cancel_all, is_cancelled, nap
 
 logger = logging.getLogger("fastapi_maniflex")
 

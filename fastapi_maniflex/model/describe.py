@@ -32,7 +32,7 @@ from fastapi_maniflex.model.members import nested_members
 from fastapi_maniflex.model.query_models import view_of
 from fastapi_maniflex.model.searchable import search_index
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Spelling
-from fastapi_maniflex.model.storage import Storage
+from fastapi_maniflex.model.storage import ColumnStorage
 
 ExtraMarkers = Mapping[str, Sequence[Marker | type[Marker]]]
 
@@ -167,7 +167,7 @@ def _describe_field(
         column=column,
         attribute=getattr(mapper.class_, name),
         # An encrypted column takes the values of the type that it was declared with.
-        storage=Storage(getattr(column.type, "declared_type", column.type), bare_type(info.annotation)),
+        storage=ColumnStorage(getattr(column.type, "declared_type", column.type), bare_type(info.annotation)),
         markers=markers,
         is_key=is_key,
         readable=not (has(Hidden, WriteOnly) or info.exclude),

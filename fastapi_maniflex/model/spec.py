@@ -13,7 +13,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.model.locales import LocaleRules, Mode, Translated
 from fastapi_maniflex.model.markers import Marker
-from fastapi_maniflex.model.storage import Storage
+from fastapi_maniflex.model.storage import ColumnStorage
 
 M = TypeVar("M", bound=Marker)
 
@@ -47,7 +47,7 @@ class FieldSpec:
     info: FieldInfo
     column: Column[Any]
     attribute: Any
-    storage: Storage
+    storage: ColumnStorage
     markers: tuple[Marker, ...]
     is_key: bool
     readable: bool

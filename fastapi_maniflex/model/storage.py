@@ -23,7 +23,7 @@ def _adapter_for(kind: Kind) -> TypeAdapter[Any]:
     return TypeAdapter(PYTHON_TYPES[kind])
 
 
-class Storage:
+class ColumnStorage:
     """How a column holds values. Its methods raise `ValueError` with a message fit for a client."""
 
     def __init__(self, sql_type: types.TypeEngine[Any], python_type: Any) -> None:
@@ -106,9 +106,9 @@ class Storage:
         return is_typed and may_mask(self._adapter.core_schema)
 
     @cached_property
-    def item(self) -> "Storage":
+    def item(self) -> "ColumnStorage":
         """For an array: how it holds each item."""
-        return Storage(self.sql_type.item_type, Any)
+        return ColumnStorage(self.sql_type.item_type, Any)
 
     def _items(self, items: Any) -> list[Any]:
         nests = self.item.kind is not Kind.JSON

@@ -10,7 +10,7 @@ from fastapi_maniflex.model.annotations import bare_type
 from fastapi_maniflex.model.kinds import Kind, kind_of_annotation, kind_of_column, unwrap
 from fastapi_maniflex.model.markers import Filterable, Marker, Sortable
 from fastapi_maniflex.model.spec import FieldSpec, Sources
-from fastapi_maniflex.model.storage import Storage
+from fastapi_maniflex.model.storage import ColumnStorage
 
 
 def column_type(annotation: Any, inferred: types.TypeEngine[Any] = types.NULLTYPE) -> types.TypeEngine[Any]:
@@ -53,7 +53,7 @@ def virtual_field(
         info=FieldInfo.from_annotation(annotation),
         column=Column(name, sql_type, nullable=True),
         attribute=expression,
-        storage=Storage(sql_type, bare_type(annotation)),
+        storage=ColumnStorage(sql_type, bare_type(annotation)),
         markers=markers,
         is_key=False,
         readable=True,

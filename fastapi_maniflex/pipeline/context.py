@@ -13,9 +13,9 @@ from sqlmodel import SQLModel
 from starlette.requests import Request
 from starlette.responses import Response
 
+from fastapi_maniflex.db.binding import bound_text
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.scope import Scope
-from fastapi_maniflex.db.statements import bound_text
 from fastapi_maniflex.db.threads import on_event_loop
 from fastapi_maniflex.db.unit import UnitOfWork
 from fastapi_maniflex.db.writes import Locked

@@ -65,7 +65,7 @@ def key_in(item: Mapping[str, Any], model: ModelSpec, known: Mapping[str, Any] |
     )
 
 
-def key_of(given: Any, model: ModelSpec, known: Mapping[str, Any] | None = None) -> Key:
+def key_from_json(given: Any, model: ModelSpec, known: Mapping[str, Any] | None = None) -> Key:
     """A key as JSON has it: a value, a list of its parts, or an object."""
     open_fields = [field for field in model.key if field.name not in (known or {})]
     if not isinstance(given, dict):

@@ -14,8 +14,8 @@ from pydantic import ValidationError
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.events.bus import TIMEOUT_SECONDS, Bus, keep_up
 from fastapi_maniflex.events.event import Event
-from fastapi_maniflex.pipeline.background import cancel_all
 from fastapi_maniflex.routing.registration import Registrar
+from fastapi_maniflex.tasks import cancel_all
 
 _KEPT_EVENTS, _KEPT_BYTES = 4_096, 16 * 1024 * 1024
 # Before every position of a broker's.

@@ -14,9 +14,9 @@ from starlette.websockets import WebSocket, WebSocketDisconnect, WebSocketState
 
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.events.event import Patterns
-from fastapi_maniflex.pipeline.background import cancel_all
 from fastapi_maniflex.realtime.viewer import TOKEN_PROTOCOL, Options, Viewer
 from fastapi_maniflex.routing.internals.solving import close_dependencies
+from fastapi_maniflex.tasks import cancel_all
 
 logger = logging.getLogger("fastapi_maniflex")
 

@@ -11,9 +11,9 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from fastapi_maniflex.events.event import Patterns
-from fastapi_maniflex.pipeline.background import cancel_all
 from fastapi_maniflex.realtime.viewer import Viewer
 from fastapi_maniflex.routing.internals.solving import close_dependencies
+from fastapi_maniflex.tasks import cancel_all
 
 logger = logging.getLogger("fastapi_maniflex")
 

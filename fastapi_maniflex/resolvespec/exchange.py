@@ -10,7 +10,7 @@ from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.errands import Errand
-from fastapi_maniflex.pipeline.parts import key_in, key_of, value_in
+from fastapi_maniflex.pipeline.parts import key_from_json, key_in, value_in
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.resolvespec.opt_in import ClientSql
 from fastapi_maniflex.resolvespec.request import Body, bad_request
@@ -116,8 +116,8 @@ class Exchange:
         if not self.key:
             return
         given = [each for each in (self.body.id, self.body.data) if each is not None]
-        named = {(key_in if isinstance(each, dict) else key_of)(each, self.model) for each in given}
-        if named - {None, key_of(self.key, self.model)}:
+        named = {(key_in if isinstance(each, dict) else key_from_json)(each, self.model) for each in given}
+        if named - {None, key_from_json(self.key, self.model)}:
             raise bad_request("the path, id and data name different rows")
 
     def result(self, reply: Reply) -> dict[str, Any]:

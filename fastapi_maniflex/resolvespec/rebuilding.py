@@ -28,8 +28,8 @@ from sqlalchemy import (
 )
 from sqlglot import exp
 
+from fastapi_maniflex.db.binding import with_values
 from fastapi_maniflex.db.dialects import Dialect
-from fastapi_maniflex.db.statements import with_values
 from fastapi_maniflex.db.where import compare, compared_values
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.model.exposure import is_masked

@@ -8,7 +8,7 @@ from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import key_of
+from fastapi_maniflex.pipeline.parts import key_from_json
 from fastapi_maniflex.pipeline.steps import names_for
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.cursors import Cursor
@@ -142,7 +142,7 @@ def _cursor(query: Query, options: Options) -> Cursor | None:
         raise invalid_query("give one of offset, cursor_forward and cursor_backward")
     try:
         return Cursor(
-            backward=forward is None, key=key_of(backward if forward is None else forward, query.model)
+            backward=forward is None, key=key_from_json(backward if forward is None else forward, query.model)
         )
     except ApiError:
         raise invalid_query(f"the cursor is not the key of a {query.model.name}") from None

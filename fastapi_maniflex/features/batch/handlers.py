@@ -12,7 +12,7 @@ from fastapi_maniflex.pipeline.body import read_json
 from fastapi_maniflex.pipeline.call import Part
 from fastapi_maniflex.pipeline.checkpoints import admit
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import key_of
+from fastapi_maniflex.pipeline.parts import key_from_json
 from fastapi_maniflex.pipeline.steps import names_for, reply
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.parse import parse_query
@@ -60,7 +60,7 @@ async def _change(ctx: Context, name: str, operation: Operation) -> None:
     entry, parts = ctx._entry, []
     for index, given in enumerate(await _read(ctx, name)):
         with located(f"{name}.{index}", index):
-            part = Part(entry=entry, operation=operation, key=key_of(given, entry.model))
+            part = Part(entry=entry, operation=operation, key=key_from_json(given, entry.model))
         if operation is Operation.UPDATE:
             part.item, part.query = _without_key(ctx, given), ctx.query
         parts.append(part)

@@ -23,7 +23,7 @@ from fastapi_maniflex.features.encryption.uniqueness import create_indexes, dige
 from fastapi_maniflex.model.annotations import bare_type, metadata_of
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.markers import Encrypted
-from fastapi_maniflex.model.storage import Storage, without_padding
+from fastapi_maniflex.model.storage import ColumnStorage, without_padding
 
 _EQUALITY = (operators.eq, operators.ne, operators.in_op, operators.not_in_op)
 _COMPUTING = (
@@ -41,7 +41,7 @@ _COMPUTING = (
 class Seal:
     """What every copy of one column's type shares."""
 
-    def __init__(self, label: str, column: Column[Any], key: str, storage: Storage) -> None:
+    def __init__(self, label: str, column: Column[Any], key: str, storage: ColumnStorage) -> None:
         self.label, self.column, self.key, self.storage = label, column, key, storage
         # Each engine has a dialect of its own. One that no `Maniflex` was given gets the latest cipher.
         self._ciphers: WeakKeyDictionary[Dialect, Cipher] = WeakKeyDictionary()
@@ -158,7 +158,7 @@ def seal_of(column: Any) -> Seal | None:
 def encrypt_column(mapper: Mapper[Any], name: str, marker: Encrypted) -> Seal:
     column, cls = mapper.columns[name], mapper.class_
     if (seal := seal_of(column)) is None:
-        storage = Storage(column.type, bare_type(cls.model_fields[name].annotation))
+        storage = ColumnStorage(column.type, bare_type(cls.model_fields[name].annotation))
         seal = Seal(f"{cls.__name__}.{name}", column, marker.key, storage)
         _retype(mapper, name, EncryptedType(seal, column.type))
         if not event.contains(column.table, "after_create", _add_indexes):

@@ -11,12 +11,12 @@ from pydantic import BaseModel, Field
 from sqlalchemy import and_, literal_column, or_, select
 from starlette.exceptions import HTTPException
 
+from fastapi_maniflex.db.binding import with_values
 from fastapi_maniflex.db.columns import reached_in_all
 from fastapi_maniflex.db.executor import Executor
 from fastapi_maniflex.db.matching import Criteria, matching, matching_parameters, scope_shape
 from fastapi_maniflex.db.reads import Found, Reader
 from fastapi_maniflex.db.scope import UNSCOPED, Reach, Visibility
-from fastapi_maniflex.db.statements import with_values
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.features.history.table import Ledger, link_name
 from fastapi_maniflex.limits import Limits

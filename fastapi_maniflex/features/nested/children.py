@@ -8,7 +8,7 @@ from fastapi_maniflex.db.writes import Writer
 from fastapi_maniflex.errors import not_found, validation_failed
 from fastapi_maniflex.features.nested.items import Item, Parent
 from fastapi_maniflex.model.spec import FieldSpec, Key
-from fastapi_maniflex.pipeline.parts import key_in, key_of
+from fastapi_maniflex.pipeline.parts import key_from_json, key_in
 from fastapi_maniflex.pipeline.vocabulary import Operation
 
 
@@ -34,7 +34,7 @@ async def _write(parent: Parent, refers: dict[FieldSpec, Any], item: Item) -> No
         found = await _own_child(parent, refers, key)
     if found is None and request in ("update", "delete"):
         if not is_only_child:
-            key_of(item.given, child, known)
+            key_from_json(item.given, child, known)
         raise not_found(child.name)
     theirs = {name for field in refers for name in field.input_names}
     body = {name: value for name, value in item.given.items() if name not in theirs}
@@ -48,7 +48,7 @@ async def _write(parent: Parent, refers: dict[FieldSpec, Any], item: Item) -> No
 
 async def _adopt(parent: Parent, refers: dict[FieldSpec, Any], given: Any) -> None:
     child = parent.relation.target
-    key = key_of(given, child, {field.name: value for field, value in refers.items()})
+    key = key_from_json(given, child, {field.name: value for field, value in refers.items()})
     await parent.ctx.repo(child.cls).read(key)
     if await _own_child(parent, refers, key) is None:
         # As a client would move it, so that the rules of its foreign key apply.

@@ -11,7 +11,7 @@ from fastapi_maniflex.model.exposure import is_masked
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.model.spec import Key, ModelSpec
-from fastapi_maniflex.pipeline.parts import key_in, key_of
+from fastapi_maniflex.pipeline.parts import key_from_json, key_in
 from fastapi_maniflex.pipeline.reach import admit_relation, concealed_in, enter, visibility_of
 from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.routing.envelope import located
@@ -46,7 +46,13 @@ async def _far_row(parent: Parent, item: Item) -> Row:
     row = None
     try:
         needs_key = request in ("update", "delete") or not isinstance(given, dict)
-        key = None if request == "insert" else key_of(given, target) if needs_key else key_in(body, target)
+        key = (
+            None
+            if request == "insert"
+            else key_from_json(given, target)
+            if needs_key
+            else key_in(body, target)
+        )
         if key is not None:
             row = as_row(target, await parent.ctx.repo(target.cls).read(key))
     except ApiError as error:
