@@ -1,6 +1,6 @@
 """Collects declarations, and checks them all at once."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -138,14 +138,14 @@ class Registry:
             self._catalog = self._compile(None)
         return self._catalog
 
-    def freeze(self, overridden: Collection[Any] | None) -> Catalog:
-        """`overridden` are the keys of the app's `dependency_overrides`."""
+    def freeze(self, overridden: Mapping[Any, Any] | None) -> Catalog:
+        """`overridden` is the app's `dependency_overrides`."""
         if not self.frozen:
             self._catalog = self._compile(overridden)
             self.frozen = True
         return self.catalog()
 
-    def _compile(self, overridden: Collection[Any] | None) -> Catalog:
+    def _compile(self, overridden: Mapping[Any, Any] | None) -> Catalog:
         registrations = self.registrations.values()
         problems = [*self.problems, *(problem for each in registrations for problem in each.problems)]
         models = [registration.model for registration in registrations if registration.model]
@@ -167,13 +167,13 @@ class Registry:
         problems += [
             f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
             for feature in self._features
-            if feature._must_suit_one
-            and not any(feature._suits(model) for model in models if model.cls is not App)
+            if feature._is_misspelt([model for model in models if model.cls is not App])
         ]
         problems += checks.path_problems(registrations)
         problems += checks.hook_problems(self.hooks, self.registrations)
         for cls, entry in entries.items() if overridden is not None else ():
             problems += checks.unfillable_fields(self.registrations[cls], entry, overridden or ())
+            problems += checks.unwrapped_overrides(self.registrations[cls], overridden or {})
         if problems:
             raise ConfigurationError(*dict.fromkeys(problems))
         for entry in entries.values():

@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
@@ -119,7 +119,7 @@ class Runtime(Registry):
         async with standalone(call, catalog.entries[App], principal) as ctx:
             yield ctx
 
-    async def _prepare(self, overridden: Collection[Any] | None) -> Catalog:
+    async def _prepare(self, overridden: Mapping[Any, Any] | None) -> Catalog:
         catalog = self.freeze(overridden)
         problems: list[str] = []
         for check in () if self.is_prepared else self.on_prepare:

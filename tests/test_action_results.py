@@ -56,6 +56,20 @@ class Spelled(BaseModel):
         return str(dump(self))
 
 
+class Moved(Excluded):
+    @model_serializer(mode="wrap")
+    def move(self, dump):
+        return {"who": self.user}
+
+
+class Brief(BaseModel):
+    number: int = 1
+
+
+class Full(Brief):
+    user: User
+
+
 def reply_with(site, kind, make):
     mfx = site.maniflex(User)
 
@@ -74,6 +88,7 @@ def reply_with(site, kind, make):
         (Aliased, Aliased, {"theUser": SHOWN}),
         (Shifted, lambda user: {"remark": "", "user": user}, {"user": SHOWN}),
         (Excluded, lambda user: Excluded(user=user), {}),
+        (Brief, lambda user: Full(user=user), {"number": 1}),
         (dict[int, User], lambda user: {7: user}, {"7": SHOWN}),
     ],
 )
@@ -85,6 +100,7 @@ def test_a_row_is_found_under_any_key(one_site, kind, make, shown):
     ("kind", "make"),
     [
         (Wrapped, lambda user: Wrapped(user=user)),
+        (Moved, lambda user: Moved(user=user)),
         (Numbered, lambda user: Numbered([user])),
         (Spelled, lambda user: Spelled(user=user)),
     ],

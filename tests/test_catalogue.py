@@ -21,6 +21,7 @@ from fastapi_maniflex import (
     Filterable,
     ForbiddenValues,
     ForcedFilter,
+    HasRole,
     Headers,
     Hidden,
     Idempotency,
@@ -31,6 +32,7 @@ from fastapi_maniflex import (
     Public,
     QueryCache,
     RateLimit,
+    ReadableBy,
     ReadOnly,
     Redact,
     RequiredWhen,
@@ -158,7 +160,7 @@ def test_a_slug_is_made_from_any_script(one_site):
     )
 
 
-@pytest.mark.parametrize("marker", [Hidden, WriteOnly])
+@pytest.mark.parametrize("marker", [Hidden, WriteOnly, ReadableBy(HasRole("admin"))])
 def test_a_slug_is_not_made_from_a_secret(one_site, marker):
     mfx = one_site.maniflex()
     mfx.register(Post, fields={"reason": [marker]}).use(Slugify("reason"))

@@ -86,3 +86,27 @@ def test_init_overwrites_nothing(project):
         "mine",
         False,
     )
+
+
+def test_the_production_check_names_a_child_that_lacks_its_parents_scope(project):
+    project.write(
+        MODELS
+        + """
+from uuid import UUID
+from sqlmodel import Field
+from fastapi_maniflex import Through
+
+class Order(Model, table=True):
+    customer_id: UUID = Field(foreign_key="customers.id")
+
+class Visit(Model, table=True):
+    customer_id: UUID = Field(foreign_key="customers.id")
+
+mfx.register(Customer, auth=login, owner_field="owner")
+mfx.register(Order, auth=login)
+mfx.register(Visit, auth=login, scope=Through("customer_id"))
+"""
+    )
+    report = project.run("maniflex", "check", "--production", "main:app", status=1)
+    assert "Add scope=Through('customer_id') (--allow Order.customer_id)" in report
+    assert "Visit" not in report

@@ -5,8 +5,8 @@ import asyncio
 import httpx
 import psycopg
 import pytest
-from sqlalchemy import event
-from sqlmodel import Field
+from sqlalchemy import Column, ForeignKey, event
+from sqlmodel import Field, Session
 
 from fastapi_maniflex import Idempotency, MemoryStore, QueryCache, Saga, Step
 from tests.harness import Site, by_headers, column, error, new_base
@@ -98,3 +98,37 @@ async def test_a_saga_that_is_cancelled_while_it_undoes_finishes_that():
     trip = asyncio.create_task(book())
     await asyncio.wait([trip])
     assert (trip.cancelled(), undone) == (True, ["b", "a"])
+
+
+@pytest.mark.parametrize(
+    ("moment", "rows", "log"), [("before_commit", 0, ["refund"]), ("after_commit", 1, [])]
+)
+def test_a_listener_that_fails_after_the_commit_undoes_nothing(owned_site, moment, rows, log):
+    def fail(session):
+        raise OSError
+
+    seen = []
+    client = owned_site.serve(paying(owned_site, seen))
+    event.listen(Session, moment, fail)
+    owned_site.callback(event.remove, Session, moment, fail)
+    error(client.post("/payments", json={}), 500)
+    assert (owned_site.count("payment"), seen) == (rows, log)
+
+
+def test_a_database_that_was_only_read_leaves_a_refusal_certain(one_site, postgres_url):
+    class Refund(new_base(), table=True):
+        id: int | None = Field(None, primary_key=True)
+        follows: int = Field(sa_column=Column(ForeignKey("refund.id", deferrable=True, initially="DEFERRED")))
+
+    log, mfx = [], one_site.maniflex(Payment)
+    mfx.register(Refund, database=postgres_url)
+
+    @mfx.action("/refund")
+    async def refund(ctx) -> None:
+        await ctx.repo(Payment).count()
+        async with Saga(ctx) as saga:
+            await saga.step(asyncio.sleep(0, "undone"), undo=log.append)
+        await ctx.repo(Refund).create({"id": 1, "follows": 9})
+
+    error(one_site.serve(mfx).post("/refund"), 422)
+    assert log == ["undone"]

@@ -1,5 +1,6 @@
 import inspect
 from typing import Annotated
+from uuid import UUID
 
 import pytest
 from sqlalchemy import JSON
@@ -149,7 +150,8 @@ PLURALS = {
     "SalesPerson": "sales_people",
     "Human": "humans",
     "Child": "children",
-    "Children": "children",
+    "Criteria": "criteria",
+    "PDFAsImage": "pdf_as_images",
     "Chassis": "chassis",
     "ShortURLs": "short_urls",
     "APIUsage": "api_usages",
@@ -180,3 +182,37 @@ def test_a_rule_for_one_row_does_not_decide_the_list_by_accident(one_site):
     mfx.register(Author, access={Operation.READ: Public, Operation.LIST: Public})
     (problem,) = problems_of(one_site, mfx)
     assert problem.startswith("Tag: in access=, Operation.READ may or may not")
+
+
+def test_a_foreign_key_to_a_misspelt_table_is_one_problem(one_site):
+    base = new_base()
+
+    class Customer(base, Model, table=True):
+        invoices: list["Invoice"] = Relationship()
+
+    class Invoice(base, Model, table=True):
+        customer_id: UUID = Field(foreign_key="customer.id")
+
+    assert list(problems_of(one_site, one_site.maniflex(Customer, Invoice))) == [
+        "Invoice.customer_id refers to an unknown table 'customer'; did you mean 'customers'?"
+    ]
+    # Or every later test that configures the mappers would meet it.
+    base._sa_registry.dispose()
+
+
+def test_an_override_that_is_a_bare_hook_is_named(one_site):
+    mfx = one_site.maniflex()
+    tags, app = mfx.register(Tag), one_site.app(mfx)
+    app.dependency_overrides[tags.steps.service] = hook
+    assert list(problems_of(one_site, app)) == [
+        "Tag: the override of steps.service takes ctx. Wrap it in as_step(...)"
+    ]
+
+
+def test_a_singleton_has_no_list_to_be_in_doubt_about(one_site):
+    class Banner(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+
+    mfx = one_site.maniflex(auth=lambda: None)
+    mfx.register(Banner, singleton=True, path="/banner", access={Operation.READ: Public})
+    assert one_site.serve(mfx).get("/banner").status_code == 200

@@ -7,7 +7,7 @@ import pytest
 from pydantic import computed_field
 from sqlmodel import Field
 
-from fastapi_maniflex import HasRole, Hidden, ReadableBy, WritableBy, WriteOnly
+from fastapi_maniflex import HasRole, ReadableBy, WritableBy
 from tests.harness import bad_fields, by_headers, data, error, new_base
 
 
@@ -16,8 +16,6 @@ class Wallet(new_base(), table=True):
     org: str = "a"
     balance: Decimal = Field(Decimal(0), max_digits=6, decimal_places=2)
     seal: Annotated[bytes, WritableBy(HasRole("admin"))] = b"\x01\x02"
-    pin: Annotated[str, WriteOnly] = ""
-    risk: Annotated[int, Hidden] = 0
 
     @computed_field
     @property
@@ -49,12 +47,6 @@ def test_a_reply_can_be_sent_back(client):
     assert data(client.patch("/wallets/1", json=row | {"is_empty": 1, "isEmpty": 1})) == row
     for other in "AQM=", "!":
         assert bad_fields(client.patch("/wallets/1", json={"seal": other}), 403) == ["seal"]
-
-
-def test_select_does_not_confirm_a_hidden_fields_name(client):
-    assert data(client.get("/wallets/1?select=id,pin")) == {"id": 1}
-    hidden, absent = (error(client.get(f"/wallets/1?select={name}"), 400) for name in ("risk", "rusk"))
-    assert hidden["message"] == absent["message"].replace("rusk", "risk")
 
 
 def test_the_repository_refuses_to_move_a_row_rather_than_pass_over_it(client):

@@ -2,16 +2,24 @@
 
 import json
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from typing import Annotated
 
 import pydantic
 import pytest
-from pydantic import BaseModel, PlainSerializer, SecretStr, field_serializer, model_serializer
-from sqlmodel import JSON, Field
+from pydantic import (
+    Base64Bytes,
+    BaseModel,
+    HttpUrl,
+    PlainSerializer,
+    SecretStr,
+    field_serializer,
+    model_serializer,
+)
+from sqlmodel import JSON, Field, String
 
 from fastapi_maniflex import ConfigurationError, Hidden
-from tests.harness import created, data, new_base
+from tests.harness import bad_fields, created, data, new_base
 
 Base = new_base()
 
@@ -32,6 +40,7 @@ class Card(BaseModel):
 
 class Blank(BaseModel):
     word: str
+    raw: Base64Bytes
 
     @model_serializer
     def nothing(self):
@@ -56,8 +65,17 @@ class Day(BaseModel):
     ]
 
 
+class Visit(Card):
+    at: Annotated[
+        datetime,
+        PlainSerializer(lambda at: f"{at:%d/%m/%Y}"),
+        pydantic.BeforeValidator(lambda at: datetime.strptime(at, "%d/%m/%Y")),
+    ] = datetime(2020, 1, 2, 3)
+
+
 class Place(BaseModel):
     town: str
+    site: HttpUrl | None = None
 
 
 class Account(Base, table=True):
@@ -69,6 +87,8 @@ class Account(Base, table=True):
     plain: Plain | None = Field(None, sa_type=JSON)
     checked: Checked | None = Field(None, sa_type=JSON)
     day: Day | None = Field(None, sa_type=JSON)
+    visit: Visit | None = Field(None, sa_type=JSON)
+    word: SecretStr | None = Field(None, sa_type=String)
     place: Place | None = Field(None, sa_type=JSON)
 
 
@@ -80,7 +100,7 @@ def stored(site, name):
     ("name", "sent", "shown"),
     [
         ("cards", [{"number": "4111111111111234"}], [{"number": "1234"}]),
-        ("blank", {"word": "kept"}, {"word": "-"}),
+        ("blank", {"word": "kept", "raw": "/////w=="}, {"word": "-"}),
         ("plain", {"token": "kept"}, {"token": "**********"}),
         ("checked", {"word": "kept"}, {"word": "-"}),
         # This form reads back, and is the one that the app's own code has stored.
@@ -122,3 +142,31 @@ def test_a_marker_inside_a_json_value_is_refused(one_site):
 
     with pytest.raises(ConfigurationError, match=r"Owner\.wallet: Hidden on Pin\.digits protects nothing"):
         one_site.serve(one_site.maniflex(Owner))
+
+
+def test_a_form_that_the_class_needs_is_kept_beside_a_mask_that_is_not(one_site):
+    created(
+        one_site.serve(one_site.maniflex(Account)).post("/accounts", json={"visit": {"number": "123456"}})
+    )
+    assert stored(one_site, "visit") == {"number": "123456", "at": "02/01/2020"}
+
+
+def test_a_secrets_mask_that_is_sent_back_does_not_replace_it(one_site):
+    client, login = one_site.serve(one_site.maniflex(Account)), {"token": "hush", "remark": "a", "port": 1}
+    shown = created(client.post("/accounts", json={"login": login, "word": "hush"}))
+    assert data(client.patch("/accounts/1", json=shown | {"name": "b"})) == shown | {"name": "b"}
+    assert bad_fields(client.patch("/accounts/1", json={"login": shown["login"] | {"port": 2}})) == ["login"]
+    assert bad_fields(client.post("/accounts", json=shown)) == ["login", "word"]
+    assert (stored(one_site, "login"), one_site.sql("SELECT word FROM account")) == (login, [("hush",)])
+
+
+def test_a_row_from_the_apps_own_session_is_masked_too(one_site):
+    mfx = one_site.maniflex(Account)
+
+    @mfx.action("/first", method="GET")
+    def first(ctx):
+        return ctx.session.get(Account, 1)
+
+    client = one_site.serve(mfx)
+    shown = created(client.post("/accounts", json={"login": {"token": "hush", "port": 1}}))
+    assert data(client.get("/first")) == shown

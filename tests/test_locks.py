@@ -181,6 +181,13 @@ def test_a_workflow_on_a_field_with_no_default_needs_its_initial_states(one_site
     with pytest.raises(ConfigurationError, match="Workflow needs initial="):
         one_site.serve(one_site.maniflex(Ticket).use(Workflow("status")))
 
+    class Letter(new_base(), table=True):
+        id: int = Field(primary_key=True)
+        status: str | None = Field(None, sa_column_kwargs={"server_default": "draft"})
+
+    with pytest.raises(ConfigurationError, match="Workflow needs initial="):
+        one_site.serve(one_site.maniflex(Letter).use(Workflow("status")))
+
 
 def test_a_transition_gets_the_whole_row_whatever_the_reply_selects(site):
     amounts = []

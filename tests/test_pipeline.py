@@ -313,10 +313,12 @@ def test_the_logger_carries_the_request_id(one_site, mfx, posts, caplog):
         (("slug", "gt", None), "/posts", "needs a value"),
         (("slug", "equal", "x"), "/posts", "no operator 'equal'"),
         (("slug", "eq", "y"), "/posts/1", "narrows lists only"),
+        (("slug", "eq", "y"), "/posts/1/peek", "narrows lists only"),
     ],
 )
 def test_a_hooks_filter_holds_or_fails_loudly(one_site, mfx, posts, caplog, arguments, path, outcome):
-    posts.before(Step.DB)(lambda ctx: ctx.query.where(*arguments))
+    posts.after(Step.AUTH)(lambda ctx: ctx.query.where(*arguments))
+    posts.action("/{id}/peek", method="GET", name="peek")(lambda ctx: ctx.stored)
     client = one_site.serve(mfx)
     one_site.add(Post(title="a", slug="x"), Post(title="b", slug="y"))
     if isinstance(outcome, list):
@@ -324,3 +326,14 @@ def test_a_hooks_filter_holds_or_fails_loudly(one_site, mfx, posts, caplog, argu
     else:
         error(client.get(path), 500)
         assert outcome in caplog.text
+
+
+def test_setting_an_attribute_of_the_stored_row_is_refused(one_site, mfx, posts, caplog):
+    @posts.action("/{id}/rename")
+    async def rename(ctx):
+        ctx.stored.title = "b"
+
+    client = one_site.serve(mfx)
+    one_site.add(Post(title="a"))
+    error(client.post("/posts/1/rename"), 500)
+    assert "Setting title on the stored row saves nothing" in caplog.text

@@ -169,7 +169,9 @@ def test_count_false_skips_the_total(owned_site):
     error(client.get("/posts?count=maybe"), 400)
 
 
-def test_ties_follow_the_last_terms_direction_as_with_a_cursor(one_site):
+@pytest.mark.parametrize(
+    ("query", "advice"), [("offset=20", "use page"), ("skip=20", "use page"), ("sort=-title", "'title:desc'")]
+)
+def test_another_apis_habit_is_answered_with_ours(one_site, query, advice):
     client = one_site.serve(one_site.maniflex(*MODELS))
-    one_site.add(*(Post(title="same") for _ in range(3)))
-    assert column(client.get("/posts?sort=title:desc"), "id") == [3, 2, 1]
+    assert advice in error(client.get(f"/posts?{query}"), 400)["message"]

@@ -5,7 +5,7 @@ from pydantic import AliasChoices, AliasPath
 from sqlalchemy import JSON
 from sqlmodel import Field, Relationship
 
-from fastapi_maniflex import Batch, LocaleString, NestedWrites, SetField, StripField
+from fastapi_maniflex import Batch, ConfigurationError, LocaleString, NestedWrites, SetField, StripField
 from tests.harness import bad_fields, created, data, new_base
 
 Base = new_base()
@@ -66,3 +66,15 @@ def test_an_upsert_can_go_by_a_stripped_field(one_site):
     created(client.post("/posts", json={}))
     (row,) = data(client.post("/posts/_batch?upsert=id", json={"items": [{"id": 1, "rank": 5}]}))
     assert (row["id"], row["rank"]) == (1, 5)
+
+
+def test_an_app_wide_strip_holds_for_a_model_that_has_one_of_its_fields(one_site):
+    class Badge(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        verified: bool = False
+
+    client = one_site.serve(one_site.maniflex(Author, Post, Badge).use(StripField("rank", "verified")))
+    assert created(client.post("/badges", json={"verified": True}))["verified"] is False
+    assert created(client.post("/posts", json={"rank": 5}))["rank"] == 0
+    with pytest.raises(ConfigurationError, match="StripField suits none"):
+        one_site.serve(one_site.maniflex(Post).use(StripField("rank", "lable")))

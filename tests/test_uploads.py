@@ -158,6 +158,7 @@ def test_a_bad_upload_is_refused_with_its_cause_and_leaves_nothing(one_site, dis
         ({"cover": image(kind="text/html")}, 415, "FILE_TYPE_NOT_ALLOWED"),
         ({"cover": image(content=b"unknown", kind="application/octet-stream")}, 415, "FILE_TYPE_NOT_ALLOWED"),
         ({"title": image()}, 422, "VALIDATION_FAILED"),
+        ({"body": image(), "file": image()}, 422, "VALIDATION_FAILED"),
         ([("cover", image()), ("cover", image())], 422, "VALIDATION_FAILED"),
         ({"other": image(content=b"x" * 5_000_000)}, 413, "BODY_TOO_LARGE"),
         ([(f"n{n}", (None, "x")) for n in range(1_001)], 400, "INVALID_MULTIPART"),

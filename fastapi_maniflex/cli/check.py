@@ -8,6 +8,7 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.personal import looks_personal
 from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.pipeline.catalog import Catalog, Entry
 from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
 from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.routing.internals.routers import Mounting
@@ -71,6 +72,7 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
     for runtime in project.runtimes:
         for entry in runtime.catalog().entries.values():
             access, model = entry.access, entry.model
+            yield from _unscoped_children(runtime.catalog(), entry)
             # A model with no routes can still be included.
             readings = [each for each in READING if each in entry.operations or not entry.operations]
             unlimited = not access.is_scoped or (access.see_all.allows(None) and not access.tenant)
@@ -84,6 +86,20 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
                             f"{model.name}.{name}",
                             f"{model.name}.{name} looks personal, and every caller may read it. {fix}",
                         )
+
+
+def _unscoped_children(catalog: Catalog, entry: Entry) -> Iterator[tuple[str, str]]:
+    """A row that cannot exist without a scoped one most likely belongs to the same owner."""
+    model, rules = entry.model, [entry.access.rule(each) for each in entry.operations]
+    if entry.access.is_scoped or not any(rule is Authenticated or rule is UNGUARDED for rule in rules):
+        return
+    for reference in model.references:
+        field, parent = reference.fields[0], reference.target
+        if parent and not field.column.nullable and catalog.entry(parent.cls).access.is_scoped:
+            yield (
+                f"{model.name}.{field.name}",
+                f"{model.name} has no scope, though its {parent.name} has. Add scope=Through({field.name!r})",
+            )
 
 
 def _is_personal(field: FieldSpec) -> bool:

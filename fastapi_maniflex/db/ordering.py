@@ -7,7 +7,7 @@ from fastapi_maniflex.db.columns import value_at
 from fastapi_maniflex.db.dialects import Dialect
 from fastapi_maniflex.db.scope import Visibility
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.query.cursors import total_order
+from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.query import Sort
 
 
@@ -36,4 +36,6 @@ def sort_keys(sort: Sequence[Sort], visibility: Visibility, dialect: Dialect) ->
 def order_terms(
     model: ModelSpec, sort: Sequence[Sort], visibility: Visibility, dialect: Dialect
 ) -> list[Any]:
-    return [key.term() for key in sort_keys(total_order(model, sort), visibility, dialect)]
+    used = {term.path.field for term in sort if not term.path.relations}
+    ties = [Sort(FieldPath((), field)) for field in model.key if field not in used]
+    return [key.term() for key in sort_keys([*sort, *ties], visibility, dialect)]

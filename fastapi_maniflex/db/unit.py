@@ -71,6 +71,7 @@ class UnitOfWork:
         self._borrowed = session is not None
         self._writing = intent != "read"
         self._write_locked = False
+        self._has_written = False
         self._exposed = False
         self._has_failed = False
         self._admitted = False
@@ -92,6 +93,10 @@ class UnitOfWork:
     @property
     def is_writing(self) -> bool:
         return self._writing
+
+    @property
+    def may_have_written(self) -> bool:
+        return self._has_written or (self._writing and (self._exposed or self._borrowed))
 
     @property
     def holds_connection(self) -> bool:
@@ -125,6 +130,7 @@ class UnitOfWork:
             self._executor(self._watched)
 
     async def run(self, work: Callable[[Executor], T], intent: Intent = "read") -> T:
+        self._has_written |= intent != "read"
         try:
             if self._at_hand is not None:
                 return work(self._at_hand)
@@ -280,7 +286,9 @@ class UnitOfWork:
         try:
             commit()
         except Exception as error:
-            if not lost_contact(error):
+            # Any other error is a listener's, which may have run before the COMMIT or after it.
+            is_refused = isinstance(error, DBAPIError) or (connection and connection.in_transaction())
+            if is_refused and not lost_contact(error):
                 self.outcome = Outcome.ROLLED_BACK
             # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
             if connection is not None and not (connection.closed or connection.invalidated):

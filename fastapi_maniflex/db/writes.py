@@ -22,7 +22,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.gate import WriteGate
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.model.rows import Row, row_of
+from fastapi_maniflex.model.rows import Row, StoredRow, row_of
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 
 
@@ -34,6 +34,9 @@ class Locked:
     # Its ORM object, or else its values as the columns hold them.
     instance: Any = None
     columns: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        self.row = StoredRow(self.row)
 
 
 @dataclass(slots=True)

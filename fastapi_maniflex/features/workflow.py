@@ -12,6 +12,7 @@ from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.pipeline.additions import Change
+from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import as_stage
 from fastapi_maniflex.pipeline.reach import concealed_in
@@ -63,11 +64,6 @@ class Workflow(FieldRule):
         self._transitions.append(_Transition(several(source), several(target), as_rule(access), *functions))
         return self
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
-        field = model.fields[self._fields[0]]
-        if self._initial is None and field.info.default is PydanticUndefined:
-            yield f"needs initial=, since {field.name} has no fixed default. Name the states of a new row"
-
     def _initial_of(self, field: FieldSpec) -> tuple[Any, ...]:
         return (field.info.default,) if self._initial is None else self._initial
 
@@ -75,11 +71,16 @@ class Workflow(FieldRule):
         super()._add_to(registration, model)
         # Transitions may still be added.
         registration.checks.append(
-            lambda entry: [f"{model.name}: Workflow {fault}" for fault in self._state_faults(model)]
+            lambda entry: [f"{model.name}: Workflow {fault}" for fault in self._state_faults(entry)]
         )
 
-    def _state_faults(self, model: ModelSpec) -> Iterable[str]:
-        field = model.fields[self._fields[0]]
+    def _state_faults(self, entry: Entry) -> Iterable[str]:
+        field = entry.model.fields[self._fields[0]]
+        is_placeholder = field.info.default is None and (
+            field.database_default or field.name in entry.additions.filled
+        )
+        if self._initial is None and (field.info.default is PydanticUndefined or is_placeholder):
+            return [f"needs initial=, since {field.name} has no fixed default. Name the states of a new row"]
         states = [
             *self._initial_of(field),
             *(state for each in self._transitions for state in (*each.sources, *each.targets)),

@@ -4,7 +4,7 @@ import inspect
 import re
 import secrets
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -17,6 +17,7 @@ from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.additions import Change
+from fastapi_maniflex.pipeline.rules import ReadableBy
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
 from fastapi_maniflex.routing.field_features import Condition, FieldFeature, FieldRule, is_among, value_faults
 from fastapi_maniflex.routing.hookable import Operations, chosen_operations
@@ -44,7 +45,8 @@ class Slugify(FieldRule):
             yield "needs two text fields"
         if source.marker(Encrypted) and not target.marker(Encrypted):
             yield f"would store {source.name}, which is encrypted, as plaintext. Encrypt {target.name} too"
-        if target.readable and not source.readable:
+        is_guarded = source.marker(ReadableBy) and not target.marker(ReadableBy)
+        if target.readable and (is_guarded or not source.readable):
             yield f"would show {source.name}, which clients cannot read, in {target.name}. Use another source"
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
@@ -109,13 +111,23 @@ class SetField(FieldRule):
 
 
 class StripField(FieldFeature):
-    """Drops fields from a client's body."""
+    """Drops fields from a client's body. With `mfx.use`, each is dropped from every model that has it."""
 
     def __init__(self, field: str, *more: str) -> None:
         super().__init__(field, *more)
 
+    def _suits(self, model: ModelSpec) -> bool:
+        return any(name in model.fields for name in self._fields)
+
+    def _is_misspelt(self, models: Sequence[ModelSpec]) -> bool:
+        return not all(any(name in model.fields for model in models) for name in self._fields)
+
+    def _install_shared(self, registration: Registration) -> None:
+        if (model := registration.model) is not None:
+            self._add_to(registration, model)
+
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
-        registration.additions.stripped.update(self._fields)
+        registration.additions.stripped.update(model.fields.keys() & self._fields)
 
 
 class TimestampWhen(FieldRule):

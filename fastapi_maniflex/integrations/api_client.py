@@ -19,6 +19,7 @@ from fastapi_maniflex.integrations.clients import Client
 from fastapi_maniflex.stores.base import checked_seconds
 
 _LONGEST_PAUSE = 30
+_MAX_ENCODINGS = 4
 _ABSOLUTE = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 
 
@@ -134,8 +135,10 @@ class ApiClient:
             async for piece in reply.aiter_bytes():
                 content += piece
                 self._check_size(content)
-        is_packed = encoding.lower() in ("gzip", "deflate")
-        return reply, self._unpacked(bytes(content)) if is_packed else bytes(content)
+        plain = bytes(content)
+        for each in encoding.lower().split(",")[:_MAX_ENCODINGS]:
+            plain = self._unpacked(plain) if each.strip() in ("gzip", "deflate") else plain
+        return reply, plain
 
     def _unpacked(self, content: bytes) -> bytes:
         """What is damaged stays as it came, and so is not JSON."""

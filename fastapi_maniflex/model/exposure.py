@@ -3,30 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import get_args, get_origin
 
-from pydantic import BaseModel, RootModel, Secret, SecretBytes, SecretStr
-from pydantic.fields import FieldInfo
+from pydantic import BaseModel, RootModel
 
-from fastapi_maniflex.model.annotations import bare_type, is_plain_json, is_subclass, parts_of
-from fastapi_maniflex.model.members import has_serializer
+from fastapi_maniflex.model.annotations import bare_type, is_plain_json, is_subclass
+from fastapi_maniflex.model.members import masks
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
 
 def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
     """Whether the class's own serialisers, or a secret type, stand between the column and a reply."""
     return field.name in model.transforms or (
-        field.sources is None and _masks(model.cls, field.name, field.info)
-    )
-
-
-def _masks(cls: type[BaseModel], name: str, info: FieldInfo) -> bool:
-    return bool(
-        info.exclude
-        or info.exclude_if
-        or has_serializer(cls, name, info)
-        or any(
-            is_subclass(get_origin(part) or part, (Secret, SecretBytes, SecretStr))
-            for part in parts_of(info.annotation)
-        )
+        field.sources is None and masks(model.cls, field.name, field.info)
     )
 
 
@@ -47,7 +34,7 @@ def stored_keys(model: ModelSpec, field: FieldSpec, keys: Sequence[str]) -> tupl
         if not is_subclass(bare, BaseModel) or issubclass(bare, RootModel):
             return None
         shown = {info.serialization_alias or name: name for name, info in bare.model_fields.items()}
-        if key not in shown or _masks(bare, shown[key], info := bare.model_fields[shown[key]]):
+        if key not in shown or masks(bare, shown[key], info := bare.model_fields[shown[key]]):
             return None
         found.append(info.validation_alias if isinstance(info.validation_alias, str) else shown[key])
         annotation = info.annotation

@@ -1,13 +1,16 @@
 """The write gate: every value on its way into a row passes here, whatever the entrance."""
 
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 from pydantic import AliasPath
-from pydantic_core import PydanticUndefined
+from pydantic_core import PydanticUndefined, to_jsonable_python
 
 from fastapi_maniflex.errors import ApiError, field_details, validation_failed
 from fastapi_maniflex.model.locales import Wish, merged
+from fastapi_maniflex.model.masks import holds_mask
+from fastapi_maniflex.model.members import has_secret
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.validation import RowValidator, storable
@@ -44,6 +47,7 @@ class WriteGate:
         self._companions = {
             key: field for key, field in model.companions().items() if field.name in self.writable
         }
+        self._secret = [field for field in self.writable.values() if has_secret(field.info.annotation)]
         self._validator = RowValidator(model, self.writable.keys() - set(filled))
         if stripped:
             self._accepted = {key: each for key, each in self._accepted.items() if each.name not in stripped}
@@ -116,8 +120,11 @@ class WriteGate:
         self, values: Values, stored: Values | None, dialect: str, from_client: bool
     ) -> dict[str, Any]:
         if stored is not None:
-            return self._changes(values, stored, dialect, from_client) if values else {}
+            changes = self._changes(values, stored, dialect, from_client) if values else {}
+            return self._without_masks(changes, stored) if self._secret else changes
         row = self._validator.run(values, None, dialect)
+        if self._secret:
+            self._without_masks(row, None)
         if issubclass(self.model.cls, Model) and "updated_at" not in values:
             row["updated_at"] = row["created_at"]
         return {
@@ -125,6 +132,17 @@ class WriteGate:
             for name, field in self.model.fields.items()
             if row[name] is not None or name in values or not (field.database_default or field.required)
         }
+
+    def _without_masks(self, values: Values, stored: Values | None) -> dict[str, Any]:
+        """A reply that is sent back leaves its secrets as they are. A mask is never stored in their place."""
+        masked = [field for field in self._secret if holds_mask(values.get(field.name))]
+        shown = partial(to_jsonable_python, fallback=repr)
+        if changed := [
+            field for field in masked if not stored or shown(values[field.name]) != shown(stored[field.name])
+        ]:
+            message = "Input has the mask that replies show for a secret. Send the secret itself"
+            raise validation_failed([(error_name(field), message) for field in changed])
+        return {name: value for name, value in values.items() if self.model.fields[name] not in masked}
 
     def _changes(self, values: Values, stored: Values, dialect: str, from_client: bool) -> dict[str, Any]:
         validator = self._validator

@@ -2,52 +2,107 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import is_dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Annotated, Any
 
-from pydantic import BaseModel, RootModel, Secret, SecretBytes, SecretStr
+from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, ValidationError
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 
-from fastapi_maniflex.model.members import has_serializer, members_of
+from fastapi_maniflex.model.members import SECRETS, has_serializer, members_of, serialises
 
-_SECRETS = (Secret, SecretBytes, SecretStr)
 _SEQUENCES = (list, tuple, set, frozenset)
 
 
-def stored_json(value: Any, *, bare: bool = False) -> Any:
-    """With `bare`, the classes' own serialisers are passed over wherever JSON can do without them."""
-    if isinstance(value, _SECRETS):
-        return stored_json(value.get_secret_value(), bare=bare)
+def stored_json(value: Any) -> Any:
+    if isinstance(value, SECRETS):
+        return stored_json(value.get_secret_value())
     if isinstance(value, RootModel):
-        return stored_json(value.root, bare=bare)
+        return stored_json(value.root)
     if isinstance(value, BaseModel) or is_dataclass(value):
-        return _object_json(value, bare)
+        return _object_json(value)
     if isinstance(value, Mapping):
-        return to_jsonable_python({key: stored_json(item, bare=bare) for key, item in value.items()})
+        return to_jsonable_python({key: stored_json(item) for key, item in value.items()})
     if isinstance(value, _SEQUENCES):
-        return [stored_json(item, bare=bare) for item in value]
+        return [stored_json(item) for item in value]
     return to_jsonable_python(value)
 
 
-def _object_json(instance: Any, bare: bool) -> Any:
-    cls = type(instance)
-    if bare and has_serializer(cls):
-        json = stored_json(getattr(instance, "model_extra", None) or {}, bare=bare)
-    elif isinstance(instance, BaseModel):
+def _object_json(instance: Any) -> Any:
+    cls: Any = type(instance)
+    if isinstance(instance, BaseModel):
         json = instance.model_dump(mode="json", by_alias=True, round_trip=True)
     else:
         json = to_jsonable_python(instance, round_trip=True)
-    for name, info in members_of(cls).items() if isinstance(json, dict) else ():
+    if not isinstance(json, dict):
+        if not _misread(instance, json):
+            return json
+        json = {}
+    keys, serialised = {}, set()
+    for name, info in members_of(cls).items():
         written = info.serialization_alias or name
-        read = info.validation_alias if isinstance(info.validation_alias, str) else name
-        value = getattr(instance, name)
-        if written not in json or _holds_more(value):
-            json[written] = stored_json(value, bare=bare)
-        elif bare and has_serializer(cls, name, info):
-            with suppress(PydanticSerializationError):
-                json[written] = stored_json(value, bare=bare)
-        json[read] = json.pop(written)
-    return json
+        keys[name] = info.validation_alias if isinstance(info.validation_alias, str) else name
+        if _holds_more(value := getattr(instance, name)):
+            json[written] = stored_json(value)
+        elif written not in json:
+            json[written] = _member_json(instance, name)
+        elif has_serializer(cls, name, info):
+            serialised.add(name)
+        json[keys[name]] = json.pop(written)
+    return _unmasked(instance, json, {name: keys[name] for name in serialised}) if serialised else json
+
+
+def _unmasked(instance: Any, dumped: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    """A serialiser's form is kept where it reads back, or where the class takes no other."""
+    json = dict(dumped)
+    # A member that is refused hides whether the others have changed, so there are two passes.
+    for _ in range(2):
+        for name in _misread(instance, json).keys() & keys.keys():
+            with suppress(PydanticSerializationError, UnicodeDecodeError):
+                json[keys[name]] = _member_json(instance, name)
+    refused = [name for name, is_refused in _misread(instance, json).items() if is_refused]
+    return json | {keys[name]: dumped[keys[name]] for name in refused if name in keys}
+
+
+def _misread(instance: Any, json: Any) -> dict[str, bool]:
+    """The members that the class refuses in this JSON (True), or else reads as other values (False)."""
+    cls: Any = type(instance)
+    members = members_of(cls)
+    if not hasattr(cls, "__pydantic_validator__"):
+        return {}
+    try:
+        again = cls.__pydantic_validator__.validate_python(deepcopy(json))
+    except ValidationError as error:
+        places = {problem["loc"][0] for problem in error.errors() if problem["loc"]}
+        named = [
+            name for name, info in members.items() if name in places or info.validation_alias in [*places]
+        ]
+        return dict.fromkeys(named or members, True)
+    except (TypeError, AttributeError, LookupError):
+        # From a validator that was written for another form.
+        return dict.fromkeys(members, True)
+    return {name: False for name in members if getattr(again, name) != getattr(instance, name)}
+
+
+def _member_json(instance: Any, name: str) -> Any:
+    """Without the app's serialisers."""
+    cls: Any = type(instance)
+    value, adapter = getattr(instance, name), _adapter_of(cls, name)
+    if adapter is None:
+        return stored_json(value)
+    return adapter.dump_python(value, mode="json", round_trip=True, warnings=False)
+
+
+@lru_cache(maxsize=1024)
+def _adapter_of(cls: Any, name: str) -> TypeAdapter[Any] | None:
+    """It knows an encoding that the member's type or the class's configuration asks for."""
+    info = members_of(cls)[name]
+    with suppress(PydanticUserError):
+        if not serialises(info):
+            annotation: Any = Annotated[info.annotation, None, *info.metadata]
+            return TypeAdapter(annotation, config=getattr(cls, "model_config", None))
+    return None
 
 
 def _holds_more(value: Any) -> bool:
@@ -57,22 +112,4 @@ def _holds_more(value: Any) -> bool:
     if is_dataclass(value) and not hasattr(value, "__pydantic_fields__"):
         # The class that holds it may give its fields aliases, which only that one's dump knows.
         return any(_holds_more(getattr(value, name)) for name in members_of(type(value)))
-    return isinstance(value, (BaseModel, *_SECRETS)) or is_dataclass(value)
-
-
-class Unfit:
-    """Stored JSON that its class refuses, and that has therefore passed none of that class's masks."""
-
-    @staticmethod
-    def of(json: Any) -> Any:
-        kinds: dict[Any, Any] = {dict: _UnfitDict, list: _UnfitList, str: _UnfitText}
-        return kinds[type(json)](json) if type(json) in kinds else json
-
-
-class _UnfitDict(dict[str, Any], Unfit): ...
-
-
-class _UnfitList(list[Any], Unfit): ...
-
-
-class _UnfitText(str, Unfit): ...
+    return isinstance(value, (BaseModel, *SECRETS)) or is_dataclass(value)

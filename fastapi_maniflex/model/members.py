@@ -5,12 +5,12 @@ from dataclasses import fields, is_dataclass
 from functools import lru_cache
 from typing import Any, get_origin, get_type_hints
 
-from pydantic import PlainSerializer, WrapSerializer
+from pydantic import PlainSerializer, Secret, SecretBytes, SecretStr, WrapSerializer
 from pydantic.fields import FieldInfo
 
 from fastapi_maniflex.model.annotations import is_subclass, metadata_of, parts_of
 
-_MASKS = ("serialization", "serialization_exclude", "serialization_exclude_if")
+SECRETS = (Secret, SecretBytes, SecretStr)
 
 
 def members_of(cls: Any) -> Mapping[str, FieldInfo]:
@@ -43,23 +43,39 @@ def nested_members(annotation: Any) -> Iterator[tuple[type, str, FieldInfo]]:
                     pending.append(info.annotation)
 
 
+def serialises(info: FieldInfo) -> bool:
+    """Whether its annotation names a serialiser."""
+    metadata = (*info.metadata, *metadata_of(info.annotation))
+    return any(isinstance(item, PlainSerializer | WrapSerializer) for item in metadata)
+
+
 def has_serializer(cls: Any, name: str | None = None, info: FieldInfo | None = None) -> bool:
-    """Whether the class's own code writes its JSON, or that of this one field."""
-    declared = getattr(cls, "__pydantic_decorators__", None)
-    metadata = () if info is None else (*info.metadata, *metadata_of(info.annotation))
-    return any(isinstance(item, PlainSerializer | WrapSerializer) for item in metadata) or (
-        declared is not None
-        and (
-            bool(declared.model_serializers)
-            or any(
-                name and {name, "*"} & set(each.info.fields) for each in declared.field_serializers.values()
-            )
-        )
+    """Whether the app's own code writes the class's JSON, or that of this one field."""
+    if info is not None and serialises(info):
+        return True
+    if (declared := getattr(cls, "__pydantic_decorators__", None)) is None:
+        return False
+    served = {field for each in declared.field_serializers.values() for field in each.info.fields}
+    return bool(declared.model_serializers or (name and {name, "*"} & served))
+
+
+def is_secret(annotation: Any) -> bool:
+    return any(is_subclass(get_origin(part) or part, SECRETS) for part in parts_of(annotation))
+
+
+def has_secret(annotation: Any) -> bool:
+    """At any depth."""
+    return is_secret(annotation) or any(is_secret(info.annotation) for *_, info in nested_members(annotation))
+
+
+def masks(cls: Any, name: str, info: FieldInfo) -> bool:
+    """Whether a reply may show less of this field than it holds."""
+    return bool(
+        info.exclude or info.exclude_if or has_serializer(cls, name, info) or is_secret(info.annotation)
     )
 
 
-def may_mask(schema: Any) -> bool:
-    """Whether a pydantic core schema has a secret, an exclusion or a serialiser anywhere."""
-    if isinstance(schema, dict):
-        return any(schema.get(key) for key in _MASKS) or any(map(may_mask, schema.values()))
-    return isinstance(schema, list | tuple) and any(map(may_mask, schema))
+def may_mask(annotation: Any) -> bool:
+    """The same for any part of a value."""
+    whole = FieldInfo.from_annotation(annotation)
+    return masks(None, "", whole) or any(masks(*member) for member in nested_members(annotation))

@@ -54,7 +54,7 @@ _SUFFIXES = (
 
 def snake_case(name: str) -> str:
     """`HTTPRequest` gives `http_request`, and `URLs` gives `urls`."""
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z](?!s(?![a-z]))[a-z])", "_", name).lower()
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z](?!s$)[a-z])", "_", name).lower()
 
 
 def plural_name(class_name: str) -> str:

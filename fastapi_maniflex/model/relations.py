@@ -1,15 +1,15 @@
 """Connects described models through their declared relationships and foreign keys."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from sqlalchemy import BinaryExpression, BooleanClauseList, Column, ColumnElement, FromClause, Table
-from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.exc import NoReferencedTableError, SQLAlchemyError
 from sqlalchemy.orm import MANYTOONE, RelationshipProperty
 from sqlalchemy.sql import operators
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.errors import hint
+from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.describe import describe
 from fastapi_maniflex.model.spec import Dependent, ModelSpec, Reference, Relation
 
@@ -19,6 +19,9 @@ ByTable = dict[FromClause, ModelSpec]
 def connect(models: Iterable[ModelSpec], problems: list[str]) -> None:
     """Fill in `relations` and `references`. A model that is not among `models` cannot be reached."""
     by_table: ByTable = {model.mapper.local_table: model for model in models}
+    if astray := [fault for model in by_table.values() for fault in _astray_keys(model)]:
+        # One is enough to fail every mapper, and everything that follows would report it in other words.
+        raise ConfigurationError(*problems, *astray)
     for model in by_table.values():
         try:
             properties = list(model.mapper.relationships)
@@ -33,6 +36,16 @@ def connect(models: Iterable[ModelSpec], problems: list[str]) -> None:
         }
         model.public_relations = {each.public_name: each for each in model.relations.values()}
     _connect_dependents(by_table)
+
+
+def _astray_keys(model: ModelSpec) -> Iterator[str]:
+    for field in model.fields.values():
+        for key in field.column.foreign_keys:
+            try:
+                key.column  # noqa: B018
+            except NoReferencedTableError as error:
+                tables = hint(error.table_name, field.column.table.metadata.tables)
+                yield f"{model.name}.{field.name} refers to an unknown table {error.table_name!r}; {tables}"
 
 
 def _connect_dependents(by_table: ByTable) -> None:

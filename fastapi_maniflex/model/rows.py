@@ -22,10 +22,23 @@ class Row(dict[str, Any]):
         try:
             return self[name]
         except KeyError:
-            raise AttributeError(name) from None
+            raise AttributeError(
+                f"The row has no {name!r}. If that is a relation, load it with repo.read(key, include=...)"
+            ) from None
 
     def __setattr__(self, name: str, value: Any) -> None:
         self[name] = value
+
+
+class StoredRow(Row):
+    """A row as its table has it. An assignment would look like a change, and save nothing."""
+
+    __slots__ = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f"Setting {name} on the stored row saves nothing. Set it in ctx.body, or use repo.update"
+        )
 
 
 def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:

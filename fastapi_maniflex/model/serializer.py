@@ -14,9 +14,9 @@ from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.annotations import is_subclass, metadata_of
-from fastapi_maniflex.model.json_values import Unfit
 from fastapi_maniflex.model.kinds import kind_of_annotation
 from fastapi_maniflex.model.locales import Wish, resolved, translations_in
+from fastapi_maniflex.model.masks import Unfit, is_untyped
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -119,6 +119,8 @@ class Serializer:
             values = [{public: row[name] for name, public in pairs if name in row} for row in rows]
             dumped: list[Json] = to_jsonable_python(values, inf_nan_mode="null")
             return dumped
+        if self._masking:
+            rows = [self._typed(row) for row in rows]
         dumped_names = [name for name in names if name not in self._base64]
         if self.model.cls.__pydantic_decorators__.model_serializers and selected is not None:
             # A model serialiser is written for whole rows.
@@ -143,6 +145,15 @@ class Serializer:
                     "A stored %s.%s does not fit its class, and is left out", self.model.name, name
                 )
         return output
+
+    def _typed(self, row: Row) -> Row:
+        """Only a value of its own class is masked."""
+        typed = Row(row)
+        for name in self._masking:
+            parse = self.model.fields[name].storage.from_column
+            if parse and row.get(name) is not None and is_untyped(row[name]):
+                typed[name] = parse(row[name])
+        return typed
 
     def _dump_values(self, row: Row, names: list[str]) -> Json:
         # No user code will see this object, so it needs none of the ORM's state.

@@ -1,7 +1,6 @@
 """Carries one field's values to its column and back."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
 from enum import Enum, Flag
@@ -13,8 +12,9 @@ from pydantic_core import PydanticSerializationError, to_jsonable_python
 from sqlalchemy import types
 
 from fastapi_maniflex.model.annotations import is_plain_json, is_subclass
-from fastapi_maniflex.model.json_values import Unfit, stored_json
+from fastapi_maniflex.model.json_values import stored_json
 from fastapi_maniflex.model.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
+from fastapi_maniflex.model.masks import Unfit
 from fastapi_maniflex.model.members import may_mask
 
 
@@ -72,7 +72,7 @@ class ColumnStorage:
         if kind is Kind.JSON:
             if self.custom:
                 return value
-            return to_jsonable_python(value) if self._is_plain_json else self._json(value)
+            return to_jsonable_python(value) if self._is_plain_json else stored_json(value)
         if kind is Kind.ARRAY and not self.custom:
             return self._items(self._adapter.validate_python(value))
         if kind in (Kind.ARRAY, Kind.OTHER):
@@ -91,19 +91,11 @@ class ColumnStorage:
             return str(value)
         return value
 
-    def _json(self, value: Any) -> Any:
-        json = stored_json(value)
-        if self.may_mask and not isinstance(value, Unfit) and self._parse_leniently(json) != value:
-            # A serialiser's form does not read back, so it is for replies alone.
-            with suppress(PydanticSerializationError):
-                return stored_json(value, bare=True)
-        return json
-
     @cached_property
     def may_mask(self) -> bool:
         """Whether the classes inside a JSON value may keep a part of it out of replies."""
         is_typed = self.kind in (Kind.JSON, Kind.ARRAY) and not (self.custom or self._is_plain_json)
-        return is_typed and may_mask(self._adapter.core_schema)
+        return is_typed and may_mask(self.python_type)
 
     @cached_property
     def item(self) -> "ColumnStorage":

@@ -141,7 +141,7 @@ class Call:
     def outcome(self) -> Outcome:
         if self.has_committed:
             return Outcome.COMMITTED
-        outcomes = {unit.outcome for unit in self.units.values() if unit.is_writing}
+        outcomes = {unit.outcome for unit in self.units.values() if unit.may_have_written}
         return Outcome.UNKNOWN if len(outcomes) > 1 else next(iter(outcomes), Outcome.ROLLED_BACK)
 
     @asynccontextmanager

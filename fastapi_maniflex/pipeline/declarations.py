@@ -36,12 +36,14 @@ AccessOption = Rule | Test | Rules | Mapping[Operation, Rule | Test]
 ScopeOption = ScopePart | Sequence[ScopePart]
 
 
-def read_rules(given: AccessOption | None, default: Rule, name: str, problems: list[str]) -> dict[str, Rule]:
+def read_rules(
+    given: AccessOption | None, default: Rule, name: str, problems: list[str], *, has_list: bool
+) -> dict[str, Rule]:
     """A rule for each operation, and for `see_all` and `manage_all`."""
     named: Mapping[Any, Any] = {}
     if given is not None:
         named = given if isinstance(given, Mapping) else {"read": given, "write": given}
-    if any(key is Operation.READ for key in named) and Operation.LIST not in named:
+    if has_list and any(key is Operation.READ for key in named) and Operation.LIST not in named:
         problems.append(
             f"{name}: in access=, Operation.READ may or may not be meant to cover the list. "
             'Add a rule for Operation.LIST, or write "read" for both'

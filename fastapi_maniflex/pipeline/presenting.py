@@ -9,7 +9,7 @@ from pydantic import BaseModel, RootModel, TypeAdapter
 
 from fastapi_maniflex.db.columns import reached_at
 from fastapi_maniflex.db.reads import Reader
-from fastapi_maniflex.model.members import members_of
+from fastapi_maniflex.model.members import has_serializer, members_of
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.serializer import serialize
@@ -55,7 +55,7 @@ def _settled(value: Any, ctx: Context | None) -> Any:
     """With lists for what can be read only once, and with `ctx` an instance for `ctx.stored`."""
     if ctx is not None and isinstance(value, Row) and value.keys() == ctx._entry.model.fields.keys():
         return detached_instance(ctx._entry.model, value)
-    if type(value) in (dict, Row):
+    if type(value) is dict or isinstance(value, Row):
         return {key: _settled(item, ctx) for key, item in value.items()}
     if isinstance(value, Iterator | ValuesView) or type(value) is list:
         return [_settled(item, ctx) for item in value]
@@ -86,7 +86,8 @@ def _find_rows(ctx: Context, value: Any, container: Any, place: Any, slots: dict
         if isinstance(value, Mapping) and len(value) == len(json) and value.keys() != json.keys():
             # JSON spells the keys in its own way.
             members = dict(zip(json, value.values(), strict=True))
-        _refuse_rows(ctx, value, [item for key, item in members.items() if key not in json])
+        if json.keys() - members.keys() or has_serializer(type(value)):
+            _refuse_rows(ctx, value, [item for key, item in members.items() if key not in json])
         for key, item in members.items():
             if key in json and item is not None:
                 _find_rows(ctx, item, json, key, slots)
@@ -101,9 +102,7 @@ def _members(value: Any) -> dict[Any, Any]:
     if isinstance(value, list | tuple | set | frozenset | deque):
         return dict(enumerate(value))
     cls = type(value)
-    keys = {
-        name: info.serialization_alias or name for name, info in members_of(cls).items() if not info.exclude
-    }
+    keys = {name: info.serialization_alias or name for name, info in members_of(cls).items()}
     if declared := getattr(cls, "__pydantic_decorators__", None):
         keys |= {name: each.info.alias or name for name, each in declared.computed_fields.items()}
     extra = value.model_extra if isinstance(value, BaseModel) else None

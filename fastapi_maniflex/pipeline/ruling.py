@@ -55,7 +55,7 @@ async def note_write(ctx: Context) -> None:
     change.values, change.written = ctx.body, result
     if facts.is_recorded(ctx._entry):
         model = ctx._entry.model
-        is_whole = type(result) is Row and result.keys() >= model.fields.keys()
+        is_whole = isinstance(result, Row) and result.keys() >= model.fields.keys()
         known = result if is_whole else change.stored or (result and as_row(model, result))
         latest = replace(change, stored=ctx._notes.get(_LATEST) or change.stored)
         await facts.record(latest, known, is_whole=is_whole)

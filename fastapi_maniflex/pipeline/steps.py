@@ -98,13 +98,17 @@ async def visibility_for_db(ctx: Context) -> Visibility:
     )
 
 
-async def db(ctx: Context) -> None:
+def refuse_narrowing(ctx: Context) -> None:
     if ctx.query.filters and ctx._has_key and not all(group[0].from_client for group in ctx.query.filters):
         # Passing over it would serve a row that the hook meant to keep back.
         raise TypeError(
             "ctx.query.where narrows lists only. Give its hook operations=[Operation.LIST], "
             "or use scope= for a condition that holds everywhere"
         )
+
+
+async def db(ctx: Context) -> None:
+    refuse_narrowing(ctx)
     visibility = await visibility_for_db(ctx)
     affected: list[Affected] = []
     found = await ctx._unit.run(lambda db: _execute(ctx, db, visibility, affected), INTENTS[ctx.operation])

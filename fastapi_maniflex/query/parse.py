@@ -95,6 +95,9 @@ def _declared_sort(names: Names, order: Order) -> list[Sort]:
 
 def _refuse_bare_field(model: ModelSpec, name: str, value: str) -> None:
     """Ignoring `?status=x` would hand back every row to a client that believes it has filtered."""
+    if name in ("offset", "skip"):
+        # A client that pages by it would get the first page for ever.
+        raise invalid_query(f"'{name}' is not a parameter; use page and limit")
     field = model.public_fields.get(name)
     if field is not None and field.readable:
         spelling = quoted(f"filter={name}:eq:{value}")
@@ -129,6 +132,8 @@ def _parse_sort(names: Names, items: list[str]) -> list[Sort]:
     terms = []
     for item in items:
         name, _, direction = item.partition(":")
+        if name.startswith("-"):
+            raise invalid_query(f"sort {quoted(item)} should read {quoted(name[1:] + ':desc')}")
         if direction.lower() not in ("", "asc", "desc"):
             raise invalid_query(f"sort {quoted(item)} should read field:asc or field:desc")
         terms.append(checked_sort(names, name, descending=direction.lower() == "desc"))
@@ -170,8 +175,8 @@ def _selected(selection: Selection, name: str) -> set[str]:
     model = selection.model
     computed = {public: attribute for attribute, public in model.derived().items()}
     computed |= {key: field.name for key, field in model.companions().items() if field.readable}
-    if (field := model.public_fields.get(name)) and (field.readable or field.writable):
-        # A write-only field's name is no secret, and the serialiser leaves it out as always.
+    if field := model.public_fields.get(name):
+        # Naming an unreadable field is no error. The serialiser leaves it out as always.
         return {field.name}
     if name in computed:
         return {computed[name]}

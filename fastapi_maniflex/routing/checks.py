@@ -6,8 +6,10 @@ from typing import Any
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation
 from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, WITH_BODY, Operation, Step
+from fastapi_maniflex.routing.internals.solving import signature_of
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import is_clash
 
@@ -86,6 +88,16 @@ def _hookable(
     written = (*WITH_BODY, Operation.DELETE) if is_nested and not target.operations else ()
     seeded = [Operation.CREATE] if target.additions.has_seed_file and hook.step is not Step.RESPONSE else []
     return {*target.operations, *written, *seeded, *([Operation.ACTION] if has_actions else [])}
+
+
+def unwrapped_overrides(registration: Registration, overrides: Mapping[Any, Any]) -> Iterator[str]:
+    """FastAPI would take a hook's `ctx` for a parameter of the request."""
+    for step in Step:
+        override = overrides.get(getattr(registration.steps, step))
+        if step is not Step.AUTH and callable(override):
+            first = next(iter(signature_of(override).parameters.values()), None)
+            if first is not None and (first.name == "ctx" or first.annotation is Context):
+                yield f"{registration.name}: the override of steps.{step} takes ctx. Wrap it in as_step(...)"
 
 
 def unfillable_fields(registration: Registration, entry: Entry, overridden: Collection[Any]) -> Iterator[str]:

@@ -12,7 +12,7 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage, as_stage
 from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
+from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS, refuse_narrowing
 from fastapi_maniflex.pipeline.vocabulary import Step
 from fastapi_maniflex.routing.internals.solving import signature_of
 
@@ -66,6 +66,7 @@ def as_handler(function: Callable[..., Any]) -> Provider:
 
     async def provide(**injected: Any) -> Stage:
         async def handler(ctx: Context) -> None:
+            refuse_narrowing(ctx)
             ctx.result = await stage(ctx, **injected)
 
         return handler

@@ -1,5 +1,6 @@
 """The base of everything that `use` takes."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from fastapi_maniflex.model.spec import ModelSpec
@@ -26,6 +27,9 @@ class Feature:
     def _suits(self, model: ModelSpec) -> bool:
         """`mfx.use` passes over the models that a feature does not suit."""
         return True
+
+    def _is_misspelt(self, models: Sequence[ModelSpec]) -> bool:
+        return self._must_suit_one and not any(map(self._suits, models))
 
     def _install(self, registration: "Registration") -> None:
         raise NotImplementedError

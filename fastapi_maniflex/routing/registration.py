@@ -122,7 +122,9 @@ class Registration:
         chosen = usual if options.operations is None else options.operations
         self.operations = set(members(Operation, chosen, self.name, self.problems))
         default = UNGUARDED if options.auth is None else Authenticated
-        self.rules = read_rules(options.access, default, self.name, self.problems)
+        self.rules = read_rules(
+            options.access, default, self.name, self.problems, has_list=not options.singleton
+        )
         self.database = host.database_for(options.database)
         self.isolation: str | None = None
         self.policy: dict[str, frozenset[str]] = {}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fastapi_maniflex.errors import ApiError, validation_failed
+from fastapi_maniflex.errors import ApiError, hint, validation_failed
 from fastapi_maniflex.features.files.keys import LONGEST_KEY, Shelf
 from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import FieldSpec
@@ -37,6 +37,11 @@ async def form_body(storage: Storage, ctx: Context) -> dict[str, Any]:
     fields = {name: field for field in entry.gate.writable.values() for name in field.input_names}
     if misplaced := [name for name in form.unwanted if name in fields]:
         raise validation_failed((name, "This field does not take a file") for name in misplaced)
+    if lost := [
+        name for name in form.unwanted if name not in (*entry.gate.known, *entry.additions.extra_keys)
+    ]:
+        advice = [(name[:60], f"No field takes this file; {hint(name, file_rules(ctx))}") for name in lost]
+        raise validation_failed(advice)
     grouped: dict[str, list[str]] = {}
     for name, text in form.texts:
         grouped.setdefault(name, []).append(text)
