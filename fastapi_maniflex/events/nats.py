@@ -40,8 +40,10 @@ class NatsBus(BrokerBus):
             "reconnect_time_wait": 0,
             "error_cb": _note,
         }
-        client = await self._nats.connect(self._url, **usual | self._options)
+        # A handshake that fails leaves its socket open until the client is closed.
+        client = self._nats.NATS()
         stack.push_async_callback(client.close)
+        await client.connect(self._url, **usual | self._options)
         streams = client.jetstream()
         try:
             await streams.stream_info(self._name)
