@@ -3,7 +3,7 @@ from datetime import date, datetime
 from typing import Annotated
 
 import pytest
-from fastapi import Depends, Header
+from fastapi import Depends, Header, HTTPException
 from prometheus_client import CollectorRegistry
 from pydantic import BaseModel
 from sqlmodel import Field, Relationship
@@ -306,11 +306,31 @@ def test_a_guarded_reply_is_never_public(one_site, place):
     assert client.get("/pins").headers["Cache-Control"].startswith("private" if place == "app" else "public")
 
 
-@pytest.mark.parametrize("wrap", [lambda login: login, first_of])
-def test_a_reply_varies_by_the_logins_own_header(one_site, wrap):
-    mfx = one_site.maniflex(auth=wrap(APIKeyAuth({"k": Principal(user_id=1)})))
+class KeyHeaders(BaseModel):
+    x_api_key: str
+
+
+def by_header(x_api_key: Annotated[str, Header()]):
+    return holder_of(x_api_key)
+
+
+def by_header_model(headers: Annotated[KeyHeaders, Header()]):
+    return holder_of(headers.x_api_key)
+
+
+def holder_of(key):
+    if key != "k":
+        raise HTTPException(401)
+    return Principal(user_id=1)
+
+
+@pytest.mark.parametrize("login", [APIKeyAuth({"k": Principal(user_id=1)}), by_header, by_header_model])
+@pytest.mark.parametrize("wrap", [lambda login: login, first_of, lambda login: first_of(first_of(login))])
+def test_a_reply_varies_by_the_logins_own_header(one_site, wrap, login):
+    mfx = one_site.maniflex(auth=wrap(login))
     mfx.register(Post, access={"read": Public}).use(CacheControl(60, public=True))
     client = one_site.serve(mfx)
+    error(client.get("/posts", headers={"X-API-Key": "wrong"}), 401)
     for sent, audience in ({}, "public"), ({"X-API-Key": "k"}, "private"):
         headers = client.get("/posts", headers=sent).headers
         assert headers["Cache-Control"] == f"{audience}, max-age=60"

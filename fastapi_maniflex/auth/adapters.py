@@ -15,7 +15,7 @@ from starlette.requests import HTTPConnection
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.internals.solving import Login
+from fastapi_maniflex.routing.internals.solving import ALTERNATIVES, Login
 
 Auth = Callable[..., Awaitable[Principal | None]]
 Source = str | Callable[[Any], Any]
@@ -94,4 +94,5 @@ def first_of(*dependencies: Dependency) -> Auth:
     keyword = inspect.Parameter.KEYWORD_ONLY
     added = [inspect.Parameter(f"declared_{n}", keyword, default=each) for n, each in enumerate(declared)]
     identify.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    setattr(identify, ALTERNATIVES, logins)
     return identify

@@ -13,6 +13,9 @@ from fastapi.dependencies import models
 from fastapi.dependencies.models import Dependant
 from fastapi.dependencies.utils import (
     SolvedDependency,
+    _get_flat_fields_from_params,
+    _get_param_aliases,
+    _get_param_model,
     get_parameterless_sub_dependant,
     get_typed_signature,
     solve_dependencies,
@@ -32,6 +35,8 @@ from starlette.responses import Response
 NO_BODY: Any = PydanticUndefined
 # The name of the parameter that receives the Auth step's result.
 PRINCIPAL = "principal"
+# The attribute in which an auth dependency lists the logins that it resolves by itself.
+ALTERNATIVES = "_maniflex_logins"
 
 # In a scope, overrides for that request alone.
 OVERRIDES_KEY = "maniflex.overrides"
@@ -158,13 +163,31 @@ def reads_credentials(guard: Any) -> bool:
 
 def headers_read(guard: Any) -> set[str]:
     """The headers that an item of `dependencies=` declares, as parameters or in a security scheme."""
-    names = set()
-    for node in _tree(get_parameterless_sub_dependant(depends=guard, path="")):
-        names |= {field.alias for field in node.header_params}
+    return _headers_read(get_parameterless_sub_dependant(depends=guard, path=""))
+
+
+def _headers_read(dependant: Dependant) -> set[str]:
+    names = {name for login in _alternatives(dependant) for name in _headers_read(login._holder)}
+    for node in _tree(dependant):
+        names.update(_names_sent(node.header_params))
         if models._is_security_scheme(dependant=node):
             scheme = models._get_security_scheme(dependant=node).model
             names |= {scheme.name} if isinstance(scheme, APIKey) and scheme.in_.value == "header" else set()
     return names
+
+
+def _names_sent(parameters: Sequence[Any]) -> Iterator[str]:
+    """What a request may call these headers or cookies. A parameter that is a model stands for its fields."""
+    for parameter in parameters:
+        is_model = _get_param_model(parameter) is not None
+        dashes = is_model and getattr(parameter.field_info, "convert_underscores", False)
+        for field in _get_flat_fields_from_params([parameter]):
+            yield from (name for _, name in _get_param_aliases(field, convert_underscores=dashes))
+
+
+def _alternatives(dependant: Dependant) -> list["Login"]:
+    """The logins that a `first_of` tries, which are not in its signature."""
+    return [login for node in _tree(dependant) for login in getattr(node.call, ALTERNATIVES, ())]
 
 
 class Login:
@@ -217,8 +240,9 @@ class Login:
         described = [scheme.model for scheme in self.schemes]
         places = [(each.in_.value, each.name) if isinstance(each, APIKey) else usual for each in described]
         for node in () if places else _tree(self._holder):
-            places += [("header", field.alias) for field in node.header_params]
-            places += [("cookie", field.alias) for field in node.cookie_params]
+            places += [("header", name) for name in _names_sent(node.header_params)]
+            places += [("cookie", name) for name in _names_sent(node.cookie_params)]
+        places += [place for login in _alternatives(self._holder) for place in login._places]
         return places or [usual]
 
 
