@@ -33,9 +33,9 @@ from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
 from fastapi_maniflex.storage import LocalStorage
+from tests.agent import Agent
 from tests.harness import bad_fields, column, created, data, error, new_base
 from tests.panel import submit
-from tests.test_mcp import Agent
 
 Base, Other = new_base(), new_base()
 

@@ -7,9 +7,8 @@ from typing import Annotated
 
 import httpx2
 import pytest
-from fastapi import Depends, Form, HTTPException, Request, Response
+from fastapi import Depends, HTTPException, Request, Response
 from fastapi.responses import JSONResponse
-from fastapi.security import APIKeyQuery
 from jsonschema import Draft202012Validator, ValidationError
 from mcp import Client, MCPError
 from mcp.client.streamable_http import streamable_http_client
@@ -18,15 +17,12 @@ from sqlalchemy import JSON, func, select
 from sqlmodel import Field, Relationship
 
 from fastapi_maniflex import (
-    Batch,
     Blocked,
-    ConfigurationError,
     Envelope,
     Filterable,
     HasRole,
     Hidden,
     Idempotency,
-    Limits,
     LocaleString,
     NestedWrites,
     Principal,
@@ -41,6 +37,7 @@ from fastapi_maniflex import (
 )
 from fastapi_maniflex.auth import APIKeyAuth
 from fastapi_maniflex.mcp import McpTools, mcp_router
+from tests.agent import Agent
 from tests.harness import new_base, running
 
 Base = new_base()
@@ -95,46 +92,6 @@ class Tally(QueryModel, table=True):
 class Notice(BaseModel):
     to: list[str]
     status: Status = Status.LIVE
-
-
-def rpc(client, method, **params):
-    return client.post("/mcp", json={"jsonrpc": "2.0", "id": 7, "method": method, "params": params})
-
-
-class Agent:
-    """Holds each call that succeeds, and its result, to the schemas that were listed."""
-
-    def __init__(self, site, mfx, app=None, **options):
-        app = app or site.app(mfx)
-        app.include_router(mcp_router(mfx, **options), prefix="/mcp")
-        self.client = site.serve(app)
-
-    def using(self, key):
-        self.client.headers["X-API-Key"] = key
-        return self
-
-    @property
-    def tools(self):
-        return {each["name"]: each for each in rpc(self.client, "tools/list").json()["result"]["tools"]}
-
-    def result(self, tool, arguments):
-        return rpc(self.client, "tools/call", name=tool, arguments=arguments).json()["result"]
-
-    def call(self, tool, /, **arguments):
-        result, listed = self.result(tool, arguments), self.tools[tool]
-        assert not result["isError"], result
-        Draft202012Validator(listed["inputSchema"]).validate(arguments)
-        Draft202012Validator(listed["outputSchema"]).validate(result["structuredContent"])
-        assert json.loads(result["content"][0]["text"]) == result["structuredContent"]
-        return result["structuredContent"]
-
-    def fails(self, tool, /, **arguments):
-        result = self.result(tool, arguments)
-        assert result["isError"], result
-        return json.loads(result["content"][0]["text"])["error"]
-
-    def arguments(self, tool):
-        return self.tools[tool]["inputSchema"]["properties"]
 
 
 def blog(site, authors=None, posts=None, **options):
@@ -420,78 +377,3 @@ def test_named_actions_are_tools(one_site):
     assert agent.call("posts_by_title", title="x") == {"data": "x"}
     assert agent.fails("posts_by_title", title="force")["status"] == 404
     assert agent.fails("posts_get", id="stats")["status"] == 404
-
-
-@pytest.mark.parametrize("whose", ["app", "model", "router"])
-def test_missing_or_bad_credentials_get_the_logins_challenge(one_site, whose):
-    def login(owner):
-        return {"auth": KEYS} if whose == owner else {}
-
-    mfx, posts = blog(one_site, posts=login("model"), **login("app"))
-    posts.use(McpTools())
-    agent = Agent(one_site, mfx, **login("router"))
-    for headers in {}, {"X-API-Key": "wrong"}:
-        agent.client.headers = headers
-        for response in rpc(agent.client, "tools/list"), rpc(agent.client, "tools/call", name="posts_list"):
-            assert (response.status_code, response.headers["WWW-Authenticate"]) == (401, "APIKey")
-            assert response.json()["error"]["data"] == {"code": "UNAUTHORIZED"}
-    assert agent.using("boss").call("posts_create", title="One", fee=3)["data"]["fee"] == 3
-
-
-def test_credentials_in_the_query_string_reach_the_route(one_site):
-    def login(key: Annotated[str, Depends(APIKeyQuery(name="key"))]):
-        return Principal(user_id=key, roles=[key])
-
-    mfx, _ = blog(one_site, auth=login)
-    agent = Agent(one_site, mfx.use(McpTools()), access=BOSS)
-    agent.client.params = {"key": "ann"}
-    assert rpc(agent.client, "tools/list").status_code == 403
-    agent.client.params = {"key": "boss"}
-    assert agent.call("posts_list")["data"] == []
-
-
-def test_the_endpoint_refuses_other_origins_and_bad_messages(one_site):
-    mfx, _ = blog(one_site, limits=Limits(body_bytes=2_000))
-    client = Agent(one_site, mfx.use(McpTools()), origins=["https://app.example.com"]).client
-    ping = b'{"jsonrpc": "2.0", "id": 1, "method": "ping"}'
-
-    def post(body, **headers):
-        return client.post("/mcp", content=body, headers={"content-type": "application/json"} | headers)
-
-    origins = ("https://app.example.com", "https://other.example.com", "http://testserver", "null")
-    assert [post(ping, origin=each).status_code for each in origins] == [200, 403, 403, 403]
-    assert post(b" " * 2_000 + ping).status_code == 413
-    assert post(ping, **{"content-type": "text/plain"}).status_code == 415
-    assert (client.get("/mcp").status_code, client.delete("/mcp").status_code) == (405, 405)
-    assert post(b'{"jsonrpc": "2.0", "method": "notifications/initialized"}').status_code == 202
-    for version in {}, {"mcp-protocol-version": "2026-07-28"}, {"mcp-protocol-version": "?"}:
-        for body in b"", b"{", b"\xff", b"[" * 900, b"[]", b"1", b"{}", b'"\\ud800"', b"[" + ping + b"]":
-            response = post(body, **version)
-            assert response.status_code == 400 and response.json()["error"]["code"] < 0, body
-    assert rpc(client, "tools/call", name="posts_list", arguments=[1]).json()["error"]["code"] == -32602
-
-
-def test_mistakes_stop_the_start(one_site):
-    with pytest.raises(ConfigurationError, match="did you mean 'delete'"):
-        McpTools(operations=["delet"])
-    mfx, posts = blog(one_site, posts={"operations": ["list", "create"]})
-    posts.use(Batch(), McpTools(operations=["list", "delete"], actions=["sent", "send", "batch_create"]))
-    mfx.register(Shop, path="läden")
-    mfx.use(McpTools(actions=["posts_list", "absent"]))
-    mfx.action("/all", name="posts_list")(lambda ctx: 1)
-
-    @posts.action("/send")
-    def send(ctx, text: Annotated[str, Form()]): ...
-
-    with pytest.raises(ConfigurationError) as raised:
-        Agent(one_site, mfx)
-    for words in (
-        "names delete, which the model does not offer",
-        "names 'sent', which is none of its actions; did you mean 'send'?",
-        "there is no action 'absent'",
-        "are both the tool 'posts_list'",
-        "the tool 'läden_list' may have",
-        "send of Post is a batch or takes a form",
-        "batch_create of Post is a batch",
-    ):
-        assert words in str(raised.value)
