@@ -6,6 +6,7 @@ import httpx
 import psycopg
 import pytest
 from sqlalchemy import Column, ForeignKey, event
+from sqlalchemy.exc import ProgrammingError
 from sqlmodel import Field, Session
 
 from fastapi_maniflex import Idempotency, MemoryStore, QueryCache, Saga, Step
@@ -103,9 +104,10 @@ async def test_a_saga_that_is_cancelled_while_it_undoes_finishes_that():
 @pytest.mark.parametrize(
     ("moment", "rows", "log"), [("before_commit", 0, ["refund"]), ("after_commit", 1, [])]
 )
-def test_a_listener_that_fails_after_the_commit_undoes_nothing(owned_site, moment, rows, log):
+@pytest.mark.parametrize("failure", [OSError(), ProgrammingError("INSERT", {}, Exception("no such table"))])
+def test_a_listener_that_fails_after_the_commit_undoes_nothing(owned_site, moment, rows, log, failure):
     def fail(session):
-        raise OSError
+        raise failure
 
     seen = []
     client = owned_site.serve(paying(owned_site, seen))

@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Callable, Coroutine
 from enum import Enum, auto
+from functools import partial
 from typing import Any, NoReturn, TypeVar, cast
 
 import anyio
@@ -11,6 +12,7 @@ from sqlalchemy import Connection, Engine, event
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError, StatementError
 from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_scoped_session
 from sqlalchemy.orm import Mapper, Session, SessionTransaction, scoped_session
+from sqlalchemy.orm.session import SessionTransactionState
 from sqlmodel import Session as ModelSession
 from sqlmodel.ext.asyncio.session import AsyncSession as AsyncModelSession
 
@@ -276,7 +278,7 @@ class UnitOfWork:
         connection = session.connection({"mapper": self._mapper}) if self._write_locked else None
         if connection is not None and (self._has_failed or self._exposed):
             self.dialect.check_transaction(connection)
-        self._send_commit(session.commit, connection)
+        self._send_commit(partial(_commit_session, session), connection)
         if not self._borrowed:
             session.close()
 
@@ -398,3 +400,14 @@ class UnitOfWork:
             finally:
                 self._stop_timing()
         return self._read_on_connection(engine, work, retry=False)
+
+
+def _commit_session(session: Session) -> None:
+    transaction = session.get_transaction()
+    try:
+        session.commit()
+    except DBAPIError as error:
+        # A listener's own statement must not pass for a refusal of our write.
+        if transaction is not None and transaction._state is SessionTransactionState.COMMITTED:
+            raise RuntimeError("A listener failed after the commit") from error
+        raise
