@@ -70,6 +70,19 @@ class Full(Brief):
     user: User
 
 
+class Inner(BaseModel):
+    user: User
+    data: None = None
+
+
+class Outer(BaseModel):
+    inner: Inner
+
+    @pydantic.field_serializer("inner")
+    def move(self, inner):
+        return {"data": inner.user}
+
+
 def reply_with(site, kind, make):
     mfx = site.maniflex(User)
 
@@ -101,6 +114,7 @@ def test_a_row_is_found_under_any_key(one_site, kind, make, shown):
     [
         (Wrapped, lambda user: Wrapped(user=user)),
         (Moved, lambda user: Moved(user=user)),
+        (Outer, lambda user: Outer(inner=Inner(user=user))),
         (Numbered, lambda user: Numbered([user])),
         (Spelled, lambda user: Spelled(user=user)),
     ],

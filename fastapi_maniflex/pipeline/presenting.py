@@ -1,7 +1,7 @@
 """Turns what an action returns into JSON. A row, wherever it is in that, goes through the one serialiser."""
 
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping, ValuesView
+from collections.abc import Collection, Iterator, Mapping, Set, ValuesView
 from functools import partial
 from typing import Any
 
@@ -86,13 +86,25 @@ def _find_rows(ctx: Context, value: Any, container: Any, place: Any, slots: dict
         if isinstance(value, Mapping) and len(value) == len(json) and value.keys() != json.keys():
             # JSON spells the keys in its own way.
             members = dict(zip(json, value.values(), strict=True))
-        if json.keys() - members.keys() or has_serializer(type(value)):
+        if json.keys() - members.keys() or not _is_whole(type(value), json.keys()):
             _refuse_rows(ctx, value, [item for key, item in members.items() if key not in json])
         for key, item in members.items():
             if key in json and item is not None:
                 _find_rows(ctx, item, json, key, slots)
     elif isinstance(json, str) and not isinstance(value, str):
         _refuse_rows(ctx, value, [value])
+
+
+def _is_whole(cls: type, keys: Set[str]) -> bool:
+    """Whether these keys lack none that the class writes, or the base class that the action declares."""
+    return not has_serializer(cls) and any(
+        all(
+            (info.serialization_alias or name) in keys or info.exclude or info.exclude_if
+            for name, info in members.items()
+        )
+        for members in map(members_of, cls.__mro__)
+        if members
+    )
 
 
 def _members(value: Any) -> dict[Any, Any]:
