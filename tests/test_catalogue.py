@@ -168,6 +168,18 @@ def test_a_slug_is_not_made_from_a_secret(one_site, marker):
         one_site.serve(mfx)
 
 
+def test_a_slug_has_the_readers_of_its_source(one_site):
+    def serve_for(role):
+        mfx = one_site.maniflex(auth=by_headers)
+        fields = {"reason": [ReadableBy(HasRole("admin"))], "slug": [ReadableBy(HasRole(role))]}
+        mfx.register(Post, fields=fields).use(Slugify("reason"))
+        return one_site.serve(mfx)
+
+    with pytest.raises(ConfigurationError, match="Give both the same ReadableBy"):
+        serve_for("staff")
+    assert "slug" not in created(serve_for("admin").post("/posts", json={}))
+
+
 def test_set_field_overrules_clients_and_fills_a_required_field(one_site):
     client = serve(
         one_site,

@@ -3,6 +3,7 @@ from typing import Annotated
 from uuid import UUID
 
 import pytest
+from fastapi import Depends
 from sqlalchemy import JSON
 from sqlmodel import Field, Relationship, SQLModel
 
@@ -154,6 +155,8 @@ PLURALS = {
     "PDFAsImage": "pdf_as_images",
     "Chassis": "chassis",
     "ShortURLs": "short_urls",
+    "UserIDsMap": "user_ids_maps",
+    "SKUsImport": "skus_imports",
     "APIUsage": "api_usages",
     "Settings": "settings",
     "Series": "series",
@@ -184,17 +187,24 @@ def test_a_rule_for_one_row_does_not_decide_the_list_by_accident(one_site):
     assert problem.startswith("Tag: in access=, Operation.READ may or may not")
 
 
-def test_a_foreign_key_to_a_misspelt_table_is_one_problem(one_site):
+@pytest.mark.parametrize(
+    ("target", "problem"),
+    [
+        ("customer.id", "table 'customer'; did you mean 'customers'?"),
+        ("customers.idd", "column 'customers.idd'; did you mean 'id'?"),
+    ],
+)
+def test_a_misspelt_foreign_key_is_one_problem(one_site, target, problem):
     base = new_base()
 
     class Customer(base, Model, table=True):
         invoices: list["Invoice"] = Relationship()
 
     class Invoice(base, Model, table=True):
-        customer_id: UUID = Field(foreign_key="customer.id")
+        customer_id: UUID = Field(foreign_key=target)
 
     assert list(problems_of(one_site, one_site.maniflex(Customer, Invoice))) == [
-        "Invoice.customer_id refers to an unknown table 'customer'; did you mean 'customers'?"
+        f"Invoice.customer_id refers to an unknown {problem}"
     ]
     # Or every later test that configures the mappers would meet it.
     base._sa_registry.dispose()
@@ -207,6 +217,20 @@ def test_an_override_that_is_a_bare_hook_is_named(one_site):
     assert list(problems_of(one_site, app)) == [
         "Tag: the override of steps.service takes ctx. Wrap it in as_step(...)"
     ]
+
+
+def test_an_override_may_call_a_dependency_ctx(one_site):
+    def provide(ctx: Annotated[str, Depends(lambda: "own")]):
+        async def service(context):
+            seen.append(ctx)
+
+        return service
+
+    seen, mfx = [], one_site.maniflex()
+    tags, app = mfx.register(Tag), one_site.app(mfx)
+    app.dependency_overrides[tags.steps.service] = provide
+    assert one_site.serve(app).get("/tags").status_code == 200
+    assert seen == ["own"]
 
 
 def test_a_singleton_has_no_list_to_be_in_doubt_about(one_site):

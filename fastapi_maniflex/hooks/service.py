@@ -45,9 +45,11 @@ class Slugify(FieldRule):
             yield "needs two text fields"
         if source.marker(Encrypted) and not target.marker(Encrypted):
             yield f"would store {source.name}, which is encrypted, as plaintext. Encrypt {target.name} too"
-        is_guarded = source.marker(ReadableBy) and not target.marker(ReadableBy)
-        if target.readable and (is_guarded or not source.readable):
+        guard, own = source.marker(ReadableBy), target.marker(ReadableBy)
+        if target.readable and not source.readable:
             yield f"would show {source.name}, which clients cannot read, in {target.name}. Use another source"
+        elif target.readable and guard and (own is None or repr(own.rule) != repr(guard.rule)):
+            yield f"would show {source.name} in {target.name}. Give both the same ReadableBy"
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)

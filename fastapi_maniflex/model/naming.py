@@ -53,8 +53,9 @@ _SUFFIXES = (
 
 
 def snake_case(name: str) -> str:
-    """`HTTPRequest` gives `http_request`, and `URLs` gives `urls`."""
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z](?!s$)[a-z])", "_", name).lower()
+    """`HTTPRequest` gives `http_request`, `URLsList` `urls_list`, and `PDFAsText` `pdf_as_text`."""
+    starts = r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z](?!s(?![a-z]))[a-z])|(?<=[A-Z]{3})(?=[AI]s[A-Z])"
+    return re.sub(starts, "_", name).lower()
 
 
 def plural_name(class_name: str) -> str:

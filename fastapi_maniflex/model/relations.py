@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from sqlalchemy import BinaryExpression, BooleanClauseList, Column, ColumnElement, FromClause, Table
-from sqlalchemy.exc import NoReferencedTableError, SQLAlchemyError
+from sqlalchemy.exc import NoReferencedColumnError, NoReferencedTableError, SQLAlchemyError
 from sqlalchemy.orm import MANYTOONE, RelationshipProperty
 from sqlalchemy.sql import operators
 from sqlmodel import SQLModel
@@ -46,6 +46,11 @@ def _astray_keys(model: ModelSpec) -> Iterator[str]:
             except NoReferencedTableError as error:
                 tables = hint(error.table_name, field.column.table.metadata.tables)
                 yield f"{model.name}.{field.name} refers to an unknown table {error.table_name!r}; {tables}"
+            except NoReferencedColumnError as error:
+                target = key.target_fullname
+                table = field.column.table.metadata.tables.get(target.rpartition(".")[0])
+                columns = hint(error.column_name, () if table is None else table.columns.keys())
+                yield f"{model.name}.{field.name} refers to an unknown column {target!r}; {columns}"
 
 
 def _connect_dependents(by_table: ByTable) -> None:

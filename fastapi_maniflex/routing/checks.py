@@ -3,6 +3,9 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+from fastapi import params
+
+from fastapi_maniflex.model.annotations import metadata_of
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation
 from fastapi_maniflex.pipeline.catalog import Entry
@@ -96,7 +99,11 @@ def unwrapped_overrides(registration: Registration, overrides: Mapping[Any, Any]
         override = overrides.get(getattr(registration.steps, step))
         if step is not Step.AUTH and callable(override):
             first = next(iter(signature_of(override).parameters.values()), None)
-            if first is not None and (first.name == "ctx" or first.annotation is Context):
+            if first is None or not (first.name == "ctx" or first.annotation is Context):
+                continue
+            if not any(
+                isinstance(each, params.Depends) for each in (first.default, *metadata_of(first.annotation))
+            ):
                 yield f"{registration.name}: the override of steps.{step} takes ctx. Wrap it in as_step(...)"
 
 
