@@ -16,6 +16,7 @@ from pydantic import (
     field_serializer,
     model_serializer,
 )
+from pydantic_core import core_schema
 from sqlmodel import JSON, Field, String
 
 from fastapi_maniflex import ConfigurationError, Hidden
@@ -76,6 +77,51 @@ class Visit(Card):
 class Place(BaseModel):
     town: str
     site: HttpUrl | None = None
+
+
+class Digits(str):
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source, handler):
+        last_four = core_schema.plain_serializer_function_ser_schema(lambda digits: digits[-4:])
+        return core_schema.no_info_after_validator_function(
+            cls, core_schema.str_schema(), serialization=last_four
+        )
+
+
+@dataclass
+class Served:
+    port: int
+    card: str
+
+    @field_serializer("card")
+    def last_four(self, card):
+        return card[-4:]
+
+
+class OwnType(BaseModel):
+    port: int
+    card: Digits
+
+
+class Holding(BaseModel):
+    inner: Served
+
+
+class Labelled(BaseModel, extra="forbid"):
+    port: int
+    card: str
+
+    @model_serializer
+    def label(self):
+        return {"label": self.card[-4:]}
+
+
+class Open(BaseModel, extra="allow"):
+    port: int
+
+    @model_serializer
+    def declared(self):
+        return {"port": self.port}
 
 
 class Account(Base, table=True):
@@ -170,3 +216,23 @@ def test_a_row_from_the_apps_own_session_is_masked_too(one_site):
     client = one_site.serve(mfx)
     shown = created(client.post("/accounts", json={"login": {"token": "hush", "port": 1}}))
     assert data(client.get("/first")) == shown
+
+
+CARD = {"port": 1, "card": "4111111111111234"}
+
+
+@pytest.mark.parametrize(
+    ("kind", "sent"),
+    [(Served, CARD), (OwnType, CARD), (Holding, {"inner": CARD}), (Labelled, CARD), (Open, CARD)],
+)
+def test_any_kind_of_serialiser_shapes_replies_alone(one_site, kind, sent):
+    class Account(new_base(), table=True):
+        id: int | None = Field(None, primary_key=True)
+        value: kind = Field(sa_type=JSON)
+
+    client = one_site.serve(one_site.maniflex(Account))
+    shown = created(client.post("/accounts", json={"value": sent}))["value"]
+    assert CARD["card"] not in json.dumps(shown)
+    assert stored(one_site, "value") == sent
+    one_site.sql("UPDATE account SET value = :old", old=json.dumps({"card": CARD["card"]}))
+    assert data(client.get("/accounts/1")) == {"id": 1}

@@ -1,6 +1,8 @@
 import asyncio
 import threading
+from copy import deepcopy
 from functools import partial
+from operator import setitem
 from typing import Annotated
 
 import pytest
@@ -328,10 +330,23 @@ def test_a_hooks_filter_holds_or_fails_loudly(one_site, mfx, posts, caplog, argu
         assert outcome in caplog.text
 
 
-def test_setting_an_attribute_of_the_stored_row_is_refused(one_site, mfx, posts, caplog):
+def test_a_hook_may_edit_a_deletes_result_or_a_copy_of_the_stored_row(one_site, mfx, posts):
+    @posts.after(Step.DB, operations=["delete"])
+    async def shout(ctx):
+        for row in ctx.result, deepcopy(ctx.stored):
+            row.title = row.title.upper()
+            seen.append(row.title)
+
+    seen, client = [], one_site.serve(mfx)
+    one_site.add(Post(title="a"))
+    assert (client.delete("/posts/1").status_code, seen) == (204, ["A", "A"])
+
+
+@pytest.mark.parametrize("assign", [setattr, setitem])
+def test_setting_a_field_of_the_stored_row_is_refused(one_site, mfx, posts, caplog, assign):
     @posts.action("/{id}/rename")
     async def rename(ctx):
-        ctx.stored.title = "b"
+        assign(ctx.stored, "title", "b")
 
     client = one_site.serve(mfx)
     one_site.add(Post(title="a"))

@@ -27,6 +27,8 @@ def _walk(annotation: Any, seen: set[int]) -> Iterator[Any]:
     annotation = _resolved(annotation)
     yield annotation
     origin, arguments = get_origin(annotation), get_args(annotation)
+    if type(origin).__name__ == "TypeAliasType":
+        yield from _walk(origin, seen)
     if origin is not Literal:
         for argument in arguments[:1] if origin is Annotated else arguments:
             yield from _walk(argument, seen)

@@ -1,16 +1,14 @@
 """The write gate: every value on its way into a row passes here, whatever the entrance."""
 
 from collections.abc import Collection, Mapping
-from functools import partial
 from typing import Any
 
 from pydantic import AliasPath
-from pydantic_core import PydanticUndefined, to_jsonable_python
+from pydantic_core import PydanticUndefined
 
 from fastapi_maniflex.errors import ApiError, field_details, validation_failed
+from fastapi_maniflex.model.echoes import Concealed, Echoes
 from fastapi_maniflex.model.locales import Wish, merged
-from fastapi_maniflex.model.masks import holds_mask
-from fastapi_maniflex.model.members import has_secret
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.validation import RowValidator, storable
@@ -47,7 +45,7 @@ class WriteGate:
         self._companions = {
             key: field for key, field in model.companions().items() if field.name in self.writable
         }
-        self._secret = [field for field in self.writable.values() if has_secret(field.info.annotation)]
+        self.echoes = Echoes(model, self.writable.values())
         self._validator = RowValidator(model, self.writable.keys() - set(filled))
         if stripped:
             self._accepted = {key: each for key, each in self._accepted.items() if each.name not in stripped}
@@ -81,9 +79,22 @@ class WriteGate:
         return admitted
 
     def validate(
-        self, values: Values, *, stored: Values | None, dialect: str, wish: Wish, from_client: bool = True
+        self,
+        values: Values,
+        *,
+        stored: Values | None,
+        dialect: str,
+        wish: Wish,
+        concealed_in: Concealed,
+        from_client: bool = True,
     ) -> dict[str, Any]:
         """Return the typed values to write: a whole new row, or the changes to a `stored` one."""
+        if self.echoes.fields:
+            unchanged, changed = self.echoes.sort(values, stored, concealed_in)
+            if changed:
+                message = "Input has the mask that replies show for a secret. Send the secret itself"
+                raise validation_failed([(error_name(field), message) for field in changed])
+            values = {name: value for name, value in values.items() if name not in unchanged}
         if not self.model.translated:
             return self._typed(values, stored, dialect, from_client)
         valid = self._typed(self.with_translations(values, stored, wish), stored, dialect, from_client)
@@ -99,6 +110,10 @@ class WriteGate:
                 422, "MISSING_LOCALE", "a required translation is missing", details=field_details(missing)
             )
         return valid
+
+    def normalised(self, values: Values, dialect: str, wish: Wish) -> dict[str, Any]:
+        """What the validators make of a whole row, for finding it and never for writing it."""
+        return self._validator.run(self.with_translations(values, None, wish), None, dialect)
 
     def with_translations(self, values: Values, stored: Values | None, wish: Wish) -> dict[str, Any]:
         """The values, with a whole map for each translated field among them."""
@@ -120,11 +135,8 @@ class WriteGate:
         self, values: Values, stored: Values | None, dialect: str, from_client: bool
     ) -> dict[str, Any]:
         if stored is not None:
-            changes = self._changes(values, stored, dialect, from_client) if values else {}
-            return self._without_masks(changes, stored) if self._secret else changes
+            return self._changes(values, stored, dialect, from_client) if values else {}
         row = self._validator.run(values, None, dialect)
-        if self._secret:
-            self._without_masks(row, None)
         if issubclass(self.model.cls, Model) and "updated_at" not in values:
             row["updated_at"] = row["created_at"]
         return {
@@ -132,17 +144,6 @@ class WriteGate:
             for name, field in self.model.fields.items()
             if row[name] is not None or name in values or not (field.database_default or field.required)
         }
-
-    def _without_masks(self, values: Values, stored: Values | None) -> dict[str, Any]:
-        """A reply that is sent back leaves its secrets as they are. A mask is never stored in their place."""
-        masked = [field for field in self._secret if holds_mask(values.get(field.name))]
-        shown = partial(to_jsonable_python, fallback=repr)
-        if changed := [
-            field for field in masked if not stored or shown(values[field.name]) != shown(stored[field.name])
-        ]:
-            message = "Input has the mask that replies show for a secret. Send the secret itself"
-            raise validation_failed([(error_name(field), message) for field in changed])
-        return {name: value for name, value in values.items() if self.model.fields[name] not in masked}
 
     def _changes(self, values: Values, stored: Values, dialect: str, from_client: bool) -> dict[str, Any]:
         validator = self._validator

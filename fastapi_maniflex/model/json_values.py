@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, ValidationError
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 
-from fastapi_maniflex.model.members import SECRETS, has_serializer, members_of, serialises
+from fastapi_maniflex.model.members import SECRETS, has_serializer, may_mask, members_of, serialises
 
 _SEQUENCES = (list, tuple, set, frozenset)
 
@@ -35,10 +35,18 @@ def _object_json(instance: Any) -> Any:
         json = instance.model_dump(mode="json", by_alias=True, round_trip=True)
     else:
         json = to_jsonable_python(instance, round_trip=True)
-    if not isinstance(json, dict):
-        if not _misread(instance, json):
-            return json
-        json = {}
+    if isinstance(json, dict):
+        json = _with_members(instance, json)
+    if has_serializer(cls) and _misread(instance, json):
+        # A model serialiser may add keys that the class refuses, or leave out its extras.
+        bare = _with_members(instance, stored_json(getattr(instance, "model_extra", None) or {}))
+        if not isinstance(json, dict) or not any(_misread(instance, bare).values()):
+            return bare
+    return json
+
+
+def _with_members(instance: Any, json: dict[str, Any]) -> dict[str, Any]:
+    cls: Any = type(instance)
     keys, serialised = {}, set()
     for name, info in members_of(cls).items():
         written = info.serialization_alias or name
@@ -50,7 +58,29 @@ def _object_json(instance: Any) -> Any:
         elif has_serializer(cls, name, info):
             serialised.add(name)
         json[keys[name]] = json.pop(written)
-    return _unmasked(instance, json, {name: keys[name] for name in serialised}) if serialised else json
+    if serialised:
+        json = _unmasked(instance, json, {name: keys[name] for name in serialised})
+    return _read_back(instance, json, keys) if _may_mask(cls) else json
+
+
+def _read_back(instance: Any, json: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    """For a serialiser that no member declares: a type's own, or one in `json_encoders`."""
+    misread, plain = _misread(instance, json), {}
+    for name in misread:
+        with suppress(PydanticSerializationError, UnicodeDecodeError):
+            plain[name] = stored_json(getattr(instance, name))
+    # Only a form that reads back replaces another. As above, one member's refusal hides the others' state.
+    for _ in range(2 if plain else 0):
+        candidate = json | {keys[name]: value for name, value in plain.items()}
+        if not (still := _misread(instance, candidate).keys() & plain.keys()):
+            return candidate
+        plain = {name: value for name, value in plain.items() if name not in still}
+    return json
+
+
+@lru_cache(maxsize=1024)
+def _may_mask(cls: Any) -> bool:
+    return may_mask(getattr(cls, "__pydantic_core_schema__", None))
 
 
 def _unmasked(instance: Any, dumped: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
@@ -82,6 +112,8 @@ def _misread(instance: Any, json: Any) -> dict[str, bool]:
     except (TypeError, AttributeError, LookupError):
         # From a validator that was written for another form.
         return dict.fromkeys(members, True)
+    if getattr(again, "model_extra", None) != getattr(instance, "model_extra", None):
+        return dict.fromkeys(members, False)
     return {name: False for name in members if getattr(again, name) != getattr(instance, name)}
 
 

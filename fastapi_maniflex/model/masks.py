@@ -1,12 +1,6 @@
-"""Keeps a secret and its mask from being taken for each other."""
+"""Tells stored JSON that has not been through its class, and so through none of its masks."""
 
-from collections.abc import Mapping
 from typing import Any
-
-from fastapi_maniflex.model.members import SECRETS, members_of
-
-# What pydantic shows for a secret.
-_MASK = "**********"
 
 
 class Unfit:
@@ -32,12 +26,3 @@ def is_untyped(value: Any) -> bool:
     if type(value) in (dict, list):
         return all(map(is_untyped, value.values() if isinstance(value, dict) else value))
     return value is None or type(value) in (str, int, float, bool)
-
-
-def holds_mask(value: Any) -> bool:
-    """Whether a secret in it has the value that replies show in place of any."""
-    if isinstance(value, SECRETS):
-        return value.get_secret_value() in (_MASK, _MASK.encode())
-    if isinstance(value, Mapping | list | tuple | set | frozenset):
-        return any(map(holds_mask, value.values() if isinstance(value, Mapping) else value))
-    return any(holds_mask(getattr(value, name, None)) for name in members_of(type(value)))

@@ -75,7 +75,16 @@ def masks(cls: Any, name: str, info: FieldInfo) -> bool:
     )
 
 
-def may_mask(annotation: Any) -> bool:
-    """The same for any part of a value."""
-    whole = FieldInfo.from_annotation(annotation)
-    return masks(None, "", whole) or any(masks(*member) for member in nested_members(annotation))
+def may_mask(schema: Any) -> bool:
+    """The same for any part of a value. Only its core schema has every way to declare a serialiser."""
+    if isinstance(schema, list | tuple):
+        return any(map(may_mask, schema))
+    if not isinstance(schema, dict):
+        return False
+    if isinstance(declared := schema.get("serialization"), dict) and (function := declared.get("function")):
+        # Those that pydantic gives to URLs, paths and their like show the whole value.
+        is_stock = (getattr(function, "__module__", None) or "").startswith("pydantic.")
+        if not is_stock or "secret" in getattr(function, "__qualname__", "").lower():
+            return True
+    is_excluded = schema.get("serialization_exclude") or schema.get("serialization_exclude_if")
+    return bool(is_excluded) or any(map(may_mask, schema.values()))

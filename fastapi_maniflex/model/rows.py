@@ -40,6 +40,12 @@ class StoredRow(Row):
             f"Setting {name} on the stored row saves nothing. Set it in ctx.body, or use repo.update"
         )
 
+    __setitem__ = __setattr__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy is its maker's own to change.
+        return Row, (dict(self),)
+
 
 def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:
     """Turn fetched values into their annotated types, in place."""

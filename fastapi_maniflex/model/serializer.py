@@ -129,22 +129,20 @@ class Serializer:
                 {key: json[key] for key in json if key in keys}
                 for json in self._dump_declared(rows, None, concealed)
             ]
-        if self.model.runs_code_on_output:
-            output = [self._dump_instance(row, set(dumped_names)) for row in rows]
-        else:
-            output = [self._dump_values(row, dumped_names) for row in rows]
+        dump = self._dump_instance if self.model.runs_code_on_output else self._dump_values
+        output = [
+            dump(row, self._fitting(row, dumped_names) if self._masking else dumped_names) for row in rows
+        ]
         for name in self._base64.intersection(names):
             for row, json in zip(rows, output, strict=True):
                 json[self._public[name]] = binary.encode(row.get(name))
-        for name in self._masking.intersection(names):
-            unfit = [json for row, json in zip(rows, output, strict=True) if isinstance(row.get(name), Unfit)]
-            for json in unfit:
-                json.pop(self._public[name], None)
-            if unfit:
-                logger.warning(
-                    "A stored %s.%s does not fit its class, and is left out", self.model.name, name
-                )
         return output
+
+    def _fitting(self, row: Row, names: list[str]) -> list[str]:
+        unfit = [name for name in self._masking.intersection(names) if isinstance(row.get(name), Unfit)]
+        for name in unfit:
+            logger.warning("A stored %s.%s does not fit its class, and is left out", self.model.name, name)
+        return [name for name in names if name not in unfit]
 
     def _typed(self, row: Row) -> Row:
         """Only a value of its own class is masked."""
@@ -152,7 +150,8 @@ class Serializer:
         for name in self._masking:
             parse = self.model.fields[name].storage.from_column
             if parse and row.get(name) is not None and is_untyped(row[name]):
-                typed[name] = parse(row[name])
+                # A typed dict looks the same once parsed, and its validators must not apply twice.
+                typed[name] = row[name] if is_untyped(parsed := parse(row[name])) else parsed
         return typed
 
     def _dump_values(self, row: Row, names: list[str]) -> Json:
@@ -162,8 +161,8 @@ class Serializer:
         object.__setattr__(shell, "__pydantic_extra__", None)
         return self._to_json(shell, None)
 
-    def _dump_instance(self, row: Row, names: set[str]) -> Json:
-        instance = detached_instance(self.model, row)
+    def _dump_instance(self, row: Row, wanted: list[str]) -> Json:
+        instance, names = detached_instance(self.model, row), set(wanted)
         try:
             json = self._to_json(instance, names)
         except Exception:

@@ -95,7 +95,7 @@ class ColumnStorage:
     def may_mask(self) -> bool:
         """Whether the classes inside a JSON value may keep a part of it out of replies."""
         is_typed = self.kind in (Kind.JSON, Kind.ARRAY) and not (self.custom or self._is_plain_json)
-        return is_typed and may_mask(self.python_type)
+        return is_typed and may_mask(self._adapter.core_schema)
 
     @cached_property
     def item(self) -> "ColumnStorage":

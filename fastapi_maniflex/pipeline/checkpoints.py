@@ -1,6 +1,7 @@
 """The stages between the steps. They belong to none, so that no override can drop them."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from fastapi_maniflex.errors import field_details
@@ -11,7 +12,13 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
 from fastapi_maniflex.pipeline.errands import Errand, errand_of
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY
-from fastapi_maniflex.pipeline.reach import admit_query, admit_sources, choose_expressions, visibility_of
+from fastapi_maniflex.pipeline.reach import (
+    admit_query,
+    admit_sources,
+    choose_expressions,
+    concealed_in,
+    visibility_of,
+)
 from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
 
 
@@ -98,7 +105,8 @@ def refuse_withheld(ctx: Context) -> None:
     if not ctx._withheld:
         return
     access = ctx._entry.access
-    fields = [access.model.fields[name] for name in ctx._withheld]
+    echoed, _ = ctx._entry.gate.echoes.sort(ctx._withheld, ctx.stored, partial(concealed_in, ctx))
+    fields = [access.model.fields[name] for name in ctx._withheld if name not in echoed]
     changed = [spec for spec in fields if not _changes_nothing(ctx, spec, ctx._withheld[spec.name])]
     if changed:
         details = field_details((error_name(spec), "You may not write this field") for spec in changed)

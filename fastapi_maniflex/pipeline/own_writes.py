@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from fastapi_maniflex.db.cascades import cascades
@@ -20,7 +21,7 @@ from fastapi_maniflex.pipeline.additions import Change
 from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.catalog import Entry
 from fastapi_maniflex.pipeline.encoding import encode
-from fastapi_maniflex.pipeline.reach import view_for, visibility_of
+from fastapi_maniflex.pipeline.reach import concealed_in, view_for, visibility_of
 from fastapi_maniflex.pipeline.vocabulary import Operation
 
 if TYPE_CHECKING:
@@ -121,7 +122,12 @@ class OwnWrites:
             raise KeyError(f"{model.name} has no field {name!r}; {hint(name, model.fields)}")
         dialect, change.sent = call.unit(self.entry).dialect.name, values.keys()
         change.values = self.entry.gate.validate(
-            values, stored=change.stored, dialect=dialect, wish=self.ctx._wish, from_client=False
+            values,
+            stored=change.stored,
+            dialect=dialect,
+            wish=self.ctx._wish,
+            concealed_in=partial(concealed_in, self.ctx),
+            from_client=False,
         )
         if self._is_ruled:
             await changes.settle(change)

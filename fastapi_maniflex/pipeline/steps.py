@@ -1,6 +1,7 @@
 """What the five steps after Auth do unless they are replaced."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pydantic_core import to_json
@@ -14,6 +15,7 @@ from fastapi_maniflex.db.reads import Found, Reader
 from fastapi_maniflex.db.scope import Visibility
 from fastapi_maniflex.db.writes import Locked, Writer
 from fastapi_maniflex.errors import hint, not_found, validation_failed
+from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.serializer import as_row
 from fastapi_maniflex.pipeline.body import read_json
 from fastapi_maniflex.pipeline.call import INTENTS
@@ -22,7 +24,7 @@ from fastapi_maniflex.pipeline.checkpoints import refuse_withheld, shape_query
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.errands import errand_of
 from fastapi_maniflex.pipeline.forms import is_multipart
-from fastapi_maniflex.pipeline.reach import visibility_of
+from fastapi_maniflex.pipeline.reach import concealed_in, visibility_of
 from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.query.cursors import encode_cursor
 from fastapi_maniflex.query.names import Names
@@ -78,7 +80,11 @@ async def validate(ctx: Context) -> None:
     if ctx.operation in WITH_BODY:
         refuse_withheld(ctx)
         ctx.body = entry.gate.validate(
-            ctx.body, stored=ctx.stored, dialect=ctx._unit.dialect.name, wish=ctx._wish
+            ctx.body,
+            stored=ctx.stored,
+            dialect=ctx._unit.dialect.name,
+            wish=ctx._wish,
+            concealed_in=partial(concealed_in, ctx),
         )
 
 
@@ -208,7 +214,7 @@ def _execute(ctx: Context, db: Executor, visibility: Visibility, affected: list[
     locked = _locked(ctx, writer)
     if ctx.operation is Operation.DELETE:
         affected += writer.delete(locked, reader.limits)
-        return Found([locked.row], 1)
+        return Found([Row(locked.row)], 1)
     if ctx.operation is Operation.RESTORE:
         affected += writer.restore(locked, reader.limits)
         return reader.written(ctx.query.selection, Written(ctx._key()))

@@ -79,6 +79,7 @@ def _write(ctx: Context, parts: Sequence[Part], seen: dict[Operation, Visibility
             stored=stored,
             dialect=db.dialect.name,
             wish=ctx._wish,
+            concealed_in=partial(concealed_in, ctx),
         )
 
     rows: dict[Part, Row] = {}

@@ -60,7 +60,7 @@ def values_of(ctx: Context, key: Fields, item: Mapping[str, Any], stamps: Mappin
     given = values.keys()
     # A validator may change a value, as one that lowers the case of an address does.
     with suppress(ApiError):
-        values = gate.validate(values, stored=None, dialect=ctx._unit.dialect.name, wish=ctx._wish)
+        values = gate.normalised(values, ctx._unit.dialect.name, ctx._wish)
     found = []
     for field in key:
         try:
