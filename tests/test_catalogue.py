@@ -1,5 +1,6 @@
 import logging
 from datetime import date, datetime
+from functools import cache
 from typing import Annotated
 
 import pytest
@@ -168,10 +169,11 @@ def test_a_slug_is_not_made_from_a_secret(one_site, marker):
         one_site.serve(mfx)
 
 
-def test_a_slug_has_the_readers_of_its_source(one_site):
+@pytest.mark.parametrize("rule", [HasRole, cache(lambda role: lambda caller: role in caller.roles)])
+def test_a_slug_has_the_readers_of_its_source(one_site, rule):
     def serve_for(role):
         mfx = one_site.maniflex(auth=by_headers)
-        fields = {"reason": [ReadableBy(HasRole("admin"))], "slug": [ReadableBy(HasRole(role))]}
+        fields = {"reason": [ReadableBy(rule("admin"))], "slug": [ReadableBy(rule(role))]}
         mfx.register(Post, fields=fields).use(Slugify("reason"))
         return one_site.serve(mfx)
 
@@ -320,6 +322,7 @@ def test_a_guarded_reply_is_never_public(one_site, place):
 
 class KeyHeaders(BaseModel):
     x_api_key: str
+    user_agent: str
 
 
 def by_header(x_api_key: Annotated[str, Header()]):
@@ -343,10 +346,12 @@ def test_a_reply_varies_by_the_logins_own_header(one_site, wrap, login):
     mfx.register(Post, access={"read": Public}).use(CacheControl(60, public=True))
     client = one_site.serve(mfx)
     error(client.get("/posts", headers={"X-API-Key": "wrong"}), 401)
-    for sent, audience in ({}, "public"), ({"X-API-Key": "k"}, "private"):
+    assert data(client.get("/posts")) == []
+    del client.headers["User-Agent"]
+    for sent, audience in ({}, "public"), ({"X-API-Key": "k", "User-Agent": "a"}, "private"):
         headers = client.get("/posts", headers=sent).headers
         assert headers["Cache-Control"] == f"{audience}, max-age=60"
-        assert headers["Vary"] == "Authorization, Cookie, X-Api-Key"
+        assert headers["Vary"].replace(" User-Agent,", "") == "Authorization, Cookie, X-Api-Key"
 
 
 def test_transform_and_redact_hold_for_every_output(one_site):

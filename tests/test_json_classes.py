@@ -103,6 +103,10 @@ class OwnType(BaseModel):
     card: Digits
 
 
+class Deferred(OwnType, defer_build=True):
+    pass
+
+
 class Holding(BaseModel):
     inner: Served
 
@@ -223,7 +227,14 @@ CARD = {"port": 1, "card": "4111111111111234"}
 
 @pytest.mark.parametrize(
     ("kind", "sent"),
-    [(Served, CARD), (OwnType, CARD), (Holding, {"inner": CARD}), (Labelled, CARD), (Open, CARD)],
+    [
+        (Served, CARD),
+        (OwnType, CARD),
+        (Deferred, CARD),
+        (Holding, {"inner": CARD}),
+        (Labelled, CARD),
+        (Open, CARD),
+    ],
 )
 def test_any_kind_of_serialiser_shapes_replies_alone(one_site, kind, sent):
     class Account(new_base(), table=True):

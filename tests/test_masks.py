@@ -1,11 +1,12 @@
 """A secret's mask that comes back in a body changes nothing, or is refused. It is never stored."""
 
 import json
+from datetime import datetime
 from typing import Annotated, TypeVar
 
 import pydantic
 import pytest
-from pydantic import BaseModel, Secret, SecretStr, field_validator
+from pydantic import BaseModel, Secret, SecretStr, field_serializer, field_validator, model_validator
 from sqlmodel import JSON, Field, String
 from typing_extensions import TypeAliasType
 
@@ -20,6 +21,17 @@ Pairs = TypeAliasType("Pairs", list[tuple[T, SecretStr]], type_params=(T,))
 class Dots(Secret[str]):
     def _display(self):
         return "..."
+
+
+class Hook(BaseModel):
+    token: SecretStr
+    scopes: set[str]
+    until: datetime
+    remark: str | None = None
+
+    @field_serializer("token", when_used="json")
+    def last_two(self, token):
+        return "~" + token.get_secret_value()[-2:]
 
 
 class Login(BaseModel):
@@ -37,6 +49,12 @@ class Key(new_base(), table=True):
     guarded: Annotated[SecretStr | None, WritableBy(HasRole("admin"))] = Field(None, sa_type=String)
     login: Login | None = Field(None, sa_type=JSON)
     pairs: Pairs[int] | None = Field(None, sa_type=JSON)
+    hooks: list[Hook] | None = Field(None, sa_type=JSON)
+
+    @model_validator(mode="before")
+    @classmethod
+    def renamed(cls, body):
+        return body | {"guarded": body["older"]} if "older" in body else body
 
     @field_validator("code")
     @classmethod
@@ -93,3 +111,25 @@ def test_a_mask_confirms_no_guess_at_what_the_caller_cannot_read(one_site, marke
     client, _ = serve(one_site, fields={"login": [marker]})
     guess = {"user": "root", "key": MASK, "apiToken": "..."}
     assert bad_fields(client.patch("/keys/1", json={"login": guess})) == ["login"]
+
+
+def test_a_reply_may_come_back_in_the_clients_own_spelling(one_site):
+    client, _ = serve(one_site)
+    hooks = [{"token": f"hush{n}", "scopes": [*"abc"], "until": "2030-01-01T00:00:00Z"} for n in (11, 22)]
+    shown = data(client.patch("/keys/1", json={"hooks": hooks}))["hooks"]
+    before = one_site.sql("SELECT * FROM key")
+    respelled = [
+        {"token": each["token"], "scopes": each["scopes"][::-1], "until": "2030-01-01T00:00:00.000+00:00"}
+        for each in shown
+    ]
+    assert data(client.patch("/keys/1", json={"hooks": respelled}))["hooks"] == shown
+    assert bad_fields(client.patch("/keys/1", json={"hooks": shown[1:]})) == ["hooks"]
+    assert one_site.sql("SELECT * FROM key") == before
+
+
+def test_a_mask_that_only_validation_reveals_is_refused(one_site):
+    client, _ = serve(one_site)
+    assert bad_fields(client.patch("/keys/1", json={"older": MASK}, headers=ADMIN)) == ["guarded"]
+    assert bad_fields(client.post("/keys", json={"code": "b", "login": LOGIN | {"apiToken": "..."}})) == [
+        "login"
+    ]

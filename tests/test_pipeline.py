@@ -342,6 +342,20 @@ def test_a_hook_may_edit_a_deletes_result_or_a_copy_of_the_stored_row(one_site, 
     assert (client.delete("/posts/1").status_code, seen) == (204, ["A", "A"])
 
 
+def test_the_stored_row_may_be_the_result(one_site, mfx, posts):
+    @posts.computed
+    async def loud(ctx, row) -> str:
+        return row.title.upper()
+
+    @posts.replace(Step.DB, operations=["update"])
+    async def keep(ctx):
+        ctx.result = ctx.stored
+
+    client = one_site.serve(mfx)
+    one_site.add(Post(title="a"))
+    assert data(client.patch("/posts/1", json={"title": "b"}))["loud"] == "A"
+
+
 @pytest.mark.parametrize("assign", [setattr, setitem])
 def test_setting_a_field_of_the_stored_row_is_refused(one_site, mfx, posts, caplog, assign):
     @posts.action("/{id}/rename")

@@ -48,7 +48,7 @@ class Slugify(FieldRule):
         guard, own = source.marker(ReadableBy), target.marker(ReadableBy)
         if target.readable and not source.readable:
             yield f"would show {source.name}, which clients cannot read, in {target.name}. Use another source"
-        elif target.readable and guard and (own is None or repr(own.rule) != repr(guard.rule)):
+        elif target.readable and guard and not (own and own._is_like(guard)):
             yield f"would show {source.name} in {target.name}. Give both the same ReadableBy"
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:

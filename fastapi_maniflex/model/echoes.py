@@ -1,6 +1,8 @@
 """A reply that is sent back leaves its secrets as they are. A mask is never stored in their place."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from copy import deepcopy
 from functools import cached_property
 from typing import Any
 
@@ -37,34 +39,52 @@ class Echoes:
             if stored is not None and field.readable and field.name not in concealed_in(self._model):
                 kept = self._serializer.keep(Row(stored), [field]).get(field.name)
                 held, shown = stored[field.name], self._serializer.transformed(field.name, kept)
-            if _holds_mask(sent) or _repeats_mask(sent, shown, held):
-                if stored_json(sent) == shown:
+            if _holds_mask(sent, {_MASK, *_own_masks(shown, held)}):
+                if shown is not None and _is_same(field, stored_json(sent), shown):
                     unchanged.add(field.name)
                 else:
                     changed.append(field)
         return unchanged, changed
+
+    def left_in(self, valid: Values) -> list[FieldSpec]:
+        """The fields that have a mask after validation, which may have moved or unpacked one."""
+        return [field for field in self.fields if _holds_mask(valid.get(field.name), ())]
 
     @cached_property
     def _serializer(self) -> Serializer:
         return Serializer(self._model)
 
 
-def _holds_mask(value: Any) -> bool:
+def _is_same(field: FieldSpec, sent: Any, shown: Any) -> bool:
+    """A client may drop nulls, or spell a date or order a set in its own way."""
+    if sent != shown and (parse := field.storage.from_column):
+        # From a validator that was not written for a reply's form.
+        with suppress(TypeError, AttributeError, LookupError):
+            return bool(parse(deepcopy(sent)) == parse(deepcopy(shown)))
+    return bool(sent == shown)
+
+
+def _holds_mask(value: Any, texts: Collection[str]) -> bool:
+    """Whether it has one of the texts, or a secret that is its own mask."""
     if isinstance(value, SECRETS):
-        value = value.get_secret_value()
-    if isinstance(value, str | bytes):
-        return value == (_MASK if isinstance(value, str) else _MASK.encode())
-    return any(map(_holds_mask, _parts(value).values()))
+        inner = value.get_secret_value()
+        return bool(inner) and inner == (_MASK.encode() if isinstance(inner, bytes) else str(value))
+    if isinstance(value, str):
+        return value in texts
+    return any(_holds_mask(part, texts) for part in _parts(value).values())
 
 
-def _repeats_mask(sent: Any, shown: Any, held: Any) -> bool:
-    """For a mask of the app's own: whether a secret's place has what a reply shows there instead of it."""
+def _own_masks(shown: Any, held: Any) -> Iterator[str]:
+    """What a reply shows in place of each stored secret, which the app may have chosen."""
     if isinstance(held, SECRETS):
-        return shown is not None and sent == shown and sent != stored_json(held)
-    if isinstance(held, RootModel):
-        return _repeats_mask(sent, shown, held.root)
-    theirs, ours = _parts(sent), _parts(shown)
-    return any(_repeats_mask(theirs.get(key), ours.get(key), part) for key, part in _parts(held).items())
+        if isinstance(shown, str) and shown and shown != stored_json(held):
+            yield shown
+    elif isinstance(held, RootModel):
+        yield from _own_masks(shown, held.root)
+    else:
+        parts = _parts(shown)
+        for key, part in _parts(held).items():
+            yield from _own_masks(parts.get(key), part)
 
 
 def _parts(value: Any) -> dict[str, Any]:

@@ -91,13 +91,15 @@ class WriteGate:
         """Return the typed values to write: a whole new row, or the changes to a `stored` one."""
         if self.echoes.fields:
             unchanged, changed = self.echoes.sort(values, stored, concealed_in)
-            if changed:
-                message = "Input has the mask that replies show for a secret. Send the secret itself"
-                raise validation_failed([(error_name(field), message) for field in changed])
+            _refuse_masks(changed)
             values = {name: value for name, value in values.items() if name not in unchanged}
+        if self.model.translated:
+            values = self.with_translations(values, stored, wish)
+        valid = self._typed(values, stored, dialect, from_client)
+        if self.echoes.fields:
+            _refuse_masks(self.echoes.left_in(valid))
         if not self.model.translated:
-            return self._typed(values, stored, dialect, from_client)
-        valid = self._typed(self.with_translations(values, stored, wish), stored, dialect, from_client)
+            return valid
         missing = [
             (error_name(field), f"A translation for '{locale}' is required")
             for field in self.model.translated
@@ -181,6 +183,12 @@ class WriteGate:
         if problems:
             raise validation_failed(problems)
         return columns
+
+
+def _refuse_masks(fields: list[FieldSpec]) -> None:
+    if fields:
+        message = "Input has the mask that replies show for a secret. Send the secret itself"
+        raise validation_failed([(error_name(field), message) for field in fields])
 
 
 def error_name(field: FieldSpec) -> str:

@@ -241,6 +241,6 @@ def serialize(
 def as_row(model: ModelSpec, value: Any) -> Row:
     """Hooks may leave a mapping or a model instance as the result."""
     if isinstance(value, Mapping):
-        return value if isinstance(value, Row) else Row(value)
+        return value if type(value) is Row else Row(value)
     loaded = {name: value.__dict__[name] for name in model.relations if name in value.__dict__}
     return Row({name: getattr(value, name) for name in model.fields} | loaded)

@@ -94,8 +94,10 @@ class ColumnStorage:
     @cached_property
     def may_mask(self) -> bool:
         """Whether the classes inside a JSON value may keep a part of it out of replies."""
-        is_typed = self.kind in (Kind.JSON, Kind.ARRAY) and not (self.custom or self._is_plain_json)
-        return is_typed and may_mask(self._adapter.core_schema)
+        if self.kind not in (Kind.JSON, Kind.ARRAY) or self.custom or self._is_plain_json:
+            return False
+        # With `defer_build`, there is no schema yet.
+        return self._adapter.rebuild(raise_errors=False) is False or may_mask(self._adapter.core_schema)
 
     @cached_property
     def item(self) -> "ColumnStorage":

@@ -13,6 +13,9 @@ logger = logging.getLogger("fastapi_maniflex")
 
 Test = Callable[[Principal], bool]
 
+# How a function of the app's is described.
+_OWN = "more rights"
+
 
 class Rule:
     """Combine rules with `|` and `&`."""
@@ -91,7 +94,7 @@ def as_rule(candidate: Any) -> Rule:
             logger.exception("A rule failed, so the caller is refused")
             return False
 
-    return Rule("more rights", allows)
+    return Rule(_OWN, allows)
 
 
 class ReadableBy(Marker):
@@ -100,7 +103,11 @@ class ReadableBy(Marker):
     _suits_computed_fields = True
 
     def __init__(self, rule: Rule | Test) -> None:
-        self.rule = as_rule(rule)
+        self.rule, self._given = as_rule(rule), rule
+
+    def _is_like(self, other: "ReadableBy") -> bool:
+        said = self.rule.description
+        return self._given == other._given or (said == other.rule.description and _OWN not in said)
 
 
 class WritableBy(Marker):

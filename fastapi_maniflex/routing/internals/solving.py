@@ -1,6 +1,7 @@
 """Resolves FastAPI dependencies when we choose to, rather than only for the route that matched."""
 
 import inspect
+import re
 from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
@@ -41,6 +42,10 @@ ALTERNATIVES = "_maniflex_logins"
 # In a scope, overrides for that request alone.
 OVERRIDES_KEY = "maniflex.overrides"
 
+# Headers that clients and proxies send with or without credentials.
+_ANYONES = re.compile(
+    r"host|user-agent|origin|referer|forwarded|x-re(al-ip|quest-id)|(accept|content|x-forwarded)(-.*)?", re.I
+)
 _HANDLES = (AsyncConnection, AsyncSession, Connection, Session)
 _CACHE_KEY = "maniflex.dependency_cache"
 _TASKS_KEY = "maniflex.background_tasks"
@@ -240,7 +245,9 @@ class Login:
         described = [scheme.model for scheme in self.schemes]
         places = [(each.in_.value, each.name) if isinstance(each, APIKey) else usual for each in described]
         for node in () if places else _tree(self._holder):
-            places += [("header", name) for name in _names_sent(node.header_params)]
+            places += [
+                ("header", name) for name in _names_sent(node.header_params) if not _ANYONES.fullmatch(name)
+            ]
             places += [("cookie", name) for name in _names_sent(node.cookie_params)]
         places += [place for login in _alternatives(self._holder) for place in login._places]
         return places or [usual]
