@@ -107,6 +107,16 @@ class Deferred(OwnType, defer_build=True):
     pass
 
 
+class Brief(BaseModel):
+    port: int
+    card: str
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source, handler):
+        last_four = core_schema.plain_serializer_function_ser_schema(lambda brief: brief.card[-4:])
+        return handler(source) | {"serialization": last_four}
+
+
 class Holding(BaseModel):
     inner: Served
 
@@ -176,6 +186,10 @@ def test_a_value_that_its_class_now_refuses_shows_no_secret_and_is_kept(owned_si
         assert data(reply)["place"] == {"city": "Oslo"}
     assert stored(owned_site, "login") == old
     assert "Account.login does not fit its class" in caplog.text
+    owned_site.sql("INSERT INTO account (name, login) SELECT name, login FROM account")
+    caplog.clear()
+    assert len(data(client.get("/accounts"))) == 2
+    assert caplog.text.count("does not fit its class") == 1
 
 
 def test_a_marker_inside_a_json_value_is_refused(one_site):
@@ -231,6 +245,7 @@ CARD = {"port": 1, "card": "4111111111111234"}
         (Served, CARD),
         (OwnType, CARD),
         (Deferred, CARD),
+        (Brief, CARD),
         (Holding, {"inner": CARD}),
         (Labelled, CARD),
         (Open, CARD),

@@ -37,7 +37,7 @@ def _object_json(instance: Any) -> Any:
         json = to_jsonable_python(instance, round_trip=True)
     if isinstance(json, dict):
         json = _with_members(instance, json)
-    if has_serializer(cls) and _misread(instance, json):
+    if (has_serializer(cls) or not isinstance(json, dict)) and _misread(instance, json):
         # A model serialiser may add keys that the class refuses, or leave out its extras.
         bare = _with_members(instance, stored_json(getattr(instance, "model_extra", None) or {}))
         if not isinstance(json, dict) or not any(_misread(instance, bare).values()):

@@ -6,6 +6,7 @@ from datetime import date, datetime, time
 from decimal import Decimal
 from enum import Enum
 from functools import partial
+from itertools import repeat
 from typing import Any
 from uuid import UUID
 
@@ -130,19 +131,20 @@ class Serializer:
                 for json in self._dump_declared(rows, None, concealed)
             ]
         dump = self._dump_instance if self.model.runs_code_on_output else self._dump_values
-        output = [
-            dump(row, self._fitting(row, dumped_names) if self._masking else dumped_names) for row in rows
-        ]
+        each_names = self._fitting(rows, dumped_names) if self._masking else repeat(dumped_names)
+        output = list(map(dump, rows, each_names))
         for name in self._base64.intersection(names):
             for row, json in zip(rows, output, strict=True):
                 json[self._public[name]] = binary.encode(row.get(name))
         return output
 
-    def _fitting(self, row: Row, names: list[str]) -> list[str]:
-        unfit = [name for name in self._masking.intersection(names) if isinstance(row.get(name), Unfit)]
-        for name in unfit:
+    def _fitting(self, rows: Sequence[Row], names: list[str]) -> list[list[str]]:
+        """For each row, the names without those whose stored value its class refuses."""
+        masking = self._masking.intersection(names)
+        unfit = [{name for name in masking if isinstance(row.get(name), Unfit)} for row in rows]
+        for name in set().union(*unfit):
             logger.warning("A stored %s.%s does not fit its class, and is left out", self.model.name, name)
-        return [name for name in names if name not in unfit]
+        return [[name for name in names if name not in each] for each in unfit]
 
     def _typed(self, row: Row) -> Row:
         """Only a value of its own class is masked."""
