@@ -339,9 +339,16 @@ def holder_of(key):
     return Principal(user_id=1)
 
 
-@pytest.mark.parametrize("login", [APIKeyAuth({"k": Principal(user_id=1)}), by_header, by_header_model])
+@pytest.mark.parametrize(
+    ("login", "vary"),
+    [
+        (APIKeyAuth({"k": Principal(user_id=1)}), "Authorization, Cookie, X-Api-Key"),
+        (by_header, "Authorization, Cookie, X-Api-Key"),
+        (by_header_model, "Authorization, Cookie, User-Agent, X-Api-Key"),
+    ],
+)
 @pytest.mark.parametrize("wrap", [lambda login: login, first_of, lambda login: first_of(first_of(login))])
-def test_a_reply_varies_by_the_logins_own_header(one_site, wrap, login):
+def test_a_reply_varies_by_the_logins_own_header(one_site, wrap, login, vary):
     mfx = one_site.maniflex(auth=wrap(login))
     mfx.register(Post, access={"read": Public}).use(CacheControl(60, public=True))
     client = one_site.serve(mfx)
@@ -351,7 +358,7 @@ def test_a_reply_varies_by_the_logins_own_header(one_site, wrap, login):
     for sent, audience in ({}, "public"), ({"X-API-Key": "k", "User-Agent": "a"}, "private"):
         headers = client.get("/posts", headers=sent).headers
         assert headers["Cache-Control"] == f"{audience}, max-age=60"
-        assert headers["Vary"].replace(" User-Agent,", "") == "Authorization, Cookie, X-Api-Key"
+        assert headers["Vary"] == vary
 
 
 def test_transform_and_redact_hold_for_every_output(one_site):

@@ -7,10 +7,15 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 from pydantic_core import PydanticUndefined
 
 
+def _is_alias(annotation: Any) -> bool:
+    # By name, since `typing` and `typing_extensions` each have the class.
+    return type(annotation).__name__ == "TypeAliasType"
+
+
 def _resolved(annotation: Any) -> Any:
     """Follow `type X = ...` aliases and `NewType`s."""
     while True:
-        if type(annotation).__name__ == "TypeAliasType":
+        if _is_alias(annotation):
             annotation = annotation.__value__
         elif hasattr(annotation, "__supertype__"):
             annotation = annotation.__supertype__
@@ -20,14 +25,14 @@ def _resolved(annotation: Any) -> Any:
 
 def _walk(annotation: Any, seen: set[int]) -> Iterator[Any]:
     # A recursive alias would never end.
-    if type(annotation).__name__ == "TypeAliasType":
+    if _is_alias(annotation):
         if id(annotation) in seen:
             return
         seen.add(id(annotation))
     annotation = _resolved(annotation)
     yield annotation
     origin, arguments = get_origin(annotation), get_args(annotation)
-    if type(origin).__name__ == "TypeAliasType":
+    if _is_alias(origin):
         yield from _walk(origin, seen)
     if origin is not Literal:
         for argument in arguments[:1] if origin is Annotated else arguments:

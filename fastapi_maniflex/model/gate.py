@@ -98,8 +98,11 @@ class WriteGate:
         valid = self._typed(values, stored, dialect, from_client)
         if self.echoes.fields:
             _refuse_masks(self.echoes.left_in(valid))
-        if not self.model.translated:
-            return valid
+        if self.model.translated:
+            self._require_locales(valid)
+        return valid
+
+    def _require_locales(self, valid: Values) -> None:
         missing = [
             (error_name(field), f"A translation for '{locale}' is required")
             for field in self.model.translated
@@ -111,7 +114,6 @@ class WriteGate:
             raise ApiError(
                 422, "MISSING_LOCALE", "a required translation is missing", details=field_details(missing)
             )
-        return valid
 
     def normalised(self, values: Values, dialect: str, wish: Wish) -> dict[str, Any]:
         """What the validators make of a whole row, for finding it and never for writing it."""

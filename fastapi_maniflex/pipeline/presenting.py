@@ -86,8 +86,9 @@ def _find_rows(ctx: Context, value: Any, container: Any, place: Any, slots: dict
         if isinstance(value, Mapping) and len(value) == len(json) and value.keys() != json.keys():
             # JSON spells the keys in its own way.
             members = dict(zip(json, value.values(), strict=True))
-        if json.keys() - members.keys() or not _is_whole(type(value), json.keys()):
-            _refuse_rows(ctx, value, [item for key, item in members.items() if key not in json])
+        unplaced = [item for key, item in members.items() if key not in json]
+        if unplaced and (json.keys() - members.keys() or not _is_whole(type(value), json.keys())):
+            _refuse_rows(ctx, value, unplaced)
         for key, item in members.items():
             if key in json and item is not None:
                 _find_rows(ctx, item, json, key, slots)
