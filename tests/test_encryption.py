@@ -4,7 +4,8 @@ from typing import Annotated
 from uuid import UUID, uuid4
 
 import pytest
-from sqlalchemy import JSON, CheckConstraint, update
+from sqlalchemy import JSON, CheckConstraint, bindparam, case, func, insert, literal, null, update
+from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import IntegrityError
 from sqlmodel import Field, Relationship, Session, select
 
@@ -145,6 +146,41 @@ def test_the_apps_own_session_sees_plaintext_and_stores_none(owned_site):
     with pytest.raises(IntegrityError):
         owned_site.add(Patient(ssn="3"))
     assert all(value.startswith("enc:") for (value,) in owned_site.sql("SELECT ssn FROM patient"))
+
+
+def test_a_sql_expression_cannot_store_plaintext(owned_site):
+    serve(owned_site)
+    owned_site.add(Patient(id=1, ssn="1", note="a"))
+    upsert = (sqlite if owned_site.is_sqlite else postgresql).insert(Patient).values(id=1, note="b")
+    plain = [literal("x"), func.upper("x"), case((Patient.id == 1, "x")), func.coalesce(Patient.ssn, "x")]
+    with Session(owned_site.engine) as session:
+        for value in plain:
+            for statement in (
+                update(Patient).values(note=value),
+                update(Patient.__table__).ordered_values(("note", value)),
+                insert(Patient).values(note=value),
+                insert(Patient).values([{"note": "y"}, {"note": value}]),
+                insert(Patient).from_select(["note"], select(value)),
+                upsert.on_conflict_do_update(index_elements=["id"], set_={"note": value}),
+            ):
+                with pytest.raises(EncryptionError, match=r"Patient\.note is encrypted"):
+                    session.exec(statement)
+            session.get(Patient, 1).note = value
+            with pytest.raises(EncryptionError, match=r"Patient\.note is encrypted"):
+                session.flush()
+            session.rollback()
+        with pytest.raises(EncryptionError, match=r"Patient\.note is encrypted"):
+            session.exec(insert(Patient).from_select(["note"], select(bindparam("x"))))
+
+        session.exec(upsert.on_conflict_do_update(index_elements=["id"], set_={"note": upsert.excluded.note}))
+        session.exec(insert(Patient).from_select(["id", "note"], select(literal(2), Patient.note)))
+        session.exec(upsert.on_conflict_do_update(index_elements=["id"], set_={"note": "c"}))
+        session.exec(insert(Patient).values([{"id": 3, "note": "d"}, {"id": 4, "note": "e"}]))
+        session.exec(update(Patient).where(Patient.id == 4).values(ssn=Patient.note, born=null()))
+        session.commit()
+        rows = session.exec(select(Patient.ssn, Patient.note)).all()
+    assert set(rows) == {("1", "c"), (None, "b"), (None, "d"), ("e", "e")}
+    assert all(value.startswith("enc:") for (value,) in owned_site.sql("SELECT note FROM patient"))
 
 
 def test_a_class_that_no_maniflex_has_cannot_be_written_and_create_all_keeps_it_unique(owned_site):

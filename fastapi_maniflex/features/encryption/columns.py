@@ -19,6 +19,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.encryption.envelopes import PREFIX, Cipher
 from fastapi_maniflex.encryption.keys import EncryptionError
+from fastapi_maniflex.features.encryption.statements import guard_statements
 from fastapi_maniflex.features.encryption.uniqueness import create_indexes, digest_in, unique_sets
 from fastapi_maniflex.model.annotations import bare_type, metadata_of
 from fastapi_maniflex.model.kinds import Kind
@@ -161,6 +162,7 @@ def encrypt_column(mapper: Mapper[Any], name: str, marker: Encrypted) -> Seal:
         storage = ColumnStorage(column.type, bare_type(cls.model_fields[name].annotation))
         seal = Seal(f"{cls.__name__}.{name}", column, marker.key, storage)
         _retype(mapper, name, EncryptedType(seal, column.type))
+        guard_statements(EncryptedType)
         if not event.contains(column.table, "after_create", _add_indexes):
             event.listen(column.table, "after_create", _add_indexes)
     return seal
