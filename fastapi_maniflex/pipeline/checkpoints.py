@@ -10,7 +10,7 @@ from fastapi_maniflex.model.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.encoding import encode, encode_ahead
-from fastapi_maniflex.pipeline.errands import Errand, errand_of
+from fastapi_maniflex.pipeline.errands import ERRAND_KEY, Errand, errand_of
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY
 from fastapi_maniflex.pipeline.reach import (
     admit_query,
@@ -61,7 +61,8 @@ async def shape_query(ctx: Context) -> None:
 
 async def admit(ctx: Context) -> None:
     """Closes the Deserialize step: what the client asked for is held to what it may ask."""
-    await shape_query(ctx)
+    if ERRAND_KEY in ctx.request.scope:
+        await shape_query(ctx)
     query, entry = ctx.query, ctx._entry
     if query.reaches_further:
         await admit_query(ctx)

@@ -22,7 +22,7 @@ from fastapi_maniflex.pipeline.call import INTENTS
 from fastapi_maniflex.pipeline.changes import account_for
 from fastapi_maniflex.pipeline.checkpoints import refuse_withheld, shape_query
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.errands import errand_of
+from fastapi_maniflex.pipeline.errands import ERRAND_KEY, errand_of
 from fastapi_maniflex.pipeline.forms import is_multipart
 from fastapi_maniflex.pipeline.reach import concealed_in, visibility_of
 from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation, Step
@@ -54,7 +54,8 @@ async def deserialize(ctx: Context) -> None:
         # An earlier hook may have narrowed the list already.
         parsed.filters += ctx.query.filters
         ctx.query = parsed
-    await shape_query(ctx)
+    if ERRAND_KEY in ctx.request.scope:
+        await shape_query(ctx)
     if (
         ctx.operation in WITH_BODY
         and (form_body := ctx._entry.additions.form_body)

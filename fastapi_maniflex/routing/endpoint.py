@@ -70,6 +70,7 @@ class Endpoint:
         additions: Additions,
     ) -> None:
         self.host, self.served, self.additions, self.rule = host, served, additions, rule
+        self._action = served.action
         self.operation, action = served.operation, served.action
         # Each row of a batch passes its own operation's hooks.
         inherited = None if action is None or action.is_batch else action.governed_by
@@ -178,7 +179,7 @@ class Endpoint:
             call.declared_parameters = {*declared_parameters, *variant.takes}
             call.parses_query = variant.parses_query
         ctx = Context(call, entry, self.operation, request, self.principal_in(values))
-        action = ctx._action = self.served.action
+        action = ctx._action = self._action
         if action is None:
             call.unit(entry, INTENTS[self.operation])
         else:
