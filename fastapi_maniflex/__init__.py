@@ -1,5 +1,17 @@
 """SQLModel classes in, a complete REST API out."""
 
+from fastapi_maniflex.access.options import Through
+from fastapi_maniflex.access.permissions import (
+    Authenticated,
+    Blocked,
+    HasPermission,
+    HasRole,
+    HasScope,
+    Principal,
+    Public,
+    ReadableBy,
+    WritableBy,
+)
 from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.features.aggregate import Aggregate
@@ -44,32 +56,20 @@ from fastapi_maniflex.model.markers import (
     Scheduled,
     Searchable,
     Sortable,
+    Upload,
     WriteOnly,
 )
 from fastapi_maniflex.model.mixins import Model, SoftDelete, SoftDeleteFlag, live_unique
 from fastapi_maniflex.model.query_models import QueryModel
 from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.uploads import Upload
+from fastapi_maniflex.operations import Operation, Step
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.declarations import Through
-from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.repository import Repository
-from fastapi_maniflex.pipeline.rules import (
-    Authenticated,
-    Blocked,
-    HasPermission,
-    HasRole,
-    HasScope,
-    Public,
-    ReadableBy,
-    WritableBy,
-)
 from fastapi_maniflex.pipeline.search import SearchHit
-from fastapi_maniflex.pipeline.vocabulary import Operation, Step
 from fastapi_maniflex.routing.dependencies import as_step
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.resource import Resource
 from fastapi_maniflex.settings import Settings
+from fastapi_maniflex.setup.feature import Feature
+from fastapi_maniflex.setup.resource import Resource
 from fastapi_maniflex.stores.base import Store
 from fastapi_maniflex.stores.memory import MemoryStore
 from fastapi_maniflex.stores.redis import RedisStore

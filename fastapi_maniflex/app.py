@@ -9,7 +9,9 @@ from sqlalchemy import URL, Engine
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.access.options import AccessOption, ScopeOption
+from fastapi_maniflex.access.permissions import Principal
+from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.encryption.keys import KeyProvider
 from fastapi_maniflex.errors import ConfigurationError
@@ -22,21 +24,17 @@ from fastapi_maniflex.features.singleton import Singleton
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model import naming
 from fastapi_maniflex.model.describe import ExtraMarkers
-from fastapi_maniflex.model.markers import Encrypted, Marker, Scheduled
-from fastapi_maniflex.model.uploads import Upload
+from fastapi_maniflex.model.markers import Encrypted, Marker, Scheduled, Upload
+from fastapi_maniflex.operations import Operations, Step
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption
 from fastapi_maniflex.pipeline.hooks import Position
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.vocabulary import Step
-from fastapi_maniflex.routing.actions import ActionOptions, action_decorator
-from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.hookable import F, Operations, hook_decorator
+from fastapi_maniflex.routing.dependencies import Dependency, F
 from fastapi_maniflex.routing.registration import Options, Registration
-from fastapi_maniflex.routing.resource import Resource
 from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.settings import ENGINE_SETTINGS, Settings
+from fastapi_maniflex.setup.actions import ActionOptions, action_decorator
+from fastapi_maniflex.setup.feature import Feature
+from fastapi_maniflex.setup.resource import Resource, hook_decorator
 from fastapi_maniflex.storage.protocol import Storage
 
 M = TypeVar("M", bound=SQLModel)

@@ -9,24 +9,24 @@ from typing import Any
 
 import anyio.to_thread
 
-from fastapi_maniflex.db.admission import Slots
-from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.access.permissions import Principal
+from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.connection.queues import Slots
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.features.seeds import run_seeds
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Spelling
-from fastapi_maniflex.pipeline.call import Call
-from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.standalone import GivenPrincipal, standalone
-from fastapi_maniflex.registry import Registry
+from fastapi_maniflex.pipeline.runner import GivenPrincipal, standalone
+from fastapi_maniflex.pipeline.state.catalog import Catalog
+from fastapi_maniflex.pipeline.state.transaction import Call
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.registration import Options, Registration
 from fastapi_maniflex.routing.routers import CombinedRouter
 from fastapi_maniflex.services import Service, is_service, wind_down
+from fastapi_maniflex.setup.registry import Registry
 from fastapi_maniflex.storage.protocol import Storage
 
 logger = logging.getLogger("fastapi_maniflex")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from contextlib import asynccontextmanager
 from typing import Any
 
-from fastapi_maniflex.backoff import backoff
+from fastapi_maniflex.tasks import backoff
 
 logger = logging.getLogger("fastapi_maniflex")
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import random
 from collections.abc import Callable, Collection, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -53,3 +54,8 @@ async def call(function: Callable[..., Any], *arguments: Any) -> Any:
     is_async = inspect.iscoroutinefunction(function)
     outcome = function(*arguments) if is_async else await anyio.to_thread.run_sync(function, *arguments)
     return await outcome if inspect.isawaitable(outcome) else outcome
+
+
+def backoff(failures: int, first: float, longest: float) -> float:
+    """It doubles with each failure. The jitter keeps workers that failed together from returning together."""
+    return min(longest, first * 2.0 ** min(max(failures - 1, 0), 32)) * random.uniform(0.5, 1)

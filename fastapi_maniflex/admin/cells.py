@@ -11,10 +11,10 @@ from typing import Any
 from fastapi_maniflex.admin.finding import labels_of
 from fastapi_maniflex.admin.sections import Json, Section, words
 from fastapi_maniflex.admin.visit import Visit
-from fastapi_maniflex.model.kinds import NUMBERS, Kind
+from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.model.storage import in_utc
-from fastapi_maniflex.model.uploads import Upload
+from fastapi_maniflex.model.types.codec import in_utc
+from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
 from fastapi_maniflex.query.values import as_text
 
 _PICTURES = ("image/png", "image/jpeg", "image/gif", "image/webp", "image/avif")

@@ -7,12 +7,12 @@ from typing import Any
 from fastapi_maniflex.admin.sections import Json, Section
 from fastapi_maniflex.admin.visit import Shape, Visit
 from fastapi_maniflex.errors import ApiError, invalid_query, not_found
-from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import concealed_in
+from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.steps import names_for
-from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.filters import checked_filter
 from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.query import Filter

@@ -12,8 +12,8 @@ from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.admin.widgets import choices_of, kind_of
 from fastapi_maniflex.errors import invalid_query, quoted
-from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.operators import Operator
 
 _COLUMNS, _OPTIONS = 7, 20

@@ -7,11 +7,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fastapi_maniflex.access.permissions import Rule
+from fastapi_maniflex.adapters.auth import DoorLogin
 from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.errors import extra_needed
-from fastapi_maniflex.pipeline.rules import Rule
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.logins import DoorLogin
+from fastapi_maniflex.operations import Operation
 
 if TYPE_CHECKING:
     from fastapi_maniflex.runtime import Runtime

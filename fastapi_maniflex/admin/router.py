@@ -9,18 +9,18 @@ from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse
 
+from fastapi_maniflex.access.permissions import Authenticated, Public, Rule, Test, as_rule
+from fastapi_maniflex.adapters.auth import DoorLogin
 from fastapi_maniflex.admin import detail, editing, listing, removing, signing_in
 from fastapi_maniflex.admin.importing import import_file
 from fastapi_maniflex.admin.panel import HEADERS, Folder, Panel
 from fastapi_maniflex.admin.sections import RESERVED, Section
 from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed, not_found
-from fastapi_maniflex.pipeline.forms import FileRule, form_in
-from fastapi_maniflex.pipeline.rules import Authenticated, Public, Rule, Test, as_rule
+from fastapi_maniflex.pipeline.http.forms import FileRule, form_in
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.envelope import as_api_error
+from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
-from fastapi_maniflex.routing.logins import DoorLogin
 from fastapi_maniflex.routing.route import plain_route
 
 if TYPE_CHECKING:

@@ -7,13 +7,12 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import quote
 
-from fastapi_maniflex.model.exposure import is_masked
-from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.markers import Encrypted
+from fastapi_maniflex.model.markers import Encrypted, Upload
 from fastapi_maniflex.model.naming import plural_name, snake_case
+from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.model.uploads import Upload
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.pipeline.state.catalog import Entry
 from fastapi_maniflex.query.values import as_text
 from fastapi_maniflex.routing.registration import Registration
 

@@ -7,12 +7,12 @@ from fastapi.openapi.models import APIKey, APIKeyIn
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
+from fastapi_maniflex.access.permissions import forbidden, unauthorized
+from fastapi_maniflex.adapters.auth import acting_as
 from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.pipeline.callers import network_of
-from fastapi_maniflex.pipeline.rules import forbidden, unauthorized
+from fastapi_maniflex.feature_support.callers import network_of
 from fastapi_maniflex.routing.internals.solving import Login
-from fastapi_maniflex.routing.logins import acting_as
 from fastapi_maniflex.tasks import call
 
 _COOKIE = "maniflex_admin"

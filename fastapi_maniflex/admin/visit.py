@@ -13,19 +13,19 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
+from fastapi_maniflex.access.permissions import Principal
+from fastapi_maniflex.adapters.auth import probing
+from fastapi_maniflex.adapters.subrequest import Inward, key_path
 from fastapi_maniflex.admin.panel import HEADERS, Panel
 from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.errands import Errand
-from fastapi_maniflex.pipeline.forms import Form
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.reach import enter
-from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.pipeline.http.forms import Form
+from fastapi_maniflex.pipeline.http.subrequests import Errand
+from fastapi_maniflex.pipeline.related_access import enter
 from fastapi_maniflex.routing.internals.matching import route_path
-from fastapi_maniflex.routing.inward import Inward, key_path
-from fastapi_maniflex.routing.logins import probing
 
 CSRF = "_csrf"
 # A link can only choose among these, so it cannot put words in the panel's mouth.

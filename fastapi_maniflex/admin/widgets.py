@@ -16,11 +16,11 @@ from sqlalchemy import Text
 from fastapi_maniflex.admin.cells import Cell
 from fastapi_maniflex.admin.sections import Json, Section
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.model.kinds import NUMBERS, Kind
+from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.model.storage import in_utc
-from fastapi_maniflex.model.uploads import Upload
-from fastapi_maniflex.pipeline.body import decode_json
+from fastapi_maniflex.model.types.codec import in_utc
+from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
+from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.query.values import as_text
 
 # A control that was left as it was.

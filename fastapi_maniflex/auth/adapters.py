@@ -12,8 +12,8 @@ from fastapi.security.base import SecurityBase
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
+from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.internals.solving import ALTERNATIVES, Login
 

@@ -8,9 +8,8 @@ from fastapi.security import APIKeyHeader
 from fastapi.security.base import SecurityBase
 from starlette.requests import HTTPConnection
 
+from fastapi_maniflex.access.permissions import Principal, unauthorized
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.rules import unauthorized
 
 
 class APIKeyAuth(SecurityBase):

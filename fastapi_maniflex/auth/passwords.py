@@ -10,10 +10,10 @@ from typing import Any, Literal, TypeVar
 from pydantic import SecretStr
 
 from fastapi_maniflex.errors import ConfigurationError, extra_needed, hint
-from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 T = TypeVar("T")
 

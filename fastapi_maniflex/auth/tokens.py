@@ -10,11 +10,10 @@ from fastapi.security import APIKeyHeader, HTTPBearer, OAuth2PasswordBearer
 from fastapi.security.base import SecurityBase
 from starlette.requests import HTTPConnection
 
+from fastapi_maniflex.access.permissions import Principal, unauthorized
 from fastapi_maniflex.auth.jwks import KeySet
 from fastapi_maniflex.auth.keys import CURVES, RSA, pinned, read_key
 from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.rules import unauthorized
 
 _MAX_TOKEN_LENGTH = 16_384
 

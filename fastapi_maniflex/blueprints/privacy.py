@@ -1,10 +1,17 @@
 """Finds personal data that a blueprint would show to every caller."""
 
+import re
 from collections.abc import Collection, Iterator
 
 from fastapi_maniflex.blueprints.report import Problem
 from fastapi_maniflex.blueprints.spec import Blueprint
-from fastapi_maniflex.model.personal import looks_personal
+from fastapi_maniflex.model.naming import snake_case
+
+_PERSONAL = re.compile(
+    r"(^|_)(e_?mail|phone|mobile|address|street|postal_code|postcode|zip_code|(first|last|full|sur)_?name"
+    r"|birth(day|date)?|dob|ssn|social_security|national_id|tax_id|passport|iban|card_number|salary"
+    r"|password|secret|token|api_key)\d*($|_)"
+)
 
 
 def exposures(blueprint: Blueprint, file: str, allowed: Collection[str]) -> Iterator[Problem]:
@@ -18,3 +25,7 @@ def exposures(blueprint: Blueprint, file: str, allowed: Collection[str]) -> Iter
             if field.type not in ("bool", "relation") and looks_personal(field.name) and name not in allowed:
                 fix = f"Give the entity owner_field, multi_tenant or access.read (--allow {name})"
                 yield Problem(file, field.line, f"{name} looks personal, and every caller may read it. {fix}")
+
+
+def looks_personal(name: str) -> bool:
+    return bool(_PERSONAL.search(snake_case(name)))

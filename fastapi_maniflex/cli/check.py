@@ -3,18 +3,18 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
+from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated
+from fastapi_maniflex.blueprints.privacy import looks_personal
 from fastapi_maniflex.cli.loading import Project
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.personal import looks_personal
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.pipeline.catalog import Catalog, Entry
-from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
-from fastapi_maniflex.pipeline.vocabulary import READING
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import READING
+from fastapi_maniflex.pipeline.state.catalog import Catalog, Entry
 from fastapi_maniflex.routing.internals.routers import Mounting
 from fastapi_maniflex.routing.internals.solving import reads_credentials
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.variants import Served
+from fastapi_maniflex.routing.route_keys import Served
 
 _AUTO_MIGRATE = "auto-migrate"
 

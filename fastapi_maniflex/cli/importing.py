@@ -13,6 +13,7 @@ from urllib.parse import urlencode
 
 from fastapi import FastAPI
 
+from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.cli.loading import Project
 from fastapi_maniflex.cli.progress import progress
 from fastapi_maniflex.discovery import runtimes_of
@@ -20,7 +21,6 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.features.importing import Import
 from fastapi_maniflex.features.importing.options import OPTIONS
 from fastapi_maniflex.features.importing.writing import PROGRESS_KEY, fault_line
-from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES
 

@@ -14,7 +14,7 @@ from fastapi import FastAPI
 from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.discovery import routers_of
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.routing.internals.routers import Mounting
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import ResourceRouter

@@ -3,8 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
+from fastapi_maniflex.access.policy import Access
 from fastapi_maniflex.cli.loading import Project
-from fastapi_maniflex.pipeline.access import Access
 
 
 def add_options(parser: ArgumentParser) -> None:

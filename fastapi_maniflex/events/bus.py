@@ -11,13 +11,12 @@ from typing import Any, Protocol, Self, TypeVar
 
 from pydantic import ValidationError
 
-from fastapi_maniflex.backoff import backoff
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.event import DEAD_LETTER, Event, Patterns
 from fastapi_maniflex.events.publisher import Publisher, Undeliverable, Unreachable
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.tasks import call, cancel_all, is_cancelled
+from fastapi_maniflex.tasks import backoff, call, cancel_all, is_cancelled
 
 logger = logging.getLogger("fastapi_maniflex")
 

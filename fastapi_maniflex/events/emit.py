@@ -7,15 +7,16 @@ from urllib.parse import quote
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.event import SOURCE, Event
 from fastapi_maniflex.events.publisher import Publisher
+from fastapi_maniflex.feature_support import change_records
+from fastapi_maniflex.feature_support.field_features import Recorder
 from fastapi_maniflex.model.locales import NO_WISH
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.naming import snake_case
+from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline import facts
-from fastapi_maniflex.pipeline.additions import Fact
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.field_features import Recorder
-from fastapi_maniflex.routing.hookable import Operations, members
+from fastapi_maniflex.operations import Operation, Operations, members
+from fastapi_maniflex.pipeline.state.extensions import Fact
+from fastapi_maniflex.query.values import key_text
 from fastapi_maniflex.routing.registration import Registration
 
 VERBS = {
@@ -70,22 +71,22 @@ class Emit(Recorder):
             return
         ctx, entry, row = fact.ctx, fact.ctx._entry, fact.row
         model, access, service = entry.model, entry.access, ctx._call.catalog.settings.service_name
-        key = facts.key_text(facts.key_of(model, row))
+        key = key_text(key_of(model, row))
         scoping = [
             access.owner,
             access.tenant,
             *access.forced,
             *(each for key in access.parents for each in key.fields),
         ]
-        values = {field.name: facts.spelled(field, row) for field in scoping if field}
+        values = {field.name: change_records.spelled(field, row) for field in scoping if field}
         event = Event(
             source=quote(self._source or service or SOURCE, safe="/:.@?=&#%"),
             type=event_type(model, fact.operation),
             subject=key or None,
             data=entry.serializer.dump([row], None, self._withheld(model), NO_WISH)[0],
             partitionkey=f"{model.name}/{key}",
-            actorid=facts.actor_of(fact),
-            tenantid=facts.tenant_of(fact),
+            actorid=change_records.actor_of(fact),
+            tenantid=change_records.tenant_of(fact),
             requestid=ctx.request_id,
             modelname=model.name,
             scopevalues=json.dumps(values) if values else None,

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from pydantic import ValidationError
 
-from fastapi_maniflex.backoff import backoff
-from fastapi_maniflex.db.chores import alone
-from fastapi_maniflex.db.database import Database
-from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.unit_of_work import alone
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import outbox_table as table
 from fastapi_maniflex.events.bus import BATCH, Bus, keep_up
@@ -25,7 +24,7 @@ from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.routing.registration import Registrar, Registration
 from fastapi_maniflex.stores.base import checked_seconds
-from fastapi_maniflex.tasks import cancel_all, is_cancelled, nap
+from fastapi_maniflex.tasks import backoff, cancel_all, is_cancelled, nap
 
 logger = logging.getLogger("fastapi_maniflex")
 

@@ -24,7 +24,7 @@ from sqlalchemy import (
 )
 from sqlmodel.sql.sqltypes import UTCDateTime
 
-from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.model.mixins import utc_now
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.routing.feature import AppFeature
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import AppFeature
 
 
 class Publisher(AppFeature, ABC):

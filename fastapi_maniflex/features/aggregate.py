@@ -5,20 +5,20 @@ from typing import Any
 from pydantic import BaseModel, Field
 from pydantic_core import to_jsonable_python
 
-from fastapi_maniflex.db.aggregates import aggregate
+from fastapi_maniflex.db.read.aggregates import aggregate
 from fastapi_maniflex.errors import ApiError, invalid_query
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.body import decode_json, read_bytes, read_json
+from fastapi_maniflex.operations import Address, Operation
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.http.body import decode_json, read_bytes, read_json
 from fastapi_maniflex.pipeline.steps import names_for, reply, visibility_for_db
-from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 from fastapi_maniflex.query.aggregates import AggregateSpec, add_aggregation
 from fastapi_maniflex.query.parse import PAGE_PARAMETERS
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.parameters import Parameter, listed, matching_parameters
+from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, matching_parameters
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.variants import Variant
+from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.setup.feature import Feature
 
 
 class Aggregate(Feature):

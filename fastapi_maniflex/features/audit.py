@@ -11,12 +11,14 @@ from pydantic import BaseModel
 from sqlalchemy import JSON, Column, DateTime, Index, MetaData, String, Table, Uuid, insert
 
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.feature_support import change_records
+from fastapi_maniflex.feature_support.field_features import Recorder
 from fastapi_maniflex.model.mixins import utc_now, uuid7
-from fastapi_maniflex.pipeline import facts
-from fastapi_maniflex.pipeline.additions import Fact
+from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.logs import trace_id
-from fastapi_maniflex.routing.field_features import Recorder
+from fastapi_maniflex.pipeline.state.extensions import Fact
+from fastapi_maniflex.query.values import key_text
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.tasks import call
 
@@ -83,11 +85,11 @@ class AuditLog(Recorder):
 
     def _record_of(self, fact: Fact) -> AuditRecord:
         ctx, model = fact.ctx, fact.ctx._entry.model
-        fields, changes = facts.keepable(model, self._exclude), None
-        shown, state = ctx._entry.serializer.transformed, facts.state_of(fact, fields)
+        fields, changes = change_records.keepable(model, self._exclude), None
+        shown, state = ctx._entry.serializer.transformed, change_records.state_of(fact, fields)
         if self._changes:
-            pairs = facts.changes_in(fact, fields)
-            changes = facts.by_public_name(
+            pairs = change_records.changes_in(fact, fields)
+            changes = change_records.by_public_name(
                 model,
                 {
                     name: {"from": shown(name, old), "to": shown(name, new)}
@@ -98,13 +100,15 @@ class AuditLog(Recorder):
             timestamp=utc_now(),
             model=model.name,
             operation=fact.operation.value,
-            resource_id=facts.key_text(facts.key_of(model, fact.row)),
-            actor=facts.actor_of(fact),
-            tenant_id=facts.tenant_of(fact),
+            resource_id=key_text(key_of(model, fact.row)),
+            actor=change_records.actor_of(fact),
+            tenant_id=change_records.tenant_of(fact),
             request_id=ctx.request_id,
             trace_id=trace_id(ctx.request),
             service_name=ctx._call.catalog.settings.service_name,
-            result=facts.by_public_name(model, {name: shown(name, value) for name, value in state.items()}),
+            result=change_records.by_public_name(
+                model, {name: shown(name, value) for name, value in state.items()}
+            ),
             changes=changes,
         )
 

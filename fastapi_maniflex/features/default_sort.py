@@ -1,8 +1,8 @@
 """The order of a list that asks for none."""
 
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class DefaultSort(Feature):

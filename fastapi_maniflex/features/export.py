@@ -11,27 +11,27 @@ from typing import IO, Any
 
 import anyio
 
-from fastapi_maniflex.db.reads import Reader
+from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.errors import ApiError, hint, quoted
 from fastapi_maniflex.features.files.serving import Download
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.model.uploads import Upload
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import Address, Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.reach import concealed_in
+from fastapi_maniflex.pipeline.http.computed_fields import supply_rows
+from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.steps import visibility_for_db
-from fastapi_maniflex.pipeline.supplying import supply_rows
-from fastapi_maniflex.pipeline.vocabulary import Address, Operation
-from fastapi_maniflex.routing import parameters
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.query.query import Selection
+from fastapi_maniflex.routing.openapi import parameters
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.variants import Variant
+from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.sheets.delimited import CsvWriter
 from fastapi_maniflex.sheets.workbooks import XlsxWriter
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES, disposition

@@ -4,15 +4,15 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Select
 
-from fastapi_maniflex.db.scope import confined, stray_tables
+from fastapi_maniflex.db.sql.scope import confined, stray_tables
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.model.kinds import UNORDERED
 from fastapi_maniflex.model.markers import Filterable, Sortable
 from fastapi_maniflex.model.spec import ModelSpec, Sources
+from fastapi_maniflex.model.types.kinds import UNORDERED
 from fastapi_maniflex.model.virtual import column_type, virtual_field
-from fastapi_maniflex.routing.computed import markers_in, name_faults, unsuited
-from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.computed_fields import markers_in, name_faults, unsuited
+from fastapi_maniflex.setup.feature import Feature
 
 
 class Expression(Feature):

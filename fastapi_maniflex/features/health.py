@@ -9,8 +9,8 @@ from fastapi import APIRouter, Depends, Request, Response
 from pydantic import BaseModel
 from sqlalchemy import literal_column, select
 
-from fastapi_maniflex.db.deadline import Deadline
-from fastapi_maniflex.db.unit import UnitOfWork
+from fastapi_maniflex.db.connection.deadline import Deadline
+from fastapi_maniflex.db.connection.unit_of_work import UnitOfWork
 
 if TYPE_CHECKING:
     from fastapi_maniflex.app import Maniflex

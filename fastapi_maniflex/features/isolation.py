@@ -3,8 +3,8 @@
 from typing import Literal
 
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 _LEVELS = ("read committed", "repeatable read", "serializable")
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.locales import LocaleRules, Mode, declared_locales, declared_mode
-from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class Locales(Feature):

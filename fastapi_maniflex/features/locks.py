@@ -3,18 +3,17 @@
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import Any
 
-from fastapi_maniflex.db.failures import NO_SUCH_ROW
+from fastapi_maniflex.db.errors import NO_SUCH_ROW
 from fastapi_maniflex.errors import ApiError, validation_failed
-from fastapi_maniflex.model.gate import error_name
-from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.feature_support.field_features import Condition, FieldRule
+from fastapi_maniflex.model.input.gate import error_name
+from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import Key, ModelSpec, Reference
-from fastapi_maniflex.pipeline.additions import Change
-from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.changes import guard
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.field_features import Condition, FieldRule
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.extensions import Change
+from fastapi_maniflex.pipeline.writes.row_write import guard
 from fastapi_maniflex.routing.registration import Registration
 
 

@@ -13,18 +13,17 @@ from pydantic import BaseModel, Secret, SecretBytes, SecretStr
 from starlette.responses import Response
 
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.model.exposure import is_masked
+from fastapi_maniflex.feature_support.stored_responses import ROW_STATE
 from fastapi_maniflex.model.locales import NO_WISH
-from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.serializer import as_row
-from fastapi_maniflex.pipeline.additions import Action, Insert, on
+from fastapi_maniflex.model.output.exposure import is_masked
+from fastapi_maniflex.model.rows import Row, as_row
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import concealed_in
-from fastapi_maniflex.pipeline.replies import ROW_STATE
-from fastapi_maniflex.pipeline.ruling import hold
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.pipeline.related_access import concealed_in
+from fastapi_maniflex.pipeline.state.extensions import Action, Insert, on
+from fastapi_maniflex.pipeline.writes.rule_stages import hold
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 _TAG = re.compile(r'[^\s,"]+')
 _WITH_ROW = (Operation.READ, Operation.CREATE, Operation.UPDATE, Operation.RESTORE)

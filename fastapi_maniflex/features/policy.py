@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class Policy(Feature):

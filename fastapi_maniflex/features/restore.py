@@ -1,9 +1,9 @@
 """Undoing a soft delete."""
 
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class Restore(Feature):

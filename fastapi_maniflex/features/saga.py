@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from types import TracebackType
 from typing import Any, Self, TypeVar
 
-from fastapi_maniflex.db.unit import Outcome
+from fastapi_maniflex.db.connection.unit_of_work import Outcome
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.tasks import see_through
 

@@ -11,16 +11,16 @@ from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.errors import ConfigurationError, hint, invalid_query, quoted
-from fastapi_maniflex.pipeline.call import Call
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.search import SearchHit, search
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.transaction import Call
 from fastapi_maniflex.query.parse import positive
 from fastapi_maniflex.routing.endpoint import declaring, new_call
 from fastapi_maniflex.routing.internals.routes import Handler, Inclusion
-from fastapi_maniflex.routing.openapi import error_responses
-from fastapi_maniflex.routing.parameters import Parameter, listed, query_parameter
+from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, query_parameter
+from fastapi_maniflex.routing.openapi.route_docs import error_responses
 from fastapi_maniflex.routing.route import EnvelopedRoute, body_for
 
 if TYPE_CHECKING:

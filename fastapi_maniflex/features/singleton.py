@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.reads import Reader
-from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.access.permissions import Blocked
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.additions import Insert, on
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import SINGLETON, Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.own_writes import OwnWrites
-from fastapi_maniflex.pipeline.reach import visibility_of
-from fastapi_maniflex.pipeline.rules import Blocked
-from fastapi_maniflex.pipeline.vocabulary import SINGLETON, Operation
-from fastapi_maniflex.query.query import Query
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.pipeline.related_access import visibility_of
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.extensions import Insert, on
+from fastapi_maniflex.pipeline.writes.repository_backend import OwnWrites
+from fastapi_maniflex.query.query import Query, Selection
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class Singleton(Feature):

@@ -6,19 +6,18 @@ from typing import Any, Self
 
 from pydantic_core import PydanticUndefined, to_jsonable_python
 
+from fastapi_maniflex.access.permissions import Public, Rule, Test, as_rule
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.model.gate import error_name
-from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.feature_support.field_features import FieldRule, is_among, several, value_faults
+from fastapi_maniflex.model.input.gate import error_name
+from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.additions import Change
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import as_stage
-from fastapi_maniflex.pipeline.reach import concealed_in
-from fastapi_maniflex.pipeline.rules import Public, Rule, Test, as_rule
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.field_features import FieldRule, is_among, several, value_faults
+from fastapi_maniflex.pipeline.related_access import concealed_in
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.extensions import Change
 from fastapi_maniflex.routing.registration import Registration
 
 _ANY = "*"

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 from fastapi_maniflex.errors import ConfigurationError, hint, validation_failed
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.uploads import byte_count
-from fastapi_maniflex.pipeline.additions import Insert, on
+from fastapi_maniflex.model.markers import byte_count
+from fastapi_maniflex.operations import WITH_BODY
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.pipeline.state.extensions import Insert, on
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class BodyLimit(Feature):

@@ -13,22 +13,22 @@ from sqlalchemy import ColumnClause, TableClause
 from sqlalchemy.sql import visitors
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.db.columns import reached_in_all
-from fastapi_maniflex.db.scope import Reach, Visibility
+from fastapi_maniflex.db.sql.columns import reached_in_all
+from fastapi_maniflex.db.sql.scope import Reach, Visibility
+from fastapi_maniflex.feature_support.callers import all_of, digest
+from fastapi_maniflex.feature_support.field_features import plain_function
+from fastapi_maniflex.feature_support.stored_responses import ROW_STATE, pack, unpack
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Insert, on
-from fastapi_maniflex.pipeline.callers import all_of, digest
-from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.errands import errand_of
-from fastapi_maniflex.pipeline.reach import concealed_in
-from fastapi_maniflex.pipeline.replies import ROW_STATE, pack, unpack
+from fastapi_maniflex.pipeline.http.subrequests import errand_of
+from fastapi_maniflex.pipeline.related_access import concealed_in
+from fastapi_maniflex.pipeline.state.catalog import Catalog
+from fastapi_maniflex.pipeline.state.extensions import Insert, on
 from fastapi_maniflex.pipeline.steps import visibility_for_db
-from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.query.query import Query
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.field_features import plain_function
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import Store, StoreUnavailable, checked_seconds, checked_store
 from fastapi_maniflex.stores.memory import MemoryStore
 

@@ -7,21 +7,21 @@ from functools import partial
 from typing import Any
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed, hint
-from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Action, Insert
-from fastapi_maniflex.pipeline.callers import caller_of, digest
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.vocabulary import Operation, governing
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.field_features import (
+from fastapi_maniflex.feature_support.callers import caller_of, digest
+from fastapi_maniflex.feature_support.field_features import (
     FieldFeature,
+    chosen_operations,
     is_plain_function,
     plain_function,
     value_faults,
 )
-from fastapi_maniflex.routing.hookable import Operations, chosen_operations
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.operations import Operation, Operations, governing
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.extensions import Action, Insert
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import Store, checked_store
 from fastapi_maniflex.stores.memory import MemoryStore
 

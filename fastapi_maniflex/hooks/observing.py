@@ -8,10 +8,10 @@ from weakref import WeakKeyDictionary
 from starlette.requests import HTTPConnection
 
 from fastapi_maniflex.errors import extra_needed
-from fastapi_maniflex.pipeline.additions import Outcome
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, trace_id
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.pipeline.state.extensions import Outcome
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 # A registry refuses a second metric of one name, so those who share one share its metrics.
 _METRICS: WeakKeyDictionary[Any, tuple[Any, Any]] = WeakKeyDictionary()

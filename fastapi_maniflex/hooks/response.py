@@ -7,15 +7,15 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.feature_support.credentials import Credentials, credentials_of
+from fastapi_maniflex.feature_support.field_features import FieldFeature, plain_function
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Insert, on
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.vocabulary import READING
-from fastapi_maniflex.routing.credentials import Credentials, credentials_of
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.field_features import FieldFeature, plain_function
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.extensions import Insert, on
 from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.setup.feature import Feature
 
 _NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]([ -~]*[!-~])?")
 

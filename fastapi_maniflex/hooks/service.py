@@ -8,19 +8,25 @@ from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from typing import Any
 
+from fastapi_maniflex.access.permissions import ReadableBy
 from fastapi_maniflex.errors import validation_failed
-from fastapi_maniflex.model.gate import error_name
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.feature_support.field_features import (
+    Condition,
+    FieldFeature,
+    FieldRule,
+    chosen_operations,
+    is_among,
+    value_faults,
+)
+from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.locales import NO_WISH, resolved
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Change
-from fastapi_maniflex.pipeline.rules import ReadableBy
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
-from fastapi_maniflex.routing.field_features import Condition, FieldFeature, FieldRule, is_among, value_faults
-from fastapi_maniflex.routing.hookable import Operations, chosen_operations
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import WITH_BODY, Operation, Operations
+from fastapi_maniflex.pipeline.state.extensions import Change
 from fastapi_maniflex.routing.registration import Registration
 
 _MAX_SLUG_LENGTH = 200

@@ -5,17 +5,23 @@ from typing import Any
 
 from sqlalchemy import or_
 
-from fastapi_maniflex.db.failures import duplicate
+from fastapi_maniflex.db.errors import duplicate
 from fastapi_maniflex.errors import validation_failed
-from fastapi_maniflex.model.gate import error_name
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.feature_support.field_features import (
+    Condition,
+    FieldRule,
+    is_among,
+    several,
+    value_faults,
+)
+from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.additions import Change
-from fastapi_maniflex.pipeline.reach import concealed_in
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
-from fastapi_maniflex.routing.field_features import Condition, FieldRule, is_among, several, value_faults
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import WITH_BODY, Operation
+from fastapi_maniflex.pipeline.related_access import concealed_in
+from fastapi_maniflex.pipeline.state.extensions import Change
 
 
 def _specs(change: Change, names: Iterable[str]) -> list[FieldSpec]:

@@ -13,10 +13,10 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from fastapi_maniflex.backoff import backoff
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.integrations.clients import Client
 from fastapi_maniflex.stores.base import checked_seconds
+from fastapi_maniflex.tasks import backoff
 
 _LONGEST_PAUSE = 30
 _MAX_ENCODINGS = 4

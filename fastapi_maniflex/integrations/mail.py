@@ -17,14 +17,13 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, Validati
 from fastapi_maniflex.addresses import is_loopback
 from fastapi_maniflex.errors import ConfigurationError, validation_failed
 from fastapi_maniflex.events.emit import chosen_writes
+from fastapi_maniflex.feature_support.field_features import Recorder
 from fastapi_maniflex.jobs import Job, JobError, Jobs, Task
 from fastapi_maniflex.model.rows import detached_instance
-from fastapi_maniflex.pipeline.additions import Fact
+from fastapi_maniflex.operations import Operation, Operations
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import as_stage
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.field_features import Recorder
-from fastapi_maniflex.routing.hookable import Operations
+from fastapi_maniflex.pipeline.state.extensions import Fact
 from fastapi_maniflex.routing.registration import Registration
 
 logger = logging.getLogger("fastapi_maniflex")

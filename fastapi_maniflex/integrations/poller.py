@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from fastapi_maniflex.routing.feature import AppFeature
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import AppFeature
 from fastapi_maniflex.stores.base import checked_seconds
 from fastapi_maniflex.tasks import call
 

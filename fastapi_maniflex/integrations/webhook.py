@@ -11,7 +11,7 @@ from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.outbox import Outbox
 from fastapi_maniflex.integrations.clients import Client
 from fastapi_maniflex.integrations.signing import secrets_of, signature
-from fastapi_maniflex.routing.hookable import Operations
+from fastapi_maniflex.operations import Operations
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.stores.base import checked_seconds
 

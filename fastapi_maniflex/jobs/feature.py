@@ -11,7 +11,8 @@ from uuid import UUID
 
 from pydantic import TypeAdapter
 
-from fastapi_maniflex.db.engines import sync_engine_of
+from fastapi_maniflex.access.permissions import HasRole, Rule, Test, as_rule
+from fastapi_maniflex.db.connection.engines import sync_engine_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.bus import keep_up
 from fastapi_maniflex.events.publisher import Publisher
@@ -22,9 +23,8 @@ from fastapi_maniflex.jobs.sql import SqlQueue
 from fastapi_maniflex.jobs.tasks import Job, Task
 from fastapi_maniflex.jobs.worker import Worker
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.rules import HasRole, Rule, Test, as_rule
-from fastapi_maniflex.routing.feature import AppFeature
 from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.setup.feature import AppFeature
 from fastapi_maniflex.stores.base import checked_seconds
 from fastapi_maniflex.tasks import cancel_all
 

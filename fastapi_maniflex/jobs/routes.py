@@ -5,13 +5,13 @@ from uuid import UUID
 
 from fastapi import Query
 
+from fastapi_maniflex.access.permissions import Authenticated, Rule, forbidden
 from fastapi_maniflex.errors import hint, invalid_query, not_found, quoted
 from fastapi_maniflex.jobs.records import JobStatus, Queue, Search, Status
 from fastapi_maniflex.jobs.tasks import whose
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.rules import Authenticated, Rule, forbidden
-from fastapi_maniflex.routing.actions import action_decorator
 from fastapi_maniflex.routing.registration import Registrar
+from fastapi_maniflex.setup.actions import action_decorator
 
 
 def add_routes(host: Registrar, queue: Queue, admin: Rule) -> None:

@@ -6,9 +6,9 @@ from functools import partial
 from typing import TypeVar
 from uuid import UUID
 
-from fastapi_maniflex.db.chores import alone
-from fastapi_maniflex.db.database import Database
-from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.unit_of_work import alone
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.jobs import table
 from fastapi_maniflex.jobs.records import Claim, JobStatus, NewJob, Outcome, Queue, Search

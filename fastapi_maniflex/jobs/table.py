@@ -30,7 +30,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlmodel.sql.sqltypes import UTCDateTime
 
-from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.jobs.records import Claim, JobStatus, NewJob, Outcome, Search
 from fastapi_maniflex.model.mixins import utc_now
 

@@ -11,12 +11,12 @@ from uuid import UUID
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
+from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.jobs.records import FORMAT, Claim, JobStatus, NewJob
 from fastapi_maniflex.model.mixins import utc_now, uuid7
-from fastapi_maniflex.model.storage import in_utc
+from fastapi_maniflex.model.types.codec import in_utc
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.principal import Principal
 
 if TYPE_CHECKING:
     from fastapi_maniflex.jobs.feature import Jobs

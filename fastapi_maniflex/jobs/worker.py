@@ -13,13 +13,12 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from fastapi_maniflex.backoff import backoff
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.publisher import Publisher
 from fastapi_maniflex.jobs.records import Claim, Outcome, Queue
 from fastapi_maniflex.jobs.tasks import JobError, Task
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.tasks import call, cancel_all, is_cancelled, nap
+from fastapi_maniflex.tasks import backoff, call, cancel_all, is_cancelled, nap
 
 logger = logging.getLogger("fastapi_maniflex")
 

@@ -10,8 +10,8 @@ from fastapi.routing import APIRoute
 
 from fastapi_maniflex.mcp.schemas import Schema, generated, object_of, resolved, standing_alone
 from fastapi_maniflex.mcp.tool import Tool
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Operation
-from fastapi_maniflex.routing.parameters import text_schema
+from fastapi_maniflex.operations import WITH_BODY, Operation
+from fastapi_maniflex.routing.openapi.parameters import text_schema
 
 PATH_PARAMETER = re.compile(r"\{(\w+)(?::\w+)?\}")
 

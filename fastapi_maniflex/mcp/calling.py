@@ -6,11 +6,11 @@ from typing import Any
 from pydantic import ValidationError
 from starlette.datastructures import QueryParams
 
+from fastapi_maniflex.adapters.subrequest import Inward, key_path
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.mcp.arguments import PATH_PARAMETER, Argument, Signature
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.query.values import as_text
-from fastapi_maniflex.routing.inward import Inward, key_path
 
 _MAX_ECHO = 60
 

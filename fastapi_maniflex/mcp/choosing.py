@@ -8,10 +8,10 @@ from fastapi.routing import APIRoute
 
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.mcp.tool import Tool
-from fastapi_maniflex.pipeline.additions import Action
-from fastapi_maniflex.pipeline.vocabulary import CRUD, Operation
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.operations import CRUD, Operation
+from fastapi_maniflex.pipeline.state.extensions import Action
 from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.setup.feature import Feature
 
 _VERBS = {operation: operation.value for operation in CRUD} | {Operation.READ: "get"}
 _SPELLINGS = {spelling: each for each, verb in _VERBS.items() for spelling in (each.value, verb)}

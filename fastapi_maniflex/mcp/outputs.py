@@ -7,7 +7,7 @@ from fastapi_maniflex.mcp.rights import Right
 from fastapi_maniflex.mcp.schemas import Schema, generated, object_of, resolved, rewritten, standing_alone
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.routing.registration import Registrar
 
 DONE = {"ok": True}

@@ -10,9 +10,9 @@ from fastapi_maniflex.mcp.arguments import Argument, described
 from fastapi_maniflex.mcp.rights import Right
 from fastapi_maniflex.mcp.schemas import Schema, object_of
 from fastapi_maniflex.mcp.tool import Tool
-from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.query.operators import (
     LISTS,
     NULL_TESTS,
@@ -23,7 +23,7 @@ from fastapi_maniflex.query.operators import (
 )
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.values import as_text
-from fastapi_maniflex.routing import parameters
+from fastapi_maniflex.routing.openapi import parameters
 
 _SCALARS = [{"type": "string"}, {"type": "number"}, {"type": "boolean"}]
 _NULL_TEST_FOR = {Operator.EQ: Operator.IS_NULL, Operator.NEQ: Operator.NOT_NULL}

@@ -11,15 +11,15 @@ from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
+from fastapi_maniflex.access.permissions import forbidden
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.checkpoints import authorize
+from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import admit_relation, concealed_in
-from fastapi_maniflex.pipeline.rules import forbidden
+from fastapi_maniflex.pipeline.guards import authorize
+from fastapi_maniflex.pipeline.related_access import admit_relation, concealed_in
 from fastapi_maniflex.pipeline.runner import run_guards
-from fastapi_maniflex.pipeline.vocabulary import READING
-from fastapi_maniflex.routing.doors import Doors
+from fastapi_maniflex.routing.authorizer import Doors
 from fastapi_maniflex.routing.internals.routers import Mounting
 from fastapi_maniflex.routing.internals.solving import Solver
 

@@ -8,12 +8,7 @@ from fastapi import APIRouter, Request, Response
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 
-from fastapi_maniflex.errors import ApiError, extra_needed
-from fastapi_maniflex.mcp.choosing import problems_of
-from fastapi_maniflex.mcp.toolbox import Toolbox
-from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.pipeline.body import read_json
-from fastapi_maniflex.pipeline.rules import (
+from fastapi_maniflex.access.permissions import (
     Authenticated,
     Public,
     Rule,
@@ -22,11 +17,15 @@ from fastapi_maniflex.pipeline.rules import (
     forbidden,
     unauthorized,
 )
+from fastapi_maniflex.adapters.auth import DoorLogin, acting_as, check_origin, checked_origins
+from fastapi_maniflex.errors import ApiError, extra_needed
+from fastapi_maniflex.mcp.choosing import problems_of
+from fastapi_maniflex.mcp.toolbox import Toolbox
+from fastapi_maniflex.model.query_models import App
+from fastapi_maniflex.pipeline.http.body import read_json
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.envelope import as_api_error
+from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
-from fastapi_maniflex.routing.logins import DoorLogin, acting_as
-from fastapi_maniflex.routing.origins import check_origin, checked_origins
 from fastapi_maniflex.routing.route import plain_route
 
 if TYPE_CHECKING:

@@ -15,6 +15,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Message
 
+from fastapi_maniflex.adapters.auth import probing
+from fastapi_maniflex.adapters.subrequest import Reply
 from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.mcp.calling import request_for
 from fastapi_maniflex.mcp.outputs import DONE, is_bodiless
@@ -22,9 +24,7 @@ from fastapi_maniflex.mcp.rights import REFUSALS, Right, right_to
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.mcp.toolbox import Toolbox
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
-from fastapi_maniflex.routing.envelope import as_api_error
-from fastapi_maniflex.routing.inward import Reply
-from fastapi_maniflex.routing.logins import probing
+from fastapi_maniflex.routing.errors import as_api_error
 
 
 @dataclass

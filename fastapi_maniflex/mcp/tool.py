@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.state.catalog import Entry
 from fastapi_maniflex.routing.endpoint import Endpoint
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import GeneratedRoute
-from fastapi_maniflex.routing.variants import Served
+from fastapi_maniflex.routing.route_keys import Served
 
 _PURPOSES = {
     Operation.LIST: "List {} rows, a page at a time.",

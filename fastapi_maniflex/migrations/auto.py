@@ -11,7 +11,7 @@ from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Column, Connection, Table, inspect, literal_column, select
 from sqlalchemy.exc import IntegrityError
 
-from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enums
 from fastapi_maniflex.migrations.actions import Actions
@@ -21,7 +21,7 @@ from fastapi_maniflex.migrations.fillers import Filler
 from fastapi_maniflex.migrations.planning import Planner
 from fastapi_maniflex.migrations.rewriting import name_constraints, rewritten
 from fastapi_maniflex.migrations.target import Target
-from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.state.catalog import Catalog
 
 logger = logging.getLogger("fastapi_maniflex")
 

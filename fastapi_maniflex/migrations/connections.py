@@ -9,7 +9,7 @@ from sqlalchemy import Connection, event, inspect
 from sqlalchemy.exc import OperationalError
 from sqlalchemy.schema import CreateSchema
 
-from fastapi_maniflex.db.engines import NO_TIMEOUTS, UNHURRIED
+from fastapi_maniflex.db.connection.engines import NO_TIMEOUTS, UNHURRIED
 from fastapi_maniflex.errors import ConfigurationError
 
 _LOCK_WAIT_SECONDS = 600

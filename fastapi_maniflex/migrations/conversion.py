@@ -7,8 +7,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from fastapi_maniflex.errors import ConfigurationError, quoted
-from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.storage import ColumnStorage
+from fastapi_maniflex.model.types.codec import ColumnStorage
+from fastapi_maniflex.model.types.kinds import Kind
 
 _BATCH_ROWS = 5_000
 

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Table, inspect, types
 
 from fastapi_maniflex.migrations.directives import ChangeEnum
 from fastapi_maniflex.migrations.enum_sql import only_adds
-from fastapi_maniflex.model.kinds import unwrap
+from fastapi_maniflex.model.types.kinds import unwrap
 
 # Labels, by the type's name and schema.
 Enums = dict[tuple[str, str | None], list[str]]

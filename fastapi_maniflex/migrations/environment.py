@@ -10,7 +10,7 @@ from alembic.util import CommandError, to_list
 from sqlalchemy import Connection, Engine, Table
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations.connections import Migrating, create_schema
 from fastapi_maniflex.migrations.planning import Planner

@@ -10,9 +10,9 @@ from typing import Any
 
 from sqlalchemy import Column, Dialect, TypeDecorator, UniqueConstraint, types
 
-from fastapi_maniflex.model.kinds import PYTHON_TYPES, Kind, kind_of_column, unwrap
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_column, unwrap
 
 
 @dataclass(frozen=True)

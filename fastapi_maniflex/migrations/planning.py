@@ -15,7 +15,7 @@ from fastapi_maniflex.migrations.fillers import Filler, filler_for
 from fastapi_maniflex.migrations.ordering import in_working_order
 from fastapi_maniflex.migrations.rewriting import name_constraints, rewritten
 from fastapi_maniflex.migrations.target import Target
-from fastapi_maniflex.model.kinds import unwrap
+from fastapi_maniflex.model.types.kinds import unwrap
 
 _NOT_UNIQUE = (CheckConstraint, ForeignKeyConstraint)
 _EXISTS = {

@@ -10,7 +10,7 @@ from sqlalchemy.dialects import postgresql
 from fastapi_maniflex.migrations.directives import AlterTable, Fill
 from fastapi_maniflex.migrations.fillers import Filler
 from fastapi_maniflex.migrations.names import name_of
-from fastapi_maniflex.model.kinds import kind_of_column, unwrap
+from fastapi_maniflex.model.types.kinds import kind_of_column, unwrap
 
 # Given a table's schema and name and a column, as Alembic has it or by its name.
 FillerOf = Callable[[str | None, str, Column[Any] | str], Filler | None]

@@ -6,10 +6,10 @@ from typing import Any
 
 from sqlalchemy import Column, MetaData, Table
 
-from fastapi_maniflex.db.database import Database
+from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.state.catalog import Catalog
 
 
 @dataclass(frozen=True)

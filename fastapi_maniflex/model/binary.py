@@ -4,8 +4,8 @@ import base64
 import binascii
 from typing import Any
 
-from fastapi_maniflex.model.annotations import metadata_of
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.types.annotations import metadata_of
 
 
 def travels_as_base64(model: ModelSpec, field: FieldSpec) -> bool:

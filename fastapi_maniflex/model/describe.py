@@ -3,6 +3,7 @@
 Configuring would fail for good if a related class were not imported yet.
 """
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,8 +14,6 @@ from sqlalchemy.orm import Mapper
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.model.annotations import bare_type, is_subclass, metadata_of, return_type
-from fastapi_maniflex.model.kinds import UNORDERED, Kind
 from fastapi_maniflex.model.locales import translated_marker
 from fastapi_maniflex.model.markers import (
     DeletionMark,
@@ -28,13 +27,23 @@ from fastapi_maniflex.model.markers import (
     WriteOnly,
     as_marker,
 )
-from fastapi_maniflex.model.members import nested_members
+from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.query_models import view_of
-from fastapi_maniflex.model.searchable import search_index
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Spelling
-from fastapi_maniflex.model.storage import ColumnStorage
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, SearchIndex, Spelling
+from fastapi_maniflex.model.types.annotations import bare_type, is_subclass, metadata_of, return_type
+from fastapi_maniflex.model.types.codec import ColumnStorage
+from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
+from fastapi_maniflex.model.types.members import nested_members
 
 ExtraMarkers = Mapping[str, Sequence[Marker | type[Marker]]]
+# The configurations that come with PostgreSQL 17.
+_LANGUAGES = frozenset(
+    {"arabic", "armenian", "basque", "catalan", "danish", "dutch", "english", "finnish", "french", "german"}
+    | {"greek", "hindi", "hungarian", "indonesian", "irish", "italian", "lithuanian", "nepali", "norwegian"}
+    | {"portuguese", "romanian", "russian", "serbian", "simple", "spanish", "swedish", "tamil", "turkish"}
+    | {"yiddish"}
+)
+_OWN_CONFIGURATION = re.compile(r"[a-z_][a-z0-9_]*\.[a-z_][a-z0-9_]*")
 
 
 def describe(
@@ -212,3 +221,29 @@ def _faults(spec: FieldSpec) -> list[str]:
     ):
         faults.append("DeletionMark needs a boolean or a nullable datetime. Change the column")
     return faults
+
+
+def search_index(model: ModelSpec, problems: list[str]) -> SearchIndex | None:
+    marked = {field: marker for field in model.fields.values() if (marker := field.marker(Searchable))}
+    if not marked:
+        return None
+    for field in marked:
+        if field.storage.kind is not Kind.TEXT or field.storage.custom:
+            problems.append(f"{model.name}.{field.name}: Searchable needs a plain text column. Remove it")
+        elif not field.readable or is_masked(model, field):
+            problems.append(
+                f"{model.name}.{field.name}: searching would reveal text that replies hide or change. "
+                "Remove Searchable"
+            )
+    languages = sorted({marker.language for marker in marked.values() if marker.language})
+    if len(languages) > 1:
+        problems.append(f"{model.name}: its fields are searched in {' and '.join(languages)}. Keep one")
+    language = languages[0] if languages else "english"
+    if language not in _LANGUAGES and not _OWN_CONFIGURATION.fullmatch(language):
+        problems.append(
+            f"{model.name}: there is no search language {language!r}; {hint(language, _LANGUAGES)}"
+        )
+    if model.view is not None:
+        problems.append(f"{model.name}: a query model has no table to index. Remove Searchable")
+    # By column name, so that moving a field within its class does not rebuild the index.
+    return SearchIndex(tuple(sorted(marked, key=lambda field: field.column.name)), language)

@@ -1,6 +1,14 @@
 """Markers say, inside `Annotated`, what SQLModel has no way to say."""
 
-from typing import Any, Literal
+import re
+from collections.abc import Collection
+from typing import Any, Literal, get_args
+
+from fastapi_maniflex.errors import ConfigurationError, hint
+
+Visibility = Literal["private", "signed", "public"]
+_SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMG])I?)?B?", re.IGNORECASE)
+_PATTERN = re.compile(r"([\w.+-]+|\*)/([\w.+-]+\*?|\*)", re.ASCII)
 
 
 class Marker:
@@ -71,3 +79,47 @@ def as_marker(candidate: object) -> Marker | None:
     if isinstance(candidate, type) and issubclass(candidate, Marker):
         return candidate()
     return candidate if isinstance(candidate, Marker) else None
+
+
+class Upload(Marker):
+    """The text field holds a stored file's key. `url` says what replies show: that, or an address."""
+
+    def __init__(
+        self,
+        *,
+        max_size: int | str | None = None,
+        accept: str | Collection[str] = (),
+        url: Visibility = "private",
+        expires: int = 3_600,
+        auto_delete: bool = True,
+    ) -> None:
+        if url not in get_args(Visibility):
+            raise ConfigurationError(
+                f"Upload: url= cannot be {url!r}; {hint(str(url), get_args(Visibility))}"
+            )
+        if isinstance(expires, bool) or not isinstance(expires, int) or expires < 1:
+            raise ConfigurationError(f"Upload: expires is {expires!r}. Give a whole number of seconds")
+        self.max_size, self.accept = byte_count("Upload", max_size), type_patterns("Upload", accept)
+        self.url, self.expires, self.auto_delete = url, expires, auto_delete
+
+
+def byte_count(owner: str, size: int | str | None) -> int | None:
+    if size is None:
+        return None
+    found = _SIZE.fullmatch(str(size))
+    if found is None or (count := int(float(found[1]) * 1024 ** " KMG".index((found[2] or " ").upper()))) < 1:
+        raise ConfigurationError(
+            f'{owner}: {size!r} is not a size. Give a number of bytes, or text like "2MB"'
+        )
+    return count
+
+
+def type_patterns(owner: str, accept: str | Collection[str]) -> tuple[str, ...]:
+    given = re.split(r"[,|]", accept) if isinstance(accept, str) else accept
+    patterns = tuple(each.strip().lower() for each in given)
+    for pattern in patterns:
+        if not _PATTERN.fullmatch(pattern):
+            raise ConfigurationError(
+                f'{owner}: {pattern!r} is not a media type. Write one like "image/png" or "image/*"'
+            )
+    return patterns

@@ -8,9 +8,9 @@ from sqlalchemy.orm import declared_attr, registry
 from sqlalchemy.sql.expression import TextualSelect
 from sqlmodel import Field, SQLModel
 
-from fastapi_maniflex.model.annotations import parts_of
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec, Sources, View
+from fastapi_maniflex.model.types.annotations import parts_of
 from fastapi_maniflex.model.virtual import without_enum_type
 
 

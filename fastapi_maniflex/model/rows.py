@@ -7,7 +7,7 @@ from typing import Any
 from pydantic_core import PydanticUndefined
 from sqlalchemy.orm import make_transient_to_detached
 
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 
 
 class Row(dict[str, Any]):
@@ -97,3 +97,28 @@ def detached_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
         # Straight into the dict: assignment would fire backrefs and mark both sides changed.
         instance.__dict__[name] = related
     return instance
+
+
+def as_row(model: ModelSpec, value: Any) -> Row:
+    """Hooks may leave a mapping or a model instance as the result."""
+    if isinstance(value, Mapping):
+        return value if type(value) is Row else Row(value)
+    loaded = {name: value.__dict__[name] for name in model.relations if name in value.__dict__}
+    return Row({name: getattr(value, name) for name in model.fields} | loaded)
+
+
+def key_of(model: ModelSpec, row: Mapping[str, Any]) -> Key:
+    return tuple(field.storage.to_column(row[field.name]) for field in model.key)
+
+
+def changed_fields(model: ModelSpec, before: Row, after: Row) -> list[str]:
+    return [name for name in model.fields if not _is_same(before[name], after[name])]
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    """Neither the order of keys nor 1 against 1.0 is a change, and 1 against true is."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old.keys() == new.keys() and all(_is_same(old[key], new[key]) for key in old)
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_is_same, old, new))
+    return isinstance(old, bool) == isinstance(new, bool) and (old == new or repr(old) == repr(new))

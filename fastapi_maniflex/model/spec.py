@@ -13,7 +13,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.model.locales import LocaleRules, Mode, Translated
 from fastapi_maniflex.model.markers import Marker
-from fastapi_maniflex.model.storage import ColumnStorage
+from fastapi_maniflex.model.types.codec import ColumnStorage
 
 M = TypeVar("M", bound=Marker)
 

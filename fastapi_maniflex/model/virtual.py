@@ -6,11 +6,11 @@ from pydantic.fields import FieldInfo
 from sqlalchemy import Column, types
 from sqlmodel.main import get_sqlalchemy_type
 
-from fastapi_maniflex.model.annotations import bare_type
-from fastapi_maniflex.model.kinds import Kind, kind_of_annotation, kind_of_column, unwrap
 from fastapi_maniflex.model.markers import Filterable, Marker, Sortable
 from fastapi_maniflex.model.spec import FieldSpec, Sources
-from fastapi_maniflex.model.storage import ColumnStorage
+from fastapi_maniflex.model.types.annotations import bare_type
+from fastapi_maniflex.model.types.codec import ColumnStorage
+from fastapi_maniflex.model.types.kinds import Kind, kind_of_annotation, kind_of_column, unwrap
 
 
 def column_type(annotation: Any, inferred: types.TypeEngine[Any] = types.NULLTYPE) -> types.TypeEngine[Any]:

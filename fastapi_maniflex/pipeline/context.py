@@ -13,29 +13,27 @@ from sqlmodel import SQLModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from fastapi_maniflex.db.binding import bound_text
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.scope import Scope
-from fastapi_maniflex.db.threads import on_event_loop
-from fastapi_maniflex.db.unit import UnitOfWork
-from fastapi_maniflex.db.writes import Locked
+from fastapi_maniflex.access.permissions import Principal
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.threads import on_event_loop
+from fastapi_maniflex.db.connection.unit_of_work import UnitOfWork
+from fastapi_maniflex.db.sql.binding import bound_text
+from fastapi_maniflex.db.sql.scope import Scope
+from fastapi_maniflex.db.write.writer import Locked
 from fastapi_maniflex.model.locales import NO_WISH, Wish
 from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.model.serializer import serialize
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.additions import Action
-from fastapi_maniflex.pipeline.call import Call, Part
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import Operation, governing
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger, trace_id
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.reach import concealed_in, entered
+from fastapi_maniflex.pipeline.related_access import concealed_in, entered, serialize
 from fastapi_maniflex.pipeline.repository import Repository
 from fastapi_maniflex.pipeline.search import SearchHit, search
-from fastapi_maniflex.pipeline.vocabulary import Operation, governing
-from fastapi_maniflex.query.query import Query
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.extensions import Action
+from fastapi_maniflex.pipeline.state.transaction import Call, Part
+from fastapi_maniflex.query.parse import parse_wish
+from fastapi_maniflex.query.query import Query, Selection
 from fastapi_maniflex.query.values import parse_key
-from fastapi_maniflex.query.wishes import parse_wish
 
 M = TypeVar("M", bound=SQLModel)
 P = ParamSpec("P")

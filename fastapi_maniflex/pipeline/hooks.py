@@ -1,6 +1,8 @@
 """Hooks as they are declared, and how each kind of function is called."""
 
 import inspect
+import time
+import traceback
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
 from dataclasses import dataclass
 from functools import partial
@@ -9,8 +11,9 @@ from typing import Any, Literal
 import anyio
 import anyio.to_thread
 
+from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.operations import Operation, Step, governing
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.vocabulary import Operation, Step, governing
 
 Position = Literal["before", "replace", "after"]
 Stage = Callable[..., Awaitable[Any] | AsyncGenerator[Any, Any]]
@@ -86,3 +89,41 @@ async def _wrap_in_threads(
             thrown = error
         with anyio.CancelScope(shield=True):
             outcome = await in_thread(ctx, advance, thrown)
+
+
+def traced(stage: Stage) -> Stage:
+    return partial(_run, stage, _name(stage))
+
+
+def _run(stage: Stage, name: str, ctx: Context) -> Any:
+    outcome = stage(ctx)
+    if inspect.isawaitable(outcome):
+        return _timed(outcome, name, ctx)
+    ctx.logger.debug(
+        "%s %s: %s wraps what follows", ctx.model.__name__, ctx.operation, name, extra={"stage": name}
+    )
+    return outcome
+
+
+async def _timed(work: Awaitable[Any], name: str, ctx: Context) -> None:
+    started, ending = time.perf_counter(), "ran"
+    try:
+        await work
+    except Exception as error:
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        kind = error.code if isinstance(error, ApiError) else type(error).__name__
+        ending = f"raised {kind} at {origin.filename}:{origin.lineno}"
+        raise
+    finally:
+        spent = (time.perf_counter() - started) * 1000
+        subject = (ctx.model.__name__, ctx.operation, name)
+        ctx.logger.debug(
+            "%s %s: %s %s in %.2f ms", *subject, ending, spent, extra={"stage": name, "ms": spent}
+        )
+
+
+def _name(stage: Any) -> str:
+    while isinstance(stage, partial):
+        # A sync hook is the first argument of what runs it in a thread.
+        stage = stage.args[0] if stage.args and callable(stage.args[0]) else stage.func
+    return getattr(stage, "__name__", type(stage).__name__)

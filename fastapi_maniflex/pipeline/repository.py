@@ -6,27 +6,26 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.db.aggregates import aggregate
-from fastapi_maniflex.db.columns import reached_in_all
-from fastapi_maniflex.db.matching import Criteria
-from fastapi_maniflex.db.reads import Reader
-from fastapi_maniflex.db.scope import UNSCOPED, Visibility
-from fastapi_maniflex.db.trees import Walk, walk
+from fastapi_maniflex.db.read.aggregates import aggregate
+from fastapi_maniflex.db.read.reader import Reader
+from fastapi_maniflex.db.read.trees import Walk, walk
+from fastapi_maniflex.db.sql.columns import reached_in_all
+from fastapi_maniflex.db.sql.scope import UNSCOPED, Visibility
+from fastapi_maniflex.db.sql.where import Criteria
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, validation_failed
-from fastapi_maniflex.model.gate import error_name
-from fastapi_maniflex.model.kinds import NUMBERS
+from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.relations import parent_reference
 from fastapi_maniflex.model.rows import Row, detached_instance
-from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.encoding import encode_ahead
-from fastapi_maniflex.pipeline.own_writes import OwnWrites
-from fastapi_maniflex.pipeline.reach import visibility_of
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.model.types.kinds import NUMBERS
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.related_access import visibility_of
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.writes.repository_backend import OwnWrites
+from fastapi_maniflex.pipeline.writes.row_write import encode_ahead
 from fastapi_maniflex.query.aggregates import add_aggregation
-from fastapi_maniflex.query.names import Names
-from fastapi_maniflex.query.query import NO_LIMIT, Query
+from fastapi_maniflex.query.fields import Names
+from fastapi_maniflex.query.query import NO_LIMIT, Query, Selection
 from fastapi_maniflex.query.values import parse_key
 
 if TYPE_CHECKING:

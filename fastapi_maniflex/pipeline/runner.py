@@ -1,22 +1,28 @@
 """Runs a request's stages in order, inside its one transaction."""
 
 import inspect
-from collections.abc import AsyncGenerator, Sequence
-from contextlib import aclosing
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Sequence
+from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from types import AsyncGeneratorType
 from typing import Any
+from uuid import uuid4
 
 import anyio
 from sqlalchemy.exc import SQLAlchemyError
+from starlette.requests import Request
 from starlette.responses import Response
 
-from fastapi_maniflex.db.unit import Outcome
-from fastapi_maniflex.pipeline.call import INTENTS
+from fastapi_maniflex.access.permissions import Principal
+from fastapi_maniflex.db.connection.unit_of_work import Outcome
+from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.guards import authorize
 from fastapi_maniflex.pipeline.hooks import Stage, in_thread
-from fastapi_maniflex.pipeline.tail import conclude, tail_of
-from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation
+from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.transaction import INTENTS, Call, Part
+from fastapi_maniflex.pipeline.writes.inline_commit import conclude, tail_of
 from fastapi_maniflex.tasks import see_through
 
 # A note on a context whose reply has been through the closing stages before.
@@ -139,3 +145,35 @@ async def _run_after_commit(ctx: Context) -> None:
         except Exception:
             # The write stands, so the client must not be told that it failed.
             ctx.logger.exception("An after_commit callback failed")
+
+
+class GivenPrincipal:
+    """The doors of a call that has no credentials to show. Every model takes its principal as given."""
+
+    async def enter(self, ctx: Context, entry: Entry, operation: Operation) -> Context:
+        view = ctx._as(entry, operation, ctx._signed_in)
+        await authorize(view)
+        return view
+
+    async def identify(self, ctx: Context, entry: Entry, operation: Operation) -> None:
+        view = ctx._call.views[entry, operation] = ctx._as(entry, operation, ctx._signed_in)
+        view.principal = entry.access.with_permissions(view.principal)
+
+    async def open_part(self, ctx: Context, part: Part) -> tuple[Context, list[Any], list[Any]]:
+        raise RuntimeError("A model's steps need a request")
+
+    def is_bare(self, ctx: Context, part: Part, items: Collection[Any]) -> bool:
+        return False
+
+
+@asynccontextmanager
+async def standalone(call: Call, entry: Entry, principal: Principal | None) -> AsyncIterator[Context]:
+    scope = {"type": "http", "method": "POST", "path": "/", "query_string": b"", "headers": []}
+    ctx = Context(call, entry, Operation.ACTION, Request(scope | {REQUEST_ID_KEY: uuid4().hex}), principal)
+    try:
+        yield ctx
+        await call.commit()
+    except SQLAlchemyError as error:
+        ctx._unit.raise_explained(error, "write")
+    finally:
+        await conclude_call(ctx)

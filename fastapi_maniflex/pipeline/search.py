@@ -1,23 +1,25 @@
 """Searches several models at once, each under its own rules."""
 
+import re
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.db.fulltext import INDEXED_CHARACTERS
-from fastapi_maniflex.db.reads import Reader
-from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.reach import readable_part, visibility_of
-from fastapi_maniflex.pipeline.snippets import snippet
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.db.read.reader import Reader
+from fastapi_maniflex.db.sql.fulltext import INDEXED_CHARACTERS
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.related_access import readable_part, visibility_of
+from fastapi_maniflex.pipeline.state.catalog import Entry
 from fastapi_maniflex.query.parse import parse_search
-from fastapi_maniflex.query.query import Query, Search
+from fastapi_maniflex.query.query import Query, Search, Selection
 
 if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
+_WORD = re.compile(r"\w+")
+_BEFORE, _LENGTH = 50, 200
+_SHORTEST_STEM, _LONGEST_ENDING = 3, 4
 
 
 class SearchHit(BaseModel):
@@ -90,3 +92,24 @@ async def _hits(view: "Context", asked: Search, limit: int) -> list[SearchHit]:
         hit_id = parts[0] if len(parts) == 1 else parts
         hits.append(SearchHit(model=model.name, id=hit_id, snippet=snippet(texts, asked.text), score=score))
     return hits
+
+
+def snippet(texts: Iterable[str], search: str) -> str:
+    """From the text that has the most of the words."""
+    stems = {_stem(word) for word in _WORD.findall(search)}
+    pattern = re.compile(
+        rf"\b(?:{'|'.join(map(re.escape, sorted(stems, key=len, reverse=True)))})", re.IGNORECASE
+    )
+    text = max(texts, key=lambda each: len({found.lower() for found in pattern.findall(each)}), default="")
+    first = pattern.search(text)
+    start = max(0, min((first.start() if first else 0) - _BEFORE, len(text) - _LENGTH))
+    words = text[start : start + _LENGTH].split()
+    is_cut_before, is_cut_after = start > 0, start + _LENGTH < len(text)
+    # A word at a cut may be only a part of one.
+    whole = words[is_cut_before : len(words) - is_cut_after] or words
+    return "…" * is_cut_before + " ".join(whole) + "…" * is_cut_after
+
+
+def _stem(word: str) -> str:
+    """A rough one. The database has found the row, and this only chooses where to look."""
+    return word[: max(_SHORTEST_STEM, len(word) - _LONGEST_ENDING)].lower()

@@ -7,27 +7,25 @@ from typing import Any
 from pydantic_core import to_json
 from starlette.responses import Response
 
-from fastapi_maniflex.db.cascades import Affected
-from fastapi_maniflex.db.columns import reached_in_all
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.plain_writes import Written
-from fastapi_maniflex.db.reads import Found, Reader
-from fastapi_maniflex.db.scope import Visibility
-from fastapi_maniflex.db.writes import Locked, Writer
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.read.reader import Found, Reader, Written
+from fastapi_maniflex.db.sql.columns import reached_in_all
+from fastapi_maniflex.db.sql.scope import Visibility
+from fastapi_maniflex.db.write.cascades import Affected
+from fastapi_maniflex.db.write.writer import Locked, Writer
 from fastapi_maniflex.errors import hint, not_found, validation_failed
-from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.serializer import as_row
-from fastapi_maniflex.pipeline.body import read_json
-from fastapi_maniflex.pipeline.call import INTENTS
-from fastapi_maniflex.pipeline.changes import account_for
-from fastapi_maniflex.pipeline.checkpoints import refuse_withheld, shape_query
+from fastapi_maniflex.model.rows import Row, as_row
+from fastapi_maniflex.operations import READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.errands import ERRAND_KEY, errand_of
-from fastapi_maniflex.pipeline.forms import is_multipart
-from fastapi_maniflex.pipeline.reach import concealed_in, visibility_of
-from fastapi_maniflex.pipeline.vocabulary import READING, WITH_BODY, Operation, Step
+from fastapi_maniflex.pipeline.guards import refuse_withheld, shape_query
+from fastapi_maniflex.pipeline.http.body import read_json
+from fastapi_maniflex.pipeline.http.forms import is_multipart
+from fastapi_maniflex.pipeline.http.subrequests import ERRAND_KEY, errand_of
+from fastapi_maniflex.pipeline.related_access import concealed_in, visibility_of
+from fastapi_maniflex.pipeline.state.transaction import INTENTS
+from fastapi_maniflex.pipeline.writes.row_write import account_for
 from fastapi_maniflex.query.cursors import encode_cursor
-from fastapi_maniflex.query.names import Names
+from fastapi_maniflex.query.fields import Names
 from fastapi_maniflex.query.parse import parse_query
 from fastapi_maniflex.query.query import Query
 

@@ -1,23 +1,19 @@
 """The grammar of an aggregate, and what it asks for once it is checked against a model."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, ValidationError
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
-from fastapi_maniflex.model.exposure import is_masked
-from fastapi_maniflex.model.kinds import NUMBERS, UNORDERED, Kind
+from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.model.types.kinds import NUMBERS, UNORDERED, Kind
 from fastapi_maniflex.model.virtual import column_type, virtual_field
+from fastapi_maniflex.query.fields import Ability, Names
 from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter, operator_named
-from fastapi_maniflex.query.names import Ability, Names
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
-from fastapi_maniflex.query.query import NO_LIMIT, Filter, Query, Sort
-
-Function = Literal["count", "count_distinct", "sum", "avg", "min", "max"]
+from fastapi_maniflex.query.query import NO_LIMIT, Aggregation, Filter, Function, Output, Query, Sort
 
 _GROUPABLE = tuple(kind for kind in Kind if kind not in (*UNORDERED, Kind.OTHER))
 _EXTREMES = (*NUMBERS, Kind.TEXT, Kind.DATETIME, Kind.DATE, Kind.TIME, Kind.DURATION)
@@ -64,28 +60,6 @@ class AggregateSpec(_Part):
     having: list[_Having] = []
     order_by: list[_OrderBy] = []
     limit: Annotated[StrictInt, Field(ge=1)] | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Output:
-    """One key of each result row: a value to group by, or with `function` a measure of the group."""
-
-    # Its name and type.
-    result: FieldSpec
-    path: FieldPath | None
-    function: Function | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Aggregation:
-    outputs: tuple[Output, ...]
-    # Both name the `result`s of outputs.
-    having: tuple[Filter, ...]
-    order: tuple[Sort, ...]
-    limit: int
-
-    def paths(self) -> Iterator[FieldPath]:
-        return (output.path for output in self.outputs if output.path is not None)
 
 
 def add_aggregation(query: Query, given: Any, names: Names) -> Aggregation:

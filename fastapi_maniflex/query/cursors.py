@@ -5,29 +5,17 @@ import hashlib
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.exposure import is_masked
-from fastapi_maniflex.model.spec import Key, ModelSpec
+from fastapi_maniflex.model.output.exposure import is_masked
+from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.query.paths import FieldPath
-from fastapi_maniflex.query.query import Sort
+from fastapi_maniflex.query.query import Cursor, Sort
 
 _FORMAT = 1
 _CHECK_BYTES = 4
-
-
-@dataclass(frozen=True, slots=True)
-class Cursor:
-    # A row's sort keys, as the database spells them. None at the start of the list.
-    place: tuple[Any, ...] | None = None
-    backward: bool = False
-    # Whether a row at that very place belongs to the page.
-    inclusive: bool = False
-    # Instead of a place: the key of the row that stands there.
-    key: Key | None = None
 
 
 def total_order(model: ModelSpec, sort: Sequence[Sort]) -> list[Sort]:

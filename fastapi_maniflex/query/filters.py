@@ -6,9 +6,9 @@ from typing import Any
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.query.names import Names
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.query.fields import Names
 from fastapi_maniflex.query.operators import (
     LISTS,
     NULL_SPELLED_AS_VALUE,

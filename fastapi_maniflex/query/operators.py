@@ -2,7 +2,7 @@
 
 from enum import StrEnum, auto
 
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.types.kinds import Kind
 
 
 class Operator(StrEnum):

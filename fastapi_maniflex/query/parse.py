@@ -1,21 +1,24 @@
 """Reads a query string into a `Query`."""
 
+import re
 from collections.abc import Collection, Iterable
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.selection import Selection
+from fastapi_maniflex.model.locales import Wish, canonical
 from fastapi_maniflex.model.spec import ModelSpec, Order
 from fastapi_maniflex.query.cursors import decode_cursor, would_reveal
+from fastapi_maniflex.query.fields import Names
 from fastapi_maniflex.query.filters import asks_for_deleted, parse_filters
-from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.paths import JsonKey
-from fastapi_maniflex.query.query import Query, Search, Sort
+from fastapi_maniflex.query.query import Query, Search, Selection, Sort
 
 MAX_PAGE = 1_000_000_000
 _ROW_PARAMETERS = ("include", "select")
 PAGE_PARAMETERS = (*_ROW_PARAMETERS, "page", "limit", "sort", "count", "cursor")
 _LIST_PARAMETERS = (*PAGE_PARAMETERS, "q")
+_RANGE = re.compile(r"\s*([\w-]+)\s*+(?:;\s*[qQ]=([01](?:\.[0-9]{0,3})?))?\s*")
+_MAX_RANGES = 32
 
 
 def parse_query(
@@ -186,3 +189,18 @@ def _selected(selection: Selection, name: str) -> set[str]:
         raise invalid_query(f"'{name}' is a relation; ask for it with include=")
     readable = [public for public, field in model.public_fields.items() if field.readable]
     raise invalid_query(f"{model.name} has no field {quoted(name)}; {hint(name, [*readable, *computed])}")
+
+
+def parse_wish(parameter: str | None, header: str, *, strict: bool) -> Wish:
+    """A malformed header is a browser's doing, so its bad parts are only passed over."""
+    named = canonical(parameter)
+    if parameter and named is None and strict:
+        raise invalid_query(f"locale should be a code such as 'en' or 'pt-BR', not {quoted(parameter)}")
+    weighted = [
+        (locale, float(found[2] or 1))
+        for item in header.split(",", _MAX_RANGES)[:_MAX_RANGES]
+        if (found := _RANGE.fullmatch(item)) and (locale := canonical(found[1]))
+    ]
+    return Wish(
+        named, tuple(locale for locale, weight in sorted(weighted, key=lambda each: -each[1]) if weight)
+    )

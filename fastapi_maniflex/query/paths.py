@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from fastapi_maniflex.model.exposure import stored_keys
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.output.exposure import stored_keys
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.operators import NULL_TESTS, OPERATORS_FOR, OPERATORS_FOR_KEY, Operator
 
 

@@ -1,17 +1,16 @@
 """What a client asked to read, checked against the model and typed."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.locales import NO_WISH, Wish
-from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.query.names import Names
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec, Relation
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.query.fields import Names
 from fastapi_maniflex.query.operators import (
     LISTS,
     NULL_SPELLED_AS_VALUE,
@@ -23,13 +22,10 @@ from fastapi_maniflex.query.operators import (
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
 from fastapi_maniflex.query.values import as_text, comparable, comparable_item
 
-if TYPE_CHECKING:
-    from fastapi_maniflex.query.aggregates import Aggregation
-    from fastapi_maniflex.query.cursors import Cursor
-
 NO_LIMIT = 2**62
 _ROOMY = Limits(relation_depth=32, json_depth=32)
 JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]{1,100})?([eE][-+]?[0-9]{1,2})?")
+Function = Literal["count", "count_distinct", "sum", "avg", "min", "max"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,7 +91,7 @@ class Sort:
 
 @dataclass(eq=False, slots=True)
 class Query:
-    selection: Selection
+    selection: "Selection"
     limit: int
     page: int = 1
     # Rows before the first page.
@@ -159,3 +155,75 @@ class Query:
         if chosen in (*LISTS, Operator.BETWEEN) and isinstance(value, str | bytes):
             raise TypeError(f"'{operator}' takes a list of values")
         self.filters.append((replace(Filter.of(path, chosen, value), from_client=False),))
+
+
+@dataclass(eq=False, slots=True)
+class Selection:
+    model: ModelSpec
+    # Attribute names, or None for all of them.
+    fields: frozenset[str] | None = None
+    includes: "dict[Relation, Selection]" = field(default_factory=dict)
+    # The named SQL expressions that are wanted, and that the caller may read.
+    expressions: tuple[FieldSpec, ...] = ()
+    # Expressions that the request itself has brought.
+    extras: tuple[FieldSpec, ...] = ()
+    # For an include: which of each parent's rows, and in what order.
+    narrowing: "Query | None" = None
+
+    def include(self, relation: Relation) -> "Selection":
+        if relation not in self.includes:
+            self.includes[relation] = Selection(relation.target)
+        return self.includes[relation]
+
+    def relations(self) -> Iterator[Relation]:
+        for relation, nested in self.includes.items():
+            yield relation
+            yield from nested.relations()
+
+    def levels(self) -> "Iterator[Selection]":
+        yield self
+        for nested in self.includes.values():
+            yield from nested.levels()
+
+    def wants(self, name: str) -> bool:
+        return self.fields is None or name in self.fields
+
+    @property
+    def shape(self) -> Hashable:
+        """What decides the columns to fetch at this level."""
+        if self.fields is None:
+            return self.expressions + self.extras
+        return self.fields, tuple(self.includes), self.expressions + self.extras
+
+
+@dataclass(frozen=True, slots=True)
+class Cursor:
+    # A row's sort keys, as the database spells them. None at the start of the list.
+    place: tuple[Any, ...] | None = None
+    backward: bool = False
+    # Whether a row at that very place belongs to the page.
+    inclusive: bool = False
+    # Instead of a place: the key of the row that stands there.
+    key: Key | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Output:
+    """One key of each result row: a value to group by, or with `function` a measure of the group."""
+
+    # Its name and type.
+    result: FieldSpec
+    path: FieldPath | None
+    function: Function | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Aggregation:
+    outputs: tuple[Output, ...]
+    # Both name the `result`s of outputs.
+    having: tuple[Filter, ...]
+    order: tuple[Sort, ...]
+    limit: int
+
+    def paths(self) -> Iterator[FieldPath]:
+        return (output.path for output in self.outputs if output.path is not None)

@@ -8,10 +8,10 @@ from pydantic_core import to_json, to_jsonable_python
 
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.model import binary
-from fastapi_maniflex.model.capacity import check_comparable
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.input.validation import LongNumber
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
-from fastapi_maniflex.model.validation import LongNumber
+from fastapi_maniflex.model.types.column_limits import check_comparable
+from fastapi_maniflex.model.types.kinds import Kind
 
 # An unescaped "+" in a query string arrives as a space.
 _LOST_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
@@ -63,3 +63,8 @@ def _key_part(field: FieldSpec, part: Any) -> Any:
     if isinstance(part, str) and field.storage.kind is Kind.INTEGER and not _INTEGER.fullmatch(part):
         raise ValueError(part)
     return comparable(field, binary.decode(part) if field.storage.kind is Kind.BYTES else part)
+
+
+def key_text(key: Key) -> str:
+    """As in the row's path. This is a stored format."""
+    return "/".join(str(binary.encode(part)) if isinstance(part, bytes) else as_text(part) for part in key)

@@ -7,7 +7,7 @@ from starlette.requests import Request
 
 from fastapi_maniflex.events.emit import Emit, event_type
 from fastapi_maniflex.events.outbox import Outbox
-from fastapi_maniflex.pipeline.vocabulary import READING, Operation
+from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.realtime.viewer import Options
 
 

@@ -8,19 +8,19 @@ from typing import Any
 
 from sqlalchemy import literal_column, select
 
-from fastapi_maniflex.db.chores import alone
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.reads import Reader
-from fastapi_maniflex.db.scope import Reach, Scope, Visibility
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.unit_of_work import alone
+from fastapi_maniflex.db.read.reader import Reader
+from fastapi_maniflex.db.sql.scope import Reach, Scope, Visibility
 from fastapi_maniflex.events.event import Event
+from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.model.locales import NO_WISH
-from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import ModelSpec, Reference
-from fastapi_maniflex.pipeline import facts
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import concealed_in, enter, visibility_of
-from fastapi_maniflex.pipeline.vocabulary import READING
+from fastapi_maniflex.pipeline.related_access import concealed_in, enter, visibility_of
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.query.values import parse_key
 
 
@@ -52,7 +52,7 @@ class Grant:
             entry,
             visibility,
             scope,
-            {field.name: facts.spelled(field, stamps) for field in scope.equal},
+            {field.name: change_records.spelled(field, stamps) for field in scope.equal},
             shown,
         )
 
@@ -117,7 +117,7 @@ class Grant:
 
 @lru_cache(1_024)
 def _shown(model: ModelSpec, concealed: frozenset[str]) -> frozenset[str]:
-    names = {field.public_name: field.name for field in facts.keepable(model)}
+    names = {field.public_name: field.name for field in change_records.keepable(model)}
     names |= {public: name for name, public in model.computed.items()}
     names |= {key: field.name for key, field in model.companions().items() if field.name in names.values()}
     return frozenset(key for key, name in names.items() if name not in concealed)

@@ -5,19 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response, WebSocket
 
+from fastapi_maniflex.access.permissions import Authenticated, Principal, Public, Rule, Test, as_rule
+from fastapi_maniflex.adapters.auth import DoorLogin, checked_origins
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import Bus, Event
 from fastapi_maniflex.events.event import Patterns
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.rules import Authenticated, Public, Rule, Test, as_rule
 from fastapi_maniflex.realtime.asyncapi import document
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sockets import serve_socket
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.logins import DoorLogin
-from fastapi_maniflex.routing.origins import checked_origins
 from fastapi_maniflex.routing.route import plain_route
 from fastapi_maniflex.stores.base import checked_seconds
 

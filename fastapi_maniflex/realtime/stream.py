@@ -2,22 +2,21 @@
 
 from collections.abc import Collection
 
+from fastapi_maniflex.access.permissions import forbidden
+from fastapi_maniflex.adapters.auth import DoorLogin, checked_origins
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.events import Bus
 from fastapi_maniflex.events.event import Patterns
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.operations import Address, Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.rules import forbidden
-from fastapi_maniflex.pipeline.vocabulary import Address, Operation
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.logins import DoorLogin
-from fastapi_maniflex.routing.origins import checked_origins
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.variants import Variant
+from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.setup.feature import Feature
 
 
 class EventStream(Feature):

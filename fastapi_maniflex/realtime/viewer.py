@@ -12,17 +12,15 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
+from fastapi_maniflex.access.permissions import Principal, Public, Rule
+from fastapi_maniflex.adapters.auth import DoorLogin, acting_as, check_origin, probing
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.events.event import Event, Patterns
 from fastapi_maniflex.model.query_models import App
+from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.rules import Public, Rule
-from fastapi_maniflex.pipeline.vocabulary import READING
 from fastapi_maniflex.realtime.grants import Grant
 from fastapi_maniflex.realtime.hub import Hub, Item
-from fastapi_maniflex.routing.logins import DoorLogin, acting_as, probing
-from fastapi_maniflex.routing.origins import check_origin
 from fastapi_maniflex.tasks import call
 
 logger = logging.getLogger("fastapi_maniflex")

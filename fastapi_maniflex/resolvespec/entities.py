@@ -5,9 +5,9 @@ from typing import Any
 
 from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.operations import CRUD
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import concealed_in, enter
-from fastapi_maniflex.pipeline.vocabulary import CRUD
+from fastapi_maniflex.pipeline.related_access import concealed_in, enter
 from fastapi_maniflex.routing.registration import Registrar, Registration
 
 

@@ -6,17 +6,17 @@ from typing import Any
 
 from starlette.requests import Request
 
+from fastapi_maniflex.adapters.subrequest import Inward, Reply, key_path
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.errands import Errand
-from fastapi_maniflex.pipeline.parts import key_from_json, key_in, value_in
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.http.subrequests import Errand
+from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in, value_in
 from fastapi_maniflex.resolvespec.opt_in import ClientSql
 from fastapi_maniflex.resolvespec.request import Body, bad_request
 from fastapi_maniflex.resolvespec.shaping import shape
 from fastapi_maniflex.resolvespec.writing import as_body, refuse_unknown
-from fastapi_maniflex.routing.inward import Inward, Reply, key_path
 from fastapi_maniflex.routing.registration import Registration
 
 _METHODS = {"read": "GET", "create": "POST", "update": "PATCH", "delete": "DELETE"}

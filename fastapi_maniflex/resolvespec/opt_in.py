@@ -1,8 +1,8 @@
 """The switch for a client's own SQL."""
 
 from fastapi_maniflex.errors import extra_needed
-from fastapi_maniflex.routing.feature import Feature
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class ClientSql(Feature):

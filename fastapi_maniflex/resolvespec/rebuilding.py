@@ -28,19 +28,18 @@ from sqlalchemy import (
 )
 from sqlglot import exp
 
-from fastapi_maniflex.db.binding import with_values
-from fastapi_maniflex.db.dialects import Dialect
-from fastapi_maniflex.db.where import compare, compared_values
+from fastapi_maniflex.db.sql.binding import with_values
+from fastapi_maniflex.db.sql.dialects import Dialect
+from fastapi_maniflex.db.sql.where import compare, compared_values
 from fastapi_maniflex.errors import hint, quoted
-from fastapi_maniflex.model.exposure import is_masked
-from fastapi_maniflex.model.kinds import NUMBERS, UNORDERED, Kind
-from fastapi_maniflex.model.markers import Encrypted
+from fastapi_maniflex.model.markers import Encrypted, Upload
 from fastapi_maniflex.model.mixins import utc_now
+from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec, Sources
-from fastapi_maniflex.model.uploads import Upload
+from fastapi_maniflex.model.types.kinds import NUMBERS, UNORDERED, Kind
 from fastapi_maniflex.model.virtual import column_type, virtual_field
+from fastapi_maniflex.query.fields import Names
 from fastapi_maniflex.query.filters import json_filter
-from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.values import as_text

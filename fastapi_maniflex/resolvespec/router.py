@@ -10,13 +10,13 @@ from pydantic_core import to_json
 from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.pipeline.body import read_json
+from fastapi_maniflex.adapters.auth import probing
+from fastapi_maniflex.pipeline.http.body import read_json
 from fastapi_maniflex.resolvespec.entities import Entities
 from fastapi_maniflex.resolvespec.exchange import Exchange
 from fastapi_maniflex.resolvespec.request import Body, read_body
-from fastapi_maniflex.routing.envelope import as_api_error
+from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
-from fastapi_maniflex.routing.logins import probing
 from fastapi_maniflex.routing.route import plain_route
 
 if TYPE_CHECKING:

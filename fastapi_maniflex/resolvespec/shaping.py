@@ -4,20 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted
-from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.selection import Selection
 from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import key_from_json
+from fastapi_maniflex.pipeline.row_operations import key_from_json
 from fastapi_maniflex.pipeline.steps import names_for
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.query.cursors import Cursor
+from fastapi_maniflex.query.fields import Names
 from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter
-from fastapi_maniflex.query.names import Names
 from fastapi_maniflex.query.operators import NULL_TESTS, SPELLINGS, Operator
 from fastapi_maniflex.query.parse import checked_sort, parse_includes, parse_select
 from fastapi_maniflex.query.paths import FieldPath
-from fastapi_maniflex.query.query import Filter, Query, Sort
+from fastapi_maniflex.query.query import Cursor, Filter, Query, Selection, Sort
 from fastapi_maniflex.resolvespec.request import Computed, Condition, Custom, Options, Order, Rows
 
 _OPERATORS = SPELLINGS | {

@@ -6,8 +6,8 @@ from typing import Any
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.features.nested.items import is_to_parent
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
-from fastapi_maniflex.pipeline.catalog import Catalog
-from fastapi_maniflex.pipeline.parts import value_in
+from fastapi_maniflex.pipeline.row_operations import value_in
+from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.resolvespec.request import bad_request
 
 _REQUESTS = {"create": ("insert", "create"), "update": ("update",), "delete": ("delete",)}

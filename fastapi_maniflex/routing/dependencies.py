@@ -4,20 +4,21 @@ import inspect
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from fastapi import Depends
 
+from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.operations import Step
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage, as_stage
-from fastapi_maniflex.pipeline.principal import Principal
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS, refuse_narrowing
-from fastapi_maniflex.pipeline.vocabulary import Step
 from fastapi_maniflex.routing.internals.solving import signature_of
 
 Dependency = Callable[..., Any]
 Provider = Callable[..., Awaitable[Stage]]
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True, slots=True)

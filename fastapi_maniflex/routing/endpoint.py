@@ -5,22 +5,20 @@ from typing import Any, Protocol
 
 from starlette.responses import Response
 
-from fastapi_maniflex.db.database import Database
-from fastapi_maniflex.db.deadline import Deadline
-from fastapi_maniflex.pipeline.additions import Action, Additions, Insert, Place
-from fastapi_maniflex.pipeline.call import INTENTS, Call, Doors
-from fastapi_maniflex.pipeline.catalog import Catalog
-from fastapi_maniflex.pipeline.checkpoints import admit, authorize, require_identity, seal
+from fastapi_maniflex.access.permissions import Blocked, Principal, Rule
+from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.connection.deadline import Deadline
+from fastapi_maniflex.operations import WITH_BODY, Step
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.hooks import Hook, Position, Stage, as_stage
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.rules import Blocked, Rule
-from fastapi_maniflex.pipeline.ruling import RULING
+from fastapi_maniflex.pipeline.guards import admit, authorize, require_identity, seal
+from fastapi_maniflex.pipeline.hooks import Hook, Position, Stage, as_stage, traced
+from fastapi_maniflex.pipeline.http.computed_fields import supply
 from fastapi_maniflex.pipeline.runner import run_pipeline
+from fastapi_maniflex.pipeline.state.catalog import Catalog
+from fastapi_maniflex.pipeline.state.extensions import Action, Additions, Insert, Place
+from fastapi_maniflex.pipeline.state.transaction import INTENTS, Call, Doors
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
-from fastapi_maniflex.pipeline.supplying import supply
-from fastapi_maniflex.pipeline.tracing import traced
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Step
+from fastapi_maniflex.pipeline.writes.rule_stages import RULING
 from fastapi_maniflex.routing.dependencies import (
     Dependency,
     Steps,
@@ -30,7 +28,7 @@ from fastapi_maniflex.routing.dependencies import (
     signature_depending_on,
 )
 from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Resolved
-from fastapi_maniflex.routing.variants import Served, Variant
+from fastapi_maniflex.routing.route_keys import Served, Variant
 from fastapi_maniflex.settings import Settings
 
 # A stage itself, or the name of the dependency that provides it.

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 from fastapi import params
 
-from fastapi_maniflex.db.database import Database, Source
+from fastapi_maniflex.access.options import AccessOption, ScopeOption, read_rules
+from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated, Principal
+from fastapi_maniflex.db.connection.database import Database, Source
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
@@ -16,23 +18,19 @@ from fastapi_maniflex.model.describe import ExtraMarkers, describe
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import ModelSpec, Spelling
-from fastapi_maniflex.pipeline.additions import Action, Additions
-from fastapi_maniflex.pipeline.catalog import Catalog, Encoder, Entry
+from fastapi_maniflex.operations import CRUD, READING, SINGLETON, Operation, Operations, members
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.declarations import AccessOption, ScopeOption, read_rules
 from fastapi_maniflex.pipeline.hooks import Hook
-from fastapi_maniflex.pipeline.principal import Principal
-from fastapi_maniflex.pipeline.rules import UNGUARDED, Authenticated
-from fastapi_maniflex.pipeline.vocabulary import CRUD, READING, SINGLETON, Operation
+from fastapi_maniflex.pipeline.state.catalog import Catalog, Encoder, Entry
+from fastapi_maniflex.pipeline.state.extensions import Action, Additions
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
-from fastapi_maniflex.routing.feature import Feature, not_a_feature
-from fastapi_maniflex.routing.hookable import Operations, members
-from fastapi_maniflex.routing.openapi import RouteDocs
+from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
+from fastapi_maniflex.routing.openapi.schemas import Schemas
 from fastapi_maniflex.routing.route import GeneratedRoute
+from fastapi_maniflex.routing.route_keys import ROUTES, Served, Variant
 from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
-from fastapi_maniflex.routing.schemas import Schemas
-from fastapi_maniflex.routing.variants import ROUTES, Served, Variant
+from fastapi_maniflex.setup.feature import Feature, not_a_feature
 from fastapi_maniflex.storage.protocol import Storage
 
 _PATH = re.compile(r"(/[\w.~-]+)+")

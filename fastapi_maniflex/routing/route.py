@@ -15,14 +15,14 @@ from starlette.types import Message, Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.pipeline.additions import Additions, Outcome
-from fastapi_maniflex.pipeline.body import read_bytes, read_json
+from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
+from fastapi_maniflex.pipeline.state.extensions import Additions, Outcome
 from fastapi_maniflex.routing.endpoint import Endpoint, Host
-from fastapi_maniflex.routing.envelope import error_response, is_outage, render_error
+from fastapi_maniflex.routing.errors import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
 from fastapi_maniflex.routing.internals.solving import NO_BODY, exit_stack_of, overrides_of
-from fastapi_maniflex.routing.openapi import RouteDocs
+from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
 
 _SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
 

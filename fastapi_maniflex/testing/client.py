@@ -8,8 +8,8 @@ from anyio.from_thread import BlockingPortal
 from fastapi import FastAPI
 from fastapi.testclient import TestClient
 
+from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.discovery import runtimes_of
-from fastapi_maniflex.pipeline.principal import Principal
 
 
 class Client(TestClient):

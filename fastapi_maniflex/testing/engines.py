@@ -12,7 +12,7 @@ from unittest import mock
 from sqlalchemy import URL, Engine, NullPool, event
 from sqlalchemy.ext.asyncio import AsyncEngine
 
-from fastapi_maniflex.db.engines import create_owned_engine, is_in_memory, sync_engine_of
+from fastapi_maniflex.db.connection.engines import create_owned_engine, is_in_memory, sync_engine_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.settings import Settings
 

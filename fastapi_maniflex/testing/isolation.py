@@ -10,7 +10,7 @@ from anyio.from_thread import BlockingPortal, start_blocking_portal
 from fastapi import FastAPI
 from sqlalchemy import Engine
 
-from fastapi_maniflex.db.engines import sync_engine_of
+from fastapi_maniflex.db.connection.engines import sync_engine_of
 from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.runtime import Runtime

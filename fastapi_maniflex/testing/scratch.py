@@ -8,13 +8,13 @@ from uuid import uuid4
 from sqlalchemy import URL, Engine, Table
 from sqlalchemy.exc import CompileError
 
-from fastapi_maniflex.db.database import Database
-from fastapi_maniflex.db.engines import create_owned_engine, normalize_url, sync_engine_of
+from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.connection.engines import create_owned_engine, normalize_url, sync_engine_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations.auto import migrate
 from fastapi_maniflex.migrations.connections import create_schema
 from fastapi_maniflex.migrations.target import Target
-from fastapi_maniflex.pipeline.catalog import Catalog
+from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.settings import Settings
 
 _USE_POSTGRES = "Write a fixture named mfx_postgres_url that returns the URL of a PostgreSQL server"

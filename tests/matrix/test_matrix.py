@@ -12,7 +12,7 @@ from fastapi import Depends, HTTPException
 
 import fastapi_maniflex
 from fastapi_maniflex import ApiError, HasPermission, HasRole, HasScope, Principal, Through
-from fastapi_maniflex.db.scope import Visibility
+from fastapi_maniflex.db.sql.scope import Visibility
 from tests.matrix.entrances import ENTRANCES, FIELD_PROBES
 from tests.matrix.world import (
     GONE,

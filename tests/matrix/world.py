@@ -47,11 +47,11 @@ from fastapi_maniflex import (
 from fastapi_maniflex.admin import admin_router
 from fastapi_maniflex.encryption import EnvKeyProvider
 from fastapi_maniflex.events import Emit, Event, MemoryBus
+from fastapi_maniflex.feature_support.callers import digest
 from fastapi_maniflex.jobs import Jobs
 from fastapi_maniflex.jobs.table import JOBS
 from fastapi_maniflex.mcp import McpTools, mcp_router
-from fastapi_maniflex.pipeline.additions import Fact
-from fastapi_maniflex.pipeline.callers import digest
+from fastapi_maniflex.pipeline.state.extensions import Fact
 from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
 from fastapi_maniflex.storage import FileInfo, LocalStorage

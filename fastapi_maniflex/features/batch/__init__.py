@@ -10,12 +10,12 @@ from fastapi_maniflex.features.batch.handlers import create_many, delete_many, u
 from fastapi_maniflex.features.batch.upserts import unique_keys
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Action
-from fastapi_maniflex.pipeline.vocabulary import Address, Operation
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.parameters import Parameter, listed, query_parameter, row_parameters
+from fastapi_maniflex.operations import Address, Operation
+from fastapi_maniflex.pipeline.state.extensions import Action
+from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, query_parameter, row_parameters
+from fastapi_maniflex.routing.openapi.schemas import KEY, deferred
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.schemas import KEY, deferred
+from fastapi_maniflex.setup.feature import Feature
 
 _ROUTES: dict[Operation, tuple[str, Callable[..., Any], int]] = {
     Operation.CREATE: ("POST", create_many, 201),

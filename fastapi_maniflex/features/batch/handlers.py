@@ -8,15 +8,15 @@ from typing import Any
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.features.batch.upserts import upsert_key
 from fastapi_maniflex.features.batch.writing import write_all
-from fastapi_maniflex.pipeline.body import read_json
-from fastapi_maniflex.pipeline.call import Part
-from fastapi_maniflex.pipeline.checkpoints import admit
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import key_from_json
+from fastapi_maniflex.pipeline.guards import admit
+from fastapi_maniflex.pipeline.http.body import read_json
+from fastapi_maniflex.pipeline.row_operations import key_from_json
+from fastapi_maniflex.pipeline.state.transaction import Part
 from fastapi_maniflex.pipeline.steps import names_for, reply
-from fastapi_maniflex.pipeline.vocabulary import Operation
 from fastapi_maniflex.query.parse import parse_query
-from fastapi_maniflex.routing.envelope import located
+from fastapi_maniflex.routing.errors import located
 
 
 async def create_many(ctx: Context) -> None:

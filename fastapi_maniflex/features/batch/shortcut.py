@@ -7,19 +7,19 @@ from typing import Any
 from sqlalchemy.exc import OperationalError, StatementError
 from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.db.bulk import Bulk, NotInBulk, suits_bulk
-from fastapi_maniflex.db.columns import reached_in_all
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.reads import Found, Reader
-from fastapi_maniflex.db.scope import Visibility
-from fastapi_maniflex.db.writes import Writer
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.read.reader import Found, Reader
+from fastapi_maniflex.db.sql.columns import reached_in_all
+from fastapi_maniflex.db.sql.scope import Visibility
+from fastapi_maniflex.db.write.bulk import Bulk, NotInBulk, suits_bulk
+from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.call import Part
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import concealed_in, visibility_of
-from fastapi_maniflex.pipeline.supplying import supply_rows
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.http.computed_fields import supply_rows
+from fastapi_maniflex.pipeline.related_access import concealed_in, visibility_of
+from fastapi_maniflex.pipeline.state.transaction import Part
 
 
 async def in_bulk(ctx: Context, parts: Sequence[Part]) -> list[Any] | None:

@@ -9,8 +9,8 @@ from sqlalchemy import Column, Table, UniqueConstraint
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, validation_failed
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import key_in, value_in
-from fastapi_maniflex.pipeline.reach import concealed_in
+from fastapi_maniflex.pipeline.related_access import concealed_in
+from fastapi_maniflex.pipeline.row_operations import key_in, value_in
 from fastapi_maniflex.query.values import comparable
 
 Fields = tuple[FieldSpec, ...]

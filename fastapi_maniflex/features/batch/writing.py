@@ -4,18 +4,18 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
-from fastapi_maniflex.db.bulk import Bulk
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.writes import Writer
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.write.bulk import Bulk
+from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.batch.shortcut import in_bulk
 from fastapi_maniflex.features.batch.upserts import Fields, values_of
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.call import Part
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import run_part, shown_by
-from fastapi_maniflex.pipeline.reach import enter, require_offered, visibility_of
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.related_access import enter, require_offered, visibility_of
+from fastapi_maniflex.pipeline.row_operations import run_part, shown_by
+from fastapi_maniflex.pipeline.state.transaction import Part
 
 # Given a row's position, it wraps the work on that row, and deals with its failure.
 Around = Callable[[int], AbstractAsyncContextManager[None]]

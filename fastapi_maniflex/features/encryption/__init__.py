@@ -20,16 +20,15 @@ from sqlalchemy import (
 )
 from sqlalchemy.exc import DBAPIError
 
-from fastapi_maniflex.db.database import Database
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.failures import duplicate
+from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.errors import duplicate
 from fastapi_maniflex.encryption.envelopes import PREFIX, Cipher
 from fastapi_maniflex.encryption.keys import DIGEST, KEY_NAME, EncryptionError
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.features.encryption.columns import Seal, encrypt_column, encrypted_columns, seal_of
 from fastapi_maniflex.features.encryption.uniqueness import UniqueSet, digest_in, digest_indexes, unique_sets
-from fastapi_maniflex.model.gate import error_name
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.markers import (
     DeletionMark,
     Encrypted,
@@ -37,14 +36,15 @@ from fastapi_maniflex.model.markers import (
     Scheduled,
     Searchable,
     Sortable,
+    Upload,
 )
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.model.uploads import Upload
-from fastapi_maniflex.pipeline.additions import Change, WriteRule
-from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.extensions import Change, WriteRule
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 _KINDS = (
     Kind.TEXT,

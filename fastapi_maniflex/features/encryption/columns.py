@@ -21,10 +21,10 @@ from fastapi_maniflex.encryption.envelopes import PREFIX, Cipher
 from fastapi_maniflex.encryption.keys import EncryptionError
 from fastapi_maniflex.features.encryption.statements import guard_statements
 from fastapi_maniflex.features.encryption.uniqueness import create_indexes, digest_in, unique_sets
-from fastapi_maniflex.model.annotations import bare_type, metadata_of
-from fastapi_maniflex.model.kinds import Kind
 from fastapi_maniflex.model.markers import Encrypted
-from fastapi_maniflex.model.storage import ColumnStorage, without_padding
+from fastapi_maniflex.model.types.annotations import bare_type, metadata_of
+from fastapi_maniflex.model.types.codec import ColumnStorage, without_padding
+from fastapi_maniflex.model.types.kinds import Kind
 
 _EQUALITY = (operators.eq, operators.ne, operators.in_op, operators.not_in_op)
 _COMPUTING = (

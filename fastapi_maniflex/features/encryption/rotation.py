@@ -12,7 +12,7 @@ from fastapi_maniflex.encryption.envelopes import PREFIX
 from fastapi_maniflex.encryption.keys import EncryptionError
 from fastapi_maniflex.features.encryption.columns import Seal, seal_of
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.catalog import Catalog, Entry
+from fastapi_maniflex.pipeline.state.catalog import Catalog, Entry
 
 _PAGE_ROWS = 200
 _TRIES = 5

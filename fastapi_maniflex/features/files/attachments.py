@@ -9,20 +9,20 @@ from fastapi_maniflex.features.files import bodies
 from fastapi_maniflex.features.files.keys import KEY, SHORTEST_KEY, Shelf, file_error, owner_of
 from fastapi_maniflex.features.files.routes import serve_signed_urls
 from fastapi_maniflex.features.files.serving import described, file_response
-from fastapi_maniflex.model.gate import error_name
-from fastapi_maniflex.model.kinds import Kind
-from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.model.input.gate import error_name
+from fastapi_maniflex.model.markers import Upload
+from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.model.uploads import Upload
-from fastapi_maniflex.pipeline.additions import Change, Insert, WriteRule, on
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import WITH_BODY, Address, Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import refuse_concealed
-from fastapi_maniflex.pipeline.ruling import hold
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY, Address, Operation
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.pipeline.related_access import refuse_concealed
+from fastapi_maniflex.pipeline.state.extensions import Change, Insert, WriteRule, on
+from fastapi_maniflex.pipeline.writes.rule_stages import hold
+from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.variants import Variant
+from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.storage import LocalStorage, Storage
 from fastapi_maniflex.storage.protocol import is_key
 from fastapi_maniflex.storage.s3 import MAX_URL_SECONDS, S3Storage

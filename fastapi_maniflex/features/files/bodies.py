@@ -5,15 +5,15 @@ from typing import Any
 
 from fastapi_maniflex.errors import ApiError, hint, validation_failed
 from fastapi_maniflex.features.files.keys import LONGEST_KEY, Shelf
-from fastapi_maniflex.model.kinds import Kind
+from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.model.uploads import Upload
-from fastapi_maniflex.pipeline.body import decode_json
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.forms import FileRule, read_form
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.parameters import FILE_SCHEMA, text_schema
+from fastapi_maniflex.pipeline.http.body import decode_json
+from fastapi_maniflex.pipeline.http.forms import FileRule, read_form
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.routing.openapi.parameters import FILE_SCHEMA, text_schema
 from fastapi_maniflex.storage.protocol import Storage
 
 

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from fastapi_maniflex.db.unit import Outcome
+from fastapi_maniflex.db.connection.unit_of_work import Outcome
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.pipeline.callers import caller_of, digest
+from fastapi_maniflex.feature_support.callers import caller_of, digest
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.forms import UNKNOWN_TYPE, SentFile
 from fastapi_maniflex.pipeline.hooks import in_thread
+from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, SentFile
 from fastapi_maniflex.storage.protocol import FileInfo, Storage
 
 T = TypeVar("T")

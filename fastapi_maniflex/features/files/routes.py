@@ -8,18 +8,18 @@ from fastapi import Response
 from pydantic import BaseModel, Field
 from starlette.routing import NoMatchFound
 
+from fastapi_maniflex.access.permissions import Blocked, Public, Rule, Test, as_rule
 from fastapi_maniflex.errors import ConfigurationError, extra_needed, validation_failed
 from fastapi_maniflex.features.files.bodies import file_schema
 from fastapi_maniflex.features.files.keys import KEY, Shelf, file_error, new_key, owner_of
 from fastapi_maniflex.features.files.serving import described, file_response, not_stored
-from fastapi_maniflex.model.uploads import byte_count, type_patterns
+from fastapi_maniflex.model.markers import byte_count, type_patterns
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.forms import UNKNOWN_TYPE, FileRule, media_type, plain_filename, read_form
-from fastapi_maniflex.pipeline.rules import Blocked, Public, Rule, Test, as_rule
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.actions import action_decorator
-from fastapi_maniflex.routing.feature import AppFeature
+from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, FileRule, media_type, plain_filename, read_form
 from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.setup.actions import action_decorator
+from fastapi_maniflex.setup.feature import AppFeature
 from fastapi_maniflex.storage import FileInfo, LocalStorage, S3Storage, Storage
 from fastapi_maniflex.storage.s3 import MAX_DIRECT_BYTES
 

@@ -9,8 +9,8 @@ from starlette.responses import Response, StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.feature_support.callers import digest
 from fastapi_maniflex.features.files.keys import Shelf, file_error
-from fastapi_maniflex.pipeline.callers import digest
 from fastapi_maniflex.storage.protocol import FileInfo, is_key
 
 _RANGE = re.compile(r"bytes=([0-9]{0,18})-([0-9]{0,18})")

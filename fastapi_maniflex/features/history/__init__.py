@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from functools import partial
 
+from fastapi_maniflex.feature_support import change_records
+from fastapi_maniflex.feature_support.field_features import Recorder
 from fastapi_maniflex.features.history.routes import history_routes
 from fastapi_maniflex.features.history.table import Ledger, describe_history
-from fastapi_maniflex.pipeline import facts
-from fastapi_maniflex.pipeline.additions import Fact, WriteRule
-from fastapi_maniflex.routing.field_features import Recorder
+from fastapi_maniflex.pipeline.state.extensions import Fact, WriteRule
 from fastapi_maniflex.routing.registration import Registration
 
 # PostgreSQL cuts a longer one.
@@ -46,7 +46,10 @@ class _Keeper(WriteRule):
         self._history, self._ledger = history, ledger
 
     async def _record(self, fact: Fact) -> None:
-        fields = facts.keepable(fact.ctx._entry.model, self._history._exclude)
-        diff = {name: {"old": old, "new": new} for name, (old, new) in facts.changes_in(fact, fields).items()}
-        snapshot = None if self._history._diff_only else facts.state_of(fact, fields)
+        fields = change_records.keepable(fact.ctx._entry.model, self._history._exclude)
+        diff = {
+            name: {"old": old, "new": new}
+            for name, (old, new) in change_records.changes_in(fact, fields).items()
+        }
+        snapshot = None if self._history._diff_only else change_records.state_of(fact, fields)
         await fact.ctx._unit.run(partial(self._ledger.append, fact, diff, snapshot), "write")

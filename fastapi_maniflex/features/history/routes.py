@@ -11,33 +11,33 @@ from pydantic import BaseModel, Field
 from sqlalchemy import and_, literal_column, or_, select
 from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.db.binding import with_values
-from fastapi_maniflex.db.columns import reached_in_all
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.matching import Criteria, matching, matching_parameters, scope_shape
-from fastapi_maniflex.db.reads import Found, Reader
-from fastapi_maniflex.db.scope import UNSCOPED, Reach, Visibility
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.read.reader import Found, Reader
+from fastapi_maniflex.db.sql.binding import with_values
+from fastapi_maniflex.db.sql.columns import reached_in_all
+from fastapi_maniflex.db.sql.scope import UNSCOPED, Reach, Visibility
+from fastapi_maniflex.db.sql.where import Criteria, matching, matching_parameters, scope_shape
 from fastapi_maniflex.errors import not_found
+from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.features.history.table import Ledger, link_name
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.documents import require_nothing
 from fastapi_maniflex.model.locales import NO_WISH
 from fastapi_maniflex.model.naming import plural_name
-from fastapi_maniflex.model.serializer import Json, Serializer
+from fastapi_maniflex.model.output.openapi_models import require_nothing
+from fastapi_maniflex.model.output.serializer import Json, Serializer
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline import facts
+from fastapi_maniflex.operations import Address, Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import admit_deleted, concealed_in, enter, visibility_of
+from fastapi_maniflex.pipeline.related_access import admit_deleted, concealed_in, enter, visibility_of
 from fastapi_maniflex.pipeline.steps import note_page, page_meta, reply, visibility_for_db
-from fastapi_maniflex.pipeline.vocabulary import Address, Operation
-from fastapi_maniflex.query.names import Names
+from fastapi_maniflex.query.fields import Names
 from fastapi_maniflex.query.parse import parse_query
 from fastapi_maniflex.query.query import Query, Sort
-from fastapi_maniflex.query.values import parse_key
-from fastapi_maniflex.routing import parameters
+from fastapi_maniflex.query.values import key_text, parse_key
+from fastapi_maniflex.routing.openapi import parameters
+from fastapi_maniflex.routing.openapi.schemas import ManiflexPageMeta
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.schemas import ManiflexPageMeta
-from fastapi_maniflex.routing.variants import Variant
+from fastapi_maniflex.routing.route_keys import Variant
 
 
 class ManiflexChange(BaseModel):
@@ -136,7 +136,7 @@ class _Served:
 
     async def of_row(self, ctx: Context) -> None:
         model, key = ctx._entry.model, ctx._key()
-        is_its = self.ledger.table.c.record_id == facts.key_text(key)
+        is_its = self.ledger.table.c.record_id == key_text(key)
         found = await self._find(ctx, is_its)
         if not found.rows and not await self._is_known(ctx, is_its):
             raise not_found(model.name)
@@ -208,7 +208,11 @@ class _Served:
             visibility.stamps(model),
         )
         columns = {access.owner: table.c.owner_id, access.tenant: table.c.tenant_id}
-        theirs = [(columns[field], facts.spelled(field, stamps)) for field in scope.equal if field in columns]
+        theirs = [
+            (columns[field], change_records.spelled(field, stamps))
+            for field in scope.equal
+            if field in columns
+        ]
         # An entry from before the model had a scope says nothing of it.
         present = and_(
             ~table.c.is_erased, exists, *(or_(each == value, each.is_(None)) for each, value in theirs)
@@ -231,7 +235,9 @@ class _Served:
     def _shown(self, ctx: Context, found: Found) -> list[Json]:
         """A field may have become a secret, got a mask or gone since an entry was written."""
         model = ctx._entry.model
-        names = {field.name for field in facts.keepable(model, self.exclude)} - concealed_in(ctx, model)
+        names = {field.name for field in change_records.keepable(model, self.exclude)} - concealed_in(
+            ctx, model
+        )
         shown = self._serializer.dump(found.rows, ctx._notes[self].selection.fields, frozenset(), NO_WISH)
         transform = ctx._entry.serializer.transformed
         for entry in shown:
@@ -241,9 +247,9 @@ class _Served:
                     for name in diff
                     if name in names
                 }
-                entry["diff"] = facts.by_public_name(model, pairs)
+                entry["diff"] = change_records.by_public_name(model, pairs)
             if snapshot := entry.get("snapshot"):
-                entry["snapshot"] = facts.by_public_name(
+                entry["snapshot"] = change_records.by_public_name(
                     model, {name: transform(name, snapshot[name]) for name in snapshot if name in names}
                 )
         return shown

@@ -10,14 +10,16 @@ from sqlalchemy import JSON, Column, Index, Table, bindparam, func, insert, sele
 from sqlalchemy.orm import registry
 from sqlmodel import Field, SQLModel
 
-from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.model.describe import describe
 from fastapi_maniflex.model.markers import Filterable, Hidden, Sortable
 from fastapi_maniflex.model.mixins import utc_now, uuid7
+from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline import facts
-from fastapi_maniflex.pipeline.additions import Fact
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.state.extensions import Fact
+from fastapi_maniflex.query.values import key_text
 
 _JSON: Any = JSON(none_as_null=True)
 
@@ -85,19 +87,19 @@ class Ledger:
 
     def append(self, fact: Fact, diff: dict[str, Any], snapshot: dict[str, Any] | None, db: Executor) -> None:
         entry, table = fact.ctx._entry, self.table
-        key = facts.key_of(entry.model, fact.row)
+        key = key_of(entry.model, fact.row)
         values = {
             "id": uuid7(),
-            "record_id": facts.key_text(key),
+            "record_id": key_text(key),
             "operation": fact.operation.value,
-            "actor_id": facts.actor_of(fact),
+            "actor_id": change_records.actor_of(fact),
             "timestamp": utc_now(),
             "request_id": fact.ctx.request_id,
             "diff": diff,
             "snapshot": snapshot,
             "is_erased": False,
-            "owner_id": facts.spelled(entry.access.owner, fact.row),
-            "tenant_id": facts.spelled(entry.access.tenant, fact.row),
+            "owner_id": change_records.spelled(entry.access.owner, fact.row),
+            "tenant_id": change_records.spelled(entry.access.tenant, fact.row),
             **{link_name(position): part for position, part in enumerate(key)},
         }
         parameters = {f"new_{name}": value for name, value in values.items()} | {

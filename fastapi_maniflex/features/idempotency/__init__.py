@@ -7,19 +7,19 @@ from contextlib import suppress
 from typing import Any
 
 from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.feature_support.callers import caller_of, digest
+from fastapi_maniflex.feature_support.field_features import plain_function
+from fastapi_maniflex.feature_support.stored_responses import pack, unpack
 from fastapi_maniflex.features.idempotency.claims import Claim, Earlier, StoreClaim
 from fastapi_maniflex.features.idempotency.table import KEYS, DatabaseClaim
-from fastapi_maniflex.pipeline.additions import Action, Insert
-from fastapi_maniflex.pipeline.body import read_bytes
-from fastapi_maniflex.pipeline.callers import caller_of, digest
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.forms import is_multipart, read_form
-from fastapi_maniflex.pipeline.replies import pack, unpack
+from fastapi_maniflex.pipeline.http.body import read_bytes
+from fastapi_maniflex.pipeline.http.forms import is_multipart, read_form
 from fastapi_maniflex.pipeline.runner import FINISHED
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.field_features import plain_function
+from fastapi_maniflex.pipeline.state.extensions import Action, Insert
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
 
 _HEADER = "Idempotency-Key"

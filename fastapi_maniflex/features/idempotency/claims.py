@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
-from fastapi_maniflex.db.unit import Outcome
+from fastapi_maniflex.db.connection.unit_of_work import Outcome
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.stores.base import Store, StoreUnavailable

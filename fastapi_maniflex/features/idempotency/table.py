@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import BigInteger, Column, Index, LargeBinary, MetaData, String, Table, delete, select, update
 from sqlalchemy.dialects import postgresql, sqlite
 
-from fastapi_maniflex.db.executor import Executor
+from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.features.idempotency.claims import Earlier
 from fastapi_maniflex.pipeline.context import Context
 

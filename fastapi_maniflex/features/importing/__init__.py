@@ -13,15 +13,15 @@ from fastapi_maniflex.features.importing.reading import read_sheet
 from fastapi_maniflex.features.importing.writing import write_sheet
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Action
-from fastapi_maniflex.pipeline.call import Part
+from fastapi_maniflex.operations import Address, Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.forms import FileRule, read_form
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.vocabulary import Address, Operation
-from fastapi_maniflex.routing.feature import Feature
-from fastapi_maniflex.routing.parameters import Parameter, query_parameter
+from fastapi_maniflex.pipeline.http.forms import FileRule, read_form
+from fastapi_maniflex.pipeline.state.extensions import Action
+from fastapi_maniflex.pipeline.state.transaction import Part
+from fastapi_maniflex.routing.openapi.parameters import Parameter, query_parameter
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class Import(Feature):

@@ -8,10 +8,10 @@ from typing import Any
 from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.features.importing.cells import ABSENT, CellReader
 from fastapi_maniflex.features.importing.options import Options
-from fastapi_maniflex.model.kinds import NUMBERS, Kind
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.forms import SentFile
+from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
+from fastapi_maniflex.pipeline.http.forms import SentFile
+from fastapi_maniflex.pipeline.state.catalog import Entry
 from fastapi_maniflex.sheets.dates import orders_in
 from fastapi_maniflex.sheets.delimited import read_csv
 from fastapi_maniflex.sheets.encodings import decode

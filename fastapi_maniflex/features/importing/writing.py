@@ -13,11 +13,11 @@ from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.batch.upserts import Fields
 from fastapi_maniflex.features.batch.writing import write_all
 from fastapi_maniflex.features.importing.reading import MAX_FAULTS, Sheet
-from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.pipeline.call import Part
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.envelope import as_api_error
+from fastapi_maniflex.pipeline.state.transaction import Part
+from fastapi_maniflex.query.query import Selection
+from fastapi_maniflex.routing.errors import as_api_error
 
 # In a request's scope, what to tell how many rows are done, and of how many.
 PROGRESS_KEY = "maniflex.progress"

@@ -6,23 +6,23 @@ from typing import Any
 
 from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.db.instances import change_marker, touch
+from fastapi_maniflex.db.write.orm import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
 from fastapi_maniflex.features.nested.items import Parent, given_for, is_to_parent
 from fastapi_maniflex.features.nested.links import write_links
 from fastapi_maniflex.features.nested.parents import require_linked, write_parent
-from fastapi_maniflex.model.selection import Selection
-from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import ModelSpec, Relation
-from fastapi_maniflex.pipeline.additions import Insert, on
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import WITH_BODY
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.reach import admit_relation, choose_expressions
+from fastapi_maniflex.pipeline.related_access import admit_relation, choose_expressions
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.extensions import Insert, on
 from fastapi_maniflex.pipeline.steps import read_again
-from fastapi_maniflex.pipeline.vocabulary import WITH_BODY
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import Feature
 
 
 class NestedWrites(Feature):

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from fastapi_maniflex.db.bulk import Bulk
-from fastapi_maniflex.db.scope import UNSCOPED
-from fastapi_maniflex.db.writes import Writer
+from fastapi_maniflex.db.sql.scope import UNSCOPED
+from fastapi_maniflex.db.write.bulk import Bulk
+from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.errors import not_found, validation_failed
 from fastapi_maniflex.features.nested.items import Item, Parent
 from fastapi_maniflex.model.spec import FieldSpec, Key
-from fastapi_maniflex.pipeline.parts import key_from_json, key_in
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in
 
 
 async def write_children(parent: Parent, given: Any) -> None:

@@ -9,12 +9,12 @@ from sqlalchemy.orm import MANYTOONE
 
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.spec import Key, ModelSpec, Relation
-from fastapi_maniflex.pipeline.call import Part
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import run_part
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.envelope import located
+from fastapi_maniflex.pipeline.row_operations import run_part
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.transaction import Part
+from fastapi_maniflex.routing.errors import located
 
 _REQUESTS = ("insert", "update", "upsert", "delete")
 _COUNT = "nested rows"

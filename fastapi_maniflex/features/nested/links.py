@@ -2,20 +2,19 @@
 
 from typing import Any
 
-from fastapi_maniflex.db.failures import NO_SUCH_ROW
-from fastapi_maniflex.db.links import Links
-from fastapi_maniflex.db.related import reached_through
+from fastapi_maniflex.db.errors import NO_SUCH_ROW
+from fastapi_maniflex.db.sql.related import reached_through
 from fastapi_maniflex.errors import ApiError, validation_failed
+from fastapi_maniflex.feature_support.field_features import is_among
 from fastapi_maniflex.features.nested.items import Item, Parent, given_for
-from fastapi_maniflex.model.exposure import is_masked
-from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.features.nested.link_table import Links
+from fastapi_maniflex.model.output.exposure import is_masked
+from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import Key, ModelSpec
-from fastapi_maniflex.pipeline.parts import key_from_json, key_in
-from fastapi_maniflex.pipeline.reach import admit_relation, concealed_in, enter, visibility_of
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.envelope import located
-from fastapi_maniflex.routing.field_features import is_among
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.related_access import admit_relation, concealed_in, enter, visibility_of
+from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in
+from fastapi_maniflex.routing.errors import located
 
 
 async def write_links(parent: Parent, given: Any) -> None:

@@ -1,13 +1,13 @@
 """Writes the row that a foreign key is to name."""
 
+from fastapi_maniflex.access.permissions import forbidden
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.features.nested.items import Parent
-from fastapi_maniflex.model.serializer import as_row
+from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import Key, Relation
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.parts import key_from_json, key_in
-from fastapi_maniflex.pipeline.rules import forbidden
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in
 
 
 async def write_parent(holder: Parent, given: object) -> Key:

@@ -10,13 +10,13 @@ from typing import Any
 from fastapi_maniflex.features.scheduled.plans import plans_of
 from fastapi_maniflex.features.scheduled.sweeping import Sweep, SweepReport
 from fastapi_maniflex.model.mixins import utc_now
+from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.pipeline.additions import Change, WriteRule
-from fastapi_maniflex.pipeline.catalog import Entry
-from fastapi_maniflex.pipeline.facts import key_of
-from fastapi_maniflex.pipeline.vocabulary import Operation
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.extensions import Change, WriteRule
 from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import checked_seconds
 
 logger = logging.getLogger("fastapi_maniflex")

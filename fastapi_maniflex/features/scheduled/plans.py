@@ -9,11 +9,11 @@ from sqlalchemy import Index, and_, false, or_
 
 from fastapi_maniflex.db.schema import Schema
 from fastapi_maniflex.errors import hint
-from fastapi_maniflex.model.kinds import UNORDERED, Kind
+from fastapi_maniflex.feature_support.field_features import several, value_faults
 from fastapi_maniflex.model.markers import Encrypted, Scheduled
 from fastapi_maniflex.model.naming import shortened
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.routing.field_features import several, value_faults
+from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -9,16 +9,16 @@ from typing import Any
 
 from sqlalchemy import select
 
-from fastapi_maniflex.db.scope import is_live
+from fastapi_maniflex.db.sql.scope import is_live
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.scheduled.plans import Plan
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.facts import key_text
-from fastapi_maniflex.pipeline.own_writes import OwnWrites
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.writes.repository_backend import OwnWrites
+from fastapi_maniflex.query.values import key_text
 
 logger = logging.getLogger("fastapi_maniflex")
 

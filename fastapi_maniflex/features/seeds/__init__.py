@@ -17,11 +17,11 @@ from fastapi_maniflex.features.seeds.files import load_file
 from fastapi_maniflex.features.seeds.keys import moving_sequences
 from fastapi_maniflex.features.seeds.ledger import LEDGER, claimed
 from fastapi_maniflex.features.seeds.ordering import parents_first
-from fastapi_maniflex.pipeline.catalog import Catalog
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.routing.envelope import as_api_error
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.pipeline.state.catalog import Catalog
+from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.setup.feature import Feature
 
 logger = logging.getLogger("fastapi_maniflex")
 

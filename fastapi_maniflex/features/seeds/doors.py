@@ -10,12 +10,12 @@ from pydantic_core import to_json
 from starlette.requests import Request
 from starlette.responses import Response
 
+from fastapi_maniflex.access.permissions import Public
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.pipeline.call import Part
+from fastapi_maniflex.operations import Operation, Step
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.rules import Public
-from fastapi_maniflex.pipeline.standalone import GivenPrincipal
-from fastapi_maniflex.pipeline.vocabulary import Operation, Step
+from fastapi_maniflex.pipeline.runner import GivenPrincipal
+from fastapi_maniflex.pipeline.state.transaction import Part
 from fastapi_maniflex.routing.endpoint import Endpoint
 from fastapi_maniflex.routing.internals.solving import (
     OVERRIDES_KEY,
@@ -26,7 +26,7 @@ from fastapi_maniflex.routing.internals.solving import (
     overrides_of,
 )
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.variants import Served
+from fastapi_maniflex.routing.route_keys import Served
 
 _LEFT_OUT = ("authorized", "responded", "closing")
 

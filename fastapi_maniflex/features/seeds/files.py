@@ -15,13 +15,13 @@ from fastapi_maniflex.features.importing.writing import write_sheet
 from fastapi_maniflex.features.seeds.keys import moving_sequences
 from fastapi_maniflex.features.seeds.ordering import has_key, in_writing_order
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.pipeline.body import decode_json
-from fastapi_maniflex.pipeline.call import Part
-from fastapi_maniflex.pipeline.catalog import Entry
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.forms import SentFile
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.vocabulary import Operation
+from fastapi_maniflex.pipeline.http.body import decode_json
+from fastapi_maniflex.pipeline.http.forms import SentFile
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.transaction import Part
 
 
 async def load_file(ctx: Context, file: Traversable, options: Options) -> None:

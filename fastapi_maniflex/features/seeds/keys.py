@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
-from fastapi_maniflex.db.sequences import highest_key, move_past
+from fastapi_maniflex.db.write.sequences import highest_key, move_past
 from fastapi_maniflex.pipeline.context import Context
 
 

@@ -9,16 +9,16 @@ from itertools import count
 
 from sqlalchemy import Column, DateTime, MetaData, String, Table, insert, inspect, select
 
-from fastapi_maniflex.db.chores import alone
-from fastapi_maniflex.db.engines import NO_TIMEOUTS
-from fastapi_maniflex.db.executor import Executor
-from fastapi_maniflex.db.failures import BUSY
+from fastapi_maniflex.db.connection.engines import NO_TIMEOUTS
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.unit_of_work import alone
+from fastapi_maniflex.db.errors import BUSY
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.call import Call, Doors
-from fastapi_maniflex.pipeline.catalog import Catalog, Entry
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.standalone import standalone
+from fastapi_maniflex.pipeline.runner import standalone
+from fastapi_maniflex.pipeline.state.catalog import Catalog, Entry
+from fastapi_maniflex.pipeline.state.transaction import Call, Doors
 
 logger = logging.getLogger("fastapi_maniflex")
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.parts import value_in
+from fastapi_maniflex.pipeline.row_operations import value_in
 from fastapi_maniflex.query.values import comparable
 
 # Its number in the file, and its body.

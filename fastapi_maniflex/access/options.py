@@ -1,0 +1,158 @@
+"""Reads `access=`, `owner_field=`, `tenant_field=` and `scope=`, and reports what cannot be honoured."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+from fastapi_maniflex.access.permissions import Blocked, ReadableBy, Rule, Test, WritableBy, as_rule
+from fastapi_maniflex.access.policy import Access
+from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
+from fastapi_maniflex.operations import CRUD, Operation
+from fastapi_maniflex.pipeline.context import Context
+
+
+class Rules(TypedDict, total=False):
+    read: Rule | Test
+    list: Rule | Test
+    write: Rule | Test
+    create: Rule | Test
+    update: Rule | Test
+    delete: Rule | Test
+    see_all: Rule | Test
+    manage_all: Rule | Test
+
+
+@dataclass(frozen=True, slots=True)
+class Through:
+    """A row is in scope when its parent is. `parent` names a to-one relationship or a foreign key field."""
+
+    parent: str
+
+
+ScopePart = Callable[[Context], Any] | Through
+AccessOption = Rule | Test | Rules | Mapping[Operation, Rule | Test]
+ScopeOption = ScopePart | Sequence[ScopePart]
+
+
+def read_rules(
+    given: AccessOption | None, default: Rule, name: str, problems: list[str], *, has_list: bool
+) -> dict[str, Rule]:
+    """A rule for each operation, and for `see_all` and `manage_all`."""
+    named: Mapping[Any, Any] = {}
+    if given is not None:
+        named = given if isinstance(given, Mapping) else {"read": given, "write": given}
+    if has_list and any(key is Operation.READ for key in named) and Operation.LIST not in named:
+        problems.append(
+            f"{name}: in access=, Operation.READ may or may not be meant to cover the list. "
+            'Add a rule for Operation.LIST, or write "read" for both'
+        )
+    rules = {}
+    for key, candidate in named.items():
+        if key not in Rules.__annotations__:
+            problems.append(
+                f"{name}: access= has no key {str(key)!r}; {hint(str(key), Rules.__annotations__)}"
+            )
+        try:
+            rules[str(key)] = as_rule(candidate)
+        except ConfigurationError as error:
+            problems.append(f"{name}: in access=, {error}")
+    for operation in CRUD:
+        group = "read" if operation in (Operation.LIST, Operation.READ) else "write"
+        rules.setdefault(operation, rules.get(group, default))
+    return {"see_all": Blocked, "manage_all": Blocked} | rules
+
+
+def build_access(
+    model: ModelSpec,
+    rules: Mapping[str, Rule],
+    owner_field: str | None,
+    tenant_field: str | None,
+    scope: ScopeOption | None,
+    problems: list[str],
+) -> Access:
+    faults: list[str] = []
+    parts = [] if scope is None else list(scope) if isinstance(scope, list | tuple) else [scope]
+    functions = [part for part in parts if not isinstance(part, Through)]
+    for function in functions:
+        if not callable(function) or inspect.iscoroutinefunction(function):
+            faults.append("scope= takes Through(...), or a plain function of ctx that returns a condition")
+    markers = {name: spec.markers for name, spec in model.fields.items()} | model.computed_markers
+    access = Access(
+        model=model,
+        rules={operation: rules[operation] for operation in CRUD},
+        see_all=rules["see_all"],
+        manage_all=rules["manage_all"],
+        owner=_field(model, "owner_field", owner_field, faults),
+        tenant=_field(model, "tenant_field", tenant_field, faults),
+        parents=tuple(
+            reference
+            for part in parts
+            if isinstance(part, Through) and (reference := _reference(model, part.parent, faults))
+        ),
+        conditions=tuple(function for function in functions if callable(function)),
+        readable_by=_field_rules(markers, ReadableBy),
+        writable_by=_field_rules(markers, WritableBy),
+    )
+    if owner_field is None and any(rules[key] is not Blocked for key in ("see_all", "manage_all")):
+        faults.append("see_all and manage_all lift the owner's scope, and there is none. Add owner_field=")
+    if owner_field is not None and owner_field == tenant_field:
+        faults.append("owner_field and tenant_field name the same field. Keep one")
+    faults += [
+        f"the key field {spec.name} is in every URL, so ReadableBy cannot hide it. Remove the marker"
+        for spec in model.key
+        if spec.name in access.readable_by
+    ]
+    problems += [f"{model.name}: {fault}" for fault in faults]
+    return access
+
+
+def _field(model: ModelSpec, option: str, name: str | None, faults: list[str]) -> FieldSpec | None:
+    if name is not None and name not in model.fields:
+        faults.append(f"{option}= names no field {name!r}; {hint(str(name), model.fields)}")
+    return model.fields.get(name or "")
+
+
+def _reference(model: ModelSpec, name: str, faults: list[str]) -> Reference | None:
+    choices = {spec.name: reference for reference in model.references for spec in reference.fields}
+    for relation in model.relations.values():
+        for reference in model.references:
+            if reference.target is relation.target and set(reference.fields) == set(relation.local):
+                choices[relation.name] = reference
+    choices = {choice: reference for choice, reference in choices.items() if reference.target}
+    if name not in choices:
+        faults.append(f"Through({name!r}) names no foreign key to a registered model; {hint(name, choices)}")
+    return choices.get(name)
+
+
+def _field_rules(
+    markers: Mapping[str, Sequence[Any]], kind: type[ReadableBy | WritableBy]
+) -> dict[str, Rule]:
+    rules: dict[str, Rule] = {}
+    for name, found in markers.items():
+        for marker in found:
+            if isinstance(marker, kind):
+                rules[name] = rules[name] & marker.rule if name in rules else marker.rule
+    return rules
+
+
+def parent_problems(accesses: Mapping[ModelSpec, Access]) -> Iterator[str]:
+    for model, access in accesses.items():
+        for parent in (reference.target for reference in access.parents if reference.target):
+            if not accesses[parent].is_scoped:
+                yield f"{model.name}: it is scoped through {parent.name}, which has no scope. Give that one"
+        if model in ancestors(access, accesses):
+            yield f"{model.name}: its scope leads back to itself. Scope one model in the circle directly"
+
+
+def ancestors(access: Access, accesses: Mapping[ModelSpec, Access]) -> list[ModelSpec]:
+    """The models whose scopes are part of this one's."""
+    found: list[ModelSpec] = []
+    pending = list(access.parents)
+    while pending:
+        parent = pending.pop().target
+        if parent is not None and parent not in found:
+            found.append(parent)
+            pending += accesses[parent].parents
+    return found

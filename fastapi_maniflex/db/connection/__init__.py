@@ -1,0 +1,1 @@
+"""Manages engines, connections, sessions and transactions."""

@@ -1,0 +1,123 @@
+"""One database: its engine, if the library has one, and what all requests to it share."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
+
+from sqlalchemy import URL, Connection, Engine, SingletonThreadPool
+from sqlalchemy.ext.asyncio import AsyncEngine
+
+from fastapi_maniflex.db.connection.engines import create_owned_engine, sync_engine_of
+from fastapi_maniflex.db.connection.executor import StatementCache
+from fastapi_maniflex.db.connection.queues import Admission
+from fastapi_maniflex.db.connection.threads import Threads
+from fastapi_maniflex.db.schema import Schema
+from fastapi_maniflex.db.sql.dialects import dialect_named
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.settings import Settings
+
+T = TypeVar("T")
+
+Source = str | URL | Engine | AsyncEngine
+
+
+class Database:
+    def __init__(self, source: Source | None, settings: Settings, replica_url: str | None = None) -> None:
+        """With no source, every request brings the app's own session."""
+        self.settings = settings
+        self.owns_engine = isinstance(source, str | URL)
+        self.engine = (
+            create_owned_engine(source, settings, settings.pool_size)
+            if isinstance(source, str | URL)
+            else source
+        )
+        if self.engine is not None:
+            _check_engine(self.engine)
+        self.replica = None if replica_url is None else self._create_replica(replica_url)
+        self.schema = Schema()
+        self.threads = Threads()
+        self.statements = StatementCache()
+        self.models_by_table: dict[str, ModelSpec] = {}
+        self._admissions: WeakKeyDictionary[Engine | Connection, Admission] = WeakKeyDictionary()
+
+    def _create_replica(self, url: str) -> Engine:
+        replica = create_owned_engine(url, self.settings, self.settings.replica_pool_size)
+        engines = (replica, self.engine)
+        if all(isinstance(each, Engine) and each.dialect.name == "postgresql" for each in engines):
+            return cast(Engine, replica)
+        raise ConfigurationError("A replica and its primary both need a URL that begins with postgresql://")
+
+    def admission(self, bind: Engine | Connection) -> Admission:
+        admission = self._admissions.get(bind)
+        return admission or self._admissions.setdefault(bind, Admission(bind))
+
+    def forget_engines(self) -> None:
+        """Drop what was worked out for the engines, once they lead to another database."""
+        self.statements = StatementCache()
+        self._admissions.clear()
+
+    async def connect(self, work: Callable[[Connection], T], engine: Engine | AsyncEngine | None = None) -> T:
+        """Run work of the library's own, such as a migration, outside any request."""
+        engine = engine or self.engine
+        if engine is None:
+            raise ConfigurationError("This needs a database of its own: pass a URL or an engine to Maniflex")
+        if isinstance(engine, AsyncEngine):
+            async with engine.connect() as connection:
+                return await connection.run_sync(work)
+
+        def run() -> T:
+            with engine.connect() as connection:
+                return work(connection)
+
+        return await self.threads.run(run)
+
+    @contextmanager
+    def reading(self, connection: Connection) -> Iterator[None]:
+        """Spare a plain read its BEGIN and ROLLBACK. Each statement has its own snapshot either way."""
+        if connection.dialect.driver != "psycopg" or not self.owns_engine or connection.dispatch.begin:
+            # Whatever listens for a transaction's start, such as `SET LOCAL`, needs a transaction.
+            connection.begin()
+            yield
+            return
+        driver: Any = connection.connection.driver_connection
+        driver.autocommit = True
+        try:
+            yield
+        finally:
+            if not connection.invalidated:
+                driver.autocommit = False
+
+    async def ping(self) -> None:
+        for engine in filter(None, (self.engine, self.replica)):
+            slots = self.admission(sync_engine_of(engine)).connections
+            await slots.acquire()
+            try:
+                await self.connect(lambda connection: connection.exec_driver_sql("SELECT 1").all(), engine)
+            finally:
+                slots.release()
+
+    async def start(self) -> None:
+        if self.engine is not None and not self.owns_engine and self.engine.dialect.name == "sqlite":
+            await self.connect(dialect_named("sqlite").check)
+            self.admission(sync_engine_of(self.engine)).checked = True
+
+    async def stop(self) -> None:
+        for engine in filter(None, (self.engine, self.replica)) if self.owns_engine else ():
+            await (engine.dispose() if isinstance(engine, AsyncEngine) else self.threads.run(engine.dispose))
+        self.threads.stop()
+
+
+def _check_engine(engine: object) -> None:
+    if not isinstance(engine, Engine | AsyncEngine):
+        raise ConfigurationError(
+            f"The database is a {type(engine).__name__}. Pass a URL, an Engine or an AsyncEngine; "
+            "a session dependency goes in session="
+        )
+    dialect_named(engine.dialect.name)
+    if isinstance(engine.pool, SingletonThreadPool):
+        raise ConfigurationError(
+            "This in-memory SQLite engine gives each thread an empty database. Pass the URL instead, or "
+            'create the engine with poolclass=StaticPool and connect_args={"check_same_thread": False}'
+        )

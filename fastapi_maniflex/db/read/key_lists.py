@@ -1,0 +1,48 @@
+"""Finds many rows at once by the values of some of their fields."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+from sqlalchemy import Select, bindparam, select, tuple_
+from sqlalchemy.orm import lazyload
+
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.sql.dialects import Dialect
+from fastapi_maniflex.model.spec import Key, ModelSpec
+
+# SQLite and asyncpg take about 32,000 parameters in a statement.
+MAX_VALUES = 30_000
+
+
+def one_of(columns: Sequence[Any], dialect: Dialect) -> Any:
+    """Whether the columns have one of the values that `in_parts` binds."""
+    if len(columns) == 1:
+        return dialect.among(columns[0], "wanted")
+    return tuple_(*columns).in_(bindparam("wanted", expanding=True))
+
+
+def in_parts(wanted: Collection[Key]) -> Iterator[dict[str, Any]]:
+    distinct = list(dict.fromkeys(wanted))
+    width = len(distinct[0]) if distinct else 1
+    # PostgreSQL runs out of stack on a long list of row values.
+    step = MAX_VALUES if width == 1 else 1_000
+    for start in range(0, len(distinct), step):
+        yield {"wanted": [key[0] if width == 1 else key for key in distinct[start : start + step]]}
+
+
+def locking(rows: Select[Any], model: ModelSpec, *, deleting: bool) -> Select[Any]:
+    """In the order of the key, so that two requests for the same rows cannot hold half each."""
+    ordered = rows.order_by(*(field.attribute for field in model.key))
+    return ordered.with_for_update(of=model.cls, key_share=not deleting)
+
+
+def locked_instances(
+    db: Executor,
+    model: ModelSpec,
+    conditions: Sequence[Any],
+    parameters: dict[str, Any],
+    limit: int | None = None,
+) -> list[Any]:
+    rows = select(model.cls).options(lazyload("*")).execution_options(populate_existing=True)
+    statement = locking(rows.where(*conditions), model, deleting=True).limit(limit)
+    return list(db.session.execute(statement, parameters).scalars())

@@ -1,0 +1,1 @@
+"""Builds the parts of SQL statements: conditions, columns, joins and ordering."""

@@ -1,0 +1,1 @@
+"""Runs the statements that write rows."""

@@ -1,0 +1,156 @@
+"""Writes single rows, through their ORM objects if a listener, a cascade or a counter needs that."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Select, inspect, not_, select
+from sqlalchemy.orm import lazyload
+from sqlalchemy.orm.attributes import flag_modified
+
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.direct import is_plain
+from fastapi_maniflex.db.read.reader import Written
+from fastapi_maniflex.db.sql.scope import UNSCOPED, Reach, Visibility, is_live
+from fastapi_maniflex.db.sql.where import key_conditions, key_parameters
+from fastapi_maniflex.db.write.cascades import Affected, Cascade, cascades
+from fastapi_maniflex.db.write.orm import assign, bring_back, columns_of, new_instance, remove
+from fastapi_maniflex.db.write.references import check_references
+from fastapi_maniflex.db.write.sequences import free_key, shares_sequence
+from fastapi_maniflex.db.write.without_orm import insert_row, update_row
+from fastapi_maniflex.errors import not_found
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.input.gate import WriteGate
+from fastapi_maniflex.model.mixins import utc_now
+from fastapi_maniflex.model.rows import Row, StoredRow, row_of
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
+from fastapi_maniflex.model.types.kinds import Kind
+
+
+@dataclass(slots=True)
+class Locked:
+    """A row that no other transaction can change until this one ends."""
+
+    row: Row
+    # Its ORM object, or else its values as the columns hold them.
+    instance: Any = None
+    columns: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        self.row = StoredRow(self.row)
+
+
+@dataclass(slots=True)
+class Writer:
+    db: Executor
+    visibility: Visibility
+    gate: WriteGate
+
+    def lock(self, key: Key, *, deleting: bool = False, deleted: bool = False, alone: bool = False) -> Locked:
+        """Find a row in the caller's scope: a live one, or with `deleted` a soft-deleted one.
+
+        `alone` promises that an update follows, with none of the app's code in between.
+        """
+        model, visibility = self.gate.model, self.visibility
+        session = self.db.opened_session
+        is_loaded = (
+            session is not None and model.mapper.identity_key_from_primary_key(key) in session.identity_map
+        )
+        as_columns = alone and not is_loaded and self._needs_no_object()
+
+        def build() -> Select[Any]:
+            conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=deleted)
+            if deleted and model.deletion_mark:
+                conditions.append(not_(is_live(model.deletion_mark)))
+            rows: Select[Any] = select(*(field.attribute for field in model.fields.values()))
+            if not as_columns:
+                rows = select(model.cls).options(lazyload("*")).execution_options(populate_existing=True)
+            # An update leaves the key alone, so it need not hold up new rows that refer to it.
+            return rows.where(*key_conditions(model), *conditions).with_for_update(
+                of=model.cls, key_share=not deleting
+            )
+
+        scopes = visibility.shape([(model, Reach.DIRECT)])
+        statement = self.db.statements.get(("lock", model, deleting, deleted, as_columns), scopes, build)
+        parameters = {**visibility.parameters, **key_parameters(key)}
+        found = (
+            self.db.run(statement, parameters)
+            if as_columns
+            else self.db.session.execute(statement, parameters).all()
+        )
+        if not found:
+            raise not_found(model.name)
+        if as_columns:
+            columns = dict(zip(model.fields, found[0], strict=True))
+            return Locked(row_of(model, columns), columns=columns)
+        return Locked(row_of(model, columns_of(model, found[0][0])), found[0][0])
+
+    def insert(self, values: Mapping[str, Any]) -> Written:
+        model = self.gate.model
+        columns = self.gate.to_columns({**values, **self.visibility.stamps(model)}, self.db.dialect.name)
+        check_references(self.db, self.visibility, model, columns, {})
+        key = model.key[0]
+        if shares_sequence(self.db, key) and columns.get(key.name) is None:
+            columns |= {key.name: made} if (made := free_key(self.db, key)) is not None else {}
+        if self._needs_no_object():
+            return insert_row(self.db, model, columns)
+        instance = new_instance(model, columns)
+        self.db.session.add(instance)
+        self.db.session.flush()
+        return Written(tuple(inspect(instance).identity))
+
+    def update(self, locked: Locked, values: Mapping[str, Any]) -> Written:
+        model = self.gate.model
+        before = locked.columns or columns_of(model, locked.instance)
+        changes = self.changes(values)
+        check_references(self.db, self.visibility, model, changes, before)
+        differing = differing_from(model, changes, before)
+        key = tuple(before[field.name] for field in model.key)
+        if locked.instance is None:
+            return update_row(self.db, model, key, differing) if differing else Written(key, before)
+        assign(model, locked.instance, changes)
+        for name in differing:
+            if model.fields[name].storage.kind is Kind.JSON:
+                flag_modified(locked.instance, name)
+        self.db.session.flush()
+        return Written(key)
+
+    def changes(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The columns that an update with these values sets."""
+        # The key and the scope's columns say which row this is and whose. Neither can move.
+        fixed = {field.name for field in self.gate.model.key}.union(
+            () if self.visibility is UNSCOPED else self.gate.stamped
+        )
+        movable = {name: value for name, value in values.items() if name not in fixed}
+        return self.gate.to_columns(movable, self.db.dialect.name)
+
+    def _needs_no_object(self) -> bool:
+        # There is no session only when the model has been found plain already.
+        return self.db.opened_session is None or (self.db.is_quiet and is_plain(self.gate.model))
+
+    def delete(self, locked: Locked, limits: Limits, *, erase: bool = False) -> list[Affected]:
+        model, cascade, now = self.gate.model, Cascade(self.db, limits.cascade_rows), utc_now()
+        if cascades(model):
+            cascade.delete(model, locked.instance, now, erase=erase)
+        remove(self.db.session, model, [locked.instance], now, erase=erase)
+        return cascade.affected
+
+    def restore(self, locked: Locked, limits: Limits) -> list[Affected]:
+        model, cascade = self.gate.model, Cascade(self.db, limits.cascade_rows)
+        bring_back(self.db.session, model, [locked.instance])
+        if model.deletion_mark is not None and cascades(model):
+            cascade.restore(model, locked.instance, locked.row[model.deletion_mark.name])
+        return cascade.affected
+
+
+def differing_from(model: ModelSpec, changes: Mapping[str, Any], before: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: value for name, value in changes.items() if _differs(model.fields[name], value, before[name])
+    }
+
+
+def _differs(field: FieldSpec, new: Any, old: Any) -> bool:
+    # Python's equality, which the ORM goes by, cannot tell JSON's 1 from its true.
+    if field.storage.kind is Kind.JSON:
+        return repr(new) != repr(old)
+    return field.column.type.compare_values(new, old) is not True

@@ -1,0 +1,1 @@
+"""Base classes and functions that several optional features share."""

@@ -1,0 +1,1 @@
+"""Validates the values that are written to a row."""

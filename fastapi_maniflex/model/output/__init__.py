@@ -1,0 +1,1 @@
+"""Serializes rows, and describes them for OpenAPI."""

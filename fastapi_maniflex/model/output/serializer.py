@@ -1,0 +1,213 @@
+"""The one serialiser: it decides which fields leave, for every output."""
+
+import logging
+from collections.abc import Callable, Collection, Sequence
+from datetime import date, datetime, time
+from decimal import Decimal
+from enum import Enum
+from functools import partial
+from itertools import repeat
+from typing import Any
+from uuid import UUID
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, TypeAdapter
+from pydantic_core import to_jsonable_python
+
+from fastapi_maniflex.model import binary
+from fastapi_maniflex.model.locales import Wish, resolved, translations_in
+from fastapi_maniflex.model.rows import Row, detached_instance
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
+from fastapi_maniflex.model.types.json_values import Unfit, is_untyped
+from fastapi_maniflex.model.types.kinds import kind_of_annotation
+
+logger = logging.getLogger("fastapi_maniflex")
+
+_SIMPLE_TYPES = (bool, date, datetime, Decimal, float, int, str, time, UUID)
+
+Json = dict[str, Any]
+
+
+class Serializer:
+    """Turns one model's rows into JSON values, through the class's own pydantic serialiser."""
+
+    def __init__(self, model: ModelSpec) -> None:
+        self.model = model
+        readable = [field for field in model.fields.values() if field.readable]
+        self._names = (*(field.name for field in readable), *model.computed)
+        self._public = {name: field.public_name for name, field in (model.fields | model.expressions).items()}
+        self._public |= model.derived()
+        # The keys that the class's own serialiser spells in another way.
+        self._respelled = {
+            name: self._public[name] for name in self._unaliased() if name != self._public[name]
+        }
+        self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
+        self._masking = {field.name for field in readable if field.storage.may_mask}
+        self._is_simple = _is_simple(model, readable)
+        self._expressions = {
+            name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
+        }
+        self._has_more = bool(
+            model.expressions or model.supplied or model.translated or model.transforms or model.addresses
+        )
+
+    def _unaliased(self) -> list[str]:
+        cls = self.model.cls
+        stored = [
+            name for name, info in cls.model_fields.items() if not (info.serialization_alias or info.alias)
+        ]
+        return [*stored, *(name for name, info in cls.model_computed_fields.items() if not info.alias)]
+
+    def dump(
+        self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str], wish: Wish
+    ) -> list[Json]:
+        output = self._dump_declared(rows, selected, concealed)
+        if self._has_more:
+            for field in self.model.translated:
+                self._translate(field, output, wish)
+            for name in [*self._expressions, *self.model.supplied]:
+                if name not in concealed and (selected is None or name in selected):
+                    self._add(name, rows, output)
+            for name, transform in (*self.model.addresses.items(), *self.model.transforms.items()):
+                key = self._public[name]
+                for json in output:
+                    if json.get(key) is not None:
+                        json[key] = to_jsonable_python(transform(json[key]))
+        return output
+
+    def keep(self, row: Row, fields: Collection[FieldSpec]) -> Json:
+        """For a record that outlasts the request: by attribute name, with every locale and no address."""
+        (json,) = self._dump_declared([row], frozenset(field.name for field in fields), frozenset())
+        return {field.name: json[field.public_name] for field in fields if field.public_name in json}
+
+    def transformed(self, name: str, kept: Any) -> Any:
+        """A value that `keep` gave, after the field's `Transform`."""
+        if (transform := self.model.transforms.get(name)) is None or kept is None:
+            return kept
+        if self.model.fields[name].translated and isinstance(kept, dict):
+            return to_jsonable_python({locale: transform(text) for locale, text in kept.items()})
+        return to_jsonable_python(transform(kept))
+
+    def _add(self, name: str, rows: Sequence[Row], output: list[Json]) -> None:
+        # A supplied value is JSON already.
+        to_json = self._expressions.get(name)
+        for row, json in zip(rows, output, strict=True):
+            if name in row:
+                json[self._public[name]] = to_json(row[name]) if to_json else row[name]
+
+    def _translate(self, field: FieldSpec, output: list[Json], wish: Wish) -> None:
+        name, rules, mode = field.public_name, self.model.locales, self.model.mode_of(field)
+        chain = rules.chain(wish, field.translated)
+        blank = None if field.column.nullable else ""
+        for json in output:
+            if name in json:
+                translations = translations_in(json[name], chain[-1])
+                whole = None if json[name] is None and blank is None else translations
+                is_whole = mode == "dynamic" and wish.named is None
+                json[name] = whole if is_whole else resolved(translations, chain) or blank
+                if mode == "split":
+                    json[self.model.companion_of(field)] = whole
+
+    def _dump_declared(
+        self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str]
+    ) -> list[Json]:
+        names = [
+            name for name in self._names if name not in concealed and (selected is None or name in selected)
+        ]
+        if self._is_simple:
+            pairs = [(name, self._public[name]) for name in names]
+            values = [{public: row[name] for name, public in pairs if name in row} for row in rows]
+            dumped: list[Json] = to_jsonable_python(values, inf_nan_mode="null")
+            return dumped
+        if self._masking:
+            rows = [self._typed(row) for row in rows]
+        dumped_names = [name for name in names if name not in self._base64]
+        if self.model.cls.__pydantic_decorators__.model_serializers and selected is not None:
+            # A model serialiser is written for whole rows.
+            keys = {self._public[name] for name in names}
+            return [
+                {key: json[key] for key in json if key in keys}
+                for json in self._dump_declared(rows, None, concealed)
+            ]
+        dump = self._dump_instance if self.model.runs_code_on_output else self._dump_values
+        each_names = self._fitting(rows, dumped_names) if self._masking else repeat(dumped_names)
+        output = list(map(dump, rows, each_names))
+        for name in self._base64.intersection(names):
+            for row, json in zip(rows, output, strict=True):
+                json[self._public[name]] = binary.encode(row.get(name))
+        return output
+
+    def _fitting(self, rows: Sequence[Row], names: list[str]) -> list[list[str]]:
+        """For each row, the names without those whose stored value its class refuses."""
+        masking = self._masking.intersection(names)
+        unfit = [{name for name in masking if isinstance(row.get(name), Unfit)} for row in rows]
+        for name in set().union(*unfit):
+            logger.warning("A stored %s.%s does not fit its class, and is left out", self.model.name, name)
+        return [[name for name in names if name not in each] for each in unfit]
+
+    def _typed(self, row: Row) -> Row:
+        """Only a value of its own class is masked."""
+        typed = Row(row)
+        for name in self._masking:
+            parse = self.model.fields[name].storage.from_column
+            if parse and row.get(name) is not None and is_untyped(row[name]):
+                # A typed dict looks the same once parsed, and its validators must not apply twice.
+                typed[name] = row[name] if is_untyped(parsed := parse(row[name])) else parsed
+        return typed
+
+    def _dump_values(self, row: Row, names: list[str]) -> Json:
+        # No user code will see this object, so it needs none of the ORM's state.
+        shell = BaseModel.__new__(self.model.cls)
+        object.__setattr__(shell, "__dict__", {name: row[name] for name in names if name in row})
+        object.__setattr__(shell, "__pydantic_extra__", None)
+        return self._to_json(shell, None)
+
+    def _dump_instance(self, row: Row, wanted: list[str]) -> Json:
+        instance, names = detached_instance(self.model, row), set(wanted)
+        try:
+            json = self._to_json(instance, names)
+        except Exception:
+            json = self._dump_without_failures(instance, names)
+        # A model serialiser can return any key, including one that it was not asked for.
+        for name in self._public.keys() - names:
+            json.pop(self._public[name], None)
+        return json
+
+    def _dump_without_failures(self, instance: Any, names: set[str]) -> Json:
+        """One failing computed field must not make the whole row, and its page, unreadable."""
+        failing = set()
+        for name in names.intersection(self.model.computed):
+            try:
+                getattr(instance, name)
+            except Exception:
+                logger.exception("%s.%s failed and is left out of the reply", self.model.name, name)
+                failing.add(name)
+        return self._to_json(instance, names - failing)
+
+    def _to_json(self, instance: Any, include: set[str] | None) -> Json:
+        json: Json = self.model.cls.__pydantic_serializer__.to_python(
+            instance, mode="json", include=include, by_alias=True, warnings=False
+        )
+        return (
+            {self._respelled.get(key, key): value for key, value in json.items()} if self._respelled else json
+        )
+
+
+def json_dumper(annotation: Any) -> Callable[[Any], Any]:
+    return partial(TypeAdapter(annotation).dump_python, mode="json", by_alias=True, warnings=False)
+
+
+def _is_simple(model: ModelSpec, fields: Sequence[FieldSpec]) -> bool:
+    """Whether the class says nothing about output, so that each value's own type decides its JSON."""
+    configured = any(key.startswith(("ser_json", "json_encoders")) for key in model.cls.model_config)
+    return not (configured or model.runs_code_on_output) and all(
+        (field.storage.python_type in _SIMPLE_TYPES or is_subclass(field.storage.python_type, Enum))
+        and field.storage.kind is kind_of_annotation(field.storage.python_type)
+        and field.info.exclude_if is None
+        and not any(
+            hasattr(item, "__get_pydantic_core_schema__")
+            and not isinstance(item, AfterValidator | BeforeValidator)
+            for item in (*field.info.metadata, *metadata_of(field.info.annotation))
+        )
+        for field in fields
+    )

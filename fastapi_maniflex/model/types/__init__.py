@@ -1,0 +1,1 @@
+"""Maps Python types to column types, and converts values between the two."""

@@ -1,0 +1,188 @@
+"""Carries one field's values to its column and back."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from decimal import Decimal
+from enum import Enum, Flag
+from functools import cache, cached_property
+from typing import Any
+
+from pydantic import ConfigDict, NaiveDatetime, SecretBytes, SecretStr, TypeAdapter, ValidationError
+from pydantic_core import PydanticSerializationError, to_jsonable_python
+from sqlalchemy import types
+
+from fastapi_maniflex.model.types.annotations import is_plain_json, is_subclass
+from fastapi_maniflex.model.types.json_values import Unfit, stored_json
+from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
+from fastapi_maniflex.model.types.members import may_mask
+
+
+@cache
+def _adapter_for(kind: Kind) -> TypeAdapter[Any]:
+    return TypeAdapter(PYTHON_TYPES[kind])
+
+
+class ColumnStorage:
+    """How a column holds values. Its methods raise `ValueError` with a message fit for a client."""
+
+    def __init__(self, sql_type: types.TypeEngine[Any], python_type: Any) -> None:
+        self.python_type = python_type
+        self.sql_type: Any
+        self.sql_type, self.custom = unwrap(sql_type)
+        self.column_kind = kind_of_column(self.sql_type)
+        declared = kind_of_annotation(python_type)
+        self.enum: type[Enum] | None = getattr(self.sql_type, "enum_class", None) or (
+            python_type if declared is Kind.ENUM and not is_subclass(python_type, Flag) else None
+        )
+        if self.custom and self.column_kind not in (declared, Kind.JSON, Kind.ARRAY):
+            # The user's decorator maps one type to another, so the column says nothing of the values.
+            self.kind = Kind.OTHER
+        else:
+            self.kind = Kind.ENUM if self.enum else self.column_kind
+        if self.custom:
+            self.aware = python_type is not NaiveDatetime
+        else:
+            self.aware = bool(getattr(self.sql_type, "timezone", False))
+        self.is_mutable = self.kind in (Kind.JSON, Kind.ARRAY, Kind.OTHER)
+        self._declared = declared
+        self._is_plain_json = is_plain_json(python_type)
+
+    def to_column(self, value: Any) -> Any:
+        """Convert a value, or its text form, to what the column binds."""
+        if value is None:
+            return None
+        try:
+            return self._convert(value)
+        except ValidationError as error:
+            raise ValueError(error.errors()[0]["msg"]) from None
+        except PydanticSerializationError:
+            raise ValueError("Input cannot be stored as JSON") from None
+
+    def is_same(self, given: Any, held: Any) -> bool:
+        try:
+            return bool(self.to_column(given) == self.to_column(held))
+        except (ValueError, TypeError):
+            return False
+
+    def _convert(self, value: Any) -> Any:
+        kind = self.kind
+        if kind is Kind.ENUM:
+            return self._choice(value)
+        if kind is Kind.JSON:
+            if self.custom:
+                return value
+            return to_jsonable_python(value) if self._is_plain_json else stored_json(value)
+        if kind is Kind.ARRAY and not self.custom:
+            return self._items(self._adapter.validate_python(value))
+        if kind in (Kind.ARRAY, Kind.OTHER):
+            return self._adapter.validate_python(value)
+        if isinstance(value, SecretStr | SecretBytes):
+            value = value.get_secret_value()
+        elif isinstance(value, Flag):
+            value = value.value
+        if kind is Kind.TEXT:
+            return str(value.value if isinstance(value, Enum) else value)
+        if type(value) is not PYTHON_TYPES[kind]:
+            value = _adapter_for(kind).validate_python(value)
+        if kind is Kind.DATETIME:
+            return in_utc(value, aware=self.aware)
+        if kind is Kind.UUID and not self.sql_type.as_uuid:
+            return str(value)
+        return value
+
+    @cached_property
+    def may_mask(self) -> bool:
+        """Whether the classes inside a JSON value may keep a part of it out of replies."""
+        if self.kind not in (Kind.JSON, Kind.ARRAY) or self.custom or self._is_plain_json:
+            return False
+        # With `defer_build`, there is no schema yet.
+        return self._adapter.rebuild(raise_errors=False) is False or may_mask(self._adapter.core_schema)
+
+    @cached_property
+    def item(self) -> "ColumnStorage":
+        """For an array: how it holds each item."""
+        return ColumnStorage(self.sql_type.item_type, Any)
+
+    def _items(self, items: Any) -> list[Any]:
+        nests = self.item.kind is not Kind.JSON
+        if self.item.kind is Kind.TEXT and any(isinstance(item, dict | int | float) for item in items):
+            raise ValueError("Each item should be a string")
+        return [
+            self._items(item) if nests and isinstance(item, list | tuple) else self.item.to_column(item)
+            for item in items
+        ]
+
+    @cached_property
+    def choices(self) -> dict[str, Any]:
+        """For an enum: each public value, as text, and what the column binds for it, in declared order."""
+        if self.enum is None:
+            return {name: name for name in self.sql_type.enums}
+        binds_members = getattr(self.sql_type, "enum_class", None) is not None
+        return {str(member.value): member if binds_members else member.value for member in self.enum}
+
+    def _choice(self, value: Any) -> Any:
+        try:
+            return self.choices[str(value.value if isinstance(value, Enum) else value)]
+        except KeyError:
+            raise ValueError(f"Input should be one of: {', '.join(self.choices)}") from None
+
+    @cached_property
+    def _adapter(self) -> TypeAdapter[Any]:
+        return TypeAdapter(
+            self.python_type,
+            config=None if _has_own_config(self.python_type) else ConfigDict(arbitrary_types_allowed=True),
+        )
+
+    @cached_property
+    def from_column(self) -> Callable[[Any], Any] | None:
+        """Turns a fetched, non-null value into the annotated type. None when it already is."""
+        if self.custom:
+            return None
+        if self.kind is Kind.DATETIME:
+            return _as_aware_utc if self.aware else None
+        if self.kind is Kind.DECIMAL and self._declared is Kind.DECIMAL:
+            return without_padding if self.sql_type.scale is None else None
+        if self.kind in (Kind.JSON, Kind.ARRAY):
+            return None if self._is_plain_json else self._parse_leniently
+        if self._declared is self.column_kind or self.python_type is Any:
+            return None
+        if self._declared is Kind.TEXT:
+            return lambda value: str(value.value if isinstance(value, Enum) else value)
+        # EmailStr and its like are checks on a plain string, and too slow to repeat on every read.
+        is_checked_text = getattr(self.python_type, "__name__", "") == "EmailStr"
+        return None if is_checked_text else self._parse_leniently
+
+    def _parse_leniently(self, value: Any) -> Any:
+        try:
+            return self._adapter.validate_python(value)
+        except ValidationError:
+            # A row written under older rules must stay readable.
+            return Unfit.of(value) if self.may_mask else value
+
+
+def _has_own_config(python_type: Any) -> bool:
+    return (
+        hasattr(python_type, "model_config")
+        or hasattr(python_type, "__dataclass_fields__")
+        or (is_subclass(python_type, dict) and hasattr(python_type, "__total__"))
+    )
+
+
+def in_utc(value: datetime, *, aware: bool) -> datetime:
+    """A time with no offset is UTC, and a column with no zone holds UTC."""
+    if value.utcoffset() is not None:
+        try:
+            value = value.astimezone(UTC)
+        except OverflowError:
+            raise ValueError("Input is outside the years 1 to 9999 in UTC") from None
+    return value.replace(tzinfo=UTC if aware else None)
+
+
+def _as_aware_utc(value: datetime) -> datetime:
+    return value if value.tzinfo is UTC else in_utc(value, aware=True)
+
+
+def without_padding(value: Decimal) -> Decimal:
+    """With no declared scale, SQLite's results arrive padded to ten places."""
+    text = f"{value:f}"
+    return Decimal(text.rstrip("0").rstrip(".")) if "." in text else value

@@ -1,0 +1,1 @@
+"""Reads request bodies and prepares response data."""

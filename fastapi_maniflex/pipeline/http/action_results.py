@@ -1,0 +1,162 @@
+"""Turns what an action returns into JSON. A row, wherever it is in that, goes through the one serialiser."""
+
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping, Set, ValuesView
+from functools import partial
+from typing import Any
+
+from pydantic import BaseModel, RootModel, TypeAdapter
+
+from fastapi_maniflex.db.read.reader import Reader
+from fastapi_maniflex.db.sql.columns import reached_at
+from fastapi_maniflex.model.rows import Row, detached_instance
+from fastapi_maniflex.model.types.members import has_serializer, members_of
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.http.computed_fields import supply_rows
+from fastapi_maniflex.pipeline.related_access import (
+    choose_expressions,
+    concealed_in,
+    serialize,
+    view_for,
+    visibility_of,
+)
+from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.query.query import Selection
+
+# A container in the JSON, a place in it, and the row that belongs there.
+_Slot = tuple[Any, Any, Any]
+
+_ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
+
+
+async def present(adapter: TypeAdapter[Any], ctx: Context) -> Any:
+    if ctx.meta:
+        ctx.meta = await _as_json(_ANYTHING, ctx, ctx.meta)
+    return await _as_json(adapter, ctx, ctx.result)
+
+
+async def _as_json(adapter: TypeAdapter[Any], ctx: Context, given: Any) -> Any:
+    # An `Iterable` is validated into one that can be read once.
+    value = _settled(adapter.validate_python(_settled(given, ctx), from_attributes=True), None)
+    holder = [adapter.dump_python(value, mode="json", by_alias=True, warnings=False)]
+    slots: dict[Entry, list[_Slot]] = {}
+    _find_rows(ctx, value, holder, 0, slots)
+    for entry, found in slots.items():
+        shown = await _shown(ctx, entry, [row for _, _, row in found])
+        for (container, place, row), json in zip(found, shown, strict=True):
+            added = row.keys() - entry.model.fields.keys() if isinstance(row, Mapping) else ()
+            # In place, since rows that were found inside it refer to it.
+            kept = {key: item for key, item in container[place].items() if key in added} if added else None
+            if kept is None:
+                container[place] = json
+            else:
+                container[place].clear()
+                container[place].update(json | kept)
+    return holder[0]
+
+
+def _settled(value: Any, ctx: Context | None) -> Any:
+    """With lists for what can be read only once, and with `ctx` an instance for `ctx.stored`."""
+    if ctx is not None and isinstance(value, Row) and value.keys() == ctx._entry.model.fields.keys():
+        return detached_instance(ctx._entry.model, value)
+    if type(value) is dict or isinstance(value, Row):
+        return {key: _settled(item, ctx) for key, item in value.items()}
+    if isinstance(value, Iterator | ValuesView) or type(value) is list:
+        return [_settled(item, ctx) for item in value]
+    return tuple(_settled(item, ctx) for item in value) if type(value) is tuple else value
+
+
+def _find_rows(ctx: Context, value: Any, container: Any, place: Any, slots: dict[Entry, list[_Slot]]) -> None:
+    json = container[place]
+    if (entry := ctx._call.catalog.entries.get(type(value))) is not None:
+        slots.setdefault(entry, []).append((container, place, value))
+    elif isinstance(value, RootModel):
+        _find_rows(ctx, value.root, container, place, slots)
+    elif isinstance(json, list) and any(isinstance(item, dict | list) for item in json):
+        if not isinstance(value, Collection):
+            raise TypeError(
+                f"An action's result holds a {type(value).__name__}, whose rows cannot be checked. Use a list"
+            )
+        items = [] if isinstance(value, Mapping) else list(value)[: len(json)]
+        _refuse_rows(ctx, value, [] if len(items) == len(json) == len(value) else [value])
+        for position, item in enumerate(items):
+            _find_rows(ctx, item, json, position, slots)
+    elif isinstance(json, dict):
+        if isinstance(value, Mapping) and value.keys() >= ctx._entry.model.fields.keys():
+            # `ctx.stored`, or a copy with more keys.
+            slots.setdefault(ctx._entry, []).append((container, place, value))
+            value = {key: item if key not in ctx._entry.model.fields else None for key, item in value.items()}
+        members = _members(value)
+        if isinstance(value, Mapping) and len(value) == len(json) and value.keys() != json.keys():
+            # JSON spells the keys in its own way.
+            members = dict(zip(json, value.values(), strict=True))
+        unplaced = [item for key, item in members.items() if key not in json]
+        if unplaced and (json.keys() - members.keys() or not _is_whole(type(value), json.keys())):
+            _refuse_rows(ctx, value, unplaced)
+        for key, item in members.items():
+            if key in json and item is not None:
+                _find_rows(ctx, item, json, key, slots)
+    elif isinstance(json, str) and not isinstance(value, str):
+        _refuse_rows(ctx, value, [value])
+
+
+def _is_whole(cls: type, keys: Set[str]) -> bool:
+    """Whether these keys lack none that the class writes, or the base class that the action declares."""
+    return not has_serializer(cls) and any(
+        all(
+            (info.serialization_alias or name) in keys or info.exclude or info.exclude_if
+            for name, info in members.items()
+        )
+        for members in map(members_of, cls.__mro__)
+        if members
+    )
+
+
+def _members(value: Any) -> dict[Any, Any]:
+    """What a value is made of, by the keys that its JSON has unless a serialiser changes them."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, list | tuple | set | frozenset | deque):
+        return dict(enumerate(value))
+    cls = type(value)
+    keys = {name: info.serialization_alias or name for name, info in members_of(cls).items()}
+    if declared := getattr(cls, "__pydantic_decorators__", None):
+        keys |= {name: each.info.alias or name for name, each in declared.computed_fields.items()}
+    extra = value.model_extra if isinstance(value, BaseModel) else None
+    return {key: getattr(value, name, None) for name, key in keys.items()} | (extra or {})
+
+
+def _refuse_rows(ctx: Context, holder: Any, unplaced: list[Any]) -> None:
+    """A row whose place in the JSON is not known would be sent with every field that it has."""
+    for value in unplaced:
+        if type(value) in ctx._call.catalog.entries:
+            raise TypeError(
+                f"An action's result holds a {type(value).__name__} in a {type(holder).__name__} that is "
+                "serialised in its own way, so the row cannot be checked. Hold ctx.serialize(row) there"
+            )
+        _refuse_rows(ctx, holder, list(_members(value).values()))
+
+
+async def _shown(ctx: Context, entry: Entry, instances: list[Any]) -> list[Any]:
+    model, selection = entry.model, Selection(entry.model)
+    rows = [
+        Row({name: each[name] if isinstance(each, Mapping) else getattr(each, name) for name in model.fields})
+        for each in instances
+    ]
+    if entry.access.readable_by and entry is not ctx._entry:
+        await view_for(ctx, entry, Operation.READ)
+    await choose_expressions(ctx, selection)
+    if selection.expressions:
+        operation = ctx._governing if entry is ctx._entry and ctx._has_key else Operation.READ
+        visibility = await visibility_of(ctx, entry, operation, reached=reached_at(selection))
+        keys = [tuple(field.storage.to_column(row[field.name]) for field in model.key) for row in rows]
+        found = await ctx._call.unit(entry).run(
+            lambda db: Reader(db, visibility, entry.limits).rows(selection, keys)
+        )
+        fresh = {tuple(row[field.name] for field in model.key): row for row in found.rows}
+        for row in rows:
+            computed = fresh.get(tuple(row[field.name] for field in model.key), Row())
+            row.update({field.name: computed[field.name] for field in selection.expressions if computed})
+    await supply_rows(ctx, selection, rows)
+    return serialize(selection, rows, ctx._call.catalog.serializer_of, partial(concealed_in, ctx), ctx._wish)

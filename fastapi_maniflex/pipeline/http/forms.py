@@ -1,0 +1,292 @@
+"""Reads a multipart body within its limits. Files go to temporary ones as they arrive."""
+
+import hashlib
+import mimetypes
+import re
+import unicodedata
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from tempfile import SpooledTemporaryFile
+from typing import IO, TYPE_CHECKING, Any
+from urllib.parse import parse_qsl
+
+import anyio.to_thread
+from starlette.requests import ClientDisconnect, Request
+
+from fastapi_maniflex.errors import ApiError, quoted, validation_failed
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.pipeline.http.body import declared_length, read_bytes
+from fastapi_maniflex.pipeline.http.subrequests import errand_of
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.pipeline.context import Context
+
+UNKNOWN_TYPE = "application/octet-stream"
+
+_BUFFER_BYTES, _SNIFFED_BYTES, _MAX_NAME_BYTES = 1024 * 1024, 8_192, 255
+_MEDIA_TYPE = re.compile(r"[a-z0-9][\w.+-]{0,99}/[a-z0-9][\w.+-]{0,99}", re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class FileRule:
+    max_size: int
+    # Patterns such as `image/*`. None of them means any type.
+    accept: tuple[str, ...] = ()
+
+    def check(self, name: str, *, size: int = 0, content_type: str | None = None) -> None:
+        if size > self.max_size:
+            raise _refusal(
+                413, "FILE_TOO_LARGE", name, f"a file for '{name}' may have at most {self.max_size} bytes"
+            )
+        if content_type and self.accept and not any(fnmatchcase(content_type, each) for each in self.accept):
+            raise _refusal(
+                415,
+                "FILE_TYPE_NOT_ALLOWED",
+                name,
+                f"'{name}' takes {', '.join(self.accept)}, not {content_type}",
+            )
+
+
+def _refusal(status: int, code: str, name: str, message: str) -> ApiError:
+    return ApiError(status, code, message, details=[{"field": name, "message": message}])
+
+
+@dataclass(eq=False, slots=True)
+class SentFile:
+    filename: str
+    # None until enough has come to tell.
+    content_type: str | None
+    content: IO[bytes] = field(default_factory=lambda: SpooledTemporaryFile(_BUFFER_BYTES))  # noqa: SIM115
+    size: int = 0
+    digest: Any = field(default_factory=hashlib.sha256)
+
+    def write(self, data: bytes | bytearray) -> None:
+        self.digest.update(data)
+        self.content.write(data)
+
+
+@dataclass(eq=False, slots=True)
+class Form:
+    texts: list[tuple[str, str]] = field(default_factory=list)
+    files: dict[str, SentFile] = field(default_factory=dict)
+    # The names of the file parts that no rule was given for.
+    unwanted: list[str] = field(default_factory=list)
+    # From a front door: values as JSON has them, which text cannot always say.
+    values: dict[str, Any] = field(default_factory=dict)
+
+    def fingerprint(self) -> list[Any]:
+        """The same for a retry, whose boundary differs."""
+        return [
+            self.texts,
+            [
+                (name, each.filename, each.content_type, each.digest.hexdigest())
+                for name, each in self.files.items()
+            ],
+        ]
+
+
+def is_multipart(request: Request) -> bool:
+    return request.headers.get("content-type", "").lower().startswith("multipart/form-data")
+
+
+def media_type(declared: str) -> str | None:
+    """None if it says nothing."""
+    bare = declared.partition(";")[0].strip().lower()
+    return bare if _MEDIA_TYPE.fullmatch(bare) and bare not in (UNKNOWN_TYPE, "binary/octet-stream") else None
+
+
+def plain_filename(given: str) -> str:
+    """Without a folder, and without characters that could disguise it, such as a change of direction."""
+    name = "".join(
+        each for each in re.split(r"[/\\]", given)[-1] if not unicodedata.category(each).startswith("C")
+    )
+    # The end is kept, for the sake of the extension.
+    return name.encode()[-_MAX_NAME_BYTES:].decode(errors="ignore").strip() or "file"
+
+
+async def read_form(ctx: "Context", rules: Mapping[str, FileRule]) -> Form:
+    """It is read once, and its files last until the request ends."""
+    notes = ctx._call.notes
+    if (errand := errand_of(ctx.request)) and (given := errand.form):
+        files = {name: each for name, each in given.files.items() if name in rules}
+        for name, each in files.items():
+            rules[name].check(name, size=each.size, content_type=each.content_type)
+        return replace(given, files=files)
+    if Form not in notes:
+        if not is_multipart(ctx.request):
+            raise ApiError(415, "UNSUPPORTED_MEDIA_TYPE", "send the file as multipart/form-data")
+        reader = _Reader(rules, ctx._entry.limits)
+        ctx._call.afterwards.append(reader.close)
+        notes[Form] = await reader.read(ctx.request)
+    form: Form = notes[Form]
+    return form
+
+
+@asynccontextmanager
+async def form_in(request: Request, rules: Mapping[str, FileRule], limits: Limits) -> AsyncIterator[Form]:
+    """A browser's form, in either encoding."""
+    if not is_multipart(request):
+        text = (await read_bytes(request, limits.body_bytes)).decode(errors="replace")
+        if text.count("&") >= limits.form_parts:
+            raise ApiError(400, "INVALID_MULTIPART", f"a form may have at most {limits.form_parts} parts")
+        yield Form(parse_qsl(text, keep_blank_values=True))
+        return
+    reader = _Reader(rules, limits)
+    try:
+        yield await reader.read(request)
+    finally:
+        await reader.close(False)
+
+
+def _malformed(cause: str) -> ApiError:
+    return ApiError(400, "INVALID_MULTIPART", f"the multipart body {cause}")
+
+
+class _Reader:
+    def __init__(self, rules: Mapping[str, FileRule], limits: Limits) -> None:
+        self._rules, self._limits, self._form = rules, limits, Form()
+        # The parser calls back synchronously, and writing a file must not block, so it only takes notes.
+        self._events: list[tuple[str, bytes]] = []
+        self._headers: list[list[bytes]] = []
+        self._name, self._buffer = "", bytearray()
+        self._file: SentFile | None = None
+        self._is_unwanted = self._is_complete = False
+        self._parts = self._file_bytes = 0
+
+    async def close(self, outcome: object) -> None:
+        for each in self._form.files.values():
+            await anyio.to_thread.run_sync(each.content.close)
+
+    async def read(self, request: Request) -> Form:
+        from python_multipart.exceptions import FormParserError
+        from python_multipart.multipart import MultipartParser, parse_options_header
+
+        most = self._limits.body_bytes + sum(rule.max_size for rule in self._rules.values())
+        if declared_length(request) > most:
+            raise ApiError(413, "FILE_TOO_LARGE", f"the body, with its files, may have at most {most} bytes")
+        boundary = parse_options_header(request.headers["content-type"])[1].get(b"boundary")
+        if not boundary:
+            raise _malformed("has no boundary in its Content-Type")
+        names = (
+            "part_begin",
+            "header_begin",
+            "header_field",
+            "header_value",
+            "headers_finished",
+            "part_data",
+            "part_end",
+            "end",
+        )
+        callbacks: Any = {f"on_{name}": self._noting(name) for name in names}
+        received = 0
+        try:
+            parser = MultipartParser(boundary, callbacks)
+            async for chunk in request.stream():
+                received += len(chunk)
+                parser.write(chunk)
+                await self._catch_up()
+                if received - self._file_bytes > self._limits.body_bytes:
+                    raise ApiError(
+                        413,
+                        "BODY_TOO_LARGE",
+                        f"beside its files, the body may have at most {self._limits.body_bytes} bytes",
+                    )
+        except FormParserError as error:
+            raise _malformed(f"is malformed: {quoted(error)}") from None
+        except ClientDisconnect:
+            raise ApiError(400, "BODY_READ_ERROR", "the connection closed before the body ended") from None
+        if not self._is_complete:
+            raise _malformed("is cut short")
+        return self._form
+
+    def _noting(self, event: str) -> Any:
+        return lambda data=b"", start=0, end=0: self._events.append((event, bytes(data[start:end])))
+
+    async def _catch_up(self) -> None:
+        events, self._events = self._events, []
+        for event, data in events:
+            if event == "part_data":
+                await self._take(data, is_last=False)
+            elif event == "part_end":
+                await self._take(b"", is_last=True)
+            elif event == "part_begin":
+                self._headers = []
+            elif event == "header_begin":
+                self._headers.append([b"", b""])
+            elif event in ("header_field", "header_value"):
+                self._headers[-1][event == "header_value"] += data
+            elif event == "headers_finished":
+                self._begin({name.lower(): value for name, value in self._headers})
+            else:
+                self._is_complete = True
+
+    def _begin(self, headers: dict[bytes, bytes]) -> None:
+        from python_multipart.multipart import parse_options_header
+
+        self._parts += 1
+        if self._parts > self._limits.form_parts:
+            raise _malformed(f"may have at most {self._limits.form_parts} parts")
+        options = parse_options_header(headers.get(b"content-disposition"))[1]
+        if b"name" not in options:
+            raise _malformed("has a part with no name")
+        name, filename = options[b"name"].decode(errors="replace"), options.get(b"filename")
+        self._name, self._file = name, None
+        # A browser sends a picker that was left empty as a file with no name.
+        self._is_unwanted = filename is not None and (not filename or name not in self._rules)
+        if filename and self._is_unwanted:
+            self._form.unwanted.append(name)
+        elif filename:
+            if name in self._form.files:
+                raise validation_failed([(name, "This field takes one file")])
+            declared = media_type(headers.get(b"content-type", b"").decode("latin-1"))
+            self._rules[name].check(name, content_type=declared)
+            self._file = self._form.files[name] = SentFile(
+                plain_filename(filename.decode(errors="replace")), declared
+            )
+
+    async def _take(self, data: bytes, *, is_last: bool) -> None:
+        name, file = self._name, self._file
+        if self._is_unwanted:
+            return
+        self._buffer += data
+        if file is None:
+            if is_last:
+                self._form.texts.append((name, _text(name, self._buffer)))
+                self._buffer = bytearray()
+            return
+        file.size += len(data)
+        self._file_bytes += len(data)
+        self._rules[name].check(name, size=file.size)
+        if file.content_type is None and (is_last or len(self._buffer) >= _SNIFFED_BYTES):
+            file.content_type = _sniffed(bytes(self._buffer[:_SNIFFED_BYTES]), file.filename)
+            self._rules[name].check(name, content_type=file.content_type)
+        if is_last or len(self._buffer) >= _BUFFER_BYTES:
+            full, self._buffer = self._buffer, bytearray()
+            await anyio.to_thread.run_sync(file.write, full)
+        if is_last:
+            file.content.seek(0)
+
+
+def _text(name: str, raw: bytearray) -> str:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        raise validation_failed([(name[:60], "Input should be UTF-8 text, or a file with a name")]) from None
+
+
+def _sniffed(start: bytes, filename: str) -> str:
+    import filetype
+
+    found, named = (
+        filetype.guess_mime(start) if start else None,
+        mimetypes.guess_type(f"_{filename[-20:]}", strict=False)[0],
+    )
+    # Text has no signature, so only there does the name decide.
+    is_text = (
+        named is not None
+        and (named.startswith("text/") or named.endswith(("json", "xml")))
+        and b"\x00" not in start
+    )
+    return str(found or (named if is_text else UNKNOWN_TYPE))

@@ -1,0 +1,28 @@
+"""What a front door hands to a route that it calls within the process. No client can set it."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from starlette.requests import HTTPConnection
+
+if TYPE_CHECKING:
+    from fastapi_maniflex.pipeline.context import Context
+    from fastapi_maniflex.pipeline.http.forms import Form
+
+ERRAND_KEY = "maniflex.errand"
+
+
+@dataclass(frozen=True, slots=True)
+class Errand:
+    """Its reply has the library's own envelope, whatever the app's is."""
+
+    # Adds to the parsed query, before that is held to the rules.
+    shape: "Callable[[Context], Awaitable[None]] | None" = None
+    # In place of a multipart body.
+    form: "Form | None" = None
+
+
+def errand_of(request: HTTPConnection) -> Errand | None:
+    errand: Errand | None = request.scope.get(ERRAND_KEY)
+    return errand

@@ -1,0 +1,82 @@
+"""The registered models, ready to serve."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from fastapi_maniflex.access.policy import Access
+from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.encryption.envelopes import Cipher
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.input.gate import WriteGate
+from fastapi_maniflex.model.output.serializer import Serializer
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.state.extensions import Additions
+from fastapi_maniflex.settings import Settings
+
+_MAX_TASKS = 1_000
+# Gives a valid value's stored form, or raises `ValueError` with a message fit for a client.
+Encoder = Callable[[Any], Awaitable[Any]]
+
+
+class Background:
+    def __init__(self) -> None:
+        # The event loop keeps only weak references to its tasks.
+        self.tasks: set[asyncio.Task[None]] = set()
+        # Whether something will wait for the tasks before the process ends.
+        self.is_awaited = False
+
+    async def start(self, work: Coroutine[Any, Any, None]) -> None:
+        if len(self.tasks) >= _MAX_TASKS or not self.is_awaited:
+            # The request waits for its own work, which slows the source of the backlog and loses nothing.
+            await work
+            return
+        task = asyncio.create_task(work)
+        self.tasks.add(task)
+        task.add_done_callback(self.tasks.discard)
+
+
+@dataclass(eq=False, slots=True)
+class Entry:
+    model: ModelSpec
+    gate: WriteGate
+    serializer: Serializer
+    access: Access
+    # Those that have routes.
+    operations: frozenset[Operation]
+    encoders: Mapping[str, Encoder]
+    database: Database
+    isolation: str | None
+    limits: Limits
+    additions: Additions
+    # The models whose scopes make up this one's, itself included.
+    scoped_by: "list[Entry]" = field(default_factory=list)
+
+
+@dataclass(eq=False, slots=True)
+class Catalog:
+    entries: dict[type[Any], Entry]
+    limits: Limits
+    settings: Settings
+    background: Background
+    has_scopes: bool
+    # Whether any model has such fields. Most requests can skip the work that they bring.
+    has_expressions: bool
+    has_supplied: bool
+    has_locales: bool
+    # Told after a commit which models it wrote, and which of them lost rows. None stands for any.
+    watchers: "Sequence[Callable[[Catalog, dict[ModelSpec | None, bool]], Awaitable[None]]]" = ()
+    # What encrypts the replies that are kept, since they may hold decrypted fields.
+    reply_key: tuple[Cipher, str] | None = None
+    # The requests that are making an export.
+    exports: set[object] = field(default_factory=set)
+
+    def entry(self, cls: type[Any]) -> Entry:
+        if cls not in self.entries:
+            raise LookupError(f"{getattr(cls, '__name__', cls)} is not registered. Call register() on it")
+        return self.entries[cls]
+
+    def serializer_of(self, model: ModelSpec) -> Serializer:
+        return self.entries[model.cls].serializer

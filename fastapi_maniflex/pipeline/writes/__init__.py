@@ -1,0 +1,1 @@
+"""Takes a row through the one write path, for routes, the repository and batches."""

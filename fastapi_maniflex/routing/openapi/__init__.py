@@ -1,0 +1,1 @@
+"""Describes the generated routes in the app's OpenAPI document."""

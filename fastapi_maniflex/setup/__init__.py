@@ -1,0 +1,1 @@
+"""Collects an app's declarations, and checks them when the app starts."""

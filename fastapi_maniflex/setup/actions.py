@@ -1,0 +1,173 @@
+"""Declares an action: a route of the app's own that runs inside the pipeline."""
+
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import or_
+from types import NoneType, UnionType
+from typing import Any, TypedDict, Union, get_args, get_origin, get_type_hints
+
+from fastapi import params
+from pydantic import BaseModel, PydanticUserError, TypeAdapter, create_model
+from starlette.responses import Response
+
+from fastapi_maniflex.access.permissions import Rule, Test, as_rule
+from fastapi_maniflex.db.read.reader import Reader
+from fastapi_maniflex.db.write.writer import Locked
+from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.model.rows import Row
+from fastapi_maniflex.model.types.annotations import is_subclass, parts_of
+from fastapi_maniflex.operations import CRUD, Address, Operation
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.http.action_results import present
+from fastapi_maniflex.pipeline.state.extensions import Action, Insert
+from fastapi_maniflex.pipeline.steps import visibility_for_db
+from fastapi_maniflex.pipeline.writes.rule_stages import hold
+from fastapi_maniflex.query.query import Selection
+from fastapi_maniflex.routing.dependencies import F, injected_parameters
+from fastapi_maniflex.routing.openapi.schemas import deferred
+from fastapi_maniflex.routing.registration import Registration
+
+_METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
+_PATH = re.compile(r"(/([\w.~:-]|\{\w+(:\w+)?\})+)*")
+
+
+class ActionOptions(TypedDict, total=False):
+    method: str
+    access: Rule | Test
+    governed_by: Operation | str
+    hooks: Sequence[Callable[..., Any]]
+    status_code: int
+    name: str
+    # These are FastAPI's.
+    dependencies: Sequence[params.Depends]
+    summary: str
+    description: str
+    tags: list[str]
+    deprecated: bool
+    operation_id: str
+    include_in_schema: bool
+
+
+_OURS = ("method", "access", "governed_by", "hooks", "status_code", "name")
+
+
+def action_decorator(
+    registration: Registration, path: str, options: ActionOptions, feature: str | None = None
+) -> Callable[[F], F]:
+    if not isinstance(path, str):
+        raise TypeError('Give the action its path, as in @resource.action("/{id}/cancel")')
+
+    def decorate(handler: F) -> F:
+        name = options.get("name") or getattr(handler, "__name__", "action")
+        registration.host.changed(f"The action {name}")
+        try:
+            registration.add_variant(_action(registration, name, path, handler, options), feature)
+        except ConfigurationError as error:
+            registration.problems.append(f"{registration.name}: the action {name}: {error}")
+        if _SUBJECT not in registration.additions.inserts:
+            registration.additions.inserts.append(_SUBJECT)
+        registration.invalidate()
+        registration.host.router.invalidate()
+        return handler
+
+    return decorate
+
+
+def _action(
+    registration: Registration, name: str, path: str, handler: Callable[..., Any], options: ActionOptions
+) -> Action:
+    for key in options.keys() - ActionOptions.__annotations__.keys():
+        raise ConfigurationError(f"there is no option {key}; {hint(key, ActionOptions.__annotations__)}")
+    if inspect.isgeneratorfunction(handler) or inspect.isasyncgenfunction(handler):
+        raise ConfigurationError("a handler cannot yield. Put that part in hooks=")
+    for function in (handler, *options.get("hooks", ())):
+        injected_parameters(function)
+    address = _address(registration, options.get("method", "POST").upper(), path)
+    governed_by = str(options.get("governed_by") or _usual_operation(address)).lower()
+    if governed_by not in CRUD:
+        raise ConfigurationError(f"governed_by= has no operation {governed_by!r}; {hint(governed_by, CRUD)}")
+    try:
+        declared = get_type_hints(handler, include_extras=True).get("return", Any)
+        shown = Any if any(is_subclass(part, (Response, Row)) for part in parts_of(declared)) else declared
+        adapter: TypeAdapter[Any] = TypeAdapter(shown)
+    except (NameError, PydanticUserError) as error:
+        raise ConfigurationError(f"its annotations cannot be used: {str(error).splitlines()[0]}") from None
+    status = options.get("status_code", 204 if declared is NoneType else 200)
+    title = f"{registration.name}{name.title().replace('_', '')}Envelope"
+    described = {
+        "name": name,
+        "summary": name.replace("_", " ").capitalize(),
+        "description": inspect.getdoc(handler),
+    }
+    return Action(
+        name=name,
+        address=address,
+        governed_by=Operation(governed_by),
+        handler=handler,
+        rule=as_rule(options["access"]) if "access" in options else None,
+        hooks=tuple(options.get("hooks", ())),
+        status_code=status,
+        present=partial(present, adapter),
+        options=described | {key: value for key, value in options.items() if key not in _OURS},
+        reply=None
+        if status == 204 or is_subclass(declared, Response)
+        else deferred(title, partial(_envelope, registration, title, shown)),
+    )
+
+
+def _address(registration: Registration, method: str, path: str) -> Address:
+    if method not in _METHODS:
+        raise ConfigurationError(f"there is no method {method!r}; {hint(method, _METHODS)}")
+    if not _PATH.fullmatch(path) or not (registration.path or path):
+        raise ConfigurationError(f"the path {path!r} is not usable. Write one like '/report'")
+    key = registration.key_path if registration.path else ""
+    if key and (path + "/").startswith(key + "/"):
+        return Address(method, True, path.removeprefix(key))
+    if key and path.startswith("/{"):
+        # It would look like a row's action, and have no row's scope.
+        raise ConfigurationError(f"its path begins with a parameter that is not the key. Begin it with {key}")
+    return Address(method, False, path)
+
+
+def _usual_operation(address: Address) -> Operation:
+    if address.method == "GET":
+        return Operation.READ if address.has_key else Operation.LIST
+    if address.method == "DELETE":
+        return Operation.DELETE
+    return Operation.CREATE if address.method == "POST" and not address.has_key else Operation.UPDATE
+
+
+def _envelope(registration: Registration, title: str, annotation: Any) -> type[BaseModel]:
+    host = registration.host
+
+    def as_sent(part: Any) -> Any:
+        if isinstance(part, type) and part in host.catalog().entries:
+            return host.schemas_of(part).record
+        origin, arguments = get_origin(part), [*map(as_sent, get_args(part))]
+        if origin in (Union, UnionType):
+            return reduce(or_, arguments)
+        return origin[*arguments] if origin in (list, dict, Sequence) and arguments else part
+
+    return create_model(title, data=(as_sent(annotation), ...))
+
+
+async def find_subject(ctx: Context) -> None:
+    """The row in an action's path is found in the caller's scope, and locked if the action writes."""
+    if ctx._unit.is_writing and ctx._entry.model.view is None:
+        await hold(ctx)
+        return
+    visibility, selection = await visibility_for_db(ctx), Selection(ctx._entry.model)
+    found = await ctx._unit.run(
+        lambda db: Reader(db, visibility, ctx._entry.limits).row(selection, ctx._key())
+    )
+    ctx._locked = Locked(found.rows[0])
+
+
+_SUBJECT = Insert(
+    place="authorized",
+    stage=find_subject,
+    covers=lambda _, action: action is not None and action.address.has_key,
+    order=2,
+)

@@ -1,0 +1,228 @@
+"""Collects declarations, and checks them all at once."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from sqlalchemy import URL
+
+from fastapi_maniflex.access.options import ancestors, build_access, parent_problems
+from fastapi_maniflex.access.permissions import Rule
+from fastapi_maniflex.db.connection.database import Database, Source
+from fastapi_maniflex.db.connection.engines import normalize_url
+from fastapi_maniflex.db.sql.fulltext import search_schema
+from fastapi_maniflex.encryption.envelopes import Cipher
+from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.input.gate import WriteGate
+from fastapi_maniflex.model.output.serializer import Serializer
+from fastapi_maniflex.model.query_models import App
+from fastapi_maniflex.model.relations import connect
+from fastapi_maniflex.model.sources import trace_sources
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.pipeline.hooks import Hook
+from fastapi_maniflex.pipeline.state import transaction as call
+from fastapi_maniflex.pipeline.state.catalog import Background, Catalog, Entry
+from fastapi_maniflex.routing.authorizer import Doors
+from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
+from fastapi_maniflex.routing.internals.solving import Login
+from fastapi_maniflex.routing.openapi.schemas import Schemas
+from fastapi_maniflex.routing.registration import Closable, Registration
+from fastapi_maniflex.setup import checks
+from fastapi_maniflex.setup.feature import Feature, not_a_feature
+from fastapi_maniflex.setup.sort_options import read_cursor_order, read_order
+
+# Lets everyone pass, and leaves the choice to the field's `Redact`.
+_REDACTED = Rule("more rights", lambda caller: True)
+
+
+class Registry:
+    def __init__(
+        self, database: Database, session: Dependency | None, limits: Limits, cipher: Cipher | None
+    ) -> None:
+        self.database = database
+        self.cipher = cipher
+        self.key_names: list[str] = []
+        self.settings = database.settings
+        self.background = Background()
+        self._other_databases: dict[Source, Database] = {}
+        self.session = session
+        self.limits = limits
+        self.registrations: dict[type[Any], Registration] = {}
+        self.hooks: list[Hook] = []
+        self.problems: list[str] = []
+        # Each gives the problems of something that is not a model's.
+        self.checks: list[Callable[[], Iterable[str]]] = []
+        self.doors: call.Doors = Doors(self.registrations)
+        self.frozen = False
+        self._features: list[Feature] = []
+        self._catalog: Catalog | None = None
+        self.closables: list[Closable] = []
+        self._watchers: list[Any] = []
+
+    def close_at_stop(self, resource: Closable) -> None:
+        self.closables += [] if resource in self.closables else [resource]
+
+    def add_watcher(self, watcher: Any) -> None:
+        self._watchers += [] if watcher in self._watchers else [watcher]
+
+    @property
+    def databases(self) -> list[Database]:
+        return [self.database, *self._other_databases.values()]
+
+    def database_for(self, source: Source | None) -> Database:
+        """Models that name one database share its connections and its transactions."""
+        if source is None or source is self.database.engine:
+            return self.database
+        if isinstance(source, str | URL):
+            source = normalize_url(source)
+            if self.database.owns_engine and self.database.engine and source == self.database.engine.url:
+                return self.database
+        if source not in self._other_databases:
+            self._other_databases[source] = Database(source, self.settings)
+        return self._other_databases[source]
+
+    def changed(self, what: str) -> None:
+        if self.frozen:
+            raise ConfigurationError(
+                f"{what} came after the app had started. Declare everything before it starts"
+            )
+        self._catalog = None
+
+    def add(self, registration: Registration) -> None:
+        if registration.cls in self.registrations:
+            # Two sets of rules for one table would let the weaker one win through a relation.
+            self.problems.append(f"{registration.name} is registered twice. Keep one registration")
+            return
+        self.registrations[registration.cls] = registration
+        self._offer(self._features, registration)
+
+    def add_hook(self, hook: Hook) -> None:
+        self.changed(f"The hook {hook.name}")
+        try:
+            injected_parameters(hook.function)
+        except ConfigurationError as error:
+            self.problems += error.problems
+            return
+        self.hooks.append(hook)
+        for cls in self.registrations if hook.models is None else hook.models:
+            if cls in self.registrations:
+                self.registrations[cls].invalidate()
+
+    def use(self, features: Collection[Feature]) -> None:
+        self.changed("use()")
+        self.problems += [not_a_feature(feature) for feature in features if not isinstance(feature, Feature)]
+        features = [feature for feature in features if isinstance(feature, Feature)]
+        self._features += features
+        for registration in self.registrations.values():
+            self._offer(features, registration)
+
+    def _offer(self, features: Collection[Feature], registration: Registration) -> None:
+        if features and (model := registration.model):
+            registration.use(
+                (
+                    each
+                    for each in features
+                    if (each._suits_actions if model.cls is App else each._suits(model))
+                ),
+                shared=True,
+            )
+
+    def schemas_of(self, cls: type[Any]) -> Schemas:
+        return self.registrations[cls].schemas
+
+    def catalog(self) -> Catalog:
+        """The declarations so far. OpenAPI may ask for them before the app starts."""
+        if self._catalog is None:
+            self._catalog = self._compile(None)
+        return self._catalog
+
+    def freeze(self, overridden: Mapping[Any, Any] | None) -> Catalog:
+        """`overridden` is the app's `dependency_overrides`."""
+        if not self.frozen:
+            self._catalog = self._compile(overridden)
+            self.frozen = True
+        return self.catalog()
+
+    def _compile(self, overridden: Mapping[Any, Any] | None) -> Catalog:
+        registrations = self.registrations.values()
+        problems = [*self.problems, *(problem for each in registrations for problem in each.problems)]
+        models = [registration.model for registration in registrations if registration.model]
+        problems += [problem for check in self.checks for problem in check()]
+        connect(models, problems)
+        trace_sources(models, problems)
+        entries = {model.cls: self._entry(model, problems) for model in models}
+        accesses = {entry.model: entry.access for entry in entries.values()}
+        for entry in entries.values():
+            chain = [entry.model, *ancestors(entry.access, accesses)] if entry.access.is_scoped else []
+            entry.scoped_by = [entries[model.cls] for model in chain]
+            problems += checks.field_problems(entry)
+            problems += [
+                problem for check in self.registrations[entry.model.cls].checks for problem in check(entry)
+            ]
+            problems += checks.unkeepable_exemptions(self.registrations[entry.model.cls], entry)
+        problems += checks.database_problems(entries, has_session=self.session is not None)
+        problems += parent_problems(accesses)
+        problems += [
+            f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
+            for feature in self._features
+            if feature._is_misspelt([model for model in models if model.cls is not App])
+        ]
+        problems += checks.path_problems(registrations)
+        problems += checks.hook_problems(self.hooks, self.registrations)
+        for cls, entry in entries.items() if overridden is not None else ():
+            problems += checks.unfillable_fields(self.registrations[cls], entry, overridden or ())
+            problems += checks.unwrapped_overrides(self.registrations[cls], overridden or {})
+        if problems:
+            raise ConfigurationError(*dict.fromkeys(problems))
+        for entry in entries.values():
+            model = entry.model
+            entry.database.models_by_table[model.mapper.local_table.description] = model
+            if model.search is not None:
+                entry.database.schema.add(search_schema(model, model.search))
+        return Catalog(
+            entries,
+            self.limits,
+            self.settings,
+            self.background,
+            has_scopes=any(access.is_scoped for access in accesses.values()),
+            has_expressions=any(model.expressions for model in models),
+            watchers=self._watchers,
+            reply_key=(self.cipher, min(self.key_names)) if self.cipher and self.key_names else None,
+            has_supplied=any(model.supplied for model in models),
+            has_locales=any(
+                model.translated or model.locales.rtl or model.locales.supported for model in models
+            ),
+        )
+
+    def _entry(self, model: ModelSpec, problems: list[str]) -> Entry:
+        registration = self.registrations[model.cls]
+        options = registration.options
+        access = build_access(
+            model, registration.rules, options.owner_field, options.tenant_field, options.scope, problems
+        )
+        access.policy, additions = registration.policy, registration.additions
+        access.forced = {model.fields[name]: function for name, function in additions.forced.items()}
+        access.redacted = additions.redacted
+        access.readable_by = dict.fromkeys(additions.redacted, _REDACTED) | dict(access.readable_by)
+        model.has_write_rules = bool(additions.write_rules)
+        model.default_order = read_order(access, "DefaultSort", registration.default_sort, problems)
+        model.cursor_order = read_cursor_order(access, options.cursor_field, problems)
+        if options.auth is not None:
+            access.challenge = Login.of(options.auth).challenge
+        gate, operations = (
+            WriteGate(model, access.stamped, additions.filled, additions.stripped),
+            frozenset(registration.operations),
+        )
+        return Entry(
+            model,
+            gate,
+            Serializer(model),
+            access,
+            operations,
+            registration.encoders,
+            registration.database,
+            registration.isolation,
+            replace(self.limits, **additions.limits),
+            additions,
+        )

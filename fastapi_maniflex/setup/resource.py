@@ -1,0 +1,109 @@
+"""One registered model: its router, its steps and its hooks."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, Self, TypeVar, Unpack, overload
+
+from fastapi import APIRouter
+from sqlmodel import SQLModel
+
+from fastapi_maniflex.operations import Operation, Operations, Step, members
+from fastapi_maniflex.pipeline.hooks import Hook, Position
+from fastapi_maniflex.routing.dependencies import F, Steps
+from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.actions import ActionOptions, action_decorator
+from fastapi_maniflex.setup.computed_fields import add_supplied
+from fastapi_maniflex.setup.feature import Feature
+
+M = TypeVar("M", bound=SQLModel)
+
+
+class Resource(Generic[M]):
+    """What `Maniflex.register` returns."""
+
+    def __init__(self, registration: Registration) -> None:
+        self._registration = registration
+
+    @property
+    def model(self) -> type[M]:
+        return self._registration.cls
+
+    @property
+    def router(self) -> APIRouter:
+        """An ordinary router, with the model's path as its prefix. Routes added to it match first."""
+        return self._registration.router
+
+    @property
+    def steps(self) -> Steps:
+        return self._registration.steps
+
+    def use(self, *features: Feature) -> Self:
+        """Switch on optional capabilities for this model."""
+        self._registration.use(features)
+        return self
+
+    def action(self, path: str, **options: Unpack[ActionOptions]) -> Callable[[F], F]:
+        """Serve the decorated function beneath the model's path, with its rules and in one transaction."""
+        return action_decorator(self._registration, path, options)
+
+    @overload
+    def computed(self, function: F, /) -> F: ...
+
+    @overload
+    def computed(self, /, *, name: str | None = None, batch: bool = False) -> Callable[[F], F]: ...
+
+    def computed(self, function: Any = None, /, *, name: str | None = None, batch: bool = False) -> Any:
+        """Add a field from `async def (ctx, row)`, or with `batch` from `(ctx, rows)`, which gives a list."""
+        registration = self._registration
+
+        def decorate(function: F) -> F:
+            field = name or getattr(function, "__name__", "")
+            registration.host.changed(f"The computed field {field}")
+            if registration.model is not None:
+                faults = add_supplied(registration.model, field, function, batch=batch)
+                registration.problems += [f"{registration.name}.{field}: {fault}" for fault in faults]
+            return function
+
+        return decorate if function is None else decorate(function)
+
+    def before(self, step: Step, *, operations: Operations | None = None) -> Callable[[F], F]:
+        """Run the decorated hook before a step."""
+        return self._hook("before", step, operations)
+
+    def after(self, step: Step, *, operations: Operations | None = None) -> Callable[[F], F]:
+        """Run the decorated hook after a step."""
+        return self._hook("after", step, operations)
+
+    def replace(self, step: Step, *, operations: Operations | None = None) -> Callable[[F], F]:
+        """Run the decorated hook instead of a step."""
+        return self._hook("replace", step, operations)
+
+    def _hook(self, position: Position, step: Step, operations: Operations | None) -> Callable[[F], F]:
+        registration = self._registration
+        return hook_decorator(
+            registration.host.add_hook, registration.problems, position, step, operations, [self.model]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Resource {self._registration.name} at {self._registration.path}>"
+
+
+def hook_decorator(
+    add: Callable[[Hook], None],
+    problems: list[str],
+    position: Position,
+    step: Step | str,
+    operations: Operations | None,
+    models: Iterable[type[Any]] | None,
+) -> Callable[[F], F]:
+    if callable(step):
+        raise TypeError(f"Name the step, as in @resource.{position}(Step.SERVICE)")
+
+    def decorate(function: F) -> F:
+        owner = f"Hook {getattr(function, '__name__', function)}"
+        chosen = None if operations is None else members(Operation, operations, owner, problems)
+        classes = None if models is None else (models,) if isinstance(models, type | str) else tuple(models)
+        for known in members(Step, [step], owner, problems):
+            add(Hook(function, known, position, chosen, classes))
+        return function
+
+    return decorate
