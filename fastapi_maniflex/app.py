@@ -29,7 +29,7 @@ from fastapi_maniflex.operations import Operations, Step
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Position
 from fastapi_maniflex.routing.dependencies import Dependency, F
-from fastapi_maniflex.routing.registration import Options, Registration
+from fastapi_maniflex.routing.registration import Registration, RegistrationOptions
 from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.settings import ENGINE_SETTINGS, Settings
 from fastapi_maniflex.setup.actions import ActionOptions, action_decorator
@@ -96,7 +96,7 @@ class Maniflex:
             storage=storage,
             cipher=None if key_provider is None else Cipher(key_provider),
             auto_migrate=auto_migrate,
-            spell=naming.camel_case if camel_case else str,
+            alias_generator=naming.camel_case if camel_case else str,
         )
         if auto_migrate and database is None and session is not None:
             self._runtime.problems.append(
@@ -136,8 +136,8 @@ class Maniflex:
         database: str | URL | Engine | AsyncEngine | None = None,
     ) -> Resource[M]:
         """Serve a `table=True` class. Mistakes are reported together when the app starts."""
-        self._runtime.changed(f"register({getattr(model, '__name__', model)})")
-        options = Options(
+        self._runtime.declare(f"register({getattr(model, '__name__', model)})")
+        options = RegistrationOptions(
             path=path,
             operations=operations,
             fields=fields or {},
@@ -171,7 +171,7 @@ class Maniflex:
 
     def action(self, path: str, **options: Unpack[ActionOptions]) -> Callable[[F], F]:
         """Serve the decorated function on `router`, after Auth and in one transaction."""
-        return action_decorator(self._runtime.own, path, options)
+        return action_decorator(self._runtime.app_registration, path, options)
 
     @asynccontextmanager
     async def transaction(

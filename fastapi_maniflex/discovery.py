@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fastapi import APIRouter, FastAPI
 from starlette.routing import Mount
 
-from fastapi_maniflex.routing.internals.routers import Mounting, included_routers
+from fastapi_maniflex.routing.internals.routers import IncludePoint, included_routers
 from fastapi_maniflex.routing.routers import ResourceRouter
 from fastapi_maniflex.runtime import Runtime
 
@@ -18,10 +18,10 @@ def apps_in(app: FastAPI, prefix: str = "") -> Iterator[tuple[FastAPI, str]]:
             yield from apps_in(route.app, prefix + route.path)
 
 
-def routers_of(app: FastAPI) -> Iterator[tuple[FastAPI, APIRouter, Mounting]]:
+def routers_of(app: FastAPI) -> Iterator[tuple[FastAPI, APIRouter, IncludePoint]]:
     """Each with the app that includes it, whose dependency overrides are the ones that count."""
     for serving, prefix in apps_in(app):
-        for router, place in included_routers(serving.router, Mounting(prefix, ())):
+        for router, place in included_routers(serving.router, IncludePoint(prefix, ())):
             yield serving, router, place
 
 

@@ -32,7 +32,7 @@ class Operation(StrEnum):
     ACTION = auto()
 
 
-class Address(NamedTuple):
+class RoutePath(NamedTuple):
     method: str
     has_key: bool = False
     suffix: str = ""
@@ -46,7 +46,7 @@ SINGLETON = (Operation.READ, Operation.UPDATE)
 WITH_BODY = (Operation.CREATE, Operation.UPDATE)
 
 
-def governing(operation: Operation) -> Operation:
+def governing_operation(operation: Operation) -> Operation:
     """The operation whose access rules cover this one."""
     return Operation.DELETE if operation is Operation.RESTORE else operation
 
@@ -54,7 +54,7 @@ def governing(operation: Operation) -> Operation:
 Operations = Iterable[Operation | str]
 
 
-def members(kind: type[E], given: Iterable[E | str], owner: str, problems: list[str]) -> tuple[E, ...]:
+def parse_members(kind: type[E], given: Iterable[E | str], owner: str, problems: list[str]) -> tuple[E, ...]:
     """Read enum members or their names, reporting those that are neither."""
     found = []
     for item in [given] if isinstance(given, str) else given:

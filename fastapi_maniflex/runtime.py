@@ -11,21 +11,21 @@ import anyio.to_thread
 
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.database import Database
-from fastapi_maniflex.db.connection.queues import Slots
+from fastapi_maniflex.db.connection.queues import FairSemaphore
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.features.seeds import run_seeds
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.model.spec import Spelling
+from fastapi_maniflex.model.spec import AliasGenerator
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.runner import GivenPrincipal, standalone
 from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.pipeline.state.transaction import Call
+from fastapi_maniflex.pipeline.state.transaction import RequestState
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.registration import Options, Registration
+from fastapi_maniflex.routing.registration import Registration, RegistrationOptions
 from fastapi_maniflex.routing.routers import CombinedRouter
-from fastapi_maniflex.services import Service, is_service, wind_down
+from fastapi_maniflex.services import Service, is_service, shut_down
 from fastapi_maniflex.setup.registry import Registry
 from fastapi_maniflex.storage.protocol import Storage
 
@@ -45,32 +45,34 @@ class Runtime(Registry):
         storage: Storage | None,
         cipher: Cipher | None,
         auto_migrate: bool,
-        spell: Spelling,
+        alias_generator: AliasGenerator,
     ) -> None:
         super().__init__(database, session, limits, cipher)
-        self.auto_migrate, self.spell = auto_migrate, spell
+        self.auto_migrate, self.alias_generator = auto_migrate, alias_generator
         self.is_stopping = False
         self.router = CombinedRouter(
             lambda: [
-                each.router for each in self.registrations.values() if each.cls is not App or each.variants
+                each.router
+                for each in self.registrations.values()
+                if each.cls is not App or each.extra_routes
             ],
             lifespan=self.lifespan,
         )
         self.storage = storage
         self.on_start: list[Callable[[Any], Any]] = []
         self.on_prepare: list[Callable[[], list[str]]] = []
-        self.own = Registration(self, App, Options(operations=(), auth=auth))
-        self.add(self.own)
+        self.app_registration = Registration(self, App, RegistrationOptions(operations=(), auth=auth))
+        self.add(self.app_registration)
         self.is_prepared = False
         self._declared_services: list[Callable[[], Any]] = []
         self._services: list[Service] = []
         self._running: Catalog | None = None
-        self._starting = Slots(1, _START_UP_WAIT_SECONDS)
+        self._starting = FairSemaphore(1, _START_UP_WAIT_SECONDS)
         self._open_lifespans = 0
 
     def add_service(self, function: Callable[[], Any]) -> None:
         name = getattr(function, "__name__", function)
-        self.changed(f"The service {name}")
+        self.declare(f"The service {name}")
         if not is_service(function):
             self.problems.append(f"The service {name} would block the event loop. Write it with async def")
         if function not in self._declared_services:
@@ -115,8 +117,10 @@ class Runtime(Registry):
             raise TypeError("There is no request to take a session from. Pass session=")
         catalog = await self.prepared()
         database = None if session is None else self.database
-        call = Call(catalog, GivenPrincipal(), session, database, intent="write", is_system=principal is None)
-        async with standalone(call, catalog.entries[App], principal) as ctx:
+        shared = RequestState(
+            catalog, GivenPrincipal(), session, database, intent="write", is_system=principal is None
+        )
+        async with standalone(shared, catalog.resources[App], principal) as ctx:
             yield ctx
 
     async def _prepare(self, overridden: Mapping[Any, Any] | None) -> Catalog:
@@ -159,7 +163,7 @@ class Runtime(Registry):
         self.is_stopping, self.background.is_awaited = True, False
         services, self._services = self._services, []
         try:
-            await wind_down(self.background.tasks, services, self.settings.shutdown_timeout)
+            await shut_down(self.background.tasks, services, self.settings.shutdown_timeout)
         finally:
             self._running, self.is_prepared = None, False
             for resource in self.closables:

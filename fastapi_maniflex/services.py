@@ -75,7 +75,7 @@ class Service:
                 await asyncio.sleep(backoff(failures, _FIRST_PAUSE, _LONGEST_PAUSE))
 
 
-async def wind_down(
+async def shut_down(
     background: Collection[asyncio.Task[None]], services: list[Service], seconds: float
 ) -> None:
     """Background work ends first, since it may need the services. All of it shares one deadline."""

@@ -13,7 +13,7 @@ import anyio.to_thread
 T = TypeVar("T")
 
 
-async def see_through(work: Coroutine[Any, Any, T]) -> T:
+async def run_shielded(work: Coroutine[Any, Any, T]) -> T:
     """A cancellation waits until the work has ended. A second one cancels it."""
     task = asyncio.create_task(work)
     with anyio.CancelScope(shield=True):
@@ -41,7 +41,7 @@ def is_cancelled() -> bool:
     return (task := asyncio.current_task()) is not None and task.cancelling() > 0
 
 
-async def nap(alarm: asyncio.Event, seconds: float) -> None:
+async def wait_for_event(alarm: asyncio.Event, seconds: float) -> None:
     """Until the alarm is set, or at most so long."""
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
@@ -49,7 +49,7 @@ async def nap(alarm: asyncio.Event, seconds: float) -> None:
     alarm.clear()
 
 
-async def call(function: Callable[..., Any], *arguments: Any) -> Any:
+async def call_function(function: Callable[..., Any], *arguments: Any) -> Any:
     """A `def` runs in a thread."""
     is_async = inspect.iscoroutinefunction(function)
     outcome = function(*arguments) if is_async else await anyio.to_thread.run_sync(function, *arguments)

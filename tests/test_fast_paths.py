@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from sqlalchemy import event
 from sqlmodel import Field, Session
 
-from fastapi_maniflex.db.direct import Direct
+from fastapi_maniflex.db.direct import DirectStatement
 from tests.harness import Site, created, data, error, new_base
 
 
@@ -60,8 +60,8 @@ def test_a_listener_added_while_serving_is_heard(owned_site, target, name, times
 
 
 def test_statements_do_run_directly_until_they_are_logged(owned_site, monkeypatch, caplog):
-    real, runs = Direct.run, []
-    monkeypatch.setattr(Direct, "run", lambda *arguments: runs.append(1) or real(*arguments))
+    real, runs = DirectStatement.run, []
+    monkeypatch.setattr(DirectStatement, "run", lambda *arguments: runs.append(1) or real(*arguments))
     client = owned_site.serve(owned_site.maniflex(note_class()))
     write_twice(client)
     assert len(runs) == (5 if owned_site.is_sqlite else 3)

@@ -5,23 +5,23 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
-from fastapi_maniflex.access.permissions import Blocked, ReadableBy, Rule, Test, WritableBy, as_rule
-from fastapi_maniflex.access.policy import Access
+from fastapi_maniflex.access.permissions import Blocked, Predicate, ReadableBy, Rule, WritableBy, as_rule
+from fastapi_maniflex.access.policy import AccessPolicy
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
 from fastapi_maniflex.operations import CRUD, Operation
 from fastapi_maniflex.pipeline.context import Context
 
 
-class Rules(TypedDict, total=False):
-    read: Rule | Test
-    list: Rule | Test
-    write: Rule | Test
-    create: Rule | Test
-    update: Rule | Test
-    delete: Rule | Test
-    see_all: Rule | Test
-    manage_all: Rule | Test
+class AccessRules(TypedDict, total=False):
+    read: Rule | Predicate
+    list: Rule | Predicate
+    write: Rule | Predicate
+    create: Rule | Predicate
+    update: Rule | Predicate
+    delete: Rule | Predicate
+    see_all: Rule | Predicate
+    manage_all: Rule | Predicate
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +32,7 @@ class Through:
 
 
 ScopePart = Callable[[Context], Any] | Through
-AccessOption = Rule | Test | Rules | Mapping[Operation, Rule | Test]
+AccessOption = Rule | Predicate | AccessRules | Mapping[Operation, Rule | Predicate]
 ScopeOption = ScopePart | Sequence[ScopePart]
 
 
@@ -50,9 +50,9 @@ def read_rules(
         )
     rules = {}
     for key, candidate in named.items():
-        if key not in Rules.__annotations__:
+        if key not in AccessRules.__annotations__:
             problems.append(
-                f"{name}: access= has no key {str(key)!r}; {hint(str(key), Rules.__annotations__)}"
+                f"{name}: access= has no key {str(key)!r}; {hint(str(key), AccessRules.__annotations__)}"
             )
         try:
             rules[str(key)] = as_rule(candidate)
@@ -71,7 +71,7 @@ def build_access(
     tenant_field: str | None,
     scope: ScopeOption | None,
     problems: list[str],
-) -> Access:
+) -> AccessPolicy:
     faults: list[str] = []
     parts = [] if scope is None else list(scope) if isinstance(scope, list | tuple) else [scope]
     functions = [part for part in parts if not isinstance(part, Through)]
@@ -79,7 +79,7 @@ def build_access(
         if not callable(function) or inspect.iscoroutinefunction(function):
             faults.append("scope= takes Through(...), or a plain function of ctx that returns a condition")
     markers = {name: spec.markers for name, spec in model.fields.items()} | model.computed_markers
-    access = Access(
+    access = AccessPolicy(
         model=model,
         rules={operation: rules[operation] for operation in CRUD},
         see_all=rules["see_all"],
@@ -137,7 +137,7 @@ def _field_rules(
     return rules
 
 
-def parent_problems(accesses: Mapping[ModelSpec, Access]) -> Iterator[str]:
+def parent_problems(accesses: Mapping[ModelSpec, AccessPolicy]) -> Iterator[str]:
     for model, access in accesses.items():
         for parent in (reference.target for reference in access.parents if reference.target):
             if not accesses[parent].is_scoped:
@@ -146,7 +146,7 @@ def parent_problems(accesses: Mapping[ModelSpec, Access]) -> Iterator[str]:
             yield f"{model.name}: its scope leads back to itself. Scope one model in the circle directly"
 
 
-def ancestors(access: Access, accesses: Mapping[ModelSpec, Access]) -> list[ModelSpec]:
+def ancestors(access: AccessPolicy, accesses: Mapping[ModelSpec, AccessPolicy]) -> list[ModelSpec]:
     """The models whose scopes are part of this one's."""
     found: list[ModelSpec] = []
     pending = list(access.parents)

@@ -32,7 +32,7 @@ class Principal:
                 raise TypeError(f"Principal({name}=) takes a list of names; write [{value!r}]")
 
 
-Test = Callable[[Principal], bool]
+Predicate = Callable[[Principal], bool]
 
 
 class Rule:
@@ -42,11 +42,11 @@ class Rule:
         self.description = description
         self.allows = allows
 
-    def __or__(self, other: "Rule | Test") -> "Rule":
+    def __or__(self, other: "Rule | Predicate") -> "Rule":
         second = as_rule(other)
         return Rule(f"({self} or {second})", lambda caller: self.allows(caller) or second.allows(caller))
 
-    def __and__(self, other: "Rule | Test") -> "Rule":
+    def __and__(self, other: "Rule | Predicate") -> "Rule":
         second = as_rule(other)
         return Rule(f"({self} and {second})", lambda caller: self.allows(caller) and second.allows(caller))
 
@@ -118,9 +118,9 @@ def as_rule(candidate: Any) -> Rule:
 class ReadableBy(Marker):
     """Other callers get rows without this field, and cannot filter or sort on it."""
 
-    _suits_computed_fields = True
+    _applies_to_computed_fields = True
 
-    def __init__(self, rule: Rule | Test) -> None:
+    def __init__(self, rule: Rule | Predicate) -> None:
         self.rule, self._given = as_rule(rule), rule
 
     def _is_like(self, other: "ReadableBy") -> bool:
@@ -131,7 +131,7 @@ class ReadableBy(Marker):
 class WritableBy(Marker):
     """Other callers get 403 if they try to set or change this field."""
 
-    def __init__(self, rule: Rule | Test) -> None:
+    def __init__(self, rule: Rule | Predicate) -> None:
         self.rule = as_rule(rule)
 
 

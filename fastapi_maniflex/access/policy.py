@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from sqlalchemy import BooleanClauseList, ColumnElement, and_, false
 
 from fastapi_maniflex.access.permissions import Blocked, Principal, Rule, forbidden, unauthorized
-from fastapi_maniflex.db.sql.scope import EVERY_ROW, Scope, confined, stray_tables
+from fastapi_maniflex.db.sql.scope import EVERY_ROW, Scope, parenthesized, stray_tables
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
-from fastapi_maniflex.operations import READING, Operation, governing
+from fastapi_maniflex.operations import READING, Operation, governing_operation
 from fastapi_maniflex.query.values import comparable
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _NOTHING: frozenset[str] = frozenset()
 
 
 @dataclass(eq=False, kw_only=True, slots=True)
-class Access:
+class AccessPolicy:
     model: ModelSpec
     rules: Mapping[Operation, Rule]
     # Who is not held to their own rows when reading, and who is not when changing them either.
@@ -54,7 +54,7 @@ class Access:
         return {spec.name for spec in (self.owner, self.tenant, *self.forced) if spec}
 
     def rule(self, operation: Operation) -> Rule:
-        return self.rules[governing(operation)]
+        return self.rules[governing_operation(operation)]
 
     def refusal(self, principal: Principal | None, message: str, details: Any = None) -> ApiError:
         if principal is None:
@@ -76,7 +76,7 @@ class Access:
         )
         return replace(principal, permissions=granted)
 
-    def concealed(self, ctx: "Context") -> frozenset[str]:
+    def concealed_fields(self, ctx: "Context") -> frozenset[str]:
         """The fields that others may read and this caller may not."""
         if not self.readable_by:
             return _NOTHING
@@ -166,7 +166,7 @@ class Access:
         if isinstance(condition, BooleanClauseList) and not len(condition):
             # `or_()` of nothing would vanish from the statement.
             return false()
-        expression = confined(and_(condition))
+        expression = parenthesized(and_(condition))
         if stray := stray_tables(expression, self.model):
             raise TypeError(f"It names {stray[0]} without a join, which matches every row. Use a subquery")
         return expression

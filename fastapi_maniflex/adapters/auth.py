@@ -14,21 +14,31 @@ from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.endpoint import declaring, new_call
-from fastapi_maniflex.routing.internals.solving import OVERRIDES_KEY, PRINCIPAL, Login, Solver, afresh
-from fastapi_maniflex.routing.registration import Registrar
+from fastapi_maniflex.routing.endpoint import function_depending_on, new_request_state
+from fastapi_maniflex.routing.internals.solving import (
+    OVERRIDES_KEY,
+    PRINCIPAL,
+    AuthDependency,
+    DependencySolver,
+    isolated_request,
+)
+from fastapi_maniflex.routing.registration import RegistrationHost
 
 
-class DoorLogin:
+class AdapterAuth:
     """Asks an auth dependency who is calling, outside the dependencies of any route."""
 
     def __init__(self, dependency: Dependency) -> None:
-        self.described = Login.of(dependency)
-        self._solver = Solver.of("", declaring({PRINCIPAL: dependency}), [], public=True)
+        self.described = AuthDependency.of(dependency)
+        self._solver = DependencySolver.of(
+            "", function_depending_on({PRINCIPAL: dependency}), [], public=True
+        )
 
-    async def identify(self, scope: Mapping[str, Any], *, malformed_is_401: bool = True) -> Principal | None:
+    async def authenticate(
+        self, scope: Mapping[str, Any], *, malformed_is_401: bool = True
+    ) -> Principal | None:
         """None for a caller with no credentials. What the dependency opens is closed at once."""
-        async with afresh(scope) as request:
+        async with isolated_request(scope) as request:
             try:
                 principal = (await self._solver.solve(request)).values[PRINCIPAL]
             except RequestValidationError:
@@ -40,13 +50,13 @@ class DoorLogin:
         return principal
 
 
-def acting_as(host: Registrar, principal: Principal | None) -> dict[str, Any]:
+def acting_as(host: RegistrationHost, principal: Principal | None) -> dict[str, Any]:
     """In a request's scope, it stands in for the `auth=` of `Maniflex`. A model's own still runs."""
 
     async def given() -> Principal | None:
         return principal
 
-    usual = host.own.options.auth
+    usual = host.app_registration.options.auth
     keys = (
         [usual]
         if usual
@@ -56,16 +66,18 @@ def acting_as(host: Registrar, principal: Principal | None) -> dict[str, Any]:
 
 
 @asynccontextmanager
-async def probing(host: Registrar, scope: Mapping[str, Any]) -> AsyncIterator[Context]:
+async def authorization_context(host: RegistrationHost, scope: Mapping[str, Any]) -> AsyncIterator[Context]:
     """A context that is only for asking the models' guards about a caller."""
-    async with afresh(scope) as request:
+    async with isolated_request(scope) as request:
         needed = {} if host.session is None else {"session": host.session}
-        resolved = await Solver.of("", declaring(needed), [], public=False).solve(request)
-        call = new_call(host, host.catalog(), resolved.values.get("session"))
+        resolved = await DependencySolver.of("", function_depending_on(needed), [], public=False).solve(
+            request
+        )
+        shared = new_request_state(host, host.catalog(), resolved.values.get("session"))
         try:
-            yield Context(call, call.catalog.entries[App], Operation.ACTION, request, None)
+            yield Context(shared, shared.catalog.resources[App], Operation.ACTION, request, None)
         finally:
-            await call.end()
+            await shared.end()
 
 
 def checked_origins(origins: Collection[str]) -> frozenset[str]:

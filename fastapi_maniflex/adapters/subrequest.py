@@ -17,12 +17,12 @@ from starlette.types import Message, Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.input.validation import LongNumber
-from fastapi_maniflex.pipeline.http.subrequests import ERRAND_KEY, Errand
+from fastapi_maniflex.pipeline.http.subrequests import SUBREQUEST_KEY, SubrequestOptions
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
-from fastapi_maniflex.routing.authorizer import NOWHERE, Doors
-from fastapi_maniflex.routing.internals.routers import Mounting
+from fastapi_maniflex.routing.authorizer import NOT_INCLUDED, RouteAuthorizer
+from fastapi_maniflex.routing.internals.routers import IncludePoint
 from fastapi_maniflex.routing.internals.routes import exception_handlers_of
-from fastapi_maniflex.routing.internals.solving import unrouted
+from fastapi_maniflex.routing.internals.solving import scope_before_routing
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import GeneratedRoute
 
@@ -38,7 +38,7 @@ _OWN_HEADERS = (
 
 
 @dataclass
-class Reply:
+class SubrequestResponse:
     status: int = 500
     headers: Headers = field(default_factory=Headers)
     body: bytes = b""
@@ -77,7 +77,7 @@ class Reply:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inward:
+class Subrequest:
     """One request, with the credentials in `scope`. `path` follows the model's own."""
 
     scope: Mapping[str, Any]
@@ -89,24 +89,26 @@ class Inward:
     query: Iterable[tuple[str, Any]] = ()
     body: Any = None
     headers: Mapping[str, str] = field(default_factory=dict)
-    errand: Errand = field(default_factory=Errand)
+    options: SubrequestOptions = field(default_factory=SubrequestOptions)
 
-    async def send(self) -> Reply:
+    async def send(self) -> SubrequestResponse:
         return await self._try_places(None)
 
-    def relayed(self, on_error: Callable[[ApiError], Response]) -> Response:
+    def as_response(self, on_error: Callable[[ApiError], Response]) -> Response:
         """A response that passes the route's on as it comes, such as a file."""
-        return _Relayed(self, on_error)
+        return _RelayedResponse(self, on_error)
 
-    async def _try_places(self, onward: Send | None) -> Reply:
+    async def _try_places(self, onward: Send | None) -> SubrequestResponse:
         """The caller could have chosen any place where the model is served."""
-        for place in cast(Doors, self.target.host.doors).places(self.scope["app"], self.target):
+        for place in cast(RouteAuthorizer, self.target.host.authorizer).include_points(
+            self.scope["app"], self.target
+        ):
             if (reply := await self._exchange(place, onward)).status not in (401, 403):
                 break
         return reply
 
-    async def _exchange(self, place: Mounting, onward: Send | None) -> Reply:
-        reply, bodies = Reply(), [b"" if self.body is None else _as_json(self.body)]
+    async def _exchange(self, place: IncludePoint, onward: Send | None) -> SubrequestResponse:
+        reply, bodies = SubrequestResponse(), [b"" if self.body is None else _as_json(self.body)]
         scope = self._scope(place, len(bodies[0]))
 
         async def receive() -> Message:
@@ -124,7 +126,7 @@ class Inward:
                 reply.body += message.get("body", b"")
 
         # Past the app's middleware, which has run for the outer request.
-        router = self.target.router if place is NOWHERE else scope["app"].router
+        router = self.target.router if place is NOT_INCLUDED else scope["app"].router
         self._require_own_route(router, place.prefix + self.target.path + self.path)
         try:
             await router(scope, receive, send)
@@ -142,12 +144,12 @@ class Inward:
                     raise not_found(self.target.name)
                 return
 
-    def _scope(self, place: Mounting, length: int) -> dict[str, Any]:
+    def _scope(self, place: IncludePoint, length: int) -> dict[str, Any]:
         if "{" in place.prefix:
             raise ApiError(
                 403, "FORBIDDEN", f"{self.target.name} is served beneath a parameter that is not known here"
             )
-        outer, is_form = self.scope, self.errand.form is not None
+        outer, is_form = self.scope, self.options.form is not None
         own = {
             "content-type": "multipart/form-data; boundary=-" if is_form else "application/json",
             "content-length": str(length),
@@ -157,7 +159,7 @@ class Inward:
         headers = [pair for pair in outer["headers"] if not pair[0].startswith(_OWN_HEADERS)]
         path = outer.get("root_path", "") + place.prefix + self.target.path + self.path
         return (
-            unrouted(outer)
+            scope_before_routing(outer)
             | exception_handlers_of(outer["app"])
             | {
                 "method": self.method,
@@ -168,7 +170,7 @@ class Inward:
                     *headers,
                     *((name.encode(), value.encode("latin-1", "replace")) for name, value in own.items()),
                 ],
-                ERRAND_KEY: self.errand,
+                SUBREQUEST_KEY: self.options,
             }
         )
 
@@ -188,7 +190,7 @@ def key_path(target: Registration, parts: Iterable[Any]) -> str:
     path = "".join(f"/{each}" for each in texts)
     is_literal = any(
         each.address.suffix.startswith(path + "/") or each.address.suffix == path
-        for each in target.served()
+        for each in target.route_keys()
         if not each.address.has_key
     )
     own = (getattr(route, "path", "") for route in target.router.routes)
@@ -201,8 +203,8 @@ def key_path(target: Registration, parts: Iterable[Any]) -> str:
     return path
 
 
-class _Relayed(Response):
-    def __init__(self, inward: Inward, on_error: Callable[[ApiError], Response]) -> None:
+class _RelayedResponse(Response):
+    def __init__(self, inward: Subrequest, on_error: Callable[[ApiError], Response]) -> None:
         super().__init__()
         self._inward, self._on_error = inward, on_error
 

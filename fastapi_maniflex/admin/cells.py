@@ -37,7 +37,7 @@ class Column:
 
     @property
     def is_number(self) -> bool:
-        return self.field is not None and self.field.storage.kind in NUMBERS
+        return self.field is not None and self.field.codec.kind in NUMBERS
 
 
 def columns_of(section: Section, rows: Sequence[Json], concealed: frozenset[str]) -> list[Column]:
@@ -54,13 +54,13 @@ def columns_of(section: Section, rows: Sequence[Json], concealed: frozenset[str]
     return sorted(
         columns,
         key=lambda each: (
-            each.field is not None and each.field.storage.kind is Kind.DATETIME and not each.field.writable
+            each.field is not None and each.field.codec.kind is Kind.DATETIME and not each.field.writable
         ),
     )
 
 
 def plain(value: Any, field: FieldSpec | None = None) -> Cell:
-    kind = None if field is None else field.storage.kind
+    kind = None if field is None else field.codec.kind
     if value is None:
         return Cell("none", "None")
     if isinstance(value, bool):

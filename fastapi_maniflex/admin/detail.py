@@ -81,7 +81,7 @@ async def file(visit: Visit, section: Section, key: list[str]) -> Response:
     name = visit.request.query_params.get("field", "")
     if not section.has(f"download_{name}"):
         raise not_found("File")
-    return visit.ask(section, key, f"/{section.model.fields[name].public_name}").relayed(visit.failure)
+    return visit.ask(section, key, f"/{section.model.fields[name].public_name}").as_response(visit.failure)
 
 
 async def history(visit: Visit, section: Section, key: list[str]) -> Response:

@@ -22,19 +22,19 @@ _EDITED_MEANWHILE = (
 
 def file_rules(section: Section) -> dict[str, FileRule]:
     """The route checks each field's own rule, so that a refusal can stand beside the field."""
-    limits, entry = section.entry.limits, section.entry
+    limits, resource = section.resource.limits, section.resource
     uploads = {
-        name: upload for name, field in entry.gate.writable.items() if (upload := field.marker(Upload))
+        name: upload for name, field in resource.gate.writable.items() if (upload := field.marker(Upload))
     }
     return {
-        name: FileRule(max(limits.upload_bytes, rule_for(entry, upload).max_size))
+        name: FileRule(max(limits.upload_bytes, rule_for(resource, upload).max_size))
         for name, upload in uploads.items()
     }
 
 
 def _widgets(visit: Visit, section: Section, row: Json | None) -> list[Widget]:
     right, widgets = visit.need(section, "create" if row is None else "update"), []
-    for name, spec in section.entry.gate.writable.items():
+    for name, spec in section.resource.gate.writable.items():
         if name in right.barred or (
             row is not None and (name in right.concealed or (spec.immutable and not spec.readable))
         ):

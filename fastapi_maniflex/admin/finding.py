@@ -12,7 +12,7 @@ from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import concealed_in
-from fastapi_maniflex.pipeline.steps import names_for
+from fastapi_maniflex.pipeline.steps import field_resolver
 from fastapi_maniflex.query.filters import checked_filter
 from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.query import Filter
@@ -31,14 +31,14 @@ def narrowing(
     def made(ctx: Context, field: FieldSpec, operator: Operator, value: Any) -> Filter:
         if not section.can_match(field):
             raise invalid_query(f"{section.title} cannot be filtered by {field.public_name}")
-        names = names_for(ctx)
+        names = field_resolver(ctx)
         return checked_filter(names, names.whole((), field), operator, value)
 
     async def shape(ctx: Context) -> None:
         query, mark = ctx.query, section.model.deletion_mark
         query.filters += [(made(ctx, *test),) for test in tests]
         if deleted and mark is not None:
-            is_flag = mark.storage.kind is Kind.BOOLEAN
+            is_flag = mark.codec.kind is Kind.BOOLEAN
             query.where(mark.name, *(("eq", True) if is_flag else ("not_null",)))
             query.with_deleted = True
         concealed = concealed_in(ctx, section.model)
@@ -73,7 +73,7 @@ async def row_at(visit: Visit, section: Section, key: list[str]) -> tuple[Json, 
     if can_read and (reply := await visit.ask(section, key).send()).status != 404:
         return reply.data, reply.headers.get("etag"), False
     tests = [(field, Operator.EQ, part) for field, part in zip(section.model.key, key, strict=False)]
-    is_only_listed = Operation.READ not in section.entry.operations
+    is_only_listed = Operation.READ not in section.resource.operations
     for deleted in [*([False] * is_only_listed), *([True] * bool(section.model.deletion_mark))]:
         reply = await visit.ask(section, shape=narrowing(section, tests, deleted=deleted)).send()
         if reply.status == 200 and reply.data and (can_read or is_only_listed):

@@ -62,7 +62,7 @@ def _filters(visit: Visit, section: Section, concealed: frozenset[str]) -> list[
         )
         is_words = (
             kind == "text"
-            and (spec.storage.kind is Kind.TEXT or spec.translated)
+            and (spec.codec.kind is Kind.TEXT or spec.translated)
             and not section.target_of(spec)
         )
         operators = {name: Operator.CONTAINS if is_words else Operator.EQ}
@@ -71,7 +71,7 @@ def _filters(visit: Visit, section: Section, concealed: frozenset[str]) -> list[
                 operators if name in given else {}
             )
         inputs = {each: (operator, given.get(each, "")) for each, operator in operators.items()}
-        if spec.storage.kind is not Kind.BYTES:
+        if spec.codec.kind is not Kind.BYTES:
             controls.append(
                 FilterControl(
                     spec=spec,
@@ -109,12 +109,12 @@ def _chosen(section: Section, columns: list[Column]) -> list[Column]:
         if spec is None:
             return True
         is_noise = (
-            spec.is_key and spec.storage.kind is Kind.UUID and not section.target_of(spec)
+            spec.is_key and spec.codec.kind is Kind.UUID and not section.target_of(spec)
         ) or spec is section.model.deletion_mark
         return not (
             is_noise
             or kind_of(spec) in ("json", "textarea")
-            or spec.storage.kind is Kind.BYTES
+            or spec.codec.kind is Kind.BYTES
             or spec.name == "updated_at"
         )
 
@@ -154,7 +154,7 @@ async def rows(visit: Visit, section: Section) -> Response:
 
 async def export(visit: Visit, section: Section) -> Response:
     filters = _filters(visit, section, visit.need(section, "list").concealed)
-    return visit.ask(section, None, "/export", **_request(visit, section, filters, "format")).relayed(
+    return visit.ask(section, None, "/export", **_request(visit, section, filters, "format")).as_response(
         visit.failure
     )
 

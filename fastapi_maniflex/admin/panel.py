@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fastapi_maniflex.access.permissions import Rule
-from fastapi_maniflex.adapters.auth import DoorLogin
+from fastapi_maniflex.adapters.auth import AdapterAuth
 from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.operations import Operation
@@ -33,7 +33,7 @@ HEADERS = {
 @dataclass(kw_only=True, eq=False)
 class Panel:
     host: "Runtime"
-    auth: DoorLogin | None
+    auth: AdapterAuth | None
     login: Callable[[str, str], Any] | None
     access: Rule
     models: Collection[type[Any]] | None
@@ -46,13 +46,15 @@ class Panel:
 
     @cached_property
     def sections(self) -> dict[str, Section]:
-        entries, registrations = self.host.catalog().entries, self.host.registrations
+        resources, registrations = self.host.catalog().resources, self.host.registrations
         found = [
-            Section(registrations[cls], entries[cls])
+            Section(registrations[cls], resources[cls])
             for cls in (registrations if self.models is None else self.models)
         ]
         return {
-            each.slug: each for each in found if each.is_singleton or Operation.LIST in each.entry.operations
+            each.slug: each
+            for each in found
+            if each.is_singleton or Operation.LIST in each.resource.operations
         }
 
     @cached_property

@@ -30,8 +30,8 @@ async def delete_many(visit: Visit, section: Section, form: Form) -> Response:
     """Each row is a request of its own, and the page names those that stay."""
     visit.need(section, "delete")
     keys = [text.split("/") for text in dict.fromkeys(text for name, text in form.texts if name == "key")]
-    if len(keys) > section.entry.limits.page_size:
-        raise invalid_query(f"at most {section.entry.limits.page_size} rows can be deleted at once")
+    if len(keys) > section.resource.limits.page_size:
+        raise invalid_query(f"at most {section.resource.limits.page_size} rows can be deleted at once")
     rows, problems, is_confirmed = [], [], "confirmed" in dict(form.texts)
     for key in keys:
         try:

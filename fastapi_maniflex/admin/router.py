@@ -9,15 +9,15 @@ from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse
 
-from fastapi_maniflex.access.permissions import Authenticated, Public, Rule, Test, as_rule
-from fastapi_maniflex.adapters.auth import DoorLogin
+from fastapi_maniflex.access.permissions import Authenticated, Predicate, Public, Rule, as_rule
+from fastapi_maniflex.adapters.auth import AdapterAuth
 from fastapi_maniflex.admin import detail, editing, listing, removing, signing_in
 from fastapi_maniflex.admin.importing import import_file
 from fastapi_maniflex.admin.panel import HEADERS, Folder, Panel
 from fastapi_maniflex.admin.sections import RESERVED, Section
 from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed, not_found
-from fastapi_maniflex.pipeline.http.forms import FileRule, form_in
+from fastapi_maniflex.pipeline.http.forms import FileRule, open_browser_form
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
@@ -58,7 +58,7 @@ def admin_router(
     *,
     auth: Dependency | None = None,
     login: Callable[[str, str], Any] | None = None,
-    access: Rule | Test = Authenticated,
+    access: Rule | Predicate = Authenticated,
     models: Iterable[type[SQLModel]] | None = None,
     read_only: bool = False,
     title: str = "Admin",
@@ -74,10 +74,10 @@ def admin_router(
             "admin_router needs auth=. For a panel that anyone may open, say access=Public"
         )
     runtime = mfx._runtime
-    runtime.changed("admin_router()")
+    runtime.declare("admin_router()")
     panel = Panel(
         host=runtime,
-        auth=None if auth is None else DoorLogin(auth),
+        auth=None if auth is None else AdapterAuth(auth),
         login=login,
         access=as_rule(access),
         models=None if models is None else tuple(models),
@@ -123,7 +123,7 @@ async def _answer(visit: Visit, path: str) -> Response:
     if path in ("_login", "_logout") and signing_in.has_form(visit):
         if method == "GET":
             return visit.page("login.html", given=request.query_params)
-        async with form_in(request, {}, panel.host.limits) as form:
+        async with open_browser_form(request, {}, panel.host.limits) as form:
             visit.check_csrf(form)
         return (
             await signing_in.sign_in(visit, dict(form.texts))
@@ -143,11 +143,11 @@ async def _answer(visit: Visit, path: str) -> Response:
     if panel.read_only:
         raise ApiError(405, "METHOD_NOT_ALLOWED", "this panel is read-only", headers={"Allow": "GET, HEAD"})
     rules = (
-        {"file": FileRule(section.entry.limits.import_bytes)}
+        {"file": FileRule(section.resource.limits.import_bytes)}
         if page is import_file
         else editing.file_rules(section)
     )
-    async with form_in(request, rules, section.entry.limits) as form:
+    async with open_browser_form(request, rules, section.resource.limits) as form:
         visit.check_csrf(form)
         return await page(visit, section, *arguments, form)
 

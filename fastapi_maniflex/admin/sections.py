@@ -12,7 +12,7 @@ from fastapi_maniflex.model.naming import plural_name, snake_case
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.query.values import as_text
 from fastapi_maniflex.routing.registration import Registration
 
@@ -33,11 +33,11 @@ def words(name: str) -> str:
 @dataclass(frozen=True, eq=False)
 class Section:
     registration: Registration
-    entry: Entry
+    resource: CompiledResource
 
     @property
     def model(self) -> ModelSpec:
-        return self.entry.model
+        return self.resource.model
 
     @property
     def slug(self) -> str:
@@ -53,10 +53,10 @@ class Section:
 
     @property
     def is_singleton(self) -> bool:
-        return self.entry.additions.is_singleton
+        return self.resource.extensions.is_singleton
 
     def has(self, feature: str) -> bool:
-        return feature in self.registration.variants
+        return feature in self.registration.extra_routes
 
     @cached_property
     def naming(self) -> tuple[FieldSpec, ...]:
@@ -65,7 +65,7 @@ class Section:
             snake_case(field.name): field
             for field in self.model.fields.values()
             if field.readable
-            and (field.storage.kind is Kind.TEXT or field.translated)
+            and (field.codec.kind is Kind.TEXT or field.translated)
             and not field.marker(Upload)
         }
         if texts.keys() >= {"first_name", "last_name"}:

@@ -12,8 +12,8 @@ from fastapi_maniflex.adapters.auth import acting_as
 from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import network_of
-from fastapi_maniflex.routing.internals.solving import Login
-from fastapi_maniflex.tasks import call
+from fastapi_maniflex.routing.internals.solving import AuthDependency
+from fastapi_maniflex.tasks import call_function
 
 _COOKIE = "maniflex_admin"
 # A browser drops a longer cookie without a word.
@@ -34,11 +34,11 @@ async def identify(visit: Visit, token: str | None = None) -> None:
             (name, value),
         ]
         visit.can_sign_out = True
-    if (principal := await panel.auth.identify(visit.scope)) is None:
+    if (principal := await panel.auth.authenticate(visit.scope)) is None:
         raise unauthorized("sign in to go on", login.challenge)
     visit.principal = principal
     if not panel.access.allows(
-        panel.host.catalog().entries[panel.host.own.cls].access.with_permissions(principal)
+        panel.host.catalog().resources[panel.host.app_registration.cls].access.with_permissions(principal)
     ):
         raise forbidden(f"this panel needs {panel.access}")
     visit.scope |= acting_as(panel.host, principal)
@@ -55,7 +55,7 @@ def has_form(visit: Visit) -> bool:
     )
 
 
-def _header_for(login: Login, token: str) -> tuple[bytes, bytes]:
+def _header_for(login: AuthDependency, token: str) -> tuple[bytes, bytes]:
     first: Any = login.schemes[0].model if login.schemes else None
     if isinstance(first, APIKey) and first.in_ is APIKeyIn.header:
         return first.name.lower().encode(), token.encode()
@@ -95,7 +95,7 @@ async def _token_for(visit: Visit, given: dict[str, str]) -> str:
     token, login = given.get("token", "").strip(), visit.panel.login
     if login is not None:
         name, password = given.get("username", ""), given.get("password", "")
-        token = await call(login, name, password) if name.isprintable() else ""
+        token = await call_function(login, name, password) if name.isprintable() else ""
     if not token or not (isinstance(token, str) and token.isascii() and token.isprintable()):
         raise unauthorized("there is no token", "Bearer")
     if len(token) > _LONGEST_TOKEN:

@@ -14,8 +14,8 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from fastapi_maniflex.access.permissions import Principal
-from fastapi_maniflex.adapters.auth import probing
-from fastapi_maniflex.adapters.subrequest import Inward, key_path
+from fastapi_maniflex.adapters.auth import authorization_context
+from fastapi_maniflex.adapters.subrequest import Subrequest, key_path
 from fastapi_maniflex.admin.panel import HEADERS, Panel
 from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.errors import ApiError
@@ -23,8 +23,8 @@ from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.forms import Form
-from fastapi_maniflex.pipeline.http.subrequests import Errand
-from fastapi_maniflex.pipeline.related_access import enter
+from fastapi_maniflex.pipeline.http.subrequests import SubrequestOptions
+from fastapi_maniflex.pipeline.related_access import authorize_operation
 from fastapi_maniflex.routing.internals.matching import route_path
 
 CSRF = "_csrf"
@@ -72,10 +72,10 @@ class Visit:
 
     async def learn_rights(self, current: Section | None) -> None:
         """From the models' own guards. They are asked again for each read and write."""
-        async with probing(self.panel.host, self.scope) as ctx:
+        async with authorization_context(self.panel.host, self.scope) as ctx:
             for section in self.panel.sections.values():
                 wanted = Operation if section is current else READING
-                for operation in (each for each in wanted if each in section.entry.operations):
+                for operation in (each for each in wanted if each in section.resource.operations):
                     if operation in READING or not self.panel.read_only:
                         self._rights[section, operation] = await _right(ctx, section, operation)
         listed = (
@@ -105,10 +105,14 @@ class Visit:
         shape: Shape | None = None,
         form: Form | None = None,
         **request: Any,
-    ) -> Inward:
+    ) -> Subrequest:
         path = ("" if key is None else key_path(section.registration, key)) + suffix
-        return Inward(
-            scope=self.scope, target=section.registration, path=path, errand=Errand(shape, form), **request
+        return Subrequest(
+            scope=self.scope,
+            target=section.registration,
+            path=path,
+            options=SubrequestOptions(shape, form),
+            **request,
         )
 
     def url(self, path: str = "", **query: Any) -> str:
@@ -149,13 +153,13 @@ class Visit:
 
 
 async def _right(ctx: Context, section: Section, operation: Operation) -> Right | None:
-    entry = section.entry
+    resource = section.resource
     try:
-        await enter(ctx, entry, operation)
+        await authorize_operation(ctx, resource, operation)
     except (HTTPException, RequestValidationError) as refusal:
         if getattr(refusal, "status_code", 422) >= 500:
             raise
         return None
-    view, access = ctx._call.views[entry, operation], entry.access
+    view, access = ctx._call.callers[resource, operation], resource.access
     barred = frozenset(name for name, rule in access.writable_by.items() if not rule.allows(view.principal))
-    return Right(access.concealed(view), barred)
+    return Right(access.concealed_fields(view), barred)

@@ -39,7 +39,7 @@ _KINDS = {
 
 def choices_of(spec: FieldSpec) -> dict[str, Any]:
     """Each option's text, and its value in a body."""
-    storage = spec.storage
+    storage = spec.codec
     if storage.kind is Kind.ENUM:
         return {name: getattr(value, "value", value) for name, value in storage.choices.items()}
     if get_origin(storage.python_type) is Literal:
@@ -48,7 +48,7 @@ def choices_of(spec: FieldSpec) -> dict[str, Any]:
 
 
 def kind_of(spec: FieldSpec, value: Any = None) -> str:
-    storage = spec.storage
+    storage = spec.codec
     if storage.kind is Kind.BOOLEAN and not spec.column.nullable and spec.readable:
         return "checkbox"
     if spec.marker(Upload) or choices_of(spec):
@@ -97,7 +97,7 @@ class Widget:
             texts |= {} if rules.supported else {f"{spec.name}.+": "", f"{spec.name}.+text": ""}
         else:
             texts = {spec.name: _spelled(kind, value)}
-        is_required = row is None and spec.required and spec.name not in section.entry.gate.filled
+        is_required = row is None and spec.required and spec.name not in section.resource.gate.filled
         widget = cls(spec=spec, label=section.heading(spec), kind=kind, texts=texts, is_required=is_required)
         widget.was = widget._digest()
         return widget
@@ -112,13 +112,13 @@ class Widget:
 
     @property
     def choices(self) -> dict[str, str]:
-        labels = {"true": "Yes", "false": "No"} if self.spec.storage.kind is Kind.BOOLEAN else {}
+        labels = {"true": "Yes", "false": "No"} if self.spec.codec.kind is Kind.BOOLEAN else {}
         # A stored value may be from before the choices changed.
         return {each: labels.get(each, each) for each in (*choices_of(self.spec), self.text) if each}
 
     @property
     def step(self) -> str:
-        return "1" if self.spec.storage.kind is Kind.INTEGER else "any"
+        return "1" if self.spec.codec.kind is Kind.INTEGER else "any"
 
     @property
     def accept(self) -> str:
@@ -152,7 +152,7 @@ class Widget:
             return (
                 ""
                 if self.kind in ("text", "textarea")
-                and spec.storage.kind is Kind.TEXT
+                and spec.codec.kind is Kind.TEXT
                 and not spec.column.nullable
                 else None
             )
@@ -163,12 +163,12 @@ class Widget:
                 raise ValueError(error.message.replace("the body", "This")) from None
             return json.loads(text)
         # As text, so that no digit is lost, unless the class takes only numbers.
-        if self.kind == "number" and spec.storage.kind is not Kind.DECIMAL:
+        if self.kind == "number" and spec.codec.kind is not Kind.DECIMAL:
             with suppress(ValueError):
-                if spec.storage.kind is Kind.INTEGER:
+                if spec.codec.kind is Kind.INTEGER:
                     return int(text)
                 return number if math.isfinite(number := float(text)) else text
-        if self.kind == "datetime-local" and spec.storage.aware:
+        if self.kind == "datetime-local" and spec.codec.aware:
             with suppress(ValueError):
                 return in_utc(datetime.fromisoformat(text), aware=True).isoformat()
         return choices_of(spec).get(text, text)

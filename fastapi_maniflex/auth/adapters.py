@@ -15,7 +15,7 @@ from starlette.requests import HTTPConnection
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.internals.solving import ALTERNATIVES, Login
+from fastapi_maniflex.routing.internals.solving import ALTERNATIVES, AuthDependency
 
 Auth = Callable[..., Awaitable[Principal | None]]
 Source = str | Callable[[Any], Any]
@@ -74,7 +74,7 @@ def first_of(*dependencies: Dependency) -> Auth:
     """Accept any of several kinds of credentials. If some are sent and none is good, the answer is 401."""
     if not dependencies:
         raise ConfigurationError("first_of() needs at least one auth dependency")
-    logins = [Login.of(dependency) for dependency in dependencies]
+    logins = [AuthDependency.of(dependency) for dependency in dependencies]
 
     async def identify(request: HTTPConnection, response: Response, tasks: BackgroundTasks, **_: Any) -> Any:
         refusals: list[Exception] = []

@@ -61,13 +61,13 @@ class Passwords:
 class HashField(Feature):
     """Stores a field as a password hash. Validators and hooks up to the DB step see the password itself."""
 
-    _must_suit_one = True
+    _must_match_a_model = True
 
     def __init__(self, name: str, passwords: Passwords | None = None) -> None:
         self._name = name
         self._passwords = passwords or Passwords()
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return self._name in model.fields
 
     def _install(self, registration: Registration) -> None:
@@ -79,7 +79,7 @@ class HashField(Feature):
         needed = _HASH_LENGTH[self._passwords._scheme]
         if field.readable:
             registration.problems.append(f"{subject}: clients could read the hash. Mark the field WriteOnly")
-        if field.storage.kind is not Kind.TEXT or (field.storage.sql_type.length or needed) < needed:
+        if field.codec.kind is not Kind.TEXT or (field.codec.sql_type.length or needed) < needed:
             registration.problems.append(
                 f"{subject}: a hash needs a text column of {needed} characters. Give the field sa_type=Text"
             )

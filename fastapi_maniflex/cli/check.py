@@ -10,11 +10,11 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import READING
-from fastapi_maniflex.pipeline.state.catalog import Catalog, Entry
-from fastapi_maniflex.routing.internals.routers import Mounting
+from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
+from fastapi_maniflex.routing.internals.routers import IncludePoint
 from fastapi_maniflex.routing.internals.solving import reads_credentials
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.route_keys import Served
+from fastapi_maniflex.routing.route_keys import RouteKey
 
 _AUTO_MIGRATE = "auto-migrate"
 
@@ -55,7 +55,7 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
     if any(runtime.auto_migrate for runtime in project.runtimes):
         yield _AUTO_MIGRATE, "auto_migrate is on. Turn it off, and run Alembic when you deploy"
     for registration, place in project.served:
-        for served in registration.served():
+        for served in registration.route_keys():
             # A batch is open only if its operation's own route is.
             is_batch = served.action is not None and served.action.is_batch
             if (
@@ -64,17 +64,17 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
                 and _is_open(project, registration, place, served)
             ):
                 route = f"{served.address.method} {place.prefix}{registration.route_path(*served)}"
-                public = "Public" if served.action else f'{{"{served.governing}": Public}}'
+                public = "Public" if served.action else f'{{"{served.governing_operation}": Public}}'
                 yield (
                     f"{registration.name}.{served.name}",
                     f"Anyone may {route}. Add auth=, or say access={public}",
                 )
     for runtime in project.runtimes:
-        for entry in runtime.catalog().entries.values():
-            access, model = entry.access, entry.model
-            yield from _unscoped_children(runtime.catalog(), entry)
+        for resource in runtime.catalog().resources.values():
+            access, model = resource.access, resource.model
+            yield from _unscoped_children(runtime.catalog(), resource)
             # A model with no routes can still be included.
-            readings = [each for each in READING if each in entry.operations or not entry.operations]
+            readings = [each for each in READING if each in resource.operations or not resource.operations]
             unlimited = not access.is_scoped or (access.see_all.allows(None) and not access.tenant)
             if unlimited and any(
                 rule is Authenticated or rule.allows(None) for rule in map(access.rule, readings)
@@ -88,14 +88,14 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
                         )
 
 
-def _unscoped_children(catalog: Catalog, entry: Entry) -> Iterator[tuple[str, str]]:
+def _unscoped_children(catalog: Catalog, resource: CompiledResource) -> Iterator[tuple[str, str]]:
     """A row that cannot exist without a scoped one most likely belongs to the same owner."""
-    model, rules = entry.model, [entry.access.rule(each) for each in entry.operations]
-    if entry.access.is_scoped or not any(rule is Authenticated or rule is UNGUARDED for rule in rules):
+    model, rules = resource.model, [resource.access.rule(each) for each in resource.operations]
+    if resource.access.is_scoped or not any(rule is Authenticated or rule is UNGUARDED for rule in rules):
         return
     for reference in model.references:
         field, parent = reference.fields[0], reference.target
-        if parent and not field.column.nullable and catalog.entry(parent.cls).access.is_scoped:
+        if parent and not field.column.nullable and catalog.resource(parent.cls).access.is_scoped:
             yield (
                 f"{model.name}.{field.name}",
                 f"{model.name} has no scope, though its {parent.name} has. Add scope=Through({field.name!r})",
@@ -103,13 +103,13 @@ def _unscoped_children(catalog: Catalog, entry: Entry) -> Iterator[tuple[str, st
 
 
 def _is_personal(field: FieldSpec) -> bool:
-    is_plain = field.storage.kind is not Kind.BOOLEAN and not field.column.foreign_keys
+    is_plain = field.codec.kind is not Kind.BOOLEAN and not field.column.foreign_keys
     return is_plain and looks_personal(field.name)
 
 
-def _is_open(project: Project, registration: Registration, place: Mounting, served: Served) -> bool:
+def _is_open(project: Project, registration: Registration, place: IncludePoint, served: RouteKey) -> bool:
     access, endpoint = (
-        registration.host.catalog().entry(registration.cls).access,
+        registration.host.catalog().resource(registration.cls).access,
         registration.endpoint(*served),
     )
     own = served.action.options.get("dependencies", ()) if served.action else ()

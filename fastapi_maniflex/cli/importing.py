@@ -52,7 +52,7 @@ def run(project: Project, options: Namespace) -> int:
         for serving, runtime in runtimes_of(app):
             for each in runtime.registrations.values():
                 serving.dependency_overrides[each.steps.auth] = lambda: principal
-    if "import" not in registration.variants:
+    if "import" not in registration.extra_routes:
         registration.use([Import()])
     try:
         file = options.file.open("rb")

@@ -15,7 +15,7 @@ from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.discovery import routers_of
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.routing.internals.routers import Mounting
+from fastapi_maniflex.routing.internals.routers import IncludePoint
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import ResourceRouter
 from fastapi_maniflex.runtime import Runtime
@@ -27,7 +27,7 @@ class Project:
     attribute: str
     runtimes: list[Runtime]
     # Each model with each place where it is served.
-    served: list[tuple[Registration, Mounting]]
+    served: list[tuple[Registration, IncludePoint]]
     overrides: dict[Any, Any]
     apps: list[FastAPI]
 
@@ -59,7 +59,7 @@ def load(target: str) -> Project:
     apps = [value for value in vars(module).values() if isinstance(value, FastAPI)]
     serving = [app for app in apps if any(each.host is found._runtime for each, _ in _served(app))]
     served = [place for app in apps for place in _served(app) if place[0].host is found._runtime]
-    served = served or [(each, Mounting("", ())) for each in found._runtime.registrations.values()]
+    served = served or [(each, IncludePoint("", ())) for each in found._runtime.registrations.values()]
     overrides = {key: value for app in apps for key, value in app.dependency_overrides.items()}
     return Project(module, attribute, [found._runtime], served, overrides, serving)
 
@@ -82,7 +82,7 @@ def _import(target: str) -> tuple[ModuleType, str]:
     return module, attribute
 
 
-def _served(app: FastAPI) -> list[tuple[Registration, Mounting]]:
+def _served(app: FastAPI) -> list[tuple[Registration, IncludePoint]]:
     return [
         (router.registration, place)
         for _, router, place in routers_of(app)

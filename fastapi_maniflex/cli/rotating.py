@@ -25,12 +25,12 @@ def run(project: Project, options: Namespace) -> int:
 async def _rotate(project: Project, names: list[str]) -> int:
     async with project.prepared() as catalogs:
         found = [each for catalog in catalogs for each in rotations(catalog)]
-        known = {each.entry.model.name for each in found}
+        known = {each.resource.model.name for each in found}
         for name in set(names) - known:
             raise ConfigurationError(f"No model {name!r} has an encrypted field; {hint(name, known)}")
         if not found:
             raise ConfigurationError("No registered model has an encrypted field")
-        for rotation in (each for each in found if not names or each.entry.model.name in names):
+        for rotation in (each for each in found if not names or each.resource.model.name in names):
             with progress("encryption", rotation.seal.label) as report:
                 await rotation.run(report)
             _print(rotation)

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
-from fastapi_maniflex.access.policy import Access
+from fastapi_maniflex.access.policy import AccessPolicy
 from fastapi_maniflex.cli.loading import Project
 
 
@@ -21,20 +21,20 @@ def run(project: Project, options: Namespace) -> int:
 
 def _rows(project: Project) -> Iterator[tuple[str, ...]]:
     for registration, place in project.served:
-        access = registration.host.catalog().entry(registration.cls).access
+        access = registration.host.catalog().resource(registration.cls).access
         guards = [*place.dependencies, *registration.router.dependencies]
         names = [
             getattr(call := getattr(each, "dependency", each), "__name__", type(call).__name__)
             for each in guards
         ]
-        for served in registration.served():
+        for served in registration.route_keys():
             rule = registration.endpoint(*served).rule
             needs = ", ".join(names if names and rule.allows(None) else [str(rule), *names])
             path = place.prefix + registration.route_path(*served)
             yield served.address.method, path, registration.name, served.name, needs, _scope(access)
 
 
-def _scope(access: Access) -> str:
+def _scope(access: AccessPolicy) -> str:
     parts = [
         f"{kind} {spec.name}" for kind, spec in (("tenant", access.tenant), ("owner", access.owner)) if spec
     ]

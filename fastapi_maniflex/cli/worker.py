@@ -20,7 +20,9 @@ def add_options(parser: ArgumentParser) -> None:
 def run(project: Project, options: Namespace) -> int:
     if options.concurrency is not None and not 0 < options.concurrency <= 1_000:
         raise ConfigurationError("--concurrency takes 1 to 1000")
-    for jobs in filter(None, (runtime.own.chosen.get(Jobs) for runtime in project.runtimes)):
+    for jobs in filter(
+        None, (runtime.app_registration.feature_options.get(Jobs) for runtime in project.runtimes)
+    ):
         jobs._has_worker, jobs._concurrency = True, options.concurrency or jobs._concurrency
     # It does nothing if the app has set logging up.
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")

@@ -25,7 +25,7 @@ _OBJECT_EVENTS = ("load", "refresh", "refresh_flush", "expire")
 _SESSION_METHODS = ("add", "flush", "get_bind", "commit")
 
 
-def is_unobserved(connection: Connection) -> bool:
+def connection_has_no_listeners(connection: Connection) -> bool:
     """Whether a statement that passed SQLAlchemy by would be missed by a listener, a log or an option."""
     if connection._echo or "schema_translate_map" in connection._execution_options:
         return False
@@ -52,7 +52,7 @@ def is_quiet(session: Session) -> bool:
     )
 
 
-def is_plain(model: ModelSpec) -> bool:
+def has_no_orm_hooks(model: ModelSpec) -> bool:
     """Whether writing a row through its ORM object would run no code of the app's, nor a version check."""
     mapper, cls = model.mapper, model.cls
     manager = mapper.class_manager
@@ -73,7 +73,7 @@ def is_plain(model: ModelSpec) -> bool:
 
 
 def run_text(connection: Connection, text: str) -> None:
-    if connection.dialect.driver != "aiosqlite" or not is_unobserved(connection):
+    if connection.dialect.driver != "aiosqlite" or not connection_has_no_listeners(connection):
         connection.exec_driver_sql(text)
         return
     try:
@@ -94,7 +94,7 @@ def _in_one_visit(connection: Connection, text: str, values: Any) -> Sequence[Se
     return rows
 
 
-class Direct:
+class DirectStatement:
     """A statement compiled once, with the conversions that SQLAlchemy would apply to values and results."""
 
     def __init__(self, statement: Any, dialect: Dialect) -> None:
@@ -115,7 +115,7 @@ class Direct:
         self._converters: list[tuple[int, Any]] | None = None
 
     @classmethod
-    def of(cls, statement: ClauseElement, dialect: Dialect) -> "Direct | None":
+    def of(cls, statement: ClauseElement, dialect: Dialect) -> "DirectStatement | None":
         """None if it has to go through SQLAlchemy."""
         kept = statement.__dict__.get(_KEPT, 0)
         if isinstance(kept, int) and kept < _USES_BEFORE_COMPILING:
@@ -123,7 +123,7 @@ class Direct:
             return None
         if isinstance(kept, int) or kept.statement is not statement or kept.dialect is not dialect:
             kept = statement.__dict__[_KEPT] = cls(statement, dialect)
-        direct: Direct = kept
+        direct: DirectStatement = kept
         return direct if direct.is_possible else None
 
     def run(self, connection: Connection, parameters: Mapping[str, Any]) -> Sequence[Sequence[Any]]:

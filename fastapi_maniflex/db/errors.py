@@ -67,7 +67,7 @@ def timed_out() -> ApiError:
     return ApiError(504, "TIMEOUT", "the database took too long")
 
 
-def still_needed() -> ApiError:
+def still_referenced() -> ApiError:
     return ApiError(409, "CONFLICT", "other rows still refer to this one")
 
 
@@ -78,7 +78,7 @@ def duplicate(names: list[str]) -> ApiError:
 
 
 @dataclass
-class _Fault:
+class _DriverError:
     state: str
     table: str | None = None
     # Text in which the columns at fault are named.
@@ -86,14 +86,16 @@ class _Fault:
     index: str | None = None
 
 
-def translate(error: exc.SQLAlchemyError, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError | None:
+def translate_error(
+    error: exc.SQLAlchemyError, intent: Intent, models: Mapping[str, ModelSpec]
+) -> ApiError | None:
     """The client's view of a failure, or None if it is the server's own. `models` is by table name."""
     if isinstance(error, exc.TimeoutError):
         return unavailable("no database connection became free in time")
     if isinstance(error, StaleDataError):
         return ApiError(409, "CONFLICT", "the row was changed by another request; try again")
     if isinstance(error, exc.CircularDependencyError) and intent == "delete":
-        return still_needed()
+        return still_referenced()
     if not isinstance(error, exc.StatementError):
         return None
     if not isinstance(error, exc.DBAPIError):
@@ -129,7 +131,7 @@ def lost_contact(error: Exception) -> bool:
     )
 
 
-def _read_fault(error: exc.DBAPIError) -> _Fault:
+def _read_fault(error: exc.DBAPIError) -> _DriverError:
     original: Any = error.orig
     if name := getattr(original, "sqlite_errorname", None) or getattr(
         original.__cause__, "sqlite_errorname", None
@@ -139,21 +141,21 @@ def _read_fault(error: exc.DBAPIError) -> _Fault:
         state = _FOREIGN_KEY if message.startswith("FOREIGN KEY") else _SQLITE_STATES.get(name, name)
         subject = message.partition("constraint failed: ")[2]
         if index := re.fullmatch(r"index '(.+)'", subject):
-            return _Fault(state, index=index[1])
+            return _DriverError(state, index=index[1])
         table = subject.partition(".")[0]
-        return _Fault(state, table, subject.replace(f"{table}.", ""))
+        return _DriverError(state, table, subject.replace(f"{table}.", ""))
     # psycopg keeps the server's fields in `diag`; asyncpg's exception is the adapter's cause.
     report = getattr(original, "diag", None) or original.__cause__
     detail = getattr(report, "message_detail", None) or getattr(report, "detail", None) or ""
     key = re.search(r"\((.+?)\)=\(", detail)
     columns = getattr(report, "column_name", None) or (key[1] if key else "")
     found, on, name = (getattr(report, each, None) for each in ("sqlstate", "table_name", "constraint_name"))
-    return _Fault(found or "", on, columns, name)
+    return _DriverError(found or "", on, columns, name)
 
 
-def _constraint_error(fault: _Fault, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError:
+def _constraint_error(fault: _DriverError, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError:
     if intent == "delete" and fault.state in (_FOREIGN_KEY, _NOT_NULL, _RESTRICT):
-        return still_needed()
+        return still_referenced()
     names = _field_names(fault, models)
     if fault.state == _UNIQUE:
         return duplicate(names)
@@ -164,7 +166,7 @@ def _constraint_error(fault: _Fault, intent: Intent, models: Mapping[str, ModelS
     return ApiError(409, "CONFLICT", "the row breaks a rule of the database")
 
 
-def _field_names(fault: _Fault, models: Mapping[str, ModelSpec]) -> list[str]:
+def _field_names(fault: _DriverError, models: Mapping[str, ModelSpec]) -> list[str]:
     model, columns = models.get(fault.table or ""), fault.columns
     for candidate in models.values() if fault.index else ():
         if fields := candidate.raw_indexes.get(fault.index or ""):

@@ -23,7 +23,7 @@ class RawSchema:
 
 
 @dataclass
-class Schema:
+class ExtraSchema:
     # For features' own tables, which stay out of the app's metadata.
     metadata: MetaData = field(default_factory=MetaData)
     raw: dict[str, RawSchema] = field(default_factory=dict)

@@ -16,7 +16,7 @@ from fastapi_maniflex.events.event import DEAD_LETTER, Event, Patterns
 from fastapi_maniflex.events.publisher import Publisher, Undeliverable, Unreachable
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.tasks import backoff, call, cancel_all, is_cancelled
+from fastapi_maniflex.tasks import backoff, call_function, cancel_all, is_cancelled
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -154,7 +154,7 @@ class Bus(Publisher):
             return
         for attempt in range(1, subscription.attempts + 1) if subscription.patterns.match(event.type) else ():
             try:
-                await call(subscription.handler, event)
+                await call_function(subscription.handler, event)
                 return
             except (Exception, asyncio.CancelledError) as error:
                 if is_cancelled():

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.connection.unit_of_work import alone
+from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import outbox_table as table
 from fastapi_maniflex.events.bus import BATCH, Bus, keep_up
@@ -22,9 +22,9 @@ from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.publisher import Publisher, Unreachable
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.stores.base import checked_seconds
-from fastapi_maniflex.tasks import backoff, cancel_all, is_cancelled, nap
+from fastapi_maniflex.tasks import backoff, cancel_all, is_cancelled, wait_for_event
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -76,7 +76,7 @@ class Outbox(Publisher):
         )
         # Each with what wakes its relay.
         self._alarms: dict[Database, asyncio.Event] = {}
-        self._hosts: dict[Database, Registrar] = {}
+        self._hosts: dict[Database, RegistrationHost] = {}
 
     def _install_shared(self, registration: Registration) -> None:
         host, database = registration.host, registration.database
@@ -84,7 +84,7 @@ class Outbox(Publisher):
             self._destination._install_shared(registration)
         if database.engine is None:
             host.problems.append("An Outbox has no request to take a session from. Pass the engine too")
-        if host.own.chosen.setdefault((Outbox, self._name), self) is not self:
+        if host.app_registration.feature_options.setdefault((Outbox, self._name), self) is not self:
             host.problems.append(
                 f"Two outboxes or webhooks are called {self._name!r}. Share one, or give one a name="
             )
@@ -126,7 +126,7 @@ class Outbox(Publisher):
     async def _alone(self, database: Database, work: Callable[[Executor], T], *, writing: bool = True) -> T:
         """The caller may be a script, which has started no app."""
         await self._hosts[database].prepared()
-        return await alone(database, work, writing=writing)
+        return await run_in_own_transaction(database, work, writing=writing)
 
     async def _wake(self, database: Database) -> None:
         self._alarms[database].set()
@@ -150,7 +150,7 @@ class Outbox(Publisher):
             is_last = stopping.is_set()
             try:
                 # A read first, since on SQLite a claim takes the one write lock.
-                if await alone(database, partial(table.has_due, self._name), writing=False):
+                if await run_in_own_transaction(database, partial(table.has_due, self._name), writing=False):
                     while await self._pass_on(database) and not stopping.is_set():
                         pass
                 failures = 0
@@ -165,14 +165,18 @@ class Outbox(Publisher):
                 if stopping.is_set():
                     return
             else:
-                await nap(self._alarms[database], _POLL_SECONDS)
+                await wait_for_event(self._alarms[database], _POLL_SECONDS)
 
     async def _pass_on(self, database: Database) -> bool:
-        rows = await alone(database, partial(table.claim, self._name, self._batch, self._lease))
+        rows = await run_in_own_transaction(
+            database, partial(table.claim, self._name, self._batch, self._lease)
+        )
         if not rows:
             return False
         # Finding the first row of a lane reads the whole lane, so a long one is taken in runs.
-        queued = await alone(database, partial(table.behind, self._name, rows, _RUN), writing=False)
+        queued = await run_in_own_transaction(
+            database, partial(table.behind, self._name, rows, _RUN), writing=False
+        )
         renewing = asyncio.create_task(
             keep_up(f"The outbox {self._name}", self._renew, database, [row.id for row in rows])
         )
@@ -183,7 +187,7 @@ class Outbox(Publisher):
         finally:
             await cancel_all([renewing])
             if not is_cancelled():
-                await alone(database, partial(table.conclude, sent, failed))
+                await run_in_own_transaction(database, partial(table.conclude, sent, failed))
         return True
 
     async def _deliver_in_rounds(
@@ -209,7 +213,7 @@ class Outbox(Publisher):
     async def _renew(self, database: Database, keys: list[int]) -> None:
         while True:
             await asyncio.sleep(self._lease / 3)
-            await alone(database, partial(table.renew, keys, self._lease))
+            await run_in_own_transaction(database, partial(table.renew, keys, self._lease))
 
     def _failure(self, row: Any, refusal: str | None) -> _Failure:
         attempts = row.attempts + 1

@@ -7,17 +7,17 @@ from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.output.serializer import Json
 from fastapi_maniflex.model.rows import changed_fields
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.state.extensions import Fact
+from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
 from fastapi_maniflex.query.values import key_text
 
 
-def spelled(field: FieldSpec | None, values: Mapping[str, Any]) -> str | None:
+def scope_value_text(field: FieldSpec | None, values: Mapping[str, Any]) -> str | None:
     """A value that a scope goes by, as text."""
     value = None if field is None else values[field.name]
-    return None if field is None or value is None else key_text((field.storage.to_column(value),))
+    return None if field is None or value is None else key_text((field.codec.to_column(value),))
 
 
-def keepable(model: ModelSpec, exclude: Collection[str] = ()) -> list[FieldSpec]:
+def recordable_fields(model: ModelSpec, exclude: Collection[str] = ()) -> list[FieldSpec]:
     """The fields whose values may be copied out of their table."""
     return [
         field
@@ -26,17 +26,17 @@ def keepable(model: ModelSpec, exclude: Collection[str] = ()) -> list[FieldSpec]
     ]
 
 
-def state_of(fact: Fact, fields: Collection[FieldSpec]) -> Json:
+def row_snapshot(change_record: ChangeRecord, fields: Collection[FieldSpec]) -> Json:
     """The row as it is now, or as it was last, by attribute name."""
-    return fact.ctx._entry.serializer.keep(fact.row, fields)
+    return change_record.ctx._entry.serializer.snapshot(change_record.row, fields)
 
 
-def changes_in(fact: Fact, fields: Collection[FieldSpec]) -> dict[str, tuple[Any, Any]]:
+def changes_in(change_record: ChangeRecord, fields: Collection[FieldSpec]) -> dict[str, tuple[Any, Any]]:
     """The old and the new JSON of each field that changed, by attribute name."""
-    entry, before, after = fact.ctx._entry, fact.before, fact.after
-    names = changed_fields(entry.model, before, after) if before and after else entry.model.fields
+    resource, before, after = change_record.ctx._entry, change_record.before, change_record.after
+    names = changed_fields(resource.model, before, after) if before and after else resource.model.fields
     changed = [field for field in fields if field.name in names and not field.is_key]
-    old, new = ({} if row is None else entry.serializer.keep(row, changed) for row in (before, after))
+    old, new = ({} if row is None else resource.serializer.snapshot(row, changed) for row in (before, after))
     return {name: (old.get(name), new.get(name)) for name in old | new}
 
 
@@ -44,14 +44,14 @@ def by_public_name(model: ModelSpec, values: Mapping[str, Any]) -> Json:
     return {model.fields[name].public_name: value for name, value in values.items()}
 
 
-def actor_of(fact: Fact) -> str | None:
-    principal = fact.ctx.principal
+def actor_of(change_record: ChangeRecord) -> str | None:
+    principal = change_record.ctx.principal
     return None if principal is None or principal.user_id is None else str(principal.user_id)
 
 
-def tenant_of(fact: Fact) -> str | None:
+def tenant_of(change_record: ChangeRecord) -> str | None:
     """The row's own if it has one, since the system acts in every tenant."""
-    field, principal = fact.ctx._entry.access.tenant, fact.ctx.principal
+    field, principal = change_record.ctx._entry.access.tenant, change_record.ctx.principal
     if field is not None:
-        return spelled(field, fact.row)
+        return scope_value_text(field, change_record.row)
     return None if principal is None or principal.tenant_id is None else str(principal.tenant_id)

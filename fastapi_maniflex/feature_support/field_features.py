@@ -8,7 +8,7 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import bare_type
-from fastapi_maniflex.operations import Operation, Operations, members
+from fastapi_maniflex.operations import Operation, Operations, parse_members
 from fastapi_maniflex.pipeline.state.extensions import WriteRule
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
@@ -17,7 +17,7 @@ from fastapi_maniflex.setup.feature import Feature
 class FieldFeature(Feature):
     """With `mfx.use`, it applies to the models that have all of its fields."""
 
-    _must_suit_one = True
+    _must_match_a_model = True
 
     def __init__(self, *fields: str) -> None:
         for name in fields:
@@ -25,7 +25,7 @@ class FieldFeature(Feature):
                 raise ConfigurationError(f"{type(self).__name__} takes the names of fields, not {name!r}")
         self._fields = fields
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return all(name in model.fields for name in self._fields)
 
     def _install(self, registration: Registration) -> None:
@@ -50,22 +50,22 @@ class FieldFeature(Feature):
 
 class FieldRule(FieldFeature, WriteRule):
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
-        registration.additions.write_rules.append(self)
+        registration.extensions.write_rules.append(self)
 
 
-class Recorder(Feature, WriteRule):
+class ChangeListener(Feature, WriteRule):
     """Copies what each write did to another place, without secrets and without the fields in `exclude`."""
 
-    _is_bookkeeping = _keeps_records = True
+    _always_applies = _keeps_records = True
 
     def __init__(self, exclude: Collection[str]) -> None:
         self._exclude = frozenset([exclude] if isinstance(exclude, str) else exclude)
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return model.view is None
 
     def _install(self, registration: Registration) -> None:
-        if registration.model is not None and not self._suits(registration.model):
+        if registration.model is not None and not self._applies_to(registration.model):
             registration.problems.append(
                 f"{registration.name}: a query model is never written. Drop {type(self).__name__}"
             )
@@ -83,7 +83,7 @@ class Recorder(Feature, WriteRule):
                 for name in sorted(self._exclude - known)
             ]
 
-        if self not in registration.additions.write_rules:
+        if self not in registration.extensions.write_rules:
             registration.checks += [misspelt] if self._exclude else []
             self._add_to(registration)
 
@@ -91,7 +91,7 @@ class Recorder(Feature, WriteRule):
         raise NotImplementedError
 
 
-class Condition:
+class RowCondition:
     """Says something of a row: by a function, by values that fields must have, or by both."""
 
     def __init__(self, owner: str, test: Callable[[Row], Any] | None, values: Mapping[str, Any]) -> None:
@@ -100,7 +100,7 @@ class Condition:
                 f'{owner} needs a condition: status="posted", or a plain function of the row'
             )
         self._test = test
-        self.values = {name: several(value) for name, value in values.items()}
+        self.values = {name: as_tuple(value) for name, value in values.items()}
 
     def faults(self, model: ModelSpec) -> Iterable[str]:
         return [
@@ -124,24 +124,24 @@ def plain_function(owner: str, function: Any) -> Any:
     return function
 
 
-def several(value: Any) -> tuple[Any, ...]:
+def as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, list | tuple | set | frozenset) else (value,)
 
 
 def is_among(field: FieldSpec, value: Any, choices: Iterable[Any]) -> bool:
     """Compared as the column holds them, so that an enum's member equals its value."""
     try:
-        held = field.storage.to_column(value)
+        held = field.codec.to_column(value)
     except ValueError:
         return False
-    return any(held == field.storage.to_column(choice) for choice in choices)
+    return any(held == field.codec.to_column(choice) for choice in choices)
 
 
 def value_faults(field: FieldSpec, values: Iterable[Any]) -> Iterable[str]:
     literal = bare_type(field.info.annotation)
     for value in values:
         try:
-            field.storage.to_column(value)
+            field.codec.to_column(value)
             if get_origin(literal) is Literal and value is not None and value not in get_args(literal):
                 raise ValueError(f"Input should be one of: {', '.join(map(str, get_args(literal)))}")
         except ValueError as error:
@@ -152,7 +152,7 @@ def chosen_operations(
     owner: str, given: Operations, allowed: Iterable[Operation] = Operation
 ) -> tuple[Operation, ...]:
     problems: list[str] = []
-    found, choices = members(Operation, given, owner, problems), tuple(allowed)
+    found, choices = parse_members(Operation, given, owner, problems), tuple(allowed)
     if problems or not found or not set(found) <= set(choices):
         raise ConfigurationError(*problems or [f"{owner}: operations= takes some of {', '.join(choices)}"])
     return found

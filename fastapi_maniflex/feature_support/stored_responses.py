@@ -10,7 +10,7 @@ from fastapi_maniflex.encryption.keys import EncryptionError
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 
 _FORMAT = 1
-MAX_KEPT_BYTES = 4 * 1024 * 1024
+MAX_STORED_BYTES = 4 * 1024 * 1024
 # The note on a context that holds the first part of its ETag.
 ROW_STATE = "row state"
 
@@ -18,25 +18,25 @@ ROW_STATE = "row state"
 def pack(catalog: Catalog, response: Response, **notes: Any) -> bytes | None:
     """None for a reply that is streamed, or too large to keep."""
     body = getattr(response, "body", None)
-    if body is None or len(body) > MAX_KEPT_BYTES:
+    if body is None or len(body) > MAX_STORED_BYTES:
         return None
     # A cookie is for the one client that it was first sent to.
     headers = [pair for pair in response.headers.items() if pair[0] != "set-cookie"]
     head = {"format": _FORMAT, "status": response.status_code, "headers": headers, "notes": notes}
     packed = json.dumps(head).encode() + b"\n" + bytes(body)
-    if catalog.reply_key is None:
+    if catalog.response_key is None:
         return packed
-    cipher, name = catalog.reply_key
+    cipher, name = catalog.response_key
     return cipher.seal(packed, name).encode()
 
 
 def unpack(catalog: Catalog, packed: bytes) -> tuple[Response, dict[str, Any]] | None:
     """None if a later release wrote it, or if its key is gone."""
     if packed.startswith(PREFIX.encode()):
-        if catalog.reply_key is None:
+        if catalog.response_key is None:
             return None
         try:
-            packed = catalog.reply_key[0].open(packed.decode())
+            packed = catalog.response_key[0].open(packed.decode())
         except EncryptionError:
             return None
     line, _, body = packed.partition(b"\n")

@@ -9,15 +9,15 @@ from fastapi_maniflex.db.read.aggregates import aggregate
 from fastapi_maniflex.errors import ApiError, invalid_query
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.operations import Address, Operation
+from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.body import decode_json, read_bytes, read_json
-from fastapi_maniflex.pipeline.steps import names_for, reply, visibility_for_db
+from fastapi_maniflex.pipeline.steps import field_resolver, send_data, visibility_for_db
 from fastapi_maniflex.query.aggregates import AggregateSpec, add_aggregation
 from fastapi_maniflex.query.parse import PAGE_PARAMETERS
 from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, matching_parameters
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.routing.route_keys import ExtraRoute
 from fastapi_maniflex.setup.feature import Feature
 
 
@@ -32,7 +32,7 @@ class Aggregate(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.add_variant(_AGGREGATE, "Aggregate")
+        registration.add_route(_AGGREGATE, "Aggregate")
 
 
 class ManiflexAggregateMeta(BaseModel):
@@ -66,7 +66,7 @@ async def _read(ctx: Context) -> None:
             given = decode_json(text.encode(), limits.body_depth)
         except ApiError as error:
             raise invalid_query(error.message.replace("the body", "spec")) from None
-    add_aggregation(ctx.query, given, names_for(ctx))
+    add_aggregation(ctx.query, given, field_resolver(ctx))
 
 
 async def _answer(ctx: Context) -> None:
@@ -77,7 +77,7 @@ async def _answer(ctx: Context) -> None:
     found = await ctx._unit.run(lambda db: aggregate(db, visibility, query, asked))
     ctx.result = found.rows
     data = to_jsonable_python(found.rows, inf_nan_mode="null", fallback=str)
-    reply(ctx, data, {"limit": asked.limit, "has_more": found.has_more} | ctx.meta)
+    send_data(ctx, data, {"limit": asked.limit, "has_more": found.has_more} | ctx.meta)
 
 
 def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
@@ -103,14 +103,14 @@ def _inlined(schema: Any, definitions: dict[str, Any]) -> Any:
     return {key: _inlined(value, definitions) for key, value in schema.items() if key != "title"}
 
 
-_AGGREGATE = Variant(
+_AGGREGATE = ExtraRoute(
     name="aggregate",
     operation=Operation.LIST,
-    address=Address("GET", suffix="/aggregate"),
-    reads=_read,
-    answers=_answer,
-    takes=("spec",),
+    address=RoutePath("GET", suffix="/aggregate"),
+    parse=_read,
+    respond=_answer,
+    parameter_names=("spec",),
     description="Groups and measures the rows that a list would show.",
-    reply=ManiflexAggregateEnvelope,
+    response_model=ManiflexAggregateEnvelope,
     parameters=_parameters,
 )

@@ -12,15 +12,15 @@ from sqlalchemy import JSON, Column, DateTime, Index, MetaData, String, Table, U
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.feature_support import change_records
-from fastapi_maniflex.feature_support.field_features import Recorder
+from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.logs import trace_id
-from fastapi_maniflex.pipeline.state.extensions import Fact
+from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
 from fastapi_maniflex.query.values import key_text
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.tasks import call
+from fastapi_maniflex.tasks import call_function
 
 _SINK_SECONDS = 5
 
@@ -54,7 +54,7 @@ class AuditRecord(BaseModel, frozen=True):
     changes: dict[str, dict[str, Any]] | None
 
 
-class AuditLog(Recorder):
+class AuditLog(ChangeListener):
     """`sink` is a logger, `"table"`, or a function of an `AuditRecord`."""
 
     def __init__(
@@ -71,24 +71,24 @@ class AuditLog(Recorder):
         self._changes = changes
 
     def _add_to(self, registration: Registration) -> None:
-        registration.additions.write_rules.append(self)
+        registration.extensions.write_rules.append(self)
         if self._sink == "table":
             registration.database.schema.add(AUDIT)
 
-    async def _record(self, fact: Fact) -> None:
-        ctx, record = fact.ctx, self._record_of(fact)
+    async def _record(self, change_record: ChangeRecord) -> None:
+        ctx, record = change_record.ctx, self._record_of(change_record)
         if self._sink == "table":
             values = {"id": uuid7(), **dict(record)}
             await ctx._unit.run(lambda db: db.connection.execute(_INSERT, values), "write")
         else:
             ctx.after_commit(self._hand_over, ctx, record)
 
-    def _record_of(self, fact: Fact) -> AuditRecord:
-        ctx, model = fact.ctx, fact.ctx._entry.model
-        fields, changes = change_records.keepable(model, self._exclude), None
-        shown, state = ctx._entry.serializer.transformed, change_records.state_of(fact, fields)
+    def _record_of(self, change_record: ChangeRecord) -> AuditRecord:
+        ctx, model = change_record.ctx, change_record.ctx._entry.model
+        fields, changes = change_records.recordable_fields(model, self._exclude), None
+        shown, state = ctx._entry.serializer.transformed, change_records.row_snapshot(change_record, fields)
         if self._changes:
-            pairs = change_records.changes_in(fact, fields)
+            pairs = change_records.changes_in(change_record, fields)
             changes = change_records.by_public_name(
                 model,
                 {
@@ -99,10 +99,10 @@ class AuditLog(Recorder):
         return AuditRecord(
             timestamp=utc_now(),
             model=model.name,
-            operation=fact.operation.value,
-            resource_id=key_text(key_of(model, fact.row)),
-            actor=change_records.actor_of(fact),
-            tenant_id=change_records.tenant_of(fact),
+            operation=change_record.operation.value,
+            resource_id=key_text(key_of(model, change_record.row)),
+            actor=change_records.actor_of(change_record),
+            tenant_id=change_records.tenant_of(change_record),
             request_id=ctx.request_id,
             trace_id=trace_id(ctx.request),
             service_name=ctx._call.catalog.settings.service_name,
@@ -128,7 +128,7 @@ class AuditLog(Recorder):
             record = waiting[0]
             try:
                 async with asyncio.timeout(_SINK_SECONDS):
-                    await call(sink, record)
+                    await call_function(sink, record)
             except Exception:
                 ctx.logger.exception("The audit record of %s %r is lost", record.model, record.resource_id)
             waiting.popleft()

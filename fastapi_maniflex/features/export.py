@@ -21,16 +21,16 @@ from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.operations import Address, Operation
+from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.http.computed_fields import supply_rows
+from fastapi_maniflex.pipeline.http.computed_fields import compute_fields
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.openapi import parameters
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.routing.route_keys import ExtraRoute
 from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.sheets.delimited import CsvWriter
 from fastapi_maniflex.sheets.workbooks import XlsxWriter
@@ -56,8 +56,8 @@ class Export(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.additions.limits["export_rows"] = self._max_rows or registration.host.limits.export_rows
-        registration.add_variant(_EXPORT, "Export")
+        registration.extensions.limits["export_rows"] = self._max_rows or registration.host.limits.export_rows
+        registration.add_route(_EXPORT, "Export")
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,7 +95,7 @@ def _columns(ctx: Context, selection: Selection, path: tuple[str, ...] = ()) -> 
 
 
 def _converter(field: FieldSpec) -> Callable[[Any], Any]:
-    kind = field.storage.kind
+    kind = field.codec.kind
     if kind in (Kind.JSON, Kind.ARRAY) and not field.translated:
         return _as_json
     parse: Any = {Kind.DECIMAL: Decimal, Kind.DATE: date.fromisoformat}.get(kind)
@@ -180,13 +180,13 @@ async def _write(ctx: Context, writer: CsvWriter | XlsxWriter) -> set[str]:
 
     # With includes, a piece is as large as the largest page, whose limits they have.
     size = limits.page_size if query.selection.includes else _PIECE_ROWS
-    pieces = await unit.run(lambda db: Reader(db, visibility, limits).pieces(query, size))
+    pieces = await unit.run(lambda db: Reader(db, visibility, limits).stream(query, size))
     try:
         while found := await unit.run(lambda db: next(pieces, None)):
             if (total := total + len(found.rows)) > most:
                 raise too_many
             truncated.update(found.truncated)
-            await supply_rows(ctx, query.selection, found.rows)
+            await compute_fields(ctx, query.selection, found.rows)
             await in_thread(ctx, add, found.rows)
     finally:
         with anyio.CancelScope(shield=True), suppress(ApiError):
@@ -212,13 +212,13 @@ def _parameters(model: ModelSpec, limits: Limits) -> list[parameters.Parameter]:
     ]
 
 
-_EXPORT = Variant(
+_EXPORT = ExtraRoute(
     name="export",
     operation=Operation.LIST,
-    address=Address("GET", suffix="/export"),
-    reads=choose_format,
-    answers=export,
-    takes=("format",),
+    address=RoutePath("GET", suffix="/export"),
+    parse=choose_format,
+    respond=export,
+    parameter_names=("format",),
     description="Every row that a list would show, as a file.",
     media_types=("text/csv", XlsxWriter.media_type),
     statuses={413: "There are too many rows.", 429: "Too many exports are being made."},

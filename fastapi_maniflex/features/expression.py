@@ -4,14 +4,14 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Select
 
-from fastapi_maniflex.db.sql.scope import confined, stray_tables
+from fastapi_maniflex.db.sql.scope import parenthesized, stray_tables
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.markers import Filterable, Sortable
 from fastapi_maniflex.model.spec import ModelSpec, Sources
 from fastapi_maniflex.model.types.kinds import UNORDERED
 from fastapi_maniflex.model.virtual import column_type, virtual_field
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.setup.computed_fields import markers_in, name_faults, unsuited
+from fastapi_maniflex.setup.computed_fields import marker_problems, markers_in, name_problems
 from fastapi_maniflex.setup.feature import Feature
 
 
@@ -29,7 +29,12 @@ class Expression(Feature):
             raise ConfigurationError(
                 f"Expression {name}: {sql!r} is not a SQLAlchemy expression. Write one like Line.price * 2"
             )
-        self._name, self._sql, self._annotation, self._unscoped = name, confined(sql), annotation, unscoped
+        self._name, self._sql, self._annotation, self._unscoped = (
+            name,
+            parenthesized(sql),
+            annotation,
+            unscoped,
+        )
 
     def _install_shared(self, registration: Registration) -> None:
         registration.problems.append(
@@ -44,7 +49,7 @@ class Expression(Feature):
 
     def _add_to(self, model: ModelSpec) -> list[str]:
         markers = markers_in(self._annotation)
-        faults = name_faults(model, self._name) + unsuited(markers, also=(Filterable, Sortable))
+        faults = name_problems(model, self._name) + marker_problems(markers, also=(Filterable, Sortable))
         faults += [
             f"it names {table} without a join. Use a subquery"
             for table in set(stray_tables(self._sql, model))
@@ -57,9 +62,9 @@ class Expression(Feature):
         field = virtual_field(
             self._name, self._annotation, sql_type, expression=self._sql, markers=markers, sources=sources
         )
-        field.public_name = model.spell(self._name)
-        if field.sortable and field.storage.kind in UNORDERED:
-            faults.append(f"a {field.storage.kind} value has no order. Remove Sortable")
+        field.public_name = model.alias_generator(self._name)
+        if field.sortable and field.codec.kind in UNORDERED:
+            faults.append(f"a {field.codec.kind} value has no order. Remove Sortable")
         if not faults:
             model.computed_markers[self._name] = markers
             model.add_expression(field)

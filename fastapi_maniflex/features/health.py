@@ -48,7 +48,7 @@ def health_router(mfx: "Maniflex", *, timeout: float = 3) -> APIRouter:
     async def ask_session(session: Any) -> None:
         deadline = Deadline(timeout)
         mapper = next(
-            (each.model.mapper for each in runtime.catalog().entries.values() if not each.model.view), None
+            (each.model.mapper for each in runtime.catalog().resources.values() if not each.model.view), None
         )
         unit = UnitOfWork(runtime.database, mapper, "read", session, deadline=deadline)
         try:

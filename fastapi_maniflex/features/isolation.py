@@ -12,7 +12,7 @@ _LEVELS = ("read committed", "repeatable read", "serializable")
 class Isolation(Feature):
     """The isolation level of write requests on PostgreSQL. SQLite's writes are always serialisable."""
 
-    _suits_actions = True
+    _applies_to_actions = True
     _applies_once = True
 
     def __init__(self, level: Literal["read committed", "repeatable read", "serializable"]) -> None:

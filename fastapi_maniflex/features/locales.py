@@ -12,7 +12,7 @@ from fastapi_maniflex.setup.feature import Feature
 class Locales(Feature):
     """Options for `LocaleString` fields. Those given to a resource win over those given to the app."""
 
-    _suits_actions = True
+    _applies_to_actions = True
 
     def __init__(
         self,

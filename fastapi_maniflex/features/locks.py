@@ -5,13 +5,13 @@ from typing import Any
 
 from fastapi_maniflex.db.errors import NO_SUCH_ROW
 from fastapi_maniflex.errors import ApiError, validation_failed
-from fastapi_maniflex.feature_support.field_features import Condition, FieldRule
+from fastapi_maniflex.feature_support.field_features import FieldRule, RowCondition
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import Key, ModelSpec, Reference
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import Change
 from fastapi_maniflex.pipeline.writes.row_write import guard
 from fastapi_maniflex.routing.registration import Registration
@@ -22,12 +22,12 @@ class LockedWhen(FieldRule):
 
     def __init__(self, test: Callable[[Row], Any] | None = None, /, **values: Any) -> None:
         super().__init__(*values)
-        self._condition = Condition("LockedWhen", test, values)
+        self._condition = RowCondition("LockedWhen", test, values)
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         return self._condition.faults(model)
 
-    async def _guard(self, change: Change) -> None:
+    async def _before_validation(self, change: Change) -> None:
         model = change.ctx._entry.model
         if (
             change.stored
@@ -52,9 +52,9 @@ class LockParent(FieldRule):
         super()._add_to(registration, model)
         registration.checks.append(self._problems)
 
-    def _problems(self, entry: Entry) -> Iterator[str]:
-        if self._reference(entry.model) is None:
-            name = f"{entry.model.name}.{self._fields[0]}"
+    def _problems(self, resource: CompiledResource) -> Iterator[str]:
+        if self._reference(resource.model) is None:
+            name = f"{resource.model.name}.{self._fields[0]}"
             yield f"{name}: LockParent needs a foreign key to the key of a registered model"
 
     def _reference(self, model: ModelSpec) -> Reference | None:
@@ -73,11 +73,11 @@ class LockParent(FieldRule):
         ours = dict(zip(reference.target.fields_on(reference.remote), reference.fields, strict=True))
         return reference.target, tuple(getattr(row, ours[part].name) for part in reference.target.key)
 
-    async def _prepare(self, ctx: Context, entry: Entry, key: Key) -> None:
+    async def _before_lock(self, ctx: Context, resource: CompiledResource, key: Key) -> None:
         """The parent first, as in a nested write or a cascade. The other order would deadlock."""
-        row = await _found(ctx.repo(entry.model.cls).unscoped().read(key))
+        row = await _found(ctx.repo(resource.model.cls).unscoped().read(key))
         if row is not None:
-            parent, parent_key = self._parent_key(entry.model, row)
+            parent, parent_key = self._parent_key(resource.model, row)
             await _found(ctx.repo(parent.cls).unscoped().lock(parent_key))
 
     async def _check(self, change: Change) -> None:
@@ -92,7 +92,7 @@ class LockParent(FieldRule):
             if found is None and is_new:
                 raise validation_failed([(error_name(model.fields[self._fields[0]]), NO_SUCH_ROW)])
             if found is not None and self._is_frozen_with_parent:
-                view = ctx._as(ctx._call.catalog.entries[parent.cls], Operation.UPDATE, ctx.principal)
+                view = ctx._as(ctx._call.catalog.resources[parent.cls], Operation.UPDATE, ctx.principal)
                 await guard(Change(ctx=view, operation=Operation.UPDATE, stored=as_row(parent, found)))
 
 

@@ -14,14 +14,14 @@ from starlette.responses import Response
 
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.stored_responses import ROW_STATE
-from fastapi_maniflex.model.locales import NO_WISH
+from fastapi_maniflex.model.locales import NO_PREFERENCE
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import concealed_in
-from fastapi_maniflex.pipeline.state.extensions import Action, Insert, on
-from fastapi_maniflex.pipeline.writes.rule_stages import hold
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, for_operations
+from fastapi_maniflex.pipeline.writes.rule_stages import lock_row
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -38,19 +38,37 @@ class OptimisticLock(Feature):
     def _install(self, registration: Registration) -> None:
         if registration.model is None:
             return
-        registration.model.is_tagged = True
-        changing = on(Operation.UPDATE, Operation.DELETE, Operation.RESTORE)
-        registration.additions.inserts += [
-            Insert(place="validating", stage=require_match, covers=changing, order=-2, **_IF_MATCH),
-            Insert(place="authorized", stage=require_match, covers=_changes_a_row, order=3, **_IF_MATCH),
-            Insert(place="authorized", stage=refuse_match, covers=_is_batch, in_parts=False),
-            Insert(place="executed", stage=note_state, covers=on(*_WITH_ROW), order=2, in_parts=False),
-            Insert(place="responded", stage=note_state, covers=on(Operation.ACTION), in_parts=False),
-            Insert(place="closing", stage=add_tag, covers=on(*_WITH_ROW, Operation.ACTION), in_parts=False),
-            Insert(
+        registration.model.has_etag = True
+        changing = for_operations(Operation.UPDATE, Operation.DELETE, Operation.RESTORE)
+        registration.extensions.stages += [
+            FeatureStage(place="validating", run=require_match, applies_to=changing, order=-2, **_IF_MATCH),
+            FeatureStage(
+                place="authorized", run=require_match, applies_to=_changes_a_row, order=3, **_IF_MATCH
+            ),
+            FeatureStage(place="authorized", run=refuse_match, applies_to=_is_batch, runs_for_rows=False),
+            FeatureStage(
+                place="executed",
+                run=note_state,
+                applies_to=for_operations(*_WITH_ROW),
+                order=2,
+                runs_for_rows=False,
+            ),
+            FeatureStage(
+                place="responded",
+                run=note_state,
+                applies_to=for_operations(Operation.ACTION),
+                runs_for_rows=False,
+            ),
+            FeatureStage(
                 place="closing",
-                stage=spare_the_body,
-                covers=on(Operation.READ),
+                run=add_tag,
+                applies_to=for_operations(*_WITH_ROW, Operation.ACTION),
+                runs_for_rows=False,
+            ),
+            FeatureStage(
+                place="closing",
+                run=spare_the_body,
+                applies_to=for_operations(Operation.READ),
                 order=9,
                 headers={"If-None-Match": "An ETag. The reply is 304 if it would have that tag again."},
                 statuses={304: "The reply would be the same."},
@@ -68,7 +86,7 @@ def _is_batch(_: Operation, action: Action | None) -> bool:
 
 async def require_match(ctx: Context) -> None:
     if "if-match" in ctx.request.headers:
-        await hold(ctx)
+        await lock_row(ctx)
         states = [tag.partition("-")[0] for tag in _tags(ctx, "if-match")]
         if "*" not in states and (ctx.stored is None or _state_of(ctx, ctx.stored) not in states):
             raise ApiError(
@@ -118,7 +136,7 @@ def _tags(ctx: Context, header: str) -> list[str]:
 
 def _state_of(ctx: Context, row: Row) -> str:
     """From what this caller may read. A secret in it could be found by trying values against the tag."""
-    entry, model = ctx._entry, ctx._entry.model
+    resource, model = ctx._entry, ctx._entry.model
     concealed = concealed_in(ctx, model)
     counted = [
         field
@@ -128,7 +146,7 @@ def _state_of(ctx: Context, row: Row) -> str:
     masked = frozenset(field.name for field in counted if field.readable and is_masked(model, field))
     values: list[Any] = [row[field.name] for field in counted if field.name not in masked]
     if masked:
-        values += entry.serializer.dump([row], masked, concealed, NO_WISH)
+        values += resource.serializer.dump([row], masked, concealed, NO_PREFERENCE)
     return _digest(repr(_plain(values)).encode(), 12)
 
 

@@ -10,7 +10,7 @@ from fastapi_maniflex.setup.feature import Feature
 class Policy(Feature):
     """Gives each role its permissions, as in `Policy({"editor": ["posts:write"], "admin": ["*"]})`."""
 
-    _suits_actions = True
+    _applies_to_actions = True
 
     def __init__(self, permissions: Mapping[str, Collection[str]]) -> None:
         for role, granted in permissions.items():

@@ -9,7 +9,7 @@ from fastapi_maniflex.setup.feature import Feature
 class Restore(Feature):
     """Adds `POST /{key}/restore`, under the rules for delete."""
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return model.deletion_mark is not None
 
     def _install(self, registration: Registration) -> None:

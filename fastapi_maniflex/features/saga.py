@@ -6,9 +6,9 @@ from collections.abc import Awaitable, Callable
 from types import TracebackType
 from typing import Any, Self, TypeVar
 
-from fastapi_maniflex.db.connection.unit_of_work import Outcome
+from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.tasks import see_through
+from fastapi_maniflex.tasks import run_shielded
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -33,15 +33,15 @@ class Saga:
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         if error is not None:
-            for failure in await see_through(self._undo()):
+            for failure in await run_shielded(self._undo()):
                 error.add_note(f"A step of the saga could not be undone: {failure!r}")
         elif self._ctx is not None:
-            self._ctx._call.afterwards.append(self._follow)
+            self._ctx._call.on_end.append(self._follow)
 
-    async def _follow(self, outcome: Outcome) -> None:
-        if outcome is Outcome.ROLLED_BACK:
+    async def _follow(self, outcome: TransactionOutcome) -> None:
+        if outcome is TransactionOutcome.ROLLED_BACK:
             await self._undo()
-        elif outcome is Outcome.UNKNOWN and self._finished:
+        elif outcome is TransactionOutcome.UNKNOWN and self._finished:
             results = [result for _, result in self._finished]
             logger.error("A saga was not undone, since its request may have committed. Results: %r", results)
 

@@ -14,11 +14,11 @@ from fastapi_maniflex.errors import ConfigurationError, hint, invalid_query, quo
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.search import SearchHit, search
-from fastapi_maniflex.pipeline.state.catalog import Entry
-from fastapi_maniflex.pipeline.state.transaction import Call
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.transaction import RequestState
 from fastapi_maniflex.query.parse import positive
-from fastapi_maniflex.routing.endpoint import declaring, new_call
-from fastapi_maniflex.routing.internals.routes import Handler, Inclusion
+from fastapi_maniflex.routing.endpoint import function_depending_on, new_request_state
+from fastapi_maniflex.routing.internals.routes import Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, query_parameter
 from fastapi_maniflex.routing.openapi.route_docs import error_responses
 from fastapi_maniflex.routing.route import EnvelopedRoute, body_for
@@ -45,7 +45,7 @@ def search_router(
             f"search_router: per_model is {per_model!r}. Give a whole number of 0 or more"
         )
     runtime, chosen = mfx._runtime, None if models is None else tuple(models)
-    runtime.changed("search_router()")
+    runtime.declare("search_router()")
     runtime.checks.append(lambda: _problems(runtime, chosen))
     logins = dict.fromkeys([mfx._auth, *(each.options.auth for each in runtime.registrations.values())])
     router = APIRouter(lifespan=runtime.lifespan)
@@ -76,14 +76,17 @@ class _SearchRoute(EnvelopedRoute):
         logins: list[Any],
     ) -> None:
         self.host = self._runtime = runtime
-        self.additions, self.labels = runtime.own.additions, (runtime.own.name, "search")
+        self.extensions, self.labels = (
+            runtime.app_registration.extensions,
+            (runtime.app_registration.name, "search"),
+        )
         self._models, self._per_model = models, per_model
         # Only so that OpenAPI has their schemes. Each model runs its own.
-        every_login = declaring({f"login_{n}": login for n, login in enumerate(logins)})
+        every_login = function_depending_on({f"login_{n}": login for n, login in enumerate(logins)})
         session = {} if runtime.session is None else {"session": runtime.session}
         super().__init__(
             path,
-            declaring({"logins": every_login, **session}),
+            function_depending_on({"logins": every_login, **session}),
             methods=["GET"],
             name="search",
             description="The best matches among the models that the caller may list.",
@@ -93,18 +96,18 @@ class _SearchRoute(EnvelopedRoute):
         )
 
     def get_route_handler(self) -> Handler:
-        inclusion = Inclusion(self)
+        inclusion = IncludedRoute(self)
         inclusion.document(body=None, extra=lambda: {"parameters": self._parameters()}, default_tag="Search")
         solver = cache(lambda: inclusion.solver(public=False).dropping("logins"))
 
         async def handler(request: Request) -> Response:
             catalog = await self.host.ready(request.app)
             resolved = await solver().solve(request, await body_for(inclusion, request, catalog.limits))
-            call = new_call(self.host, catalog, resolved.values.get("session"))
+            shared = new_request_state(self.host, catalog, resolved.values.get("session"))
             try:
-                hits = await self._search(call, request)
+                hits = await self._search(shared, request)
             finally:
-                await call.end()
+                await shared.end()
             body = ManiflexSearchEnvelope(data=hits).model_dump_json()
             return resolved.finish(Response(body, media_type="application/json"))
 
@@ -118,8 +121,8 @@ class _SearchRoute(EnvelopedRoute):
         ]
         return {cls.__name__: cls for cls in (served if self._models is None else self._models)}
 
-    async def _search(self, call: Call, request: Request) -> list[SearchHit]:
-        given, limits, offered = request.query_params, call.catalog.limits, self._offered()
+    async def _search(self, shared: RequestState, request: Request) -> list[SearchHit]:
+        given, limits, offered = request.query_params, shared.catalog.limits, self._offered()
         if not (text := given.get("q", "").strip()):
             raise invalid_query("q is needed: the words to search for")
         limit = positive("limit", given["limit"]) if "limit" in given else limits.default_page_size
@@ -133,20 +136,22 @@ class _SearchRoute(EnvelopedRoute):
         if not models:
             return []
 
-        def stranger(entry: Entry) -> Context:
-            return Context(call, entry, Operation.LIST, request, None)
+        def stranger(resource: CompiledResource) -> Context:
+            return Context(shared, resource, Operation.LIST, request, None)
 
-        async def enter(entry: Entry) -> Context:
-            view = await call.doors.enter(stranger(entry), entry, Operation.LIST)
+        async def enter(resource: CompiledResource) -> Context:
+            view = await shared.authorizer.authorize(stranger(resource), resource, Operation.LIST)
             # What follows Auth on the model's list route, as a rate limit does.
-            for insert in self._runtime.registrations[entry.model.cls].endpoint(Operation.LIST).inserts:
+            for insert in (
+                self._runtime.registrations[resource.model.cls].endpoint(Operation.LIST).feature_stages
+            ):
                 if insert.place == "authorized":
-                    await insert.stage(view)
+                    await insert.run(view)
             return view
 
         refusals: list[HTTPException] = []
         hits = await search(
-            stranger(call.catalog.entry(models[0])),
+            stranger(shared.catalog.resource(models[0])),
             text,
             models,
             min(limit, limits.search_hits),

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 from pydantic_core import PydanticUndefined, to_jsonable_python
 
-from fastapi_maniflex.access.permissions import Public, Rule, Test, as_rule
+from fastapi_maniflex.access.permissions import Predicate, Public, Rule, as_rule
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.feature_support.field_features import FieldRule, is_among, several, value_faults
+from fastapi_maniflex.feature_support.field_features import FieldRule, as_tuple, is_among, value_faults
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -16,7 +16,7 @@ from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import as_stage
 from fastapi_maniflex.pipeline.related_access import concealed_in
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import Change
 from fastapi_maniflex.routing.registration import Registration
 
@@ -46,7 +46,7 @@ class Workflow(FieldRule):
 
     def __init__(self, field: str, *, initial: Any = ...) -> None:
         super().__init__(field)
-        self._initial = None if initial is ... else several(initial)
+        self._initial = None if initial is ... else as_tuple(initial)
         self._transitions: list[_Transition] = []
 
     def allow(
@@ -54,13 +54,13 @@ class Workflow(FieldRule):
         source: Any,
         target: Any,
         *,
-        access: Rule | Test = Public,
+        access: Rule | Predicate = Public,
         when: RowFunction | None = None,
         then: RowFunction | None = None,
     ) -> Self:
         """Each end is a state, a list of them or `"*"`. `when` must hold, and `then` follows the write."""
         functions = [each and as_stage(each) for each in (when, then)]
-        self._transitions.append(_Transition(several(source), several(target), as_rule(access), *functions))
+        self._transitions.append(_Transition(as_tuple(source), as_tuple(target), as_rule(access), *functions))
         return self
 
     def _initial_of(self, field: FieldSpec) -> tuple[Any, ...]:
@@ -70,13 +70,13 @@ class Workflow(FieldRule):
         super()._add_to(registration, model)
         # Transitions may still be added.
         registration.checks.append(
-            lambda entry: [f"{model.name}: Workflow {fault}" for fault in self._state_faults(entry)]
+            lambda resource: [f"{model.name}: Workflow {fault}" for fault in self._state_faults(resource)]
         )
 
-    def _state_faults(self, entry: Entry) -> Iterable[str]:
-        field = entry.model.fields[self._fields[0]]
+    def _state_faults(self, resource: CompiledResource) -> Iterable[str]:
+        field = resource.model.fields[self._fields[0]]
         is_placeholder = field.info.default is None and (
-            field.database_default or field.name in entry.additions.filled
+            field.database_default or field.name in resource.extensions.filled
         )
         if self._initial is None and (field.info.default is PydanticUndefined or is_placeholder):
             return [f"needs initial=, since {field.name} has no fixed default. Name the states of a new row"]
@@ -107,7 +107,7 @@ class Workflow(FieldRule):
             if transition.when and not await transition.when(ctx, row):
                 raise self._refusal(change, "this row cannot go from {from!r} to {to!r} now")
 
-    async def _follow(self, change: Change) -> None:
+    async def _after_write(self, change: Change) -> None:
         if change.written is not None:
             row = as_row(change.ctx._entry.model, change.written)
             if self._moves(change, row) and (transition := self._transition(change, row)) and transition.then:

@@ -7,7 +7,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.markers import byte_count
 from fastapi_maniflex.operations import WITH_BODY
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.extensions import Insert, on
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -15,14 +15,14 @@ from fastapi_maniflex.setup.feature import Feature
 class BodyLimit(Feature):
     """The most bytes that this model's bodies may have, in place of `Limits.body_bytes`."""
 
-    _suits_actions = True
+    _applies_to_actions = True
     _applies_once = True
 
     def __init__(self, size: int | str) -> None:
         self._size = Limits(body_bytes=byte_count("BodyLimit", size) or 0).body_bytes
 
     def _install(self, registration: Registration) -> None:
-        registration.additions.limits["body_bytes"] = self._size
+        registration.extensions.limits["body_bytes"] = self._size
 
 
 class StrictKeys(Feature):
@@ -36,18 +36,20 @@ class StrictKeys(Feature):
             raise ConfigurationError('StrictKeys: allow= takes keys of a body, as in ["password_confirm"]')
 
     def _install(self, registration: Registration) -> None:
-        registration.additions.is_strict = True
-        registration.additions.extra_keys = set(self._allow)
-        registration.additions.inserts.append(
-            Insert(place="validating", stage=refuse_unknown_keys, covers=on(*WITH_BODY), order=1)
+        registration.extensions.is_strict = True
+        registration.extensions.extra_keys = set(self._allow)
+        registration.extensions.stages.append(
+            FeatureStage(
+                place="validating", run=refuse_unknown_keys, applies_to=for_operations(*WITH_BODY), order=1
+            )
         )
 
 
 async def refuse_unknown_keys(ctx: Context) -> None:
     choices = [field.input_names[0] for field in ctx._entry.gate.writable.values()]
-    choices += map(ctx._entry.model.spell, ctx._entry.additions.nested())
+    choices += map(ctx._entry.model.alias_generator, ctx._entry.extensions.nested())
     unknown = [
-        key for key in ctx.body if key in ctx._unknown_keys and key not in ctx._entry.additions.extra_keys
+        key for key in ctx.body if key in ctx._unknown_keys and key not in ctx._entry.extensions.extra_keys
     ]
     if unknown:
         raise validation_failed(

@@ -14,17 +14,17 @@ from sqlalchemy.sql import visitors
 from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.sql.columns import reached_in_all
-from fastapi_maniflex.db.sql.scope import Reach, Visibility
+from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.feature_support.callers import all_of, digest
 from fastapi_maniflex.feature_support.field_features import plain_function
 from fastapi_maniflex.feature_support.stored_responses import ROW_STATE, pack, unpack
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.subrequests import errand_of
+from fastapi_maniflex.pipeline.http.subrequests import subrequest_options
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.pipeline.state.extensions import Insert, on
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
 from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.query.query import Query
 from fastapi_maniflex.routing.registration import Registration
@@ -55,10 +55,10 @@ class QueryCache(Feature):
 
     def _install(self, registration: Registration) -> None:
         registration.host.close_at_stop(self._store)
-        registration.host.add_watcher(self._forget_written)
-        registration.additions.inserts += [
-            Insert(place="executing", stage=self._look_up, covers=on(*READING)),
-            Insert(place="responded", stage=self._keep, covers=on(*READING)),
+        registration.host.add_commit_listener(self._forget_written)
+        registration.extensions.stages += [
+            FeatureStage(place="executing", run=self._look_up, applies_to=for_operations(*READING)),
+            FeatureStage(place="responded", run=self._keep, applies_to=for_operations(*READING)),
         ]
 
     async def invalidate(self, *models: type[SQLModel]) -> None:
@@ -69,7 +69,7 @@ class QueryCache(Feature):
         if ctx.query.is_one_off:
             return
         visibility = await visibility_for_db(ctx)
-        reached = [(ctx._entry.model, Reach.DIRECT), *reached_in_all(ctx.query)]
+        reached = [(ctx._entry.model, AccessPath.DIRECT), *reached_in_all(ctx.query)]
         tables = {_ANY_TABLE, *_unscoped_reads(ctx)}
         scopes = [_scope(visibility, model, reach, tables) for model, reach in reached]
         caller = [] if self._shared else all_of(ctx.principal)
@@ -132,14 +132,14 @@ def _asked(ctx: Context) -> list[Any]:
             [each.name for each in level.expressions],
             sorted(concealed_in(ctx, level.model)),
             [each.name for each in level.includes],
-            level.narrowing and _chosen(level.narrowing),
+            level.subquery and _chosen(level.subquery),
         )
         for level in query.selection.levels()
     ]
     searched = query.search and [query.search.text, *(field.name for field in query.search.fields)]
     locales = [level.model.locales.chain(ctx._wish) for level in query.selection.levels()]
     place = [
-        errand_of(request) is None,
+        subrequest_options(request) is None,
         request.headers.get("host"),
         request.scope["path"],
         request.scope["query_string"],
@@ -157,7 +157,7 @@ def _chosen(query: Query) -> list[Any]:
     return [filters, order, query.limit, query.page, query.skip, repr(query.cursor)]
 
 
-def _scope(visibility: Visibility, model: ModelSpec, reach: Reach, tables: set[str]) -> list[Any]:
+def _scope(visibility: Visibility, model: ModelSpec, reach: AccessPath, tables: set[str]) -> list[Any]:
     """A scope's values. It adds the tables that the scope reads to `tables`."""
     scope = visibility.scope(model, reach)
     tables.add(model.mapper.local_table.description)

@@ -17,9 +17,9 @@ from fastapi_maniflex.feature_support.field_features import (
 )
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.operations import Operation, Operations, governing
+from fastapi_maniflex.operations import Operation, Operations, governing_operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.extensions import Action, Insert
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import Store, checked_store
@@ -38,10 +38,10 @@ class ForcedFilter(FieldFeature):
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         name, value, options = self._fields[0], self._value, registration.options
         faults = [] if callable(value) else list(value_faults(model.fields[name], [value]))
-        if name in (options.owner_field, options.tenant_field, *registration.additions.forced):
+        if name in (options.owner_field, options.tenant_field, *registration.extensions.forced):
             faults.append(f"names {name}, which is in the scope already. Keep one")
         registration.problems += [f"{model.name}: ForcedFilter {fault}" for fault in faults]
-        registration.additions.forced[name] = value if callable(value) else lambda ctx: value
+        registration.extensions.forced[name] = value if callable(value) else lambda ctx: value
 
 
 class PageLimit(Feature):
@@ -53,13 +53,13 @@ class PageLimit(Feature):
         self._size = Limits(page_size=size).page_size
 
     def _install(self, registration: Registration) -> None:
-        registration.additions.limits["page_size"] = self._size
+        registration.extensions.limits["page_size"] = self._size
 
 
 class RateLimit(Feature):
     """Answers 429 past a rate such as `"100/minute"`, for each caller or for each value that `key` gives."""
 
-    _suits_actions = True
+    _applies_to_actions = True
 
     def __init__(
         self,
@@ -92,12 +92,15 @@ class RateLimit(Feature):
     def _install_shared(self, registration: Registration) -> None:
         """All models draw on one allowance."""
         self._add(registration, "*")
-        if registration is (host := registration.host).own:
+        if registration is (host := registration.host).app_registration:
             registration.checks.append(lambda _: self._unknown_actions("", host.registrations.values()))
 
     def _unknown_actions(self, where: str, registrations: Iterable[Registration]) -> Iterator[str]:
         known = [
-            each.name for one in registrations for each in one.variants.values() if isinstance(each, Action)
+            each.name
+            for one in registrations
+            for each in one.extra_routes.values()
+            if isinstance(each, Action)
         ]
         for name in self._actions:
             if name not in known:
@@ -106,16 +109,16 @@ class RateLimit(Feature):
     def _add(self, registration: Registration, subject: str) -> None:
         registration.host.close_at_stop(self._store)
         # Its place among the subject's limits keeps its counters apart, and is the same in every worker.
-        limits = registration.chosen.setdefault((RateLimit, subject), [])
+        limits = registration.feature_options.setdefault((RateLimit, subject), [])
         limits.append(self)
-        registration.additions.inserts.append(
-            Insert(
+        registration.extensions.stages.append(
+            FeatureStage(
                 place="authorized",
-                stage=partial(self._count, f"{subject} {limits.index(self)}"),
-                covers=self._covers,
+                run=partial(self._count, f"{subject} {limits.index(self)}"),
+                applies_to=self._covers,
                 order=-1,
                 # The batch's own request has been counted.
-                concerns=lambda item: False,
+                has_work_for=lambda item: False,
                 statuses={429: "Too many requests. `Retry-After` says how long to wait."},
             )
         )
@@ -125,7 +128,7 @@ class RateLimit(Feature):
             return True
         if self._operations is None:
             return not self._actions
-        derived_from = governing(operation) if action is None else action.governed_by
+        derived_from = governing_operation(operation) if action is None else action.governed_by
         return not {operation, derived_from}.isdisjoint(self._operations)
 
     async def _count(self, subject: str, ctx: Context) -> None:

@@ -9,7 +9,7 @@ from starlette.requests import HTTPConnection
 
 from fastapi_maniflex.errors import extra_needed
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, trace_id
-from fastapi_maniflex.pipeline.state.extensions import Outcome
+from fastapi_maniflex.pipeline.state.extensions import RequestReport
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -18,13 +18,13 @@ _METRICS: WeakKeyDictionary[Any, tuple[Any, Any]] = WeakKeyDictionary()
 
 
 class _Observer(Feature):
-    _suits_actions = True
+    _applies_to_actions = True
     _applies_once = True
 
     def _install(self, registration: Registration) -> None:
-        registration.additions.observers.append(self._record)
+        registration.extensions.observers.append(self._record)
 
-    def _record(self, outcome: Outcome) -> None:
+    def _record(self, outcome: RequestReport) -> None:
         raise NotImplementedError
 
 
@@ -38,7 +38,7 @@ class AccessLog(_Observer):
     def _kind(self) -> object:
         return self._logger
 
-    def _record(self, outcome: Outcome) -> None:
+    def _record(self, outcome: RequestReport) -> None:
         scope, principal = dict(outcome.scope), outcome.principal
         fields = {
             "request_id": scope[REQUEST_ID_KEY],
@@ -83,6 +83,6 @@ class Metrics(_Observer):
     def _kind(self) -> object:
         return Metrics, self._requests
 
-    def _record(self, outcome: Outcome) -> None:
+    def _record(self, outcome: RequestReport) -> None:
         self._requests.labels(outcome.model, outcome.operation, outcome.status).inc()
         self._durations.labels(outcome.model, outcome.operation).observe(outcome.seconds)

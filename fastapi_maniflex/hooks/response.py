@@ -12,9 +12,9 @@ from fastapi_maniflex.feature_support.field_features import FieldFeature, plain_
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.catalog import Entry
-from fastapi_maniflex.pipeline.state.extensions import Insert, on
-from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
+from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import Feature
 
 _NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]([ -~]*[!-~])?")
@@ -23,7 +23,7 @@ _NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]
 class Headers(Feature):
     """Adds headers to every reply that lacks them, errors too."""
 
-    _suits_actions = True
+    _applies_to_actions = True
 
     def __init__(self, headers: Mapping[str, str]) -> None:
         for name, value in headers.items():
@@ -34,10 +34,10 @@ class Headers(Feature):
         self._headers = {name.lower().encode(): value.encode() for name, value in headers.items()}
 
     def _install(self, registration: Registration) -> None:
-        registration.additions.headers |= self._headers
+        registration.extensions.headers |= self._headers
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.additions.headers = self._headers | registration.additions.headers
+        registration.extensions.headers = self._headers | registration.extensions.headers
 
 
 class CacheControl(Feature):
@@ -57,25 +57,25 @@ class CacheControl(Feature):
         registration.checks.append(self._problems)
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.additions.inserts.append(
-            Insert(
+        registration.extensions.stages.append(
+            FeatureStage(
                 place="closing",
-                stage=partial(self._allow_caching, registration.host),
-                covers=on(*READING),
+                run=partial(self._allow_caching, registration.host),
+                applies_to=for_operations(*READING),
                 order=1,
             )
         )
 
-    def _problems(self, entry: Entry) -> Iterator[str]:
+    def _problems(self, resource: CompiledResource) -> Iterator[str]:
         if self._public and (
-            entry.access.is_scoped or not any(entry.access.rule(each).allows(None) for each in READING)
+            resource.access.is_scoped or not any(resource.access.rule(each).allows(None) for each in READING)
         ):
-            yield f"{entry.model.name}: its replies depend on the caller. Drop public=True"
+            yield f"{resource.model.name}: its replies depend on the caller. Drop public=True"
 
-    async def _allow_caching(self, host: Registrar, ctx: Context) -> None:
+    async def _allow_caching(self, host: RegistrationHost, ctx: Context) -> None:
         if ctx.response is None or ctx.response.status_code != 200:
             return
-        callers, request = [ctx, *ctx._call.views.values()], ctx.request
+        callers, request = [ctx, *ctx._call.callers.values()], ctx.request
         read = [self._credentials(host.registrations[each._entry.model.cls], request.app) for each in callers]
         headers = sorted({"authorization", "cookie"}.union(*(each.headers for each in read)))
         is_anyones = not (
@@ -119,7 +119,7 @@ class Redact(FieldFeature):
         return ["cannot hide a key, which is in every URL"] if model.fields[self._fields[0]].is_key else []
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
-        redacted, name = registration.additions.redacted, self._fields[0]
+        redacted, name = registration.extensions.redacted, self._fields[0]
         earlier = redacted.get(name)
         redacted[name] = self._when if earlier is None else lambda ctx: earlier(ctx) or self._when(ctx)
 
@@ -127,11 +127,11 @@ class Redact(FieldFeature):
 class Envelope(Feature):
     """Replaces `{"data", "meta"}` in successful replies with what `function(ctx, data, meta)` gives."""
 
-    _suits_actions = True
+    _applies_to_actions = True
     _applies_once = True
 
     def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
         self._function = plain_function("Envelope", function)
 
     def _install(self, registration: Registration) -> None:
-        registration.additions.envelope = self._function
+        registration.extensions.envelope = self._function

@@ -11,15 +11,15 @@ from typing import Any
 from fastapi_maniflex.access.permissions import ReadableBy
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.feature_support.field_features import (
-    Condition,
     FieldFeature,
     FieldRule,
+    RowCondition,
     chosen_operations,
     is_among,
     value_faults,
 )
 from fastapi_maniflex.model.input.gate import error_name
-from fastapi_maniflex.model.locales import NO_WISH, resolved
+from fastapi_maniflex.model.locales import NO_PREFERENCE, resolved
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import Row
@@ -44,10 +44,7 @@ class Slugify(FieldRule):
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         source, target = (model.fields[name] for name in self._fields)
-        if (
-            not (source.storage.kind is Kind.TEXT or source.translated)
-            or target.storage.kind is not Kind.TEXT
-        ):
+        if not (source.codec.kind is Kind.TEXT or source.translated) or target.codec.kind is not Kind.TEXT:
             yield "needs two text fields"
         if source.marker(Encrypted) and not target.marker(Encrypted):
             yield f"would store {source.name}, which is encrypted, as plaintext. Encrypt {target.name} too"
@@ -59,7 +56,7 @@ class Slugify(FieldRule):
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)
-        registration.additions.filled.add(self._fields[1])
+        registration.extensions.filled.add(self._fields[1])
 
     async def _derive(self, change: Change) -> None:
         model = change.ctx._entry.model
@@ -69,8 +66,8 @@ class Slugify(FieldRule):
         ):
             text: Any = change.values.get(source.name) or ""
             if source.translated:
-                text = resolved(text or {}, model.locales.chain(NO_WISH, source.translated)) or ""
-            most = target.storage.sql_type.length or _MAX_SLUG_LENGTH
+                text = resolved(text or {}, model.locales.chain(NO_PREFERENCE, source.translated)) or ""
+            most = target.codec.sql_type.length or _MAX_SLUG_LENGTH
             change.values[target.name] = (_slug(str(text)) or secrets.token_hex(4))[:most].rstrip("-")
 
 
@@ -102,9 +99,9 @@ class SetField(FieldRule):
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)
         if Operation.CREATE in self._operations:
-            registration.additions.filled.add(self._fields[0])
+            registration.extensions.filled.add(self._fields[0])
         # Also where it is not set: a value for the server to choose is never a client's.
-        registration.additions.stripped.update(self._fields)
+        registration.extensions.stripped.update(self._fields)
 
     async def _derive(self, change: Change) -> None:
         ctx, name = change.ctx, self._fields[0]
@@ -124,10 +121,10 @@ class StripField(FieldFeature):
     def __init__(self, field: str, *more: str) -> None:
         super().__init__(field, *more)
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return any(name in model.fields for name in self._fields)
 
-    def _is_misspelt(self, models: Sequence[ModelSpec]) -> bool:
+    def _matches_no_model(self, models: Sequence[ModelSpec]) -> bool:
         return not all(any(name in model.fields for model in models) for name in self._fields)
 
     def _install_shared(self, registration: Registration) -> None:
@@ -135,7 +132,7 @@ class StripField(FieldFeature):
             self._add_to(registration, model)
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
-        registration.additions.stripped.update(model.fields.keys() & self._fields)
+        registration.extensions.stripped.update(model.fields.keys() & self._fields)
 
 
 class TimestampWhen(FieldRule):
@@ -143,10 +140,10 @@ class TimestampWhen(FieldRule):
 
     def __init__(self, field: str, test: Callable[[Row], Any] | None = None, /, **values: Any) -> None:
         super().__init__(field, *values)
-        self._condition = Condition("TimestampWhen", test, values)
+        self._condition = RowCondition("TimestampWhen", test, values)
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
-        if model.fields[self._fields[0]].storage.kind is not Kind.DATETIME:
+        if model.fields[self._fields[0]].codec.kind is not Kind.DATETIME:
             yield f"needs a datetime, and {self._fields[0]} is not one"
         yield from self._condition.faults(model)
 

@@ -8,10 +8,10 @@ from sqlalchemy import or_
 from fastapi_maniflex.db.errors import duplicate
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.feature_support.field_features import (
-    Condition,
     FieldRule,
+    RowCondition,
+    as_tuple,
     is_among,
-    several,
     value_faults,
 )
 from fastapi_maniflex.model.input.gate import error_name
@@ -40,7 +40,7 @@ class Unique(FieldRule):
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         fields = [model.fields[name] for name in self._fields]
-        kinds = {each.name: "encrypted" if each.marker(Encrypted) else each.storage.kind for each in fields}
+        kinds = {each.name: "encrypted" if each.marker(Encrypted) else each.codec.kind for each in fields}
         return [
             f"cannot compare {name}, which is {kind}"
             for name, kind in kinds.items()
@@ -56,14 +56,16 @@ class Unique(FieldRule):
             is_same and change.operation is not Operation.RESTORE
         ):
             return
-        model, values = ctx._entry.model, [field.storage.to_column(row[field.name]) for field in fields]
+        model, values = ctx._entry.model, [field.codec.to_column(row[field.name]) for field in fields]
         # One turn for all values. With one for each, two requests for many rows could deadlock.
         turn = f"unique {model.mapper.local_table}"
-        await ctx._call.unit(ctx._entry).run(lambda db: db.dialect.take_turn(db.connection, turn), "write")
+        await ctx._call.unit(ctx._entry).run(
+            lambda db: db.dialect.advisory_lock(db.connection, turn), "write"
+        )
         same = [field.attribute == value for field, value in zip(fields, values, strict=True)]
         if stored is not None:
             same.append(
-                or_(*(field.attribute != field.storage.to_column(stored[field.name]) for field in model.key))
+                or_(*(field.attribute != field.codec.to_column(stored[field.name]) for field in model.key))
             )
         if await ctx.repo(model.cls).unscoped().count(*same):
             raise duplicate([name for field in fields if (name := error_name(field))])
@@ -74,7 +76,7 @@ class ForbiddenValues(FieldRule):
 
     def __init__(self, field: str, value: Any, *more: Any) -> None:
         super().__init__(field)
-        self._values = [each for given in (value, *more) for each in several(given)]
+        self._values = [each for given in (value, *more) for each in as_tuple(given)]
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         return value_faults(model.fields[self._fields[0]], self._values)
@@ -118,14 +120,14 @@ class DateRange(FieldRule):
         super().__init__(start, end)
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
-        start, end = (model.fields[name].storage.kind for name in self._fields)
+        start, end = (model.fields[name].codec.kind for name in self._fields)
         if start is not end or start not in (Kind.DATE, Kind.DATETIME, Kind.TIME):
             yield f"needs two dates, two datetimes or two times, not {start} and {end}"
 
     async def _check(self, change: Change) -> None:
         fields, row = _specs(change, self._fields), change.row
         if _touches(change, self._fields) and all(row[field.name] is not None for field in fields):
-            start, end = (fields[0].storage.to_column(row[field.name]) for field in fields)
+            start, end = (fields[0].codec.to_column(row[field.name]) for field in fields)
             if end < start:
                 raise validation_failed(
                     [(error_name(fields[1]), f"This cannot be before {error_name(fields[0]) or 'the start'}")]
@@ -137,7 +139,7 @@ class RequiredWhen(FieldRule):
 
     def __init__(self, field: str, test: Callable[[Row], Any] | None = None, /, **values: Any) -> None:
         super().__init__(field, *values)
-        self._condition = Condition("RequiredWhen", test, values)
+        self._condition = RowCondition("RequiredWhen", test, values)
 
     def _faults(self, model: ModelSpec) -> Iterable[str]:
         return self._condition.faults(model)

@@ -17,13 +17,13 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, Validati
 from fastapi_maniflex.addresses import is_loopback
 from fastapi_maniflex.errors import ConfigurationError, validation_failed
 from fastapi_maniflex.events.emit import chosen_writes
-from fastapi_maniflex.feature_support.field_features import Recorder
+from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.jobs import Job, JobError, Jobs, Task
 from fastapi_maniflex.model.rows import detached_instance
 from fastapi_maniflex.operations import Operation, Operations
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import as_stage
-from fastapi_maniflex.pipeline.state.extensions import Fact
+from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
 from fastapi_maniflex.routing.registration import Registration
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -118,7 +118,7 @@ class Mailer:
         return message
 
 
-class SendMail(Recorder):
+class SendMail(ChangeListener):
     """After a write commits, sends what `build(ctx, row)` gave. With `jobs`, it is kept and tried again."""
 
     def __init__(
@@ -139,23 +139,25 @@ class SendMail(Recorder):
             self._task = jobs.handler(name=name, attempts=10, backoff=10)(self._send)
 
     def _add_to(self, registration: Registration) -> None:
-        registration.additions.write_rules.append(self)
+        registration.extensions.write_rules.append(self)
         if self._jobs is not None:
-            self._jobs._install_shared(registration.host.own)
+            self._jobs._install_shared(registration.host.app_registration)
 
-    async def _record(self, fact: Fact) -> None:
-        if fact.operation not in self._operations:
+    async def _record(self, change_record: ChangeRecord) -> None:
+        if change_record.operation not in self._operations:
             return
         try:
-            mail = await self._build(fact.ctx, detached_instance(fact.ctx._entry.model, fact.row))
+            mail = await self._build(
+                change_record.ctx, detached_instance(change_record.ctx._entry.model, change_record.row)
+            )
         except ValidationError as error:
             if error.title != Mail.__name__:
                 raise
             raise validation_failed([("", f"No mail can be sent: {error.errors()[0]['msg']}")]) from None
         if mail is not None and self._task is not None:
-            await self._task.enqueue(mail, ctx=fact.ctx)
+            await self._task.enqueue(mail, ctx=change_record.ctx)
         elif mail is not None:
-            fact.ctx.in_background(self._mailer.send, mail)
+            change_record.ctx.in_background(self._mailer.send, mail)
 
     async def _send(self, job: Job, mail: Mail) -> None:
         try:

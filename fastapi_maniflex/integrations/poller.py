@@ -8,7 +8,7 @@ from typing import Any
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import AppFeature
 from fastapi_maniflex.stores.base import checked_seconds
-from fastapi_maniflex.tasks import call
+from fastapi_maniflex.tasks import call_function
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -29,7 +29,7 @@ class Poller(AppFeature):
         while True:
             await asyncio.sleep(due - clock())
             try:
-                await call(self._function)
+                await call_function(self._function)
             except Exception:
                 logger.exception("The poller %s failed", getattr(self._function, "__name__", ""))
             # A slow call is not made up for.

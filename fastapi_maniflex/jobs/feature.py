@@ -11,7 +11,7 @@ from uuid import UUID
 
 from pydantic import TypeAdapter
 
-from fastapi_maniflex.access.permissions import HasRole, Rule, Test, as_rule
+from fastapi_maniflex.access.permissions import HasRole, Predicate, Rule, as_rule
 from fastapi_maniflex.db.connection.engines import sync_engine_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.bus import keep_up
@@ -23,7 +23,7 @@ from fastapi_maniflex.jobs.sql import SqlQueue
 from fastapi_maniflex.jobs.tasks import Job, Task
 from fastapi_maniflex.jobs.worker import Worker
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import AppFeature
 from fastapi_maniflex.stores.base import checked_seconds
 from fastapi_maniflex.tasks import cancel_all
@@ -50,7 +50,7 @@ class Jobs(AppFeature):
         lease: float = 60,
         keep: timedelta = timedelta(days=7),
         bus: Publisher | None = None,
-        admin: Rule | Test = _ADMIN,
+        admin: Rule | Predicate = _ADMIN,
     ) -> None:
         if (
             not isinstance(queue, Queue | None)
@@ -67,7 +67,7 @@ class Jobs(AppFeature):
         self._bus, self._admin = bus, as_rule(admin)
         self._tasks: dict[str, Task[Any]] = {}
         self._crons: list[Cron] = []
-        self._host: Registrar | None = None
+        self._host: RegistrationHost | None = None
         self._worker: Worker | None = None
         self._seats = asyncio.Semaphore(concurrency)
 
@@ -155,9 +155,9 @@ class Jobs(AppFeature):
 
     def _install_shared(self, registration: Registration) -> None:
         host = registration.host
-        if registration.chosen.get(Jobs) is self:
+        if registration.feature_options.get(Jobs) is self:
             return
-        if registration.chosen.setdefault(Jobs, self) is not self or self._host is not None:
+        if registration.feature_options.setdefault(Jobs, self) is not self or self._host is not None:
             host.problems.append("A Maniflex has one Jobs, and a Jobs has one Maniflex. Drop one")
             return
         self._host = host
@@ -168,7 +168,7 @@ class Jobs(AppFeature):
         host.add_service(self._run)
         add_routes(host, self._queue, self._admin)
 
-    def _installed(self) -> Registrar:
+    def _installed(self) -> RegistrationHost:
         if self._host is None:
             raise ConfigurationError("These jobs belong to no app. Pass them to mfx.use")
         return self._host
@@ -194,10 +194,10 @@ class Jobs(AppFeature):
         if not self._has_worker:
             yield
             return
-        database = self._installed().own.database
+        database = self._installed().app_registration.database
         if database.engine is not None:
             # One connection stays free of jobs, for renewing their leases.
-            capacity = database.admission(sync_engine_of(database.engine)).capacity
+            capacity = database.queues(sync_engine_of(database.engine)).capacity
             self._seats = asyncio.Semaphore(max(1, capacity - 1))
         worker = self._worker = Worker(
             queue=self._queue,

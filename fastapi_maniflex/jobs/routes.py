@@ -10,11 +10,11 @@ from fastapi_maniflex.errors import hint, invalid_query, not_found, quoted
 from fastapi_maniflex.jobs.records import JobStatus, Queue, Search, Status
 from fastapi_maniflex.jobs.tasks import whose
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.routing.registration import Registrar
+from fastapi_maniflex.routing.registration import RegistrationHost
 from fastapi_maniflex.setup.actions import action_decorator
 
 
-def add_routes(host: Registrar, queue: Queue, admin: Rule) -> None:
+def add_routes(host: RegistrationHost, queue: Queue, admin: Rule) -> None:
     async def scope(ctx: Context) -> dict[str, Any]:
         # The queue needs a connection of its own, and this request must not hold one while it waits.
         if ctx._call.session is not None:
@@ -62,5 +62,5 @@ def add_routes(host: Registrar, queue: Queue, admin: Rule) -> None:
         return found
 
     options: Any = {"method": "GET", "access": Authenticated, "tags": ["Jobs"]}
-    action_decorator(host.own, "/job_statuses", options)(list_job_statuses)
-    action_decorator(host.own, "/job_statuses/{id}", options)(read_job_status)
+    action_decorator(host.app_registration, "/job_statuses", options)(list_job_statuses)
+    action_decorator(host.app_registration, "/job_statuses/{id}", options)(read_job_status)

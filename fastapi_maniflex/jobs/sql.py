@@ -8,7 +8,7 @@ from uuid import UUID
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.connection.unit_of_work import alone
+from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.jobs import table
 from fastapi_maniflex.jobs.records import Claim, JobStatus, NewJob, Outcome, Queue, Search
@@ -32,16 +32,16 @@ class SqlQueue(Queue):
             registration.problems.append("Jobs has no request to take a session from. Pass the engine too")
 
     async def _run(self, work: Callable[[Executor], T], *, writing: bool = True) -> T:
-        return await alone(self._database, work, writing=writing)
+        return await run_in_own_transaction(self._database, work, writing=writing)
 
     async def _add(self, job: NewJob) -> None:
         await self._run(partial(table.add, job))
 
     async def _add_with(self, ctx: Context, job: NewJob) -> None:
-        call = ctx._call
-        if call.catalog.entries[App].database is not self._database:
+        shared = ctx._call
+        if shared.catalog.resources[App].database is not self._database:
             raise ConfigurationError("This context is of another Maniflex than the one that has these jobs")
-        await call.unit(call.catalog.entries[App]).run(partial(table.add, job), "write")
+        await shared.unit(shared.catalog.resources[App]).run(partial(table.add, job), "write")
 
     async def _exchange(
         self, outcomes: Sequence[Outcome], wanted: int, lease: float
@@ -88,7 +88,9 @@ class MemoryQueue(SqlQueue):
 
     async def _run(self, work: Callable[[Executor], T], *, writing: bool = True) -> T:
         if not self._has_table:
-            await alone(self._database, lambda db: table.JOBS.create(db.connection, checkfirst=True))
+            await run_in_own_transaction(
+                self._database, lambda db: table.JOBS.create(db.connection, checkfirst=True)
+            )
             self._has_table = True
         return await super()._run(work, writing=writing)
 

@@ -18,7 +18,7 @@ from fastapi_maniflex.events.publisher import Publisher
 from fastapi_maniflex.jobs.records import Claim, Outcome, Queue
 from fastapi_maniflex.jobs.tasks import JobError, Task
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.tasks import backoff, call, cancel_all, is_cancelled, nap
+from fastapi_maniflex.tasks import backoff, call_function, cancel_all, is_cancelled, wait_for_event
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -62,7 +62,7 @@ class Worker:
                     await asyncio.sleep(backoff(failures, 0.2, min(5, self.lease / 4)))
                     continue
                 if not self.is_stopping or self._running:
-                    await nap(self.alarm, min(_POLL_SECONDS, self.lease / 4))
+                    await wait_for_event(self.alarm, min(_POLL_SECONDS, self.lease / 4))
             await asyncio.gather(*self._announcing)
         finally:
             await self._hand_back()
@@ -133,7 +133,7 @@ class Worker:
         try:
             # A thread cannot be stopped, and its group must wait for as long as it runs.
             async with asyncio.timeout(task._timeout if iscoroutinefunction(task.function) else None):
-                result = await call(task.function, *task._arguments(claim))
+                result = await call_function(task.function, *task._arguments(claim))
             return Outcome(claim, "succeeded", claim.attempts, result=self._kept(result))
         except JobError as error:
             logger.error("The job %s (%s) is dead: %r", claim.id, claim.type, str(error))

@@ -26,7 +26,7 @@ class Argument:
     schema: Schema
     required: bool = False
     # For one that has a structure: gives the query's parameters for a value.
-    spell: Callable[[Any], list[tuple[str, str]]] | None = None
+    alias_generator: Callable[[Any], list[tuple[str, str]]] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +75,7 @@ def _signature(tool: Tool, row: Schema | None, shared: dict[str, Schema]) -> Sig
     body, needs_body = [], row is not None
     if row is not None:
         body = _fields(resolved(row, definitions))
-        unlisted = tool.entry.additions.extra_keys - {each.name for each in body}
+        unlisted = tool.resource.extensions.extra_keys - {each.name for each in body}
         body += [Argument("field", name, {}) for name in sorted(unlisted)]
     elif tool.operation is Operation.ACTION and "requestBody" in declared:
         (content, *_) = declared["requestBody"]["content"].values()
@@ -121,7 +121,7 @@ def _fields(body: Schema) -> list[Argument]:
 
 
 def _headers(tool: Tool) -> Iterator[Argument]:
-    read = {name: text for insert in tool.endpoint.inserts for name, text in insert.headers.items()}
+    read = {name: text for insert in tool.endpoint.feature_stages for name, text in insert.headers.items()}
     for name in _HEADERS:
         if name in read:
             yield Argument("header", name, {"type": "string", "description": read[name]})

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 from starlette.datastructures import QueryParams
 
-from fastapi_maniflex.adapters.subrequest import Inward, key_path
+from fastapi_maniflex.adapters.subrequest import Subrequest, key_path
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.mcp.arguments import PATH_PARAMETER, Argument, Signature
 from fastapi_maniflex.mcp.tool import Tool
@@ -17,7 +17,7 @@ _MAX_ECHO = 60
 
 def request_for(
     tool: Tool, signature: Signature, given: Mapping[str, Any], scope: Mapping[str, Any]
-) -> Inward:
+) -> Subrequest:
     """Only the shape of the arguments is checked here. What they say is the route's to judge."""
     arguments = signature.arguments
     # Over HTTP a key that names no field is ignored, but an agent would think that it had been written.
@@ -47,7 +47,7 @@ def request_for(
     fields = dict(parts.get("field", ())) or ({} if signature.needs_body else None)
     # The endpoint's own query string may hold the caller's credentials.
     outer = QueryParams(scope["query_string"]).multi_items()
-    return Inward(
+    return Subrequest(
         scope=scope,
         target=tool.registration,
         route=tool.route,
@@ -68,8 +68,8 @@ def _spelt(argument: Argument, value: Any) -> list[tuple[str, Any]]:
         return [(argument.name, value)]
     if value is None:
         return []
-    if argument.spell is not None:
-        return list(argument.spell(value))
+    if argument.alias_generator is not None:
+        return list(argument.alias_generator(value))
     if argument.place == "header":
         if not (isinstance(value, str) and value.isascii() and value.isprintable()):
             raise ValueError("Input should be a string of printable ASCII")

@@ -10,7 +10,7 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.operations import CRUD, Operation
 from fastapi_maniflex.pipeline.state.extensions import Action
-from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import Feature
 
 _VERBS = {operation: operation.value for operation in CRUD} | {Operation.READ: "get"}
@@ -22,7 +22,7 @@ _OWN, _SHARED = "McpTools of a model", "McpTools of the app"
 class McpTools(Feature):
     """Offers a model's operations, and the named actions, as the tools of `mcp_router`."""
 
-    _suits_actions = True
+    _applies_to_actions = True
 
     def __init__(
         self,
@@ -39,38 +39,40 @@ class McpTools(Feature):
         self._actions, self._name = _several(actions), name
 
     def _install(self, registration: Registration) -> None:
-        registration.chosen.setdefault(_OWN, []).append(self)
+        registration.feature_options.setdefault(_OWN, []).append(self)
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.chosen.setdefault(_SHARED, []).append(self)
+        registration.feature_options.setdefault(_SHARED, []).append(self)
 
 
 def _several(given: Iterable[str]) -> list[str]:
     return [given] if isinstance(given, str) else [str(each) for each in given]
 
 
-def tools_of(host: Registrar) -> Iterator[Tool]:
+def tools_of(host: RegistrationHost) -> Iterator[Tool]:
     for registration in host.registrations.values():
         # What is said for one model replaces what is said for all.
-        choices: list[McpTools] = registration.chosen.get(_OWN) or registration.chosen.get(_SHARED, [])
+        choices: list[McpTools] = registration.feature_options.get(_OWN) or registration.feature_options.get(
+            _SHARED, []
+        )
         usual = re.sub(r"\W+", "_", registration.path).strip("_")
         entity = next((each._name for each in choices if each._name), usual)
-        for served in registration.served():
+        for served in registration.route_keys():
             if served.action and any(served.name in each._actions for each in choices):
-                name = served.name if registration is host.own else f"{entity}_{served.name}"
+                name = served.name if registration is host.app_registration else f"{entity}_{served.name}"
                 yield Tool(name, registration, served)
-            elif served.variant is None and any(
+            elif served.extra is None and any(
                 served.operation in (CRUD if each._operations is None else each._operations)
                 for each in choices
             ):
                 yield Tool(f"{entity}_{_VERBS[served.operation]}", registration, served)
 
 
-def problems_of(host: Registrar) -> list[str]:
+def problems_of(host: RegistrationHost) -> list[str]:
     everywhere = [name for each in host.registrations.values() for name in _actions_of(each)]
     problems = [
         f"McpTools: there is no action {name!r}; {hint(name, everywhere)}"
-        for choice in host.own.chosen.get(_SHARED, ())
+        for choice in host.app_registration.feature_options.get(_SHARED, ())
         for name in choice._actions
         if name not in everywhere
     ]
@@ -94,12 +96,12 @@ def problems_of(host: Registrar) -> list[str]:
 
 
 def _actions_of(registration: Registration) -> list[str]:
-    return [name for name, each in registration.variants.items() if isinstance(each, Action)]
+    return [name for name, each in registration.extra_routes.items() if isinstance(each, Action)]
 
 
 def _faults(registration: Registration) -> Iterator[str]:
     actions = _actions_of(registration)
-    for choice in registration.chosen.get(_OWN, ()):
+    for choice in registration.feature_options.get(_OWN, ()):
         for operation in sorted((choice._operations or set()) - registration.operations):
             yield f"names {operation}, which the model does not offer. Change either operations="
         for name in choice._actions:
@@ -110,7 +112,7 @@ def _faults(registration: Registration) -> Iterator[str]:
 def _takes_a_form(tool: Tool) -> bool:
     body = APIRoute(tool.route.path, tool.endpoint.function, dependencies=tool.route.dependencies).body_field
     is_declared = body is not None and isinstance(body.field_info, params.Form)
-    return is_declared or tool.served.name in tool.registration.additions.forms
+    return is_declared or tool.served.name in tool.registration.extensions.forms
 
 
 def _origin(tool: Tool) -> str:

@@ -8,7 +8,7 @@ from fastapi_maniflex.mcp.schemas import Schema, generated, object_of, resolved,
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING, Operation
-from fastapi_maniflex.routing.registration import Registrar
+from fastapi_maniflex.routing.registration import RegistrationHost
 
 DONE = {"ok": True}
 
@@ -21,8 +21,8 @@ _ETAG = {"type": "string", "description": "Pass it to a write, to have that refu
 
 
 class Outputs:
-    def __init__(self, host: Registrar, tools: Collection[Tool]) -> None:
-        records = {each.model: host.schemas_of(cls).record for cls, each in host.catalog().entries.items()}
+    def __init__(self, host: RegistrationHost, tools: Collection[Tool]) -> None:
+        records = {each.model: host.schemas_of(cls).record for cls, each in host.catalog().resources.items()}
         replies = [reply for tool in tools if (reply := _reply_of(tool)) is not None]
         self._schemas, definitions = generated([*replies, *records.values()], "serialization")
         self._definitions = {name: rewritten(each, _unbounded) for name, each in definitions.items()}
@@ -46,7 +46,7 @@ class Outputs:
             record = _without(self._records[tool.model], left_out)
             is_list = tool.operation is Operation.LIST
             properties["data"] = {"type": "array", "items": record} if is_list else record
-        if tool.model.is_tagged and tool.operation is not Operation.LIST:
+        if tool.model.has_etag and tool.operation is not Operation.LIST:
             properties["etag"] = _ETAG
         whole = {"type": "object", "properties": {"meta": {"type": "object"}} | properties}
         return standing_alone(whole | {"required": ["data"]}, self._definitions)
@@ -59,7 +59,7 @@ def is_bodiless(tool: Tool) -> bool:
 
 def _reply_of(tool: Tool) -> Any:
     if action := tool.served.action:
-        return action.reply
+        return action.response_model
     schemas = tool.registration.schemas
     return schemas.page if tool.operation is Operation.LIST else schemas.one
 

@@ -16,9 +16,9 @@ from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.query.operators import (
     LISTS,
     NULL_TESTS,
+    OPERATORS_BY_NAME,
     OPERATORS_FOR,
     OPERATORS_FOR_KEY,
-    SPELLINGS,
     Operator,
 )
 from fastapi_maniflex.query.paths import FieldPath
@@ -54,7 +54,7 @@ _OBJECTS, _ORDERS = TypeAdapter(list[dict[str, Any]]), TypeAdapter(list[_Order])
 
 def read_arguments(tool: Tool, right: Right) -> tuple[list[Argument], dict[str, Schema]]:
     """With the definitions that they refer to."""
-    model, limits, found, definitions = tool.model, tool.entry.limits, [], {}
+    model, limits, found, definitions = tool.model, tool.resource.limits, [], {}
     plain = parameters.locale_parameters(model) if tool.operation in (*READING, *WITH_BODY) else []
     if tool.operation is Operation.LIST:
         plain += [each for each in parameters.list_parameters(model, limits) if _is_plain(each)]
@@ -68,8 +68,8 @@ def read_arguments(tool: Tool, right: Right) -> tuple[list[Argument], dict[str, 
         direction = {"type": "string", "enum": ["asc", "desc"], "default": "asc"}
         order = sortable and object_of({"field": sortable, "direction": direction}, ["field"])
         found += [
-            Argument("query", "filter", filters, spell=_spell_filters),
-            Argument("query", "sort", _list_of(order, "The first counts most."), spell=_spell_sort),
+            Argument("query", "filter", filters, alias_generator=_spell_filters),
+            Argument("query", "sort", _list_of(order, "The first counts most."), alias_generator=_spell_sort),
         ]
     if tool.operation in READING:
         shown = [name for name, field in model.public_fields.items() if field.readable]
@@ -116,7 +116,7 @@ def _reachable(model: ModelSpec, right: Right, ability: str) -> Iterator[tuple[s
 def _condition_schema(fields: Mapping[str, FieldSpec]) -> Schema:
     stems, operators, kinds = [], set[Operator](), []
     for name, field in fields.items():
-        storage = field.storage
+        storage = field.codec
         operators.update(FieldPath((), field).operators())
         if field.translated or (storage.kind is Kind.JSON and not storage.custom):
             stems.append(name)
@@ -149,7 +149,7 @@ def _spelt(condition: _Condition) -> str:
     field, spelling, value = condition.field, condition.operator, condition.value
     if ":" in field + spelling:
         raise ValueError("Give the field, the operator and the value each under its own key")
-    operator = SPELLINGS.get(spelling)
+    operator = OPERATORS_BY_NAME.get(spelling)
     if value is None:
         if operator in _NULL_TEST_FOR and "value" in condition.model_fields_set:
             spelling = _NULL_TEST_FOR[operator]

@@ -17,11 +17,11 @@ from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.guards import authorize
-from fastapi_maniflex.pipeline.related_access import admit_relation, concealed_in
-from fastapi_maniflex.pipeline.runner import run_guards
-from fastapi_maniflex.routing.authorizer import Doors
-from fastapi_maniflex.routing.internals.routers import Mounting
-from fastapi_maniflex.routing.internals.solving import Solver
+from fastapi_maniflex.pipeline.related_access import authorize_relation, concealed_in
+from fastapi_maniflex.pipeline.runner import run_auth_stages
+from fastapi_maniflex.routing.authorizer import RouteAuthorizer
+from fastapi_maniflex.routing.internals.routers import IncludePoint
+from fastapi_maniflex.routing.internals.solving import DependencySolver
 
 REFUSALS = (401, 403)
 
@@ -42,12 +42,12 @@ async def right_to(ctx: Context, tool: Tool) -> Right:
     relations = {}
     for name, relation in model.public_relations.items() if tool.operation in READING else ():
         try:
-            await admit_relation(view, relation)
+            await authorize_relation(view, relation)
             relations[name] = _concealed(view, relation.target)
         except HTTPException as refusal:
             if refusal.status_code >= 500:
                 raise
-    rules = tool.entry.access.writable_by
+    rules = tool.resource.access.writable_by
     barred = (model.fields[name].input_names[0] for name in rules if not rules[name].allows(view.principal))
     return Right(_concealed(view, model), frozenset(barred), relations)
 
@@ -61,7 +61,9 @@ def _concealed(view: Context, model: ModelSpec) -> frozenset[str]:
 
 async def _admitted(ctx: Context, tool: Tool) -> Context:
     refusal: HTTPException = forbidden(f"{tool.name} is served beneath a parameter that is not known here")
-    for place in cast(Doors, ctx._call.doors).places(ctx.request.app, tool.registration):
+    for place in cast(RouteAuthorizer, ctx._call.authorizer).include_points(
+        ctx.request.app, tool.registration
+    ):
         if "{" not in place.prefix:
             try:
                 return await _admitted_at(ctx, tool, place)
@@ -72,22 +74,22 @@ async def _admitted(ctx: Context, tool: Tool) -> Context:
     raise refusal
 
 
-async def _admitted_at(ctx: Context, tool: Tool, place: Mounting) -> Context:
+async def _admitted_at(ctx: Context, tool: Tool, place: IncludePoint) -> Context:
     endpoint, path = tool.endpoint, place.prefix + tool.route.path
-    view = ctx._as(tool.entry, tool.operation, None)
+    view = ctx._as(tool.resource, tool.operation, None)
     where = {"path": ctx.request.scope.get("root_path", "") + path, "path_params": {}, "route": tool.route}
     view.request = Request({**ctx.request.scope, **where, "method": tool.served.address.method})
     view._action, view.state = tool.served.action, {}
 
     async def log_in(guards: Sequence[Any]) -> dict[str, Any]:
-        solver = Solver.of(path, endpoint.auth_function, guards, public=endpoint.is_public)
-        values = (await solver.solve_beside(ctx.request, view.request)).values
+        solver = DependencySolver.of(path, endpoint.auth_function, guards, public=endpoint.is_public)
+        values = (await solver.solve_for_subrequest(ctx.request, view.request)).values
         view.principal = view._signed_in = endpoint.principal_in(values)
         return values
 
     try:
         values = await log_in([*place.dependencies, *tool.route.dependencies])
-        await run_guards(view, endpoint.auth_stages(values))
+        await run_auth_stages(view, endpoint.auth_stages(values))
     except Exception as error:
         _raise_if_decisive(error)
         # A guard needs the row or the arguments, so only a call can tell. The rule still can.

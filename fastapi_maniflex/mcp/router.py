@@ -10,14 +10,14 @@ from starlette.responses import JSONResponse
 
 from fastapi_maniflex.access.permissions import (
     Authenticated,
+    Predicate,
     Public,
     Rule,
-    Test,
     as_rule,
     forbidden,
     unauthorized,
 )
-from fastapi_maniflex.adapters.auth import DoorLogin, acting_as, check_origin, checked_origins
+from fastapi_maniflex.adapters.auth import AdapterAuth, acting_as, check_origin, checked_origins
 from fastapi_maniflex.errors import ApiError, extra_needed
 from fastapi_maniflex.mcp.choosing import problems_of
 from fastapi_maniflex.mcp.toolbox import Toolbox
@@ -39,7 +39,7 @@ def mcp_router(
     mfx: "Maniflex",
     *,
     auth: Dependency | None = None,
-    access: Rule | Test | None = None,
+    access: Rule | Predicate | None = None,
     origins: Collection[str] = (),
     name: str | None = None,
     instructions: str | None = None,
@@ -48,11 +48,11 @@ def mcp_router(
     with extra_needed("mcp"):
         from fastapi_maniflex.mcp.server import Exchange
     runtime = mfx._runtime
-    runtime.changed("mcp_router()")
+    runtime.declare("mcp_router()")
     runtime.checks.append(partial(problems_of, runtime))
     rule = as_rule(access) if access is not None else Authenticated if auth or mfx._auth else Public
     door, allowed, toolbox = (
-        DoorLogin(auth or runtime.own.steps.auth),
+        AdapterAuth(auth or runtime.app_registration.steps.auth),
         checked_origins(origins),
         Toolbox(runtime),
     )
@@ -64,8 +64,8 @@ def mcp_router(
     async def admitted(request: Request) -> dict[str, Any]:
         """The scope in which the caller's requests are made."""
         scope = dict(request.scope)
-        principal = await door.identify(scope)
-        if not rule.allows(runtime.catalog().entries[App].access.with_permissions(principal)):
+        principal = await door.authenticate(scope)
+        if not rule.allows(runtime.catalog().resources[App].access.with_permissions(principal)):
             if principal is None:
                 raise unauthorized("these tools need credentials", login.challenge)
             raise forbidden(f"these tools need {rule}")

@@ -15,8 +15,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Message
 
-from fastapi_maniflex.adapters.auth import probing
-from fastapi_maniflex.adapters.subrequest import Reply
+from fastapi_maniflex.adapters.auth import authorization_context
+from fastapi_maniflex.adapters.subrequest import SubrequestResponse
 from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.mcp.calling import request_for
 from fastapi_maniflex.mcp.outputs import DONE, is_bodiless
@@ -70,7 +70,7 @@ class Exchange:
     async def _list_tools(self, context: Any, params: Any) -> types.ListToolsResult:
         listed, challenge = [], None
         try:
-            async with probing(self.toolbox.host, self.scope) as ctx:
+            async with authorization_context(self.toolbox.host, self.scope) as ctx:
                 for tool in self.toolbox.tools.values():
                     try:
                         listed.append(self._described(tool, await right_to(ctx, tool)))
@@ -127,11 +127,11 @@ class Exchange:
         return types.CallToolResult(content=[_text({"error": told})], is_error=True)
 
 
-def _success(tool: Tool, reply: Reply) -> types.CallToolResult:
+def _success(tool: Tool, reply: SubrequestResponse) -> types.CallToolResult:
     action = tool.served.action
     if is_bodiless(tool):
         result: dict[str, Any] = DONE
-    elif action is not None and action.reply is None:
+    elif action is not None and action.response_model is None:
         return types.CallToolResult(content=[_as_it_is(tool, reply)])
     elif isinstance(reply.json, dict) and "data" in reply.json:
         result = reply.json | ({"etag": reply.headers["etag"]} if "etag" in reply.headers else {})
@@ -146,7 +146,7 @@ def _text(value: Mapping[str, Any]) -> types.TextContent:
     return types.TextContent(text=to_json(value).decode())
 
 
-def _as_it_is(tool: Tool, reply: Reply) -> types.ContentBlock:
+def _as_it_is(tool: Tool, reply: SubrequestResponse) -> types.ContentBlock:
     try:
         return types.TextContent(text=reply.body.decode())
     except UnicodeDecodeError:

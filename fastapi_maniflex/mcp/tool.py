@@ -7,11 +7,11 @@ from typing import Any
 
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.routing.endpoint import Endpoint
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import GeneratedRoute
-from fastapi_maniflex.routing.route_keys import Served
+from fastapi_maniflex.routing.route_keys import RouteKey
 
 _PURPOSES = {
     Operation.LIST: "List {} rows, a page at a time.",
@@ -26,15 +26,15 @@ _PURPOSES = {
 class Tool:
     name: str
     registration: Registration
-    served: Served
+    served: RouteKey
 
     @property
-    def entry(self) -> Entry:
-        return self.registration.host.catalog().entries[self.registration.cls]
+    def resource(self) -> CompiledResource:
+        return self.registration.host.catalog().resources[self.registration.cls]
 
     @property
     def model(self) -> ModelSpec:
-        return self.entry.model
+        return self.resource.model
 
     @property
     def operation(self) -> Operation:
@@ -47,7 +47,7 @@ class Tool:
     @cached_property
     def route(self) -> GeneratedRoute:
         generated = (each for each in self.registration.router.routes if isinstance(each, GeneratedRoute))
-        return next(each for each in generated if each.pipeline.served == self.served)
+        return next(each for each in generated if each.pipeline.key == self.served)
 
     @property
     def key(self) -> tuple[FieldSpec, ...]:

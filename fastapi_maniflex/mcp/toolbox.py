@@ -9,11 +9,11 @@ from fastapi_maniflex.mcp.outputs import Outputs
 from fastapi_maniflex.mcp.reading import read_arguments
 from fastapi_maniflex.mcp.rights import Right
 from fastapi_maniflex.mcp.tool import Tool
-from fastapi_maniflex.routing.registration import Registrar
+from fastapi_maniflex.routing.registration import RegistrationHost
 
 
 class Toolbox:
-    def __init__(self, host: Registrar) -> None:
+    def __init__(self, host: RegistrationHost) -> None:
         self.host = host
         self._whole: dict[Tool, Signature] = {}
 

@@ -105,16 +105,16 @@ class _Extension:
 
     def run(self) -> None:
         found = self._compare() if self._tables else []
-        additions = [
+        extensions = [
             ops.ModifyTableOps(table.table_name, kept, schema=table.schema)
             for table in found
             if isinstance(table, ops.ModifyTableOps) and (kept := list(self._additions(table)))
         ]
         actions = Actions(self._operations)
-        if additions:
+        if extensions:
             self._migrating.note_integrity()
-            name_constraints(additions)
-            for change in list(rewritten(additions, self._filler_of)):
+            name_constraints(extensions)
+            for change in list(rewritten(extensions, self._filler_of)):
                 self._apply(actions, change)
             self._migrating.check_integrity()
         for raw_change in self._planner.raw_changes(set()):

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, event, inspect
 from sqlalchemy.exc import OperationalError
 from sqlalchemy.schema import CreateSchema
 
-from fastapi_maniflex.db.connection.engines import NO_TIMEOUTS, UNHURRIED
+from fastapi_maniflex.db.connection.engines import NO_TIMEOUTS, NO_TIMEOUTS_OPTION
 from fastapi_maniflex.errors import ConfigurationError
 
 _LOCK_WAIT_SECONDS = 600
@@ -23,7 +23,7 @@ class Migrating:
         self._connection = connection
         self._broken_before: Counter[tuple[str, str]] | None = None
         self._is_sqlite = connection.dialect.name == "sqlite"
-        connection.execution_options(**{UNHURRIED: True})
+        connection.execution_options(**{NO_TIMEOUTS_OPTION: True})
         if self._is_sqlite:
             self._suspend_foreign_keys()
         begin: Callable[[Connection], None] = _lock_sqlite if self._is_sqlite else _lift_timeouts

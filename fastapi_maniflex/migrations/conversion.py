@@ -7,14 +7,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from fastapi_maniflex.errors import ConfigurationError, quoted
-from fastapi_maniflex.model.types.codec import ColumnStorage
+from fastapi_maniflex.model.types.codec import ColumnCodec
 from fastapi_maniflex.model.types.kinds import Kind
 
 _BATCH_ROWS = 5_000
 
 
 def convert_column(connection: sa.Connection, table: str, name: str, sql_type: Any) -> None:
-    storage = ColumnStorage(sql_type, Any)
+    storage = ColumnCodec(sql_type, Any)
     if storage.kind in (Kind.TEXT, Kind.OTHER):
         return
     raw, address = sa.column(name), sa.literal_column("rowid")  # type: ignore[var-annotated]
@@ -31,7 +31,7 @@ def convert_column(connection: sa.Connection, table: str, name: str, sql_type: A
         connection.execute(update.values({name: sa.bindparam("converted")}), values)
 
 
-def _converted(storage: ColumnStorage, value: Any, subject: str) -> Any:
+def _converted(storage: ColumnCodec, value: Any, subject: str) -> Any:
     try:
         if storage.kind is Kind.JSON:
             return json.loads(value) if isinstance(value, str) else value

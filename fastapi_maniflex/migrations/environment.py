@@ -128,4 +128,4 @@ def alembic_options(
 
 
 def _database(mfx: "Maniflex", model: type[SQLModel] | None) -> Database:
-    return mfx._runtime.database if model is None else mfx._runtime.catalog().entry(model).database
+    return mfx._runtime.database if model is None else mfx._runtime.catalog().resource(model).database

@@ -37,7 +37,7 @@ def filler_for(column: Column[Any], field: FieldSpec | None, dialect: Dialect) -
     first, second = (make(), make()) if make else (None, None)
     if make is None or first is None:
         # An encrypted column is text, whatever it holds.
-        is_disguised = field is not None and field.marker(Encrypted) and field.storage.kind is not Kind.TEXT
+        is_disguised = field is not None and field.marker(Encrypted) and field.codec.kind is not Kind.TEXT
         return _NONE if is_disguised else _placeholder(column)
     # A date from a function may follow the clock, though it is the same twice.
     is_computed = (
@@ -53,7 +53,7 @@ def filler_for(column: Column[Any], field: FieldSpec | None, dialect: Dialect) -
         return replace(stand_in, value=lambda: _stored(column, field, make(), dialect))
     if field is not None and field.marker(Encrypted):
         # A revision has no key, and a default that stands in the source is no secret.
-        return _literal(column.type.seal.spell(first))  # type: ignore[attr-defined]
+        return _literal(column.type.seal.alias_generator(first))  # type: ignore[attr-defined]
     return _literal(_stored(column, field, first, dialect))
 
 
@@ -80,7 +80,7 @@ def _default_of(column: Column[Any], field: FieldSpec | None) -> Callable[[], An
 
 def _stored(column: Column[Any], field: FieldSpec | None, value: Any, dialect: Dialect) -> Any:
     """The value for the plain type that a revision writes in place of a decorated one."""
-    value = field.storage.to_column(value) if field else value
+    value = field.codec.to_column(value) if field else value
     sql_type: Any = column.type
     while isinstance(sql_type, TypeDecorator) and not isinstance(sql_type, types.Interval):
         if type(sql_type).process_bind_param is not TypeDecorator.process_bind_param:

@@ -34,8 +34,8 @@ def _untangled(
         late += [key for key in _foreign_keys(table) if key.use_alter and key not in late]
         if late:
             table.columns = [item for item in table.columns if not any(item is key for key in late)]
-            additions = [ops.CreateForeignKeyOp.from_constraint(key) for key in late]
-            keys.append(ops.ModifyTableOps(table.table_name, additions, schema=table.schema))
+            extensions = [ops.CreateForeignKeyOp.from_constraint(key) for key in late]
+            keys.append(ops.ModifyTableOps(table.table_name, extensions, schema=table.schema))
         pending.remove(table)
         ordered.append(table)
     return ordered, keys

@@ -24,8 +24,10 @@ class Target:
 
     @classmethod
     def of(cls, catalog: Catalog, database: Database) -> "Target":
-        own = [entry.model for entry in catalog.entries.values() if entry.database is database]
-        others = [entry.model for entry in catalog.entries.values() if entry.database is not database]
+        own = [resource.model for resource in catalog.resources.values() if resource.database is database]
+        others = [
+            resource.model for resource in catalog.resources.values() if resource.database is not database
+        ]
         needed = [*_tables_of(own), *database.schema.metadata.tables.values()]
         return cls(
             metadata=list(dict.fromkeys(table.metadata for table in needed)),

@@ -9,7 +9,7 @@ from fastapi_maniflex.model.types.annotations import metadata_of
 
 
 def travels_as_base64(model: ModelSpec, field: FieldSpec) -> bool:
-    if field.storage.python_type is not bytes or "ser_json_bytes" in model.cls.model_config:
+    if field.codec.python_type is not bytes or "ser_json_bytes" in model.cls.model_config:
         return False
     serializers = model.cls.__pydantic_decorators__.field_serializers.values()
     metadata = (*field.info.metadata, *metadata_of(field.info.annotation))

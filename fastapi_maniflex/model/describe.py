@@ -29,9 +29,9 @@ from fastapi_maniflex.model.markers import (
 )
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.query_models import view_of
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, SearchIndex, Spelling
+from fastapi_maniflex.model.spec import AliasGenerator, FieldSpec, ModelSpec, SearchIndex
 from fastapi_maniflex.model.types.annotations import bare_type, is_subclass, metadata_of, return_type
-from fastapi_maniflex.model.types.codec import ColumnStorage
+from fastapi_maniflex.model.types.codec import ColumnCodec
 from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
 from fastapi_maniflex.model.types.members import nested_members
 
@@ -47,7 +47,7 @@ _OWN_CONFIGURATION = re.compile(r"[a-z_][a-z0-9_]*\.[a-z_][a-z0-9_]*")
 
 
 def describe(
-    cls: type[SQLModel], extra: ExtraMarkers, problems: list[str], spell: Spelling = str
+    cls: type[SQLModel], extra: ExtraMarkers, problems: list[str], alias_generator: AliasGenerator = str
 ) -> ModelSpec:
     """Describe a class, adding what is wrong with it to `problems`."""
     mapper = inspect(cls, raiseerr=False) if is_subclass(cls, SQLModel) else None
@@ -62,7 +62,7 @@ def describe(
     for name, info in cls.model_fields.items():
         faults: list[str] = []
         markers = _markers([*info.metadata, *metadata_of(info.annotation)], extra.get(name, ()), faults)
-        specs.append(_describe_field(mapper, name, info, markers, spell))
+        specs.append(_describe_field(mapper, name, info, markers, alias_generator))
         faults += [*_faults(specs[-1]), *_nested_markers(info.annotation)]
         problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
 
@@ -75,7 +75,7 @@ def describe(
         faults += [
             f"{type(marker).__name__} does not apply to a computed field. Remove it"
             for marker in markers
-            if not marker._suits_computed_fields
+            if not marker._applies_to_computed_fields
         ]
         problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
 
@@ -91,8 +91,10 @@ def describe(
         fields={spec.name: spec for spec in specs},
         key=(),
         deletion_mark=marks[0] if marks else None,
-        computed={name: info.alias or spell(name) for name, info in cls.model_computed_fields.items()},
-        spell=spell,
+        computed={
+            name: info.alias or alias_generator(name) for name, info in cls.model_computed_fields.items()
+        },
+        alias_generator=alias_generator,
         computed_markers=computed_markers,
     )
     model.key = model.fields_on(mapper.primary_key)
@@ -143,7 +145,11 @@ def _nested_markers(annotation: Any) -> list[str]:
 
 
 def _describe_field(
-    mapper: Mapper[Any], name: str, info: FieldInfo, markers: tuple[Marker, ...], spell: Spelling
+    mapper: Mapper[Any],
+    name: str,
+    info: FieldInfo,
+    markers: tuple[Marker, ...],
+    alias_generator: AliasGenerator,
 ) -> FieldSpec:
     def has(*kinds: type[Marker]) -> bool:
         return any(isinstance(marker, kinds) for marker in markers)
@@ -167,16 +173,16 @@ def _describe_field(
         or (column.identity is not None and column.identity.always)
         or column is mapper.version_id_col
     )
-    public_name = info.serialization_alias or info.alias or spell(name)
+    public_name = info.serialization_alias or info.alias or alias_generator(name)
     return FieldSpec(
         name=name,
         public_name=public_name,
-        input_names=_input_names(mapper.class_, name, info, public_name, spell),
+        input_names=_input_names(mapper.class_, name, info, public_name, alias_generator),
         info=info,
         column=column,
         attribute=getattr(mapper.class_, name),
         # An encrypted column takes the values of the type that it was declared with.
-        storage=ColumnStorage(getattr(column.type, "declared_type", column.type), bare_type(info.annotation)),
+        codec=ColumnCodec(getattr(column.type, "declared_type", column.type), bare_type(info.annotation)),
         markers=markers,
         is_key=is_key,
         readable=not (has(Hidden, WriteOnly) or info.exclude),
@@ -191,10 +197,10 @@ def _describe_field(
 
 
 def _input_names(
-    cls: type[SQLModel], name: str, info: FieldInfo, public_name: str, spell: Spelling
+    cls: type[SQLModel], name: str, info: FieldInfo, public_name: str, alias_generator: AliasGenerator
 ) -> tuple[str, ...]:
     if (alias := info.validation_alias or info.alias) is None:
-        return tuple(dict.fromkeys([spell(name), name, public_name]))
+        return tuple(dict.fromkeys([alias_generator(name), name, public_name]))
     names = [choice for choice in getattr(alias, "choices", [alias]) if isinstance(choice, str)]
     by_name = cls.model_config.get("validate_by_name") or cls.model_config.get("populate_by_name")
     if by_name or not names:
@@ -205,14 +211,14 @@ def _input_names(
 
 def _faults(spec: FieldSpec) -> list[str]:
     faults = []
-    kind = spec.storage.kind
+    kind = spec.codec.kind
     if not spec.readable and (spec.filterable or spec.sortable):
         faults.append(
             "filtering or sorting would reveal a value that clients may not read. Remove one marker"
         )
     if spec.marker(ReadOnly) and spec.marker(WriteOnly):
         faults.append("it is both ReadOnly and WriteOnly. Use Hidden for a field that is neither")
-    if spec.translated and (kind is not Kind.JSON or spec.storage.custom):
+    if spec.translated and (kind is not Kind.JSON or spec.codec.custom):
         faults.append("translations need a JSON column. Declare it as LocaleString")
     if spec.sortable and kind in UNORDERED and not spec.translated:
         faults.append(f"a {kind} column has no order. Remove Sortable")
@@ -228,7 +234,7 @@ def search_index(model: ModelSpec, problems: list[str]) -> SearchIndex | None:
     if not marked:
         return None
     for field in marked:
-        if field.storage.kind is not Kind.TEXT or field.storage.custom:
+        if field.codec.kind is not Kind.TEXT or field.codec.custom:
             problems.append(f"{model.name}.{field.name}: Searchable needs a plain text column. Remove it")
         elif not field.readable or is_masked(model, field):
             problems.append(

@@ -70,14 +70,14 @@ def translated_marker(markers: Collection[Marker]) -> Translated | None:
 
 
 @dataclass(frozen=True, slots=True)
-class Wish:
+class LocalePreference:
     """The locales that a request asks for: by `?locale=`, and by its header, best first."""
 
     named: str | None = None
     accepted: tuple[str, ...] = ()
 
 
-NO_WISH = Wish()
+NO_PREFERENCE = LocalePreference()
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -93,19 +93,19 @@ class LocaleRules:
     mode: Mode = "split"
     suffix: str = "_i18n"
 
-    def chain(self, wish: Wish, marker: Translated | None = None) -> tuple[str, ...]:
+    def chain(self, preference: LocalePreference, marker: Translated | None = None) -> tuple[str, ...]:
         """The locales to try, in order. The first is the request's own."""
-        asked = self._served(wish.named) if wish.named else []
+        asked = self._served(preference.named) if preference.named else []
         if self.from_header:
-            asked += next(filter(None, map(self._served, wish.accepted)), [])
+            asked += next(filter(None, map(self._served, preference.accepted)), [])
         return tuple(dict.fromkeys([*asked, *(marker.defaults if marker else ()), *self.defaults]))
 
-    def serves(self, wish: Wish) -> bool:
+    def serves(self, preference: LocalePreference) -> bool:
         """False if the request names a locale that will be passed over."""
-        return wish.named is None or bool(self._served(wish.named))
+        return preference.named is None or bool(self._served(preference.named))
 
-    def is_rtl(self, wish: Wish) -> bool:
-        return any(locale in self.rtl for locale in _widening(self.chain(wish)[0]))
+    def is_rtl(self, preference: LocalePreference) -> bool:
+        return any(locale in self.rtl for locale in _widening(self.chain(preference)[0]))
 
     def _served(self, locale: str) -> list[str]:
         return [each for each in _widening(locale) if self.supported is None or each in self.supported]

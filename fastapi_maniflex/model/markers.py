@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 
 from fastapi_maniflex.errors import ConfigurationError, hint
 
-Visibility = Literal["private", "signed", "public"]
+UrlKind = Literal["private", "signed", "public"]
 _SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMG])I?)?B?", re.IGNORECASE)
 _PATTERN = re.compile(r"([\w.+-]+|\*)/([\w.+-]+\*?|\*)", re.ASCII)
 
@@ -14,7 +14,7 @@ _PATTERN = re.compile(r"([\w.+-]+|\*)/([\w.+-]+\*?|\*)", re.ASCII)
 class Marker:
     """The base of all markers. One without options may be written bare or called."""
 
-    _suits_computed_fields = False
+    _applies_to_computed_fields = False
 
 
 class Filterable(Marker):
@@ -35,7 +35,7 @@ class Searchable(Marker):
 class ReadOnly(Marker):
     """Sent to clients, never accepted from them."""
 
-    _suits_computed_fields = True
+    _applies_to_computed_fields = True
 
 
 class WriteOnly(Marker):
@@ -89,14 +89,12 @@ class Upload(Marker):
         *,
         max_size: int | str | None = None,
         accept: str | Collection[str] = (),
-        url: Visibility = "private",
+        url: UrlKind = "private",
         expires: int = 3_600,
         auto_delete: bool = True,
     ) -> None:
-        if url not in get_args(Visibility):
-            raise ConfigurationError(
-                f"Upload: url= cannot be {url!r}; {hint(str(url), get_args(Visibility))}"
-            )
+        if url not in get_args(UrlKind):
+            raise ConfigurationError(f"Upload: url= cannot be {url!r}; {hint(str(url), get_args(UrlKind))}")
         if isinstance(expires, bool) or not isinstance(expires, int) or expires < 1:
             raise ConfigurationError(f"Upload: expires is {expires!r}. Give a whole number of seconds")
         self.max_size, self.accept = byte_count("Upload", max_size), type_patterns("Upload", accept)

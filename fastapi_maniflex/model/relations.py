@@ -121,7 +121,7 @@ def _relation(
     is_plain = bool(local) and _equalities(prop.primaryjoin) == len(pairs)
     return Relation(
         name=prop.key,
-        public_name=source.spell(prop.key),
+        public_name=source.alias_generator(prop.key),
         source=source,
         target=target,
         to_many=bool(prop.uselist),

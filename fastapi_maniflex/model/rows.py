@@ -50,7 +50,7 @@ class StoredRow(Row):
 def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:
     """Turn fetched values into their annotated types, in place."""
     for field in fields:
-        if convert := field.storage.from_column:
+        if convert := field.codec.from_column:
             name = field.name
             for row in rows:
                 if (value := row[name]) is not None:
@@ -61,7 +61,7 @@ def row_of(model: ModelSpec, columns: Mapping[str, Any]) -> Row:
     # A list that a hook edits in place must not be the one that the write is compared with.
     row = Row(
         {
-            name: deepcopy(columns[name]) if field.storage.is_mutable else columns[name]
+            name: deepcopy(columns[name]) if field.codec.is_mutable else columns[name]
             for name, field in model.fields.items()
         }
     )
@@ -108,7 +108,7 @@ def as_row(model: ModelSpec, value: Any) -> Row:
 
 
 def key_of(model: ModelSpec, row: Mapping[str, Any]) -> Key:
-    return tuple(field.storage.to_column(row[field.name]) for field in model.key)
+    return tuple(field.codec.to_column(row[field.name]) for field in model.key)
 
 
 def changed_fields(model: ModelSpec, before: Row, after: Row) -> list[str]:

@@ -13,13 +13,13 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.model.locales import LocaleRules, Mode, Translated
 from fastapi_maniflex.model.markers import Marker
-from fastapi_maniflex.model.types.codec import ColumnStorage
+from fastapi_maniflex.model.types.codec import ColumnCodec
 
 M = TypeVar("M", bound=Marker)
 
 Key = tuple[Any, ...]
 # Gives the name in JSON of an attribute that has no alias.
-Spelling = Callable[[str], str]
+AliasGenerator = Callable[[str], str]
 
 
 @dataclass(eq=False)
@@ -47,7 +47,7 @@ class FieldSpec:
     info: FieldInfo
     column: Column[Any]
     attribute: Any
-    storage: ColumnStorage
+    codec: ColumnCodec
     markers: tuple[Marker, ...]
     is_key: bool
     readable: bool
@@ -115,13 +115,13 @@ class Dependent:
 
 
 @dataclass(eq=False, kw_only=True)
-class Supplied:
+class ComputedFunction:
     """A field whose values a function of the app's supplies."""
 
     name: str
     public_name: str
     function: Callable[..., Awaitable[Any]]
-    takes_page: bool
+    is_batch: bool
     # Of one row's value.
     annotation: Any
     to_json: Callable[[Any], Any]
@@ -155,13 +155,13 @@ class ModelSpec:
     # Attribute name to public name.
     computed: dict[str, str]
     computed_markers: dict[str, tuple[Marker, ...]]
-    spell: Spelling = str
+    alias_generator: AliasGenerator = str
     # By attribute name, and by public name.
     relations: dict[str, Relation] = field(default_factory=dict)
     public_relations: dict[str, Relation] = field(default_factory=dict)
     references: list[Reference] = field(default_factory=list)
     expressions: dict[str, FieldSpec] = field(default_factory=dict)
-    supplied: dict[str, Supplied] = field(default_factory=dict)
+    computed_functions: dict[str, ComputedFunction] = field(default_factory=dict)
     view: View | None = None
     search: SearchIndex | None = None
     locales: LocaleRules = field(default_factory=LocaleRules)
@@ -176,7 +176,7 @@ class ModelSpec:
     depends_on: list[Dependent] = field(default_factory=list)
     # Whether anything must be told of each row that is written, and whether replies have an ETag.
     has_write_rules: bool = False
-    is_tagged: bool = False
+    has_etag: bool = False
     is_restorable: bool = False
 
     @property
@@ -196,7 +196,7 @@ class ModelSpec:
 
     def derived(self) -> dict[str, str]:
         """The public names of the fields that Python computes, by attribute name."""
-        return self.computed | {name: each.public_name for name, each in self.supplied.items()}
+        return self.computed | {name: each.public_name for name, each in self.computed_functions.items()}
 
     def mode_of(self, spec: FieldSpec) -> Mode:
         return (spec.translated and spec.translated.mode) or self.locales.mode
@@ -207,7 +207,7 @@ class ModelSpec:
         return {self.companion_of(spec): spec for spec in split}
 
     def companion_of(self, spec: FieldSpec) -> str:
-        return spec.public_name + self.spell(f"x{self.locales.suffix}")[1:]
+        return spec.public_name + self.alias_generator(f"x{self.locales.suffix}")[1:]
 
     @cached_property
     def runs_code_on_output(self) -> bool:

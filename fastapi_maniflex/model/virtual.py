@@ -9,7 +9,7 @@ from sqlmodel.main import get_sqlalchemy_type
 from fastapi_maniflex.model.markers import Filterable, Marker, Sortable
 from fastapi_maniflex.model.spec import FieldSpec, Sources
 from fastapi_maniflex.model.types.annotations import bare_type
-from fastapi_maniflex.model.types.codec import ColumnStorage
+from fastapi_maniflex.model.types.codec import ColumnCodec
 from fastapi_maniflex.model.types.kinds import Kind, kind_of_annotation, kind_of_column, unwrap
 
 
@@ -53,7 +53,7 @@ def virtual_field(
         info=FieldInfo.from_annotation(annotation),
         column=Column(name, sql_type, nullable=True),
         attribute=expression,
-        storage=ColumnStorage(sql_type, bare_type(annotation)),
+        codec=ColumnCodec(sql_type, bare_type(annotation)),
         markers=markers,
         is_key=False,
         readable=True,

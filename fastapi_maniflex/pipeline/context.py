@@ -19,19 +19,19 @@ from fastapi_maniflex.db.connection.threads import on_event_loop
 from fastapi_maniflex.db.connection.unit_of_work import UnitOfWork
 from fastapi_maniflex.db.sql.binding import bound_text
 from fastapi_maniflex.db.sql.scope import Scope
-from fastapi_maniflex.db.write.writer import Locked
-from fastapi_maniflex.model.locales import NO_WISH, Wish
+from fastapi_maniflex.db.write.writer import LockedRow
+from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.operations import Operation, governing
+from fastapi_maniflex.operations import Operation, governing_operation
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger, trace_id
-from fastapi_maniflex.pipeline.related_access import concealed_in, entered, serialize
+from fastapi_maniflex.pipeline.related_access import authorize_list, concealed_in, serialize
 from fastapi_maniflex.pipeline.repository import Repository
 from fastapi_maniflex.pipeline.search import SearchHit, search
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import Action
-from fastapi_maniflex.pipeline.state.transaction import Call, Part
-from fastapi_maniflex.query.parse import parse_wish
+from fastapi_maniflex.pipeline.state.transaction import RequestState, RowOperation
+from fastapi_maniflex.query.parse import parse_locale_preference
 from fastapi_maniflex.query.query import Query, Selection
 from fastapi_maniflex.query.values import parse_key
 
@@ -51,28 +51,33 @@ class Context:
     )
 
     def __init__(
-        self, call: Call, entry: Entry, operation: Operation, request: Request, principal: Principal | None
+        self,
+        shared: RequestState,
+        resource: CompiledResource,
+        operation: Operation,
+        request: Request,
+        principal: Principal | None,
     ) -> None:
-        self._call = call
-        self._entry = entry
+        self._call = shared
+        self._entry = resource
         self.operation = operation
         self.request = request
         # Hooks and policies may change the first, for this model alone.
         self.principal = self._signed_in = principal
-        limits = entry.limits
-        self.query = Query(Selection(entry.model), min(limits.default_page_size, limits.page_size))
+        limits = resource.limits
+        self.query = Query(Selection(resource.model), min(limits.default_page_size, limits.page_size))
         self.body: dict[str, Any] = {}
         self.result: Any = None
         self.meta: dict[str, Any] = {}
         self.response: Response | None = None
         self.state: dict[str, Any] = {}
-        self._locked: Locked | None = None
+        self._locked: LockedRow | None = None
         self._known_scope: tuple[Principal | None, Scope] | None = None
         # Keys in the client's body that name no field, and values that this caller may not write.
         self._unknown_keys: Collection[str] = ()
         self._withheld: dict[str, Any] = {}
         self._action: Action | None = None
-        self._part: Part | None = None
+        self._part: RowOperation | None = None
         # In place of the one in the path.
         self._given_key: Key | None = None
         # What one stage of a feature leaves for another.
@@ -151,7 +156,7 @@ class Context:
 
     def repo(self, model: type[M]) -> Repository[M]:
         """Reads and writes a registered model in this transaction, within the caller's scope."""
-        return Repository(self, self._call.catalog.entry(model), scoped=not self._call.is_system)
+        return Repository(self, self._call.catalog.resource(model), scoped=not self._call.is_system)
 
     async def search(
         self,
@@ -162,7 +167,7 @@ class Context:
         per_model: int | None = None,
     ) -> list[SearchHit]:
         """The best matches among the searchable models that the caller may list."""
-        return await search(self, words, models, limit, per_model, partial(entered, self))
+        return await search(self, words, models, limit, per_model, partial(authorize_list, self))
 
     def after_commit(self, callback: Callable[P, Any], *args: P.args, **kwargs: P.kwargs) -> None:
         """Call a function once the transaction has committed, and never if it rolls back."""
@@ -201,30 +206,32 @@ class Context:
         return self._call.unit(self._entry)
 
     @property
-    def _wish(self) -> Wish:
-        call = self._call
-        if not call.catalog.has_locales:
-            return NO_WISH
-        if call.wish is None:
+    def _wish(self) -> LocalePreference:
+        shared = self._call
+        if not shared.catalog.has_locales:
+            return NO_PREFERENCE
+        if shared.locale_preference is None:
             named, header = (
                 self.request.query_params.get("locale"),
                 self.request.headers.get("accept-language", ""),
             )
-            call.wish = parse_wish(named, header, strict="locale" not in call.declared_parameters)
-        return call.wish
+            shared.locale_preference = parse_locale_preference(
+                named, header, strict="locale" not in shared.declared_parameters
+            )
+        return shared.locale_preference
 
     def _shared_session(self) -> Any:
         if self._unit.is_writing:
-            self._call.wrote(None)
+            self._call.mark_written(None)
         return self._unit.session()
 
     @property
     def _governing(self) -> Operation:
-        return governing(self.operation) if self._action is None else self._action.governed_by
+        return governing_operation(self.operation) if self._action is None else self._action.governed_by
 
     @property
     def _has_key(self) -> bool:
-        if self._given_key is not None or self._entry.additions.is_singleton:
+        if self._given_key is not None or self._entry.extensions.is_singleton:
             return self._given_key is not None
         if self.operation is Operation.ACTION:
             return self._action is not None and self._action.address.has_key
@@ -244,15 +251,15 @@ class Context:
             self._known_scope = (self.principal, self._entry.access.scope(asked))
         return self._known_scope[1]
 
-    def _is(self, entry: Entry, operation: Operation) -> bool:
-        return entry is self._entry and operation is self.operation
+    def _is(self, resource: CompiledResource, operation: Operation) -> bool:
+        return resource is self._entry and operation is self.operation
 
-    def _speaks_for(self, entry: Entry, operation: Operation) -> bool:
+    def _speaks_for(self, resource: CompiledResource, operation: Operation) -> bool:
         """Whether its principal and its scope are those of that operation."""
-        return entry is self._entry and (operation is self.operation or operation is self._governing)
+        return resource is self._entry and (operation is self.operation or operation is self._governing)
 
-    def _as(self, entry: Entry, operation: Operation, principal: Principal | None) -> "Context":
+    def _as(self, resource: CompiledResource, operation: Operation, principal: Principal | None) -> "Context":
         """The same request, as another model or operation sees it."""
-        view = Context(self._call, entry, operation, self.request, principal)
+        view = Context(self._call, resource, operation, self.request, principal)
         view.state = self.state
         return view

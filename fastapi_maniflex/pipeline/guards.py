@@ -10,11 +10,11 @@ from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.subrequests import ERRAND_KEY, Errand, errand_of
+from fastapi_maniflex.pipeline.http.subrequests import SUBREQUEST_KEY, SubrequestOptions, subrequest_options
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY
 from fastapi_maniflex.pipeline.related_access import (
-    admit_query,
-    admit_sources,
+    authorize_query,
+    authorize_sources,
     choose_expressions,
     concealed_in,
     visibility_of,
@@ -36,7 +36,7 @@ async def authorize(ctx: Context) -> None:
         return
     access = ctx._entry.access
     ctx.principal = access.with_permissions(ctx.principal)
-    if ctx._entry.additions.observers and ctx._part is None:
+    if ctx._entry.extensions.observers and ctx._part is None:
         ctx.request.scope[PRINCIPAL_KEY] = ctx.principal
     access.check(ctx)
     if (action := ctx._action) and not (action.address.has_key or action.is_batch):
@@ -48,40 +48,40 @@ async def authorize(ctx: Context) -> None:
         visibility = await visibility_of(ctx, ctx._entry, ctx._governing)
         visibility.require(ctx._entry.model)
     if (view := access.model.view) is not None:
-        await admit_sources(ctx, view.sources)
+        await authorize_sources(ctx, view.sources)
 
 
-async def shape_query(ctx: Context) -> None:
+async def extend_subrequest_query(ctx: Context) -> None:
     """Once for a request, whether or not the Deserialize step is ours."""
-    errand = errand_of(ctx.request)
-    if errand and errand.shape and ctx._part is None and Errand not in ctx._notes:
-        ctx._notes[Errand] = errand
-        await errand.shape(ctx)
+    options = subrequest_options(ctx.request)
+    if options and options.extend_query and ctx._part is None and SubrequestOptions not in ctx._notes:
+        ctx._notes[SubrequestOptions] = options
+        await options.extend_query(ctx)
 
 
 async def admit(ctx: Context) -> None:
     """Closes the Deserialize step: what the client asked for is held to what it may ask."""
-    if ERRAND_KEY in ctx.request.scope:
-        await shape_query(ctx)
-    query, entry = ctx.query, ctx._entry
-    if query.reaches_further:
-        await admit_query(ctx)
+    if SUBREQUEST_KEY in ctx.request.scope:
+        await extend_subrequest_query(ctx)
+    query, resource = ctx.query, ctx._entry
+    if query.needs_authorization:
+        await authorize_query(ctx)
     if ctx._call.catalog.has_expressions and ctx.operation is not Operation.DELETE and not query.aggregation:
         await choose_expressions(ctx, query.selection)
     if ctx.operation in WITH_BODY:
-        ctx.body = entry.gate.admit(ctx.body)
-        ctx._unknown_keys = ctx.body.keys() - entry.model.fields.keys()
-        if entry.access.writable_by or entry.access.readable_by:
+        ctx.body = resource.gate.filter_body(ctx.body)
+        ctx._unknown_keys = ctx.body.keys() - resource.model.fields.keys()
+        if resource.access.writable_by or resource.access.readable_by:
             ctx._withheld = {name: ctx.body.pop(name) for name in list(ctx.body) if _is_barred(ctx, name)}
         if ctx._part is not None:
             ctx.body |= ctx._part.forced
-        if entry.encoders and ctx.operation is Operation.UPDATE:
-            await encode_ahead(ctx._call, entry, ctx.body)
+        if resource.encoders and ctx.operation is Operation.UPDATE:
+            await encode_ahead(ctx._call, resource, ctx.body)
 
 
-async def seal(ctx: Context) -> None:
+async def prepare_body(ctx: Context) -> None:
     """Opens the DB step."""
-    refuse_withheld(ctx)
+    reject_forbidden_fields(ctx)
     if ctx._entry.encoders:
         ctx.body = await encode(ctx._call, ctx._entry, ctx.body)
 
@@ -98,15 +98,15 @@ def _is_barred(ctx: Context, name: str) -> bool:
         and name in access.readable_by
         and access.model.fields[name].immutable
     )
-    return is_fixed and name in access.concealed(ctx)
+    return is_fixed and name in access.concealed_fields(ctx)
 
 
-def refuse_withheld(ctx: Context) -> None:
+def reject_forbidden_fields(ctx: Context) -> None:
     """A caller may send a field that it may not write only with the value that it would have anyway."""
     if not ctx._withheld:
         return
     access = ctx._entry.access
-    echoed, _ = ctx._entry.gate.echoes.sort(ctx._withheld, ctx.stored, partial(concealed_in, ctx))
+    echoed, _ = ctx._entry.gate.secrets.classify(ctx._withheld, ctx.stored, partial(concealed_in, ctx))
     fields = [access.model.fields[name] for name in ctx._withheld if name not in echoed]
     changed = [spec for spec in fields if not _changes_nothing(ctx, spec, ctx._withheld[spec.name])]
     if changed:
@@ -119,7 +119,9 @@ def _changes_nothing(ctx: Context, spec: FieldSpec, value: Any) -> bool:
         if spec.info.is_required():
             return False
         current = spec.info.get_default(call_default_factory=True, validated_data={})
-    elif ctx.stored is not None and spec.readable and spec.name not in ctx._entry.access.concealed(ctx):
+    elif (
+        ctx.stored is not None and spec.readable and spec.name not in ctx._entry.access.concealed_fields(ctx)
+    ):
         current = ctx.stored[spec.name]
     else:
         return False
@@ -128,4 +130,4 @@ def _changes_nothing(ctx: Context, spec: FieldSpec, value: Any) -> bool:
     elif binary.travels_as_base64(ctx._entry.model, spec):
         with suppress(ValueError):
             value = binary.decode(value)
-    return spec.storage.is_same(value, current)
+    return spec.codec.is_same(value, current)

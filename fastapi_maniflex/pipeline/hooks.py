@@ -12,7 +12,7 @@ import anyio
 import anyio.to_thread
 
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.operations import Operation, Step, governing
+from fastapi_maniflex.operations import Operation, Step, governing_operation
 from fastapi_maniflex.pipeline.context import Context
 
 Position = Literal["before", "replace", "after"]
@@ -34,11 +34,11 @@ class Hook:
     def name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
-    def covers(self, operation: Operation, governed_by: Operation | None = None) -> bool:
+    def applies_to(self, operation: Operation, governed_by: Operation | None = None) -> bool:
         if self.operations is None or operation in self.operations:
             return True
         # An Auth hook is an access rule, and rules also cover the operations derived from theirs.
-        return self.step is Step.AUTH and (governed_by or governing(operation)) in self.operations
+        return self.step is Step.AUTH and (governed_by or governing_operation(operation)) in self.operations
 
 
 def as_stage(function: Callable[..., Any]) -> Stage:

@@ -8,7 +8,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.read.aggregates import aggregate
 from fastapi_maniflex.db.read.reader import Reader
-from fastapi_maniflex.db.read.trees import Walk, walk
+from fastapi_maniflex.db.read.trees import TreeWalk, walk
 from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.db.sql.scope import UNSCOPED, Visibility
 from fastapi_maniflex.db.sql.where import Criteria
@@ -20,11 +20,11 @@ from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.model.types.kinds import NUMBERS
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import visibility_of
-from fastapi_maniflex.pipeline.state.catalog import Entry
-from fastapi_maniflex.pipeline.writes.repository_backend import OwnWrites
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.writes.repository_backend import RepositoryWriter
 from fastapi_maniflex.pipeline.writes.row_write import encode_ahead
 from fastapi_maniflex.query.aggregates import add_aggregation
-from fastapi_maniflex.query.fields import Names
+from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.query import NO_LIMIT, Query, Selection
 from fastapi_maniflex.query.values import parse_key
 
@@ -42,11 +42,13 @@ class Repository(Generic[M]):
     but may set read-only, hidden and immutable fields. A failure raises `ApiError`.
     """
 
-    def __init__(self, ctx: "Context", entry: Entry, *, scoped: bool = True, checked: bool = True) -> None:
+    def __init__(
+        self, ctx: "Context", resource: CompiledResource, *, scoped: bool = True, checked: bool = True
+    ) -> None:
         self._ctx = ctx
         self._call = ctx._call
-        self._entry = entry
-        self._writes = OwnWrites(ctx, entry, scoped, checked)
+        self._entry = resource
+        self._writes = RepositoryWriter(ctx, resource, scoped, checked)
 
     def unscoped(self) -> Self:
         """The same repository over every owner's and tenant's rows."""
@@ -93,7 +95,7 @@ class Repository(Generic[M]):
     ) -> Sequence[Row]:
         """Groups and measures, in the grammar of `GET /aggregate`, of any fields by attribute name."""
         query = Query(self._selection(()), NO_LIMIT)
-        names = Names(query.model, self._call.catalog.limits, self._ctx._wish, trusted=True)
+        names = FieldResolver(query.model, self._call.catalog.limits, self._ctx._wish, trusted=True)
         spec = {
             "select": select,
             "group_by": group_by,
@@ -125,7 +127,7 @@ class Repository(Generic[M]):
     ) -> Sequence[tuple[M, int]]:
         model, most = self._entry.model, self._call.catalog.limits.tree_rows
         to_parent = parent_reference(model, parent)
-        asked = Walk(
+        asked = TreeWalk(
             model=model,
             start=self._key(key),
             to_parent=to_parent,
@@ -162,7 +164,7 @@ class Repository(Generic[M]):
         if moved := [
             spec
             for spec in fixed
-            if spec.name in values and not spec.storage.is_same(values[spec.name], stored[spec.name])
+            if spec.name in values and not spec.codec.is_same(values[spec.name], stored[spec.name])
         ]:
             raise validation_failed([(error_name(spec), "This field cannot change") for spec in moved])
 
@@ -171,11 +173,11 @@ class Repository(Generic[M]):
     ) -> M:
         """Add to a number under the row's lock. Passing the bound that it moves towards is 409."""
         model = self._entry.model
-        if field not in model.fields or model.fields[field].storage.kind not in NUMBERS:
-            numbers = [name for name, spec in model.fields.items() if spec.storage.kind in NUMBERS]
+        if field not in model.fields or model.fields[field].codec.kind not in NUMBERS:
+            numbers = [name for name, spec in model.fields.items() if spec.codec.kind in NUMBERS]
             raise KeyError(f"{model.name} has no numeric field {field!r}; {hint(field, numbers)}")
         locked = await self._writes.lock(Operation.UPDATE, self._key(key))
-        if isinstance(locked.row[field], Decimal) or model.fields[field].storage.python_type is Decimal:
+        if isinstance(locked.row[field], Decimal) or model.fields[field].codec.python_type is Decimal:
             by, minimum, maximum = (
                 None if each is None else Decimal(str(each)) for each in (by, minimum, maximum)
             )

@@ -10,36 +10,36 @@ from fastapi_maniflex.errors import ApiError, not_found, validation_failed
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.operations import WITH_BODY
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.related_access import require_offered
+from fastapi_maniflex.pipeline.related_access import require_route
 from fastapi_maniflex.pipeline.runner import run_stages
-from fastapi_maniflex.pipeline.state.transaction import INTENTS, Part
+from fastapi_maniflex.pipeline.state.transaction import INTENTS, RowOperation
 from fastapi_maniflex.query.values import as_text, parse_key
 
 
-async def run_part(ctx: Context, part: Part) -> Context:
+async def run_row(ctx: Context, part: RowOperation) -> Context:
     """Gives the row's own context, with its result and its reply."""
-    call = ctx._call
-    if not call.is_system:
-        require_offered(part.entry, part.offered_as or part.operation, "this")
-    call.runs_app_code = True
-    own, stages, closing = await call.doors.open_part(ctx, part)
-    call.wrote(part.entry.model, deleting=part.operation not in WITH_BODY)
+    shared = ctx._call
+    if not shared.is_system:
+        require_route(part.resource, part.offered_as or part.operation, "this")
+    shared.runs_app_code = True
+    own, stages, closing = await shared.authorizer.open_row(ctx, part)
+    shared.mark_written(part.resource.model, deleting=part.operation not in WITH_BODY)
     try:
         await run_stages(own, [*stages, *closing], len(stages))
     except SQLAlchemyError as error:
-        own._unit.raise_explained(error, INTENTS[part.operation])
+        own._unit.raise_translated(error, INTENTS[part.operation])
     status = 500 if own.response is None else own.response.status_code
-    if status >= 400 or call.failed or not part.reached_response:
+    if status >= 400 or shared.failed or not part.reached_response:
         # Its reply cannot be sent as a part of another, and the row may not have been written.
         raise ApiError(
             status if status >= 400 else 409,
             "REFUSED",
-            f"a hook of {part.entry.model.name} answered for this row",
+            f"a hook of {part.resource.model.name} answered for this row",
         )
     return own
 
 
-def shown_by(own: Context) -> Any:
+def response_data(own: Context) -> Any:
     """The data in a row's reply, after every hook."""
     body = getattr(own.response, "body", b"")
     reply = from_json(bytes(body)) if body else None
@@ -59,7 +59,7 @@ def key_in(item: Mapping[str, Any], model: ModelSpec, known: Mapping[str, Any] |
     return parse_key(
         model,
         [
-            part if field.name in known else _spelled(model, part)
+            part if field.name in known else _key_text(model, part)
             for field, part in zip(model.key, parts, strict=True)
         ],
     )
@@ -81,7 +81,7 @@ def key_from_json(given: Any, model: ModelSpec, known: Mapping[str, Any] | None 
     return key
 
 
-def _spelled(model: ModelSpec, part: Any) -> str:
+def _key_text(model: ModelSpec, part: Any) -> str:
     """As in a path, so that `true` or `1.5` is no more a key here than there."""
     try:
         return as_text(part)

@@ -14,16 +14,16 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from fastapi_maniflex.access.permissions import Principal
-from fastapi_maniflex.db.connection.unit_of_work import Outcome
+from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.guards import authorize
 from fastapi_maniflex.pipeline.hooks import Stage, in_thread
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
-from fastapi_maniflex.pipeline.state.catalog import Entry
-from fastapi_maniflex.pipeline.state.transaction import INTENTS, Call, Part
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.transaction import INTENTS, RequestState, RowOperation
 from fastapi_maniflex.pipeline.writes.inline_commit import conclude, tail_of
-from fastapi_maniflex.tasks import see_through
+from fastapi_maniflex.tasks import run_shielded
 
 # A note on a context whose reply has been through the closing stages before.
 FINISHED = "finished"
@@ -31,46 +31,52 @@ FINISHED = "finished"
 
 async def run_pipeline(ctx: Context, stages: Sequence[Stage], closing: Sequence[Stage]) -> Response:
     """`closing` are the hooks after Response. They also run when a hook has answered early."""
-    call = ctx._call
+    shared = ctx._call
     try:
         await run_stages(
             ctx, [*stages, *closing], len(stages), tail=None if closing else tail_of(ctx, stages)
         )
         if ctx.response is None:
             raise RuntimeError("The Response step was replaced by one that did not set ctx.response")
-        if not call.failed and ctx.response.status_code < 400:
-            await call.commit()
+        if not shared.failed and ctx.response.status_code < 400:
+            await shared.commit()
     except SQLAlchemyError as error:
         # From a hook's own use of the session.
-        ctx._unit.raise_explained(error, INTENTS[ctx.operation])
+        ctx._unit.raise_translated(error, INTENTS[ctx.operation])
     finally:
-        await conclude_call(ctx)
+        await end_request(ctx)
     return ctx.response
 
 
-async def conclude_call(ctx: Context) -> None:
+async def end_request(ctx: Context) -> None:
     """Roll back what is left, and run what has waited for the outcome."""
-    call = ctx._call
+    shared = ctx._call
     try:
         try:
-            await call.end()
+            await shared.end()
         finally:
-            if call.afterwards or (call.catalog.watchers and (call.written or ctx.operation not in READING)):
-                await see_through(_tell_outcome(ctx, call.outcome))
+            if shared.on_end or (
+                shared.catalog.commit_listeners and (shared.written_models or ctx.operation not in READING)
+            ):
+                await run_shielded(_tell_outcome(ctx, shared.outcome))
     finally:
-        if call.after_commit and call.outcome is Outcome.COMMITTED:
+        if shared.after_commit and shared.outcome is TransactionOutcome.COMMITTED:
             with anyio.CancelScope(shield=True):
                 await _run_after_commit(ctx)
 
 
-async def _tell_outcome(ctx: Context, outcome: Outcome) -> None:
-    call = ctx._call
+async def _tell_outcome(ctx: Context, outcome: TransactionOutcome) -> None:
+    shared = ctx._call
     if ctx.operation not in (*READING, Operation.ACTION):
-        call.wrote(ctx._entry.model, deleting=ctx.operation not in WITH_BODY)
-    watchers = call.catalog.watchers if outcome is not Outcome.ROLLED_BACK and call.written else ()
+        shared.mark_written(ctx._entry.model, deleting=ctx.operation not in WITH_BODY)
+    watchers = (
+        shared.catalog.commit_listeners
+        if outcome is not TransactionOutcome.ROLLED_BACK and shared.written_models
+        else ()
+    )
     callbacks = [
-        *(partial(watcher, call.catalog, call.written) for watcher in watchers),
-        *(partial(callback, outcome) for callback in reversed(call.afterwards)),
+        *(partial(watcher, shared.catalog, shared.written_models) for watcher in watchers),
+        *(partial(callback, outcome) for callback in reversed(shared.on_end)),
     ]
     for callback in callbacks:
         try:
@@ -98,7 +104,7 @@ async def run_stages(
             await outcome  # type: ignore[misc]
 
 
-async def run_guards(ctx: Context, stages: Sequence[Stage]) -> None:
+async def run_auth_stages(ctx: Context, stages: Sequence[Stage]) -> None:
     """Run an Auth step that no other step follows. A hook that would wrap them ends at its yield."""
     for stage in stages:
         outcome = stage(ctx)
@@ -150,30 +156,34 @@ async def _run_after_commit(ctx: Context) -> None:
 class GivenPrincipal:
     """The doors of a call that has no credentials to show. Every model takes its principal as given."""
 
-    async def enter(self, ctx: Context, entry: Entry, operation: Operation) -> Context:
-        view = ctx._as(entry, operation, ctx._signed_in)
+    async def authorize(self, ctx: Context, resource: CompiledResource, operation: Operation) -> Context:
+        view = ctx._as(resource, operation, ctx._signed_in)
         await authorize(view)
         return view
 
-    async def identify(self, ctx: Context, entry: Entry, operation: Operation) -> None:
-        view = ctx._call.views[entry, operation] = ctx._as(entry, operation, ctx._signed_in)
-        view.principal = entry.access.with_permissions(view.principal)
+    async def authenticate(self, ctx: Context, resource: CompiledResource, operation: Operation) -> None:
+        view = ctx._call.callers[resource, operation] = ctx._as(resource, operation, ctx._signed_in)
+        view.principal = resource.access.with_permissions(view.principal)
 
-    async def open_part(self, ctx: Context, part: Part) -> tuple[Context, list[Any], list[Any]]:
+    async def open_row(self, ctx: Context, part: RowOperation) -> tuple[Context, list[Any], list[Any]]:
         raise RuntimeError("A model's steps need a request")
 
-    def is_bare(self, ctx: Context, part: Part, items: Collection[Any]) -> bool:
+    def is_bare(self, ctx: Context, part: RowOperation, items: Collection[Any]) -> bool:
         return False
 
 
 @asynccontextmanager
-async def standalone(call: Call, entry: Entry, principal: Principal | None) -> AsyncIterator[Context]:
+async def standalone(
+    shared: RequestState, resource: CompiledResource, principal: Principal | None
+) -> AsyncIterator[Context]:
     scope = {"type": "http", "method": "POST", "path": "/", "query_string": b"", "headers": []}
-    ctx = Context(call, entry, Operation.ACTION, Request(scope | {REQUEST_ID_KEY: uuid4().hex}), principal)
+    ctx = Context(
+        shared, resource, Operation.ACTION, Request(scope | {REQUEST_ID_KEY: uuid4().hex}), principal
+    )
     try:
         yield ctx
-        await call.commit()
+        await shared.commit()
     except SQLAlchemyError as error:
-        ctx._unit.raise_explained(error, "write")
+        ctx._unit.raise_translated(error, "write")
     finally:
-        await conclude_call(ctx)
+        await end_request(ctx)

@@ -10,10 +10,10 @@ from starlette.exceptions import HTTPException
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.fulltext import INDEXED_CHARACTERS
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.related_access import readable_part, visibility_of
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.related_access import readable_search, visibility_of
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.query.parse import parse_search
-from fastapi_maniflex.query.query import Query, Search, Selection
+from fastapi_maniflex.query.query import Query, Selection, TextSearch
 
 if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
@@ -39,28 +39,28 @@ async def search(
     models: Iterable[type[Any]] | None,
     limit: int,
     per_model: int | None,
-    enter: Callable[[Entry], Awaitable["Context"]],
+    enter: Callable[[CompiledResource], Awaitable["Context"]],
     refusals: list[HTTPException] | None = None,
 ) -> list[SearchHit]:
     """`enter` gives the caller as a model's list sees it. The models that refuse add to `refusals`."""
     catalog = ctx._call.catalog
     if models is None:
-        entries = [
+        resources = [
             each
-            for each in catalog.entries.values()
+            for each in catalog.resources.values()
             if each.model.search and Operation.LIST in each.operations
         ]
     else:
-        entries = [catalog.entry(cls) for cls in dict.fromkeys(models)]
+        resources = [catalog.resource(cls) for cls in dict.fromkeys(models)]
     found: list[list[SearchHit]] = []
-    for entry in entries:
-        if entry.model.search is None:
-            raise LookupError(f"{entry.model.name} has no Searchable field")
-        if limit < 1 or (asked := parse_search(entry.model, text, catalog.limits)) is None:
+    for resource in resources:
+        if resource.model.search is None:
+            raise LookupError(f"{resource.model.name} has no Searchable field")
+        if limit < 1 or (asked := parse_search(resource.model, text, catalog.limits)) is None:
             return []
         try:
-            view = await enter(entry)
-            asked = readable_part(view, asked)
+            view = await enter(resource)
+            asked = readable_search(view, asked)
         except HTTPException as refusal:
             if refusal.status_code not in (401, 403):
                 raise
@@ -77,14 +77,14 @@ async def search(
     return sorted((hit for _, _, hit in ranked[:limit]), key=lambda hit: -hit.score)
 
 
-async def _hits(view: "Context", asked: Search, limit: int) -> list[SearchHit]:
-    entry, model = view._entry, view._entry.model
+async def _hits(view: "Context", asked: TextSearch, limit: int) -> list[SearchHit]:
+    resource, model = view._entry, view._entry.model
     selection = Selection(model, frozenset(field.name for field in asked.fields))
     query = Query(selection, limit, count=False, search=asked)
-    visibility = await visibility_of(view, entry, Operation.LIST)
-    found = await view._unit.run(lambda db: Reader(db, visibility, view._call.catalog.limits).best(query))
+    visibility = await visibility_of(view, resource, Operation.LIST)
+    found = await view._unit.run(lambda db: Reader(db, visibility, view._call.catalog.limits).search(query))
     key = frozenset(field.name for field in model.key)
-    keys = entry.serializer.dump([row for row, _ in found], key, frozenset(), view._wish)
+    keys = resource.serializer.dump([row for row, _ in found], key, frozenset(), view._wish)
     hits = []
     for (row, score), json in zip(found, keys, strict=True):
         parts = [json.get(field.public_name) for field in model.key]

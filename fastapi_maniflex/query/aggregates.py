@@ -10,10 +10,18 @@ from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import NUMBERS, UNORDERED, Kind
 from fastapi_maniflex.model.virtual import column_type, virtual_field
-from fastapi_maniflex.query.fields import Ability, Names
+from fastapi_maniflex.query.fields import Ability, FieldResolver
 from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter, operator_named
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
-from fastapi_maniflex.query.query import NO_LIMIT, Aggregation, Filter, Function, Output, Query, Sort
+from fastapi_maniflex.query.query import (
+    NO_LIMIT,
+    AggregateFunction,
+    AggregateOutput,
+    Aggregation,
+    Filter,
+    Query,
+    Sort,
+)
 
 _GROUPABLE = tuple(kind for kind in Kind if kind not in (*UNORDERED, Kind.OTHER))
 _EXTREMES = (*NUMBERS, Kind.TEXT, Kind.DATETIME, Kind.DATE, Kind.TIME, Kind.DURATION)
@@ -26,34 +34,34 @@ _KINDS_FOR = {
 _ANY: Ability = "filterable or sortable"
 
 
-class _Part(BaseModel):
+class _SpecModel(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
-class _Select(_Part):
-    op: Function
+class _Select(_SpecModel):
+    op: AggregateFunction
     field: str | None = None
     alias: Annotated[str, Field(min_length=1, max_length=64)] | None = Field(default=None, alias="as")
 
 
-class _Where(_Part):
+class _Where(_SpecModel):
     field: str
     operator: str
     value: Any = None
 
 
-class _Having(_Part):
+class _Having(_SpecModel):
     alias: str
     operator: str
     value: Any = None
 
 
-class _OrderBy(_Part):
+class _OrderBy(_SpecModel):
     field: str
     direction: Literal["asc", "desc"] = "asc"
 
 
-class AggregateSpec(_Part):
+class AggregateSpec(_SpecModel):
     select: list[_Select] = []
     group_by: list[str] = []
     where: list[_Where] = []
@@ -62,7 +70,7 @@ class AggregateSpec(_Part):
     limit: Annotated[StrictInt, Field(ge=1)] | None = None
 
 
-def add_aggregation(query: Query, given: Any, names: Names) -> Aggregation:
+def add_aggregation(query: Query, given: Any, names: FieldResolver) -> Aggregation:
     """Turn a list query into an aggregate over the rows that it would list."""
     spec, limits = _read(given, names), names.limits
     found = [
@@ -90,7 +98,7 @@ def add_aggregation(query: Query, given: Any, names: Names) -> Aggregation:
     return query.aggregation
 
 
-def _read(given: Any, names: Names) -> AggregateSpec:
+def _read(given: Any, names: FieldResolver) -> AggregateSpec:
     if not isinstance(given, dict):
         raise invalid_query("the aggregate should be a JSON object")
     limits = names.limits
@@ -110,11 +118,11 @@ def _read(given: Any, names: Names) -> AggregateSpec:
     return spec
 
 
-def _filter(names: Names, path: FieldPath, given: _Where | _Having) -> Filter:
+def _filter(names: FieldResolver, path: FieldPath, given: _Where | _Having) -> Filter:
     return json_filter(names, path, operator_named(given.operator), given.value)
 
 
-def _source(names: Names, name: str, use: str, kinds: tuple[Kind, ...]) -> FieldPath:
+def _source(names: FieldResolver, name: str, use: str, kinds: tuple[Kind, ...]) -> FieldPath:
     path = names.field(name, _ANY)
     if any(relation.to_many for relation in path.relations):
         raise invalid_query(f"{use} does not apply to '{path}': a row has many of them")
@@ -123,7 +131,7 @@ def _source(names: Names, name: str, use: str, kinds: tuple[Kind, ...]) -> Field
         raise invalid_query(f"{use} does not apply to '{path}', which is {what}")
     if not (use.startswith("count") or names.trusted) and is_masked(path.owner(names.model), path.field):
         raise invalid_query(f"{use} does not apply to '{path}', which replies do not show as it is stored")
-    if use in ("sum", "avg") and path.field.storage.custom:
+    if use in ("sum", "avg") and path.field.codec.custom:
         raise invalid_query(f"{use} does not apply to '{path}', which has a column type of its own")
     return path
 
@@ -138,21 +146,21 @@ def _typed(name: str, python_type: type) -> FieldSpec:
     return virtual_field(name, python_type, column_type(python_type))
 
 
-def _group(names: Names, name: str) -> Output:
+def _group(names: FieldResolver, name: str) -> AggregateOutput:
     path = _source(names, name, "group_by", _GROUPABLE)
-    return Output(_like(name, path), path)
+    return AggregateOutput(_like(name, path), path)
 
 
-def _measure(names: Names, given: _Select) -> Output:
+def _measure(names: FieldResolver, given: _Select) -> AggregateOutput:
     function = given.op
     if given.field is None:
         if function != "count":
             raise invalid_query(f'{function} in an aggregate needs a "field"')
-        return Output(_typed(given.alias or function, int), None, function)
+        return AggregateOutput(_typed(given.alias or function, int), None, function)
     path = _source(names, given.field, function, _KINDS_FOR[function])
     name = given.alias or f"{function}_{given.field.replace('.', '_')}"
     if function in ("min", "max"):
-        return Output(_like(name, path), path, function)
+        return AggregateOutput(_like(name, path), path, function)
     if function.startswith("count") or (function == "sum" and path.kind is Kind.INTEGER):
-        return Output(_typed(name, int), path, function)
-    return Output(_typed(name, Decimal if path.kind is Kind.DECIMAL else float), path, function)
+        return AggregateOutput(_typed(name, int), path, function)
+    return AggregateOutput(_typed(name, Decimal if path.kind is Kind.DECIMAL else float), path, function)

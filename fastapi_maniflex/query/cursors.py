@@ -34,7 +34,7 @@ def would_reveal(model: ModelSpec, path: FieldPath) -> bool:
 
 
 def encode_cursor(model: ModelSpec, sort: Sequence[Sort], cursor: Cursor) -> str:
-    place = [{"hex": value.hex()} if isinstance(value, bytes) else value for value in cursor.place or ()]
+    place = [{"hex": value.hex()} if isinstance(value, bytes) else value for value in cursor.position or ()]
     parts = [_FORMAT, int(cursor.backward), int(cursor.inclusive), *place]
     payload = json.dumps(parts, ensure_ascii=False, separators=(",", ":")).encode()
     token = _digest(_order_name(model, sort)) + _digest(payload) + payload

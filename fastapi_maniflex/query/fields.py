@@ -6,7 +6,7 @@ from typing import Literal
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.locales import NO_WISH, Wish, canonical
+from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference, canonical
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.output.exposure import stored_keys
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
@@ -19,12 +19,12 @@ _JSON_KEY = re.compile(r"[A-Za-z0-9_$@-]{1,64}")
 
 
 @dataclass(frozen=True, slots=True)
-class Names:
+class FieldResolver:
     """The names that one request may use on one model."""
 
     model: ModelSpec
     limits: Limits
-    wish: Wish = NO_WISH
+    preference: LocalePreference = NO_PREFERENCE
     # The app's own code names any field, by its attribute.
     trusted: bool = False
 
@@ -50,7 +50,7 @@ class Names:
         relations, (name, *keys) = self.relations(steps[:length]), steps[length:]
         offered = self._offered(model, ability)
         if name not in offered:
-            if keys and not any(field.storage.kind is Kind.JSON for field in offered.values()):
+            if keys and not any(field.codec.kind is Kind.JSON for field in offered.values()):
                 self.relations(steps[: length + 1])
             # The same words whether the field is hidden or absent.
             choices = [*offered, *(self._relations_of(model) if keys else ())]
@@ -65,7 +65,9 @@ class Names:
         if field.translated is None:
             return FieldPath(relations, field)
         rules = (relations[-1].target if relations else self.model).locales
-        return FieldPath(relations, field, Translation(rules.chain(self.wish, field.translated), or_any=True))
+        return FieldPath(
+            relations, field, Translation(rules.chain(self.preference, field.translated), or_any=True)
+        )
 
     def _relations_of(self, model: ModelSpec) -> dict[str, Relation]:
         return model.relations if self.trusted else model.public_relations
@@ -88,7 +90,7 @@ class Names:
             if (locale := canonical(rest)) is None:
                 raise invalid_query(f"{quoted(rest)} after '{name}' is not a locale, such as 'en' or 'pt-BR'")
             return Translation((locale,), or_any=False)
-        if field.storage.kind is not Kind.JSON:
+        if field.codec.kind is not Kind.JSON:
             raise invalid_query(f"'{name}' is neither a relation nor JSON, so it has no {quoted(rest)}")
         if len(keys) > self.limits.json_depth:
             raise invalid_query(f"a path into '{name}' may have at most {self.limits.json_depth} keys")

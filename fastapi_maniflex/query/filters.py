@@ -8,13 +8,13 @@ from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.query.fields import Names
+from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.operators import (
     LISTS,
-    NULL_SPELLED_AS_VALUE,
+    NULL_TEST_FOR,
     NULL_TESTS,
+    OPERATORS_BY_NAME,
     PATTERNS,
-    SPELLINGS,
     Operator,
 )
 from fastapi_maniflex.query.paths import FieldPath, shows_members
@@ -25,7 +25,7 @@ _GROUPED = re.compile(r"filter\[([0-9]{1,9})\]")
 _LIST_ITEM = re.compile(r"((?:[^,\\]|\\.?)*+),", re.DOTALL)
 
 
-def parse_filters(names: Names, parameters: list[tuple[str, str]]) -> list[tuple[Filter, ...]]:
+def parse_filters(names: FieldResolver, parameters: list[tuple[str, str]]) -> list[tuple[Filter, ...]]:
     """Each plain `filter` is a group of its own. Those that share a `filter[n]` form one."""
     limits = names.limits
     if len(parameters) > limits.filters:
@@ -54,7 +54,7 @@ def check_size(groups: Iterable[tuple[Filter, ...]], limits: Limits) -> None:
         raise invalid_query(f"the filters of a request may have at most {limits.query_values} values in all")
 
 
-def _parse_filter(names: Names, text: str) -> Filter:
+def _parse_filter(names: FieldResolver, text: str) -> Filter:
     name, _, rest = text.partition(":")
     spelling, has_value, value = rest.partition(":")
     if not spelling:
@@ -67,19 +67,19 @@ def _parse_filter(names: Names, text: str) -> Filter:
         return Filter.of(path, operator)
     if not has_value or (operator in LISTS and not value):
         raise invalid_query(f"'{operator}' on '{path}' needs a value")
-    if value == "null" and operator in NULL_SPELLED_AS_VALUE and path.kind is not Kind.TEXT:
+    if value == "null" and operator in NULL_TEST_FOR and path.kind is not Kind.TEXT:
         return checked_filter(names, path, operator, None)
     is_list = operator in LISTS or operator is Operator.BETWEEN
     return checked_filter(names, path, operator, _split_list(value) if is_list else value)
 
 
 def operator_named(spelling: str) -> Operator:
-    if spelling not in SPELLINGS:
-        raise invalid_query(f"there is no operator {quoted(spelling)}; {hint(spelling, SPELLINGS)}")
-    return SPELLINGS[spelling]
+    if spelling not in OPERATORS_BY_NAME:
+        raise invalid_query(f"there is no operator {quoted(spelling)}; {hint(spelling, OPERATORS_BY_NAME)}")
+    return OPERATORS_BY_NAME[spelling]
 
 
-def json_filter(names: Names, path: FieldPath, operator: Operator, value: Any) -> Filter:
+def json_filter(names: FieldResolver, path: FieldPath, operator: Operator, value: Any) -> Filter:
     """A filter whose value comes from a body."""
     try:
         if value is not None:
@@ -89,11 +89,11 @@ def json_filter(names: Names, path: FieldPath, operator: Operator, value: Any) -
     return checked_filter(names, path, operator, value)
 
 
-def checked_filter(names: Names, path: FieldPath, operator: Operator, value: Any) -> Filter:
+def checked_filter(names: FieldResolver, path: FieldPath, operator: Operator, value: Any) -> Filter:
     """A filter in any grammar. The value is text, a list of texts, or None."""
     limits = names.limits
     if value is None:
-        operator = NULL_SPELLED_AS_VALUE.get(operator, operator)
+        operator = NULL_TEST_FOR.get(operator, operator)
     if (value is None) != (operator in NULL_TESTS):
         raise invalid_query(f"'{operator}' on '{path}' {'needs a' if value is None else 'takes no'} value")
     if isinstance(value, list) != (operator in LISTS or operator is Operator.BETWEEN):

@@ -25,7 +25,7 @@ class Operator(StrEnum):
     NOT_NULL = auto()
 
 
-SPELLINGS = {operator.value: operator for operator in Operator} | {"ne": Operator.NEQ}
+OPERATORS_BY_NAME = {operator.value: operator for operator in Operator} | {"ne": Operator.NEQ}
 
 NULL_TESTS = (Operator.IS_NULL, Operator.NOT_NULL)
 LISTS = (Operator.IN, Operator.NOT_IN)
@@ -44,4 +44,4 @@ OPERATORS_FOR: dict[Kind, tuple[Operator, ...]] = {
 }
 # What lies under a key in a JSON column may be of any type.
 OPERATORS_FOR_KEY = (*OPERATORS_FOR[Kind.TEXT], Operator.HAS)
-NULL_SPELLED_AS_VALUE = {Operator.EQ: Operator.IS_NULL, Operator.NEQ: Operator.NOT_NULL}
+NULL_TEST_FOR = {Operator.EQ: Operator.IS_NULL, Operator.NEQ: Operator.NOT_NULL}

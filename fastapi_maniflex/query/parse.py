@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterable
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.locales import Wish, canonical
+from fastapi_maniflex.model.locales import LocalePreference, canonical
 from fastapi_maniflex.model.spec import ModelSpec, Order
 from fastapi_maniflex.query.cursors import decode_cursor, would_reveal
-from fastapi_maniflex.query.fields import Names
+from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.filters import asks_for_deleted, parse_filters
 from fastapi_maniflex.query.paths import JsonKey
-from fastapi_maniflex.query.query import Query, Search, Selection, Sort
+from fastapi_maniflex.query.query import Query, Selection, Sort, TextSearch
 
 MAX_PAGE = 1_000_000_000
 _ROW_PARAMETERS = ("include", "select")
@@ -22,7 +22,11 @@ _MAX_RANGES = 32
 
 
 def parse_query(
-    names: Names, parameters: Iterable[tuple[str, str]], *, listing: bool, declared: Collection[str] = ()
+    names: FieldResolver,
+    parameters: Iterable[tuple[str, str]],
+    *,
+    listing: bool,
+    declared: Collection[str] = (),
 ) -> Query:
     """`declared` names the parameters that belong to the route's dependencies."""
     model, limits = names.model, names.limits
@@ -39,7 +43,9 @@ def parse_query(
         elif listing and name not in declared and not (name == "locale" and model.translated):
             _refuse_bare_field(model, name, value)
 
-    query = Query(Selection(model), min(limits.default_page_size, limits.page_size), wish=names.wish)
+    query = Query(
+        Selection(model), min(limits.default_page_size, limits.page_size), preference=names.preference
+    )
     if "include" in given:
         parse_includes(query.selection, _items(given["include"]), names)
     if "select" in given:
@@ -66,7 +72,7 @@ def parse_query(
     return query
 
 
-def parse_search(model: ModelSpec, text: str, limits: Limits) -> Search | None:
+def parse_search(model: ModelSpec, text: str, limits: Limits) -> TextSearch | None:
     """None for blank text."""
     if not text.strip():
         return None
@@ -76,10 +82,10 @@ def parse_search(model: ModelSpec, text: str, limits: Limits) -> Search | None:
         raise invalid_query(f"q may have at most {limits.search_length} characters")
     if "\x00" in text:
         raise invalid_query("q cannot contain the NUL character")
-    return Search(text, model.search.fields)
+    return TextSearch(text, model.search.fields)
 
 
-def _parse_cursor(query: Query, token: str, names: Names) -> None:
+def _parse_cursor(query: Query, token: str, names: FieldResolver) -> None:
     model = names.model
     if not model.cursor_order:
         raise invalid_query(f"{model.name} has no cursor_field, so cursor does not apply; use page")
@@ -92,7 +98,7 @@ def _parse_cursor(query: Query, token: str, names: Names) -> None:
     query.cursor, query.count, query.page = decode_cursor(model, query.sort, token, names.limits), False, 1
 
 
-def _declared_sort(names: Names, order: Order) -> list[Sort]:
+def _declared_sort(names: FieldResolver, order: Order) -> list[Sort]:
     return [Sort(names.whole((), field), descending) for field, descending in order]
 
 
@@ -128,7 +134,7 @@ def positive(name: str, text: str) -> int:
     return int(digits[:18])
 
 
-def _parse_sort(names: Names, items: list[str]) -> list[Sort]:
+def _parse_sort(names: FieldResolver, items: list[str]) -> list[Sort]:
     limits = names.limits
     if len(items) > limits.sort_terms:
         raise invalid_query(f"a request may have at most {limits.sort_terms} sort terms")
@@ -143,7 +149,7 @@ def _parse_sort(names: Names, items: list[str]) -> list[Sort]:
     return terms
 
 
-def checked_sort(names: Names, name: str, *, descending: bool) -> Sort:
+def checked_sort(names: FieldResolver, name: str, *, descending: bool) -> Sort:
     """A sort term in any grammar."""
     path = names.field(name, "sortable")
     if isinstance(path.part, JsonKey):
@@ -153,7 +159,7 @@ def checked_sort(names: Names, name: str, *, descending: bool) -> Sort:
     return Sort(path, descending)
 
 
-def parse_includes(root: Selection, items: list[str], names: Names) -> None:
+def parse_includes(root: Selection, items: list[str], names: FieldResolver) -> None:
     limits = names.limits
     for item in items:
         selection = root
@@ -163,7 +169,7 @@ def parse_includes(root: Selection, items: list[str], names: Names) -> None:
             raise invalid_query(f"a request may include at most {limits.includes} relations")
 
 
-def parse_select(root: Selection, items: list[str], names: Names) -> None:
+def parse_select(root: Selection, items: list[str], names: FieldResolver) -> None:
     for item in items:
         *steps, name = [item] if item in root.model.public_fields else item.split(".")
         selection = root
@@ -191,7 +197,7 @@ def _selected(selection: Selection, name: str) -> set[str]:
     raise invalid_query(f"{model.name} has no field {quoted(name)}; {hint(name, [*readable, *computed])}")
 
 
-def parse_wish(parameter: str | None, header: str, *, strict: bool) -> Wish:
+def parse_locale_preference(parameter: str | None, header: str, *, strict: bool) -> LocalePreference:
     """A malformed header is a browser's doing, so its bad parts are only passed over."""
     named = canonical(parameter)
     if parameter and named is None and strict:
@@ -201,6 +207,6 @@ def parse_wish(parameter: str | None, header: str, *, strict: bool) -> Wish:
         for item in header.split(",", _MAX_RANGES)[:_MAX_RANGES]
         if (found := _RANGE.fullmatch(item)) and (locale := canonical(found[1]))
     ]
-    return Wish(
+    return LocalePreference(
         named, tuple(locale for locale, weight in sorted(weighted, key=lambda each: -each[1]) if weight)
     )

@@ -41,7 +41,7 @@ class FieldPath:
 
     @property
     def kind(self) -> Kind:
-        return self.field.storage.kind if self.part is None else Kind.TEXT
+        return self.field.codec.kind if self.part is None else Kind.TEXT
 
     @property
     def is_nullable(self) -> bool:
@@ -53,7 +53,7 @@ class FieldPath:
     def operators(self) -> tuple[Operator, ...]:
         if isinstance(self.part, JsonKey):
             return OPERATORS_FOR_KEY
-        is_opaque = self.field.storage.custom and self.kind in (Kind.JSON, Kind.ARRAY)
+        is_opaque = self.field.codec.custom and self.kind in (Kind.JSON, Kind.ARRAY)
         return NULL_TESTS if is_opaque else OPERATORS_FOR[self.kind]
 
 

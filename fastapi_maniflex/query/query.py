@@ -7,16 +7,16 @@ from typing import Any, Literal
 
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.locales import NO_WISH, Wish
+from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec, Relation
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.query.fields import Names
+from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.operators import (
     LISTS,
-    NULL_SPELLED_AS_VALUE,
+    NULL_TEST_FOR,
     NULL_TESTS,
+    OPERATORS_BY_NAME,
     PATTERNS,
-    SPELLINGS,
     Operator,
 )
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
@@ -25,7 +25,7 @@ from fastapi_maniflex.query.values import as_text, comparable, comparable_item
 NO_LIMIT = 2**62
 _ROOMY = Limits(relation_depth=32, json_depth=32)
 JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]{1,100})?([eE][-+]?[0-9]{1,2})?")
-Function = Literal["count", "count_distinct", "sum", "avg", "min", "max"]
+AggregateFunction = Literal["count", "count_distinct", "sum", "avg", "min", "max"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +67,7 @@ class Filter:
 
 
 def _converted(path: FieldPath, value: Any) -> Any:
-    kind = path.field.storage.kind
+    kind = path.field.codec.kind
     try:
         if kind is Kind.JSON:
             return as_text(value)
@@ -77,7 +77,7 @@ def _converted(path: FieldPath, value: Any) -> Any:
 
 
 @dataclass(frozen=True, slots=True)
-class Search:
+class TextSearch:
     text: str
     # The searchable fields to look in: those that the caller may read.
     fields: tuple[FieldSpec, ...]
@@ -103,16 +103,16 @@ class Query:
     # Whether the total is wanted.
     count: bool = True
     cursor: "Cursor | None" = None
-    search: Search | None = None
+    search: TextSearch | None = None
     aggregation: "Aggregation | None" = None
-    wish: Wish = NO_WISH
+    preference: LocalePreference = NO_PREFERENCE
 
     @property
     def model(self) -> ModelSpec:
         return self.selection.model
 
     @property
-    def reaches_further(self) -> bool:
+    def needs_authorization(self) -> bool:
         """Whether it asks for anything but the model's plain rows."""
         chooses = self.filters or self.sort or self.search or self.with_deleted
         return bool(chooses or self.selection.includes or self.selection.extras or self.aggregation)
@@ -130,7 +130,7 @@ class Query:
         """This one, and those that narrow its includes."""
         yield self
         for nested in self.selection.includes.values():
-            yield from (level.narrowing for level in nested.levels() if level.narrowing)
+            yield from (level.subquery for level in nested.levels() if level.subquery)
 
     def paths(self, *, from_client: bool = False) -> Iterator[FieldPath]:
         """Every field that decides which rows come back, or their order."""
@@ -144,13 +144,13 @@ class Query:
     def where(self, name: str, operator: str, value: Any = None) -> None:
         """Narrow a list from a hook. Any field will do, by attribute name, `Filterable` or not."""
         try:
-            path = Names(self.model, _ROOMY, self.wish, trusted=True).field(name, "filterable")
+            path = FieldResolver(self.model, _ROOMY, self.preference, trusted=True).field(name, "filterable")
         except ApiError as error:
             # The app's mistake, not the client's.
             raise KeyError(error.message) from None
-        if (chosen := SPELLINGS.get(operator)) is None:
-            raise ValueError(f"There is no operator {operator!r}; {hint(operator, SPELLINGS)}")
-        if value is None and (chosen := NULL_SPELLED_AS_VALUE.get(chosen, chosen)) not in NULL_TESTS:
+        if (chosen := OPERATORS_BY_NAME.get(operator)) is None:
+            raise ValueError(f"There is no operator {operator!r}; {hint(operator, OPERATORS_BY_NAME)}")
+        if value is None and (chosen := NULL_TEST_FOR.get(chosen, chosen)) not in NULL_TESTS:
             raise TypeError(f"'{operator}' needs a value")
         if chosen in (*LISTS, Operator.BETWEEN) and isinstance(value, str | bytes):
             raise TypeError(f"'{operator}' takes a list of values")
@@ -168,7 +168,7 @@ class Selection:
     # Expressions that the request itself has brought.
     extras: tuple[FieldSpec, ...] = ()
     # For an include: which of each parent's rows, and in what order.
-    narrowing: "Query | None" = None
+    subquery: "Query | None" = None
 
     def include(self, relation: Relation) -> "Selection":
         if relation not in self.includes:
@@ -199,7 +199,7 @@ class Selection:
 @dataclass(frozen=True, slots=True)
 class Cursor:
     # A row's sort keys, as the database spells them. None at the start of the list.
-    place: tuple[Any, ...] | None = None
+    position: tuple[Any, ...] | None = None
     backward: bool = False
     # Whether a row at that very place belongs to the page.
     inclusive: bool = False
@@ -208,18 +208,18 @@ class Cursor:
 
 
 @dataclass(frozen=True, slots=True)
-class Output:
+class AggregateOutput:
     """One key of each result row: a value to group by, or with `function` a measure of the group."""
 
     # Its name and type.
     result: FieldSpec
     path: FieldPath | None
-    function: Function | None = None
+    function: AggregateFunction | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Aggregation:
-    outputs: tuple[Output, ...]
+    outputs: tuple[AggregateOutput, ...]
     # Both name the `result`s of outputs.
     having: tuple[Filter, ...]
     order: tuple[Sort, ...]

@@ -20,18 +20,18 @@ _INTEGER = re.compile(r"-?[0-9]+")
 
 def comparable(field: FieldSpec, value: Any) -> Any:
     """The value as the column binds it. Raises `ValueError` if it is not one of the column's."""
-    if isinstance(value, str) and field.storage.kind is Kind.DATETIME:
+    if isinstance(value, str) and field.codec.kind is Kind.DATETIME:
         value = _LOST_PLUS.sub(r"\1+\2", value)
-    value = field.storage.to_column(value)
+    value = field.codec.to_column(value)
     if value is None:
         raise ValueError("Input should not be null")
-    check_comparable(field.storage, value)
+    check_comparable(field.codec, value)
     return value
 
 
 def comparable_item(field: FieldSpec, value: Any) -> Any:
     """The same for one item of an array column."""
-    item = field.storage.item
+    item = field.codec.item
     value = item.to_column(value)
     check_comparable(item, value)
     return value
@@ -60,9 +60,9 @@ def parse_key(model: ModelSpec, parts: Sequence[Any]) -> Key:
 
 def _key_part(field: FieldSpec, part: Any) -> Any:
     # Pydantic would also take "1.0" and "1_0", giving one row many addresses.
-    if isinstance(part, str) and field.storage.kind is Kind.INTEGER and not _INTEGER.fullmatch(part):
+    if isinstance(part, str) and field.codec.kind is Kind.INTEGER and not _INTEGER.fullmatch(part):
         raise ValueError(part)
-    return comparable(field, binary.decode(part) if field.storage.kind is Kind.BYTES else part)
+    return comparable(field, binary.decode(part) if field.codec.kind is Kind.BYTES else part)
 
 
 def key_text(key: Key) -> str:

@@ -48,7 +48,7 @@ def _of_models(options: Options) -> dict[str, Any]:
     for each in options.hub.host.registrations.values():
         if each.model is None or not each.is_included or each.operations.isdisjoint(READING):
             continue
-        for emit in (rule for rule in each.additions.write_rules if isinstance(rule, Emit)):
+        for emit in (rule for rule in each.extensions.write_rules if isinstance(rule, Emit)):
             target = emit._publisher._destination if isinstance(emit._publisher, Outbox) else emit._publisher
             operations = emit._operations - (set() if each.model.is_restorable else {Operation.RESTORE})
             if target is options.hub._bus:

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.events.bus import TIMEOUT_SECONDS, Bus, keep_up
 from fastapi_maniflex.events.event import Event
-from fastapi_maniflex.routing.registration import Registrar
+from fastapi_maniflex.routing.registration import RegistrationHost
 from fastapi_maniflex.tasks import cancel_all
 
 _KEPT_EVENTS, _KEPT_BYTES = 4_096, 16 * 1024 * 1024
@@ -37,7 +37,7 @@ class Item:
 
 
 class Hub:
-    def __init__(self, host: Registrar, bus: Bus) -> None:
+    def __init__(self, host: RegistrationHost, bus: Bus) -> None:
         self.host, self._bus = host, bus
         self.clients, self.is_closing = 0, True
         self._items: dict[int, Item] = {}
@@ -48,16 +48,16 @@ class Hub:
         self._changed, self._is_listening = asyncio.Event(), asyncio.Event()
 
     @classmethod
-    def of(cls, host: Registrar, bus: Bus) -> "Hub":
+    def of(cls, host: RegistrationHost, bus: Bus) -> "Hub":
         if not isinstance(bus, Bus):
             raise ConfigurationError(
                 f"Realtime listens to a bus, not to a {type(bus).__name__}. Pass the bus itself"
             )
-        if (cls, bus) not in host.own.chosen:
-            hub = host.own.chosen[cls, bus] = cls(host, bus)
-            bus._install_shared(host.own)
+        if (cls, bus) not in host.app_registration.feature_options:
+            hub = host.app_registration.feature_options[cls, bus] = cls(host, bus)
+            bus._install_shared(host.app_registration)
             host.add_service(hub._run)
-        found: Hub = host.own.chosen[cls, bus]
+        found: Hub = host.app_registration.feature_options[cls, bus]
         return found
 
     async def _run(self) -> AsyncIterator[None]:

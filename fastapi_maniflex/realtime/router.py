@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response, WebSocket
 
-from fastapi_maniflex.access.permissions import Authenticated, Principal, Public, Rule, Test, as_rule
-from fastapi_maniflex.adapters.auth import DoorLogin, checked_origins
+from fastapi_maniflex.access.permissions import Authenticated, Predicate, Principal, Public, Rule, as_rule
+from fastapi_maniflex.adapters.auth import AdapterAuth, checked_origins
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import Bus, Event
 from fastapi_maniflex.events.event import Patterns
@@ -28,7 +28,7 @@ def realtime_router(
     bus: Bus,
     *,
     auth: Dependency | None = None,
-    access: Rule | Test | None = None,
+    access: Rule | Predicate | None = None,
     origins: Collection[str] = (),
     patterns: Collection[str] | None = None,
     events: Mapping[str, Any] | None = None,
@@ -39,7 +39,7 @@ def realtime_router(
 ) -> APIRouter:
     """Pushes a bus's events to clients. Each gets those of the rows that it could read, and its own."""
     runtime = mfx._runtime
-    runtime.changed("realtime_router()")
+    runtime.declare("realtime_router()")
     rule = as_rule(access) if access is not None else Authenticated if auth or mfx._auth else Public
     try:
         allowed = (
@@ -49,7 +49,7 @@ def realtime_router(
         raise ConfigurationError(f"realtime_router: {error}") from None
     options = Options(
         hub=Hub.of(runtime, bus),
-        login=DoorLogin(auth or runtime.own.steps.auth),
+        login=AdapterAuth(auth or runtime.app_registration.steps.auth),
         is_own_login=auth is not None,
         access=rule,
         origins=checked_origins(origins),

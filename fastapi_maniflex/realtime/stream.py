@@ -3,19 +3,19 @@
 from collections.abc import Collection
 
 from fastapi_maniflex.access.permissions import forbidden
-from fastapi_maniflex.adapters.auth import DoorLogin, checked_origins
+from fastapi_maniflex.adapters.auth import AdapterAuth, checked_origins
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.events import Bus
 from fastapi_maniflex.events.event import Patterns
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.operations import Address, Operation
+from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.routing.route_keys import ExtraRoute
 from fastapi_maniflex.setup.feature import Feature
 
 
@@ -27,7 +27,7 @@ class EventStream(Feature):
     def __init__(self, bus: Bus, *, origins: Collection[str] = ()) -> None:
         self._bus, self._origins = bus, checked_origins(origins)
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return model.view is None
 
     def _install(self, registration: Registration) -> None:
@@ -38,12 +38,12 @@ class EventStream(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        login = DoorLogin(registration.steps.auth)
+        login = AdapterAuth(registration.steps.auth)
         options = Options(hub=Hub.of(registration.host, self._bus), login=login, origins=self._origins)
         patterns = Patterns([f"{snake_case(registration.name)}.*"])
 
         async def refuse_choices(ctx: Context) -> None:
-            if ctx.query.reaches_further and ctx.request.query_params.keys() & {"filter", "q", "include"}:
+            if ctx.query.needs_authorization and ctx.request.query_params.keys() & {"filter", "q", "include"}:
                 raise invalid_query("a stream of events takes no filter, search or include")
 
         async def stream(ctx: Context) -> None:
@@ -53,13 +53,13 @@ class EventStream(Feature):
             await viewer.log_in()
             ctx.response = EventSource(viewer, ctx.request, patterns)
 
-        route = Variant(
+        route = ExtraRoute(
             name="events",
             operation=Operation.LIST,
-            address=Address("GET", suffix="/_events"),
-            reads=refuse_choices,
-            answers=stream,
+            address=RoutePath("GET", suffix="/_events"),
+            parse=refuse_choices,
+            respond=stream,
             description="Each change to a row that the caller may read. It takes `Last-Event-ID`.",
             media_types=(EventSource.media_type,),
         )
-        registration.add_variant(route, "EventStream")
+        registration.add_route(route, "EventStream")

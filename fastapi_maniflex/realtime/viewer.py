@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
 from fastapi_maniflex.access.permissions import Principal, Public, Rule
-from fastapi_maniflex.adapters.auth import DoorLogin, acting_as, check_origin, probing
+from fastapi_maniflex.adapters.auth import AdapterAuth, acting_as, authorization_context, check_origin
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.events.event import Event, Patterns
 from fastapi_maniflex.model.query_models import App
@@ -21,7 +21,7 @@ from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.realtime.grants import Grant
 from fastapi_maniflex.realtime.hub import Hub, Item
-from fastapi_maniflex.tasks import call
+from fastapi_maniflex.tasks import call_function
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -33,7 +33,7 @@ _SHOWN_ATTRIBUTES = ("specversion", "id", "source", "type", "subject", "time", "
 @dataclass(frozen=True, kw_only=True)
 class Options:
     hub: Hub
-    login: DoorLogin | None = None
+    login: AdapterAuth | None = None
     # Whether that login is not the one of `Maniflex`.
     is_own_login: bool = False
     access: Rule = Public
@@ -56,9 +56,9 @@ class Viewer:
 
     async def log_in(self) -> None:
         """At first and at each heartbeat, so that a token's end or a lost role is noticed."""
-        options, access = self.options, self._host.catalog().entries[App].access
+        options, access = self.options, self._host.catalog().resources[App].access
         if options.login is not None:
-            principal = await options.login.identify(self._scope, malformed_is_401=False)
+            principal = await options.login.authenticate(self._scope, malformed_is_401=False)
             self.principal = access.with_permissions(principal)
         if not options.access.allows(self.principal):
             raise access.refusal(self.principal, f"events need {options.access}")
@@ -129,7 +129,9 @@ class Viewer:
         shown = Event(**{name: getattr(event, name) for name in _SHOWN_ATTRIBUTES}, data=data)
         if (visible := self.options.visible) is not None:
             # A copy, so that one client's hook cannot change another's event.
-            verdict = await call(visible, self.principal, event.model_copy(update={"data": deepcopy(data)}))
+            verdict = await call_function(
+                visible, self.principal, event.model_copy(update={"data": deepcopy(data)})
+            )
             if not verdict:
                 return ""
             shown = shown.model_copy(update={"data": verdict.data}) if isinstance(verdict, Event) else shown
@@ -148,8 +150,8 @@ class Viewer:
             return None
         scope = self._scope | (acting_as(host, self.principal) if self.options.is_own_login else {})
         try:
-            async with probing(host, scope) as ctx:
-                return await Grant.of(ctx, catalog.entries[served[0].cls])
+            async with authorization_context(host, scope) as ctx:
+                return await Grant.of(ctx, catalog.resources[served[0].cls])
         except (HTTPException, RequestValidationError) as refusal:
             if getattr(refusal, "status_code", 422) >= 500:
                 raise

@@ -7,12 +7,12 @@ from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.operations import CRUD
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.related_access import concealed_in, enter
-from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.pipeline.related_access import authorize_operation, concealed_in
+from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 
 
 class Entities:
-    def __init__(self, host: Registrar, models: Iterable[type[Any]] | None, schema: str) -> None:
+    def __init__(self, host: RegistrationHost, models: Iterable[type[Any]] | None, schema: str) -> None:
         self._host, self._schema = host, schema
         self._models = None if models is None else tuple(models)
         self._known: dict[tuple[str, ...], Registration] = {}
@@ -26,7 +26,7 @@ class Entities:
         served = [
             (each, each.model)
             for each in registrations.values()
-            if each.model and each.operations and each is not self._host.own
+            if each.model and each.operations and each is not self._host.app_registration
             if self._models is None or each.cls in self._models
         ]
         named = [(each, model, each.path.strip("/").replace("/", "_")) for each, model in served]
@@ -48,11 +48,11 @@ class Entities:
 
     async def describe(self, ctx: Context, target: Registration) -> dict[str, Any]:
         """For a caller who may do the first thing that the model offers, which is mostly to list it."""
-        entry = self._host.catalog().entries[target.cls]
-        operation = next((each for each in CRUD if each in entry.operations), CRUD[0])
-        await enter(ctx, entry, operation)
-        model = entry.model
-        concealed = concealed_in(ctx._call.views[entry, operation], model)
+        resource = self._host.catalog().resources[target.cls]
+        operation = next((each for each in CRUD if each in resource.operations), CRUD[0])
+        await authorize_operation(ctx, resource, operation)
+        model = resource.model
+        concealed = concealed_in(ctx._call.callers[resource, operation], model)
         return {
             "schema": self.schema_of(model),
             "table": _table(model).name,
@@ -73,7 +73,7 @@ def _column(field: FieldSpec) -> dict[str, Any]:
     column = field.column
     return {
         "name": field.public_name,
-        "type": field.storage.kind,
+        "type": field.codec.kind,
         "is_nullable": bool(column.nullable),
         "is_primary": field.is_key,
         "is_unique": bool(column.unique),

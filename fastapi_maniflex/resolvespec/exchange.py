@@ -6,12 +6,12 @@ from typing import Any
 
 from starlette.requests import Request
 
-from fastapi_maniflex.adapters.subrequest import Inward, Reply, key_path
+from fastapi_maniflex.adapters.subrequest import Subrequest, SubrequestResponse, key_path
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.subrequests import Errand
+from fastapi_maniflex.pipeline.http.subrequests import SubrequestOptions
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in, value_in
 from fastapi_maniflex.resolvespec.opt_in import ClientSql
 from fastapi_maniflex.resolvespec.request import Body, bad_request
@@ -60,11 +60,11 @@ class Exchange:
         is_list = self.body.operation == "read" and not (self.key or self.target.options.singleton)
         return Operation.LIST if is_list else Operation(self.body.operation)
 
-    async def send(self) -> Reply:
+    async def send(self) -> SubrequestResponse:
         self._check()
         has_key = bool(self.key) or self.operation not in (Operation.LIST, Operation.CREATE)
         sent = self.request.headers if self.body.operation != "read" else {}
-        return await Inward(
+        return await Subrequest(
             scope=self.request.scope,
             target=self.target,
             method=_METHODS[self.body.operation],
@@ -73,7 +73,7 @@ class Exchange:
             query=self.request.query_params.multi_items(),
             body=self._content(),
             headers={name: sent[name] for name in _FORWARDED if name in sent},
-            errand=Errand(self._shape),
+            options=SubrequestOptions(self._shape),
         ).send()
 
     def _check(self) -> None:
@@ -88,7 +88,7 @@ class Exchange:
             raise bad_request("a delete gives no row, so it takes no columns, preload or sort")
         if self.key and (self.is_many or operation is Operation.CREATE):
             raise bad_request("a create, or a list in data, takes no id beside it")
-        if self.is_many and f"batch_{operation}" not in self.target.variants:
+        if self.is_many and f"batch_{operation}" not in self.target.extra_routes:
             raise bad_request(f"{name} takes one row at a time; a list needs Batch()")
         is_change = operation in (Operation.UPDATE, Operation.DELETE)
         if is_change and not (self.key or self.is_many or self.target.options.singleton):
@@ -109,7 +109,7 @@ class Exchange:
         if self.body.operation in ("create", "update"):
             refuse_unknown(ctx._call.catalog, self.model, self.body.data)
         if self.body.operation != "delete":
-            shape(ctx, self.body.options, allows_sql=ClientSql in self.target.chosen)
+            shape(ctx, self.body.options, allows_sql=ClientSql in self.target.feature_options)
 
     def _require_one_key(self) -> None:
         """Or one of them would be passed over, and a row written that the client did not mean."""
@@ -120,7 +120,7 @@ class Exchange:
         if named - {None, key_from_json(self.key, self.model)}:
             raise bad_request("the path, id and data name different rows")
 
-    def result(self, reply: Reply) -> dict[str, Any]:
+    def result(self, reply: SubrequestResponse) -> dict[str, Any]:
         """Raises the route's error, if it gave one."""
         data, meta = reply.data, reply.meta
         if self.operation is Operation.DELETE:

@@ -13,4 +13,4 @@ class ClientSql(Feature):
             import sqlglot  # noqa: F401
 
     def _install(self, registration: Registration) -> None:
-        registration.chosen[ClientSql] = self
+        registration.feature_options[ClientSql] = self

@@ -38,7 +38,7 @@ from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec, Sources
 from fastapi_maniflex.model.types.kinds import NUMBERS, UNORDERED, Kind
 from fastapi_maniflex.model.virtual import column_type, virtual_field
-from fastapi_maniflex.query.fields import Names
+from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.filters import json_filter
 from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.paths import FieldPath
@@ -73,7 +73,7 @@ class _Term(NamedTuple):
 
     @property
     def kind(self) -> Kind:
-        return self.field.storage.kind
+        return self.field.codec.kind
 
 
 def _term(sql: Any, python_type: type) -> _Term:
@@ -90,7 +90,7 @@ def _as_float(number: Any) -> _Term:
 class Rebuilder:
     """For one piece of SQL. Each node gives a `_Term`, or a plain value."""
 
-    names: Names
+    names: FieldResolver
     dialect: Dialect
     _values: list[Any] = field(default_factory=list)
     _read: list[FieldSpec] = field(default_factory=list)
@@ -188,9 +188,9 @@ class Rebuilder:
             each.public_name: each
             for each in model.fields.values()
             if each.readable
-            and each.storage.kind not in (*UNORDERED, Kind.OTHER)
+            and each.codec.kind not in (*UNORDERED, Kind.OTHER)
             and not (
-                each.storage.custom or is_masked(model, each) or each.marker(Encrypted) or each.marker(Upload)
+                each.codec.custom or is_masked(model, each) or each.marker(Encrypted) or each.marker(Upload)
             )
         }
         if name not in usable:
@@ -237,7 +237,7 @@ class Rebuilder:
         term = self._typed(
             self._node(node.expressions[0] if is_age else node), "EXTRACT", Kind.DATE, Kind.DATETIME
         )
-        moment = self.dialect.in_utc(term.sql) if term.field.storage.aware else term.sql
+        moment = self.dialect.in_utc(term.sql) if term.field.codec.aware else term.sql
         parts = {name: cast(extract(name.lower(), moment), BigInteger) for name in _DATE_PARTS}
         if not is_age:
             return parts[part]

@@ -10,7 +10,7 @@ from pydantic_core import to_json
 from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 
-from fastapi_maniflex.adapters.auth import probing
+from fastapi_maniflex.adapters.auth import authorization_context
 from fastapi_maniflex.pipeline.http.body import read_json
 from fastapi_maniflex.resolvespec.entities import Entities
 from fastapi_maniflex.resolvespec.exchange import Exchange
@@ -31,7 +31,7 @@ def resolvespec_router(
 ) -> APIRouter:
     """Include it under a prefix. `schema` is that of the tables which declare none."""
     runtime = mfx._runtime
-    runtime.changed("resolvespec_router()")
+    runtime.declare("resolvespec_router()")
     entities = Entities(runtime, models, schema)
     runtime.checks.append(entities.problems)
     router = APIRouter(
@@ -41,15 +41,15 @@ def resolvespec_router(
     async def answer(request: Request, path: str) -> Response:
         catalog = await runtime.ready(request.app)
         target, key = entities.find(path)
-        limits = catalog.entries[target.cls].limits
+        limits = catalog.resources[target.cls].limits
         is_post = request.method == "POST"
         body = read_body(await read_json(request, limits), limits) if is_post else Body(operation="meta")
         # The model's route opens its own session, and must not wait for one that this request holds.
         await close_dependencies(request)
         if body.operation == "meta":
-            async with probing(runtime, request.scope) as ctx:
+            async with authorization_context(runtime, request.scope) as ctx:
                 return _reply({"success": True, "data": await entities.describe(ctx, target)})
-        exchange = Exchange(request, target, catalog.entries[target.cls].model, body, key)
+        exchange = Exchange(request, target, catalog.resources[target.cls].model, body, key)
         reply = await exchange.send()
         headers = {name: reply.headers[name] for name in _PASSED_ON if name in reply.headers}
         return _reply({"success": True} | exchange.result(reply), 200, headers)

@@ -9,16 +9,16 @@ from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.row_operations import key_from_json
-from fastapi_maniflex.pipeline.steps import names_for
-from fastapi_maniflex.query.fields import Names
+from fastapi_maniflex.pipeline.steps import field_resolver
+from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter
-from fastapi_maniflex.query.operators import NULL_TESTS, SPELLINGS, Operator
+from fastapi_maniflex.query.operators import NULL_TESTS, OPERATORS_BY_NAME, Operator
 from fastapi_maniflex.query.parse import checked_sort, parse_includes, parse_select
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.query import Cursor, Filter, Query, Selection, Sort
 from fastapi_maniflex.resolvespec.request import Computed, Condition, Custom, Options, Order, Rows
 
-_OPERATORS = SPELLINGS | {
+_OPERATORS = OPERATORS_BY_NAME | {
     "startswith": Operator.STARTS_WITH,
     "endswith": Operator.ENDS_WITH,
     "betweeninclusive": Operator.BETWEEN,
@@ -31,7 +31,7 @@ _MAX_NAME = 64
 
 
 def shape(ctx: Context, options: Options, *, allows_sql: bool) -> None:
-    query, names = ctx.query, names_for(ctx)
+    query, names = ctx.query, field_resolver(ctx)
     _choose_columns(ctx, options, allows_sql=allows_sql)
     own, order = _filters(names, options.filters), _order(names, options.sort)
     query.filters += [*own, *((_custom(ctx, each, allows_sql=allows_sql),) for each in options.custom)]
@@ -51,13 +51,13 @@ def shape(ctx: Context, options: Options, *, allows_sql: bool) -> None:
 
 
 def _choose_columns(ctx: Context, options: Options, *, allows_sql: bool) -> None:
-    root, names = ctx.query.selection, names_for(ctx)
+    root, names = ctx.query.selection, field_resolver(ctx)
     parse_includes(root, [each.relation for each in options.preload], names)
     for preload in options.preload:
         level, relations = root, names.relations(preload.relation.split("."))
         for relation in relations:
             level = level.includes[relation]
-        if level.narrowing is not None:
+        if level.subquery is not None:
             raise invalid_query(f"{quoted(preload.relation)} is preloaded twice")
         _narrow(level, preload, replace(names, model=level.model), to_many=relations[-1].to_many)
     known = {*root.model.public_fields, *root.model.derived().values()}
@@ -81,17 +81,17 @@ def _choose_columns(ctx: Context, options: Options, *, allows_sql: bool) -> None
         _select(root, [name for name in (*options.columns, *declared) if name not in brought], names)
 
 
-def _select(level: Selection, columns: list[str], names: Names) -> None:
+def _select(level: Selection, columns: list[str], names: FieldResolver) -> None:
     parse_select(level, [name for name in columns if name != "*"], names)
     if "*" in columns:
         level.fields = None
 
 
-def _narrow(level: Selection, given: Rows, names: Names, *, to_many: bool) -> None:
+def _narrow(level: Selection, given: Rows, names: FieldResolver, *, to_many: bool) -> None:
     if given.offset and not to_many:
         raise invalid_query(f"a row has one {level.model.name}, so offset does not apply")
     _select(level, given.columns, names)
-    level.narrowing = Query(
+    level.subquery = Query(
         level,
         given.limit or names.limits.included_per_parent,
         skip=given.offset,
@@ -100,7 +100,7 @@ def _narrow(level: Selection, given: Rows, names: Names, *, to_many: bool) -> No
     )
 
 
-def _filters(names: Names, given: list[Condition]) -> list[tuple[Filter, ...]]:
+def _filters(names: FieldResolver, given: list[Condition]) -> list[tuple[Filter, ...]]:
     groups: list[tuple[Filter, ...]] = []
     for each in given:
         earlier = groups.pop() if groups and each.logic_operator == "or" else ()
@@ -108,7 +108,7 @@ def _filters(names: Names, given: list[Condition]) -> list[tuple[Filter, ...]]:
     return groups
 
 
-def _alternatives(names: Names, given: Condition) -> list[Filter]:
+def _alternatives(names: FieldResolver, given: Condition) -> list[Filter]:
     path = names.field(given.column, "filterable")
     if (operator := _OPERATORS.get(given.operator)) is None:
         raise invalid_query(
@@ -121,7 +121,7 @@ def _alternatives(names: Names, given: Condition) -> list[Filter]:
     return [member, Filter.of(path, Operator.EQ, "")] if is_text else [member]
 
 
-def _order(names: Names, given: list[Order]) -> list[Sort]:
+def _order(names: FieldResolver, given: list[Order]) -> list[Sort]:
     # A list is in its key's order anyway.
     keys = {field.public_name: field for field in names.model.key if field.readable}
     return [
@@ -160,7 +160,7 @@ def _custom(ctx: Context, given: Custom, *, allows_sql: bool) -> Filter:
     declared = {
         field.public_name: field
         for field in model.expressions.values()
-        if field.filterable and field.storage.kind is Kind.BOOLEAN
+        if field.filterable and field.codec.kind is Kind.BOOLEAN
     }
     name = given.condition or given.name or ""
     if name in declared and not given.values:
@@ -178,4 +178,4 @@ def _rebuilder(ctx: Context, *, allows_sql: bool) -> Any:
     # It needs sqlglot, which is an extra.
     from fastapi_maniflex.resolvespec.rebuilding import Rebuilder
 
-    return Rebuilder(names_for(ctx), ctx._unit.dialect)
+    return Rebuilder(field_resolver(ctx), ctx._unit.dialect)

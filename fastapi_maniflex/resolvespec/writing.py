@@ -67,7 +67,7 @@ def _refuse_two_parents(relation: Relation, row: dict[str, Any], parent: dict[st
 
 def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
     """The route would drop these without a word."""
-    entry = catalog.entries[model.cls]
+    resource = catalog.resources[model.cls]
     # A hidden field gets the same answer as one that does not exist.
     hidden = {
         name
@@ -75,17 +75,19 @@ def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
         if not (field.readable or field.writable)
         for name in (field.name, *field.input_names)
     }
-    known = (entry.gate.known - hidden) | entry.additions.extra_keys
+    known = (resource.gate.known - hidden) | resource.extensions.extra_keys
     # Also those to a model that is not registered.
     relations = {
-        spelt for name in model.cls.__sqlmodel_relationships__ for spelt in (name, model.spell(name))
+        spelt
+        for name in model.cls.__sqlmodel_relationships__
+        for spelt in (name, model.alias_generator(name))
     }
     for row in _rows(given):
         for name, value in row.items():
             relation = _relation(model, name)
             is_relation = name in relations or relation is not None
             if name not in known and name != "_request":
-                choices = [field.public_name for field in entry.gate.writable.values()]
+                choices = [field.public_name for field in resource.gate.writable.values()]
                 raise bad_request(f"{model.name} has no column {quoted(name)}; {hint(name, choices)}")
             if not is_relation or value is None:
                 continue
@@ -93,7 +95,7 @@ def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
                 _refuse_two_parents(relation, row, value)
                 if _is_key_alone(relation, value):
                     continue
-            if relation is None or relation.name not in entry.additions.nested():
+            if relation is None or relation.name not in resource.extensions.nested():
                 raise bad_request(
                     f"{model.name} takes no rows under {quoted(name)}; that needs NestedWrites()"
                 )

@@ -13,7 +13,7 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.operations import Step
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage, as_stage
-from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS, refuse_narrowing
+from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS, reject_hook_filters
 from fastapi_maniflex.routing.internals.solving import signature_of
 
 Dependency = Callable[..., Any]
@@ -67,7 +67,7 @@ def as_handler(function: Callable[..., Any]) -> Provider:
 
     async def provide(**injected: Any) -> Stage:
         async def handler(ctx: Context) -> None:
-            refuse_narrowing(ctx)
+            reject_hook_filters(ctx)
             ctx.result = await stage(ctx, **injected)
 
         return handler

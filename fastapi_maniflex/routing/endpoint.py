@@ -10,13 +10,13 @@ from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
 from fastapi_maniflex.operations import WITH_BODY, Step
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.guards import admit, authorize, require_identity, seal
+from fastapi_maniflex.pipeline.guards import admit, authorize, prepare_body, require_identity
 from fastapi_maniflex.pipeline.hooks import Hook, Position, Stage, as_stage, traced
-from fastapi_maniflex.pipeline.http.computed_fields import supply
+from fastapi_maniflex.pipeline.http.computed_fields import add_computed_fields
 from fastapi_maniflex.pipeline.runner import run_pipeline
 from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.pipeline.state.extensions import Action, Additions, Insert, Place
-from fastapi_maniflex.pipeline.state.transaction import INTENTS, Call, Doors
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, Place, ResourceExtensions
+from fastapi_maniflex.pipeline.state.transaction import INTENTS, Authorizer, RequestState
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
 from fastapi_maniflex.pipeline.writes.rule_stages import RULING
 from fastapi_maniflex.routing.dependencies import (
@@ -27,31 +27,31 @@ from fastapi_maniflex.routing.dependencies import (
     injected_parameters,
     signature_depending_on,
 )
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Resolved
-from fastapi_maniflex.routing.route_keys import Served, Variant
+from fastapi_maniflex.routing.internals.solving import PRINCIPAL, SolvedRequest
+from fastapi_maniflex.routing.route_keys import ExtraRoute, RouteKey
 from fastapi_maniflex.settings import Settings
 
 # A stage itself, or the name of the dependency that provides it.
-Slot = Stage | Insert | str
+Slot = Stage | FeatureStage | str
 
 # Puts what a handler did to its `Response` parameter on the reply, before the commit depends on it.
 _APPLY = "apply"
 
 
-class Host(Protocol):
+class RouteHost(Protocol):
     """What routes need from the `Maniflex` object."""
 
     session: Dependency | None
     database: Database
     settings: Settings
     hooks: list[Hook]
-    doors: Doors
+    authorizer: Authorizer
 
     def catalog(self) -> Catalog: ...
 
     async def ready(self, app: Any) -> Catalog: ...
 
-    def changed(self, what: str) -> None: ...
+    def declare(self, what: str) -> None: ...
 
     def lifespan(self, app: Any) -> Any: ...
 
@@ -59,25 +59,25 @@ class Host(Protocol):
 class Endpoint:
     def __init__(
         self,
-        host: Host,
+        host: RouteHost,
         cls: type[Any],
         steps: Steps,
-        served: Served,
+        served: RouteKey,
         hooks: Sequence[Hook],
         rule: Rule,
-        additions: Additions,
+        extensions: ResourceExtensions,
     ) -> None:
-        self.host, self.served, self.additions, self.rule = host, served, additions, rule
+        self.host, self.key, self.extensions, self.rule = host, served, extensions, rule
         self._action = served.action
         self.operation, action = served.operation, served.action
         # Each row of a batch passes its own operation's hooks.
         inherited = None if action is None or action.is_batch else action.governed_by
-        self.hooks = [hook for hook in hooks if hook.covers(self.operation, inherited)]
-        self.inserts = sorted(
+        self.hooks = [hook for hook in hooks if hook.applies_to(self.operation, inherited)]
+        self.feature_stages = sorted(
             (
                 each
-                for each in (*additions.inserts, *(RULING if additions.write_rules else ()))
-                if each.covers(self.operation, action)
+                for each in (*extensions.stages, *(RULING if extensions.write_rules else ()))
+                if each.applies_to(self.operation, action)
             ),
             key=lambda each: each.order,
         )
@@ -94,7 +94,7 @@ class Endpoint:
             self._dependencies[PRINCIPAL] = steps.auth
         before, after = self._slots(Step.AUTH, "before"), self._slots(Step.AUTH, "after")
         self._auth_plan = [*before, *replaced_auth, *([require_identity, *after] if after else [])]
-        self.auth_function = declaring(self._dependencies)
+        self.auth_function = function_depending_on(self._dependencies)
 
         if host.session is not None:
             self._dependencies["session"] = host.session
@@ -106,19 +106,19 @@ class Endpoint:
             *self._slots(Step.RESPONSE, "after"),
             *self._inserted("closing"),
         ]
-        self.function = declaring(self._dependencies)
+        self.function = function_depending_on(self._dependencies)
         functions = [
             *(hook.function for hook in self.hooks),
             *((action.handler, *action.hooks) if action else ()),
         ]
         self._injects = any(map(injected_parameters, functions))
-        self._is_plain = not (self.hooks or self.inserts or action)
+        self._is_plain = not (self.hooks or self.feature_stages or action)
         self._usual_stages = [self._stage(slot, {}) for slot in self._plan] if self._is_plain else []
 
     def _usual_plan(self, steps: Steps) -> list[Slot]:
-        variant = self.served.variant if isinstance(self.served.variant, Variant) else None
+        variant = self.key.extra if isinstance(self.key.extra, ExtraRoute) else None
         plan = [
-            *self._step(steps, Step.DESERIALIZE, then=[variant.reads] if variant else []),
+            *self._step(steps, Step.DESERIALIZE, then=[variant.parse] if variant else []),
             *self._inserted("deserialized"),
             admit,
             *self._step(steps, Step.VALIDATE, self._inserted("validating"), self._inserted("validated")),
@@ -126,12 +126,12 @@ class Endpoint:
         ]
         if variant is not None:
             finding = self._step(steps, Step.DB) if variant.uses_db else self._slots(Step.DB, "before")
-            return [*plan, *finding, variant.answers]
-        opening = [*([seal] if self.operation in WITH_BODY else []), *self._inserted("executing")]
+            return [*plan, *finding, variant.respond]
+        opening = [*([prepare_body] if self.operation in WITH_BODY else []), *self._inserted("executing")]
         return [
             *plan,
             *self._step(steps, Step.DB, opening, self._inserted("executed")),
-            supply,
+            add_computed_fields,
             *self._step(steps, Step.RESPONSE),
         ]
 
@@ -153,7 +153,7 @@ class Endpoint:
         return [*before, *first, step, *then, *([] if step is Step.RESPONSE else self._slots(step, "after"))]
 
     def _inserted(self, place: Place) -> list[Slot]:
-        return [each for each in self.inserts if each.place == place]
+        return [each for each in self.feature_stages if each.place == place]
 
     def _slots(self, step: Step, position: Position) -> list[Slot]:
         hooks = [hook for hook in self.hooks if hook.step is step and hook.position == position]
@@ -168,28 +168,28 @@ class Endpoint:
         return name
 
     async def serve(
-        self, catalog: Catalog, resolved: Resolved, declared_parameters: Collection[str]
+        self, catalog: Catalog, resolved: SolvedRequest, declared_parameters: Collection[str]
     ) -> Response:
-        values, request, entry = resolved.values, resolved.request, catalog.entries[self._cls]
-        settings, call = catalog.settings, new_call(self.host, catalog, values.get("session"))
-        call.declared_parameters = declared_parameters
-        if isinstance(variant := self.served.variant, Variant):
-            call.declared_parameters = {*declared_parameters, *variant.takes}
-            call.parses_query = variant.parses_query
-        ctx = Context(call, entry, self.operation, request, self.principal_in(values))
+        values, request, resource = resolved.values, resolved.request, catalog.resources[self._cls]
+        settings, shared = catalog.settings, new_request_state(self.host, catalog, values.get("session"))
+        shared.declared_parameters = declared_parameters
+        if isinstance(variant := self.key.extra, ExtraRoute):
+            shared.declared_parameters = {*declared_parameters, *variant.parameter_names}
+            shared.parses_query = variant.parses_query
+        ctx = Context(shared, resource, self.operation, request, self.principal_in(values))
         action = ctx._action = self._action
         if action is None:
-            call.unit(entry, INTENTS[self.operation])
+            shared.unit(resource, INTENTS[self.operation])
         else:
-            call.intent = "write" if action.writes else "read"
+            shared.intent = "write" if action.writes else "read"
             values[_APPLY] = lambda ctx: resolved.apply(ctx.response)
-        if (self.hooks or action) and call.session is not None:
-            ctx._unit.share()
+        if (self.hooks or action) and shared.session is not None:
+            ctx._unit.watch_session()
             # A hook may have been given that session, and may write anything with it.
             if self._injects and ctx._unit.is_writing:
-                call.wrote(None)
-        call.runs_app_code = not self._is_plain or Step.SERVICE in values
-        stages, closing = self.stages(values) if call.runs_app_code else (self._usual_stages, [])
+                shared.mark_written(None)
+        shared.runs_app_code = not self._is_plain or Step.SERVICE in values
+        stages, closing = self.stages(values) if shared.runs_app_code else (self._usual_stages, [])
         if settings.trace:
             stages, closing = list(map(traced, stages)), list(map(traced, closing))
         return await run_pipeline(ctx, stages, closing)
@@ -199,7 +199,9 @@ class Endpoint:
 
         def of(slots: list[Slot]) -> list[Stage]:
             kept = (
-                each for each in slots if not (for_part and isinstance(each, Insert) and not each.in_parts)
+                each
+                for each in slots
+                if not (for_part and isinstance(each, FeatureStage) and not each.runs_for_rows)
             )
             return [self._stage(slot, values) for slot in kept]
 
@@ -219,7 +221,7 @@ class Endpoint:
 
     def _stage(self, slot: Slot, values: dict[str, Any]) -> Stage:
         if not isinstance(slot, str):
-            return slot.stage if isinstance(slot, Insert) else slot
+            return slot.run if isinstance(slot, FeatureStage) else slot
         stage: Stage = values.get(slot) or DEFAULT_STEPS[Step(slot)]
         # An override wins over a hook that replaces the same step.
         if (replacement := self._replacements.get(slot)) and stage is DEFAULT_STEPS[Step(slot)]:
@@ -227,12 +229,14 @@ class Endpoint:
         return stage
 
 
-def new_call(host: Host, catalog: Catalog, session: Any) -> Call:
+def new_request_state(host: RouteHost, catalog: Catalog, session: Any) -> RequestState:
     timeout = catalog.settings.query_timeout
-    return Call(catalog, host.doors, session, host.database, Deadline(timeout) if timeout else None)
+    return RequestState(
+        catalog, host.authorizer, session, host.database, Deadline(timeout) if timeout else None
+    )
 
 
-def declaring(dependencies: dict[str, Dependency]) -> Dependency:
+def function_depending_on(dependencies: dict[str, Dependency]) -> Dependency:
     async def function(**resolved: Any) -> Response:
         raise RuntimeError("This function only declares a generated route's dependencies")
 

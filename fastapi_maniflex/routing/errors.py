@@ -16,9 +16,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
-from fastapi_maniflex.db.errors import failed_to_connect, outage, translate
+from fastapi_maniflex.db.errors import failed_to_connect, outage, translate_error
 from fastapi_maniflex.errors import ApiError, validation_failed
-from fastapi_maniflex.pipeline.http.subrequests import errand_of
+from fastapi_maniflex.pipeline.http.subrequests import subrequest_options
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 
 _FASTAPI_DEFAULTS = (http_exception_handler, request_validation_exception_handler)
@@ -33,7 +33,7 @@ async def error_response(
     handlers: tuple[Mapping[Any, Any], Mapping[int, Any]],
 ) -> Response | None:
     """The app's own handler comes first. None means that the app's handler of last resort wants it."""
-    is_for_us = errand_of(request) is not None and as_api_error(error) is not None
+    is_for_us = subrequest_options(request) is not None and as_api_error(error) is not None
     if not is_for_us and (handler := _own_handler(error, *handlers)):
         is_async = inspect.iscoroutinefunction(handler) or inspect.iscoroutinefunction(type(handler).__call__)
         answer: Response = await (
@@ -50,7 +50,7 @@ async def error_response(
 
 
 @contextmanager
-def located(path: str, index: int | None = None) -> Iterator[None]:
+def error_location(path: str, index: int | None = None) -> Iterator[None]:
     """Put around one row of a larger body, so that its error says where in the body it is."""
     try:
         yield
@@ -113,6 +113,6 @@ def as_api_error(error: Exception) -> ApiError | None:
         return ApiError(error.status_code, code, message, details=error.detail, headers=error.headers)
     if isinstance(error, SQLAlchemyError):
         # From one of the app's dependencies. Only an outage is the client's business.
-        explained = translate(error, "read", {})
+        explained = translate_error(error, "read", {})
         return explained if explained and explained.status_code >= 500 else None
     return outage(error) if failed_to_connect(error) else None

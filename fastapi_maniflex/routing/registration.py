@@ -10,25 +10,25 @@ from fastapi import params
 
 from fastapi_maniflex.access.options import AccessOption, ScopeOption, read_rules
 from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated, Principal
-from fastapi_maniflex.db.connection.database import Database, Source
+from fastapi_maniflex.db.connection.database import Database, DatabaseSource
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.describe import ExtraMarkers, describe
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.model.spec import ModelSpec, Spelling
-from fastapi_maniflex.operations import CRUD, READING, SINGLETON, Operation, Operations, members
+from fastapi_maniflex.model.spec import AliasGenerator, ModelSpec
+from fastapi_maniflex.operations import CRUD, READING, SINGLETON, Operation, Operations, parse_members
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook
-from fastapi_maniflex.pipeline.state.catalog import Catalog, Encoder, Entry
-from fastapi_maniflex.pipeline.state.extensions import Action, Additions
+from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource, Encoder
+from fastapi_maniflex.pipeline.state.extensions import Action, ResourceExtensions
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
-from fastapi_maniflex.routing.endpoint import Endpoint, Host
+from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost
 from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
-from fastapi_maniflex.routing.openapi.schemas import Schemas
+from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.route import GeneratedRoute
-from fastapi_maniflex.routing.route_keys import ROUTES, Served, Variant
+from fastapi_maniflex.routing.route_keys import ROUTES, ExtraRoute, RouteKey
 from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.setup.feature import Feature, not_a_feature
 from fastapi_maniflex.storage.protocol import Storage
@@ -40,15 +40,15 @@ class Closable(Protocol):
     async def _close(self) -> None: ...
 
 
-class Registrar(Host, Protocol):
+class RegistrationHost(RouteHost, Protocol):
     router: CombinedRouter
     registrations: "dict[type[Any], Registration]"
     problems: list[str]
     limits: Limits
-    spell: Spelling
+    alias_generator: AliasGenerator
     storage: Storage | None
     # It holds the app's own actions.
-    own: "Registration"
+    app_registration: "Registration"
     # Each is given the app when that starts.
     on_start: list[Callable[[Any], Any]]
     # Each may block, and gives what would stop any use of the database.
@@ -57,7 +57,7 @@ class Registrar(Host, Protocol):
     # Those of all encrypted fields.
     key_names: list[str]
 
-    def database_for(self, source: Source | None) -> Database: ...
+    def database_for(self, source: DatabaseSource | None) -> Database: ...
 
     def add_hook(self, hook: Hook) -> None: ...
 
@@ -71,13 +71,13 @@ class Registrar(Host, Protocol):
 
     def close_at_stop(self, resource: Closable) -> None: ...
 
-    def add_watcher(self, watcher: Any) -> None: ...
+    def add_commit_listener(self, watcher: Any) -> None: ...
 
-    def schemas_of(self, cls: type[Any]) -> Schemas: ...
+    def schemas_of(self, cls: type[Any]) -> ResourceSchemas: ...
 
 
 @dataclass(kw_only=True)
-class Options:
+class RegistrationOptions:
     path: str | None = None
     operations: Operations | None = None
     fields: ExtraMarkers = field(default_factory=dict)
@@ -90,7 +90,7 @@ class Options:
     cursor_field: str | None = None
     optimistic_lock: bool = False
     singleton: bool = False
-    database: Source | None = None
+    database: DatabaseSource | None = None
 
 
 class _Installed(NamedTuple):
@@ -104,7 +104,7 @@ class _Installed(NamedTuple):
 class Registration:
     """Nothing here raises for a bad declaration. It joins `problems`, which start-up reports together."""
 
-    def __init__(self, host: Registrar, cls: type[Any], options: Options) -> None:
+    def __init__(self, host: RegistrationHost, cls: type[Any], options: RegistrationOptions) -> None:
         self.host = host
         self.cls = cls
         self.options = options
@@ -112,13 +112,13 @@ class Registration:
         self.problems: list[str] = []
         self.model: ModelSpec | None = None
         try:
-            self.model = describe(cls, options.fields, self.problems, host.spell)
+            self.model = describe(cls, options.fields, self.problems, host.alias_generator)
         except ConfigurationError as error:
             self.problems += error.problems
         self.path = self._checked_path()
         usual = READING if self.model and self.model.view else SINGLETON if options.singleton else CRUD
         chosen = usual if options.operations is None else options.operations
-        self.operations = set(members(Operation, chosen, self.name, self.problems))
+        self.operations = set(parse_members(Operation, chosen, self.name, self.problems))
         default = UNGUARDED if options.auth is None else Authenticated
         self.rules = read_rules(
             options.access, default, self.name, self.problems, has_list=not options.singleton
@@ -130,18 +130,18 @@ class Registration:
         self.default_sort: str | None = None
         # What `Locales` said for the app, and for this model.
         self.locale_options: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
-        self.variants: dict[str, Variant | Action] = {}
+        self.extra_routes: dict[str, ExtraRoute | Action] = {}
         # By a variant's name, the feature that added it. None for an action of the app's.
         self.added_by: dict[str, str | None] = {}
-        self.additions = Additions(is_singleton=options.singleton)
+        self.extensions = ResourceExtensions(is_singleton=options.singleton)
         # What was chosen for a feature that has a default, under a key of that feature's.
-        self.chosen: dict[Any, Any] = {}
+        self.feature_options: dict[Any, Any] = {}
         # Each gives what is wrong once every model is known.
-        self.checks: list[Callable[[Entry], Iterable[str]]] = []
+        self.checks: list[Callable[[CompiledResource], Iterable[str]]] = []
         self._installed: dict[object, _Installed] = {}
-        self._endpoints: dict[Served, Endpoint] = {}
+        self._endpoints: dict[RouteKey, Endpoint] = {}
         self.steps = make_steps(options.auth)
-        self.schemas = Schemas(self.name, cls, host.catalog, host.schemas_of)
+        self.schemas = ResourceSchemas(self.name, cls, host.catalog, host.schemas_of)
         self.router = ResourceRouter(
             self,
             self._generate_routes,
@@ -163,42 +163,42 @@ class Registration:
         self._endpoints.clear()
         self.router.invalidate()
 
-    def add_variant(self, variant: Variant | Action, feature: str | None) -> None:
+    def add_route(self, variant: ExtraRoute | Action, feature: str | None) -> None:
         """A feature may replace its own route. Any other name that is taken is a problem."""
         name = variant.name
-        if name in self.variants and (feature is None or feature != self.added_by[name]):
+        if name in self.extra_routes and (feature is None or feature != self.added_by[name]):
             owner = feature or self.added_by[name]
             other = "another" if owner is None else f"a route of {owner}"
             self.problems.append(f"{self.name}: the action {name}: {other} has that name. Give it a name=")
         else:
-            self.variants[name], self.added_by[name] = variant, feature
+            self.extra_routes[name], self.added_by[name] = variant, feature
 
-    def served(self) -> list[Served]:
+    def route_keys(self) -> list[RouteKey]:
         """Literal paths come first, or `/{id}` would swallow them."""
         added = [
-            Served(Operation.ACTION if isinstance(each, Action) else each.operation, each)
-            for each in self.variants.values()
+            RouteKey(Operation.ACTION if isinstance(each, Action) else each.operation, each)
+            for each in self.extra_routes.values()
         ]
         added.sort(key=lambda each: ["{" in segment for segment in self.route_path(*each).split("/")])
         return [
             each
-            for each in (*added, *map(Served, ROUTES))
+            for each in (*added, *map(RouteKey, ROUTES))
             if (each.action and not each.action.is_batch)
-            or (each.governing if each.action else each.operation) in self.operations
+            or (each.governing_operation if each.action else each.operation) in self.operations
         ]
 
-    def endpoint(self, operation: Operation, variant: Variant | Action | None = None) -> Endpoint:
-        served = Served(operation, variant)
+    def endpoint(self, operation: Operation, variant: ExtraRoute | Action | None = None) -> Endpoint:
+        served = RouteKey(operation, variant)
         if served not in self._endpoints:
             own = served.action.rule if served.action else None
-            rule = self.rules[served.governing] if own is None else own
+            rule = self.rules[served.governing_operation] if own is None else own
             self._endpoints[served] = Endpoint(
-                self.host, self.cls, self.steps, served, self.hooks, rule, self.additions
+                self.host, self.cls, self.steps, served, self.hooks, rule, self.extensions
             )
         return self._endpoints[served]
 
-    def route_path(self, operation: Operation, variant: Variant | Action | None = None) -> str:
-        address = Served(operation, variant).address
+    def route_path(self, operation: Operation, variant: ExtraRoute | Action | None = None) -> str:
+        address = RouteKey(operation, variant).address
         return (address.base or self.path) + (self.key_path if address.has_key else "") + address.suffix
 
     @property
@@ -207,7 +207,7 @@ class Registration:
         return "".join(f"/{{{field.name}}}" for field in key)
 
     def use(self, features: Iterable[Feature], *, shared: bool = False) -> None:
-        self.host.changed("use()")
+        self.host.declare("use()")
         for feature in features:
             if not isinstance(feature, Feature):
                 self.problems.append(f"{self.name}: {not_a_feature(feature)}")
@@ -227,11 +227,11 @@ class Registration:
             # What it assigned, the new one assigns again.
             for holder, item in earlier.added:
                 holder.remove(item)
-        additions = self.additions
+        extensions = self.extensions
         holders: list[list[Any]] = [
-            additions.inserts,
-            additions.write_rules,
-            additions.observers,
+            extensions.stages,
+            extensions.write_rules,
+            extensions.observers,
             self.checks,
         ]
         lengths = [len(holder) for holder in holders]
@@ -256,7 +256,7 @@ class Registration:
             return []
         collection_name = re.sub(r"\W+", "_", self.path).strip("_")
         router, routes = self.router, []
-        for served in self.served():
+        for served in self.route_keys():
             endpoint = self.endpoint(*served)
             docs = RouteDocs(self.model, endpoint, collection_name, self.schemas, self.host.catalog)
             options = {

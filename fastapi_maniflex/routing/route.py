@@ -17,8 +17,8 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
-from fastapi_maniflex.pipeline.state.extensions import Additions, Outcome
-from fastapi_maniflex.routing.endpoint import Endpoint, Host
+from fastapi_maniflex.pipeline.state.extensions import RequestReport, ResourceExtensions
+from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost
 from fastapi_maniflex.routing.errors import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
 from fastapi_maniflex.routing.internals.solving import NO_BODY, exit_stack_of, overrides_of
@@ -30,8 +30,8 @@ _SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
 class EnvelopedRoute(APIRoute):
     """Adds HEAD, OPTIONS, the request id and the error envelope, for this route alone."""
 
-    host: Host
-    additions: Additions
+    host: RouteHost
+    extensions: ResourceExtensions
     # The model and the operation, for logs and metrics.
     labels: tuple[str, str]
     # Every method that this path serves.
@@ -60,9 +60,9 @@ class EnvelopedRoute(APIRoute):
             if message["type"] == "http.response.start":
                 status = message["status"]
                 headers = message["headers"] = [*message.get("headers", ()), *tags]
-                if self.additions.headers:
+                if self.extensions.headers:
                     present = {name for name, _ in headers}
-                    headers += [pair for pair in self.additions.headers.items() if pair[0] not in present]
+                    headers += [pair for pair in self.extensions.headers.items() if pair[0] not in present]
             elif method == "HEAD" and message["type"] == "http.response.body":
                 message["body"] = b""
             await send(message)
@@ -88,9 +88,9 @@ class EnvelopedRoute(APIRoute):
             finally:
                 internals.restore_exception_handlers(scope, handlers)
         finally:
-            for observer in self.additions.observers:
+            for observer in self.extensions.observers:
                 observer(
-                    Outcome(
+                    RequestReport(
                         scope,
                         *self.labels,
                         status or 500,
@@ -112,7 +112,11 @@ def plain_route(registrar: Any, name: str) -> type[EnvelopedRoute]:
     """The class for a front door's ordinary routes, each on a path of its own."""
 
     class PlainRoute(EnvelopedRoute):
-        host, additions, labels = registrar, registrar.own.additions, (registrar.own.name, name)
+        host, extensions, labels = (
+            registrar,
+            registrar.app_registration.extensions,
+            (registrar.app_registration.name, name),
+        )
 
         def __init__(self, *arguments: Any, **options: Any) -> None:
             super().__init__(*arguments, **options)
@@ -126,11 +130,11 @@ class GeneratedRoute(EnvelopedRoute):
     def __init__(self, path: str, endpoint: Endpoint, docs: RouteDocs, **options: Any) -> None:
         self.pipeline, self.docs = endpoint, docs
         self.host, self.is_blocked = endpoint.host, endpoint.is_blocked
-        self.additions, self.labels = endpoint.additions, (docs.model.name, endpoint.served.name)
+        self.extensions, self.labels = endpoint.extensions, (docs.model.name, endpoint.key.name)
         super().__init__(path, endpoint.function, **options)
 
     def get_route_handler(self) -> internals.Handler:
-        inclusion = internals.Inclusion(self)
+        inclusion = internals.IncludedRoute(self)
         self.docs.apply(inclusion)
         endpoint = self.pipeline
         whole = cache(lambda: inclusion.solver(public=endpoint.is_public))
@@ -139,7 +143,7 @@ class GeneratedRoute(EnvelopedRoute):
 
         async def handler(request: Request) -> Response:
             catalog = await endpoint.host.ready(request.app)
-            body = await body_for(inclusion, request, catalog.entries[self.docs.model.cls].limits)
+            body = await body_for(inclusion, request, catalog.resources[self.docs.model.cls].limits)
             overrides = overrides_of(request)
             is_overridden = overrides and not endpoint.steps.isdisjoint(overrides)
             resolved = await (whole() if is_overridden else lean()).solve(request, body)
@@ -148,7 +152,7 @@ class GeneratedRoute(EnvelopedRoute):
         return handler
 
 
-async def body_for(inclusion: internals.Inclusion, request: Request, limits: Limits) -> Any:
+async def body_for(inclusion: internals.IncludedRoute, request: Request, limits: Limits) -> Any:
     """The body, if one of the app's dependencies takes it."""
     if inclusion.wants_body and await read_bytes(request, limits.body_bytes):
         if not inclusion.wants_form:

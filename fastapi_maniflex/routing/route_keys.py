@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.operations import Address, Operation, governing
+from fastapi_maniflex.operations import Operation, RoutePath, governing_operation
 from fastapi_maniflex.pipeline.hooks import Stage
 from fastapi_maniflex.pipeline.state.extensions import Action
 
 ROUTES = {
-    Operation.LIST: Address("GET"),
-    Operation.CREATE: Address("POST"),
-    Operation.READ: Address("GET", has_key=True),
-    Operation.UPDATE: Address("PATCH", has_key=True),
-    Operation.DELETE: Address("DELETE", has_key=True),
-    Operation.RESTORE: Address("POST", has_key=True, suffix="/restore"),
+    Operation.LIST: RoutePath("GET"),
+    Operation.CREATE: RoutePath("POST"),
+    Operation.READ: RoutePath("GET", has_key=True),
+    Operation.UPDATE: RoutePath("PATCH", has_key=True),
+    Operation.DELETE: RoutePath("DELETE", has_key=True),
+    Operation.RESTORE: RoutePath("POST", has_key=True, suffix="/restore"),
 }
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Variant:
+class ExtraRoute:
     """It has its operation's rules, and its hooks up to the DB step and after Response.
 
     The hooks in between were written for rows, which a variant does not have.
@@ -29,43 +29,43 @@ class Variant:
 
     name: str
     operation: Operation
-    address: Address
+    address: RoutePath
     # Runs after Deserialize, so that what it adds to the query is held to the rules like the rest.
-    reads: Stage
+    parse: Stage
     # Stands in for Response, and unless `uses_db` for DB too.
-    answers: Stage
+    respond: Stage
     uses_db: bool = False
     # False if the query string is not about the model, so that `reads` parses it.
     parses_query: bool = True
     # Its own query parameters, which may be called like a field.
-    takes: tuple[str, ...] = ()
+    parameter_names: tuple[str, ...] = ()
     # For OpenAPI. The reply is a model, or else one of some media types.
     description: str
-    reply: Any = None
+    response_model: Any = None
     media_types: tuple[str, ...] = ()
     statuses: Mapping[int, str] = field(default_factory=dict)
     parameters: Callable[[ModelSpec, Limits], list[dict[str, Any]]] | None = None
 
 
-class Served(NamedTuple):
+class RouteKey(NamedTuple):
     """One generated route."""
 
     operation: Operation
-    variant: Variant | Action | None = None
+    extra: ExtraRoute | Action | None = None
 
     @property
     def action(self) -> Action | None:
-        return self.variant if isinstance(self.variant, Action) else None
+        return self.extra if isinstance(self.extra, Action) else None
 
     @property
-    def governing(self) -> Operation:
+    def governing_operation(self) -> Operation:
         """The operation whose access rules cover it."""
-        return self.action.governed_by if self.action else governing(self.operation)
+        return self.action.governed_by if self.action else governing_operation(self.operation)
 
     @property
     def name(self) -> str:
-        return self.variant.name if self.variant else self.operation.value
+        return self.extra.name if self.extra else self.operation.value
 
     @property
-    def address(self) -> Address:
-        return self.variant.address if self.variant else ROUTES[self.operation]
+    def address(self) -> RoutePath:
+        return self.extra.address if self.extra else ROUTES[self.operation]

@@ -26,7 +26,7 @@ class ResourceRouter(LiveRouter):
         own = [route for route in routes if not isinstance(route, GeneratedRoute)]
         generated, self.is_all_generated = self._generate(), not own
         self.bases = tuple(
-            {self.prefix, *(each.pipeline.served.address.base or self.prefix for each in generated)}
+            {self.prefix, *(each.pipeline.key.address.base or self.prefix for each in generated)}
         )
         for route in generated:
             methods = {

@@ -12,21 +12,21 @@ from fastapi import params
 from pydantic import BaseModel, PydanticUserError, TypeAdapter, create_model
 from starlette.responses import Response
 
-from fastapi_maniflex.access.permissions import Rule, Test, as_rule
+from fastapi_maniflex.access.permissions import Predicate, Rule, as_rule
 from fastapi_maniflex.db.read.reader import Reader
-from fastapi_maniflex.db.write.writer import Locked
+from fastapi_maniflex.db.write.writer import LockedRow
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.types.annotations import is_subclass, parts_of
-from fastapi_maniflex.operations import CRUD, Address, Operation
+from fastapi_maniflex.operations import CRUD, Operation, RoutePath
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.action_results import present
-from fastapi_maniflex.pipeline.state.extensions import Action, Insert
+from fastapi_maniflex.pipeline.http.action_results import render_action_result
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage
 from fastapi_maniflex.pipeline.steps import visibility_for_db
-from fastapi_maniflex.pipeline.writes.rule_stages import hold
+from fastapi_maniflex.pipeline.writes.rule_stages import lock_row
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.dependencies import F, injected_parameters
-from fastapi_maniflex.routing.openapi.schemas import deferred
+from fastapi_maniflex.routing.openapi.schemas import lazy_schema
 from fastapi_maniflex.routing.registration import Registration
 
 _METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
@@ -35,7 +35,7 @@ _PATH = re.compile(r"(/([\w.~:-]|\{\w+(:\w+)?\})+)*")
 
 class ActionOptions(TypedDict, total=False):
     method: str
-    access: Rule | Test
+    access: Rule | Predicate
     governed_by: Operation | str
     hooks: Sequence[Callable[..., Any]]
     status_code: int
@@ -61,13 +61,13 @@ def action_decorator(
 
     def decorate(handler: F) -> F:
         name = options.get("name") or getattr(handler, "__name__", "action")
-        registration.host.changed(f"The action {name}")
+        registration.host.declare(f"The action {name}")
         try:
-            registration.add_variant(_action(registration, name, path, handler, options), feature)
+            registration.add_route(_action(registration, name, path, handler, options), feature)
         except ConfigurationError as error:
             registration.problems.append(f"{registration.name}: the action {name}: {error}")
-        if _SUBJECT not in registration.additions.inserts:
-            registration.additions.inserts.append(_SUBJECT)
+        if _SUBJECT not in registration.extensions.stages:
+            registration.extensions.stages.append(_SUBJECT)
         registration.invalidate()
         registration.host.router.invalidate()
         return handler
@@ -109,29 +109,29 @@ def _action(
         rule=as_rule(options["access"]) if "access" in options else None,
         hooks=tuple(options.get("hooks", ())),
         status_code=status,
-        present=partial(present, adapter),
+        render=partial(render_action_result, adapter),
         options=described | {key: value for key, value in options.items() if key not in _OURS},
-        reply=None
+        response_model=None
         if status == 204 or is_subclass(declared, Response)
-        else deferred(title, partial(_envelope, registration, title, shown)),
+        else lazy_schema(title, partial(_envelope, registration, title, shown)),
     )
 
 
-def _address(registration: Registration, method: str, path: str) -> Address:
+def _address(registration: Registration, method: str, path: str) -> RoutePath:
     if method not in _METHODS:
         raise ConfigurationError(f"there is no method {method!r}; {hint(method, _METHODS)}")
     if not _PATH.fullmatch(path) or not (registration.path or path):
         raise ConfigurationError(f"the path {path!r} is not usable. Write one like '/report'")
     key = registration.key_path if registration.path else ""
     if key and (path + "/").startswith(key + "/"):
-        return Address(method, True, path.removeprefix(key))
+        return RoutePath(method, True, path.removeprefix(key))
     if key and path.startswith("/{"):
         # It would look like a row's action, and have no row's scope.
         raise ConfigurationError(f"its path begins with a parameter that is not the key. Begin it with {key}")
-    return Address(method, False, path)
+    return RoutePath(method, False, path)
 
 
-def _usual_operation(address: Address) -> Operation:
+def _usual_operation(address: RoutePath) -> Operation:
     if address.method == "GET":
         return Operation.READ if address.has_key else Operation.LIST
     if address.method == "DELETE":
@@ -143,7 +143,7 @@ def _envelope(registration: Registration, title: str, annotation: Any) -> type[B
     host = registration.host
 
     def as_sent(part: Any) -> Any:
-        if isinstance(part, type) and part in host.catalog().entries:
+        if isinstance(part, type) and part in host.catalog().resources:
             return host.schemas_of(part).record
         origin, arguments = get_origin(part), [*map(as_sent, get_args(part))]
         if origin in (Union, UnionType):
@@ -153,21 +153,21 @@ def _envelope(registration: Registration, title: str, annotation: Any) -> type[B
     return create_model(title, data=(as_sent(annotation), ...))
 
 
-async def find_subject(ctx: Context) -> None:
+async def find_action_row(ctx: Context) -> None:
     """The row in an action's path is found in the caller's scope, and locked if the action writes."""
     if ctx._unit.is_writing and ctx._entry.model.view is None:
-        await hold(ctx)
+        await lock_row(ctx)
         return
     visibility, selection = await visibility_for_db(ctx), Selection(ctx._entry.model)
     found = await ctx._unit.run(
         lambda db: Reader(db, visibility, ctx._entry.limits).row(selection, ctx._key())
     )
-    ctx._locked = Locked(found.rows[0])
+    ctx._locked = LockedRow(found.rows[0])
 
 
-_SUBJECT = Insert(
+_SUBJECT = FeatureStage(
     place="authorized",
-    stage=find_subject,
-    covers=lambda _, action: action is not None and action.address.has_key,
+    run=find_action_row,
+    applies_to=lambda _, action: action is not None and action.address.has_key,
     order=2,
 )

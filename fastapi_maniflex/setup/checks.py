@@ -11,7 +11,7 @@ from fastapi_maniflex.model.types.annotations import metadata_of
 from fastapi_maniflex.operations import CRUD, READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.routing.internals.solving import signature_of
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import is_clash
@@ -29,11 +29,11 @@ def path_problems(registrations: Collection[Registration]) -> Iterator[str]:
         )
         if owner is not registration:
             yield f"{registration.name}: {owner.name} already has the path {owner.path}. Give one a path="
-        for base in {each.address.base for each in registration.served() if each.address.base}:
+        for base in {each.address.base for each in registration.route_keys() if each.address.base}:
             if (owner := owners.setdefault(base, registration)) is not registration:
                 yield f"{registration.name}: {owner.name} has its path {base}. Give one a path="
         for route in registration.router.clashes():
-            operation, variant = route.pipeline.served
+            operation, variant = route.pipeline.key
             fix = (
                 f"leave Operation.{operation.name} out of operations="
                 if variant is None
@@ -71,7 +71,7 @@ def hook_problems(hooks: Sequence[Hook], registrations: Mapping[type[Any], Regis
             yield f"Hook {hook.name} would never run: models= is empty. Leave it out to mean every model"
         # An Auth hook also guards a model that is reached through another, routes or not.
         elif (
-            targets and hook.step is not Step.AUTH and not any(map(hook.covers, offered))
+            targets and hook.step is not Step.AUTH and not any(map(hook.applies_to, offered))
         ) or hook.operations == ():
             names = " or ".join(target.name for target in targets) or "any model"
             yield f"Hook {hook.name} would never run: {names} has none of its operations. Change operations="
@@ -85,11 +85,11 @@ def _hookable(
         each.model.relations[name].target is target.model or each.model.relations[name].link is target.model
         for each in registrations.values()
         if each.model
-        for name in each.additions.nested()
+        for name in each.extensions.nested()
     )
-    has_actions = hook.step is Step.RESPONSE and any(each.action for each in target.served())
+    has_actions = hook.step is Step.RESPONSE and any(each.action for each in target.route_keys())
     written = (*WITH_BODY, Operation.DELETE) if is_nested and not target.operations else ()
-    seeded = [Operation.CREATE] if target.additions.has_seed_file and hook.step is not Step.RESPONSE else []
+    seeded = [Operation.CREATE] if target.extensions.has_seed_file and hook.step is not Step.RESPONSE else []
     return {*target.operations, *written, *seeded, *([Operation.ACTION] if has_actions else [])}
 
 
@@ -107,14 +107,17 @@ def unwrapped_overrides(registration: Registration, overrides: Mapping[Any, Any]
                 yield f"{registration.name}: the override of steps.{step} takes ctx. Wrap it in as_step(...)"
 
 
-def unfillable_fields(registration: Registration, entry: Entry, overridden: Collection[Any]) -> Iterator[str]:
+def unfillable_fields(
+    registration: Registration, resource: CompiledResource, overridden: Collection[Any]
+) -> Iterator[str]:
     """Fields that a new row needs, that clients may not send and that nothing else could set."""
-    model, steps = entry.model, registration.steps
+    model, steps = resource.model, registration.steps
     declared = model.cls.__pydantic_decorators__
     could_be_filled = (
         Operation.CREATE not in registration.operations
         or any(
-            hook.step in _CAN_FILL_A_FIELD and hook.covers(Operation.CREATE) for hook in registration.hooks
+            hook.step in _CAN_FILL_A_FIELD and hook.applies_to(Operation.CREATE)
+            for hook in registration.hooks
         )
         or any(getattr(steps, step) in overridden for step in _CAN_FILL_A_FIELD)
         or declared.model_validators
@@ -126,7 +129,7 @@ def unfillable_fields(registration: Registration, entry: Entry, overridden: Coll
             field.required
             and not field.writable
             and not field.column.nullable
-            and field.name not in (*entry.gate.stamped, *entry.gate.filled)
+            and field.name not in (*resource.gate.stamped, *resource.gate.filled)
         ):
             yield (
                 f"{model.name}.{field.name}: it is required, but clients may not send it, so no row could be "
@@ -134,28 +137,28 @@ def unfillable_fields(registration: Registration, entry: Entry, overridden: Coll
             )
 
 
-def unkeepable_exemptions(registration: Registration, entry: Entry) -> Iterator[str]:
+def public_access_problems(registration: Registration, resource: CompiledResource) -> Iterator[str]:
     """Operations that are declared public, on rows that only a known caller can have."""
     if registration.options.auth is None:
         return
     for operation in CRUD:
-        if operation in entry.operations and entry.access.rule(operation).allows(None):
-            for scoped in entry.scoped_by:
-                asked = operation if scoped is entry or operation in READING else Operation.UPDATE
+        if operation in resource.operations and resource.access.rule(operation).allows(None):
+            for scoped in resource.scoped_by:
+                asked = operation if scoped is resource or operation in READING else Operation.UPDATE
                 if scoped.access.needs_identity(asked):
                     shareable = operation in READING and scoped.access.tenant is None
                     fix = (
                         f'add "see_all": Public to {scoped.model.name}' if shareable else "use scope= instead"
                     )
                     yield (
-                        f"{entry.model.name}: {operation} is public, but its rows belong to an owner or a "
+                        f"{resource.model.name}: {operation} is public, but its rows belong to an owner or a "
                         f"tenant. Make it not public, or {fix}"
                     )
 
 
-def field_problems(entry: Entry) -> Iterator[str]:
-    model = entry.model
-    if model.view is not None and not entry.operations.issubset(READING):
+def field_problems(resource: CompiledResource) -> Iterator[str]:
+    model = resource.model
+    if model.view is not None and not resource.operations.issubset(READING):
         yield f"{model.name}: a query model can only be listed and read. Change operations="
     for field in model.search.fields if model.search else ():
         if field.name in model.transforms:
@@ -166,19 +169,19 @@ def field_problems(entry: Entry) -> Iterator[str]:
             yield f"{model.name}.{field.name}: its map's name, {key!r}, is taken. Change suffix= in Locales"
 
 
-def database_problems(entries: Mapping[type[Any], Entry], *, has_session: bool) -> Iterator[str]:
-    for entry in entries.values():
-        model = entry.model
-        if entry.database.engine is None and not has_session and model.cls is not App:
+def database_problems(resources: Mapping[type[Any], CompiledResource], *, has_session: bool) -> Iterator[str]:
+    for resource in resources.values():
+        model = resource.model
+        if resource.database.engine is None and not has_session and model.cls is not App:
             yield f"{model.name} has no database. Pass a URL, an engine or session= to Maniflex, or database="
         linked: list[Reference | Relation] = [*model.references, *model.relations.values()]
         for target in {each.target for each in linked if each.target}:
-            if entries[target.cls].database is not entry.database:
+            if resources[target.cls].database is not resource.database:
                 yield (
                     f"{model.name}: it has a foreign key or a relationship to {target.name}, which is in "
                     "another database. Give both one database="
                 )
         traced = [model.view and model.view.sources, *(field.sources for field in model.expressions.values())]
         for source in {each for sources in traced if sources for each in sources.models}:
-            if entries.get(source.cls, entry).database is not entry.database:
+            if resources.get(source.cls, resource).database is not resource.database:
                 yield f"{model.name}: it reads {source.name}, in another database. Give both one database="

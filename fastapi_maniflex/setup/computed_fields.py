@@ -10,13 +10,15 @@ from pydantic import PydanticUserError
 from fastapi_maniflex.model.locales import Translated
 from fastapi_maniflex.model.markers import Marker, as_marker
 from fastapi_maniflex.model.output.serializer import json_dumper
-from fastapi_maniflex.model.spec import ModelSpec, Supplied
+from fastapi_maniflex.model.spec import ComputedFunction, ModelSpec
 from fastapi_maniflex.model.types.annotations import bare_type, is_subclass, metadata_of
 
 
-def add_supplied(model: ModelSpec, name: str, function: Callable[..., Any], *, batch: bool) -> list[str]:
+def add_computed_function(
+    model: ModelSpec, name: str, function: Callable[..., Any], *, batch: bool
+) -> list[str]:
     """Gives what is wrong with the declaration, if anything is."""
-    faults = name_faults(model, name)
+    faults = name_problems(model, name)
     if not inspect.iscoroutinefunction(function):
         return [*faults, "its function would block the event loop. Write it with async def"]
     try:
@@ -30,14 +32,14 @@ def add_supplied(model: ModelSpec, name: str, function: Callable[..., Any], *, b
     except (NameError, PydanticUserError) as error:
         return [*faults, f"its function's annotations cannot be used: {str(error).splitlines()[0]}"]
     markers = markers_in(declared)
-    faults += unsuited(markers)
+    faults += marker_problems(markers)
     if not faults:
         model.computed_markers[name] = markers
-        model.supplied[name] = Supplied(
+        model.computed_functions[name] = ComputedFunction(
             name=name,
-            public_name=model.spell(name),
+            public_name=model.alias_generator(name),
             function=function,
-            takes_page=batch,
+            is_batch=batch,
             annotation=annotation,
             to_json=to_json,
         )
@@ -53,17 +55,28 @@ def markers_in(annotation: Any) -> tuple[Marker, ...]:
     return tuple(marker for item in metadata_of(annotation) if (marker := as_marker(item)))
 
 
-def unsuited(markers: Sequence[Marker], also: tuple[type[Marker], ...] = ()) -> list[str]:
-    wrong = [marker for marker in markers if not (marker._suits_computed_fields or isinstance(marker, also))]
+def marker_problems(markers: Sequence[Marker], also: tuple[type[Marker], ...] = ()) -> list[str]:
+    wrong = [
+        marker for marker in markers if not (marker._applies_to_computed_fields or isinstance(marker, also))
+    ]
     names = ["LocaleString" if isinstance(marker, Translated) else type(marker).__name__ for marker in wrong]
     return [f"{name} does not apply to a computed field. Remove it" for name in names]
 
 
-def name_faults(model: ModelSpec, name: str) -> list[str]:
+def name_problems(model: ModelSpec, name: str) -> list[str]:
     if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
         return ["that is not usable as a field's name. Write one like 'word_count'"]
-    taken = {*model.fields, *model.public_fields, *model.computed, *model.supplied, *model.derived().values()}
-    taken |= {*model.cls.__sqlmodel_relationships__, *map(model.spell, model.cls.__sqlmodel_relationships__)}
-    if name in taken or model.spell(name) in taken:
+    taken = {
+        *model.fields,
+        *model.public_fields,
+        *model.computed,
+        *model.computed_functions,
+        *model.derived().values(),
+    }
+    taken |= {
+        *model.cls.__sqlmodel_relationships__,
+        *map(model.alias_generator, model.cls.__sqlmodel_relationships__),
+    }
+    if name in taken or model.alias_generator(name) in taken:
         return ["the model has that name already. Choose another"]
     return []

@@ -13,9 +13,9 @@ class Feature:
     """Something to `use`. It adds stages, write rules, routes or options to a model's registration."""
 
     # Set where suiting no model means that a name is misspelt.
-    _must_suit_one = False
+    _must_match_a_model = False
     # Set where it also applies to the app's own actions, which have no model.
-    _suits_actions = False
+    _applies_to_actions = False
     # Set where a model has one at most. `Registration` chooses which, and takes out the one that loses.
     _applies_once = False
 
@@ -24,12 +24,12 @@ class Feature:
         """Features that apply once compete when this is equal."""
         return type(self)
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         """`mfx.use` passes over the models that a feature does not suit."""
         return True
 
-    def _is_misspelt(self, models: Sequence[ModelSpec]) -> bool:
-        return self._must_suit_one and not any(map(self._suits, models))
+    def _matches_no_model(self, models: Sequence[ModelSpec]) -> bool:
+        return self._must_match_a_model and not any(map(self._applies_to, models))
 
     def _install(self, registration: "Registration") -> None:
         raise NotImplementedError
@@ -42,9 +42,9 @@ class Feature:
 class AppFeature(Feature):
     """Something that belongs to the app, and to no model."""
 
-    _suits_actions = True
+    _applies_to_actions = True
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return False
 
     def _install(self, registration: "Registration") -> None:

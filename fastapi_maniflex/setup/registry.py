@@ -8,7 +8,7 @@ from sqlalchemy import URL
 
 from fastapi_maniflex.access.options import ancestors, build_access, parent_problems
 from fastapi_maniflex.access.permissions import Rule
-from fastapi_maniflex.db.connection.database import Database, Source
+from fastapi_maniflex.db.connection.database import Database, DatabaseSource
 from fastapi_maniflex.db.connection.engines import normalize_url
 from fastapi_maniflex.db.sql.fulltext import search_schema
 from fastapi_maniflex.encryption.envelopes import Cipher
@@ -21,12 +21,12 @@ from fastapi_maniflex.model.relations import connect
 from fastapi_maniflex.model.sources import trace_sources
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.hooks import Hook
-from fastapi_maniflex.pipeline.state import transaction as call
-from fastapi_maniflex.pipeline.state.catalog import Background, Catalog, Entry
-from fastapi_maniflex.routing.authorizer import Doors
+from fastapi_maniflex.pipeline.state.catalog import BackgroundWork, Catalog, CompiledResource
+from fastapi_maniflex.pipeline.state.transaction import Authorizer
+from fastapi_maniflex.routing.authorizer import RouteAuthorizer
 from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
-from fastapi_maniflex.routing.internals.solving import Login
-from fastapi_maniflex.routing.openapi.schemas import Schemas
+from fastapi_maniflex.routing.internals.solving import AuthDependency
+from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.registration import Closable, Registration
 from fastapi_maniflex.setup import checks
 from fastapi_maniflex.setup.feature import Feature, not_a_feature
@@ -44,8 +44,8 @@ class Registry:
         self.cipher = cipher
         self.key_names: list[str] = []
         self.settings = database.settings
-        self.background = Background()
-        self._other_databases: dict[Source, Database] = {}
+        self.background = BackgroundWork()
+        self._other_databases: dict[DatabaseSource, Database] = {}
         self.session = session
         self.limits = limits
         self.registrations: dict[type[Any], Registration] = {}
@@ -53,7 +53,7 @@ class Registry:
         self.problems: list[str] = []
         # Each gives the problems of something that is not a model's.
         self.checks: list[Callable[[], Iterable[str]]] = []
-        self.doors: call.Doors = Doors(self.registrations)
+        self.authorizer: Authorizer = RouteAuthorizer(self.registrations)
         self.frozen = False
         self._features: list[Feature] = []
         self._catalog: Catalog | None = None
@@ -63,14 +63,14 @@ class Registry:
     def close_at_stop(self, resource: Closable) -> None:
         self.closables += [] if resource in self.closables else [resource]
 
-    def add_watcher(self, watcher: Any) -> None:
+    def add_commit_listener(self, watcher: Any) -> None:
         self._watchers += [] if watcher in self._watchers else [watcher]
 
     @property
     def databases(self) -> list[Database]:
         return [self.database, *self._other_databases.values()]
 
-    def database_for(self, source: Source | None) -> Database:
+    def database_for(self, source: DatabaseSource | None) -> Database:
         """Models that name one database share its connections and its transactions."""
         if source is None or source is self.database.engine:
             return self.database
@@ -82,7 +82,7 @@ class Registry:
             self._other_databases[source] = Database(source, self.settings)
         return self._other_databases[source]
 
-    def changed(self, what: str) -> None:
+    def declare(self, what: str) -> None:
         if self.frozen:
             raise ConfigurationError(
                 f"{what} came after the app had started. Declare everything before it starts"
@@ -98,7 +98,7 @@ class Registry:
         self._offer(self._features, registration)
 
     def add_hook(self, hook: Hook) -> None:
-        self.changed(f"The hook {hook.name}")
+        self.declare(f"The hook {hook.name}")
         try:
             injected_parameters(hook.function)
         except ConfigurationError as error:
@@ -110,7 +110,7 @@ class Registry:
                 self.registrations[cls].invalidate()
 
     def use(self, features: Collection[Feature]) -> None:
-        self.changed("use()")
+        self.declare("use()")
         self.problems += [not_a_feature(feature) for feature in features if not isinstance(feature, Feature)]
         features = [feature for feature in features if isinstance(feature, Feature)]
         self._features += features
@@ -123,12 +123,12 @@ class Registry:
                 (
                     each
                     for each in features
-                    if (each._suits_actions if model.cls is App else each._suits(model))
+                    if (each._applies_to_actions if model.cls is App else each._applies_to(model))
                 ),
                 shared=True,
             )
 
-    def schemas_of(self, cls: type[Any]) -> Schemas:
+    def schemas_of(self, cls: type[Any]) -> ResourceSchemas:
         return self.registrations[cls].schemas
 
     def catalog(self) -> Catalog:
@@ -151,70 +151,74 @@ class Registry:
         problems += [problem for check in self.checks for problem in check()]
         connect(models, problems)
         trace_sources(models, problems)
-        entries = {model.cls: self._entry(model, problems) for model in models}
-        accesses = {entry.model: entry.access for entry in entries.values()}
-        for entry in entries.values():
-            chain = [entry.model, *ancestors(entry.access, accesses)] if entry.access.is_scoped else []
-            entry.scoped_by = [entries[model.cls] for model in chain]
-            problems += checks.field_problems(entry)
+        resources = {model.cls: self._entry(model, problems) for model in models}
+        accesses = {resource.model: resource.access for resource in resources.values()}
+        for resource in resources.values():
+            chain = (
+                [resource.model, *ancestors(resource.access, accesses)] if resource.access.is_scoped else []
+            )
+            resource.scoped_by = [resources[model.cls] for model in chain]
+            problems += checks.field_problems(resource)
             problems += [
-                problem for check in self.registrations[entry.model.cls].checks for problem in check(entry)
+                problem
+                for check in self.registrations[resource.model.cls].checks
+                for problem in check(resource)
             ]
-            problems += checks.unkeepable_exemptions(self.registrations[entry.model.cls], entry)
-        problems += checks.database_problems(entries, has_session=self.session is not None)
+            problems += checks.public_access_problems(self.registrations[resource.model.cls], resource)
+        problems += checks.database_problems(resources, has_session=self.session is not None)
         problems += parent_problems(accesses)
         problems += [
             f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
             for feature in self._features
-            if feature._is_misspelt([model for model in models if model.cls is not App])
+            if feature._matches_no_model([model for model in models if model.cls is not App])
         ]
         problems += checks.path_problems(registrations)
         problems += checks.hook_problems(self.hooks, self.registrations)
-        for cls, entry in entries.items() if overridden is not None else ():
-            problems += checks.unfillable_fields(self.registrations[cls], entry, overridden or ())
+        for cls, resource in resources.items() if overridden is not None else ():
+            problems += checks.unfillable_fields(self.registrations[cls], resource, overridden or ())
             problems += checks.unwrapped_overrides(self.registrations[cls], overridden or {})
         if problems:
             raise ConfigurationError(*dict.fromkeys(problems))
-        for entry in entries.values():
-            model = entry.model
-            entry.database.models_by_table[model.mapper.local_table.description] = model
+        for resource in resources.values():
+            model = resource.model
+            resource.database.models_by_table[model.mapper.local_table.description] = model
             if model.search is not None:
-                entry.database.schema.add(search_schema(model, model.search))
+                resource.database.schema.add(search_schema(model, model.search))
         return Catalog(
-            entries,
+            resources,
             self.limits,
             self.settings,
             self.background,
             has_scopes=any(access.is_scoped for access in accesses.values()),
             has_expressions=any(model.expressions for model in models),
-            watchers=self._watchers,
-            reply_key=(self.cipher, min(self.key_names)) if self.cipher and self.key_names else None,
-            has_supplied=any(model.supplied for model in models),
+            commit_listeners=self._watchers,
+            response_key=(self.cipher, min(self.key_names)) if self.cipher and self.key_names else None,
+            has_computed_functions=any(model.computed_functions for model in models),
             has_locales=any(
                 model.translated or model.locales.rtl or model.locales.supported for model in models
             ),
         )
 
-    def _entry(self, model: ModelSpec, problems: list[str]) -> Entry:
+    def _entry(self, model: ModelSpec, problems: list[str]) -> CompiledResource:
         registration = self.registrations[model.cls]
         options = registration.options
         access = build_access(
             model, registration.rules, options.owner_field, options.tenant_field, options.scope, problems
         )
-        access.policy, additions = registration.policy, registration.additions
-        access.forced = {model.fields[name]: function for name, function in additions.forced.items()}
-        access.redacted = additions.redacted
-        access.readable_by = dict.fromkeys(additions.redacted, _REDACTED) | dict(access.readable_by)
-        model.has_write_rules = bool(additions.write_rules)
+        access.policy, extensions = registration.policy, registration.extensions
+        access.forced = {model.fields[name]: function for name, function in extensions.forced.items()}
+        access.redacted = extensions.redacted
+        access.readable_by = dict.fromkeys(extensions.redacted, _REDACTED) | dict(access.readable_by)
+        model.has_write_rules = bool(extensions.write_rules)
         model.default_order = read_order(access, "DefaultSort", registration.default_sort, problems)
         model.cursor_order = read_cursor_order(access, options.cursor_field, problems)
         if options.auth is not None:
-            access.challenge = Login.of(options.auth).challenge
+            access.challenge = AuthDependency.of(options.auth).challenge
         gate, operations = (
-            WriteGate(model, access.stamped, additions.filled, additions.stripped),
+            WriteGate(model, access.stamped, extensions.filled, extensions.stripped),
             frozenset(registration.operations),
         )
-        return Entry(
+        return CompiledResource(
             model,
             gate,
             Serializer(model),
@@ -223,6 +227,6 @@ class Registry:
             registration.encoders,
             registration.database,
             registration.isolation,
-            replace(self.limits, **additions.limits),
-            additions,
+            replace(self.limits, **extensions.limits),
+            extensions,
         )

@@ -6,12 +6,12 @@ from typing import Any, Generic, Self, TypeVar, Unpack, overload
 from fastapi import APIRouter
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.operations import Operation, Operations, Step, members
+from fastapi_maniflex.operations import Operation, Operations, Step, parse_members
 from fastapi_maniflex.pipeline.hooks import Hook, Position
 from fastapi_maniflex.routing.dependencies import F, Steps
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.actions import ActionOptions, action_decorator
-from fastapi_maniflex.setup.computed_fields import add_supplied
+from fastapi_maniflex.setup.computed_fields import add_computed_function
 from fastapi_maniflex.setup.feature import Feature
 
 M = TypeVar("M", bound=SQLModel)
@@ -57,9 +57,9 @@ class Resource(Generic[M]):
 
         def decorate(function: F) -> F:
             field = name or getattr(function, "__name__", "")
-            registration.host.changed(f"The computed field {field}")
+            registration.host.declare(f"The computed field {field}")
             if registration.model is not None:
-                faults = add_supplied(registration.model, field, function, batch=batch)
+                faults = add_computed_function(registration.model, field, function, batch=batch)
                 registration.problems += [f"{registration.name}.{field}: {fault}" for fault in faults]
             return function
 
@@ -100,9 +100,9 @@ def hook_decorator(
 
     def decorate(function: F) -> F:
         owner = f"Hook {getattr(function, '__name__', function)}"
-        chosen = None if operations is None else members(Operation, operations, owner, problems)
+        chosen = None if operations is None else parse_members(Operation, operations, owner, problems)
         classes = None if models is None else (models,) if isinstance(models, type | str) else tuple(models)
-        for known in members(Step, [step], owner, problems):
+        for known in parse_members(Step, [step], owner, problems):
             add(Hook(function, known, position, chosen, classes))
         return function
 

@@ -11,8 +11,8 @@ from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
 from sqlalchemy.orm import scoped_session
 
 from fastapi_maniflex.discovery import apps_in
-from fastapi_maniflex.routing.endpoint import declaring
-from fastapi_maniflex.routing.internals.solving import Solver, afresh
+from fastapi_maniflex.routing.endpoint import function_depending_on
+from fastapi_maniflex.routing.internals.solving import DependencySolver, isolated_request
 from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.stores.base import Store
 
@@ -39,8 +39,10 @@ async def session_engines(app: FastAPI, runtime: Runtime) -> list[Engine]:
         for each in runtime.registrations.values()
         if each.model and each.model.view is None and each.database is runtime.database
     ]
-    async with afresh(scope) as request:
-        solver = Solver.of("", declaring({"session": runtime.session}), [], public=False)
+    async with isolated_request(scope) as request:
+        solver = DependencySolver.of(
+            "", function_depending_on({"session": runtime.session}), [], public=False
+        )
         session = (await solver.solve(request)).values["session"]
         session = session() if isinstance(session, scoped_session | async_scoped_session) else session
         session = session.sync_session if isinstance(session, AsyncSession) else session

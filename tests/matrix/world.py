@@ -51,7 +51,7 @@ from fastapi_maniflex.feature_support.callers import digest
 from fastapi_maniflex.jobs import Jobs
 from fastapi_maniflex.jobs.table import JOBS
 from fastapi_maniflex.mcp import McpTools, mcp_router
-from fastapi_maniflex.pipeline.state.extensions import Fact
+from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
 from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
 from fastapi_maniflex.storage import FileInfo, LocalStorage
@@ -246,7 +246,7 @@ def build_app(site, guard):
     mfx.use(McpTools(actions=["touch", "everything"]))
     app.include_router(mcp_router(mfx), prefix="/mcp")
     app.state.emit = partial(_emit, mfx, bus)
-    app.include_router(mfx._runtime.own.router)
+    app.include_router(mfx._runtime.app_registration.router)
     for name in "title", "salary":
         first = select(func.min(getattr(Doc, name))).where(Doc.shelf_id == Shelf.id)
         opened[Shelf].use(Expression(name, first, Annotated[str | None, Filterable]))
@@ -267,10 +267,10 @@ def build_app(site, guard):
 async def _emit(mfx, bus):
     """The event that a write of the guarded row would cause, and then one for every client."""
     async with mfx.transaction(system=True) as ctx:
-        entry = ctx._call.catalog.entry(Doc)
+        entry = ctx._call.catalog.resource(Doc)
         row = Row(dict(await ctx.repo(Doc).read(101)))
         await Emit(bus)._record(
-            Fact(ctx._as(entry, Operation.UPDATE, None), Operation.UPDATE, row, row, False)
+            ChangeRecord(ctx._as(entry, Operation.UPDATE, None), Operation.UPDATE, row, row, False)
         )
         await bus.publish(Event(type="end"), ctx=ctx)
 

@@ -10,9 +10,9 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 
 from fastapi_maniflex.db.connection.engines import create_owned_engine, sync_engine_of
 from fastapi_maniflex.db.connection.executor import StatementCache
-from fastapi_maniflex.db.connection.queues import Admission
-from fastapi_maniflex.db.connection.threads import Threads
-from fastapi_maniflex.db.schema import Schema
+from fastapi_maniflex.db.connection.queues import ConnectionQueues
+from fastapi_maniflex.db.connection.threads import DatabaseThreads
+from fastapi_maniflex.db.schema import ExtraSchema
 from fastapi_maniflex.db.sql.dialects import dialect_named
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.spec import ModelSpec
@@ -20,11 +20,13 @@ from fastapi_maniflex.settings import Settings
 
 T = TypeVar("T")
 
-Source = str | URL | Engine | AsyncEngine
+DatabaseSource = str | URL | Engine | AsyncEngine
 
 
 class Database:
-    def __init__(self, source: Source | None, settings: Settings, replica_url: str | None = None) -> None:
+    def __init__(
+        self, source: DatabaseSource | None, settings: Settings, replica_url: str | None = None
+    ) -> None:
         """With no source, every request brings the app's own session."""
         self.settings = settings
         self.owns_engine = isinstance(source, str | URL)
@@ -36,11 +38,11 @@ class Database:
         if self.engine is not None:
             _check_engine(self.engine)
         self.replica = None if replica_url is None else self._create_replica(replica_url)
-        self.schema = Schema()
-        self.threads = Threads()
+        self.schema = ExtraSchema()
+        self.threads = DatabaseThreads()
         self.statements = StatementCache()
         self.models_by_table: dict[str, ModelSpec] = {}
-        self._admissions: WeakKeyDictionary[Engine | Connection, Admission] = WeakKeyDictionary()
+        self._admissions: WeakKeyDictionary[Engine | Connection, ConnectionQueues] = WeakKeyDictionary()
 
     def _create_replica(self, url: str) -> Engine:
         replica = create_owned_engine(url, self.settings, self.settings.replica_pool_size)
@@ -49,9 +51,9 @@ class Database:
             return cast(Engine, replica)
         raise ConfigurationError("A replica and its primary both need a URL that begins with postgresql://")
 
-    def admission(self, bind: Engine | Connection) -> Admission:
+    def queues(self, bind: Engine | Connection) -> ConnectionQueues:
         admission = self._admissions.get(bind)
-        return admission or self._admissions.setdefault(bind, Admission(bind))
+        return admission or self._admissions.setdefault(bind, ConnectionQueues(bind))
 
     def forget_engines(self) -> None:
         """Drop what was worked out for the engines, once they lead to another database."""
@@ -91,7 +93,7 @@ class Database:
 
     async def ping(self) -> None:
         for engine in filter(None, (self.engine, self.replica)):
-            slots = self.admission(sync_engine_of(engine)).connections
+            slots = self.queues(sync_engine_of(engine)).connections
             await slots.acquire()
             try:
                 await self.connect(lambda connection: connection.exec_driver_sql("SELECT 1").all(), engine)
@@ -101,7 +103,7 @@ class Database:
     async def start(self) -> None:
         if self.engine is not None and not self.owns_engine and self.engine.dialect.name == "sqlite":
             await self.connect(dialect_named("sqlite").check)
-            self.admission(sync_engine_of(self.engine)).checked = True
+            self.queues(sync_engine_of(self.engine)).checked = True
 
     async def stop(self) -> None:
         for engine in filter(None, (self.engine, self.replica)) if self.owns_engine else ():

@@ -14,7 +14,7 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.settings import Settings
 
 # An execution option for connections that may run for as long as they need.
-UNHURRIED = "maniflex_unhurried"
+NO_TIMEOUTS_OPTION = "maniflex_unhurried"
 NO_TIMEOUTS = "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0"
 
 _CONNECT_SECONDS = 5
@@ -118,7 +118,7 @@ def _set_up_session(commands: list[str], connection: Any, _: object) -> None:
 
 
 def _set_up_transaction(commands: list[str], connection: Connection) -> None:
-    is_unhurried = connection.get_execution_options().get(UNHURRIED)
+    is_unhurried = connection.get_execution_options().get(NO_TIMEOUTS_OPTION)
     cursor = connection.connection.cursor()
     try:
         cursor.execute("; ".join([*commands, NO_TIMEOUTS] if is_unhurried else commands))

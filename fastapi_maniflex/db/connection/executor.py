@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
-from fastapi_maniflex.db.direct import Direct, is_quiet, is_unobserved
+from fastapi_maniflex.db.direct import DirectStatement, connection_has_no_listeners, is_quiet
 from fastapi_maniflex.db.sql.dialects import Dialect
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ class Executor:
         # None where nothing needs the ORM.
         self.opened_session = session
         self.is_quiet = session is None or is_quiet(session)
-        self._is_unobserved = is_unobserved(connection)
+        self._is_unobserved = connection_has_no_listeners(connection)
 
     @property
     def session(self) -> Session:
@@ -74,7 +74,7 @@ class Executor:
 
     def run(self, statement: Any, parameters: Mapping[str, Any]) -> Records:
         """On the connection, past any session."""
-        if self._is_unobserved and (direct := Direct.of(statement, self.connection.dialect)):
+        if self._is_unobserved and (direct := DirectStatement.of(statement, self.connection.dialect)):
             return direct.run(self.connection, parameters)
         result = self.connection.execute(statement, parameters)
         return result.all() if result.returns_rows else []

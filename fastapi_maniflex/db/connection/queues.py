@@ -17,7 +17,7 @@ _UNPOOLED_CAPACITY = 40
 _DEFAULT_WAIT_SECONDS = 30.0
 
 
-class Slots:
+class FairSemaphore:
     """A first-come, first-served semaphore. Unlike asyncio's, it serves any number of event loops."""
 
     def __init__(self, count: int, wait_seconds: float) -> None:
@@ -75,7 +75,7 @@ def _give_up(turn: asyncio.Future[bool]) -> None:
         turn.set_result(False)
 
 
-class Admission:
+class ConnectionQueues:
     """The queues in front of one engine."""
 
     def __init__(self, bind: Engine | Connection) -> None:
@@ -87,7 +87,7 @@ class Admission:
             wait_seconds = pool.timeout()
         elif isinstance(pool, NullPool):
             capacity = _UNPOOLED_CAPACITY
-        self.capacity, self.connections = capacity, Slots(capacity, wait_seconds)
+        self.capacity, self.connections = capacity, FairSemaphore(capacity, wait_seconds)
         # SQLite has one writer. Queueing here is fair; its own busy handler sleeps and retries.
-        self.writers = Slots(1, wait_seconds) if bind.dialect.name == "sqlite" else None
+        self.writers = FairSemaphore(1, wait_seconds) if bind.dialect.name == "sqlite" else None
         self.checked = False

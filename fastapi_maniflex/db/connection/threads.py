@@ -15,7 +15,7 @@ T = TypeVar("T")
 _MAX_THREADS = 1024
 
 
-class Threads:
+class DatabaseThreads:
     """Apart from the app's thread pool, so that neither can exhaust the other."""
 
     def __init__(self) -> None:

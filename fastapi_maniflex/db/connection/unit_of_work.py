@@ -20,12 +20,19 @@ from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
 from fastapi_maniflex.db.connection.engines import sync_engine_of
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.connection.queues import Slots
+from fastapi_maniflex.db.connection.queues import FairSemaphore
 from fastapi_maniflex.db.connection.threads import on_event_loop
 from fastapi_maniflex.db.direct import is_quiet
-from fastapi_maniflex.db.errors import Intent, bad_value, failed_to_connect, lost_contact, outage, translate
+from fastapi_maniflex.db.errors import (
+    Intent,
+    bad_value,
+    failed_to_connect,
+    lost_contact,
+    outage,
+    translate_error,
+)
 from fastapi_maniflex.db.sql.dialects import Dialect, dialect_named
-from fastapi_maniflex.tasks import see_through
+from fastapi_maniflex.tasks import run_shielded
 
 T = TypeVar("T")
 
@@ -37,7 +44,7 @@ def transaction_ended() -> RuntimeError:
     return RuntimeError("This request's transaction has ended. Later work needs a session of its own")
 
 
-class Outcome(Enum):
+class TransactionOutcome(Enum):
     """How a transaction ended."""
 
     ROLLED_BACK = auto()
@@ -78,8 +85,8 @@ class UnitOfWork:
         self._has_failed = False
         self._admitted = False
         self.is_finished = False
-        self.outcome = Outcome.ROLLED_BACK
-        self._held: list[Slots] = []
+        self.outcome = TransactionOutcome.ROLLED_BACK
+        self._held: list[FairSemaphore] = []
         self._turn = asyncio.Lock()
         self._watched: Session | None = None
         self._deadline = deadline
@@ -107,14 +114,14 @@ class UnitOfWork:
     def session(self) -> Session | AsyncSession:
         """Hand the session to the app's code. Whatever is done on it commits with the request."""
         self._exposed = True
-        self.share()
+        self.watch_session()
         return self._open_session()
 
     def release_at_commit(self) -> None:
         """The app's session would keep its connection for as long as the reply takes to send."""
         self._exposed = True
 
-    def share(self) -> None:
+    def watch_session(self) -> None:
         """The app's code may use the session next. Its transaction must begin the way that ours would."""
         locks = self._writing and self.dialect.name == "sqlite"
         if self._watched is None and (locks or self._deadline or self._isolation):
@@ -141,11 +148,11 @@ class UnitOfWork:
                 self._writing |= intent != "read"
                 if self._session is None and not self._writing and isinstance(self._database.engine, Engine):
                     return await self._read(self._database.replica or self._database.engine, work)
-                await self._admit()
+                await self._wait_for_connection()
                 return await self._call(lambda session: work(self._executor(session)))
         except SQLAlchemyError as error:
             self._has_failed = True
-            self.raise_explained(error, intent)
+            self.raise_translated(error, intent)
         except OverflowError as error:
             # SQLite's driver raises this one bare.
             if "SQLite" in str(error):
@@ -185,13 +192,13 @@ class UnitOfWork:
 
         engine = self._database.engine
         try:
-            await self._admit()
+            await self._wait_for_connection()
             if self._session is None and not needs_orm and is_quiet(_STOCK_SESSION):
                 await self._database.threads.run(on_connection, engine)
             else:
                 await self._call(in_session)
         except SQLAlchemyError as error:
-            self.raise_explained(error, self._intent)
+            self.raise_translated(error, self._intent)
         self._finish()
 
     async def take_snapshot(self) -> None:
@@ -212,18 +219,18 @@ class UnitOfWork:
 
         try:
             async with self._turn:
-                await self._admit()
+                await self._wait_for_connection()
                 await self._call(begin)
         except SQLAlchemyError as error:
-            self.raise_explained(error, "read")
+            self.raise_translated(error, "read")
 
-    async def start_afresh(self) -> None:
+    async def restart_read(self) -> None:
         """For a read that goes on after a failed statement, which PostgreSQL's transaction would not."""
         if self._session is not None and not self._writing and self.dialect.name == "postgresql":
             async with self._turn:
                 await self._call(Session.rollback)
 
-    async def undo(self, savepoint: SessionTransaction) -> None:
+    async def rollback_to(self, savepoint: SessionTransaction) -> None:
         """It needs no connection of the session's, which refuses one after a failed flush."""
         async with self._turn:
             await self._call(lambda _: savepoint.rollback())
@@ -235,12 +242,12 @@ class UnitOfWork:
                 if self._writing or self._exposed:
                     # A cancelled statement may have taken the transaction with it.
                     self._time_left()
-                await self._admit()
+                await self._wait_for_connection()
                 committing = self._call(self._commit)
                 # A thread finishes its COMMIT whatever becomes of the request, and an async driver would not.
-                await (committing if self.uses_threads or not self._writing else see_through(committing))
+                await (committing if self.uses_threads or not self._writing else run_shielded(committing))
             except SQLAlchemyError as error:
-                self.raise_explained(error, self._intent)
+                self.raise_translated(error, self._intent)
         self._finish()
 
     async def rollback(self) -> None:
@@ -254,11 +261,11 @@ class UnitOfWork:
         finally:
             self._finish()
 
-    def raise_explained(self, error: SQLAlchemyError, intent: Intent) -> NoReturn:
+    def raise_translated(self, error: SQLAlchemyError, intent: Intent) -> NoReturn:
         if isinstance(error, StatementError):
             # It may be logged, and the app's engine may not hide them.
             error.hide_parameters = True
-        if explained := translate(error, intent, self._database.models_by_table):
+        if explained := translate_error(error, intent, self._database.models_by_table):
             raise explained from error
         raise error
 
@@ -284,19 +291,19 @@ class UnitOfWork:
 
     def _send_commit(self, commit: Callable[[], None], connection: Connection | None) -> None:
         """The outcome is noted here, since whoever waits for it may be cancelled meanwhile."""
-        self.outcome = Outcome.UNKNOWN
+        self.outcome = TransactionOutcome.UNKNOWN
         try:
             commit()
         except Exception as error:
             # Any other error is a listener's, which may have run before the COMMIT or after it.
             is_refused = isinstance(error, DBAPIError) or (connection and connection.in_transaction())
             if is_refused and not lost_contact(error):
-                self.outcome = Outcome.ROLLED_BACK
+                self.outcome = TransactionOutcome.ROLLED_BACK
             # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
             if connection is not None and not (connection.closed or connection.invalidated):
                 connection.connection.rollback()
             raise
-        self.outcome = Outcome.COMMITTED
+        self.outcome = TransactionOutcome.COMMITTED
 
     def _finish(self) -> None:
         self.is_finished = True
@@ -336,11 +343,11 @@ class UnitOfWork:
                 self._session = ModelSession(engine, expire_on_commit=False)
         return self._session
 
-    async def _admit(self) -> None:
+    async def _wait_for_connection(self) -> None:
         # Whoever has a connection must not queue: those ahead in the queue may be waiting for it.
         if self.holds_connection:
             return
-        admission = self._database.admission(self._bind())
+        admission = self._database.queues(self._bind())
         for slots in (admission.writers if self._writing else None, admission.connections):
             if slots is not None:
                 await slots.acquire(self._time_left())
@@ -371,7 +378,7 @@ class UnitOfWork:
         dialect = dialect_named(connection.dialect.name)
         dialect.prepare(connection)
         if self._writing and not self._write_locked:
-            admission = self._database.admission(self._bind())
+            admission = self._database.queues(self._bind())
             if not admission.checked and (self._borrowed or not self._database.owns_engine):
                 admission.checked = True
                 dialect.check(connection)
@@ -382,7 +389,7 @@ class UnitOfWork:
         return Executor(connection, dialect, self._database.statements, session)
 
     async def _read(self, engine: Engine, work: Callable[[Executor], T]) -> T:
-        slots = self._database.admission(engine).connections
+        slots = self._database.queues(engine).connections
         await slots.acquire(self._time_left())
         try:
             return await self._database.threads.run(self._read_on_connection, engine, work)
@@ -413,7 +420,9 @@ def _commit_session(session: Session) -> None:
         raise
 
 
-async def alone(database: Database, work: Callable[[Executor], T], *, writing: bool = True) -> T:
+async def run_in_own_transaction(
+    database: Database, work: Callable[[Executor], T], *, writing: bool = True
+) -> T:
     """In a transaction of its own, on the primary, after waiting its turn like a request."""
     unit = UnitOfWork(database, None, "write" if writing else "read")
     try:

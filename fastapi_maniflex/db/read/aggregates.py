@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import BigInteger, Double, bindparam, cast, func, literal_column, select, type_coerce
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.read.reader import Found
+from fastapi_maniflex.db.read.reader import ResultPage
 from fastapi_maniflex.db.sql.columns import value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
 from fastapi_maniflex.db.sql.ordering import SortKey
@@ -19,14 +19,14 @@ from fastapi_maniflex.db.sql.where import (
     Criteria,
     compare,
     compared_values,
-    matching,
-    matching_parameters,
+    query_conditions,
+    query_parameters,
     scope_shape,
 )
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.query.query import Aggregation, Output, Query
+from fastapi_maniflex.query.query import AggregateOutput, Aggregation, Query
 
 # Wider than any value that a column is allowed, so that nothing is rounded on the way.
 _EXACT = Context(prec=1_000)
@@ -43,10 +43,10 @@ class _Plan(NamedTuple):
 
 def aggregate(
     db: Executor, visibility: Visibility, query: Query, asked: Aggregation, criteria: Criteria | None = None
-) -> Found:
+) -> ResultPage:
     model, dialect = query.model, db.dialect
     scope_shape(query, visibility)
-    conditions, _ = matching(query, criteria, visibility, dialect)
+    conditions, _ = query_conditions(query, criteria, visibility, dialect)
     paths = list(dict.fromkeys(asked.paths()))
     # A level of its own, since PostgreSQL cannot tell that two expressions with parameters are the same.
     values = [value_at(path, visibility, dialect).label(f"value_{n}") for n, path in enumerate(paths)]
@@ -86,11 +86,13 @@ def aggregate(
         )
         .limit(bindparam("limit", type_=BigInteger()))
     )
-    parameters = matching_parameters(query, visibility, dialect) | {"limit": asked.limit + 1}
+    parameters = query_parameters(query, visibility, dialect) | {"limit": asked.limit + 1}
     for name, member in having.items():
         parameters |= compared_values(member, name, dialect)
     records = db.fetch(with_view(statement, model, visibility, dialect), parameters)
-    return Found([_row(plans, record) for record in records[: asked.limit]], None, len(records) > asked.limit)
+    return ResultPage(
+        [_row(plans, record) for record in records[: asked.limit]], None, len(records) > asked.limit
+    )
 
 
 def _row(plans: dict[FieldSpec, _Plan], record: Sequence[Any]) -> Row:
@@ -101,7 +103,7 @@ def _row(plans: dict[FieldSpec, _Plan], record: Sequence[Any]) -> Row:
     return row
 
 
-def _plan(output: Output, value: Any, dialect: Dialect) -> _Plan:
+def _plan(output: AggregateOutput, value: Any, dialect: Dialect) -> _Plan:
     function, result = output.function, output.result
     if output.path is None:
         return _Plan(func.count(), [func.count()], operator.itemgetter(0))
@@ -110,7 +112,7 @@ def _plan(output: Output, value: Any, dialect: Dialect) -> _Plan:
         return _Plan(count, [count], operator.itemgetter(0))
     if function not in ("sum", "avg"):
         single = value if function is None else getattr(func, function)(value, type_=value.type)
-        convert = result.storage.from_column
+        convert = result.codec.from_column
         return _Plan(single, [single], lambda columns: convert(columns[0]) if convert else columns[0])
 
     source = output.path.field
@@ -118,9 +120,9 @@ def _plan(output: Output, value: Any, dialect: Dialect) -> _Plan:
     total = sums[0] if len(sums) == 1 else _combined(sums, units)
     if function == "avg":
         total = total.op("/")(func.nullif(func.count(value), literal_column("0")))
-    if function == "avg" and result.storage.kind is Kind.DECIMAL:
+    if function == "avg" and result.codec.kind is Kind.DECIMAL:
         total = func.round(total, literal_column(str(_MEAN_PLACES)))
-    elif result.storage.kind is Kind.FLOAT:
+    elif result.codec.kind is Kind.FLOAT:
         total = cast(total, Double)
     comparable = type_coerce(total, result.column.type)
     return _Plan(comparable, [*sums, func.count(value)], partial(_exact, output, source, units))
@@ -136,10 +138,12 @@ def _combined(sums: Sequence[Any], units: Sequence[Decimal]) -> Any:
     return total.self_group().op("/")(literal_column(f"{1 / smallest:f}.0")).self_group()
 
 
-def _exact(output: Output, source: FieldSpec, units: Sequence[Decimal], columns: Sequence[Any]) -> Any:
+def _exact(
+    output: AggregateOutput, source: FieldSpec, units: Sequence[Decimal], columns: Sequence[Any]
+) -> Any:
     *sums, count = columns
-    is_mean, kind = output.function == "avg", output.result.storage.kind
-    if source.storage.kind is Kind.FLOAT:
+    is_mean, kind = output.function == "avg", output.result.codec.kind
+    if source.codec.kind is Kind.FLOAT:
         return sums[0] / count if is_mean else sums[0]
     with localcontext(_EXACT):
         total = sum((Decimal(each) * unit for each, unit in zip(sums, units, strict=True)), Decimal())
@@ -149,5 +153,5 @@ def _exact(output: Output, source: FieldSpec, units: Sequence[Decimal], columns:
             return None
         value = round(total / count, _MEAN_PLACES) if is_mean else total
         # As many places as the column has, and more only where they say something.
-        places = max(source.storage.sql_type.scale or 0, -int(value.normalize().as_tuple().exponent), 0)
+        places = max(source.codec.sql_type.scale or 0, -int(value.normalize().as_tuple().exponent), 0)
         return round(value, places)

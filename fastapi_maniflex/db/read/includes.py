@@ -66,7 +66,7 @@ class IncludeLoader:
     ) -> dict[Key, list[Row]]:
         db, visibility = self._db, self._visibility
         allowed = self._limits.included_per_parent
-        query = nested.narrowing or Query(nested, allowed)
+        query = nested.subquery or Query(nested, allowed)
         statement = db.statements.get(
             ("include", db.dialect, relation, nested.shape, filter_shape(query.filters), tuple(query.sort)),
             visibility.shape([*reached_through([relation]), *reached_by(query)]),
@@ -102,7 +102,7 @@ class IncludeLoader:
         rows = rows.where(*filter_conditions(query.filters, self._visibility, self._db.dialect))
         columns = [*fetched_columns(nested, self._visibility, self._db.dialect), *remote]
         rows = rows.add_columns(*(column.label(f"column_{n}") for n, column in enumerate(columns))).where(
-            *(self._db.dialect.among(column, f"parents_{n}") for n, column in enumerate(remote))
+            *(self._db.dialect.in_list(column, f"parents_{n}") for n, column in enumerate(remote))
         )
         if relation.to_many:
             order = order_terms(relation.target, query.sort, self._visibility, self._db.dialect)

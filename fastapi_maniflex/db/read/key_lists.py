@@ -14,14 +14,14 @@ from fastapi_maniflex.model.spec import Key, ModelSpec
 MAX_VALUES = 30_000
 
 
-def one_of(columns: Sequence[Any], dialect: Dialect) -> Any:
-    """Whether the columns have one of the values that `in_parts` binds."""
+def in_key_batch(columns: Sequence[Any], dialect: Dialect) -> Any:
+    """Whether the columns have one of the values that `key_batches` binds."""
     if len(columns) == 1:
-        return dialect.among(columns[0], "wanted")
+        return dialect.in_list(columns[0], "wanted")
     return tuple_(*columns).in_(bindparam("wanted", expanding=True))
 
 
-def in_parts(wanted: Collection[Key]) -> Iterator[dict[str, Any]]:
+def key_batches(wanted: Collection[Key]) -> Iterator[dict[str, Any]]:
     distinct = list(dict.fromkeys(wanted))
     width = len(distinct[0]) if distinct else 1
     # PostgreSQL runs out of stack on a long list of row values.

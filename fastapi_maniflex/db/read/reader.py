@@ -8,25 +8,25 @@ from sqlalchemy import BigInteger, Select, bindparam, func, select
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.includes import IncludeLoader
-from fastapi_maniflex.db.read.key_lists import in_parts, one_of
+from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches
 from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_at
 from fastapi_maniflex.db.sql.ordering import (
-    beyond,
+    adjacent_cursors,
     cursor_parameters,
     cursor_shape,
-    neighbours,
+    keyset_conditions,
     order_terms,
     sort_keys,
 )
-from fastapi_maniflex.db.sql.scope import Reach, Visibility
+from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import with_view
 from fastapi_maniflex.db.sql.where import (
     Criteria,
     filter_shape,
     key_conditions,
     key_parameters,
-    matching,
-    matching_parameters,
+    query_conditions,
+    query_parameters,
     scope_shape,
 )
 from fastapi_maniflex.errors import ApiError, invalid_query, not_found
@@ -38,7 +38,7 @@ from fastapi_maniflex.query.query import Cursor, Query, Selection
 
 
 @dataclass(slots=True)
-class Found:
+class ResultPage:
     rows: list[Row]
     total: int | None
     has_more: bool = False
@@ -53,11 +53,11 @@ class Reader:
     visibility: Visibility
     limits: Limits
 
-    def page(self, query: Query, criteria: Criteria | None = None) -> Found:
+    def page(self, query: Query, criteria: Criteria | None = None) -> ResultPage:
         if query.cursor is not None and query.cursor.key is not None:
             query = replace(query, cursor=Cursor(self._place(query, query.cursor.key), query.cursor.backward))
         page, count = self._statements(query, criteria)
-        parameters = matching_parameters(query, self.visibility, self.db.dialect)
+        parameters = query_parameters(query, self.visibility, self.db.dialect)
         offset = query.skip + (query.page - 1) * query.limit
         if query.cursor is not None:
             found = self._page_at(query, query.cursor, page, dict(parameters))
@@ -75,13 +75,15 @@ class Reader:
             total = self.db.fetch(count, parameters)[0][0]
         return self._found(query.selection, records, total)
 
-    def _page_at(self, query: Query, cursor: Cursor, page: Select[Any], parameters: dict[str, Any]) -> Found:
+    def _page_at(
+        self, query: Query, cursor: Cursor, page: Select[Any], parameters: dict[str, Any]
+    ) -> ResultPage:
         parameters |= cursor_parameters(cursor, self.db.dialect)
         fetched = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": 0})
         records, width = fetched[: query.limit], len(total_order(query.model, query.sort))
         found = self._found(query.selection, records[::-1] if cursor.backward else records, None)
         places = [tuple(record[-width:]) for record in records]
-        found.before, found.after = neighbours(cursor, places, has_more=len(fetched) > query.limit)
+        found.before, found.after = adjacent_cursors(cursor, places, has_more=len(fetched) > query.limit)
         found.has_more = found.after is not None
         return found
 
@@ -90,17 +92,17 @@ class Reader:
         model, visibility, dialect = query.model, self.visibility, self.db.dialect
         scope_shape(query, visibility)
         keys = sort_keys(total_order(model, query.sort), visibility, dialect)
-        conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=query.with_deleted)
-        row = select(*(dialect.spelled(each.value).label(None) for each in keys)).select_from(model.cls)
+        conditions = visibility.conditions(model, AccessPath.DIRECT, with_deleted=query.with_deleted)
+        row = select(*(dialect.as_sort_value(each.value).label(None) for each in keys)).select_from(model.cls)
         statement = with_view(row.where(*key_conditions(model), *conditions), model, visibility, dialect)
         if not (records := self.db.fetch(statement, {**visibility.parameters, **key_parameters(key)})):
             raise invalid_query(f"the cursor is not the key of a {model.name}; start from the first page")
         return tuple(records[0])
 
-    def pieces(self, query: Query, size: int) -> Generator[Found, None, None]:
+    def stream(self, query: Query, size: int) -> Generator[ResultPage, None, None]:
         """A query's rows from one statement, so many at a time. The query must not ask for a total."""
         page, _ = self._statements(query, None)
-        parameters = matching_parameters(query, self.visibility, self.db.dialect) | {
+        parameters = query_parameters(query, self.visibility, self.db.dialect) | {
             "limit": query.limit,
             "offset": 0,
         }
@@ -108,23 +110,23 @@ class Reader:
             for records in result.partitions():
                 yield self._found(query.selection, records, None)
 
-    def best(self, query: Query) -> list[tuple[Row, float]]:
+    def search(self, query: Query) -> list[tuple[Row, float]]:
         """The first rows of a search, each with its score. The query must not ask for a total."""
         page, _ = self._statements(query, None)
-        parameters = matching_parameters(query, self.visibility, self.db.dialect)
+        parameters = query_parameters(query, self.visibility, self.db.dialect)
         records = self.db.fetch(page, {**parameters, "limit": query.limit, "offset": 0})
         rows = self._found(query.selection, records, None).rows
         return [(row, record[-1]) for row, record in zip(rows, records, strict=True)]
 
     def count(self, query: Query, criteria: Criteria | None = None) -> int:
         _, count = self._statements(query, criteria)
-        return int(self.db.fetch(count, matching_parameters(query, self.visibility, self.db.dialect))[0][0])
+        return int(self.db.fetch(count, query_parameters(query, self.visibility, self.db.dialect))[0][0])
 
-    def written(self, selection: Selection, written: "Written") -> Found:
+    def read_back(self, selection: Selection, written: "WriteResult") -> ResultPage:
         """A row that was just written. It is refused if that has taken it out of the caller's scope."""
         # Write rules and hooks judge the whole row, so `select` narrows only the reply.
         selection = selection if selection.fields is None else replace(selection, fields=None)
-        scope = self.visibility.scope(selection.model, Reach.DIRECT)
+        scope = self.visibility.scope(selection.model, AccessPath.DIRECT)
         is_computed = selection.expressions or selection.extras
         if written.columns is None or is_computed or scope.parents or scope.condition is not None:
             return self.row(selection, written.key, just_written=True)
@@ -132,9 +134,9 @@ class Reader:
             selection, [[written.columns[field.name] for field in fetched_fields(selection)]], 1
         )
 
-    def row(self, selection: Selection, key: Key, *, just_written: bool = False) -> Found:
+    def row(self, selection: Selection, key: Key, *, just_written: bool = False) -> ResultPage:
         model, visibility = selection.model, self.visibility
-        scopes = visibility.shape([(model, Reach.DIRECT), *reached_at(selection)])
+        scopes = visibility.shape([(model, AccessPath.DIRECT), *reached_at(selection)])
         statement = self.db.statements.get(
             ("row", self.db.dialect, model, selection.shape, just_written),
             None if selection.extras else scopes,
@@ -151,23 +153,23 @@ class Reader:
             raise not_found(model.name)
         return self._found(selection, records, 1)
 
-    def rows(self, selection: Selection, keys: Sequence[Key]) -> Found:
+    def rows(self, selection: Selection, keys: Sequence[Key]) -> ResultPage:
         """Those of some rows that are in scope, deleted or not, in the order of the keys."""
         model, visibility, dialect = selection.model, self.visibility, self.db.dialect
-        visibility.shape([(model, Reach.DIRECT), *reached_at(selection)])
+        visibility.shape([(model, AccessPath.DIRECT), *reached_at(selection)])
         key = [field.attribute for field in model.key]
-        statement = self._by_key(selection, [one_of(key, dialect)], with_deleted=True)
+        statement = self._by_key(selection, [in_key_batch(key, dialect)], with_deleted=True)
         statement = statement.add_columns(*(each.label(None) for each in key))
         found = {
             tuple(record[-len(key) :]): record
-            for part in in_parts(keys)
+            for part in key_batches(keys)
             for record in self.db.fetch(statement, {**visibility.parameters, **part})
         }
         return self._found(selection, [found[each] for each in keys if each in found], None)
 
     def _by_key(self, selection: Selection, matches: list[Any], *, with_deleted: bool) -> Select[Any]:
         model, visibility, dialect = selection.model, self.visibility, self.db.dialect
-        conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=with_deleted)
+        conditions = visibility.conditions(model, AccessPath.DIRECT, with_deleted=with_deleted)
         rows = select(*fetched_columns(selection, visibility, dialect)).select_from(model.cls)
         return with_view(rows.where(*matches, *conditions), model, visibility, dialect)
 
@@ -190,7 +192,7 @@ class Reader:
 
     def _build(self, query: Query, criteria: Criteria | None) -> tuple[Select[Any], Select[Any]]:
         model, visibility, dialect = query.model, self.visibility, self.db.dialect
-        conditions, match = matching(query, criteria, visibility, dialect)
+        conditions, match = query_conditions(query, criteria, visibility, dialect)
         count = select(func.count()).select_from(model.cls).where(*conditions)
         page = (
             select(*fetched_columns(query.selection, visibility, dialect))
@@ -200,8 +202,8 @@ class Reader:
         if query.cursor is not None:
             keys = sort_keys(total_order(model, query.sort), visibility, dialect)
             page = (
-                page.add_columns(*(dialect.spelled(key.value).label(None) for key in keys))
-                .where(*beyond(keys, query.cursor, dialect))
+                page.add_columns(*(dialect.as_sort_value(key.value).label(None) for key in keys))
+                .where(*keyset_conditions(keys, query.cursor, dialect))
                 .order_by(*(key.term(backward=query.cursor.backward) for key in keys))
             )
         else:
@@ -218,10 +220,10 @@ class Reader:
         )
         return with_view(page, model, visibility, dialect), with_view(count, model, visibility, dialect)
 
-    def _found(self, selection: Selection, records: Sequence[Sequence[Any]], total: int | None) -> Found:
+    def _found(self, selection: Selection, records: Sequence[Sequence[Any]], total: int | None) -> ResultPage:
         fields = fetched_fields(selection)
         names = [field.name for field in fields]
-        found = Found([Row(zip(names, values, strict=False)) for values in records], total)
+        found = ResultPage([Row(zip(names, values, strict=False)) for values in records], total)
         if selection.includes:
             loader = IncludeLoader(self.db, self.visibility, self.limits)
             loader.load(selection, found.rows, [1] * len(found.rows))
@@ -230,7 +232,7 @@ class Reader:
         return found
 
 
-class Written(NamedTuple):
+class WriteResult(NamedTuple):
     key: Key
     # The row as it is now stored, if the write could tell.
     columns: Mapping[str, Any] | None = None

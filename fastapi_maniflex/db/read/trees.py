@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import BigInteger, Integer, and_, bindparam, literal_column, not_, select
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.sql.scope import Reach, Visibility, confined
+from fastapi_maniflex.db.sql.scope import AccessPath, Visibility, parenthesized
 from fastapi_maniflex.db.sql.where import key_conditions, key_parameters
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.model.rows import Row, restore_types
@@ -15,7 +15,7 @@ from fastapi_maniflex.model.spec import Key, ModelSpec, Reference
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
-class Walk:
+class TreeWalk:
     model: ModelSpec
     start: Key
     to_parent: Reference
@@ -24,13 +24,13 @@ class Walk:
     where: Sequence[Any]
 
 
-def walk(db: Executor, visibility: Visibility, asked: Walk, most: int) -> list[tuple[Row, int]]:
+def walk(db: Executor, visibility: Visibility, asked: TreeWalk, most: int) -> list[tuple[Row, int]]:
     """Each row with its distance from the start, nearest first. A row that is left out ends its branch."""
     model = asked.model
     visibility.require(model)
     conditions = [
-        *visibility.conditions(model, Reach.DIRECT),
-        *(confined(and_(each)) for each in asked.where),
+        *visibility.conditions(model, AccessPath.DIRECT),
+        *(parenthesized(and_(each)) for each in asked.where),
     ]
     labels = {field: f"column_{n}" for n, field in enumerate(model.fields.values())}
     rows = select(*(field.attribute.label(label) for field, label in labels.items())).where(*conditions)

@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import BindParameter, Executable, bindparam, text
 from sqlalchemy.sql import visitors
 
-from fastapi_maniflex.db.sql.dialects import AsItIs
+from fastapi_maniflex.db.sql.dialects import UntypedValue
 
 
 def bound_text(sql: str, parameters: Mapping[str, Any]) -> Executable:
@@ -18,7 +18,7 @@ def bound_text(sql: str, parameters: Mapping[str, Any]) -> Executable:
             value = value.astimezone(UTC)
         is_plain = value is None or isinstance(value, str | int | float)
         # With no type, PostgreSQL works it out from the statement.
-        untyped = AsItIs() if is_plain else None
+        untyped = UntypedValue() if is_plain else None
         bound.append(bindparam(name, value, type_=untyped, expanding=isinstance(value, list | tuple)))
     return text(sql).bindparams(*bound)
 

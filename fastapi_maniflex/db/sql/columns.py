@@ -5,13 +5,13 @@ from typing import Any
 
 from fastapi_maniflex.db.sql.dialects import Dialect
 from fastapi_maniflex.db.sql.related import of_each_row, reached_through
-from fastapi_maniflex.db.sql.scope import Reach, Visibility
+from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import reached_from, scoped_expression
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
 from fastapi_maniflex.query.query import Query, Selection
 
-Reached = Iterator[tuple[ModelSpec, Reach]]
+Reached = Iterator[tuple[ModelSpec, AccessPath]]
 
 
 def fetched_fields(selection: Selection) -> list[FieldSpec]:
@@ -19,8 +19,8 @@ def fetched_fields(selection: Selection) -> list[FieldSpec]:
     if (
         selection.fields is None
         or model.runs_code_on_output
-        or model.is_tagged
-        or not selection.fields.isdisjoint(model.supplied)
+        or model.has_etag
+        or not selection.fields.isdisjoint(model.computed_functions)
     ):
         return [*model.fields.values(), *selection.expressions, *selection.extras]
     joins = {field for relation in selection.includes for field in relation.local}
@@ -89,4 +89,4 @@ def reached_in_all(query: Query) -> Reached:
     if query.selection.includes:
         yield from reached_through(query.selection.relations())
         for level in query.selection.levels():
-            yield from reached_by(level.narrowing) if level.narrowing else reached_at(level)
+            yield from reached_by(level.subquery) if level.subquery else reached_at(level)

@@ -72,7 +72,7 @@ class Dialect:
         """A time with a zone, so that its parts do not depend on the session's."""
         return func.timezone("UTC", moment)
 
-    def among(self, column: Any, name: str) -> Any:
+    def in_list(self, column: Any, name: str) -> Any:
         """Whether a column has one of a list of keys. As an array, any number of them share one statement."""
         sql_type, is_custom = unwrap(column.type)
         kind = kind_of_column(sql_type)
@@ -86,8 +86,8 @@ class Dialect:
 
     def as_stored(self, field: FieldSpec, value: Any) -> Any:
         """A filter's value, rounded as the column would round it."""
-        sql_type = field.storage.sql_type
-        if field.storage.kind is not Kind.FLOAT or not (
+        sql_type = field.codec.sql_type
+        if field.codec.kind is not Kind.FLOAT or not (
             isinstance(sql_type, REAL) or 0 < (sql_type.precision or 0) <= 24
         ):
             return value
@@ -95,14 +95,14 @@ class Dialect:
 
     def sort_key(self, value: Any, field: FieldSpec) -> Any:
         """Enums sort in declared order, as a native PostgreSQL enum does."""
-        storage = field.storage
+        storage = field.codec
         if storage.kind is not Kind.ENUM or self._orders_natively(field):
             return value
         return case(*((value == member, rank) for rank, member in enumerate(storage.choices.values())))
 
     def as_declared(self, value: Any, field: FieldSpec) -> Any:
         """A computed value, as the field's type. It is rounded here so that filters see what replies do."""
-        storage = field.storage
+        storage = field.codec
         if storage.kind in NUMBERS and not storage.custom:
             value = self._as_number(value, storage.kind)
             if storage.kind is Kind.DECIMAL:
@@ -124,11 +124,11 @@ class Dialect:
     def _as_number(self, value: Any, kind: Kind) -> Any:
         return cast(value, WIDEST.get(kind, Double()))
 
-    def spelled(self, value: Any) -> Any:
+    def as_sort_value(self, value: Any) -> Any:
         """A value in a form that `read_back` takes without loss, whatever its type."""
         return cast(value, Text)
 
-    def read_back(self, name: str, like: Any) -> Any:
+    def bind_sort_value(self, name: str, like: Any) -> Any:
         bare = unwrap(like.type)[0]
         kind = kind_of_column(bare)
         # A cast to a length would cut the text. A type such as citext has none, and an order of its own.
@@ -137,17 +137,17 @@ class Dialect:
         sql_type = String() if is_limited else WIDEST.get(kind, like.type)
         return cast(cast(bindparam(name, type_=Text()), Text), sql_type)
 
-    def bound_spelling(self, value: Any) -> Any:
+    def sort_value_parameter(self, value: Any) -> Any:
         return str(value)
 
     def sum_parts(self, value: Any, field: FieldSpec) -> list[tuple[Any, Decimal]]:
         """Sums, each with its unit, that add up to the exact total."""
-        if field.storage.kind is Kind.FLOAT:
+        if field.codec.kind is Kind.FLOAT:
             return [(func.sum(cast(value, Double), type_=Double), Decimal(1))]
         return [(type_coerce(func.sum(cast(value, Numeric)), NullType), Decimal(1))]
 
     def _orders_natively(self, field: FieldSpec) -> bool:
-        return bool(getattr(field.storage.sql_type, "native_enum", False))
+        return bool(getattr(field.codec.sql_type, "native_enum", False))
 
     def shortest_form(self, field: FieldSpec) -> TypeDecorator[Any] | None:
         """A type that binds the lowest spelling of a value, if equal values can be spelled unequally."""
@@ -161,7 +161,7 @@ class Dialect:
         if isolation is not None:
             connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
 
-    def take_turn(self, connection: Connection, subject: str) -> None:
+    def advisory_lock(self, connection: Connection, subject: str) -> None:
         """Until this transaction ends, hold off others that name the subject, which need not be a row."""
         number = int.from_bytes(hashlib.blake2b(subject.encode(), digest_size=8).digest(), signed=True)
         connection.execute(select(func.pg_advisory_xact_lock(literal(number, BigInteger))))
@@ -190,7 +190,7 @@ class _ShortestTimestamp(TypeDecorator[datetime]):
         return value.replace(tzinfo=None).isoformat(" ", "microseconds").rstrip("0").rstrip(".")
 
 
-class AsItIs(TypeDecorator[Any]):
+class UntypedValue(TypeDecorator[Any]):
     """Unlike a parameter with no type, it does not take the type of what it is compared with."""
 
     impl = NullType
@@ -203,7 +203,7 @@ def _fold_case(text: Any) -> Any:
     return text.replace("İ", "i").replace("Σ", "σ").lower() if isinstance(text, str) else text
 
 
-class SQLite(Dialect):
+class SQLiteDialect(Dialect):
     name = "sqlite"
     json = SQLiteJsonSql()
     full_text = SQLiteFullText()
@@ -224,7 +224,7 @@ class SQLite(Dialect):
     def in_utc(self, moment: Any) -> Any:
         return moment
 
-    def among(self, column: Any, name: str) -> Any:
+    def in_list(self, column: Any, name: str) -> Any:
         return column.in_(bindparam(name, expanding=True))
 
     def as_stored(self, field: FieldSpec, value: Any) -> Any:
@@ -238,21 +238,21 @@ class SQLite(Dialect):
             (func.typeof(value) == literal_column("'real'"), cast(func.round(value), BigInteger)), else_=value
         )
 
-    def spelled(self, value: Any) -> Any:
+    def as_sort_value(self, value: Any) -> Any:
         # Times are compared as the text that is stored, so they must not be parsed on the way.
         return type_coerce(value, NullType)
 
-    def read_back(self, name: str, like: Any) -> Any:
-        return bindparam(name, type_=AsItIs())
+    def bind_sort_value(self, name: str, like: Any) -> Any:
+        return bindparam(name, type_=UntypedValue())
 
-    def bound_spelling(self, value: Any) -> Any:
+    def sort_value_parameter(self, value: Any) -> Any:
         return value
 
     def sum_parts(self, value: Any, field: FieldSpec) -> list[tuple[Any, Decimal]]:
-        if field.storage.kind is Kind.FLOAT:
+        if field.codec.kind is Kind.FLOAT:
             return super().sum_parts(value, field)
         # A sum of floats drifts, and one of integers overflows. Sums of small integers do neither.
-        scale = 0 if field.storage.kind is Kind.INTEGER else min(sqlite_scale(field.storage), _MAX_SCALE)
+        scale = 0 if field.codec.kind is Kind.INTEGER else min(sqlite_scale(field.codec), _MAX_SCALE)
         whole = cast(value, BigInteger)
         parts: list[tuple[Any, Decimal]] = [
             (whole.op("/")(_BILLION), Decimal(10) ** 9),
@@ -267,7 +267,7 @@ class SQLite(Dialect):
         return False
 
     def shortest_form(self, field: FieldSpec) -> TypeDecorator[Any] | None:
-        is_timestamp = field.storage.kind is Kind.DATETIME and not field.storage.custom
+        is_timestamp = field.codec.kind is Kind.DATETIME and not field.codec.custom
         return _ShortestTimestamp() if is_timestamp else None
 
     def prepare(self, connection: Connection) -> None:
@@ -282,7 +282,7 @@ class SQLite(Dialect):
         if not driver.in_transaction:
             run_text(connection, "BEGIN IMMEDIATE")
 
-    def take_turn(self, connection: Connection, subject: str) -> None:
+    def advisory_lock(self, connection: Connection, subject: str) -> None:
         """A writer has the whole database to itself."""
 
     def check_transaction(self, connection: Connection) -> None:
@@ -305,7 +305,7 @@ def _glob_token(token: re.Match[str]) -> str:
     return f"[{literal}]" if literal in "*?[" else literal
 
 
-_DIALECTS = {"postgresql": Dialect(), "sqlite": SQLite()}
+_DIALECTS = {"postgresql": Dialect(), "sqlite": SQLiteDialect()}
 
 
 def dialect_named(name: str) -> Dialect:

@@ -17,7 +17,7 @@ from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.model.naming import shortened
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, SearchIndex
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.query.query import Search
+from fastapi_maniflex.query.query import TextSearch
 
 # A tsvector holds at most 1 MB, and a longer text would make its row's INSERT fail.
 INDEXED_CHARACTERS = 100_000
@@ -29,7 +29,7 @@ _POSTGRES: Any = postgresql.dialect()  # type: ignore[no-untyped-call]
 _SQLITE: Any = sqlite.dialect()
 
 
-class Match(NamedTuple):
+class TextMatch(NamedTuple):
     condition: Any
     # Higher is better. It depends on the row alone, so it tells nothing of rows out of scope.
     score: Any
@@ -134,7 +134,7 @@ def _sqlite_definitions(model: ModelSpec, index: SearchIndex) -> list[str]:
 
 def _sqlite_type(field: FieldSpec) -> str:
     """With this in the definition, changing the key's type rebuilds the index."""
-    return {Kind.INTEGER: "INTEGER", Kind.TEXT: "TEXT", Kind.UUID: "CHAR(32)"}.get(field.storage.kind, "BLOB")
+    return {Kind.INTEGER: "INTEGER", Kind.TEXT: "TEXT", Kind.UUID: "CHAR(32)"}.get(field.codec.kind, "BLOB")
 
 
 def _document(index: SearchIndex, columns: Sequence[Any]) -> Any:
@@ -153,7 +153,7 @@ def _configuration(index: SearchIndex) -> Any:
 class FullText:
     """PostgreSQL's."""
 
-    def match(self, model: ModelSpec, index: SearchIndex, fields: Sequence[FieldSpec]) -> Match:
+    def match(self, model: ModelSpec, index: SearchIndex, fields: Sequence[FieldSpec]) -> TextMatch:
         """The text is the parameter `search`. `fields` are all of the index's, or some."""
         words = func.plainto_tsquery(_configuration(index), bindparam("search", type_=Text()))
         documents = [
@@ -162,17 +162,17 @@ class FullText:
         ]
         # The 1 divides by the logarithm of the length, so that the densest match comes first.
         score = func.ts_rank(documents[-1], words, literal_column("1"), type_=Float)
-        return Match(and_(*(each.bool_op("@@")(words) for each in documents)), score)
+        return TextMatch(and_(*(each.bool_op("@@")(words) for each in documents)), score)
 
-    def bound(self, index: SearchIndex, search: Search) -> str:
+    def bound(self, index: SearchIndex, search: TextSearch) -> str:
         return self._words(search)
 
-    def _words(self, search: Search) -> str:
+    def _words(self, search: TextSearch) -> str:
         return search.text.translate(dict.fromkeys(map(ord, string.punctuation), " "))
 
 
 class SQLiteFullText(FullText):
-    def match(self, model: ModelSpec, index: SearchIndex, fields: Sequence[FieldSpec]) -> Match:
+    def match(self, model: ModelSpec, index: SearchIndex, fields: Sequence[FieldSpec]) -> TextMatch:
         name = _name(model)
         positions = [index.fields.index(field) for field in fields]
         words = table(name, column("rowid"), *(column(f"text_{n}") for n in positions))
@@ -191,9 +191,11 @@ class SQLiteFullText(FullText):
         theirs, ours = list(hits.c)[: len(model.key)], [field.attribute for field in model.key]
         score = cast(hits.c["count"], Float) / (hits.c["count"] + 0.3 + hits.c.length * 0.002)
         same_key = and_(*map(operator.eq, ours, theirs))
-        return Match(row(*ours).in_(select(*theirs).correlate(None)), cast(score, Float), (hits, same_key))
+        return TextMatch(
+            row(*ours).in_(select(*theirs).correlate(None)), cast(score, Float), (hits, same_key)
+        )
 
-    def bound(self, index: SearchIndex, search: Search) -> str:
+    def bound(self, index: SearchIndex, search: TextSearch) -> str:
         # In quotes, nothing is FTS5's syntax.
         terms = [term for term in self._words(search).split() if any(map(str.isalnum, term))]
         columns = " ".join(f"text_{index.fields.index(field)}" for field in search.fields)

@@ -49,21 +49,21 @@ def order_terms(
 def cursor_shape(cursor: Cursor | None) -> Hashable:
     if cursor is None:
         return None
-    return cursor.backward, cursor.inclusive, tuple(value is None for value in cursor.place or ())
+    return cursor.backward, cursor.inclusive, tuple(value is None for value in cursor.position or ())
 
 
 def cursor_parameters(cursor: Cursor, dialect: Dialect) -> dict[str, Any]:
-    place = enumerate(cursor.place or ())
-    return {f"place_{n}": dialect.bound_spelling(value) for n, value in place if value is not None}
+    place = enumerate(cursor.position or ())
+    return {f"place_{n}": dialect.sort_value_parameter(value) for n, value in place if value is not None}
 
 
-def beyond(keys: Sequence[SortKey], cursor: Cursor, dialect: Dialect) -> list[Any]:
+def keyset_conditions(keys: Sequence[SortKey], cursor: Cursor, dialect: Dialect) -> list[Any]:
     """The conditions on the rows that lie past a cursor, in its direction."""
-    if cursor.place is None:
+    if cursor.position is None:
         return []
     place = [
-        None if value is None else dialect.read_back(f"place_{n}", key.value)
-        for n, (key, value) in enumerate(zip(keys, cursor.place, strict=True))
+        None if value is None else dialect.bind_sort_value(f"place_{n}", key.value)
+        for n, (key, value) in enumerate(zip(keys, cursor.position, strict=True))
     ]
     falls = [key.descending != cursor.backward for key in keys]
     has_nulls = [key.is_nullable or value is None for key, value in zip(keys, place, strict=True)]
@@ -91,15 +91,15 @@ def _past(ours: Any, place: Any, *, falls: bool, or_equal: bool = False) -> Any:
     return ours.bool_op(("<" if falls else ">") + "=" * or_equal, precedence=_TIGHTEST)(place)
 
 
-def neighbours(
+def adjacent_cursors(
     cursor: Cursor, places: Sequence[tuple[Any, ...]], *, has_more: bool
 ) -> tuple[Cursor | None, Cursor | None]:
     """The cursors before and after a page. `places` are its rows', in the order in which they were found."""
     onward = Cursor(places[-1], cursor.backward) if has_more else None
-    if cursor.place is None:
+    if cursor.position is None:
         back = None
     elif places:
         back = Cursor(places[0], not cursor.backward)
     else:
-        back = Cursor(cursor.place, not cursor.backward, not cursor.inclusive)
+        back = Cursor(cursor.position, not cursor.backward, not cursor.inclusive)
     return (onward, back) if cursor.backward else (back, onward)

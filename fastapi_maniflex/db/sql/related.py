@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 from sqlalchemy import Select, orm, select
 from sqlalchemy.sql.util import ClauseAdapter
 
-from fastapi_maniflex.db.sql.scope import Reach, Visibility
+from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.model.spec import ModelSpec, Relation
 
 
-def reached_through(relations: Iterable[Relation]) -> Iterator[tuple[ModelSpec, Reach]]:
+def reached_through(relations: Iterable[Relation]) -> Iterator[tuple[ModelSpec, AccessPath]]:
     for relation in relations:
-        yield relation.target, Reach.of(relation)
+        yield relation.target, AccessPath.of(relation)
         if relation.link is not None:
-            yield relation.link, Reach.LIST
+            yield relation.link, AccessPath.LIST
 
 
 class RelatedRows(NamedTuple):
@@ -32,14 +32,14 @@ class RelatedRows(NamedTuple):
 
 def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
     target, prop = relation.target, relation.property
-    rows = select().select_from(target.cls).where(*visibility.conditions(target, Reach.of(relation)))
+    rows = select().select_from(target.cls).where(*visibility.conditions(target, AccessPath.of(relation)))
     remote: list[Any] = list(relation.remote)
     order: list[Any] = list(prop.order_by or ())
     links: Any = None
     if relation.link_table is not None:
         visible = select(*relation.link_table.c)
         if relation.link is not None:
-            conditions = visibility.conditions(relation.link, Reach.LIST)
+            conditions = visibility.conditions(relation.link, AccessPath.LIST)
             visible = visible.select_from(relation.link.cls).where(*conditions)
         links = visible.subquery()
         rows = rows.join(links, ClauseAdapter(links).traverse(prop.secondaryjoin))

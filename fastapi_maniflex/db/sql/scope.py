@@ -13,7 +13,7 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference, Relatio
 from fastapi_maniflex.model.types.kinds import Kind
 
 
-class Reach(Enum):
+class AccessPath(Enum):
     """How a statement comes to a model. Its scope may differ by the way."""
 
     DIRECT = auto()
@@ -23,7 +23,7 @@ class Reach(Enum):
     LIST = auto()
 
     @classmethod
-    def of(cls, relation: Relation) -> "Reach":
+    def of(cls, relation: Relation) -> "AccessPath":
         return cls.KEY if relation.property.direction is MANYTOONE else cls.LIST
 
 
@@ -52,12 +52,12 @@ EVERY_ROW = Scope()
 class Visibility:
     """One caller's scopes. Their values are bound as `parameters`, so that callers can share statements."""
 
-    def __init__(self, scope_of: Callable[[ModelSpec, Reach], Scope]) -> None:
+    def __init__(self, scope_of: Callable[[ModelSpec, AccessPath], Scope]) -> None:
         self._scope_of = scope_of
-        self._scopes: dict[tuple[ModelSpec, Reach], Scope] = {}
+        self._scopes: dict[tuple[ModelSpec, AccessPath], Scope] = {}
         self.parameters: dict[str, Any] = {}
 
-    def scope(self, model: ModelSpec, reach: Reach) -> Scope:
+    def scope(self, model: ModelSpec, reach: AccessPath) -> Scope:
         scope = self._scopes.get((model, reach))
         if scope is None:
             scope = self._scope_of(model, reach)
@@ -69,7 +69,7 @@ class Visibility:
 
     def require(self, model: ModelSpec) -> None:
         """Raise now if the model's scope cannot be computed."""
-        self.shape([(model, Reach.DIRECT)])
+        self.shape([(model, AccessPath.DIRECT)])
 
     def detached(self, model: ModelSpec) -> "Visibility":
         """For statements on that model alone, long after the request, which it does not keep alive."""
@@ -81,9 +81,9 @@ class Visibility:
 
     def stamps(self, model: ModelSpec) -> dict[str, Any]:
         """The values that put a new row in the caller's scope."""
-        return {spec.name: value for spec, value in self.scope(model, Reach.DIRECT).equal.items()}
+        return {spec.name: value for spec, value in self.scope(model, AccessPath.DIRECT).equal.items()}
 
-    def conditions(self, model: ModelSpec, reach: Reach, *, with_deleted: bool = False) -> list[Any]:
+    def conditions(self, model: ModelSpec, reach: AccessPath, *, with_deleted: bool = False) -> list[Any]:
         """For a statement whose FROM names the model's table, unaliased, and no other."""
         scope = self.scope(model, reach)
         conditions: list[Any] = [
@@ -98,7 +98,7 @@ class Visibility:
             conditions.append(is_live(model.deletion_mark))
         return conditions
 
-    def _parent_conditions(self, model: ModelSpec, reference: Reference, reach: Reach) -> list[Any]:
+    def _parent_conditions(self, model: ModelSpec, reference: Reference, reach: AccessPath) -> list[Any]:
         parent = reference.target
         # Deleting the parent does not change who its children belong to.
         if parent is None or not (conditions := self.conditions(parent, reach, with_deleted=True)):
@@ -109,7 +109,7 @@ class Visibility:
         rows: Any = select(literal_column("1")).select_from(parent.cls).where(*joins, *conditions)
         return [rows.correlate(model.mapper.local_table).exists()]
 
-    def shape(self, reached: Iterable[tuple[ModelSpec, Reach]]) -> Hashable | None:
+    def shape(self, reached: Iterable[tuple[ModelSpec, AccessPath]]) -> Hashable | None:
         """What the conditions for these models look like, values apart. None if they cannot be shared.
 
         It also computes every one of the scopes, so call it before using `parameters`.
@@ -138,7 +138,7 @@ def stray_tables(condition: ColumnElement[bool], model: ModelSpec) -> list[str]:
     ]
 
 
-def confined(sql: ColumnElement[Any]) -> ColumnElement[Any]:
+def parenthesized(sql: ColumnElement[Any]) -> ColumnElement[Any]:
     """The app's own SQL. SQLAlchemy puts no brackets round text, so an OR in it would undo the scope."""
     has_text = any(
         isinstance(part, TextClause) or getattr(part, "is_literal", False) for part in visitors.iterate(sql)
@@ -148,8 +148,8 @@ def confined(sql: ColumnElement[Any]) -> ColumnElement[Any]:
 
 def is_live(mark: FieldSpec, column: Any = None) -> Any:
     column = mark.attribute if column is None else column
-    return column.is_not(True) if mark.storage.kind is Kind.BOOLEAN else column.is_(None)
+    return column.is_not(True) if mark.codec.kind is Kind.BOOLEAN else column.is_(None)
 
 
-def _parameter_name(spec: FieldSpec, reach: Reach) -> str:
+def _parameter_name(spec: FieldSpec, reach: AccessPath) -> str:
     return f"scope_{spec.serial}_{reach.value}"

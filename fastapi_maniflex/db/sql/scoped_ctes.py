@@ -14,14 +14,14 @@ from sqlalchemy.sql import visitors
 from sqlalchemy.sql.expression import ColumnElement
 
 from fastapi_maniflex.db.sql.dialects import Dialect
-from fastapi_maniflex.db.sql.scope import Reach, Visibility
+from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.model.spec import ModelSpec, Sources
 
 _ALL: Any = literal_column("*")
 
 
-def reached_from(sources: Sources | None) -> Iterator[tuple[ModelSpec, Reach]]:
-    return ((model, Reach.LIST) for model in (sources.models if sources else ()))
+def reached_from(sources: Sources | None) -> Iterator[tuple[ModelSpec, AccessPath]]:
+    return ((model, AccessPath.LIST) for model in (sources.models if sources else ()))
 
 
 def scoped_expression(expression: Any, sources: Sources, visibility: Visibility) -> Any:
@@ -54,7 +54,7 @@ def with_view(
 def _within_scope(query: Any, sources: Sources, visibility: Visibility) -> Any:
     shadows = []
     for model in sources.models:
-        if conditions := visibility.conditions(model, Reach.LIST):
+        if conditions := visibility.conditions(model, AccessPath.LIST):
             # This one goes to the top of the statement, where the names in a scope are still the tables'.
             visible = _inlined(select(_ALL).select_from(model.cls).where(*conditions).correlate(None), None)
             name = model.mapper.local_table.description

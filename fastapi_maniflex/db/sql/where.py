@@ -21,9 +21,9 @@ from sqlalchemy import (
 
 from fastapi_maniflex.db.sql.columns import column_of, part_of, reached_by
 from fastapi_maniflex.db.sql.dialects import WIDEST, Dialect
-from fastapi_maniflex.db.sql.fulltext import Match
+from fastapi_maniflex.db.sql.fulltext import TextMatch
 from fastapi_maniflex.db.sql.related import of_each_row
-from fastapi_maniflex.db.sql.scope import Reach, Visibility, confined
+from fastapi_maniflex.db.sql.scope import AccessPath, Visibility, parenthesized
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, PATTERNS, Operator
@@ -53,7 +53,7 @@ def key_parameters(key: Key) -> dict[str, Any]:
 
 
 def parameter(field: FieldSpec, name: str, *, many: bool = False) -> Any:
-    storage = field.storage
+    storage = field.codec
     sql_type = field.column.type if storage.custom else WIDEST.get(storage.kind, field.column.type)
     return bindparam(name, type_=sql_type, expanding=many)
 
@@ -93,7 +93,7 @@ def compared_values(member: Filter, name: str, dialect: Dialect) -> dict[str, An
         return {}
     if operator in PATTERNS:
         return {name: dialect.pattern(_like_pattern(member), fold_case=operator is not Operator.LIKE)}
-    if operator is Operator.HAS and field.storage.kind is Kind.JSON:
+    if operator is Operator.HAS and field.codec.kind is Kind.JSON:
         is_literal = member.value in ("true", "false") or bool(JSON_NUMBER.fullmatch(member.value))
         return dialect.json.bound_item(name, member.value, is_literal=is_literal)
     parameters = _low_and_high(name, operator, dialect.as_stored(field, member.value))
@@ -127,7 +127,7 @@ def compare(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
     """One filter's condition on the SQL for its field."""
     path, operator, field = member.path, member.operator, member.path.field
     keys = path.part.keys if isinstance(path.part, JsonKey) else ()
-    is_json = field.storage.kind is Kind.JSON and not isinstance(path.part, Translation)
+    is_json = field.codec.kind is Kind.JSON and not isinstance(path.part, Translation)
     value = part_of(column, path, dialect)
     if operator in NULL_TESTS:
         is_null = dialect.json.is_null(column, keys) if is_json else value.is_(None)
@@ -137,7 +137,7 @@ def compare(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
     if operator is Operator.HAS:
         if is_json:
             return dialect.json.has(column, keys, name)
-        return bindparam(name, type_=field.storage.sql_type.item_type) == any_(column)
+        return bindparam(name, type_=field.codec.sql_type.item_type) == any_(column)
     if path.part is None:
         sql_type = parameter(field, name).type
         return _against(value, member, name, sql_type, dialect.shortest_form(field))
@@ -180,25 +180,25 @@ class Criteria:
 
 
 def scope_shape(query: Query, visibility: Visibility) -> Hashable | None:
-    return visibility.shape([(query.model, Reach.DIRECT), *reached_by(query)])
+    return visibility.shape([(query.model, AccessPath.DIRECT), *reached_by(query)])
 
 
-def matching(
+def query_conditions(
     query: Query, criteria: Criteria | None, visibility: Visibility, dialect: Dialect
-) -> tuple[list[Any], Match | None]:
+) -> tuple[list[Any], TextMatch | None]:
     model, match = query.model, None
     if query.search is not None and model.search is not None:
         match = dialect.full_text.match(model, model.search, query.search.fields)
     conditions = [
-        *visibility.conditions(model, Reach.DIRECT, with_deleted=query.with_deleted),
+        *visibility.conditions(model, AccessPath.DIRECT, with_deleted=query.with_deleted),
         *filter_conditions(query.filters, visibility, dialect),
-        *(confined(and_(each)) for each in (criteria.where if criteria else ())),
+        *(parenthesized(and_(each)) for each in (criteria.where if criteria else ())),
         *([match.condition] if match else ()),
     ]
     return conditions, match
 
 
-def matching_parameters(query: Query, visibility: Visibility, dialect: Dialect) -> dict[str, Any]:
+def query_parameters(query: Query, visibility: Visibility, dialect: Dialect) -> dict[str, Any]:
     """Call it after `scope_shape`, which computes the scopes."""
     parameters = {**visibility.parameters, **filter_parameters(query.filters, dialect)}
     if query.search is not None and query.model.search is not None:

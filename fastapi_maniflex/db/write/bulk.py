@@ -13,11 +13,11 @@ from sqlalchemy import bindparam, insert, select, update
 from sqlalchemy.orm import MANYTOONE, selectinload
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.direct import is_plain
-from fastapi_maniflex.db.read.key_lists import in_parts, locking, one_of
-from fastapi_maniflex.db.sql.scope import Reach
-from fastapi_maniflex.db.write.cascades import cascades
-from fastapi_maniflex.db.write.orm import remove
+from fastapi_maniflex.db.direct import has_no_orm_hooks
+from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches, locking
+from fastapi_maniflex.db.sql.scope import AccessPath
+from fastapi_maniflex.db.write.cascades import needs_cascade
+from fastapi_maniflex.db.write.orm import delete_instances
 from fastapi_maniflex.db.write.references import all_references_hold
 from fastapi_maniflex.db.write.sequences import shares_sequence
 from fastapi_maniflex.db.write.writer import Writer, differing_from
@@ -28,18 +28,22 @@ from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 Values = Mapping[str, Any]
 
 
-class NotInBulk(Exception):
+class BulkWriteFailed(Exception):
     """The rows have to be written one by one."""
 
 
 def suits_bulk(db: Executor, model: ModelSpec) -> bool:
     session, events = db.opened_session, model.mapper.dispatch
     is_loaded = session is not None and any(key[0] is model.cls for key in session.identity_map.keys())  # noqa: SIM118
-    return db.is_quiet and is_plain(model) and not (is_loaded or events.before_delete or events.after_delete)
+    return (
+        db.is_quiet
+        and has_no_orm_hooks(model)
+        and not (is_loaded or events.before_delete or events.after_delete)
+    )
 
 
 @dataclass(slots=True)
-class Bulk:
+class BulkWriter:
     writer: Writer
 
     def lock(
@@ -61,7 +65,7 @@ class Bulk:
         if shares_sequence(db, model.key[0]) or not all_references_hold(
             db, visibility, model, ((row, {}) for row in columns)
         ):
-            raise NotInBulk
+            raise BulkWriteFailed
         table: Any = model.mapper.local_table
         statement = insert(table).returning(
             *(field.column for field in model.key), sort_by_parameter_order=True
@@ -81,7 +85,7 @@ class Bulk:
         ]
         keys = [tuple(before[field.name] for field in model.key) for _, before in writes]
         if len(set(keys)) < len(keys) or not all_references_hold(db, self.writer.visibility, model, writes):
-            raise NotInBulk
+            raise BulkWriteFailed
         differing = [(differing_from(model, *write), key) for write, key in zip(writes, keys, strict=True)]
         table: Any = model.mapper.local_table
         matches = [field.column == bindparam(f"key_{n}") for n, field in enumerate(model.key)]
@@ -95,13 +99,13 @@ class Bulk:
             ]
             result = db.connection.execute(update(table).where(*matches).values(assignments), parameters)
             if result.supports_sane_multi_rowcount() and result.rowcount != len(parameters):
-                raise NotInBulk
+                raise BulkWriteFailed
         return keys
 
     def delete(self, keys: Sequence[Key]) -> None:
         db, model = self.writer.db, self.writer.gate.model
-        if cascades(model):
-            raise NotInBulk
+        if needs_cascade(model):
+            raise BulkWriteFailed
         # What the ORM would otherwise load for each row in turn.
         related = [
             selectinload(each.class_attribute)
@@ -115,19 +119,19 @@ class Bulk:
             record[0] for record in self._locked(select(model.cls).options(*related), model.key, keys, True)
         ]
         if len(instances) < len(keys):
-            raise NotInBulk
-        remove(session, model, instances, utc_now())
+            raise BulkWriteFailed
+        delete_instances(session, model, instances, utc_now())
 
     def _locked(
         self, rows: Any, fields: Sequence[FieldSpec], wanted: Sequence[Key], deleting: bool
     ) -> list[Any]:
         db, visibility, model = self.writer.db, self.writer.visibility, self.writer.gate.model
-        among = one_of([field.attribute for field in fields], db.dialect)
+        among = in_key_batch([field.attribute for field in fields], db.dialect)
         statement = locking(
-            rows.where(among, *visibility.conditions(model, Reach.DIRECT)), model, deleting=deleting
+            rows.where(among, *visibility.conditions(model, AccessPath.DIRECT)), model, deleting=deleting
         )
         return [
             record
-            for part in in_parts(wanted)
+            for part in key_batches(wanted)
             for record in db.fetch(statement, {**visibility.parameters, **part})
         ]

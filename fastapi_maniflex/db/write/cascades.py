@@ -9,17 +9,17 @@ from typing import Any, Literal, NamedTuple
 from sqlalchemy import inspect, not_, select
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.errors import still_needed
-from fastapi_maniflex.db.read.key_lists import in_parts, locked_instances, one_of
+from fastapi_maniflex.db.errors import still_referenced
+from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches, locked_instances
 from fastapi_maniflex.db.sql.scope import is_live
-from fastapi_maniflex.db.write.orm import assign, bring_back, columns_of, remove
+from fastapi_maniflex.db.write.orm import assign, columns_of, delete_instances, restore_instances
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.rows import Row, row_of
 from fastapi_maniflex.model.spec import Dependent, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 
 
-class Affected(NamedTuple):
+class CascadedRow(NamedTuple):
     """A row that changed because another was deleted or restored. Only watched models' are listed."""
 
     model: ModelSpec
@@ -29,7 +29,7 @@ class Affected(NamedTuple):
     is_erased: bool
 
 
-def cascades(model: ModelSpec) -> bool:
+def needs_cascade(model: ModelSpec) -> bool:
     """Whether deleting or restoring a row takes more than writing that row."""
     if model.deletion_mark is not None:
         return bool(model.dependents or model.depends_on)
@@ -52,7 +52,7 @@ def _is_watched(dependent: Dependent, seen: set[ModelSpec]) -> bool:
 class Cascade:
     db: Executor
     budget: int
-    affected: list[Affected] = field(default_factory=list)
+    affected: list[CascadedRow] = field(default_factory=list)
     _seen: set[Any] = field(default_factory=set)
 
     def delete(self, model: ModelSpec, root: Any, at: datetime, *, erase: bool) -> None:
@@ -90,11 +90,11 @@ class Cascade:
             self._children(dependent, rows, _live(dependent.child), probing=True)
             for dependent, rows in restricting
         ):
-            raise still_needed()
+            raise still_referenced()
         for dependent, children in sorted(ours, key=lambda each: each[0].rule == "CASCADE"):
             present = [child for child in children if inspect(child).persistent]
             if dependent.rule == "CASCADE":
-                remove(self.db.session, dependent.child, present, at)
+                delete_instances(self.db.session, dependent.child, present, at)
             else:
                 for child in present:
                     assign(dependent.child, child, _nulls(dependent))
@@ -107,11 +107,11 @@ class Cascade:
             parent, rows = pending.popleft()
             for dependent in parent.dependents:
                 child, mark = dependent.child, dependent.child.deletion_mark
-                if dependent.rule == "CASCADE" and mark is not None and mark.storage.kind is Kind.DATETIME:
-                    went_along = [mark.attribute == mark.storage.to_column(at), *_parents_are_live(child, at)]
+                if dependent.rule == "CASCADE" and mark is not None and mark.codec.kind is Kind.DATETIME:
+                    went_along = [mark.attribute == mark.codec.to_column(at), *_parents_are_live(child, at)]
                     if children := self._children(dependent, rows, went_along):
                         self._note(dependent, children, restoring=True)
-                        bring_back(self.db.session, child, children)
+                        restore_instances(self.db.session, child, children)
                         pending.append((child, children))
         same_row = [each.attribute == getattr(root, each.name) for each in model.key]
         if not locked_instances(self.db, model, [*same_row, *_parents_are_live(model, None)], {}):
@@ -121,10 +121,10 @@ class Cascade:
         self, dependent: Dependent, rows: Sequence[Any], conditions: list[Any], *, probing: bool = False
     ) -> list[Any]:
         named = [tuple(getattr(row, each.name) for each in dependent.remote) for row in rows]
-        refers = one_of([each.attribute for each in dependent.fields], self.db.dialect)
+        refers = in_key_batch([each.attribute for each in dependent.fields], self.db.dialect)
         found: list[Any] = []
         room = 0 if probing else self.budget
-        for part in in_parts([key for key in named if None not in key]):
+        for part in key_batches([key for key in named if None not in key]):
             # Each row costs an ORM object, so those seen already are allowed for only if they turn up.
             for spare in 0, len(self._seen):
                 most = room - len(found) + spare + 1
@@ -155,7 +155,7 @@ class Cascade:
         operation: Any = "restore" if restoring else "update" if nulls else "delete"
         if model.has_write_rules:
             self.affected += [
-                Affected(model, operation, row_of(model, columns_of(model, each)), nulls, is_erased)
+                CascadedRow(model, operation, row_of(model, columns_of(model, each)), nulls, is_erased)
                 for each in children
             ]
 
@@ -181,7 +181,7 @@ def _parents_are_live(model: ModelSpec, coming_back: datetime | None) -> list[An
             deleted = select(parents.c[mark.column.key]).where(
                 *joins, not_(is_live(mark, parents.c[mark.column.key]))
             )
-            if coming_back is not None and mark.storage.kind is Kind.DATETIME:
-                deleted = deleted.where(parents.c[mark.column.key] != mark.storage.to_column(coming_back))
+            if coming_back is not None and mark.codec.kind is Kind.DATETIME:
+                deleted = deleted.where(parents.c[mark.column.key] != mark.codec.to_column(coming_back))
             conditions.append(not_(deleted.correlate(model.mapper.local_table).exists()))
     return conditions

@@ -8,7 +8,7 @@ from sqlalchemy import inspect, null, update
 from sqlalchemy.orm import ONETOMANY, Session
 from sqlalchemy.orm.attributes import flag_modified, set_attribute, set_committed_value
 
-from fastapi_maniflex.db.errors import still_needed
+from fastapi_maniflex.db.errors import still_referenced
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -28,7 +28,7 @@ def new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
     for name, value in columns.items():
         field = model.fields[name]
         # The ORM reads None as "use the default".
-        if value is None and field.database_default and field.storage.kind is not Kind.JSON:
+        if value is None and field.database_default and field.codec.kind is not Kind.JSON:
             instance.__dict__[name] = null()
     return instance
 
@@ -46,12 +46,12 @@ def columns_of(model: ModelSpec, instance: Any) -> dict[str, Any]:
     return {name: getattr(instance, name) for name in model.fields}
 
 
-def remove(
+def delete_instances(
     session: Session, model: ModelSpec, instances: Sequence[Any], at: datetime, *, erase: bool = False
 ) -> None:
     """Delete rows, softly if their model does that and `erase` is not set."""
     if (mark := model.deletion_mark) and not erase:
-        _mark(session, mark, instances, True if mark.storage.kind is Kind.BOOLEAN else at)
+        _mark(session, mark, instances, True if mark.codec.kind is Kind.BOOLEAN else at)
         return
     for root in instances:
         _break_circles(session, model, _doomed(root))
@@ -66,7 +66,7 @@ def remove(
         # The ORM's way of saying that a child has this row's key inside its own.
         if "blank-out primary key" not in str(error):
             raise
-        raise still_needed() from None
+        raise still_referenced() from None
 
 
 def change_marker(model: ModelSpec) -> FieldSpec | None:
@@ -90,14 +90,14 @@ def touch(session: Session, model: ModelSpec, instance: Any) -> None:
         session.execute(update(table).where(*same).values({model.key[0].column: model.key[0].column}))  # type: ignore[arg-type]
 
 
-def bring_back(session: Session, model: ModelSpec, instances: Sequence[Any]) -> None:
+def restore_instances(session: Session, model: ModelSpec, instances: Sequence[Any]) -> None:
     if mark := model.deletion_mark:
-        _mark(session, mark, instances, False if mark.storage.kind is Kind.BOOLEAN else None)
+        _mark(session, mark, instances, False if mark.codec.kind is Kind.BOOLEAN else None)
 
 
 def _mark(session: Session, mark: FieldSpec, instances: Sequence[Any], value: Any) -> None:
     for instance in instances:
-        set_attribute(instance, mark.name, mark.storage.to_column(value))
+        set_attribute(instance, mark.name, mark.codec.to_column(value))
     session.flush()
 
 

@@ -8,8 +8,8 @@ from sqlalchemy import Select, bindparam, literal_column, select
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.errors import NO_SUCH_ROW
-from fastapi_maniflex.db.read.key_lists import in_parts, one_of
-from fastapi_maniflex.db.sql.scope import EVERY_ROW, UNSCOPED, Reach, Visibility
+from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches
+from fastapi_maniflex.db.sql.scope import EVERY_ROW, UNSCOPED, AccessPath, Visibility
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.spec import Key, ModelSpec, Reference
@@ -41,10 +41,10 @@ def all_references_hold(
             wanted.setdefault((reference, seen_by), set()).add(tuple(values))
     for (reference, seen_by), keys in wanted.items():
         rows = _visible(
-            select(*reference.remote).where(one_of(reference.remote, db.dialect)), seen_by, reference
+            select(*reference.remote).where(in_key_batch(reference.remote, db.dialect)), seen_by, reference
         )
         found = {
-            tuple(row) for part in in_parts(keys) for row in db.fetch(rows, {**seen_by.parameters, **part})
+            tuple(row) for part in key_batches(keys) for row in db.fetch(rows, {**seen_by.parameters, **part})
         }
         if not keys <= found:
             return False
@@ -72,14 +72,14 @@ def _to_check(
 
 def _needs_check(visibility: Visibility, reference: Reference) -> bool:
     target = reference.target
-    if target and (target.deletion_mark or visibility.scope(target, Reach.KEY) is not EVERY_ROW):
+    if target and (target.deletion_mark or visibility.scope(target, AccessPath.KEY) is not EVERY_ROW):
         return True
     # The row that a deferred key names may come later in the transaction.
     return not reference.deferred
 
 
 def _exists(db: Executor, visibility: Visibility, reference: Reference, values: list[Any]) -> bool:
-    scopes = visibility.shape([(reference.target, Reach.KEY)] if reference.target else [])
+    scopes = visibility.shape([(reference.target, AccessPath.KEY)] if reference.target else [])
     statement = db.statements.get(
         ("reference", reference), scopes, partial(_statement, visibility, reference)
     )
@@ -94,7 +94,7 @@ def _statement(visibility: Visibility, reference: Reference) -> Select[Any]:
 
 def _visible(statement: Select[Any], visibility: Visibility, reference: Reference) -> Select[Any]:
     if target := reference.target:
-        statement = statement.select_from(target.cls).where(*visibility.conditions(target, Reach.KEY))
+        statement = statement.select_from(target.cls).where(*visibility.conditions(target, AccessPath.KEY))
         if target.deletion_mark or not reference.enforced:
             # The lock that a real foreign key takes. It holds off a soft delete too.
             return statement.with_for_update(read=True, key_share=True)

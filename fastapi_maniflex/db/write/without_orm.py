@@ -7,12 +7,12 @@ from sqlalchemy import Boolean, bindparam, column, exists, func, insert, table, 
 from sqlalchemy.orm.exc import StaleDataError
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.read.reader import Written
+from fastapi_maniflex.db.read.reader import WriteResult
 from fastapi_maniflex.db.sql.where import key_parameters, parameter
 from fastapi_maniflex.model.spec import Key, ModelSpec
 
 
-def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Written:
+def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> WriteResult:
     if len(columns) < len(model.fields):
         columns = {**_defaults(model, columns), **columns}
 
@@ -24,7 +24,7 @@ def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Wr
     return _written(model, db.run(statement, _values(model, columns))[0])
 
 
-def update_row(db: Executor, model: ModelSpec, key: Key, changes: Mapping[str, Any]) -> Written:
+def update_row(db: Executor, model: ModelSpec, key: Key, changes: Mapping[str, Any]) -> WriteResult:
     def build() -> Any:
         target: Any = model.mapper.local_table
         matches = [field.column == parameter(field, f"key_{n}") for n, field in enumerate(model.key)]
@@ -60,9 +60,9 @@ def _table_id(model: ModelSpec) -> Any:
     return func.to_regclass(quoted)
 
 
-def _written(model: ModelSpec, record: Sequence[Any]) -> Written:
+def _written(model: ModelSpec, record: Sequence[Any]) -> WriteResult:
     key, rest = tuple(record[: len(model.key)]), record[len(model.key) :]
-    return Written(key, dict(zip(model.fields, rest, strict=False)) if rest and not rest[-1] else None)
+    return WriteResult(key, dict(zip(model.fields, rest, strict=False)) if rest and not rest[-1] else None)
 
 
 def _defaults(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def _defaults(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, Any]:
         field: field.info.get_default(call_default_factory=True, validated_data=dict(given))
         for field in missing
     }
-    return {field.name: field.storage.to_column(value) for field, value in found.items() if value is not None}
+    return {field.name: field.codec.to_column(value) for field, value in found.items() if value is not None}
 
 
 def _assignments(model: ModelSpec, columns: Mapping[str, Any]) -> dict[Any, Any]:

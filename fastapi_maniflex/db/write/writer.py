@@ -9,12 +9,18 @@ from sqlalchemy.orm import lazyload
 from sqlalchemy.orm.attributes import flag_modified
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.direct import is_plain
-from fastapi_maniflex.db.read.reader import Written
-from fastapi_maniflex.db.sql.scope import UNSCOPED, Reach, Visibility, is_live
+from fastapi_maniflex.db.direct import has_no_orm_hooks
+from fastapi_maniflex.db.read.reader import WriteResult
+from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility, is_live
 from fastapi_maniflex.db.sql.where import key_conditions, key_parameters
-from fastapi_maniflex.db.write.cascades import Affected, Cascade, cascades
-from fastapi_maniflex.db.write.orm import assign, bring_back, columns_of, new_instance, remove
+from fastapi_maniflex.db.write.cascades import Cascade, CascadedRow, needs_cascade
+from fastapi_maniflex.db.write.orm import (
+    assign,
+    columns_of,
+    delete_instances,
+    new_instance,
+    restore_instances,
+)
 from fastapi_maniflex.db.write.references import check_references
 from fastapi_maniflex.db.write.sequences import free_key, shares_sequence
 from fastapi_maniflex.db.write.without_orm import insert_row, update_row
@@ -28,7 +34,7 @@ from fastapi_maniflex.model.types.kinds import Kind
 
 
 @dataclass(slots=True)
-class Locked:
+class LockedRow:
     """A row that no other transaction can change until this one ends."""
 
     row: Row
@@ -46,7 +52,9 @@ class Writer:
     visibility: Visibility
     gate: WriteGate
 
-    def lock(self, key: Key, *, deleting: bool = False, deleted: bool = False, alone: bool = False) -> Locked:
+    def lock(
+        self, key: Key, *, deleting: bool = False, deleted: bool = False, alone: bool = False
+    ) -> LockedRow:
         """Find a row in the caller's scope: a live one, or with `deleted` a soft-deleted one.
 
         `alone` promises that an update follows, with none of the app's code in between.
@@ -59,7 +67,7 @@ class Writer:
         as_columns = alone and not is_loaded and self._needs_no_object()
 
         def build() -> Select[Any]:
-            conditions = visibility.conditions(model, Reach.DIRECT, with_deleted=deleted)
+            conditions = visibility.conditions(model, AccessPath.DIRECT, with_deleted=deleted)
             if deleted and model.deletion_mark:
                 conditions.append(not_(is_live(model.deletion_mark)))
             rows: Select[Any] = select(*(field.attribute for field in model.fields.values()))
@@ -70,7 +78,7 @@ class Writer:
                 of=model.cls, key_share=not deleting
             )
 
-        scopes = visibility.shape([(model, Reach.DIRECT)])
+        scopes = visibility.shape([(model, AccessPath.DIRECT)])
         statement = self.db.statements.get(("lock", model, deleting, deleted, as_columns), scopes, build)
         parameters = {**visibility.parameters, **key_parameters(key)}
         found = (
@@ -82,10 +90,10 @@ class Writer:
             raise not_found(model.name)
         if as_columns:
             columns = dict(zip(model.fields, found[0], strict=True))
-            return Locked(row_of(model, columns), columns=columns)
-        return Locked(row_of(model, columns_of(model, found[0][0])), found[0][0])
+            return LockedRow(row_of(model, columns), columns=columns)
+        return LockedRow(row_of(model, columns_of(model, found[0][0])), found[0][0])
 
-    def insert(self, values: Mapping[str, Any]) -> Written:
+    def insert(self, values: Mapping[str, Any]) -> WriteResult:
         model = self.gate.model
         columns = self.gate.to_columns({**values, **self.visibility.stamps(model)}, self.db.dialect.name)
         check_references(self.db, self.visibility, model, columns, {})
@@ -97,9 +105,9 @@ class Writer:
         instance = new_instance(model, columns)
         self.db.session.add(instance)
         self.db.session.flush()
-        return Written(tuple(inspect(instance).identity))
+        return WriteResult(tuple(inspect(instance).identity))
 
-    def update(self, locked: Locked, values: Mapping[str, Any]) -> Written:
+    def update(self, locked: LockedRow, values: Mapping[str, Any]) -> WriteResult:
         model = self.gate.model
         before = locked.columns or columns_of(model, locked.instance)
         changes = self.changes(values)
@@ -107,13 +115,13 @@ class Writer:
         differing = differing_from(model, changes, before)
         key = tuple(before[field.name] for field in model.key)
         if locked.instance is None:
-            return update_row(self.db, model, key, differing) if differing else Written(key, before)
+            return update_row(self.db, model, key, differing) if differing else WriteResult(key, before)
         assign(model, locked.instance, changes)
         for name in differing:
-            if model.fields[name].storage.kind is Kind.JSON:
+            if model.fields[name].codec.kind is Kind.JSON:
                 flag_modified(locked.instance, name)
         self.db.session.flush()
-        return Written(key)
+        return WriteResult(key)
 
     def changes(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The columns that an update with these values sets."""
@@ -126,19 +134,19 @@ class Writer:
 
     def _needs_no_object(self) -> bool:
         # There is no session only when the model has been found plain already.
-        return self.db.opened_session is None or (self.db.is_quiet and is_plain(self.gate.model))
+        return self.db.opened_session is None or (self.db.is_quiet and has_no_orm_hooks(self.gate.model))
 
-    def delete(self, locked: Locked, limits: Limits, *, erase: bool = False) -> list[Affected]:
+    def delete(self, locked: LockedRow, limits: Limits, *, erase: bool = False) -> list[CascadedRow]:
         model, cascade, now = self.gate.model, Cascade(self.db, limits.cascade_rows), utc_now()
-        if cascades(model):
+        if needs_cascade(model):
             cascade.delete(model, locked.instance, now, erase=erase)
-        remove(self.db.session, model, [locked.instance], now, erase=erase)
+        delete_instances(self.db.session, model, [locked.instance], now, erase=erase)
         return cascade.affected
 
-    def restore(self, locked: Locked, limits: Limits) -> list[Affected]:
+    def restore(self, locked: LockedRow, limits: Limits) -> list[CascadedRow]:
         model, cascade = self.gate.model, Cascade(self.db, limits.cascade_rows)
-        bring_back(self.db.session, model, [locked.instance])
-        if model.deletion_mark is not None and cascades(model):
+        restore_instances(self.db.session, model, [locked.instance])
+        if model.deletion_mark is not None and needs_cascade(model):
             cascade.restore(model, locked.instance, locked.row[model.deletion_mark.name])
         return cascade.affected
 
@@ -151,6 +159,6 @@ def differing_from(model: ModelSpec, changes: Mapping[str, Any], before: Mapping
 
 def _differs(field: FieldSpec, new: Any, old: Any) -> bool:
     # Python's equality, which the ORM goes by, cannot tell JSON's 1 from its true.
-    if field.storage.kind is Kind.JSON:
+    if field.codec.kind is Kind.JSON:
         return repr(new) != repr(old)
     return field.column.type.compare_values(new, old) is not True

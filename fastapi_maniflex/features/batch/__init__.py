@@ -10,10 +10,10 @@ from fastapi_maniflex.features.batch.handlers import create_many, delete_many, u
 from fastapi_maniflex.features.batch.upserts import unique_keys
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.operations import Address, Operation
+from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.state.extensions import Action
 from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, query_parameter, row_parameters
-from fastapi_maniflex.routing.openapi.schemas import KEY, deferred
+from fastapi_maniflex.routing.openapi.schemas import KEY, lazy_schema
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -47,7 +47,7 @@ class Batch(Feature):
             title, key = f"{name}Batch{operation.title()}Body", "items" if has_rows else "ids"
             route = Action(
                 name=f"batch_{operation}",
-                address=Address(method, suffix="/_batch"),
+                address=RoutePath(method, suffix="/_batch"),
                 governed_by=operation,
                 handler=handler,
                 status_code=status,
@@ -62,10 +62,10 @@ class Batch(Feature):
                 statuses={200: "With `upsert`: the rows, as for 201."}
                 if operation is Operation.CREATE
                 else {},
-                reply=reply if has_rows else None,
+                response_model=reply if has_rows else None,
                 parameters=partial(_parameters, operation) if has_rows else None,
             )
-            registration.add_variant(route, "Batch")
+            registration.add_route(route, "Batch")
 
 
 def _wrapper(title: str, key: str, item: Any, most: Callable[[], int | None]) -> Any:
@@ -73,7 +73,7 @@ def _wrapper(title: str, key: str, item: Any, most: Callable[[], int | None]) ->
         fields: dict[str, Any] = {key: (list[item], Field(max_length=most()))}
         return create_model(title, **fields)
 
-    return deferred(title, build)
+    return lazy_schema(title, build)
 
 
 def _parameters(operation: Operation, model: ModelSpec, limits: Limits) -> list[Parameter]:

@@ -13,21 +13,24 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.guards import admit
 from fastapi_maniflex.pipeline.http.body import read_json
 from fastapi_maniflex.pipeline.row_operations import key_from_json
-from fastapi_maniflex.pipeline.state.transaction import Part
-from fastapi_maniflex.pipeline.steps import names_for, reply
+from fastapi_maniflex.pipeline.state.transaction import RowOperation
+from fastapi_maniflex.pipeline.steps import field_resolver, send_data
 from fastapi_maniflex.query.parse import parse_query
-from fastapi_maniflex.routing.errors import located
+from fastapi_maniflex.routing.errors import error_location
 
 
 async def create_many(ctx: Context) -> None:
     items = await _read(ctx, "items")
-    parts = [Part(entry=ctx._entry, operation=Operation.CREATE, item=item, query=ctx.query) for item in items]
+    parts = [
+        RowOperation(resource=ctx._entry, operation=Operation.CREATE, item=item, query=ctx.query)
+        for item in items
+    ]
     named = ctx.request.query_params.get("upsert")
     ctx.result = await write_all(
         ctx, parts, partial(_at, "items"), None if named is None else upsert_key(ctx, named)
     )
     if named is not None:
-        reply(ctx, ctx.result, ctx.meta)
+        send_data(ctx, ctx.result, ctx.meta)
 
 
 async def update_many(ctx: Context) -> None:
@@ -40,7 +43,7 @@ async def delete_many(ctx: Context) -> None:
 
 async def _read(ctx: Context, name: str) -> list[Any]:
     limits = ctx._entry.limits
-    ctx.query = parse_query(names_for(ctx), ctx.request.query_params.multi_items(), listing=False)
+    ctx.query = parse_query(field_resolver(ctx), ctx.request.query_params.multi_items(), listing=False)
     await admit(ctx)
     body = await read_json(ctx.request, limits)
     if not isinstance(body, dict) or not isinstance(body.get(name), list):
@@ -51,16 +54,18 @@ async def _read(ctx: Context, name: str) -> list[Any]:
         raise validation_failed([(name, f"A batch may have at most {limits.batch_rows} rows")])
     for index, item in enumerate(body[name] if name == "items" else ()):
         if not isinstance(item, dict):
-            with located(f"{name}.{index}", index):
+            with error_location(f"{name}.{index}", index):
                 raise validation_failed([("", "Each item should be a JSON object")])
     return list(body[name])
 
 
 async def _change(ctx: Context, name: str, operation: Operation) -> None:
-    entry, parts = ctx._entry, []
+    resource, parts = ctx._entry, []
     for index, given in enumerate(await _read(ctx, name)):
-        with located(f"{name}.{index}", index):
-            part = Part(entry=entry, operation=operation, key=key_from_json(given, entry.model))
+        with error_location(f"{name}.{index}", index):
+            part = RowOperation(
+                resource=resource, operation=operation, key=key_from_json(given, resource.model)
+            )
         if operation is Operation.UPDATE:
             part.item, part.query = _without_key(ctx, given), ctx.query
         parts.append(part)
@@ -74,5 +79,5 @@ def _without_key(ctx: Context, item: Mapping[str, Any]) -> dict[str, Any]:
 
 @asynccontextmanager
 async def _at(name: str, index: int) -> AsyncIterator[None]:
-    with located(f"{name}.{index}", index):
+    with error_location(f"{name}.{index}", index):
         yield

@@ -53,10 +53,10 @@ def values_of(ctx: Context, key: Fields, item: Mapping[str, Any], stamps: Mappin
         return key_in(item, gate.model, stamps)
     # A stripped field is never written, but it can still name a row.
     stripped = {
-        field.name: value_in(item, field) for field in key if field.name in ctx._entry.additions.stripped
+        field.name: value_in(item, field) for field in key if field.name in ctx._entry.extensions.stripped
     }
     values = {name: value for name, value in stripped.items() if value is not None}
-    values |= gate.admit(item) | dict(stamps)
+    values |= gate.filter_body(item) | dict(stamps)
     given = values.keys()
     # A validator may change a value, as one that lowers the case of an address does.
     with suppress(ApiError):

@@ -5,7 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.write.bulk import Bulk
+from fastapi_maniflex.db.write.bulk import BulkWriter
 from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.batch.shortcut import in_bulk
@@ -13,24 +13,24 @@ from fastapi_maniflex.features.batch.upserts import Fields, values_of
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.related_access import enter, require_offered, visibility_of
-from fastapi_maniflex.pipeline.row_operations import run_part, shown_by
-from fastapi_maniflex.pipeline.state.transaction import Part
+from fastapi_maniflex.pipeline.related_access import authorize_operation, require_route, visibility_of
+from fastapi_maniflex.pipeline.row_operations import response_data, run_row
+from fastapi_maniflex.pipeline.state.transaction import RowOperation
 
 # Given a row's position, it wraps the work on that row, and deals with its failure.
 Around = Callable[[int], AbstractAsyncContextManager[None]]
 
 
 async def write_all(
-    ctx: Context, parts: Sequence[Part], around: Around, upsert: Fields | None = None
+    ctx: Context, parts: Sequence[RowOperation], around: Around, upsert: Fields | None = None
 ) -> list[Any]:
     """Gives each row's JSON. With `upsert`, a create whose row exists becomes an update."""
     model = ctx._entry.model
-    takes_turns = any(rule._locks_others for rule in ctx._entry.additions.write_rules)
+    takes_turns = any(rule._locks_others for rule in ctx._entry.extensions.write_rules)
     if upsert or takes_turns:
         # A row that does not exist cannot be locked, and a rule's locks come in the order of the input.
         await ctx._unit.run(
-            lambda db: db.dialect.take_turn(db.connection, f"batch {model.mapper.local_table}"), "write"
+            lambda db: db.dialect.advisory_lock(db.connection, f"batch {model.mapper.local_table}"), "write"
         )
     values = await _prepare_upsert(ctx, parts, upsert) if upsert else {}
     if (
@@ -56,21 +56,21 @@ async def write_all(
                 # An earlier row of this batch may have made it.
                 await _match(ctx, upsert, {part: value})
             seen.add(value)
-            own = await run_part(ctx, part)
-            shown.append(shown_by(own))
+            own = await run_row(ctx, part)
+            shown.append(response_data(own))
             if "truncated" in own.meta:
                 ctx.meta["truncated"] = sorted({*ctx.meta.get("truncated", ()), *own.meta["truncated"]})
     return shown
 
 
 async def _prepare_upsert(
-    ctx: Context, parts: Sequence[Part], key: Fields
-) -> dict[Part, Key | ApiError | None]:
-    entry, model = ctx._entry, ctx._entry.model
-    require_offered(entry, Operation.UPDATE, "an upsert")
-    await enter(ctx, entry, Operation.UPDATE)
-    stamps = (await visibility_of(ctx, entry, Operation.CREATE)).stamps(model)
-    values: dict[Part, Key | ApiError | None] = {}
+    ctx: Context, parts: Sequence[RowOperation], key: Fields
+) -> dict[RowOperation, Key | ApiError | None]:
+    resource, model = ctx._entry, ctx._entry.model
+    require_route(resource, Operation.UPDATE, "an upsert")
+    await authorize_operation(ctx, resource, Operation.UPDATE)
+    stamps = (await visibility_of(ctx, resource, Operation.CREATE)).stamps(model)
+    values: dict[RowOperation, Key | ApiError | None] = {}
     for part in parts:
         try:
             values[part] = values_of(ctx, key, part.item, stamps)
@@ -80,7 +80,7 @@ async def _prepare_upsert(
     return values
 
 
-async def _match(ctx: Context, key: Fields, values: Mapping[Part, Key]) -> None:
+async def _match(ctx: Context, key: Fields, values: Mapping[RowOperation, Key]) -> None:
     found = await _lock(ctx, Operation.UPDATE, key, list(values.values()))
     for part, value in values.items():
         if (row := found.get(value)) is not None:
@@ -96,7 +96,7 @@ async def _lock(
     visibility = await visibility_of(ctx, ctx._entry, operation)
 
     def lock(db: Executor) -> Mapping[Key, Any]:
-        return Bulk(Writer(db, visibility, ctx._entry.gate)).lock(
+        return BulkWriter(Writer(db, visibility, ctx._entry.gate)).lock(
             fields, wanted, deleting=operation is Operation.DELETE
         )
 

@@ -41,7 +41,7 @@ from fastapi_maniflex.model.markers import (
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import Change, WriteRule
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
@@ -84,13 +84,13 @@ class Encryption(Feature):
         registration.checks.append(partial(_complete, registration))
         table = model.mapper.local_table
         if unique := [each for each in unique_sets(table) if any(each.has(field.column) for field in seals)]:
-            registration.additions.write_rules.append(_PlaintextTwins(model, unique))
+            registration.extensions.write_rules.append(_PlaintextTwins(model, unique))
 
 
 def _faults(field: FieldSpec, marker: Encrypted) -> Iterator[str]:
     if not isinstance(marker.key, str) or not KEY_NAME.fullmatch(marker.key) or marker.key.lower() == DIGEST:
         yield f"key={marker.key!r} is not usable. Use letters, digits and hyphens, other than {DIGEST!r}"
-    if field.storage.kind not in _KINDS or field.storage.custom:
+    if field.codec.kind not in _KINDS or field.codec.custom:
         yield "Encrypted takes text, JSON, numbers, booleans, dates and UUIDs. Change its type"
     if field.is_key or field.column.foreign_keys:
         yield "a key or a foreign key cannot be encrypted. Remove Encrypted"
@@ -108,12 +108,12 @@ def _faults(field: FieldSpec, marker: Encrypted) -> Iterator[str]:
             yield f"the database cannot read an encrypted value, so it cannot be {kind.__name__}. Remove one"
 
 
-def _complete(registration: Registration, entry: Entry) -> Iterator[str]:
+def _complete(registration: Registration, resource: CompiledResource) -> Iterator[str]:
     """Indexes and scopes may be declared after the model is registered."""
-    model, table = entry.model, entry.model.mapper.local_table
+    model, table = resource.model, resource.model.mapper.local_table
     columns = encrypted_columns(table)  # type: ignore[arg-type]
     for field in model.fields_on(columns):
-        if field.name in entry.gate.stamped:
+        if field.name in resource.gate.stamped:
             yield f"{model.name}.{field.name}: a scope cannot use an encrypted field. Remove Encrypted"
     for unique, index in digest_indexes(table, columns):
         if not all(isinstance(part, Column) for part in unique.parts):
@@ -155,7 +155,7 @@ async def _check_digests(cipher: Cipher, seal: Seal, database: Database, app: An
 class _PlaintextTwins(WriteRule):
     """A row from before the field was encrypted has no digest, so the index cannot see it."""
 
-    _is_bookkeeping = True
+    _always_applies = True
 
     def __init__(self, model: ModelSpec, unique: list[UniqueSet]) -> None:
         self._model, self._unsettled = model, unique
@@ -182,15 +182,13 @@ class _PlaintextTwins(WriteRule):
             self._unsettled = [each for each in self._unsettled if each is not unique]
             return
         same = [
-            type_coerce(field.column, String) == seals[field].spell(row[field.name])
+            type_coerce(field.column, String) == seals[field].alias_generator(row[field.name])
             if field in seals
-            else field.column == field.storage.to_column(row[field.name])
+            else field.column == field.codec.to_column(row[field.name])
             for field in fields
         ]
         if (stored := change.stored) is not None:
-            same.append(
-                or_(*(each.column != each.storage.to_column(stored[each.name]) for each in model.key))
-            )
+            same.append(or_(*(each.column != each.codec.to_column(stored[each.name]) for each in model.key)))
         if (where := unique.where(db.dialect.name)) is not None:
             same.append(text(where) if isinstance(where, str) else where)
         if db.connection.execute(rows.where(*same)).all():

@@ -23,7 +23,7 @@ from fastapi_maniflex.features.encryption.statements import guard_statements
 from fastapi_maniflex.features.encryption.uniqueness import create_indexes, digest_in, unique_sets
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.types.annotations import bare_type, metadata_of
-from fastapi_maniflex.model.types.codec import ColumnStorage, without_padding
+from fastapi_maniflex.model.types.codec import ColumnCodec, without_padding
 from fastapi_maniflex.model.types.kinds import Kind
 
 _EQUALITY = (operators.eq, operators.ne, operators.in_op, operators.not_in_op)
@@ -42,7 +42,7 @@ _COMPUTING = (
 class Seal:
     """What every copy of one column's type shares."""
 
-    def __init__(self, label: str, column: Column[Any], key: str, storage: ColumnStorage) -> None:
+    def __init__(self, label: str, column: Column[Any], key: str, storage: ColumnCodec) -> None:
         self.label, self.column, self.key, self.storage = label, column, key, storage
         # Each engine has a dialect of its own. One that no `Maniflex` was given gets the latest cipher.
         self._ciphers: WeakKeyDictionary[Dialect, Cipher] = WeakKeyDictionary()
@@ -63,7 +63,7 @@ class Seal:
             )
         return cipher
 
-    def spell(self, value: Any) -> str:
+    def alias_generator(self, value: Any) -> str:
         """The text that is encrypted. This is a stored format."""
         try:
             value, sql_type = self.storage.to_column(value), self.storage.sql_type
@@ -110,7 +110,9 @@ class EncryptedType(TypeDecorator[Any]):
         if value is None:
             return None
         seal = self.seal
-        return seal.cipher(dialect).seal(seal.spell(value).encode(), seal.key, with_digest=seal.is_unique)
+        return seal.cipher(dialect).seal(
+            seal.alias_generator(value).encode(), seal.key, with_digest=seal.is_unique
+        )
 
     def process_result_value(self, value: Any, dialect: Dialect) -> Any:
         return None if value is None else self.seal.read(str(value), dialect)
@@ -149,7 +151,11 @@ class _Digest(TypeDecorator[Any]):
             raise EncryptionError(
                 f"{self.seal.label} is encrypted, so SQL can compare it only if it is unique"
             )
-        return None if value is None else self.seal.cipher(dialect).digest(self.seal.spell(value).encode())
+        return (
+            None
+            if value is None
+            else self.seal.cipher(dialect).digest(self.seal.alias_generator(value).encode())
+        )
 
 
 def seal_of(column: Any) -> Seal | None:
@@ -159,7 +165,7 @@ def seal_of(column: Any) -> Seal | None:
 def encrypt_column(mapper: Mapper[Any], name: str, marker: Encrypted) -> Seal:
     column, cls = mapper.columns[name], mapper.class_
     if (seal := seal_of(column)) is None:
-        storage = ColumnStorage(column.type, bare_type(cls.model_fields[name].annotation))
+        storage = ColumnCodec(column.type, bare_type(cls.model_fields[name].annotation))
         seal = Seal(f"{cls.__name__}.{name}", column, marker.key, storage)
         _retype(mapper, name, EncryptedType(seal, column.type))
         guard_statements(EncryptedType)

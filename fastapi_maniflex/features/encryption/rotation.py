@@ -12,7 +12,7 @@ from fastapi_maniflex.encryption.envelopes import PREFIX
 from fastapi_maniflex.encryption.keys import EncryptionError
 from fastapi_maniflex.features.encryption.columns import Seal, seal_of
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.pipeline.state.catalog import Catalog, Entry
+from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
 
 _PAGE_ROWS = 200
 _TRIES = 5
@@ -22,7 +22,7 @@ _TRIES = 5
 class Rotation:
     """Of one column. A value is replaced only if it is still the one that was read, so no lock is held."""
 
-    entry: Entry
+    resource: CompiledResource
     seal: Seal
     renewed: int = 0
     failures: dict[Key, str] = field(default_factory=dict)
@@ -30,13 +30,15 @@ class Rotation:
     def __post_init__(self) -> None:
         # A bare table has neither the column's encryption nor an `onupdate` that would mark rows as edited.
         source = self.seal.column.table
-        self._key: list[Any] = [column(each.column.name, each.column.type) for each in self.entry.model.key]
+        self._key: list[Any] = [
+            column(each.column.name, each.column.type) for each in self.resource.model.key
+        ]
         self._value = column(self.seal.column.name, String)
         self._table = table(source.name, *self._key, self._value, schema=source.schema)
 
     async def run(self, report: Callable[[int, int], None]) -> None:
         """`report` is told how many values are done, and of how many."""
-        connect, counting = self.entry.database.connect, select(func.count(self._value))
+        connect, counting = self.resource.database.connect, select(func.count(self._value))
         total = await connect(lambda connection: connection.execute(counting).scalar_one())
         done, keys = 0, await connect(partial(self._page, None))
         while keys:
@@ -67,7 +69,7 @@ class Rotation:
         for key, old in stored.items():
             try:
                 # The database may have spelt a date or a number in its own way, and a digest needs ours.
-                given = old if old.startswith(PREFIX) else seal.spell(seal.parse(old))
+                given = old if old.startswith(PREFIX) else seal.alias_generator(seal.parse(old))
                 if new := seal.cipher(connection.dialect).renewed(
                     given, seal.key, with_digest=seal.is_unique
                 ):
@@ -102,8 +104,8 @@ class Rotation:
 
 def rotations(catalog: Catalog) -> list[Rotation]:
     return [
-        Rotation(entry, seal)
-        for entry in catalog.entries.values()
-        for each in entry.model.fields.values()
-        if entry.model.view is None and (seal := seal_of(each.column))
+        Rotation(resource, seal)
+        for resource in catalog.resources.values()
+        for each in resource.model.fields.values()
+        if resource.model.view is None and (seal := seal_of(each.column))
     ]

@@ -14,14 +14,14 @@ from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.operations import WITH_BODY, Address, Operation
+from fastapi_maniflex.operations import WITH_BODY, Operation, RoutePath
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.related_access import refuse_concealed
-from fastapi_maniflex.pipeline.state.extensions import Change, Insert, WriteRule, on
-from fastapi_maniflex.pipeline.writes.rule_stages import hold
+from fastapi_maniflex.pipeline.related_access import require_readable
+from fastapi_maniflex.pipeline.state.extensions import Change, FeatureStage, WriteRule, for_operations
+from fastapi_maniflex.pipeline.writes.rule_stages import lock_row
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.routing.route_keys import ExtraRoute
 from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.storage import LocalStorage, Storage
 from fastapi_maniflex.storage.protocol import is_key
@@ -36,17 +36,19 @@ def upload_fields(model: ModelSpec) -> dict[FieldSpec, Upload]:
 
 class Attachments(Feature):
     def _install(self, registration: Registration) -> None:
-        model, storage, additions = registration.model, registration.host.storage, registration.additions
+        model, storage, extensions = registration.model, registration.host.storage, registration.extensions
         if model is None:
             return
         registration.problems += _problems(model, storage)
         if storage is None:
             return
-        additions.write_rules.append(_FileRule(storage, upload_fields(model)))
-        additions.inserts.append(Insert(place="deserialized", stage=read_addresses, covers=on(*WITH_BODY)))
-        additions.forms[None], additions.form_body = bodies.file_rules, partial(bodies.form_body, storage)
-        additions.form_schemas[None] = lambda operation: bodies.form_schema(
-            registration.host.catalog().entries[model.cls], operation
+        extensions.write_rules.append(_FileRule(storage, upload_fields(model)))
+        extensions.stages.append(
+            FeatureStage(place="deserialized", run=read_addresses, applies_to=for_operations(*WITH_BODY))
+        )
+        extensions.forms[None], extensions.form_body = bodies.file_rules, partial(bodies.form_body, storage)
+        extensions.form_schemas[None] = lambda operation: bodies.form_schema(
+            registration.host.catalog().resources[model.cls], operation
         )
         for field, upload in upload_fields(model).items():
             if upload.url != "private":
@@ -56,7 +58,7 @@ class Attachments(Feature):
                 if isinstance(storage, LocalStorage):
                     serve_signed_urls(registration.host, storage)
             if field.readable:
-                registration.add_variant(_download(storage, field), "Upload")
+                registration.add_route(_download(storage, field), "Upload")
 
 
 def _problems(model: ModelSpec, storage: Storage | None) -> Iterator[str]:
@@ -69,9 +71,9 @@ def _problems(model: ModelSpec, storage: Storage | None) -> Iterator[str]:
     if storage is None:
         yield f'{model.name}: Upload needs a storage. Pass storage=LocalStorage("uploads") to Maniflex'
     for field, upload in upload_fields(model).items():
-        if field.storage.kind is not Kind.TEXT or field.storage.python_type is not str or field.is_key:
+        if field.codec.kind is not Kind.TEXT or field.codec.python_type is not str or field.is_key:
             yield f"{model.name}.{field.name}: Upload needs a str field that is not the key. Change its type"
-        elif (field.storage.sql_type.length or SHORTEST_KEY) < SHORTEST_KEY:
+        elif (field.codec.sql_type.length or SHORTEST_KEY) < SHORTEST_KEY:
             yield f"{model.name}.{field.name}: a file's key needs {SHORTEST_KEY} characters. Raise max_length"
         if isinstance(storage, S3Storage) and upload.url == "signed" and upload.expires > MAX_URL_SECONDS:
             yield f"{model.name}.{field.name}: S3 signs for {MAX_URL_SECONDS} seconds at most. Lower expires="
@@ -95,7 +97,7 @@ async def _key_behind(ctx: Context, address: str, model: ModelSpec, name: str) -
         return found[0]
     if ctx._has_key:
         # A key that the app stored itself may have any form.
-        await hold(ctx)
+        await lock_row(ctx)
         field = next(field for field in model.fields.values() if name in field.input_names)
         if ctx.stored and (stored := ctx.stored[field.name]) and path.endswith(f"/{stored}"):
             return str(stored)
@@ -103,7 +105,7 @@ async def _key_behind(ctx: Context, address: str, model: ModelSpec, name: str) -
 
 
 class _FileRule(WriteRule):
-    _is_bookkeeping = True
+    _always_applies = True
 
     def __init__(self, storage: Storage, fields: dict[FieldSpec, Upload]) -> None:
         self._storage, self._fields = storage, fields
@@ -132,7 +134,7 @@ class _FileRule(WriteRule):
         if await shelf.run(self._storage.stat, key) is None:
             raise validation_failed([(name, _NO_FILE)])
 
-    async def _follow(self, change: Change) -> None:
+    async def _after_write(self, change: Change) -> None:
         model, shelf = change.ctx._entry.model, Shelf(change.ctx, self._storage)
         if change.operation is Operation.DELETE and model.deletion_mark is not None and not change.is_erased:
             return
@@ -147,9 +149,9 @@ class _FileRule(WriteRule):
                 change.ctx.after_commit(shelf.remove, old)
 
 
-def _download(storage: Storage, field: FieldSpec) -> Variant:
+def _download(storage: Storage, field: FieldSpec) -> ExtraRoute:
     async def ask_for_the_field(ctx: Context) -> None:
-        refuse_concealed(ctx, ctx._entry.model, [field])
+        require_readable(ctx, ctx._entry.model, [field])
         ctx.query.selection = Selection(ctx._entry.model)
 
     async def send_file(ctx: Context) -> None:
@@ -161,12 +163,12 @@ def _download(storage: Storage, field: FieldSpec) -> Variant:
         shelf = Shelf(ctx, storage)
         ctx.response = await file_response(shelf, key, await described(shelf, key))
 
-    return Variant(
+    return ExtraRoute(
         name=f"download_{field.name}",
         operation=Operation.READ,
-        address=Address("GET", has_key=True, suffix=f"/{field.public_name}"),
-        reads=ask_for_the_field,
-        answers=send_file,
+        address=RoutePath("GET", has_key=True, suffix=f"/{field.public_name}"),
+        parse=ask_for_the_field,
+        respond=send_file,
         uses_db=True,
         description=f"The file in `{field.public_name}`. It takes `Range`.",
         # The file is sent with its own type. Client generators know only the first of these.

@@ -12,58 +12,58 @@ from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.pipeline.http.forms import FileRule, read_form
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.routing.openapi.parameters import FILE_SCHEMA, text_schema
 from fastapi_maniflex.storage.protocol import Storage
 
 
-def rule_for(entry: Entry, upload: Upload) -> FileRule:
-    return FileRule(upload.max_size or entry.limits.upload_bytes, upload.accept)
+def rule_for(resource: CompiledResource, upload: Upload) -> FileRule:
+    return FileRule(upload.max_size or resource.limits.upload_bytes, upload.accept)
 
 
 def file_rules(ctx: Context) -> Mapping[str, FileRule]:
     """A file for a field that clients may not set is dropped, as its key would be."""
-    entry = ctx._entry
+    resource = ctx._entry
     return {
-        name: rule_for(entry, upload)
-        for field in entry.gate.writable.values()
+        name: rule_for(resource, upload)
+        for field in resource.gate.writable.values()
         if (upload := field.marker(Upload))
         for name in field.input_names
     }
 
 
 async def form_body(storage: Storage, ctx: Context) -> dict[str, Any]:
-    form, entry = await read_form(ctx, file_rules(ctx)), ctx._entry
-    fields = {name: field for field in entry.gate.writable.values() for name in field.input_names}
+    form, resource = await read_form(ctx, file_rules(ctx)), ctx._entry
+    fields = {name: field for field in resource.gate.writable.values() for name in field.input_names}
     if misplaced := [name for name in form.unwanted if name in fields]:
         raise validation_failed((name, "This field does not take a file") for name in misplaced)
     if lost := [
-        name for name in form.unwanted if name not in (*entry.gate.known, *entry.additions.extra_keys)
+        name for name in form.unwanted if name not in (*resource.gate.known, *resource.extensions.extra_keys)
     ]:
         advice = [(name[:60], f"No field takes this file; {hint(name, file_rules(ctx))}") for name in lost]
         raise validation_failed(advice)
     grouped: dict[str, list[str]] = {}
     for name, text in form.texts:
         grouped.setdefault(name, []).append(text)
-    structured = {*entry.model.relations, *entry.model.public_relations, *entry.model.companions()}
+    structured = {*resource.model.relations, *resource.model.public_relations, *resource.model.companions()}
     body: dict[str, Any] = dict.fromkeys(form.unwanted) | form.values
     for name, texts in grouped.items():
         field = fields.get(name)
         is_text = name not in structured and (
-            field is None or (field.storage.kind is Kind.TEXT and not field.marker(Upload))
+            field is None or (field.codec.kind is Kind.TEXT and not field.marker(Upload))
         )
         # A form sends an input that was left empty, and that says nothing unless it is text.
         if is_text or any(texts):
             body[name] = texts[-1] if is_text else _value(ctx, name, field, texts)
     for name, sent in form.files.items():
         # Now, while no row is locked. It is removed again if the write fails.
-        room = fields[name].storage.sql_type.length or LONGEST_KEY
+        room = fields[name].codec.sql_type.length or LONGEST_KEY
         body[name], _ = await Shelf(ctx, storage).put(sent, attached=True, room=room)
     return body
 
 
 def _value(ctx: Context, name: str, field: FieldSpec | None, texts: list[str]) -> Any:
-    if field is not None and field.storage.kind not in (Kind.JSON, Kind.ARRAY):
+    if field is not None and field.codec.kind not in (Kind.JSON, Kind.ARRAY):
         return texts[-1]
     if len(texts) == 1 and texts[0].lstrip().startswith(("[", "{")):
         try:
@@ -74,13 +74,17 @@ def _value(ctx: Context, name: str, field: FieldSpec | None, texts: list[str]) -
     return texts[-1] if field and field.translated else texts
 
 
-def form_schema(entry: Entry, operation: Operation) -> dict[str, Any]:
+def form_schema(resource: CompiledResource, operation: Operation) -> dict[str, Any]:
     creating, properties, required = operation is Operation.CREATE, {}, []
-    for field in entry.gate.writable.values():
+    for field in resource.gate.writable.values():
         if creating or not (field.is_key or field.immutable):
             name, upload = field.input_names[0], field.marker(Upload)
-            properties[name] = text_schema(field) if upload is None else file_schema(rule_for(entry, upload))
-            required += [name] if creating and field.required and field.name not in entry.gate.filled else []
+            properties[name] = (
+                text_schema(field) if upload is None else file_schema(rule_for(resource, upload))
+            )
+            required += (
+                [name] if creating and field.required and field.name not in resource.gate.filled else []
+            )
     return {"type": "object", "properties": properties} | ({"required": required} if required else {})
 
 

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from fastapi_maniflex.db.connection.unit_of_work import Outcome
+from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import caller_of, digest
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, SentFile
+from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, UploadedFile
 from fastapi_maniflex.storage.protocol import FileInfo, Storage
 
 T = TypeVar("T")
@@ -57,9 +57,11 @@ class Shelf:
             ) from error
         return result
 
-    async def put(self, sent: SentFile, *, attached: bool, room: int = LONGEST_KEY) -> tuple[str, FileInfo]:
+    async def put(
+        self, sent: UploadedFile, *, attached: bool, room: int = LONGEST_KEY
+    ) -> tuple[str, FileInfo]:
         """It is removed when the request ends, unless `keep` is called and the request commits."""
-        key, call = new_key(sent.filename, room), self.ctx._call
+        key, shared = new_key(sent.filename, room), self.ctx._call
         info = FileInfo(
             filename=sent.filename,
             content_type=sent.content_type or UNKNOWN_TYPE,
@@ -69,7 +71,7 @@ class Shelf:
         )
         self._hold(key, key)
         await self.run(self.storage.put, key, sent.content, info)
-        call.notes[Shelf, key, "is new"] = True
+        shared.notes[Shelf, key, "is new"] = True
         return key, info
 
     def is_new(self, key: str) -> bool:
@@ -93,15 +95,15 @@ class Shelf:
         await self.run(self.storage.delete, _claim_on(key))
 
     def _hold(self, key: str, entry: str) -> None:
-        call = self.ctx._call
-        call.notes[Shelf, key] = False
+        shared = self.ctx._call
+        shared.notes[Shelf, key] = False
 
-        async def let_go(outcome: Outcome) -> None:
+        async def let_go(outcome: TransactionOutcome) -> None:
             # A stray file does less harm than a row without its file.
-            if outcome is Outcome.ROLLED_BACK or not call.notes[Shelf, key]:
+            if outcome is TransactionOutcome.ROLLED_BACK or not shared.notes[Shelf, key]:
                 await self.run(self.storage.delete, entry)
 
-        call.afterwards.append(let_go)
+        shared.on_end.append(let_go)
 
 
 def _claim_on(key: str) -> str:

@@ -8,7 +8,7 @@ from fastapi import Response
 from pydantic import BaseModel, Field
 from starlette.routing import NoMatchFound
 
-from fastapi_maniflex.access.permissions import Blocked, Public, Rule, Test, as_rule
+from fastapi_maniflex.access.permissions import Blocked, Predicate, Public, Rule, as_rule
 from fastapi_maniflex.errors import ConfigurationError, extra_needed, validation_failed
 from fastapi_maniflex.features.files.bodies import file_schema
 from fastapi_maniflex.features.files.keys import KEY, Shelf, file_error, new_key, owner_of
@@ -16,8 +16,8 @@ from fastapi_maniflex.features.files.serving import described, file_response, no
 from fastapi_maniflex.model.markers import byte_count, type_patterns
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, FileRule, media_type, plain_filename, read_form
-from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, FileRule, media_type, read_form, safe_filename
+from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.actions import action_decorator
 from fastapi_maniflex.setup.feature import AppFeature
 from fastapi_maniflex.storage import FileInfo, LocalStorage, S3Storage, Storage
@@ -56,7 +56,7 @@ class Files(AppFeature):
         *,
         max_size: int | str | None = None,
         accept: str | Collection[str] = (),
-        access: Rule | Test | None = None,
+        access: Rule | Predicate | None = None,
     ) -> None:
         with extra_needed("files"):
             import filetype  # noqa: F401
@@ -95,22 +95,22 @@ class Files(AppFeature):
         _add(host, "/files", upload_file, access=access, status_code=201)
         _add(host, "/files/{key:path}", delete_file, access=access, method="DELETE")
         _add_download(host, storage, access)
-        registration.additions.forms["upload_file"] = lambda ctx: {"file": rule}
+        registration.extensions.forms["upload_file"] = lambda ctx: {"file": rule}
         schema = {"type": "object", "properties": {"file": file_schema(rule)}, "required": ["file"]}
-        registration.additions.form_schemas["upload_file"] = lambda operation: schema
+        registration.extensions.form_schemas["upload_file"] = lambda operation: schema
         if isinstance(storage, S3Storage):
             _add_direct_upload(host, storage, rule, access)
 
 
-def _add(host: Registrar, path: str, handler: Any, **options: Any) -> None:
+def _add(host: RegistrationHost, path: str, handler: Any, **options: Any) -> None:
     declared: Any = {"tags": ["Files"], **options}
-    action_decorator(host.own, path, declared, "Files")(handler)
+    action_decorator(host.app_registration, path, declared, "Files")(handler)
 
 
-def _add_direct_upload(host: Registrar, storage: S3Storage, rule: FileRule, access: Rule) -> None:
+def _add_direct_upload(host: RegistrationHost, storage: S3Storage, rule: FileRule, access: Rule) -> None:
     async def plan_upload(ctx: Context, file: ManiflexPlannedFile) -> ManiflexDirectUpload:
         """Gives an address at which to upload one file straight to the bucket."""
-        name, content_type = plain_filename(file.filename), media_type(file.content_type) or UNKNOWN_TYPE
+        name, content_type = safe_filename(file.filename), media_type(file.content_type) or UNKNOWN_TYPE
         rule.check("file", size=file.size, content_type=content_type)
         key, info = (
             new_key(name),
@@ -122,7 +122,7 @@ def _add_direct_upload(host: Registrar, storage: S3Storage, rule: FileRule, acce
     _add(host, "/files/direct", plan_upload, access=access, status_code=201)
 
 
-def _add_download(host: Registrar, storage: Storage, access: Rule) -> None:
+def _add_download(host: RegistrationHost, storage: Storage, access: Rule) -> None:
     async def download_file(
         ctx: Context, key: str, expires: str = "0", signature: str | None = None
     ) -> Response:
@@ -150,9 +150,9 @@ async def _own(shelf: Shelf, key: str) -> FileInfo:
     return info
 
 
-def serve_signed_urls(host: Registrar, storage: LocalStorage) -> None:
+def serve_signed_urls(host: RegistrationHost, storage: LocalStorage) -> None:
     """A folder has no server of its own. Without `Files`, this route honours signatures and nothing else."""
-    if host.own.added_by.get(_DOWNLOAD) is None:
+    if host.app_registration.added_by.get(_DOWNLOAD) is None:
         _add_download(host, storage, Blocked)
     host.on_start.append(partial(_find_route, storage))
 

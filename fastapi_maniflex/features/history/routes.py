@@ -12,32 +12,37 @@ from sqlalchemy import and_, literal_column, or_, select
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.read.reader import Found, Reader
+from fastapi_maniflex.db.read.reader import Reader, ResultPage
 from fastapi_maniflex.db.sql.binding import with_values
 from fastapi_maniflex.db.sql.columns import reached_in_all
-from fastapi_maniflex.db.sql.scope import UNSCOPED, Reach, Visibility
-from fastapi_maniflex.db.sql.where import Criteria, matching, matching_parameters, scope_shape
+from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility
+from fastapi_maniflex.db.sql.where import Criteria, query_conditions, query_parameters, scope_shape
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.features.history.table import Ledger, link_name
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.locales import NO_WISH
+from fastapi_maniflex.model.locales import NO_PREFERENCE
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.output.openapi_models import require_nothing
 from fastapi_maniflex.model.output.serializer import Json, Serializer
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.operations import Address, Operation
+from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.related_access import admit_deleted, concealed_in, enter, visibility_of
-from fastapi_maniflex.pipeline.steps import note_page, page_meta, reply, visibility_for_db
-from fastapi_maniflex.query.fields import Names
+from fastapi_maniflex.pipeline.related_access import (
+    authorize_deleted_rows,
+    authorize_operation,
+    concealed_in,
+    visibility_of,
+)
+from fastapi_maniflex.pipeline.steps import add_page_meta, page_meta, send_data, visibility_for_db
+from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.parse import parse_query
 from fastapi_maniflex.query.query import Query, Sort
 from fastapi_maniflex.query.values import key_text, parse_key
 from fastapi_maniflex.routing.openapi import parameters
 from fastapi_maniflex.routing.openapi.schemas import ManiflexPageMeta
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.route_keys import Variant
+from fastapi_maniflex.routing.route_keys import ExtraRoute
 
 
 class ManiflexChange(BaseModel):
@@ -66,7 +71,7 @@ class ManiflexVersionPageEnvelope(BaseModel):
     meta: ManiflexPageMeta
 
 
-def history_routes(registration: Registration, ledger: Ledger, exclude: Collection[str]) -> list[Variant]:
+def history_routes(registration: Registration, ledger: Ledger, exclude: Collection[str]) -> list[ExtraRoute]:
     served, model = _Served(ledger, exclude), ledger.model
     beside = f"{registration.path.rpartition('/')[0]}/{plural_name(model.name)}"
     entry_id = {
@@ -81,33 +86,33 @@ def history_routes(registration: Registration, ledger: Ledger, exclude: Collecti
 
     page: Any = {"reply": ManiflexVersionPageEnvelope, "parameters": of_list, "parses_query": False}
     return [
-        Variant(
+        ExtraRoute(
             name="history",
             operation=Operation.READ,
-            address=Address("GET", has_key=True, suffix="/history"),
-            reads=served.read_query,
-            answers=served.of_row,
+            address=RoutePath("GET", has_key=True, suffix="/history"),
+            parse=served.read_query,
+            respond=served.of_row,
             description="Every version of this row, newest first.",
             **page,
         ),
-        Variant(
+        ExtraRoute(
             name="history_of_all",
             operation=Operation.LIST,
-            address=Address("GET", base=beside),
-            reads=served.read_query,
-            answers=served.of_all,
+            address=RoutePath("GET", base=beside),
+            parse=served.read_query,
+            respond=served.of_all,
             description="The versions of every row, newest first.",
             **page,
         ),
-        Variant(
+        ExtraRoute(
             name="history_entry_of",
             operation=Operation.LIST,
-            address=Address("GET", base=beside, suffix="/{entry_id}"),
-            reads=served.read_query,
-            answers=served.one,
+            address=RoutePath("GET", base=beside, suffix="/{entry_id}"),
+            parse=served.read_query,
+            respond=served.one,
             parses_query=False,
             description="One version of a row.",
-            reply=ManiflexVersionEnvelope,
+            response_model=ManiflexVersionEnvelope,
             statuses={404: "There is no such version."},
             parameters=lambda _, limits: [entry_id, *parameters.row_parameters(model, limits)],
         ),
@@ -124,7 +129,7 @@ class _Served:
         return Serializer(self.ledger.model)
 
     async def read_query(self, ctx: Context) -> None:
-        names, request = Names(self.ledger.model, ctx._entry.limits), ctx.request
+        names, request = FieldResolver(self.ledger.model, ctx._entry.limits), ctx.request
         query = ctx._notes[self] = parse_query(
             names,
             request.query_params.multi_items(),
@@ -160,28 +165,28 @@ class _Served:
         (key,) = parse_key(self.ledger.model, [ctx.request.path_params["entry_id"]])
         if not (found := await self._find(ctx, self.ledger.table.c.id == key)).rows:
             raise not_found(self.ledger.model.name)
-        reply(ctx, self._shown(ctx, found)[0], ctx.meta)
+        send_data(ctx, self._shown(ctx, found)[0], ctx.meta)
 
-    async def _find(self, ctx: Context, *where: Any, query: Query | None = None) -> Found:
-        entry, asked = ctx._entry, query or ctx._notes[self]
+    async def _find(self, ctx: Context, *where: Any, query: Query | None = None) -> ResultPage:
+        resource, asked = ctx._entry, query or ctx._notes[self]
         # The whole collection shows what a list would, and also what a read of each row would.
-        operations = {ctx.operation} | ({Operation.READ} & entry.operations)
+        operations = {ctx.operation} | ({Operation.READ} & resource.operations)
         for operation in operations:
-            await enter(ctx, entry, operation)
+            await authorize_operation(ctx, resource, operation)
         reached = list(reached_in_all(ctx.query))
-        views = [(await visibility_of(ctx, entry, *operations, reached=reached), False)]
+        views = [(await visibility_of(ctx, resource, *operations, reached=reached), False)]
         try:
-            await admit_deleted(ctx, entry)
+            await authorize_deleted_rows(ctx, resource)
             views.append(
-                (await visibility_of(ctx, entry, *operations, Operation.DELETE, reached=reached), True)
+                (await visibility_of(ctx, resource, *operations, Operation.DELETE, reached=reached), True)
             )
         except HTTPException as refusal:
             if refusal.status_code not in (401, 403):
                 raise
 
-        def read(db: Executor) -> Found:
+        def read(db: Executor) -> ResultPage:
             visible = or_(*(self._visible(ctx, db, *view) for view in views))
-            return Reader(db, UNSCOPED, entry.limits).page(asked, Criteria([*where, visible]))
+            return Reader(db, UNSCOPED, resource.limits).page(asked, Criteria([*where, visible]))
 
         return await ctx._unit.run(read)
 
@@ -193,23 +198,21 @@ class _Served:
             replace(ctx.query, with_deleted=with_deleted),
         )
         scope_shape(query, visibility)
-        conditions, _ = matching(query, None, visibility, db.dialect)
+        conditions, _ = query_conditions(query, None, visibility, db.dialect)
         joins = [field.column == table.c[link_name(position)] for position, field in enumerate(model.key)]
         rows: Any = (
             select(literal_column("1")).select_from(model.mapper.local_table).where(*joins, *conditions)
         )
         # The two views may bind one name to different values.
-        exists = with_values(
-            rows.correlate(table).exists(), matching_parameters(query, visibility, db.dialect)
-        )
+        exists = with_values(rows.correlate(table).exists(), query_parameters(query, visibility, db.dialect))
         access, scope, stamps = (
             ctx._entry.access,
-            visibility.scope(model, Reach.DIRECT),
+            visibility.scope(model, AccessPath.DIRECT),
             visibility.stamps(model),
         )
         columns = {access.owner: table.c.owner_id, access.tenant: table.c.tenant_id}
         theirs = [
-            (columns[field], change_records.spelled(field, stamps))
+            (columns[field], change_records.scope_value_text(field, stamps))
             for field in scope.equal
             if field in columns
         ]
@@ -227,29 +230,31 @@ class _Served:
             return present
         return or_(present, and_(table.c.is_erased, *(each == value for each, value in theirs)))
 
-    def _send_page(self, ctx: Context, found: Found) -> None:
+    def _send_page(self, ctx: Context, found: ResultPage) -> None:
         query = ctx._notes[self]
-        note_page(ctx.meta, query, found)
-        reply(ctx, self._shown(ctx, found), page_meta(query, ctx.meta, len(found.rows)))
+        add_page_meta(ctx.meta, query, found)
+        send_data(ctx, self._shown(ctx, found), page_meta(query, ctx.meta, len(found.rows)))
 
-    def _shown(self, ctx: Context, found: Found) -> list[Json]:
+    def _shown(self, ctx: Context, found: ResultPage) -> list[Json]:
         """A field may have become a secret, got a mask or gone since an entry was written."""
         model = ctx._entry.model
-        names = {field.name for field in change_records.keepable(model, self.exclude)} - concealed_in(
-            ctx, model
+        names = {
+            field.name for field in change_records.recordable_fields(model, self.exclude)
+        } - concealed_in(ctx, model)
+        shown = self._serializer.dump(
+            found.rows, ctx._notes[self].selection.fields, frozenset(), NO_PREFERENCE
         )
-        shown = self._serializer.dump(found.rows, ctx._notes[self].selection.fields, frozenset(), NO_WISH)
         transform = ctx._entry.serializer.transformed
-        for entry in shown:
-            if diff := entry.get("diff"):
+        for resource in shown:
+            if diff := resource.get("diff"):
                 pairs = {
                     name: {side: transform(name, value) for side, value in diff[name].items()}
                     for name in diff
                     if name in names
                 }
-                entry["diff"] = change_records.by_public_name(model, pairs)
-            if snapshot := entry.get("snapshot"):
-                entry["snapshot"] = change_records.by_public_name(
+                resource["diff"] = change_records.by_public_name(model, pairs)
+            if snapshot := resource.get("snapshot"):
+                resource["snapshot"] = change_records.by_public_name(
                     model, {name: transform(name, snapshot[name]) for name in snapshot if name in names}
                 )
         return shown

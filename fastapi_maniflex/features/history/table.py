@@ -18,7 +18,7 @@ from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.state.extensions import Fact
+from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
 from fastapi_maniflex.query.values import key_text
 
 _JSON: Any = JSON(none_as_null=True)
@@ -85,21 +85,23 @@ class Ledger:
             .returning(table.c.version)
         )
 
-    def append(self, fact: Fact, diff: dict[str, Any], snapshot: dict[str, Any] | None, db: Executor) -> None:
-        entry, table = fact.ctx._entry, self.table
-        key = key_of(entry.model, fact.row)
+    def append(
+        self, change_record: ChangeRecord, diff: dict[str, Any], snapshot: dict[str, Any] | None, db: Executor
+    ) -> None:
+        resource, table = change_record.ctx._entry, self.table
+        key = key_of(resource.model, change_record.row)
         values = {
             "id": uuid7(),
             "record_id": key_text(key),
-            "operation": fact.operation.value,
-            "actor_id": change_records.actor_of(fact),
+            "operation": change_record.operation.value,
+            "actor_id": change_records.actor_of(change_record),
             "timestamp": utc_now(),
-            "request_id": fact.ctx.request_id,
+            "request_id": change_record.ctx.request_id,
             "diff": diff,
             "snapshot": snapshot,
             "is_erased": False,
-            "owner_id": change_records.spelled(entry.access.owner, fact.row),
-            "tenant_id": change_records.spelled(entry.access.tenant, fact.row),
+            "owner_id": change_records.scope_value_text(resource.access.owner, change_record.row),
+            "tenant_id": change_records.scope_value_text(resource.access.tenant, change_record.row),
             **{link_name(position): part for position, part in enumerate(key)},
         }
         parameters = {f"new_{name}": value for name, value in values.items()} | {
@@ -107,8 +109,8 @@ class Ledger:
         }
         ((version,),) = db.run(self._append, parameters)
         closing = update(table).where(table.c.record_id == values["record_id"], ~table.c.is_erased)
-        if fact.is_erased:
+        if change_record.is_erased:
             db.connection.execute(closing.values(is_erased=True))
-        elif fact.operation is Operation.CREATE and version > 1:
+        elif change_record.operation is Operation.CREATE and version > 1:
             # An earlier row had this key, and may have been deleted behind the library's back.
             db.connection.execute(closing.where(table.c.version < version).values(is_erased=True))

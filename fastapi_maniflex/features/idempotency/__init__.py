@@ -17,7 +17,7 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.body import read_bytes
 from fastapi_maniflex.pipeline.http.forms import is_multipart, read_form
 from fastapi_maniflex.pipeline.runner import FINISHED
-from fastapi_maniflex.pipeline.state.extensions import Action, Insert
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
@@ -30,7 +30,7 @@ _BOUNDARY = re.compile(r'^multipart/.*boundary="?([^";]+)', re.IGNORECASE)
 class Idempotency(Feature):
     """Answers a repeated `Idempotency-Key` with the first reply. With no store, keys go in the database."""
 
-    _suits_actions = True
+    _applies_to_actions = True
     _applies_once = True
 
     def __init__(
@@ -44,19 +44,19 @@ class Idempotency(Feature):
         self._store = None if store is None else checked_store("Idempotency", store)
         self._ttl, self._required = checked_seconds("Idempotency", ttl), required
         self._vary = None if vary is None else plain_function("Idempotency: vary=", vary)
-        self._insert = Insert(
+        self._insert = FeatureStage(
             place="authorized",
-            stage=self._run_once,
-            covers=_is_retried,
+            run=self._run_once,
+            applies_to=_is_retried,
             order=1,
-            in_parts=False,
+            runs_for_rows=False,
             headers={
                 _HEADER: f"{'Required. ' * required}A request that repeats one gets the first reply again."
             },
         )
 
     def _install(self, registration: Registration) -> None:
-        registration.additions.inserts.append(self._insert)
+        registration.extensions.stages.append(self._insert)
         if self._store is None:
             registration.database.schema.add(KEYS)
         else:
@@ -66,7 +66,7 @@ class Idempotency(Feature):
         request = ctx.request
         if (given := self._key_in(ctx)) is None:
             return
-        if (files := ctx._entry.additions.forms.get(ctx.action)) and is_multipart(request):
+        if (files := ctx._entry.extensions.forms.get(ctx.action)) and is_multipart(request):
             body = digest(*(await read_form(ctx, files(ctx))).fingerprint())
         else:
             raw = await read_bytes(request, ctx._entry.limits.body_bytes)

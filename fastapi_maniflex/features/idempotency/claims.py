@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
-from fastapi_maniflex.db.connection.unit_of_work import Outcome
+from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.stores.base import Store, StoreUnavailable
@@ -60,7 +60,7 @@ class StoreClaim:
             await asyncio.sleep(pause)
             pause = min(pause * 2, 0.25)
         self._renewing = asyncio.create_task(self._renew())
-        self._ctx._call.afterwards.append(self._settle)
+        self._ctx._call.on_end.append(self._settle)
         return None
 
     async def keep(self, reply: bytes | None) -> None:
@@ -72,14 +72,14 @@ class StoreClaim:
             with suppress(StoreUnavailable):
                 await self._store._swap(self._key, self._mine, self._mine, LEASE_SECONDS)
 
-    async def _settle(self, outcome: Outcome) -> None:
+    async def _settle(self, outcome: TransactionOutcome) -> None:
         if self._renewing is not None:
             self._renewing.cancel()
-        if outcome is Outcome.ROLLED_BACK:
+        if outcome is TransactionOutcome.ROLLED_BACK:
             await self._store._swap(self._key, self._mine, None, LEASE_SECONDS)
         else:
             # Where it is not known, a retry must neither write again nor be told of a success.
-            reply = self._reply if outcome is Outcome.COMMITTED else b""
+            reply = self._reply if outcome is TransactionOutcome.COMMITTED else b""
             await self._store._put([self._key], self._value(_DONE, reply), self._ttl)
 
     def _value(self, state: bytes, rest: bytes) -> bytes:

@@ -13,12 +13,12 @@ from fastapi_maniflex.features.importing.reading import read_sheet
 from fastapi_maniflex.features.importing.writing import write_sheet
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.operations import Address, Operation
+from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.forms import FileRule, read_form
 from fastapi_maniflex.pipeline.state.extensions import Action
-from fastapi_maniflex.pipeline.state.transaction import Part
+from fastapi_maniflex.pipeline.state.transaction import RowOperation
 from fastapi_maniflex.routing.openapi.parameters import Parameter, query_parameter
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
@@ -44,12 +44,12 @@ class Import(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        additions, rule = registration.additions, FileRule(registration.host.limits.import_bytes)
-        additions.limits["import_rows"] = self._max_rows or registration.host.limits.import_rows
-        additions.forms[_IMPORT.name] = _file_rules
+        extensions, rule = registration.extensions, FileRule(registration.host.limits.import_bytes)
+        extensions.limits["import_rows"] = self._max_rows or registration.host.limits.import_rows
+        extensions.forms[_IMPORT.name] = _file_rules
         schema = {"type": "object", "properties": {"file": file_schema(rule)}, "required": ["file"]}
-        additions.form_schemas[_IMPORT.name] = lambda operation: schema
-        registration.add_variant(_IMPORT, "Import")
+        extensions.form_schemas[_IMPORT.name] = lambda operation: schema
+        registration.add_route(_IMPORT, "Import")
 
 
 class ManiflexImport(BaseModel):
@@ -72,7 +72,7 @@ def _file_rules(ctx: Context) -> Mapping[str, FileRule]:
 
 
 async def import_rows(ctx: Context) -> None:
-    form, entry = await read_form(ctx, _file_rules(ctx)), ctx._entry
+    form, resource = await read_form(ctx, _file_rules(ctx)), ctx._entry
     sent = (*ctx.request.query_params.items(), *form.texts)
     # A dry_run that is empty, misspelt or sent as a file would write the rows.
     given = {name: text for name, text in sent if text or name == "dry_run"}
@@ -84,9 +84,12 @@ async def import_rows(ctx: Context) -> None:
     if "file" not in form.files:
         raise validation_failed([("file", "A file is required")])
     upsert = None if options.upsert is None else upsert_key(ctx, options.upsert)
-    sheet = await in_thread(ctx, read_sheet, entry, form.files["file"], options, upsert or ())
+    sheet = await in_thread(ctx, read_sheet, resource, form.files["file"], options, upsert or ())
     updated = await write_sheet(
-        ctx, sheet, lambda body: Part(entry=entry, operation=Operation.CREATE, item=body), upsert
+        ctx,
+        sheet,
+        lambda body: RowOperation(resource=resource, operation=Operation.CREATE, item=body),
+        upsert,
     )
     # Everything has run as it would, and is now rolled back.
     ctx._call.failed |= options.dry_run
@@ -112,7 +115,7 @@ def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
 
 _IMPORT = Action(
     name="import",
-    address=Address("POST", suffix="/import"),
+    address=RoutePath("POST", suffix="/import"),
     governed_by=Operation.CREATE,
     handler=import_rows,
     is_batch=True,
@@ -120,7 +123,7 @@ _IMPORT = Action(
         "summary": "Import a file",
         "description": "Creates a row for each row of a CSV or XLSX file, or none.",
     },
-    reply=ManiflexImportEnvelope,
+    response_model=ManiflexImportEnvelope,
     statuses={413: "The file is too large.", 415: "The file is neither CSV nor XLSX."},
     parameters=_parameters,
 )

@@ -76,7 +76,7 @@ class CellReader:
     def read(self, cell: Any) -> Any:
         if isinstance(cell, Unreadable):
             raise ValueError(cell.reason)
-        field, kind = self.field, self.field.storage.kind
+        field, kind = self.field, self.field.codec.kind
         is_text = kind is Kind.TEXT or (field.translated is not None and not self.is_map)
         says_nothing = (
             isinstance(cell, str)
@@ -120,7 +120,7 @@ class CellReader:
 
     def _choice(self, text: str) -> Any:
         """The one value of an enum or a `Literal` that the text names, whatever its case."""
-        storage = self.field.storage
+        storage = self.field.codec
         if storage.kind is Kind.ENUM:
             choices = {name: getattr(value, "value", value) for name, value in storage.choices.items()}
         elif get_origin(storage.python_type) is Literal:
@@ -131,7 +131,7 @@ class CellReader:
         return choices.get(text, alike[0] if len(alike) == 1 else None)
 
     def _number(self, cell: Any) -> Any:
-        kind = self.field.storage.kind
+        kind = self.field.codec.kind
         if isinstance(cell, str):
             number = read_number(
                 cell, self.decimal, whole=kind is Kind.INTEGER, point_is_usual=self.point_is_usual

@@ -10,8 +10,8 @@ from fastapi_maniflex.features.importing.cells import ABSENT, CellReader
 from fastapi_maniflex.features.importing.options import Options
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
-from fastapi_maniflex.pipeline.http.forms import SentFile
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.http.forms import UploadedFile
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.sheets.dates import orders_in
 from fastapi_maniflex.sheets.delimited import read_csv
 from fastapi_maniflex.sheets.encodings import decode
@@ -44,12 +44,14 @@ class Sheet:
         )
 
 
-def read_sheet(entry: Entry, sent: SentFile, options: Options, also: Collection[FieldSpec]) -> Sheet:
+def read_sheet(
+    resource: CompiledResource, sent: UploadedFile, options: Options, also: Collection[FieldSpec]
+) -> Sheet:
     """It blocks, so it is for a thread. The fields in `also` are read even if clients may not write them."""
-    keys = column_keys(entry, also)
-    table = _table(sent, {folded(name) for name in keys}, options, entry.limits.import_rows)
+    keys = column_keys(resource, also)
+    table = _table(sent, {folded(name) for name in keys}, options, resource.limits.import_rows)
     sheet = Sheet(read_as=table.read_as)
-    columns = dict(_columns(entry, table, keys, options, sheet))
+    columns = dict(_columns(resource, table, keys, options, sheet))
     cells = {
         position: [row[position] for _, row in table.records if position < len(row)] for position in columns
     }
@@ -57,23 +59,21 @@ def read_sheet(entry: Entry, sent: SentFile, options: Options, also: Collection[
     marks = {
         position: marks_in(cells[position])
         for position, field in fields.items()
-        if field.storage.kind in NUMBERS
+        if field.codec.kind in NUMBERS
     }
     readers = {
         position: CellReader(
             field=field,
-            is_map=columns[position] in entry.model.companions(),
+            is_map=columns[position] in resource.model.companions(),
             # A column's own cells settle it, or else the file's other numbers do.
             decimal=options.decimal or _sole(marks.get(position) or set().union(*marks.values())),
             point_is_usual=table.point_is_usual and "," not in set().union(*marks.values()),
             dates=options.dates
             or (
-                _sole(orders_in(cells[position]))
-                if field.storage.kind in (Kind.DATE, Kind.DATETIME)
-                else None
+                _sole(orders_in(cells[position])) if field.codec.kind in (Kind.DATE, Kind.DATETIME) else None
             ),
             century=options.century,
-            depth=entry.limits.body_depth,
+            depth=resource.limits.body_depth,
         )
         for position, field in fields.items()
     }
@@ -107,13 +107,13 @@ def read_sheet(entry: Entry, sent: SentFile, options: Options, also: Collection[
             sheet.rows.append((number, body))
         elif len(sheet.faults) >= MAX_FAULTS:
             break
-    _refuse_lost_parents(entry, table, options, sheet)
+    _refuse_lost_parents(resource, table, options, sheet)
     return sheet
 
 
-def _refuse_lost_parents(entry: Entry, table: Table, options: Options, sheet: Sheet) -> None:
+def _refuse_lost_parents(resource: CompiledResource, table: Table, options: Options, sheet: Sheet) -> None:
     """New rows get new keys, so a reference to another row of the file would name a stranger."""
-    model, unread = entry.model, set(map(folded, sheet.ignored)) - set(map(folded, options.ignore))
+    model, unread = resource.model, set(map(folded, sheet.ignored)) - set(map(folded, options.ignore))
     for reference in model.references:
         if reference.target is not model or len(reference.fields) > 1:
             continue
@@ -135,9 +135,9 @@ def _sole(choices: set[str]) -> str | None:
     return next(iter(choices)) if len(choices) == 1 else None
 
 
-def column_keys(entry: Entry, also: Collection[FieldSpec]) -> dict[str, FieldSpec | None]:
+def column_keys(resource: CompiledResource, also: Collection[FieldSpec]) -> dict[str, FieldSpec | None]:
     """Every name that a column may have, with its field if the column is to be read."""
-    model, writable = entry.model, entry.gate.writable
+    model, writable = resource.model, resource.gate.writable
     unread = [*model.derived().values(), *model.public_fields, *model.public_relations]
     named = {
         name: field for field in model.fields.values() for name in (*field.input_names, field.name)
@@ -147,7 +147,7 @@ def column_keys(entry: Entry, also: Collection[FieldSpec]) -> dict[str, FieldSpe
     }
 
 
-def _table(sent: SentFile, known: set[str], options: Options, most: int) -> Table:
+def _table(sent: UploadedFile, known: set[str], options: Options, most: int) -> Table:
     start = sent.content.read(8)
     sent.content.seek(0)
     if start.startswith(b"PK\x03\x04"):
@@ -162,13 +162,17 @@ def _table(sent: SentFile, known: set[str], options: Options, most: int) -> Tabl
 
 
 def _columns(
-    entry: Entry, table: Table, keys: dict[str, FieldSpec | None], options: Options, sheet: Sheet
+    resource: CompiledResource,
+    table: Table,
+    keys: dict[str, FieldSpec | None],
+    options: Options,
+    sheet: Sheet,
 ) -> Iterator[tuple[int, str]]:
     """The position and the body key of each column that is read."""
-    model, ignored, faults = entry.model, {folded(name) for name in options.ignore}, []
+    model, ignored, faults = resource.model, {folded(name) for name in options.ignore}, []
     alike = {folded(name): name for name in reversed(keys)}
     filled = {keys.get(alike.get(folded(header), "")) for header in table.header}
-    unfilled = [each.input_names[0] for each in entry.gate.writable.values() if each not in filled]
+    unfilled = [each.input_names[0] for each in resource.gate.writable.values() if each not in filled]
     for position, header in enumerate(table.header):
         name = header if header in keys else alike.get(folded(header))
         field = keys.get(name or "")
@@ -182,7 +186,7 @@ def _columns(
         elif name is None or field is None:
             if meant := _meant_by(header, unfilled):
                 faults.append((header, f"Is this {meant!r}? Rename it, or name it in ignore="))
-            elif entry.additions.is_strict or model.cls.model_config.get("extra") == "forbid":
+            elif resource.extensions.is_strict or model.cls.model_config.get("extra") == "forbid":
                 faults.append((header, "There is no such field. To pass it over, name it in ignore="))
             sheet.ignored.append(header)
         else:

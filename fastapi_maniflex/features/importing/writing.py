@@ -15,7 +15,7 @@ from fastapi_maniflex.features.batch.writing import write_all
 from fastapi_maniflex.features.importing.reading import MAX_FAULTS, Sheet
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.transaction import Part
+from fastapi_maniflex.pipeline.state.transaction import RowOperation
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.errors import as_api_error
 
@@ -26,7 +26,10 @@ _PIECE_ROWS = 1_000
 
 
 async def write_sheet(
-    ctx: Context, sheet: Sheet, as_part: Callable[[dict[str, Any]], Part], upsert: Fields | None = None
+    ctx: Context,
+    sheet: Sheet,
+    as_part: Callable[[dict[str, Any]], RowOperation],
+    upsert: Fields | None = None,
 ) -> int:
     """Gives how many of the rows were updates. Raises if any row has a fault."""
     ctx.query = replace(ctx.query, selection=Selection(ctx._entry.model, frozenset()))

@@ -16,10 +16,10 @@ from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import ModelSpec, Relation
 from fastapi_maniflex.operations import WITH_BODY
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.related_access import admit_relation, choose_expressions
-from fastapi_maniflex.pipeline.state.catalog import Entry
-from fastapi_maniflex.pipeline.state.extensions import Insert, on
-from fastapi_maniflex.pipeline.steps import read_again
+from fastapi_maniflex.pipeline.related_access import authorize_relation, choose_expressions
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
+from fastapi_maniflex.pipeline.steps import reload_result
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
@@ -30,9 +30,9 @@ class NestedWrites(Feature):
 
     def __init__(self, *relations: str) -> None:
         self._names = relations
-        self._must_suit_one = bool(relations)
+        self._must_match_a_model = bool(relations)
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return all(name in model.cls.__sqlmodel_relationships__ for name in self._names)
 
     def _install(self, registration: Registration) -> None:
@@ -40,22 +40,36 @@ class NestedWrites(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        model, additions, earlier = registration.model, registration.additions, registration.additions.nested
+        model, extensions, earlier = (
+            registration.model,
+            registration.extensions,
+            registration.extensions.nested,
+        )
         if model is None:
             return
         # Several may be given, and the first one's stages serve them all.
-        is_first = NestedWrites not in registration.chosen
-        registration.chosen[NestedWrites] = self
-        additions.nested = lambda: list(dict.fromkeys([*earlier(), *self._writable(model)]))
+        is_first = NestedWrites not in registration.feature_options
+        registration.feature_options[NestedWrites] = self
+        extensions.nested = lambda: list(dict.fromkeys([*earlier(), *self._writable(model)]))
 
         def has_rows(item: Any) -> bool:
             return not item.keys().isdisjoint({*model.relations, *model.public_relations})
 
         if is_first:
             registration.checks.append(_tag_problems)
-            additions.inserts += [
-                Insert(place="deserialized", stage=take_nested, covers=on(*WITH_BODY), concerns=has_rows),
-                Insert(place="executed", stage=write_nested, covers=on(*WITH_BODY), concerns=has_rows),
+            extensions.stages += [
+                FeatureStage(
+                    place="deserialized",
+                    run=take_nested,
+                    applies_to=for_operations(*WITH_BODY),
+                    has_work_for=has_rows,
+                ),
+                FeatureStage(
+                    place="executed",
+                    run=write_nested,
+                    applies_to=for_operations(*WITH_BODY),
+                    has_work_for=has_rows,
+                ),
             ]
 
     def _writable(self, model: ModelSpec) -> list[str]:
@@ -65,8 +79,8 @@ class NestedWrites(Feature):
             if _is_writable(each) and (name in self._names or not self._names)
         ]
 
-    def _problems(self, entry: Entry) -> Iterator[str]:
-        model = entry.model
+    def _problems(self, resource: CompiledResource) -> Iterator[str]:
+        model = resource.model
         choices = [name for name, each in model.relations.items() if _is_writable(each)]
         for name in set(self._names) - set(choices):
             yield f"{model.name}: NestedWrites cannot write {name!r}; {hint(name, choices)}"
@@ -74,10 +88,10 @@ class NestedWrites(Feature):
             yield f"{model.name}: NestedWrites finds no relations. Register their models"
 
 
-def _tag_problems(entry: Entry) -> Iterator[str]:
-    model = entry.model
-    has_children = not all(is_to_parent(model.relations[name]) for name in entry.additions.nested())
-    if model.is_tagged and has_children and change_marker(model) is None:
+def _tag_problems(resource: CompiledResource) -> Iterator[str]:
+    model = resource.model
+    has_children = not all(is_to_parent(model.relations[name]) for name in resource.extensions.nested())
+    if model.has_etag and has_children and change_marker(model) is None:
         yield f"{model.name}: its ETag would not change with its nested rows. Add updated_at, as Model has it"
 
 
@@ -93,7 +107,7 @@ def _is_writable(relation: Relation) -> bool:
 async def take_nested(ctx: Context) -> None:
     """Before the write gate drops them."""
     taken = ctx._notes[NestedWrites] = {}
-    for relation in (ctx._entry.model.relations[name] for name in ctx._entry.additions.nested()):
+    for relation in (ctx._entry.model.relations[name] for name in ctx._entry.extensions.nested()):
         if (given := given_for(ctx.body, relation)) is not None:
             if relation.to_many != isinstance(given, list):
                 wanted = "one row" if isinstance(given, list) else "a list"
@@ -116,7 +130,7 @@ async def write_nested(ctx: Context) -> None:
             require_linked(ctx, relation, ctx._notes[Parent][relation])
             continue
         parent = Parent(
-            ctx, relation, tuple(field.storage.to_column(row[field.name]) for field in relation.local)
+            ctx, relation, tuple(field.codec.to_column(row[field.name]) for field in relation.local)
         )
         await (write_children if relation.link_table is None else write_links)(parent, given)
 
@@ -125,10 +139,10 @@ async def write_nested(ctx: Context) -> None:
         ctx.query = replace(ctx.query, selection=_copy(ctx.query.selection))
         await _include(ctx, ctx.query.selection, [taken])
         await choose_expressions(ctx, ctx.query.selection)
-    if model.is_tagged and (locked := ctx._locked) is not None:
+    if model.has_etag and (locked := ctx._locked) is not None:
         # So that its ETag changes with its children.
         await ctx._unit.run(lambda db: touch(db.session, model, locked.instance), "write")
-    await read_again(ctx)
+    await reload_result(ctx)
 
 
 def _copy(selection: Selection) -> Selection:
@@ -140,11 +154,11 @@ def _copy(selection: Selection) -> Selection:
 async def _include(ctx: Context, selection: Selection, items: list[Mapping[str, Any]]) -> None:
     """The reply shows what was written, as far as the caller may read it."""
     model = selection.model
-    for name in ctx._call.catalog.entries[model.cls].additions.nested():
+    for name in ctx._call.catalog.resources[model.cls].extensions.nested():
         given = [each for item in items if (each := given_for(item, model.relations[name])) is not None]
         if given and (selection.fields is None or model.relations[name] in selection.includes):
             try:
-                await admit_relation(ctx, model.relations[name])
+                await authorize_relation(ctx, model.relations[name])
             except HTTPException as refusal:
                 if refusal.status_code not in (401, 403):
                     raise

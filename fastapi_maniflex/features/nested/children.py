@@ -3,7 +3,7 @@
 from typing import Any
 
 from fastapi_maniflex.db.sql.scope import UNSCOPED
-from fastapi_maniflex.db.write.bulk import Bulk
+from fastapi_maniflex.db.write.bulk import BulkWriter
 from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.errors import not_found, validation_failed
 from fastapi_maniflex.features.nested.items import Item, Parent
@@ -68,6 +68,7 @@ async def _own_child(parent: Parent, refers: dict[FieldSpec, Any], key: Key | No
     wanted = {**(dict(zip(child.key, key, strict=True)) if key else {}), **refers}
     gate = parent.entry_of(child).gate
     rows = await parent.ctx._unit.run(
-        lambda db: Bulk(Writer(db, UNSCOPED, gate)).lock(list(wanted), [tuple(wanted.values())]), "write"
+        lambda db: BulkWriter(Writer(db, UNSCOPED, gate)).lock(list(wanted), [tuple(wanted.values())]),
+        "write",
     )
     return next((tuple(row[field.name] for field in child.key) for row in rows.values()), None)

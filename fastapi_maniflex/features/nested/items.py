@@ -11,10 +11,10 @@ from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.spec import Key, ModelSpec, Relation
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.row_operations import run_part
-from fastapi_maniflex.pipeline.state.catalog import Entry
-from fastapi_maniflex.pipeline.state.transaction import Part
-from fastapi_maniflex.routing.errors import located
+from fastapi_maniflex.pipeline.row_operations import run_row
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.transaction import RowOperation
+from fastapi_maniflex.routing.errors import error_location
 
 _REQUESTS = ("insert", "update", "upsert", "delete")
 _COUNT = "nested rows"
@@ -39,8 +39,8 @@ class Parent:
     def depth(self) -> int:
         return 1 + (self.ctx._part.depth if self.ctx._part else 0)
 
-    def entry_of(self, model: ModelSpec) -> Entry:
-        return self.ctx._call.catalog.entries[model.cls]
+    def entry_of(self, model: ModelSpec) -> CompiledResource:
+        return self.ctx._call.catalog.resources[model.cls]
 
     def items(self, given: Any) -> list[Item]:
         name, limits, notes = self.relation.public_name, self.ctx._entry.limits, self.ctx._call.notes
@@ -67,11 +67,12 @@ class Parent:
                 if isinstance(row, dict)
                 else row
             )
-            yield Item(located(path), request, given)
+            yield Item(error_location(path), request, given)
 
     async def run(self, model: ModelSpec, operation: Operation, **details: Any) -> Context:
-        return await run_part(
-            self.ctx, Part(entry=self.entry_of(model), operation=operation, depth=self.depth, **details)
+        return await run_row(
+            self.ctx,
+            RowOperation(resource=self.entry_of(model), operation=operation, depth=self.depth, **details),
         )
 
 

@@ -14,7 +14,7 @@ from fastapi_maniflex.model.types.kinds import Kind
 
 
 @dataclass(frozen=True, slots=True)
-class Links:
+class LinkTable:
     relation: Relation
     # The values of `relation.local`.
     near: Key
@@ -66,11 +66,11 @@ class Links:
 
     def _mark(self, db: Executor, far: Key, *, deleted: bool) -> None:
         if self.relation.link and (mark := self.relation.link.deletion_mark):
-            value = deleted if mark.storage.kind is Kind.BOOLEAN else utc_now() if deleted else None
+            value = deleted if mark.codec.kind is Kind.BOOLEAN else utc_now() if deleted else None
             db.connection.execute(
                 update(self._table)
                 .where(*self._matching(far))
-                .values({mark.column: mark.storage.to_column(value)})
+                .values({mark.column: mark.codec.to_column(value)})
             )
 
     @property

@@ -7,33 +7,38 @@ from fastapi_maniflex.db.sql.related import reached_through
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.feature_support.field_features import is_among
 from fastapi_maniflex.features.nested.items import Item, Parent, given_for
-from fastapi_maniflex.features.nested.link_table import Links
+from fastapi_maniflex.features.nested.link_table import LinkTable
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import Key, ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.related_access import admit_relation, concealed_in, enter, visibility_of
+from fastapi_maniflex.pipeline.related_access import (
+    authorize_operation,
+    authorize_relation,
+    concealed_in,
+    visibility_of,
+)
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in
-from fastapi_maniflex.routing.errors import located
+from fastapi_maniflex.routing.errors import error_location
 
 
 async def write_links(parent: Parent, given: Any) -> None:
     ctx, relation = parent.ctx, parent.relation
-    links, items = Links(relation, parent.values), parent.items(given)
-    with located(relation.public_name):
-        await admit_relation(ctx, relation)
+    links, items = LinkTable(relation, parent.values), parent.items(given)
+    with error_location(relation.public_name):
+        await authorize_relation(ctx, relation)
     visibility = await visibility_of(ctx, ctx._entry, ctx.operation, reached=reached_through([relation]))
     before = await ctx._unit.run(lambda db: links.visible(db, visibility), "write")
     far_fields, named = relation.target.fields_on(column for column, _ in links.far_columns), set()
     for item in items:
         with item.place:
             row = await _far_row(parent, item)
-            far = tuple(field.storage.to_column(row[field.name]) for field in far_fields)
+            far = tuple(field.codec.to_column(row[field.name]) for field in far_fields)
             named.add(far)
             await (_unlink if item.request == "delete" else _link)(parent, links, far)
     # A plain list says what the links are. With a `_request` in it, it says only what changes.
     if not any(item.request for item in items):
-        with located(relation.public_name):
+        with error_location(relation.public_name):
             for far in before:
                 if far not in named:
                     await _unlink(parent, links, far)
@@ -65,16 +70,16 @@ async def _far_row(parent: Parent, item: Item) -> Row:
     if row is None:
         return as_row(target, (await parent.run(target, Operation.CREATE, item=body)).result)
     if request in ("update", "upsert") or (request is None and _would_change(parent, target, row, body)):
-        key = tuple(field.storage.to_column(row[field.name]) for field in target.key)
+        key = tuple(field.codec.to_column(row[field.name]) for field in target.key)
         return as_row(target, (await parent.run(target, Operation.UPDATE, key=key, item=body)).result)
     return row
 
 
 def _would_change(parent: Parent, target: ModelSpec, row: Row, body: dict[str, Any]) -> bool:
     """A row that is only sent back needs no right to update it. Comparing a secret would confirm a guess."""
-    entry, concealed = parent.entry_of(target), concealed_in(parent.ctx, target)
-    values = entry.gate.with_translations(entry.gate.accepted(body), row, parent.ctx._wish)
-    nested = (given_for(body, target.relations[name]) for name in entry.additions.nested())
+    resource, concealed = parent.entry_of(target), concealed_in(parent.ctx, target)
+    values = resource.gate.with_translations(resource.gate.writable_values(body), row, parent.ctx._wish)
+    nested = (given_for(body, target.relations[name]) for name in resource.extensions.nested())
     return any(each is not None for each in nested) or any(
         not field.readable
         or name in concealed
@@ -87,15 +92,15 @@ def _would_change(parent: Parent, target: ModelSpec, row: Row, body: dict[str, A
 
 def _registered_link(parent: Parent) -> ModelSpec | None:
     link = parent.relation.link
-    return link if link is not None and link.cls in parent.ctx._call.catalog.entries else None
+    return link if link is not None and link.cls in parent.ctx._call.catalog.resources else None
 
 
-async def _link(parent: Parent, links: Links, far: Key) -> None:
+async def _link(parent: Parent, links: LinkTable, far: Key) -> None:
     unit, link = parent.ctx._unit, _registered_link(parent)
     if await unit.run(lambda db: links.keys(db, far), "write"):
         return
     if link is None:
-        parent.ctx._call.wrote(parent.relation.link)
+        parent.ctx._call.mark_written(parent.relation.link)
         await unit.run(lambda db: links.add(db, far), "write")
         return
     columns = links.columns_for(far)
@@ -103,7 +108,7 @@ async def _link(parent: Parent, links: Links, far: Key) -> None:
     deleted = await unit.run(lambda db: links.keys(db, far, deleted=True), "write")
     if deleted and set(link.key) <= set(fields):
         # The deleted link still has the key that a new one would need.
-        await enter(parent.ctx, parent.entry_of(link), Operation.CREATE)
+        await authorize_operation(parent.ctx, parent.entry_of(link), Operation.CREATE)
         await parent.run(link, Operation.RESTORE, key=deleted[0], offered_as=Operation.CREATE)
     else:
         await parent.run(
@@ -113,10 +118,10 @@ async def _link(parent: Parent, links: Links, far: Key) -> None:
         )
 
 
-async def _unlink(parent: Parent, links: Links, far: Key) -> None:
+async def _unlink(parent: Parent, links: LinkTable, far: Key) -> None:
     unit, link = parent.ctx._unit, _registered_link(parent)
     if link is None:
-        parent.ctx._call.wrote(parent.relation.link)
+        parent.ctx._call.mark_written(parent.relation.link)
         await unit.run(lambda db: links.drop(db, far), "delete")
         return
     for key in await unit.run(lambda db: links.keys(db, far), "write"):

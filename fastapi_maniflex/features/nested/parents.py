@@ -36,11 +36,11 @@ async def write_parent(holder: Parent, given: object) -> Key:
     for local, remote in zip(relation.local, model.fields_on(relation.remote), strict=True):
         ctx.body = {name: value for name, value in ctx.body.items() if name not in local.input_names}
         ctx.body[local.input_names[0]] = row[remote.name]
-    return tuple(field.storage.to_column(row[field.name]) for field in model.fields_on(relation.remote))
+    return tuple(field.codec.to_column(row[field.name]) for field in model.fields_on(relation.remote))
 
 
 def require_linked(ctx: Context, relation: Relation, values: Key) -> None:
     """A foreign key that is not the client's to set is dropped, which would leave the parent on its own."""
     row = {**(ctx.stored or {}), **ctx.body}
-    if tuple(field.storage.to_column(row.get(field.name)) for field in relation.local) != values:
+    if tuple(field.codec.to_column(row.get(field.name)) for field in relation.local) != values:
         raise validation_failed([(relation.public_name, "The server chooses this parent")])

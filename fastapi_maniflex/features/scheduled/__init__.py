@@ -13,9 +13,9 @@ from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import Change, WriteRule
-from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import checked_seconds
 
@@ -25,7 +25,7 @@ logger = logging.getLogger("fastapi_maniflex")
 class Scheduler(Feature):
     """Says how `Scheduled` fields are swept. With `interval=None`, only `sweep` does it."""
 
-    _must_suit_one = True
+    _must_match_a_model = True
     _applies_once = True
 
     def __init__(
@@ -39,13 +39,13 @@ class Scheduler(Feature):
         self._interval = None if interval is None else checked_seconds("Scheduler", interval, "interval")
         self._clock, self._on_set, self._on_delete = clock, on_set, on_delete
 
-    def _suits(self, model: ModelSpec) -> bool:
+    def _applies_to(self, model: ModelSpec) -> bool:
         return bool(plans_of(model))
 
     def _install(self, registration: Registration) -> None:
-        if registration.model is not None and not self._suits(registration.model):
+        if registration.model is not None and not self._applies_to(registration.model):
             registration.problems.append(f"{registration.name}: it has no Scheduled field. Drop Scheduler")
-        registration.chosen[Scheduler] = self
+        registration.feature_options[Scheduler] = self
 
 
 _USUAL = Scheduler()
@@ -66,7 +66,7 @@ class Schedules(Feature):
                 f"{model.name}: Scheduled has no request to take a session from. Pass the engine too"
             )
         if any(plan.marker.delete == "soft" for plan in plans_of(model)):
-            registration.additions.write_rules.append(_CallOff(registration))
+            registration.extensions.write_rules.append(_CallOff(registration))
             registration.checks.append(_uncleared)
 
         async def run_schedules() -> None:
@@ -80,12 +80,12 @@ class Schedules(Feature):
 
 
 def _scheduler_of(registration: Registration) -> Scheduler:
-    scheduler: Scheduler = registration.chosen.get(Scheduler, _USUAL)
+    scheduler: Scheduler = registration.feature_options.get(Scheduler, _USUAL)
     return scheduler
 
 
-def _uncleared(entry: Entry) -> list[str]:
-    model = entry.model
+def _uncleared(resource: CompiledResource) -> list[str]:
+    model = resource.model
     return [
         f"{model.name}.{plan.time.name}: a restore has to clear this time. Let it be None"
         for plan in plans_of(model)
@@ -96,12 +96,12 @@ def _uncleared(entry: Entry) -> list[str]:
 class _CallOff(WriteRule):
     """The next sweep would delete a restored row again."""
 
-    _is_bookkeeping = True
+    _always_applies = True
 
     def __init__(self, registration: Registration) -> None:
         self._registration = registration
 
-    async def _follow(self, change: Change) -> None:
+    async def _after_write(self, change: Change) -> None:
         if change.operation is not Operation.RESTORE or (row := change.stored) is None:
             return
         model, now = change.ctx._entry.model, _scheduler_of(self._registration)._clock()
@@ -111,7 +111,7 @@ class _CallOff(WriteRule):
         if passed := [
             each.name
             for each in times
-            if each.column.nullable and each.storage.to_column(row[each.name]) <= each.storage.to_column(now)
+            if each.column.nullable and each.codec.to_column(row[each.name]) <= each.codec.to_column(now)
         ]:
             await (
                 change.ctx.repo(model.cls)
@@ -121,7 +121,7 @@ class _CallOff(WriteRule):
             )
 
 
-async def sweep(host: Registrar) -> SweepReport:
+async def sweep(host: RegistrationHost) -> SweepReport:
     report = SweepReport()
     for registration in host.registrations.values():
         await _sweep(registration, report)
@@ -138,4 +138,4 @@ async def _sweep(registration: Registration, report: SweepReport) -> None:
             on_delete=scheduler._on_delete,
             report=report,
         )
-        await run.run(host.catalog().entries[registration.cls], plan)
+        await run.run(host.catalog().resources[registration.cls], plan)

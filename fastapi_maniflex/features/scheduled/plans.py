@@ -7,9 +7,9 @@ from typing import Any
 
 from sqlalchemy import Index, and_, false, or_
 
-from fastapi_maniflex.db.schema import Schema
+from fastapi_maniflex.db.schema import ExtraSchema
 from fastapi_maniflex.errors import hint
-from fastapi_maniflex.feature_support.field_features import several, value_faults
+from fastapi_maniflex.feature_support.field_features import as_tuple, value_faults
 from fastapi_maniflex.model.markers import Encrypted, Scheduled
 from fastapi_maniflex.model.naming import shortened
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -28,11 +28,11 @@ class Plan:
 
     @property
     def sources(self) -> tuple[Any, ...]:
-        return () if self.marker.from_ is ... else several(self.marker.from_)
+        return () if self.marker.from_ is ... else as_tuple(self.marker.from_)
 
     def faults(self) -> Iterator[str]:
         marker, model, target = self.marker, self.model, self.target
-        if self.time.storage.kind is not Kind.DATETIME or self.time is model.deletion_mark:
+        if self.time.codec.kind is not Kind.DATETIME or self.time is model.deletion_mark:
             yield "needs a datetime field. Change its type"
         if model.view is not None:
             yield "cannot change a query model. Remove it"
@@ -49,7 +49,7 @@ class Plan:
             target.is_key
             or target is model.deletion_mark
             or target.marker(Encrypted)
-            or target.storage.kind in UNORDERED
+            or target.codec.kind in UNORDERED
         ):
             yield f"cannot set {target.name}, which is a key, a deletion mark, encrypted or structured"
         elif marker.to is None and not target.column.nullable:
@@ -57,7 +57,7 @@ class Plan:
         else:
             yield from value_faults(target, [marker.to, *self.sources])
 
-    def add_index(self, schema: Schema) -> None:
+    def add_index(self, schema: ExtraSchema) -> None:
         """With the state first, the rows that have had their change are not read again."""
         table: Any = self.model.mapper.local_table
         names = [self.target.column.name] if self.target and self.sources else []
@@ -73,10 +73,10 @@ class Plan:
         conditions = [self._has_passed(now)]
         if (target := self.target) is None:
             return conditions
-        conditions.append(target.attribute.is_distinct_from(target.storage.to_column(self.marker.to)))
+        conditions.append(target.attribute.is_distinct_from(target.codec.to_column(self.marker.to)))
         if self.sources:
             conditions.append(
-                or_(false(), *(target.attribute == target.storage.to_column(each) for each in self.sources))
+                or_(false(), *(target.attribute == target.codec.to_column(each) for each in self.sources))
             )
         plans = plans_of(self.model)
         position = next(
@@ -86,7 +86,7 @@ class Plan:
         for n, other in enumerate(plans):
             if other.target is target and n != position:
                 theirs, ours = other.time.attribute, self.time.attribute
-                is_set = target.attribute == target.storage.to_column(other.marker.to)
+                is_set = target.attribute == target.codec.to_column(other.marker.to)
                 overruled = and_(
                     other._has_passed(now), theirs >= ours if n > position else theirs > ours, is_set
                 )
@@ -94,7 +94,7 @@ class Plan:
         return conditions
 
     def _has_passed(self, now: datetime) -> Any:
-        return self.time.attribute <= self.time.storage.to_column(now)
+        return self.time.attribute <= self.time.codec.to_column(now)
 
 
 def plans_of(model: ModelSpec) -> list[Plan]:

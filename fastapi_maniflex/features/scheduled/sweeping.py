@@ -16,8 +16,8 @@ from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.catalog import Entry
-from fastapi_maniflex.pipeline.writes.repository_backend import OwnWrites
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.writes.repository_backend import RepositoryWriter
 from fastapi_maniflex.query.values import key_text
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -43,21 +43,21 @@ class Sweep:
     on_delete: Callable[[Any], Any] | None
     report: SweepReport
 
-    async def run(self, entry: Entry, plan: Plan) -> None:
+    async def run(self, resource: CompiledResource, plan: Plan) -> None:
         seen: set[Key] = set()
         # Rows that stay due come first in every page.
         stuck = 0
-        while keys := await self._due_keys(entry, plan, stuck):
+        while keys := await self._due_keys(resource, plan, stuck):
             stuck += len(seen.intersection(keys))
             for key in (each for each in keys if each not in seen):
                 seen.add(key)
-                await self._attempt(entry, plan, key)
+                await self._attempt(resource, plan, key)
 
-    async def _due_keys(self, entry: Entry, plan: Plan, offset: int) -> list[Key]:
-        page = self._due(plan).order_by(plan.time.attribute, *(each.attribute for each in entry.model.key))
+    async def _due_keys(self, resource: CompiledResource, plan: Plan, offset: int) -> list[Key]:
+        page = self._due(plan).order_by(plan.time.attribute, *(each.attribute for each in resource.model.key))
         page = page.offset(offset).limit(_PAGE_ROWS)
         async with self.transaction() as ctx:
-            found = await ctx._call.unit(entry, "read").run(lambda db: db.connection.execute(page).all())
+            found = await ctx._call.unit(resource, "read").run(lambda db: db.connection.execute(page).all())
         return [tuple(record) for record in found]
 
     def _due(self, plan: Plan) -> Any:
@@ -65,24 +65,24 @@ class Sweep:
         live = [] if mark is None or plan.marker.delete == "hard" else [is_live(mark)]
         return select(*(each.attribute for each in model.key)).where(*plan.due(self.now), *live)
 
-    async def _attempt(self, entry: Entry, plan: Plan, key: Key) -> None:
+    async def _attempt(self, resource: CompiledResource, plan: Plan, key: Key) -> None:
         try:
             async with self.transaction() as ctx:
-                is_changed = await self._change(ctx, entry, plan, key)
+                is_changed = await self._change(ctx, resource, plan, key)
         except Exception as error:
             if isinstance(error, ApiError) and error.status_code == 503:
                 raise
             self.report.failed += 1
             if self.report.failed <= _LOGGED_FAILURES:
-                label = f"{entry.model.name}.{plan.time.name}"
+                label = f"{resource.model.name}.{plan.time.name}"
                 logger.exception("What %s schedules failed for %r, and stays due", label, key_text(key))
             return
         self.report.updated += is_changed and plan.target is not None
         self.report.deleted += is_changed and plan.target is None
 
-    async def _change(self, ctx: Context, entry: Entry, plan: Plan, key: Key) -> bool:
-        model, target, erase = entry.model, plan.target, plan.marker.delete == "hard"
-        writes = OwnWrites(ctx, entry, False, True)
+    async def _change(self, ctx: Context, resource: CompiledResource, plan: Plan, key: Key) -> bool:
+        model, target, erase = resource.model, plan.target, plan.marker.delete == "hard"
+        writes = RepositoryWriter(ctx, resource, False, True)
         operation = Operation.UPDATE if target else Operation.DELETE
         try:
             locked = await (writes.lock_to_erase(key) if erase else writes.lock(operation, key))
@@ -94,23 +94,28 @@ class Sweep:
         again = self._due(plan).where(
             *(each.attribute == part for each, part in zip(model.key, key, strict=True))
         )
-        if not await ctx._call.unit(entry).run(lambda db: db.connection.execute(again).all(), "write"):
+        if not await ctx._call.unit(resource).run(lambda db: db.connection.execute(again).all(), "write"):
             return False
         if target is None:
             await writes.delete(locked, erase=erase)
-            self._tell(ctx, self.on_delete, entry, locked.row)
+            self._tell(ctx, self.on_delete, resource, locked.row)
         else:
             self._tell(
                 ctx,
                 self.on_set,
-                entry,
+                resource,
                 await writes.update(locked, {target.name: plan.marker.to}),
                 target.name,
             )
         return True
 
     def _tell(
-        self, ctx: Context, callback: Callable[..., Any] | None, entry: Entry, row: Row, *more: Any
+        self,
+        ctx: Context,
+        callback: Callable[..., Any] | None,
+        resource: CompiledResource,
+        row: Row,
+        *more: Any,
     ) -> None:
         if callback is not None:
-            ctx.after_commit(callback, detached_instance(entry.model, row), *more)
+            ctx.after_commit(callback, detached_instance(resource.model, row), *more)

@@ -20,7 +20,7 @@ from fastapi_maniflex.features.seeds.ordering import parents_first
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.routing.errors import as_api_error
-from fastapi_maniflex.routing.registration import Registrar, Registration
+from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import Feature
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -60,7 +60,7 @@ class Seed(Feature):
             raise ConfigurationError(f"Seed: {error.message}") from None
 
     def _install(self, registration: Registration) -> None:
-        seeds: dict[str, Seed] = registration.chosen.setdefault(Seed, {})
+        seeds: dict[str, Seed] = registration.feature_options.setdefault(Seed, {})
         faults = []
         if self._name in seeds:
             faults.append(f"two seeds are named {self._name!r}. Give the later one another name=")
@@ -70,25 +70,25 @@ class Seed(Feature):
             faults.append("a seed has no request to take a session from. Pass the engine to Maniflex too")
         registration.problems += [f"{registration.name}: {fault}" for fault in faults]
         seeds[self._name] = self
-        registration.additions.has_seed_file |= isinstance(self._source, Traversable)
+        registration.extensions.has_seed_file |= isinstance(self._source, Traversable)
         registration.database.schema.add(LEDGER)
 
     def _install_shared(self, registration: Registration) -> None:
         registration.problems.append("A Seed belongs to one model. Pass it to that resource's use()")
 
     async def _run(self, registration: Registration, catalog: Catalog, app: Any) -> None:
-        entry, source = catalog.entries[registration.cls], self._source
-        label = f"The seed {self._name!r} of {entry.model.name}"
+        resource, source = catalog.resources[registration.cls], self._source
+        label = f"The seed {self._name!r} of {resource.model.name}"
         label += f" ({source.name})" if isinstance(source, Traversable) else ""
-        doors = SystemDoors(registration, app)
+        authorizer = SystemDoors(registration, app)
         with _explained(label):
-            async with claimed(catalog, entry, doors, self._name, label) as ctx:
+            async with claimed(catalog, resource, authorizer, self._name, label) as ctx:
                 if ctx is None:
                     logger.info("%s is skipped: it has run before", label)
                     return
                 logger.info("%s starts", label)
                 if isinstance(source, Traversable):
-                    async with doors.opened(ctx):
+                    async with authorizer.opened(ctx):
                         await load_file(ctx, source, self._options)
                 else:
                     async with moving_sequences(ctx):
@@ -96,12 +96,16 @@ class Seed(Feature):
         logger.info("%s is done", label)
 
 
-async def run_seeds(host: Registrar, catalog: Catalog, app: Any) -> None:
+async def run_seeds(host: RegistrationHost, catalog: Catalog, app: Any) -> None:
     """Each has a transaction of its own, so those before a failure stay done."""
-    seeded = [catalog.entries[cls].model for cls, each in host.registrations.items() if Seed in each.chosen]
+    seeded = [
+        catalog.resources[cls].model
+        for cls, each in host.registrations.items()
+        if Seed in each.feature_options
+    ]
     for model in parents_first(seeded):
         registration = host.registrations[model.cls]
-        for seed in registration.chosen[Seed].values():
+        for seed in registration.feature_options[Seed].values():
             await seed._run(registration, catalog, app)
 
 

@@ -11,14 +11,14 @@ from sqlalchemy import Column, DateTime, MetaData, String, Table, insert, inspec
 
 from fastapi_maniflex.db.connection.engines import NO_TIMEOUTS
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.connection.unit_of_work import alone
+from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.db.errors import BUSY
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.runner import standalone
-from fastapi_maniflex.pipeline.state.catalog import Catalog, Entry
-from fastapi_maniflex.pipeline.state.transaction import Call, Doors
+from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
+from fastapi_maniflex.pipeline.state.transaction import Authorizer, RequestState
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -35,17 +35,19 @@ LEDGER = Table(
 
 @asynccontextmanager
 async def claimed(
-    catalog: Catalog, entry: Entry, doors: Doors, name: str, label: str
+    catalog: Catalog, resource: CompiledResource, authorizer: Authorizer, name: str, label: str
 ) -> AsyncIterator[Context | None]:
     """The system's transaction, with the seed's record already in it. None if the seed has run."""
-    key = {"table_name": str(entry.model.mapper.local_table), "name": name}
-    is_recorded = partial(alone, entry.database, partial(_is_recorded, key), writing=False)
+    key = {"table_name": str(resource.model.mapper.local_table), "name": name}
+    is_recorded = partial(
+        run_in_own_transaction, resource.database, partial(_is_recorded, key), writing=False
+    )
     for attempt in count():
         async with AsyncExitStack() as stack:
             ctx = None
             try:
                 if not await is_recorded():
-                    ctx = await stack.enter_async_context(_recording(catalog, entry, doors, key))
+                    ctx = await stack.enter_async_context(_recording(catalog, resource, authorizer, key))
             except ApiError as error:
                 if error.message == BUSY:
                     # A lock's timeout is chosen for requests, and the worker that holds this one may be slow.
@@ -61,9 +63,11 @@ async def claimed(
 
 @asynccontextmanager
 async def _recording(
-    catalog: Catalog, entry: Entry, doors: Doors, key: dict[str, str]
+    catalog: Catalog, resource: CompiledResource, authorizer: Authorizer, key: dict[str, str]
 ) -> AsyncIterator[Context]:
-    async with standalone(Call(catalog, doors, intent="write", is_system=True), entry, None) as ctx:
+    async with standalone(
+        RequestState(catalog, authorizer, intent="write", is_system=True), resource, None
+    ) as ctx:
         await ctx._unit.run(partial(_record, key), "write")
         yield ctx
 

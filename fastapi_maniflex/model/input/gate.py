@@ -7,9 +7,9 @@ from pydantic import AliasPath
 from pydantic_core import PydanticUndefined
 
 from fastapi_maniflex.errors import ApiError, field_details, validation_failed
-from fastapi_maniflex.model.input.secrets import Concealed, Echoes
+from fastapi_maniflex.model.input.secrets import Concealed, SecretRoundTrip
 from fastapi_maniflex.model.input.validation import RowValidator, storable
-from fastapi_maniflex.model.locales import Wish, merged
+from fastapi_maniflex.model.locales import LocalePreference, merged
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
@@ -40,12 +40,12 @@ class WriteGate:
             *model.public_fields,
             *model.companions(),
             *model.cls.__sqlmodel_relationships__,
-            *map(model.spell, model.cls.__sqlmodel_relationships__),
+            *map(model.alias_generator, model.cls.__sqlmodel_relationships__),
         }
         self._companions = {
             key: field for key, field in model.companions().items() if field.name in self.writable
         }
-        self.echoes = Echoes(model, self.writable.values())
+        self.secrets = SecretRoundTrip(model, self.writable.values())
         self._validator = RowValidator(model, self.writable.keys() - set(filled))
         if stripped:
             self._accepted = {key: each for key, each in self._accepted.items() if each.name not in stripped}
@@ -54,11 +54,11 @@ class WriteGate:
                 key: each for key, each in self._companions.items() if each.name not in stripped
             }
 
-    def accepted(self, body: Values) -> dict[str, Any]:
+    def writable_values(self, body: Values) -> dict[str, Any]:
         """The fields of `admit` alone."""
-        return {name: value for name, value in self.admit(body).items() if name in self.model.fields}
+        return {name: value for name, value in self.filter_body(body).items() if name in self.model.fields}
 
-    def admit(self, body: Values) -> dict[str, Any]:
+    def filter_body(self, body: Values) -> dict[str, Any]:
         """Key a client's body by attribute name, without the fields that are not a client's to set.
 
         Keys that name no field stay, for the class's own validators and for `extra="forbid"`.
@@ -84,20 +84,20 @@ class WriteGate:
         *,
         stored: Values | None,
         dialect: str,
-        wish: Wish,
+        preference: LocalePreference,
         concealed_in: Concealed,
         from_client: bool = True,
     ) -> dict[str, Any]:
         """Return the typed values to write: a whole new row, or the changes to a `stored` one."""
-        if self.echoes.fields:
-            unchanged, changed = self.echoes.sort(values, stored, concealed_in)
+        if self.secrets.fields:
+            unchanged, changed = self.secrets.classify(values, stored, concealed_in)
             _refuse_masks(changed)
             values = {name: value for name, value in values.items() if name not in unchanged}
         if self.model.translated:
-            values = self.with_translations(values, stored, wish)
+            values = self.with_translations(values, stored, preference)
         valid = self._typed(values, stored, dialect, from_client)
-        if self.echoes.fields:
-            _refuse_masks(self.echoes.left_in(valid))
+        if self.secrets.fields:
+            _refuse_masks(self.secrets.still_masked(valid))
         if self.model.translated:
             self._require_locales(valid)
         return valid
@@ -115,20 +115,22 @@ class WriteGate:
                 422, "MISSING_LOCALE", "a required translation is missing", details=field_details(missing)
             )
 
-    def normalised(self, values: Values, dialect: str, wish: Wish) -> dict[str, Any]:
+    def normalised(self, values: Values, dialect: str, preference: LocalePreference) -> dict[str, Any]:
         """What the validators make of a whole row, for finding it and never for writing it."""
-        return self._validator.run(self.with_translations(values, None, wish), None, dialect)
+        return self._validator.run(self.with_translations(values, None, preference), None, dialect)
 
-    def with_translations(self, values: Values, stored: Values | None, wish: Wish) -> dict[str, Any]:
+    def with_translations(
+        self, values: Values, stored: Values | None, preference: LocalePreference
+    ) -> dict[str, Any]:
         """The values, with a whole map for each translated field among them."""
         complete = dict(values)
         for field in self.model.translated:
             if field.name in values:
-                chain = self.model.locales.chain(wish, field.translated)
+                chain = self.model.locales.chain(preference, field.translated)
                 try:
-                    if isinstance(values[field.name], str) and not self.model.locales.serves(wish):
+                    if isinstance(values[field.name], str) and not self.model.locales.serves(preference):
                         raise ValueError(
-                            f"The locale '{wish.named}' is not supported, so this text has no place"
+                            f"The locale '{preference.named}' is not supported, so this text has no place"
                         )
                     complete[field.name] = merged(values[field.name], stored and stored[field.name], chain)
                 except ValueError as error:

@@ -21,14 +21,14 @@ Values = Mapping[str, Any]
 Concealed = Callable[[ModelSpec], Collection[str]]
 
 
-class Echoes:
+class SecretRoundTrip:
     """It reads values as they were sent, since a validator may hash a mask or refuse it."""
 
     def __init__(self, model: ModelSpec, writable: Iterable[FieldSpec]) -> None:
         self._model = model
         self.fields = [field for field in writable if has_secret(field.info.annotation)]
 
-    def sort(
+    def classify(
         self, values: Values, stored: Values | None, concealed_in: Concealed
     ) -> tuple[set[str], list[FieldSpec]]:
         """Of the fields that were sent with a mask: those that are just as a reply has them, and the rest."""
@@ -37,7 +37,7 @@ class Echoes:
             sent, held, shown = values[field.name], None, None
             # Comparing with what the caller cannot read would confirm a guess at it.
             if stored is not None and field.readable and field.name not in concealed_in(self._model):
-                kept = self._serializer.keep(Row(stored), [field]).get(field.name)
+                kept = self._serializer.snapshot(Row(stored), [field]).get(field.name)
                 held, shown = stored[field.name], self._serializer.transformed(field.name, kept)
             if _holds_mask(sent, {_MASK, *_own_masks(shown, held)}):
                 if shown is not None and _is_same(field, stored_json(sent), shown):
@@ -46,7 +46,7 @@ class Echoes:
                     changed.append(field)
         return unchanged, changed
 
-    def left_in(self, valid: Values) -> list[FieldSpec]:
+    def still_masked(self, valid: Values) -> list[FieldSpec]:
         """The fields that have a mask after validation, which may have moved or unpacked one."""
         return [field for field in self.fields if _holds_mask(valid.get(field.name), ())]
 
@@ -57,7 +57,7 @@ class Echoes:
 
 def _is_same(field: FieldSpec, sent: Any, shown: Any) -> bool:
     """A client may drop nulls, or spell a date or order a set in its own way."""
-    if sent != shown and (parse := field.storage.from_column):
+    if sent != shown and (parse := field.codec.from_column):
         # From a validator that was not written for a reply's form.
         with suppress(TypeError, AttributeError, LookupError):
             return bool(parse(deepcopy(sent)) == parse(deepcopy(shown)))

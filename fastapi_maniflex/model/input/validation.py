@@ -83,7 +83,7 @@ class RowValidator:
             {}
             if stored is None
             else {
-                name: deepcopy(stored[name]) if field.storage.is_mutable else stored[name]
+                name: deepcopy(stored[name]) if field.codec.is_mutable else stored[name]
                 for name, field in self._fields.items()
                 if name not in values
             }
@@ -113,9 +113,9 @@ def _guard(
     column_value = storable(field, value, write.dialect)
     if stored is not None and (field.is_key or (field.immutable and write.from_client)):
         # Accepting a right guess at a write-only value would confirm the guess.
-        if not field.readable or column_value != field.storage.to_column(stored[field.name]):
+        if not field.readable or column_value != field.codec.to_column(stored[field.name]):
             raise ValueError("This field cannot be changed")
-    elif field.is_key and field.storage.kind is Kind.TEXT and field.name in write.sent:
+    elif field.is_key and field.codec.kind is Kind.TEXT and field.name in write.sent:
         _check_path_segment(column_value)
     return value
 
@@ -125,8 +125,8 @@ def storable(field: FieldSpec, value: Any, dialect: str) -> Any:
         if not field.column.nullable:
             raise ValueError("Input should not be null")
         return None
-    value = field.storage.to_column(value)
-    check_storable(field.storage, value, dialect)
+    value = field.codec.to_column(value)
+    check_storable(field.codec, value, dialect)
     return value
 
 
@@ -144,7 +144,7 @@ def _not_boolean(value: Any) -> Any:
 
 def _wire_formats(model: ModelSpec, field: FieldSpec) -> tuple[Any, ...]:
     """Conversions that run next to the type's own check, inside any of the user's."""
-    storage = field.storage
+    storage = field.codec
     if getattr(storage.python_type, "__module__", None) == "ipaddress":
         return (BeforeValidator(_not_boolean),)
     if storage.kind is Kind.DATETIME:

@@ -19,7 +19,7 @@ def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
 
 def stored_keys(model: ModelSpec, field: FieldSpec, keys: Sequence[str]) -> tuple[str, ...] | None:
     """Where a JSON column keeps what a reply shows under these keys. None if no reply shows it."""
-    if field.storage.custom or is_masked(model, field):
+    if field.codec.custom or is_masked(model, field):
         return None
     annotation = field.info.annotation
     found: list[str] = []

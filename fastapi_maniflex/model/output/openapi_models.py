@@ -86,7 +86,7 @@ def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> typ
         options = {"description": field.info.description}
         described = Field(alias=field.public_name, json_schema_extra={"readOnly": True}, **options)
         definitions[name] = (field.info.annotation, described)
-    for name, supplied in model.supplied.items():
+    for name, supplied in model.computed_functions.items():
         options = {"alias": supplied.public_name, "description": inspect.getdoc(supplied.function)}
         definitions[name] = (supplied.annotation, Field(json_schema_extra={"readOnly": True}, **options))
     for name, computed in model.cls.model_computed_fields.items():

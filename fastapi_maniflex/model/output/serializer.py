@@ -14,11 +14,11 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex.model import binary
-from fastapi_maniflex.model.locales import Wish, resolved, translations_in
+from fastapi_maniflex.model.locales import LocalePreference, resolved, translations_in
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
-from fastapi_maniflex.model.types.json_values import Unfit, is_untyped
+from fastapi_maniflex.model.types.json_values import InvalidStoredJson, is_untyped
 from fastapi_maniflex.model.types.kinds import kind_of_annotation
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -42,13 +42,17 @@ class Serializer:
             name: self._public[name] for name in self._unaliased() if name != self._public[name]
         }
         self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
-        self._masking = {field.name for field in readable if field.storage.may_mask}
+        self._masking = {field.name for field in readable if field.codec.may_mask}
         self._is_simple = _is_simple(model, readable)
         self._expressions = {
             name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
         }
         self._has_more = bool(
-            model.expressions or model.supplied or model.translated or model.transforms or model.addresses
+            model.expressions
+            or model.computed_functions
+            or model.translated
+            or model.transforms
+            or model.addresses
         )
 
     def _unaliased(self) -> list[str]:
@@ -59,13 +63,17 @@ class Serializer:
         return [*stored, *(name for name, info in cls.model_computed_fields.items() if not info.alias)]
 
     def dump(
-        self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str], wish: Wish
+        self,
+        rows: Sequence[Row],
+        selected: frozenset[str] | None,
+        concealed: frozenset[str],
+        preference: LocalePreference,
     ) -> list[Json]:
         output = self._dump_declared(rows, selected, concealed)
         if self._has_more:
             for field in self.model.translated:
-                self._translate(field, output, wish)
-            for name in [*self._expressions, *self.model.supplied]:
+                self._translate(field, output, preference)
+            for name in [*self._expressions, *self.model.computed_functions]:
                 if name not in concealed and (selected is None or name in selected):
                     self._add(name, rows, output)
             for name, transform in (*self.model.addresses.items(), *self.model.transforms.items()):
@@ -75,7 +83,7 @@ class Serializer:
                         json[key] = to_jsonable_python(transform(json[key]))
         return output
 
-    def keep(self, row: Row, fields: Collection[FieldSpec]) -> Json:
+    def snapshot(self, row: Row, fields: Collection[FieldSpec]) -> Json:
         """For a record that outlasts the request: by attribute name, with every locale and no address."""
         (json,) = self._dump_declared([row], frozenset(field.name for field in fields), frozenset())
         return {field.name: json[field.public_name] for field in fields if field.public_name in json}
@@ -95,15 +103,15 @@ class Serializer:
             if name in row:
                 json[self._public[name]] = to_json(row[name]) if to_json else row[name]
 
-    def _translate(self, field: FieldSpec, output: list[Json], wish: Wish) -> None:
+    def _translate(self, field: FieldSpec, output: list[Json], preference: LocalePreference) -> None:
         name, rules, mode = field.public_name, self.model.locales, self.model.mode_of(field)
-        chain = rules.chain(wish, field.translated)
+        chain = rules.chain(preference, field.translated)
         blank = None if field.column.nullable else ""
         for json in output:
             if name in json:
                 translations = translations_in(json[name], chain[-1])
                 whole = None if json[name] is None and blank is None else translations
-                is_whole = mode == "dynamic" and wish.named is None
+                is_whole = mode == "dynamic" and preference.named is None
                 json[name] = whole if is_whole else resolved(translations, chain) or blank
                 if mode == "split":
                     json[self.model.companion_of(field)] = whole
@@ -140,7 +148,7 @@ class Serializer:
     def _fitting(self, rows: Sequence[Row], names: list[str]) -> list[list[str]]:
         """For each row, the names without those whose stored value its class refuses."""
         masking = self._masking.intersection(names)
-        unfit = [{name for name in masking if isinstance(row.get(name), Unfit)} for row in rows]
+        unfit = [{name for name in masking if isinstance(row.get(name), InvalidStoredJson)} for row in rows]
         for name in set().union(*unfit):
             logger.warning("A stored %s.%s does not fit its class, and is left out", self.model.name, name)
         return [[name for name in names if name not in each] for each in unfit]
@@ -149,7 +157,7 @@ class Serializer:
         """Only a value of its own class is masked."""
         typed = Row(row)
         for name in self._masking:
-            parse = self.model.fields[name].storage.from_column
+            parse = self.model.fields[name].codec.from_column
             if parse and row.get(name) is not None and is_untyped(row[name]):
                 # A typed dict looks the same once parsed, and its validators must not apply twice.
                 typed[name] = row[name] if is_untyped(parsed := parse(row[name])) else parsed
@@ -201,8 +209,8 @@ def _is_simple(model: ModelSpec, fields: Sequence[FieldSpec]) -> bool:
     """Whether the class says nothing about output, so that each value's own type decides its JSON."""
     configured = any(key.startswith(("ser_json", "json_encoders")) for key in model.cls.model_config)
     return not (configured or model.runs_code_on_output) and all(
-        (field.storage.python_type in _SIMPLE_TYPES or is_subclass(field.storage.python_type, Enum))
-        and field.storage.kind is kind_of_annotation(field.storage.python_type)
+        (field.codec.python_type in _SIMPLE_TYPES or is_subclass(field.codec.python_type, Enum))
+        and field.codec.kind is kind_of_annotation(field.codec.python_type)
         and field.info.exclude_if is None
         and not any(
             hasattr(item, "__get_pydantic_core_schema__")

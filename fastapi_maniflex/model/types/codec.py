@@ -12,7 +12,7 @@ from pydantic_core import PydanticSerializationError, to_jsonable_python
 from sqlalchemy import types
 
 from fastapi_maniflex.model.types.annotations import is_plain_json, is_subclass
-from fastapi_maniflex.model.types.json_values import Unfit, stored_json
+from fastapi_maniflex.model.types.json_values import InvalidStoredJson, stored_json
 from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
 from fastapi_maniflex.model.types.members import may_mask
 
@@ -22,7 +22,7 @@ def _adapter_for(kind: Kind) -> TypeAdapter[Any]:
     return TypeAdapter(PYTHON_TYPES[kind])
 
 
-class ColumnStorage:
+class ColumnCodec:
     """How a column holds values. Its methods raise `ValueError` with a message fit for a client."""
 
     def __init__(self, sql_type: types.TypeEngine[Any], python_type: Any) -> None:
@@ -99,9 +99,9 @@ class ColumnStorage:
         return self._adapter.rebuild(raise_errors=False) is False or may_mask(self._adapter.core_schema)
 
     @cached_property
-    def item(self) -> "ColumnStorage":
+    def item(self) -> "ColumnCodec":
         """For an array: how it holds each item."""
-        return ColumnStorage(self.sql_type.item_type, Any)
+        return ColumnCodec(self.sql_type.item_type, Any)
 
     def _items(self, items: Any) -> list[Any]:
         nests = self.item.kind is not Kind.JSON
@@ -157,7 +157,7 @@ class ColumnStorage:
             return self._adapter.validate_python(value)
         except ValidationError:
             # A row written under older rules must stay readable.
-            return Unfit.of(value) if self.may_mask else value
+            return InvalidStoredJson.of(value) if self.may_mask else value
 
 
 def _has_own_config(python_type: Any) -> bool:

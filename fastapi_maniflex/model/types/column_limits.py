@@ -1,6 +1,6 @@
 """Refuses values that a column cannot hold, before the database has to.
 
-Each check takes a value from `ColumnStorage.to_column` and raises `ValueError`.
+Each check takes a value from `ColumnCodec.to_column` and raises `ValueError`.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlalchemy import types
 
-from fastapi_maniflex.model.types.codec import ColumnStorage
+from fastapi_maniflex.model.types.codec import ColumnCodec
 from fastapi_maniflex.model.types.kinds import Kind
 
 _EPOCH = datetime(1970, 1, 1)
@@ -20,7 +20,7 @@ _FLOAT_EXPONENT = 300
 _SQLITE_DEFAULT_SCALE = 10
 
 
-def check_comparable(storage: ColumnStorage, value: Any) -> None:
+def check_comparable(storage: ColumnCodec, value: Any) -> None:
     """What any value must pass to be sent to either database at all."""
     kind = storage.kind
     if kind is Kind.INTEGER:
@@ -35,7 +35,7 @@ def check_comparable(storage: ColumnStorage, value: Any) -> None:
         _check_tree(value)
 
 
-def check_storable(storage: ColumnStorage, value: Any, dialect: str) -> None:
+def check_storable(storage: ColumnCodec, value: Any, dialect: str) -> None:
     """What a value must pass to be written and read back whole."""
     check_comparable(storage, value)
     sql_type = storage.sql_type
@@ -56,7 +56,7 @@ def check_storable(storage: ColumnStorage, value: Any, dialect: str) -> None:
                 check_storable(storage if is_row else storage.item, item, dialect)
 
 
-def sqlite_scale(storage: ColumnStorage) -> int:
+def sqlite_scale(storage: ColumnCodec) -> int:
     """How many decimal places are read back from SQLite."""
     scale: int | None = storage.sql_type.scale
     return _SQLITE_DEFAULT_SCALE if scale is None else scale

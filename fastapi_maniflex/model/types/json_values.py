@@ -147,22 +147,22 @@ def _holds_more(value: Any) -> bool:
     return isinstance(value, (BaseModel, *SECRETS)) or is_dataclass(value)
 
 
-class Unfit:
+class InvalidStoredJson:
     """Stored JSON that its class refuses, and that has therefore passed none of that class's masks."""
 
     @staticmethod
     def of(json: Any) -> Any:
-        kinds: dict[Any, Any] = {dict: _UnfitDict, list: _UnfitList, str: _UnfitText}
+        kinds: dict[Any, Any] = {dict: _InvalidDict, list: _InvalidList, str: _InvalidText}
         return kinds[type(json)](json) if type(json) in kinds else json
 
 
-class _UnfitDict(dict[str, Any], Unfit): ...
+class _InvalidDict(dict[str, Any], InvalidStoredJson): ...
 
 
-class _UnfitList(list[Any], Unfit): ...
+class _InvalidList(list[Any], InvalidStoredJson): ...
 
 
-class _UnfitText(str, Unfit): ...
+class _InvalidText(str, InvalidStoredJson): ...
 
 
 def is_untyped(value: Any) -> bool:

@@ -13,15 +13,15 @@ from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.types.members import has_serializer, members_of
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.computed_fields import supply_rows
+from fastapi_maniflex.pipeline.http.computed_fields import compute_fields
 from fastapi_maniflex.pipeline.related_access import (
+    caller_for,
     choose_expressions,
     concealed_in,
     serialize,
-    view_for,
     visibility_of,
 )
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.query.query import Selection
 
 # A container in the JSON, a place in it, and the row that belongs there.
@@ -30,7 +30,7 @@ _Slot = tuple[Any, Any, Any]
 _ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
 
 
-async def present(adapter: TypeAdapter[Any], ctx: Context) -> Any:
+async def render_action_result(adapter: TypeAdapter[Any], ctx: Context) -> Any:
     if ctx.meta:
         ctx.meta = await _as_json(_ANYTHING, ctx, ctx.meta)
     return await _as_json(adapter, ctx, ctx.result)
@@ -40,12 +40,12 @@ async def _as_json(adapter: TypeAdapter[Any], ctx: Context, given: Any) -> Any:
     # An `Iterable` is validated into one that can be read once.
     value = _settled(adapter.validate_python(_settled(given, ctx), from_attributes=True), None)
     holder = [adapter.dump_python(value, mode="json", by_alias=True, warnings=False)]
-    slots: dict[Entry, list[_Slot]] = {}
+    slots: dict[CompiledResource, list[_Slot]] = {}
     _find_rows(ctx, value, holder, 0, slots)
-    for entry, found in slots.items():
-        shown = await _shown(ctx, entry, [row for _, _, row in found])
+    for resource, found in slots.items():
+        shown = await _shown(ctx, resource, [row for _, _, row in found])
         for (container, place, row), json in zip(found, shown, strict=True):
-            added = row.keys() - entry.model.fields.keys() if isinstance(row, Mapping) else ()
+            added = row.keys() - resource.model.fields.keys() if isinstance(row, Mapping) else ()
             # In place, since rows that were found inside it refer to it.
             kept = {key: item for key, item in container[place].items() if key in added} if added else None
             if kept is None:
@@ -67,10 +67,12 @@ def _settled(value: Any, ctx: Context | None) -> Any:
     return tuple(_settled(item, ctx) for item in value) if type(value) is tuple else value
 
 
-def _find_rows(ctx: Context, value: Any, container: Any, place: Any, slots: dict[Entry, list[_Slot]]) -> None:
+def _find_rows(
+    ctx: Context, value: Any, container: Any, place: Any, slots: dict[CompiledResource, list[_Slot]]
+) -> None:
     json = container[place]
-    if (entry := ctx._call.catalog.entries.get(type(value))) is not None:
-        slots.setdefault(entry, []).append((container, place, value))
+    if (resource := ctx._call.catalog.resources.get(type(value))) is not None:
+        slots.setdefault(resource, []).append((container, place, value))
     elif isinstance(value, RootModel):
         _find_rows(ctx, value.root, container, place, slots)
     elif isinstance(json, list) and any(isinstance(item, dict | list) for item in json):
@@ -130,7 +132,7 @@ def _members(value: Any) -> dict[Any, Any]:
 def _refuse_rows(ctx: Context, holder: Any, unplaced: list[Any]) -> None:
     """A row whose place in the JSON is not known would be sent with every field that it has."""
     for value in unplaced:
-        if type(value) in ctx._call.catalog.entries:
+        if type(value) in ctx._call.catalog.resources:
             raise TypeError(
                 f"An action's result holds a {type(value).__name__} in a {type(holder).__name__} that is "
                 "serialised in its own way, so the row cannot be checked. Hold ctx.serialize(row) there"
@@ -138,25 +140,25 @@ def _refuse_rows(ctx: Context, holder: Any, unplaced: list[Any]) -> None:
         _refuse_rows(ctx, holder, list(_members(value).values()))
 
 
-async def _shown(ctx: Context, entry: Entry, instances: list[Any]) -> list[Any]:
-    model, selection = entry.model, Selection(entry.model)
+async def _shown(ctx: Context, resource: CompiledResource, instances: list[Any]) -> list[Any]:
+    model, selection = resource.model, Selection(resource.model)
     rows = [
         Row({name: each[name] if isinstance(each, Mapping) else getattr(each, name) for name in model.fields})
         for each in instances
     ]
-    if entry.access.readable_by and entry is not ctx._entry:
-        await view_for(ctx, entry, Operation.READ)
+    if resource.access.readable_by and resource is not ctx._entry:
+        await caller_for(ctx, resource, Operation.READ)
     await choose_expressions(ctx, selection)
     if selection.expressions:
-        operation = ctx._governing if entry is ctx._entry and ctx._has_key else Operation.READ
-        visibility = await visibility_of(ctx, entry, operation, reached=reached_at(selection))
-        keys = [tuple(field.storage.to_column(row[field.name]) for field in model.key) for row in rows]
-        found = await ctx._call.unit(entry).run(
-            lambda db: Reader(db, visibility, entry.limits).rows(selection, keys)
+        operation = ctx._governing if resource is ctx._entry and ctx._has_key else Operation.READ
+        visibility = await visibility_of(ctx, resource, operation, reached=reached_at(selection))
+        keys = [tuple(field.codec.to_column(row[field.name]) for field in model.key) for row in rows]
+        found = await ctx._call.unit(resource).run(
+            lambda db: Reader(db, visibility, resource.limits).rows(selection, keys)
         )
         fresh = {tuple(row[field.name] for field in model.key): row for row in found.rows}
         for row in rows:
             computed = fresh.get(tuple(row[field.name] for field in model.key), Row())
             row.update({field.name: computed[field.name] for field in selection.expressions if computed})
-    await supply_rows(ctx, selection, rows)
+    await compute_fields(ctx, selection, rows)
     return serialize(selection, rows, ctx._call.catalog.serializer_of, partial(concealed_in, ctx), ctx._wish)

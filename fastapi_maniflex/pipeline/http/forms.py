@@ -18,7 +18,7 @@ from starlette.requests import ClientDisconnect, Request
 from fastapi_maniflex.errors import ApiError, quoted, validation_failed
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.http.body import declared_length, read_bytes
-from fastapi_maniflex.pipeline.http.subrequests import errand_of
+from fastapi_maniflex.pipeline.http.subrequests import subrequest_options
 
 if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
@@ -54,7 +54,7 @@ def _refusal(status: int, code: str, name: str, message: str) -> ApiError:
 
 
 @dataclass(eq=False, slots=True)
-class SentFile:
+class UploadedFile:
     filename: str
     # None until enough has come to tell.
     content_type: str | None
@@ -70,7 +70,7 @@ class SentFile:
 @dataclass(eq=False, slots=True)
 class Form:
     texts: list[tuple[str, str]] = field(default_factory=list)
-    files: dict[str, SentFile] = field(default_factory=dict)
+    files: dict[str, UploadedFile] = field(default_factory=dict)
     # The names of the file parts that no rule was given for.
     unwanted: list[str] = field(default_factory=list)
     # From a front door: values as JSON has them, which text cannot always say.
@@ -97,7 +97,7 @@ def media_type(declared: str) -> str | None:
     return bare if _MEDIA_TYPE.fullmatch(bare) and bare not in (UNKNOWN_TYPE, "binary/octet-stream") else None
 
 
-def plain_filename(given: str) -> str:
+def safe_filename(given: str) -> str:
     """Without a folder, and without characters that could disguise it, such as a change of direction."""
     name = "".join(
         each for each in re.split(r"[/\\]", given)[-1] if not unicodedata.category(each).startswith("C")
@@ -109,7 +109,7 @@ def plain_filename(given: str) -> str:
 async def read_form(ctx: "Context", rules: Mapping[str, FileRule]) -> Form:
     """It is read once, and its files last until the request ends."""
     notes = ctx._call.notes
-    if (errand := errand_of(ctx.request)) and (given := errand.form):
+    if (options := subrequest_options(ctx.request)) and (given := options.form):
         files = {name: each for name, each in given.files.items() if name in rules}
         for name, each in files.items():
             rules[name].check(name, size=each.size, content_type=each.content_type)
@@ -117,15 +117,17 @@ async def read_form(ctx: "Context", rules: Mapping[str, FileRule]) -> Form:
     if Form not in notes:
         if not is_multipart(ctx.request):
             raise ApiError(415, "UNSUPPORTED_MEDIA_TYPE", "send the file as multipart/form-data")
-        reader = _Reader(rules, ctx._entry.limits)
-        ctx._call.afterwards.append(reader.close)
+        reader = _MultipartReader(rules, ctx._entry.limits)
+        ctx._call.on_end.append(reader.close)
         notes[Form] = await reader.read(ctx.request)
     form: Form = notes[Form]
     return form
 
 
 @asynccontextmanager
-async def form_in(request: Request, rules: Mapping[str, FileRule], limits: Limits) -> AsyncIterator[Form]:
+async def open_browser_form(
+    request: Request, rules: Mapping[str, FileRule], limits: Limits
+) -> AsyncIterator[Form]:
     """A browser's form, in either encoding."""
     if not is_multipart(request):
         text = (await read_bytes(request, limits.body_bytes)).decode(errors="replace")
@@ -133,7 +135,7 @@ async def form_in(request: Request, rules: Mapping[str, FileRule], limits: Limit
             raise ApiError(400, "INVALID_MULTIPART", f"a form may have at most {limits.form_parts} parts")
         yield Form(parse_qsl(text, keep_blank_values=True))
         return
-    reader = _Reader(rules, limits)
+    reader = _MultipartReader(rules, limits)
     try:
         yield await reader.read(request)
     finally:
@@ -144,14 +146,14 @@ def _malformed(cause: str) -> ApiError:
     return ApiError(400, "INVALID_MULTIPART", f"the multipart body {cause}")
 
 
-class _Reader:
+class _MultipartReader:
     def __init__(self, rules: Mapping[str, FileRule], limits: Limits) -> None:
         self._rules, self._limits, self._form = rules, limits, Form()
         # The parser calls back synchronously, and writing a file must not block, so it only takes notes.
         self._events: list[tuple[str, bytes]] = []
         self._headers: list[list[bytes]] = []
         self._name, self._buffer = "", bytearray()
-        self._file: SentFile | None = None
+        self._file: UploadedFile | None = None
         self._is_unwanted = self._is_complete = False
         self._parts = self._file_bytes = 0
 
@@ -242,8 +244,8 @@ class _Reader:
                 raise validation_failed([(name, "This field takes one file")])
             declared = media_type(headers.get(b"content-type", b"").decode("latin-1"))
             self._rules[name].check(name, content_type=declared)
-            self._file = self._form.files[name] = SentFile(
-                plain_filename(filename.decode(errors="replace")), declared
+            self._file = self._form.files[name] = UploadedFile(
+                safe_filename(filename.decode(errors="replace")), declared
             )
 
     async def _take(self, data: bytes, *, is_last: bool) -> None:

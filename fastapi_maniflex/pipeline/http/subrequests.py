@@ -10,19 +10,19 @@ if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
     from fastapi_maniflex.pipeline.http.forms import Form
 
-ERRAND_KEY = "maniflex.errand"
+SUBREQUEST_KEY = "maniflex.errand"
 
 
 @dataclass(frozen=True, slots=True)
-class Errand:
+class SubrequestOptions:
     """Its reply has the library's own envelope, whatever the app's is."""
 
     # Adds to the parsed query, before that is held to the rules.
-    shape: "Callable[[Context], Awaitable[None]] | None" = None
+    extend_query: "Callable[[Context], Awaitable[None]] | None" = None
     # In place of a multipart body.
     form: "Form | None" = None
 
 
-def errand_of(request: HTTPConnection) -> Errand | None:
-    errand: Errand | None = request.scope.get(ERRAND_KEY)
-    return errand
+def subrequest_options(request: HTTPConnection) -> SubrequestOptions | None:
+    options: SubrequestOptions | None = request.scope.get(SUBREQUEST_KEY)
+    return options

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastapi_maniflex.access.policy import Access
+from fastapi_maniflex.access.policy import AccessPolicy
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.limits import Limits
@@ -13,7 +13,7 @@ from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.output.serializer import Serializer
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.state.extensions import Additions
+from fastapi_maniflex.pipeline.state.extensions import ResourceExtensions
 from fastapi_maniflex.settings import Settings
 
 _MAX_TASKS = 1_000
@@ -21,7 +21,7 @@ _MAX_TASKS = 1_000
 Encoder = Callable[[Any], Awaitable[Any]]
 
 
-class Background:
+class BackgroundWork:
     def __init__(self) -> None:
         # The event loop keeps only weak references to its tasks.
         self.tasks: set[asyncio.Task[None]] = set()
@@ -39,44 +39,44 @@ class Background:
 
 
 @dataclass(eq=False, slots=True)
-class Entry:
+class CompiledResource:
     model: ModelSpec
     gate: WriteGate
     serializer: Serializer
-    access: Access
+    access: AccessPolicy
     # Those that have routes.
     operations: frozenset[Operation]
     encoders: Mapping[str, Encoder]
     database: Database
     isolation: str | None
     limits: Limits
-    additions: Additions
+    extensions: ResourceExtensions
     # The models whose scopes make up this one's, itself included.
-    scoped_by: "list[Entry]" = field(default_factory=list)
+    scoped_by: "list[CompiledResource]" = field(default_factory=list)
 
 
 @dataclass(eq=False, slots=True)
 class Catalog:
-    entries: dict[type[Any], Entry]
+    resources: dict[type[Any], CompiledResource]
     limits: Limits
     settings: Settings
-    background: Background
+    background: BackgroundWork
     has_scopes: bool
     # Whether any model has such fields. Most requests can skip the work that they bring.
     has_expressions: bool
-    has_supplied: bool
+    has_computed_functions: bool
     has_locales: bool
     # Told after a commit which models it wrote, and which of them lost rows. None stands for any.
-    watchers: "Sequence[Callable[[Catalog, dict[ModelSpec | None, bool]], Awaitable[None]]]" = ()
+    commit_listeners: "Sequence[Callable[[Catalog, dict[ModelSpec | None, bool]], Awaitable[None]]]" = ()
     # What encrypts the replies that are kept, since they may hold decrypted fields.
-    reply_key: tuple[Cipher, str] | None = None
+    response_key: tuple[Cipher, str] | None = None
     # The requests that are making an export.
     exports: set[object] = field(default_factory=set)
 
-    def entry(self, cls: type[Any]) -> Entry:
-        if cls not in self.entries:
+    def resource(self, cls: type[Any]) -> CompiledResource:
+        if cls not in self.resources:
             raise LookupError(f"{getattr(cls, '__name__', cls)} is not registered. Call register() on it")
-        return self.entries[cls]
+        return self.resources[cls]
 
     def serializer_of(self, model: ModelSpec) -> Serializer:
-        return self.entries[model.cls].serializer
+        return self.resources[model.cls].serializer

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 from fastapi_maniflex.access.permissions import Principal, Rule
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import Key
-from fastapi_maniflex.operations import Address, Operation
+from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.http.forms import FileRule
 
 if TYPE_CHECKING:
     from fastapi_maniflex.pipeline.context import Context
-    from fastapi_maniflex.pipeline.state.catalog import Entry
+    from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 
 # In order. An action has the first and the last two, which also follow an early answer.
 Place = Literal[
@@ -25,7 +25,7 @@ class Action:
     """A route whose handler stands in for the steps between Auth and Response."""
 
     name: str
-    address: Address
+    address: RoutePath
     governed_by: Operation
     handler: Callable[..., Any]
     # In place of the rule of `governed_by`.
@@ -33,13 +33,13 @@ class Action:
     hooks: Sequence[Callable[..., Any]] = ()
     status_code: int = 200
     # Gives the JSON values for the handler's result.
-    present: "Callable[[Context], Awaitable[Any]] | None" = None
+    render: "Callable[[Context], Awaitable[Any]] | None" = None
     # Whether it runs its operation's whole pipeline for each of several rows.
     is_batch: bool = False
     # For FastAPI's route, and for OpenAPI.
     options: Mapping[str, Any] = field(default_factory=dict)
     body: Any = None
-    reply: Any = None
+    response_model: Any = None
     media_types: tuple[str, ...] = ()
     statuses: Mapping[int, str] = field(default_factory=dict)
     parameters: Callable[..., list[dict[str, Any]]] | None = None
@@ -50,23 +50,23 @@ class Action:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Insert:
+class FeatureStage:
     """A stage of a feature's. Unlike a hook it has its own place, and no override can drop it."""
 
     place: Place
-    stage: Callable[["Context"], Any]
+    run: Callable[["Context"], Any]
     # Given the operation, and the action if it is one.
-    covers: Callable[[Operation, Action | None], bool]
+    applies_to: Callable[[Operation, Action | None], bool]
     order: int = 0
     # Whether it also runs for a row of a batch or a nested write, and whether it has work for one item.
-    in_parts: bool = True
-    concerns: Callable[[Any], bool] = lambda item: True
+    runs_for_rows: bool = True
+    has_work_for: Callable[[Any], bool] = lambda item: True
     # For OpenAPI: the headers that it reads, and the statuses that it adds, each with its description.
     headers: Mapping[str, str] = field(default_factory=dict)
     statuses: Mapping[int, str] = field(default_factory=dict)
 
 
-def on(*operations: Operation) -> Callable[[Operation, Action | None], bool]:
+def for_operations(*operations: Operation) -> Callable[[Operation, Action | None], bool]:
     return lambda operation, action: operation in operations
 
 
@@ -95,7 +95,7 @@ class Change:
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Fact:
+class ChangeRecord:
     """What a write did to one row. Both rows are whole, secrets too, and a deleted row has no `after`."""
 
     ctx: "Context"
@@ -114,7 +114,7 @@ class WriteRule:
     """Takes part in every write of a model. Each phase runs for all rules before the next begins."""
 
     # Set for one that only keeps things in order, which `repo.unchecked()` does not lift.
-    _is_bookkeeping = False
+    _always_applies = False
 
     # Set for one that wants `_record` called.
     _keeps_records = False
@@ -122,10 +122,10 @@ class WriteRule:
     # Set for one that locks other rows, so that two batches must take turns.
     _locks_others = False
 
-    async def _prepare(self, ctx: "Context", entry: "Entry", key: Key) -> None:
+    async def _before_lock(self, ctx: "Context", resource: "CompiledResource", key: Key) -> None:
         """A stored row is about to be locked."""
 
-    async def _guard(self, change: Change) -> None:
+    async def _before_validation(self, change: Change) -> None:
         """The stored row is locked, and the values are not known yet."""
 
     async def _derive(self, change: Change) -> None:
@@ -134,14 +134,14 @@ class WriteRule:
     async def _check(self, change: Change) -> None:
         """The values are complete."""
 
-    async def _record(self, fact: Fact) -> None:
+    async def _record(self, change_record: ChangeRecord) -> None:
         """The row has just changed, and nothing else has been written since."""
 
-    async def _follow(self, change: Change) -> None:
+    async def _after_write(self, change: Change) -> None:
         """The row is written, and not yet committed."""
 
 
-class Outcome(NamedTuple):
+class RequestReport(NamedTuple):
     """How a request to a generated route ended."""
 
     scope: Mapping[str, Any]
@@ -153,8 +153,8 @@ class Outcome(NamedTuple):
 
 
 @dataclass(eq=False, slots=True)
-class Additions:
-    inserts: list[Insert] = field(default_factory=list)
+class ResourceExtensions:
+    stages: list[FeatureStage] = field(default_factory=list)
     write_rules: list[WriteRule] = field(default_factory=list)
     # Fields that a client need not send, since a rule derives them.
     filled: set[str] = field(default_factory=set)
@@ -168,7 +168,7 @@ class Additions:
     redacted: "dict[str, Callable[[Context], Any]]" = field(default_factory=dict)
     envelope: Callable[..., Any] | None = None
     headers: dict[bytes, bytes] = field(default_factory=dict)
-    observers: list[Callable[[Outcome], None]] = field(default_factory=list)
+    observers: list[Callable[[RequestReport], None]] = field(default_factory=list)
     is_singleton: bool = False
     # Whether a seed's file creates rows, which needs no route.
     has_seed_file: bool = False

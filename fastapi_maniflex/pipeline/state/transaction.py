@@ -9,12 +9,12 @@ import anyio
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
-from fastapi_maniflex.db.connection.unit_of_work import Outcome, UnitOfWork, transaction_ended
+from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome, UnitOfWork, transaction_ended
 from fastapi_maniflex.db.errors import Intent
-from fastapi_maniflex.model.locales import Wish
+from fastapi_maniflex.model.locales import LocalePreference
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.state.catalog import Catalog, Entry
+from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
 from fastapi_maniflex.query.query import Query
 
 if TYPE_CHECKING:
@@ -32,10 +32,10 @@ INTENTS: dict[Operation, Intent] = {
 
 
 @dataclass(eq=False, kw_only=True, slots=True)
-class Part:
+class RowOperation:
     """One row of a batch or a nested write."""
 
-    entry: Entry
+    resource: CompiledResource
     operation: Operation
     key: Key | None = None
     # Its body as the client sent it, and what the server sets over that.
@@ -49,26 +49,26 @@ class Part:
     reached_response: bool = False
 
 
-class Doors(Protocol):
+class Authorizer(Protocol):
     """The way to the Auth step of a model other than the request's own."""
 
-    async def enter(self, ctx: "Context", entry: Entry, operation: Operation) -> "Context":
+    async def authorize(self, ctx: "Context", resource: CompiledResource, operation: Operation) -> "Context":
         """Pass all of the model's guards and rules, or raise."""
 
-    async def identify(self, ctx: "Context", entry: Entry, operation: Operation) -> None:
+    async def authenticate(self, ctx: "Context", resource: CompiledResource, operation: Operation) -> None:
         """Only find out who the caller is to the model, and add that to `views`."""
 
-    async def open_part(self, ctx: "Context", part: Part) -> "tuple[Context, list[Any], list[Any]]":
+    async def open_row(self, ctx: "Context", part: RowOperation) -> "tuple[Context, list[Any], list[Any]]":
         """Resolve what the row's own request would. Gives its context, its stages and its closing stages."""
 
-    def is_bare(self, ctx: "Context", part: Part, items: Collection[Any]) -> bool:
+    def is_bare(self, ctx: "Context", part: RowOperation, items: Collection[Any]) -> bool:
         """Whether none of the app's code, nor a feature's, would run for such rows."""
 
 
 @dataclass(eq=False, slots=True)
-class Call:
+class RequestState:
     catalog: Catalog
-    doors: Doors
+    authorizer: Authorizer
     # The app's own session, and the database that it stands for.
     session: Any = None
     session_database: Database | None = None
@@ -84,49 +84,51 @@ class Call:
     parses_query: bool = True
     failed: bool = False
     has_committed: bool = False
-    wish: Wish | None = None
+    locale_preference: LocalePreference | None = None
     # What a database's first use is for. Outside a request, `is_system` lifts scopes and guards.
     intent: Intent = "read"
     is_system: bool = False
-    written: dict[ModelSpec | None, bool] = field(default_factory=dict)
-    writes: dict[ModelSpec | None, int] = field(default_factory=dict)
+    written_models: dict[ModelSpec | None, bool] = field(default_factory=dict)
+    write_counts: dict[ModelSpec | None, int] = field(default_factory=dict)
     # Each is called once the transaction has ended.
-    afterwards: list[Callable[[Outcome], Awaitable[None]]] = field(default_factory=list)
+    on_end: list[Callable[[TransactionOutcome], Awaitable[None]]] = field(default_factory=list)
     # What features keep for the length of the request, each under a key of its own.
     notes: dict[Any, Any] = field(default_factory=dict)
     after_commit: list[Callable[[], Any]] = field(default_factory=list)
     # The caller as other models have met it, and those whose every guard it has passed.
-    views: "dict[tuple[Entry, Operation], Context]" = field(default_factory=dict)
-    entered: set[tuple[Entry, Operation]] = field(default_factory=set)
+    callers: "dict[tuple[CompiledResource, Operation], Context]" = field(default_factory=dict)
+    authorized: set[tuple[CompiledResource, Operation]] = field(default_factory=set)
     # Stored forms that were worked out ahead, by field and value.
     encoded: dict[tuple[FieldSpec, Any], Any] = field(default_factory=dict)
 
-    def unit(self, entry: Entry, intent: Intent | None = None) -> UnitOfWork:
-        unit = self.units.get(entry.database)
+    def unit(self, resource: CompiledResource, intent: Intent | None = None) -> UnitOfWork:
+        unit = self.units.get(resource.database)
         if unit is None:
             if self.ended:
                 raise transaction_ended()
-            session = self.session if entry.database is self.session_database else None
-            unit = self.units[entry.database] = UnitOfWork(
-                entry.database,
-                self._mapper_for(entry),
+            session = self.session if resource.database is self.session_database else None
+            unit = self.units[resource.database] = UnitOfWork(
+                resource.database,
+                self._mapper_for(resource),
                 intent or self.intent,
                 session,
                 deadline=self.deadline,
-                isolation=entry.isolation,
+                isolation=resource.isolation,
             )
         return unit
 
-    def _mapper_for(self, entry: Entry) -> Any:
+    def _mapper_for(self, resource: CompiledResource) -> Any:
         """A session may choose its engine by mapper, and knows none for a model that has no table."""
-        if entry.model.view is None:
-            return entry.model.mapper
-        beside = (each.model for each in self.catalog.entries.values() if each.database is entry.database)
+        if resource.model.view is None:
+            return resource.model.mapper
+        beside = (
+            each.model for each in self.catalog.resources.values() if each.database is resource.database
+        )
         return next((model.mapper for model in beside if model.view is None), None)
 
-    def wrote(self, model: ModelSpec | None, *, deleting: bool = False) -> None:
-        self.writes[model] = self.writes.get(model, 0) + 1
-        self.written[model] = deleting or self.written.get(model, False)
+    def mark_written(self, model: ModelSpec | None, *, deleting: bool = False) -> None:
+        self.write_counts[model] = self.write_counts.get(model, 0) + 1
+        self.written_models[model] = deleting or self.written_models.get(model, False)
 
     @property
     def holds_connection(self) -> bool:
@@ -138,23 +140,27 @@ class Call:
         self.has_committed = True
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> TransactionOutcome:
         if self.has_committed:
-            return Outcome.COMMITTED
+            return TransactionOutcome.COMMITTED
         outcomes = {unit.outcome for unit in self.units.values() if unit.may_have_written}
-        return Outcome.UNKNOWN if len(outcomes) > 1 else next(iter(outcomes), Outcome.ROLLED_BACK)
+        return (
+            TransactionOutcome.UNKNOWN
+            if len(outcomes) > 1
+            else next(iter(outcomes), TransactionOutcome.ROLLED_BACK)
+        )
 
     @asynccontextmanager
-    async def savepoint(self, entry: Entry) -> AsyncIterator[None]:
+    async def savepoint(self, resource: CompiledResource) -> AsyncIterator[None]:
         """If the block raises, undo what it wrote in this model's database, and what waits for the commit."""
-        unit, waiting = self.unit(entry), len(self.after_commit)
+        unit, waiting = self.unit(resource), len(self.after_commit)
         savepoint = await unit.run(lambda db: db.session.begin_nested(), "write")
         try:
             yield
         except BaseException:
             del self.after_commit[waiting:]
             with anyio.CancelScope(shield=True):
-                await unit.undo(savepoint)
+                await unit.rollback_to(savepoint)
             raise
         await unit.run(lambda db: savepoint.commit(), "write")
 

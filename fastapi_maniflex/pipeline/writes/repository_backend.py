@@ -7,16 +7,16 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.read.reader import Reader, Written
+from fastapi_maniflex.db.read.reader import Reader, WriteResult
 from fastapi_maniflex.db.sql.scope import UNSCOPED, Visibility
-from fastapi_maniflex.db.write.cascades import cascades
-from fastapi_maniflex.db.write.writer import Locked, Writer
+from fastapi_maniflex.db.write.cascades import needs_cascade
+from fastapi_maniflex.db.write.writer import LockedRow, Writer
 from fastapi_maniflex.errors import ApiError, hint
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.related_access import concealed_in, view_for, visibility_of
-from fastapi_maniflex.pipeline.state.catalog import Entry
+from fastapi_maniflex.pipeline.related_access import caller_for, concealed_in, visibility_of
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import Change
 from fastapi_maniflex.pipeline.state.transaction import INTENTS
 from fastapi_maniflex.pipeline.writes import row_write
@@ -32,31 +32,33 @@ Values = Mapping[str, Any]
 
 
 @dataclass(frozen=True, slots=True)
-class OwnWrites:
+class RepositoryWriter:
     ctx: "Context"
-    entry: Entry
+    resource: CompiledResource
     scoped: bool
     checked: bool
 
-    async def lock(self, operation: Operation, key: Key, *, deleted: bool = False) -> Locked:
+    async def lock(self, operation: Operation, key: Key, *, deleted: bool = False) -> LockedRow:
         visibility, deleting = await self._visibility(operation), operation is Operation.DELETE
-        await row_write.prepare(self.ctx, self.entry, key)
-        return await self.ctx._call.unit(self.entry).run(
-            lambda db: Writer(db, visibility, self.entry.gate).lock(key, deleting=deleting, deleted=deleted),
+        await row_write.prepare(self.ctx, self.resource, key)
+        return await self.ctx._call.unit(self.resource).run(
+            lambda db: Writer(db, visibility, self.resource.gate).lock(
+                key, deleting=deleting, deleted=deleted
+            ),
             "write",
         )
 
-    async def lock_to_erase(self, key: Key) -> Locked:
+    async def lock_to_erase(self, key: Key) -> LockedRow:
         """The row, whether or not it is soft-deleted."""
         try:
             return await self.lock(Operation.DELETE, key)
         except ApiError as error:
-            if error.status_code != 404 or self.entry.model.deletion_mark is None:
+            if error.status_code != 404 or self.resource.model.deletion_mark is None:
                 raise
         return await self.lock(Operation.DELETE, key, deleted=True)
 
     async def create(self, values: Values) -> Row:
-        stamps = (await self._visibility(Operation.CREATE)).stamps(self.entry.model)
+        stamps = (await self._visibility(Operation.CREATE)).stamps(self.resource.model)
         async with self._changing(Operation.CREATE, None) as change:
             valid = await self._storable(change, {**values, **stamps})
             change.written = await self._write(
@@ -64,7 +66,7 @@ class OwnWrites:
             )
         return Row(change.written)
 
-    async def update(self, locked: Locked, values: Values) -> Row:
+    async def update(self, locked: LockedRow, values: Values) -> Row:
         async with self._changing(Operation.UPDATE, locked.row) as change:
             valid = await self._storable(change, values)
             change.written = await self._write(
@@ -72,9 +74,9 @@ class OwnWrites:
             )
         return Row(change.written)
 
-    async def delete(self, locked: Locked, *, erase: bool = False) -> None:
+    async def delete(self, locked: LockedRow, *, erase: bool = False) -> None:
         """With `erase`, a softly deleting model's row goes for good."""
-        mark = self.entry.model.deletion_mark
+        mark = self.resource.model.deletion_mark
         # A row that was deleted before has nothing left to refuse.
         writes = replace(self, checked=False) if mark and locked.row[mark.name] else self
         async with writes._changing(Operation.DELETE, locked.row) as change:
@@ -82,25 +84,25 @@ class OwnWrites:
             if self._is_ruled:
                 await row_write.settle(change)
             affected = await self._write(
-                change, lambda writer: writer.delete(locked, self.entry.limits, erase=erase)
+                change, lambda writer: writer.delete(locked, self.resource.limits, erase=erase)
             )
             await row_write.account_for(self.ctx, affected)
 
     @property
     def _is_ruled(self) -> bool:
-        return self.entry.model.has_write_rules
+        return self.resource.model.has_write_rules
 
     @asynccontextmanager
     async def _changing(self, operation: Operation, stored: Row | None) -> AsyncIterator[Change]:
-        call, model = self.ctx._call, self.entry.model
-        view = await view_for(self.ctx, self.entry, operation) if self._is_ruled else self.ctx
+        shared, model = self.ctx._call, self.resource.model
+        view = await caller_for(self.ctx, self.resource, operation) if self._is_ruled else self.ctx
         change = Change(ctx=view, operation=operation, stored=stored, is_checked=self.checked)
-        call.wrote(model, deleting=operation is Operation.DELETE)
-        if not (self._is_ruled or (operation is Operation.DELETE and cascades(model))):
+        shared.mark_written(model, deleting=operation is Operation.DELETE)
+        if not (self._is_ruled or (operation is Operation.DELETE and needs_cascade(model))):
             yield change
             return
         # Rules may write too, or refuse after the row is written.
-        async with call.savepoint(self.entry):
+        async with shared.savepoint(self.resource):
             if self._is_ruled:
                 await row_write.guard(change)
             yield change
@@ -109,28 +111,30 @@ class OwnWrites:
                 await row_write.follow(change, change.written)
 
     async def _visibility(self, operation: Operation, written: Collection[str] = ()) -> Visibility:
-        if self.entry.model.view is not None:
-            raise TypeError(f"{self.entry.model.name} is a query model, which can only be read")
+        if self.resource.model.view is not None:
+            raise TypeError(f"{self.resource.model.name} is a query model, which can only be read")
         return (
-            await visibility_of(self.ctx, self.entry, operation, written=written) if self.scoped else UNSCOPED
+            await visibility_of(self.ctx, self.resource, operation, written=written)
+            if self.scoped
+            else UNSCOPED
         )
 
     async def _storable(self, change: Change, values: Values) -> dict[str, Any]:
-        call, model = self.ctx._call, self.entry.model
+        shared, model = self.ctx._call, self.resource.model
         for name in values.keys() - model.fields.keys():
             raise KeyError(f"{model.name} has no field {name!r}; {hint(name, model.fields)}")
-        dialect, change.sent = call.unit(self.entry).dialect.name, values.keys()
-        change.values = self.entry.gate.validate(
+        dialect, change.sent = shared.unit(self.resource).dialect.name, values.keys()
+        change.values = self.resource.gate.validate(
             values,
             stored=change.stored,
             dialect=dialect,
-            wish=self.ctx._wish,
+            preference=self.ctx._wish,
             concealed_in=partial(concealed_in, self.ctx),
             from_client=False,
         )
         if self._is_ruled:
             await row_write.settle(change)
-        return await encode(call, self.entry, change.values)
+        return await encode(shared, self.resource, change.values)
 
     async def _write(self, change: Change, work: Callable[[Writer], T]) -> T:
         visibility = await self._visibility(change.operation, change.values)
@@ -138,10 +142,10 @@ class OwnWrites:
         def in_savepoint(db: Executor) -> T:
             # So that a hook can catch a failed write and carry on with the transaction.
             with db.session.begin_nested():
-                return work(Writer(db, visibility, self.entry.gate))
+                return work(Writer(db, visibility, self.resource.gate))
 
-        return await self.ctx._call.unit(self.entry).run(in_savepoint, INTENTS[change.operation])
+        return await self.ctx._call.unit(self.resource).run(in_savepoint, INTENTS[change.operation])
 
-    def _read_back(self, writer: Writer, written: Written) -> Row:
-        reader = Reader(writer.db, writer.visibility, self.entry.limits)
-        return reader.written(Selection(self.entry.model), written).rows[0]
+    def _read_back(self, writer: Writer, written: WriteResult) -> Row:
+        reader = Reader(writer.db, writer.visibility, self.resource.limits)
+        return reader.read_back(Selection(self.resource.model), written).rows[0]

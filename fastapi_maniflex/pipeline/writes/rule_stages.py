@@ -6,15 +6,15 @@ from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import visibility_of
-from fastapi_maniflex.pipeline.state.extensions import Change, Insert, on
-from fastapi_maniflex.pipeline.steps import lock, read_again
+from fastapi_maniflex.pipeline.state.extensions import Change, FeatureStage, for_operations
+from fastapi_maniflex.pipeline.steps import lock, reload_result
 from fastapi_maniflex.pipeline.writes import row_write
 
 WRITING = (*WITH_BODY, Operation.DELETE, Operation.RESTORE)
 _WRITES, _LATEST = "writes when locked", "latest row"
 
 
-async def hold(ctx: Context) -> None:
+async def lock_row(ctx: Context) -> None:
     """Lock the row first, so that one out of scope is 404 whatever else is wrong."""
     if ctx._has_key and ctx._locked is None:
         await row_write.prepare(ctx, ctx._entry, ctx._key())
@@ -22,7 +22,7 @@ async def hold(ctx: Context) -> None:
 
 
 async def guard_write(ctx: Context) -> None:
-    await hold(ctx)
+    await lock_row(ctx)
     sent = ctx.body.keys() & ctx._entry.model.fields.keys()
     change = ctx._notes[Change] = Change(
         ctx=ctx, operation=ctx.operation, stored=ctx.stored, sent=sent, from_client=not ctx._call.is_system
@@ -33,7 +33,7 @@ async def guard_write(ctx: Context) -> None:
 
 def _writes(ctx: Context) -> tuple[int | None, int | None]:
     """It changes when anything may have written to the model's table."""
-    return ctx._call.writes.get(ctx._entry.model), ctx._call.writes.get(None)
+    return ctx._call.write_counts.get(ctx._entry.model), ctx._call.write_counts.get(None)
 
 
 async def catch_up(ctx: Context) -> None:
@@ -68,13 +68,13 @@ async def follow_write(ctx: Context) -> None:
     change, before = ctx._notes[Change], _writes(ctx)
     await row_write.follow(change, change.written)
     if change.written is not None and _writes(ctx) != before:
-        await read_again(ctx)
+        await reload_result(ctx)
 
 
 RULING = (
-    Insert(place="validating", stage=guard_write, covers=on(*WRITING)),
-    Insert(place="validated", stage=settle_write, covers=on(*WRITING)),
-    Insert(place="executing", stage=catch_up, covers=on(*WRITING), order=9),
-    Insert(place="executed", stage=note_write, covers=on(*WRITING), order=-1),
-    Insert(place="executed", stage=follow_write, covers=on(*WRITING), order=1),
+    FeatureStage(place="validating", run=guard_write, applies_to=for_operations(*WRITING)),
+    FeatureStage(place="validated", run=settle_write, applies_to=for_operations(*WRITING)),
+    FeatureStage(place="executing", run=catch_up, applies_to=for_operations(*WRITING), order=9),
+    FeatureStage(place="executed", run=note_write, applies_to=for_operations(*WRITING), order=-1),
+    FeatureStage(place="executed", run=follow_write, applies_to=for_operations(*WRITING), order=1),
 )

@@ -20,14 +20,14 @@ def route_path(scope: Scope) -> str:
     return get_route_path(scope)
 
 
-def speed_up(scope: Scope, router: object) -> None:
+def use_index(scope: Scope, router: object) -> None:
     """Adopt the object that stands for one inclusion of our router, which FastAPI is asking about."""
     included = routing._get_scope_included_router(scope)
     if type(included) is routing._IncludedRouter and included.original_router is router:
-        included.__class__ = _Indexed
+        included.__class__ = _IndexedRouter
 
 
-class _Indexed(routing._IncludedRouter):
+class _IndexedRouter(routing._IncludedRouter):
     original_router: Any
     _index: tuple[object, dict[str, list[Any]]] = (None, {})
 

@@ -8,7 +8,7 @@ from fastapi import APIRouter, routing
 from starlette.routing import BaseRoute, Match
 from starlette.types import Scope
 
-from fastapi_maniflex.routing.internals.matching import speed_up
+from fastapi_maniflex.routing.internals.matching import use_index
 
 
 def included_router(route: BaseRoute) -> APIRouter | None:
@@ -16,7 +16,7 @@ def included_router(route: BaseRoute) -> APIRouter | None:
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Mounting:
+class IncludePoint:
     """What a chain of `include_router` calls puts in front of a router."""
 
     prefix: str
@@ -24,13 +24,13 @@ class Mounting:
 
 
 def included_routers(
-    router: APIRouter, outer: Mounting | None = None
-) -> Iterator[tuple[APIRouter, Mounting]]:
-    outer = outer or Mounting("", ())
+    router: APIRouter, outer: IncludePoint | None = None
+) -> Iterator[tuple[APIRouter, IncludePoint]]:
+    outer = outer or IncludePoint("", ())
     for route in router.routes:
         if isinstance(route, routing._IncludedRouter):
             context = route.include_context
-            inner = Mounting(outer.prefix + context.prefix, (*outer.dependencies, *context.dependencies))
+            inner = IncludePoint(outer.prefix + context.prefix, (*outer.dependencies, *context.dependencies))
             yield route.original_router, inner
             yield from included_routers(route.original_router, inner)
 
@@ -58,7 +58,7 @@ class LiveRouter(APIRouter):
             self.parent.invalidate()
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
-        speed_up(scope, self)
+        use_index(scope, self)
         return super().matches(scope)
 
     def attach(self, router: APIRouter) -> None:

@@ -13,7 +13,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Scope
 
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, Login, Solver
+from fastapi_maniflex.routing.internals.solving import PRINCIPAL, AuthDependency, DependencySolver
 
 _HANDLERS_KEY = "starlette.exception_handlers"
 _NO_HANDLERS: tuple[dict[Any, Any], dict[Any, Any]] = ({}, {})
@@ -46,7 +46,7 @@ def selected_app(route: routing.APIRoute, scope: Scope) -> ASGIApp:
     return app
 
 
-class Inclusion:
+class IncludedRoute:
     """A route as one `include_router` call made it, with that call's prefix and dependencies."""
 
     def __init__(self, route: routing.APIRoute) -> None:
@@ -68,7 +68,9 @@ class Inclusion:
     @property
     def has_login(self) -> bool:
         """Whether the Auth step has a security scheme."""
-        return any(Login(child).schemes for child in self._dependant.dependencies if child.name == PRINCIPAL)
+        return any(
+            AuthDependency(child).schemes for child in self._dependant.dependencies if child.name == PRINCIPAL
+        )
 
     def declared_parameters(self, location: str) -> frozenset[str]:
         """The names that the route's dependencies take from the `query` or the `path`."""
@@ -83,12 +85,12 @@ class Inclusion:
         """Add to OpenAPI what the pipeline reads for itself."""
         if body is not None:
             self._state.body_field = _body_field(body)
-        self._state.openapi_extra = _Deferred(extra)
+        self._state.openapi_extra = _LazyExtra(extra)
         if not self._state.tags and not isinstance(self._state, routing.APIRoute):
             self._state.tags = [default_tag]
 
-    def solver(self, *, public: bool) -> Solver:
-        return Solver(self._dependant, public=public, embed_body=self._state._embed_body_fields)
+    def solver(self, *, public: bool) -> DependencySolver:
+        return DependencySolver(self._dependant, public=public, embed_body=self._state._embed_body_fields)
 
 
 def _body_field(annotation: Any) -> Any:
@@ -99,7 +101,7 @@ def _body_field(annotation: Any) -> Any:
     return annotation._field
 
 
-class _Deferred(MutableMapping[str, Any]):
+class _LazyExtra(MutableMapping[str, Any]):
     """An `openapi_extra` that is worked out when the document is, by which time every model is known."""
 
     def __init__(self, compute: Callable[[], dict[str, Any]]) -> None:

@@ -57,7 +57,7 @@ def signature_of(function: Callable[..., Any]) -> inspect.Signature:
 
 
 @dataclass(slots=True)
-class Resolved:
+class SolvedRequest:
     """A request whose dependencies have been resolved."""
 
     request: Request
@@ -112,14 +112,14 @@ def overrides_of(request: HTTPConnection) -> Mapping[Any, Any]:
 
 
 @asynccontextmanager
-async def afresh(scope: Mapping[str, Any]) -> AsyncIterator[Request]:
+async def isolated_request(scope: Mapping[str, Any]) -> AsyncIterator[Request]:
     """A request for which nothing has been resolved yet. What its dependencies open is closed after it."""
     async with AsyncExitStack() as stack:
         kept = {name: value for name, value in scope.items() if name not in (_CACHE_KEY, _TASKS_KEY)}
         yield Request(kept | {"fastapi_inner_astack": stack, "fastapi_function_astack": stack})
 
 
-def unrouted(scope: Mapping[str, Any]) -> dict[str, Any]:
+def scope_before_routing(scope: Mapping[str, Any]) -> dict[str, Any]:
     """A request's scope as it was before it met a route, with what middleware has put there."""
     routed = (
         "fastapi",
@@ -190,19 +190,19 @@ def _names_sent(parameters: Sequence[Any]) -> Iterator[str]:
             yield from (name for _, name in _get_param_aliases(field, convert_underscores=dashes))
 
 
-def _alternatives(dependant: Dependant) -> list["Login"]:
+def _alternatives(dependant: Dependant) -> list["AuthDependency"]:
     """The logins that a `first_of` tries, which are not in its signature."""
     return [login for node in _tree(dependant) for login in getattr(node.call, ALTERNATIVES, ())]
 
 
-class Login:
+class AuthDependency:
     """An auth dependency, resolved in a way that tells absent credentials from bad ones."""
 
     def __init__(self, dependant: Dependant) -> None:
         self._holder = Dependant(dependencies=[replace(dependant, name=PRINCIPAL)])
 
     @classmethod
-    def of(cls, dependency: Callable[..., Any]) -> "Login":
+    def of(cls, dependency: Callable[..., Any]) -> "AuthDependency":
         return cls(get_parameterless_sub_dependant(depends=Depends(dependency), path=""))
 
     @cached_property
@@ -253,7 +253,7 @@ class Login:
         return places or [usual]
 
 
-class Solver:
+class DependencySolver:
     """The dependencies of one route. With `public`, absent credentials give no principal and no error."""
 
     def __init__(self, dependant: Dependant, *, public: bool, embed_body: bool = False) -> None:
@@ -273,53 +273,55 @@ class Solver:
             ):
                 self._sole_scheme = child.call
             if public:
-                self._login = Login(child)
+                self._login = AuthDependency(child)
                 others = [other for other in dependant.dependencies if other is not child]
                 self._required = replace(dependant, dependencies=others)
 
-    def dropping(self, name: str) -> "Solver":
+    def dropping(self, name: str) -> "DependencySolver":
         """For a dependency that is declared only so that OpenAPI shows it."""
         children = [child for child in self._whole.dependencies if child.name != name]
-        return Solver(
+        return DependencySolver(
             replace(self._whole, dependencies=children), public=self._public, embed_body=self._embed_body
         )
 
-    def without(self, steps: Collection[Any]) -> "Solver":
+    def without(self, steps: Collection[Any]) -> "DependencySolver":
         """For when none of a model's steps is overridden. They then only pass on what they depend on."""
         children = [
             kept
             for child in self._whole.dependencies
             for kept in (child.dependencies if child.call in steps and child.name else [child])
         ]
-        return Solver(
+        return DependencySolver(
             replace(self._whole, dependencies=children), public=self._public, embed_body=self._embed_body
         )
 
     @classmethod
     def of(
         cls, path: str, function: Callable[..., Any], guards: Sequence[params.Depends], *, public: bool
-    ) -> "Solver":
+    ) -> "DependencySolver":
         dependant, *_ = routing._build_dependant_with_parameterless_dependencies(
             path=path, call=function, dependencies=guards
         )
         return cls(dependant, public=public)
 
-    async def solve(self, request: Request, body: Any = NO_BODY) -> Resolved:
+    async def solve(self, request: Request, body: Any = NO_BODY) -> SolvedRequest:
         if not self._whole.dependencies:
-            return Resolved(request, {})
+            return SolvedRequest(request, {})
         if self._sole_scheme is not None and self._sole_scheme not in overrides_of(request):
             # A bad credential is refused on a public route too, and an absent one gives None.
             principal = await self._sole_scheme(request)
             request.scope.setdefault(_CACHE_KEY, {})[self._sole_scheme, (), ""] = principal
-            return Resolved(request, {PRINCIPAL: principal})
+            return SolvedRequest(request, {PRINCIPAL: principal})
         # One list for the request, so that a task which a row's hook adds is run too.
         tasks = request.scope.setdefault(_TASKS_KEY, BackgroundTasks())
         solved = await _solve(request, self._required, self._embed_body, body=body, background_tasks=tasks)
         if self._login is not None:
             solved.values[PRINCIPAL] = await self._login.attempt(request, solved.response, tasks)
-        return Resolved(request, solved.values, solved)
+        return SolvedRequest(request, solved.values, solved)
 
-    async def solve_beside(self, real: Request, imagined: Request, body: Any = NO_BODY) -> Resolved:
+    async def solve_for_subrequest(
+        self, real: Request, imagined: Request, body: Any = NO_BODY
+    ) -> SolvedRequest:
         """Resolve for a request that was not made, reusing what cannot differ from the real one."""
         shared: dict[Any, Any] = real.scope.setdefault(_CACHE_KEY, {})
         imagined.scope[_TASKS_KEY] = real.scope.setdefault(_TASKS_KEY, BackgroundTasks())

@@ -33,9 +33,9 @@ def key_parameters(model: ModelSpec) -> list[Parameter]:
 
 def text_schema(field: FieldSpec) -> dict[str, Any]:
     """For a value that travels as text, in a path or a form."""
-    if field.storage.kind is Kind.ENUM:
-        return {"type": "string", "enum": list(field.storage.choices)}
-    return dict(_KEY_SCHEMAS.get(field.storage.kind, {"type": "string"}))
+    if field.codec.kind is Kind.ENUM:
+        return {"type": "string", "enum": list(field.codec.choices)}
+    return dict(_KEY_SCHEMAS.get(field.codec.kind, {"type": "string"}))
 
 
 def row_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
@@ -121,7 +121,7 @@ def _filter_rows(name: str, field: FieldSpec) -> list[str]:
     rows = [(f"`{name}`", _value_type(field), FieldPath((), field).operators())]
     if field.translated:
         rows = [(f"`{name}`, `{name}.<locale>`", "text", OPERATORS_FOR[Kind.TEXT])]
-    elif field.storage.kind is Kind.JSON and not field.storage.custom:
+    elif field.codec.kind is Kind.JSON and not field.codec.custom:
         rows.append((f"`{name}.<key>`", "text or number", OPERATORS_FOR_KEY))
     return [f"| {names} | {value} | {', '.join(operators)} |" for names, value, operators in rows]
 
@@ -140,7 +140,7 @@ def _reachable(model: ModelSpec, ability: str, *, to_many: bool) -> dict[str, Fi
 
 
 def _value_type(field: FieldSpec) -> str:
-    storage = field.storage
+    storage = field.codec
     return listed(storage.choices).replace("|", "\\|") if storage.kind is Kind.ENUM else storage.kind.value
 
 

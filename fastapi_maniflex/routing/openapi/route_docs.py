@@ -16,10 +16,10 @@ from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.pipeline.state.extensions import Action
 from fastapi_maniflex.routing.endpoint import Endpoint
-from fastapi_maniflex.routing.internals.routes import Inclusion
+from fastapi_maniflex.routing.internals.routes import IncludedRoute
 from fastapi_maniflex.routing.openapi import parameters
-from fastapi_maniflex.routing.openapi.schemas import ManiflexErrorEnvelope, Schemas
-from fastapi_maniflex.routing.route_keys import Served, Variant
+from fastapi_maniflex.routing.openapi.schemas import ManiflexErrorEnvelope, ResourceSchemas
+from fastapi_maniflex.routing.route_keys import ExtraRoute, RouteKey
 
 _ERROR_CONTENT = {
     "application/json": {"schema": {"$ref": f"#/components/schemas/{ManiflexErrorEnvelope.__name__}"}}
@@ -49,19 +49,19 @@ class RouteDocs:
     model: ModelSpec
     endpoint: Endpoint
     collection_name: str
-    schemas: Schemas
+    schemas: ResourceSchemas
     catalog: Callable[[], Catalog]
 
     @property
-    def served(self) -> Served:
-        return self.endpoint.served
+    def key(self) -> RouteKey:
+        return self.endpoint.key
 
     @property
     def operation(self) -> Operation:
-        return self.served.operation
+        return self.key.operation
 
     def route_options(self) -> dict[str, Any]:
-        (operation, variant), name, schemas = self.served, self.served.name, self.schemas
+        (operation, variant), name, schemas = self.key, self.key.name, self.schemas
         subject = self.collection_name if operation is Operation.LIST else snake_case(self.model.name)
         options: dict[str, Any] = {
             "name": f"{name}_{subject}",
@@ -74,20 +74,20 @@ class RouteDocs:
             ),
             "responses": error_responses(_ERRORS_OF[operation]),
         }
-        if isinstance(variant, Variant):
-            options |= {"description": variant.description, "response_model": variant.reply}
+        if isinstance(variant, ExtraRoute):
+            options |= {"description": variant.description, "response_model": variant.response_model}
             if variant.media_types:
                 options["response_class"] = Response
         elif variant is not None:
-            options |= {"status_code": variant.status_code, "response_model": variant.reply}
-        if (envelope := self.endpoint.additions.envelope) and options["response_model"]:
+            options |= {"status_code": variant.status_code, "response_model": variant.response_model}
+        if (envelope := self.endpoint.extensions.envelope) and options["response_model"]:
             options["response_model"] = _returned_by(envelope)
         if variant is not None and (reply := options["response_model"]):
             options["responses"] |= {status: {"model": reply} for status in _other_successes(variant)}
         return options
 
-    def apply(self, inclusion: Inclusion) -> None:
-        action = self.served.action
+    def apply(self, inclusion: IncludedRoute) -> None:
+        action = self.key.action
         body = {Operation.CREATE: self.schemas.create, Operation.UPDATE: self.schemas.update}.get(
             self.operation
         )
@@ -97,11 +97,13 @@ class RouteDocs:
             default_tag=self.model.name,
         )
 
-    def _extra(self, inclusion: Inclusion) -> dict[str, Any]:
+    def _extra(self, inclusion: IncludedRoute) -> dict[str, Any]:
         extra = self._parameters(inclusion) | self._security(inclusion)
-        variant, action = self.served.variant, self.served.action
+        variant, action = self.key.extra, self.key.action
         statuses = {
-            status: text for insert in self.endpoint.inserts for status, text in insert.statuses.items()
+            status: text
+            for insert in self.endpoint.feature_stages
+            for status, text in insert.statuses.items()
         }
         for status, text in (statuses | dict(variant.statuses if variant else {})).items():
             content = {"content": _ERROR_CONTENT} if status >= 400 else {}
@@ -110,7 +112,7 @@ class RouteDocs:
             files = {each: {"schema": _schema_of_type(each)} for each in variant.media_types}
             for status in (200, *_other_successes(variant)):
                 extra.setdefault("responses", {}).setdefault(str(status), {})["content"] = files
-        schema_of = self.endpoint.additions.form_schemas.get(action.name if action else None)
+        schema_of = self.endpoint.extensions.form_schemas.get(action.name if action else None)
         if schema_of is not None and (action or self.operation in WITH_BODY):
             extra["requestBody"] = {
                 "required": True,
@@ -118,8 +120,8 @@ class RouteDocs:
             }
         return extra
 
-    def _security(self, inclusion: Inclusion) -> dict[str, Any]:
-        access = self.catalog().entries[self.model.cls].access
+    def _security(self, inclusion: IncludedRoute) -> dict[str, Any]:
+        access = self.catalog().resources[self.model.cls].access
         rule = self.endpoint.rule
         if rule.allows(None) and not access.is_scoped and not inclusion.has_login:
             return {}
@@ -134,20 +136,20 @@ class RouteDocs:
             {"security": [{}]} if rule.allows(None) and inclusion.has_login else {}
         )
 
-    def _parameters(self, inclusion: Inclusion) -> dict[str, Any]:
-        limits, ours, variant = self.catalog().entries[self.model.cls].limits, [], self.served.variant
-        if self.served.address.has_key and not self.endpoint.additions.is_singleton:
+    def _parameters(self, inclusion: IncludedRoute) -> dict[str, Any]:
+        limits, ours, variant = self.catalog().resources[self.model.cls].limits, [], self.key.extra
+        if self.key.address.has_key and not self.endpoint.extensions.is_singleton:
             ours += parameters.key_parameters(self.model)
         if variant is not None:
             ours += variant.parameters(self.model, limits) if variant.parameters else []
         elif self.operation is not Operation.DELETE:
             ours += parameters.list_parameters(self.model, limits) if self.operation is Operation.LIST else []
             ours += parameters.row_parameters(self.model, limits)
-        if self.served.governing is not Operation.DELETE or self.operation is Operation.RESTORE:
+        if self.key.governing_operation is not Operation.DELETE or self.operation is Operation.RESTORE:
             ours += parameters.locale_parameters(self.model)
         ours += [
             {"name": name, "in": "header", "description": text, "schema": {"type": "string"}}
-            for insert in self.endpoint.inserts
+            for insert in self.endpoint.feature_stages
             for name, text in insert.headers.items()
         ]
         declared = {
@@ -168,7 +170,7 @@ def error_responses(statuses: Iterable[int]) -> dict[int | str, Any]:
     }
 
 
-def _other_successes(variant: Variant | Action) -> list[int]:
+def _other_successes(variant: ExtraRoute | Action) -> list[int]:
     """They have the same content as the usual status."""
     return [status for status in variant.statuses if status < 300 and status != 204]
 

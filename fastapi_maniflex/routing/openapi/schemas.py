@@ -60,14 +60,14 @@ class ManiflexPageMeta(BaseModel):
     direction: Literal["rtl"] = _DIRECTION
 
 
-def deferred(name: str, build: Callable[[], type[BaseModel]]) -> Any:
+def lazy_schema(name: str, build: Callable[[], type[BaseModel]]) -> Any:
     """A type that stands in for a model until its JSON schema is needed."""
     built = cache(build)
     core_schema = classmethod(lambda cls, source, handler: stand_in_schema(built))
     return type(name, (), {"__get_pydantic_core_schema__": core_schema})
 
 
-class Schemas:
+class ResourceSchemas:
     """The suffixes avoid `HeroCreate` and its like: a clash would rename the app's own schemas."""
 
     def __init__(
@@ -75,13 +75,13 @@ class Schemas:
         name: str,
         cls: type[Any],
         catalog: Callable[[], Catalog],
-        schemas_of: Callable[[type[Any]], "Schemas"],
+        schemas_of: Callable[[type[Any]], "ResourceSchemas"],
     ) -> None:
         def record_of(model: ModelSpec) -> Any:
             return schemas_of(model.cls).record
 
         def record() -> type[BaseModel]:
-            return record_schema(catalog().entries[cls].gate, record_of)
+            return record_schema(catalog().resources[cls].gate, record_of)
 
         def one() -> type[BaseModel]:
             meta = (ManiflexRecordMeta, Field(default_factory=ManiflexRecordMeta))
@@ -93,23 +93,23 @@ class Schemas:
 
         def body(suffix: str, *, creating: bool, key: Literal["needed", "optional"] | None = None) -> Any:
             def build() -> type[BaseModel]:
-                entry = catalog().entries[cls]
-                more = {} if key is None else key_definitions(entry.model, required=key == "needed")
+                resource = catalog().resources[cls]
+                more = {} if key is None else key_definitions(resource.model, required=key == "needed")
                 if key == "optional":
                     more["request"] = optional_definition(_REQUEST, alias="_request")
-                for relation in (entry.model.relations[each] for each in entry.additions.nested()):
+                for relation in (resource.model.relations[each] for each in resource.extensions.nested()):
                     item = schemas_of(relation.target.cls).nested
                     item = item if relation.property.direction is MANYTOONE else item | KEY
                     rows = list[item] if relation.to_many else item  # type: ignore[valid-type]
                     more[relation.name] = optional_definition(rows, alias=relation.public_name)
-                return body_schema(entry.gate, suffix, creating=creating, more=more)
+                return body_schema(resource.gate, suffix, creating=creating, more=more)
 
-            return deferred(name, build)
+            return lazy_schema(name, build)
 
-        self.record = deferred(name, record)
+        self.record = lazy_schema(name, record)
         self.create = body("CreateBody", creating=True)
         self.update = body("UpdateBody", creating=False)
         self.keyed_update = body("KeyedUpdateBody", creating=False, key="needed")
         self.nested = body("NestedBody", creating=False, key="optional")
-        self.one = deferred(name, one)
-        self.page = deferred(name, page)
+        self.one = lazy_schema(name, one)
+        self.page = lazy_schema(name, page)
