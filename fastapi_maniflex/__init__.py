@@ -63,9 +63,8 @@ from fastapi_maniflex.model.mixins import Model, SoftDelete, SoftDeleteFlag, liv
 from fastapi_maniflex.model.query_models import QueryModel
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.operations import Operation, Step
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.context import Context, SearchHit
 from fastapi_maniflex.pipeline.repository import Repository
-from fastapi_maniflex.pipeline.search import SearchHit
 from fastapi_maniflex.routing.dependencies import as_step
 from fastapi_maniflex.settings import Settings
 from fastapi_maniflex.setup.feature import Feature

@@ -9,7 +9,7 @@ from sqlalchemy import URL, Engine
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.access.options import AccessOption, ScopeOption
+from fastapi_maniflex.access.options import AccessOption
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.encryption.envelopes import Cipher
@@ -29,11 +29,11 @@ from fastapi_maniflex.operations import Operations, Step
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Position
 from fastapi_maniflex.routing.dependencies import Dependency, F
-from fastapi_maniflex.routing.registration import Registration, RegistrationOptions
+from fastapi_maniflex.routing.registration import Registration, RegistrationOptions, ScopeOption
 from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.settings import ENGINE_SETTINGS, Settings
 from fastapi_maniflex.setup.actions import ActionOptions, action_decorator
-from fastapi_maniflex.setup.feature import Feature
+from fastapi_maniflex.setup.feature import Feature, install_features
 from fastapi_maniflex.setup.resource import Resource, hook_decorator
 from fastapi_maniflex.storage.protocol import Storage
 
@@ -42,7 +42,7 @@ M = TypeVar("M", bound=SQLModel)
 Models = Iterable[type[SQLModel]]
 
 # The markers that install a feature.
-_MARKED: dict[type[Marker], type[Feature]] = {
+_MARKER_FEATURES: dict[type[Marker], type[Feature]] = {
     Encrypted: Encryption,
     Scheduled: Schedules,
     Upload: Attachments,
@@ -153,13 +153,14 @@ class Maniflex:
             database=database,
         )
         registration = Registration(self._runtime, model, options)
-        registration.use(
-            [*([OptimisticLock()] if optimistic_lock else []), *([Singleton()] if singleton else [])]
-        )
+        features: list[Feature] = [OptimisticLock()] if optimistic_lock else []
+        if singleton:
+            features.append(Singleton())
         specs = registration.model.fields.values() if registration.model else ()
-        registration.use(
-            feature() for marker, feature in _MARKED.items() if any(each.marker(marker) for each in specs)
-        )
+        for marker, feature in _MARKER_FEATURES.items():
+            if any(spec.marker(marker) for spec in specs):
+                features.append(feature())
+        install_features(registration, features)
         self._runtime.add(registration)
         self._runtime.router.invalidate()
         return Resource(registration)

@@ -18,10 +18,9 @@ from fastapi_maniflex.features.seeds import run_seeds
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import AliasGenerator
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.runner import GivenPrincipal, standalone
+from fastapi_maniflex.pipeline.runner import standalone
 from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.pipeline.state.transaction import RequestState
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.registration import Registration, RegistrationOptions
 from fastapi_maniflex.routing.routers import CombinedRouter
@@ -61,7 +60,9 @@ class Runtime(Registry):
         self.storage = storage
         self.on_start: list[Callable[[Any], Any]] = []
         self.on_prepare: list[Callable[[], list[str]]] = []
-        self.app_registration = Registration(self, App, RegistrationOptions(operations=(), auth=auth))
+        self.app_registration: Registration = Registration(
+            self, App, RegistrationOptions(operations=(), auth=auth)
+        )
         self.add(self.app_registration)
         self.is_prepared = False
         self._declared_services: list[Callable[[], Any]] = []
@@ -111,14 +112,15 @@ class Runtime(Registry):
         return self.catalog()
 
     @asynccontextmanager
-    async def transaction(self, principal: Principal | None, session: Any = None) -> AsyncIterator[Context]:
+    async def transaction(
+        self, principal: Principal | None, session: Any = None
+    ) -> AsyncIterator[OperationContext]:
         """With no principal, it is the system's."""
         if session is None and self.session is not None and self.database.engine is None:
             raise TypeError("There is no request to take a session from. Pass session=")
         catalog = await self.prepared()
-        database = None if session is None else self.database
         shared = RequestState(
-            catalog, GivenPrincipal(), session, database, intent="write", is_system=principal is None
+            catalog=catalog, authorizer=self.authorizer, session=session, session_database=self.database
         )
         async with standalone(shared, catalog.resources[App], principal) as ctx:
             yield ctx

@@ -41,6 +41,7 @@ class Settings(BaseModel):
     service_name: str | None = Field(default=None, pattern=r"^[A-Za-z0-9_.:/-]{1,63}$")
     shutdown_timeout: SecondsOrOff = 30
     trace: bool = False
+    fast_paths: bool = True
 
     def __init__(self, **values: Any) -> None:
         try:

@@ -5,7 +5,6 @@ import threading
 import time
 from contextlib import ExitStack, contextmanager
 from typing import Annotated
-from unittest import mock
 
 import uvicorn
 from fastapi import FastAPI, Header
@@ -17,7 +16,6 @@ from sqlmodel import Session, SQLModel
 from sqlmodel.ext.asyncio.session import AsyncSession
 
 from fastapi_maniflex import Maniflex, Principal
-from fastapi_maniflex.db import direct
 
 
 def by_headers(
@@ -59,9 +57,6 @@ class Site(ExitStack):
             for target, name in (Engine, "after_cursor_execute"), (Session, "before_flush"):
                 event.listen(target, name, _ignore)
                 self.callback(event.remove, target, name, _ignore)
-        else:
-            # A statement runs directly from its second use. Here most are used once.
-            self.enter_context(mock.patch.object(direct, "_USES_BEFORE_COMPILING", 0))
         self.is_sqlite = url.startswith("sqlite")
         self.engine = self._engine(create_engine, "sqlite", "postgresql+psycopg")
         self.callback(self.engine.dispose)

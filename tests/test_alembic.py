@@ -169,7 +169,7 @@ mfx.register(Note)
 
 FEATURE = """
 from fastapi_maniflex.db.schema import RawSchema
-from fastapi_maniflex.routing.feature import Feature
+from fastapi_maniflex.setup.feature import Feature
 
 class Extra(Feature):
     def _install(self, registration):

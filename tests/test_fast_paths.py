@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from sqlalchemy import event
 from sqlmodel import Field, Session
 
-from fastapi_maniflex.db.direct import DirectStatement
+from fastapi_maniflex.db.connection.direct import DirectStatement
 from tests.harness import Site, created, data, error, new_base
 
 
@@ -63,6 +63,9 @@ def test_statements_do_run_directly_until_they_are_logged(owned_site, monkeypatc
     real, runs = DirectStatement.run, []
     monkeypatch.setattr(DirectStatement, "run", lambda *arguments: runs.append(1) or real(*arguments))
     client = owned_site.serve(owned_site.maniflex(note_class()))
+    # A statement runs directly from its second use.
+    write_twice(client)
+    runs.clear()
     write_twice(client)
     assert len(runs) == (5 if owned_site.is_sqlite else 3)
     with caplog.at_level(logging.INFO, "sqlalchemy.engine"):

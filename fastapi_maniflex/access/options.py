@@ -1,7 +1,7 @@
 """Reads `access=`, `owner_field=`, `tenant_field=` and `scope=`, and reports what cannot be honoured."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -10,7 +10,6 @@ from fastapi_maniflex.access.policy import AccessPolicy
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
 from fastapi_maniflex.operations import CRUD, Operation
-from fastapi_maniflex.pipeline.context import Context
 
 
 class AccessRules(TypedDict, total=False):
@@ -31,9 +30,7 @@ class Through:
     parent: str
 
 
-ScopePart = Callable[[Context], Any] | Through
 AccessOption = Rule | Predicate | AccessRules | Mapping[Operation, Rule | Predicate]
-ScopeOption = ScopePart | Sequence[ScopePart]
 
 
 def read_rules(
@@ -69,7 +66,7 @@ def build_access(
     rules: Mapping[str, Rule],
     owner_field: str | None,
     tenant_field: str | None,
-    scope: ScopeOption | None,
+    scope: object,
     problems: list[str],
 ) -> AccessPolicy:
     faults: list[str] = []

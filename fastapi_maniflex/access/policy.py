@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from sqlalchemy import BooleanClauseList, ColumnElement, and_, false
 
@@ -15,12 +15,19 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
 from fastapi_maniflex.operations import READING, Operation, governing_operation
 from fastapi_maniflex.query.values import comparable
 
-if TYPE_CHECKING:
-    from fastapi_maniflex.pipeline.context import Context
-
 logger = logging.getLogger("fastapi_maniflex")
 
 _NOTHING: frozenset[str] = frozenset()
+
+# One of the app's functions, which takes the request's `Context`.
+ContextFunction = Callable[[Any], Any]
+
+
+class Caller(Protocol):
+    """What a policy reads from a request's context."""
+
+    principal: Principal | None
+    operation: Operation
 
 
 @dataclass(eq=False, kw_only=True, slots=True)
@@ -33,11 +40,11 @@ class AccessPolicy:
     owner: FieldSpec | None = None
     tenant: FieldSpec | None = None
     parents: tuple[Reference, ...] = ()
-    conditions: tuple[Callable[["Context"], Any], ...] = ()
+    conditions: tuple[ContextFunction, ...] = ()
     # Fields that must have the value that a function gives.
-    forced: Mapping[FieldSpec, Callable[["Context"], Any]] = field(default_factory=dict)
+    forced: Mapping[FieldSpec, ContextFunction] = field(default_factory=dict)
     # Among `readable_by`, the fields that a function of the request conceals too.
-    redacted: Mapping[str, Callable[["Context"], Any]] = field(default_factory=dict)
+    redacted: Mapping[str, ContextFunction] = field(default_factory=dict)
     readable_by: Mapping[str, Rule] = field(default_factory=dict)
     writable_by: Mapping[str, Rule] = field(default_factory=dict)
     # Role to permissions.
@@ -61,13 +68,6 @@ class AccessPolicy:
             return unauthorized(f"{self.model.name} needs credentials for this", self.challenge)
         return forbidden(message, details)
 
-    def check(self, ctx: "Context") -> None:
-        action = ctx._action
-        rule = self.rule(ctx._governing) if action is None or action.rule is None else action.rule
-        if not rule.allows(ctx.principal):
-            subject = f"{ctx.operation} on {self.model.name}" if action is None else action.name
-            raise self.refusal(ctx.principal, f"{subject} needs {rule}")
-
     def with_permissions(self, principal: Principal | None) -> Principal | None:
         if principal is None or not self.policy:
             return principal
@@ -76,14 +76,14 @@ class AccessPolicy:
         )
         return replace(principal, permissions=granted)
 
-    def concealed_fields(self, ctx: "Context") -> frozenset[str]:
+    def concealed_fields(self, ctx: Caller) -> frozenset[str]:
         """The fields that others may read and this caller may not."""
         if not self.readable_by:
             return _NOTHING
         refused = (name for name, rule in self.readable_by.items() if not rule.allows(ctx.principal))
         return frozenset([*refused, *(name for name in self.redacted if self._redacts(name, ctx))])
 
-    def _redacts(self, name: str, ctx: "Context") -> bool:
+    def _redacts(self, name: str, ctx: Caller) -> bool:
         try:
             return bool(self.redacted[name](ctx))
         except Exception:
@@ -91,7 +91,7 @@ class AccessPolicy:
                 logger.exception("Redact failed for %s.%s, so the field is left out", self.model.name, name)
             return True
 
-    def scope(self, ctx: "Context") -> Scope:
+    def scope(self, ctx: Caller) -> Scope:
         """The rows that `ctx.principal` may touch in `ctx.operation`. Raises if that is not known."""
         if not self.is_scoped:
             return EVERY_ROW
@@ -140,15 +140,15 @@ class AccessPolicy:
             pass
         raise self.refusal(principal, f"{self.model.name} needs a caller with a valid {attribute}")
 
-    def _forced_value(self, spec: FieldSpec, function: Callable[["Context"], Any], ctx: "Context") -> Any:
+    def _forced_value(self, spec: FieldSpec, function: ContextFunction, ctx: Caller) -> Any:
         if (value := function(ctx)) is None or value == "":
             raise self.refusal(ctx.principal, f"{self.model.name} needs a caller with a valid {spec.name}")
         return comparable(spec, value)
 
-    def _condition(self, function: Callable[["Context"], Any], ctx: "Context") -> Any:
+    def _condition(self, function: ContextFunction, ctx: Caller) -> Any:
         return self._computed(ctx, lambda ctx: self._checked(function(ctx)))
 
-    def _computed(self, ctx: "Context", part: Callable[["Context"], Any]) -> Any:
+    def _computed(self, ctx: Caller, part: ContextFunction) -> Any:
         try:
             return part(ctx)
         except ApiError:

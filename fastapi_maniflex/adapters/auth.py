@@ -12,9 +12,10 @@ from fastapi_maniflex.access.permissions import Principal, forbidden, unauthoriz
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.endpoint import function_depending_on, new_request_state
+from fastapi_maniflex.pipeline.hook_context import HookContext
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.routing.dependencies import Dependency, function_depending_on
+from fastapi_maniflex.routing.endpoint import request_state
 from fastapi_maniflex.routing.internals.solving import (
     OVERRIDES_KEY,
     PRINCIPAL,
@@ -66,18 +67,17 @@ def acting_as(host: RegistrationHost, principal: Principal | None) -> dict[str, 
 
 
 @asynccontextmanager
-async def authorization_context(host: RegistrationHost, scope: Mapping[str, Any]) -> AsyncIterator[Context]:
+async def authorization_context(
+    host: RegistrationHost, scope: Mapping[str, Any]
+) -> AsyncIterator[OperationContext]:
     """A context that is only for asking the models' guards about a caller."""
     async with isolated_request(scope) as request:
         needed = {} if host.session is None else {"session": host.session}
         resolved = await DependencySolver.of("", function_depending_on(needed), [], public=False).solve(
             request
         )
-        shared = new_request_state(host, host.catalog(), resolved.values.get("session"))
-        try:
-            yield Context(shared, shared.catalog.resources[App], Operation.ACTION, request, None)
-        finally:
-            await shared.end()
+        async with request_state(host, resolved) as shared:
+            yield HookContext(shared, shared.catalog.resources[App], Operation.ACTION, request, None)
 
 
 def checked_origins(origins: Collection[str]) -> frozenset[str]:

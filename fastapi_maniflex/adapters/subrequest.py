@@ -17,7 +17,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.input.validation import LongNumber
-from fastapi_maniflex.pipeline.http.subrequests import SUBREQUEST_KEY, SubrequestOptions
+from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY, SubrequestOptions
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.routing.authorizer import NOT_INCLUDED, RouteAuthorizer
 from fastapi_maniflex.routing.internals.routers import IncludePoint

@@ -12,7 +12,8 @@ from fastapi_maniflex.admin.widgets import UNTOUCHED, Widget
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.features.files.bodies import rule_for
 from fastapi_maniflex.model.markers import Upload
-from fastapi_maniflex.pipeline.http.forms import FileRule, Form
+from fastapi_maniflex.pipeline.http.form_data import Form
+from fastapi_maniflex.pipeline.http.forms import FileRule
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 
 _EDITED_MEANWHILE = (

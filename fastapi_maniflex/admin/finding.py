@@ -10,8 +10,8 @@ from fastapi_maniflex.errors import ApiError, invalid_query, not_found
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import concealed_in
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import field_resolver
 from fastapi_maniflex.query.filters import checked_filter
 from fastapi_maniflex.query.operators import Operator
@@ -28,13 +28,13 @@ def narrowing(
 ) -> Shape:
     """The filters count as a client's, so they are held to the field rules."""
 
-    def made(ctx: Context, field: FieldSpec, operator: Operator, value: Any) -> Filter:
+    def made(ctx: OperationContext, field: FieldSpec, operator: Operator, value: Any) -> Filter:
         if not section.can_match(field):
             raise invalid_query(f"{section.title} cannot be filtered by {field.public_name}")
         names = field_resolver(ctx)
         return checked_filter(names, names.whole((), field), operator, value)
 
-    async def shape(ctx: Context) -> None:
+    async def shape(ctx: OperationContext) -> None:
         query, mark = ctx.query, section.model.deletion_mark
         query.filters += [(made(ctx, *test),) for test in tests]
         if deleted and mark is not None:

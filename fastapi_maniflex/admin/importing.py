@@ -6,7 +6,7 @@ from fastapi_maniflex.admin.sections import Section, words
 from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.features.importing.options import OPTIONS
-from fastapi_maniflex.pipeline.http.forms import Form
+from fastapi_maniflex.pipeline.http.form_data import Form
 
 
 async def import_file(visit: Visit, section: Section, form: Form | None = None) -> Response:

@@ -6,7 +6,7 @@ from fastapi_maniflex.admin.finding import row_at
 from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError, invalid_query
-from fastapi_maniflex.pipeline.http.forms import Form
+from fastapi_maniflex.pipeline.http.form_data import Form
 
 
 async def confirm(visit: Visit, section: Section, key: list[str]) -> Response:

@@ -21,10 +21,9 @@ from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING, Operation
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.forms import Form
-from fastapi_maniflex.pipeline.http.subrequests import SubrequestOptions
+from fastapi_maniflex.pipeline.http.form_data import Form, SubrequestOptions
 from fastapi_maniflex.pipeline.related_access import authorize_operation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.internals.matching import route_path
 
 CSRF = "_csrf"
@@ -37,7 +36,7 @@ _NOTICES = {
     "restored": "Restored.",
 }
 
-Shape = Callable[[Context], Awaitable[None]]
+Shape = Callable[[OperationContext], Awaitable[None]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,7 +151,7 @@ class Visit:
         )
 
 
-async def _right(ctx: Context, section: Section, operation: Operation) -> Right | None:
+async def _right(ctx: OperationContext, section: Section, operation: Operation) -> Right | None:
     resource = section.resource
     try:
         await authorize_operation(ctx, resource, operation)
@@ -160,6 +159,6 @@ async def _right(ctx: Context, section: Section, operation: Operation) -> Right 
         if getattr(refusal, "status_code", 422) >= 500:
             raise
         return None
-    view, access = ctx._call.callers[resource, operation], resource.access
+    view, access = ctx.shared.callers[resource, operation], resource.access
     barred = frozenset(name for name, rule in access.writable_by.items() if not rule.allows(view.principal))
     return Right(access.concealed_fields(view), barred)

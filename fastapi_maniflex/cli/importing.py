@@ -22,6 +22,7 @@ from fastapi_maniflex.features.importing import Import
 from fastapi_maniflex.features.importing.options import OPTIONS
 from fastapi_maniflex.features.importing.writing import PROGRESS_KEY, fault_line
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.feature import install_features
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES
 
 NAME = "import"
@@ -53,7 +54,7 @@ def run(project: Project, options: Namespace) -> int:
             for each in runtime.registrations.values():
                 serving.dependency_overrides[each.steps.auth] = lambda: principal
     if "import" not in registration.extra_routes:
-        registration.use([Import()])
+        install_features(registration, [Import()])
     try:
         file = options.file.open("rb")
     except OSError as error:

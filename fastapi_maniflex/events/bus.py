@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.event import DEAD_LETTER, Event, Patterns
 from fastapi_maniflex.events.publisher import Publisher, Undeliverable, Unreachable
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.tasks import backoff, call_function, cancel_all, is_cancelled
 
@@ -78,7 +78,7 @@ class Bus(Publisher):
 
         return decorate
 
-    async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
+    async def publish(self, event: Event, *, ctx: OperationContext | None = None) -> None:
         """Without `ctx`, it returns once the broker has the event, and raises `OSError` if that is down."""
         if ctx is None:
             await self._send([event])
@@ -87,11 +87,11 @@ class Bus(Publisher):
             event.to_json()
             ctx.after_commit(self._hand_over, ctx, event)
 
-    async def _hand_over(self, ctx: Context, event: Event) -> None:
+    async def _hand_over(self, ctx: OperationContext, event: Event) -> None:
         self._outgoing.append(event)
         if not self._is_draining:
             self._is_draining = True
-            await ctx._call.catalog.background.start(self._drain())
+            await ctx.catalog.background.start(self._drain())
         # A writer that outruns the broker waits for it.
         while len(self._outgoing) > BACKLOG:
             await asyncio.sleep(0.01)

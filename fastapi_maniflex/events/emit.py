@@ -15,7 +15,7 @@ from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, Operations, parse_members
-from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
+from fastapi_maniflex.pipeline.writes.rules import ChangeRecord
 from fastapi_maniflex.query.values import key_text
 from fastapi_maniflex.routing.registration import Registration
 
@@ -69,8 +69,8 @@ class Emit(ChangeListener):
     async def _record(self, change_record: ChangeRecord) -> None:
         if change_record.operation not in self._operations:
             return
-        ctx, resource, row = change_record.ctx, change_record.ctx._entry, change_record.row
-        model, access, service = resource.model, resource.access, ctx._call.catalog.settings.service_name
+        ctx, resource, row = change_record.ctx, change_record.ctx.resource, change_record.row
+        model, access, service = resource.model, resource.access, ctx.catalog.settings.service_name
         key = key_text(key_of(model, row))
         scoping = [
             access.owner,

@@ -21,7 +21,7 @@ from fastapi_maniflex.events.bus import BATCH, Bus, keep_up
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.publisher import Publisher, Unreachable
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.stores.base import checked_seconds
 from fastapi_maniflex.tasks import backoff, cancel_all, is_cancelled, wait_for_event
@@ -93,10 +93,10 @@ class Outbox(Publisher):
         self._hosts.setdefault(database, host)
         host.add_service(self._run)
 
-    async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
+    async def publish(self, event: Event, *, ctx: OperationContext | None = None) -> None:
         """With `ctx`, in its transaction."""
         database, add = (
-            ctx._entry.database if ctx else next(iter(self._alarms), None),
+            ctx.resource.database if ctx else next(iter(self._alarms), None),
             partial(table.add, self._name, event),
         )
         if database is None or database not in self._alarms:
@@ -107,7 +107,7 @@ class Outbox(Publisher):
             await self._alone(database, add)
             await self._wake(database)
         else:
-            await ctx._unit.run(add, "write")
+            await ctx.unit.run(add, "write")
             ctx.after_commit(self._wake, database)
 
     async def dead_letters(self, limit: int = 100) -> list[DeadLetter]:

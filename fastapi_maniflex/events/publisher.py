@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 
 from fastapi_maniflex.events.event import Event
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import AppFeature
 
 
 class Publisher(AppFeature, ABC):
     @abstractmethod
-    async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
+    async def publish(self, event: Event, *, ctx: OperationContext | None = None) -> None:
         """With `ctx`, only if its transaction commits."""
 
     @abstractmethod

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from fastapi_maniflex.access.permissions import Principal
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 # They differ between two tokens of one caller.
 _OF_THE_TOKEN = ("exp", "iat", "jti", "nbf")
@@ -17,7 +17,7 @@ def digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
 
-def caller_of(ctx: Context) -> list[Any]:
+def caller_of(ctx: OperationContext) -> list[Any]:
     """The tenant and the user, or else the client's address."""
     principal = ctx.principal
     if principal is None:

@@ -7,7 +7,7 @@ from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.output.serializer import Json
 from fastapi_maniflex.model.rows import changed_fields
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
+from fastapi_maniflex.pipeline.writes.rules import ChangeRecord
 from fastapi_maniflex.query.values import key_text
 
 
@@ -28,12 +28,12 @@ def recordable_fields(model: ModelSpec, exclude: Collection[str] = ()) -> list[F
 
 def row_snapshot(change_record: ChangeRecord, fields: Collection[FieldSpec]) -> Json:
     """The row as it is now, or as it was last, by attribute name."""
-    return change_record.ctx._entry.serializer.snapshot(change_record.row, fields)
+    return change_record.ctx.resource.serializer.snapshot(change_record.row, fields)
 
 
 def changes_in(change_record: ChangeRecord, fields: Collection[FieldSpec]) -> dict[str, tuple[Any, Any]]:
     """The old and the new JSON of each field that changed, by attribute name."""
-    resource, before, after = change_record.ctx._entry, change_record.before, change_record.after
+    resource, before, after = change_record.ctx.resource, change_record.before, change_record.after
     names = changed_fields(resource.model, before, after) if before and after else resource.model.fields
     changed = [field for field in fields if field.name in names and not field.is_key]
     old, new = ({} if row is None else resource.serializer.snapshot(row, changed) for row in (before, after))
@@ -51,7 +51,7 @@ def actor_of(change_record: ChangeRecord) -> str | None:
 
 def tenant_of(change_record: ChangeRecord) -> str | None:
     """The row's own if it has one, since the system acts in every tenant."""
-    field, principal = change_record.ctx._entry.access.tenant, change_record.ctx.principal
+    field, principal = change_record.ctx.resource.access.tenant, change_record.ctx.principal
     if field is not None:
         return scope_value_text(field, change_record.row)
     return None if principal is None or principal.tenant_id is None else str(principal.tenant_id)

@@ -9,7 +9,7 @@ from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import bare_type
 from fastapi_maniflex.operations import Operation, Operations, parse_members
-from fastapi_maniflex.pipeline.state.extensions import WriteRule
+from fastapi_maniflex.pipeline.writes.rules import WriteRule
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 

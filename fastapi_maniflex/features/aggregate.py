@@ -10,9 +10,10 @@ from fastapi_maniflex.errors import ApiError, invalid_query
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.body import decode_json, read_bytes, read_json
-from fastapi_maniflex.pipeline.steps import field_resolver, send_data, visibility_for_db
+from fastapi_maniflex.pipeline.http.responses import send_data
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.steps import field_resolver, visibility_for_db
 from fastapi_maniflex.query.aggregates import AggregateSpec, add_aggregation
 from fastapi_maniflex.query.parse import PAGE_PARAMETERS
 from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, matching_parameters
@@ -47,10 +48,10 @@ class ManiflexAggregateEnvelope(BaseModel):
     meta: ManiflexAggregateMeta
 
 
-async def _read(ctx: Context) -> None:
-    request, limits = ctx.request, ctx._entry.limits
+async def _read(ctx: OperationContext) -> None:
+    request, limits = ctx.request, ctx.resource.limits
     for name in sorted(
-        request.query_params.keys() & set(PAGE_PARAMETERS) - set(ctx._call.declared_parameters)
+        request.query_params.keys() & set(PAGE_PARAMETERS) - set(ctx.shared.declared_parameters)
     ):
         raise invalid_query(f"{name} does not apply to an aggregate; say what you want in its spec")
     text, has_body = (
@@ -69,12 +70,12 @@ async def _read(ctx: Context) -> None:
     add_aggregation(ctx.query, given, field_resolver(ctx))
 
 
-async def _answer(ctx: Context) -> None:
+async def _answer(ctx: OperationContext) -> None:
     query, asked = ctx.query, ctx.query.aggregation
     if asked is None:
         raise RuntimeError("A hook replaced ctx.query, and with it the aggregate")
     visibility = await visibility_for_db(ctx)
-    found = await ctx._unit.run(lambda db: aggregate(db, visibility, query, asked))
+    found = await ctx.unit.run(lambda db: aggregate(db, visibility, query, asked))
     ctx.result = found.rows
     data = to_jsonable_python(found.rows, inf_nan_mode="null", fallback=str)
     send_data(ctx, data, {"limit": asked.limit, "has_more": found.has_more} | ctx.meta)

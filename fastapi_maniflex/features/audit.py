@@ -15,9 +15,9 @@ from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.rows import key_of
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.logs import trace_id
-from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.writes.rules import ChangeRecord
 from fastapi_maniflex.query.values import key_text
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.tasks import call_function
@@ -79,14 +79,14 @@ class AuditLog(ChangeListener):
         ctx, record = change_record.ctx, self._record_of(change_record)
         if self._sink == "table":
             values = {"id": uuid7(), **dict(record)}
-            await ctx._unit.run(lambda db: db.connection.execute(_INSERT, values), "write")
+            await ctx.unit.run(lambda db: db.connection.execute(_INSERT, values), "write")
         else:
             ctx.after_commit(self._hand_over, ctx, record)
 
     def _record_of(self, change_record: ChangeRecord) -> AuditRecord:
-        ctx, model = change_record.ctx, change_record.ctx._entry.model
+        ctx, model = change_record.ctx, change_record.ctx.resource.model
         fields, changes = change_records.recordable_fields(model, self._exclude), None
-        shown, state = ctx._entry.serializer.transformed, change_records.row_snapshot(change_record, fields)
+        shown, state = ctx.resource.serializer.transformed, change_records.row_snapshot(change_record, fields)
         if self._changes:
             pairs = change_records.changes_in(change_record, fields)
             changes = change_records.by_public_name(
@@ -105,25 +105,25 @@ class AuditLog(ChangeListener):
             tenant_id=change_records.tenant_of(change_record),
             request_id=ctx.request_id,
             trace_id=trace_id(ctx.request),
-            service_name=ctx._call.catalog.settings.service_name,
+            service_name=ctx.catalog.settings.service_name,
             result=change_records.by_public_name(
                 model, {name: shown(name, value) for name, value in state.items()}
             ),
             changes=changes,
         )
 
-    async def _hand_over(self, ctx: Context, record: AuditRecord) -> None:
+    async def _hand_over(self, ctx: OperationContext, record: AuditRecord) -> None:
         if isinstance(self._sink, logging.Logger):
             # As JSON, so that no value can begin a line of its own.
             self._sink.info("%s", record.model_dump_json(ensure_ascii=True), extra={"audit": record})
             return
         # One task for a request's records keeps them in order.
-        waiting: deque[AuditRecord] = ctx._call.notes.setdefault(self, deque())
+        waiting: deque[AuditRecord] = ctx.shared.notes.setdefault(self, deque())
         waiting.append(record)
         if len(waiting) == 1:
-            await ctx._call.catalog.background.start(self._drain(ctx, self._sink, waiting))
+            await ctx.catalog.background.start(self._drain(ctx, self._sink, waiting))
 
-    async def _drain(self, ctx: Context, sink: Any, waiting: deque[AuditRecord]) -> None:
+    async def _drain(self, ctx: OperationContext, sink: Any, waiting: deque[AuditRecord]) -> None:
         while waiting:
             record = waiting[0]
             try:

@@ -22,10 +22,10 @@ from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation, RoutePath
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.http.computed_fields import compute_fields
+from fastapi_maniflex.pipeline.http.responses import compute_fields
 from fastapi_maniflex.pipeline.related_access import concealed_in
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.openapi import parameters
@@ -73,7 +73,7 @@ class _Column:
         return self.convert(row)
 
 
-def _columns(ctx: Context, selection: Selection, path: tuple[str, ...] = ()) -> Iterator[_Column]:
+def _columns(ctx: OperationContext, selection: Selection, path: tuple[str, ...] = ()) -> Iterator[_Column]:
     """A to-one relation has a column for each field, and a to-many one is JSON in one cell."""
     model, concealed = selection.model, concealed_in(ctx, selection.model)
     companions = {field: key for key, field in model.companions().items()}
@@ -123,16 +123,16 @@ def _as_cell(value: Any) -> Any:
     return _as_json(value) if isinstance(value, dict | list) else value
 
 
-async def choose_format(ctx: Context) -> None:
+async def choose_format(ctx: OperationContext) -> None:
     name = ctx.request.query_params.get("format", "csv").lower()
     if name not in _WRITERS:
         raise ApiError(400, "INVALID_FORMAT", f"there is no format {quoted(name)}; {hint(name, _WRITERS)}")
-    ctx._notes[Export] = _WRITERS[name]
+    ctx.notes[Export] = _WRITERS[name]
 
 
-async def export(ctx: Context) -> None:
+async def export(ctx: OperationContext) -> None:
     """The file is finished first, so a failure is an error, and a slow client holds no connection."""
-    running, most = ctx._call.catalog.exports, ctx._entry.limits.exports
+    running, most = ctx.catalog.exports, ctx.resource.limits.exports
     if len(running) >= most:
         raise ApiError(
             429, "RATE_LIMITED", f"at most {most} exports are made at once", headers={"Retry-After": "5"}
@@ -142,14 +142,14 @@ async def export(ctx: Context) -> None:
         stack.callback(running.discard, ctx)
         file = tempfile.TemporaryFile()  # noqa: SIM115
         try:
-            writer = ctx._notes[Export](file)
+            writer = ctx.notes[Export](file)
             stack.callback(writer.abandon)
             truncated = await _write(ctx, writer)
             await in_thread(ctx, writer.finish)
         except BaseException:
             file.close()
             raise
-    name = f"{plural_name(ctx._entry.model.name)}-{utc_now():%Y%m%d-%H%M%S}.{writer.extension}"
+    name = f"{plural_name(ctx.resource.model.name)}-{utc_now():%Y%m%d-%H%M%S}.{writer.extension}"
     headers = {
         "Content-Type": writer.media_type,
         "Content-Disposition": disposition(name),
@@ -161,8 +161,8 @@ async def export(ctx: Context) -> None:
     ctx.response = Download(pieces, 200, headers, next(pieces))
 
 
-async def _write(ctx: Context, writer: CsvWriter | XlsxWriter) -> set[str]:
-    limits, unit = ctx._entry.limits, ctx._unit
+async def _write(ctx: OperationContext, writer: CsvWriter | XlsxWriter) -> set[str]:
+    limits, unit = ctx.resource.limits, ctx.unit
     most = min(limits.export_rows, writer.max_rows or limits.export_rows)
     query = replace(ctx.query, limit=most + 1, page=1, count=False, cursor=None)
     visibility = await visibility_for_db(ctx)

@@ -10,10 +10,9 @@ from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import Key, ModelSpec, Reference
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.extensions import Change
-from fastapi_maniflex.pipeline.writes.row_write import guard
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.writes.rules import Change
 from fastapi_maniflex.routing.registration import Registration
 
 
@@ -28,7 +27,7 @@ class LockedWhen(FieldRule):
         return self._condition.faults(model)
 
     async def _before_validation(self, change: Change) -> None:
-        model = change.ctx._entry.model
+        model = change.ctx.resource.model
         if (
             change.stored
             and change.operation is not Operation.RESTORE
@@ -73,7 +72,7 @@ class LockParent(FieldRule):
         ours = dict(zip(reference.target.fields_on(reference.remote), reference.fields, strict=True))
         return reference.target, tuple(getattr(row, ours[part].name) for part in reference.target.key)
 
-    async def _before_lock(self, ctx: Context, resource: CompiledResource, key: Key) -> None:
+    async def _before_lock(self, ctx: OperationContext, resource: CompiledResource, key: Key) -> None:
         """The parent first, as in a nested write or a cascade. The other order would deadlock."""
         row = await _found(ctx.repo(resource.model.cls).unscoped().read(key))
         if row is not None:
@@ -81,7 +80,7 @@ class LockParent(FieldRule):
             await _found(ctx.repo(parent.cls).unscoped().lock(parent_key))
 
     async def _check(self, change: Change) -> None:
-        ctx, model = change.ctx, change.ctx._entry.model
+        ctx, model = change.ctx, change.ctx.resource.model
         (parent, before), (_, after) = (
             self._parent_key(model, row) for row in (change.stored or change.row, change.row)
         )
@@ -92,8 +91,10 @@ class LockParent(FieldRule):
             if found is None and is_new:
                 raise validation_failed([(error_name(model.fields[self._fields[0]]), NO_SUCH_ROW)])
             if found is not None and self._is_frozen_with_parent:
-                view = ctx._as(ctx._call.catalog.resources[parent.cls], Operation.UPDATE, ctx.principal)
-                await guard(Change(ctx=view, operation=Operation.UPDATE, stored=as_row(parent, found)))
+                view = ctx.derive(ctx.catalog.resources[parent.cls], Operation.UPDATE, ctx.principal)
+                await Change(
+                    ctx=view, operation=Operation.UPDATE, stored=as_row(parent, found)
+                ).run_before_validation()
 
 
 async def _found(row: Awaitable[Any]) -> Any:

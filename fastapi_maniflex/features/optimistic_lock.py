@@ -18,10 +18,10 @@ from fastapi_maniflex.model.locales import NO_PREFERENCE
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import concealed_in
-from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, for_operations
-from fastapi_maniflex.pipeline.writes.rule_stages import lock_row
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, StagePosition, for_operations
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.writes.row_write import lock_row
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -30,7 +30,7 @@ _WITH_ROW = (Operation.READ, Operation.CREATE, Operation.UPDATE, Operation.RESTO
 _IF_MATCH: dict[str, Any] = {
     "headers": {"If-Match": "An ETag. The write is refused if the row has changed since."},
     "statuses": {412: "The row has changed since that ETag."},
-    "in_parts": False,
+    "runs_for_rows": False,
 }
 
 
@@ -41,35 +41,22 @@ class OptimisticLock(Feature):
         registration.model.has_etag = True
         changing = for_operations(Operation.UPDATE, Operation.DELETE, Operation.RESTORE)
         registration.extensions.stages += [
-            FeatureStage(place="validating", run=require_match, applies_to=changing, order=-2, **_IF_MATCH),
+            FeatureStage(StagePosition.PRECONDITION, require_match, changing, **_IF_MATCH),
+            FeatureStage(StagePosition.ACTION_PRECONDITION, require_match, _changes_a_row, **_IF_MATCH),
+            FeatureStage(StagePosition.AUTHORIZED, refuse_match, _is_batch, runs_for_rows=False),
             FeatureStage(
-                place="authorized", run=require_match, applies_to=_changes_a_row, order=3, **_IF_MATCH
-            ),
-            FeatureStage(place="authorized", run=refuse_match, applies_to=_is_batch, runs_for_rows=False),
-            FeatureStage(
-                place="executed",
-                run=note_state,
-                applies_to=for_operations(*_WITH_ROW),
-                order=2,
-                runs_for_rows=False,
+                StagePosition.ROW_STATE, note_state, for_operations(*_WITH_ROW), runs_for_rows=False
             ),
             FeatureStage(
-                place="responded",
-                run=note_state,
-                applies_to=for_operations(Operation.ACTION),
-                runs_for_rows=False,
+                StagePosition.RESPONDED, note_state, for_operations(Operation.ACTION), runs_for_rows=False
             ),
             FeatureStage(
-                place="closing",
-                run=add_tag,
-                applies_to=for_operations(*_WITH_ROW, Operation.ACTION),
-                runs_for_rows=False,
+                StagePosition.ETAG, add_tag, for_operations(*_WITH_ROW, Operation.ACTION), runs_for_rows=False
             ),
             FeatureStage(
-                place="closing",
-                run=spare_the_body,
-                applies_to=for_operations(Operation.READ),
-                order=9,
+                StagePosition.NOT_MODIFIED,
+                spare_the_body,
+                for_operations(Operation.READ),
                 headers={"If-None-Match": "An ETag. The reply is 304 if it would have that tag again."},
                 statuses={304: "The reply would be the same."},
             ),
@@ -84,7 +71,7 @@ def _is_batch(_: Operation, action: Action | None) -> bool:
     return action is not None and action.is_batch
 
 
-async def require_match(ctx: Context) -> None:
+async def require_match(ctx: OperationContext) -> None:
     if "if-match" in ctx.request.headers:
         await lock_row(ctx)
         states = [tag.partition("-")[0] for tag in _tags(ctx, "if-match")]
@@ -92,31 +79,31 @@ async def require_match(ctx: Context) -> None:
             raise ApiError(
                 412,
                 "PRECONDITION_FAILED",
-                f"the {ctx._entry.model.name} has changed since that ETag; read it again",
+                f"the {ctx.resource.model.name} has changed since that ETag; read it again",
             )
 
 
-async def refuse_match(ctx: Context) -> None:
+async def refuse_match(ctx: OperationContext) -> None:
     if "if-match" in ctx.request.headers:
         raise ApiError(412, "PRECONDITION_FAILED", "If-Match names one row, so it cannot hold for a batch")
 
 
-async def note_state(ctx: Context) -> None:
+async def note_state(ctx: OperationContext) -> None:
     """Before any hook changes the result."""
-    model, result = ctx._entry.model, ctx.result
+    model, result = ctx.resource.model, ctx.result
     if isinstance(result, model.cls) or (
         isinstance(result, Mapping) and result.keys() >= model.fields.keys()
     ):
-        ctx._notes[ROW_STATE] = _state_of(ctx, as_row(model, result))
+        ctx.notes[ROW_STATE] = _state_of(ctx, as_row(model, result))
 
 
-async def add_tag(ctx: Context) -> None:
+async def add_tag(ctx: OperationContext) -> None:
     response = ctx.response
-    if ROW_STATE in ctx._notes and response is not None and response.status_code < 300:
-        response.headers["ETag"] = f'"{ctx._notes[ROW_STATE]}-{_digest(getattr(response, "body", b""), 6)}"'
+    if ROW_STATE in ctx.notes and response is not None and response.status_code < 300:
+        response.headers["ETag"] = f'"{ctx.notes[ROW_STATE]}-{_digest(getattr(response, "body", b""), 6)}"'
 
 
-async def spare_the_body(ctx: Context) -> None:
+async def spare_the_body(ctx: OperationContext) -> None:
     response, tags = ctx.response, _tags(ctx, "if-none-match")
     if (
         response is not None
@@ -129,14 +116,14 @@ async def spare_the_body(ctx: Context) -> None:
         ]
 
 
-def _tags(ctx: Context, header: str) -> list[str]:
+def _tags(ctx: OperationContext, header: str) -> list[str]:
     # A proxy that compresses a reply marks its tag as weak, and the state in it is as exact as before.
     return _TAG.findall(",".join(ctx.request.headers.getlist(header)).replace("W/", ""))
 
 
-def _state_of(ctx: Context, row: Row) -> str:
+def _state_of(ctx: OperationContext, row: Row) -> str:
     """From what this caller may read. A secret in it could be found by trying values against the tag."""
-    resource, model = ctx._entry, ctx._entry.model
+    resource, model = ctx.resource, ctx.resource.model
     concealed = concealed_in(ctx, model)
     counted = [
         field

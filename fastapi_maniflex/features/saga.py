@@ -7,7 +7,7 @@ from types import TracebackType
 from typing import Any, Self, TypeVar
 
 from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.tasks import run_shielded
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -18,7 +18,7 @@ T = TypeVar("T")
 class Saga:
     """Undoes its finished steps, last first, if its block raises, or if `ctx` later fails to commit."""
 
-    def __init__(self, ctx: Context | None = None) -> None:
+    def __init__(self, ctx: OperationContext | None = None) -> None:
         self._ctx = ctx
         self._finished: list[tuple[Callable[[Any], Any], Any]] = []
 
@@ -36,7 +36,7 @@ class Saga:
             for failure in await run_shielded(self._undo()):
                 error.add_note(f"A step of the saga could not be undone: {failure!r}")
         elif self._ctx is not None:
-            self._ctx._call.on_end.append(self._follow)
+            self._ctx.shared.on_end.append(self._follow)
 
     async def _follow(self, outcome: TransactionOutcome) -> None:
         if outcome is TransactionOutcome.ROLLED_BACK:

@@ -12,12 +12,14 @@ from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.errors import ConfigurationError, hint, invalid_query, quoted
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.search import SearchHit, search
+from fastapi_maniflex.pipeline.context import SearchHit
+from fastapi_maniflex.pipeline.hook_context import HookContext
+from fastapi_maniflex.pipeline.search import search
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.transaction import RequestState
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
 from fastapi_maniflex.query.parse import positive
-from fastapi_maniflex.routing.endpoint import function_depending_on, new_request_state
+from fastapi_maniflex.routing.dependencies import function_depending_on
+from fastapi_maniflex.routing.endpoint import request_state
 from fastapi_maniflex.routing.internals.routes import Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, query_parameter
 from fastapi_maniflex.routing.openapi.route_docs import error_responses
@@ -103,11 +105,8 @@ class _SearchRoute(EnvelopedRoute):
         async def handler(request: Request) -> Response:
             catalog = await self.host.ready(request.app)
             resolved = await solver().solve(request, await body_for(inclusion, request, catalog.limits))
-            shared = new_request_state(self.host, catalog, resolved.values.get("session"))
-            try:
+            async with request_state(self.host, resolved) as shared:
                 hits = await self._search(shared, request)
-            finally:
-                await shared.end()
             body = ManiflexSearchEnvelope(data=hits).model_dump_json()
             return resolved.finish(Response(body, media_type="application/json"))
 
@@ -136,16 +135,16 @@ class _SearchRoute(EnvelopedRoute):
         if not models:
             return []
 
-        def stranger(resource: CompiledResource) -> Context:
-            return Context(shared, resource, Operation.LIST, request, None)
+        def stranger(resource: CompiledResource) -> OperationContext:
+            return HookContext(shared, resource, Operation.LIST, request, None)
 
-        async def enter(resource: CompiledResource) -> Context:
+        async def enter(resource: CompiledResource) -> OperationContext:
             view = await shared.authorizer.authorize(stranger(resource), resource, Operation.LIST)
             # What follows Auth on the model's list route, as a rate limit does.
             for insert in (
                 self._runtime.registrations[resource.model.cls].endpoint(Operation.LIST).feature_stages
             ):
-                if insert.place == "authorized":
+                if insert.position.follows_auth:
                     await insert.run(view)
             return view
 

@@ -7,11 +7,11 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import SINGLETON, Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import visibility_of
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
-from fastapi_maniflex.pipeline.writes.repository_backend import RepositoryWriter
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.writes.row_store import RowStore
 from fastapi_maniflex.query.query import Query, Selection
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
@@ -20,15 +20,15 @@ from fastapi_maniflex.setup.feature import Feature
 class Singleton(Feature):
     def _install(self, registration: Registration) -> None:
         registration.extensions.stages.append(
-            FeatureStage(place="authorized", run=find_the_row, applies_to=for_operations(*SINGLETON), order=2)
+            FeatureStage(StagePosition.FIND_ROW, find_the_row, for_operations(*SINGLETON))
         )
         registration.checks.append(
             lambda resource: (f"{resource.model.name}: {fault}" for fault in _faults(resource))
         )
 
 
-async def find_the_row(ctx: Context) -> None:
-    resource, model = ctx._entry, ctx._entry.model
+async def find_the_row(ctx: OperationContext) -> None:
+    resource, model = ctx.resource, ctx.resource.model
     visibility = await visibility_of(ctx, resource, ctx.operation)
     query = Query(Selection(model, frozenset()), 1, count=False)
 
@@ -40,11 +40,11 @@ async def find_the_row(ctx: Context) -> None:
         db.dialect.advisory_lock(db.connection, f"{model.mapper.local_table} {visibility.stamps(model)}")
         return find(db)
 
-    key = ctx._given_key or await ctx._unit.run(find) or await ctx._unit.run(find_in_turn, "write")
+    key = ctx.given_key or await ctx.unit.run(find) or await ctx.unit.run(find_in_turn, "write")
     if key is None:
-        row = await RepositoryWriter(ctx, resource, scoped=True, checked=True).create({})
+        row = await RowStore(ctx, resource, scoped=True, checked=True).create({})
         key = tuple(field.codec.to_column(row[field.name]) for field in model.key)
-    ctx._given_key = key
+    ctx.given_key = key
 
 
 def _faults(resource: CompiledResource) -> Iterator[str]:

@@ -13,16 +13,16 @@ from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import as_stage
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.extensions import Change
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.writes.rules import Change
 from fastapi_maniflex.routing.registration import Registration
 
 _ANY = "*"
 
-RowFunction = Callable[[Context, Row], Any]
+RowFunction = Callable[[OperationContext, Row], Any]
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,7 +100,7 @@ class Workflow(FieldRule):
             transition = self._transition(change, row)
             if transition is None:
                 raise self._refusal(change, "there is no transition from {from!r} to {to!r}")
-            if not (ctx._call.is_system or transition.rule.allows(ctx.principal)):
+            if not (ctx.shared.is_system or transition.rule.allows(ctx.principal)):
                 raise self._refusal(
                     change, "going from {from!r} to {to!r} needs {rule}", rule=transition.rule
                 )
@@ -109,12 +109,12 @@ class Workflow(FieldRule):
 
     async def _after_write(self, change: Change) -> None:
         if change.written is not None:
-            row = as_row(change.ctx._entry.model, change.written)
+            row = as_row(change.ctx.resource.model, change.written)
             if self._moves(change, row) and (transition := self._transition(change, row)) and transition.then:
                 await transition.then(change.ctx, row)
 
     def _field(self, change: Change) -> FieldSpec:
-        return change.ctx._entry.model.fields[self._fields[0]]
+        return change.ctx.resource.model.fields[self._fields[0]]
 
     def _moves(self, change: Change, row: Row) -> bool:
         field = self._field(change)
@@ -127,7 +127,7 @@ class Workflow(FieldRule):
 
     def _refusal(self, change: Change, template: str, rule: Rule | None = None) -> ApiError:
         field = self._field(change)
-        is_shown = field.readable and field.name not in concealed_in(change.ctx, change.ctx._entry.model)
+        is_shown = field.readable and field.name not in concealed_in(change.ctx, change.ctx.resource.model)
         ends = {"from": change.stored and change.stored[field.name], "to": change.row[field.name]}
         ends = to_jsonable_python(ends, fallback=str) if is_shown else {}
         message = template.format(**ends, rule=rule) if is_shown else "this change of state is not allowed"

@@ -6,8 +6,8 @@ from fastapi_maniflex.errors import ConfigurationError, hint, validation_failed
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.markers import byte_count
 from fastapi_maniflex.operations import WITH_BODY
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -39,17 +39,15 @@ class StrictKeys(Feature):
         registration.extensions.is_strict = True
         registration.extensions.extra_keys = set(self._allow)
         registration.extensions.stages.append(
-            FeatureStage(
-                place="validating", run=refuse_unknown_keys, applies_to=for_operations(*WITH_BODY), order=1
-            )
+            FeatureStage(StagePosition.STRICT_KEYS, refuse_unknown_keys, for_operations(*WITH_BODY))
         )
 
 
-async def refuse_unknown_keys(ctx: Context) -> None:
-    choices = [field.input_names[0] for field in ctx._entry.gate.writable.values()]
-    choices += map(ctx._entry.model.alias_generator, ctx._entry.extensions.nested())
+async def refuse_unknown_keys(ctx: OperationContext) -> None:
+    choices = [field.input_names[0] for field in ctx.resource.gate.writable.values()]
+    choices += map(ctx.resource.model.alias_generator, ctx.resource.extensions.nested())
     unknown = [
-        key for key in ctx.body if key in ctx._unknown_keys and key not in ctx._entry.extensions.extra_keys
+        key for key in ctx.body if key in ctx.unknown_keys and key not in ctx.resource.extensions.extra_keys
     ]
     if unknown:
         raise validation_failed(

@@ -20,11 +20,11 @@ from fastapi_maniflex.feature_support.field_features import plain_function
 from fastapi_maniflex.feature_support.stored_responses import ROW_STATE, pack, unpack
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.subrequests import subrequest_options
+from fastapi_maniflex.pipeline.http.form_data import subrequest_options
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.query.query import Query
 from fastapi_maniflex.routing.registration import Registration
@@ -47,7 +47,7 @@ class QueryCache(Feature):
         *,
         ttl: float = 60,
         shared: bool = False,
-        vary: Callable[[Context], Any] | None = None,
+        vary: Callable[[OperationContext], Any] | None = None,
     ) -> None:
         self._store = MemoryStore() if store is None else checked_store("QueryCache", store)
         self._ttl, self._shared = checked_seconds("QueryCache", ttl), shared
@@ -57,39 +57,39 @@ class QueryCache(Feature):
         registration.host.close_at_stop(self._store)
         registration.host.add_commit_listener(self._forget_written)
         registration.extensions.stages += [
-            FeatureStage(place="executing", run=self._look_up, applies_to=for_operations(*READING)),
-            FeatureStage(place="responded", run=self._keep, applies_to=for_operations(*READING)),
+            FeatureStage(StagePosition.CACHE_LOOKUP, self._look_up, for_operations(*READING)),
+            FeatureStage(StagePosition.RESPONDED, self._keep, for_operations(*READING)),
         ]
 
     async def invalidate(self, *models: type[SQLModel]) -> None:
         """Forget every reply that read one of these models, or with none, every reply."""
         await self._renew([model.__table__.name for model in models] or [_ANY_TABLE])  # type: ignore[attr-defined]
 
-    async def _look_up(self, ctx: Context) -> None:
+    async def _look_up(self, ctx: OperationContext) -> None:
         if ctx.query.is_one_off:
             return
         visibility = await visibility_for_db(ctx)
-        reached = [(ctx._entry.model, AccessPath.DIRECT), *reached_in_all(ctx.query)]
+        reached = [(ctx.resource.model, AccessPath.DIRECT), *reached_in_all(ctx.query)]
         tables = {_ANY_TABLE, *_unscoped_reads(ctx)}
         scopes = [_scope(visibility, model, reach, tables) for model, reach in reached]
         caller = [] if self._shared else all_of(ctx.principal)
         # Without its store, a read goes to the database.
         with suppress(StoreUnavailable):
             generations = await self._generations(sorted(tables))
-            key = ctx._notes[self] = "cache:" + digest(
+            key = ctx.notes[self] = "cache:" + digest(
                 generations, _asked(ctx), scopes, caller, self._vary and self._vary(ctx)
             )
             (found,) = await self._store._get([key])
-            if kept := found and unpack(ctx._call.catalog, found):
-                del ctx._notes[self]
+            if kept := found and unpack(ctx.catalog, found):
+                del ctx.notes[self]
                 ctx.response, notes = kept
-                ctx._notes.update({ROW_STATE: notes["state"]} if notes["state"] else {})
+                ctx.notes.update({ROW_STATE: notes["state"]} if notes["state"] else {})
 
-    async def _keep(self, ctx: Context) -> None:
-        if self in ctx._notes and ctx.response is not None and ctx.response.status_code == 200:
+    async def _keep(self, ctx: OperationContext) -> None:
+        if self in ctx.notes and ctx.response is not None and ctx.response.status_code == 200:
             with suppress(StoreUnavailable):
-                if packed := pack(ctx._call.catalog, ctx.response, state=ctx._notes.get(ROW_STATE)):
-                    await self._store._put([ctx._notes[self]], packed, self._ttl)
+                if packed := pack(ctx.catalog, ctx.response, state=ctx.notes.get(ROW_STATE)):
+                    await self._store._put([ctx.notes[self]], packed, self._ttl)
 
     async def _generations(self, tables: list[str]) -> list[bytes]:
         keys = [f"generation:{table}" for table in tables]
@@ -122,7 +122,7 @@ def _referring_to(tables: list[Any]) -> list[Any]:
     return found
 
 
-def _asked(ctx: Context) -> list[Any]:
+def _asked(ctx: OperationContext) -> list[Any]:
     """The request, and what hooks have made of its query."""
     query, request = ctx.query, ctx.request
     levels = [
@@ -137,13 +137,13 @@ def _asked(ctx: Context) -> list[Any]:
         for level in query.selection.levels()
     ]
     searched = query.search and [query.search.text, *(field.name for field in query.search.fields)]
-    locales = [level.model.locales.chain(ctx._wish) for level in query.selection.levels()]
+    locales = [level.model.locales.chain(ctx.locale_preference) for level in query.selection.levels()]
     place = [
         subrequest_options(request) is None,
         request.headers.get("host"),
         request.scope["path"],
         request.scope["query_string"],
-        repr(ctx._given_key),
+        repr(ctx.given_key),
     ]
     return [place, _chosen(query), levels, searched, locales, query.count, query.with_deleted]
 
@@ -170,7 +170,7 @@ def _scope(visibility: Visibility, model: ModelSpec, reach: AccessPath, tables: 
     return parts
 
 
-def _unscoped_reads(ctx: Context) -> Iterator[str]:
+def _unscoped_reads(ctx: OperationContext) -> Iterator[str]:
     """The tables that are read with no scope of theirs to name them."""
     query = ctx.query
     paths = [path for level in query.levels() for path in level.paths()]

@@ -18,8 +18,8 @@ from fastapi_maniflex.feature_support.field_features import (
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, Operations, governing_operation
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, StagePosition
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import Store, checked_store
@@ -66,7 +66,7 @@ class RateLimit(Feature):
         rate: str,
         store: Store | None = None,
         *,
-        key: Callable[[Context], Any] | None = None,
+        key: Callable[[OperationContext], Any] | None = None,
         operations: Operations | None = None,
         actions: Iterable[str] | None = None,
     ) -> None:
@@ -113,11 +113,9 @@ class RateLimit(Feature):
         limits.append(self)
         registration.extensions.stages.append(
             FeatureStage(
-                place="authorized",
-                run=partial(self._count, f"{subject} {limits.index(self)}"),
-                applies_to=self._covers,
-                order=-1,
-                # The batch's own request has been counted.
+                StagePosition.RATE_LIMIT,
+                partial(self._count, f"{subject} {limits.index(self)}"),
+                self._covers,
                 has_work_for=lambda item: False,
                 statuses={429: "Too many requests. `Retry-After` says how long to wait."},
             )
@@ -131,9 +129,9 @@ class RateLimit(Feature):
         derived_from = governing_operation(operation) if action is None else action.governed_by
         return not {operation, derived_from}.isdisjoint(self._operations)
 
-    async def _count(self, subject: str, ctx: Context) -> None:
+    async def _count(self, subject: str, ctx: OperationContext) -> None:
         caller = caller_of(ctx) if self._key is None else ["key", self._key(ctx)]
-        key, notes = digest(subject, self._operations, self._actions, caller), ctx._call.notes
+        key, notes = digest(subject, self._operations, self._actions, caller), ctx.shared.notes
         # A request counts once, however many of the model's rows it writes.
         if (self, key) in notes:
             return

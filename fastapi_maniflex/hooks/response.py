@@ -11,9 +11,9 @@ from fastapi_maniflex.feature_support.credentials import Credentials, credential
 from fastapi_maniflex.feature_support.field_features import FieldFeature, plain_function
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import Feature
 
@@ -59,10 +59,9 @@ class CacheControl(Feature):
     def _install_shared(self, registration: Registration) -> None:
         registration.extensions.stages.append(
             FeatureStage(
-                place="closing",
-                run=partial(self._allow_caching, registration.host),
-                applies_to=for_operations(*READING),
-                order=1,
+                StagePosition.CACHE_CONTROL,
+                partial(self._allow_caching, registration.host),
+                for_operations(*READING),
             )
         )
 
@@ -72,16 +71,18 @@ class CacheControl(Feature):
         ):
             yield f"{resource.model.name}: its replies depend on the caller. Drop public=True"
 
-    async def _allow_caching(self, host: RegistrationHost, ctx: Context) -> None:
+    async def _allow_caching(self, host: RegistrationHost, ctx: OperationContext) -> None:
         if ctx.response is None or ctx.response.status_code != 200:
             return
-        callers, request = [ctx, *ctx._call.callers.values()], ctx.request
-        read = [self._credentials(host.registrations[each._entry.model.cls], request.app) for each in callers]
+        callers, request = [ctx, *ctx.shared.callers.values()], ctx.request
+        read = [
+            self._credentials(host.registrations[each.resource.model.cls], request.app) for each in callers
+        ]
         headers = sorted({"authorization", "cookie"}.union(*(each.headers for each in read)))
         is_anyones = not (
             any(name in request.headers for name in headers)
             or any(each.is_guarded for each in read)
-            or any(each.principal is not None or each._entry.access.is_scoped for each in callers)
+            or any(each.principal is not None or each.resource.access.is_scoped for each in callers)
         )
         audience = "public" if self._public and is_anyones else "private"
         ctx.response.headers.setdefault("Cache-Control", f"{audience}, max-age={self._max_age}")
@@ -111,7 +112,7 @@ class Transform(FieldFeature):
 class Redact(FieldFeature):
     """Conceals a field, as `ReadableBy` does, in the requests for which a function of `ctx` is true."""
 
-    def __init__(self, field: str, when: Callable[[Context], Any]) -> None:
+    def __init__(self, field: str, when: Callable[[OperationContext], Any]) -> None:
         super().__init__(field)
         self._when = plain_function("Redact", when)
 
@@ -130,7 +131,7 @@ class Envelope(Feature):
     _applies_to_actions = True
     _applies_once = True
 
-    def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
+    def __init__(self, function: Callable[[OperationContext, Any, dict[str, Any]], Any]) -> None:
         self._function = plain_function("Envelope", function)
 
     def _install(self, registration: Registration) -> None:

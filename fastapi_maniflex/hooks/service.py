@@ -26,7 +26,7 @@ from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import WITH_BODY, Operation, Operations
-from fastapi_maniflex.pipeline.state.extensions import Change
+from fastapi_maniflex.pipeline.writes.rules import Change
 from fastapi_maniflex.routing.registration import Registration
 
 _MAX_SLUG_LENGTH = 200
@@ -59,7 +59,7 @@ class Slugify(FieldRule):
         registration.extensions.filled.add(self._fields[1])
 
     async def _derive(self, change: Change) -> None:
-        model = change.ctx._entry.model
+        model = change.ctx.resource.model
         source, target = (model.fields[name] for name in self._fields)
         if change.operation is Operation.CREATE and not (
             target.name in change.sent and change.values.get(target.name)
@@ -106,10 +106,13 @@ class SetField(FieldRule):
     async def _derive(self, change: Change) -> None:
         ctx, name = change.ctx, self._fields[0]
         # A nested child is given its foreign key by the parent, and the client chose that parent.
-        is_linked = change.from_client and ctx._part is not None and name in ctx._part.forced
+        is_linked = change.from_client and ctx.row_operation is not None and name in ctx.row_operation.forced
         if change.operation in self._operations and (is_linked or name not in change.sent):
             value = self._value(ctx) if callable(self._value) else deepcopy(self._value)
-            value, field = await value if inspect.isawaitable(value) else value, ctx._entry.model.fields[name]
+            value, field = (
+                await value if inspect.isawaitable(value) else value,
+                ctx.resource.model.fields[name],
+            )
             if is_linked and not is_among(field, value, [change.values[name]]):
                 raise validation_failed([(error_name(field), "The server chooses this parent")])
             change.values[name] = value
@@ -148,7 +151,7 @@ class TimestampWhen(FieldRule):
         yield from self._condition.faults(model)
 
     async def _derive(self, change: Change) -> None:
-        model, stored = change.ctx._entry.model, change.stored
+        model, stored = change.ctx.resource.model, change.stored
         held_before = stored is not None and self._condition.holds(model, stored)
         if change.operation in WITH_BODY and not held_before and self._condition.holds(model, change.row):
             change.values[self._fields[0]] = utc_now()

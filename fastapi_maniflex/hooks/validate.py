@@ -21,11 +21,11 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline.related_access import concealed_in
-from fastapi_maniflex.pipeline.state.extensions import Change
+from fastapi_maniflex.pipeline.writes.rules import Change
 
 
 def _specs(change: Change, names: Iterable[str]) -> list[FieldSpec]:
-    return [change.ctx._entry.model.fields[name] for name in names]
+    return [change.ctx.resource.model.fields[name] for name in names]
 
 
 def _is_blank(value: Any) -> bool:
@@ -56,10 +56,10 @@ class Unique(FieldRule):
             is_same and change.operation is not Operation.RESTORE
         ):
             return
-        model, values = ctx._entry.model, [field.codec.to_column(row[field.name]) for field in fields]
+        model, values = ctx.resource.model, [field.codec.to_column(row[field.name]) for field in fields]
         # One turn for all values. With one for each, two requests for many rows could deadlock.
         turn = f"unique {model.mapper.local_table}"
-        await ctx._call.unit(ctx._entry).run(
+        await ctx.shared.unit(ctx.resource).run(
             lambda db: db.dialect.advisory_lock(db.connection, turn), "write"
         )
         same = [field.attribute == value for field, value in zip(fields, values, strict=True)]
@@ -96,7 +96,7 @@ class ForbiddenValues(FieldRule):
 
 
 def _is_shown(change: Change, field: FieldSpec) -> bool:
-    return field.readable and field.name not in concealed_in(change.ctx, change.ctx._entry.model)
+    return field.readable and field.name not in concealed_in(change.ctx, change.ctx.resource.model)
 
 
 class AtLeastOne(FieldRule):
@@ -149,7 +149,7 @@ class RequiredWhen(FieldRule):
         if (
             change.operation in WITH_BODY
             and _is_blank(row[field.name])
-            and self._condition.holds(change.ctx._entry.model, row)
+            and self._condition.holds(change.ctx.resource.model, row)
         ):
             raise validation_failed([(error_name(field), "Field required, given the row's other values")])
 

@@ -21,9 +21,9 @@ from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.jobs import Job, JobError, Jobs, Task
 from fastapi_maniflex.model.rows import detached_instance
 from fastapi_maniflex.operations import Operation, Operations
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import as_stage
-from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.writes.rules import ChangeRecord
 from fastapi_maniflex.routing.registration import Registration
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -124,7 +124,7 @@ class SendMail(ChangeListener):
     def __init__(
         self,
         mailer: Mailer,
-        build: Callable[[Context, Any], Any],
+        build: Callable[[OperationContext, Any], Any],
         *,
         operations: Operations = (Operation.CREATE,),
         jobs: Jobs | None = None,
@@ -148,7 +148,7 @@ class SendMail(ChangeListener):
             return
         try:
             mail = await self._build(
-                change_record.ctx, detached_instance(change_record.ctx._entry.model, change_record.row)
+                change_record.ctx, detached_instance(change_record.ctx.resource.model, change_record.row)
             )
         except ValidationError as error:
             if error.title != Mail.__name__:

@@ -9,7 +9,7 @@ from uuid import UUID
 
 from pydantic import BaseModel, Field
 
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
 
 Status = Literal["enqueued", "running", "failed", "succeeded", "dead", "cancelled"]
@@ -82,7 +82,7 @@ class Queue(ABC):
     async def _add(self, job: NewJob) -> None:
         """Unless there is one with that id."""
 
-    async def _add_with(self, ctx: Context, job: NewJob) -> None:
+    async def _add_with(self, ctx: OperationContext, job: NewJob) -> None:
         """Only if the transaction commits."""
         ctx.after_commit(self._add, job)
 

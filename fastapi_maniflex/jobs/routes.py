@@ -9,17 +9,17 @@ from fastapi_maniflex.access.permissions import Authenticated, Rule, forbidden
 from fastapi_maniflex.errors import hint, invalid_query, not_found, quoted
 from fastapi_maniflex.jobs.records import JobStatus, Queue, Search, Status
 from fastapi_maniflex.jobs.tasks import whose
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import RegistrationHost
 from fastapi_maniflex.setup.actions import action_decorator
 
 
 def add_routes(host: RegistrationHost, queue: Queue, admin: Rule) -> None:
-    async def scope(ctx: Context) -> dict[str, Any]:
+    async def scope(ctx: OperationContext) -> dict[str, Any]:
         # The queue needs a connection of its own, and this request must not hold one while it waits.
-        if ctx._call.session is not None:
-            ctx._unit.release_at_commit()
-            await ctx._call.commit()
+        if ctx.shared.session is not None:
+            ctx.unit.release_at_commit()
+            await ctx.shared.commit()
         values = whose(ctx.principal)
         if admin.allows(ctx.principal):
             return {} if values["tenant_id"] is None else {"tenant_id": values["tenant_id"]}
@@ -28,7 +28,7 @@ def add_routes(host: RegistrationHost, queue: Queue, admin: Rule) -> None:
         return values
 
     async def list_job_statuses(
-        ctx: Context,
+        ctx: OperationContext,
         filter: Annotated[
             list[str], Query(description="`status:eq:dead` or `type:eq:name`.", max_length=2)
         ] = [],  # noqa: B006
@@ -50,7 +50,7 @@ def add_routes(host: RegistrationHost, queue: Queue, admin: Rule) -> None:
         ctx.meta |= {"total": total, "page": page, "limit": limit, "pages": -(-total // limit)}
         return found
 
-    async def read_job_status(ctx: Context, id: str) -> JobStatus:
+    async def read_job_status(ctx: OperationContext, id: str) -> JobStatus:
         """One of the caller's jobs."""
         values = await scope(ctx)
         try:

@@ -13,7 +13,7 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.jobs import table
 from fastapi_maniflex.jobs.records import Claim, JobStatus, NewJob, Outcome, Queue, Search
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.settings import Settings
 
@@ -37,8 +37,8 @@ class SqlQueue(Queue):
     async def _add(self, job: NewJob) -> None:
         await self._run(partial(table.add, job))
 
-    async def _add_with(self, ctx: Context, job: NewJob) -> None:
-        shared = ctx._call
+    async def _add_with(self, ctx: OperationContext, job: NewJob) -> None:
+        shared = ctx.shared
         if shared.catalog.resources[App].database is not self._database:
             raise ConfigurationError("This context is of another Maniflex than the one that has these jobs")
         await shared.unit(shared.catalog.resources[App]).run(partial(table.add, job), "write")
@@ -94,7 +94,7 @@ class MemoryQueue(SqlQueue):
             self._has_table = True
         return await super()._run(work, writing=writing)
 
-    async def _add_with(self, ctx: Context, job: NewJob) -> None:
+    async def _add_with(self, ctx: OperationContext, job: NewJob) -> None:
         await Queue._add_with(self, ctx, job)
 
     async def _close(self) -> None:

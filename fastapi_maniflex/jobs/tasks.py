@@ -16,7 +16,7 @@ from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.jobs.records import FORMAT, Claim, JobStatus, NewJob
 from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.types.codec import in_utc
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 if TYPE_CHECKING:
     from fastapi_maniflex.jobs.feature import Jobs
@@ -44,7 +44,7 @@ class Job:
     _jobs: "Jobs" = field(repr=False)
 
     @asynccontextmanager
-    async def transaction(self, *, system: bool = False) -> AsyncIterator[Context]:
+    async def transaction(self, *, system: bool = False) -> AsyncIterator[OperationContext]:
         """As the caller who enqueued it, or as the system."""
         if self.principal is None and not system:
             raise TypeError("No known caller enqueued this job. Say transaction(system=True)")
@@ -70,7 +70,7 @@ class Task(Generic[P]):
         self,
         payload: P | None = None,
         *,
-        ctx: Context | None = None,
+        ctx: OperationContext | None = None,
         delay: timedelta | None = None,
         at: datetime | None = None,
         group: str | None = None,
@@ -94,7 +94,7 @@ class Task(Generic[P]):
         return job.status.id
 
     def _new(
-        self, job_id: UUID, payload: Any, ctx: Context | None, due_at: datetime, group: str | None
+        self, job_id: UUID, payload: Any, ctx: OperationContext | None, due_at: datetime, group: str | None
     ) -> NewJob:
         principal, limits = ctx.principal if ctx else None, self._jobs._installed().limits
         if self._adapter is not None:

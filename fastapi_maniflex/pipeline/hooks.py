@@ -13,7 +13,7 @@ import anyio.to_thread
 
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.operations import Operation, Step, governing_operation
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 Position = Literal["before", "replace", "after"]
 Stage = Callable[..., Awaitable[Any] | AsyncGenerator[Any, Any]]
@@ -55,19 +55,21 @@ def as_stage(function: Callable[..., Any]) -> Stage:
     return partial(_call_in_thread, function)
 
 
-async def in_thread(ctx: Context, function: Callable[..., Any], *arguments: Any) -> Any:
+async def in_thread(ctx: OperationContext, function: Callable[..., Any], *arguments: Any) -> Any:
     # While we hold a connection, every shared thread may be blocked waiting for it.
-    limiter = anyio.CapacityLimiter(1) if ctx._call.holds_connection else None
+    limiter = anyio.CapacityLimiter(1) if ctx.shared.holds_connection else None
     return await anyio.to_thread.run_sync(function, *arguments, limiter=limiter)
 
 
-async def _call_in_thread(function: Callable[..., Any], ctx: Context, /, *more: Any, **injected: Any) -> Any:
+async def _call_in_thread(
+    function: Callable[..., Any], ctx: OperationContext, /, *more: Any, **injected: Any
+) -> Any:
     outcome = await in_thread(ctx, partial(function, ctx, *more, **injected))
     return await outcome if inspect.isawaitable(outcome) else outcome
 
 
 async def _wrap_in_threads(
-    function: Callable[..., Any], ctx: Context, /, **injected: Any
+    function: Callable[..., Any], ctx: OperationContext, /, **injected: Any
 ) -> AsyncGenerator[None]:
     generator = function(ctx, **injected)
 
@@ -95,7 +97,7 @@ def traced(stage: Stage) -> Stage:
     return partial(_run, stage, _name(stage))
 
 
-def _run(stage: Stage, name: str, ctx: Context) -> Any:
+def _run(stage: Stage, name: str, ctx: OperationContext) -> Any:
     outcome = stage(ctx)
     if inspect.isawaitable(outcome):
         return _timed(outcome, name, ctx)
@@ -105,7 +107,7 @@ def _run(stage: Stage, name: str, ctx: Context) -> Any:
     return outcome
 
 
-async def _timed(work: Awaitable[Any], name: str, ctx: Context) -> None:
+async def _timed(work: Awaitable[Any], name: str, ctx: OperationContext) -> None:
     started, ending = time.perf_counter(), "ran"
     try:
         await work

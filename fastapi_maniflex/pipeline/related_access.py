@@ -1,30 +1,23 @@
-"""Holds a request to the rules of every model that it touches, not only the one in its path."""
+"""Applies the access rules and scopes of every model that a request touches, not only its own."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import reduce
 from operator import and_
-from typing import TYPE_CHECKING, Any
 
-from pydantic_core import to_jsonable_python
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.access.permissions import forbidden
 from fastapi_maniflex.db.sql.scope import EVERY_ROW, UNSCOPED, AccessPath, Scope, Visibility
-from fastapi_maniflex.model.locales import LocalePreference
-from fastapi_maniflex.model.output.serializer import Json, Serializer
-from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation, Sources
 from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection, TextSearch
 
-if TYPE_CHECKING:
-    from fastapi_maniflex.pipeline.context import Context
 
-
-async def authorize_query(ctx: "Context") -> None:
-    """Refuse a query that reaches a model, a field or deleted rows that the caller may not read."""
-    query, resources = ctx.query, ctx._call.catalog.resources
+async def authorize_query(ctx: OperationContext) -> None:
+    """Reject a query that reaches a model, a field or deleted rows that the caller may not read."""
+    query = ctx.query
     paths = [(level.model, path) for level in query.levels() for path in level.paths(from_client=True)]
     for relation in {*query.selection.relations(), *(step for _, path in paths for step in path.relations)}:
         await authorize_relation(ctx, relation)
@@ -36,27 +29,43 @@ async def authorize_query(ctx: "Context") -> None:
     if query.search is not None:
         query.search = readable_search(ctx, query.search)
     if query.with_deleted:
-        await authorize_deleted_rows(ctx, resources[query.model.cls])
+        await authorize_deleted_rows(ctx, ctx.catalog.resources[query.model.cls])
 
 
-async def authorize_deleted_rows(ctx: "Context", resource: CompiledResource) -> None:
-    if resource.operations.isdisjoint((Operation.DELETE, Operation.RESTORE)):
-        raise forbidden(f"deleted rows of {resource.model.name} are for callers who may delete")
-    await authorize_operation(ctx, resource, Operation.DELETE)
+async def authorize_operation(
+    ctx: OperationContext, resource: CompiledResource, operation: Operation
+) -> None:
+    """Raise unless the caller would pass the Auth step of a model's own route. It runs once per request."""
+    shared = ctx.shared
+    if not ctx.is_for(resource, operation) and (resource, operation) not in shared.authorized:
+        shared.callers[resource, operation] = await shared.authorizer.authorize(ctx, resource, operation)
+        shared.authorized.add((resource, operation))
 
 
-def readable_search(ctx: "Context", search: TextSearch) -> TextSearch:
-    """A search of only those fields that the caller may read."""
-    model = ctx._entry.model
-    concealed = concealed_in(ctx, model)
-    fields = tuple(field for field in search.fields if field.name not in concealed)
-    require_readable(ctx, model, () if fields else search.fields)
-    return TextSearch(search.text, fields)
+async def authorize_list(ctx: OperationContext, resource: CompiledResource) -> OperationContext:
+    """Return the caller's context for a model's list route, or raise if that route would reject it."""
+    await authorize_operation(ctx, resource, Operation.LIST)
+    return ctx if ctx.is_for(resource, Operation.LIST) else ctx.shared.callers[resource, Operation.LIST]
 
 
-async def authorize_sources(ctx: "Context", sources: Sources) -> None:
-    """SQL that reads a model's table is a list of that model."""
-    resources = ctx._call.catalog.resources
+async def authorize_relation(ctx: OperationContext, relation: Relation) -> None:
+    """Raise unless the caller may read a relation's target, its link model and the keys between them."""
+    resources = ctx.catalog.resources
+    target = resources[relation.target.cls]
+    operation = _read_operation(target, AccessPath.of(relation))
+    require_route(target, operation, f"'{relation.public_name}'")
+    await authorize_operation(ctx, target, operation)
+    if relation.link is not None and (link := resources.get(relation.link.cls)):
+        await authorize_operation(ctx, link, Operation.LIST)
+        require_readable(ctx, link.model, _joining_fields(link.model, relation))
+    # Knowing which rows are related reveals the value of the key between them.
+    for model in (relation.source, relation.target):
+        require_readable(ctx, model, _joining_fields(model, relation))
+
+
+async def authorize_sources(ctx: OperationContext, sources: Sources) -> None:
+    """Raise unless the caller may list the models, and read the fields, that the app's SQL reads."""
+    resources = ctx.catalog.resources
     for model in sources.models:
         if model.cls in resources:
             await authorize_operation(ctx, resources[model.cls], Operation.LIST)
@@ -65,10 +74,51 @@ async def authorize_sources(ctx: "Context", sources: Sources) -> None:
             require_readable(ctx, model, [field])
 
 
-async def choose_expressions(ctx: "Context", selection: Selection) -> None:
-    """Those that read what the caller may not are left out, like any field that it may not read."""
+async def authorize_deleted_rows(ctx: OperationContext, resource: CompiledResource) -> None:
+    """Raise unless the caller may see soft-deleted rows, which takes the right to delete."""
+    if resource.operations.isdisjoint((Operation.DELETE, Operation.RESTORE)):
+        raise forbidden(f"deleted rows of {resource.model.name} are for callers who may delete")
+    await authorize_operation(ctx, resource, Operation.DELETE)
+
+
+def require_route(resource: CompiledResource, operation: Operation, subject: str) -> None:
+    """Raise if a model has routes, but none for this operation. A model with no routes forbids nothing."""
+    if resource.operations and operation not in resource.operations:
+        raise forbidden(f"{subject} needs {operation} on {resource.model.name}, which is not offered")
+
+
+def require_readable(ctx: OperationContext, model: ModelSpec, fields: Iterable[FieldSpec]) -> None:
+    """Raise if one of these fields is concealed from the caller."""
+    if concealed := concealed_in(ctx, model):
+        access = ctx.catalog.resources[model.cls].access
+        for spec in fields:
+            if spec.name in concealed:
+                message = f"reading {model.name}.{spec.public_name} needs {access.readable_by[spec.name]}"
+                raise access.refusal(_reader_of(ctx, model).principal, message)
+
+
+def concealed_in(ctx: OperationContext, model: ModelSpec) -> frozenset[str]:
+    """Return the names of a model's fields that other callers may read and this one may not."""
+    access = ctx.catalog.resources[model.cls].access
+    if not access.readable_by or ctx.shared.is_system:
+        return frozenset()
+    return access.concealed_fields(_reader_of(ctx, model))
+
+
+def readable_search(ctx: OperationContext, search: TextSearch) -> TextSearch:
+    """Narrow a text search to the fields that the caller may read. Raise if that leaves none."""
+    concealed = concealed_in(ctx, ctx.resource.model)
+    fields = tuple(field for field in search.fields if field.name not in concealed)
+    if not fields:
+        require_readable(ctx, ctx.resource.model, search.fields)
+    return TextSearch(search.text, fields)
+
+
+async def choose_expressions(ctx: OperationContext, selection: Selection) -> None:
+    """Add the wanted SQL expression fields to a selection, except those that read what the caller may not."""
     for level in selection.levels():
-        concealed, chosen = concealed_in(ctx, level.model), []
+        concealed = concealed_in(ctx, level.model)
+        chosen = []
         for name, field in level.model.expressions.items():
             if field.sources is not None and level.wants(name) and name not in concealed:
                 try:
@@ -80,154 +130,93 @@ async def choose_expressions(ctx: "Context", selection: Selection) -> None:
         level.expressions = tuple(chosen)
 
 
-async def authorize_list(ctx: "Context", resource: CompiledResource) -> "Context":
-    """The caller as a model's list route would see it. Raises if that would refuse."""
-    await authorize_operation(ctx, resource, Operation.LIST)
-    return ctx if ctx._is(resource, Operation.LIST) else ctx._call.callers[resource, Operation.LIST]
+async def caller_for(
+    ctx: OperationContext, resource: CompiledResource, operation: Operation
+) -> OperationContext:
+    """Return the caller's context for another model: authenticated by it, but not checked by its rules."""
+    if ctx.represents(resource, operation):
+        return ctx
+    if (resource, operation) not in ctx.shared.callers:
+        await ctx.shared.authorizer.authenticate(ctx, resource, operation)
+    return ctx.shared.callers[resource, operation]
 
 
-async def authorize_relation(ctx: "Context", relation: Relation) -> None:
-    resources = ctx._call.catalog.resources
-    target = resources[relation.target.cls]
-    operation = _reading(target, AccessPath.of(relation))
-    require_route(target, operation, f"'{relation.public_name}'")
-    await authorize_operation(ctx, target, operation)
-    if relation.link is not None and (link := resources.get(relation.link.cls)):
-        await authorize_operation(ctx, link, Operation.LIST)
-        require_readable(ctx, link.model, _joining_fields(link.model, relation))
-    # Which rows are related tells the value of the key between them.
-    for model in (relation.source, relation.target):
-        require_readable(ctx, model, _joining_fields(model, relation))
+async def visibility_of(
+    ctx: OperationContext,
+    resource: CompiledResource,
+    *operations: Operation,
+    reached: Iterable[tuple[ModelSpec, AccessPath]] = (),
+    written: Collection[str] = (),
+) -> Visibility:
+    """Return the caller's scopes, for statements on `resource` that also read `reached` and set `written`."""
+    if not ctx.catalog.has_scopes or ctx.shared.is_system:
+        return UNSCOPED
+    for caller in unknown_callers(ctx, resource, operations, reached, written):
+        await caller_for(ctx, *caller)
+
+    def scope_of(model: ModelSpec, path: AccessPath) -> Scope:
+        other = ctx.catalog.resources.get(model.cls)
+        if other is None or not other.access.is_scoped:
+            return EVERY_ROW
+        callers = [
+            ctx if ctx.represents(other, operation) else ctx.shared.callers[other, operation]
+            for operation in _operations_on(other, path, resource, operations)
+        ]
+        return reduce(and_, [caller.scope() for caller in callers])
+
+    return Visibility(scope_of)
 
 
-def require_route(resource: CompiledResource, operation: Operation, subject: str) -> None:
-    # Leaving an operation out says that clients may not do it. No routes at all says nothing.
-    if resource.operations and operation not in resource.operations:
-        raise forbidden(f"{subject} needs {operation} on {resource.model.name}, which is not offered")
+def unknown_callers(
+    ctx: OperationContext,
+    resource: CompiledResource,
+    operations: Sequence[Operation],
+    reached: Iterable[tuple[ModelSpec, AccessPath]],
+    written: Collection[str],
+) -> Iterator[tuple[CompiledResource, Operation]]:
+    """Yield each scoped model and operation for which `visibility_of` has yet to authenticate the caller."""
+    if not ctx.catalog.has_scopes:
+        return
+    touched = [(resource.model, AccessPath.DIRECT), *reached]
+    for reference in resource.model.references:
+        if reference.target and any(spec.name in written for spec in reference.fields):
+            touched.append((reference.target, AccessPath.KEY))
+    for model, path in touched:
+        if model.cls in ctx.catalog.resources:
+            for scoped in ctx.catalog.resources[model.cls].scoped_by:
+                for operation in _operations_on(scoped, path, resource, operations):
+                    if not (ctx.represents(scoped, operation) or (scoped, operation) in ctx.shared.callers):
+                        yield scoped, operation
+
+
+def _operations_on(
+    other: CompiledResource, path: AccessPath, resource: CompiledResource, operations: Sequence[Operation]
+) -> list[Operation]:
+    """Return the operations whose scopes on `other` apply, when `operations` on `resource` reach it."""
+    if path is not AccessPath.DIRECT:
+        return [_read_operation(other, path)]
+    # Changing a child counts as updating the parent that it is scoped through.
+    return [each if other is resource or each in READING else Operation.UPDATE for each in operations]
+
+
+def _read_operation(resource: CompiledResource, path: AccessPath) -> Operation:
+    """Return READ for following a foreign key, and LIST for every other relation."""
+    lists_only = Operation.LIST in resource.operations and Operation.READ not in resource.operations
+    return Operation.LIST if path is AccessPath.LIST or lists_only else Operation.READ
+
+
+def _reader_of(ctx: OperationContext, model: ModelSpec) -> OperationContext:
+    """Return the context whose principal decides which of a model's fields the caller may read."""
+    resource = ctx.catalog.resources[model.cls]
+    if resource is ctx.resource:
+        return ctx
+    for operation in READING:
+        if known := ctx.shared.callers.get((resource, operation)):
+            return known
+    return ctx.derive(resource, Operation.READ, resource.access.with_permissions(ctx.authenticated_as))
 
 
 def _joining_fields(model: ModelSpec, relation: Relation) -> Iterator[FieldSpec]:
     for pair in relation.property.local_remote_pairs or ():
         for column in pair:
             yield from model.fields_on([column])
-
-
-def require_readable(ctx: "Context", model: ModelSpec, fields: Iterable[FieldSpec]) -> None:
-    if concealed := concealed_in(ctx, model):
-        access = ctx._call.catalog.resources[model.cls].access
-        for spec in fields:
-            if spec.name in concealed:
-                message = f"reading {model.name}.{spec.public_name} needs {access.readable_by[spec.name]}"
-                raise access.refusal(_view(ctx, model).principal, message)
-
-
-async def authorize_operation(ctx: "Context", resource: CompiledResource, operation: Operation) -> None:
-    shared = ctx._call
-    if not ctx._is(resource, operation) and (resource, operation) not in shared.authorized:
-        shared.callers[resource, operation] = await shared.authorizer.authorize(ctx, resource, operation)
-        shared.authorized.add((resource, operation))
-
-
-def _reading(resource: CompiledResource, reach: AccessPath) -> Operation:
-    """Following a foreign key is a read by key. Every other relation is a list."""
-    lists_only = Operation.LIST in resource.operations and Operation.READ not in resource.operations
-    return Operation.LIST if reach is AccessPath.LIST or lists_only else Operation.READ
-
-
-def concealed_in(ctx: "Context", model: ModelSpec) -> frozenset[str]:
-    access = ctx._call.catalog.resources[model.cls].access
-    return (
-        access.concealed_fields(_view(ctx, model))
-        if access.readable_by and not ctx._call.is_system
-        else frozenset()
-    )
-
-
-def _view(ctx: "Context", model: ModelSpec) -> "Context":
-    resource, views = ctx._call.catalog.resources[model.cls], ctx._call.callers
-    if resource is ctx._entry:
-        return ctx
-    known = views.get((resource, Operation.LIST)) or views.get((resource, Operation.READ))
-    return known or ctx._as(resource, Operation.READ, resource.access.with_permissions(ctx._signed_in))
-
-
-async def caller_for(ctx: "Context", resource: CompiledResource, operation: Operation) -> "Context":
-    """The caller as a model's own login sees it, whatever its rules say."""
-    shared = ctx._call
-    if ctx._speaks_for(resource, operation):
-        return ctx
-    if (resource, operation) not in shared.callers:
-        await shared.authorizer.authenticate(ctx, resource, operation)
-    return shared.callers[resource, operation]
-
-
-async def visibility_of(
-    ctx: "Context",
-    resource: CompiledResource,
-    *operations: Operation,
-    reached: Iterable[tuple[ModelSpec, AccessPath]] = (),
-    written: Collection[str] = (),
-) -> Visibility:
-    """The caller's scopes, for statements on `resource` that also read `reached` and write `written`."""
-    shared = ctx._call
-    if not shared.catalog.has_scopes or shared.is_system:
-        return UNSCOPED
-    resources = shared.catalog.resources
-
-    def asked_of(other: CompiledResource, reach: AccessPath) -> list[Operation]:
-        if reach is not AccessPath.DIRECT:
-            return [_reading(other, reach)]
-        # Changing a child is changing its parent.
-        return [each if other is resource or each in READING else Operation.UPDATE for each in operations]
-
-    keys = [key for key in resource.model.references if any(spec.name in written for spec in key.fields)]
-    touched = [
-        (resource.model, AccessPath.DIRECT),
-        *reached,
-        *((key.target, AccessPath.KEY) for key in keys),
-    ]
-    for model, reach in touched:
-        for scoped in resources[model.cls].scoped_by if model and model.cls in resources else ():
-            for operation in asked_of(scoped, reach):
-                if not ctx._speaks_for(scoped, operation) and (scoped, operation) not in shared.callers:
-                    await shared.authorizer.authenticate(ctx, scoped, operation)
-
-    def scope_of(model: ModelSpec, reach: AccessPath) -> Scope:
-        other = resources.get(model.cls)
-        if other is None or not other.access.is_scoped:
-            return EVERY_ROW
-        views = [
-            ctx if ctx._speaks_for(other, each) else shared.callers[other, each]
-            for each in asked_of(other, reach)
-        ]
-        return reduce(and_, [view._scope() for view in views])
-
-    return Visibility(scope_of)
-
-
-def serialize(
-    selection: Selection,
-    rows: Sequence[Any],
-    serializer_of: Callable[[ModelSpec], Serializer],
-    concealed_in: Callable[[ModelSpec], frozenset[str]],
-    preference: LocalePreference,
-) -> list[Json]:
-    """Serialise rows and the related rows that they carry. An included row looks like a direct read."""
-    model = selection.model
-    rows = [row if type(row) is Row else as_row(model, row) for row in rows]
-    output = serializer_of(model).dump(rows, selection.fields, concealed_in(model), preference)
-    for extra in selection.extras:
-        for row, json in zip(rows, output, strict=True):
-            json[extra.public_name] = to_jsonable_python(row.get(extra.name), inf_nan_mode="null")
-    for relation, nested in selection.includes.items():
-        values = [row.get(relation.name) for row in rows]
-        groups = [value or [] if relation.to_many else [value] if value else [] for value in values]
-        related = iter(
-            serialize(
-                nested, [row for group in groups for row in group], serializer_of, concealed_in, preference
-            )
-        )
-        for json, group in zip(output, groups, strict=True):
-            members = [next(related) for _ in group]
-            json[relation.public_name] = members if relation.to_many else members[0] if members else None
-    return output

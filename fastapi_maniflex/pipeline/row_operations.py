@@ -9,16 +9,16 @@ from sqlalchemy.exc import SQLAlchemyError
 from fastapi_maniflex.errors import ApiError, not_found, validation_failed
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.operations import WITH_BODY
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import require_route
 from fastapi_maniflex.pipeline.runner import run_stages
-from fastapi_maniflex.pipeline.state.transaction import INTENTS, RowOperation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
+from fastapi_maniflex.pipeline.state.transaction import INTENTS
 from fastapi_maniflex.query.values import as_text, parse_key
 
 
-async def run_row(ctx: Context, part: RowOperation) -> Context:
+async def run_row(ctx: OperationContext, part: RowOperation) -> OperationContext:
     """Gives the row's own context, with its result and its reply."""
-    shared = ctx._call
+    shared = ctx.shared
     if not shared.is_system:
         require_route(part.resource, part.offered_as or part.operation, "this")
     shared.runs_app_code = True
@@ -27,7 +27,7 @@ async def run_row(ctx: Context, part: RowOperation) -> Context:
     try:
         await run_stages(own, [*stages, *closing], len(stages))
     except SQLAlchemyError as error:
-        own._unit.raise_translated(error, INTENTS[part.operation])
+        own.unit.raise_translated(error, INTENTS[part.operation])
     status = 500 if own.response is None else own.response.status_code
     if status >= 400 or shared.failed or not part.reached_response:
         # Its reply cannot be sent as a part of another, and the row may not have been written.
@@ -39,7 +39,7 @@ async def run_row(ctx: Context, part: RowOperation) -> Context:
     return own
 
 
-def response_data(own: Context) -> Any:
+def response_data(own: OperationContext) -> Any:
     """The data in a row's reply, after every hook."""
     body = getattr(own.response, "body", b"")
     reply = from_json(bytes(body)) if body else None

@@ -2,48 +2,36 @@
 
 import re
 from collections.abc import Awaitable, Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.fulltext import INDEXED_CHARACTERS
 from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.context import SearchHit
 from fastapi_maniflex.pipeline.related_access import readable_search, visibility_of
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.parse import parse_search
 from fastapi_maniflex.query.query import Query, Selection, TextSearch
 
-if TYPE_CHECKING:
-    from fastapi_maniflex.pipeline.context import Context
 _WORD = re.compile(r"\w+")
 _BEFORE, _LENGTH = 50, 200
 _SHORTEST_STEM, _LONGEST_ENDING = 3, 4
 
 
-class SearchHit(BaseModel):
-    """One row that a search of several models has found."""
-
-    model_config = ConfigDict(frozen=True)
-
-    model: str
-    id: Any = Field(description="The row's key, or the list of its parts.")
-    snippet: str = Field(description="Plain text from around the match.")
-    score: float = Field(description="Higher is better.")
-
-
 async def search(
-    ctx: "Context",
+    ctx: "OperationContext",
     text: str,
     models: Iterable[type[Any]] | None,
     limit: int,
     per_model: int | None,
-    enter: Callable[[CompiledResource], Awaitable["Context"]],
+    enter: Callable[[CompiledResource], Awaitable["OperationContext"]],
     refusals: list[HTTPException] | None = None,
 ) -> list[SearchHit]:
     """`enter` gives the caller as a model's list sees it. The models that refuse add to `refusals`."""
-    catalog = ctx._call.catalog
+    catalog = ctx.catalog
     if models is None:
         resources = [
             each
@@ -77,14 +65,14 @@ async def search(
     return sorted((hit for _, _, hit in ranked[:limit]), key=lambda hit: -hit.score)
 
 
-async def _hits(view: "Context", asked: TextSearch, limit: int) -> list[SearchHit]:
-    resource, model = view._entry, view._entry.model
+async def _hits(view: "OperationContext", asked: TextSearch, limit: int) -> list[SearchHit]:
+    resource, model = view.resource, view.resource.model
     selection = Selection(model, frozenset(field.name for field in asked.fields))
     query = Query(selection, limit, count=False, search=asked)
     visibility = await visibility_of(view, resource, Operation.LIST)
-    found = await view._unit.run(lambda db: Reader(db, visibility, view._call.catalog.limits).search(query))
+    found = await view.unit.run(lambda db: Reader(db, visibility, view.catalog.limits).search(query))
     key = frozenset(field.name for field in model.key)
-    keys = resource.serializer.dump([row for row, _ in found], key, frozenset(), view._wish)
+    keys = resource.serializer.dump([row for row, _ in found], key, frozenset(), view.locale_preference)
     hits = []
     for (row, score), json in zip(found, keys, strict=True):
         parts = [json.get(field.public_name) for field in model.key]

@@ -17,9 +17,9 @@ from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.model.locales import NO_PREFERENCE
 from fastapi_maniflex.model.spec import ModelSpec, Reference
 from fastapi_maniflex.operations import READING
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import authorize_operation, concealed_in, visibility_of
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.query.values import parse_key
 
@@ -35,12 +35,12 @@ class Grant:
     shown: frozenset[str]
 
     @classmethod
-    async def of(cls, ctx: Context, resource: CompiledResource) -> "Grant":
+    async def of(cls, ctx: OperationContext, resource: CompiledResource) -> "Grant":
         """Raises as a request would. Events list rows and show them, so they need both rights."""
         operations = [each for each in READING if each in resource.operations]
         for operation in operations:
             await authorize_operation(ctx, resource, operation)
-        ctx = ctx._call.callers[resource, operations[0]]
+        ctx = ctx.shared.callers[resource, operations[0]]
         model, visibility = (
             resource.model,
             (await visibility_of(ctx, resource, *operations)).detached(resource.model),

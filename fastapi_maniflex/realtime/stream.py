@@ -10,7 +10,7 @@ from fastapi_maniflex.events.event import Patterns
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
@@ -42,11 +42,11 @@ class EventStream(Feature):
         options = Options(hub=Hub.of(registration.host, self._bus), login=login, origins=self._origins)
         patterns = Patterns([f"{snake_case(registration.name)}.*"])
 
-        async def refuse_choices(ctx: Context) -> None:
+        async def refuse_choices(ctx: OperationContext) -> None:
             if ctx.query.needs_authorization and ctx.request.query_params.keys() & {"filter", "q", "include"}:
                 raise invalid_query("a stream of events takes no filter, search or include")
 
-        async def stream(ctx: Context) -> None:
+        async def stream(ctx: OperationContext) -> None:
             if ctx.query.filters:
                 raise forbidden("a hook narrows this list in a way that events cannot follow")
             viewer = Viewer(options, ctx.request)

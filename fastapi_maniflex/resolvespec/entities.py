@@ -6,8 +6,8 @@ from typing import Any
 from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.operations import CRUD
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import authorize_operation, concealed_in
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 
 
@@ -46,13 +46,13 @@ class Entities:
                 return found, segments[length:]
         raise ApiError(404, "NOT_FOUND", f"there is no entity at {quoted(path)}")
 
-    async def describe(self, ctx: Context, target: Registration) -> dict[str, Any]:
+    async def describe(self, ctx: OperationContext, target: Registration) -> dict[str, Any]:
         """For a caller who may do the first thing that the model offers, which is mostly to list it."""
         resource = self._host.catalog().resources[target.cls]
         operation = next((each for each in CRUD if each in resource.operations), CRUD[0])
         await authorize_operation(ctx, resource, operation)
         model = resource.model
-        concealed = concealed_in(ctx._call.callers[resource, operation], model)
+        concealed = concealed_in(ctx.shared.callers[resource, operation], model)
         return {
             "schema": self.schema_of(model),
             "table": _table(model).name,

@@ -10,9 +10,9 @@ from fastapi_maniflex.adapters.subrequest import Subrequest, SubrequestResponse,
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.subrequests import SubrequestOptions
+from fastapi_maniflex.pipeline.http.form_data import SubrequestOptions
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in, value_in
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.resolvespec.opt_in import ClientSql
 from fastapi_maniflex.resolvespec.request import Body, bad_request
 from fastapi_maniflex.resolvespec.shaping import shape
@@ -103,11 +103,11 @@ class Exchange:
             return {"ids" if operation == "delete" else "items": rows}
         return as_body(self.model, data, operation) if operation in ("create", "update") else None
 
-    async def _shape(self, ctx: Context) -> None:
+    async def _shape(self, ctx: OperationContext) -> None:
         """After the route's Auth, so that a stranger learns no column's name."""
         self._require_one_key()
         if self.body.operation in ("create", "update"):
-            refuse_unknown(ctx._call.catalog, self.model, self.body.data)
+            refuse_unknown(ctx.catalog, self.model, self.body.data)
         if self.body.operation != "delete":
             shape(ctx, self.body.options, allows_sql=ClientSql in self.target.feature_options)
 

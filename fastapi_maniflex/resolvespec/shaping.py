@@ -7,8 +7,8 @@ from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.row_operations import key_from_json
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import field_resolver
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter
@@ -30,7 +30,7 @@ _OPERATORS = OPERATORS_BY_NAME | {
 _MAX_NAME = 64
 
 
-def shape(ctx: Context, options: Options, *, allows_sql: bool) -> None:
+def shape(ctx: OperationContext, options: Options, *, allows_sql: bool) -> None:
     query, names = ctx.query, field_resolver(ctx)
     _choose_columns(ctx, options, allows_sql=allows_sql)
     own, order = _filters(names, options.filters), _order(names, options.sort)
@@ -50,7 +50,7 @@ def shape(ctx: Context, options: Options, *, allows_sql: bool) -> None:
     query.cursor = _cursor(query, options)
 
 
-def _choose_columns(ctx: Context, options: Options, *, allows_sql: bool) -> None:
+def _choose_columns(ctx: OperationContext, options: Options, *, allows_sql: bool) -> None:
     root, names = ctx.query.selection, field_resolver(ctx)
     parse_includes(root, [each.relation for each in options.preload], names)
     for preload in options.preload:
@@ -146,7 +146,7 @@ def _cursor(query: Query, options: Options) -> Cursor | None:
         raise invalid_query(f"the cursor is not the key of a {query.model.name}") from None
 
 
-def _computed(ctx: Context, given: Computed, *, allows_sql: bool) -> FieldSpec:
+def _computed(ctx: OperationContext, given: Computed, *, allows_sql: bool) -> FieldSpec:
     if not (given.name.isidentifier() and len(given.name) <= _MAX_NAME):
         raise invalid_query(
             f"{quoted(given.name)} is not usable as a column's name; write one like 'full_name'"
@@ -155,8 +155,8 @@ def _computed(ctx: Context, given: Computed, *, allows_sql: bool) -> FieldSpec:
     return field
 
 
-def _custom(ctx: Context, given: Custom, *, allows_sql: bool) -> Filter:
-    model = ctx._entry.model
+def _custom(ctx: OperationContext, given: Custom, *, allows_sql: bool) -> Filter:
+    model = ctx.resource.model
     declared = {
         field.public_name: field
         for field in model.expressions.values()
@@ -172,10 +172,10 @@ def _custom(ctx: Context, given: Custom, *, allows_sql: bool) -> Filter:
     return Filter.of(FieldPath((), field), Operator.EQ, True)
 
 
-def _rebuilder(ctx: Context, *, allows_sql: bool) -> Any:
+def _rebuilder(ctx: OperationContext, *, allows_sql: bool) -> Any:
     if not allows_sql:
-        raise invalid_query(f"{ctx._entry.model.name} takes no SQL; name what the server has declared")
+        raise invalid_query(f"{ctx.resource.model.name} takes no SQL; name what the server has declared")
     # It needs sqlglot, which is an extra.
     from fastapi_maniflex.resolvespec.rebuilding import Rebuilder
 
-    return Rebuilder(field_resolver(ctx), ctx._unit.dialect)
+    return Rebuilder(field_resolver(ctx), ctx.unit.dialect)

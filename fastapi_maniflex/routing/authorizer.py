@@ -1,9 +1,7 @@
-"""Puts a caller through another model's Auth step, as if it had asked that model's own route."""
+"""Runs a model's Auth step for a caller who has not requested that model's own route."""
 
-import logging
 import re
-from collections.abc import Awaitable, Callable, Collection, Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Awaitable, Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -16,222 +14,286 @@ from starlette.requests import Request
 from fastapi_maniflex.access.permissions import forbidden
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import WITH_BODY, Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.guards import authorize
+from fastapi_maniflex.pipeline.hook_context import HookContext
 from fastapi_maniflex.pipeline.hooks import Stage
+from fastapi_maniflex.pipeline.logs import logger
 from fastapi_maniflex.pipeline.runner import run_auth_stages
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import FeatureStage
-from fastapi_maniflex.pipeline.state.transaction import RowOperation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 from fastapi_maniflex.query.values import key_text
+from fastapi_maniflex.routing.endpoint import Endpoint
 from fastapi_maniflex.routing.internals.routers import IncludePoint, included_routers
 from fastapi_maniflex.routing.internals.solving import NO_BODY, DependencySolver, overrides_of
 from fastapi_maniflex.routing.registration import Registration
-from fastapi_maniflex.routing.route_keys import ROUTES
-
-logger = logging.getLogger("fastapi_maniflex")
+from fastapi_maniflex.routing.route_keys import RouteKey
 
 T = TypeVar("T")
 
+# Stands in for the include point of a model whose router no app has included.
 NOT_INCLUDED = IncludePoint("", ())
 
 
-class _AppRoutes:
-    """Where one app has included each model, and the guards of each such place."""
-
-    def __init__(self, app: Any) -> None:
-        # By the `id` of each router, the least guarded first.
-        self.mountings: dict[int, list[IncludePoint]] = {}
-        for router, place in sorted(included_routers(app.router), key=lambda pair: len(pair[1].dependencies)):
-            self.mountings.setdefault(id(router), []).append(place)
-        self.solvers: dict[Hashable, DependencySolver] = {}
-
-
 class RouteAuthorizer:
+    """The one authorizer: for related models, rows of a batch, MCP tools, jobs and seeds.
+
+    It solves the target route's dependencies for a synthetic request that has the caller's credentials.
+    Outside a request there are no credentials, so every model takes the transaction's principal as given.
+    The `Authorizer` protocol documents the methods that the pipeline calls.
+    """
+
     def __init__(self, registrations: Mapping[type[Any], Registration]) -> None:
         self._registrations = registrations
-        self._sites: WeakKeyDictionary[Any, _AppRoutes] = WeakKeyDictionary()
+        # For each app, the include points by the `id` of each router.
+        self._include_points: WeakKeyDictionary[Any, dict[int, list[IncludePoint]]] = WeakKeyDictionary()
+        self._solvers: dict[Hashable, DependencySolver] = {}
 
-    async def authorize(self, ctx: Context, resource: CompiledResource, operation: Operation) -> Context:
+    async def authorize(
+        self, ctx: OperationContext, resource: CompiledResource, operation: Operation
+    ) -> OperationContext:
         target = self._registrations[resource.model.cls]
-        return await _at_any(
-            self.include_points(ctx.request.app, target), partial(self._pass, ctx, resource, operation)
-        )
 
-    async def open_row(self, ctx: Context, part: RowOperation) -> tuple[Context, list[Stage], list[Stage]]:
-        target = self._registrations[part.resource.model.cls]
-        endpoint, notes = target.endpoint(part.operation), ctx._call.notes
+        async def authorize_at(point: IncludePoint) -> OperationContext:
+            caller = ctx.derive(
+                resource, operation, ctx.authenticated_as if ctx.shared.is_standalone else None
+            )
+            has_guards = point.dependencies or target.router.dependencies or target.options.auth
+            if not ctx.shared.is_standalone and (has_guards or _has_auth_code(ctx, target, operation)):
+                await self._run_auth_step(ctx, caller, point)
+            await authorize(caller)
+            return caller
 
-        async def solve(place: IncludePoint) -> tuple[Request, dict[str, Any]]:
-            request = _synthetic_request(ctx, target, part.operation, place.prefix, part.key)
-            request._body = to_json(part.item) if part.operation in WITH_BODY else b""
-            solver = self._whole_solver(ctx, target, part.operation, place)
-            if solver.is_route_bound or solver not in notes:
-                notes[solver] = (
-                    await solver.solve_for_subrequest(ctx.request, request, part.item or NO_BODY)
+        return await _at_first_that_passes(self._points_for(ctx, target), authorize_at)
+
+    async def authenticate(
+        self, ctx: OperationContext, resource: CompiledResource, operation: Operation
+    ) -> None:
+        principal = None
+        if ctx.shared.is_standalone:
+            principal = ctx.authenticated_as
+        elif self._has_same_dependency(ctx, resource):
+            # With no auth dependency but a hook, the hook's principal is all there is.
+            principal = ctx.authenticated_as or ctx.principal
+        # The caller is known before its hooks run, since they may use the repository too.
+        caller = ctx.shared.callers[resource, operation] = ctx.derive(resource, operation, principal)
+        if not self.shares_auth(ctx, resource, operation):
+            try:
+                await self._run_auth_step(ctx, caller, None)
+            except BaseException:
+                del ctx.shared.callers[resource, operation]
+                raise
+        caller.principal = resource.access.with_permissions(caller.principal)
+        caller.cached_scope = None
+
+    def shares_auth(self, ctx: OperationContext, resource: CompiledResource, operation: Operation) -> bool:
+        if ctx.shared.is_standalone:
+            return True
+        endpoint = self._registrations[resource.model.cls].endpoint(operation)
+        return self._has_same_dependency(ctx, resource) and not endpoint.has_auth_hooks
+
+    async def preview(
+        self, ctx: OperationContext, resource: CompiledResource, key: RouteKey, point: IncludePoint
+    ) -> OperationContext:
+        """Raise if a route would certainly reject the caller, and otherwise return its context there.
+
+        Unlike `authorize`, this lets the caller pass a guard that needs the row or the arguments to decide.
+        Use it only to choose what to offer.
+        """
+        endpoint = self._registrations[resource.model.cls].endpoint(*key)
+        caller = ctx.derive(resource, key.operation, None)
+        caller.action_spec = key.action
+        try:
+            await run_auth_stages(caller, await self._solve_auth(ctx, caller, endpoint, point))
+        except Exception as guard_error:
+            _raise_if_decisive(guard_error, (401, 403))
+            # The access rule can still be checked, if the auth dependency alone can be solved.
+            try:
+                await self._solve_auth(ctx, caller, endpoint, None, public=endpoint.is_public)
+            except Exception as auth_error:
+                _raise_if_decisive(auth_error, (401, 403))
+                return caller
+            if caller.principal is None and endpoint.has_auth_hooks:
+                return caller
+        await authorize(caller)
+        return caller
+
+    async def open_row(
+        self, ctx: OperationContext, row: RowOperation
+    ) -> tuple[OperationContext, list[Stage], list[Stage]]:
+        target = self._registrations[row.resource.model.cls]
+        endpoint = target.endpoint(row.operation, for_system=ctx.shared.is_system)
+        body = row.item | row.forced if ctx.shared.is_system else row.item
+        solved = ctx.shared.notes
+
+        async def solve_at(point: IncludePoint) -> tuple[Request, dict[str, Any]]:
+            request = _synthetic_request(ctx, target, endpoint, point.prefix, row.key)
+            request._body = to_json(body) if row.operation in WITH_BODY else b""
+            solver = self._row_solver(ctx, target, endpoint, point)
+            if solver.is_route_bound or solver not in solved:
+                solved[solver] = (
+                    await solver.solve_for_subrequest(ctx.request, request, body or NO_BODY)
                 ).values
-            return request, notes[solver]
+            return request, solved[solver]
 
-        request, values = await _at_any(self.include_points(ctx.request.app, target), solve)
-        own = Context(ctx._call, part.resource, part.operation, request, endpoint.principal_in(values))
-        own._part, own._given_key, own.state = part, part.key, dict(ctx.state)
-        return own, *endpoint.stages(values, for_part=True)
+        request, values = await _at_first_that_passes(self._points_for(ctx, target), solve_at)
+        row_ctx = HookContext(ctx.shared, row.resource, row.operation, request, endpoint.principal_in(values))
+        row_ctx.row_operation = row
+        row_ctx.given_key = row.key
+        row_ctx.state = dict(ctx.state)
+        return row_ctx, *endpoint.stages(values, for_row=True)
 
-    def is_bare(self, ctx: Context, part: RowOperation, items: Collection[Any]) -> bool:
-        target = self._registrations[part.resource.model.cls]
-        endpoint = target.endpoint(part.operation)
+    def row_runs_code(self, ctx: OperationContext, row: RowOperation, items: Sequence[Any]) -> bool:
+        target = self._registrations[row.resource.model.cls]
+        endpoint = target.endpoint(row.operation, for_system=ctx.shared.is_system)
 
-        def has_work(insert: FeatureStage) -> bool:
+        def has_work(stage: FeatureStage) -> bool:
             # An upsert's request has passed what guards a create, and not what guards an update.
-            is_passed = insert.place != "authorized" or insert.applies_to(ctx.operation, ctx._action)
-            return not is_passed or any(map(insert.has_work_for, items))
+            is_due = stage.position.follows_auth and not stage.applies_to(ctx.operation, ctx.action_spec)
+            return stage.runs_for_rows and (is_due or any(map(stage.has_work_for, items)))
 
-        return not (
-            endpoint.hooks
-            or any(has_work(each) for each in endpoint.feature_stages if each.runs_for_rows)
+        return (
+            bool(endpoint.hooks)
+            or any(map(has_work, endpoint.feature_stages))
             or not (endpoint.steps - {target.steps.auth}).isdisjoint(overrides_of(ctx.request))
             or any(
-                self._whole_solver(ctx, target, part.operation, place).is_route_bound
-                for place in self.include_points(ctx.request.app, target)
+                self._row_solver(ctx, target, endpoint, point).is_route_bound
+                for point in self._points_for(ctx, target)
             )
         )
 
     def include_points(self, app: Any, target: Registration) -> list[IncludePoint]:
-        places = self._site(app).mountings.get(id(target.router))
-        if not places and target.is_included:
+        """Return the places where an app has included a model's router, the least guarded first."""
+        if app not in self._include_points:
+            by_router: dict[int, list[IncludePoint]] = {}
+            for router, point in sorted(
+                included_routers(app.router), key=lambda pair: len(pair[1].dependencies)
+            ):
+                by_router.setdefault(id(router), []).append(point)
+            self._include_points[app] = by_router
+        points = self._include_points[app].get(id(target.router))
+        if not points and target.is_included:
             raise forbidden(f"{target.name} is served by another app, whose guards cannot be checked here")
-        return places or [NOT_INCLUDED]
+        return points or [NOT_INCLUDED]
 
-    def _whole_solver(
-        self, ctx: Context, target: Registration, operation: Operation, place: IncludePoint
-    ) -> DependencySolver:
-        endpoint, solvers = target.endpoint(operation), self._site(ctx.request.app).solvers
-        is_overridden = not endpoint.steps.isdisjoint(overrides_of(ctx.request))
-        if (key := (endpoint, place, is_overridden)) not in solvers:
-            path = place.prefix + target.route_path(operation)
-            guards: list[Any] = [*place.dependencies, *target.router.dependencies]
-            whole = DependencySolver.of(path, endpoint.function, guards, public=endpoint.is_public)
-            solvers[key] = whole if is_overridden else whole.without(endpoint.steps)
-        return solvers[key]
+    def _points_for(self, ctx: OperationContext, target: Registration) -> list[IncludePoint]:
+        return [NOT_INCLUDED] if ctx.shared.is_standalone else self.include_points(ctx.request.app, target)
 
-    async def authenticate(self, ctx: Context, resource: CompiledResource, operation: Operation) -> None:
-        source, target = self._registrations[ctx._entry.model.cls], self._registrations[resource.model.cls]
-        shares_login = target is source or (
-            target.options.auth in (None, source.options.auth) and not self._is_overridden(ctx, target)
-        )
-        # With no login but a hook, the hook's principal is all there is.
-        view = ctx._as(resource, operation, (ctx._signed_in or ctx.principal) if shares_login else None)
-        # Known before its hooks run, since they may use the repository too.
-        views = ctx._call.callers
-        views[resource, operation] = view
-        if not shares_login or target.endpoint(operation).has_auth_hooks:
-            try:
-                await self._run_auth(ctx, view, None)
-            except BaseException:
-                del views[resource, operation]
-                raise
-        view.principal, view._known_scope = resource.access.with_permissions(view.principal), None
+    def _has_same_dependency(self, ctx: OperationContext, resource: CompiledResource) -> bool:
+        """Return whether a model has no auth dependency, or the one that the request has passed."""
+        source = self._registrations[ctx.resource.model.cls]
+        target = self._registrations[resource.model.cls]
+        is_overridden = target.steps.auth in overrides_of(ctx.request)
+        return target is source or (target.options.auth in (None, source.options.auth) and not is_overridden)
 
-    async def _pass(
-        self, ctx: Context, resource: CompiledResource, operation: Operation, place: IncludePoint
-    ) -> Context:
-        target, view = self._registrations[resource.model.cls], ctx._as(resource, operation, None)
-        is_guarded = place.dependencies or target.router.dependencies or target.options.auth
-        if is_guarded or target.endpoint(operation).has_auth_hooks or self._is_overridden(ctx, target):
-            await self._run_auth(ctx, view, place)
-        await authorize(view)
-        return view
-
-    async def _run_auth(self, ctx: Context, view: Context, place: IncludePoint | None) -> None:
-        """With no `place`, only the login and the hooks run."""
-        target, operation = self._registrations[view._entry.model.cls], view.operation
-        endpoint = target.endpoint(operation)
-        guards = [*place.dependencies, *target.router.dependencies] if place else []
-        unknown = forbidden(f"the guards of {target.name} cannot be checked from {ctx._entry.model.name}")
-        view.request, view.state = (
-            _synthetic_request(ctx, target, operation, place.prefix if place else ""),
-            dict(ctx.state),
-        )
+    async def _run_auth_step(
+        self, ctx: OperationContext, caller: OperationContext, point: IncludePoint | None
+    ) -> None:
+        """Run the Auth step for `caller`, or reject it if that cannot be done. No `point` skips guards."""
+        target = self._registrations[caller.resource.model.cls]
+        endpoint = target.endpoint(caller.operation)
+        undecided = forbidden(f"the guards of {target.name} cannot be checked from {ctx.resource.model.name}")
         try:
-            solver = self._solver(ctx, target, operation, place, guards)
-            values = (await solver.solve_for_subrequest(ctx.request, view.request)).values
-            view.principal = view._signed_in = view.principal or endpoint.principal_in(values)
-            await run_auth_stages(view, endpoint.auth_stages(values))
-        except HTTPException as error:
-            if error.status_code in (401, 403, 429) or error.status_code >= 500:
-                raise
-            raise unknown from error
-        except SQLAlchemyError:
-            raise
+            await run_auth_stages(caller, await self._solve_auth(ctx, caller, endpoint, point))
         except Exception as error:
-            if not isinstance(error, RequestValidationError):
+            _raise_if_decisive(error, (401, 403, 429))
+            if not isinstance(error, HTTPException | RequestValidationError):
                 logger.exception("A guard of %s failed when it was reached from another model", target.name)
-            raise unknown from error
-        if view.response is not None or view.query.filters:
-            # A hook answered, or narrowed a list in a way that a relation cannot follow.
-            raise unknown
+            raise undecided from error
+        if caller.response is not None or caller.query.filters:
+            # A hook responded, or narrowed a list in a way that a relation cannot follow.
+            raise undecided
+
+    async def _solve_auth(
+        self,
+        ctx: OperationContext,
+        caller: OperationContext,
+        endpoint: Endpoint,
+        point: IncludePoint | None,
+        *,
+        public: bool = True,
+    ) -> list[Stage]:
+        """Solve the guards and the auth dependency, set the caller's principal, and return the Auth stages.
+
+        With no `point` there are no guards, and `public` says whether credentials may be absent.
+        """
+        target = self._registrations[caller.resource.model.cls]
+        caller.request = _synthetic_request(ctx, target, endpoint, point.prefix if point else "")
+        caller.state = dict(ctx.state)
+        public = endpoint.is_public if point else public
+        solver = self._solver(target, endpoint, endpoint.auth_function, point, public)
+        values = (await solver.solve_for_subrequest(ctx.request, caller.request)).values
+        caller.principal = caller.authenticated_as = caller.principal or endpoint.principal_in(values)
+        return endpoint.auth_stages(values)
+
+    def _row_solver(
+        self, ctx: OperationContext, target: Registration, endpoint: Endpoint, point: IncludePoint
+    ) -> DependencySolver:
+        guarded = None if ctx.shared.is_system else point
+        solver = self._solver(target, endpoint, endpoint.function, guarded, endpoint.is_public)
+        return endpoint.solver_for(solver, overrides_of(ctx.request))
 
     def _solver(
         self,
-        ctx: Context,
         target: Registration,
-        operation: Operation,
-        place: IncludePoint | None,
-        guards: Sequence[Any],
+        endpoint: Endpoint,
+        function: Any,
+        point: IncludePoint | None,
+        public: bool,
     ) -> DependencySolver:
-        solvers = self._site(ctx.request.app).solvers
-        if (target, operation, place) not in solvers:
-            endpoint = target.endpoint(operation)
-            path = (place.prefix if place else "") + target.route_path(operation)
-            public = place is None or endpoint.is_public
-            solvers[target, operation, place] = DependencySolver.of(
-                path, endpoint.auth_function, guards, public=public
+        """Return a cached solver for one of an endpoint's functions, behind an include point's guards."""
+        if (function, point, public) not in self._solvers:
+            path = target.route_path(*endpoint.key)
+            guards: list[Any] = []
+            if point is not None:
+                path = point.prefix + path
+                guards = [*point.dependencies, *target.route_dependencies(endpoint.key)]
+            self._solvers[function, point, public] = DependencySolver.of(
+                path, function, guards, public=public
             )
-        return solvers[target, operation, place]
-
-    def _site(self, app: Any) -> _AppRoutes:
-        return self._sites.get(app) or self._sites.setdefault(app, _AppRoutes(app))
-
-    def _is_overridden(self, ctx: Context, target: Registration) -> bool:
-        return target.steps.auth in overrides_of(ctx.request)
+        return self._solvers[function, point, public]
 
 
-async def _at_any(places: Sequence[IncludePoint], attempt: Callable[[IncludePoint], Awaitable[T]]) -> T:
-    """The caller could have chosen any of these places, so one that lets it in is enough."""
+def _has_auth_code(ctx: OperationContext, target: Registration, operation: Operation) -> bool:
+    return target.endpoint(operation).has_auth_hooks or target.steps.auth in overrides_of(ctx.request)
+
+
+def _raise_if_decisive(error: Exception, statuses: Sequence[int]) -> None:
+    """Raise an error again if it has one of these statuses, or says that the server is failing."""
+    status = error.status_code if isinstance(error, HTTPException) else 0
+    if status in statuses or status >= 500 or isinstance(error, SQLAlchemyError):
+        raise error
+
+
+async def _at_first_that_passes(
+    points: Sequence[IncludePoint], attempt: Callable[[IncludePoint], Awaitable[T]]
+) -> T:
+    """Try each include point in turn. The caller could have chosen any, so one that lets it in is enough."""
     refusals = []
-    for place in places:
+    for point in points:
         try:
-            return await attempt(place)
+            return await attempt(point)
         except HTTPException as refusal:
             refusals.append(refusal)
     raise refusals[0]
 
 
 def _synthetic_request(
-    ctx: Context, target: Registration, operation: Operation, prefix: str, key: Key | None = None
+    ctx: OperationContext, target: Registration, endpoint: Endpoint, prefix: str, key: Key | None = None
 ) -> Request:
-    """The caller's request, sent to another route. With no `key`, a guard that needs one refuses."""
-    real = ctx.request
-    own_key = {field.name for field in ctx._entry.model.key} if ctx._has_key else set()
-    parameters = {name: value for name, value in real.path_params.items() if name not in own_key}
+    """Return the caller's request as if sent to another route. A guard that needs `key` fails without it."""
+    own_key = {field.name for field in ctx.resource.model.key} if ctx.has_key else set()
+    parameters = {name: value for name, value in ctx.request.path_params.items() if name not in own_key}
     if key is not None and target.model is not None:
-        spelled = [key_text((part,)) for part in key]
-        parameters |= {field.name: text for field, text in zip(target.model.key, spelled, strict=True)}
-    path = re.sub(
-        r"\{(\w+)[^}]*\}",
-        lambda found: str(parameters.get(found[1], found[0])),
-        prefix + target.route_path(operation),
+        parameters |= {
+            field.name: key_text((part,)) for field, part in zip(target.model.key, key, strict=True)
+        }
+    template = prefix + target.route_path(*endpoint.key)
+    path = re.sub(r"\{(\w+)[^}]*\}", lambda match: str(parameters.get(match[1], match[0])), template)
+    path = ctx.request.scope.get("root_path", "") + path
+    routes = (
+        route for route in target.router.routes if getattr(route, "endpoint", None) is endpoint.function
     )
-    path = real.scope.get("root_path", "") + path
-    function = target.endpoint(operation).function
-    route = next(
-        (route for route in target.router.routes if getattr(route, "endpoint", None) is function), None
-    )
-    where = {
-        "path": path,
-        "raw_path": path.encode(),
-        "path_params": parameters,
-        "route": route,
-        "endpoint": function,
-    }
-    return Request({**real.scope, **where, "method": ROUTES[operation].method})
+    scope = {**ctx.request.scope, "method": endpoint.key.address.method, "path_params": parameters}
+    scope.update(path=path, raw_path=path.encode(), route=next(routes, None), endpoint=endpoint.function)
+    return Request(scope)

@@ -1,18 +1,18 @@
-"""The steps and the hooks as FastAPI dependencies."""
+"""Turns the steps and the hooks into FastAPI dependencies."""
 
-import inspect
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from inspect import Parameter, Signature
 from typing import Any, TypeVar
 
 from fastapi import Depends
+from starlette.responses import Response
 
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.operations import Step
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Stage, as_stage
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS, reject_hook_filters
 from fastapi_maniflex.routing.internals.solving import signature_of
 
@@ -34,19 +34,26 @@ class Steps:
 
 
 def make_steps(auth: Dependency | None) -> Steps:
+    """Create a model's own six dependencies, so that an override applies to that model alone."""
+
     async def identify(principal: Any = None) -> Any:
         return principal
 
-    identify.__signature__ = signature_depending_on({"principal": auth} if auth else {})  # type: ignore[attr-defined]
+    identify.__signature__ = _signature({"principal": auth} if auth else {})  # type: ignore[attr-defined]
     return Steps(identify, *(_provider(step) for step in DEFAULT_STEPS))
 
 
-def _provider(step: Step) -> Provider:
-    # A step that worked in here would run even for a caller whom a sibling dependency turned away.
+def _provider(step: str) -> Provider:
+    """Return a dependency that provides a step's default stage without running it.
+
+    FastAPI still calls a dependency's siblings when its parameters are invalid. A step that did its work in
+    the dependency would run even for a caller whom a guard had rejected.
+    """
+
     async def provide() -> Stage:
         return DEFAULT_STEPS[step]
 
-    provide.__name__ = provide.__qualname__ = step.value
+    provide.__name__ = provide.__qualname__ = str(step)
     return provide
 
 
@@ -57,49 +64,52 @@ def as_step(hook: Callable[..., Any]) -> Provider:
     async def provide(**injected: Any) -> Stage:
         return partial(stage, **injected)
 
-    provide.__signature__ = inspect.Signature(injected_parameters(hook))  # type: ignore[attr-defined]
+    provide.__signature__ = Signature(injected_parameters(hook))  # type: ignore[attr-defined]
     return provide
 
 
 def as_handler(function: Callable[..., Any]) -> Provider:
-    """The same for an action, whose return value is its result."""
+    """Turn an action's function into a dependency that provides its stage. It sets `ctx.result`."""
     stage: Any = as_stage(function)
 
     async def provide(**injected: Any) -> Stage:
-        async def handler(ctx: Context) -> None:
+        async def handler(ctx: OperationContext) -> None:
             reject_hook_filters(ctx)
             ctx.result = await stage(ctx, **injected)
 
         return handler
 
-    provide.__signature__ = inspect.Signature(injected_parameters(function))  # type: ignore[attr-defined]
+    provide.__signature__ = Signature(injected_parameters(function))  # type: ignore[attr-defined]
     return provide
 
 
-def injected_parameters(hook: Callable[..., Any]) -> list[inspect.Parameter]:
-    """A hook's parameters after `ctx`."""
+def injected_parameters(hook: Callable[..., Any]) -> list[Parameter]:
+    """Return the parameters that FastAPI injects into a hook: those after `ctx`."""
     parameters = list(signature_of(hook).parameters.values()) if callable(hook) else []
-    if not parameters or parameters[0].kind in (
-        inspect.Parameter.KEYWORD_ONLY,
-        inspect.Parameter.VAR_KEYWORD,
-    ):
+    if not parameters or parameters[0].kind in (Parameter.KEYWORD_ONLY, Parameter.VAR_KEYWORD):
         raise ConfigurationError(
             f"The hook {getattr(hook, '__name__', hook)} must take ctx as its first parameter"
         )
-    variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-    # What a partial has bound is settled. Left in, it would become a query parameter that clients could set.
+    variadic = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+    # A keyword that a partial has bound would otherwise become a query parameter for clients.
     bound = hook.keywords if isinstance(hook, partial) else {}
     return [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        parameter.replace(kind=Parameter.KEYWORD_ONLY)
         for parameter in parameters[1:]
         if parameter.kind not in variadic and parameter.name not in bound
     ]
 
 
-def signature_depending_on(dependencies: Mapping[str, Dependency]) -> inspect.Signature:
-    return inspect.Signature(
-        [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=Depends(dependency))
-            for name, dependency in dependencies.items()
-        ]
-    )
+def function_depending_on(dependencies: Mapping[str, Dependency]) -> Dependency:
+    """Return a function that is never called, and whose signature declares these dependencies."""
+
+    async def function(**values: Any) -> Response:
+        raise RuntimeError("This function only declares a generated route's dependencies")
+
+    function.__signature__ = _signature(dependencies)  # type: ignore[attr-defined]
+    return function
+
+
+def _signature(dependencies: Mapping[str, Dependency]) -> Signature:
+    items = dependencies.items()
+    return Signature([Parameter(name, Parameter.KEYWORD_ONLY, default=Depends(call)) for name, call in items])

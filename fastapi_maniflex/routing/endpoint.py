@@ -1,40 +1,44 @@
 """One operation of one model: its dependencies, and the order in which its stages run."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, Protocol
 
 from starlette.responses import Response
 
+from fastapi_maniflex import fast_paths
 from fastapi_maniflex.access.permissions import Blocked, Principal, Rule
+from fastapi_maniflex.db.connection.app_sessions import session_for_request
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
 from fastapi_maniflex.operations import WITH_BODY, Step
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.guards import admit, authorize, prepare_body, require_identity
+from fastapi_maniflex.pipeline.hook_context import HookContext
 from fastapi_maniflex.pipeline.hooks import Hook, Position, Stage, as_stage, traced
-from fastapi_maniflex.pipeline.http.computed_fields import add_computed_fields
+from fastapi_maniflex.pipeline.http.responses import add_computed_fields
 from fastapi_maniflex.pipeline.runner import run_pipeline
-from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, Place, ResourceExtensions
-from fastapi_maniflex.pipeline.state.transaction import INTENTS, Authorizer, RequestState
+from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, ResourceExtensions, StagePosition
+from fastapi_maniflex.pipeline.state.operation_context import Authorizer, RequestState
+from fastapi_maniflex.pipeline.state.transaction import INTENTS
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS
-from fastapi_maniflex.pipeline.writes.rule_stages import RULING
+from fastapi_maniflex.pipeline.writes.rule_stages import RULE_STAGES
 from fastapi_maniflex.routing.dependencies import (
     Dependency,
     Steps,
     as_handler,
     as_step,
+    function_depending_on,
     injected_parameters,
-    signature_depending_on,
 )
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, SolvedRequest
+from fastapi_maniflex.routing.internals.solving import PRINCIPAL, DependencySolver, SolvedRequest
 from fastapi_maniflex.routing.route_keys import ExtraRoute, RouteKey
 from fastapi_maniflex.settings import Settings
 
-# A stage itself, or the name of the dependency that provides it.
+# One entry of a plan: a stage itself, or the name of the dependency that provides it.
 Slot = Stage | FeatureStage | str
 
-# Puts what a handler did to its `Response` parameter on the reply, before the commit depends on it.
+# The slot that copies what an action did to its `Response` parameter, before the commit depends on it.
 _APPLY = "apply"
 
 
@@ -48,166 +52,125 @@ class RouteHost(Protocol):
     authorizer: Authorizer
 
     def catalog(self) -> Catalog: ...
-
     async def ready(self, app: Any) -> Catalog: ...
-
     def declare(self, what: str) -> None: ...
-
-    def lifespan(self, app: Any) -> Any: ...
+    def lifespan(self, app: Any) -> AbstractAsyncContextManager[None]: ...
 
 
 class Endpoint:
+    """Plans the stages of one route once, and runs them for each request.
+
+    With `for_system`, the plan leaves out all that concerns a caller or a response. Seeds use that.
+    """
+
     def __init__(
         self,
         host: RouteHost,
-        cls: type[Any],
         steps: Steps,
-        served: RouteKey,
+        key: RouteKey,
         hooks: Sequence[Hook],
         rule: Rule,
         extensions: ResourceExtensions,
+        *,
+        for_system: bool = False,
     ) -> None:
-        self.host, self.key, self.extensions, self.rule = host, served, extensions, rule
-        self._action = served.action
-        self.operation, action = served.operation, served.action
-        # Each row of a batch passes its own operation's hooks.
-        inherited = None if action is None or action.is_batch else action.governed_by
-        self.hooks = [hook for hook in hooks if hook.applies_to(self.operation, inherited)]
-        self.feature_stages = sorted(
-            (
-                each
-                for each in (*extensions.stages, *(RULING if extensions.write_rules else ()))
-                if each.applies_to(self.operation, action)
-            ),
-            key=lambda each: each.order,
-        )
-        self.has_auth_hooks = any(hook.step is Step.AUTH for hook in self.hooks)
+        self.host = host
+        self.key = key
+        self.rule = rule
+        self.extensions = extensions
+        self.operation = key.operation
         self.is_public = rule.allows(None)
         self.is_blocked = rule is Blocked
         self.steps = frozenset(getattr(steps, step) for step in Step)
-        self._cls = cls
+        action = self._action = key.action
+        self._steps = steps
         self._dependencies: dict[str, Dependency] = {}
         self._replacements: dict[str, Slot] = {}
 
-        replaced_auth = self._slots(Step.AUTH, "replace")
-        if not replaced_auth:
-            self._dependencies[PRINCIPAL] = steps.auth
-        before, after = self._slots(Step.AUTH, "before"), self._slots(Step.AUTH, "after")
-        self._auth_plan = [*before, *replaced_auth, *([require_identity, *after] if after else [])]
+        # An action inherits the Auth hooks of the operation that governs it. A batch leaves them to its rows.
+        inherited = None if action is None or action.is_batch else action.governed_by
+        self.hooks = [hook for hook in hooks if hook.applies_to(self.operation, inherited)]
+        stages = [*extensions.stages, *RULE_STAGES] if extensions.write_rules else extensions.stages
+        self.feature_stages = [stage for stage in stages if stage.applies_to(self.operation, action)]
+        self.feature_stages.sort(key=lambda stage: stage.position)
+        if for_system:
+            self.hooks = [hook for hook in self.hooks if hook.step not in (Step.AUTH, Step.RESPONSE)]
+            self.feature_stages = self._between(StagePosition.DESERIALIZED, StagePosition.ROW_STATE)
+        self.has_auth_hooks = any(hook.step is Step.AUTH for hook in self.hooks)
+
+        self._auth_plan = [] if for_system else self._plan_auth()
+        # FastAPI reads the dependencies from these functions' signatures: those of Auth alone, and all.
         self.auth_function = function_depending_on(self._dependencies)
-
-        if host.session is not None:
+        if host.session is not None and not for_system:
             self._dependencies["session"] = host.session
-        rest = self._usual_plan(steps) if action is None else self._action_plan(steps, action)
-        self._plan = [*self._auth_plan, authorize, *self._inserted("authorized"), *rest]
-        self._closing = [
+        self._plan = [
+            *self._auth_plan,
+            authorize,
+            *self._between(StagePosition.RATE_LIMIT, StagePosition.ACTION_PRECONDITION),
+            *(self._plan_operation() if action is None else self._plan_action(action)),
+        ]
+        self._closing: list[Slot] = [
             *([_APPLY] if action else []),
-            *self._inserted("responded"),
-            *self._slots(Step.RESPONSE, "after"),
-            *self._inserted("closing"),
+            *self._between(StagePosition.RESPONDED, StagePosition.RESPONDED),
+            *self._hook_slots(Step.RESPONSE, "after"),
+            *self._between(StagePosition.ETAG, StagePosition.NOT_MODIFIED),
         ]
+        if for_system:
+            del self._dependencies[Step.RESPONSE]
         self.function = function_depending_on(self._dependencies)
-        functions = [
-            *(hook.function for hook in self.hooks),
-            *((action.handler, *action.hooks) if action else ()),
-        ]
-        self._injects = any(map(injected_parameters, functions))
-        self._is_plain = not (self.hooks or self.feature_stages or action)
-        self._usual_stages = [self._stage(slot, {}) for slot in self._plan] if self._is_plain else []
 
-    def _usual_plan(self, steps: Steps) -> list[Slot]:
-        variant = self.key.extra if isinstance(self.key.extra, ExtraRoute) else None
-        plan = [
-            *self._step(steps, Step.DESERIALIZE, then=[variant.parse] if variant else []),
-            *self._inserted("deserialized"),
-            admit,
-            *self._step(steps, Step.VALIDATE, self._inserted("validating"), self._inserted("validated")),
-            *self._step(steps, Step.SERVICE),
-        ]
-        if variant is not None:
-            finding = self._step(steps, Step.DB) if variant.uses_db else self._slots(Step.DB, "before")
-            return [*plan, *finding, variant.respond]
-        opening = [*([prepare_body] if self.operation in WITH_BODY else []), *self._inserted("executing")]
-        return [
-            *plan,
-            *self._step(steps, Step.DB, opening, self._inserted("executed")),
-            add_computed_fields,
-            *self._step(steps, Step.RESPONSE),
-        ]
-
-    def _action_plan(self, steps: Steps, action: Action) -> list[Slot]:
-        if action.is_batch:
-            return [action.handler, DEFAULT_STEPS[Step.RESPONSE]]
-        own = [self._slot(hook) for hook in action.hooks]
-        self._dependencies["handler"] = as_handler(action.handler)
-        return [*own, "handler", *self._step(steps, Step.RESPONSE)]
-
-    def _step(
-        self, steps: Steps, step: Step, first: Sequence[Slot] = (), then: Sequence[Slot] = ()
-    ) -> list[Slot]:
-        """A step between its hooks. `first` and `then` stand right beside it."""
-        self._dependencies[step.value] = getattr(steps, step)
-        before = self._slots(step, "before")
-        for replacement in self._slots(step, "replace"):
-            self._replacements[step] = replacement
-        return [*before, *first, step, *then, *([] if step is Step.RESPONSE else self._slots(step, "after"))]
-
-    def _inserted(self, place: Place) -> list[Slot]:
-        return [each for each in self.feature_stages if each.place == place]
-
-    def _slots(self, step: Step, position: Position) -> list[Slot]:
-        hooks = [hook for hook in self.hooks if hook.step is step and hook.position == position]
-        # Of several replacements the last one wins, and the others' parameters are not asked for.
-        return [self._slot(hook.function) for hook in (hooks[-1:] if position == "replace" else hooks)]
-
-    def _slot(self, function: Dependency) -> Slot:
-        if not injected_parameters(function):
-            return as_stage(function)
-        name = f"hook_{len(self._dependencies)}"
-        self._dependencies[name] = as_step(function)
-        return name
+        functions = [hook.function for hook in self.hooks]
+        if action is not None:
+            functions += [action.handler, *action.hooks]
+        self._has_injected_parameters = any(map(injected_parameters, functions))
 
     async def serve(
-        self, catalog: Catalog, resolved: SolvedRequest, declared_parameters: Collection[str]
+        self,
+        shared: RequestState,
+        resource: CompiledResource,
+        solved: SolvedRequest,
+        declared_parameters: Collection[str],
     ) -> Response:
-        values, request, resource = resolved.values, resolved.request, catalog.resources[self._cls]
-        settings, shared = catalog.settings, new_request_state(self.host, catalog, values.get("session"))
+        """Create the context for a request whose dependencies are solved, and run the pipeline."""
+        values = solved.values
         shared.declared_parameters = declared_parameters
-        if isinstance(variant := self.key.extra, ExtraRoute):
-            shared.declared_parameters = {*declared_parameters, *variant.parameter_names}
-            shared.parses_query = variant.parses_query
-        ctx = Context(shared, resource, self.operation, request, self.principal_in(values))
-        action = ctx._action = self._action
+        if isinstance(extra := self.key.extra, ExtraRoute):
+            shared.declared_parameters = {*declared_parameters, *extra.parameter_names}
+            shared.parses_query = extra.parses_query
+        ctx = HookContext(shared, resource, self.operation, solved.request, self.principal_in(values))
+        action = ctx.action_spec = self._action
         if action is None:
             shared.unit(resource, INTENTS[self.operation])
         else:
             shared.intent = "write" if action.writes else "read"
-            values[_APPLY] = lambda ctx: resolved.apply(ctx.response)
+            values[_APPLY] = lambda ctx: solved.apply(ctx.response)
         if (self.hooks or action) and shared.session is not None:
-            ctx._unit.watch_session()
+            ctx.unit.watch_session()
             # A hook may have been given that session, and may write anything with it.
-            if self._injects and ctx._unit.is_writing:
+            if self._has_injected_parameters and ctx.unit.is_writing:
                 shared.mark_written(None)
-        shared.runs_app_code = not self._is_plain or Step.SERVICE in values
-        stages, closing = self.stages(values) if shared.runs_app_code else (self._usual_stages, [])
-        if settings.trace:
-            stages, closing = list(map(traced, stages)), list(map(traced, closing))
+        # The steps are among the values only if FastAPI solved them, as it does when one is overridden.
+        shared.runs_app_code = bool(self.hooks or self.feature_stages or action) or Step.SERVICE in values
+        stages, closing = self.stages(values)
+        if self.host.settings.trace:
+            return await run_pipeline(ctx, list(map(traced, stages)), list(map(traced, closing)))
         return await run_pipeline(ctx, stages, closing)
 
-    def stages(self, values: dict[str, Any], *, for_part: bool = False) -> tuple[list[Stage], list[Stage]]:
-        """Those up to Response, and the closing ones."""
+    def solver_for(self, solver: DependencySolver, overrides: Mapping[Any, Any]) -> DependencySolver:
+        """Return a solver of this endpoint's dependencies, without the default steps if that is allowed."""
+        if fast_paths.can_skip_step_dependencies(self.host.settings, self.steps, overrides):
+            return solver.without(self.steps)
+        return solver
 
-        def of(slots: list[Slot]) -> list[Stage]:
-            kept = (
-                each
-                for each in slots
-                if not (for_part and isinstance(each, FeatureStage) and not each.runs_for_rows)
-            )
-            return [self._stage(slot, values) for slot in kept]
+    def stages(self, values: dict[str, Any], *, for_row: bool = False) -> tuple[list[Stage], list[Stage]]:
+        """Return the stages up to Response, and the closing ones, given the dependencies' values."""
+        return self._fill(self._plan, values, for_row), self._fill(self._closing, values, for_row)
 
-        return of(self._plan), of(self._closing)
+    def auth_stages(self, values: dict[str, Any]) -> list[Stage]:
+        return self._fill(self._auth_plan, values, False)
 
     def principal_in(self, values: dict[str, Any]) -> Principal | None:
+        """Return what the auth dependency gave, after checking its type."""
         principal = values.get(PRINCIPAL)
         if principal is not None and not isinstance(principal, Principal):
             raise TypeError(
@@ -216,29 +179,104 @@ class Endpoint:
             )
         return principal
 
-    def auth_stages(self, values: dict[str, Any]) -> list[Stage]:
-        return [self._stage(slot, values) for slot in self._auth_plan]
+    def _fill(self, plan: list[Slot], values: dict[str, Any], for_row: bool) -> list[Stage]:
+        """Return the stage for each slot of a plan."""
+        stages = []
+        for slot in plan:
+            if isinstance(slot, str):
+                stage = values.get(slot) or DEFAULT_STEPS[slot]
+                # An override wins over a hook that replaces the same step.
+                if slot in self._replacements and stage is DEFAULT_STEPS[slot]:
+                    stage = self._fill([self._replacements[slot]], values, for_row)[0]
+                stages.append(stage)
+            elif not isinstance(slot, FeatureStage):
+                stages.append(slot)
+            elif slot.runs_for_rows or not for_row:
+                stages.append(slot.run)
+        return stages
 
-    def _stage(self, slot: Slot, values: dict[str, Any]) -> Stage:
-        if not isinstance(slot, str):
-            return slot.run if isinstance(slot, FeatureStage) else slot
-        stage: Stage = values.get(slot) or DEFAULT_STEPS[Step(slot)]
-        # An override wins over a hook that replaces the same step.
-        if (replacement := self._replacements.get(slot)) and stage is DEFAULT_STEPS[Step(slot)]:
-            return self._stage(replacement, values)
-        return stage
+    def _plan_auth(self) -> list[Slot]:
+        replacement = self._hook_slots(Step.AUTH, "replace")
+        if not replacement:
+            self._dependencies[PRINCIPAL] = self._steps.auth
+        plan = [*self._hook_slots(Step.AUTH, "before"), *replacement]
+        if after := self._hook_slots(Step.AUTH, "after"):
+            plan += [require_identity, *after]
+        return plan
+
+    def _plan_operation(self) -> list[Slot]:
+        """Plan everything between Auth and the closing stages, for a route that is not an action."""
+        extra = self.key.extra if isinstance(self.key.extra, ExtraRoute) else None
+        plan = [
+            *self._plan_step(Step.DESERIALIZE, after=[extra.parse] if extra else []),
+            *self._between(StagePosition.DESERIALIZED, StagePosition.DESERIALIZED),
+            admit,
+            *self._plan_step(
+                Step.VALIDATE,
+                before=self._between(StagePosition.PRECONDITION, StagePosition.STRICT_KEYS),
+                after=self._between(
+                    StagePosition.RULES_AFTER_VALIDATION, StagePosition.RULES_AFTER_VALIDATION
+                ),
+            ),
+            *self._plan_step(Step.SERVICE),
+        ]
+        if extra is not None:
+            plan += self._plan_step(Step.DB) if extra.uses_db else self._hook_slots(Step.DB, "before")
+            return [*plan, extra.respond]
+        before_db: list[Slot] = [prepare_body] if self.operation in WITH_BODY else []
+        before_db += self._between(StagePosition.CACHE_LOOKUP, StagePosition.REFRESH_ROW)
+        after_db = self._between(StagePosition.RECORD_CHANGE, StagePosition.ROW_STATE)
+        plan += self._plan_step(Step.DB, before_db, after_db)
+        return [*plan, add_computed_fields, *self._plan_step(Step.RESPONSE)]
+
+    def _plan_action(self, action: Action) -> list[Slot]:
+        if action.is_batch:
+            return [action.handler, DEFAULT_STEPS[Step.RESPONSE]]
+        hooks = [self._hook_slot(hook) for hook in action.hooks]
+        self._dependencies["handler"] = as_handler(action.handler)
+        return [*hooks, "handler", *self._plan_step(Step.RESPONSE)]
+
+    def _plan_step(self, step: Step, before: Sequence[Slot] = (), after: Sequence[Slot] = ()) -> list[Slot]:
+        """Plan a step between its hooks. `before` and `after` come between the hooks and the step."""
+        self._dependencies[step.value] = getattr(self._steps, step)
+        plan = [*self._hook_slots(step, "before"), *before, step, *after]
+        for replacement in self._hook_slots(step, "replace"):
+            self._replacements[step] = replacement
+        # The hooks after Response are among the closing stages.
+        return plan if step is Step.RESPONSE else plan + self._hook_slots(step, "after")
+
+    def _between(self, first: StagePosition, last: StagePosition) -> list[FeatureStage]:
+        return [stage for stage in self.feature_stages if first <= stage.position <= last]
+
+    def _hook_slots(self, step: Step, position: Position) -> list[Slot]:
+        hooks = [hook for hook in self.hooks if hook.step is step and hook.position == position]
+        if position == "replace":
+            # Of several replacements the last one wins, and the others' parameters are not asked for.
+            hooks = hooks[-1:]
+        return [self._hook_slot(hook.function) for hook in hooks]
+
+    def _hook_slot(self, function: Dependency) -> Slot:
+        """Return a hook as a stage, or as the name of a new dependency if it has parameters to inject."""
+        if not injected_parameters(function):
+            return as_stage(function)
+        name = f"hook_{len(self._dependencies)}"
+        self._dependencies[name] = as_step(function)
+        return name
 
 
-def new_request_state(host: RouteHost, catalog: Catalog, session: Any) -> RequestState:
-    timeout = catalog.settings.query_timeout
-    return RequestState(
-        catalog, host.authorizer, session, host.database, Deadline(timeout) if timeout else None
+@asynccontextmanager
+async def request_state(host: RouteHost, solved: SolvedRequest) -> AsyncIterator[RequestState]:
+    """Open the shared state of a request, with the app's session if there is one among its dependencies."""
+    timeout = host.settings.query_timeout
+    shared = RequestState(
+        catalog=host.catalog(),
+        authorizer=host.authorizer,
+        session_database=host.database,
+        deadline=Deadline(timeout) if timeout else None,
     )
-
-
-def function_depending_on(dependencies: dict[str, Dependency]) -> Dependency:
-    async def function(**resolved: Any) -> Response:
-        raise RuntimeError("This function only declares a generated route's dependencies")
-
-    function.__signature__ = signature_depending_on(dependencies)  # type: ignore[attr-defined]
-    return function
+    async with session_for_request(solved.values.get("session"), host.database.threads) as shared.session:
+        try:
+            yield shared
+        finally:
+            if not shared.ended:
+                await shared.end()

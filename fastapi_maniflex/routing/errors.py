@@ -18,7 +18,7 @@ from starlette.responses import Response
 
 from fastapi_maniflex.db.errors import failed_to_connect, outage, translate_error
 from fastapi_maniflex.errors import ApiError, validation_failed
-from fastapi_maniflex.pipeline.http.subrequests import subrequest_options
+from fastapi_maniflex.pipeline.http.form_data import subrequest_options
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 
 _FASTAPI_DEFAULTS = (http_exception_handler, request_validation_exception_handler)

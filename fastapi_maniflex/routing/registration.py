@@ -4,12 +4,12 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from fastapi import params
 
-from fastapi_maniflex.access.options import AccessOption, ScopeOption, read_rules
-from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated, Principal
+from fastapi_maniflex.access.options import AccessOption, Through, read_rules
+from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated, Principal, Public
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
@@ -23,6 +23,7 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource, Encoder
 from fastapi_maniflex.pipeline.state.extensions import Action, ResourceExtensions
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost
 from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
@@ -30,54 +31,55 @@ from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.route import GeneratedRoute
 from fastapi_maniflex.routing.route_keys import ROUTES, ExtraRoute, RouteKey
 from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
-from fastapi_maniflex.setup.feature import Feature, not_a_feature
 from fastapi_maniflex.storage.protocol import Storage
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
 
+ScopePart = Callable[[Context], Any] | Through
+ScopeOption = ScopePart | Sequence[ScopePart]
+
 
 class Closable(Protocol):
+    """Something that holds connections, and is closed when the app stops."""
+
     async def _close(self) -> None: ...
 
 
 class RegistrationHost(RouteHost, Protocol):
+    """What registrations and features need from the `Maniflex` object. `Runtime` implements it."""
+
     router: CombinedRouter
     registrations: "dict[type[Any], Registration]"
     problems: list[str]
     limits: Limits
     alias_generator: AliasGenerator
     storage: Storage | None
-    # It holds the app's own actions.
+    # Holds the actions that belong to no model.
     app_registration: "Registration"
-    # Each is given the app when that starts.
+    # Called with the app when it starts.
     on_start: list[Callable[[Any], Any]]
-    # Each may block, and gives what would stop any use of the database.
+    # Called in a thread before the database is first used. Each returns a list of problems.
     on_prepare: list[Callable[[], list[str]]]
     cipher: Cipher | None
-    # Those of all encrypted fields.
+    # The names of the keys that encrypted fields use.
     key_names: list[str]
 
     def database_for(self, source: DatabaseSource | None) -> Database: ...
-
     def add_hook(self, hook: Hook) -> None: ...
-
     async def prepared(self) -> Catalog: ...
-
     def add_service(self, function: Callable[[], Any]) -> None: ...
-
     def transaction(
         self, principal: Principal | None, session: Any = None
-    ) -> AbstractAsyncContextManager[Context]: ...
-
-    def close_at_stop(self, resource: Closable) -> None: ...
-
-    def add_commit_listener(self, watcher: Any) -> None: ...
-
+    ) -> AbstractAsyncContextManager[OperationContext]: ...
+    def close_at_stop(self, closable: Closable) -> None: ...
+    def add_commit_listener(self, listener: Any) -> None: ...
     def schemas_of(self, cls: type[Any]) -> ResourceSchemas: ...
 
 
 @dataclass(kw_only=True)
 class RegistrationOptions:
+    """The keyword arguments of `Maniflex.register`."""
+
     path: str | None = None
     operations: Operations | None = None
     fields: ExtraMarkers = field(default_factory=dict)
@@ -93,16 +95,11 @@ class RegistrationOptions:
     database: DatabaseSource | None = None
 
 
-class _Installed(NamedTuple):
-    """A feature that applies once."""
-
-    is_shared: bool
-    # Each thing that it added, with the list that holds it.
-    added: list[tuple[list[Any], Any]]
-
-
 class Registration:
-    """Nothing here raises for a bad declaration. It joins `problems`, which start-up reports together."""
+    """Collects what is declared about one model, and generates its routes.
+
+    A bad declaration does not raise. It is added to `problems`, which start-up reports together.
+    """
 
     def __init__(self, host: RegistrationHost, cls: type[Any], options: RegistrationOptions) -> None:
         self.host = host
@@ -116,7 +113,9 @@ class Registration:
         except ConfigurationError as error:
             self.problems += error.problems
         self.path = self._checked_path()
-        usual = READING if self.model and self.model.view else SINGLETON if options.singleton else CRUD
+        usual: Operations = SINGLETON if options.singleton else CRUD
+        if self.model and self.model.view:
+            usual = READING
         chosen = usual if options.operations is None else options.operations
         self.operations = set(parse_members(Operation, chosen, self.name, self.problems))
         default = UNGUARDED if options.auth is None else Authenticated
@@ -131,15 +130,14 @@ class Registration:
         # What `Locales` said for the app, and for this model.
         self.locale_options: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
         self.extra_routes: dict[str, ExtraRoute | Action] = {}
-        # By a variant's name, the feature that added it. None for an action of the app's.
+        # For each extra route, the feature that added it. None for an action of the app's.
         self.added_by: dict[str, str | None] = {}
         self.extensions = ResourceExtensions(is_singleton=options.singleton)
-        # What was chosen for a feature that has a default, under a key of that feature's.
+        # What features keep about this model, each under a key of its own.
         self.feature_options: dict[Any, Any] = {}
-        # Each gives what is wrong once every model is known.
+        # Called once every model is known. Each returns a list of problems.
         self.checks: list[Callable[[CompiledResource], Iterable[str]]] = []
-        self._installed: dict[object, _Installed] = {}
-        self._endpoints: dict[RouteKey, Endpoint] = {}
+        self._endpoints: dict[tuple[RouteKey, bool], Endpoint] = {}
         self.steps = make_steps(options.auth)
         self.schemas = ResourceSchemas(self.name, cls, host.catalog, host.schemas_of)
         self.router = ResourceRouter(
@@ -160,84 +158,62 @@ class Registration:
         return bool(self.operations) and (self.router.is_included or self.host.router.is_included)
 
     def invalidate(self) -> None:
+        """Have the routes generated again, after a new declaration."""
         self._endpoints.clear()
         self.router.invalidate()
 
-    def add_route(self, variant: ExtraRoute | Action, feature: str | None) -> None:
-        """A feature may replace its own route. Any other name that is taken is a problem."""
-        name = variant.name
+    def add_route(self, route: ExtraRoute | Action, feature: str | None) -> None:
+        """Add an action or a feature's route. A name that is taken is a problem, unless by that feature."""
+        name = route.name
         if name in self.extra_routes and (feature is None or feature != self.added_by[name]):
             owner = feature or self.added_by[name]
             other = "another" if owner is None else f"a route of {owner}"
             self.problems.append(f"{self.name}: the action {name}: {other} has that name. Give it a name=")
         else:
-            self.extra_routes[name], self.added_by[name] = variant, feature
+            self.extra_routes[name] = route
+            self.added_by[name] = feature
 
     def route_keys(self) -> list[RouteKey]:
-        """Literal paths come first, or `/{id}` would swallow them."""
-        added = [
-            RouteKey(Operation.ACTION if isinstance(each, Action) else each.operation, each)
-            for each in self.extra_routes.values()
+        """Return the model's routes in order. Literal paths come first, or `/{id}` would swallow them."""
+        extra = [
+            RouteKey(Operation.ACTION if isinstance(route, Action) else route.operation, route)
+            for route in self.extra_routes.values()
         ]
-        added.sort(key=lambda each: ["{" in segment for segment in self.route_path(*each).split("/")])
+        extra.sort(key=lambda key: ["{" in segment for segment in self.route_path(*key).split("/")])
         return [
-            each
-            for each in (*added, *map(RouteKey, ROUTES))
-            if (each.action and not each.action.is_batch)
-            or (each.governing_operation if each.action else each.operation) in self.operations
+            key
+            for key in (*extra, *map(RouteKey, ROUTES))
+            if (key.action and not key.action.is_batch)
+            or (key.governing_operation if key.action else key.operation) in self.operations
         ]
 
-    def endpoint(self, operation: Operation, variant: ExtraRoute | Action | None = None) -> Endpoint:
-        served = RouteKey(operation, variant)
-        if served not in self._endpoints:
-            own = served.action.rule if served.action else None
-            rule = self.rules[served.governing_operation] if own is None else own
-            self._endpoints[served] = Endpoint(
-                self.host, self.cls, self.steps, served, self.hooks, rule, self.extensions
+    def endpoint(
+        self, operation: Operation, extra: ExtraRoute | Action | None = None, *, for_system: bool = False
+    ) -> Endpoint:
+        """Return the endpoint of an operation or an extra route, whether or not it is served."""
+        key = RouteKey(operation, extra)
+        if (key, for_system) not in self._endpoints:
+            rule = Public if for_system else self.rules[key.governing_operation]
+            if key.action and key.action.rule is not None:
+                rule = key.action.rule
+            self._endpoints[key, for_system] = Endpoint(
+                self.host, self.steps, key, self.hooks, rule, self.extensions, for_system=for_system
             )
-        return self._endpoints[served]
+        return self._endpoints[key, for_system]
 
-    def route_path(self, operation: Operation, variant: ExtraRoute | Action | None = None) -> str:
-        address = RouteKey(operation, variant).address
+    def route_path(self, operation: Operation, extra: ExtraRoute | Action | None = None) -> str:
+        address = RouteKey(operation, extra).address
         return (address.base or self.path) + (self.key_path if address.has_key else "") + address.suffix
+
+    def route_dependencies(self, key: RouteKey) -> list[Any]:
+        """Return the guards of a route: the router's dependencies, then an action's own."""
+        own = key.action.options.get("dependencies", ()) if key.action else ()
+        return [*self.router.dependencies, *own]
 
     @property
     def key_path(self) -> str:
         key = self.model.key if self.model and not self.options.singleton else ()
         return "".join(f"/{{{field.name}}}" for field in key)
-
-    def use(self, features: Iterable[Feature], *, shared: bool = False) -> None:
-        self.host.declare("use()")
-        for feature in features:
-            if not isinstance(feature, Feature):
-                self.problems.append(f"{self.name}: {not_a_feature(feature)}")
-            elif self.model is not None:
-                self._install(feature, shared)
-        self.invalidate()
-
-    def _install(self, feature: Feature, shared: bool) -> None:
-        """Of features that apply once, the model's own wins over the app's, and otherwise the later."""
-        install = feature._install_shared if shared else feature._install
-        if not feature._applies_once:
-            install(self)
-            return
-        if (earlier := self._installed.get(feature._kind)) is not None:
-            if shared and not earlier.is_shared:
-                return
-            # What it assigned, the new one assigns again.
-            for holder, item in earlier.added:
-                holder.remove(item)
-        extensions = self.extensions
-        holders: list[list[Any]] = [
-            extensions.stages,
-            extensions.write_rules,
-            extensions.observers,
-            self.checks,
-        ]
-        lengths = [len(holder) for holder in holders]
-        install(self)
-        added = [(holder, item) for holder, n in zip(holders, lengths, strict=True) for item in holder[n:]]
-        self._installed[feature._kind] = _Installed(shared, added)
 
     def _checked_path(self) -> str:
         if self.cls is App:
@@ -255,23 +231,16 @@ class Registration:
         if self.model is None:
             return []
         collection_name = re.sub(r"\W+", "_", self.path).strip("_")
-        router, routes = self.router, []
-        for served in self.route_keys():
-            endpoint = self.endpoint(*served)
+        routes = []
+        for key in self.route_keys():
+            endpoint = self.endpoint(*key)
             docs = RouteDocs(self.model, endpoint, collection_name, self.schemas, self.host.catalog)
-            options = {
-                "tags": router.tags,
-                "deprecated": router.deprecated,
-                **docs.route_options(),
-                **(served.action.options if served.action else {}),
-            }
-            options["dependencies"] = [*router.dependencies, *options.get("dependencies", ())]
-            options["include_in_schema"] = (
-                options.get("include_in_schema", router.include_in_schema) and not endpoint.is_blocked
-            )
-            routes.append(
-                GeneratedRoute(
-                    self.route_path(*served), endpoint, docs, methods=[served.address.method], **options
-                )
-            )
+            options = {"tags": self.router.tags, "deprecated": self.router.deprecated, **docs.route_options()}
+            if key.action:
+                options |= key.action.options
+            is_documented = options.get("include_in_schema", self.router.include_in_schema)
+            options["include_in_schema"] = is_documented and not endpoint.is_blocked
+            options["dependencies"] = self.route_dependencies(key)
+            options["methods"] = [key.address.method]
+            routes.append(GeneratedRoute(self.route_path(*key), endpoint, docs, **options))
         return routes

@@ -18,7 +18,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
 from fastapi_maniflex.pipeline.state.extensions import RequestReport, ResourceExtensions
-from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost
+from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost, request_state
 from fastapi_maniflex.routing.errors import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
 from fastapi_maniflex.routing.internals.solving import NO_BODY, exit_stack_of, overrides_of
@@ -134,20 +134,20 @@ class GeneratedRoute(EnvelopedRoute):
         super().__init__(path, endpoint.function, **options)
 
     def get_route_handler(self) -> internals.Handler:
-        inclusion = internals.IncludedRoute(self)
-        self.docs.apply(inclusion)
+        """Return the function that serves a request. FastAPI calls this once for each `include_router`."""
+        included = internals.IncludedRoute(self)
+        self.docs.apply(included)
         endpoint = self.pipeline
-        whole = cache(lambda: inclusion.solver(public=endpoint.is_public))
-        lean = cache(lambda: whole().without(endpoint.steps))
-        declared = cache(lambda: inclusion.declared_parameters("query"))
+        solver = cache(lambda: included.solver(public=endpoint.is_public))
+        declared_parameters = cache(lambda: included.declared_parameters("query"))
 
         async def handler(request: Request) -> Response:
             catalog = await endpoint.host.ready(request.app)
-            body = await body_for(inclusion, request, catalog.resources[self.docs.model.cls].limits)
-            overrides = overrides_of(request)
-            is_overridden = overrides and not endpoint.steps.isdisjoint(overrides)
-            resolved = await (whole() if is_overridden else lean()).solve(request, body)
-            return resolved.finish(await endpoint.serve(catalog, resolved, declared()))
+            resource = catalog.resources[self.docs.model.cls]
+            body = await body_for(included, request, resource.limits)
+            solved = await endpoint.solver_for(solver(), overrides_of(request)).solve(request, body)
+            async with request_state(endpoint.host, solved) as shared:
+                return solved.finish(await endpoint.serve(shared, resource, solved, declared_parameters()))
 
         return handler
 

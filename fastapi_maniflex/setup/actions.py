@@ -19,11 +19,11 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.types.annotations import is_subclass, parts_of
 from fastapi_maniflex.operations import CRUD, Operation, RoutePath
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.action_results import render_action_result
-from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, StagePosition
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import visibility_for_db
-from fastapi_maniflex.pipeline.writes.rule_stages import lock_row
+from fastapi_maniflex.pipeline.writes.row_write import lock_row
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.dependencies import F, injected_parameters
 from fastapi_maniflex.routing.openapi.schemas import lazy_schema
@@ -153,21 +153,18 @@ def _envelope(registration: Registration, title: str, annotation: Any) -> type[B
     return create_model(title, data=(as_sent(annotation), ...))
 
 
-async def find_action_row(ctx: Context) -> None:
+async def find_action_row(ctx: OperationContext) -> None:
     """The row in an action's path is found in the caller's scope, and locked if the action writes."""
-    if ctx._unit.is_writing and ctx._entry.model.view is None:
+    if ctx.unit.is_writing and ctx.resource.model.view is None:
         await lock_row(ctx)
         return
-    visibility, selection = await visibility_for_db(ctx), Selection(ctx._entry.model)
-    found = await ctx._unit.run(
-        lambda db: Reader(db, visibility, ctx._entry.limits).row(selection, ctx._key())
+    visibility, selection = await visibility_for_db(ctx), Selection(ctx.resource.model)
+    found = await ctx.unit.run(
+        lambda db: Reader(db, visibility, ctx.resource.limits).row(selection, ctx.row_key())
     )
-    ctx._locked = LockedRow(found.rows[0])
+    ctx.locked_row = LockedRow(found.rows[0])
 
 
 _SUBJECT = FeatureStage(
-    place="authorized",
-    run=find_action_row,
-    applies_to=lambda _, action: action is not None and action.address.has_key,
-    order=2,
+    StagePosition.FIND_ROW, find_action_row, lambda _, action: action is not None and action.address.has_key
 )

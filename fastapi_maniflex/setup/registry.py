@@ -22,14 +22,14 @@ from fastapi_maniflex.model.sources import trace_sources
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.state.catalog import BackgroundWork, Catalog, CompiledResource
-from fastapi_maniflex.pipeline.state.transaction import Authorizer
+from fastapi_maniflex.pipeline.state.operation_context import Authorizer
 from fastapi_maniflex.routing.authorizer import RouteAuthorizer
 from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
 from fastapi_maniflex.routing.internals.solving import AuthDependency
 from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.registration import Closable, Registration
 from fastapi_maniflex.setup import checks
-from fastapi_maniflex.setup.feature import Feature, not_a_feature
+from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
 from fastapi_maniflex.setup.sort_options import read_cursor_order, read_order
 
 # Lets everyone pass, and leaves the choice to the field's `Redact`.
@@ -118,15 +118,13 @@ class Registry:
             self._offer(features, registration)
 
     def _offer(self, features: Collection[Feature], registration: Registration) -> None:
+        """Install those of the app's features that apply to a model."""
         if features and (model := registration.model):
-            registration.use(
-                (
-                    each
-                    for each in features
-                    if (each._applies_to_actions if model.cls is App else each._applies_to(model))
-                ),
-                shared=True,
-            )
+            if model.cls is App:
+                applicable = [feature for feature in features if feature._applies_to_actions]
+            else:
+                applicable = [feature for feature in features if feature._applies_to(model)]
+            install_features(registration, applicable, shared=True)
 
     def schemas_of(self, cls: type[Any]) -> ResourceSchemas:
         return self.registrations[cls].schemas

@@ -12,7 +12,7 @@ from fastapi_maniflex.routing.dependencies import F, Steps
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.actions import ActionOptions, action_decorator
 from fastapi_maniflex.setup.computed_fields import add_computed_function
-from fastapi_maniflex.setup.feature import Feature
+from fastapi_maniflex.setup.feature import Feature, install_features
 
 M = TypeVar("M", bound=SQLModel)
 
@@ -38,7 +38,7 @@ class Resource(Generic[M]):
 
     def use(self, *features: Feature) -> Self:
         """Switch on optional capabilities for this model."""
-        self._registration.use(features)
+        install_features(self._registration, features)
         return self
 
     def action(self, path: str, **options: Unpack[ActionOptions]) -> Callable[[F], F]:

@@ -51,7 +51,7 @@ from fastapi_maniflex.feature_support.callers import digest
 from fastapi_maniflex.jobs import Jobs
 from fastapi_maniflex.jobs.table import JOBS
 from fastapi_maniflex.mcp import McpTools, mcp_router
-from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
+from fastapi_maniflex.pipeline.writes.rules import ChangeRecord
 from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
 from fastapi_maniflex.storage import FileInfo, LocalStorage
@@ -267,10 +267,10 @@ def build_app(site, guard):
 async def _emit(mfx, bus):
     """The event that a write of the guarded row would cause, and then one for every client."""
     async with mfx.transaction(system=True) as ctx:
-        entry = ctx._call.catalog.resource(Doc)
+        entry = ctx.catalog.resource(Doc)
         row = Row(dict(await ctx.repo(Doc).read(101)))
         await Emit(bus)._record(
-            ChangeRecord(ctx._as(entry, Operation.UPDATE, None), Operation.UPDATE, row, row, False)
+            ChangeRecord(ctx.derive(entry, Operation.UPDATE, None), Operation.UPDATE, row, row, False)
         )
         await bus.publish(Event(type="end"), ctx=ctx)
 

@@ -7,7 +7,9 @@ from weakref import WeakKeyDictionary
 
 from sqlalchemy import URL, Connection, Engine, SingletonThreadPool
 from sqlalchemy.ext.asyncio import AsyncEngine
+from sqlmodel import Session
 
+from fastapi_maniflex import fast_paths
 from fastapi_maniflex.db.connection.engines import create_owned_engine, sync_engine_of
 from fastapi_maniflex.db.connection.executor import StatementCache
 from fastapi_maniflex.db.connection.queues import ConnectionQueues
@@ -24,17 +26,16 @@ DatabaseSource = str | URL | Engine | AsyncEngine
 
 
 class Database:
+    """One database. With no `source`, it has no engine, and every request brings the app's own session."""
+
     def __init__(
         self, source: DatabaseSource | None, settings: Settings, replica_url: str | None = None
     ) -> None:
-        """With no source, every request brings the app's own session."""
         self.settings = settings
         self.owns_engine = isinstance(source, str | URL)
-        self.engine = (
-            create_owned_engine(source, settings, settings.pool_size)
-            if isinstance(source, str | URL)
-            else source
-        )
+        if isinstance(source, str | URL):
+            source = create_owned_engine(source, settings, settings.pool_size)
+        self.engine = source
         if self.engine is not None:
             _check_engine(self.engine)
         self.replica = None if replica_url is None else self._create_replica(replica_url)
@@ -42,7 +43,7 @@ class Database:
         self.threads = DatabaseThreads()
         self.statements = StatementCache()
         self.models_by_table: dict[str, ModelSpec] = {}
-        self._admissions: WeakKeyDictionary[Engine | Connection, ConnectionQueues] = WeakKeyDictionary()
+        self._queues: WeakKeyDictionary[Engine | Connection, ConnectionQueues] = WeakKeyDictionary()
 
     def _create_replica(self, url: str) -> Engine:
         replica = create_owned_engine(url, self.settings, self.settings.replica_pool_size)
@@ -52,13 +53,13 @@ class Database:
         raise ConfigurationError("A replica and its primary both need a URL that begins with postgresql://")
 
     def queues(self, bind: Engine | Connection) -> ConnectionQueues:
-        admission = self._admissions.get(bind)
-        return admission or self._admissions.setdefault(bind, ConnectionQueues(bind))
+        """Return the queues in which requests wait for this engine's connections."""
+        return self._queues.get(bind) or self._queues.setdefault(bind, ConnectionQueues(bind))
 
     def forget_engines(self) -> None:
-        """Drop what was worked out for the engines, once they lead to another database."""
+        """Drop the cached statements and queues, after the engines have been pointed at another database."""
         self.statements = StatementCache()
-        self._admissions.clear()
+        self._queues.clear()
 
     async def connect(self, work: Callable[[Connection], T], engine: Engine | AsyncEngine | None = None) -> T:
         """Run work of the library's own, such as a migration, outside any request."""
@@ -76,22 +77,28 @@ class Database:
         return await self.threads.run(run)
 
     @contextmanager
-    def reading(self, connection: Connection) -> Iterator[None]:
-        """Spare a plain read its BEGIN and ROLLBACK. Each statement has its own snapshot either way."""
-        if connection.dialect.driver != "psycopg" or not self.owns_engine or connection.dispatch.begin:
-            # Whatever listens for a transaction's start, such as `SET LOCAL`, needs a transaction.
-            connection.begin()
-            yield
+    def open_read(self, engine: Engine) -> Iterator[tuple[Connection, Session | None]]:
+        """Open a connection for one read, with a session only if the app listens to sessions."""
+        if not fast_paths.can_skip_session(self.settings, None):
+            with Session(engine) as session:
+                yield session.connection(), session
             return
-        driver: Any = connection.connection.driver_connection
-        driver.autocommit = True
-        try:
-            yield
-        finally:
-            if not connection.invalidated:
-                driver.autocommit = False
+        with engine.connect() as connection:
+            if not (self.owns_engine and fast_paths.can_autocommit_reads(self.settings, connection)):
+                connection.begin()
+                yield connection, None
+                return
+            # Each statement has its own snapshot either way.
+            driver: Any = connection.connection.driver_connection
+            driver.autocommit = True
+            try:
+                yield connection, None
+            finally:
+                if not connection.invalidated:
+                    driver.autocommit = False
 
     async def ping(self) -> None:
+        """Raise unless the primary and the replica both answer."""
         for engine in filter(None, (self.engine, self.replica)):
             slots = self.queues(sync_engine_of(engine)).connections
             await slots.acquire()
@@ -101,13 +108,18 @@ class Database:
                 slots.release()
 
     async def start(self) -> None:
+        """Warn if the app's own SQLite engine does not enforce foreign keys."""
         if self.engine is not None and not self.owns_engine and self.engine.dialect.name == "sqlite":
             await self.connect(dialect_named("sqlite").check)
             self.queues(sync_engine_of(self.engine)).checked = True
 
     async def stop(self) -> None:
-        for engine in filter(None, (self.engine, self.replica)) if self.owns_engine else ():
-            await (engine.dispose() if isinstance(engine, AsyncEngine) else self.threads.run(engine.dispose))
+        """Close the connections of the engines that the library made, and end its threads."""
+        for engine in (self.engine, self.replica):
+            if self.owns_engine and isinstance(engine, AsyncEngine):
+                await engine.dispose()
+            elif self.owns_engine and engine is not None:
+                await self.threads.run(engine.dispose)
         self.threads.stop()
 
 

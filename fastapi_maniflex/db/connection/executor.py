@@ -1,4 +1,4 @@
-"""What the SQL functions are handed: a way to run statements, whatever stands behind it."""
+"""Runs statements for the read and write functions, and caches the statements that they build."""
 
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -7,74 +7,85 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
-from fastapi_maniflex.db.direct import DirectStatement, connection_has_no_listeners, is_quiet
-from fastapi_maniflex.db.sql.dialects import Dialect
+from fastapi_maniflex import fast_paths
+from fastapi_maniflex.db.connection.direct import DirectStatement, run_on_aiosqlite
+from fastapi_maniflex.db.sql.dialects import dialect_named
+from fastapi_maniflex.settings import Settings
 
 T = TypeVar("T")
+Records = Sequence[Sequence[Any]]
 
 _CAPACITY = 500
-Records = Sequence[Sequence[Any]]
 
 
 class StatementCache:
-    """Holds statements by shape, never by value, and forgets the oldest when it is full."""
+    """Caches built statements by their shape, since building one costs more than running it."""
 
     def __init__(self) -> None:
         self._built: dict[Hashable, Any] = {}
         self._mutex = threading.Lock()
 
     def get(self, shape: tuple[Hashable, ...], scopes: Hashable | None, build: Callable[[], T]) -> T:
-        """`scopes` is None when a condition with its values built in is part of the statement."""
+        """Return the cached statement, or build it. When the cache is full, the oldest is dropped.
+
+        `scopes` is None if a scope condition has a caller's values built in. That statement is not cached.
+        """
         if scopes is None:
             return build()
-        key = (shape, scopes)
-        statement: T | None = self._built.get(key)
+        statement: T | None = self._built.get((shape, scopes))
         if statement is None:
             statement = build()
             with self._mutex:
                 if len(self._built) >= _CAPACITY:
                     del self._built[next(iter(self._built))]
-                self._built[key] = statement
+                self._built[shape, scopes] = statement
         return statement
 
 
 class Executor:
-    """It lasts for one call, during which none of the app's code can add a listener or an object."""
+    """The `db` argument of the read and write functions: a connection, and a session if one is open.
 
-    __slots__ = ("_is_unobserved", "connection", "dialect", "is_quiet", "opened_session", "statements")
+    It lasts for one call to the database, during which no hook can add a listener or an object.
+    """
 
     def __init__(
-        self,
-        connection: Connection,
-        dialect: Dialect,
-        statements: StatementCache,
-        session: Session | None = None,
+        self, connection: Connection, session: Session | None, statements: StatementCache, settings: Settings
     ) -> None:
         self.connection = connection
-        self.dialect = dialect
+        self.dialect = dialect_named(connection.dialect.name)
         self.statements = statements
-        # None where nothing needs the ORM.
+        self.settings = settings
         self.opened_session = session
-        self.is_quiet = session is None or is_quiet(session)
-        self._is_unobserved = connection_has_no_listeners(connection)
+        self.skips_session = session is None or fast_paths.can_skip_session(settings, session)
+        self._runs_directly = fast_paths.can_run_directly(settings, connection)
 
     @property
     def session(self) -> Session:
+        """The session. Once it has been used it may have changes to flush, so it is skipped no more."""
         if self.opened_session is None:
             raise RuntimeError("The ORM was needed where no session is open")
-        # What is done with it may leave changes to flush.
-        self.is_quiet = False
+        self.skips_session = False
         return self.opened_session
 
     def fetch(self, statement: Any, parameters: Mapping[str, Any]) -> Records:
-        """Through the session if it has a say, so that its events and loader criteria apply."""
-        if self.is_quiet:
+        """Run a query so that the session's events and loader criteria apply."""
+        if self.skips_session:
             return self.run(statement, parameters)
         return self.session.execute(statement, parameters).all()
 
     def run(self, statement: Any, parameters: Mapping[str, Any]) -> Records:
-        """On the connection, past any session."""
-        if self._is_unobserved and (direct := DirectStatement.of(statement, self.connection.dialect)):
+        """Run a statement on the connection, past any session."""
+        if self._runs_directly and (direct := DirectStatement.of(statement, self.connection.dialect)):
             return direct.run(self.connection, parameters)
         result = self.connection.execute(statement, parameters)
         return result.all() if result.returns_rows else []
+
+    def run_text(self, sql: str) -> None:
+        """Run SQL that has no parameters and no result."""
+        if self._runs_directly and self.connection.dialect.driver == "aiosqlite":
+            try:
+                run_on_aiosqlite(self.connection, sql, ())
+            except BaseException as error:
+                self.connection._handle_dbapi_exception(error, sql, (), None, None)
+        else:
+            self.connection.exec_driver_sql(sql)

@@ -33,7 +33,6 @@ from sqlalchemy import (
 )
 from sqlalchemy.types import NullType
 
-from fastapi_maniflex.db.direct import run_text
 from fastapi_maniflex.db.sql.fulltext import FullText, SQLiteFullText
 from fastapi_maniflex.db.sql.json_columns import JsonSql, SQLiteJsonSql
 from fastapi_maniflex.errors import ConfigurationError
@@ -156,10 +155,9 @@ class Dialect:
     def prepare(self, connection: Connection) -> None:
         """Make a connection ready for our statements."""
 
-    def begin_writing(self, connection: Connection, isolation: str | None) -> None:
-        """Called before a transaction's first statement, if it may write."""
-        if isolation is not None:
-            connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
+    def begin_write_sql(self, connection: Connection, isolation: str | None) -> str | None:
+        """Return the statement, if any, that must come first in a transaction that may write."""
+        return None if isolation is None else f"SET TRANSACTION ISOLATION LEVEL {isolation}"
 
     def advisory_lock(self, connection: Connection, subject: str) -> None:
         """Until this transaction ends, hold off others that name the subject, which need not be a row."""
@@ -276,11 +274,10 @@ class SQLiteDialect(Dialect):
             driver.create_function("maniflex_fold_case", 1, _fold_case, deterministic=True)
             connection.info["maniflex_prepared"] = True
 
-    def begin_writing(self, connection: Connection, isolation: str | None) -> None:
+    def begin_write_sql(self, connection: Connection, isolation: str | None) -> str | None:
         # There is no FOR UPDATE, so a check and its write must share the database's one write lock.
         driver: Any = connection.connection.driver_connection
-        if not driver.in_transaction:
-            run_text(connection, "BEGIN IMMEDIATE")
+        return None if driver.in_transaction else "BEGIN IMMEDIATE"
 
     def advisory_lock(self, connection: Connection, subject: str) -> None:
         """A writer has the whole database to itself."""

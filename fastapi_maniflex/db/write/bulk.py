@@ -1,10 +1,10 @@
-"""Writes many rows of a plain model with a few statements.
+"""A fast path: writes many rows with a few statements. Batches also use it to lock their rows at once.
 
-It only has to succeed for good rows. After any failure, the caller undoes it and goes row by row, which
-finds the row at fault.
+It only has to succeed for valid rows. After any failure, the caller undoes it and goes row by row, which
+finds the row that is wrong.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -12,8 +12,6 @@ from typing import Any
 from sqlalchemy import bindparam, insert, select, update
 from sqlalchemy.orm import MANYTOONE, selectinload
 
-from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.direct import has_no_orm_hooks
 from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches, locking
 from fastapi_maniflex.db.sql.scope import AccessPath
 from fastapi_maniflex.db.write.cascades import needs_cascade
@@ -22,34 +20,25 @@ from fastapi_maniflex.db.write.references import all_references_hold
 from fastapi_maniflex.db.write.sequences import shares_sequence
 from fastapi_maniflex.db.write.writer import Writer, differing_from
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.model.rows import Row, row_of
-from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, Key
 
 Values = Mapping[str, Any]
 
 
 class BulkWriteFailed(Exception):
-    """The rows have to be written one by one."""
-
-
-def suits_bulk(db: Executor, model: ModelSpec) -> bool:
-    session, events = db.opened_session, model.mapper.dispatch
-    is_loaded = session is not None and any(key[0] is model.cls for key in session.identity_map.keys())  # noqa: SIM118
-    return (
-        db.is_quiet
-        and has_no_orm_hooks(model)
-        and not (is_loaded or events.before_delete or events.after_delete)
-    )
+    """Raised when the rows have to be written one by one."""
 
 
 @dataclass(slots=True)
 class BulkWriter:
+    """Does what a `Writer` does, for many rows at once."""
+
     writer: Writer
 
     def lock(
         self, fields: Sequence[FieldSpec], wanted: Sequence[Key], *, deleting: bool = False
     ) -> dict[Key, Values]:
-        """The live rows in scope that have these values, as their columns hold them."""
+        """Lock the live rows in scope that have these values in `fields`. Return their columns, by value."""
         model = self.writer.gate.model
         columns = select(*(field.attribute for field in model.fields.values()))
         rows = [
@@ -59,12 +48,16 @@ class BulkWriter:
         return {tuple(row[field.name] for field in fields): row for row in rows}
 
     def insert(self, rows: Sequence[Values]) -> list[Key]:
-        db, visibility, gate = self.writer.db, self.writer.visibility, self.writer.gate
-        model, stamps = gate.model, visibility.stamps(gate.model)
+        """Insert rows, and return their keys in order."""
+        db = self.writer.db
+        gate = self.writer.gate
+        model = gate.model
+        stamps = self.writer.visibility.stamps(model)
         columns = [gate.to_columns({**row, **stamps}, db.dialect.name) for row in rows]
-        if shares_sequence(db, model.key[0]) or not all_references_hold(
-            db, visibility, model, ((row, {}) for row in columns)
-        ):
+        references_hold = all_references_hold(
+            db, self.writer.visibility, model, ((row, {}) for row in columns)
+        )
+        if shares_sequence(db, model.key[0]) or not references_hold:
             raise BulkWriteFailed
         table: Any = model.mapper.local_table
         statement = insert(table).returning(
@@ -77,12 +70,11 @@ class BulkWriter:
             keys += map(tuple, db.connection.execute(statement, parameters))
         return keys
 
-    def update(self, rows: Sequence[tuple[Values, Callable[[Row], Values]]]) -> list[Key]:
-        """Each is a locked row's columns, and what gives its valid changes."""
-        db, model = self.writer.db, self.writer.gate.model
-        writes = [
-            (self.writer.changes(changes_to(row_of(model, before))), before) for before, changes_to in rows
-        ]
+    def update(self, rows: Sequence[tuple[Values, Values]]) -> None:
+        """Update locked rows. Each pair has a row's valid changes, and its columns as `lock` gave them."""
+        db = self.writer.db
+        model = self.writer.gate.model
+        writes = [(self.writer.changes(values), before) for values, before in rows]
         keys = [tuple(before[field.name] for field in model.key) for _, before in writes]
         if len(set(keys)) < len(keys) or not all_references_hold(db, self.writer.visibility, model, writes):
             raise BulkWriteFailed
@@ -100,24 +92,22 @@ class BulkWriter:
             result = db.connection.execute(update(table).where(*matches).values(assignments), parameters)
             if result.supports_sane_multi_rowcount() and result.rowcount != len(parameters):
                 raise BulkWriteFailed
-        return keys
 
     def delete(self, keys: Sequence[Key]) -> None:
-        db, model = self.writer.db, self.writer.gate.model
+        """Lock rows and delete them, through the ORM."""
+        model = self.writer.gate.model
         if needs_cascade(model):
             raise BulkWriteFailed
-        # What the ORM would otherwise load for each row in turn.
+        # Load at once what the ORM would otherwise load for each row in turn.
         related = [
-            selectinload(each.class_attribute)
-            for each in (() if model.deletion_mark else model.mapper.relationships)
-            if each.direction is not MANYTOONE
-            and not (each.viewonly or each.passive_deletes)
-            and each.lazy == "select"
+            selectinload(relationship.class_attribute)
+            for relationship in model.mapper.relationships
+            if relationship.direction is not MANYTOONE and relationship.lazy == "select"
+            if not (model.deletion_mark or relationship.viewonly or relationship.passive_deletes)
         ]
-        session = db.session
-        instances = [
-            record[0] for record in self._locked(select(model.cls).options(*related), model.key, keys, True)
-        ]
+        session = self.writer.db.session
+        records = self._locked(select(model.cls).options(*related), model.key, keys, True)
+        instances = [record[0] for record in records]
         if len(instances) < len(keys):
             raise BulkWriteFailed
         delete_instances(session, model, instances, utc_now())
@@ -125,7 +115,9 @@ class BulkWriter:
     def _locked(
         self, rows: Any, fields: Sequence[FieldSpec], wanted: Sequence[Key], deleting: bool
     ) -> list[Any]:
-        db, visibility, model = self.writer.db, self.writer.visibility, self.writer.gate.model
+        db = self.writer.db
+        visibility = self.writer.visibility
+        model = self.writer.gate.model
         among = in_key_batch([field.attribute for field in fields], db.dialect)
         statement = locking(
             rows.where(among, *visibility.conditions(model, AccessPath.DIRECT)), model, deleting=deleting

@@ -1,4 +1,4 @@
-"""Writes single rows, through their ORM objects if a listener, a cascade or a counter needs that."""
+"""Writes single rows. It uses their ORM objects unless `fast_paths` finds that nothing would notice."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ from sqlalchemy import Select, inspect, not_, select
 from sqlalchemy.orm import lazyload
 from sqlalchemy.orm.attributes import flag_modified
 
+from fastapi_maniflex import fast_paths
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.direct import has_no_orm_hooks
 from fastapi_maniflex.db.read.reader import WriteResult
 from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility, is_live
 from fastapi_maniflex.db.sql.where import key_conditions, key_parameters
@@ -38,7 +38,7 @@ class LockedRow:
     """A row that no other transaction can change until this one ends."""
 
     row: Row
-    # Its ORM object, or else its values as the columns hold them.
+    # The row's ORM object, or else its values as the columns hold them.
     instance: Any = None
     columns: Mapping[str, Any] | None = None
 
@@ -48,23 +48,24 @@ class LockedRow:
 
 @dataclass(slots=True)
 class Writer:
+    """Locks, inserts, updates, deletes and restores one model's rows, within a caller's scope."""
+
     db: Executor
     visibility: Visibility
     gate: WriteGate
 
     def lock(
-        self, key: Key, *, deleting: bool = False, deleted: bool = False, alone: bool = False
+        self, key: Key, *, deleting: bool = False, deleted: bool = False, update_follows: bool = False
     ) -> LockedRow:
-        """Find a row in the caller's scope: a live one, or with `deleted` a soft-deleted one.
+        """Lock a row in the caller's scope, or raise 404: a live one, or with `deleted` a soft-deleted one.
 
-        `alone` promises that an update follows, with none of the app's code in between.
+        `update_follows` promises that an update comes next, with none of the app's code in between.
         """
-        model, visibility = self.gate.model, self.visibility
+        model = self.gate.model
+        visibility = self.visibility
         session = self.db.opened_session
-        is_loaded = (
-            session is not None and model.mapper.identity_key_from_primary_key(key) in session.identity_map
-        )
-        as_columns = alone and not is_loaded and self._needs_no_object()
+        is_loaded = session and model.mapper.identity_key_from_primary_key(key) in session.identity_map
+        as_columns = update_follows and not is_loaded and self._skips_orm()
 
         def build() -> Select[Any]:
             conditions = visibility.conditions(model, AccessPath.DIRECT, with_deleted=deleted)
@@ -81,26 +82,24 @@ class Writer:
         scopes = visibility.shape([(model, AccessPath.DIRECT)])
         statement = self.db.statements.get(("lock", model, deleting, deleted, as_columns), scopes, build)
         parameters = {**visibility.parameters, **key_parameters(key)}
-        found = (
-            self.db.run(statement, parameters)
-            if as_columns
-            else self.db.session.execute(statement, parameters).all()
-        )
-        if not found:
-            raise not_found(model.name)
         if as_columns:
-            columns = dict(zip(model.fields, found[0], strict=True))
-            return LockedRow(row_of(model, columns), columns=columns)
-        return LockedRow(row_of(model, columns_of(model, found[0][0])), found[0][0])
+            for record in self.db.run(statement, parameters):
+                columns = dict(zip(model.fields, record, strict=True))
+                return LockedRow(row_of(model, columns), columns=columns)
+        elif instances := self.db.session.execute(statement, parameters).scalars().all():
+            return LockedRow(row_of(model, columns_of(model, instances[0])), instances[0])
+        raise not_found(model.name)
 
     def insert(self, values: Mapping[str, Any]) -> WriteResult:
+        """Insert a row, stamped with the caller's scope, after checking its foreign keys."""
         model = self.gate.model
         columns = self.gate.to_columns({**values, **self.visibility.stamps(model)}, self.db.dialect.name)
         check_references(self.db, self.visibility, model, columns, {})
         key = model.key[0]
-        if shares_sequence(self.db, key) and columns.get(key.name) is None:
-            columns |= {key.name: made} if (made := free_key(self.db, key)) is not None else {}
-        if self._needs_no_object():
+        needs_key = shares_sequence(self.db, key) and columns.get(key.name) is None
+        if needs_key and (new_key := free_key(self.db, key)) is not None:
+            columns[key.name] = new_key
+        if self._skips_orm():
             return insert_row(self.db, model, columns)
         instance = new_instance(model, columns)
         self.db.session.add(instance)
@@ -108,6 +107,7 @@ class Writer:
         return WriteResult(tuple(inspect(instance).identity))
 
     def update(self, locked: LockedRow, values: Mapping[str, Any]) -> WriteResult:
+        """Update a locked row, after checking the foreign keys that change."""
         model = self.gate.model
         before = locked.columns or columns_of(model, locked.instance)
         changes = self.changes(values)
@@ -124,7 +124,7 @@ class Writer:
         return WriteResult(key)
 
     def changes(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The columns that an update with these values sets."""
+        """Return the column values that an update with these values sets."""
         # The key and the scope's columns say which row this is and whose. Neither can move.
         fixed = {field.name for field in self.gate.model.key}.union(
             () if self.visibility is UNSCOPED else self.gate.stamped
@@ -132,19 +132,26 @@ class Writer:
         movable = {name: value for name, value in values.items() if name not in fixed}
         return self.gate.to_columns(movable, self.db.dialect.name)
 
-    def _needs_no_object(self) -> bool:
-        # There is no session only when the model has been found plain already.
-        return self.db.opened_session is None or (self.db.is_quiet and has_no_orm_hooks(self.gate.model))
+    def _skips_orm(self) -> bool:
+        if self.db.opened_session is None:
+            # No session is opened only when `can_skip_orm` has allowed that already.
+            return True
+        return self.db.skips_session and fast_paths.can_skip_orm(self.db.settings, self.gate.model)
 
     def delete(self, locked: LockedRow, limits: Limits, *, erase: bool = False) -> list[CascadedRow]:
-        model, cascade, now = self.gate.model, Cascade(self.db, limits.cascade_rows), utc_now()
+        """Delete a locked row. Return the dependent rows that changed too and have write rules."""
+        model = self.gate.model
+        cascade = Cascade(self.db, limits.cascade_rows)
+        now = utc_now()
         if needs_cascade(model):
             cascade.delete(model, locked.instance, now, erase=erase)
         delete_instances(self.db.session, model, [locked.instance], now, erase=erase)
         return cascade.affected
 
     def restore(self, locked: LockedRow, limits: Limits) -> list[CascadedRow]:
-        model, cascade = self.gate.model, Cascade(self.db, limits.cascade_rows)
+        """Undo a soft delete. Return the dependent rows that came back too and have write rules."""
+        model = self.gate.model
+        cascade = Cascade(self.db, limits.cascade_rows)
         restore_instances(self.db.session, model, [locked.instance])
         if model.deletion_mark is not None and needs_cascade(model):
             cascade.restore(model, locked.instance, locked.row[model.deletion_mark.name])
@@ -152,6 +159,7 @@ class Writer:
 
 
 def differing_from(model: ModelSpec, changes: Mapping[str, Any], before: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the changes whose values are not stored already."""
     return {
         name: value for name, value in changes.items() if _differs(model.fields[name], value, before[name])
     }

@@ -9,20 +9,20 @@ from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.features.batch.upserts import upsert_key
 from fastapi_maniflex.features.batch.writing import write_all
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.guards import admit
 from fastapi_maniflex.pipeline.http.body import read_json
+from fastapi_maniflex.pipeline.http.responses import send_data
 from fastapi_maniflex.pipeline.row_operations import key_from_json
-from fastapi_maniflex.pipeline.state.transaction import RowOperation
-from fastapi_maniflex.pipeline.steps import field_resolver, send_data
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
+from fastapi_maniflex.pipeline.steps import field_resolver
 from fastapi_maniflex.query.parse import parse_query
 from fastapi_maniflex.routing.errors import error_location
 
 
-async def create_many(ctx: Context) -> None:
+async def create_many(ctx: OperationContext) -> None:
     items = await _read(ctx, "items")
     parts = [
-        RowOperation(resource=ctx._entry, operation=Operation.CREATE, item=item, query=ctx.query)
+        RowOperation(resource=ctx.resource, operation=Operation.CREATE, item=item, query=ctx.query)
         for item in items
     ]
     named = ctx.request.query_params.get("upsert")
@@ -33,16 +33,16 @@ async def create_many(ctx: Context) -> None:
         send_data(ctx, ctx.result, ctx.meta)
 
 
-async def update_many(ctx: Context) -> None:
+async def update_many(ctx: OperationContext) -> None:
     await _change(ctx, "items", Operation.UPDATE)
 
 
-async def delete_many(ctx: Context) -> None:
+async def delete_many(ctx: OperationContext) -> None:
     await _change(ctx, "ids", Operation.DELETE)
 
 
-async def _read(ctx: Context, name: str) -> list[Any]:
-    limits = ctx._entry.limits
+async def _read(ctx: OperationContext, name: str) -> list[Any]:
+    limits = ctx.resource.limits
     ctx.query = parse_query(field_resolver(ctx), ctx.request.query_params.multi_items(), listing=False)
     await admit(ctx)
     body = await read_json(ctx.request, limits)
@@ -59,8 +59,8 @@ async def _read(ctx: Context, name: str) -> list[Any]:
     return list(body[name])
 
 
-async def _change(ctx: Context, name: str, operation: Operation) -> None:
-    resource, parts = ctx._entry, []
+async def _change(ctx: OperationContext, name: str, operation: Operation) -> None:
+    resource, parts = ctx.resource, []
     for index, given in enumerate(await _read(ctx, name)):
         with error_location(f"{name}.{index}", index):
             part = RowOperation(
@@ -72,8 +72,8 @@ async def _change(ctx: Context, name: str, operation: Operation) -> None:
     ctx.result = await write_all(ctx, parts, partial(_at, name))
 
 
-def _without_key(ctx: Context, item: Mapping[str, Any]) -> dict[str, Any]:
-    names = {name for field in ctx._entry.model.key for name in field.input_names}
+def _without_key(ctx: OperationContext, item: Mapping[str, Any]) -> dict[str, Any]:
+    names = {name for field in ctx.resource.model.key for name in field.input_names}
     return {name: value for name, value in item.items() if name not in names}
 
 

@@ -8,9 +8,9 @@ from sqlalchemy import Column, Table, UniqueConstraint
 
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, validation_failed
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.row_operations import key_in, value_in
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.values import comparable
 
 Fields = tuple[FieldSpec, ...]
@@ -29,9 +29,9 @@ def unique_keys(model: ModelSpec) -> list[Fields]:
     return [model.key, *found]
 
 
-def upsert_key(ctx: Context, text: str) -> Fields:
+def upsert_key(ctx: OperationContext, text: str) -> Fields:
     """The unique key that a client names. It leaves out the fields that the server sets."""
-    model, gate = ctx._entry.model, ctx._entry.gate
+    model, gate = ctx.resource.model, ctx.resource.gate
     concealed, choices = concealed_in(ctx, model), {}
     for key in unique_keys(model):
         named = [field for field in key if field.name not in gate.stamped]
@@ -46,21 +46,23 @@ def upsert_key(ctx: Context, text: str) -> Fields:
     return choices[asked]
 
 
-def values_of(ctx: Context, key: Fields, item: Mapping[str, Any], stamps: Mapping[str, Any]) -> Key | None:
+def values_of(
+    ctx: OperationContext, key: Fields, item: Mapping[str, Any], stamps: Mapping[str, Any]
+) -> Key | None:
     """None for an item that leaves out a key which the server makes, and so is a new row."""
-    gate = ctx._entry.gate
+    gate = ctx.resource.gate
     if key == gate.model.key and not all(field.writable or field.name in stamps for field in key):
         return key_in(item, gate.model, stamps)
     # A stripped field is never written, but it can still name a row.
     stripped = {
-        field.name: value_in(item, field) for field in key if field.name in ctx._entry.extensions.stripped
+        field.name: value_in(item, field) for field in key if field.name in ctx.resource.extensions.stripped
     }
     values = {name: value for name, value in stripped.items() if value is not None}
     values |= gate.filter_body(item) | dict(stamps)
     given = values.keys()
     # A validator may change a value, as one that lowers the case of an address does.
     with suppress(ApiError):
-        values = gate.normalised(values, ctx._unit.dialect.name, ctx._wish)
+        values = gate.normalised(values, ctx.unit.dialect.name, ctx.locale_preference)
     found = []
     for field in key:
         try:

@@ -8,34 +8,33 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.write.bulk import BulkWriter
 from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.features.batch.shortcut import in_bulk
+from fastapi_maniflex.features.batch.bulk import try_bulk_write
 from fastapi_maniflex.features.batch.upserts import Fields, values_of
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import authorize_operation, require_route, visibility_of
 from fastapi_maniflex.pipeline.row_operations import response_data, run_row
-from fastapi_maniflex.pipeline.state.transaction import RowOperation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 
 # Given a row's position, it wraps the work on that row, and deals with its failure.
 Around = Callable[[int], AbstractAsyncContextManager[None]]
 
 
 async def write_all(
-    ctx: Context, parts: Sequence[RowOperation], around: Around, upsert: Fields | None = None
+    ctx: OperationContext, parts: Sequence[RowOperation], around: Around, upsert: Fields | None = None
 ) -> list[Any]:
     """Gives each row's JSON. With `upsert`, a create whose row exists becomes an update."""
-    model = ctx._entry.model
-    takes_turns = any(rule._locks_others for rule in ctx._entry.extensions.write_rules)
+    model = ctx.resource.model
+    takes_turns = any(rule._locks_others for rule in ctx.resource.extensions.write_rules)
     if upsert or takes_turns:
         # A row that does not exist cannot be locked, and a rule's locks come in the order of the input.
-        await ctx._unit.run(
+        await ctx.unit.run(
             lambda db: db.dialect.advisory_lock(db.connection, f"batch {model.mapper.local_table}"), "write"
         )
     values = await _prepare_upsert(ctx, parts, upsert) if upsert else {}
     if (
         not any(isinstance(each, ApiError) for each in values.values())
-        and (shown := await in_bulk(ctx, parts)) is not None
+        and (shown := await try_bulk_write(ctx, parts)) is not None
     ):
         return shown
     present: set[Key] = set()
@@ -64,9 +63,9 @@ async def write_all(
 
 
 async def _prepare_upsert(
-    ctx: Context, parts: Sequence[RowOperation], key: Fields
+    ctx: OperationContext, parts: Sequence[RowOperation], key: Fields
 ) -> dict[RowOperation, Key | ApiError | None]:
-    resource, model = ctx._entry, ctx._entry.model
+    resource, model = ctx.resource, ctx.resource.model
     require_route(resource, Operation.UPDATE, "an upsert")
     await authorize_operation(ctx, resource, Operation.UPDATE)
     stamps = (await visibility_of(ctx, resource, Operation.CREATE)).stamps(model)
@@ -80,24 +79,24 @@ async def _prepare_upsert(
     return values
 
 
-async def _match(ctx: Context, key: Fields, values: Mapping[RowOperation, Key]) -> None:
+async def _match(ctx: OperationContext, key: Fields, values: Mapping[RowOperation, Key]) -> None:
     found = await _lock(ctx, Operation.UPDATE, key, list(values.values()))
     for part, value in values.items():
         if (row := found.get(value)) is not None:
             part.operation, part.key = (
                 Operation.UPDATE,
-                tuple(row[field.name] for field in ctx._entry.model.key),
+                tuple(row[field.name] for field in ctx.resource.model.key),
             )
 
 
 async def _lock(
-    ctx: Context, operation: Operation, fields: Fields, wanted: Sequence[Key]
+    ctx: OperationContext, operation: Operation, fields: Fields, wanted: Sequence[Key]
 ) -> Mapping[Key, Any]:
-    visibility = await visibility_of(ctx, ctx._entry, operation)
+    visibility = await visibility_of(ctx, ctx.resource, operation)
 
     def lock(db: Executor) -> Mapping[Key, Any]:
-        return BulkWriter(Writer(db, visibility, ctx._entry.gate)).lock(
+        return BulkWriter(Writer(db, visibility, ctx.resource.gate)).lock(
             fields, wanted, deleting=operation is Operation.DELETE
         )
 
-    return await ctx._unit.run(lock, "write")
+    return await ctx.unit.run(lock, "write")

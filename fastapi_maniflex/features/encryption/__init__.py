@@ -42,7 +42,7 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.extensions import Change, WriteRule
+from fastapi_maniflex.pipeline.writes.rules import Change, WriteRule
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -167,7 +167,7 @@ class _PlaintextTwins(WriteRule):
                 each.name in change.values for each in fields
             )
             if is_touched and fields and all(row[each.name] is not None for each in fields):
-                await change.ctx._call.unit(change.ctx._entry).run(
+                await change.ctx.shared.unit(change.ctx.resource).run(
                     partial(self._refuse, change, unique), "write"
                 )
 

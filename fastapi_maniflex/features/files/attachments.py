@@ -15,10 +15,11 @@ from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import WITH_BODY, Operation, RoutePath
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import require_readable
-from fastapi_maniflex.pipeline.state.extensions import Change, FeatureStage, WriteRule, for_operations
-from fastapi_maniflex.pipeline.writes.rule_stages import lock_row
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.writes.row_write import lock_row
+from fastapi_maniflex.pipeline.writes.rules import Change, WriteRule
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import ExtraRoute
@@ -44,7 +45,7 @@ class Attachments(Feature):
             return
         extensions.write_rules.append(_FileRule(storage, upload_fields(model)))
         extensions.stages.append(
-            FeatureStage(place="deserialized", run=read_addresses, applies_to=for_operations(*WITH_BODY))
+            FeatureStage(StagePosition.DESERIALIZED, read_addresses, for_operations(*WITH_BODY))
         )
         extensions.forms[None], extensions.form_body = bodies.file_rules, partial(bodies.form_body, storage)
         extensions.form_schemas[None] = lambda operation: bodies.form_schema(
@@ -83,19 +84,19 @@ def _address(storage: Storage, expires: int | None, key: Any) -> Any:
     return storage.url(key, expires) if isinstance(key, str) and is_key(key) else key
 
 
-async def read_addresses(ctx: Context) -> None:
+async def read_addresses(ctx: OperationContext) -> None:
     """A reply can be sent back, with an address where the key was."""
-    model = ctx._entry.model
+    model = ctx.resource.model
     for name in (each for field in model.addresses for each in model.fields[field].input_names):
         if isinstance(value := ctx.body.get(name), str) and not is_key(value):
             ctx.body[name] = await _key_behind(ctx, value, model, name)
 
 
-async def _key_behind(ctx: Context, address: str, model: ModelSpec, name: str) -> str:
+async def _key_behind(ctx: OperationContext, address: str, model: ModelSpec, name: str) -> str:
     path = address.partition("?")[0]
     if (found := KEY.search(path)) and found.end() == len(path):
         return found[0]
-    if ctx._has_key:
+    if ctx.has_key:
         # A key that the app stored itself may have any form.
         await lock_row(ctx)
         field = next(field for field in model.fields.values() if name in field.input_names)
@@ -127,7 +128,9 @@ class _FileRule(WriteRule):
             raise validation_failed([(name, _NO_FILE)])
         if change.from_client and info.owner != owner_of(change.ctx):
             raise file_error(403, "FILE_FORBIDDEN", "this file was uploaded by someone else", name)
-        bodies.rule_for(change.ctx._entry, upload).check(name, size=info.size, content_type=info.content_type)
+        bodies.rule_for(change.ctx.resource, upload).check(
+            name, size=info.size, content_type=info.content_type
+        )
         if info.attached or not await shelf.claim(key):
             raise file_error(409, "FILE_IN_USE", "this file belongs to a row already; upload it again", name)
         # Its last owner may have removed it just before the claim became free.
@@ -135,7 +138,7 @@ class _FileRule(WriteRule):
             raise validation_failed([(name, _NO_FILE)])
 
     async def _after_write(self, change: Change) -> None:
-        model, shelf = change.ctx._entry.model, Shelf(change.ctx, self._storage)
+        model, shelf = change.ctx.resource.model, Shelf(change.ctx, self._storage)
         if change.operation is Operation.DELETE and model.deletion_mark is not None and not change.is_erased:
             return
         written = None if change.written is None else as_row(model, change.written)
@@ -150,16 +153,18 @@ class _FileRule(WriteRule):
 
 
 def _download(storage: Storage, field: FieldSpec) -> ExtraRoute:
-    async def ask_for_the_field(ctx: Context) -> None:
-        require_readable(ctx, ctx._entry.model, [field])
-        ctx.query.selection = Selection(ctx._entry.model)
+    async def ask_for_the_field(ctx: OperationContext) -> None:
+        require_readable(ctx, ctx.resource.model, [field])
+        ctx.query.selection = Selection(ctx.resource.model)
 
-    async def send_file(ctx: Context) -> None:
+    async def send_file(ctx: OperationContext) -> None:
         if ctx.result is None:
-            raise not_found(ctx._entry.model.name)
-        if not (key := as_row(ctx._entry.model, ctx.result).get(field.name)):
-            raise file_error(404, "FILE_NOT_SET", f"this {ctx._entry.model.name} has no {field.public_name}")
-        ctx._unit.release_at_commit()
+            raise not_found(ctx.resource.model.name)
+        if not (key := as_row(ctx.resource.model, ctx.result).get(field.name)):
+            raise file_error(
+                404, "FILE_NOT_SET", f"this {ctx.resource.model.name} has no {field.public_name}"
+            )
+        ctx.unit.release_at_commit()
         shelf = Shelf(ctx, storage)
         ctx.response = await file_response(shelf, key, await described(shelf, key))
 

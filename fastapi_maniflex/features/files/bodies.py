@@ -9,10 +9,10 @@ from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.pipeline.http.forms import FileRule, read_form
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.openapi.parameters import FILE_SCHEMA, text_schema
 from fastapi_maniflex.storage.protocol import Storage
 
@@ -21,9 +21,9 @@ def rule_for(resource: CompiledResource, upload: Upload) -> FileRule:
     return FileRule(upload.max_size or resource.limits.upload_bytes, upload.accept)
 
 
-def file_rules(ctx: Context) -> Mapping[str, FileRule]:
+def file_rules(ctx: OperationContext) -> Mapping[str, FileRule]:
     """A file for a field that clients may not set is dropped, as its key would be."""
-    resource = ctx._entry
+    resource = ctx.resource
     return {
         name: rule_for(resource, upload)
         for field in resource.gate.writable.values()
@@ -32,8 +32,8 @@ def file_rules(ctx: Context) -> Mapping[str, FileRule]:
     }
 
 
-async def form_body(storage: Storage, ctx: Context) -> dict[str, Any]:
-    form, resource = await read_form(ctx, file_rules(ctx)), ctx._entry
+async def form_body(storage: Storage, ctx: OperationContext) -> dict[str, Any]:
+    form, resource = await read_form(ctx, file_rules(ctx)), ctx.resource
     fields = {name: field for field in resource.gate.writable.values() for name in field.input_names}
     if misplaced := [name for name in form.unwanted if name in fields]:
         raise validation_failed((name, "This field does not take a file") for name in misplaced)
@@ -62,12 +62,12 @@ async def form_body(storage: Storage, ctx: Context) -> dict[str, Any]:
     return body
 
 
-def _value(ctx: Context, name: str, field: FieldSpec | None, texts: list[str]) -> Any:
+def _value(ctx: OperationContext, name: str, field: FieldSpec | None, texts: list[str]) -> Any:
     if field is not None and field.codec.kind not in (Kind.JSON, Kind.ARRAY):
         return texts[-1]
     if len(texts) == 1 and texts[0].lstrip().startswith(("[", "{")):
         try:
-            return decode_json(texts[0].encode(), ctx._entry.limits.body_depth)
+            return decode_json(texts[0].encode(), ctx.resource.limits.body_depth)
         except ApiError as error:
             if not (field and field.translated):
                 raise validation_failed([(name, error.message.replace("the body", "Input"))]) from None

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import caller_of, digest
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, UploadedFile
+from fastapi_maniflex.pipeline.http.form_data import UploadedFile
+from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.storage.protocol import FileInfo, Storage
 
 T = TypeVar("T")
@@ -29,7 +30,7 @@ def new_key(filename: str, room: int = LONGEST_KEY) -> str:
     return folder + (re.sub(r"^\.", "_", name).rstrip(".") or "file")
 
 
-def owner_of(ctx: Context) -> str:
+def owner_of(ctx: OperationContext) -> str:
     """Callers with no login all count as one, so only the key, which nobody can guess, guards their files."""
     return "" if ctx.principal is None else digest(caller_of(ctx))
 
@@ -44,7 +45,7 @@ def file_error(status: int, code: str, message: str, field: str | None = None) -
 class Shelf:
     """A storage, as one request uses it."""
 
-    ctx: Context
+    ctx: OperationContext
     storage: Storage
 
     async def run(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -61,7 +62,7 @@ class Shelf:
         self, sent: UploadedFile, *, attached: bool, room: int = LONGEST_KEY
     ) -> tuple[str, FileInfo]:
         """It is removed when the request ends, unless `keep` is called and the request commits."""
-        key, shared = new_key(sent.filename, room), self.ctx._call
+        key, shared = new_key(sent.filename, room), self.ctx.shared
         info = FileInfo(
             filename=sent.filename,
             content_type=sent.content_type or UNKNOWN_TYPE,
@@ -75,7 +76,7 @@ class Shelf:
         return key, info
 
     def is_new(self, key: str) -> bool:
-        return bool(self.ctx._call.notes.pop((Shelf, key, "is new"), False))
+        return bool(self.ctx.shared.notes.pop((Shelf, key, "is new"), False))
 
     async def claim(self, key: str) -> bool:
         """A file belongs to one row at most, so that removing it with that row harms no other."""
@@ -85,17 +86,17 @@ class Shelf:
         return True
 
     def is_held(self, key: str) -> bool:
-        return (Shelf, key) in self.ctx._call.notes
+        return (Shelf, key) in self.ctx.shared.notes
 
     def keep(self, key: str) -> None:
-        self.ctx._call.notes[Shelf, key] = True
+        self.ctx.shared.notes[Shelf, key] = True
 
     async def remove(self, key: str) -> None:
         await self.run(self.storage.delete, key)
         await self.run(self.storage.delete, _claim_on(key))
 
     def _hold(self, key: str, entry: str) -> None:
-        shared = self.ctx._call
+        shared = self.ctx.shared
         shared.notes[Shelf, key] = False
 
         async def let_go(outcome: TransactionOutcome) -> None:

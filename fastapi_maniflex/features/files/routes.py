@@ -15,8 +15,8 @@ from fastapi_maniflex.features.files.keys import KEY, Shelf, file_error, new_key
 from fastapi_maniflex.features.files.serving import described, file_response, not_stored
 from fastapi_maniflex.model.markers import byte_count, type_patterns
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, FileRule, media_type, read_form, safe_filename
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.actions import action_decorator
 from fastapi_maniflex.setup.feature import AppFeature
@@ -74,7 +74,7 @@ class Files(AppFeature):
         access = registration.rules[Operation.CREATE] if self._access is None else self._access
         rule = FileRule(self._max_size or host.limits.upload_bytes, self._accept)
 
-        async def upload_file(ctx: Context) -> ManiflexFile:
+        async def upload_file(ctx: OperationContext) -> ManiflexFile:
             """Stores a file for its uploader, who can then put its key in a row."""
             form, shelf = await read_form(ctx, {"file": rule}), Shelf(ctx, storage)
             if "file" not in form.files:
@@ -85,7 +85,7 @@ class Files(AppFeature):
                 key=key, filename=info.filename, content_type=info.content_type, size=info.size
             )
 
-        async def delete_file(ctx: Context, key: str) -> None:
+        async def delete_file(ctx: OperationContext, key: str) -> None:
             """Removes one of the caller's own uploads that no row holds."""
             shelf = Shelf(ctx, storage)
             if (await _own(shelf, key)).attached or not await shelf.claim(key):
@@ -108,7 +108,7 @@ def _add(host: RegistrationHost, path: str, handler: Any, **options: Any) -> Non
 
 
 def _add_direct_upload(host: RegistrationHost, storage: S3Storage, rule: FileRule, access: Rule) -> None:
-    async def plan_upload(ctx: Context, file: ManiflexPlannedFile) -> ManiflexDirectUpload:
+    async def plan_upload(ctx: OperationContext, file: ManiflexPlannedFile) -> ManiflexDirectUpload:
         """Gives an address at which to upload one file straight to the bucket."""
         name, content_type = safe_filename(file.filename), media_type(file.content_type) or UNKNOWN_TYPE
         rule.check("file", size=file.size, content_type=content_type)
@@ -124,7 +124,7 @@ def _add_direct_upload(host: RegistrationHost, storage: S3Storage, rule: FileRul
 
 def _add_download(host: RegistrationHost, storage: Storage, access: Rule) -> None:
     async def download_file(
-        ctx: Context, key: str, expires: str = "0", signature: str | None = None
+        ctx: OperationContext, key: str, expires: str = "0", signature: str | None = None
     ) -> Response:
         """One of the caller's own uploads, or the file that a signed address names."""
         shelf = Shelf(ctx, storage)
@@ -133,7 +133,7 @@ def _add_download(host: RegistrationHost, storage: Storage, access: Rule) -> Non
                 raise (
                     not_stored()
                     if access is Blocked
-                    else ctx._entry.access.refusal(ctx.principal, f"files need {access}")
+                    else ctx.resource.access.refusal(ctx.principal, f"files need {access}")
                 )
             return await file_response(shelf, key, await _own(shelf, key))
         if not (isinstance(storage, LocalStorage) and storage._honours(key, expires, signature)):

@@ -7,7 +7,7 @@ from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.features.history.routes import history_routes
 from fastapi_maniflex.features.history.table import Ledger, describe_history
-from fastapi_maniflex.pipeline.state.extensions import ChangeRecord, WriteRule
+from fastapi_maniflex.pipeline.writes.rules import ChangeRecord, WriteRule
 from fastapi_maniflex.routing.registration import Registration
 
 # PostgreSQL cuts a longer one.
@@ -46,12 +46,10 @@ class _Keeper(WriteRule):
         self._history, self._ledger = history, ledger
 
     async def _record(self, change_record: ChangeRecord) -> None:
-        fields = change_records.recordable_fields(change_record.ctx._entry.model, self._history._exclude)
+        fields = change_records.recordable_fields(change_record.ctx.resource.model, self._history._exclude)
         diff = {
             name: {"old": old, "new": new}
             for name, (old, new) in change_records.changes_in(change_record, fields).items()
         }
         snapshot = None if self._history._diff_only else change_records.row_snapshot(change_record, fields)
-        await change_record.ctx._unit.run(
-            partial(self._ledger.append, change_record, diff, snapshot), "write"
-        )
+        await change_record.ctx.unit.run(partial(self._ledger.append, change_record, diff, snapshot), "write")

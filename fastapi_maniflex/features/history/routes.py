@@ -27,14 +27,15 @@ from fastapi_maniflex.model.output.openapi_models import require_nothing
 from fastapi_maniflex.model.output.serializer import Json, Serializer
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.http.responses import add_page_meta, page_meta, send_data
 from fastapi_maniflex.pipeline.related_access import (
     authorize_deleted_rows,
     authorize_operation,
     concealed_in,
     visibility_of,
 )
-from fastapi_maniflex.pipeline.steps import add_page_meta, page_meta, send_data, visibility_for_db
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.steps import visibility_for_db
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.parse import parse_query
 from fastapi_maniflex.query.query import Query, Sort
@@ -84,7 +85,7 @@ def history_routes(registration: Registration, ledger: Ledger, exclude: Collecti
     def of_list(_: ModelSpec, limits: Limits) -> list[parameters.Parameter]:
         return [*parameters.list_parameters(model, limits), *parameters.row_parameters(model, limits)]
 
-    page: Any = {"reply": ManiflexVersionPageEnvelope, "parameters": of_list, "parses_query": False}
+    page: Any = {"response_model": ManiflexVersionPageEnvelope, "parameters": of_list, "parses_query": False}
     return [
         ExtraRoute(
             name="history",
@@ -128,47 +129,47 @@ class _Served:
     def _serializer(self) -> Serializer:
         return Serializer(self.ledger.model)
 
-    async def read_query(self, ctx: Context) -> None:
-        names, request = FieldResolver(self.ledger.model, ctx._entry.limits), ctx.request
-        query = ctx._notes[self] = parse_query(
+    async def read_query(self, ctx: OperationContext) -> None:
+        names, request = FieldResolver(self.ledger.model, ctx.resource.limits), ctx.request
+        query = ctx.notes[self] = parse_query(
             names,
             request.query_params.multi_items(),
             listing="entry_id" not in request.path_params,
-            declared=ctx._call.declared_parameters,
+            declared=ctx.shared.declared_parameters,
         )
         newest = ["version"] if ctx.operation is Operation.READ else ["timestamp", "version"]
         query.sort = query.sort or [Sort(names.field(name, "sortable"), True) for name in newest]
 
-    async def of_row(self, ctx: Context) -> None:
-        model, key = ctx._entry.model, ctx._key()
+    async def of_row(self, ctx: OperationContext) -> None:
+        model, key = ctx.resource.model, ctx.row_key()
         is_its = self.ledger.table.c.record_id == key_text(key)
         found = await self._find(ctx, is_its)
         if not found.rows and not await self._is_known(ctx, is_its):
             raise not_found(model.name)
         self._send_page(ctx, found)
 
-    async def _is_known(self, ctx: Context, is_its: Any) -> bool:
+    async def _is_known(self, ctx: OperationContext, is_its: Any) -> bool:
         """A filter may have left nothing, or the row may be older than its history."""
-        if (await self._find(ctx, is_its, query=Query(ctx._notes[self].selection, 1, count=False))).rows:
+        if (await self._find(ctx, is_its, query=Query(ctx.notes[self].selection, 1, count=False))).rows:
             return True
         visibility = await visibility_for_db(ctx)
         return bool(
-            await ctx._unit.run(
-                lambda db: Reader(db, visibility, ctx._entry.limits).row(ctx.query.selection, ctx._key())
+            await ctx.unit.run(
+                lambda db: Reader(db, visibility, ctx.resource.limits).row(ctx.query.selection, ctx.row_key())
             )
         )
 
-    async def of_all(self, ctx: Context) -> None:
+    async def of_all(self, ctx: OperationContext) -> None:
         self._send_page(ctx, await self._find(ctx))
 
-    async def one(self, ctx: Context) -> None:
+    async def one(self, ctx: OperationContext) -> None:
         (key,) = parse_key(self.ledger.model, [ctx.request.path_params["entry_id"]])
         if not (found := await self._find(ctx, self.ledger.table.c.id == key)).rows:
             raise not_found(self.ledger.model.name)
         send_data(ctx, self._shown(ctx, found)[0], ctx.meta)
 
-    async def _find(self, ctx: Context, *where: Any, query: Query | None = None) -> ResultPage:
-        resource, asked = ctx._entry, query or ctx._notes[self]
+    async def _find(self, ctx: OperationContext, *where: Any, query: Query | None = None) -> ResultPage:
+        resource, asked = ctx.resource, query or ctx.notes[self]
         # The whole collection shows what a list would, and also what a read of each row would.
         operations = {ctx.operation} | ({Operation.READ} & resource.operations)
         for operation in operations:
@@ -188,12 +189,14 @@ class _Served:
             visible = or_(*(self._visible(ctx, db, *view) for view in views))
             return Reader(db, UNSCOPED, resource.limits).page(asked, Criteria([*where, visible]))
 
-        return await ctx._unit.run(read)
+        return await ctx.unit.run(read)
 
-    def _visible(self, ctx: Context, db: Executor, visibility: Visibility, with_deleted: bool) -> Any:
+    def _visible(
+        self, ctx: OperationContext, db: Executor, visibility: Visibility, with_deleted: bool
+    ) -> Any:
         """The entries whose row is in scope, and among those that hooks have narrowed the list to."""
         model, table, query = (
-            ctx._entry.model,
+            ctx.resource.model,
             self.ledger.table,
             replace(ctx.query, with_deleted=with_deleted),
         )
@@ -206,7 +209,7 @@ class _Served:
         # The two views may bind one name to different values.
         exists = with_values(rows.correlate(table).exists(), query_parameters(query, visibility, db.dialect))
         access, scope, stamps = (
-            ctx._entry.access,
+            ctx.resource.access,
             visibility.scope(model, AccessPath.DIRECT),
             visibility.stamps(model),
         )
@@ -230,21 +233,21 @@ class _Served:
             return present
         return or_(present, and_(table.c.is_erased, *(each == value for each, value in theirs)))
 
-    def _send_page(self, ctx: Context, found: ResultPage) -> None:
-        query = ctx._notes[self]
+    def _send_page(self, ctx: OperationContext, found: ResultPage) -> None:
+        query = ctx.notes[self]
         add_page_meta(ctx.meta, query, found)
         send_data(ctx, self._shown(ctx, found), page_meta(query, ctx.meta, len(found.rows)))
 
-    def _shown(self, ctx: Context, found: ResultPage) -> list[Json]:
+    def _shown(self, ctx: OperationContext, found: ResultPage) -> list[Json]:
         """A field may have become a secret, got a mask or gone since an entry was written."""
-        model = ctx._entry.model
+        model = ctx.resource.model
         names = {
             field.name for field in change_records.recordable_fields(model, self.exclude)
         } - concealed_in(ctx, model)
         shown = self._serializer.dump(
-            found.rows, ctx._notes[self].selection.fields, frozenset(), NO_PREFERENCE
+            found.rows, ctx.notes[self].selection.fields, frozenset(), NO_PREFERENCE
         )
-        transform = ctx._entry.serializer.transformed
+        transform = ctx.resource.serializer.transformed
         for resource in shown:
             if diff := resource.get("diff"):
                 pairs = {

@@ -18,7 +18,7 @@ from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.state.extensions import ChangeRecord
+from fastapi_maniflex.pipeline.writes.rules import ChangeRecord
 from fastapi_maniflex.query.values import key_text
 
 _JSON: Any = JSON(none_as_null=True)
@@ -88,7 +88,7 @@ class Ledger:
     def append(
         self, change_record: ChangeRecord, diff: dict[str, Any], snapshot: dict[str, Any] | None, db: Executor
     ) -> None:
-        resource, table = change_record.ctx._entry, self.table
+        resource, table = change_record.ctx.resource, self.table
         key = key_of(resource.model, change_record.row)
         values = {
             "id": uuid7(),

@@ -13,11 +13,11 @@ from fastapi_maniflex.feature_support.stored_responses import pack, unpack
 from fastapi_maniflex.features.idempotency.claims import Claim, Earlier, StoreClaim
 from fastapi_maniflex.features.idempotency.table import KEYS, DatabaseClaim
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.body import read_bytes
-from fastapi_maniflex.pipeline.http.forms import is_multipart, read_form
+from fastapi_maniflex.pipeline.http.body import is_multipart, read_bytes
+from fastapi_maniflex.pipeline.http.forms import read_form
 from fastapi_maniflex.pipeline.runner import FINISHED
-from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage
+from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, StagePosition
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
@@ -39,16 +39,15 @@ class Idempotency(Feature):
         *,
         ttl: float = 86_400,
         required: bool = False,
-        vary: Callable[[Context], Any] | None = None,
+        vary: Callable[[OperationContext], Any] | None = None,
     ) -> None:
         self._store = None if store is None else checked_store("Idempotency", store)
         self._ttl, self._required = checked_seconds("Idempotency", ttl), required
         self._vary = None if vary is None else plain_function("Idempotency: vary=", vary)
         self._insert = FeatureStage(
-            place="authorized",
-            run=self._run_once,
-            applies_to=_is_retried,
-            order=1,
+            StagePosition.IDEMPOTENCY,
+            self._run_once,
+            _is_retried,
             runs_for_rows=False,
             headers={
                 _HEADER: f"{'Required. ' * required}A request that repeats one gets the first reply again."
@@ -62,19 +61,19 @@ class Idempotency(Feature):
         else:
             registration.host.close_at_stop(self._store)
 
-    async def _run_once(self, ctx: Context) -> AsyncIterator[None]:
+    async def _run_once(self, ctx: OperationContext) -> AsyncIterator[None]:
         request = ctx.request
         if (given := self._key_in(ctx)) is None:
             return
-        if (files := ctx._entry.extensions.forms.get(ctx.action)) and is_multipart(request):
+        if (files := ctx.resource.extensions.forms.get(ctx.action)) and is_multipart(request):
             body = digest(*(await read_form(ctx, files(ctx))).fingerprint())
         else:
-            raw = await read_bytes(request, ctx._entry.limits.body_bytes)
+            raw = await read_bytes(request, ctx.resource.limits.body_bytes)
             # A client picks a new boundary each time.
             if boundary := _BOUNDARY.search(request.headers.get("content-type", "")):
                 raw = raw.replace(boundary[1].encode("latin-1"), b"")
             body = hashlib.sha256(raw).hexdigest()
-        key = digest(caller_of(ctx), ctx._entry.model.name, ctx.action, given, *self._scope_of(ctx))
+        key = digest(caller_of(ctx), ctx.resource.model.name, ctx.action, given, *self._scope_of(ctx))
         # With the key, which is not stored, so that a secret in the body cannot be found by trying values.
         fingerprint = digest(
             given, request.method, request.scope["path"], request.scope["query_string"], body
@@ -88,19 +87,19 @@ class Idempotency(Feature):
             _replay(ctx, earlier, fingerprint)
             return
         yield
-        if ctx.response is not None and ctx.response.status_code < 400 and not ctx._call.failed:
-            await claim.keep(pack(ctx._call.catalog, ctx.response))
+        if ctx.response is not None and ctx.response.status_code < 400 and not ctx.shared.failed:
+            await claim.keep(pack(ctx.catalog, ctx.response))
 
-    def _scope_of(self, ctx: Context) -> list[Any]:
+    def _scope_of(self, ctx: OperationContext) -> list[Any]:
         """What puts one caller in different scopes. A `scope=` may hold the time, so it cannot serve."""
         parts = []
-        for function in ctx._entry.access.forced.values():
+        for function in ctx.resource.access.forced.values():
             # An action that is about no row may be for callers who have no such value.
             with suppress(LookupError, AttributeError):
                 parts.append(function(ctx))
         return parts if self._vary is None else [*parts, self._vary(ctx)]
 
-    def _key_in(self, ctx: Context) -> str | None:
+    def _key_in(self, ctx: OperationContext) -> str | None:
         given = ctx.request.headers.get(_HEADER)
         if given is None and self._required:
             raise ApiError(
@@ -119,12 +118,12 @@ def _is_retried(operation: Operation, action: Action | None) -> bool:
     return operation is Operation.CREATE or (action is not None and action.writes)
 
 
-def _replay(ctx: Context, earlier: Earlier, fingerprint: str) -> None:
+def _replay(ctx: OperationContext, earlier: Earlier, fingerprint: str) -> None:
     if earlier.fingerprint != fingerprint:
         raise ApiError(422, "IDEMPOTENCY_KEY_REUSED", f"this {_HEADER} was used for another request")
-    if not (kept := earlier.reply and unpack(ctx._call.catalog, earlier.reply)):
+    if not (kept := earlier.reply and unpack(ctx.catalog, earlier.reply)):
         raise ApiError(
             409, "IDEMPOTENCY_REPLY_LOST", "this request has run before, and its reply was not kept"
         )
-    ctx.response, ctx._notes[FINISHED] = kept[0], True
+    ctx.response, ctx.notes[FINISHED] = kept[0], True
     ctx.response.headers["Idempotent-Replayed"] = "true"

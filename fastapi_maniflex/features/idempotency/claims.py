@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.stores.base import Store, StoreUnavailable
 
 # A claim outlives its process by this long at most.
@@ -33,7 +33,7 @@ class Claim(Protocol):
 
 
 class StoreClaim:
-    def __init__(self, ctx: Context, store: Store, key: str, fingerprint: str, ttl: float) -> None:
+    def __init__(self, ctx: OperationContext, store: Store, key: str, fingerprint: str, ttl: float) -> None:
         self._ctx, self._store, self._key, self._fingerprint, self._ttl = (
             ctx,
             store,
@@ -60,7 +60,7 @@ class StoreClaim:
             await asyncio.sleep(pause)
             pause = min(pause * 2, 0.25)
         self._renewing = asyncio.create_task(self._renew())
-        self._ctx._call.on_end.append(self._settle)
+        self._ctx.shared.on_end.append(self._settle)
         return None
 
     async def keep(self, reply: bytes | None) -> None:

@@ -9,7 +9,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.features.idempotency.claims import Earlier
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 KEYS = Table(
     "maniflex_idempotency",
@@ -28,13 +28,13 @@ _SWEPT = 10
 
 @dataclass(frozen=True, slots=True)
 class DatabaseClaim:
-    ctx: Context
+    ctx: OperationContext
     key: str
     fingerprint: str
     ttl: float
 
     async def take(self) -> Earlier | None:
-        return await self.ctx._unit.run(self._take, "write")
+        return await self.ctx.unit.run(self._take, "write")
 
     async def keep(self, reply: bytes | None) -> None:
         expired = (
@@ -48,7 +48,7 @@ class DatabaseClaim:
             db.connection.execute(update(KEYS).where(KEYS.c.key == self.key).values(reply=reply))
             db.connection.execute(delete(KEYS).where(KEYS.c.key.in_(expired)))
 
-        await self.ctx._unit.run(write, "write")
+        await self.ctx.unit.run(write, "write")
 
     def _take(self, db: Executor) -> Earlier | None:
         now, dialect = _now(), postgresql if db.dialect.name == "postgresql" else sqlite

@@ -14,11 +14,10 @@ from fastapi_maniflex.features.importing.writing import write_sheet
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.forms import FileRule, read_form
 from fastapi_maniflex.pipeline.state.extensions import Action
-from fastapi_maniflex.pipeline.state.transaction import RowOperation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 from fastapi_maniflex.routing.openapi.parameters import Parameter, query_parameter
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
@@ -66,19 +65,19 @@ class ManiflexImportEnvelope(BaseModel):
     data: ManiflexImport
 
 
-def _file_rules(ctx: Context) -> Mapping[str, FileRule]:
+def _file_rules(ctx: OperationContext) -> Mapping[str, FileRule]:
     # The content decides the type, since browsers call a CSV file all sorts of things.
-    return {"file": FileRule(ctx._entry.limits.import_bytes)}
+    return {"file": FileRule(ctx.resource.limits.import_bytes)}
 
 
-async def import_rows(ctx: Context) -> None:
-    form, resource = await read_form(ctx, _file_rules(ctx)), ctx._entry
+async def import_rows(ctx: OperationContext) -> None:
+    form, resource = await read_form(ctx, _file_rules(ctx)), ctx.resource
     sent = (*ctx.request.query_params.items(), *form.texts)
     # A dry_run that is empty, misspelt or sent as a file would write the rows.
     given = {name: text for name, text in sent if text or name == "dry_run"}
     for name in form.unwanted:
         raise invalid_query(f"an import takes one file, named 'file', and {quoted(name)} is another")
-    for name in given.keys() - OPTIONS.keys() - {"locale", "file", *ctx._call.declared_parameters}:
+    for name in given.keys() - OPTIONS.keys() - {"locale", "file", *ctx.shared.declared_parameters}:
         raise invalid_query(f"an import has no option {quoted(name)}; {hint(name, OPTIONS)}")
     options = Options.of(given)
     if "file" not in form.files:
@@ -92,7 +91,7 @@ async def import_rows(ctx: Context) -> None:
         upsert,
     )
     # Everything has run as it would, and is now rolled back.
-    ctx._call.failed |= options.dry_run
+    ctx.shared.failed |= options.dry_run
     ctx.result = ManiflexImport(
         created=len(sheet.rows) - updated,
         updated=updated,

@@ -10,7 +10,7 @@ from fastapi_maniflex.features.importing.cells import ABSENT, CellReader
 from fastapi_maniflex.features.importing.options import Options
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
-from fastapi_maniflex.pipeline.http.forms import UploadedFile
+from fastapi_maniflex.pipeline.http.form_data import UploadedFile
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.sheets.dates import orders_in
 from fastapi_maniflex.sheets.delimited import read_csv

@@ -14,8 +14,7 @@ from fastapi_maniflex.features.batch.upserts import Fields
 from fastapi_maniflex.features.batch.writing import write_all
 from fastapi_maniflex.features.importing.reading import MAX_FAULTS, Sheet
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.state.transaction import RowOperation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.errors import as_api_error
 
@@ -26,13 +25,13 @@ _PIECE_ROWS = 1_000
 
 
 async def write_sheet(
-    ctx: Context,
+    ctx: OperationContext,
     sheet: Sheet,
     as_part: Callable[[dict[str, Any]], RowOperation],
     upsert: Fields | None = None,
 ) -> int:
     """Gives how many of the rows were updates. Raises if any row has a fault."""
-    ctx.query = replace(ctx.query, selection=Selection(ctx._entry.model, frozenset()))
+    ctx.query = replace(ctx.query, selection=Selection(ctx.resource.model, frozenset()))
     statuses = {(422, "VALIDATION_FAILED")} if sheet.faults else set()
     report, updated = ctx.request.scope.get(PROGRESS_KEY), 0
     for start in range(0, len(sheet.rows), _PIECE_ROWS):
@@ -51,11 +50,11 @@ async def write_sheet(
 
 @asynccontextmanager
 async def _noting_faults(
-    ctx: Context, sheet: Sheet, statuses: set[tuple[int, str]], numbers: Sequence[int], index: int
+    ctx: OperationContext, sheet: Sheet, statuses: set[tuple[int, str]], numbers: Sequence[int], index: int
 ) -> AsyncIterator[None]:
     """A bad row is undone by itself, so that the rest can be checked too."""
     try:
-        async with ctx._call.savepoint(ctx._entry):
+        async with ctx.shared.savepoint(ctx.resource):
             yield
     except (HTTPException, RequestValidationError) as error:
         known = as_api_error(error)
@@ -69,7 +68,7 @@ async def _noting_faults(
         )
         for detail in details or [{"field": ""}]:
             sheet.add_fault(numbers[index], str(detail["field"]), detail.get("message", known.message))
-        _refuse_if(len(sheet.faults) >= MAX_FAULTS or ctx._call.failed, sheet, statuses)
+        _refuse_if(len(sheet.faults) >= MAX_FAULTS or ctx.shared.failed, sheet, statuses)
     except Exception as error:
         error.add_note(f"It came from row {numbers[index]}")
         raise

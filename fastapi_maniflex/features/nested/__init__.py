@@ -15,10 +15,10 @@ from fastapi_maniflex.features.nested.parents import require_linked, write_paren
 from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import ModelSpec, Relation
 from fastapi_maniflex.operations import WITH_BODY
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.related_access import authorize_relation, choose_expressions
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.extensions import FeatureStage, for_operations
+from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import reload_result
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.registration import Registration
@@ -59,15 +59,12 @@ class NestedWrites(Feature):
             registration.checks.append(_tag_problems)
             extensions.stages += [
                 FeatureStage(
-                    place="deserialized",
-                    run=take_nested,
-                    applies_to=for_operations(*WITH_BODY),
-                    has_work_for=has_rows,
+                    StagePosition.DESERIALIZED, take_nested, for_operations(*WITH_BODY), has_work_for=has_rows
                 ),
                 FeatureStage(
-                    place="executed",
-                    run=write_nested,
-                    applies_to=for_operations(*WITH_BODY),
+                    StagePosition.NESTED_WRITES,
+                    write_nested,
+                    for_operations(*WITH_BODY),
                     has_work_for=has_rows,
                 ),
             ]
@@ -104,44 +101,44 @@ def _is_writable(relation: Relation) -> bool:
     return bool(relation.target.fields_on(column for column, _ in prop.secondary_synchronize_pairs or ()))
 
 
-async def take_nested(ctx: Context) -> None:
+async def take_nested(ctx: OperationContext) -> None:
     """Before the write gate drops them."""
-    taken = ctx._notes[NestedWrites] = {}
-    for relation in (ctx._entry.model.relations[name] for name in ctx._entry.extensions.nested()):
+    taken = ctx.notes[NestedWrites] = {}
+    for relation in (ctx.resource.model.relations[name] for name in ctx.resource.extensions.nested()):
         if (given := given_for(ctx.body, relation)) is not None:
             if relation.to_many != isinstance(given, list):
                 wanted = "one row" if isinstance(given, list) else "a list"
                 raise validation_failed([(relation.public_name, f"Input should be {wanted}")])
             taken[relation.name] = given
-    ctx._notes[Parent] = {
+    ctx.notes[Parent] = {
         relation: await write_parent(Parent(ctx, relation, ()), taken[relation.name])
-        for relation in ctx._entry.model.relations.values()
+        for relation in ctx.resource.model.relations.values()
         if is_to_parent(relation) and relation.name in taken
     }
 
 
-async def write_nested(ctx: Context) -> None:
-    if not (taken := ctx._notes.get(NestedWrites)):
+async def write_nested(ctx: OperationContext) -> None:
+    if not (taken := ctx.notes.get(NestedWrites)):
         return
-    model = ctx._entry.model
+    model = ctx.resource.model
     row = as_row(model, ctx.result)
     for name, given in taken.items():
         if is_to_parent(relation := model.relations[name]):
-            require_linked(ctx, relation, ctx._notes[Parent][relation])
+            require_linked(ctx, relation, ctx.notes[Parent][relation])
             continue
         parent = Parent(
             ctx, relation, tuple(field.codec.to_column(row[field.name]) for field in relation.local)
         )
         await (write_children if relation.link_table is None else write_links)(parent, given)
 
-    if ctx._part is None or ctx._part.query is not None:
+    if ctx.row_operation is None or ctx.row_operation.query is not None:
         # A batch's rows share one query, and each may write other relations.
         ctx.query = replace(ctx.query, selection=_copy(ctx.query.selection))
         await _include(ctx, ctx.query.selection, [taken])
         await choose_expressions(ctx, ctx.query.selection)
-    if model.has_etag and (locked := ctx._locked) is not None:
+    if model.has_etag and (locked := ctx.locked_row) is not None:
         # So that its ETag changes with its children.
-        await ctx._unit.run(lambda db: touch(db.session, model, locked.instance), "write")
+        await ctx.unit.run(lambda db: touch(db.session, model, locked.instance), "write")
     await reload_result(ctx)
 
 
@@ -151,10 +148,10 @@ def _copy(selection: Selection) -> Selection:
     )
 
 
-async def _include(ctx: Context, selection: Selection, items: list[Mapping[str, Any]]) -> None:
+async def _include(ctx: OperationContext, selection: Selection, items: list[Mapping[str, Any]]) -> None:
     """The reply shows what was written, as far as the caller may read it."""
     model = selection.model
-    for name in ctx._call.catalog.resources[model.cls].extensions.nested():
+    for name in ctx.catalog.resources[model.cls].extensions.nested():
         given = [each for item in items if (each := given_for(item, model.relations[name])) is not None]
         if given and (selection.fields is None or model.relations[name] in selection.includes):
             try:

@@ -67,7 +67,7 @@ async def _own_child(parent: Parent, refers: dict[FieldSpec, Any], key: Key | No
     child = parent.relation.target
     wanted = {**(dict(zip(child.key, key, strict=True)) if key else {}), **refers}
     gate = parent.entry_of(child).gate
-    rows = await parent.ctx._unit.run(
+    rows = await parent.ctx.unit.run(
         lambda db: BulkWriter(Writer(db, UNSCOPED, gate)).lock(list(wanted), [tuple(wanted.values())]),
         "write",
     )

@@ -10,10 +10,9 @@ from sqlalchemy.orm import MANYTOONE
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.spec import Key, ModelSpec, Relation
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.row_operations import run_row
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.transaction import RowOperation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 from fastapi_maniflex.routing.errors import error_location
 
 _REQUESTS = ("insert", "update", "upsert", "delete")
@@ -30,20 +29,20 @@ class Item(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Parent:
-    ctx: Context
+    ctx: OperationContext
     relation: Relation
     # The values that its related rows hold.
     values: Key
 
     @property
     def depth(self) -> int:
-        return 1 + (self.ctx._part.depth if self.ctx._part else 0)
+        return 1 + (self.ctx.row_operation.depth if self.ctx.row_operation else 0)
 
     def entry_of(self, model: ModelSpec) -> CompiledResource:
-        return self.ctx._call.catalog.resources[model.cls]
+        return self.ctx.catalog.resources[model.cls]
 
     def items(self, given: Any) -> list[Item]:
-        name, limits, notes = self.relation.public_name, self.ctx._entry.limits, self.ctx._call.notes
+        name, limits, notes = self.relation.public_name, self.ctx.resource.limits, self.ctx.shared.notes
         rows = given if self.relation.to_many else [given]
         notes[_COUNT] = notes.get(_COUNT, 0) + len(rows)
         if notes[_COUNT] > limits.nested_rows:
@@ -69,7 +68,7 @@ class Parent:
             )
             yield Item(error_location(path), request, given)
 
-    async def run(self, model: ModelSpec, operation: Operation, **details: Any) -> Context:
+    async def run(self, model: ModelSpec, operation: Operation, **details: Any) -> OperationContext:
         return await run_row(
             self.ctx,
             RowOperation(resource=self.entry_of(model), operation=operation, depth=self.depth, **details),

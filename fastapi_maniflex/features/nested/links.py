@@ -27,8 +27,8 @@ async def write_links(parent: Parent, given: Any) -> None:
     links, items = LinkTable(relation, parent.values), parent.items(given)
     with error_location(relation.public_name):
         await authorize_relation(ctx, relation)
-    visibility = await visibility_of(ctx, ctx._entry, ctx.operation, reached=reached_through([relation]))
-    before = await ctx._unit.run(lambda db: links.visible(db, visibility), "write")
+    visibility = await visibility_of(ctx, ctx.resource, ctx.operation, reached=reached_through([relation]))
+    before = await ctx.unit.run(lambda db: links.visible(db, visibility), "write")
     far_fields, named = relation.target.fields_on(column for column, _ in links.far_columns), set()
     for item in items:
         with item.place:
@@ -78,7 +78,9 @@ async def _far_row(parent: Parent, item: Item) -> Row:
 def _would_change(parent: Parent, target: ModelSpec, row: Row, body: dict[str, Any]) -> bool:
     """A row that is only sent back needs no right to update it. Comparing a secret would confirm a guess."""
     resource, concealed = parent.entry_of(target), concealed_in(parent.ctx, target)
-    values = resource.gate.with_translations(resource.gate.writable_values(body), row, parent.ctx._wish)
+    values = resource.gate.with_translations(
+        resource.gate.writable_values(body), row, parent.ctx.locale_preference
+    )
     nested = (given_for(body, target.relations[name]) for name in resource.extensions.nested())
     return any(each is not None for each in nested) or any(
         not field.readable
@@ -92,15 +94,15 @@ def _would_change(parent: Parent, target: ModelSpec, row: Row, body: dict[str, A
 
 def _registered_link(parent: Parent) -> ModelSpec | None:
     link = parent.relation.link
-    return link if link is not None and link.cls in parent.ctx._call.catalog.resources else None
+    return link if link is not None and link.cls in parent.ctx.catalog.resources else None
 
 
 async def _link(parent: Parent, links: LinkTable, far: Key) -> None:
-    unit, link = parent.ctx._unit, _registered_link(parent)
+    unit, link = parent.ctx.unit, _registered_link(parent)
     if await unit.run(lambda db: links.keys(db, far), "write"):
         return
     if link is None:
-        parent.ctx._call.mark_written(parent.relation.link)
+        parent.ctx.shared.mark_written(parent.relation.link)
         await unit.run(lambda db: links.add(db, far), "write")
         return
     columns = links.columns_for(far)
@@ -119,9 +121,9 @@ async def _link(parent: Parent, links: LinkTable, far: Key) -> None:
 
 
 async def _unlink(parent: Parent, links: LinkTable, far: Key) -> None:
-    unit, link = parent.ctx._unit, _registered_link(parent)
+    unit, link = parent.ctx.unit, _registered_link(parent)
     if link is None:
-        parent.ctx._call.mark_written(parent.relation.link)
+        parent.ctx.shared.mark_written(parent.relation.link)
         await unit.run(lambda db: links.drop(db, far), "delete")
         return
     for key in await unit.run(lambda db: links.keys(db, far), "write"):

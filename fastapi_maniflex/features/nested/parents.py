@@ -6,8 +6,8 @@ from fastapi_maniflex.features.nested.items import Parent
 from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import Key, Relation
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 
 async def write_parent(holder: Parent, given: object) -> Key:
@@ -39,7 +39,7 @@ async def write_parent(holder: Parent, given: object) -> Key:
     return tuple(field.codec.to_column(row[field.name]) for field in model.fields_on(relation.remote))
 
 
-def require_linked(ctx: Context, relation: Relation, values: Key) -> None:
+def require_linked(ctx: OperationContext, relation: Relation, values: Key) -> None:
     """A foreign key that is not the client's to set is dropped, which would leave the parent on its own."""
     row = {**(ctx.stored or {}), **ctx.body}
     if tuple(field.codec.to_column(row.get(field.name)) for field in relation.local) != values:

@@ -14,7 +14,7 @@ from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.extensions import Change, WriteRule
+from fastapi_maniflex.pipeline.writes.rules import Change, WriteRule
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import Feature
 from fastapi_maniflex.stores.base import checked_seconds
@@ -104,7 +104,7 @@ class _CallOff(WriteRule):
     async def _after_write(self, change: Change) -> None:
         if change.operation is not Operation.RESTORE or (row := change.stored) is None:
             return
-        model, now = change.ctx._entry.model, _scheduler_of(self._registration)._clock()
+        model, now = change.ctx.resource.model, _scheduler_of(self._registration)._clock()
         times = [
             plan.time for plan in plans_of(model) if plan.marker.delete == "soft" and row[plan.time.name]
         ]

@@ -15,9 +15,9 @@ from fastapi_maniflex.features.scheduled.plans import Plan
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.writes.repository_backend import RepositoryWriter
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.writes.row_store import RowStore
 from fastapi_maniflex.query.values import key_text
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -37,7 +37,7 @@ class SweepReport:
 
 @dataclass(kw_only=True)
 class Sweep:
-    transaction: Callable[[], AbstractAsyncContextManager[Context]]
+    transaction: Callable[[], AbstractAsyncContextManager[OperationContext]]
     now: datetime
     on_set: Callable[[Any, str], Any] | None
     on_delete: Callable[[Any], Any] | None
@@ -57,7 +57,7 @@ class Sweep:
         page = self._due(plan).order_by(plan.time.attribute, *(each.attribute for each in resource.model.key))
         page = page.offset(offset).limit(_PAGE_ROWS)
         async with self.transaction() as ctx:
-            found = await ctx._call.unit(resource, "read").run(lambda db: db.connection.execute(page).all())
+            found = await ctx.shared.unit(resource, "read").run(lambda db: db.connection.execute(page).all())
         return [tuple(record) for record in found]
 
     def _due(self, plan: Plan) -> Any:
@@ -80,12 +80,12 @@ class Sweep:
         self.report.updated += is_changed and plan.target is not None
         self.report.deleted += is_changed and plan.target is None
 
-    async def _change(self, ctx: Context, resource: CompiledResource, plan: Plan, key: Key) -> bool:
+    async def _change(self, ctx: OperationContext, resource: CompiledResource, plan: Plan, key: Key) -> bool:
         model, target, erase = resource.model, plan.target, plan.marker.delete == "hard"
-        writes = RepositoryWriter(ctx, resource, False, True)
+        writes = RowStore(ctx, resource, scoped=False)
         operation = Operation.UPDATE if target else Operation.DELETE
         try:
-            locked = await (writes.lock_to_erase(key) if erase else writes.lock(operation, key))
+            locked = await writes.lock(operation, key, or_deleted=erase)
         except ApiError as error:
             if error.status_code != 404:
                 raise
@@ -94,7 +94,7 @@ class Sweep:
         again = self._due(plan).where(
             *(each.attribute == part for each, part in zip(model.key, key, strict=True))
         )
-        if not await ctx._call.unit(resource).run(lambda db: db.connection.execute(again).all(), "write"):
+        if not await ctx.shared.unit(resource).run(lambda db: db.connection.execute(again).all(), "write"):
             return False
         if target is None:
             await writes.delete(locked, erase=erase)
@@ -111,7 +111,7 @@ class Sweep:
 
     def _tell(
         self,
-        ctx: Context,
+        ctx: OperationContext,
         callback: Callable[..., Any] | None,
         resource: CompiledResource,
         row: Row,

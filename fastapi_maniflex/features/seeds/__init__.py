@@ -12,7 +12,7 @@ from typing import Any
 from fastapi_maniflex.errors import ApiError, ConfigurationError, hint
 from fastapi_maniflex.features.importing.options import OPTIONS, Options
 from fastapi_maniflex.features.importing.writing import fault_line
-from fastapi_maniflex.features.seeds.doors import SystemDoors
+from fastapi_maniflex.features.seeds.dependencies import dependency_scope
 from fastapi_maniflex.features.seeds.files import load_file
 from fastapi_maniflex.features.seeds.keys import moving_sequences
 from fastapi_maniflex.features.seeds.ledger import LEDGER, claimed
@@ -80,15 +80,14 @@ class Seed(Feature):
         resource, source = catalog.resources[registration.cls], self._source
         label = f"The seed {self._name!r} of {resource.model.name}"
         label += f" ({source.name})" if isinstance(source, Traversable) else ""
-        authorizer = SystemDoors(registration, app)
         with _explained(label):
-            async with claimed(catalog, resource, authorizer, self._name, label) as ctx:
+            async with claimed(catalog, resource, registration.host.authorizer, self._name, label) as ctx:
                 if ctx is None:
                     logger.info("%s is skipped: it has run before", label)
                     return
                 logger.info("%s starts", label)
                 if isinstance(source, Traversable):
-                    async with authorizer.opened(ctx):
+                    async with dependency_scope(ctx, app, registration.host.session):
                         await load_file(ctx, source, self._options)
                 else:
                     async with moving_sequences(ctx):

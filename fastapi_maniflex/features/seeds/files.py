@@ -16,16 +16,15 @@ from fastapi_maniflex.features.seeds.keys import moving_sequences
 from fastapi_maniflex.features.seeds.ordering import has_key, in_writing_order
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.body import decode_json
-from fastapi_maniflex.pipeline.http.forms import UploadedFile
+from fastapi_maniflex.pipeline.http.form_data import UploadedFile
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.pipeline.state.transaction import RowOperation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 
 
-async def load_file(ctx: Context, file: Traversable, options: Options) -> None:
-    resource, model = ctx._entry, ctx._entry.model
+async def load_file(ctx: OperationContext, file: Traversable, options: Options) -> None:
+    resource, model = ctx.resource, ctx.resource.model
     sheet: Sheet = await in_thread(ctx, _read, resource, file, options)
     if not (sheet.rows or sheet.faults):
         raise ConfigurationError(

@@ -5,13 +5,13 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from fastapi_maniflex.db.write.sequences import highest_key, move_past
-from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 
 @asynccontextmanager
-async def moving_sequences(ctx: Context) -> AsyncIterator[None]:
-    shared, model = ctx._call, ctx._entry.model
-    before = await ctx._unit.run(partial(highest_key, model), "write")
+async def moving_sequences(ctx: OperationContext) -> AsyncIterator[None]:
+    shared, model = ctx.shared, ctx.resource.model
+    before = await ctx.unit.run(partial(highest_key, model), "write")
     yield
     for resource in shared.catalog.resources.values():
         # Where clients choose keys, one of theirs could use the sequence up, and `free_key` steps over them.

@@ -15,10 +15,9 @@ from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.db.errors import BUSY
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.runner import standalone
 from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
-from fastapi_maniflex.pipeline.state.transaction import Authorizer, RequestState
+from fastapi_maniflex.pipeline.state.operation_context import Authorizer, OperationContext, RequestState
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -36,7 +35,7 @@ LEDGER = Table(
 @asynccontextmanager
 async def claimed(
     catalog: Catalog, resource: CompiledResource, authorizer: Authorizer, name: str, label: str
-) -> AsyncIterator[Context | None]:
+) -> AsyncIterator[OperationContext | None]:
     """The system's transaction, with the seed's record already in it. None if the seed has run."""
     key = {"table_name": str(resource.model.mapper.local_table), "name": name}
     is_recorded = partial(
@@ -64,11 +63,9 @@ async def claimed(
 @asynccontextmanager
 async def _recording(
     catalog: Catalog, resource: CompiledResource, authorizer: Authorizer, key: dict[str, str]
-) -> AsyncIterator[Context]:
-    async with standalone(
-        RequestState(catalog, authorizer, intent="write", is_system=True), resource, None
-    ) as ctx:
-        await ctx._unit.run(partial(_record, key), "write")
+) -> AsyncIterator[OperationContext]:
+    async with standalone(RequestState(catalog=catalog, authorizer=authorizer), resource, None) as ctx:
+        await ctx.unit.run(partial(_record, key), "write")
         yield ctx
 
 

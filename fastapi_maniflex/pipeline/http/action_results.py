@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Set, ValuesView
-from functools import partial
 from typing import Any
 
 from pydantic import BaseModel, RootModel, TypeAdapter
@@ -12,16 +11,14 @@ from fastapi_maniflex.db.sql.columns import reached_at
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.types.members import has_serializer, members_of
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.context import Context
-from fastapi_maniflex.pipeline.http.computed_fields import compute_fields
+from fastapi_maniflex.pipeline.http.responses import compute_fields, serialize
 from fastapi_maniflex.pipeline.related_access import (
     caller_for,
     choose_expressions,
-    concealed_in,
-    serialize,
     visibility_of,
 )
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection
 
 # A container in the JSON, a place in it, and the row that belongs there.
@@ -30,13 +27,13 @@ _Slot = tuple[Any, Any, Any]
 _ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
 
 
-async def render_action_result(adapter: TypeAdapter[Any], ctx: Context) -> Any:
+async def render_action_result(adapter: TypeAdapter[Any], ctx: OperationContext) -> Any:
     if ctx.meta:
         ctx.meta = await _as_json(_ANYTHING, ctx, ctx.meta)
     return await _as_json(adapter, ctx, ctx.result)
 
 
-async def _as_json(adapter: TypeAdapter[Any], ctx: Context, given: Any) -> Any:
+async def _as_json(adapter: TypeAdapter[Any], ctx: OperationContext, given: Any) -> Any:
     # An `Iterable` is validated into one that can be read once.
     value = _settled(adapter.validate_python(_settled(given, ctx), from_attributes=True), None)
     holder = [adapter.dump_python(value, mode="json", by_alias=True, warnings=False)]
@@ -56,10 +53,10 @@ async def _as_json(adapter: TypeAdapter[Any], ctx: Context, given: Any) -> Any:
     return holder[0]
 
 
-def _settled(value: Any, ctx: Context | None) -> Any:
+def _settled(value: Any, ctx: OperationContext | None) -> Any:
     """With lists for what can be read only once, and with `ctx` an instance for `ctx.stored`."""
-    if ctx is not None and isinstance(value, Row) and value.keys() == ctx._entry.model.fields.keys():
-        return detached_instance(ctx._entry.model, value)
+    if ctx is not None and isinstance(value, Row) and value.keys() == ctx.resource.model.fields.keys():
+        return detached_instance(ctx.resource.model, value)
     if type(value) is dict or isinstance(value, Row):
         return {key: _settled(item, ctx) for key, item in value.items()}
     if isinstance(value, Iterator | ValuesView) or type(value) is list:
@@ -68,10 +65,10 @@ def _settled(value: Any, ctx: Context | None) -> Any:
 
 
 def _find_rows(
-    ctx: Context, value: Any, container: Any, place: Any, slots: dict[CompiledResource, list[_Slot]]
+    ctx: OperationContext, value: Any, container: Any, place: Any, slots: dict[CompiledResource, list[_Slot]]
 ) -> None:
     json = container[place]
-    if (resource := ctx._call.catalog.resources.get(type(value))) is not None:
+    if (resource := ctx.catalog.resources.get(type(value))) is not None:
         slots.setdefault(resource, []).append((container, place, value))
     elif isinstance(value, RootModel):
         _find_rows(ctx, value.root, container, place, slots)
@@ -85,10 +82,12 @@ def _find_rows(
         for position, item in enumerate(items):
             _find_rows(ctx, item, json, position, slots)
     elif isinstance(json, dict):
-        if isinstance(value, Mapping) and value.keys() >= ctx._entry.model.fields.keys():
+        if isinstance(value, Mapping) and value.keys() >= ctx.resource.model.fields.keys():
             # `ctx.stored`, or a copy with more keys.
-            slots.setdefault(ctx._entry, []).append((container, place, value))
-            value = {key: item if key not in ctx._entry.model.fields else None for key, item in value.items()}
+            slots.setdefault(ctx.resource, []).append((container, place, value))
+            value = {
+                key: item if key not in ctx.resource.model.fields else None for key, item in value.items()
+            }
         members = _members(value)
         if isinstance(value, Mapping) and len(value) == len(json) and value.keys() != json.keys():
             # JSON spells the keys in its own way.
@@ -129,10 +128,10 @@ def _members(value: Any) -> dict[Any, Any]:
     return {key: getattr(value, name, None) for name, key in keys.items()} | (extra or {})
 
 
-def _refuse_rows(ctx: Context, holder: Any, unplaced: list[Any]) -> None:
+def _refuse_rows(ctx: OperationContext, holder: Any, unplaced: list[Any]) -> None:
     """A row whose place in the JSON is not known would be sent with every field that it has."""
     for value in unplaced:
-        if type(value) in ctx._call.catalog.resources:
+        if type(value) in ctx.catalog.resources:
             raise TypeError(
                 f"An action's result holds a {type(value).__name__} in a {type(holder).__name__} that is "
                 "serialised in its own way, so the row cannot be checked. Hold ctx.serialize(row) there"
@@ -140,20 +139,20 @@ def _refuse_rows(ctx: Context, holder: Any, unplaced: list[Any]) -> None:
         _refuse_rows(ctx, holder, list(_members(value).values()))
 
 
-async def _shown(ctx: Context, resource: CompiledResource, instances: list[Any]) -> list[Any]:
+async def _shown(ctx: OperationContext, resource: CompiledResource, instances: list[Any]) -> list[Any]:
     model, selection = resource.model, Selection(resource.model)
     rows = [
         Row({name: each[name] if isinstance(each, Mapping) else getattr(each, name) for name in model.fields})
         for each in instances
     ]
-    if resource.access.readable_by and resource is not ctx._entry:
+    if resource.access.readable_by and resource is not ctx.resource:
         await caller_for(ctx, resource, Operation.READ)
     await choose_expressions(ctx, selection)
     if selection.expressions:
-        operation = ctx._governing if resource is ctx._entry and ctx._has_key else Operation.READ
+        operation = ctx.governing_operation if resource is ctx.resource and ctx.has_key else Operation.READ
         visibility = await visibility_of(ctx, resource, operation, reached=reached_at(selection))
         keys = [tuple(field.codec.to_column(row[field.name]) for field in model.key) for row in rows]
-        found = await ctx._call.unit(resource).run(
+        found = await ctx.shared.unit(resource).run(
             lambda db: Reader(db, visibility, resource.limits).rows(selection, keys)
         )
         fresh = {tuple(row[field.name] for field in model.key): row for row in found.rows}
@@ -161,4 +160,4 @@ async def _shown(ctx: Context, resource: CompiledResource, instances: list[Any])
             computed = fresh.get(tuple(row[field.name] for field in model.key), Row())
             row.update({field.name: computed[field.name] for field in selection.expressions if computed})
     await compute_fields(ctx, selection, rows)
-    return serialize(selection, rows, ctx._call.catalog.serializer_of, partial(concealed_in, ctx), ctx._wish)
+    return serialize(ctx, selection, rows)

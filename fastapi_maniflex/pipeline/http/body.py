@@ -54,6 +54,10 @@ async def read_bytes(request: Request, limit: int) -> bytes:
     return request._body
 
 
+def is_multipart(request: Request) -> bool:
+    return request.headers.get("content-type", "").lower().startswith("multipart/form-data")
+
+
 def declared_length(request: Request) -> int:
     declared = request.headers.get("content-length", "")
     return int(declared.lstrip("0")[:18] or 0) if declared.isascii() and declared.isdigit() else 0

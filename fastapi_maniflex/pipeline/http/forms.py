@@ -1,15 +1,13 @@
 """Reads a multipart body within its limits. Files go to temporary ones as they arrive."""
 
-import hashlib
 import mimetypes
 import re
 import unicodedata
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from tempfile import SpooledTemporaryFile
-from typing import IO, TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import parse_qsl
 
 import anyio.to_thread
@@ -17,15 +15,14 @@ from starlette.requests import ClientDisconnect, Request
 
 from fastapi_maniflex.errors import ApiError, quoted, validation_failed
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.pipeline.http.body import declared_length, read_bytes
-from fastapi_maniflex.pipeline.http.subrequests import subrequest_options
-
-if TYPE_CHECKING:
-    from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.http.body import declared_length, is_multipart, read_bytes
+from fastapi_maniflex.pipeline.http.form_data import BUFFER_BYTES, Form, UploadedFile, subrequest_options
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 UNKNOWN_TYPE = "application/octet-stream"
 
-_BUFFER_BYTES, _SNIFFED_BYTES, _MAX_NAME_BYTES = 1024 * 1024, 8_192, 255
+_SNIFFED_BYTES = 8_192
+_MAX_NAME_BYTES = 255
 _MEDIA_TYPE = re.compile(r"[a-z0-9][\w.+-]{0,99}/[a-z0-9][\w.+-]{0,99}", re.ASCII)
 
 
@@ -53,44 +50,6 @@ def _refusal(status: int, code: str, name: str, message: str) -> ApiError:
     return ApiError(status, code, message, details=[{"field": name, "message": message}])
 
 
-@dataclass(eq=False, slots=True)
-class UploadedFile:
-    filename: str
-    # None until enough has come to tell.
-    content_type: str | None
-    content: IO[bytes] = field(default_factory=lambda: SpooledTemporaryFile(_BUFFER_BYTES))  # noqa: SIM115
-    size: int = 0
-    digest: Any = field(default_factory=hashlib.sha256)
-
-    def write(self, data: bytes | bytearray) -> None:
-        self.digest.update(data)
-        self.content.write(data)
-
-
-@dataclass(eq=False, slots=True)
-class Form:
-    texts: list[tuple[str, str]] = field(default_factory=list)
-    files: dict[str, UploadedFile] = field(default_factory=dict)
-    # The names of the file parts that no rule was given for.
-    unwanted: list[str] = field(default_factory=list)
-    # From a front door: values as JSON has them, which text cannot always say.
-    values: dict[str, Any] = field(default_factory=dict)
-
-    def fingerprint(self) -> list[Any]:
-        """The same for a retry, whose boundary differs."""
-        return [
-            self.texts,
-            [
-                (name, each.filename, each.content_type, each.digest.hexdigest())
-                for name, each in self.files.items()
-            ],
-        ]
-
-
-def is_multipart(request: Request) -> bool:
-    return request.headers.get("content-type", "").lower().startswith("multipart/form-data")
-
-
 def media_type(declared: str) -> str | None:
     """None if it says nothing."""
     bare = declared.partition(";")[0].strip().lower()
@@ -106,9 +65,9 @@ def safe_filename(given: str) -> str:
     return name.encode()[-_MAX_NAME_BYTES:].decode(errors="ignore").strip() or "file"
 
 
-async def read_form(ctx: "Context", rules: Mapping[str, FileRule]) -> Form:
+async def read_form(ctx: "OperationContext", rules: Mapping[str, FileRule]) -> Form:
     """It is read once, and its files last until the request ends."""
-    notes = ctx._call.notes
+    notes = ctx.shared.notes
     if (options := subrequest_options(ctx.request)) and (given := options.form):
         files = {name: each for name, each in given.files.items() if name in rules}
         for name, each in files.items():
@@ -117,8 +76,8 @@ async def read_form(ctx: "Context", rules: Mapping[str, FileRule]) -> Form:
     if Form not in notes:
         if not is_multipart(ctx.request):
             raise ApiError(415, "UNSUPPORTED_MEDIA_TYPE", "send the file as multipart/form-data")
-        reader = _MultipartReader(rules, ctx._entry.limits)
-        ctx._call.on_end.append(reader.close)
+        reader = _MultipartReader(rules, ctx.resource.limits)
+        ctx.shared.on_end.append(reader.close)
         notes[Form] = await reader.read(ctx.request)
     form: Form = notes[Form]
     return form
@@ -264,7 +223,7 @@ class _MultipartReader:
         if file.content_type is None and (is_last or len(self._buffer) >= _SNIFFED_BYTES):
             file.content_type = _sniffed(bytes(self._buffer[:_SNIFFED_BYTES]), file.filename)
             self._rules[name].check(name, content_type=file.content_type)
-        if is_last or len(self._buffer) >= _BUFFER_BYTES:
+        if is_last or len(self._buffer) >= BUFFER_BYTES:
             full, self._buffer = self._buffer, bytearray()
             await anyio.to_thread.run_sync(file.write, full)
         if is_last:

@@ -77,6 +77,3 @@ class Catalog:
         if cls not in self.resources:
             raise LookupError(f"{getattr(cls, '__name__', cls)} is not registered. Call register() on it")
         return self.resources[cls]
-
-    def serializer_of(self, model: ModelSpec) -> Serializer:
-        return self.resources[model.cls].serializer

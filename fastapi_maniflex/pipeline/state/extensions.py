@@ -1,40 +1,70 @@
-"""What features add to one model's requests."""
+"""What features and actions add to one model's requests.
+
+A context holds these values, so this module cannot import its type. A function that takes one is typed
+with `Any`.
+"""
 
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from enum import IntEnum, auto
+from typing import Any, NamedTuple
 
 from fastapi_maniflex.access.permissions import Principal, Rule
-from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import Operation, RoutePath
-from fastapi_maniflex.pipeline.http.forms import FileRule
 
-if TYPE_CHECKING:
-    from fastapi_maniflex.pipeline.context import Context
-    from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 
-# In order. An action has the first and the last two, which also follow an early answer.
-Place = Literal[
-    "authorized", "deserialized", "validating", "validated", "executing", "executed", "responded", "closing"
-]
+class StagePosition(IntEnum):
+    """The places where features' stages run, in order. Stages at one position run as they were added."""
+
+    # After the Auth step. An action has these too.
+    RATE_LIMIT = auto()
+    AUTHORIZED = auto()
+    IDEMPOTENCY = auto()
+    FIND_ROW = auto()
+    ACTION_PRECONDITION = auto()
+    # After the Deserialize step and its hooks.
+    DESERIALIZED = auto()
+    # Just before the Validate step.
+    PRECONDITION = auto()
+    RULES_BEFORE_VALIDATION = auto()
+    STRICT_KEYS = auto()
+    # Just after the Validate step.
+    RULES_AFTER_VALIDATION = auto()
+    # Just before the DB step.
+    CACHE_LOOKUP = auto()
+    REFRESH_ROW = auto()
+    # Just after the DB step.
+    RECORD_CHANGE = auto()
+    NESTED_WRITES = auto()
+    RULES_AFTER_WRITE = auto()
+    ROW_STATE = auto()
+    # After the Response step. From here on, stages also run for an action and after an early response.
+    RESPONDED = auto()
+    # After the hooks that follow the Response step.
+    ETAG = auto()
+    CACHE_CONTROL = auto()
+    NOT_MODIFIED = auto()
+
+    @property
+    def follows_auth(self) -> bool:
+        return self < StagePosition.DESERIALIZED
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Action:
-    """A route whose handler stands in for the steps between Auth and Response."""
+    """A route whose handler replaces the steps between Auth and Response."""
 
     name: str
     address: RoutePath
     governed_by: Operation
     handler: Callable[..., Any]
-    # In place of the rule of `governed_by`.
+    # Replaces the rule of `governed_by`.
     rule: Rule | None = None
     hooks: Sequence[Callable[..., Any]] = ()
     status_code: int = 200
-    # Gives the JSON values for the handler's result.
-    render: "Callable[[Context], Awaitable[Any]] | None" = None
-    # Whether it runs its operation's whole pipeline for each of several rows.
+    # Takes the context, and returns the JSON values for the handler's result.
+    render: Callable[[Any], Awaitable[Any]] | None = None
+    # Whether the handler runs its operation's whole pipeline for each of several rows.
     is_batch: bool = False
     # For FastAPI's route, and for OpenAPI.
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -49,16 +79,16 @@ class Action:
         return self.address.method != "GET"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class FeatureStage:
-    """A stage of a feature's. Unlike a hook it has its own place, and no override can drop it."""
+    """A stage that a feature adds to the pipeline. Unlike a step, it cannot be overridden."""
 
-    place: Place
-    run: Callable[["Context"], Any]
-    # Given the operation, and the action if it is one.
+    position: StagePosition
+    # Takes the context.
+    run: Callable[[Any], Any]
+    # Takes the operation, and the action if it is one.
     applies_to: Callable[[Operation, Action | None], bool]
-    order: int = 0
-    # Whether it also runs for a row of a batch or a nested write, and whether it has work for one item.
+    # Whether it also runs for a row of a batch or a nested write, and whether it has work for one such body.
     runs_for_rows: bool = True
     has_work_for: Callable[[Any], bool] = lambda item: True
     # For OpenAPI: the headers that it reads, and the statuses that it adds, each with its description.
@@ -67,82 +97,12 @@ class FeatureStage:
 
 
 def for_operations(*operations: Operation) -> Callable[[Operation, Action | None], bool]:
+    """Return an `applies_to` function that accepts these operations."""
     return lambda operation, action: operation in operations
 
 
-@dataclass(eq=False, kw_only=True, slots=True)
-class Change:
-    """One row's write, by any entrance."""
-
-    # The caller, as this model sees it.
-    ctx: "Context"
-    operation: Operation
-    stored: Row | None
-    values: dict[str, Any] = field(default_factory=dict)
-    # The fields that were given rather than defaulted.
-    sent: Collection[str] = ()
-    from_client: bool = False
-    is_checked: bool = True
-    # Whether a softly deleting model's row goes for good all the same, with its parent.
-    is_erased: bool = False
-    # Once it is written, the row as it is stored. None for a deleted one.
-    written: Any = None
-
-    @property
-    def row(self) -> Row:
-        """The row as it will be."""
-        return Row({**dict.fromkeys(self.ctx._entry.model.fields), **(self.stored or {}), **self.values})
-
-
-@dataclass(frozen=True, eq=False, slots=True)
-class ChangeRecord:
-    """What a write did to one row. Both rows are whole, secrets too, and a deleted row has no `after`."""
-
-    ctx: "Context"
-    operation: Operation
-    before: Row | None
-    after: Row | None
-    # Whether the row has left its table.
-    is_erased: bool
-
-    @property
-    def row(self) -> Row:
-        return self.after or self.before or Row()
-
-
-class WriteRule:
-    """Takes part in every write of a model. Each phase runs for all rules before the next begins."""
-
-    # Set for one that only keeps things in order, which `repo.unchecked()` does not lift.
-    _always_applies = False
-
-    # Set for one that wants `_record` called.
-    _keeps_records = False
-
-    # Set for one that locks other rows, so that two batches must take turns.
-    _locks_others = False
-
-    async def _before_lock(self, ctx: "Context", resource: "CompiledResource", key: Key) -> None:
-        """A stored row is about to be locked."""
-
-    async def _before_validation(self, change: Change) -> None:
-        """The stored row is locked, and the values are not known yet."""
-
-    async def _derive(self, change: Change) -> None:
-        """The values are valid, and may be added to."""
-
-    async def _check(self, change: Change) -> None:
-        """The values are complete."""
-
-    async def _record(self, change_record: ChangeRecord) -> None:
-        """The row has just changed, and nothing else has been written since."""
-
-    async def _after_write(self, change: Change) -> None:
-        """The row is written, and not yet committed."""
-
-
 class RequestReport(NamedTuple):
-    """How a request to a generated route ended."""
+    """How a request to a generated route ended, for access logs and metrics."""
 
     scope: Mapping[str, Any]
     model: str
@@ -154,9 +114,12 @@ class RequestReport(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class ResourceExtensions:
+    """Everything that features have added to one model."""
+
     stages: list[FeatureStage] = field(default_factory=list)
-    write_rules: list[WriteRule] = field(default_factory=list)
-    # Fields that a client need not send, since a rule derives them.
+    # Instances of `WriteRule`.
+    write_rules: list[Any] = field(default_factory=list)
+    # Fields that a client need not send, since a write rule derives them.
     filled: set[str] = field(default_factory=set)
     # Fields that the write gate drops from a client's body, under whatever key they come.
     stripped: set[str] = field(default_factory=set)
@@ -164,18 +127,20 @@ class ResourceExtensions:
     extra_keys: set[str] = field(default_factory=set)
     nested: Callable[[], Collection[str]] = tuple
     limits: dict[str, int] = field(default_factory=dict)
-    forced: "dict[str, Callable[[Context], Any]]" = field(default_factory=dict)
-    redacted: "dict[str, Callable[[Context], Any]]" = field(default_factory=dict)
+    # By field: a function of the context that gives the value it must have, or says whether to hide it.
+    forced: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    redacted: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     envelope: Callable[..., Any] | None = None
     headers: dict[bytes, bytes] = field(default_factory=dict)
     observers: list[Callable[[RequestReport], None]] = field(default_factory=list)
     is_singleton: bool = False
     # Whether a seed's file creates rows, which needs no route.
     has_seed_file: bool = False
-    # Whether a key that names no field is refused.
+    # Whether a body key that names no field is rejected.
     is_strict: bool = False
-    # The files that a multipart body may have: for an action by its name, and under None for a row.
-    forms: "dict[str | None, Callable[[Context], Mapping[str, FileRule]]]" = field(default_factory=dict)
-    form_body: "Callable[[Context], Awaitable[dict[str, Any]]] | None" = None
-    # For OpenAPI: the schema of such a body, given the operation.
+    # Functions of the context that give the `FileRule`s of a multipart body: by action name, None for a row.
+    forms: dict[str | None, Callable[[Any], Mapping[str, Any]]] = field(default_factory=dict)
+    # Takes the context, and reads a multipart body into the shape of a JSON one.
+    form_body: Callable[[Any], Awaitable[dict[str, Any]]] | None = None
+    # For OpenAPI: the schema of a multipart body, given the operation.
     form_schemas: dict[str | None, Callable[[Operation], dict[str, Any]]] = field(default_factory=dict)

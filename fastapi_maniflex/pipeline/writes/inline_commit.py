@@ -1,63 +1,64 @@
-"""Runs the last stages of a write, and its commit, in one visit to the database's thread.
+"""A fast path: runs the last stages of a write, and its commit, in one call to the database's thread.
 
-Each visit waits its turn on the event loop while the request holds a lock.
+Otherwise each call waits its turn on the event loop while the request holds a lock.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
-from fastapi_maniflex.db.direct import has_no_orm_hooks
+from fastapi_maniflex import fast_paths
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.db.write.cascades import needs_cascade
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.pipeline import steps
-from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.guards import prepare_body
-from fastapi_maniflex.pipeline.hooks import Stage
-from fastapi_maniflex.pipeline.http.computed_fields import add_computed_fields
-from fastapi_maniflex.pipeline.http.subrequests import subrequest_options
+from fastapi_maniflex.pipeline.http.responses import add_computed_fields, send_result
+from fastapi_maniflex.pipeline.related_access import unknown_callers
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+
+_FROM_DB = [steps.db, add_computed_fields, steps.response]
+_FROM_VALIDATE = (
+    [steps.validate, steps.service, prepare_body, *_FROM_DB],
+    [steps.validate, steps.service, *_FROM_DB],
+)
 
 
-def tail_of(ctx: Context, stages: Sequence[Stage]) -> int | None:
-    """Where the run of our own stages at the end begins, if it includes the DB step."""
-    resource = ctx._entry
-    if ctx.operation in READING or (ctx.operation not in WITH_BODY and needs_cascade(resource.model)):
-        return None
-    fitting: list[Any] = [steps.response, steps.db]
-    may_include = ctx._call.catalog.has_computed_functions and (
-        ctx.request.scope["query_string"] or ctx._call.runs_app_code or subrequest_options(ctx.request)
-    )
-    if not (resource.model.computed_functions or may_include):
-        fitting.append(add_computed_fields)
-    if not resource.encoders:
-        fitting += [prepare_body, steps.service]
-        # A model validator may set a foreign key, whose model's hooks would then have to run.
-        adds_keys = (
-            ctx._call.catalog.has_scopes and resource.model.cls.__pydantic_decorators__.model_validators
-        )
-        # A new row is validated before it waits for a connection.
-        if ctx.operation is not Operation.CREATE and not adds_keys:
-            fitting.append(steps.validate)
-    start = len(stages)
-    while start and stages[start - 1] in fitting:
-        start -= 1
-    return start if steps.db in stages[start:] else None
-
-
-async def conclude(ctx: Context, stages: Sequence[Any]) -> bool:
-    """False if the stages have to run one by one after all."""
-    if not ctx._unit.uses_threads:
+async def try_inline_commit(ctx: OperationContext, remaining: Sequence[Any]) -> bool:
+    """Run the remaining stages and commit. Return False, with nothing written, if they must run in turn."""
+    resource = ctx.resource
+    # A new row is validated before it waits for a connection.
+    validates = remaining in _FROM_VALIDATE and ctx.operation is not Operation.CREATE
+    if ctx.operation in READING or not (validates or remaining == _FROM_DB):
         return False
-    # This may run other models' hooks, which cannot be done from the thread.
-    await steps.visibility_for_db(ctx)
-    if len(ctx._call.units) > 1:
+    # A validator may set any foreign key, so the scopes of all of them are needed in advance.
+    written = resource.model.fields if validates and ctx.operation in WITH_BODY else ctx.body
+    callers = unknown_callers(ctx, resource, [ctx.governing_operation], reached_in_all(ctx.query), written)
+    if not fast_paths.can_commit_inline(
+        ctx.catalog.settings,
+        uses_threads=ctx.unit.uses_threads,
+        database_count=len(ctx.shared.units),
+        has_envelope=resource.extensions.envelope is not None,
+        needs_event_loop=(
+            (validates and bool(resource.encoders))
+            or (ctx.operation not in WITH_BODY and needs_cascade(resource.model))
+            or any(level.model.computed_functions for level in ctx.query.selection.levels())
+            or not all(ctx.shared.authorizer.shares_auth(ctx, *caller) for caller in callers)
+        ),
+    ):
         return False
+    visibility = await steps.visibility_for_db(ctx, written)
 
-    async def run() -> None:
-        for stage in stages:
-            await stage(ctx)
+    def work(db: Executor) -> None:
+        if validates:
+            steps.lock_in_thread(ctx, visibility, db)
+            steps.validate_body(ctx, visibility)
+        steps.execute(ctx, visibility, db)
+        # Before the commit, so that a row which cannot be serialized is not stored.
+        send_result(ctx)
 
-    is_simple = ctx.operation is Operation.CREATE or (
-        ctx.operation is Operation.UPDATE and not ctx._call.runs_app_code
-    )
-    await ctx._unit.conclude(run, needs_orm=not (is_simple and has_no_orm_hooks(ctx._entry.model)))
+    update_follows_lock = ctx.operation is Operation.UPDATE and not ctx.shared.runs_app_code
+    needs_no_object = ctx.operation is Operation.CREATE or update_follows_lock
+    skips_orm = needs_no_object and fast_paths.can_skip_orm(ctx.catalog.settings, resource.model)
+    await ctx.unit.run_and_commit(work, needs_orm=not skips_orm)
     return True

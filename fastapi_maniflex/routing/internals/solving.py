@@ -261,6 +261,7 @@ class DependencySolver:
         self._public = public
         self._embed_body = embed_body
         self._login = None
+        self._without_steps: DependencySolver | None = None
         # Where nothing but one of our own schemes is left to resolve, it can simply be called.
         self._sole_scheme: Any = None
         for child in dependant.dependencies:
@@ -278,22 +279,21 @@ class DependencySolver:
                 self._required = replace(dependant, dependencies=others)
 
     def dropping(self, name: str) -> "DependencySolver":
-        """For a dependency that is declared only so that OpenAPI shows it."""
-        children = [child for child in self._whole.dependencies if child.name != name]
-        return DependencySolver(
-            replace(self._whole, dependencies=children), public=self._public, embed_body=self._embed_body
-        )
+        """Return a solver without a dependency that is declared only so that OpenAPI shows it."""
+        return self._with([child for child in self._whole.dependencies if child.name != name])
 
     def without(self, steps: Collection[Any]) -> "DependencySolver":
-        """For when none of a model's steps is overridden. They then only pass on what they depend on."""
-        children = [
-            kept
-            for child in self._whole.dependencies
-            for kept in (child.dependencies if child.call in steps and child.name else [child])
-        ]
-        return DependencySolver(
-            replace(self._whole, dependencies=children), public=self._public, embed_body=self._embed_body
-        )
+        """Return a solver that skips a model's default steps, and solves only what they depend on."""
+        if self._without_steps is None:
+            children = []
+            for child in self._whole.dependencies:
+                children += child.dependencies if child.call in steps and child.name else [child]
+            self._without_steps = self._with(children)
+        return self._without_steps
+
+    def _with(self, children: list[Dependant]) -> "DependencySolver":
+        dependant = replace(self._whole, dependencies=children)
+        return DependencySolver(dependant, public=self._public, embed_body=self._embed_body)
 
     @classmethod
     def of(

@@ -1,0 +1,153 @@
+"""Turns a result into the response: computes fields, serializes rows and wraps them in the envelope."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pydantic_core import to_json, to_jsonable_python
+from sqlalchemy.exc import SQLAlchemyError
+from starlette.responses import Response
+
+from fastapi_maniflex.db.read.reader import ResultPage
+from fastapi_maniflex.errors import not_found
+from fastapi_maniflex.model.output.serializer import Json
+from fastapi_maniflex.model.rows import Row, as_row
+from fastapi_maniflex.model.spec import ComputedFunction
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.http.form_data import subrequest_options
+from fastapi_maniflex.pipeline.related_access import concealed_in
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.query.cursors import encode_cursor
+from fastapi_maniflex.query.query import Query, Selection
+
+
+def send_result(ctx: OperationContext) -> None:
+    """Set the response for the result of a list, read, create, update, delete or restore."""
+    meta = ctx.meta
+    if ctx.operation is Operation.DELETE:
+        ctx.response = Response(status_code=204)
+        return
+    if ctx.operation is Operation.LIST:
+        ctx.result = list(ctx.result or ())
+        meta = page_meta(ctx.query, meta, len(ctx.result))
+    elif ctx.result is None:
+        raise not_found(ctx.resource.model.name)
+    send_data(ctx, ctx.serialize(ctx.result), meta, 201 if ctx.operation is Operation.CREATE else 200)
+
+
+def send_data(ctx: OperationContext, data: Any, meta: dict[str, Any], status: int = 200) -> None:
+    """Set the response to JSON values in the envelope."""
+    headers = None
+    if ctx.catalog.has_locales:
+        if ctx.resource.model.locales.is_rtl(ctx.locale_preference):
+            meta = meta | {"_dir": "rtl"}
+        if any(level.model.locales.from_header for level in ctx.query.selection.levels()):
+            headers = {"Vary": "Accept-Language"}
+    body = {"data": data, "meta": meta} if meta else {"data": data}
+    envelope = ctx.resource.extensions.envelope
+    # The library reads the responses to rows and subrequests itself, so they keep the standard envelope.
+    if envelope is not None and not (ctx.row_operation or subrequest_options(ctx.request)):
+        body = envelope(ctx, data, meta)
+    ctx.response = Response(to_json(body, inf_nan_mode="null"), status, headers, "application/json")
+
+
+def add_page_meta(meta: dict[str, Any], query: Query, page: ResultPage) -> None:
+    """Add what the database said about a page to `meta`: its total or `has_more`, and its cursors."""
+    meta |= {"has_more": page.has_more} if page.total is None else {"total": page.total}
+    for key, cursor in ("next_cursor", page.after), ("prev_cursor", page.before):
+        if cursor is not None:
+            meta[key] = encode_cursor(query.model, query.sort, cursor)
+
+
+def page_meta(query: Query, meta: dict[str, Any], row_count: int) -> dict[str, Any]:
+    """Return the whole `meta` of a list response."""
+    paging = {"limit": query.limit} if query.cursor else {"page": query.page, "limit": query.limit}
+    if not query.count:
+        return paging | meta
+    total = meta.get("total", row_count)
+    return {"total": total, **paging, "pages": -(-total // query.limit), **meta}
+
+
+def serialize(ctx: OperationContext, selection: Selection, rows: Sequence[Any]) -> list[Json]:
+    """Serialize rows, and the related rows that they carry, with the fields that the caller may read."""
+    model = selection.model
+    rows = [row if type(row) is Row else as_row(model, row) for row in rows]
+    serializer = ctx.catalog.resources[model.cls].serializer
+    output = serializer.dump(rows, selection.fields, concealed_in(ctx, model), ctx.locale_preference)
+    for extra in selection.extras:
+        for row, json in zip(rows, output, strict=True):
+            json[extra.public_name] = to_jsonable_python(row.get(extra.name), inf_nan_mode="null")
+    for relation, nested in selection.includes.items():
+        groups = [row.get(relation.name) or [] for row in rows]
+        if not relation.to_many:
+            groups = [[parent] if parent else [] for parent in groups]
+        related = iter(serialize(ctx, nested, [row for group in groups for row in group]))
+        for json, group in zip(output, groups, strict=True):
+            members = [next(related) for _ in group]
+            json[relation.public_name] = members if relation.to_many else next(iter(members), None)
+    return output
+
+
+async def add_computed_fields(ctx: OperationContext) -> None:
+    """Run the functions behind the result's computed fields. This stage comes just before Response."""
+    if ctx.row_operation is not None:
+        ctx.row_operation.reached_response = True
+        if ctx.row_operation.query is None:
+            return
+    if not ctx.catalog.has_computed_functions or ctx.result is None or ctx.operation is Operation.DELETE:
+        return
+    selection = ctx.query.selection
+    if any(level.model.computed_functions for level in selection.levels()):
+        is_list = ctx.operation is Operation.LIST
+        results = ctx.result if is_list else [ctx.result]
+        rows = [as_row(selection.model, result) for result in results]
+        ctx.result = rows if is_list else rows[0]
+        await compute_fields(ctx, selection, rows)
+
+
+async def compute_fields(ctx: OperationContext, selection: Selection, rows: list[Row]) -> None:
+    """Add the values of computed fields to rows and to their included rows, in place."""
+    for level, level_rows in _rows_by_level(selection, rows):
+        concealed = concealed_in(ctx, level.model)
+        for name, computed in level.model.computed_functions.items():
+            if level_rows and level.wants(name) and name not in concealed:
+                batches = [level_rows] if computed.is_batch else [[row] for row in level_rows]
+                # One after another: they share the request's session, which cannot do two things at once.
+                for batch in batches:
+                    await _compute(ctx, level, computed, batch)
+
+
+def _rows_by_level(selection: Selection, rows: list[Row]) -> Iterator[tuple[Selection, list[Row]]]:
+    """Yield each level of a selection with its distinct rows."""
+    yield selection, rows
+    for relation, nested in selection.includes.items():
+        related: dict[int, Row] = {}
+        for row in rows:
+            if value := row.get(relation.name):
+                members = value if relation.to_many else [value]
+                group = [as_row(nested.model, member) for member in members]
+                row[relation.name] = group if relation.to_many else group[0]
+                related |= {id(member): member for member in group}
+        yield from _rows_by_level(nested, list(related.values()))
+
+
+async def _compute(
+    ctx: OperationContext, level: Selection, computed: ComputedFunction, rows: Sequence[Row]
+) -> None:
+    """Call one computed field's function. If it fails, log that and leave the field out."""
+    try:
+        values: Any = await computed.function(ctx, list(rows) if computed.is_batch else rows[0])
+        if not computed.is_batch:
+            values = [values]
+        elif not isinstance(values, list | tuple) or len(values) != len(rows):
+            raise ValueError(f"It was given {len(rows)} rows, and must return a list of as many values")
+        dumped = [computed.to_json(value) for value in values]
+    except Exception as error:
+        if isinstance(error, SQLAlchemyError) or isinstance(error.__cause__, SQLAlchemyError):
+            if ctx.unit.is_writing:
+                # The error may have aborted the write's transaction.
+                raise
+            await ctx.unit.restart_read()
+        ctx.logger.exception("%s.%s failed and is left out of the reply", level.model.name, computed.name)
+        return
+    for row, value in zip(rows, dumped, strict=True):
+        row[computed.name] = value
