@@ -15,8 +15,8 @@ from sqlalchemy.exc import OperationalError
 from fastapi_maniflex import MemoryStore, RedisStore
 from fastapi_maniflex.integrations import Mailer
 from fastapi_maniflex.storage import LocalStorage, S3Storage
-from tests.harness import Site
-from tests.servers import REDIS_URL, Inbox, free_port, require_service
+from tests.support.harness import Site
+from tests.support.servers import REDIS_URL, Inbox, free_port, require_service
 
 # Each test builds an app, and at the default a quarter of the run goes on collecting them.
 gc.set_threshold(50_000, 20, 100)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.projects import Project
-from tests.run_page import blocks
+from tests.support.doc_examples import blocks
+from tests.support.projects import Project
 
 PAGES = Path(__file__).parent / "v0_1_0/pages"
 RUNNABLE = [page for page in sorted(PAGES.glob("*.md")) if blocks(page.read_text(), "python")]
@@ -24,7 +24,7 @@ mfx.register(Hero)
 
 
 def run_page(page, folder, status=0):
-    program = f"import pathlib, tests.run_page; tests.run_page.run(pathlib.Path({str(page)!r}))"
+    program = f"import pathlib; from tests.support.doc_examples import run; run(pathlib.Path({str(page)!r}))"
     return Project(folder, "").run("python", program, status=status)
 
 
