@@ -258,13 +258,15 @@ with mfx.engine.connect() as connection:
 
 def test_an_async_driver_and_a_schema_of_its_own(project, owned_site, monkeypatch):
     monkeypatch.setenv("MFX_DATABASE_SCHEMA", "shop")
+    if not owned_site.is_sqlite:
+        # The next test shares this database, and only its public schema is reset.
+        owned_site.callback(owned_site.sql, "DROP SCHEMA IF EXISTS shop CASCADE")
     project.url = project.url.replace("sqlite:", "sqlite+aiosqlite:").replace(
         "postgresql:", "postgresql+asyncpg:"
     )
     project.migrate(FIRST)
     project.migrate(SECOND)
     assert "hero" in inspect(owned_site.engine).get_table_names(None if owned_site.is_sqlite else "shop")
-    assert owned_site.is_sqlite or owned_site.sql("DROP SCHEMA shop CASCADE") is None
 
 
 def test_the_bookstore_migrates_from_the_top_of_the_repository(database_url):

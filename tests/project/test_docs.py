@@ -39,9 +39,11 @@ def test_the_limits_page_has_every_default():
 
 
 def test_every_export_is_documented():
-    text = "".join(page.read_text() for page in PAGES)
+    """Only code counts, because names such as `Model` and `Row` are also ordinary words."""
+    code = [span for page in PAGES for span in re.findall(r"(?s)```.*?```|`[^`]+`", page.read_text())]
+    documented = set(re.findall(r"\w+", " ".join(code)))
     names = [name for package in PACKAGES for name in package.__all__]
-    assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
+    assert [name for name in names if name not in documented] == []
 
 
 def test_the_readme_lists_every_page():
