@@ -1,20 +1,22 @@
+"""Fixtures that all the tests share.
+
+A fixture for a service imports its client when it runs, because the quick tier does not install those.
+"""
+
 import base64
 import gc
 import os
 import uuid
 
-import boto3
 import pytest
-import redis
-from aiosmtpd.controller import Controller
 from hypothesis import HealthCheck, settings
-from moto.server import ThreadedMotoServer
 from sqlalchemy import NullPool, create_engine, make_url
 from sqlalchemy.exc import OperationalError
 
 from fastapi_maniflex import MemoryStore, RedisStore
 from fastapi_maniflex.integrations import Mailer
 from fastapi_maniflex.storage import LocalStorage, S3Storage
+from tests.support import tiers
 from tests.support.harness import Site
 from tests.support.servers import REDIS_URL, Inbox, free_port, require_service
 
@@ -29,16 +31,25 @@ settings.load_profile("quick")
 POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL", "postgresql://postgres@127.0.0.1:5432/postgres")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run only the quick tier, which needs no service")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("quick") and tiers.is_outside_quick_folders(collection_path):
+        return True
+    return None
+
+
+# This runs first so that `-m service` sees the markers that it adds.
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Listeners change nothing that is particular to PostgreSQL, so that pair is left for a deeper run."""
-
-    def is_spare(item):
-        given = item.callspec.params if hasattr(item, "callspec") else {}
-        return (given.get("site"), given.get("database_url")) == ("observed", "postgres")
-
-    if not os.environ.get("TEST_EVERY_MODE"):
-        config.hook.pytest_deselected(items=[item for item in items if is_spare(item)])
-        items[:] = [item for item in items if not is_spare(item)]
+    for item in items:
+        if tiers.uses_service(item):
+            item.add_marker("service")
+    if config.getoption("quick"):
+        config.hook.pytest_deselected(items=[item for item in items if not tiers.is_quick(item)])
+        items[:] = [item for item in items if tiers.is_quick(item)]
 
 
 @pytest.fixture(scope="session")
@@ -75,6 +86,8 @@ def postgres_url(postgres_server):
 @pytest.fixture
 def redis_prefix():
     """For the keys of one test, which are removed after it."""
+    import redis
+
     prefix = f"maniflex-test-{uuid.uuid4().hex}:"
     with redis.Redis.from_url(REDIS_URL) as client:
         try:
@@ -95,6 +108,8 @@ def store(request):
 
 @pytest.fixture(scope="session")
 def s3_server():
+    from moto.server import ThreadedMotoServer
+
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     yield {
@@ -112,6 +127,8 @@ def shelf(request, tmp_path):
     if request.param == "disk":
         folder = tmp_path / "files"
         return LocalStorage(folder), lambda: sorted(each.name for each in folder.glob("uploads/*/[!.]*"))
+    import boto3
+
     options, bucket = request.getfixturevalue("s3_server"), uuid.uuid4().hex
     client = boto3.client("s3", **options)
     client.create_bucket(Bucket=bucket)
@@ -188,6 +205,8 @@ def quick(monkeypatch):
 
 @pytest.fixture
 def inbox():
+    from aiosmtpd.controller import Controller
+
     inbox = Inbox()
     server = Controller(inbox, hostname="127.0.0.1", port=free_port(), server_hostname="localhost")
     server.start()

@@ -13,6 +13,8 @@ from tests.support.admin_app import MARKUP, panel_app, rows
 from tests.support.harness import column, running
 from tests.support.servers import process, program
 
+pytestmark = pytest.mark.service
+
 PIXEL = base64.b64decode("R0lGODlhAQABAAAAACH5BAEKAAEALAAAAAABAAEAAAICTAEAOw==")
 FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 

@@ -40,6 +40,7 @@ MIXED = [
 ] * 50
 
 
+@pytest.mark.slow
 def test_two_hundred_requests_share_a_small_pool_and_lose_no_update(site):
     mfx = site.maniflex(*MODELS)
     add_a_view(mfx)

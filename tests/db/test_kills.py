@@ -12,11 +12,14 @@ from contextlib import contextmanager, suppress
 from uuid import uuid4
 
 import httpx2
+import pytest
 
 from tests.support.apps.kills import serve
 from tests.support.harness import Site, created, data
 from tests.support.projects import FORKS
 from tests.support.servers import eventually, is_listening
+
+pytestmark = pytest.mark.slow
 
 ROUNDS = int(os.environ.get("TEST_KILL_ROUNDS", "3"))
 WRITERS, LINES, ENTRIES = 6, 3, 5

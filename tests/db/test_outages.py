@@ -11,6 +11,8 @@ from tests.support.blog_models import Tag
 from tests.support.harness import Site, column, created, data, error, running
 from tests.support.servers import eventually, own_postgres
 
+pytestmark = pytest.mark.service
+
 
 @pytest.fixture(scope="module")
 def primary():

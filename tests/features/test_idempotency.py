@@ -103,6 +103,7 @@ def test_a_missing_key_a_bad_one_and_a_lost_reply_have_their_codes(one_site):
     assert "Idempotency-Key" in str(client.get("/openapi.json").json()["paths"]["/payments"]["post"])
 
 
+@pytest.mark.service
 def test_nothing_runs_unguarded_while_the_store_is_down(one_site):
     client = serve(one_site, Idempotency(RedisStore(f"redis://127.0.0.1:{free_port()}")))
     error(client.post("/payments", json={}, headers=KEY), 503, "STORE_UNAVAILABLE")

@@ -15,6 +15,8 @@ from tests.support.brokers import running_broker
 from tests.support.harness import created, data, error
 from tests.support.servers import eventually, process, served
 
+pytestmark = pytest.mark.slow
+
 APP = "tests.support.apps.faults:app"
 
 

@@ -22,7 +22,10 @@ from fastapi_maniflex.testing.scratch import scratch_database
 from tests.support.harness import Site, data, error
 from tests.support.servers import served
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_AS")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_AS"),
+]
 
 MEMORY_BYTES, CROWD = 512 * 1024 * 1024, 40
 # The default of this one would need more open files than a process usually may have.

@@ -34,6 +34,8 @@ from tests.query.test_properties import (
 from tests.support import sheets
 from tests.support.harness import column, created, data
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = {name: value for name, value, _ in ROUND_TRIPS + UNFILTERED}
 SORTABLE = [name for name in SAMPLE if name not in ("document", "address", "blob")]
 FUNCTIONS = ["count", "count_distinct", "sum", "avg", "min", "max"]

@@ -13,6 +13,8 @@ import pytest
 from tests.support.doc_examples import blocks
 from tests.support.projects import Project
 
+pytestmark = pytest.mark.slow
+
 PAGES = Path(__file__).parent / "v0_1_0/pages"
 RUNNABLE = [page for page in sorted(PAGES.glob("*.md")) if blocks(page.read_text(), "python")]
 HERO = """

@@ -109,6 +109,7 @@ def test_a_read_that_overlaps_a_write_is_not_kept(one_site):
     assert [data(client.get("/notes/1"))["text"] for _ in range(2)] == ["old", "new"]
 
 
+@pytest.mark.service
 def test_reads_and_writes_go_on_while_the_store_is_down(one_site):
     client = serve(one_site, QueryCache(RedisStore(f"redis://127.0.0.1:{free_port()}")))
     assert data(client.patch("/notes/1", json={"text": "new"})) == data(client.get("/notes/1"))

@@ -170,6 +170,7 @@ def places_where_a_scope_enters():
 
 
 @pytest.mark.parametrize("place", list(places_where_a_scope_enters()))
+@pytest.mark.slow
 def test_the_matrix_notices_a_statement_without_its_scope(one_site, monkeypatch, place):
     conditions = Visibility.conditions
 
