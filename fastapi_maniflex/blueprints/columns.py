@@ -1,11 +1,11 @@
-"""Writes the line of a class that declares one column."""
+"""Generates the declaration of one column in a model class."""
 
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
 
-from fastapi_maniflex.blueprints.names import Names, members
+from fastapi_maniflex.blueprints.names import PythonNames, members
 from fastapi_maniflex.blueprints.source import (
     INDENT,
     Brackets,
@@ -28,8 +28,10 @@ _FILTERABLE = ("text", "bool", "enum", "uuid", "relation")
 _SORTABLE = ("string", "int", "float", "decimal", "timestamp", "date")
 
 
-def column(entity: Entity, field: Field, names: Names, imports: Imports) -> list[str]:
-    attribute, annotation = names.attributes[field], _annotation(field, names, imports)
+def column(entity: Entity, field: Field, names: PythonNames, imports: Imports) -> list[str]:
+    """Return the source lines that declare a column."""
+    attribute = names.attributes[field]
+    annotation = _annotation(field, names, imports)
     options = _options(entity, field, names, imports)
     head = f"{attribute}: {annotation}"
     if not options and fits(INDENT + head):
@@ -44,7 +46,8 @@ def column(entity: Entity, field: Field, names: Names, imports: Imports) -> list
     return assignment(head, value, INDENT) if value else lines(head, INDENT)
 
 
-def _annotation(field: Field, names: Names, imports: Imports) -> Code:
+def _annotation(field: Field, names: PythonNames, imports: Imports) -> Code:
+    """Return the column's annotation, with the markers that suit its type."""
     if field.type == "json":
         return imports.name("typing", "Any")
     markers: list[Code]
@@ -57,11 +60,11 @@ def _annotation(field: Field, names: Names, imports: Imports) -> Code:
     else:
         accept = {"accept": string("image/*")} if field.type == "image" else {}
         markers = [call(imports.name(LIBRARY, "Upload"), **accept)]
-    kind = _type(field, names, imports) + " | None" * field.is_nullable
-    return Brackets(f"{imports.name('typing', 'Annotated')}[", [kind, *markers], "]")
+    python_type = _type(field, names, imports) + " | None" * field.is_nullable
+    return Brackets(f"{imports.name('typing', 'Annotated')}[", [python_type, *markers], "]")
 
 
-def _type(field: Field, names: Names, imports: Imports) -> str:
+def _type(field: Field, names: PythonNames, imports: Imports) -> str:
     match field.type:
         case "int" | "float" | "bool":
             return field.type
@@ -77,7 +80,8 @@ def _type(field: Field, names: Names, imports: Imports) -> str:
     return "str"
 
 
-def _options(entity: Entity, field: Field, names: Names, imports: Imports) -> dict[str, Code]:
+def _options(entity: Entity, field: Field, names: PythonNames, imports: Imports) -> dict[str, Code]:
+    """Return the keyword arguments for the column's `Field()`."""
     options: dict[str, Code] = {}
     if field.default is not None or field.is_nullable:
         options["default"] = _default(field, names)
@@ -96,8 +100,8 @@ def _options(entity: Entity, field: Field, names: Names, imports: Imports) -> di
     elif field.type == "text":
         options["sa_type"] = imports.name("sqlmodel", "Text")
     elif field.type == "json":
-        kind = imports.name("sqlmodel", "JSON")
-        options["sa_type"] = call(kind, none_as_null="True") if field.is_nullable else kind
+        json_type = imports.name("sqlmodel", "JSON")
+        options["sa_type"] = call(json_type, none_as_null="True") if field.is_nullable else json_type
         options["nullable"] = str(field.is_nullable)
     if names.attributes[field] != field.name:
         options |= {"alias": string(field.name), "sa_column_kwargs": literal({"name": field.name})}
@@ -105,18 +109,21 @@ def _options(entity: Entity, field: Field, names: Names, imports: Imports) -> di
 
 
 def unique_with(entity: Entity, field: Field) -> list[str]:
-    """One tenant's value must not block another's, nor show that it exists."""
+    """Return the other columns in a unique field's constraint.
+
+    Uniqueness is per tenant, because one tenant's value must not block another's or reveal that it exists.
+    """
     return [TENANT_FIELD] if entity.multi_tenant and field.name != TENANT_FIELD else []
 
 
 def _bound(value: Any) -> Code:
-    # `Field` takes no Decimal here, and a float spells one of this length exactly.
+    # `Field` takes no Decimal here, and a float represents one with this many digits exactly.
     if isinstance(value, Decimal):
         value = int(value) if value == int(value) else float(value)
     return literal(value)
 
 
-def _default(field: Field, names: Names) -> Code:
+def _default(field: Field, names: PythonNames) -> Code:
     match value := field.default:
         case str() if field.type == "enum":
             return f"{names.enums[field]}.{members(field.values)[value]}"

@@ -1,6 +1,7 @@
-"""Reads YAML into nodes that know their lines.
+"""Parses YAML into nodes that carry their line numbers.
 
-Every scalar stays text, and its key decides what it means. So `no` can be a name, and `1.10` keeps its zero.
+Every scalar stays a string until the code for its key converts it. So `no` can be a name, and `1.10` keeps
+its zero.
 """
 
 import codecs
@@ -15,21 +16,23 @@ from fastapi_maniflex.errors import extra_needed, quoted
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 20
 
-# UTF-32 first, since one of its marks starts with one of UTF-16's.
-_MARKS = {
+# UTF-32 comes first, because one of its byte-order marks starts with one of UTF-16's.
+_BYTE_ORDER_MARKS = {
     "UTF-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "UTF-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-# An escape can spell these, and no database stores them.
+# A YAML escape can produce these characters, and no database stores them.
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 
 
 @dataclass(frozen=True, slots=True)
 class Node:
+    """A YAML scalar, list or mapping, with its line number."""
+
     # For the value of a key, the line of the key.
     line: int
     value: "str | list[Node] | dict[str, Node]"
-    # A scalar with no quotes around it.
+    # Whether this is a scalar with no quotes around it.
     is_bare: bool = False
 
     @property
@@ -38,31 +41,33 @@ class Node:
 
 
 def read_document(report: Report) -> Node:
+    """Parse the report's file and return its root node."""
     with extra_needed("blueprints"):
         import yaml
-    text = _text(report)
+    text = _read_text(report)
     try:
         loader = yaml.BaseLoader(text)
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
-        fault = f"YAML does not allow the character U+{ord(text[error.position]):04X}"
-        raise report.fatal(line, f"{fault}. Remove it, or save the file as UTF-8") from None
+        reason = f"YAML does not allow the character U+{ord(text[error.position]):04X}"
+        raise report.fatal(line, f"{reason}. Remove it, or save the file as UTF-8") from None
     events: Iterator[Any] = iter(loader.get_event, None)
     documents = []
     try:
         for event in events:
             if isinstance(event, yaml.DocumentStartEvent):
-                documents.append(_node(next(events), events, report, 1))
+                documents.append(_read_node(next(events), events, report, 1))
     except yaml.MarkedYAMLError as error:
-        fault = str(error.problem).replace("character '\\t' that cannot start any token", "a tab. Use spaces")
+        tab_error = "character '\\t' that cannot start any token"
+        reason = str(error.problem).replace(tab_error, "a tab. Use spaces")
         if error.context_mark and error.context:
-            fault += f" ({error.context} from line {error.context_mark.line + 1})"
+            reason += f" ({error.context} from line {error.context_mark.line + 1})"
         mark = error.problem_mark
-        raise report.fatal(mark.line + 1 if mark else None, f"This is not valid YAML: {fault}") from None
+        raise report.fatal(mark.line + 1 if mark else None, f"This is not valid YAML: {reason}") from None
     except (ValueError, OverflowError):
         # PyYAML hands an escape's number to chr(), and a directive's to int(), unchecked.
         raise report.fatal(loader.line + 1, "This is not valid YAML: a number is out of range") from None
-    documents = [each for each in documents if not each.is_null]
+    documents = [document for document in documents if not document.is_null]
     if not documents:
         raise report.fatal(None, "The file is empty. A blueprint has a list under 'entities'")
     if len(documents) > 1:
@@ -70,7 +75,8 @@ def read_document(report: Report) -> Node:
     return documents[0]
 
 
-def _text(report: Report) -> str:
+def _read_text(report: Report) -> str:
+    """Read and decode the report's file, within the size limit."""
     try:
         with open(report.file, "rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -78,7 +84,7 @@ def _text(report: Report) -> str:
         raise report.fatal(None, f"The file cannot be read: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise report.fatal(None, f"A blueprint may have at most {MAX_BYTES // 1024} KB")
-    encoding = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), "UTF-8")
+    encoding = next((name for name, marks in _BYTE_ORDER_MARKS.items() if raw.startswith(marks)), "UTF-8")
     try:
         return raw.decode(encoding)
     except UnicodeDecodeError as error:
@@ -86,37 +92,41 @@ def _text(report: Report) -> str:
         raise report.fatal(line, f"This line is not {encoding}. Save the file as UTF-8") from None
 
 
-def _node(event: Any, events: Iterator[Any], report: Report, depth: int, line: int | None = None) -> Node:
+def _read_node(
+    event: Any, events: Iterator[Any], report: Report, depth: int, line: int | None = None
+) -> Node:
+    """Build the node that starts at `event`, consuming the events of its children."""
     import yaml
 
-    here = event.start_mark.line + 1
-    line = line or here
+    own_line = event.start_mark.line + 1
+    line = line or own_line
     # With no aliases, the size of the file bounds the work.
     if isinstance(event, yaml.AliasEvent):
-        raise report.fatal(here, "Aliases are not supported. Write the value out, or quote a leading *")
+        raise report.fatal(own_line, "Aliases are not supported. Write the value out, or quote a leading *")
     if depth > MAX_DEPTH:
-        raise report.fatal(here, f"This is nested more than {MAX_DEPTH} levels deep")
+        raise report.fatal(own_line, f"This is nested more than {MAX_DEPTH} levels deep")
     if event.tag is not None:
-        report.add(here, f"The tag {quoted(event.tag)} is not supported. Remove it, or quote a leading !")
+        report.add(own_line, f"The tag {quoted(event.tag)} is not supported. Remove it, or quote a leading !")
     if isinstance(event, yaml.ScalarEvent):
-        # JSON spells a character beyond U+FFFF as two escapes.
+        # JSON writes a character beyond U+FFFF as two escapes.
         text = event.value.encode("utf-16", "surrogatepass").decode("utf-16", "surrogatepass")
         if _UNSTORABLE.search(text):
-            report.add(here, f"{quoted(text)} has a character that cannot be stored. Remove its escape")
+            report.add(own_line, f"{quoted(text)} has a character that cannot be stored. Remove its escape")
         return Node(line, text, is_bare=event.style is None)
     items: list[Node] = []
     is_list = isinstance(event, yaml.SequenceStartEvent)
     while not isinstance(inner := next(events), yaml.CollectionEndEvent):
         key_line = None if is_list or len(items) % 2 == 0 else items[-1].line
-        items.append(_node(inner, events, report, depth + 1, key_line))
-    return Node(line, items if is_list else _mapping(items, report))
+        items.append(_read_node(inner, events, report, depth + 1, key_line))
+    return Node(line, items if is_list else _build_mapping(items, report))
 
 
-def _mapping(items: list[Node], report: Report) -> dict[str, Node]:
-    found: dict[str, Node] = {}
+def _build_mapping(items: list[Node], report: Report) -> dict[str, Node]:
+    """Build a dict from alternating keys and values, and report invalid or duplicate keys."""
+    mapping: dict[str, Node] = {}
     for key, value in zip(items[::2], items[1::2], strict=True):
         if not isinstance(key.value, str):
             report.add(key.line, "A key should be a word, not a list or a mapping")
-        elif (first := found.setdefault(key.value, value)) is not value:
+        elif (first := mapping.setdefault(key.value, value)) is not value:
             report.add(key.line, f"The key {quoted(key.value)} is on line {first.line} already. Keep one")
-    return found
+    return mapping

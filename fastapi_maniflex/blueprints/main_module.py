@@ -1,7 +1,7 @@
-"""Writes `main.py`."""
+"""Generates the source of `main.py`."""
 
 from fastapi_maniflex.blueprints.columns import LIBRARY
-from fastapi_maniflex.blueprints.names import Names
+from fastapi_maniflex.blueprints.names import PythonNames
 from fastapi_maniflex.blueprints.source import (
     Brackets,
     Code,
@@ -15,8 +15,8 @@ from fastapi_maniflex.blueprints.source import (
 from fastapi_maniflex.blueprints.spec import TENANT_FIELD, Blueprint, Entity
 from fastapi_maniflex.model.naming import plural_name
 
-# Migrations need no secret, so its absence shuts callers out and does not stop the import.
-_LOGIN = """\
+# Migrations import the app without the secret, so a missing secret rejects every token instead of raising.
+_AUTH_SOURCE = """\
 logger = logging.getLogger(__name__)
 
 secret = os.environ.get("JWT_SECRET")
@@ -26,15 +26,16 @@ tokens = JWTAuth(secret or secrets.token_urlsafe(32))
 """
 
 
-def main_module(blueprint: Blueprint, names: Names, models: str) -> str:
-    """`models` is what to import the classes from."""
-    imports = Imports(own=models)
-    body, options = [], {}
-    if blueprint.has_login:
+def main_module(blueprint: Blueprint, names: PythonNames, models: str) -> str:
+    """Return the source of `main.py`. `models` is the module to import the classes from."""
+    imports = Imports(local_module=models)
+    body = []
+    options = {}
+    if blueprint.has_auth:
         for module in "logging", "os", "secrets":
             imports.module(module)
         imports.name(f"{LIBRARY}.auth", "JWTAuth")
-        body.append(_LOGIN)
+        body.append(_AUTH_SOURCE)
         options["auth"] = "tokens"
     body.append("# DATABASE_URL names another database.")
     body.append(f'settings = {imports.name(LIBRARY, "Settings")}.from_env(database_url="sqlite:///app.db")')
@@ -54,7 +55,8 @@ def main_module(blueprint: Blueprint, names: Names, models: str) -> str:
     return "\n".join(['"""The API: which tables it serves, and to whom."""', *imports.lines(), "", *body, ""])
 
 
-def _registration(entity: Entity, name: str, names: Names, imports: Imports) -> list[str]:
+def _registration(entity: Entity, name: str, names: PythonNames, imports: Imports) -> list[str]:
+    """Return the lines of an entity's `mfx.register()` call."""
     options: dict[str, Code] = {}
     if not entity.crud:
         options["operations"] = "[]"
@@ -67,9 +69,7 @@ def _registration(entity: Entity, name: str, names: Names, imports: Imports) -> 
         options["owner_field"] = string(attributes.get(entity.owner_field, entity.owner_field))
     if entity.access:
         rule = imports.name(LIBRARY, "HasPermission")
-        rules = [
-            prefixed(f"{string(key)}: ", call(rule, string(each))) for key, each in entity.access.items()
-        ]
+        rules = [prefixed(f"{string(op)}: ", call(rule, string(code))) for op, code in entity.access.items()]
         options["access"] = Brackets("{", rules, "}")
     tools = f".use({imports.name(f'{LIBRARY}.mcp', 'McpTools')}())" if entity.mcp else ""
     return lines(call("mfx.register", name, **options), end=tools)

@@ -1,4 +1,7 @@
-"""Chooses Python names. Tables, columns, paths and JSON keys keep the blueprint's own."""
+"""Chooses the Python names in generated code.
+
+Tables, columns, paths and JSON keys keep the names that the blueprint gives them.
+"""
 
 import builtins
 import keyword
@@ -10,8 +13,8 @@ from fastapi_maniflex.blueprints.spec import Blueprint, Entity, Field
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.naming import snake_case
 
-# What the generated modules may use. An attribute would hide one from the rest of its class.
-_USED = frozenset(
+# Names that the generated modules may use. An attribute with such a name would shadow it within its class.
+_USED_NAMES = frozenset(
     {"Annotated", "Any", "Decimal", "FastAPI", "Field", "Filterable", "HasPermission", "Hidden", "JSON"}
     | {"JWTAuth", "LocalStorage", "Maniflex", "McpTools", "Model", "Optional", "Relationship", "Settings"}
     | {"SoftDelete", "Sortable", "StrEnum", "Text", "UUID", "UniqueConstraint", "Upload"}
@@ -19,12 +22,12 @@ _USED = frozenset(
 )
 # Linters refuse these, since they look like digits.
 _AMBIGUOUS = frozenset("IOl")
-_NOT_A_CLASS = frozenset({*keyword.kwlist, *_USED, *_AMBIGUOUS, *dir(builtins), "Config", "Mapped"})
+_NOT_A_CLASS = frozenset({*keyword.kwlist, *_USED_NAMES, *_AMBIGUOUS, *dir(builtins), "Config", "Mapped"})
 _NOT_AN_ATTRIBUTE = frozenset(
-    {*keyword.kwlist, *_USED, *_AMBIGUOUS, *dir(Model), *dir(type(Model)), *Model.model_fields}
+    {*keyword.kwlist, *_USED_NAMES, *_AMBIGUOUS, *dir(Model), *dir(type(Model)), *Model.model_fields}
     | {"Config", "cls", "registry", "self"}
 )
-# A wrong guess costs only a class's name.
+# Patterns that turn a plural into a singular. A wrong guess affects only the name of a class.
 _SINGULARS = (
     (r"(ss|us|is|^news|series|species)$", r"\1"),
     (r"^people$", "person"),
@@ -37,10 +40,12 @@ _SINGULARS = (
     (r"(.)s$", r"\1"),
 )
 # An enum's class and members name a type and its labels in PostgreSQL, which allows 63 characters.
-_LONGEST = 55
+_MAX_ENUM_NAME_LENGTH = 55
 
 
-class Names:
+class PythonNames:
+    """The class, enum, attribute and relationship names for a blueprint, chosen so that none collide."""
+
     def __init__(self, blueprint: Blueprint) -> None:
         self.classes: dict[Entity, str] = {}
         self.enums: dict[Field, str] = {}
@@ -49,13 +54,13 @@ class Names:
         taken = set(_NOT_A_CLASS)
         for entity in blueprint.entities:
             *words, last = _words(entity.name)
-            self.classes[entity] = _claim(_camel([*words, _singular(last)]), "Record", taken)
+            self.classes[entity] = _unique_name(_camel([*words, _singular(last)]), "Record", taken)
         # PostgreSQL's types are in lower case, and each table is a type too.
         types = {entity.table for entity in blueprint.entities}
         for entity in blueprint.entities:
-            for field in (each for each in entity.fields if each.type == "enum"):
-                wanted = (self.classes[entity] + _camel(_words(field.name)))[:_LONGEST]
-                while (name := _claim(wanted, "Choice", taken)).lower() in types:
+            for field in (field for field in entity.fields if field.type == "enum"):
+                preferred = (self.classes[entity] + _camel(_words(field.name)))[:_MAX_ENUM_NAME_LENGTH]
+                while (name := _unique_name(preferred, "Choice", taken)).lower() in types:
                     continue
                 self.enums[field] = name
                 types.add(name.lower())
@@ -64,37 +69,40 @@ class Names:
             self._name_attributes(entity, reserved | {"deleted_at"} if entity.soft_delete else reserved)
 
     def _name_attributes(self, entity: Entity, reserved: frozenset[str]) -> None:
-        # A made-up name must not take one that a later field has.
+        # A generated name must not collide with the name of a later field.
         taken = {*reserved, *(field.name for field in entity.fields)}
         for field in entity.fields:
-            is_free = field.name not in reserved and _unprotected(field.name) == field.name
-            self.attributes[field] = field.name if is_free else _claim(_unprotected(field.name), "_", taken)
+            name = _escape_prefix(field.name)
+            is_free = field.name not in reserved and name == field.name
+            self.attributes[field] = name if is_free else _unique_name(name, "_", taken)
         for field in entity.fields:
             if field.many:
                 self.relationships[field] = self.attributes[field]
             elif field.target:
                 stem = re.sub(r"(_id|_ID|(?<=[a-z0-9])I[dD])$", "", field.name)
-                self.relationships[field] = _claim(_unprotected(stem), "_record", taken)
+                self.relationships[field] = _unique_name(_escape_prefix(stem), "_record", taken)
 
 
 def members(values: Iterable[str]) -> dict[str, str]:
-    """The name of an enum's member for each value."""
-    taken, found = set(_AMBIGUOUS), {}
+    """Return the enum member name for each value."""
+    taken = set(_AMBIGUOUS)
+    member_names = {}
     for number, value in enumerate(values, 1):
         name = "_".join(_words(value)).upper()
-        name = (name if name[:1].isalpha() else f"VALUE_{name or number}")[:_LONGEST]
-        found[value] = _claim(name, f"_{number}", taken)
-    return found
+        name = (name if name[:1].isalpha() else f"VALUE_{name or number}")[:_MAX_ENUM_NAME_LENGTH]
+        member_names[value] = _unique_name(name, f"_{number}", taken)
+    return member_names
 
 
-def _claim(name: str, suffix: str, taken: set[str]) -> str:
+def _unique_name(name: str, suffix: str, taken: set[str]) -> str:
+    """Return `name`, with `suffix` and a number if needed to make it unique, and add it to `taken`."""
     candidates = chain([name, name + suffix], (f"{name}{suffix}{number}" for number in count(2)))
-    taken.add(free := next(each for each in candidates if each not in taken))
+    taken.add(free := next(candidate for candidate in candidates if candidate not in taken))
     return free
 
 
-def _unprotected(name: str) -> str:
-    """Pydantic keeps these prefixes for its methods."""
+def _escape_prefix(name: str) -> str:
+    """Prefix a name that starts with one of the prefixes that Pydantic reserves for its methods."""
     return f"field_{name}" if name.startswith(("model_dump", "model_validate")) else name
 
 

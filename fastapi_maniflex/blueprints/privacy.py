@@ -14,7 +14,8 @@ _PERSONAL = re.compile(
 )
 
 
-def exposures(blueprint: Blueprint, file: str, allowed: Collection[str]) -> Iterator[Problem]:
+def find_exposed_fields(blueprint: Blueprint, file: str, allowed: Collection[str]) -> Iterator[Problem]:
+    """Yield a problem for each personal-looking field that every caller may read, unless it is allowed."""
     # An entity with no routes can still be included.
     related = {field.target for entity in blueprint.entities for field in entity.fields}
     for entity in blueprint.entities:
@@ -28,4 +29,5 @@ def exposures(blueprint: Blueprint, file: str, allowed: Collection[str]) -> Iter
 
 
 def looks_personal(name: str) -> bool:
+    """Return whether a field name suggests personal or secret data."""
     return bool(_PERSONAL.search(snake_case(name)))

@@ -8,6 +8,7 @@ from fastapi_maniflex.errors import hint
 
 
 def connect(entities: list[Entity], report: Report) -> None:
+    """Resolve each relation's target and inverse, and report those that cannot be resolved."""
     by_name = {entity.name: entity for entity in entities}
     fields = [(entity, field) for entity in entities for field in entity.fields]
     for _, field in fields:
@@ -17,13 +18,13 @@ def connect(entities: list[Entity], report: Report) -> None:
                 report.add(field.lines["to"], f"There is no entity {field.to!r}; {hint(field.to, by_name)}")
     for entity, field in fields:
         if field.many and field.target:
-            _pair(entity, field, field.target, report)
-    _check_circles(entities, report)
+            _link_inverse(entity, field, field.target, report)
+    _check_cycles(entities, report)
 
 
-def _pair(entity: Entity, field: Field, target: Entity, report: Report) -> None:
-    """A has-many is the other end of a key that its target holds."""
-    keys = {each.name: each for each in target.keys_to(entity)}
+def _link_inverse(entity: Entity, field: Field, target: Entity, report: Report) -> None:
+    """Pair a "many" field with the foreign key in its target that points back to `entity`."""
+    keys = {column.name: column for column in target.keys_to(entity)}
     line = field.lines.get("via", field.lines["many"])
     if not keys:
         report.add(
@@ -37,20 +38,22 @@ def _pair(entity: Entity, field: Field, target: Entity, report: Report) -> None:
     elif key.inverse:
         report.add(line, f"{key.inverse.name!r} lists the rows of {target.name}.{key.name} already. Keep one")
     else:
-        field.inverse, key.inverse = key, field
+        field.inverse = key
+        key.inverse = field
 
 
-def _check_circles(entities: list[Entity], report: Report) -> None:
-    needs = {
-        entity: {each.target: each for each in entity.columns if each.required and each.target}
+def _check_cycles(entities: list[Entity], report: Report) -> None:
+    """Report a cycle of required relations, which would make it impossible to insert a first row."""
+    required_keys = {
+        entity: {key.target: key for key in entity.columns if key.required and key.target}
         for entity in entities
     }
     try:
-        TopologicalSorter(needs).prepare()
+        TopologicalSorter(required_keys).prepare()
     except CycleError as error:
-        circle = error.args[1][::-1]
-        path = " -> ".join(each.name for each in circle)
+        cycle = error.args[1][::-1]
+        path = " -> ".join(entity.name for entity in cycle)
         report.add(
-            needs[circle[0]][circle[1]].lines["required"],
+            required_keys[cycle[0]][cycle[1]].lines["required"],
             f"Required relations form a circle ({path}), so no first row can be made. Make one optional",
         )

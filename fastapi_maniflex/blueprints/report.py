@@ -1,4 +1,4 @@
-"""What is wrong with a blueprint, and where."""
+"""Collects the problems found in a blueprint, each with its line number."""
 
 from dataclasses import dataclass, field
 
@@ -7,8 +7,10 @@ MAX_PROBLEMS = 100
 
 @dataclass(frozen=True, slots=True)
 class Problem:
+    """One problem in a file. Printed as `file:line: message`."""
+
     file: str
-    # None for a fault of the whole file.
+    # None if the problem concerns the whole file.
     line: int | None
     message: str
 
@@ -16,20 +18,24 @@ class Problem:
         return f"{self.file}{'' if self.line is None else f':{self.line}'}: {self.message}"
 
 
-class Unreadable(Exception):
-    """Reading cannot go on. The report says why."""
+class BlueprintParseError(Exception):
+    """Raised when parsing cannot continue. The reason is already in the report."""
 
 
 @dataclass
 class Report:
+    """The problems found so far in one blueprint file."""
+
     file: str
     problems: list[Problem] = field(default_factory=list)
 
     def add(self, line: int | None, message: str) -> None:
+        """Record a problem. Raise `BlueprintParseError` if there are too many."""
         if len(self.problems) == MAX_PROBLEMS:
             raise self.fatal(None, f"There are more than {MAX_PROBLEMS} problems. Mend these first")
         self.problems.append(Problem(self.file, line, message))
 
-    def fatal(self, line: int | None, message: str) -> Unreadable:
+    def fatal(self, line: int | None, message: str) -> BlueprintParseError:
+        """Record a problem that stops parsing, and return the exception to raise."""
         self.problems.append(Problem(self.file, line, message))
-        return Unreadable()
+        return BlueprintParseError()

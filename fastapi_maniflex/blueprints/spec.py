@@ -1,4 +1,4 @@
-"""A blueprint, as it was read."""
+"""The data classes of a parsed blueprint."""
 
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -9,12 +9,14 @@ TENANT_FIELD = "tenant_id"
 
 @dataclass(eq=False, kw_only=True)
 class Field:
+    """One field of an entity: a column, or the "many" side of a relation."""
+
     name: str
     line: int
     type: str
     required: bool = False
     unique: bool = False
-    # An owner's or a tenant's column that the blueprint does not list.
+    # Whether this is an owner or tenant column that was added because the blueprint does not list it.
     is_implied: bool = False
     default: Any = None
     min: int | float | Decimal | None = None
@@ -24,7 +26,7 @@ class Field:
     to: str | None = None
     many: bool = False
     via: str | None = None
-    # The lines of its keys.
+    # The line number of each of the field's YAML keys.
     lines: dict[str, int] = field(default_factory=dict)
     target: "Entity | None" = None
     # The other end of a relation that both entities list.
@@ -37,6 +39,8 @@ class Field:
 
 @dataclass(eq=False, kw_only=True)
 class Entity:
+    """One entity of a blueprint, which becomes a table and its routes."""
+
     name: str
     line: int
     table: str
@@ -44,40 +48,43 @@ class Entity:
     soft_delete: bool
     multi_tenant: bool
     owner_field: str | None
-    # Operation to permission.
+    # The permission that each operation requires.
     access: dict[str, str]
-    # Also if every permission is blank, which asks for a login alone.
+    # Whether the entity has an `access` key. With only blank permissions, it requires just authentication.
     has_access: bool
     crud: bool
     mcp: bool
 
     @property
     def columns(self) -> list[Field]:
-        return [each for each in self.fields if not each.many]
+        return [field for field in self.fields if not field.many]
 
     @property
     def is_scoped(self) -> bool:
         return self.multi_tenant or self.owner_field is not None
 
     def keys_to(self, target: "Entity") -> list[Field]:
-        return [each for each in self.columns if each.target is target]
+        """Return this entity's foreign keys to `target`."""
+        return [column for column in self.columns if column.target is target]
 
 
 @dataclass(kw_only=True)
 class Blueprint:
+    """A whole blueprint: the app's options and its entities."""
+
     title: str | None
     output_dir: str | None
     api_prefix: str | None
     entities: list[Entity]
 
     @property
-    def has_login(self) -> bool:
-        return any(each.is_scoped or each.has_access for each in self.entities)
+    def has_auth(self) -> bool:
+        return any(entity.is_scoped or entity.has_access for entity in self.entities)
 
     @property
     def has_uploads(self) -> bool:
-        return any(each.type in ("image", "file") for entity in self.entities for each in entity.fields)
+        return any(field.type in ("image", "file") for entity in self.entities for field in entity.fields)
 
     @property
     def has_mcp(self) -> bool:
-        return any(each.mcp for each in self.entities)
+        return any(entity.mcp for entity in self.entities)
