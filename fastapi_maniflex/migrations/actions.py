@@ -1,4 +1,4 @@
-"""Carries out our own migration steps, for revisions and for auto-migration alike."""
+"""Executes this library's migration operations, for both revisions and auto-migration."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -11,12 +11,14 @@ from sqlalchemy.schema import CreateTable
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enum_sql, ledger
-from fastapi_maniflex.migrations.rebuild import rebuilding
+from fastapi_maniflex.migrations.rebuild import rebuild_table
 
 _BATCH_ROWS = 5_000
 
 
-class Actions:
+class OperationExecutor:
+    """Implements the functions of `migrations.ops`, which documents them, on Alembic's `Operations`."""
+
     def __init__(self, operations: Operations) -> None:
         self._operations = operations
         self._context = operations.get_context()
@@ -24,7 +26,7 @@ class Actions:
 
     def alter_table(self, table: str, schema: str | None) -> AbstractContextManager[BatchOperations]:
         if self._dialect == "sqlite" and not self._context.as_sql:
-            return rebuilding(self._operations, table)
+            return rebuild_table(self._operations, table)
         return self._operations.batch_alter_table(table, schema=schema)
 
     def fill(self, table: str, column: str, type_: Any, value: Any, schema: str | None) -> None:
@@ -44,11 +46,12 @@ class Actions:
         elif callable(value):
             address: Any = sa.literal_column("rowid" if self._dialect == "sqlite" else "ctid")
             connection = self._operations.get_bind()
-            one = update.where(address == sa.bindparam("address")).values({column: sa.bindparam("made")})
-            # Read first: an update moves a PostgreSQL row.
-            found = connection.scalars(sa.select(address).select_from(rows).where(is_empty))
-            for batch in found.partitions(_BATCH_ROWS):
-                connection.execute(one, [{"address": each, "made": value()} for each in batch])
+            by_address = update.where(address == sa.bindparam("address"))
+            update_row = by_address.values({column: sa.bindparam("made")})
+            # Read the addresses first, because an update changes a PostgreSQL row's ctid.
+            addresses = connection.scalars(sa.select(address).select_from(rows).where(is_empty))
+            for batch in addresses.partitions(_BATCH_ROWS):
+                connection.execute(update_row, [{"address": row, "made": value()} for row in batch])
         else:
             self._operations.execute(update.values({column: value}))
 
@@ -69,27 +72,26 @@ class Actions:
         columns: Sequence[Sequence[str]] = (),
     ) -> None:
         if self._dialect != "postgresql":
-            for table, column in () if self._context.as_sql else columns:
-                self._refuse_labels(table, column, [label for label in old if label not in new])
+            if not self._context.as_sql:
+                for table, column in columns:
+                    self._check_labels_unused(table, column, [label for label in old if label not in new])
             return
         if not enum_sql.only_adds(old, new):
             self._run([enum_sql.replace(name, new, schema)])
             return
-        # A new label cannot be used until it is committed. The caller's own transaction is not ours to end.
+        # A new label cannot be used until it is committed. Never end a transaction that the caller began.
         with nullcontext() if self._context._in_external_transaction else self._context.autocommit_block():
             self._run(enum_sql.add(name, old, new, schema))
 
-    def _refuse_labels(self, table: str, column: str, labels: list[str]) -> None:
+    def _check_labels_unused(self, table: str, column: str, labels: list[str]) -> None:
+        """Raise `ConfigurationError` if any row still has one of these enum labels."""
         inspector = sa.inspect(self._operations.get_bind())
-        if (
-            labels
-            and inspector.has_table(table)
-            and any(each["name"] == column for each in inspector.get_columns(table))
-        ):
-            held: Any = sa.column(column)
-            if label := self._scalar(
-                sa.select(held).select_from(sa.table(table)).where(held.in_(labels)).limit(1)
-            ):
+        if not labels or not inspector.has_table(table):
+            return
+        if any(reflected["name"] == column for reflected in inspector.get_columns(table)):
+            value: Any = sa.column(column)
+            query = sa.select(value).select_from(sa.table(table)).where(value.in_(labels)).limit(1)
+            if label := self._scalar(query):
                 raise ConfigurationError(f"{table}.{column} still holds {label!r}. Change those rows first")
 
     def install(self, raw: RawSchema) -> None:
@@ -100,9 +102,8 @@ class Actions:
     def uninstall(self, raw: RawSchema) -> None:
         self._run(raw.drop.get(self._dialect, ()))
         self._operations.execute(ledger.LEDGER.delete().where(ledger.LEDGER.c.name == raw.name))
-        if not self._context.as_sql and not self._scalar(
-            sa.select(sa.func.count()).select_from(ledger.LEDGER)
-        ):
+        count = sa.select(sa.func.count()).select_from(ledger.LEDGER)
+        if not self._context.as_sql and not self._scalar(count):
             self._operations.drop_table(ledger.LEDGER.name)
 
     def _scalar(self, statement: Any) -> Any:

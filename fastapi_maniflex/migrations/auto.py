@@ -1,4 +1,4 @@
-"""What `auto_migrate=True` does at start-up: it adds, and never drops or retypes."""
+"""Implements `auto_migrate=True`, which adds what is missing at start-up and never drops or retypes."""
 
 import logging
 import warnings
@@ -14,13 +14,13 @@ from sqlalchemy.exc import IntegrityError
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enums
-from fastapi_maniflex.migrations.actions import Actions
-from fastapi_maniflex.migrations.connections import Migrating, create_schema
+from fastapi_maniflex.migrations.actions import OperationExecutor
+from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema
 from fastapi_maniflex.migrations.directives import AlterTable, Fill
 from fastapi_maniflex.migrations.fillers import Filler
-from fastapi_maniflex.migrations.planning import Planner
-from fastapi_maniflex.migrations.rewriting import name_constraints, rewritten
-from fastapi_maniflex.migrations.target import Target
+from fastapi_maniflex.migrations.planning import RevisionPlanner
+from fastapi_maniflex.migrations.rewriting import name_constraints, rewrite_changes
+from fastapi_maniflex.migrations.target import TargetSchema
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -30,15 +30,17 @@ _LOCK_KEY = 0x6D616E69666C6578
 
 
 def migrate(connection: Connection, catalog: Catalog, database: Database) -> None:
-    target, migrating = Target.of(catalog, database), Migrating(connection)
+    """Create the database's missing tables, and add what is missing to its existing ones."""
+    target = TargetSchema.of(catalog, database)
+    guard = MigrationGuard(connection)
     if connection.dialect.name == "postgresql":
         # A transaction of its own, because a new label cannot be used until it is committed.
         with connection.begin():
-            _take_turn(connection)
+            _lock_for_migration(connection)
             create_schema(connection, database.settings.database_schema)
             _add_enums(connection, target)
     with connection.begin():
-        _take_turn(connection)
+        _lock_for_migration(connection)
         inspector = inspect(connection)
         names = {
             schema: inspector.get_table_names(schema) + inspector.get_view_names(schema)
@@ -48,49 +50,54 @@ def migrate(connection: Connection, catalog: Catalog, database: Database) -> Non
         existing = [table for table in target.needed if table.name in inspector.get_table_names(table.schema)]
         for metadata in target.metadata:
             metadata.create_all(connection, [table for table in missing if table.metadata is metadata])
-        _Extension(connection, target, existing, migrating).run()
+        _TableUpdater(connection, target, existing, guard).run()
 
 
-def _take_turn(connection: Connection) -> None:
-    """Workers that start together compare one after another. On SQLite, the write lock sees to that."""
+def _lock_for_migration(connection: Connection) -> None:
+    """Take a lock until the transaction ends, so that workers that start together migrate one at a time.
+
+    SQLite needs nothing here, because its write lock has the same effect.
+    """
     if connection.dialect.name == "postgresql":
-        patience = connection.exec_driver_sql("SHOW lock_timeout").scalar()
+        lock_timeout = connection.exec_driver_sql("SHOW lock_timeout").scalar()
         connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
         connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_KEY})")
-        connection.exec_driver_sql(f"SET LOCAL lock_timeout = '{patience}'")
+        connection.exec_driver_sql(f"SET LOCAL lock_timeout = '{lock_timeout}'")
 
 
-def _add_enums(connection: Connection, target: Target) -> None:
-    if wanted := enums.declared_in(target.needed):
-        actions, known = (
-            Actions(Operations(MigrationContext.configure(connection))),
-            enums.existing_in(connection),
-        )
-        for (name, schema), labels in wanted.items():
+def _add_enums(connection: Connection, target: TargetSchema) -> None:
+    """Create missing PostgreSQL enum types and labels, and warn about other differences."""
+    if declared := enums.declared_in(target.needed):
+        executor = OperationExecutor(Operations(MigrationContext.configure(connection)))
+        known = enums.existing_in(connection)
+        for (name, schema), labels in declared.items():
             old = known.get((name, schema))
             if old is None:
-                actions.create_enum(name, labels, schema)
+                executor.create_enum(name, labels, schema)
                 continue
             shared = [label for label in old if label in labels]
             in_order = shared == [label for label in labels if label in old]
             new = labels if in_order else [*shared, *(label for label in labels if label not in old)]
-            actions.alter_enum(name, shared, new, schema)
+            executor.alter_enum(name, shared, new, schema)
             if old != shared or not in_order:
-                _warn(f"the type {name} has the labels {old}, and the model has {labels}")
+                _warn_drift(f"the type {name} has the labels {old}, and the model has {labels}")
 
 
-def _warn(difference: str) -> None:
+def _warn_drift(difference: str) -> None:
     logger.warning("Schema drift: %s. Auto-migration leaves that to an Alembic revision", difference)
 
 
-class _Extension:
-    """Brings the tables that were there already up to date."""
+class _TableUpdater:
+    """Adds missing columns, indexes, constraints and raw SQL to tables that already exist."""
 
     def __init__(
-        self, connection: Connection, target: Target, tables: list[Table], migrating: Migrating
+        self, connection: Connection, target: TargetSchema, tables: list[Table], guard: MigrationGuard
     ) -> None:
-        self._connection, self._target, self._tables, self._migrating = connection, target, tables, migrating
-        self._planner = Planner(target, tables, connection)
+        self._connection = connection
+        self._target = target
+        self._tables = tables
+        self._guard = guard
+        self._planner = RevisionPlanner(target, tables, connection)
         names = {table.name for table in tables}
         options = {
             "compare_type": self._planner.compare_type,
@@ -104,33 +111,34 @@ class _Extension:
         self._operations = Operations(self._context)
 
     def run(self) -> None:
-        found = self._compare() if self._tables else []
-        extensions = [
+        differences = self._compare() if self._tables else []
+        additions = [
             ops.ModifyTableOps(table.table_name, kept, schema=table.schema)
-            for table in found
+            for table in differences
             if isinstance(table, ops.ModifyTableOps) and (kept := list(self._additions(table)))
         ]
-        actions = Actions(self._operations)
-        if extensions:
-            self._migrating.note_integrity()
-            name_constraints(extensions)
-            for change in list(rewritten(extensions, self._filler_of)):
-                self._apply(actions, change)
-            self._migrating.check_integrity()
+        executor = OperationExecutor(self._operations)
+        if additions:
+            self._guard.record_violations()
+            name_constraints(additions)
+            for change in list(rewrite_changes(additions, self._filler_of)):
+                self._apply(executor, change)
+            self._guard.check_violations()
         for raw_change in self._planner.raw_changes(set()):
             if raw_change.raw.name not in self._target.raw:
-                _warn(f"{raw_change.raw.name} is installed, and no feature needs it")
+                _warn_drift(f"{raw_change.raw.name} is installed, and no feature needs it")
             else:
-                (actions.install if raw_change.installs else actions.uninstall)(raw_change.raw)
+                (executor.install if raw_change.installs else executor.uninstall)(raw_change.raw)
 
     def _compare(self) -> list[ops.MigrateOperation]:
         with warnings.catch_warnings():
-            # About what cannot be reflected, on every start.
+            # Otherwise every start-up would warn about objects that cannot be reflected.
             warnings.simplefilter("ignore")
             script = produce_migrations(self._context, cast(Any, self._target.metadata))
         return script.upgrade_ops.ops if script.upgrade_ops else []
 
     def _additions(self, table: ops.ModifyTableOps) -> Iterator[ops.MigrateOperation]:
+        """Yield the changes that only add something, and warn about the others."""
         new_columns = {change.column.name for change in table.ops if isinstance(change, ops.AddColumnOp)}
         old_indexes = {change.index_name for change in table.ops if isinstance(change, ops.DropIndexOp)}
         for change in table.ops:
@@ -153,38 +161,42 @@ class _Extension:
             ):
                 yield change
             else:
-                _warn(f"{table.table_name} {_described(change)}")
+                _warn_drift(f"{table.table_name} {_describe(change)}")
 
     def _is_unique(self, table: ops.ModifyTableOps, columns: list[str]) -> bool:
-        inspector, place = inspect(self._connection), (table.table_name, table.schema)
-        indexes = inspector.get_indexes(*place)
+        """Return whether a unique constraint or a non-partial unique index covers exactly these columns."""
+        inspector = inspect(self._connection)
         keys: list[Any] = [
             index
-            for index in indexes
+            for index in inspector.get_indexes(table.table_name, table.schema)
             if index["unique"]
             and not any(name.endswith("_where") for name in index.get("dialect_options", {}))
         ]
-        keys += inspector.get_unique_constraints(*place)
+        keys += inspector.get_unique_constraints(table.table_name, table.schema)
         return any(set(key["column_names"]) == set(columns) for key in keys)
 
     def _filler_of(self, schema: str | None, table: str, column: Column[Any] | str) -> Filler | None:
+        """Return the column's filler, or None to leave the column nullable.
+
+        A column with no default stays nullable if its table has rows, unless values can be generated.
+        """
         filler = self._planner.filler_of(schema, table, column)
         if filler is None or filler.is_declared or callable(filler.value) or isinstance(column, str):
             return filler
-        if (
-            self._connection.execute(select(literal_column("1")).select_from(column.table).limit(1)).first()
-            is None
-        ):
+        any_row: Any = select(literal_column("1")).select_from(column.table).limit(1)
+        if self._connection.execute(any_row).first() is None:
             return filler
-        _warn(f"{table}.{column.name} has no default for the rows that exist, so it is added as nullable")
+        _warn_drift(
+            f"{table}.{column.name} has no default for the rows that exist, so it is added as nullable"
+        )
         return None
 
-    def _apply(self, actions: Actions, change: ops.MigrateOperation) -> None:
+    def _apply(self, executor: OperationExecutor, change: ops.MigrateOperation) -> None:
         try:
             if isinstance(change, Fill):
-                actions.fill(change.table, change.column, change.type_, change.filler.value, change.schema)
+                executor.fill(change.table, change.column, change.type_, change.filler.value, change.schema)
             elif isinstance(change, AlterTable):
-                with actions.alter_table(change.table_name, change.schema) as batch:
+                with executor.alter_table(change.table_name, change.schema) as batch:
                     for step in change.ops:
                         batch.invoke(step)
             else:
@@ -196,7 +208,8 @@ class _Extension:
             ) from None
 
 
-def _described(change: ops.MigrateOperation) -> str:
+def _describe(change: ops.MigrateOperation) -> str:
+    """Describe a difference between a table and its model, for a warning."""
     if isinstance(change, ops.DropColumnOp):
         return f"has a column {change.column_name} that the model lacks"
     if isinstance(change, ops.DropIndexOp):

@@ -1,4 +1,4 @@
-"""Prepares a connection for changing tables, and checks the outcome."""
+"""Prepares a connection for schema changes, and checks foreign keys afterwards."""
 
 import time
 from collections import Counter
@@ -16,12 +16,16 @@ _LOCK_WAIT_SECONDS = 600
 _RESTORE_KEY = "maniflex_restore_foreign_keys"
 
 
-class Migrating:
-    """Make one before the migration's transaction begins."""
+class MigrationGuard:
+    """Prepares a connection for a migration, and checks that the migration leaves no orphaned rows.
+
+    On PostgreSQL it lifts the timeouts. On SQLite it takes the write lock and suspends foreign keys. Create
+    it before the migration's transaction begins.
+    """
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._broken_before: Counter[tuple[str, str]] | None = None
+        self._violations_before: Counter[tuple[str, str]] | None = None
         self._is_sqlite = connection.dialect.name == "sqlite"
         connection.execution_options(**{NO_TIMEOUTS_OPTION: True})
         if self._is_sqlite:
@@ -31,24 +35,30 @@ class Migrating:
         if connection.in_transaction():
             begin(connection)
 
-    def note_integrity(self) -> None:
-        """Orphans that were there already are not the migration's fault."""
-        if self._is_sqlite and self._broken_before is None:
-            self._broken_before = self._broken_keys()
+    def record_violations(self) -> None:
+        """Record the existing foreign key violations, so that they are not blamed on the migration."""
+        if self._is_sqlite and self._violations_before is None:
+            self._violations_before = self._count_violations()
 
-    def check_integrity(self) -> None:
+    def check_violations(self) -> None:
+        """Raise `ConfigurationError` if the migration added foreign key violations on SQLite."""
         if self._is_sqlite:
-            for (table, parent), count in (self._broken_keys() - (self._broken_before or Counter())).items():
+            added = self._count_violations() - (self._violations_before or Counter())
+            for (table, parent), count in added.items():
                 raise ConfigurationError(
                     f"The migration would leave {count} rows of {table} without their row in {parent}. "
                     "Correct or delete them first"
                 )
 
-    def _broken_keys(self) -> Counter[tuple[str, str]]:
+    def _count_violations(self) -> Counter[tuple[str, str]]:
+        """Count the foreign key violations by child table and parent table."""
         return Counter((row[0], row[2]) for row in self._pragma("foreign_key_check"))
 
     def _suspend_foreign_keys(self) -> None:
-        """SQLite changes a table by dropping and rebuilding it, which would cascade to its children."""
+        """Turn SQLite's foreign keys off until the connection returns to the pool.
+
+        SQLite changes a table by dropping and rebuilding it, which would cascade to its children.
+        """
         if self._pragma("foreign_keys")[0][0]:
             self._pragma("foreign_keys=OFF")
             if self._pragma("foreign_keys")[0][0]:
@@ -61,7 +71,7 @@ class Migrating:
                 event.listen(self._connection.engine, "checkin", _restore_foreign_keys)
 
     def _pragma(self, text: str) -> list[Any]:
-        # Past SQLAlchemy, which would begin a transaction.
+        # Use the driver's cursor, because SQLAlchemy would begin a transaction.
         cursor = self._connection.connection.cursor()
         cursor.execute(f"PRAGMA {text}")
         rows = list(cursor.fetchall())
@@ -81,7 +91,10 @@ def _is_autocommit(connection: Connection) -> bool:
 
 
 def _lock_sqlite(connection: Connection) -> None:
-    """Python's driver begins no transaction for DDL, so a failure would leave half a migration."""
+    """Begin a write transaction, retrying while the database is locked.
+
+    Python's driver begins no transaction for DDL, so a failure would otherwise leave half a migration.
+    """
     driver: Any = connection.connection.driver_connection
     deadline = time.monotonic() + _LOCK_WAIT_SECONDS
     while not driver.in_transaction and not _is_autocommit(connection):
@@ -93,11 +106,13 @@ def _lock_sqlite(connection: Connection) -> None:
 
 
 def _lift_timeouts(connection: Connection) -> None:
-    for command in () if _is_autocommit(connection) else NO_TIMEOUTS.split("; "):
-        connection.exec_driver_sql(command)
+    if not _is_autocommit(connection):
+        for command in NO_TIMEOUTS.split("; "):
+            connection.exec_driver_sql(command)
 
 
 def create_schema(connection: Connection, name: str | None) -> None:
+    """Create a PostgreSQL schema unless it exists."""
     # Asking first lets a role without CREATE use a schema that exists.
     if name and connection.dialect.name == "postgresql" and not inspect(connection).has_schema(name):
         connection.execute(CreateSchema(name, if_not_exists=True))

@@ -18,13 +18,14 @@ Enums = dict[tuple[str, str | None], list[str]]
 
 
 def enums_in(sql_types: Iterable[Any]) -> Enums:
-    found: Enums = {}
+    """Return the named native enums among these types, including the item types of arrays."""
+    enums: Enums = {}
     for sql_type in sql_types:
-        bare: Any = unwrap(sql_type)[0]
-        bare = unwrap(bare.item_type)[0] if isinstance(bare, types.ARRAY) else bare
-        if isinstance(bare, types.Enum) and bare.native_enum and bare.name:
-            found[str(bare.name), bare.schema] = list(bare.enums)
-    return found
+        inner: Any = unwrap(sql_type)[0]
+        inner = unwrap(inner.item_type)[0] if isinstance(inner, types.ARRAY) else inner
+        if isinstance(inner, types.Enum) and inner.native_enum and inner.name:
+            enums[str(inner.name), inner.schema] = list(inner.enums)
+    return enums
 
 
 def declared_in(tables: Iterable[Table]) -> Enums:
@@ -32,6 +33,7 @@ def declared_in(tables: Iterable[Table]) -> Enums:
 
 
 def columns_with(enum: tuple[str, str | None], tables: Iterable[Table]) -> list[tuple[str, str]]:
+    """Return the table and column names of every column that uses the enum."""
     return [
         (str(table.name), str(column.name))
         for table in tables
@@ -41,39 +43,42 @@ def columns_with(enum: tuple[str, str | None], tables: Iterable[Table]) -> list[
 
 
 def existing_in(connection: Connection) -> Enums:
+    """Return the enum types that exist in a PostgreSQL database."""
     inspector: Any = inspect(connection)
-    found: Enums = {}
+    enums: Enums = {}
     for enum in inspector.get_enums("*"):
-        found[enum["name"], enum["schema"]] = enum["labels"]
+        enums[enum["name"], enum["schema"]] = enum["labels"]
         if enum["visible"]:
-            found[enum["name"], None] = enum["labels"]
-    return found
+            enums[enum["name"], None] = enum["labels"]
+    return enums
 
 
 def recorded_in(scripts: ScriptDirectory) -> Enums:
-    """What the revisions so far would have made. SQLite itself keeps no record of an enum's members."""
-    found: Enums = {}
+    """Return the enum types that the existing revisions would create, by parsing their source.
+
+    SQLite itself keeps no record of an enum's labels.
+    """
+    enums: Enums = {}
     for revision in reversed(list(scripts.walk_revisions())):
         module = ast.parse(Path(revision.path).read_bytes())
-        upgrades = [
-            node for node in module.body if isinstance(node, ast.FunctionDef) and node.name == "upgrade"
-        ]
+        functions = [node for node in module.body if isinstance(node, ast.FunctionDef)]
+        upgrades = [function for function in functions if function.name == "upgrade"]
         calls = [node for upgrade in upgrades for node in ast.walk(upgrade) if isinstance(node, ast.Call)]
         for call in sorted(calls, key=lambda call: call.lineno):
             function = getattr(call.func, "attr", None)
             arguments = [_constant(argument) for argument in call.args]
             options = {keyword.arg: _constant(keyword.value) for keyword in call.keywords}
             if function in ("create_enum", "alter_enum") and arguments and isinstance(arguments[-1], list):
-                found[arguments[0], options.get("schema")] = arguments[-1]
+                enums[arguments[0], options.get("schema")] = arguments[-1]
             elif function == "drop_enum" and arguments:
-                found.pop((arguments[0], options.get("schema")), None)
-            elif function in ("Enum", "ENUM") and _makes_a_type(arguments, options):
-                found.setdefault((options["name"], options.get("schema")), arguments)
-    return found
+                enums.pop((arguments[0], options.get("schema")), None)
+            elif function in ("Enum", "ENUM") and _creates_type(arguments, options):
+                enums.setdefault((options["name"], options.get("schema")), arguments)
+    return enums
 
 
-def _makes_a_type(labels: list[Any], options: dict[Any, Any]) -> bool:
-    """Whether a column in a revision written without our helpers creates its own enum type."""
+def _creates_type(labels: list[Any], options: dict[Any, Any]) -> bool:
+    """Return whether an `Enum()` call in a revision that does not use `ops` creates its own type."""
     is_literal = options.get("name") and labels and all(labels)
     return bool(is_literal and options.get("native_enum", True) and options.get("create_type", True))
 
@@ -85,10 +90,11 @@ def _constant(node: ast.expr) -> Any:
         return None
 
 
-def _types_brought_by(changes: Sequence[ops.MigrateOperation]) -> Iterator[Any]:
+def _types_introduced_by(changes: Sequence[ops.MigrateOperation]) -> Iterator[Any]:
+    """Yield the type of every column that the changes create or retype."""
     for change in changes:
         if isinstance(change, ops.OpContainer):
-            yield from _types_brought_by(change.ops)
+            yield from _types_introduced_by(change.ops)
         elif isinstance(change, ops.CreateTableOp):
             yield from (column.type for column in change.columns if hasattr(column, "type"))
         elif isinstance(change, ops.AddColumnOp):
@@ -98,21 +104,23 @@ def _types_brought_by(changes: Sequence[ops.MigrateOperation]) -> Iterator[Any]:
 
 
 def enum_changes(
-    upgrade: ops.UpgradeOps, wanted: Enums, known: Enums, *, from_history: bool
+    upgrade: ops.UpgradeOps, declared: Enums, known: Enums, *, from_history: bool
 ) -> tuple[list[ChangeEnum], list[ChangeEnum]]:
-    """What goes before the tables' changes, and what goes after them."""
-    before, after = [], []
-    for key, labels in wanted.items():
+    """Return the enum changes to run before the table changes, and those to run after them."""
+    before = []
+    after = []
+    for key, labels in declared.items():
         old = known.get(key)
         if old is not None and old != labels:
-            both = (
-                labels if only_adds(old, labels) else [*old, *(label for label in labels if label not in old)]
-            )
-            before += [ChangeEnum(*key, old, both)] if both != old else []
-            after += [ChangeEnum(*key, both, labels)] if both != labels else []
+            added = [label for label in labels if label not in old]
+            combined = labels if only_adds(old, labels) else [*old, *added]
+            if combined != old:
+                before.append(ChangeEnum(*key, old, combined))
+            if combined != labels:
+                after.append(ChangeEnum(*key, combined, labels))
     # A type that happens to be in this database may be missing from the next.
-    brought = enums_in(_types_brought_by(upgrade.ops))
-    before[:0] = [ChangeEnum(*key, (), known.get(key, labels)) for key, labels in brought.items()]
-    leaving = known if from_history else enums_in(_types_brought_by(upgrade.reverse().ops))
-    after += [ChangeEnum(*key, labels, ()) for key, labels in leaving.items() if key not in wanted]
+    introduced = enums_in(_types_introduced_by(upgrade.ops))
+    before[:0] = [ChangeEnum(*key, (), known.get(key, labels)) for key, labels in introduced.items()]
+    drop_candidates = known if from_history else enums_in(_types_introduced_by(upgrade.reverse().ops))
+    after += [ChangeEnum(*key, labels, ()) for key, labels in drop_candidates.items() if key not in declared]
     return before, after

@@ -1,4 +1,4 @@
-"""What an `env.py` calls."""
+"""The functions that an Alembic `env.py` calls."""
 
 import asyncio
 from collections.abc import Callable
@@ -12,28 +12,30 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.migrations.connections import Migrating, create_schema
-from fastapi_maniflex.migrations.planning import Planner
+from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema
+from fastapi_maniflex.migrations.planning import RevisionPlanner
 from fastapi_maniflex.migrations.rendering import render_item
-from fastapi_maniflex.migrations.target import Target
+from fastapi_maniflex.migrations.target import TargetSchema
 
 if TYPE_CHECKING:
     from fastapi_maniflex.app import Maniflex
 
 
 def run_migrations(mfx: "Maniflex", *, database_of: type[SQLModel] | None = None, **options: Any) -> None:
-    """The whole of an `env.py`. `options` go to `alembic_options`."""
+    """Connect to the app's database and run the migrations. An `env.py` needs only this call.
+
+    `options` are passed to `alembic_options`.
+    """
     config = context.config
     if config.cmd_opts and config.config_file_name and config.file_config.has_section("loggers"):
         fileConfig(config.config_file_name, disable_existing_loggers=False)
 
-    def run(connection: Connection | None, **more: Any) -> None:
+    def run(connection: Connection | None, **extra: Any) -> None:
         if connection is not None and not connection.in_transaction():
             create_schema(connection, mfx._runtime.settings.database_schema)
             connection.commit()
-        context.configure(
-            connection, **more, **alembic_options(mfx, connection, database_of=database_of, **options)
-        )
+        configured = alembic_options(mfx, connection, database_of=database_of, **options)
+        context.configure(connection, **extra, **configured)
         with context.begin_transaction():
             context.run_migrations()
 
@@ -47,11 +49,8 @@ def run_migrations(mfx: "Maniflex", *, database_of: type[SQLModel] | None = None
         if connection := config.attributes.get("connection"):
             run(connection)
             return
-        url = (
-            config.get_main_option("sqlalchemy.url")
-            if config.config_file_name or config.file_config.sections()
-            else None
-        )
+        has_config = config.config_file_name or config.file_config.sections()
+        url = config.get_main_option("sqlalchemy.url") if has_config else None
         database = Database(url, mfx._runtime.settings) if url else _database(mfx, database_of)
         if database.engine is None:
             raise ConfigurationError(
@@ -74,24 +73,25 @@ def run_migrations(mfx: "Maniflex", *, database_of: type[SQLModel] | None = None
 def alembic_options(
     mfx: "Maniflex", connection: Connection | None, *, database_of: type[SQLModel] | None = None, **own: Any
 ) -> dict[str, Any]:
-    """Options for `context.configure`. Call it before the transaction begins; offline, pass None.
+    """Return the options for `context.configure`.
 
-    `own` are the environment's own options. Its metadata and its hooks are kept beside ours.
+    Call this before the transaction begins. In offline mode, pass None as the connection. `own` holds the
+    environment's own options, whose metadata and hooks are combined with the library's.
     """
     database = _database(mfx, database_of)
-    target = Target.of(mfx._runtime.catalog(), database)
+    target = TargetSchema.of(mfx._runtime.catalog(), database)
     metadata = list(dict.fromkeys([*to_list(own.get("target_metadata"), []), *target.metadata]))
     options = {"transaction_per_migration": True, **own, "target_metadata": metadata, "render_as_batch": True}
     if connection is None:
         return options
 
     # The default database also holds the tables that no model needs.
-    everything = [
-        table for each in metadata for table in each.tables.values() if table not in target.elsewhere
-    ]
-    tables = everything if database is mfx._runtime.database else target.needed
-    planner, migrating = Planner(target, tables, connection), Migrating(connection)
-    migrating.note_integrity()
+    tables = target.needed
+    if database is mfx._runtime.database:
+        tables = [table for md in metadata for table in md.tables.values() if table not in target.elsewhere]
+    planner = RevisionPlanner(target, tables, connection)
+    guard = MigrationGuard(connection)
+    guard.record_violations()
 
     def includes_object(item: Any, name: Any, kind: str, reflected: bool, other: Any) -> bool:
         return reflected or not isinstance(item, Table) or item in tables
@@ -102,27 +102,30 @@ def alembic_options(
         if hook := own.get("process_revision_directives"):
             hook(migration, revision, scripts)
 
-    def both(name: str, ours: Callable[..., bool]) -> Callable[..., bool]:
-        return lambda *arguments: ours(*arguments) and (own.get(name) or ours)(*arguments)
+    def both_filters(name: str, library_hook: Callable[..., bool]) -> Callable[..., bool]:
+        """Combine two filters, so that an object must pass the library's and the environment's."""
+        return lambda *arguments: library_hook(*arguments) and (own.get(name) or library_hook)(*arguments)
 
-    def theirs_first(name: str, ours: Callable[..., Any], undecided: object) -> Callable[..., Any]:
-        def ask(*arguments: Any) -> Any:
-            answer = own[name](*arguments) if callable(own.get(name)) else undecided
-            return ours(*arguments) if answer is undecided else answer
+    def with_fallback(name: str, library_hook: Callable[..., Any], undecided: object) -> Callable[..., Any]:
+        """Combine two hooks, so that the library's runs only if the environment's returns `undecided`."""
 
-        return ask
+        def combined(*arguments: Any) -> Any:
+            result = own[name](*arguments) if callable(own.get(name)) else undecided
+            return library_hook(*arguments) if result is undecided else result
+
+        return combined
 
     return options | {
         "transactional_ddl": True,
-        "include_name": both("include_name", planner.includes_name),
-        "include_object": both("include_object", includes_object),
-        "render_item": theirs_first("render_item", render_item, False),
+        "include_name": both_filters("include_name", planner.includes_name),
+        "include_object": both_filters("include_object", includes_object),
+        "render_item": with_fallback("render_item", render_item, False),
         "compare_type": own.get("compare_type") is not False
-        and theirs_first("compare_type", planner.compare_type, None),
+        and with_fallback("compare_type", planner.compare_type, None),
         "process_revision_directives": complete,
         "on_version_apply": [
             *to_list(own.get("on_version_apply"), []),
-            lambda **_: migrating.check_integrity(),
+            lambda **_: guard.check_violations(),
         ],
     }
 

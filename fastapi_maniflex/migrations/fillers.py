@@ -17,57 +17,60 @@ from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_colum
 
 @dataclass(frozen=True)
 class Filler:
-    # A value, a function that gives one for each row, or None if there is no sound choice.
+    """The value to put in the existing rows of a column, and its source code for a revision."""
+
+    # A value, a function that is called for each row, or None if there is no safe choice.
     value: Any
-    # The same as Python source, and what that needs.
+    # The value as Python source for a revision, and the imports that the source needs.
     source: str
     imports: frozenset[str] = frozenset()
     # Whether it comes from the field's default rather than from the column's type.
     is_declared: bool = True
 
 
-_NONE = Filler(None, "None", is_declared=False)
+_NO_FILLER = Filler(None, "None", is_declared=False)
 _DATETIME = frozenset({"import datetime"})
-# A function may round the time down to the minute.
-_PRESENT_SECONDS = 61
+# How old a time may be and still count as "now". A default function may round down to the minute.
+_NOW_TOLERANCE_SECONDS = 61
 
 
 def filler_for(column: Column[Any], field: FieldSpec | None, dialect: Dialect) -> Filler:
-    make = _default_of(column, field)
-    first, second = (make(), make()) if make else (None, None)
-    if make is None or first is None:
+    """Choose a filler from the column's default, or from its type if it has no default."""
+    make_default = _default_of(column, field)
+    first, second = (make_default(), make_default()) if make_default else (None, None)
+    if make_default is None or first is None:
         # An encrypted column is text, whatever it holds.
-        is_disguised = field is not None and field.marker(Encrypted) and field.codec.kind is not Kind.TEXT
-        return _NONE if is_disguised else _placeholder(column)
-    # A date from a function may follow the clock, though it is the same twice.
-    is_computed = (
-        field.info.default_factory is not None
-        if field
-        else bool(getattr(column.default, "is_callable", False))
-    )
+        hides_type = field is not None and field.marker(Encrypted) and field.codec.kind is not Kind.TEXT
+        return _NO_FILLER if hides_type else _placeholder(column)
+    # A date from a function may follow the clock, even if two calls return the same value.
+    if field:
+        is_computed = field.info.default_factory is not None
+    else:
+        is_computed = bool(getattr(column.default, "is_callable", False))
     if first != second or (is_computed and isinstance(first, datetime.date)):
-        if _is_present(first):
-            return _fresh(column)
-        stand_in = _NONE if isinstance(first, datetime.date) else _fresh(column)
+        if _is_now(first):
+            return _generated(column)
+        substitute = _NO_FILLER if isinstance(first, datetime.date) else _generated(column)
         # Auto-migration runs inside the app, and can call the function itself.
-        return replace(stand_in, value=lambda: _stored(column, field, make(), dialect))
+        return replace(substitute, value=lambda: _stored(column, field, make_default(), dialect))
     if field is not None and field.marker(Encrypted):
         # A revision has no key, and a default that stands in the source is no secret.
         return _literal(column.type.seal.alias_generator(first))  # type: ignore[attr-defined]
     return _literal(_stored(column, field, first, dialect))
 
 
-def _is_present(value: Any) -> bool:
-    """With no zone, it may be in UTC or in local time."""
+def _is_now(value: Any) -> bool:
+    """Return whether a value is the current date or time. A naive one may be UTC or local time."""
     now = datetime.datetime.now(datetime.UTC)
     clocks = now, now.astimezone()
     if not isinstance(value, datetime.datetime):
-        return isinstance(value, datetime.date) and any(value == each.date() for each in clocks)
-    ages = ((each if value.tzinfo else each.replace(tzinfo=None)) - value for each in clocks)
-    return any(0 <= age.total_seconds() <= _PRESENT_SECONDS for age in ages)
+        return isinstance(value, datetime.date) and any(value == clock.date() for clock in clocks)
+    ages = ((clock if value.tzinfo else clock.replace(tzinfo=None)) - value for clock in clocks)
+    return any(0 <= age.total_seconds() <= _NOW_TOLERANCE_SECONDS for age in ages)
 
 
 def _default_of(column: Column[Any], field: FieldSpec | None) -> Callable[[], Any] | None:
+    """Return a function that produces the default, or None if there is none that works without a row."""
     if field is not None and not field.info.is_required() and field.info.default is not None:
         takes_data = field.info.default_factory_takes_validated_data
         return None if takes_data else lambda: field.info.get_default(call_default_factory=True)
@@ -79,7 +82,7 @@ def _default_of(column: Column[Any], field: FieldSpec | None) -> Callable[[], An
 
 
 def _stored(column: Column[Any], field: FieldSpec | None, value: Any, dialect: Dialect) -> Any:
-    """The value for the plain type that a revision writes in place of a decorated one."""
+    """Convert a value for the plain SQL type that a revision uses in place of a `TypeDecorator`."""
     value = field.codec.to_column(value) if field else value
     sql_type: Any = column.type
     while isinstance(sql_type, TypeDecorator) and not isinstance(sql_type, types.Interval):
@@ -98,10 +101,14 @@ def _literal(value: Any, *, is_declared: bool = True) -> Filler:
     return Filler(value, repr(value), _DATETIME if module == "datetime" else frozenset(), is_declared)
 
 
-def _fresh(column: Column[Any]) -> Filler:
-    """A revision cannot import the app's own function, so the usual ones have stand-ins."""
+def _generated(column: Column[Any]) -> Filler:
+    """Return a filler that generates a new UUID, or the current date or time, to suit the column's type.
+
+    A revision cannot import the app's own default function, so these replace the usual ones.
+    """
     sql_type, _ = unwrap(column.type)
-    kind, now = kind_of_column(sql_type), datetime.datetime.now(datetime.UTC)
+    kind = kind_of_column(sql_type)
+    now = datetime.datetime.now(datetime.UTC)
     if kind is Kind.UUID:
         return Filler(uuid.uuid4, "uuid.uuid4", frozenset({"import uuid"}))
     if kind is Kind.DATE:
@@ -109,25 +116,24 @@ def _fresh(column: Column[Any]) -> Filler:
     if kind is Kind.DATETIME and getattr(sql_type, "timezone", False):
         return Filler(now, "datetime.datetime.now(datetime.UTC)", _DATETIME)
     if kind is Kind.DATETIME:
-        return Filler(
-            now.replace(tzinfo=None), "datetime.datetime.now(datetime.UTC).replace(tzinfo=None)", _DATETIME
-        )
-    return _NONE
+        source = "datetime.datetime.now(datetime.UTC).replace(tzinfo=None)"
+        return Filler(now.replace(tzinfo=None), source, _DATETIME)
+    return _NO_FILLER
 
 
 def _placeholder(column: Column[Any]) -> Filler:
-    """The type's empty value. A foreign key or a unique column has none."""
+    """Return the empty value of the column's type. A foreign key or a unique column has none."""
     sql_type: Any = unwrap(column.type)[0]
-    kind, table = kind_of_column(sql_type), column.table
+    kind = kind_of_column(sql_type)
+    table = column.table
     keys: list[Any] = [*(index for index in table.indexes if index.unique), table.primary_key]
     keys += [constraint for constraint in table.constraints if isinstance(constraint, UniqueConstraint)]
     if column.foreign_keys:
-        return _NONE
+        return _NO_FILLER
     if any(list(key.columns) == [column] for key in keys) and kind is not Kind.UUID:
-        return _NONE
+        return _NO_FILLER
     if kind in (Kind.UUID, Kind.DATE, Kind.DATETIME):
-        return replace(_fresh(column), is_declared=False)
-    empty: Any = {Kind.JSON: dict, Kind.ARRAY: list, Kind.ENUM: lambda: sql_type.enums[0]}.get(
-        kind, PYTHON_TYPES.get(kind)
-    )
-    return _NONE if empty is None else _literal(empty(), is_declared=False)
+        return replace(_generated(column), is_declared=False)
+    factories = {Kind.JSON: dict, Kind.ARRAY: list, Kind.ENUM: lambda: sql_type.enums[0]}
+    empty: Any = factories.get(kind, PYTHON_TYPES.get(kind))
+    return _NO_FILLER if empty is None else _literal(empty(), is_declared=False)

@@ -1,4 +1,4 @@
-"""Records which raw definitions a database has, since they cannot be reflected."""
+"""Records which `RawSchema` definitions are installed in a database, since they cannot be reflected."""
 
 import json
 from dataclasses import asdict
@@ -19,15 +19,17 @@ LEDGER = Table(
 
 
 def encode(raw: RawSchema) -> str:
+    """Serialize a definition for the ledger table. This is a stored format."""
     return json.dumps({"format": _FORMAT, **asdict(raw)}, sort_keys=True)
 
 
 def installed(connection: Connection) -> dict[str, RawSchema]:
-    found = {}
+    """Return the definitions that the ledger table lists, by name."""
+    schemas = {}
     if inspect(connection).has_table(LEDGER.name):
         for name, definition in connection.execute(select(LEDGER).order_by(LEDGER.c.name)):
             parts = json.loads(definition)
             if parts.pop("format") != _FORMAT:
                 raise ConfigurationError(f"{name} was installed by a later release. Upgrade fastapi-maniflex")
-            found[name] = RawSchema(**parts)
-    return found
+            schemas[name] = RawSchema(**parts)
+    return schemas

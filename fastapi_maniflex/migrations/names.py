@@ -7,17 +7,23 @@ _MAX_BYTES = 63
 
 
 def default_name(table: str, columns: Iterable[str], label: str) -> str:
-    first, second = table.encode(), "_".join(columns).encode()
-    while len(first) + len(second) + len(label) + 2 > _MAX_BYTES:
-        first, second = (first[:-1], second) if len(first) > len(second) else (first, second[:-1])
-    return f"{first.decode(errors='ignore')}_{second.decode(errors='ignore')}_{label}"
+    """Return `table_columns_label`, shortening the longer part until the name fits in 63 bytes."""
+    table_part = table.encode()
+    column_part = "_".join(columns).encode()
+    while len(table_part) + len(column_part) + len(label) + 2 > _MAX_BYTES:
+        if len(table_part) > len(column_part):
+            table_part = table_part[:-1]
+        else:
+            column_part = column_part[:-1]
+    return f"{table_part.decode(errors='ignore')}_{column_part.decode(errors='ignore')}_{label}"
 
 
-def name_of(constraint: Any, table: Any) -> str:
+def default_constraint_name(constraint: Any, table: Any) -> str:
+    """Return PostgreSQL's default name for a foreign key or a unique constraint."""
     if hasattr(constraint, "elements"):
         return default_name(table.name, constraint.column_keys, "fkey")
     return default_name(table.name, [column.name for column in constraint.columns], "key")
 
 
-# For tables that are reflected. It is never put on the app's metadata.
-CONVENTION: dict[str, Any] = {"fk": "%(usual)s", "uq": "%(usual)s", "usual": name_of}
+# The naming convention for reflected tables. It is never put on the app's metadata.
+CONVENTION: dict[str, Any] = {"fk": "%(usual)s", "uq": "%(usual)s", "usual": default_constraint_name}

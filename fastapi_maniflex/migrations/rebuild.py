@@ -13,7 +13,7 @@ from sqlalchemy.sql.type_api import to_instance
 from fastapi_maniflex.migrations.conversion import convert_column
 from fastapi_maniflex.migrations.names import CONVENTION
 
-_ATTACHED = text(
+_TABLE_OBJECTS = text(
     "SELECT name, sql FROM sqlite_master "
     "WHERE tbl_name = :table AND type IN ('table', 'index', 'trigger') AND sql IS NOT NULL ORDER BY rowid"
 )
@@ -23,22 +23,27 @@ _COLLATED = re.compile(r"""[(,]\s*["`\[]?(\w+)["`\]]?\s[^,]*?\bCOLLATE\s+["']?(\
 
 @contextmanager
 def quiet_reflection() -> Iterator[None]:
+    """Silence SQLAlchemy's warning about expression indexes, which it cannot reflect."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Skipped unsupported reflection of expression-based index")
         yield
 
 
 @contextmanager
-def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
+def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperations]:
+    """Run `batch_alter_table` on a SQLite table, and restore what the rebuild would lose.
+
+    That is its triggers, expression indexes, unnamed checks, collations and AUTOINCREMENT counter. The values
+    of a column whose type changed are converted afterwards.
+    """
     connection = operations.get_bind()
-    attached: dict[str, str] = dict(connection.execute(_ATTACHED, {"table": table}).all())
+    attached: dict[str, str] = dict(connection.execute(_TABLE_OBJECTS, {"table": table}).all())
     definition = attached.pop(table, "")
     collations = dict(_COLLATED.findall(definition))
 
-    counts_keys = bool(re.search(r"\bAUTOINCREMENT\b", definition, re.IGNORECASE))
-    counter = (
-        connection.execute(_COUNTER.select().where(_COUNTER.c.name == table)).all() if counts_keys else []
-    )
+    autoincrement = bool(re.search(r"\bAUTOINCREMENT\b", definition, re.IGNORECASE))
+    counter_query = _COUNTER.select().where(_COUNTER.c.name == table)
+    counter = connection.execute(counter_query).all() if autoincrement else []
 
     def restore_collation(inspector: Any, reflected: Any, column: dict[str, Any]) -> None:
         if reflected.name == table and column["name"] in collations and isinstance(column["type"], String):
@@ -50,41 +55,44 @@ def rebuilding(operations: Operations, table: str) -> Iterator[BatchOperations]:
             # Alembic keeps or drops these itself.
             attached.pop(index["name"] or "", None)
         checks = [check["sqltext"] for check in inspector.get_check_constraints(table) if not check["name"]]
-        # Otherwise a view, or another table's trigger, stops the rename while the table is away.
+        # Otherwise a view, or another table's trigger, stops the rename while the table is missing.
         connection.exec_driver_sql("PRAGMA legacy_alter_table=ON")
-        event.listen(connection, "before_execute", _copy_as_it_is, retval=True)
+        event.listen(connection, "before_execute", _copy_without_casts, retval=True)
         try:
             with operations.batch_alter_table(
                 table,
                 naming_convention=CONVENTION,
                 table_args=tuple(CheckConstraint(text(check.replace(":", r"\:"))) for check in checks),
-                table_kwargs={"sqlite_autoincrement": counts_keys},
+                table_kwargs={"sqlite_autoincrement": autoincrement},
                 reflect_kwargs={"listeners": [("column_reflect", restore_collation)]},
             ) as batch:
                 yield batch
                 dropped = {step[1][0].name for step in batch.impl.batch if step[0] == "drop_index"}
                 altered = [(step[1][1], step[2]) for step in batch.impl.batch if step[0] == "alter_column"]
         finally:
-            event.remove(connection, "before_execute", _copy_as_it_is)
+            event.remove(connection, "before_execute", _copy_without_casts)
             connection.exec_driver_sql("PRAGMA legacy_alter_table=OFF")
     for name, change in altered:
         if change.get("type_") is not None:
             convert_column(connection, table, change.get("name") or name, to_instance(change["type_"]))
     for _, last_key in counter:
-        # The copy knows only the keys that are left, and would hand out deleted ones again.
+        # The new table's sequence reflects only the remaining rows, so it would reuse deleted keys.
         connection.execute(_COUNTER.delete().where(_COUNTER.c.name == table))
         connection.execute(_COUNTER.insert().values(name=table, seq=last_key))
-    for name, _ in connection.execute(_ATTACHED, {"table": table}).all():
+    for name, _ in connection.execute(_TABLE_OBJECTS, {"table": table}).all():
         attached.pop(name, None)
     for name, command in attached.items():
         if name not in dropped:
             connection.exec_driver_sql(command)
 
 
-def _copy_as_it_is(
-    connection: Any, statement: Any, many: Any, single: Any, options: Any
+def _copy_without_casts(
+    connection: Any, statement: Any, multiparams: Any, params: Any, options: Any
 ) -> tuple[Any, Any, Any]:
-    """Alembic would cast values, and copy generated columns too, which SQLite refuses."""
+    """Rewrite Alembic's INSERT ... SELECT to copy rows without casts and without generated columns.
+
+    SQLite refuses to insert into a generated column.
+    """
     copy: Any = statement
     if isinstance(statement, Insert) and statement.select is not None:
         pairs = zip(copy._select_names, copy.select.selected_columns, strict=True)
@@ -94,4 +102,4 @@ def _copy_as_it_is(
             if copy.table.c[name].computed is None
         }
         copy = copy.table.insert().inline().from_select(list(kept), select(*kept.values()))
-    return copy, many, single
+    return copy, multiparams, params

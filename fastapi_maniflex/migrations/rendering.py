@@ -1,4 +1,4 @@
-"""Writes types and defaults as plain SQLAlchemy that runs on both databases."""
+"""Renders types and server defaults in revisions as plain SQLAlchemy that runs on SQLite and PostgreSQL."""
 
 from typing import Any, Literal
 
@@ -13,7 +13,7 @@ _DEFAULTS: dict[type, str] = {
     elements.False_: "sa.false()",
     functions.now: "sa.func.now()",
 }
-# What each database reports for a type that the other does not have.
+# Portable replacements for reflected types that only one of the two databases has.
 _REFLECTED = {
     "DATETIME()": "sa.DateTime(timezone=True)",
     "BLOB()": "sa.LargeBinary()",
@@ -23,6 +23,7 @@ _REFLECTED = {
 
 
 def render_item(kind: str, item: Any, context: AutogenContext) -> str | Literal[False]:
+    """Render a type or a server default. Return False to leave the item to Alembic."""
     if kind == "server_default" and isinstance(item, DefaultClause):
         return _DEFAULTS.get(type(item.arg), False)
     if kind == "server_default":
@@ -36,13 +37,13 @@ def _render_type(sql_type: Any, context: AutogenContext) -> str | Literal[False]
         base = sql_type.copy()
         base._variant_mapping = {}
         variants = sorted(sql_type._variant_mapping.items())
-        return _any_type(base, context) + "".join(
-            f".with_variant({_any_type(variant, context)}, {name!r})" for name, variant in variants
+        return _repr_type(base, context) + "".join(
+            f".with_variant({_repr_type(variant, context)}, {name!r})" for name, variant in variants
         )
     if isinstance(sql_type, TypeDecorator) and not module.startswith("sqlalchemy."):
         # The app's class may change or go, and the revision must still run.
         dialects = (sqlite.dialect(), postgresql.dialect())  # type: ignore[no-untyped-call]
-        plain, native = (_any_type(_generic(sql_type.load_dialect_impl(each)), context) for each in dialects)
+        plain, native = (_repr_type(_public_type(sql_type.load_dialect_impl(d)), context) for d in dialects)
         return plain if plain == native else f"{plain}.with_variant({native}, 'postgresql')"
     if isinstance(sql_type, types.Enum) and sql_type.native_enum and sql_type.name:
         schema = f", schema={sql_type.schema!r}" if sql_type.schema else ""
@@ -51,7 +52,7 @@ def _render_type(sql_type: Any, context: AutogenContext) -> str | Literal[False]
         return f"sa.Enum({labels}, name={str(sql_type.name)!r}{schema}{checked}, create_type=False)"
     if isinstance(sql_type, types.ARRAY):
         dimensions = f", dimensions={sql_type.dimensions}" if sql_type.dimensions else ""
-        return f"sa.ARRAY({_any_type(sql_type.item_type, context)}{dimensions})"
+        return f"sa.ARRAY({_repr_type(sql_type.item_type, context)}{dimensions})"
     if isinstance(sql_type, postgresql.JSONB):
         context.imports.add("from sqlalchemy.dialects import postgresql")
         return "postgresql.JSONB()"
@@ -62,16 +63,15 @@ def _render_type(sql_type: Any, context: AutogenContext) -> str | Literal[False]
     return _REFLECTED.get(repr(sql_type), False)
 
 
-def _generic(sql_type: Any) -> Any:
-    """A driver's own subclass of a type has no public name."""
+def _public_type(sql_type: Any) -> Any:
+    """Adapt a type to its nearest public class, because a driver's subclass has no public name."""
     for cls in type(sql_type).__mro__:
-        is_public = cls.__name__ in (*dir(types), *postgresql.__all__) or not cls.__module__.startswith(
-            "sqlalchemy."
-        )
-        if is_public and getattr(cls, "__module__", "").count(".sqlite") == 0:
+        is_exported = cls.__name__ in (*dir(types), *postgresql.__all__)
+        if (is_exported or not cls.__module__.startswith("sqlalchemy.")) and ".sqlite" not in cls.__module__:
             return sql_type if cls is type(sql_type) else sql_type.adapt(cls)
     return sql_type
 
 
-def _any_type(sql_type: Any, context: AutogenContext) -> str:
+def _repr_type(sql_type: Any, context: AutogenContext) -> str:
+    """Render a nested type through Alembic, which tries `render_item` first."""
     return render._repr_type(sql_type, context)

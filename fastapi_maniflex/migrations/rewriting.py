@@ -9,48 +9,55 @@ from sqlalchemy.dialects import postgresql
 
 from fastapi_maniflex.migrations.directives import AlterTable, Fill
 from fastapi_maniflex.migrations.fillers import Filler
-from fastapi_maniflex.migrations.names import name_of
+from fastapi_maniflex.migrations.names import default_constraint_name
 from fastapi_maniflex.model.types.kinds import kind_of_column, unwrap
 
-# Given a table's schema and name and a column, as Alembic has it or by its name.
+# Returns the filler for a schema, a table name, and a new column or the name of an existing one.
 FillerOf = Callable[[str | None, str, Column[Any] | str], Filler | None]
 
 
 def name_constraints(changes: Sequence[ops.MigrateOperation]) -> None:
-    """A constraint without a name cannot be added on SQLite, nor dropped anywhere."""
-    named = (ops.CreateForeignKeyOp, ops.CreateUniqueConstraintOp, ops.DropConstraintOp)
-    for table in changes:
-        for change in table.ops if isinstance(table, ops.ModifyTableOps) else ():
-            if isinstance(change, named) and not change.constraint_name:
+    """Give each unnamed constraint its default name.
+
+    A constraint without a name cannot be added on SQLite, or dropped on either database.
+    """
+    constraint_ops = (ops.CreateForeignKeyOp, ops.CreateUniqueConstraintOp, ops.DropConstraintOp)
+    for table in (table for table in changes if isinstance(table, ops.ModifyTableOps)):
+        for change in table.ops:
+            if isinstance(change, constraint_ops) and not change.constraint_name:
                 constraint = change.to_constraint()
-                change.constraint_name = name_of(constraint, constraint.table)
+                change.constraint_name = default_constraint_name(constraint, constraint.table)
 
 
-def rewritten(changes: Sequence[ops.MigrateOperation], filler_of: FillerOf) -> Iterator[ops.MigrateOperation]:
+def rewrite_changes(
+    changes: Sequence[ops.MigrateOperation], filler_of: FillerOf
+) -> Iterator[ops.MigrateOperation]:
+    """Yield the changes, with those to each existing table rewritten to work when it has rows."""
     for change in changes:
         if isinstance(change, ops.ModifyTableOps):
-            yield from _rewritten_table(change, filler_of)
+            yield from _rewrite_table(change, filler_of)
         else:
             yield change
 
 
-def _rewritten_table(table: ops.ModifyTableOps, filler_of: FillerOf) -> Iterator[ops.MigrateOperation]:
-    """A required column arrives as nullable, is filled, and only then refuses null."""
-    name, schema = table.table_name, table.schema
-    first: list[ops.MigrateOperation] = []
+def _rewrite_table(table: ops.ModifyTableOps, filler_of: FillerOf) -> Iterator[ops.MigrateOperation]:
+    """Split a table's changes so that a required column is added as nullable, filled, and made NOT NULL."""
+    name = table.table_name
+    schema = table.schema
+    before_fill: list[ops.MigrateOperation] = []
     fills: list[ops.MigrateOperation] = []
-    last: list[ops.MigrateOperation] = []
+    after_fill: list[ops.MigrateOperation] = []
     for change in table.ops:
         if isinstance(change, ops.AddColumnOp) and _needs_filling(column := change.column):
-            loose = Column(column.name, column.type, nullable=True, comment=column.comment)
-            first.append(ops.AddColumnOp(name, loose, schema=schema))
+            nullable = Column(column.name, column.type, nullable=True, comment=column.comment)
+            before_fill.append(ops.AddColumnOp(name, nullable, schema=schema))
             if filler := filler_of(schema, name, column):
                 fills.append(Fill(name, column.name, column.type, filler, schema))
-                last.append(_refusing_null(table, column.name, column.type))
+                after_fill.append(_set_not_null(table, column.name, column.type))
             continue
         if isinstance(change, ops.AddColumnOp):
             # Its index and constraints are changes of their own, as they are in a written revision.
-            change.column = _bare(change.column)
+            change.column = _without_indexes(change.column)
         if isinstance(change, ops.AlterColumnOp):
             _add_cast(change)
             if change.modify_nullable is False and (filler := filler_of(schema, name, change.column_name)):
@@ -59,27 +66,28 @@ def _rewritten_table(table: ops.ModifyTableOps, filler_of: FillerOf) -> Iterator
                 if change.modify_type is not None:
                     # The default is of the new type.
                     change.modify_nullable = None
-                    first.append(change)
-                    last.append(_refusing_null(table, change.column_name, sql_type))
+                    before_fill.append(change)
+                    after_fill.append(_set_not_null(table, change.column_name, sql_type))
                     continue
-        last.append(change)
-    if first:
-        yield AlterTable(name, first, schema=schema)
+        after_fill.append(change)
+    if before_fill:
+        yield AlterTable(name, before_fill, schema=schema)
     yield from fills
-    if all(isinstance(change, ops.CreateIndexOp | ops.DropIndexOp) for change in last):
+    if all(isinstance(change, ops.CreateIndexOp | ops.DropIndexOp) for change in after_fill):
         # These need no rebuild, and may follow the creation of their table.
-        yield from last
+        yield from after_fill
     else:
-        yield AlterTable(name, last, schema=schema)
+        yield AlterTable(name, after_fill, schema=schema)
 
 
-def _refusing_null(table: ops.ModifyTableOps, column: str, sql_type: Any) -> ops.AlterColumnOp:
+def _set_not_null(table: ops.ModifyTableOps, column: str, sql_type: Any) -> ops.AlterColumnOp:
     return ops.AlterColumnOp(
         table.table_name, column, schema=table.schema, existing_type=sql_type, modify_nullable=False
     )
 
 
-def _bare(column: Column[Any]) -> Column[Any]:
+def _without_indexes(column: Column[Any]) -> Column[Any]:
+    """Copy a column without its `index` and `unique` flags."""
     copy = column._copy()
     copy.index = copy.unique = None
     return copy
@@ -90,13 +98,16 @@ def _needs_filling(column: Column[Any]) -> bool:
 
 
 def _add_cast(change: ops.AlterColumnOp) -> None:
-    """PostgreSQL changes a value's kind only when told to. A cast to shorter text would cut it."""
+    """Add the USING clause that PostgreSQL needs to change a column to another kind of type.
+
+    A change to a text type gets no cast, because a cast to shorter text would truncate values.
+    """
     if change.modify_type is None or change.existing_type is None:
         return
-    old, new = (unwrap(each)[0] for each in (change.existing_type, change.modify_type))
+    old, new = (unwrap(sql_type)[0] for sql_type in (change.existing_type, change.modify_type))
     to_enum = isinstance(new, types.Enum) and new.native_enum
     if to_enum or (not isinstance(new, types.String) and kind_of_column(old) is not kind_of_column(new)):
         dialect = postgresql.dialect()  # type: ignore[no-untyped-call]
         quoted = dialect.identifier_preparer.quote(change.column_name)
-        step = "::text" if isinstance(old, types.String) else ""
-        change.kw["postgresql_using"] = f"{quoted}{step}::{new.compile(dialect)}"
+        via_text = "::text" if isinstance(old, types.String) else ""
+        change.kw["postgresql_using"] = f"{quoted}{via_text}::{new.compile(dialect)}"

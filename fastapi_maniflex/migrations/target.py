@@ -13,7 +13,9 @@ from fastapi_maniflex.pipeline.state.catalog import Catalog
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetSchema:
+    """The tables and raw definitions that one database should have."""
+
     metadata: list[MetaData]
     # The tables that its models and features cannot work without.
     needed: list[Table]
@@ -23,24 +25,24 @@ class Target:
     fields: dict[Column[Any], FieldSpec]
 
     @classmethod
-    def of(cls, catalog: Catalog, database: Database) -> "Target":
-        own = [resource.model for resource in catalog.resources.values() if resource.database is database]
-        others = [
-            resource.model for resource in catalog.resources.values() if resource.database is not database
-        ]
-        needed = [*_tables_of(own), *database.schema.metadata.tables.values()]
+    def of(cls, catalog: Catalog, database: Database) -> "TargetSchema":
+        resources = catalog.resources.values()
+        models = [resource.model for resource in resources if resource.database is database]
+        other_models = [resource.model for resource in resources if resource.database is not database]
+        needed = [*_tables_of(models), *database.schema.metadata.tables.values()]
         return cls(
             metadata=list(dict.fromkeys(table.metadata for table in needed)),
             needed=needed,
-            elsewhere=set(_tables_of(others)) - set(needed),
+            elsewhere=set(_tables_of(other_models)) - set(needed),
             raw=database.schema.raw,
-            fields={field.column: field for model in own for field in model.fields.values()},
+            fields={field.column: field for model in models for field in model.fields.values()},
         )
 
 
 def _tables_of(models: Iterable[ModelSpec]) -> list[Table]:
+    """Return the models' tables, and those that their relationships and foreign keys lead to."""
     pending: list[object] = []
-    for model in (each for each in models if each.view is None):
+    for model in (model for model in models if model.view is None):
         pending.append(model.mapper.local_table)
         for relationship in model.mapper.relationships:
             pending += [relationship.mapper.local_table, relationship.secondary]
