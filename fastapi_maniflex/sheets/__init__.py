@@ -1,1 +1,1 @@
-"""Reads and writes CSV and XLSX. Knows no model and no HTTP."""
+"""Reads and writes CSV and XLSX, independently of models and routes."""

@@ -18,102 +18,119 @@ from fastapi_maniflex.sheets.tables import (
     Table,
     bad_file,
     best_header,
-    table_from,
-    without_blank_end,
+    build_table,
+    strip_trailing_blanks,
 )
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
 
-# A spreadsheet program would run such text. An apostrophe before it stops that, and import takes it off.
+# Text that a spreadsheet would run as a formula. Export prefixes an apostrophe, and import removes it.
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
 _NEEDS_QUOTES = re.compile(r'[",;\t|\r\n]|^\s|\s$|^$')
-# How some programs keep a spreadsheet from dropping leading zeros.
+# Some programs write `="007"` to keep a spreadsheet from dropping leading zeros.
 _AS_TEXT = re.compile(r'="([^"]*)"')
 
 
 class CsvWriter:
-    extension, media_type, max_rows = "csv", "text/csv; charset=utf-8", None
+    """Writes rows to a binary file as UTF-8 CSV."""
+
+    extension = "csv"
+    media_type = "text/csv; charset=utf-8"
+    max_rows = None
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
-        # Without the mark, Excel reads the file in a code page.
+        # Without a byte-order mark, Excel reads the file in a code page.
         file.write("\ufeff".encode())
 
     def write(self, rows: Iterable[list[Any]]) -> None:
-        self._file.write(
-            "".join(",".join(map(_spelled, row)) + "\r\n" for row in rows).encode(errors="replace")
-        )
+        text = "".join(",".join(map(_format_cell, row)) + "\r\n" for row in rows)
+        self._file.write(text.encode(errors="replace"))
 
     def finish(self) -> None:
         self._file.flush()
 
     def abandon(self) -> None:
-        """It has no file but the caller's."""
+        """Do nothing, because this writer has no temporary file to remove."""
 
 
-def _spelled(value: Any) -> str:
+def _format_cell(value: Any) -> str:
+    """Format a value as a CSV cell, escaping formulas and quoting where needed."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "true" if value else "false"
     if not isinstance(value, str):
-        if isinstance(value, bool):
-            return "true" if value else "false"
-        return "" if value is None else f"{value:f}" if isinstance(value, Decimal) else str(value)
+        return f"{value:f}" if isinstance(value, Decimal) else str(value)
     text = f"'{value}" if _FORMULA.match(value) else value
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def read_csv(text: str, known: Collection[str], delimiter: str | None, most: int) -> Table:
-    text, found = text.rstrip("\x1a"), []
-    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
-    for each in [delimiter] if delimiter else [declared[1]] if declared else DELIMITERS.values():
+def read_csv(text: str, known: Collection[str], delimiter: str | None, max_rows: int) -> Table:
+    """Parse CSV text into a table.
+
+    `known` holds the folded names that identify the header row. Without a `delimiter` or a `sep=` line, use
+    the delimiter whose header matches the most names.
+    """
+    text = text.rstrip("\x1a")
+    if not delimiter and (declared := re.match(r'"?sep=(.)"?[\r\n]', text)):
+        delimiter = declared[1]
+    candidates = [delimiter] if delimiter else list(DELIMITERS.values())
+    headers = []
+    for candidate in candidates:
         with suppress(ApiError):
-            found.append((*best_header(_records(text[:200_000], each, strict=False), known), each))
-    score, row, delimiter = max(found, key=lambda each: each[0], default=(0, 0, ","))
+            sample = _read_rows(text[:200_000], candidate, strict=False)
+            headers.append((*best_header(sample, known), candidate))
+    score, row, delimiter = max(headers, key=lambda header: header[0], default=(0, 0, ","))
     if not score:
         raise bad_file("no row names the fields" if text.strip() else "the file is empty")
-    name = next((name for name, each in DELIMITERS.items() if each == delimiter), delimiter)
-    records = _records(text, delimiter, header_row=row)
-    return table_from(
-        records, row, most, point_is_usual=delimiter == ",", read_as={"format": "csv", "delimiter": name}
-    )
+    name = next((name for name, char in DELIMITERS.items() if char == delimiter), delimiter)
+    records = _read_rows(text, delimiter, header_row=row)
+    read_as = {"format": "csv", "delimiter": name}
+    return build_table(records, row, max_rows, point_is_usual=delimiter == ",", read_as=read_as)
 
 
-def _records(text: str, delimiter: str, *, header_row: int = 0, strict: bool = True) -> Iterator[Record]:
+def _read_rows(text: str, delimiter: str, *, header_row: int = 0, strict: bool = True) -> Iterator[Record]:
+    """Yield the rows that are not blank. If `strict`, reject a file that looks truncated."""
     end = re.escape(delimiter)
-    cell = re.compile(rf'(?: *"((?:[^"]++|"")*+)" *|([^{end}\r\n]*))({end}|\r\n|\r|\n|\Z)')
-    position, number, width, quotes_everything = 0, 0, 0, False
+    cell_pattern = re.compile(rf'(?: *"((?:[^"]++|"")*+)" *|([^{end}\r\n]*))({end}|\r\n|\r|\n|\Z)')
+    position = number = width = 0
+    quotes_everything = False
     while position < len(text):
         number += 1
         cells: list[Any] = []
-        ending, is_all_quoted = delimiter, True
-        while ending == delimiter and (found := cell.match(text, position)):
-            (inside, bare, ending), position = found.groups(), found.end()
-            if inside is not None:
-                # Where every cell has quotes, they say nothing about it.
-                value = inside.replace('""', '"')
-                cells.append(
-                    _plain(value) if value or not (quotes_everything or number <= header_row) else None
-                )
+        ending = delimiter
+        is_all_quoted = True
+        while ending == delimiter and (match := cell_pattern.match(text, position)):
+            quoted, bare, ending = match.groups()
+            position = match.end()
+            if quoted is not None:
+                value = quoted.replace('""', '"')
+                # `""` is an empty string, except up to the header or in a file that quotes every cell.
+                is_blank = not value and (quotes_everything or number <= header_row)
+                cells.append(None if is_blank else _unescape(value))
                 continue
-            is_all_quoted, bare = False, bare.strip()
+            is_all_quoted = False
+            bare = bare.strip()
             if strict and number > header_row and bare.startswith('"') and bare.count('"') % 2:
                 raise bad_file(f"row {number} has a quote that is never closed; the file may be cut short")
-            cells.append(_plain(bare) if bare else None)
+            cells.append(_unescape(bare) if bare else None)
             if len(cells) > 20 * MAX_COLUMNS:
                 raise bad_file(f"row {number} has more than {MAX_COLUMNS} cells")
         count = len(cells)
-        if any(without_blank_end(cells)) or (cells and count == 1 == width):
+        if any(strip_trailing_blanks(cells)) or (cells and count == 1 == width):
             if number == header_row:
-                width, quotes_everything = len(cells), is_all_quoted
+                width = len(cells)
+                quotes_everything = is_all_quoted
             if strict and not ending and count < width:
                 raise bad_file(f"the last row has {count} of {width} cells; the file is cut short")
-            yield (
-                number,
-                cells + [None] * (count - len(cells)) + [MISSING] * (width - count)
-                if count < width
-                else cells,
-            )
+            if count < width:
+                cells += [None] * (count - len(cells)) + [MISSING] * (width - count)
+            yield number, cells
 
 
-def _plain(text: str) -> str:
+def _unescape(text: str) -> str:
+    """Remove the apostrophe that escapes a formula, or the `="..."` around a value."""
     if text.startswith("'") and _FORMULA.match(text):
         return text[1:]
-    return found[1] if text.startswith('="') and (found := _AS_TEXT.fullmatch(text)) else text
+    return match[1] if text.startswith('="') and (match := _AS_TEXT.fullmatch(text)) else text

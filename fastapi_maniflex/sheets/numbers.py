@@ -1,4 +1,4 @@
-"""Reads numbers as people write them, with either decimal mark."""
+"""Parses numbers as people write them, with either a decimal point or a decimal comma."""
 
 import re
 from collections.abc import Iterable
@@ -7,8 +7,8 @@ from typing import Any
 
 MARKS = {"point": ".", "comma": ","}
 
-_NOISE = re.compile(r"^[$€£¥]\s*|\s*[$€£¥]$")
-_SHAPES = {
+_CURRENCY = re.compile(r"^[$€£¥]\s*|\s*[$€£¥]$")
+_PATTERNS = {
     mark: re.compile(
         rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?P<gap>[{other}\s'’])(?:[0-9]{{2,3}}(?P=gap))*[0-9]{{3}})"
         rf"(?:\{mark}(?P<fraction>[0-9]*))?(?P<power>[eE][-+]?[0-9]{{1,3}})?"
@@ -17,42 +17,47 @@ _SHAPES = {
 }
 
 
-def readings(text: str) -> dict[str, Decimal]:
-    """The number under each decimal mark that the text allows."""
-    text = _NOISE.sub("", text.strip().replace("−", "-"))
+def _parse_by_mark(text: str) -> dict[str, Decimal]:
+    """Return the number that the text means under each decimal mark for which it is valid."""
+    text = _CURRENCY.sub("", text.strip().replace("−", "-"))
     if bracketed := re.fullmatch(r"\((.+)\)", text):
-        text = f"-{_NOISE.sub('', bracketed[1])}"
-    sign, digits = (text[0], _NOISE.sub("", text[1:])) if text[:1] in ("-", "+") else ("", text)
-    found = {}
-    for mark, shape in _SHAPES.items() if len(digits) < 700 else ():
-        if (parts := shape.fullmatch(digits)) and (parts["whole"] or parts["fraction"]):
+        text = f"-{_CURRENCY.sub('', bracketed[1])}"
+    sign, digits = (text[0], _CURRENCY.sub("", text[1:])) if text[:1] in ("-", "+") else ("", text)
+    if len(digits) >= 700:
+        return {}
+    by_mark = {}
+    for mark, pattern in _PATTERNS.items():
+        if (parts := pattern.fullmatch(digits)) and (parts["whole"] or parts["fraction"]):
             whole = re.sub(r"\D", "", parts["whole"]) or "0"
-            found[mark] = Decimal(f"{sign}{whole}.{parts['fraction'] or ''}{parts['power'] or ''}")
-    return found
+            by_mark[mark] = Decimal(f"{sign}{whole}.{parts['fraction'] or ''}{parts['power'] or ''}")
+    return by_mark
 
 
 def marks_in(cells: Iterable[Any]) -> set[str]:
-    """The decimal marks that some cell leaves no doubt of."""
+    """Return the decimal marks that at least one cell shows unambiguously."""
     texts = {cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)}
-    return {next(iter(found)) for found in map(readings, texts) if len(found) == 1}
+    return {next(iter(by_mark)) for by_mark in map(_parse_by_mark, texts) if len(by_mark) == 1}
 
 
 def read_number(text: str, mark: str | None, *, whole: bool, point_is_usual: bool) -> Decimal:
-    """`mark` is the file's, if that is known. Raises `ValueError`."""
-    found = readings(text)
-    if not found or (mark is not None and mark not in found):
-        raise ValueError(
-            "This is not a number" if not found else f"This is not a number with the decimal mark '{mark}'"
-        )
+    """Parse a number, or raise `ValueError` if it is invalid or ambiguous.
+
+    `mark` is the file's decimal mark, if known. `whole` is true for an integer field.
+    """
+    by_mark = _parse_by_mark(text)
+    if not by_mark:
+        raise ValueError("This is not a number")
+    if mark is not None and mark not in by_mark:
+        raise ValueError(f"This is not a number with the decimal mark '{mark}'")
     if whole and "e" in text.lower():
         raise ValueError(
             "A spreadsheet has shortened this number, and digits may be lost. Format its column as text"
         )
-    if mark is not None or len(set(found.values())) == 1:
-        return found[mark or next(iter(found))]
+    if mark is not None or len(set(by_mark.values())) == 1:
+        return by_mark[mark or next(iter(by_mark))]
     if point_is_usual and whole != ("." in text):
-        # As programs write a fraction, and as English groups a count.
-        return found["."]
+        # Read "1.234" as a fraction, as programs write it, and a whole "1,234" as English thousands.
+        return by_mark["."]
     raise ValueError(
-        f"This could be {found['.']} or {found[',']}. Say which with decimal=point or decimal=comma"
+        f"This could be {by_mark['.']} or {by_mark[',']}. Say which with decimal=point or decimal=comma"
     )
