@@ -1,4 +1,4 @@
-"""Where uploaded files are kept."""
+"""Storage backends for uploaded files."""
 
 from fastapi_maniflex.storage.local import LocalStorage
 from fastapi_maniflex.storage.protocol import FileInfo, Storage

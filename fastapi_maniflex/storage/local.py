@@ -1,4 +1,4 @@
-"""Files in a folder."""
+"""A storage backend that keeps files in a local folder."""
 
 import hashlib
 import hmac
@@ -19,35 +19,39 @@ from typing import IO
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES, FileInfo, checked_key
 
-_SHORTEST_SECRET = 16
+_MIN_SECRET_LENGTH = 16
 
 
 class LocalStorage:
-    """Keeps each file at its key, with `.<name>.json` beside it.
+    """Stores each file under `directory` at its key, with its metadata in `.<name>.json` next to it.
 
-    `secret` signs its URLs, and is made in the folder if absent. `base_url` is where clients reach `/files`.
+    `secret` signs the URLs. If it is omitted, one is generated and kept in the folder. `base_url` is where
+    clients reach `/files`.
     """
 
     def __init__(
         self, directory: str | os.PathLike[str], *, secret: str | None = None, base_url: str | None = None
     ) -> None:
-        if secret is not None and len(secret) < _SHORTEST_SECRET:
+        if secret is not None and len(secret) < _MIN_SECRET_LENGTH:
             raise ConfigurationError(
-                f"LocalStorage: the secret is too short. Give it {_SHORTEST_SECRET} characters or more"
+                f"LocalStorage: the secret is too short. Give it {_MIN_SECRET_LENGTH} characters or more"
             )
         self._root = Path(directory).resolve()
-        self._given_secret = secret
+        self._configured_secret = secret
         self._base_url = base_url and base_url.rstrip("/")
 
     def put(self, key: str, content: IO[bytes], info: FileInfo) -> None:
         path = self._path(key)
-        described = json.dumps(info.to_metadata() | {"content_type": info.content_type}).encode()
-        with self._drafted(content) as draft, self._drafted(io.BytesIO(described)) as description:
+        metadata = json.dumps(info.to_metadata() | {"content_type": info.content_type}).encode()
+        with (
+            self._temp_copy(content) as draft,
+            self._temp_copy(io.BytesIO(metadata)) as sidecar,
+        ):
             path.parent.mkdir(parents=True, exist_ok=True)
-            # The file's own name comes last, since it is what says that the file is there.
-            description.replace(_description_of(path))
+            # Rename the content last, because `stat` takes its presence to mean that the file exists.
+            sidecar.replace(_metadata_path(path))
             draft.replace(path)
-        _flush_folders(path.parent, path.parent.parent)
+        _fsync_folders(path.parent, path.parent.parent)
 
     def stat(self, key: str) -> FileInfo | None:
         path = self._path(key)
@@ -56,13 +60,12 @@ class LocalStorage:
         metadata = {"filename": path.name}
         try:
             with suppress(FileNotFoundError):
-                metadata = json.loads(_description_of(path).read_bytes())
+                metadata = json.loads(_metadata_path(path).read_bytes())
             size = path.stat().st_size
         except FileNotFoundError:
             return None
-        return FileInfo.from_metadata(
-            metadata, metadata.get("content_type", "application/octet-stream"), size
-        )
+        content_type = metadata.get("content_type", "application/octet-stream")
+        return FileInfo.from_metadata(metadata, content_type, size)
 
     def read(self, key: str, start: int, stop: int) -> Iterator[bytes]:
         with self._path(key).open("rb") as file:
@@ -73,8 +76,8 @@ class LocalStorage:
     def delete(self, key: str) -> None:
         path = self._path(key)
         path.unlink(missing_ok=True)
-        _description_of(path).unlink(missing_ok=True)
-        # Only a file's own folder. Another writer may be about to use a shared one.
+        _metadata_path(path).unlink(missing_ok=True)
+        # Remove only the file's own folder. Another writer may be about to use a shared one.
         if key.count("/") > 1:
             with suppress(OSError):
                 path.parent.rmdir()
@@ -86,7 +89,7 @@ class LocalStorage:
             path.touch(exist_ok=False)
         except FileExistsError:
             return False
-        _flush_folders(path.parent)
+        _fsync_folders(path.parent)
         return True
 
     def url(self, key: str, expires: int | None) -> str:
@@ -95,6 +98,7 @@ class LocalStorage:
         return f"{'/files' if self._base_url is None else self._base_url}/{checked_key(key)}?{query}"
 
     def _honours(self, key: str, until: str, signature: str) -> bool:
+        """Return whether a signed URL is authentic and has not expired."""
         is_signed = hmac.compare_digest(signature.encode(), self._signature(key, until).encode())
         return is_signed and (until == "0" or time.time() <= int(until))
 
@@ -103,15 +107,14 @@ class LocalStorage:
 
     @cached_property
     def _secret(self) -> bytes:
-        if self._given_secret is not None:
-            return self._given_secret.encode()
+        """Return the configured secret, or the one in the folder, which is created on first use."""
+        if self._configured_secret is not None:
+            return self._configured_secret.encode()
         path = self._root / ".secret"
         if not path.exists():
-            # Of several workers, the first one's stays.
-            with (
-                self._drafted(io.BytesIO(secrets.token_hex(32).encode())) as draft,
-                suppress(FileExistsError),
-            ):
+            secret = io.BytesIO(secrets.token_hex(32).encode())
+            # If several workers get here at once, the first one's secret is kept.
+            with self._temp_copy(secret) as draft, suppress(FileExistsError):
                 os.link(draft, path)
         return path.read_bytes()
 
@@ -122,8 +125,8 @@ class LocalStorage:
         return path
 
     @contextmanager
-    def _drafted(self, content: IO[bytes]) -> Iterator[Path]:
-        """A complete copy on the same disk, which a rename can put in place."""
+    def _temp_copy(self, content: IO[bytes]) -> Iterator[Path]:
+        """Yield a complete temporary copy of `content` on the same disk, ready to be renamed into place."""
         self._root.mkdir(parents=True, exist_ok=True)
         handle, name = tempfile.mkstemp(prefix=".draft-", dir=self._root)
         try:
@@ -136,13 +139,15 @@ class LocalStorage:
             Path(name).unlink(missing_ok=True)
 
 
-def _description_of(path: Path) -> Path:
+def _metadata_path(path: Path) -> Path:
     return path.with_name(f".{path.name}.json")
 
 
-def _flush_folders(*folders: Path) -> None:
-    """So that a name outlasts a power cut, like the row that will hold it."""
-    for folder in folders if os.name == "posix" else ():
+def _fsync_folders(*folders: Path) -> None:
+    """Sync the folders, so that a new file name survives a power cut like the row that refers to it."""
+    if os.name != "posix":
+        return
+    for folder in folders:
         handle = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(handle)
