@@ -1,1 +1,1 @@
-"""Where idempotency keys, rate limits and cached replies are kept."""
+"""Key-value stores for idempotency keys, rate limits and cached responses."""

@@ -8,14 +8,14 @@ from typing import Any
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.stores.base import Store
 
-# Roughly what Python spends on an entry beside its key and its value.
+# Roughly how many bytes Python uses for an entry, besides its key and its value.
 _OVERHEAD = 250
 
 
 class MemoryStore(Store):
-    """Keeps values in this process, and forgets the least recently used past `max_bytes`.
+    """Keeps values in this process, and evicts the least recently used beyond `max_bytes`.
 
-    A rate limit's counters are kept beside them. They do not count towards that, and last for their window.
+    Rate limit counters are kept separately. They do not count towards `max_bytes`, and last for their window.
     """
 
     def __init__(self, *, max_bytes: int = 64 * 1024 * 1024) -> None:
@@ -23,7 +23,8 @@ class MemoryStore(Store):
             raise ConfigurationError(
                 f"MemoryStore: max_bytes is {max_bytes!r}. Give a whole number of 1 or more"
             )
-        self._max_bytes, self._bytes = max_bytes, 0
+        self._max_bytes = max_bytes
+        self._bytes = 0
         self._values: OrderedDict[str, tuple[bytes, float]] = OrderedDict()
         self._limiter: Any = None
 
@@ -37,32 +38,33 @@ class MemoryStore(Store):
     async def _swap(
         self, key: str, expected: bytes | None, value: bytes | None, seconds: float
     ) -> bytes | None:
-        found = self._read(key)
-        if found == expected:
+        previous = self._read(key)
+        if previous == expected:
             self._write(key, value, seconds)
-        return found
+        return previous
 
     async def _wait_for_turn(self, rate: Any, key: str) -> float | None:
         if self._limiter is None:
-            # Not the async storage, whose sweep visits a thread for every key.
+            # Not the async storage, whose expiry sweep makes a thread call for every key.
             from limits import storage, strategies
 
             self._limiter = strategies.MovingWindowRateLimiter(storage.MemoryStorage())
         return None if self._limiter.hit(rate, key) else self._limiter.get_window_stats(rate, key).reset_time
 
     async def _close(self) -> None:
-        """It holds no connection."""
+        """Do nothing, because this store has no connection."""
 
     def _read(self, key: str) -> bytes | None:
         value, expiry = self._values.get(key, (None, 0))
         if expiry <= time.monotonic():
-            self._forget(key)
+            self._remove(key)
             return None
         self._values.move_to_end(key)
         return value
 
     def _write(self, key: str, value: bytes | None, seconds: float) -> None:
-        self._forget(key)
+        """Set a value, or delete it if it is None. Then evict from the least recently used end."""
+        self._remove(key)
         now = time.monotonic()
         if value is not None and _size(key, value) <= self._max_bytes:
             self._values[key] = (value, now + seconds)
@@ -71,9 +73,9 @@ class MemoryStore(Store):
             oldest, (_, expiry) = next(iter(self._values.items()))
             if self._bytes <= self._max_bytes and expiry > now:
                 break
-            self._forget(oldest)
+            self._remove(oldest)
 
-    def _forget(self, key: str) -> None:
+    def _remove(self, key: str) -> None:
         if key in self._values:
             self._bytes -= _size(key, self._values.pop(key)[0])
 

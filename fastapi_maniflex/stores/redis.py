@@ -11,9 +11,10 @@ from fastapi_maniflex.stores.base import Store, StoreUnavailable
 
 logger = logging.getLogger("fastapi_maniflex")
 
-_TIMEOUT_SECONDS, _CONNECTIONS = 2, 50
-# No value is ever empty, so the empty string stands for none.
-_SWAP = """
+_TIMEOUT_SECONDS = 2
+_MAX_CONNECTIONS = 50
+# Compare-and-swap. No stored value is ever empty, so the empty string stands for None.
+_SWAP_SCRIPT = """
 local found = redis.call('GET', KEYS[1])
 if (found or '') == ARGV[1] then
     if ARGV[2] == '' then redis.call('DEL', KEYS[1])
@@ -31,7 +32,9 @@ class RedisStore(Store):
             from redis import asyncio as redis
         if not str(url).startswith(("redis://", "rediss://", "unix://")):
             raise ConfigurationError("RedisStore needs a URL that begins with redis://, rediss:// or unix://")
-        self._redis, self._url, self._prefix = redis, url, prefix
+        self._redis = redis
+        self._url = url
+        self._prefix = prefix
         self._loop: asyncio.AbstractEventLoop | None = None
         self._client: Any = None
         self._limiter: Any = None
@@ -51,10 +54,10 @@ class RedisStore(Store):
         self, key: str, expected: bytes | None, value: bytes | None, seconds: float
     ) -> bytes | None:
         with self._connected() as client:
-            found: bytes | None = await client.eval(
-                _SWAP, 1, self._prefix + key, expected or b"", value or b"", _milliseconds(seconds)
+            previous: bytes | None = await client.eval(
+                _SWAP_SCRIPT, 1, self._prefix + key, expected or b"", value or b"", _milliseconds(seconds)
             )
-            return found
+            return previous
 
     async def _wait_for_turn(self, rate: Any, key: str) -> float | None:
         with self._connected() as client:
@@ -69,21 +72,25 @@ class RedisStore(Store):
             return float((await self._limiter.get_window_stats(rate, key)).reset_time)
 
     async def _close(self) -> None:
-        client, loop, self._loop = self._client, self._loop, None
+        loop = self._loop
+        self._loop = None
         if loop is asyncio.get_running_loop():
-            await client.aclose()
+            await self._client.aclose()
 
     @contextmanager
     def _connected(self) -> Iterator[Any]:
+        """Yield the client for the running event loop, and convert its errors to `StoreUnavailable`."""
         # A connection belongs to the event loop that opened it.
         if self._loop is not asyncio.get_running_loop():
-            timeouts = dict.fromkeys(
-                ("timeout", "socket_timeout", "socket_connect_timeout"), _TIMEOUT_SECONDS
-            )
             pool = self._redis.BlockingConnectionPool.from_url(
-                self._url, max_connections=_CONNECTIONS, **timeouts
+                self._url,
+                max_connections=_MAX_CONNECTIONS,
+                timeout=_TIMEOUT_SECONDS,
+                socket_timeout=_TIMEOUT_SECONDS,
+                socket_connect_timeout=_TIMEOUT_SECONDS,
             )
-            self._client, self._limiter = self._redis.Redis.from_pool(pool), None
+            self._client = self._redis.Redis.from_pool(pool)
+            self._limiter = None
             self._loop = asyncio.get_running_loop()
         # A task that is cleaning up after its cancellation may still use the store.
         before = _cancellations()
@@ -97,7 +104,10 @@ class RedisStore(Store):
 
 
 def raise_if_cancelled(before: int = 0) -> None:
-    """The client sends with `asyncio.wait_for`, which before Python 3.12 can drop a cancellation."""
+    """Raise `CancelledError` if the current task has more than `before` pending cancellations.
+
+    The Redis client sends with `asyncio.wait_for`, which can drop a cancellation before Python 3.12.
+    """
     if _cancellations() > before:
         raise asyncio.CancelledError
 
