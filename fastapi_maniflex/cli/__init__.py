@@ -8,20 +8,21 @@ from fastapi_maniflex.cli import check, generate, importing, init, rotating, rou
 from fastapi_maniflex.cli.loading import load
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 
-# These come before there is an app to name.
-_APPLESS = (generate, validate)
+# These commands run before an app exists, so they take no `module:attribute` argument.
+_COMMANDS_WITHOUT_APP = (generate, validate)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a subcommand and return its exit code.
+
+    Each subcommand is a module with `add_options` and `run`. The module's docstring is its help text.
+    """
     parser = argparse.ArgumentParser(prog="maniflex")
     commands = parser.add_subparsers(required=True, metavar="command")
-    for module in (init, routes, check, importing, rotating, sweep, worker, *_APPLESS):
-        command = commands.add_parser(
-            getattr(module, "NAME", module.__name__.rpartition(".")[2]),
-            help=module.__doc__,
-            description=module.__doc__,
-        )
-        if module not in _APPLESS:
+    for module in (init, routes, check, importing, rotating, sweep, worker, *_COMMANDS_WITHOUT_APP):
+        name = getattr(module, "NAME", module.__name__.rpartition(".")[2])
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        if module not in _COMMANDS_WITHOUT_APP:
             command.add_argument(
                 "target", metavar="module:attribute", help="your FastAPI app, or your Maniflex object"
             )

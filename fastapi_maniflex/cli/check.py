@@ -34,7 +34,7 @@ def run(project: Project, options: Namespace) -> int:
     for runtime in project.runtimes:
         runtime.freeze(project.overrides)
     findings = dict(_findings(project)) if options.production or options.allow else {}
-    # That one follows the environment, and one command may be run in several.
+    # `--allow auto-migrate` is always accepted, because that finding depends on the environment.
     known = {*findings, _AUTO_MIGRATE}
     problems = [
         f"--allow {name} names no finding; {hint(name, known)}" for name in options.allow if name not in known
@@ -45,56 +45,62 @@ def run(project: Project, options: Namespace) -> int:
         ]
     if problems:
         raise ConfigurationError(*problems)
-    # One registration of each holds the app's own actions.
+    # Each runtime has one registration that is not a model: it holds the app's own actions.
     print(f"No problems in {sum(len(runtime.registrations) - 1 for runtime in project.runtimes)} models.")
     return 0
 
 
 def _findings(project: Project) -> Iterator[tuple[str, str]]:
-    """Each with the name under which it can be allowed."""
+    """Yield what is unsafe to deploy, as pairs of a name for `--allow` and a message."""
     if any(runtime.auto_migrate for runtime in project.runtimes):
         yield _AUTO_MIGRATE, "auto_migrate is on. Turn it off, and run Alembic when you deploy"
-    for registration, place in project.served:
-        for served in registration.route_keys():
-            # A batch is open only if its operation's own route is.
-            is_batch = served.action is not None and served.action.is_batch
-            if (
-                served.address.method != "GET"
-                and not is_batch
-                and _is_open(project, registration, place, served)
-            ):
-                route = f"{served.address.method} {place.prefix}{registration.route_path(*served)}"
-                public = "Public" if served.action else f'{{"{served.governing_operation}": Public}}'
-                yield (
-                    f"{registration.name}.{served.name}",
-                    f"Anyone may {route}. Add auth=, or say access={public}",
-                )
+    yield from _open_writes(project)
     for runtime in project.runtimes:
         for resource in runtime.catalog().resources.values():
-            access, model = resource.access, resource.model
             yield from _unscoped_children(runtime.catalog(), resource)
-            # A model with no routes can still be included.
-            readings = [each for each in READING if each in resource.operations or not resource.operations]
-            unlimited = not access.is_scoped or (access.see_all.allows(None) and not access.tenant)
-            if unlimited and any(
-                rule is Authenticated or rule.allows(None) for rule in map(access.rule, readings)
-            ):
-                for name, field in model.fields.items():
-                    if field.readable and name not in access.readable_by and _is_personal(field):
-                        fix = "Give the model a scope or a rule for read, or the field ReadableBy"
-                        yield (
-                            f"{model.name}.{name}",
-                            f"{model.name}.{name} looks personal, and every caller may read it. {fix}",
-                        )
+            yield from _exposed_fields(resource)
+
+
+def _open_writes(project: Project) -> Iterator[tuple[str, str]]:
+    """Yield a finding for each write route that anyone may call."""
+    for registration, mount in project.served:
+        for key in registration.route_keys():
+            # A batch is open only if its operation's own route is.
+            if key.address.method == "GET" or (key.action is not None and key.action.is_batch):
+                continue
+            if _is_open(project, registration, mount, key):
+                route = f"{key.address.method} {mount.prefix}{registration.route_path(*key)}"
+                public = "Public" if key.action else f'{{"{key.governing_operation}": Public}}'
+                message = f"Anyone may {route}. Add auth=, or say access={public}"
+                yield f"{registration.name}.{key.name}", message
+
+
+def _exposed_fields(resource: CompiledResource) -> Iterator[tuple[str, str]]:
+    """Yield a finding for each personal-looking field that every caller may read."""
+    access = resource.access
+    # A model with no routes can still be included.
+    reads = [read for read in READING if read in resource.operations or not resource.operations]
+    unlimited = not access.is_scoped or (access.see_all.allows(None) and not access.tenant)
+    if unlimited and any(rule is Authenticated or rule.allows(None) for rule in map(access.rule, reads)):
+        for name, field in resource.model.fields.items():
+            if field.readable and name not in access.readable_by and _is_personal(field):
+                label = f"{resource.model.name}.{name}"
+                fix = "Give the model a scope or a rule for read, or the field ReadableBy"
+                yield label, f"{label} looks personal, and every caller may read it. {fix}"
 
 
 def _unscoped_children(catalog: Catalog, resource: CompiledResource) -> Iterator[tuple[str, str]]:
-    """A row that cannot exist without a scoped one most likely belongs to the same owner."""
-    model, rules = resource.model, [resource.access.rule(each) for each in resource.operations]
+    """Yield a finding for each required reference from an unscoped model to a scoped one.
+
+    A row that cannot exist without a scoped row most likely belongs to the same owner.
+    """
+    model = resource.model
+    rules = [resource.access.rule(operation) for operation in resource.operations]
     if resource.access.is_scoped or not any(rule is Authenticated or rule is UNGUARDED for rule in rules):
         return
     for reference in model.references:
-        field, parent = reference.fields[0], reference.target
+        field = reference.fields[0]
+        parent = reference.target
         if parent and not field.column.nullable and catalog.resource(parent.cls).access.is_scoped:
             yield (
                 f"{model.name}.{field.name}",
@@ -103,21 +109,21 @@ def _unscoped_children(catalog: Catalog, resource: CompiledResource) -> Iterator
 
 
 def _is_personal(field: FieldSpec) -> bool:
-    is_plain = field.codec.kind is not Kind.BOOLEAN and not field.column.foreign_keys
-    return is_plain and looks_personal(field.name)
+    can_hold_data = field.codec.kind is not Kind.BOOLEAN and not field.column.foreign_keys
+    return can_hold_data and looks_personal(field.name)
 
 
-def _is_open(project: Project, registration: Registration, place: IncludePoint, served: RouteKey) -> bool:
-    access, endpoint = (
-        registration.host.catalog().resource(registration.cls).access,
-        registration.endpoint(*served),
-    )
-    own = served.action.options.get("dependencies", ()) if served.action else ()
+def _is_open(project: Project, registration: Registration, mount: IncludePoint, key: RouteKey) -> bool:
+    """Return whether no authentication, rule, scope, hook or dependency protects a route."""
+    access = registration.host.catalog().resource(registration.cls).access
+    endpoint = registration.endpoint(*key)
+    action_dependencies = key.action.options.get("dependencies", ()) if key.action else ()
+    dependencies = [*mount.dependencies, *registration.router.dependencies, *action_dependencies]
     return not (
         registration.options.auth is not None
         or endpoint.rule is not UNGUARDED
-        or (access.is_scoped and (served.action is None or served.address.has_key))
+        or (access.is_scoped and (key.action is None or key.address.has_key))
         or endpoint.has_auth_hooks
         or registration.steps.auth in project.overrides
-        or any(map(reads_credentials, [*place.dependencies, *registration.router.dependencies, *own]))
+        or any(map(reads_credentials, dependencies))
     )

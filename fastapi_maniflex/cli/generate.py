@@ -4,8 +4,8 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fastapi_maniflex.blueprints.privacy import exposures
-from fastapi_maniflex.blueprints.project import File, package_of, plan, write
+from fastapi_maniflex.blueprints.privacy import find_exposed_fields
+from fastapi_maniflex.blueprints.project import PlannedFile, package_of, plan, write
 from fastapi_maniflex.blueprints.reading import read_blueprint
 from fastapi_maniflex.blueprints.report import Problem, Report
 from fastapi_maniflex.blueprints.spec import Blueprint
@@ -24,13 +24,13 @@ def add_options(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     report = Report(options.blueprint or options.file)
     blueprint = read_blueprint(report)
-    warnings = list(exposures(blueprint, report.file, options.allow)) if blueprint else []
+    warnings = list(find_exposed_fields(blueprint, report.file, options.allow)) if blueprint else []
     if blueprint is None or report.problems:
-        return validate.conclude(options, report.problems, warnings, files=[])
+        return validate.print_problems(options, report.problems, warnings, files=[])
     folder = Path(options.out or blueprint.output_dir or ".")
     files, problems = _generate(blueprint, folder, options)
     listed = [{"path": file.path.as_posix(), "action": file.action} for file in files]
-    status = validate.conclude(options, problems, warnings, files=listed)
+    status = validate.print_problems(options, problems, warnings, files=listed)
     if files and not options.json:
         for file in files:
             print(f"Would {file.action}" if options.dry_run else _DONE[file.action], file.path)
@@ -39,13 +39,16 @@ def run(options: Namespace) -> int:
     return status
 
 
-def _generate(blueprint: Blueprint, folder: Path, options: Namespace) -> tuple[list[File], list[Problem]]:
+def _generate(
+    blueprint: Blueprint, folder: Path, options: Namespace
+) -> tuple[list[PlannedFile], list[Problem]]:
+    """Plan the files and, unless this is a dry run, write them. Return the files and any problems."""
     try:
         files = plan(blueprint, folder)
-        in_the_way = [file.path for file in files if file.action == "overwrite" and not options.force]
-        if in_the_way:
-            fault = "It exists and differs, so nothing was written. Use --force, or another --out"
-            return [], [Problem(str(path), None, fault) for path in in_the_way]
+        conflicts = [file.path for file in files if file.action == "overwrite" and not options.force]
+        if conflicts:
+            message = "It exists and differs, so nothing was written. Use --force, or another --out"
+            return [], [Problem(str(path), None, message) for path in conflicts]
         if not options.dry_run:
             write(files, folder)
     except OSError as error:
@@ -54,15 +57,16 @@ def _generate(blueprint: Blueprint, folder: Path, options: Namespace) -> tuple[l
 
 
 def _next_steps(blueprint: Blueprint, folder: Path) -> list[str]:
+    """Return a heading and the shell commands that start the generated app."""
     package = package_of(folder)
     target = f"{package}.main:app".lstrip(".")
-    needs = {"auth": blueprint.has_login, "files": blueprint.has_uploads, "mcp": blueprint.has_mcp}
+    needs = {"auth": blueprint.has_auth, "files": blueprint.has_uploads, "mcp": blueprint.has_mcp}
     extras = ",".join([*(name for name, is_needed in needs.items() if is_needed), "settings"])
-    steps = ["Next:" if blueprint.has_login else "The app has no login, so anyone may read and write. Next:"]
+    steps = ["Next:" if blueprint.has_auth else "The app has no login, so anyone may read and write. Next:"]
     if not package and not folder.samefile("."):
         steps.append(f"cd {shlex.quote(str(folder))}")
     steps.append(f'pip install "fastapi-maniflex[{extras}]" uvicorn')
-    if blueprint.has_login:
+    if blueprint.has_auth:
         steps.append('export JWT_SECRET="$(openssl rand -hex 32)"')
     return [
         *steps,

@@ -31,12 +31,10 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("model", help="the model's class name")
     parser.add_argument("file", type=Path)
     for name, (text, choices) in OPTIONS.items():
-        kind: Any = (
-            {"action": "store_const", "const": "true"}
-            if name == "dry_run"
-            else {"choices": list(choices) or None}
-        )
-        parser.add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
+        keywords: Any = {"choices": list(choices) or None}
+        if name == "dry_run":
+            keywords = {"action": "store_const", "const": "true"}
+        parser.add_argument(f"--{name.replace('_', '-')}", help=text, **keywords)
     parser.add_argument("--user", help="act as this user, in place of the model's login")
     parser.add_argument("--tenant", help="act in this tenant")
     parser.add_argument("--role", action="append", default=[], help="act with this role; repeatable")
@@ -46,12 +44,12 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(project: Project, options: Namespace) -> int:
-    app, registration, path = _route(project, options.model)
+    app, registration, path = _find_route(project, options.model)
     if options.user or options.tenant or options.role:
         principal = Principal(user_id=options.user, tenant_id=options.tenant, roles=options.role)
-        for serving, runtime in runtimes_of(app):
-            for each in runtime.registrations.values():
-                serving.dependency_overrides[each.steps.auth] = lambda: principal
+        for serving_app, runtime in runtimes_of(app):
+            for registered in runtime.registrations.values():
+                serving_app.dependency_overrides[registered.steps.auth] = lambda: principal
     if "import" not in registration.extra_routes:
         registration.use([Import()])
     try:
@@ -59,51 +57,52 @@ def run(project: Project, options: Namespace) -> int:
     except OSError as error:
         raise ConfigurationError(f"{options.file} cannot be read: {error.strerror}") from None
     with file, progress("sheets") as report:
-        status, reply = asyncio.run(_post(app, path, options, file, report))
-    return _print(status, reply)
+        status, body = asyncio.run(_post(app, path, options, file, report))
+    return _print_response(status, body)
 
 
-def _route(project: Project, name: str) -> tuple[FastAPI, Registration, str]:
+def _find_route(project: Project, name: str) -> tuple[FastAPI, Registration, str]:
+    """Return the app, the model's registration and the path of its import route."""
     served = {
-        registration.name: (registration, place)
-        for registration, place in reversed(project.served)
+        registration.name: (registration, mount)
+        for registration, mount in reversed(project.served)
         if registration.path
     }
     if name not in served:
         raise ConfigurationError(f"No model {name!r} is served; {hint(name, served)}")
-    registration, place = served[name]
+    registration, mount = served[name]
     app = project.apps[0] if project.apps else FastAPI()
     if not project.apps:
         app.include_router(registration.host.router)
-    return app, registration, f"{place.prefix}{registration.path}/import"
+    return app, registration, f"{mount.prefix}{registration.path}/import"
 
 
 async def _post(
     app: FastAPI, path: str, options: Namespace, file: IO[bytes], report: Callable[[int, int], None]
 ) -> tuple[int, bytes]:
-    """One request to the app, with no server between."""
+    """Post the file to the app in-process, and return the response's status and body."""
     boundary = secrets.token_hex(16)
     headers = {"host": "localhost", "content-type": f"multipart/form-data; boundary={boundary}"}
-    headers |= {
-        name.strip().lower(): value.strip()
-        for name, _, value in (each.partition(":") for each in options.header)
-    }
+    for header in options.header:
+        name, _, value = header.partition(":")
+        headers[name.strip().lower()] = value.strip()
     query = urlencode({name: value for name in OPTIONS if (value := getattr(options, name))})
-    pieces, sent = _body(file, boundary), []
+    chunks = _multipart_body(file, boundary)
+    sent = []
 
     async def receive() -> Any:
-        if (piece := next(pieces, None)) is None:
-            # A client that stays connected says no more.
+        if (chunk := next(chunks, None)) is None:
+            # The body has been sent. Block, as a client that stays connected does.
             await asyncio.Event().wait()
-        return {"type": "http.request", "body": piece, "more_body": bool(piece)}
+        return {"type": "http.request", "body": chunk, "more_body": bool(chunk)}
 
     async def send(message: Any) -> None:
         sent.append(message)
 
     async with app.router.lifespan_context(app) as state, AsyncExitStack() as stack:
         # Starlette runs no lifespan for a mounted app, whose work after the commit would be cut off.
-        for serving, runtime in runtimes_of(app):
-            await stack.enter_async_context(runtime.lifespan(serving))
+        for serving_app, runtime in runtimes_of(app):
+            await stack.enter_async_context(runtime.lifespan(serving_app))
         scope = {
             "type": "http",
             "http_version": "1.1",
@@ -121,28 +120,30 @@ async def _post(
     return sent[0]["status"], b"".join(message.get("body", b"") for message in sent[1:])
 
 
-def _body(file: IO[bytes], boundary: str) -> Iterator[bytes]:
+def _multipart_body(file: IO[bytes], boundary: str) -> Iterator[bytes]:
+    """Yield a multipart body in chunks, ending with an empty chunk."""
     yield f'--{boundary}\r\nContent-Disposition: form-data; name="file"; filename="rows"\r\n\r\n'.encode()
-    while piece := file.read(CHUNK_BYTES):
-        yield piece
+    while chunk := file.read(CHUNK_BYTES):
+        yield chunk
     yield f"\r\n--{boundary}--\r\n".encode()
     yield b""
 
 
-def _print(status: int, raw: bytes) -> int:
+def _print_response(status: int, raw: bytes) -> int:
+    """Print the outcome of the import, and return the exit code."""
     try:
-        reply = json.loads(raw)
+        response = json.loads(raw)
         if status < 300:
-            done = reply["data"]
-            verb = "Would have created" if done["dry_run"] else "Created"
-            print(f"{verb} {done['created']} rows and updated {done['updated']}.")
-            if done["ignored_columns"]:
-                print(f"Passed over the columns {done['ignored_columns']}.")
+            result = response["data"]
+            verb = "Would have created" if result["dry_run"] else "Created"
+            print(f"{verb} {result['created']} rows and updated {result['updated']}.")
+            if result["ignored_columns"]:
+                print(f"Passed over the columns {result['ignored_columns']}.")
             return 0
-        lines = [f"{status} {reply['error']['code']}: {reply['error']['message']}"]
-        lines += [f"- {fault_line(each)}" for each in reply["error"].get("details", ())]
+        lines = [f"{status} {response['error']['code']}: {response['error']['message']}"]
+        lines += [f"- {fault_line(detail)}" for detail in response["error"].get("details", ())]
     except (ValueError, KeyError, TypeError):
-        # The app has an envelope, or a handler for errors, of its own.
+        # The app has a custom envelope or error handler, so print the body as it is.
         lines = [f"{status} {raw.decode(errors='replace')}"]
     print(*lines, sep="\n", file=sys.stdout if status < 300 else sys.stderr)
     return int(status >= 300)

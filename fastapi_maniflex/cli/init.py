@@ -70,7 +70,8 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(project: Project, options: Namespace) -> int:
-    directory, attribute = Path(options.directory), _attribute(project)
+    directory = Path(options.directory)
+    attribute = _maniflex_attribute(project)
     imports = [
         f"from {project.module.__name__} import {attribute}",
         "from fastapi_maniflex.migrations import run_migrations",
@@ -106,10 +107,10 @@ def run(project: Project, options: Namespace) -> int:
     return 0
 
 
-def _attribute(project: Project) -> str:
-    """The name of the `Maniflex` object, in the module that registers everything."""
-    found = vars(project.module)
-    names = [name for name in (project.attribute, *found) if isinstance(found[name], Maniflex)]
+def _maniflex_attribute(project: Project) -> str:
+    """Return the name of the `Maniflex` object in the project's module, for `env.py` to import."""
+    namespace = vars(project.module)
+    names = [name for name in (project.attribute, *namespace) if isinstance(namespace[name], Maniflex)]
     if not names:
         raise ConfigurationError(
             f"{project.module.__name__} has no Maniflex object. Import it there, or name it"

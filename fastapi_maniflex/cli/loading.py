@@ -23,17 +23,20 @@ from fastapi_maniflex.runtime import Runtime
 
 @dataclass
 class Project:
+    """The user's app, as loaded from the `module:attribute` argument."""
+
     module: ModuleType
     attribute: str
     runtimes: list[Runtime]
-    # Each model with each place where it is served.
+    # Each model's registration, once for every place where its router is included.
     served: list[tuple[Registration, IncludePoint]]
+    # The apps' `dependency_overrides`.
     overrides: dict[Any, Any]
     apps: list[FastAPI]
 
     @asynccontextmanager
     async def prepared(self) -> AsyncIterator[list[Catalog]]:
-        """Ready for transactions, with no service started."""
+        """Prepare each runtime for transactions without starting its services, and yield the catalogs."""
         async with AsyncExitStack() as stack:
             for runtime in self.runtimes:
                 stack.push_async_callback(runtime.stop)
@@ -41,30 +44,33 @@ class Project:
 
 
 def load(target: str) -> Project:
-    module, attribute = _import(target)
-    found = getattr(module, attribute)
-    if isinstance(found, FastAPI):
-        served = _served(found)
+    """Import `module:attribute`, which names a FastAPI app or a `Maniflex` object."""
+    module, attribute = _import_target(target)
+    loaded = getattr(module, attribute)
+    if isinstance(loaded, FastAPI):
+        served = _served_models(loaded)
         runtimes: list[Any] = list(dict.fromkeys(registration.host for registration, _ in served))
         if not runtimes:
             raise ConfigurationError(
                 f"{target} includes no generated router. Name the Maniflex object instead"
             )
-        return Project(module, attribute, runtimes, served, found.dependency_overrides, [found])
-    if not isinstance(found, Maniflex):
+        return Project(module, attribute, runtimes, served, loaded.dependency_overrides, [loaded])
+    if not isinstance(loaded, Maniflex):
         raise ConfigurationError(
-            f"{target} is a {type(found).__name__}. Name a FastAPI app or a Maniflex object"
+            f"{target} is a {type(loaded).__name__}. Name a FastAPI app or a Maniflex object"
         )
     # An app in the same module knows the prefixes and the guards.
     apps = [value for value in vars(module).values() if isinstance(value, FastAPI)]
-    serving = [app for app in apps if any(each.host is found._runtime for each, _ in _served(app))]
-    served = [place for app in apps for place in _served(app) if place[0].host is found._runtime]
-    served = served or [(each, IncludePoint("", ())) for each in found._runtime.registrations.values()]
+    runtime = loaded._runtime
+    serving_apps = [app for app in apps if any(entry[0].host is runtime for entry in _served_models(app))]
+    served = [entry for app in apps for entry in _served_models(app) if entry[0].host is runtime]
+    if not served:
+        served = [(registration, IncludePoint("", ())) for registration in runtime.registrations.values()]
     overrides = {key: value for app in apps for key, value in app.dependency_overrides.items()}
-    return Project(module, attribute, [found._runtime], served, overrides, serving)
+    return Project(module, attribute, [runtime], served, overrides, serving_apps)
 
 
-def _import(target: str) -> tuple[ModuleType, str]:
+def _import_target(target: str) -> tuple[ModuleType, str]:
     name, _, attribute = target.partition(":")
     if not attribute or not all(part.isidentifier() for part in name.split(".")):
         raise ConfigurationError(f"{target!r} should read module:attribute, as in main:app")
@@ -72,7 +78,7 @@ def _import(target: str) -> tuple[ModuleType, str]:
     try:
         module = importlib.import_module(name)
     except ModuleNotFoundError as error:
-        # What the module itself fails to import deserves its traceback.
+        # If the module exists and one of its own imports failed, show the traceback.
         if not f"{name}.".startswith(f"{error.name}."):
             raise
         raise ConfigurationError(f"There is no module {name} in {os.getcwd()}") from None
@@ -82,9 +88,10 @@ def _import(target: str) -> tuple[ModuleType, str]:
     return module, attribute
 
 
-def _served(app: FastAPI) -> list[tuple[Registration, IncludePoint]]:
+def _served_models(app: FastAPI) -> list[tuple[Registration, IncludePoint]]:
+    """Return each registration that the app serves, with the place where its router is included."""
     return [
-        (router.registration, place)
-        for _, router, place in routers_of(app)
+        (router.registration, mount)
+        for _, router, mount in routers_of(app)
         if isinstance(router, ResourceRouter)
     ]

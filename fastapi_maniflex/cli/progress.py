@@ -8,10 +8,13 @@ from fastapi_maniflex.errors import extra_needed
 
 @contextmanager
 def progress(extra: str, label: str | None = None) -> Iterator[Callable[[int, int], None]]:
-    """Gives what to tell how many rows are done, and of how many."""
+    """Show a progress bar, and yield a `report(done, total)` function that updates it.
+
+    `extra` names the package extra to suggest if tqdm is not installed.
+    """
     with extra_needed(extra):
         from tqdm import tqdm
-    # The bar is for a person, so it stays out of a log.
+    # `disable=None` hides the bar when the output is not a terminal.
     with tqdm(desc=label, unit=" rows", disable=None) as bar:
 
         def report(done: int, total: int) -> None:

@@ -24,21 +24,24 @@ def run(project: Project, options: Namespace) -> int:
 
 async def _rotate(project: Project, names: list[str]) -> int:
     async with project.prepared() as catalogs:
-        found = [each for catalog in catalogs for each in rotations(catalog)]
-        known = {each.resource.model.name for each in found}
+        all_rotations = [rotation for catalog in catalogs for rotation in rotations(catalog)]
+        known = {rotation.resource.model.name for rotation in all_rotations}
         for name in set(names) - known:
             raise ConfigurationError(f"No model {name!r} has an encrypted field; {hint(name, known)}")
-        if not found:
+        if not all_rotations:
             raise ConfigurationError("No registered model has an encrypted field")
-        for rotation in (each for each in found if not names or each.resource.model.name in names):
+        for rotation in all_rotations:
+            if names and rotation.resource.model.name not in names:
+                continue
             with progress("encryption", rotation.seal.label) as report:
                 await rotation.run(report)
-            _print(rotation)
-    return int(any(each.failures for each in found))
+            _print_result(rotation)
+    return int(any(rotation.failures for rotation in all_rotations))
 
 
-def _print(rotation: Rotation) -> None:
-    label, failures = rotation.seal.label, rotation.failures
+def _print_result(rotation: Rotation) -> None:
+    label = rotation.seal.label
+    failures = rotation.failures
     print(f"{label}: {rotation.renewed} encrypted under the current key, {len(failures)} failed", flush=True)
     for key, reason in list(failures.items())[:_SHOWN_FAILURES]:
         print(f"- {label} of {'/'.join(map(str, key))!r}: {reason}", file=sys.stderr)

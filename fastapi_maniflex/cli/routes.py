@@ -8,7 +8,7 @@ from fastapi_maniflex.cli.loading import Project
 
 
 def add_options(parser: ArgumentParser) -> None:
-    """It has none."""
+    """Add nothing, because this command has no options."""
 
 
 def run(project: Project, options: Namespace) -> int:
@@ -20,25 +20,23 @@ def run(project: Project, options: Namespace) -> int:
 
 
 def _rows(project: Project) -> Iterator[tuple[str, ...]]:
-    for registration, place in project.served:
+    for registration, mount in project.served:
         access = registration.host.catalog().resource(registration.cls).access
-        guards = [*place.dependencies, *registration.router.dependencies]
-        names = [
-            getattr(call := getattr(each, "dependency", each), "__name__", type(call).__name__)
-            for each in guards
-        ]
-        for served in registration.route_keys():
-            rule = registration.endpoint(*served).rule
+        guards = [*mount.dependencies, *registration.router.dependencies]
+        calls = [getattr(guard, "dependency", guard) for guard in guards]
+        names = [getattr(call, "__name__", type(call).__name__) for call in calls]
+        for key in registration.route_keys():
+            rule = registration.endpoint(*key).rule
             needs = ", ".join(names if names and rule.allows(None) else [str(rule), *names])
-            path = place.prefix + registration.route_path(*served)
-            yield served.address.method, path, registration.name, served.name, needs, _scope(access)
+            path = mount.prefix + registration.route_path(*key)
+            yield key.address.method, path, registration.name, key.name, needs, _describe_scope(access)
 
 
-def _scope(access: AccessPolicy) -> str:
-    parts = [
-        f"{kind} {spec.name}" for kind, spec in (("tenant", access.tenant), ("owner", access.owner)) if spec
-    ]
+def _describe_scope(access: AccessPolicy) -> str:
+    columns = {"tenant": access.tenant, "owner": access.owner}
+    parts = [f"{kind} {spec.name}" for kind, spec in columns.items() if spec]
     parts += [f"through {parent.target.name}" for parent in access.parents if parent.target]
-    return ", ".join(
-        parts + [f"forced {spec.name}" for spec in access.forced] + ["condition"] * bool(access.conditions)
-    )
+    parts += [f"forced {spec.name}" for spec in access.forced]
+    if access.conditions:
+        parts.append("condition")
+    return ", ".join(parts)

@@ -8,7 +8,7 @@ from fastapi_maniflex.features.scheduled import sweep
 
 
 def add_options(parser: ArgumentParser) -> None:
-    """It has none."""
+    """Add nothing, because this command has no options."""
 
 
 def run(project: Project, options: Namespace) -> int:
@@ -18,6 +18,6 @@ def run(project: Project, options: Namespace) -> int:
 async def _sweep(project: Project) -> int:
     async with project.prepared():
         reports = [await sweep(runtime) for runtime in project.runtimes]
-    for each in reports:
-        print(f"Updated {each.updated} rows and deleted {each.deleted}; {each.failed} failed.")
-    return int(any(each.failed for each in reports))
+    for report in reports:
+        print(f"Updated {report.updated} rows and deleted {report.deleted}; {report.failed} failed.")
+    return int(any(report.failed for report in reports))

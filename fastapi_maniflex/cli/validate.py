@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from fastapi_maniflex.blueprints.privacy import exposures
+from fastapi_maniflex.blueprints.privacy import find_exposed_fields
 from fastapi_maniflex.blueprints.reading import read_blueprint
 from fastapi_maniflex.blueprints.report import Problem, Report
 
@@ -31,21 +31,22 @@ def add_options(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     report = Report(options.blueprint or options.file)
     blueprint = read_blueprint(report)
-    problems = [*report.problems, *(exposures(blueprint, report.file, options.allow) if blueprint else ())]
+    exposed = find_exposed_fields(blueprint, report.file, options.allow) if blueprint else ()
+    problems = [*report.problems, *exposed]
     if not problems and not options.json:
         print(f"No problems in {report.file}.")
-    return conclude(options, problems)
+    return print_problems(options, problems)
 
 
-def conclude(
-    options: Namespace, problems: Sequence[Problem], warnings: Sequence[Problem] = (), **more: Any
+def print_problems(
+    options: Namespace, problems: Sequence[Problem], warnings: Sequence[Problem] = (), **extra: Any
 ) -> int:
-    """Prints what was found, in the order of the file, and gives the exit code."""
-    problems = sorted(problems, key=lambda each: each.line or sys.maxsize)
+    """Print the problems in line order, then the warnings, and return the exit code."""
+    problems = sorted(problems, key=lambda problem: problem.line or sys.maxsize)
     if options.json:
-        found = {"problems": list(map(asdict, problems)), "warnings": list(map(asdict, warnings))}
-        print(json.dumps({"ok": not problems, **found, **more}, indent=2))
+        findings = {"problems": list(map(asdict, problems)), "warnings": list(map(asdict, warnings))}
+        print(json.dumps({"ok": not problems, **findings, **extra}, indent=2))
     else:
-        for each in [*problems, *(Problem(w.file, w.line, f"warning: {w.message}") for w in warnings)]:
-            print(each, file=sys.stderr)
+        for problem in [*problems, *(Problem(w.file, w.line, f"warning: {w.message}") for w in warnings)]:
+            print(problem, file=sys.stderr)
     return int(bool(problems))

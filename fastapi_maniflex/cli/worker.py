@@ -20,11 +20,11 @@ def add_options(parser: ArgumentParser) -> None:
 def run(project: Project, options: Namespace) -> int:
     if options.concurrency is not None and not 0 < options.concurrency <= 1_000:
         raise ConfigurationError("--concurrency takes 1 to 1000")
-    for jobs in filter(
-        None, (runtime.app_registration.feature_options.get(Jobs) for runtime in project.runtimes)
-    ):
-        jobs._has_worker, jobs._concurrency = True, options.concurrency or jobs._concurrency
-    # It does nothing if the app has set logging up.
+    for runtime in project.runtimes:
+        if jobs := runtime.app_registration.feature_options.get(Jobs):
+            jobs._has_worker = True
+            jobs._concurrency = options.concurrency or jobs._concurrency
+    # This does nothing if the app has configured logging.
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     with suppress(KeyboardInterrupt):
         asyncio.run(_work(project))
@@ -32,11 +32,13 @@ def run(project: Project, options: Namespace) -> int:
 
 
 async def _work(project: Project) -> None:
-    stop, app = asyncio.Event(), project.apps[0] if project.apps else FastAPI()
+    """Run the app's lifespan and its services until SIGINT or SIGTERM."""
+    stop = asyncio.Event()
+    app = project.apps[0] if project.apps else FastAPI()
     # Windows has only the KeyboardInterrupt.
     with suppress(NotImplementedError):
-        for each in signal.SIGINT, signal.SIGTERM:
-            asyncio.get_running_loop().add_signal_handler(each, stop.set)
+        for signum in signal.SIGINT, signal.SIGTERM:
+            asyncio.get_running_loop().add_signal_handler(signum, stop.set)
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(app.router.lifespan_context(app))
         for runtime in project.runtimes:
