@@ -1,4 +1,4 @@
-"""A client that needs no credentials."""
+"""A test client that can act as any principal, without credentials."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,42 +13,47 @@ from fastapi_maniflex.discovery import runtimes_of
 
 
 class Client(TestClient):
-    """FastAPI's `TestClient`, with a way to be someone."""
+    """FastAPI's `TestClient`, with `acting_as` to choose the caller."""
 
     @contextmanager
     def acting_as(self, principal: Principal | None) -> Iterator[None]:
-        """Inside the block, every `auth=` gives this principal. None is a caller who has not signed in."""
+        """Make every `auth=` dependency return this principal inside the block.
+
+        Pass None for an unauthenticated caller.
+        """
         if not isinstance(principal, Principal | None):
             raise TypeError(f"acting_as takes a Principal or None, not a {type(principal).__name__}")
 
-        async def given() -> Principal | None:
+        async def get_principal() -> Principal | None:
             return principal
 
         with ExitStack() as stack:
             for app, runtime in runtimes_of(cast(FastAPI, self.app)):
                 overrides = app.dependency_overrides
-                for each in runtime.registrations.values():
-                    # The login itself where possible, since the app's own routes may depend on it too.
-                    login = each.options.auth
-                    key = each.steps.auth if login is None or each.steps.auth in overrides else login
-                    stack.callback(_put_back, overrides, key, overrides.get(key))
-                    overrides[key] = given
+                for registration in runtime.registrations.values():
+                    # Override the `auth=` dependency itself if possible, since other routes may use it too.
+                    key = registration.options.auth
+                    if key is None or registration.steps.auth in overrides:
+                        key = registration.steps.auth
+                    stack.callback(_restore_override, overrides, key, overrides.get(key))
+                    overrides[key] = get_principal
             yield
 
 
-def _put_back(overrides: dict[Any, Any], key: Any, before: Any) -> None:
-    if before is None:
+def _restore_override(overrides: dict[Any, Any], key: Any, previous: Any) -> None:
+    if previous is None:
         overrides.pop(key, None)
     else:
-        overrides[key] = before
+        overrides[key] = previous
 
 
 @contextmanager
 def started(app: FastAPI) -> Iterator[Client]:
+    """Yield a client with the app's lifespan running, including the services of mounted apps."""
     client = Client(app)
     with client, ExitStack() as stack:
         portal = cast(BlockingPortal, client.portal)
         # Starlette runs no lifespan for a mounted app, whose services would outlive the test.
-        for serving, runtime in runtimes_of(app):
-            stack.enter_context(portal.wrap_async_context_manager(runtime.lifespan(serving)))
+        for serving_app, runtime in runtimes_of(app):
+            stack.enter_context(portal.wrap_async_context_manager(runtime.lifespan(serving_app)))
         yield client

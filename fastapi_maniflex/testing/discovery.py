@@ -18,31 +18,36 @@ from fastapi_maniflex.stores.base import Store
 
 
 def dependency_stores(app: FastAPI) -> Iterator[Store]:
-    """Those of dependencies such as `WebhookReceiver`, which are declared to no `Maniflex`."""
-    for serving, _ in apps_in(app):
-        nodes = [getattr(route, "dependant", None) for route in iter_route_contexts(serving.routes)]
+    """Yield the stores of dependencies such as `WebhookReceiver`, which no `Maniflex` knows about."""
+    for serving_app, _ in apps_in(app):
+        nodes = [getattr(route, "dependant", None) for route in iter_route_contexts(serving_app.routes)]
         while nodes:
             if (node := nodes.pop()) is not None:
-                call = serving.dependency_overrides.get(node.call, node.call)
-                nodes += node.dependencies if call is node.call else ()
+                call = serving_app.dependency_overrides.get(node.call, node.call)
+                if call is node.call:
+                    nodes += node.dependencies
                 if isinstance(store := getattr(call, "_store", None), Store):
                     yield store
 
 
 async def session_engines(app: FastAPI, runtime: Runtime) -> list[Engine]:
-    """Opens a session as a request with no headers would, and asks it where each model's rows are."""
+    """Return the engines that the `session=` dependency binds the models to.
+
+    The session is opened as it would be for a request with no headers.
+    """
     if runtime.session is None:
         return []
     scope = {"type": "http", "method": "GET", "path": "/", "query_string": b"", "headers": [], "app": app}
     mappers: list[Any] = [
-        each.model.mapper
-        for each in runtime.registrations.values()
-        if each.model and each.model.view is None and each.database is runtime.database
+        registration.model.mapper
+        for registration in runtime.registrations.values()
+        if registration.model
+        and registration.model.view is None
+        and registration.database is runtime.database
     ]
     async with isolated_request(scope) as request:
-        solver = DependencySolver.of(
-            "", function_depending_on({"session": runtime.session}), [], public=False
-        )
+        function = function_depending_on({"session": runtime.session})
+        solver = DependencySolver.of("", function, [], public=False)
         session = (await solver.solve(request)).values["session"]
         session = session() if isinstance(session, scoped_session | async_scoped_session) else session
         session = session.sync_session if isinstance(session, AsyncSession) else session

@@ -17,71 +17,86 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.settings import Settings
 
 
-class Diversion:
+class EngineRedirector:
+    """Redirects engines to scratch databases for one test, and refuses connections to any other."""
+
     def __init__(
         self, stack: ExitStack, new_database: Callable[[], AbstractContextManager[URL]], temporary: Path
     ) -> None:
-        """`stack` undoes it all. SQLite files beneath `temporary` are the tests' own."""
-        self._stack, self._new_database, self._temporary = stack, new_database, temporary.resolve()
-        # By the real database: the one that stands in for it, and the settings of its engines.
-        self._places: dict[Hashable, tuple[URL, Settings]] = {}
-        self._stand_ins: dict[Engine, Engine | AsyncEngine] = {}
-        self._ways_in: dict[str, Any] = {"connect": Engine.connect, "raw_connection": Engine.raw_connection}
-        # Kept, since the app may catch the error, or answer it with a 500 that the test expects.
+        """Closing `stack` undoes every change. Tests may use SQLite files under `temporary` freely."""
+        self._stack = stack
+        self._new_database = new_database
+        self._temporary = temporary.resolve()
+        # For each real database, the URL of its scratch database and the settings of its engines.
+        self._scratch_databases: dict[Hashable, tuple[URL, Settings]] = {}
+        self._scratch_engines: dict[Engine, Engine | AsyncEngine] = {}
+        self._originals: dict[str, Any] = {"connect": Engine.connect, "raw_connection": Engine.raw_connection}
+        # Refused connections are recorded, because the app may catch the error or turn it into a 500.
         self.refusals: list[str] = []
 
-    def divert(self, engine: Engine, settings: Settings) -> Engine | AsyncEngine:
-        """Gives an engine for the scratch database, which all engines of one real database share."""
-        if engine not in self._stand_ins:
-            # `execution_options()` gives a view of an engine, which has a pool in common with it.
+    def redirect(self, engine: Engine, settings: Settings) -> Engine | AsyncEngine:
+        """Point an engine at a scratch database, and return the engine that was created for it.
+
+        All engines of one real database share one scratch database.
+        """
+        if engine not in self._scratch_engines:
+            # `execution_options()` returns a proxy that shares its parent engine's pool.
+            names = ["url", "dialect"]
             if (parent := getattr(engine, "_proxied", None)) is not None:
-                stand_in, names = self.divert(parent, settings), ["url", "dialect"]
+                scratch_engine = self.redirect(parent, settings)
             else:
-                stand_in, names = self._stand_in(engine, settings), ["url", "dialect", "pool"]
-            self._stand_ins[engine] = stand_in
+                scratch_engine = self._create_scratch_engine(engine, settings)
+                names.append("pool")
+            self._scratch_engines[engine] = scratch_engine
             for name in names:
                 self._stack.callback(setattr, engine, name, getattr(engine, name))
-                setattr(engine, name, getattr(sync_engine_of(stand_in), name))
-            # Through the engine, which has another pool if the app has disposed of it.
+                setattr(engine, name, getattr(sync_engine_of(scratch_engine), name))
+            # Look the pool up late, because the engine gets a new one if the app disposes of it.
             self._stack.callback(lambda: engine.pool.dispose())
-        return self._stand_ins[engine]
+        return self._scratch_engines[engine]
 
-    def divert_replica(self, replica: Engine, primary: Engine, settings: Settings) -> None:
-        self._places[_address(replica)] = primary.url, settings
-        self.divert(replica, settings)
+    def redirect_replica(self, replica: Engine, primary: Engine, settings: Settings) -> None:
+        """Point a replica's engine at its primary's scratch database."""
+        self._scratch_databases[_database_key(replica)] = primary.url, settings
+        self.redirect(replica, settings)
 
     @contextmanager
-    def guarding(self, unknown: Callable[[Engine], None] | None = None) -> Iterator[None]:
-        """Meanwhile, an engine of a database that has no stand-in is refused, or given to `unknown`."""
+    def guarding(self, on_unknown: Callable[[Engine], None] | None = None) -> Iterator[None]:
+        """Check every connection that an engine opens inside the block.
+
+        An engine that has no scratch database is passed to `on_unknown`, which by default refuses it.
+        """
 
         def guarded(method: Callable[[Engine], Any]) -> Callable[[Engine], Any]:
             def connect(engine: Engine) -> Any:
-                self._admit(engine, unknown or self._refuse)
+                self._check_engine(engine, on_unknown or self._refuse)
                 return method(engine)
 
             return connect
 
-        ways: dict[str, Any] = {name: guarded(way) for name, way in self._ways_in.items()}
-        with mock.patch.multiple(Engine, **ways):
+        patches: dict[str, Any] = {name: guarded(method) for name, method in self._originals.items()}
+        with mock.patch.multiple(Engine, **patches):
             yield
 
-    def _admit(self, engine: Engine, unknown: Callable[[Engine], None]) -> None:
-        if engine in self._stand_ins:
+    def _check_engine(self, engine: Engine, on_unknown: Callable[[Engine], None]) -> None:
+        """Redirect an engine of a known database. Pass any other to `on_unknown`, unless it is harmless."""
+        if engine in self._scratch_engines:
             return
         root = engine
         while hasattr(root, "_proxied"):
             root = root._proxied
-        if root in self._stand_ins:
-            self.divert(engine, Settings())
-        elif (place := self._places.get(_address(root))) is not None:
-            self.divert(engine, place[1])
+        if root in self._scratch_engines:
+            self.redirect(engine, Settings())
+        elif (scratch := self._scratch_databases.get(_database_key(root))) is not None:
+            self.redirect(engine, scratch[1])
         elif not self._is_harmless(engine.url):
-            unknown(engine)
+            on_unknown(engine)
 
     def _is_harmless(self, url: URL) -> bool:
+        """Return whether a URL names an in-memory, temporary or scratch database."""
         if url.get_backend_name() == "sqlite":
             return is_in_memory(url) or Path(url.database or "").resolve().is_relative_to(self._temporary)
-        return any(url.database == scratch.database for scratch, _ in self._places.values())
+        return any(url.database == scratch.database for scratch, _ in self._scratch_databases.values())
 
     def _refuse(self, engine: Engine) -> None:
         self.refusals.append(
@@ -90,29 +105,36 @@ class Diversion:
         )
         raise ConfigurationError(self.refusals[-1])
 
-    def _stand_in(self, engine: Engine, settings: Settings) -> Engine | AsyncEngine:
-        if (address := _address(engine)) not in self._places:
-            # Making a database connects to its server, which nothing else may.
+    def _create_scratch_engine(self, engine: Engine, settings: Settings) -> Engine | AsyncEngine:
+        """Create a matching engine for the scratch database, and that database too on first use."""
+        if (address := _database_key(engine)) not in self._scratch_databases:
+            # Creating a database connects to its server, which the guard would otherwise refuse.
             with self.guarding(lambda _: None):
-                self._places[address] = self._stack.enter_context(self._new_database()), settings
-        url, dialect = self._places[address][0], engine.dialect
+                self._scratch_databases[address] = self._stack.enter_context(self._new_database()), settings
+        url = self._scratch_databases[address][0]
+        dialect = engine.dialect
         if url.get_backend_name() == dialect.name:
             url = url.set(drivername=f"{dialect.name}+{dialect.driver}")
         if dialect.is_async and not url.get_dialect().is_async:
             is_sqlite = url.get_backend_name() == "sqlite"
             url = url.set(drivername="sqlite+aiosqlite" if is_sqlite else "postgresql+psycopg_async")
-        made = create_owned_engine(url, settings.model_copy(update={"pgbouncer": False}), settings.pool_size)
-        stand_in = sync_engine_of(made)
+        created = create_owned_engine(
+            url, settings.model_copy(update={"pgbouncer": False}), settings.pool_size
+        )
+        scratch_engine = sync_engine_of(created)
         if dialect.is_async:
-            # Such a connection belongs to one event loop, and a test may have a loop beside the app's.
-            pool = stand_in.pool
-            stand_in.pool = NullPool(pool._creator, dialect=stand_in.dialect, _dispatch=pool.dispatch)
-        _copy_customs(engine, stand_in)
-        self._stack.callback(lambda: stand_in.pool.dispose())
-        return made
+            # An async connection belongs to one event loop, and a test may run a loop besides the app's.
+            pool = scratch_engine.pool
+            scratch_engine.pool = NullPool(
+                pool._creator, dialect=scratch_engine.dialect, _dispatch=pool.dispatch
+            )
+        _copy_customizations(engine, scratch_engine)
+        self._stack.callback(lambda: scratch_engine.pool.dispose())
+        return created
 
 
-def _address(engine: Engine) -> Hashable:
+def _database_key(engine: Engine) -> Hashable:
+    """Return a key that is equal for all engines of the same database."""
     url = engine.url
     if is_in_memory(url):
         return engine
@@ -121,11 +143,14 @@ def _address(engine: Engine) -> Hashable:
     return url.host or url.query.get("host"), url.port or 5432, url.database
 
 
-def _copy_customs(engine: Engine, stand_in: Engine) -> None:
+def _copy_customizations(engine: Engine, scratch_engine: Engine) -> None:
+    """Copy the app's JSON serializers and connect listeners to the scratch engine."""
     for name in "_json_serializer", "_json_deserializer":
-        setattr(stand_in.dialect, name, getattr(engine.dialect, name, None))
-    # What the app does to a new connection, such as adding a function, is written for its own driver.
-    for listener in engine.pool.dispatch.connect if engine.driver == stand_in.driver else ():
+        setattr(scratch_engine.dialect, name, getattr(engine.dialect, name, None))
+    # The app's connect listeners, such as one that adds a SQL function, are written for its own driver.
+    if engine.driver != scratch_engine.driver:
+        return
+    for listener in engine.pool.dispatch.connect:
         package = getattr(listener, "func", listener).__module__.partition(".")[0]
         if package not in ("sqlalchemy", "fastapi_maniflex"):
-            event.listen(stand_in, "connect", listener)
+            event.listen(scratch_engine, "connect", listener)

@@ -1,4 +1,4 @@
-"""What pytest sees."""
+"""The plugin's pytest fixtures."""
 
 from collections.abc import Iterator
 
@@ -26,7 +26,7 @@ def mfx_postgres_url() -> str | None:
 def _mfx_isolation(
     request: pytest.FixtureRequest, mfx_app: FastAPI | None, mfx_postgres_url: str | None
 ) -> Iterator[None]:
-    # Automatic, or a fixture that writes rows and asks for no client would write them to the real database.
+    # Without autouse, a fixture that writes rows and requests no client would write to the real database.
     if mfx_app is None:
         yield
         return

@@ -13,7 +13,7 @@ from fastapi_maniflex.db.connection.engines import create_owned_engine, normaliz
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations.auto import migrate
 from fastapi_maniflex.migrations.connections import create_schema
-from fastapi_maniflex.migrations.target import Target
+from fastapi_maniflex.migrations.target import TargetSchema
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.settings import Settings
 
@@ -22,6 +22,10 @@ _USE_POSTGRES = "Write a fixture named mfx_postgres_url that returns the URL of 
 
 @contextmanager
 def scratch_database(folder: Path, server: str | None) -> Iterator[URL]:
+    """Yield the URL of a new database: a SQLite file in `folder`, or a database on `server`.
+
+    A PostgreSQL database is dropped on exit.
+    """
     name = f"maniflex_scratch_{uuid4().hex}"
     if server is None:
         yield URL.create("sqlite", database=str(folder / f"{name}.db"))
@@ -43,10 +47,16 @@ def scratch_database(folder: Path, server: str | None) -> Iterator[URL]:
 
 
 def create_tables(url: URL, catalog: Catalog, database: Database, *, is_main: bool) -> None:
-    """The main database also gets the tables that no registered model leads to, such as a login's."""
-    target = Target.of(catalog, database)
-    neighbours = [table for each in target.metadata for table in each.tables.values()] if is_main else []
-    others = [table for table in neighbours if table not in target.elsewhere and table not in target.needed]
+    """Create a database's tables at `url`.
+
+    The main database also gets the tables that no registered model leads to, such as those used for
+    authentication.
+    """
+    target = TargetSchema.of(catalog, database)
+    all_tables = (
+        [table for metadata in target.metadata for table in metadata.tables.values()] if is_main else []
+    )
+    others = [table for table in all_tables if table not in target.elsewhere and table not in target.needed]
     schemas = _schemas([*target.needed, *others])
     is_sqlite = url.get_backend_name() == "sqlite"
     if schemas and is_sqlite:

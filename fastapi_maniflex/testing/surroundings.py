@@ -1,4 +1,4 @@
-"""What an app keeps outside its database: files, caches, queues and events."""
+"""Isolates what an app keeps outside its database: files, caches, queues and events."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,26 +20,32 @@ _KINDS = [(Store, MemoryStore), (Queue, SqlQueue), (Bus, MemoryBus)]
 _STORAGE_METHODS = ("put", "stat", "read", "delete", "claim", "url")
 
 
-def shared_services(services: Iterable[object]) -> list[str]:
-    """A test's worker would take real jobs and events, and its rows would fill a real cache."""
+def shared_service_problems(services: Iterable[object]) -> list[str]:
+    """Return a problem for each store, queue or bus that is shared with the real app.
+
+    A test's worker would otherwise take real jobs and events, and its rows would fill a real cache.
+    """
     return [
-        f"A {type(each).__name__} is shared with the real app, so it cannot be isolated. "
+        f"A {type(service).__name__} is shared with the real app, so it cannot be isolated. "
         f"Use {private.__name__} when the app is tested"
-        for each in services
+        for service in services
         for kind, private in _KINDS
-        if isinstance(each, kind) and not isinstance(each, private)
+        if isinstance(service, kind) and not isinstance(service, private)
     ]
 
 
-def empty_stores(services: Iterable[object]) -> None:
-    for each in services:
-        if isinstance(each, MemoryStore):
-            MemoryStore.__init__(each, max_bytes=each._max_bytes)
+def clear_memory_stores(services: Iterable[object]) -> None:
+    for service in services:
+        if isinstance(service, MemoryStore):
+            MemoryStore.__init__(service, max_bytes=service._max_bytes)
 
 
 @contextmanager
-def files_in(folder: Path, storage: Storage) -> Iterator[None]:
-    """The storage is changed in place, since routes hold on to it."""
+def redirect_storage(folder: Path, storage: Storage) -> Iterator[None]:
+    """Make a storage keep its files in `folder` inside the block.
+
+    The storage is changed in place, because routes hold a reference to it.
+    """
     if not hasattr(storage, "__dict__"):
         raise ConfigurationError(
             f"A {type(storage).__name__} has __slots__, so it cannot be isolated. "
