@@ -4,8 +4,18 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from fastapi_maniflex.cli import check, generate, importing, init, rotating, routes, sweep, validate, worker
-from fastapi_maniflex.cli.loading import load
+from fastapi_maniflex.cli import (
+    check,
+    generate,
+    import_file,
+    init,
+    rotate_key,
+    routes,
+    sweep,
+    validate,
+    worker,
+)
+from fastapi_maniflex.cli.project import load
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 
 # These commands run before an app exists, so they take no `module:attribute` argument.
@@ -19,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     parser = argparse.ArgumentParser(prog="maniflex")
     commands = parser.add_subparsers(required=True, metavar="command")
-    for module in (init, routes, check, importing, rotating, sweep, worker, *_COMMANDS_WITHOUT_APP):
+    for module in (init, routes, check, import_file, rotate_key, sweep, worker, *_COMMANDS_WITHOUT_APP):
         name = getattr(module, "NAME", module.__name__.rpartition(".")[2])
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         if module not in _COMMANDS_WITHOUT_APP:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated
 from fastapi_maniflex.blueprints.privacy import looks_personal
-from fastapi_maniflex.cli.loading import Project
+from fastapi_maniflex.cli.project import Project
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind

@@ -4,9 +4,9 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from fastapi_maniflex.blueprints.parser import read_blueprint
 from fastapi_maniflex.blueprints.privacy import find_exposed_fields
 from fastapi_maniflex.blueprints.project import PlannedFile, package_of, plan, write
-from fastapi_maniflex.blueprints.reading import read_blueprint
 from fastapi_maniflex.blueprints.report import Problem, Report
 from fastapi_maniflex.blueprints.spec import Blueprint
 from fastapi_maniflex.cli import validate

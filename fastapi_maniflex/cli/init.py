@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fastapi_maniflex.app import Maniflex
-from fastapi_maniflex.cli.loading import Project
+from fastapi_maniflex.cli.project import Project
 from fastapi_maniflex.errors import ConfigurationError
 
 _INI = """\

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
 from fastapi_maniflex.access.policy import AccessPolicy
-from fastapi_maniflex.cli.loading import Project
+from fastapi_maniflex.cli.project import Project
 
 
 def add_options(parser: ArgumentParser) -> None:

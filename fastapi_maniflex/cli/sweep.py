@@ -3,7 +3,7 @@
 import asyncio
 from argparse import ArgumentParser, Namespace
 
-from fastapi_maniflex.cli.loading import Project
+from fastapi_maniflex.cli.project import Project
 from fastapi_maniflex.features.scheduled import sweep
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from fastapi_maniflex.blueprints.parser import read_blueprint
 from fastapi_maniflex.blueprints.privacy import find_exposed_fields
-from fastapi_maniflex.blueprints.reading import read_blueprint
 from fastapi_maniflex.blueprints.report import Problem, Report
 
 

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, suppress
 
 from fastapi import FastAPI
 
-from fastapi_maniflex.cli.loading import Project
+from fastapi_maniflex.cli.project import Project
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.jobs import Jobs
 

@@ -14,9 +14,9 @@ from sqlalchemy.exc import IntegrityError
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enums
-from fastapi_maniflex.migrations.actions import OperationExecutor
 from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema
 from fastapi_maniflex.migrations.directives import AlterTable, Fill
+from fastapi_maniflex.migrations.executor import OperationExecutor
 from fastapi_maniflex.migrations.fillers import Filler
 from fastapi_maniflex.migrations.planning import RevisionPlanner
 from fastapi_maniflex.migrations.rewriting import name_constraints, rewrite_changes

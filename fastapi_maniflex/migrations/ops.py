@@ -8,7 +8,7 @@ from alembic import op
 from alembic.operations import BatchOperations, Operations
 
 from fastapi_maniflex.db.schema import RawSchema
-from fastapi_maniflex.migrations.actions import OperationExecutor
+from fastapi_maniflex.migrations.executor import OperationExecutor
 
 __all__ = ["alter_enum", "alter_table", "create_enum", "drop_enum", "fill", "install", "uninstall"]
 

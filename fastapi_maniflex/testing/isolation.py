@@ -17,7 +17,7 @@ from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.testing.discovery import dependency_stores, session_engines
 from fastapi_maniflex.testing.engines import EngineRedirector
 from fastapi_maniflex.testing.scratch import create_tables, scratch_database
-from fastapi_maniflex.testing.surroundings import (
+from fastapi_maniflex.testing.services import (
     clear_memory_stores,
     redirect_storage,
     shared_service_problems,

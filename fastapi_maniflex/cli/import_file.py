@@ -14,8 +14,8 @@ from urllib.parse import urlencode
 from fastapi import FastAPI
 
 from fastapi_maniflex.access.permissions import Principal
-from fastapi_maniflex.cli.loading import Project
 from fastapi_maniflex.cli.progress import progress
+from fastapi_maniflex.cli.project import Project
 from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.features.importing import Import

@@ -4,8 +4,8 @@ import asyncio
 import sys
 from argparse import ArgumentParser, Namespace
 
-from fastapi_maniflex.cli.loading import Project
 from fastapi_maniflex.cli.progress import progress
+from fastapi_maniflex.cli.project import Project
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.features.encryption.rotation import Rotation, rotations
 
