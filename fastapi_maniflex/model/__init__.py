@@ -1,1 +1,1 @@
-"""What a SQLModel class declares, read once. Reads no request and runs no SQL."""
+"""Describes SQLModel classes, and validates and serializes their rows. Reads no request and runs no SQL."""

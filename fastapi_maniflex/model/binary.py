@@ -1,4 +1,4 @@
-"""Bytes travel as base64, unless the class chooses an encoding itself."""
+"""Encodes and decodes `bytes` fields as base64, unless the model chooses an encoding itself."""
 
 import base64
 import binascii
@@ -9,16 +9,15 @@ from fastapi_maniflex.model.types.annotations import metadata_of
 
 
 def travels_as_base64(model: ModelSpec, field: FieldSpec) -> bool:
+    """Return whether this is a `bytes` field for which the model declares no encoding or serializer."""
     if field.codec.python_type is not bytes or "ser_json_bytes" in model.cls.model_config:
         return False
     serializers = model.cls.__pydantic_decorators__.field_serializers.values()
+    if any(field.name in serializer.info.fields for serializer in serializers):
+        return False
+    encoders = ("EncodedBytes", "PlainSerializer", "WrapSerializer")
     metadata = (*field.info.metadata, *metadata_of(field.info.annotation))
-    return not (
-        any(field.name in serializer.info.fields for serializer in serializers)
-        or any(
-            type(item).__name__ in ("EncodedBytes", "PlainSerializer", "WrapSerializer") for item in metadata
-        )
-    )
+    return not any(type(item).__name__ in encoders for item in metadata)
 
 
 def encode(value: bytes | None) -> str | None:
@@ -26,6 +25,7 @@ def encode(value: bytes | None) -> str | None:
 
 
 def decode(value: Any) -> Any:
+    """Decode standard or URL-safe base64, with or without padding. Return a non-string as it is."""
     if not isinstance(value, str):
         return value
     standard = value.replace("-", "+").replace("_", "/")

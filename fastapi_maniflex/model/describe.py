@@ -1,6 +1,7 @@
-"""Reads a SQLModel class into a `ModelSpec`, without configuring its relationships.
+"""Builds a `ModelSpec` from a SQLModel class, and checks its fields, markers and search settings.
 
-Configuring would fail for good if a related class were not imported yet.
+Relationships are left to `relations.connect`. Configuring them here would fail permanently if a related
+class were not imported yet.
 """
 
 import re
@@ -28,7 +29,7 @@ from fastapi_maniflex.model.markers import (
     as_marker,
 )
 from fastapi_maniflex.model.output.exposure import is_masked
-from fastapi_maniflex.model.query_models import view_of
+from fastapi_maniflex.model.query_models import describe_view
 from fastapi_maniflex.model.spec import AliasGenerator, FieldSpec, ModelSpec, SearchIndex
 from fastapi_maniflex.model.types.annotations import bare_type, is_subclass, metadata_of, return_type
 from fastapi_maniflex.model.types.codec import ColumnCodec
@@ -36,61 +37,65 @@ from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
 from fastapi_maniflex.model.types.members import nested_members
 
 ExtraMarkers = Mapping[str, Sequence[Marker | type[Marker]]]
-# The configurations that come with PostgreSQL 17.
+# The text search configurations that come with PostgreSQL 17.
 _LANGUAGES = frozenset(
     {"arabic", "armenian", "basque", "catalan", "danish", "dutch", "english", "finnish", "french", "german"}
     | {"greek", "hindi", "hungarian", "indonesian", "irish", "italian", "lithuanian", "nepali", "norwegian"}
     | {"portuguese", "romanian", "russian", "serbian", "simple", "spanish", "swedish", "tamil", "turkish"}
     | {"yiddish"}
 )
-_OWN_CONFIGURATION = re.compile(r"[a-z_][a-z0-9_]*\.[a-z_][a-z0-9_]*")
+# The app's own configuration is named with its schema.
+_CUSTOM_CONFIGURATION = re.compile(r"[a-z_][a-z0-9_]*\.[a-z_][a-z0-9_]*")
 
 
 def describe(
     cls: type[SQLModel], extra: ExtraMarkers, problems: list[str], alias_generator: AliasGenerator = str
 ) -> ModelSpec:
-    """Describe a class, adding what is wrong with it to `problems`."""
+    """Build the `ModelSpec` of a table class, and add what is wrong with the class to `problems`.
+
+    `extra` holds the markers from the `fields=` option, by field name.
+    """
     mapper = inspect(cls, raiseerr=False) if is_subclass(cls, SQLModel) else None
     if mapper is None:
         name = getattr(cls, "__name__", repr(cls))
         raise ConfigurationError(f"{name} is not a table: register a SQLModel class declared with table=True")
-    known = {*cls.model_fields, *cls.model_computed_fields}
-    for name in extra.keys() - known:
-        problems.append(f"{cls.__name__}: fields= names no field {name!r}; {hint(name, known)}")
+    field_names = {*cls.model_fields, *cls.model_computed_fields}
+    for name in extra.keys() - field_names:
+        problems.append(f"{cls.__name__}: fields= names no field {name!r}; {hint(name, field_names)}")
 
     specs = []
     for name, info in cls.model_fields.items():
-        faults: list[str] = []
-        markers = _markers([*info.metadata, *metadata_of(info.annotation)], extra.get(name, ()), faults)
+        field_problems: list[str] = []
+        metadata = [*info.metadata, *metadata_of(info.annotation)]
+        markers = _collect_markers(metadata, extra.get(name, ()), field_problems)
         specs.append(_describe_field(mapper, name, info, markers, alias_generator))
-        faults += [*_faults(specs[-1]), *_nested_markers(info.annotation)]
-        problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
+        field_problems += [*_marker_conflicts(specs[-1]), *_nested_marker_problems(info.annotation)]
+        problems += [f"{cls.__name__}.{name}: {problem}" for problem in field_problems]
 
     computed_markers = {}
     for name, computed in cls.model_computed_fields.items():
-        faults = []
-        markers = computed_markers[name] = _markers(
-            metadata_of(return_type(computed)), extra.get(name, ()), faults
-        )
-        faults += [
+        field_problems = []
+        metadata = metadata_of(return_type(computed))
+        computed_markers[name] = _collect_markers(metadata, extra.get(name, ()), field_problems)
+        field_problems += [
             f"{type(marker).__name__} does not apply to a computed field. Remove it"
-            for marker in markers
+            for marker in computed_markers[name]
             if not marker._applies_to_computed_fields
         ]
-        problems += [f"{cls.__name__}.{name}: {fault}" for fault in faults]
+        problems += [f"{cls.__name__}.{name}: {problem}" for problem in field_problems]
 
-    marks = [spec for spec in specs if spec.marker(DeletionMark)]
-    if len(marks) > 1:
-        names = " and ".join(spec.name for spec in marks)
+    deletion_marks = [spec for spec in specs if spec.marker(DeletionMark)]
+    if len(deletion_marks) > 1:
+        names = " and ".join(spec.name for spec in deletion_marks)
         problems.append(f"{cls.__name__}: {names} both mark deletion. Keep one")
-    # Replies read best with the key first and the bookkeeping last, whatever the order of the bases.
-    specs.sort(key=lambda spec: (not spec.is_key, spec in marks))
+    # Responses list the key first and the deletion mark last, whatever the order of the base classes.
+    specs.sort(key=lambda spec: (not spec.is_key, spec in deletion_marks))
     model = ModelSpec(
         cls=cls,
         mapper=mapper,
         fields={spec.name: spec for spec in specs},
         key=(),
-        deletion_mark=marks[0] if marks else None,
+        deletion_mark=deletion_marks[0] if deletion_marks else None,
         computed={
             name: info.alias or alias_generator(name) for name, info in cls.model_computed_fields.items()
         },
@@ -100,48 +105,40 @@ def describe(
     model.key = model.fields_on(mapper.primary_key)
     if not model.key:
         raise ConfigurationError(f"{cls.__name__}: a primary key column has no field. Declare one for it")
-    names_in_use = Counter([*(spec.public_name for spec in specs), *model.computed.values()])
+    name_counts = Counter([*(spec.public_name for spec in specs), *model.computed.values()])
     problems += [
         f"{cls.__name__}: two fields are called {name!r} in replies. Change one alias"
-        for name, uses in names_in_use.items()
-        if uses > 1
+        for name, count in name_counts.items()
+        if count > 1
     ]
-    model.view = view_of(model, problems)
-    model.search = search_index(model, problems)
+    model.view = describe_view(model, problems)
+    model.search = _search_index(model, problems)
     return model
 
 
-def _markers(metadata: Sequence[Any], extra: Any, faults: list[str]) -> tuple[Marker, ...]:
+def _collect_markers(metadata: Sequence[Any], extra: Any, problems: list[str]) -> tuple[Marker, ...]:
+    """Return one field's markers: those from `fields=` first, then those in its annotation."""
+
     def read(candidate: object) -> Marker | None:
         try:
             return as_marker(candidate)
         except TypeError:
-            faults.append(f"{getattr(candidate, '__name__', candidate)} needs its arguments. Call it")
+            problems.append(f"{getattr(candidate, '__name__', candidate)} needs its arguments. Call it")
             return Marker()
 
     added = []
-    for candidate in extra if isinstance(extra, list | tuple | set) else [extra]:
+    candidates = extra if isinstance(extra, list | tuple | set) else [extra]
+    for candidate in candidates:
         if marker := read(candidate):
             added.append(marker)
         else:
-            faults.append(f"{candidate!r} in fields= is not a marker. Use one such as Filterable")
+            problems.append(f"{candidate!r} in fields= is not a marker. Use one such as Filterable")
     declared = [marker for item in metadata if (marker := read(item))]
     if any(isinstance(marker, Hidden | WriteOnly) for marker in added):
-        # Hiding a field of a class that one cannot edit must be able to overrule that class.
+        # `fields=` overrules the class, so that an app can hide a field of a class that it cannot edit.
         revealing = Filterable | Sortable | Searchable | ReadOnly
         declared = [marker for marker in declared if not isinstance(marker, revealing)]
     return (*added, *declared)
-
-
-def _nested_markers(annotation: Any) -> list[str]:
-    """Those that only open a field up are let be, since the class may be a table's base too."""
-    return [
-        f"{type(marker).__name__} on {cls.__name__}.{name} protects nothing inside a JSON value. "
-        "Mark the whole field, or give that member a column"
-        for cls, name, info in nested_members(annotation)
-        for marker in _markers([*info.metadata, *metadata_of(info.annotation)], (), [])
-        if not isinstance(marker, Filterable | Sortable | Searchable)
-    ]
 
 
 def _describe_field(
@@ -151,28 +148,24 @@ def _describe_field(
     markers: tuple[Marker, ...],
     alias_generator: AliasGenerator,
 ) -> FieldSpec:
-    def has(*kinds: type[Marker]) -> bool:
-        return any(isinstance(marker, kinds) for marker in markers)
+    """Build one field's `FieldSpec` from its pydantic definition, its column and its markers."""
+
+    def has(*marker_types: type[Marker]) -> bool:
+        return any(isinstance(marker, marker_types) for marker in markers)
 
     column: Column[Any] = mapper.columns[name]
     is_key = any(column is part for part in mapper.primary_key)
-    column_default = column.default is not None and getattr(column.default, "arg", True) is not None
-    database_default = (
-        column_default
-        or column.server_default is not None
-        or column is column.table.autoincrement_column
-        or column is mapper.version_id_col
-    )
+    is_version = column is mapper.version_id_col
+    has_insert_default = column.default is not None and getattr(column.default, "arg", True) is not None
+    has_column_default = has_insert_default or column.server_default is not None
+    database_default = has_column_default or column is column.table.autoincrement_column or is_version
     has_default = not info.is_required() and (info.default is not None or bool(column.nullable))
-    made_key = is_key and (info.default_factory is not None or (database_default and not has_default))
+    is_generated_key = is_key and (info.default_factory is not None or (database_default and not has_default))
     if is_key and info.is_required() and column is column.table.autoincrement_column:
         # `id: int` with no default: the client may choose it, and the database will if it does not.
-        made_key = False
-    generated = (
-        column.computed is not None
-        or (column.identity is not None and column.identity.always)
-        or column is mapper.version_id_col
-    )
+        is_generated_key = False
+    is_always_identity = column.identity is not None and column.identity.always
+    is_generated = is_generated_key or column.computed is not None or is_always_identity or is_version
     public_name = info.serialization_alias or info.alias or alias_generator(name)
     return FieldSpec(
         name=name,
@@ -186,7 +179,7 @@ def _describe_field(
         markers=markers,
         is_key=is_key,
         readable=not (has(Hidden, WriteOnly) or info.exclude),
-        writable=not (has(Hidden, ReadOnly, DeletionMark) or made_key or generated),
+        writable=not (has(Hidden, ReadOnly, DeletionMark) or is_generated),
         immutable=has(Immutable) or is_key or bool(info.frozen),
         filterable=has(Filterable),
         sortable=has(Sortable),
@@ -199,41 +192,58 @@ def _describe_field(
 def _input_names(
     cls: type[SQLModel], name: str, info: FieldInfo, public_name: str, alias_generator: AliasGenerator
 ) -> tuple[str, ...]:
+    """Return the keys that a request body may use for a field, with the documented one first."""
     if (alias := info.validation_alias or info.alias) is None:
         return tuple(dict.fromkeys([alias_generator(name), name, public_name]))
     names = [choice for choice in getattr(alias, "choices", [alias]) if isinstance(choice, str)]
     by_name = cls.model_config.get("validate_by_name") or cls.model_config.get("populate_by_name")
     if by_name or not names:
         names.append(name)
-    # The public name too, so that a reply can be sent back.
+    # The public name is accepted too, so that a client can send a response body back.
     return tuple(dict.fromkeys([*names, public_name]))
 
 
-def _faults(spec: FieldSpec) -> list[str]:
-    faults = []
+def _marker_conflicts(spec: FieldSpec) -> list[str]:
+    """Return a problem for each marker that conflicts with another marker or with the column's type."""
+    problems = []
     kind = spec.codec.kind
     if not spec.readable and (spec.filterable or spec.sortable):
-        faults.append(
+        problems.append(
             "filtering or sorting would reveal a value that clients may not read. Remove one marker"
         )
     if spec.marker(ReadOnly) and spec.marker(WriteOnly):
-        faults.append("it is both ReadOnly and WriteOnly. Use Hidden for a field that is neither")
+        problems.append("it is both ReadOnly and WriteOnly. Use Hidden for a field that is neither")
     if spec.translated and (kind is not Kind.JSON or spec.codec.custom):
-        faults.append("translations need a JSON column. Declare it as LocaleString")
+        problems.append("translations need a JSON column. Declare it as LocaleString")
     if spec.sortable and kind in UNORDERED and not spec.translated:
-        faults.append(f"a {kind} column has no order. Remove Sortable")
+        problems.append(f"a {kind} column has no order. Remove Sortable")
     if spec.marker(DeletionMark) and not (
         kind is Kind.BOOLEAN or (kind is Kind.DATETIME and spec.column.nullable)
     ):
-        faults.append("DeletionMark needs a boolean or a nullable datetime. Change the column")
-    return faults
+        problems.append("DeletionMark needs a boolean or a nullable datetime. Change the column")
+    return problems
 
 
-def search_index(model: ModelSpec, problems: list[str]) -> SearchIndex | None:
-    marked = {field: marker for field in model.fields.values() if (marker := field.marker(Searchable))}
-    if not marked:
+def _nested_marker_problems(annotation: Any) -> list[str]:
+    """Return a problem for each marker on a member of a JSON value, where it has no effect.
+
+    `Filterable`, `Sortable` and `Searchable` are allowed, since the class may also be a table's base.
+    """
+    return [
+        f"{type(marker).__name__} on {cls.__name__}.{name} protects nothing inside a JSON value. "
+        "Mark the whole field, or give that member a column"
+        for cls, name, info in nested_members(annotation)
+        for marker in _collect_markers([*info.metadata, *metadata_of(info.annotation)], (), [])
+        if not isinstance(marker, Filterable | Sortable | Searchable)
+    ]
+
+
+def _search_index(model: ModelSpec, problems: list[str]) -> SearchIndex | None:
+    """Describe the model's `Searchable` fields, or return None if it has none. Add to `problems`."""
+    searchable = {field: marker for field in model.fields.values() if (marker := field.marker(Searchable))}
+    if not searchable:
         return None
-    for field in marked:
+    for field in searchable:
         if field.codec.kind is not Kind.TEXT or field.codec.custom:
             problems.append(f"{model.name}.{field.name}: Searchable needs a plain text column. Remove it")
         elif not field.readable or is_masked(model, field):
@@ -241,15 +251,14 @@ def search_index(model: ModelSpec, problems: list[str]) -> SearchIndex | None:
                 f"{model.name}.{field.name}: searching would reveal text that replies hide or change. "
                 "Remove Searchable"
             )
-    languages = sorted({marker.language for marker in marked.values() if marker.language})
+    languages = sorted({marker.language for marker in searchable.values() if marker.language})
     if len(languages) > 1:
         problems.append(f"{model.name}: its fields are searched in {' and '.join(languages)}. Keep one")
     language = languages[0] if languages else "english"
-    if language not in _LANGUAGES and not _OWN_CONFIGURATION.fullmatch(language):
-        problems.append(
-            f"{model.name}: there is no search language {language!r}; {hint(language, _LANGUAGES)}"
-        )
+    if language not in _LANGUAGES and not _CUSTOM_CONFIGURATION.fullmatch(language):
+        advice = hint(language, _LANGUAGES)
+        problems.append(f"{model.name}: there is no search language {language!r}; {advice}")
     if model.view is not None:
         problems.append(f"{model.name}: a query model has no table to index. Remove Searchable")
-    # By column name, so that moving a field within its class does not rebuild the index.
-    return SearchIndex(tuple(sorted(marked, key=lambda field: field.column.name)), language)
+    # Sorted by column name, so that moving a field within its class does not rebuild the index.
+    return SearchIndex(tuple(sorted(searchable, key=lambda field: field.column.name)), language)

@@ -1,4 +1,4 @@
-"""Translated fields: which translation a caller gets, and what a write makes of the ones it sends."""
+"""Translated fields: chooses the translation that a response shows, and merges those that a write sends."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -18,25 +18,35 @@ LOCALE_PATTERN = r"^[A-Za-z]{2,8}([-_][A-Za-z0-9]{1,8}){0,4}$"
 _LOCALE = re.compile(LOCALE_PATTERN)
 
 
-def canonical(code: object) -> str | None:
-    """A locale in the usual case, as in `zh-Hant-TW`. None if it is not one."""
+def canonical_locale(code: object) -> str | None:
+    """Return a locale code in its usual case, as in `zh-Hant-TW`, or None if it is not a locale code."""
     if not (isinstance(code, str) and _LOCALE.fullmatch(code)):
         return None
-    language, *rest = code.lower().replace("_", "-").split("-")
-    cased = [part.upper() if len(part) == 2 else part.title() if len(part) == 4 else part for part in rest]
-    return "-".join([language, *cased])
+    language, *subtags = code.lower().replace("_", "-").split("-")
+    return "-".join([language, *map(_cased_subtag, subtags)])
+
+
+def _cased_subtag(subtag: str) -> str:
+    """Put a two-letter region in upper case, and a four-letter script in title case."""
+    if len(subtag) == 2:
+        return subtag.upper()
+    return subtag.title() if len(subtag) == 4 else subtag
 
 
 def declared_locales(owner: str, codes: Collection[str]) -> tuple[str, ...]:
-    found = []
-    for code in [codes] if isinstance(codes, str) else codes:
-        if (locale := canonical(code)) is None:
+    """Check and normalize configured locale codes. `owner` names the setting in the error message."""
+    if isinstance(codes, str):
+        codes = [codes]
+    locales = []
+    for code in codes:
+        if (locale := canonical_locale(code)) is None:
             raise ConfigurationError(f"{owner}: {code!r} is not a locale. Write one like 'en' or 'pt-BR'")
-        found.append(locale)
-    return tuple(found)
+        locales.append(locale)
+    return tuple(locales)
 
 
 def declared_mode(owner: str, mode: Mode | None) -> Mode | None:
+    """Check a configured locale mode, and return it."""
     if mode is not None and mode not in get_args(Mode):
         raise ConfigurationError(f"{owner}: there is no mode {mode!r}; {hint(str(mode), get_args(Mode))}")
     return mode
@@ -53,25 +63,26 @@ class Translated(Marker):
         self.required = declared_locales("Translated", required)
 
 
-class _HoldsTranslations(Translated):
-    """Part of the type, so that it gives way to a `Translated` with options."""
+class _DefaultTranslated(Translated):
+    """The marker built into `LocaleString`. An explicit `Translated` marker takes precedence over it."""
 
 
 LocaleString = Annotated[
     dict[Annotated[str, StringConstraints(pattern=LOCALE_PATTERN)], str],
     Field(sa_type=JSON),
-    _HoldsTranslations(),
+    _DefaultTranslated(),
 ]
 
 
 def translated_marker(markers: Collection[Marker]) -> Translated | None:
-    found = [marker for marker in markers if isinstance(marker, Translated)]
-    return min(found, key=lambda marker: isinstance(marker, _HoldsTranslations), default=None)
+    """Return a field's `Translated` marker, preferring an explicit one to that of `LocaleString`."""
+    candidates = [marker for marker in markers if isinstance(marker, Translated)]
+    return min(candidates, key=lambda marker: isinstance(marker, _DefaultTranslated), default=None)
 
 
 @dataclass(frozen=True, slots=True)
 class LocalePreference:
-    """The locales that a request asks for: by `?locale=`, and by its header, best first."""
+    """The locales that a request asks for: `named` in `?locale=`, `accepted` in its header, best first."""
 
     named: str | None = None
     accepted: tuple[str, ...] = ()
@@ -82,11 +93,11 @@ NO_PREFERENCE = LocalePreference()
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class LocaleRules:
-    """One model's way with locales."""
+    """One model's locale settings."""
 
-    # None allows any.
+    # None allows every locale.
     supported: tuple[str, ...] | None = None
-    # The model's, then the app's.
+    # The fallback locales: the model's default, then the app's.
     defaults: tuple[str, ...] = ("en",)
     from_header: bool = False
     rtl: tuple[str, ...] = ()
@@ -94,53 +105,65 @@ class LocaleRules:
     suffix: str = "_i18n"
 
     def chain(self, preference: LocalePreference, marker: Translated | None = None) -> tuple[str, ...]:
-        """The locales to try, in order. The first is the request's own."""
-        asked = self._served(preference.named) if preference.named else []
+        """Return the locales to try, in order. The first one is the request's locale."""
+        requested = self._supported_matches(preference.named) if preference.named else []
         if self.from_header:
-            asked += next(filter(None, map(self._served, preference.accepted)), [])
-        return tuple(dict.fromkeys([*asked, *(marker.defaults if marker else ()), *self.defaults]))
+            requested += next(filter(None, map(self._supported_matches, preference.accepted)), [])
+        return tuple(dict.fromkeys([*requested, *(marker.defaults if marker else ()), *self.defaults]))
 
-    def serves(self, preference: LocalePreference) -> bool:
-        """False if the request names a locale that will be passed over."""
-        return preference.named is None or bool(self._served(preference.named))
+    def supports(self, preference: LocalePreference) -> bool:
+        """Return whether the locale in `?locale=` is supported. Return True if the request names none."""
+        return preference.named is None or bool(self._supported_matches(preference.named))
 
     def is_rtl(self, preference: LocalePreference) -> bool:
-        return any(locale in self.rtl for locale in _widening(self.chain(preference)[0]))
+        """Return whether the request's locale is written from right to left."""
+        return any(locale in self.rtl for locale in _with_parents(self.chain(preference)[0]))
 
-    def _served(self, locale: str) -> list[str]:
-        return [each for each in _widening(locale) if self.supported is None or each in self.supported]
+    def _supported_matches(self, locale: str) -> list[str]:
+        """Return those of a locale and its parent locales that the model supports."""
+        return [code for code in _with_parents(locale) if self.supported is None or code in self.supported]
 
 
-def _widening(locale: str) -> list[str]:
+def _with_parents(locale: str) -> list[str]:
+    """Return a locale and its parents: `zh-Hant-TW`, `zh-Hant`, `zh`."""
     parts = locale.split("-")
     return ["-".join(parts[:length]) for length in range(len(parts), 0, -1)]
 
 
 def translations_in(stored: Any, default: str) -> dict[str, str]:
-    """What is usable of a stored value, which plain SQL may have written."""
+    """Return the usable translations in a stored value, which plain SQL may have written.
+
+    A bare string counts as the translation for the `default` locale.
+    """
     if isinstance(stored, Mapping):
         return {locale: text for locale, text in stored.items() if isinstance(text, str)}
     return {default: stored} if isinstance(stored, str) else {}
 
 
 def resolved(translations: Mapping[str, str], chain: tuple[str, ...]) -> str | None:
+    """Return the first non-empty translation in `chain`, or else in any locale, or else None."""
     for locale in chain:
         if text := translations.get(locale):
             return text
     return next((text for _, text in sorted(translations.items()) if text), None)
 
 
-def merged(sent: Any, stored: Any, chain: tuple[str, ...]) -> Any:
-    """A map replaces the stored one, and a string joins it under the request's locale."""
+def merge_translations(sent: Any, stored: Any, chain: tuple[str, ...]) -> Any:
+    """Return the translations to store for a value that was sent.
+
+    A map replaces the stored map. A string is added to the stored map under the request's locale.
+    """
     if isinstance(sent, str):
-        known = translations_in(stored, chain[-1])
-        # Text that is only sent back may be another locale's, shown as a fallback.
-        return known if sent == (resolved(known, chain) or "") and known else known | {chain[0]: sent}
+        current = translations_in(stored, chain[-1])
+        # Unchanged text is not stored again, since it may be another locale's that was shown as a fallback.
+        if current and sent == (resolved(current, chain) or ""):
+            return current
+        return current | {chain[0]: sent}
     if not isinstance(sent, Mapping):
         return sent
     translations: dict[Any, Any] = {}
     for code, text in sent.items():
-        if (locale := canonical(code)) is None:
+        if (locale := canonical_locale(code)) is None:
             raise ValueError(f"{quoted(code)} is not a locale, such as 'en' or 'pt-BR'")
         if locale in translations:
             raise ValueError(f"The locale '{locale}' is given twice")

@@ -1,4 +1,7 @@
-"""Markers say, inside `Annotated`, what SQLModel has no way to say."""
+"""Markers, the field options that go inside `Annotated`, and the checks on their arguments.
+
+They declare what SQLModel has no option for, such as whether clients may filter by a field.
+"""
 
 import re
 from collections.abc import Collection
@@ -8,11 +11,11 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 
 UrlKind = Literal["private", "signed", "public"]
 _SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMG])I?)?B?", re.IGNORECASE)
-_PATTERN = re.compile(r"([\w.+-]+|\*)/([\w.+-]+\*?|\*)", re.ASCII)
+_MEDIA_TYPE = re.compile(r"([\w.+-]+|\*)/([\w.+-]+\*?|\*)", re.ASCII)
 
 
 class Marker:
-    """The base of all markers. One without options may be written bare or called."""
+    """The base class of all markers. A marker without options may be written as `Hidden` or `Hidden()`."""
 
     _applies_to_computed_fields = False
 
@@ -55,14 +58,17 @@ class DeletionMark(Marker):
 
 
 class Encrypted(Marker):
-    """The column holds the value encrypted, under the key provider's key of this name."""
+    """The column stores the value encrypted. `key` names one of the key provider's keys."""
 
     def __init__(self, *, key: str = "default") -> None:
         self.key = key
 
 
 class Scheduled(Marker):
-    """When this time passes, `field` is set `to` a value if it is at `from_`, or the row is deleted."""
+    """Changes or deletes the row when the time in this field passes.
+
+    It sets `field` to the value `to` if that field is at `from_`. With `delete`, it deletes the row.
+    """
 
     def __init__(
         self,
@@ -72,17 +78,14 @@ class Scheduled(Marker):
         from_: Any = ...,
         delete: Literal["soft", "hard"] | None = None,
     ) -> None:
-        self.field, self.to, self.from_, self.delete = field, to, from_, delete
-
-
-def as_marker(candidate: object) -> Marker | None:
-    if isinstance(candidate, type) and issubclass(candidate, Marker):
-        return candidate()
-    return candidate if isinstance(candidate, Marker) else None
+        self.field = field
+        self.to = to
+        self.from_ = from_
+        self.delete = delete
 
 
 class Upload(Marker):
-    """The text field holds a stored file's key. `url` says what replies show: that, or an address."""
+    """The text field holds a stored file's key. `url` chooses whether responses show the key or a URL."""
 
     def __init__(
         self,
@@ -97,26 +100,37 @@ class Upload(Marker):
             raise ConfigurationError(f"Upload: url= cannot be {url!r}; {hint(str(url), get_args(UrlKind))}")
         if isinstance(expires, bool) or not isinstance(expires, int) or expires < 1:
             raise ConfigurationError(f"Upload: expires is {expires!r}. Give a whole number of seconds")
-        self.max_size, self.accept = byte_count("Upload", max_size), type_patterns("Upload", accept)
-        self.url, self.expires, self.auto_delete = url, expires, auto_delete
+        self.max_size = byte_count("Upload", max_size)
+        self.accept = type_patterns("Upload", accept)
+        self.url = url
+        self.expires = expires
+        self.auto_delete = auto_delete
+
+
+def as_marker(candidate: object) -> Marker | None:
+    """Return the marker, instantiating a bare marker class. Return None for anything else."""
+    if isinstance(candidate, type) and issubclass(candidate, Marker):
+        return candidate()
+    return candidate if isinstance(candidate, Marker) else None
 
 
 def byte_count(owner: str, size: int | str | None) -> int | None:
+    """Parse a size such as "2MB" into bytes. `owner` names the setting in the error message."""
     if size is None:
         return None
-    found = _SIZE.fullmatch(str(size))
-    if found is None or (count := int(float(found[1]) * 1024 ** " KMG".index((found[2] or " ").upper()))) < 1:
-        raise ConfigurationError(
-            f'{owner}: {size!r} is not a size. Give a number of bytes, or text like "2MB"'
-        )
-    return count
+    if match := _SIZE.fullmatch(str(size)):
+        exponent = " KMG".index((match[2] or " ").upper())
+        if (count := int(float(match[1]) * 1024**exponent)) >= 1:
+            return count
+    raise ConfigurationError(f'{owner}: {size!r} is not a size. Give a number of bytes, or text like "2MB"')
 
 
 def type_patterns(owner: str, accept: str | Collection[str]) -> tuple[str, ...]:
-    given = re.split(r"[,|]", accept) if isinstance(accept, str) else accept
-    patterns = tuple(each.strip().lower() for each in given)
+    """Check and normalize media type patterns, from a collection or from text like "image/*,text/csv"."""
+    items = re.split(r"[,|]", accept) if isinstance(accept, str) else accept
+    patterns = tuple(item.strip().lower() for item in items)
     for pattern in patterns:
-        if not _PATTERN.fullmatch(pattern):
+        if not _MEDIA_TYPE.fullmatch(pattern):
             raise ConfigurationError(
                 f'{owner}: {pattern!r} is not a media type. Write one like "image/png" or "image/*"'
             )

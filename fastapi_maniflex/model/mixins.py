@@ -20,7 +20,7 @@ def utc_now() -> datetime:
 
 
 def uuid7() -> UUID:
-    """An RFC 9562 version 7 UUID, with the sub-millisecond time in its 12 optional bits."""
+    """Return an RFC 9562 version 7 UUID, with the sub-millisecond time in its 12 optional bits."""
     milliseconds, nanoseconds = divmod(time.time_ns(), 1_000_000)
     fraction = nanoseconds * 4096 // 1_000_000
     return UUID(int=milliseconds << 80 | 0x7 << 76 | fraction << 64 | 0b10 << 62 | secrets.randbits(62))
@@ -58,7 +58,7 @@ class SoftDeleteFlag(SQLModel):
 
 
 def live_unique(*columns: str, mark: str | None = None) -> Index:
-    """A unique index over the rows that are not soft-deleted, for `__table_args__`.
+    """Return a unique index over the rows that are not soft-deleted, for `__table_args__`.
 
     `mark` names the deletion column when it is neither `deleted_at` nor `is_deleted`.
     """
@@ -67,16 +67,16 @@ def live_unique(*columns: str, mark: str | None = None) -> Index:
     @event.listens_for(index, "before_parent_attach")
     def restrict(_: Index, table: Table) -> None:
         candidates = [mark] if mark else ["deleted_at", "is_deleted"]
-        found = next((table.c[name] for name in candidates if name in table.c), None)
-        if found is None:
+        column = next((table.c[name] for name in candidates if name in table.c), None)
+        if column is None:
             raise ConfigurationError(
                 f"live_unique on {table.name}: there is no column {' or '.join(candidates)}. "
                 "Name the deletion column with mark="
             )
-        # Text that both databases read, so that a revision written on one runs on the other.
-        live = text(f'"{found.name}" IS {"NOT true" if isinstance(found.type, Boolean) else "NULL"}')
+        # SQLite and PostgreSQL both accept this text, so a migration generated on one runs on the other.
+        is_live = text(f'"{column.name}" IS {"NOT true" if isinstance(column.type, Boolean) else "NULL"}')
         index.name = shortened(f"uq_{table.name}_{'_'.join(columns)}_live")  # type: ignore[assignment]
-        index.dialect_options["sqlite"]["where"] = live
-        index.dialect_options["postgresql"]["where"] = live
+        index.dialect_options["sqlite"]["where"] = is_live
+        index.dialect_options["postgresql"]["where"] = is_live
 
     return index

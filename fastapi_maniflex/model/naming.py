@@ -1,4 +1,4 @@
-"""Class names to table names and paths, and attribute names to those in JSON.
+"""Derives table names and URL paths from class names, and JSON keys from attribute names.
 
 These rules name users' tables and URLs, so they are frozen. That is why they live here, and not
 in an inflection library that could change its mind in an upgrade.
@@ -7,20 +7,9 @@ in an inflection library that could change its mind in an upgrade.
 import hashlib
 import re
 
-_UNCHANGED = frozenset(
-    {
-        "aircraft",
-        "audio",
-        "chassis",
-        "data",
-        "deer",
-        "equipment",
-        "feedback",
-        "fish",
-        "hardware",
-        "information",
-    }
-    | {"media", "metadata", "money", "music", "people", "sheep", "software", "staff"}
+_SAME_IN_PLURAL = frozenset(
+    {"aircraft", "audio", "chassis", "data", "deer", "equipment", "feedback", "fish", "hardware"}
+    | {"information", "media", "metadata", "money", "music", "people", "sheep", "software", "staff"}
 )
 _IRREGULAR = {
     "axis": "axes",
@@ -39,7 +28,7 @@ _IRREGULAR = {
     "vertex": "vertices",
     "woman": "women",
 }
-_SUFFIXES = (
+_SUFFIX_RULES = (
     (r"^(epoch|monarch|stomach|tech)$", r"\1s"),
     (r"(hero|echo|potato|tomato|torpedo|veto)$", r"\1es"),
     (r"(cal|hal|lea|loa|shel|thie|wol)f$", r"\1ves"),
@@ -53,23 +42,26 @@ _SUFFIXES = (
 
 
 def snake_case(name: str) -> str:
-    """`HTTPRequest` gives `http_request`, `URLsList` `urls_list`, and `PDFAsText` `pdf_as_text`."""
-    starts = r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z](?!s(?![a-z]))[a-z])|(?<=[A-Z]{3})(?=[AI]s[A-Z])"
-    return re.sub(starts, "_", name).lower()
+    """Convert a class name to snake case.
+
+    `HTTPRequest` gives `http_request`, `URLsList` gives `urls_list`, and `PDFAsText` gives `pdf_as_text`.
+    """
+    word_start = r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z](?!s(?![a-z]))[a-z])|(?<=[A-Z]{3})(?=[AI]s[A-Z])"
+    return re.sub(word_start, "_", name).lower()
 
 
 def plural_name(class_name: str) -> str:
-    """`BlogPost` gives `blog_posts`; only the last word is inflected."""
+    """Return a class name in snake case with its last word in the plural: `BlogPost` gives `blog_posts`."""
     head, separator, word = snake_case(class_name).rpartition("_")
     return head + separator + _plural(word)
 
 
 def _plural(word: str) -> str:
-    if word in _UNCHANGED or word in _IRREGULAR.values():
+    if word in _SAME_IN_PLURAL or word in _IRREGULAR.values():
         return word
     if word in _IRREGULAR:
         return _IRREGULAR[word]
-    for pattern, replacement in _SUFFIXES:
+    for pattern, replacement in _SUFFIX_RULES:
         plural, matched = re.subn(pattern, replacement, word)
         if matched:
             return plural
@@ -77,12 +69,15 @@ def _plural(word: str) -> str:
 
 
 def camel_case(name: str) -> str:
-    """`author_id` gives `authorId`. Capitals, and underscores at either end, stay."""
-    return re.sub(r"(?<=[^_])_+([^_])", lambda found: found[1].upper(), name)
+    """Convert `author_id` to `authorId`. Capitals, and underscores at either end, are kept."""
+    return re.sub(r"(?<=[^_])_+([^_])", lambda match: match[1].upper(), name)
 
 
-def shortened(name: str, most_bytes: int = 63) -> str:
-    """PostgreSQL would cut two long names to the same 63 bytes."""
-    if len(encoded := name.encode()) <= most_bytes:
+def shortened(name: str, max_bytes: int = 63) -> str:
+    """Truncate an SQL identifier that is too long, and end it with a hash of the full name.
+
+    PostgreSQL would otherwise cut two long names to the same 63 bytes.
+    """
+    if len(encoded := name.encode()) <= max_bytes:
         return name
-    return f"{encoded[: most_bytes - 9].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:8]}"
+    return f"{encoded[: max_bytes - 9].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:8]}"

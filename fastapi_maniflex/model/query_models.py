@@ -18,12 +18,12 @@ class QueryModel(SQLModel, registry=registry()):
     """A read-only model over `__query__`, a `select` or SQL text. No table is made for it."""
 
     __query__: ClassVar[Any] = None
-    # Lifts the rules and scopes of the models that the query reads.
+    # Turns off the access rules and scopes of the models that the query reads.
     __unscoped__: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # A registry each, so that two apps in one process may use one class name.
+        # Each class has its own registry, so that two apps in one process may use the same class name.
         cls._sa_registry = registry()
 
     @declared_attr  # type: ignore[arg-type]
@@ -35,33 +35,33 @@ class QueryModel(SQLModel, registry=registry()):
         for part in parts:
             if isinstance(part, Column) and isinstance(part.type, Enum) and part.type.enum_class:
                 part.type = without_enum_type(part.type)
-        # In no shared metadata, where `create_all` or Alembic would find it.
+        # The table has its own metadata, so that `create_all` and Alembic do not find it.
         return Table(name, MetaData(), *parts, **options)
 
 
-def view_of(model: ModelSpec, problems: list[str]) -> View | None:
+def describe_view(model: ModelSpec, problems: list[str]) -> View | None:
+    """Return the `View` of a query model, or None for a table model. Add what is wrong to `problems`."""
     if not issubclass(model.cls, QueryModel):
         return None
     for field in model.key:
-        # Unlike a table's key, a group's may be null.
+        # Unlike a table's primary key, the key of a GROUP BY row may be null.
         field.column.nullable = NoneType in parts_of(field.info.annotation)
-    query, faults = model.cls.__query__, []
+    query = model.cls.__query__
     if isinstance(query, str):
-        # A colon is only a colon, and a final comment must not swallow what follows it.
+        # Colons are escaped so that they start no bind parameter. The newline ends a trailing SQL comment.
         query = text(query.strip().rstrip(";").replace(":", r"\:") + "\n")
     if isinstance(query, Select | CompoundSelect):
-        given = query.subquery().c.keys()
-        faults += [
-            f"its query has no column {field.column.name!r}. Name one with .label()"
+        column_names = query.subquery().c.keys()
+        problems += [
+            f"{model.name}: its query has no column {field.column.name!r}. Name one with .label()"
             for field in model.fields.values()
-            if field.column.name not in given
+            if field.column.name not in column_names
         ]
     elif not isinstance(query, TextClause | TextualSelect):
-        faults.append("a QueryModel needs __query__. Set it to a select() or to SQL text")
+        problems.append(f"{model.name}: a QueryModel needs __query__. Set it to a select() or to SQL text")
         query = text("")
     if model.cls.__sqlmodel_relationships__:
-        faults.append("a query model cannot have relationships. Join in its query instead")
-    problems += [f"{model.name}: {fault}" for fault in faults]
+        problems.append(f"{model.name}: a query model cannot have relationships. Join in its query instead")
     return View(query, Sources(unscoped=model.cls.__unscoped__))
 
 

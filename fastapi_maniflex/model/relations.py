@@ -17,11 +17,14 @@ ByTable = dict[FromClause, ModelSpec]
 
 
 def connect(models: Iterable[ModelSpec], problems: list[str]) -> None:
-    """Fill in `relations` and `references`. A model that is not among `models` cannot be reached."""
+    """Fill in each model's relations, references and dependents, and add what is wrong to `problems`.
+
+    A relationship to a model that is not in `models` is left out, so clients cannot reach that model.
+    """
     by_table: ByTable = {model.mapper.local_table: model for model in models}
-    if astray := [fault for model in by_table.values() for fault in _astray_keys(model)]:
-        # One is enough to fail every mapper, and everything that follows would report it in other words.
-        raise ConfigurationError(*problems, *astray)
+    if broken := [problem for model in by_table.values() for problem in _foreign_key_problems(model)]:
+        # One broken foreign key fails every mapper, so each later check would only report it again.
+        raise ConfigurationError(*problems, *broken)
     for model in by_table.values():
         try:
             properties = list(model.mapper.relationships)
@@ -34,11 +37,12 @@ def connect(models: Iterable[ModelSpec], problems: list[str]) -> None:
             for prop in properties
             if (target := by_table.get(prop.mapper.local_table)) and not prop.entity.is_aliased_class
         }
-        model.public_relations = {each.public_name: each for each in model.relations.values()}
+        model.public_relations = {relation.public_name: relation for relation in model.relations.values()}
     _connect_dependents(by_table)
 
 
-def _astray_keys(model: ModelSpec) -> Iterator[str]:
+def _foreign_key_problems(model: ModelSpec) -> Iterator[str]:
+    """Yield a problem for each foreign key that refers to an unknown table or column."""
     for field in model.fields.values():
         for key in field.column.foreign_keys:
             try:
@@ -54,59 +58,44 @@ def _astray_keys(model: ModelSpec) -> Iterator[str]:
 
 
 def _connect_dependents(by_table: ByTable) -> None:
-    links = {
-        link.mapper.local_table: link
-        for model in by_table.values()
-        for relation in model.relations.values()
-        if (link := relation.link) and link.mapper.local_table not in by_table
-    }
-    every_link = {relation.link for model in by_table.values() for relation in model.relations.values()}
+    """Fill in `dependents` and `depends_on`, counting unregistered link models as children too."""
+    links = [relation.link for model in by_table.values() for relation in model.relations.values()]
+    link_by_table = {link.mapper.local_table: link for link in links if link}
+    unregistered = {table: link for table, link in link_by_table.items() if table not in by_table}
     for model in by_table.values():
-        model.dependents, model.depends_on = [], []
-    for child in (links | by_table).values():
-        references = (
-            child.references if child.mapper.local_table in by_table else _references(child, [], by_table)
-        )
+        model.dependents = []
+        model.depends_on = []
+    for table, child in (unregistered | by_table).items():
+        references = child.references if table in by_table else _references(child, [], by_table)
         for reference in references:
             parent = reference.target
-            rule: Any = _rule_of(reference)
-            if (
-                parent
-                and rule in ("CASCADE", "SET NULL", "RESTRICT")
-                and (remote := parent.fields_on(reference.remote))
-            ):
-                dependent = Dependent(
-                    child, reference.fields, parent, remote, rule, is_link=child in every_link
-                )
+            rule: Any = _deletion_rule(reference)
+            if parent is None or rule not in ("CASCADE", "SET NULL", "RESTRICT"):
+                continue
+            if remote := parent.fields_on(reference.remote):
+                dependent = Dependent(child, reference.fields, parent, remote, rule, is_link=child in links)
                 parent.dependents.append(dependent)
                 child.depends_on.append(dependent)
 
 
-def _rule_of(reference: Reference) -> str | None:
-    """What a deletion does to this foreign key's rows, by the database or by the ORM."""
-    columns, parent = {field.column for field in reference.fields}, reference.target
-    through = [
-        each.property
-        for each in (parent.relations.values() if parent else ())
-        if each.link_table is None
-        and set(each.property.remote_side) == columns
-        and not each.property.viewonly
-    ]
-    if any(each.cascade.delete for each in through):
+def _deletion_rule(reference: Reference) -> str | None:
+    """Return what the database or the ORM does to this foreign key's rows when their parent is deleted."""
+    if (parent := reference.target) is None:
+        return reference.on_delete
+    columns = {field.column for field in reference.fields}
+    properties = [relation.property for relation in parent.relations.values()]
+    writable = [prop for prop in properties if not prop.viewonly]
+    direct = [prop for prop in writable if prop.secondary is None and set(prop.remote_side) == columns]
+    if any(prop.cascade.delete for prop in direct):
         return "CASCADE"
-    # The ORM removes the links of a row that it erases.
-    is_link = parent is not None and any(
-        each.link_table is not None
-        and not each.property.viewonly
-        and {column for _, column in each.property.synchronize_pairs} == columns
-        for each in parent.relations.values()
-    )
-    if is_link and parent and not parent.deletion_mark:
-        return reference.on_delete or "CASCADE"
-    is_nulled = parent and not parent.deletion_mark and any(not each.passive_deletes for each in through)
-    return reference.on_delete or (
-        "SET NULL" if is_nulled and all(column.nullable for column in columns) else None
-    )
+    if reference.on_delete or parent.deletion_mark:
+        return reference.on_delete
+    # When the ORM hard-deletes a row, it also deletes the row's many-to-many links.
+    for prop in writable:
+        if prop.secondary is not None and {column for _, column in prop.synchronize_pairs} == columns:
+            return "CASCADE"
+    is_nulled = any(not prop.passive_deletes for prop in direct)
+    return "SET NULL" if is_nulled and all(column.nullable for column in columns) else None
 
 
 def _relation(
@@ -115,10 +104,10 @@ def _relation(
     pairs = list(prop.local_remote_pairs or ())
     if prop.secondary is not None:
         # These pairs cover both sides of the link; keep those of the source's side.
-        near = {column for _, column in prop.synchronize_pairs}
-        pairs = [(local, remote) for local, remote in pairs if remote in near]
+        source_side = {column for _, column in prop.synchronize_pairs}
+        pairs = [(local, remote) for local, remote in pairs if remote in source_side]
     local = source.fields_on(local for local, _ in pairs)
-    is_plain = bool(local) and _equalities(prop.primaryjoin) == len(pairs)
+    is_equijoin = bool(local) and _count_equalities(prop.primaryjoin) == len(pairs)
     return Relation(
         name=prop.key,
         public_name=source.alias_generator(prop.key),
@@ -126,28 +115,29 @@ def _relation(
         target=target,
         to_many=bool(prop.uselist),
         property=prop,
-        local=local if is_plain else source.key,
-        remote=tuple(remote for _, remote in pairs) if is_plain else (),
+        local=local if is_equijoin else source.key,
+        remote=tuple(remote for _, remote in pairs) if is_equijoin else (),
         link_table=prop.secondary,
         link=None if prop.secondary is None else _link_model(source, prop.secondary, by_table),
     )
 
 
-def _equalities(condition: ColumnElement[Any]) -> int | None:
-    """How many `column = column` terms a join has, or None if it has anything else."""
+def _count_equalities(condition: ColumnElement[Any]) -> int | None:
+    """Return how many `column = column` terms a join condition has, or None if it has any other term."""
     is_conjunction = isinstance(condition, BooleanClauseList) and condition.operator is operators.and_
     terms = list(condition.get_children()) if is_conjunction else [condition]
-    plain = all(
+    are_equalities = all(
         isinstance(term, BinaryExpression)
         and term.operator is operators.eq
         and isinstance(term.left, Column)
         and isinstance(term.right, Column)
         for term in terms
     )
-    return len(terms) if plain else None
+    return len(terms) if are_equalities else None
 
 
 def _link_model(source: ModelSpec, table: FromClause, by_table: ByTable) -> ModelSpec | None:
+    """Return the model of a many-to-many link table, or None if no SQLModel class maps it."""
     if table in by_table:
         return by_table[table]
     # Even an unregistered link class may soft-delete its rows.
@@ -160,9 +150,10 @@ def _link_model(source: ModelSpec, table: FromClause, by_table: ByTable) -> Mode
 def _references(
     model: ModelSpec, properties: list[RelationshipProperty[Any]], by_table: ByTable
 ) -> list[Reference]:
+    """Return the model's foreign keys: its table's constraints, and its many-to-one relationships."""
     table = model.mapper.local_table
     constraints = table.foreign_key_constraints if isinstance(table, Table) else set()
-    found: dict[frozenset[Any], Reference] = {}
+    references: dict[frozenset[Any], Reference] = {}
 
     def add(pairs: list[tuple[Any, Any]], *, enforced: bool, deferred: bool, on_delete: str = "") -> None:
         if fields := model.fields_on(local for local, _ in pairs):
@@ -176,7 +167,7 @@ def _references(
                 deferred=deferred,
                 on_delete=on_delete.upper() or None,
             )
-            found.setdefault(frozenset(pairs), reference)
+            references.setdefault(frozenset(pairs), reference)
 
     for constraint in constraints:
         pairs = [(element.parent, element.column) for element in constraint.elements]
@@ -185,18 +176,23 @@ def _references(
     for prop in properties:
         if prop.direction is MANYTOONE and not prop.viewonly:
             add(list(prop.local_remote_pairs or ()), enforced=False, deferred=False)
-    return sorted(found.values(), key=lambda reference: [spec.name for spec in reference.fields])
+    return sorted(references.values(), key=lambda reference: [spec.name for spec in reference.fields])
 
 
 def parent_reference(model: ModelSpec, name: str | None) -> Reference:
-    """The way from a row to its parent in the same table: a field's name, or the one such foreign key."""
-    choices = {field.name: each for each in model.references if each.target is model for field in each.fields}
+    """Return the reference from a row to its parent in the same table, or raise `KeyError`.
+
+    `name` is the field that holds the parent's key. It may be None if the model has exactly one foreign key
+    to itself.
+    """
+    to_self = [reference for reference in model.references if reference.target is model]
+    choices = {field.name: reference for reference in to_self for field in reference.fields}
     if name is None and len(set(choices.values())) == 1:
         return next(iter(choices.values()))
     if name in choices:
         return choices[name]
     if name in model.fields and len(model.key) == 1:
-        # A column that holds keys without a constraint to say so.
+        # The column holds the parent's key, but has no foreign key constraint.
         remote = (model.key[0].column,)
         return Reference(
             fields=(model.fields[name],), remote=remote, target=model, enforced=False, deferred=False

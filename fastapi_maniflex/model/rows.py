@@ -1,4 +1,4 @@
-"""Rows as the pipeline carries them, and model instances made from them."""
+"""The `Row` dict that the pipeline carries, and functions that build, compare and convert rows."""
 
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
@@ -31,7 +31,7 @@ class Row(dict[str, Any]):
 
 
 class StoredRow(Row):
-    """A row as its table has it. An assignment would look like a change, and save nothing."""
+    """A read-only row, as it is in the table. Assignment raises, because it would save nothing."""
 
     __slots__ = ()
 
@@ -43,12 +43,30 @@ class StoredRow(Row):
     __setitem__ = __setattr__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A copy is its maker's own to change.
+        # A copy is a plain `Row`, which the caller may change.
         return Row, (dict(self),)
 
 
+def row_of(model: ModelSpec, columns: Mapping[str, Any]) -> Row:
+    """Build a typed row from column values that are keyed by attribute name."""
+    # Mutable values are copied, so that a hook's in-place edit does not alter what a write is compared with.
+    row = Row()
+    for name, field in model.fields.items():
+        row[name] = deepcopy(columns[name]) if field.codec.is_mutable else columns[name]
+    restore_types(model.fields.values(), [row])
+    return row
+
+
+def as_row(model: ModelSpec, value: Any) -> Row:
+    """Convert a mapping or a model instance to a `Row`. A hook may leave either as the result."""
+    if isinstance(value, Mapping):
+        return value if type(value) is Row else Row(value)
+    loaded = {name: value.__dict__[name] for name in model.relations if name in value.__dict__}
+    return Row({name: getattr(value, name) for name in model.fields} | loaded)
+
+
 def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:
-    """Turn fetched values into their annotated types, in place."""
+    """Convert fetched column values to their fields' annotated types, in place."""
     for field in fields:
         if convert := field.codec.from_column:
             name = field.name
@@ -57,20 +75,26 @@ def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:
                     row[name] = convert(value)
 
 
-def row_of(model: ModelSpec, columns: Mapping[str, Any]) -> Row:
-    # A list that a hook edits in place must not be the one that the write is compared with.
-    row = Row(
-        {
-            name: deepcopy(columns[name]) if field.codec.is_mutable else columns[name]
-            for name, field in model.fields.items()
-        }
-    )
-    restore_types(model.fields.values(), [row])
-    return row
+def key_of(model: ModelSpec, row: Mapping[str, Any]) -> Key:
+    """Return the row's primary key, in the form that its columns bind."""
+    return tuple(field.codec.to_column(row[field.name]) for field in model.key)
+
+
+def changed_fields(model: ModelSpec, before: Row, after: Row) -> list[str]:
+    return [name for name in model.fields if not _is_same(before[name], after[name])]
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    """Compare two values as JSON does: key order is ignored, 1 equals 1.0, and 1 differs from true."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old.keys() == new.keys() and all(_is_same(old[key], new[key]) for key in old)
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_is_same, old, new))
+    return isinstance(old, bool) == isinstance(new, bool) and (old == new or repr(old) == repr(new))
 
 
 def unsaved_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
-    """An instance in no session. Like a loaded one, it skips `__init__` and validation."""
+    """Build a model instance that is in no session. Like a loaded one, it skips `__init__` and validation."""
     instance = model.mapper.class_manager.new_instance()
     instance.__dict__.update({name: values[name] for name in model.fields if name in values})
     instance.__pydantic_fields_set__.update(model.fields.keys() & values.keys())
@@ -85,40 +109,19 @@ def unsaved_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
 
 
 def detached_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
-    """An instance of a stored row. Reading a relationship that was not included raises."""
+    """Build a detached model instance from a stored row and its included relations.
+
+    Reading a relationship that was not included raises.
+    """
     instance = unsaved_instance(model, values)
     make_transient_to_detached(instance)
     for name in model.relations.keys() & values.keys():
-        relation, related = model.relations[name], values[name]
+        relation = model.relations[name]
+        related = values[name]
         if relation.to_many:
             related = [detached_instance(relation.target, row) for row in related]
         elif related is not None:
             related = detached_instance(relation.target, related)
-        # Straight into the dict: assignment would fire backrefs and mark both sides changed.
+        # Setting the attribute would fire backrefs and mark both sides as changed.
         instance.__dict__[name] = related
     return instance
-
-
-def as_row(model: ModelSpec, value: Any) -> Row:
-    """Hooks may leave a mapping or a model instance as the result."""
-    if isinstance(value, Mapping):
-        return value if type(value) is Row else Row(value)
-    loaded = {name: value.__dict__[name] for name in model.relations if name in value.__dict__}
-    return Row({name: getattr(value, name) for name in model.fields} | loaded)
-
-
-def key_of(model: ModelSpec, row: Mapping[str, Any]) -> Key:
-    return tuple(field.codec.to_column(row[field.name]) for field in model.key)
-
-
-def changed_fields(model: ModelSpec, before: Row, after: Row) -> list[str]:
-    return [name for name in model.fields if not _is_same(before[name], after[name])]
-
-
-def _is_same(old: Any, new: Any) -> bool:
-    """Neither the order of keys nor 1 against 1.0 is a change, and 1 against true is."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        return old.keys() == new.keys() and all(_is_same(old[key], new[key]) for key in old)
-    if isinstance(old, list) and isinstance(new, list):
-        return len(old) == len(new) and all(map(_is_same, old, new))
-    return isinstance(old, bool) == isinstance(new, bool) and (old == new or repr(old) == repr(new))

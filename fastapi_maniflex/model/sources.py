@@ -12,7 +12,10 @@ from fastapi_maniflex.model.spec import ModelSpec, Sources
 
 
 class _Tracer(PGCompiler):
-    """Notes what a statement names as it is written out. Only by then has the ORM made its joins."""
+    """A compiler that records the tables, columns and raw SQL text in a statement.
+
+    The statement has to be compiled, because the ORM adds its joins only then.
+    """
 
     def __init__(self, statement: Any) -> None:
         self.tables: list[str] = []
@@ -26,7 +29,7 @@ class _Tracer(PGCompiler):
 
     def visit_column(self, column: Any, **options: Any) -> Any:  # type: ignore[override]
         for base in column.base_columns:
-            # The star of `count(*)` and of `EXISTS (SELECT *` shows no column.
+            # The star in `count(*)` or `EXISTS (SELECT * ...)` reveals no column.
             if isinstance(base, ColumnClause) and base.table is None and base.name != "*":
                 self.texts.append(str(base.name).lower())
             elif isinstance(base, ColumnClause) and base.table is not None:
@@ -34,9 +37,8 @@ class _Tracer(PGCompiler):
         return super().visit_column(column, **options)
 
     def visit_select(self, select_stmt: Any, **options: Any) -> Any:  # type: ignore[override]
-        if any(getattr(each, "name", None) == "*" for each in select_stmt.selected_columns) and options.get(
-            "asfrom", not self.stack
-        ):
+        has_star = any(getattr(column, "name", None) == "*" for column in select_stmt.selected_columns)
+        if has_star and options.get("asfrom", not self.stack):
             self.texts.append("select *")
         return super().visit_select(select_stmt, **options)  # type: ignore[no-untyped-call]
 
@@ -45,87 +47,92 @@ class _Tracer(PGCompiler):
         return super().visit_textclause(text, **options)  # type: ignore[no-untyped-call]
 
     def visit_unsupported_compilation(self, element: Any, err: Any, **options: Any) -> Any:
-        # Something that only the app's own database can compile.
+        # Only the app's own dialect can compile this element, so trace its children instead.
         return " ".join(self.process(child, **options) for child in element.get_children())
 
 
 def trace_sources(models: Collection[ModelSpec], problems: list[str]) -> None:
-    links = {each.link for model in models for each in model.relations.values() if each.link}
-    # An unregistered link class has no rules, and may still delete softly.
-    readable = [*models, *links.difference(models)]
+    """Fill in the `Sources` of every query model and named expression, and add to `problems`."""
+    links = {relation.link for model in models for relation in model.relations.values() if relation.link}
+    # An unregistered link class has no access rules, but may still soft-delete its rows.
+    candidates = [*models, *links.difference(models)]
     for model in models:
         if model.view is not None:
-            faults = _trace(model.view.sources, model.view.query, readable)
-            problems += [f"{model.name}: {fault}" for fault in faults]
+            view_problems = _trace(model.view.sources, model.view.query, candidates)
+            problems += [f"{model.name}: {problem}" for problem in view_problems]
         for name, field in model.expressions.items():
-            if field.sources is not None:
-                faults = _trace(field.sources, field.attribute, readable, of=model)
-                if not field.sources.unscoped and _has_text_query(field.attribute):
-                    faults.append(
-                        "a subquery in SQL text cannot be scoped. Use select(), or pass unscoped=True"
-                    )
-                problems += [f"{model.name}.{name}: {fault}" for fault in faults]
+            if field.sources is None:
+                continue
+            sql_problems = _trace(field.sources, field.attribute, candidates, owner=model)
+            if not field.sources.unscoped and _has_text_query(field.attribute):
+                sql_problems.append(
+                    "a subquery in SQL text cannot be scoped. Use select(), or pass unscoped=True"
+                )
+            problems += [f"{model.name}.{name}: {problem}" for problem in sql_problems]
 
 
 def _has_text_query(element: Any) -> bool:
+    """Return whether an expression has a SELECT in raw SQL text, outside any `select()` subquery."""
     if isinstance(element, ScalarSelect):
         return False
-    text = (
-        element.text
-        if isinstance(element, TextClause)
-        else element.name
-        if isinstance(element, ColumnClause)
-        else ""
-    )
-    return "select" in _words(text.lower()) or any(map(_has_text_query, element.get_children()))
+    if isinstance(element, TextClause | ColumnClause):
+        text = element.text if isinstance(element, TextClause) else element.name
+        if "select" in _words(text.lower()):
+            return True
+    return any(map(_has_text_query, element.get_children()))
 
 
-def _trace(
-    sources: Sources, sql: Any, models: Collection[ModelSpec], of: ModelSpec | None = None
-) -> list[str]:
-    """`of` is the model whose row an expression is about."""
+def _trace(sources: Sources, sql: Any, models: list[ModelSpec], owner: ModelSpec | None = None) -> list[str]:
+    """Fill in `sources` with what the SQL reads, and return the problems found.
+
+    If the SQL is a named expression, `owner` is the model that it belongs to.
+    """
     try:
-        traced = _Tracer(sql if of is None else select(sql).select_from(of.mapper.local_table))
+        traced = _Tracer(sql if owner is None else select(sql).select_from(owner.mapper.local_table))
     except SQLAlchemyError as error:
         return [f"its SQL cannot be compiled: {error}"]
     text = " ; ".join(traced.texts)
     words = _words(text)
-    if of is not None:
-        # Its own table counts once for the row itself.
-        traced.tables.remove(of.mapper.local_table.description.lower())
-    read = [
-        model for model in models if model.mapper.local_table.description.lower() in {*traced.tables, *words}
-    ]
-    faults = [
+    if owner is not None:
+        # The FROM clause that was added above is not a read by the expression itself.
+        traced.tables.remove(_table_name(owner).lower())
+    models_read = [model for model in models if _table_name(model).lower() in {*traced.tables, *words}]
+    problems = [
         f"it reads {model.name}, which has no table. Use that model's __query__ as a subquery"
-        for model in read
+        for model in models_read
         if model.view
     ]
-    sources.tables = tuple(model.mapper.local_table.description for model in read)
+    sources.tables = tuple(map(_table_name, models_read))
     if sources.unscoped:
-        return faults
-    takes_all = re.search(r"(select|distinct|[,.;]|^)\s*\*", text)
-    sources.models = tuple(read)
+        return problems
+    selects_star = re.search(r"(select|distinct|[,.;]|^)\s*\*", text)
+    sources.models = tuple(models_read)
     sources.fields = tuple(
         (model, field)
         for model in models
         for field in model.fields.values()
-        if (model.mapper.local_table.description, field.column.name) in traced.columns
-        or ((model in read or model is of) and field.column.name.lower() in words)
-        or (model in read and takes_all)
+        if (_table_name(model), field.column.name) in traced.columns
+        or ((model in models_read or model is owner) and field.column.name.lower() in words)
+        or (model in models_read and selects_star)
     )
-    return faults + [
+    return problems + [
         f"it reads {model.name} by a schema's name, where its scope cannot be applied. "
         "Leave the schema out, or make this unscoped"
-        for model in read
-        if model.mapper.local_table.schema or _names_with_schema(text, model)
+        for model in models_read
+        if model.mapper.local_table.schema or _is_schema_qualified(text, model)
     ]
 
 
+def _table_name(model: ModelSpec) -> str:
+    return model.mapper.local_table.description
+
+
 def _words(text: str) -> set[str]:
+    """Return the words and quoted identifiers in SQL text."""
     return {*re.findall(r"\w+", text), *re.findall(r'"([^"]+)"', text)}
 
 
-def _names_with_schema(text: str, model: ModelSpec) -> bool:
-    name = re.escape(model.mapper.local_table.description.lower())
+def _is_schema_qualified(text: str, model: ModelSpec) -> bool:
+    """Return whether SQL text names the model's table with a schema, as in `public.posts`."""
+    name = re.escape(_table_name(model).lower())
     return bool(re.search(rf'\b(from|join)\s+[\w"]+\.\"?{name}\b|\b(main|public)"?\."?{name}\b', text))

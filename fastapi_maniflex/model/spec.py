@@ -17,8 +17,9 @@ from fastapi_maniflex.model.types.codec import ColumnCodec
 
 M = TypeVar("M", bound=Marker)
 
+# A row's primary key, with one value for each key column.
 Key = tuple[Any, ...]
-# Gives the name in JSON of an attribute that has no alias.
+# Returns the JSON key for an attribute that has no alias.
 AliasGenerator = Callable[[str], str]
 
 
@@ -26,23 +27,27 @@ AliasGenerator = Callable[[str], str]
 class Sources:
     """The registered models, and the fields of theirs, that a piece of the app's SQL reads."""
 
-    # Set where the app has lifted their rules.
+    # Whether the app has turned off the access rules and scopes of those models.
     unscoped: bool = False
-    # The tables of all the models that it reads, and the models whose rules apply.
+    # The tables of all the models that the SQL reads.
     tables: tuple[str, ...] = ()
+    # The models and fields whose access rules apply. Both are empty if `unscoped` is set.
     models: "tuple[ModelSpec, ...]" = ()
     fields: "tuple[tuple[ModelSpec, FieldSpec], ...]" = ()
-    # Set where it lasts for one request, so that nothing which is made from it is worth keeping.
+    # Whether the SQL lasts for one request only, so that nothing built from it is worth caching.
     is_one_off: bool = False
 
 
 @dataclass(eq=False, kw_only=True)
 class FieldSpec:
-    """One column. Code calls it `name`, replies call it `public_name`, and SQL `column.name`."""
+    """One field of a model, and its column.
+
+    The field is called `name` in Python code, `public_name` in responses, and `column.name` in SQL.
+    """
 
     name: str
     public_name: str
-    # What a body may call it. The first is the one that is documented.
+    # The keys that a request body may use for the field. OpenAPI documents the first.
     input_names: tuple[str, ...]
     info: FieldInfo
     column: Column[Any]
@@ -57,16 +62,17 @@ class FieldSpec:
     sortable: bool
     # Whether the database supplies a value when the row has none.
     database_default: bool
-    # Whether a new row fails without a value.
+    # Whether creating a row fails without a value.
     required: bool
-    # Tells this field from every other in a statement's parameter names.
+    # A unique number, which keeps the names of different fields' bind parameters apart.
     serial: int = field(default_factory=count().__next__)
     translated: Translated | None = None
     # Set for a named SQL expression, whose `attribute` is that expression and whose column is in no table.
     sources: "Sources | None" = None
 
-    def marker(self, kind: type[M]) -> M | None:
-        return next((marker for marker in self.markers if isinstance(marker, kind)), None)
+    def marker(self, marker_type: type[M]) -> M | None:
+        """Return the field's first marker of this class, or None."""
+        return next((marker for marker in self.markers if isinstance(marker, marker_type)), None)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -89,40 +95,41 @@ class Relation:
 
 @dataclass(eq=False, kw_only=True)
 class Reference:
-    """A foreign key: fields whose values must name a row of another table."""
+    """A foreign key: fields whose values must identify a row of the referenced table."""
 
     fields: tuple[FieldSpec, ...]
     remote: tuple[Column[Any], ...]
     # None when the table has no registered model.
     target: "ModelSpec | None"
-    # Whether the database checks it, and does so at once rather than at commit.
+    # Whether the database has a constraint for it, and whether that is checked only at commit.
     enforced: bool
     deferred: bool
-    # As SQL spells it.
+    # The constraint's ON DELETE action in upper case, such as "SET NULL".
     on_delete: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Dependent:
-    """A foreign key with a rule for deletion, seen from the rows that it names."""
+    """A foreign key from `child` to `parent`, and what deleting a parent row does to its children."""
 
     child: "ModelSpec"
     fields: tuple[FieldSpec, ...]
     parent: "ModelSpec"
     remote: tuple[FieldSpec, ...]
     rule: Literal["CASCADE", "SET NULL", "RESTRICT"]
+    # Whether the child is the link model of a many-to-many relation.
     is_link: bool
 
 
 @dataclass(eq=False, kw_only=True)
 class ComputedFunction:
-    """A field whose values a function of the app's supplies."""
+    """A response field whose values come from one of the app's functions."""
 
     name: str
     public_name: str
     function: Callable[..., Awaitable[Any]]
     is_batch: bool
-    # Of one row's value.
+    # The type of one row's value, even if the function takes a batch of rows.
     annotation: Any
     to_json: Callable[[Any], Any]
 
@@ -137,26 +144,34 @@ class View:
 
 @dataclass(frozen=True, slots=True)
 class SearchIndex:
+    """A model's `Searchable` fields, and the PostgreSQL text search configuration that they use."""
+
     fields: tuple[FieldSpec, ...]
     language: str
 
 
-# Fields, each with whether it is descending.
+# A sort order, as (field, descending) pairs.
 Order = tuple[tuple[FieldSpec, bool], ...]
 
 
 @dataclass(eq=False, kw_only=True)
 class ModelSpec:
+    """Everything that the library knows about one model.
+
+    `describe` creates it from the class. The relations and the settings of features are filled in later,
+    during set-up.
+    """
+
     cls: type[SQLModel]
     mapper: Mapper[Any]
     fields: dict[str, FieldSpec]
     key: tuple[FieldSpec, ...]
     deletion_mark: FieldSpec | None
-    # Attribute name to public name.
+    # The public names of the class's pydantic computed fields, by attribute name.
     computed: dict[str, str]
     computed_markers: dict[str, tuple[Marker, ...]]
     alias_generator: AliasGenerator = str
-    # By attribute name, and by public name.
+    # The same relations, by attribute name and by public name.
     relations: dict[str, Relation] = field(default_factory=dict)
     public_relations: dict[str, Relation] = field(default_factory=dict)
     references: list[Reference] = field(default_factory=list)
@@ -168,14 +183,16 @@ class ModelSpec:
     default_order: Order = ()
     cursor_order: Order = ()
     transforms: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
-    # For upload fields that replies show as addresses: what gives one from a key.
+    # For each upload field that responses show as a URL, the function that turns a file key into that URL.
     addresses: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
-    # The fields of the unique indexes that the table does not know of, by name.
+    # The fields of each unique index that the `Table` object does not know of, by index name.
     raw_indexes: dict[str, tuple[FieldSpec, ...]] = field(default_factory=dict)
+    # The foreign keys with a deletion rule that point to this model, and those that point from it.
     dependents: list[Dependent] = field(default_factory=list)
     depends_on: list[Dependent] = field(default_factory=list)
-    # Whether anything must be told of each row that is written, and whether replies have an ETag.
+    # Whether any write rule must be called for each row that is written.
     has_write_rules: bool = False
+    # Whether responses have an ETag.
     has_etag: bool = False
     is_restorable: bool = False
 
@@ -185,6 +202,7 @@ class ModelSpec:
 
     @cached_property
     def public_fields(self) -> dict[str, FieldSpec]:
+        """The fields and named SQL expressions by public name, including those that clients may not read."""
         return {spec.public_name: spec for spec in (*self.fields.values(), *self.expressions.values())}
 
     @cached_property
@@ -195,28 +213,30 @@ class ModelSpec:
         self.expressions[spec.name] = self.public_fields[spec.public_name] = spec
 
     def derived(self) -> dict[str, str]:
-        """The public names of the fields that Python computes, by attribute name."""
-        return self.computed | {name: each.public_name for name, each in self.computed_functions.items()}
+        """Return the public names of the fields that Python computes, by attribute name."""
+        return self.computed | {name: spec.public_name for name, spec in self.computed_functions.items()}
 
     def mode_of(self, spec: FieldSpec) -> Mode:
+        """Return a translated field's locale mode: the field's own, or else the model's."""
         return (spec.translated and spec.translated.mode) or self.locales.mode
 
     def companions(self) -> dict[str, FieldSpec]:
-        """The translated fields that replies also give whole, by the key that holds the map."""
+        """Return the translated fields in "split" mode, by companion key."""
         split = [spec for spec in self.translated if self.mode_of(spec) == "split"]
         return {self.companion_of(spec): spec for spec in split}
 
     def companion_of(self, spec: FieldSpec) -> str:
+        """Return a field's companion key, such as `title_i18n`, which holds all of its translations."""
         return spec.public_name + self.alias_generator(f"x{self.locales.suffix}")[1:]
 
     @cached_property
     def runs_code_on_output(self) -> bool:
-        """Whether the class's own code sees the row while it is serialised, and may read any field."""
+        """Whether the class's own code sees the row while it is serialized, and so may read any field."""
         declared = self.cls.__pydantic_decorators__
         return bool(declared.computed_fields or declared.field_serializers or declared.model_serializers)
 
     def fields_on(self, columns: Iterable[ColumnElement[Any]]) -> tuple[FieldSpec, ...]:
-        """The fields that map these columns, or nothing if one of them has no field."""
+        """Return the fields that map these columns, or an empty tuple if any column has no field."""
         by_column: dict[Any, FieldSpec] = {spec.column: spec for spec in self.fields.values()}
-        found = [by_column.get(column) for column in columns]
-        return tuple(spec for spec in found if spec) if all(found) else ()
+        specs = [by_column.get(column) for column in columns]
+        return tuple(spec for spec in specs if spec) if all(specs) else ()

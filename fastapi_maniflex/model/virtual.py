@@ -1,4 +1,4 @@
-"""Fields that no table has: named SQL expressions, and the measures of an aggregate."""
+"""Builds fields that are in no table: named SQL expressions, and the results of an aggregate."""
 
 from typing import Any
 
@@ -14,26 +14,31 @@ from fastapi_maniflex.model.types.kinds import Kind, kind_of_annotation, kind_of
 
 
 def column_type(annotation: Any, inferred: types.TypeEngine[Any] = types.NULLTYPE) -> types.TypeEngine[Any]:
-    """The SQL type for a Python one. Raises `ValueError` if there is none."""
+    """Return the SQL type for a Python annotation, or raise `ValueError` if there is none.
+
+    `inferred` is the type that SQLAlchemy has inferred for the expression.
+    """
     kind = kind_of_annotation(bare_type(annotation))
-    # The expression knows better how a time or an enum is stored.
+    # The expression's type says how a time or an enum is stored, which the annotation cannot.
     if kind not in (Kind.OTHER, Kind.DECIMAL) and kind is kind_of_column(unwrap(inferred)[0]):
         return inferred
     try:
-        declared: types.TypeEngine[Any] = types.to_instance(
-            get_sqlalchemy_type(FieldInfo.from_annotation(annotation))
-        )
+        sql_type = get_sqlalchemy_type(FieldInfo.from_annotation(annotation))
+        declared: types.TypeEngine[Any] = types.to_instance(sql_type)
     except (ValueError, TypeError):
         if isinstance(inferred, types.NullType):
             raise ValueError(f"{annotation!r} has no SQL type") from None
         return inferred
-    return (
-        without_enum_type(declared) if isinstance(declared, types.Enum) and declared.enum_class else declared
-    )
+    if isinstance(declared, types.Enum) and declared.enum_class:
+        return without_enum_type(declared)
+    return declared
 
 
 def without_enum_type(declared: types.Enum) -> types.Enum:
-    """The database may have no type of an enum's name, and any SQL can give its members as text."""
+    """Return a copy of an enum type that is handled as text, not as a native database enum.
+
+    The database may have no type of the enum's name, and any SQL can return its members as text.
+    """
     return declared.adapt(types.Enum, native_enum=False)  # type: ignore[no-untyped-call, no-any-return]
 
 
@@ -46,6 +51,7 @@ def virtual_field(
     markers: tuple[Marker, ...] = (),
     sources: Sources | None = None,
 ) -> FieldSpec:
+    """Build a read-only, nullable field whose column belongs to no table."""
     return FieldSpec(
         name=name,
         public_name=name,

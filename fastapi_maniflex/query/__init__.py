@@ -1,1 +1,1 @@
-"""The `Query` value and the URL grammar that yields it. Knows no SQL."""
+"""The `Query` object, and the parsers that build one from a request. This package builds no SQL."""

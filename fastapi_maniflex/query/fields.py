@@ -6,7 +6,7 @@ from typing import Literal
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference, canonical
+from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference, canonical_locale
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.output.exposure import stored_keys
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
@@ -20,74 +20,83 @@ _JSON_KEY = re.compile(r"[A-Za-z0-9_$@-]{1,64}")
 
 @dataclass(frozen=True, slots=True)
 class FieldResolver:
-    """The names that one request may use on one model."""
+    """Resolves the field and relation names that one request may use on one model."""
 
     model: ModelSpec
     limits: Limits
     preference: LocalePreference = NO_PREFERENCE
-    # The app's own code names any field, by its attribute.
+    # Set for the app's own code, which may use any field that is not encrypted, by attribute name.
     trusted: bool = False
 
     def relations(self, names: list[str]) -> tuple[Relation, ...]:
+        """Follow a chain of relation names from the model, or raise an invalid-query error."""
         if len(names) > self.limits.relation_depth:
             path = quoted(".".join(names))
             raise invalid_query(f"{path} goes through more than {self.limits.relation_depth} relations")
-        model, relations = self.model, []
+        model = self.model
+        relations = []
         for name in names:
-            if name not in self._relations_of(model):
-                raise invalid_query(
-                    f"{model.name} has no relation {quoted(name)}; {hint(name, self._relations_of(model))}"
-                )
-            relations.append(self._relations_of(model)[name])
+            choices = self._relations_of(model)
+            if name not in choices:
+                raise invalid_query(f"{model.name} has no relation {quoted(name)}; {hint(name, choices)}")
+            relations.append(choices[name])
             model = relations[-1].target
         return tuple(relations)
 
     def field(self, dotted: str, ability: Ability) -> FieldPath:
+        """Resolve a name such as `author.name` or `settings.theme`, or raise an invalid-query error.
+
+        The name consists of any relations, then a field that has this ability, then JSON keys or a locale.
+        """
         steps = [dotted] if dotted in self.model.public_fields else dotted.split(".")
-        model, length = self.model, 0
-        while length < len(steps) - 1 and steps[length] in self._relations_of(model):
-            model, length = self._relations_of(model)[steps[length]].target, length + 1
-        relations, (name, *keys) = self.relations(steps[:length]), steps[length:]
-        offered = self._offered(model, ability)
-        if name not in offered:
-            if keys and not any(field.codec.kind is Kind.JSON for field in offered.values()):
-                self.relations(steps[: length + 1])
-            # The same words whether the field is hidden or absent.
-            choices = [*offered, *(self._relations_of(model) if keys else ())]
-            what = "field" if self.trusted else f"{ability} field"
-            raise invalid_query(f"{model.name} has no {what} {quoted(name)}; {hint(name, choices)}")
+        model = self.model
+        depth = 0
+        while depth < len(steps) - 1 and steps[depth] in self._relations_of(model):
+            model = self._relations_of(model)[steps[depth]].target
+            depth += 1
+        relations = self.relations(steps[:depth])
+        name, *keys = steps[depth:]
+        allowed = self._allowed_fields(model, ability)
+        if name not in allowed:
+            if keys and not any(field.codec.kind is Kind.JSON for field in allowed.values()):
+                # The name can only be meant as a relation, so raise the error for an unknown one.
+                self.relations(steps[: depth + 1])
+            # The message is the same whether the field is hidden or does not exist.
+            choices = [*allowed, *(self._relations_of(model) if keys else ())]
+            noun = "field" if self.trusted else f"{ability} field"
+            raise invalid_query(f"{model.name} has no {noun} {quoted(name)}; {hint(name, choices)}")
         if not keys:
-            return self.whole(relations, offered[name])
-        return FieldPath(relations, offered[name], self._part(model, offered[name], keys))
+            return self.whole(relations, allowed[name])
+        return FieldPath(relations, allowed[name], self._resolve_part(model, allowed[name], keys))
 
     def whole(self, relations: tuple[Relation, ...], field: FieldSpec) -> FieldPath:
-        """A field as a reply shows it."""
+        """Return the path to a field as responses show it, which for a translated one is in their locale."""
         if field.translated is None:
             return FieldPath(relations, field)
         rules = (relations[-1].target if relations else self.model).locales
-        return FieldPath(
-            relations, field, Translation(rules.chain(self.preference, field.translated), or_any=True)
-        )
+        chain = rules.chain(self.preference, field.translated)
+        return FieldPath(relations, field, Translation(chain, or_any=True))
 
     def _relations_of(self, model: ModelSpec) -> dict[str, Relation]:
         return model.relations if self.trusted else model.public_relations
 
-    def _offered(self, model: ModelSpec, ability: Ability) -> dict[str, FieldSpec]:
+    def _allowed_fields(self, model: ModelSpec, ability: Ability) -> dict[str, FieldSpec]:
+        """Return the fields that the request may use in this way, by the names that it must use."""
         if self.trusted:
-            return {
-                name: each for name, each in model.fields.items() if not each.marker(Encrypted)
-            } | model.expressions
-        filters, sorts = "filterable" in ability, "sortable" in ability
+            unencrypted = {name: field for name, field in model.fields.items() if not field.marker(Encrypted)}
+            return unencrypted | model.expressions
         return {
             name: field
             for name, field in model.public_fields.items()
-            if (filters and field.filterable) or (sorts and field.sortable)
+            if (field.filterable and "filterable" in ability) or (field.sortable and "sortable" in ability)
         }
 
-    def _part(self, model: ModelSpec, field: FieldSpec, keys: list[str]) -> JsonKey | Translation:
-        name, rest = field.public_name, ".".join(keys)
+    def _resolve_part(self, model: ModelSpec, field: FieldSpec, keys: list[str]) -> JsonKey | Translation:
+        """Resolve the names that follow a field: a locale if it is translated, or else JSON keys."""
+        name = field.public_name
+        rest = ".".join(keys)
         if field.translated:
-            if (locale := canonical(rest)) is None:
+            if (locale := canonical_locale(rest)) is None:
                 raise invalid_query(f"{quoted(rest)} after '{name}' is not a locale, such as 'en' or 'pt-BR'")
             return Translation((locale,), or_any=False)
         if field.codec.kind is not Kind.JSON:

@@ -6,6 +6,8 @@ from fastapi_maniflex.model.types.kinds import Kind
 
 
 class Operator(StrEnum):
+    """A filter's comparison. Its value is the name that `?filter=field:operator:value` uses."""
+
     EQ = auto()
     NEQ = auto()
     GT = auto()
@@ -29,6 +31,7 @@ OPERATORS_BY_NAME = {operator.value: operator for operator in Operator} | {"ne":
 
 NULL_TESTS = (Operator.IS_NULL, Operator.NOT_NULL)
 LISTS = (Operator.IN, Operator.NOT_IN)
+MULTI_VALUED = (*LISTS, Operator.BETWEEN)
 PATTERNS = (Operator.LIKE, Operator.ILIKE, Operator.CONTAINS, Operator.STARTS_WITH, Operator.ENDS_WITH)
 
 _EQUALITY = (Operator.EQ, Operator.NEQ, *LISTS, *NULL_TESTS)
@@ -42,6 +45,7 @@ OPERATORS_FOR: dict[Kind, tuple[Operator, ...]] = {
     **dict.fromkeys((Kind.JSON, Kind.ARRAY), (Operator.HAS, *NULL_TESTS)),
     Kind.BYTES: NULL_TESTS,
 }
-# What lies under a key in a JSON column may be of any type.
+# The value under a key in a JSON column may be of any type.
 OPERATORS_FOR_KEY = (*OPERATORS_FOR[Kind.TEXT], Operator.HAS)
+# The null test that an operator stands for when its value is null.
 NULL_TEST_FOR = {Operator.EQ: Operator.IS_NULL, Operator.NEQ: Operator.NOT_NULL}

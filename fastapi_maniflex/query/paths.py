@@ -1,4 +1,4 @@
-"""A value that a query can filter, sort or group by."""
+"""Paths to the values that a query can filter, sort or group by."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,17 @@ from fastapi_maniflex.query.operators import NULL_TESTS, OPERATORS_FOR, OPERATOR
 
 @dataclass(frozen=True, slots=True)
 class JsonKey:
-    """What lies under some keys of a JSON column."""
+    """The part of a JSON column that is found by following `keys`."""
 
     keys: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Translation:
-    """The text in the first of some locales that has one, or with `or_any` in whichever has."""
+    """The part of a translated field that is its text in the first of `locales` that has one.
+
+    With `or_any`, any other locale's text is the fallback.
+    """
 
     locales: tuple[str, ...]
     or_any: bool
@@ -48,9 +51,11 @@ class FieldPath:
         return bool(self.relations or self.part or self.field.column.nullable)
 
     def owner(self, root: ModelSpec) -> ModelSpec:
+        """Return the model that has the field, given the model that the path starts from."""
         return self.relations[-1].target if self.relations else root
 
     def operators(self) -> tuple[Operator, ...]:
+        """Return the filter operators that apply to this path."""
         if isinstance(self.part, JsonKey):
             return OPERATORS_FOR_KEY
         is_opaque = self.field.codec.custom and self.kind in (Kind.JSON, Kind.ARRAY)
@@ -58,5 +63,5 @@ class FieldPath:
 
 
 def shows_members(model: ModelSpec, field: FieldSpec) -> bool:
-    """Whether replies show the items of a list column as they are stored."""
+    """Return whether responses show the items of a list column as they are stored."""
     return stored_keys(model, field, ()) is not None

@@ -1,4 +1,8 @@
-"""What a client asked to read, checked against the model and typed."""
+"""`Query` and its parts: filters, sort terms, search, cursor, aggregation and selection.
+
+A query describes what a request asks to read, after it has been checked against the model and its values
+have been converted.
+"""
 
 import re
 from collections.abc import Hashable, Iterator
@@ -13,6 +17,7 @@ from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.operators import (
     LISTS,
+    MULTI_VALUED,
     NULL_TEST_FOR,
     NULL_TESTS,
     OPERATORS_BY_NAME,
@@ -23,24 +28,27 @@ from fastapi_maniflex.query.paths import FieldPath, JsonKey
 from fastapi_maniflex.query.values import as_text, comparable, comparable_item
 
 NO_LIMIT = 2**62
-_ROOMY = Limits(relation_depth=32, json_depth=32)
+# The limits on the paths that the app's own code passes to `Query.where`.
+_TRUSTED_LIMITS = Limits(relation_depth=32, json_depth=32)
 JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]{1,100})?([eE][-+]?[0-9]{1,2})?")
 AggregateFunction = Literal["count", "count_distinct", "sum", "avg", "min", "max"]
 
 
 @dataclass(frozen=True, slots=True)
 class Filter:
+    """One condition on a row: a field path, an operator and a converted value."""
+
     path: FieldPath
     operator: Operator
     # None for a null test, and a tuple for `in`, `not_in` and `between`.
     value: Any = None
     from_client: bool = True
-    # Whether `between` leaves out its ends.
+    # Whether `between` excludes its two bounds.
     is_strict: bool = False
 
     @classmethod
     def of(cls, path: FieldPath, operator: Operator, value: Any = None) -> "Filter":
-        """Check that the operator fits the field, and convert the value."""
+        """Build a filter, after checking that the operator applies to the field and converting the value."""
         allowed = path.operators()
         if operator not in allowed:
             choices = ", ".join(allowed)
@@ -49,24 +57,25 @@ class Filter:
             return cls(path, operator)
         if operator is Operator.BETWEEN and len(value) != 2:
             raise invalid_query(f"'between' on '{path}' takes exactly two values, as in between:1,10")
-        if operator in LISTS or operator is Operator.BETWEEN:
-            return cls(path, operator, tuple(_converted(path, item) for item in value))
-        return cls(path, operator, _converted(path, value))
+        if operator in MULTI_VALUED:
+            return cls(path, operator, tuple(_convert_value(path, item) for item in value))
+        return cls(path, operator, _convert_value(path, value))
 
     @property
     def values(self) -> tuple[Any, ...]:
-        return self.value if self.operator in LISTS or self.operator is Operator.BETWEEN else (self.value,)
+        return self.value if self.operator in MULTI_VALUED else (self.value,)
 
     @property
     def compares_numbers(self) -> bool:
-        """Whether a value under a JSON key, which has no declared type, is taken as a number if it is one."""
+        """Whether a number under a JSON key is compared numerically. The key has no declared type."""
         if not isinstance(self.path.part, JsonKey) or self.operator in (*NULL_TESTS, *PATTERNS, Operator.HAS):
             return False
-        found = map(JSON_NUMBER.fullmatch, self.values)
-        return any(found) if self.operator in LISTS else all(found)
+        matches = map(JSON_NUMBER.fullmatch, self.values)
+        return any(matches) if self.operator in LISTS else all(matches)
 
 
-def _converted(path: FieldPath, value: Any) -> Any:
+def _convert_value(path: FieldPath, value: Any) -> Any:
+    """Convert a filter's value to the type of its field, or raise an invalid-query error."""
     kind = path.field.codec.kind
     try:
         if kind is Kind.JSON:
@@ -77,110 +86,88 @@ def _converted(path: FieldPath, value: Any) -> Any:
 
 
 @dataclass(frozen=True, slots=True)
+class Sort:
+    """One term of a sort order."""
+
+    path: FieldPath
+    descending: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class TextSearch:
+    """A full-text search, from `?q=`."""
+
     text: str
     # The searchable fields to look in: those that the caller may read.
     fields: tuple[FieldSpec, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class Sort:
-    path: FieldPath
-    descending: bool = False
+class Cursor:
+    """A position in a sorted list, and the direction in which to read from it."""
+
+    # A row's sort values, in the database's own representation. None means the start of the list.
+    position: tuple[Any, ...] | None = None
+    backward: bool = False
+    # Whether a row at exactly that position belongs to the page.
+    inclusive: bool = False
+    # An alternative to `position`: the primary key of the row at that position.
+    key: Key | None = None
 
 
-@dataclass(eq=False, slots=True)
-class Query:
-    selection: "Selection"
+@dataclass(frozen=True, slots=True)
+class AggregateOutput:
+    """One column of an aggregate's result: a value to group by, or a `function` of each group."""
+
+    # A virtual field that holds the output's name and type.
+    result: FieldSpec
+    path: FieldPath | None
+    function: AggregateFunction | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Aggregation:
+    """The outputs of an aggregate query, and the conditions, order and limit of its groups."""
+
+    outputs: tuple[AggregateOutput, ...]
+    # The paths in `having` and `order` refer to the `result` fields of the outputs.
+    having: tuple[Filter, ...]
+    order: tuple[Sort, ...]
     limit: int
-    page: int = 1
-    # Rows before the first page.
-    skip: int = 0
-    # A row must match at least one filter of every group.
-    filters: list[tuple[Filter, ...]] = field(default_factory=list)
-    sort: list[Sort] = field(default_factory=list)
-    with_deleted: bool = False
-    # Whether the total is wanted.
-    count: bool = True
-    cursor: "Cursor | None" = None
-    search: TextSearch | None = None
-    aggregation: "Aggregation | None" = None
-    preference: LocalePreference = NO_PREFERENCE
 
-    @property
-    def model(self) -> ModelSpec:
-        return self.selection.model
-
-    @property
-    def needs_authorization(self) -> bool:
-        """Whether it asks for anything but the model's plain rows."""
-        chooses = self.filters or self.sort or self.search or self.with_deleted
-        return bool(chooses or self.selection.includes or self.selection.extras or self.aggregation)
-
-    @property
-    def is_one_off(self) -> bool:
-        """Whether it has SQL that lasts for this request only."""
-        return bool(self.selection.extras) or any(
-            (sources := member.path.field.sources) is not None and sources.is_one_off
-            for group in self.filters
-            for member in group
-        )
-
-    def levels(self) -> "Iterator[Query]":
-        """This one, and those that narrow its includes."""
-        yield self
-        for nested in self.selection.includes.values():
-            yield from (level.subquery for level in nested.levels() if level.subquery)
-
-    def paths(self, *, from_client: bool = False) -> Iterator[FieldPath]:
-        """Every field that decides which rows come back, or their order."""
-        for group in self.filters:
-            yield from (member.path for member in group if member.from_client or not from_client)
-        for term in self.sort:
-            yield term.path
-        if self.aggregation is not None:
-            yield from self.aggregation.paths()
-
-    def where(self, name: str, operator: str, value: Any = None) -> None:
-        """Narrow a list from a hook. Any field will do, by attribute name, `Filterable` or not."""
-        try:
-            path = FieldResolver(self.model, _ROOMY, self.preference, trusted=True).field(name, "filterable")
-        except ApiError as error:
-            # The app's mistake, not the client's.
-            raise KeyError(error.message) from None
-        if (chosen := OPERATORS_BY_NAME.get(operator)) is None:
-            raise ValueError(f"There is no operator {operator!r}; {hint(operator, OPERATORS_BY_NAME)}")
-        if value is None and (chosen := NULL_TEST_FOR.get(chosen, chosen)) not in NULL_TESTS:
-            raise TypeError(f"'{operator}' needs a value")
-        if chosen in (*LISTS, Operator.BETWEEN) and isinstance(value, str | bytes):
-            raise TypeError(f"'{operator}' takes a list of values")
-        self.filters.append((replace(Filter.of(path, chosen, value), from_client=False),))
+    def paths(self) -> Iterator[FieldPath]:
+        return (output.path for output in self.outputs if output.path is not None)
 
 
 @dataclass(eq=False, slots=True)
 class Selection:
+    """The fields to return for one model, and a nested selection for each included relation."""
+
     model: ModelSpec
-    # Attribute names, or None for all of them.
+    # The attribute names of the selected fields, or None for all fields.
     fields: frozenset[str] | None = None
     includes: "dict[Relation, Selection]" = field(default_factory=dict)
     # The named SQL expressions that are wanted, and that the caller may read.
     expressions: tuple[FieldSpec, ...] = ()
-    # Expressions that the request itself has brought.
+    # SQL expressions that the request itself defines.
     extras: tuple[FieldSpec, ...] = ()
-    # For an include: which of each parent's rows, and in what order.
+    # For an included relation, the query that filters and orders each parent's related rows.
     subquery: "Query | None" = None
 
     def include(self, relation: Relation) -> "Selection":
+        """Include a relation if it is not included yet, and return its selection."""
         if relation not in self.includes:
             self.includes[relation] = Selection(relation.target)
         return self.includes[relation]
 
     def relations(self) -> Iterator[Relation]:
+        """Yield every included relation, at any depth."""
         for relation, nested in self.includes.items():
             yield relation
             yield from nested.relations()
 
     def levels(self) -> "Iterator[Selection]":
+        """Yield this selection and every nested one."""
         yield self
         for nested in self.includes.values():
             yield from nested.levels()
@@ -190,40 +177,81 @@ class Selection:
 
     @property
     def shape(self) -> Hashable:
-        """What decides the columns to fetch at this level."""
+        """A cache key made of everything that decides which columns to fetch at this level."""
         if self.fields is None:
             return self.expressions + self.extras
         return self.fields, tuple(self.includes), self.expressions + self.extras
 
 
-@dataclass(frozen=True, slots=True)
-class Cursor:
-    # A row's sort keys, as the database spells them. None at the start of the list.
-    position: tuple[Any, ...] | None = None
-    backward: bool = False
-    # Whether a row at that very place belongs to the page.
-    inclusive: bool = False
-    # Instead of a place: the key of the row that stands there.
-    key: Key | None = None
+@dataclass(eq=False, slots=True)
+class Query:
+    """A read of one model: which rows, in what order, which page, and which fields and relations."""
 
-
-@dataclass(frozen=True, slots=True)
-class AggregateOutput:
-    """One key of each result row: a value to group by, or with `function` a measure of the group."""
-
-    # Its name and type.
-    result: FieldSpec
-    path: FieldPath | None
-    function: AggregateFunction | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Aggregation:
-    outputs: tuple[AggregateOutput, ...]
-    # Both name the `result`s of outputs.
-    having: tuple[Filter, ...]
-    order: tuple[Sort, ...]
+    selection: Selection
     limit: int
+    page: int = 1
+    # How many rows to skip before the first page.
+    skip: int = 0
+    # A row must match at least one filter of every group.
+    filters: list[tuple[Filter, ...]] = field(default_factory=list)
+    sort: list[Sort] = field(default_factory=list)
+    with_deleted: bool = False
+    # Whether to count all the matching rows.
+    count: bool = True
+    cursor: Cursor | None = None
+    search: TextSearch | None = None
+    aggregation: Aggregation | None = None
+    preference: LocalePreference = NO_PREFERENCE
 
-    def paths(self) -> Iterator[FieldPath]:
-        return (output.path for output in self.outputs if output.path is not None)
+    @property
+    def model(self) -> ModelSpec:
+        return self.selection.model
+
+    @property
+    def needs_authorization(self) -> bool:
+        """Whether the query asks for anything but the model's plain rows."""
+        picks_rows = self.filters or self.sort or self.search or self.with_deleted
+        return bool(picks_rows or self.selection.includes or self.selection.extras or self.aggregation)
+
+    @property
+    def is_one_off(self) -> bool:
+        """Whether the query has SQL that lasts for this request only."""
+        return bool(self.selection.extras) or any(
+            (sources := member.path.field.sources) is not None and sources.is_one_off
+            for group in self.filters
+            for member in group
+        )
+
+    def levels(self) -> "Iterator[Query]":
+        """Yield this query, and the subqueries of its included relations at any depth."""
+        yield self
+        for nested in self.selection.includes.values():
+            yield from (level.subquery for level in nested.levels() if level.subquery)
+
+    def paths(self, *, from_client: bool = False) -> Iterator[FieldPath]:
+        """Yield every path that decides which rows are returned, or their order.
+
+        With `from_client`, skip the filters that the app has added.
+        """
+        for group in self.filters:
+            yield from (member.path for member in group if member.from_client or not from_client)
+        for term in self.sort:
+            yield term.path
+        if self.aggregation is not None:
+            yield from self.aggregation.paths()
+
+    def where(self, name: str, operator: str, value: Any = None) -> None:
+        """Add a filter from a hook. `name` is the attribute name of any field, `Filterable` or not."""
+        resolver = FieldResolver(self.model, _TRUSTED_LIMITS, self.preference, trusted=True)
+        try:
+            path = resolver.field(name, "filterable")
+        except ApiError as error:
+            # This is a bug in the app, so it must not be reported as the client's error.
+            raise KeyError(error.message) from None
+        if (resolved := OPERATORS_BY_NAME.get(operator)) is None:
+            raise ValueError(f"There is no operator {operator!r}; {hint(operator, OPERATORS_BY_NAME)}")
+        if value is None and (resolved := NULL_TEST_FOR.get(resolved, resolved)) not in NULL_TESTS:
+            raise TypeError(f"'{operator}' needs a value")
+        if resolved in MULTI_VALUED and isinstance(value, str | bytes):
+            raise TypeError(f"'{operator}' takes a list of values")
+        self.filters.append((replace(Filter.of(path, resolved, value), from_client=False),))

@@ -1,4 +1,4 @@
-"""Converts the values in filters and keys to their column's type."""
+"""Converts the values in filters and primary keys between text and their columns' types."""
 
 import re
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _INTEGER = re.compile(r"-?[0-9]+")
 
 
 def comparable(field: FieldSpec, value: Any) -> Any:
-    """The value as the column binds it. Raises `ValueError` if it is not one of the column's."""
+    """Convert a value to what the column binds in a comparison. Raise `ValueError` if it does not fit."""
     if isinstance(value, str) and field.codec.kind is Kind.DATETIME:
         value = _LOST_PLUS.sub(r"\1+\2", value)
     value = field.codec.to_column(value)
@@ -30,15 +30,14 @@ def comparable(field: FieldSpec, value: Any) -> Any:
 
 
 def comparable_item(field: FieldSpec, value: Any) -> Any:
-    """The same for one item of an array column."""
-    item = field.codec.item
-    value = item.to_column(value)
-    check_comparable(item, value)
+    """Convert a value for comparison with an array column's items, or raise `ValueError`."""
+    value = field.codec.item.to_column(value)
+    check_comparable(field.codec.item, value)
     return value
 
 
 def as_text(value: Any) -> str:
-    """A value as a URL would spell it."""
+    """Format a string, number or boolean as it is written in a URL. Raise `ValueError` for other JSON."""
     if isinstance(value, LongNumber):
         return value.text
     json = to_jsonable_python(value)
@@ -51,7 +50,7 @@ def as_text(value: Any) -> str:
 
 
 def parse_key(model: ModelSpec, parts: Sequence[Any]) -> Key:
-    """One value for each key column. A malformed key names no row, so it is a 404."""
+    """Parse a primary key from one value per key column. A malformed key names no row, so it raises a 404."""
     try:
         return tuple(_key_part(field, part) for field, part in zip(model.key, parts, strict=True))
     except ValueError:
@@ -59,12 +58,12 @@ def parse_key(model: ModelSpec, parts: Sequence[Any]) -> Key:
 
 
 def _key_part(field: FieldSpec, part: Any) -> Any:
-    # Pydantic would also take "1.0" and "1_0", giving one row many addresses.
+    # Pydantic would also accept "1.0" and "1_0", which would give one row many URLs.
     if isinstance(part, str) and field.codec.kind is Kind.INTEGER and not _INTEGER.fullmatch(part):
         raise ValueError(part)
     return comparable(field, binary.decode(part) if field.codec.kind is Kind.BYTES else part)
 
 
 def key_text(key: Key) -> str:
-    """As in the row's path. This is a stored format."""
+    """Format a primary key as it appears in the row's URL path. This is a stored format."""
     return "/".join(str(binary.encode(part)) if isinstance(part, bytes) else as_text(part) for part in key)

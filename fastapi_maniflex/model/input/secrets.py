@@ -1,4 +1,7 @@
-"""A reply that is sent back leaves its secrets as they are. A mask is never stored in their place."""
+"""Detects masked secrets in a request body, so that a mask is never stored in place of a secret.
+
+A client that sends a response body back leaves the secrets in it unchanged.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -18,28 +21,40 @@ from fastapi_maniflex.model.types.members import SECRETS, has_secret, members_of
 _MASK = "**********"
 
 Values = Mapping[str, Any]
-Concealed = Callable[[ModelSpec], Collection[str]]
+# Returns the names of a model's fields that the caller may not read.
+ConcealedFields = Callable[[ModelSpec], Collection[str]]
 
 
 class SecretRoundTrip:
-    """It reads values as they were sent, since a validator may hash a mask or refuse it."""
+    """Finds the secret fields of one model that a client has sent back with their masks.
+
+    `classify` reads the values before validation, since a validator may hash a mask or reject it.
+    """
 
     def __init__(self, model: ModelSpec, writable: Iterable[FieldSpec]) -> None:
         self._model = model
         self.fields = [field for field in writable if has_secret(field.info.annotation)]
 
     def classify(
-        self, values: Values, stored: Values | None, concealed_in: Concealed
+        self, values: Values, stored: Values | None, concealed_in: ConcealedFields
     ) -> tuple[set[str], list[FieldSpec]]:
-        """Of the fields that were sent with a mask: those that are just as a reply has them, and the rest."""
-        unchanged, changed = set(), []
-        for field in (each for each in self.fields if each.name in values):
-            sent, held, shown = values[field.name], None, None
-            # Comparing with what the caller cannot read would confirm a guess at it.
+        """Split the fields that were sent with a mask into unchanged and changed ones.
+
+        Return the names of those that are exactly as a response shows them, and the other fields.
+        """
+        unchanged = set()
+        changed = []
+        for field in self.fields:
+            if field.name not in values:
+                continue
+            sent = values[field.name]
+            current = shown = None
+            # Comparing with a value that the caller cannot read would confirm a guess at it.
             if stored is not None and field.readable and field.name not in concealed_in(self._model):
-                kept = self._serializer.snapshot(Row(stored), [field]).get(field.name)
-                held, shown = stored[field.name], self._serializer.transformed(field.name, kept)
-            if _holds_mask(sent, {_MASK, *_own_masks(shown, held)}):
+                current = stored[field.name]
+                snapshot = self._serializer.snapshot(Row(stored), [field])
+                shown = self._serializer.transformed(field.name, snapshot.get(field.name))
+            if _holds_mask(sent, {_MASK, *_shown_masks(shown, current)}):
                 if shown is not None and _is_same(field, stored_json(sent), shown):
                     unchanged.add(field.name)
                 else:
@@ -47,7 +62,7 @@ class SecretRoundTrip:
         return unchanged, changed
 
     def still_masked(self, valid: Values) -> list[FieldSpec]:
-        """The fields that have a mask after validation, which may have moved or unpacked one."""
+        """Return the fields that hold a mask after validation, which may have moved or unpacked one."""
         return [field for field in self.fields if _holds_mask(valid.get(field.name), ())]
 
     @cached_property
@@ -56,39 +71,42 @@ class SecretRoundTrip:
 
 
 def _is_same(field: FieldSpec, sent: Any, shown: Any) -> bool:
-    """A client may drop nulls, or spell a date or order a set in its own way."""
+    """Return whether a sent value means the same as the one that a response shows.
+
+    A client may drop nulls, format a date differently or reorder a set.
+    """
     if sent != shown and (parse := field.codec.from_column):
-        # From a validator that was not written for a reply's form.
+        # One of the app's validators may not expect the form that a response has.
         with suppress(TypeError, AttributeError, LookupError):
             return bool(parse(deepcopy(sent)) == parse(deepcopy(shown)))
     return bool(sent == shown)
 
 
-def _holds_mask(value: Any, texts: Collection[str]) -> bool:
-    """Whether it has one of the texts, or a secret that is its own mask."""
+def _holds_mask(value: Any, masks: Collection[str]) -> bool:
+    """Return whether the value contains one of the masks, or a secret whose value is its own mask."""
     if isinstance(value, SECRETS):
-        inner = value.get_secret_value()
-        return bool(inner) and inner == (_MASK.encode() if isinstance(inner, bytes) else str(value))
+        secret = value.get_secret_value()
+        return bool(secret) and secret == (_MASK.encode() if isinstance(secret, bytes) else str(value))
     if isinstance(value, str):
-        return value in texts
-    return any(_holds_mask(part, texts) for part in _parts(value).values())
+        return value in masks
+    return any(_holds_mask(part, masks) for part in _children(value).values())
 
 
-def _own_masks(shown: Any, held: Any) -> Iterator[str]:
-    """What a reply shows in place of each stored secret, which the app may have chosen."""
-    if isinstance(held, SECRETS):
-        if isinstance(shown, str) and shown and shown != stored_json(held):
+def _shown_masks(shown: Any, stored: Any) -> Iterator[str]:
+    """Yield the text that a response shows in place of each stored secret. The app may have chosen it."""
+    if isinstance(stored, SECRETS):
+        if isinstance(shown, str) and shown and shown != stored_json(stored):
             yield shown
-    elif isinstance(held, RootModel):
-        yield from _own_masks(shown, held.root)
+    elif isinstance(stored, RootModel):
+        yield from _shown_masks(shown, stored.root)
     else:
-        parts = _parts(shown)
-        for key, part in _parts(held).items():
-            yield from _own_masks(parts.get(key), part)
+        shown_parts = _children(shown)
+        for key, part in _children(stored).items():
+            yield from _shown_masks(shown_parts.get(key), part)
 
 
-def _parts(value: Any) -> dict[str, Any]:
-    """By the keys or positions that they have in a reply."""
+def _children(value: Any) -> dict[str, Any]:
+    """Return the items or members of a value, by the key or position that each has in a response."""
     if isinstance(value, Mapping):
         return {str(getattr(key, "value", key)): item for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):

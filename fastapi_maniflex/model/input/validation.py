@@ -1,4 +1,4 @@
-"""The write gate's pydantic schema: a class's own checks, then its columns'."""
+"""Validates a row with the model's own pydantic rules, and then against the limits of its columns."""
 
 from collections.abc import Collection, Mapping
 from copy import deepcopy
@@ -32,37 +32,45 @@ _DATETIME = TypeAdapter(datetime)
 
 
 class LongNumber(float):
-    """A JSON number with more digits than a float keeps. Decimal fields read its text."""
+    """A JSON number with more digits than a float keeps. Decimal fields read its `text`."""
 
     text: str
 
 
-class _Write(dict[str, Any]):
-    """The write in hand. Validators see it as `info.context`, which they expect to be a dict."""
+class _WriteContext(dict[str, Any]):
+    """The state of the write that is being validated.
+
+    It is a dict because the app's validators receive it as `info.context`, and expect one.
+    """
 
     __slots__ = ("dialect", "from_client", "kept", "rechecked", "sent", "stored")
     sent: Collection[str]
     stored: Mapping[str, Any] | None
-    # Copies of the stored values that were not sent, and those of them that validators must see again.
-    kept: Mapping[str, Any]
+    # Copies of the stored values of the fields that were not sent.
+    kept: dict[str, Any]
+    # The kept fields whose validators must run again.
     rechecked: Collection[str]
     dialect: str
     from_client: bool
 
 
 class RowValidator:
-    def __init__(self, model: ModelSpec, from_clients: Collection[str]) -> None:
-        """`from_clients` names the fields that clients may send."""
+    """Validates one model's rows with a generated pydantic schema.
+
+    `client_fields` names the fields that clients may send. Only those can be reported as missing.
+    """
+
+    def __init__(self, model: ModelSpec, client_fields: Collection[str]) -> None:
         self._fields = model.fields
         self._aliases = {name: field.input_names[0] for name, field in model.fields.items()}
         self.cross_checked = cross_checked_fields(model)
         definitions = {}
         for name, field in model.fields.items():
-            options = {} if field.required and name in from_clients else default_options(field)
-            first = _wire_formats(model, field)
+            options = {} if field.required and name in client_fields else default_options(field)
+            first = _input_decoders(model, field)
             definitions[name] = field_definition(field, alias=self._aliases[name], first=first, **options)
         # Declared last, so that it wraps the class's own validators.
-        guard = field_validator("*", mode="wrap")(staticmethod(partial(_guard, model.fields)))
+        guard = field_validator("*", mode="wrap")(staticmethod(partial(_validate_field, model.fields)))
         members = {**copied_validators(model), "guard": guard}
         self._schema = build_schema(model, f"{model.name}Input", definitions, members=members)
 
@@ -75,19 +83,17 @@ class RowValidator:
         from_client: bool = False,
         rechecked: Collection[str] = (),
     ) -> dict[str, Any]:
-        """The whole row, typed."""
-        write = _Write()
-        write.sent, write.stored, write.rechecked = values.keys(), stored, rechecked
-        write.dialect, write.from_client = dialect, from_client
-        write.kept = (
-            {}
-            if stored is None
-            else {
-                name: deepcopy(stored[name]) if field.codec.is_mutable else stored[name]
-                for name, field in self._fields.items()
-                if name not in values
-            }
-        )
+        """Validate `values`, laid over the `stored` row if there is one, and return the whole typed row."""
+        write = _WriteContext()
+        write.sent = values.keys()
+        write.stored = stored
+        write.rechecked = rechecked
+        write.dialect = dialect
+        write.from_client = from_client
+        write.kept = {}
+        for name, field in self._fields.items():
+            if stored is not None and name not in values:
+                write.kept[name] = deepcopy(stored[name]) if field.codec.is_mutable else stored[name]
         by_alias = {self._aliases.get(name, name): value for name, value in {**write.kept, **values}.items()}
         try:
             row: BaseModel = self._schema.__pydantic_validator__.validate_python(by_alias, context=write)
@@ -96,21 +102,22 @@ class RowValidator:
         return row.__dict__
 
 
-def _guard(
+def _validate_field(
     fields: Mapping[str, FieldSpec], value: Any, handler: ValidatorFunctionWrapHandler, info: ValidationInfo
 ) -> Any:
-    write: _Write = info.context  # type: ignore[assignment]
+    """Run one field's validators, then check the column's limits and that no immutable value changes."""
+    write: _WriteContext = info.context  # type: ignore[assignment]
     field = fields[info.field_name or ""]
     stored = write.stored
     if field.name in write.kept and value is write.kept[field.name]:
-        # Validators may transform, so what they make of a stored value is never kept.
+        # A validator may transform its input, so its result for a stored value is discarded.
         if field.name in write.rechecked and value is not None:
             handler(value)
         return value
     value = handler(value)
     if value is None and field.name not in write.sent:
         return None
-    column_value = storable(field, value, write.dialect)
+    column_value = to_storable(field, value, write.dialect)
     if stored is not None and (field.is_key or (field.immutable and write.from_client)):
         # Accepting a right guess at a write-only value would confirm the guess.
         if not field.readable or column_value != field.codec.to_column(stored[field.name]):
@@ -120,7 +127,8 @@ def _guard(
     return value
 
 
-def storable(field: FieldSpec, value: Any, dialect: str) -> Any:
+def to_storable(field: FieldSpec, value: Any, dialect: str) -> Any:
+    """Convert a value to what its column binds. Raise `ValueError` if the column cannot hold it."""
     if value is None:
         if not field.column.nullable:
             raise ValueError("Input should not be null")
@@ -135,31 +143,35 @@ def _check_path_segment(key: str) -> None:
         raise ValueError("A key must fit in one URL path segment: not empty, '.' or '..', and without '/'")
 
 
-def _not_boolean(value: Any) -> Any:
-    # `ipaddress` takes a number, and so would take true for the address 1.
+def _reject_boolean(value: Any) -> Any:
+    # `ipaddress` accepts integers, so it would read true as the address 1.
     if isinstance(value, bool):
         raise ValueError("Input should be an IP address or network")
     return value
 
 
-def _wire_formats(model: ModelSpec, field: FieldSpec) -> tuple[Any, ...]:
-    """Conversions that run next to the type's own check, inside any of the user's."""
-    storage = field.codec
-    if getattr(storage.python_type, "__module__", None) == "ipaddress":
-        return (BeforeValidator(_not_boolean),)
-    if storage.kind is Kind.DATETIME:
-        if storage.python_type in (AwareDatetime, NaiveDatetime):
-            return (BeforeValidator(partial(_zoned, aware=storage.python_type is AwareDatetime)),)
-        if storage.python_type is datetime:
-            return (BeforeValidator(partial(_zoned, aware=storage.aware)),)
-    if storage.python_type is Decimal:
+def _input_decoders(model: ModelSpec, field: FieldSpec) -> tuple[Any, ...]:
+    """Return the validators that decode a field's JSON form.
+
+    They run just before the type's own check, inside any of the app's validators.
+    """
+    codec = field.codec
+    if getattr(codec.python_type, "__module__", None) == "ipaddress":
+        return (BeforeValidator(_reject_boolean),)
+    if codec.kind is Kind.DATETIME:
+        if codec.python_type in (AwareDatetime, NaiveDatetime):
+            return (BeforeValidator(partial(_parse_in_utc, aware=codec.python_type is AwareDatetime)),)
+        if codec.python_type is datetime:
+            return (BeforeValidator(partial(_parse_in_utc, aware=codec.aware)),)
+    if codec.python_type is Decimal:
         return (BeforeValidator(lambda value: value.text if isinstance(value, LongNumber) else value),)
     if binary.travels_as_base64(model, field):
         return (BeforeValidator(binary.decode),)
     return ()
 
 
-def _zoned(value: Any, *, aware: bool) -> Any:
+def _parse_in_utc(value: Any, *, aware: bool) -> Any:
+    """Parse a datetime and convert it to UTC. Return a value that cannot be parsed as it is."""
     try:
         return in_utc(_DATETIME.validate_python(value), aware=aware)
     except ValidationError:
@@ -168,6 +180,7 @@ def _zoned(value: Any, *, aware: bool) -> Any:
 
 
 def _problems(error: ValidationError) -> list[tuple[str, str]]:
+    """Return pydantic's errors as (dotted location, message) pairs."""
     return [
         (".".join(map(str, problem["loc"])), problem["msg"].removeprefix("Value error, "))
         for problem in error.errors(include_url=False, include_input=False, include_context=False)

@@ -1,4 +1,4 @@
-"""The create, update and read schemas that describe a model to clients."""
+"""Builds the pydantic models that describe request bodies and response rows in OpenAPI."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -21,8 +21,12 @@ _OPTIONAL: dict[str, Any] = {"default_factory": lambda: None}
 def body_schema(
     gate: WriteGate, name_suffix: str, *, creating: bool, more: Mapping[str, Any]
 ) -> type[BaseModel]:
-    """`more` has the definitions of the keys that features accept beside the fields."""
-    model, definitions = gate.model, {}
+    """Build the schema of a create or update request body.
+
+    `more` holds the definitions of the keys that features accept beside the model's fields.
+    """
+    model = gate.model
+    definitions = {}
     for name, field in gate.writable.items():
         if not creating and (field.is_key or (field.immutable and not field.readable)):
             continue
@@ -32,49 +36,54 @@ def body_schema(
         elif creating and field.info.default not in (None, PydanticUndefined):
             options = default_options(field)
         if not field.readable:
-            options["json_schema_extra"] = _adding(field, writeOnly=True)
+            options["json_schema_extra"] = _schema_extra(field, writeOnly=True)
         elif field.immutable and not creating:
             options["description"] = f"{field.info.description or ''} Cannot be changed once set.".strip()
-        last = _as_sent(model, field, nullable=bool(field.column.nullable))
+        last = _json_metadata(model, field, nullable=bool(field.column.nullable))
         definitions[name] = field_definition(field, alias=field.input_names[0], last=last, **options)
         if field.translated:
             definitions[name] = (_or_null(field, dict[str, str] | str), definitions[name][1])
     for key, field in model.companions().items():
         if field.name in definitions:
-            described = f"Wins over `{field.public_name}`, so that a reply can be sent back."
-            definitions[key] = (dict[str, str], Field(description=described, **_OPTIONAL))
-    return build_schema(model, model.name + name_suffix, definitions | dict(more))
+            description = f"Wins over `{field.public_name}`, so that a reply can be sent back."
+            definitions[key] = (dict[str, str], Field(description=description, **_OPTIONAL))
+    return build_schema(model, model.name + name_suffix, definitions | dict(more), members={})
 
 
 def key_definitions(model: ModelSpec, *, required: bool) -> dict[str, Any]:
+    """Return the definitions of the model's primary key fields."""
     options = {} if required else _OPTIONAL
     return {
         field.name: field_definition(
-            field, alias=field.public_name, last=_as_sent(model, field, nullable=False), **options
+            field, alias=field.public_name, last=_json_metadata(model, field, nullable=False), **options
         )
         for field in model.key
     }
 
 
 def optional_definition(annotation: Any, **options: Any) -> tuple[Any, Any]:
+    """Return the definition of a field that may be left out, and that has no documented default."""
     return annotation, Field(**options, **_OPTIONAL)
 
 
 def require_nothing(schema: dict[str, Any]) -> None:
-    """A `json_schema_extra` for a row in a reply, from which `select` may leave out any field."""
+    """Make every property optional, since `select` may leave out any field. Use as `json_schema_extra`."""
     schema.pop("required", None)
 
 
 def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> type[BaseModel]:
-    """`record_of` gives a stand-in for a related model's schema, since relations run in circles."""
+    """Build the schema of a row in a response.
+
+    `record_of` returns a placeholder for a related model's schema, since relations may form cycles.
+    """
     model = gate.model
     definitions: dict[str, Any] = {}
     for name, field in model.fields.items():
         if field.readable:
-            options: Any = (
-                {} if name in gate.writable else {"json_schema_extra": _adding(field, readOnly=True)}
-            )
-            last = _as_sent(model, field, nullable=bool(field.column.nullable))
+            options: Any = {}
+            if name not in gate.writable:
+                options["json_schema_extra"] = _schema_extra(field, readOnly=True)
+            last = _json_metadata(model, field, nullable=bool(field.column.nullable))
             definitions[name] = field_definition(field, alias=field.public_name, last=last, **options)
             if field.translated:
                 shown = dict[str, str] | str if model.mode_of(field) == "dynamic" else str
@@ -83,45 +92,37 @@ def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> typ
         if field.readable:
             definitions[key] = (_or_null(field, dict[str, str]), Field(description="Every translation."))
     for name, field in model.expressions.items():
-        options = {"description": field.info.description}
-        described = Field(alias=field.public_name, json_schema_extra={"readOnly": True}, **options)
-        definitions[name] = (field.info.annotation, described)
-    for name, supplied in model.computed_functions.items():
-        options = {"alias": supplied.public_name, "description": inspect.getdoc(supplied.function)}
-        definitions[name] = (supplied.annotation, Field(json_schema_extra={"readOnly": True}, **options))
+        definitions[name] = _read_only(field.info.annotation, field.public_name, field.info.description)
+    for name, spec in model.computed_functions.items():
+        definitions[name] = _read_only(spec.annotation, spec.public_name, inspect.getdoc(spec.function))
     for name, computed in model.cls.model_computed_fields.items():
-        options = {"json_schema_extra": {"readOnly": True}}
-        described = Field(alias=model.computed[name], description=computed.description, **options)
-        definitions[name] = (return_type(computed), described)
+        definitions[name] = _read_only(return_type(computed), model.computed[name], computed.description)
     for name, relation in model.relations.items():
         record = record_of(relation.target)
         annotation = list[record] if relation.to_many else record | None  # type: ignore[valid-type]
-        public = relation.public_name
-        definitions[name] = optional_definition(
-            annotation, alias=public, description=f"Present with `include={public}`."
-        )
-    return build_schema(
-        model,
-        f"{model.name}Record",
-        definitions,
-        members=_serializers(model),
-        extra="ignore",
-        json_schema_extra=require_nothing,
-    )
+        note = f"Present with `include={relation.public_name}`."
+        definitions[name] = optional_definition(annotation, alias=relation.public_name, description=note)
+    config: Any = {"extra": "ignore", "json_schema_extra": require_nothing}
+    return build_schema(model, f"{model.name}Record", definitions, members=_serializers(model), **config)
+
+
+def _read_only(annotation: Any, alias: str, description: str | None) -> tuple[Any, Any]:
+    return annotation, Field(alias=alias, description=description, json_schema_extra={"readOnly": True})
 
 
 def _or_null(field: FieldSpec, annotation: Any) -> Any:
     return annotation | None if field.column.nullable else annotation
 
 
-def _as_sent(model: ModelSpec, field: FieldSpec, *, nullable: bool) -> tuple[Any, ...]:
+def _json_metadata(model: ModelSpec, field: FieldSpec, *, nullable: bool) -> tuple[Any, ...]:
+    """Return the metadata that documents a field as it appears in JSON: as base64, or as never null."""
     if binary.travels_as_base64(model, field):
         return (WithJsonSchema({"anyOf": [_BASE64, {"type": "null"}]} if nullable else _BASE64),)
     return () if nullable else (_NeverNull(),)
 
 
 class _NeverNull:
-    """`id: int | None` is None only until the row is stored."""
+    """Removes null from a field's JSON schema. A field like `id: int | None` is None only until stored."""
 
     def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
         json = handler(schema)
@@ -132,13 +133,14 @@ class _NeverNull:
         return (choices[0] if len(choices) == 1 else {"anyOf": choices}) | rest
 
 
-def _adding(field: FieldSpec, **keywords: Any) -> dict[str, Any]:
-    own = field.info.json_schema_extra
-    return {**(own if isinstance(own, Mapping) else {}), **keywords}
+def _schema_extra(field: FieldSpec, **keywords: Any) -> dict[str, Any]:
+    """Return the field's own `json_schema_extra` with these keywords added."""
+    declared = field.info.json_schema_extra
+    return {**(declared if isinstance(declared, Mapping) else {}), **keywords}
 
 
 def _serializers(model: ModelSpec) -> dict[str, Any]:
-    """A field serialiser's return type is the field's type in a reply."""
+    """Copy the class's field serializers, whose return types are the fields' types in a response."""
     members = {}
     for name, serializer in model.cls.__pydantic_decorators__.field_serializers.items():
         info = serializer.info

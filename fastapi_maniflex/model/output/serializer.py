@@ -1,4 +1,4 @@
-"""The one serialiser: it decides which fields leave, for every output."""
+"""Converts rows to JSON values. Every kind of output uses this serializer to decide which fields to show."""
 
 import logging
 from collections.abc import Callable, Collection, Sequence
@@ -29,7 +29,7 @@ Json = dict[str, Any]
 
 
 class Serializer:
-    """Turns one model's rows into JSON values, through the class's own pydantic serialiser."""
+    """Converts one model's rows to JSON values, through the class's own pydantic serializer."""
 
     def __init__(self, model: ModelSpec) -> None:
         self.model = model
@@ -37,30 +37,22 @@ class Serializer:
         self._names = (*(field.name for field in readable), *model.computed)
         self._public = {name: field.public_name for name, field in (model.fields | model.expressions).items()}
         self._public |= model.derived()
-        # The keys that the class's own serialiser spells in another way.
-        self._respelled = {
-            name: self._public[name] for name in self._unaliased() if name != self._public[name]
-        }
+        # Pydantic dumps a field with no alias under its attribute name, which may not be its public name.
+        self._renamed = {name: self._public[name] for name in self._unaliased() if name != self._public[name]}
         self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
         self._masking = {field.name for field in readable if field.codec.may_mask}
         self._is_simple = _is_simple(model, readable)
         self._expressions = {
             name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
         }
-        self._has_more = bool(
-            model.expressions
-            or model.computed_functions
-            or model.translated
-            or model.transforms
-            or model.addresses
-        )
+        self._adds_fields = bool(model.expressions or model.computed_functions)
+        self._rewrites_values = bool(model.translated or model.transforms or model.addresses)
 
     def _unaliased(self) -> list[str]:
-        cls = self.model.cls
-        stored = [
-            name for name, info in cls.model_fields.items() if not (info.serialization_alias or info.alias)
-        ]
-        return [*stored, *(name for name, info in cls.model_computed_fields.items() if not info.alias)]
+        """Return the names of the fields and computed fields that declare no alias for output."""
+        fields = self.model.cls.model_fields
+        names = [name for name, info in fields.items() if not (info.serialization_alias or info.alias)]
+        return names + [name for name, info in self.model.cls.model_computed_fields.items() if not info.alias]
 
     def dump(
         self,
@@ -69,13 +61,17 @@ class Serializer:
         concealed: frozenset[str],
         preference: LocalePreference,
     ) -> list[Json]:
+        """Serialize rows for a response, keyed by public name.
+
+        `selected` holds the attribute names to show, or None for all. Those in `concealed` are left out.
+        """
         output = self._dump_declared(rows, selected, concealed)
-        if self._has_more:
+        if self._adds_fields or self._rewrites_values:
             for field in self.model.translated:
                 self._translate(field, output, preference)
             for name in [*self._expressions, *self.model.computed_functions]:
                 if name not in concealed and (selected is None or name in selected):
-                    self._add(name, rows, output)
+                    self._add_derived(name, rows, output)
             for name, transform in (*self.model.addresses.items(), *self.model.transforms.items()):
                 key = self._public[name]
                 for json in output:
@@ -84,41 +80,48 @@ class Serializer:
         return output
 
     def snapshot(self, row: Row, fields: Collection[FieldSpec]) -> Json:
-        """For a record that outlasts the request: by attribute name, with every locale and no address."""
+        """Serialize fields for a record that outlasts the request.
+
+        The result is keyed by attribute name. It has every translation, and file keys instead of URLs.
+        """
         (json,) = self._dump_declared([row], frozenset(field.name for field in fields), frozenset())
         return {field.name: json[field.public_name] for field in fields if field.public_name in json}
 
-    def transformed(self, name: str, kept: Any) -> Any:
-        """A value that `keep` gave, after the field's `Transform`."""
-        if (transform := self.model.transforms.get(name)) is None or kept is None:
-            return kept
-        if self.model.fields[name].translated and isinstance(kept, dict):
-            return to_jsonable_python({locale: transform(text) for locale, text in kept.items()})
-        return to_jsonable_python(transform(kept))
+    def transformed(self, name: str, value: Any) -> Any:
+        """Apply the field's `Transform`, if it has one, to a value from `snapshot`."""
+        if (transform := self.model.transforms.get(name)) is None or value is None:
+            return value
+        if self.model.fields[name].translated and isinstance(value, dict):
+            return to_jsonable_python({locale: transform(text) for locale, text in value.items()})
+        return to_jsonable_python(transform(value))
 
-    def _add(self, name: str, rows: Sequence[Row], output: list[Json]) -> None:
-        # A supplied value is JSON already.
+    def _add_derived(self, name: str, rows: Sequence[Row], output: list[Json]) -> None:
+        """Add the values of a named expression or a computed function to the output."""
+        # A computed function's value is JSON already, so only an expression has a converter.
         to_json = self._expressions.get(name)
         for row, json in zip(rows, output, strict=True):
             if name in row:
                 json[self._public[name]] = to_json(row[name]) if to_json else row[name]
 
     def _translate(self, field: FieldSpec, output: list[Json], preference: LocalePreference) -> None:
-        name, rules, mode = field.public_name, self.model.locales, self.model.mode_of(field)
-        chain = rules.chain(preference, field.translated)
+        """Replace a field's stored translations in the output with what its locale mode shows."""
+        name = field.public_name
+        mode = self.model.mode_of(field)
+        chain = self.model.locales.chain(preference, field.translated)
         blank = None if field.column.nullable else ""
         for json in output:
             if name in json:
                 translations = translations_in(json[name], chain[-1])
-                whole = None if json[name] is None and blank is None else translations
-                is_whole = mode == "dynamic" and preference.named is None
-                json[name] = whole if is_whole else resolved(translations, chain) or blank
+                full_map = None if json[name] is None and blank is None else translations
+                shows_map = mode == "dynamic" and preference.named is None
+                json[name] = full_map if shows_map else resolved(translations, chain) or blank
                 if mode == "split":
-                    json[self.model.companion_of(field)] = whole
+                    json[self.model.companion_of(field)] = full_map
 
     def _dump_declared(
         self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str]
     ) -> list[Json]:
+        """Serialize the fields and computed fields that the class itself declares."""
         names = [
             name for name in self._names if name not in concealed and (selected is None or name in selected)
         ]
@@ -128,33 +131,31 @@ class Serializer:
             dumped: list[Json] = to_jsonable_python(values, inf_nan_mode="null")
             return dumped
         if self._masking:
-            rows = [self._typed(row) for row in rows]
+            rows = [self._parse_json_fields(row) for row in rows]
         dumped_names = [name for name in names if name not in self._base64]
         if self.model.cls.__pydantic_decorators__.model_serializers and selected is not None:
-            # A model serialiser is written for whole rows.
+            # A model serializer expects a whole row, so the selection is applied to its result.
             keys = {self._public[name] for name in names}
-            return [
-                {key: json[key] for key in json if key in keys}
-                for json in self._dump_declared(rows, None, concealed)
-            ]
+            whole_rows = self._dump_declared(rows, None, concealed)
+            return [{key: json[key] for key in json if key in keys} for json in whole_rows]
         dump = self._dump_instance if self.model.runs_code_on_output else self._dump_values
-        each_names = self._fitting(rows, dumped_names) if self._masking else repeat(dumped_names)
-        output = list(map(dump, rows, each_names))
+        row_names = self._valid_names(rows, dumped_names) if self._masking else repeat(dumped_names)
+        output = list(map(dump, rows, row_names))
         for name in self._base64.intersection(names):
             for row, json in zip(rows, output, strict=True):
                 json[self._public[name]] = binary.encode(row.get(name))
         return output
 
-    def _fitting(self, rows: Sequence[Row], names: list[str]) -> list[list[str]]:
-        """For each row, the names without those whose stored value its class refuses."""
+    def _valid_names(self, rows: Sequence[Row], names: list[str]) -> list[list[str]]:
+        """Return the names to dump for each row, without the fields whose stored JSON fails validation."""
         masking = self._masking.intersection(names)
-        unfit = [{name for name in masking if isinstance(row.get(name), InvalidStoredJson)} for row in rows]
-        for name in set().union(*unfit):
+        invalid = [{name for name in masking if isinstance(row.get(name), InvalidStoredJson)} for row in rows]
+        for name in set().union(*invalid):
             logger.warning("A stored %s.%s does not fit its class, and is left out", self.model.name, name)
-        return [[name for name in names if name not in each] for each in unfit]
+        return [[name for name in names if name not in skipped] for skipped in invalid]
 
-    def _typed(self, row: Row) -> Row:
-        """Only a value of its own class is masked."""
+    def _parse_json_fields(self, row: Row) -> Row:
+        """Return a copy of the row with raw JSON parsed into its classes, since only they apply masks."""
         typed = Row(row)
         for name in self._masking:
             parse = self.model.fields[name].codec.from_column
@@ -164,25 +165,31 @@ class Serializer:
         return typed
 
     def _dump_values(self, row: Row, names: list[str]) -> Json:
-        # No user code will see this object, so it needs none of the ORM's state.
-        shell = BaseModel.__new__(self.model.cls)
-        object.__setattr__(shell, "__dict__", {name: row[name] for name in names if name in row})
-        object.__setattr__(shell, "__pydantic_extra__", None)
-        return self._to_json(shell, None)
+        """Serialize a row of a class that runs no code of its own on output."""
+        # None of the app's code will see this object, so it needs none of the ORM's state.
+        instance = BaseModel.__new__(self.model.cls)
+        object.__setattr__(instance, "__dict__", {name: row[name] for name in names if name in row})
+        object.__setattr__(instance, "__pydantic_extra__", None)
+        return self._to_json(instance, None)
 
     def _dump_instance(self, row: Row, wanted: list[str]) -> Json:
-        instance, names = detached_instance(self.model, row), set(wanted)
+        """Serialize a row through a model instance, which the class's own code can read."""
+        instance = detached_instance(self.model, row)
+        names = set(wanted)
         try:
             json = self._to_json(instance, names)
         except Exception:
             json = self._dump_without_failures(instance, names)
-        # A model serialiser can return any key, including one that it was not asked for.
+        # A model serializer can return any key, including one that it was not asked for.
         for name in self._public.keys() - names:
             json.pop(self._public[name], None)
         return json
 
     def _dump_without_failures(self, instance: Any, names: set[str]) -> Json:
-        """One failing computed field must not make the whole row, and its page, unreadable."""
+        """Serialize an instance without the computed fields that raise, and log each of them.
+
+        One failing computed field must not make the whole row, and its page, unreadable.
+        """
         failing = set()
         for name in names.intersection(self.model.computed):
             try:
@@ -196,12 +203,13 @@ class Serializer:
         json: Json = self.model.cls.__pydantic_serializer__.to_python(
             instance, mode="json", include=include, by_alias=True, warnings=False
         )
-        return (
-            {self._respelled.get(key, key): value for key, value in json.items()} if self._respelled else json
-        )
+        if self._renamed:
+            return {self._renamed.get(key, key): value for key, value in json.items()}
+        return json
 
 
 def json_dumper(annotation: Any) -> Callable[[Any], Any]:
+    """Return a function that converts a value of this type to a JSON value."""
     return partial(TypeAdapter(annotation).dump_python, mode="json", by_alias=True, warnings=False)
 
 

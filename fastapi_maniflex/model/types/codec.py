@@ -1,4 +1,4 @@
-"""Carries one field's values to its column and back."""
+"""Converts a field's values between their Python type and the form that the column stores."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -23,19 +23,23 @@ def _adapter_for(kind: Kind) -> TypeAdapter[Any]:
 
 
 class ColumnCodec:
-    """How a column holds values. Its methods raise `ValueError` with a message fit for a client."""
+    """Converts one field's values to and from its column.
+
+    A value that cannot be converted raises `ValueError`, with a message that is fit for a client.
+    """
 
     def __init__(self, sql_type: types.TypeEngine[Any], python_type: Any) -> None:
         self.python_type = python_type
         self.sql_type: Any
+        # `custom` says whether one of the app's `TypeDecorator`s converts the values.
         self.sql_type, self.custom = unwrap(sql_type)
         self.column_kind = kind_of_column(self.sql_type)
-        declared = kind_of_annotation(python_type)
+        annotated_kind = kind_of_annotation(python_type)
         self.enum: type[Enum] | None = getattr(self.sql_type, "enum_class", None) or (
-            python_type if declared is Kind.ENUM and not is_subclass(python_type, Flag) else None
+            python_type if annotated_kind is Kind.ENUM and not is_subclass(python_type, Flag) else None
         )
-        if self.custom and self.column_kind not in (declared, Kind.JSON, Kind.ARRAY):
-            # The user's decorator maps one type to another, so the column says nothing of the values.
+        if self.custom and self.column_kind not in (annotated_kind, Kind.JSON, Kind.ARRAY):
+            # The app's `TypeDecorator` maps one type to another, so the column does not describe the values.
             self.kind = Kind.OTHER
         else:
             self.kind = Kind.ENUM if self.enum else self.column_kind
@@ -44,7 +48,7 @@ class ColumnCodec:
         else:
             self.aware = bool(getattr(self.sql_type, "timezone", False))
         self.is_mutable = self.kind in (Kind.JSON, Kind.ARRAY, Kind.OTHER)
-        self._declared = declared
+        self._annotated_kind = annotated_kind
         self._is_plain_json = is_plain_json(python_type)
 
     def to_column(self, value: Any) -> Any:
@@ -58,22 +62,23 @@ class ColumnCodec:
         except PydanticSerializationError:
             raise ValueError("Input cannot be stored as JSON") from None
 
-    def is_same(self, given: Any, held: Any) -> bool:
+    def is_same(self, value: Any, stored: Any) -> bool:
+        """Return whether two values would be stored alike. Return False if either cannot be converted."""
         try:
-            return bool(self.to_column(given) == self.to_column(held))
+            return bool(self.to_column(value) == self.to_column(stored))
         except (ValueError, TypeError):
             return False
 
     def _convert(self, value: Any) -> Any:
         kind = self.kind
         if kind is Kind.ENUM:
-            return self._choice(value)
+            return self._to_choice(value)
         if kind is Kind.JSON:
             if self.custom:
                 return value
             return to_jsonable_python(value) if self._is_plain_json else stored_json(value)
         if kind is Kind.ARRAY and not self.custom:
-            return self._items(self._adapter.validate_python(value))
+            return self._to_array(self._adapter.validate_python(value))
         if kind in (Kind.ARRAY, Kind.OTHER):
             return self._adapter.validate_python(value)
         if isinstance(value, SecretStr | SecretBytes):
@@ -92,7 +97,7 @@ class ColumnCodec:
 
     @cached_property
     def may_mask(self) -> bool:
-        """Whether the classes inside a JSON value may keep a part of it out of replies."""
+        """Whether the classes inside a JSON value may keep a part of it out of responses."""
         if self.kind not in (Kind.JSON, Kind.ARRAY) or self.custom or self._is_plain_json:
             return False
         # With `defer_build`, there is no schema yet.
@@ -100,27 +105,28 @@ class ColumnCodec:
 
     @cached_property
     def item(self) -> "ColumnCodec":
-        """For an array: how it holds each item."""
+        """The codec for the items of an array column."""
         return ColumnCodec(self.sql_type.item_type, Any)
 
-    def _items(self, items: Any) -> list[Any]:
-        nests = self.item.kind is not Kind.JSON
+    def _to_array(self, items: Any) -> list[Any]:
+        """Convert the items of an array, which may have more than one dimension."""
+        may_nest = self.item.kind is not Kind.JSON
         if self.item.kind is Kind.TEXT and any(isinstance(item, dict | int | float) for item in items):
             raise ValueError("Each item should be a string")
         return [
-            self._items(item) if nests and isinstance(item, list | tuple) else self.item.to_column(item)
+            self._to_array(item) if may_nest and isinstance(item, list | tuple) else self.item.to_column(item)
             for item in items
         ]
 
     @cached_property
     def choices(self) -> dict[str, Any]:
-        """For an enum: each public value, as text, and what the column binds for it, in declared order."""
+        """An enum's public values, as text and in declared order, mapped to what the column binds."""
         if self.enum is None:
             return {name: name for name in self.sql_type.enums}
         binds_members = getattr(self.sql_type, "enum_class", None) is not None
         return {str(member.value): member if binds_members else member.value for member in self.enum}
 
-    def _choice(self, value: Any) -> Any:
+    def _to_choice(self, value: Any) -> Any:
         try:
             return self.choices[str(value.value if isinstance(value, Enum) else value)]
         except KeyError:
@@ -128,29 +134,27 @@ class ColumnCodec:
 
     @cached_property
     def _adapter(self) -> TypeAdapter[Any]:
-        return TypeAdapter(
-            self.python_type,
-            config=None if _has_own_config(self.python_type) else ConfigDict(arbitrary_types_allowed=True),
-        )
+        config = None if _has_own_config(self.python_type) else ConfigDict(arbitrary_types_allowed=True)
+        return TypeAdapter(self.python_type, config=config)
 
     @cached_property
     def from_column(self) -> Callable[[Any], Any] | None:
-        """Turns a fetched, non-null value into the annotated type. None when it already is."""
+        """The converter from a fetched, non-null value to the annotated type, or None if none is needed."""
         if self.custom:
             return None
         if self.kind is Kind.DATETIME:
             return _as_aware_utc if self.aware else None
-        if self.kind is Kind.DECIMAL and self._declared is Kind.DECIMAL:
+        if self.kind is Kind.DECIMAL and self._annotated_kind is Kind.DECIMAL:
             return without_padding if self.sql_type.scale is None else None
         if self.kind in (Kind.JSON, Kind.ARRAY):
             return None if self._is_plain_json else self._parse_leniently
-        if self._declared is self.column_kind or self.python_type is Any:
+        if self._annotated_kind is self.column_kind or self.python_type is Any:
             return None
-        if self._declared is Kind.TEXT:
+        if self._annotated_kind is Kind.TEXT:
             return lambda value: str(value.value if isinstance(value, Enum) else value)
-        # EmailStr and its like are checks on a plain string, and too slow to repeat on every read.
-        is_checked_text = getattr(self.python_type, "__name__", "") == "EmailStr"
-        return None if is_checked_text else self._parse_leniently
+        # `EmailStr` only checks a plain string, and that check is too slow to repeat on every read.
+        is_email = getattr(self.python_type, "__name__", "") == "EmailStr"
+        return None if is_email else self._parse_leniently
 
     def _parse_leniently(self, value: Any) -> Any:
         try:
@@ -161,15 +165,17 @@ class ColumnCodec:
 
 
 def _has_own_config(python_type: Any) -> bool:
-    return (
-        hasattr(python_type, "model_config")
-        or hasattr(python_type, "__dataclass_fields__")
-        or (is_subclass(python_type, dict) and hasattr(python_type, "__total__"))
-    )
+    """Return whether the type carries its own pydantic config, in which case `TypeAdapter` takes none."""
+    is_typed_dict = is_subclass(python_type, dict) and hasattr(python_type, "__total__")
+    is_dataclass = hasattr(python_type, "__dataclass_fields__")
+    return hasattr(python_type, "model_config") or is_dataclass or is_typed_dict
 
 
 def in_utc(value: datetime, *, aware: bool) -> datetime:
-    """A time with no offset is UTC, and a column with no zone holds UTC."""
+    """Convert a datetime to UTC, and keep the time zone only if `aware` is set.
+
+    A value with no offset is taken as UTC, and a column with no time zone holds UTC.
+    """
     if value.utcoffset() is not None:
         try:
             value = value.astimezone(UTC)
@@ -183,6 +189,6 @@ def _as_aware_utc(value: datetime) -> datetime:
 
 
 def without_padding(value: Decimal) -> Decimal:
-    """With no declared scale, SQLite's results arrive padded to ten places."""
+    """Strip trailing zeros after the point. SQLite's results have ten places if no scale is declared."""
     text = f"{value:f}"
     return Decimal(text.rstrip("0").rstrip(".")) if "." in text else value

@@ -1,4 +1,4 @@
-"""Refuses values that a column cannot hold, before the database has to.
+"""Rejects values that a column cannot hold, before they reach the database.
 
 Each check takes a value from `ColumnCodec.to_column` and raises `ValueError`.
 """
@@ -20,45 +20,45 @@ _FLOAT_EXPONENT = 300
 _SQLITE_DEFAULT_SCALE = 10
 
 
-def check_comparable(storage: ColumnCodec, value: Any) -> None:
-    """What any value must pass to be sent to either database at all."""
-    kind = storage.kind
+def check_comparable(codec: ColumnCodec, value: Any) -> None:
+    """Raise `ValueError` if the value cannot be sent to SQLite or PostgreSQL at all, even in a filter."""
+    kind = codec.kind
     if kind is Kind.INTEGER:
         _check_bits(value, 64)
     elif kind is Kind.DECIMAL:
         _check_magnitude(value)
-    elif kind is Kind.TIME and value.tzinfo is not None and not storage.aware:
+    elif kind is Kind.TIME and value.tzinfo is not None and not codec.aware:
         raise ValueError("Input should be a time without an offset")
     elif kind is Kind.DURATION:
         _check_duration(value)
     else:
-        _check_tree(value)
+        _check_text_and_floats(value)
 
 
-def check_storable(storage: ColumnCodec, value: Any, dialect: str) -> None:
-    """What a value must pass to be written and read back whole."""
-    check_comparable(storage, value)
-    sql_type = storage.sql_type
-    if storage.custom:
+def check_storable(codec: ColumnCodec, value: Any, dialect: str) -> None:
+    """Raise `ValueError` if the value cannot be written to the column and read back unchanged."""
+    check_comparable(codec, value)
+    sql_type = codec.sql_type
+    if codec.custom:
         return
-    if storage.kind is Kind.TEXT and sql_type.length and len(value) > sql_type.length:
+    if codec.kind is Kind.TEXT and sql_type.length and len(value) > sql_type.length:
         raise ValueError(f"String should have at most {sql_type.length} characters")
-    if storage.kind is Kind.INTEGER and dialect != "sqlite":
+    if codec.kind is Kind.INTEGER and dialect != "sqlite":
         sql_type = getattr(sql_type, "_variant_mapping", {}).get(dialect, sql_type)
         if not isinstance(sql_type, types.BigInteger):
             _check_bits(value, 16 if isinstance(sql_type, types.SmallInteger) else 32)
-    elif storage.kind is Kind.DECIMAL and sql_type.asdecimal:
+    elif codec.kind is Kind.DECIMAL and sql_type.asdecimal:
         _check_digits(value, sql_type.precision, sql_type.scale, dialect)
-    elif storage.kind is Kind.ARRAY:
+    elif codec.kind is Kind.ARRAY:
         for item in value:
             if item is not None:
-                is_row = isinstance(item, list) and storage.item.kind is not Kind.JSON
-                check_storable(storage if is_row else storage.item, item, dialect)
+                is_nested_array = isinstance(item, list) and codec.item.kind is not Kind.JSON
+                check_storable(codec if is_nested_array else codec.item, item, dialect)
 
 
-def sqlite_scale(storage: ColumnCodec) -> int:
-    """How many decimal places are read back from SQLite."""
-    scale: int | None = storage.sql_type.scale
+def sqlite_scale(codec: ColumnCodec) -> int:
+    """Return how many decimal places are read back from SQLite."""
+    scale: int | None = codec.sql_type.scale
     return _SQLITE_DEFAULT_SCALE if scale is None else scale
 
 
@@ -76,15 +76,16 @@ def _check_magnitude(value: Decimal) -> None:
 
 
 def _check_digits(value: Decimal, precision: int | None, scale: int | None, dialect: str) -> None:
+    """Raise `ValueError` if the column would overflow on a decimal, or round it."""
     whole, _, fraction = f"{value.copy_abs():f}".partition(".")
-    whole, fraction = whole.lstrip("0"), fraction.rstrip("0")
+    fraction = fraction.rstrip("0")
     if precision is not None:
         scale = scale or 0
-        if len(whole) > precision - scale:
+        if len(whole.lstrip("0")) > precision - scale:
             raise ValueError(f"Decimal input should have at most {precision - scale} digits before the point")
     if dialect == "sqlite":
         scale = _SQLITE_DEFAULT_SCALE if scale is None else scale
-        # It stores a float, which SQLAlchemy prints to the column's scale.
+        # SQLite stores a float, which SQLAlchemy prints to the column's scale.
         if len(fraction) <= scale and Decimal(f"{float(value):.{scale}f}") != value:
             raise ValueError(f"SQLite keeps about {_FLOAT_DIGITS} digits and would round this number")
     if scale is not None and len(fraction) > scale:
@@ -97,7 +98,8 @@ def _check_duration(value: timedelta) -> None:
         raise ValueError("Input should be a duration between -1,969 and 8,029 years")
 
 
-def _check_tree(value: Any) -> None:
+def _check_text_and_floats(value: Any) -> None:
+    """Raise `ValueError` for a NUL character or a non-finite float, at any depth of a JSON value."""
     if isinstance(value, str):
         if "\x00" in value:
             raise ValueError("Text cannot contain the NUL character")
@@ -106,8 +108,8 @@ def _check_tree(value: Any) -> None:
             raise ValueError("Input should be a finite number")
     elif isinstance(value, dict):
         for key, item in value.items():
-            _check_tree(key)
-            _check_tree(item)
+            _check_text_and_floats(key)
+            _check_text_and_floats(item)
     elif isinstance(value, list):
         for item in value:
-            _check_tree(item)
+            _check_text_and_floats(item)

@@ -1,4 +1,8 @@
-"""Turns typed values into JSON for storage, where a reply's masks and omissions would lose data."""
+"""Converts typed values to the JSON that a column stores, and marks stored JSON that fails validation.
+
+An ordinary pydantic dump is meant for responses. It masks secrets, leaves out excluded members and runs the
+app's serializers, so storing it would lose data.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,12 +14,19 @@ from typing import Annotated, Any
 from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, ValidationError
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 
-from fastapi_maniflex.model.types.members import SECRETS, has_serializer, may_mask, members_of, serialises
+from fastapi_maniflex.model.types.members import (
+    SECRETS,
+    has_annotated_serializer,
+    has_serializer,
+    may_mask,
+    members_of,
+)
 
 _SEQUENCES = (list, tuple, set, frozenset)
 
 
 def stored_json(value: Any) -> Any:
+    """Convert a value to JSON for storage, with its secrets and excluded members intact."""
     if isinstance(value, SECRETS):
         return stored_json(value.get_secret_value())
     if isinstance(value, RootModel):
@@ -30,143 +41,162 @@ def stored_json(value: Any) -> Any:
 
 
 def _object_json(instance: Any) -> Any:
+    """Convert a pydantic model or a dataclass to JSON that its class can read back."""
     cls: Any = type(instance)
     if isinstance(instance, BaseModel):
         json = instance.model_dump(mode="json", by_alias=True, round_trip=True)
     else:
         json = to_jsonable_python(instance, round_trip=True)
     if isinstance(json, dict):
-        json = _with_members(instance, json)
-    if (has_serializer(cls) or not isinstance(json, dict)) and _misread(instance, json):
-        # A model serialiser may add keys that the class refuses, or leave out its extras.
-        bare = _with_members(instance, stored_json(getattr(instance, "model_extra", None) or {}))
-        if not isinstance(json, dict) or not any(_misread(instance, bare).values()):
-            return bare
+        json = _restore_members(instance, json)
+    if (has_serializer(cls) or not isinstance(json, dict)) and _mismatches(instance, json):
+        # A model serializer may add keys that the class rejects, or leave out the instance's extras.
+        from_members = _restore_members(instance, stored_json(getattr(instance, "model_extra", None) or {}))
+        if not isinstance(json, dict) or not any(_mismatches(instance, from_members).values()):
+            return from_members
     return json
 
 
-def _with_members(instance: Any, json: dict[str, Any]) -> dict[str, Any]:
+def _restore_members(instance: Any, json: dict[str, Any]) -> dict[str, Any]:
+    """Complete an instance's dump with what it masked or left out, under the keys that validation reads."""
     cls: Any = type(instance)
-    keys, serialised = {}, set()
+    keys = {}
+    serialized_keys = {}
     for name, info in members_of(cls).items():
-        written = info.serialization_alias or name
+        dumped_key = info.serialization_alias or name
         keys[name] = info.validation_alias if isinstance(info.validation_alias, str) else name
-        if _holds_more(value := getattr(instance, name)):
-            json[written] = stored_json(value)
-        elif written not in json:
-            json[written] = _member_json(instance, name)
+        if _dump_may_hide(value := getattr(instance, name)):
+            json[dumped_key] = stored_json(value)
+        elif dumped_key not in json:
+            json[dumped_key] = _member_json(instance, name)
         elif has_serializer(cls, name, info):
-            serialised.add(name)
-        json[keys[name]] = json.pop(written)
-    if serialised:
-        json = _unmasked(instance, json, {name: keys[name] for name in serialised})
-    return _read_back(instance, json, keys) if _may_mask(cls) else json
+            serialized_keys[name] = keys[name]
+        json[keys[name]] = json.pop(dumped_key)
+    if serialized_keys:
+        json = _bypass_member_serializers(instance, json, serialized_keys)
+    return _bypass_type_serializers(instance, json, keys) if _class_may_mask(cls) else json
 
 
-def _read_back(instance: Any, json: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
-    """For a serialiser that no member declares: a type's own, or one in `json_encoders`."""
-    misread, plain = _misread(instance, json), {}
-    for name in misread:
-        with suppress(PydanticSerializationError, UnicodeDecodeError):
-            plain[name] = stored_json(getattr(instance, name))
-    # Only a form that reads back replaces another. As above, one member's refusal hides the others' state.
-    for _ in range(2 if plain else 0):
-        candidate = json | {keys[name]: value for name, value in plain.items()}
-        if not (still := _misread(instance, candidate).keys() & plain.keys()):
-            return candidate
-        plain = {name: value for name, value in plain.items() if name not in still}
-    return json
+def _bypass_member_serializers(instance: Any, dumped: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    """Bypass the serializer of each member in `keys` whose dumped form does not read back.
 
-
-@lru_cache(maxsize=1024)
-def _may_mask(cls: Any) -> bool:
-    return may_mask(getattr(cls, "__pydantic_core_schema__", None))
-
-
-def _unmasked(instance: Any, dumped: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
-    """A serialiser's form is kept where it reads back, or where the class takes no other."""
+    The dumped form is kept after all if the class rejects the plain one.
+    """
     json = dict(dumped)
-    # A member that is refused hides whether the others have changed, so there are two passes.
+    # Two passes, because a member that is rejected hides whether the others read back.
     for _ in range(2):
-        for name in _misread(instance, json).keys() & keys.keys():
+        for name in _mismatches(instance, json).keys() & keys.keys():
             with suppress(PydanticSerializationError, UnicodeDecodeError):
                 json[keys[name]] = _member_json(instance, name)
-    refused = [name for name, is_refused in _misread(instance, json).items() if is_refused]
-    return json | {keys[name]: dumped[keys[name]] for name in refused if name in keys}
+    rejected = [name for name, is_rejected in _mismatches(instance, json).items() if is_rejected]
+    return json | {keys[name]: dumped[keys[name]] for name in rejected if name in keys}
 
 
-def _misread(instance: Any, json: Any) -> dict[str, bool]:
-    """The members that the class refuses in this JSON (True), or else reads as other values (False)."""
+def _bypass_type_serializers(instance: Any, json: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    """Replace each member that does not read back with its plain JSON, provided that this does read back.
+
+    This covers serializers that no member declares: a type's own, or one in `json_encoders`.
+    """
+    plain = {}
+    for name in _mismatches(instance, json):
+        with suppress(PydanticSerializationError, UnicodeDecodeError):
+            plain[name] = stored_json(getattr(instance, name))
+    if not plain:
+        return json
+    # Two passes, because a member that is rejected hides whether the others read back.
+    for _ in range(2):
+        candidate = json | {keys[name]: value for name, value in plain.items()}
+        if not (failing := _mismatches(instance, candidate).keys() & plain.keys()):
+            return candidate
+        plain = {name: value for name, value in plain.items() if name not in failing}
+    return json
+
+
+def _mismatches(instance: Any, json: Any) -> dict[str, bool]:
+    """Validate the JSON, and return the members that do not come back equal to the instance's.
+
+    A member maps to True if the class rejects it, and to False if the class reads it as another value.
+    """
     cls: Any = type(instance)
     members = members_of(cls)
     if not hasattr(cls, "__pydantic_validator__"):
         return {}
     try:
-        again = cls.__pydantic_validator__.validate_python(deepcopy(json))
+        reloaded = cls.__pydantic_validator__.validate_python(deepcopy(json))
     except ValidationError as error:
-        places = {problem["loc"][0] for problem in error.errors() if problem["loc"]}
-        named = [
-            name for name, info in members.items() if name in places or info.validation_alias in [*places]
-        ]
-        return dict.fromkeys(named or members, True)
+        keys = [problem["loc"][0] for problem in error.errors() if problem["loc"]]
+        names = [name for name, info in members.items() if name in keys or info.validation_alias in keys]
+        return dict.fromkeys(names or members, True)
     except (TypeError, AttributeError, LookupError):
-        # From a validator that was written for another form.
+        # One of the app's validators did not expect input of this form.
         return dict.fromkeys(members, True)
-    if getattr(again, "model_extra", None) != getattr(instance, "model_extra", None):
+    if getattr(reloaded, "model_extra", None) != getattr(instance, "model_extra", None):
         return dict.fromkeys(members, False)
-    return {name: False for name in members if getattr(again, name) != getattr(instance, name)}
+    return {name: False for name in members if getattr(reloaded, name) != getattr(instance, name)}
 
 
 def _member_json(instance: Any, name: str) -> Any:
-    """Without the app's serialisers."""
+    """Convert one member to JSON without the app's serializers."""
     cls: Any = type(instance)
-    value, adapter = getattr(instance, name), _adapter_of(cls, name)
-    if adapter is None:
+    value = getattr(instance, name)
+    if (adapter := _adapter_of(cls, name)) is None:
         return stored_json(value)
     return adapter.dump_python(value, mode="json", round_trip=True, warnings=False)
 
 
 @lru_cache(maxsize=1024)
 def _adapter_of(cls: Any, name: str) -> TypeAdapter[Any] | None:
-    """It knows an encoding that the member's type or the class's configuration asks for."""
+    """Return an adapter that dumps a member in the encoding that its type or its class's config asks for.
+
+    Return None if the member's annotation has a serializer, or if pydantic cannot build an adapter.
+    """
     info = members_of(cls)[name]
     with suppress(PydanticUserError):
-        if not serialises(info):
+        if not has_annotated_serializer(info):
             annotation: Any = Annotated[info.annotation, None, *info.metadata]
             return TypeAdapter(annotation, config=getattr(cls, "model_config", None))
     return None
 
 
-def _holds_more(value: Any) -> bool:
-    """Whether a dump of the value could hide a part of it."""
+@lru_cache(maxsize=1024)
+def _class_may_mask(cls: Any) -> bool:
+    return may_mask(getattr(cls, "__pydantic_core_schema__", None))
+
+
+def _dump_may_hide(value: Any) -> bool:
+    """Return whether an ordinary dump of the value could hide a part of it."""
     if isinstance(value, (Mapping, *_SEQUENCES)):
-        return any(map(_holds_more, value.values() if isinstance(value, Mapping) else value))
+        return any(map(_dump_may_hide, value.values() if isinstance(value, Mapping) else value))
     if is_dataclass(value) and not hasattr(value, "__pydantic_fields__"):
-        # The class that holds it may give its fields aliases, which only that one's dump knows.
-        return any(_holds_more(getattr(value, name)) for name in members_of(type(value)))
+        # The enclosing class may give a plain dataclass's fields aliases, which only its own dump applies.
+        return any(_dump_may_hide(getattr(value, name)) for name in members_of(type(value)))
     return isinstance(value, (BaseModel, *SECRETS)) or is_dataclass(value)
 
 
-class InvalidStoredJson:
-    """Stored JSON that its class refuses, and that has therefore passed none of that class's masks."""
-
-    @staticmethod
-    def of(json: Any) -> Any:
-        kinds: dict[Any, Any] = {dict: _InvalidDict, list: _InvalidList, str: _InvalidText}
-        return kinds[type(json)](json) if type(json) in kinds else json
-
-
-class _InvalidDict(dict[str, Any], InvalidStoredJson): ...
-
-
-class _InvalidList(list[Any], InvalidStoredJson): ...
-
-
-class _InvalidText(str, InvalidStoredJson): ...
-
-
 def is_untyped(value: Any) -> bool:
-    """Whether it is JSON as a column gives it, which is how the app's own session loads it."""
+    """Return whether the value is raw JSON, as a column returns it and the app's own session loads it."""
     if type(value) in (dict, list):
         return all(map(is_untyped, value.values() if isinstance(value, dict) else value))
     return value is None or type(value) in (str, int, float, bool)
+
+
+class InvalidStoredJson:
+    """Marks stored JSON that its class rejects, and to which none of that class's masks were applied."""
+
+    @staticmethod
+    def of(json: Any) -> Any:
+        """Return a marked copy of a dict, list or string, and any other value as it is."""
+        subclasses: dict[Any, Any] = {dict: _InvalidDict, list: _InvalidList, str: _InvalidText}
+        return subclasses[type(json)](json) if type(json) in subclasses else json
+
+
+class _InvalidDict(dict[str, Any], InvalidStoredJson):
+    """A stored JSON object that failed validation."""
+
+
+class _InvalidList(list[Any], InvalidStoredJson):
+    """A stored JSON array that failed validation."""
+
+
+class _InvalidText(str, InvalidStoredJson):
+    """A stored JSON string that failed validation."""

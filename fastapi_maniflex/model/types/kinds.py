@@ -1,4 +1,4 @@
-"""Sorts column types into the few kinds that the rest of the library tells apart."""
+"""Classifies column types and annotations into the few kinds that the rest of the library tells apart."""
 
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
@@ -15,6 +15,8 @@ from fastapi_maniflex.model.types.annotations import is_subclass
 
 
 class Kind(StrEnum):
+    """The category of a value, which decides how it is converted, compared and filtered."""
+
     ENUM = auto()
     TEXT = auto()
     BOOLEAN = auto()
@@ -50,7 +52,7 @@ PYTHON_TYPES: dict[Kind, type] = {
     Kind.BYTES: bytes,
 }
 
-# Subclasses stand before their bases.
+# The first match wins, so subclasses come before their bases.
 _SQL_TYPES: tuple[tuple[Any, Kind], ...] = (
     (types.Enum, Kind.ENUM),
     (types.String, Kind.TEXT),
@@ -70,7 +72,7 @@ _SQL_TYPES: tuple[tuple[Any, Kind], ...] = (
 
 
 def unwrap(sql_type: types.TypeEngine[Any]) -> tuple[types.TypeEngine[Any], bool]:
-    """The type beneath any decorators, and whether one of the user's converts values on the way."""
+    """Return the type beneath any `TypeDecorator`s, and whether one of the app's converts the values."""
     converts = False
     while isinstance(sql_type, types.TypeDecorator) and not isinstance(sql_type, types.Interval):
         converts |= not isinstance(sql_type, UTCDateTime) and any(

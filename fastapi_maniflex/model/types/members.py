@@ -1,4 +1,7 @@
-"""Looks inside the classes that a value is made of: models, dataclasses and typed dicts."""
+"""Inspects the classes inside a field's value: pydantic models, dataclasses and typed dicts.
+
+The fields of such a class are called members, to tell them from the fields of a table model.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
@@ -14,26 +17,28 @@ SECRETS = (Secret, SecretBytes, SecretStr)
 
 
 def members_of(cls: Any) -> Mapping[str, FieldInfo]:
-    """Empty for a class of any other kind."""
+    """Return the members of a pydantic model, dataclass or typed dict by name. Other classes have none."""
     declared: Mapping[str, FieldInfo] | None = getattr(cls, "__pydantic_fields__", None)
     return _plain_members(cls) if declared is None else declared
 
 
 @lru_cache(maxsize=1024)
 def _plain_members(cls: Any) -> Mapping[str, FieldInfo]:
+    """Return the members of a standard dataclass or a typed dict."""
     if not (is_dataclass(cls) or (is_subclass(cls, dict) and hasattr(cls, "__total__"))):
         return {}
     try:
         hints = get_type_hints(cls, include_extras=True)
     except NameError:
         hints = {}
-    names = [each.name for each in fields(cls)] if is_dataclass(cls) else cls.__annotations__
+    names = [field.name for field in fields(cls)] if is_dataclass(cls) else cls.__annotations__
     return {name: FieldInfo.from_annotation(hints.get(name, Any)) for name in names}
 
 
 def nested_members(annotation: Any) -> Iterator[tuple[type, str, FieldInfo]]:
-    """The fields of every class inside the annotation, at any depth."""
-    pending, seen = [annotation], set()
+    """Yield (class, name, info) for each member of every class inside the annotation, at any depth."""
+    pending = [annotation]
+    seen = set()
     while pending:
         for part in parts_of(pending.pop()):
             if isinstance(cls := get_origin(part) or part, type) and cls not in seen:
@@ -43,48 +48,53 @@ def nested_members(annotation: Any) -> Iterator[tuple[type, str, FieldInfo]]:
                     pending.append(info.annotation)
 
 
-def serialises(info: FieldInfo) -> bool:
-    """Whether its annotation names a serialiser."""
+def has_annotated_serializer(info: FieldInfo) -> bool:
+    """Return whether the field's annotation has a `PlainSerializer` or a `WrapSerializer`."""
     metadata = (*info.metadata, *metadata_of(info.annotation))
     return any(isinstance(item, PlainSerializer | WrapSerializer) for item in metadata)
 
 
 def has_serializer(cls: Any, name: str | None = None, info: FieldInfo | None = None) -> bool:
-    """Whether the app's own code writes the class's JSON, or that of this one field."""
-    if info is not None and serialises(info):
+    """Return whether the app's own code serializes the class, or the one field that is given."""
+    if info is not None and has_annotated_serializer(info):
         return True
-    if (declared := getattr(cls, "__pydantic_decorators__", None)) is None:
+    if (decorators := getattr(cls, "__pydantic_decorators__", None)) is None:
         return False
-    served = {field for each in declared.field_serializers.values() for field in each.info.fields}
-    return bool(declared.model_serializers or (name and {name, "*"} & served))
+    names = {field for decorator in decorators.field_serializers.values() for field in decorator.info.fields}
+    return bool(decorators.model_serializers or (name and {name, "*"} & names))
 
 
 def is_secret(annotation: Any) -> bool:
+    """Return whether the annotation has a pydantic secret type, without looking at members of classes."""
     return any(is_subclass(get_origin(part) or part, SECRETS) for part in parts_of(annotation))
 
 
 def has_secret(annotation: Any) -> bool:
-    """At any depth."""
+    """Return whether the annotation, or a member of any class inside it, has a pydantic secret type."""
     return is_secret(annotation) or any(is_secret(info.annotation) for *_, info in nested_members(annotation))
 
 
-def masks(cls: Any, name: str, info: FieldInfo) -> bool:
-    """Whether a reply may show less of this field than it holds."""
+def masks_member(cls: Any, name: str, info: FieldInfo) -> bool:
+    """Return whether a response may show less of this member than it holds."""
     return bool(
         info.exclude or info.exclude_if or has_serializer(cls, name, info) or is_secret(info.annotation)
     )
 
 
 def may_mask(schema: Any) -> bool:
-    """The same for any part of a value. Only its core schema has every way to declare a serialiser."""
+    """Return whether a response may show less than the whole of a value with this pydantic core schema.
+
+    Only the core schema reflects every way to declare a serializer.
+    """
     if isinstance(schema, list | tuple):
         return any(map(may_mask, schema))
     if not isinstance(schema, dict):
         return False
-    if isinstance(declared := schema.get("serialization"), dict) and (function := declared.get("function")):
-        # Those that pydantic gives to URLs, paths and their like show the whole value.
-        is_stock = (getattr(function, "__module__", None) or "").startswith("pydantic.")
-        if not is_stock or "secret" in getattr(function, "__qualname__", "").lower():
+    serializer = schema.get("serialization")
+    if isinstance(serializer, dict) and (function := serializer.get("function")):
+        # Apart from secrets, pydantic's own serializers (for URLs, paths and so on) show the whole value.
+        is_builtin = (getattr(function, "__module__", None) or "").startswith("pydantic.")
+        if not is_builtin or "secret" in getattr(function, "__qualname__", "").lower():
             return True
     is_excluded = schema.get("serialization_exclude") or schema.get("serialization_exclude_if")
     return bool(is_excluded) or any(map(may_mask, schema.values()))
