@@ -1,4 +1,4 @@
-"""The one boundary where driver errors become API errors. No driver text crosses it."""
+"""Translates database driver errors into API errors. The driver's own text never reaches a client."""
 
 import logging
 import re
@@ -21,11 +21,20 @@ Intent = Literal["read", "write", "delete"]
 NO_SUCH_ROW = "The row that this refers to does not exist"
 BUSY = "the database is busy"
 
-_UNIQUE, _FOREIGN_KEY, _NOT_NULL, _CHECK = "23505", "23503", "23502", "23514"
-_RESTRICT, _BAD_VALUE = "23001", "22000"
+# SQLSTATE codes.
+_BAD_VALUE = "22000"
+_RESTRICT = "23001"
+_NOT_NULL = "23502"
+_FOREIGN_KEY = "23503"
+_UNIQUE = "23505"
+_CHECK = "23514"
 _IDLE_TOO_LONG = "25P03"
+_SYNTAX = "42601"
+_TOO_BIG = "54000"
+_LOCK_TIMEOUT = "55P03"
+_CANCELLED = "57014"
+# A serialization failure and a deadlock.
 _RETRYABLE = ("40001", "40P01")
-_LOCK_TIMEOUT, _CANCELLED, _TOO_BIG, _SYNTAX = "55P03", "57014", "54000", "42601"
 # Lost connections, exhausted resources, a server that is stopping or starting.
 _UNAVAILABLE_CLASSES = ("08", "53", "57")
 # SQLite's result codes, as the SQLSTATE that means the same.
@@ -52,15 +61,16 @@ def unavailable(reason: str) -> ApiError:
 
 
 def outage(cause: object) -> ApiError:
+    """Log why the database is unavailable, and return a 503 that does not reveal the cause."""
     logger.error("The database is unavailable: %s", cause)
     return unavailable("the database is unavailable")
 
 
 def failed_to_connect(error: Exception) -> bool:
-    """SQLAlchemy does not wrap what asyncpg raises while it connects."""
+    """Return whether asyncpg raised an error while connecting. SQLAlchemy does not wrap those errors."""
     frames = traceback.walk_tb(error.__traceback__)
-    is_bare = not isinstance(error, exc.SQLAlchemyError)
-    return is_bare and any(frame.f_globals.get("__name__") == "asyncpg.connect_utils" for frame, _ in frames)
+    is_raw = not isinstance(error, exc.SQLAlchemyError)
+    return is_raw and any(frame.f_globals.get("__name__") == "asyncpg.connect_utils" for frame, _ in frames)
 
 
 def timed_out() -> ApiError:
@@ -72,6 +82,7 @@ def still_referenced() -> ApiError:
 
 
 def duplicate(names: list[str]) -> ApiError:
+    """Return the 409 for a unique constraint violation on the named fields."""
     details = field_details((name, "Another row has this value") for name in names)
     subject = " and ".join(names) or "key"
     return ApiError(409, "CONFLICT", f"a row with the same {subject} already exists", details=details)
@@ -79,9 +90,12 @@ def duplicate(names: list[str]) -> ApiError:
 
 @dataclass
 class _DriverError:
+    """The details of a driver's exception, in the same form for every driver."""
+
+    # The SQLSTATE, or SQLite's error name if none matches. It is empty if the database gave no code.
     state: str
     table: str | None = None
-    # Text in which the columns at fault are named.
+    # Text that names the offending columns.
     columns: str = ""
     index: str | None = None
 
@@ -89,7 +103,10 @@ class _DriverError:
 def translate_error(
     error: exc.SQLAlchemyError, intent: Intent, models: Mapping[str, ModelSpec]
 ) -> ApiError | None:
-    """The client's view of a failure, or None if it is the server's own. `models` is by table name."""
+    """Return the API error for a database error, or None if it is an internal error.
+
+    `models` maps table names to models.
+    """
     if isinstance(error, exc.TimeoutError):
         return unavailable("no database connection became free in time")
     if isinstance(error, StaleDataError):
@@ -103,14 +120,14 @@ def translate_error(
         refused = isinstance(error.orig, ValueError | ArithmeticError | LookupError)
         return bad_value(intent) if refused else None
 
-    fault = _read_fault(error)
-    state = fault.state
+    failure = _parse_error(error)
+    state = failure.state
     if state.startswith("23"):
-        return _constraint_error(fault, intent, models)
-    unparsed = state == _SYNTAX and re.search(
-        "tsvector|tsquery|ltree|hstore|jsonpath", str(error.orig).partition("\n")[0]
-    )
-    if state.startswith("22") or state == _TOO_BIG or unparsed or isinstance(error, exc.DataError):
+        return _constraint_error(failure, intent, models)
+    # PostgreSQL reports a malformed value of these types as a syntax error.
+    first_line = str(error.orig).partition("\n")[0]
+    malformed = state == _SYNTAX and re.search("tsvector|tsquery|ltree|hstore|jsonpath", first_line)
+    if state.startswith("22") or state == _TOO_BIG or malformed or isinstance(error, exc.DataError):
         return bad_value(intent)
     if state in _RETRYABLE:
         return ApiError(409, "CONFLICT", "the request collided with another; try again")
@@ -124,20 +141,20 @@ def translate_error(
 
 
 def lost_contact(error: Exception) -> bool:
-    """Whether the database's own answer is missing, rather than a refusal."""
+    """Return whether an error means that the connection was lost before the database answered."""
     return isinstance(error, exc.DBAPIError) and (
         error.connection_invalidated
-        or (isinstance(error, exc.OperationalError) and not _read_fault(error).state)
+        or (isinstance(error, exc.OperationalError) and not _parse_error(error).state)
     )
 
 
-def _read_fault(error: exc.DBAPIError) -> _DriverError:
+def _parse_error(error: exc.DBAPIError) -> _DriverError:
+    """Extract the SQLSTATE, table, columns and index from a driver's exception."""
     original: Any = error.orig
-    if name := getattr(original, "sqlite_errorname", None) or getattr(
-        original.__cause__, "sqlite_errorname", None
-    ):
+    cause = original.__cause__
+    if name := getattr(original, "sqlite_errorname", None) or getattr(cause, "sqlite_errorname", None):
         message = str(original)
-        # SQLite reports ON DELETE RESTRICT as a trigger's doing.
+        # SQLite reports ON DELETE RESTRICT with the error code of a trigger.
         state = _FOREIGN_KEY if message.startswith("FOREIGN KEY") else _SQLITE_STATES.get(name, name)
         subject = message.partition("constraint failed: ")[2]
         if index := re.fullmatch(r"index '(.+)'", subject):
@@ -145,45 +162,55 @@ def _read_fault(error: exc.DBAPIError) -> _DriverError:
         table = subject.partition(".")[0]
         return _DriverError(state, table, subject.replace(f"{table}.", ""))
     # psycopg keeps the server's fields in `diag`; asyncpg's exception is the adapter's cause.
-    report = getattr(original, "diag", None) or original.__cause__
+    report = getattr(original, "diag", None) or cause
     detail = getattr(report, "message_detail", None) or getattr(report, "detail", None) or ""
     key = re.search(r"\((.+?)\)=\(", detail)
     columns = getattr(report, "column_name", None) or (key[1] if key else "")
-    found, on, name = (getattr(report, each, None) for each in ("sqlstate", "table_name", "constraint_name"))
-    return _DriverError(found or "", on, columns, name)
+    state = getattr(report, "sqlstate", None) or ""
+    constraint = getattr(report, "constraint_name", None)
+    return _DriverError(state, getattr(report, "table_name", None), columns, constraint)
 
 
-def _constraint_error(fault: _DriverError, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError:
-    if intent == "delete" and fault.state in (_FOREIGN_KEY, _NOT_NULL, _RESTRICT):
+def _constraint_error(failure: _DriverError, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError:
+    if intent == "delete" and failure.state in (_FOREIGN_KEY, _NOT_NULL, _RESTRICT):
         return still_referenced()
-    names = _field_names(fault, models)
-    if fault.state == _UNIQUE:
+    names = _field_names(failure, models)
+    if failure.state == _UNIQUE:
         return duplicate(names)
-    if fault.state == _FOREIGN_KEY:
+    if failure.state == _FOREIGN_KEY:
         return validation_failed((name, NO_SUCH_ROW) for name in names or [""])
-    if fault.state == _NOT_NULL:
+    if failure.state == _NOT_NULL:
         return validation_failed((name, "A required value is missing") for name in names or [""])
     return ApiError(409, "CONFLICT", "the row breaks a rule of the database")
 
 
-def _field_names(fault: _DriverError, models: Mapping[str, ModelSpec]) -> list[str]:
-    model, columns = models.get(fault.table or ""), fault.columns
-    for candidate in models.values() if fault.index else ():
-        if fields := candidate.raw_indexes.get(fault.index or ""):
-            return [name for field in fields if (name := error_name(field))]
+def _field_names(failure: _DriverError, models: Mapping[str, ModelSpec]) -> list[str]:
+    """Return the public names of the fields in a violated constraint. Hidden fields are left out."""
+    model = models.get(failure.table or "")
+    columns = failure.columns
+    for candidate in models.values():
+        if failure.index and (indexed := candidate.raw_indexes.get(failure.index)):
+            return [name for field in indexed if (name := error_name(field))]
         table = candidate.mapper.local_table
-        for index in table.indexes if isinstance(table, Table) and not fault.table else ():
-            if index.name == fault.index:
-                model, columns = candidate, " ".join(map(str, index.expressions))
-    at_fault = [
-        field
-        for field in (model.fields.values() if model else ())
-        if re.search(rf"(?<![\w:]){re.escape(field.column.name)}(?![\w(.])", columns)
-    ]
-    return [name for field in at_fault if (name := error_name(field))]
+        # For an index on an expression, SQLite names the index but not its table or columns.
+        if failure.index and not failure.table and isinstance(table, Table):
+            for index in table.indexes:
+                if index.name == failure.index:
+                    model = candidate
+                    columns = " ".join(map(str, index.expressions))
+    if model is None:
+        return []
+    fields = [field for field in model.fields.values() if _mentions(columns, field.column.name)]
+    return [name for field in fields if (name := error_name(field))]
+
+
+def _mentions(sql: str, column: str) -> bool:
+    """Return whether SQL text uses a name as a column, rather than as a type, a function or a table."""
+    return re.search(rf"(?<![\w:]){re.escape(column)}(?![\w(.])", sql) is not None
 
 
 def bad_value(intent: Intent) -> ApiError:
+    """Return the error for a value that its column cannot hold: a 400 for a read, or else a 422."""
     if intent == "read":
         return invalid_query("a value in the request does not fit its column")
     return validation_failed([("", "A value does not fit its column")])

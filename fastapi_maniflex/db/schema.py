@@ -1,4 +1,4 @@
-"""What features add to a database. Alembic and auto-migration both read it from here."""
+"""Describes the database objects that features add. Alembic and auto-migration both read them from here."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,23 +8,25 @@ from sqlalchemy import Column, Index, MetaData, Table
 
 @dataclass(frozen=True, kw_only=True)
 class RawSchema:
-    """What SQLAlchemy cannot describe, such as a trigger or a virtual table, as SQL for each dialect.
+    """A database object that SQLAlchemy cannot describe, such as a trigger, as SQL for each dialect.
 
-    Changing any of it drops the old definition and creates the new one.
+    Changing any part of it drops the old definition and creates the new one.
     """
 
     name: str
     create: Mapping[str, Sequence[str]]
     drop: Mapping[str, Sequence[str]]
-    # The tables, indexes and `table.column`s that it makes, which Alembic would otherwise offer to drop.
+    # The tables, indexes and `table.column`s that the SQL creates. Alembic must not offer to drop them.
     owns: Sequence[str] = ()
-    # The tables that it reads. It is dropped and made again around a change to one of them.
+    # The tables that the object reads. It is dropped before a change to one of them, and recreated after.
     reads: Sequence[str] = ()
 
 
 @dataclass
 class ExtraSchema:
-    # For features' own tables, which stay out of the app's metadata.
+    """Collects the tables and raw SQL objects that features add to one database."""
+
+    # Holds the features' own tables, which stay out of the app's metadata.
     metadata: MetaData = field(default_factory=MetaData)
     raw: dict[str, RawSchema] = field(default_factory=dict)
 
@@ -35,7 +37,7 @@ class ExtraSchema:
             item.to_metadata(self.metadata)
 
     def extend(self, table: Table, item: Column[object] | Index) -> None:
-        """Add to a model's own table. Another `Maniflex` may have added the same already."""
+        """Add a column or an index to a model's table, unless another `Maniflex` has already added it."""
         if isinstance(item, Column):
             if item.name not in table.c:
                 table.append_column(item)

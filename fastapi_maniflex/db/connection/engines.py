@@ -1,4 +1,4 @@
-"""Makes the engine that the library owns when it is given a URL."""
+"""Creates and configures the engine when the app passes a database URL instead of its own engine."""
 
 import sqlite3
 import time
@@ -21,6 +21,7 @@ _CONNECT_SECONDS = 5
 
 
 def normalize_url(database: str | URL) -> URL:
+    """Parse a database URL, with psycopg as PostgreSQL's default driver. Raise if it is not supported."""
     try:
         url = make_url("sqlite://" if database == ":memory:" else database)
     except (ArgumentError, ValueError):
@@ -40,12 +41,13 @@ def is_in_memory(url: URL) -> bool:
 
 
 def create_owned_engine(database: str | URL, settings: Settings, pool_size: int) -> Engine | AsyncEngine:
+    """Create the engine for a URL, with the pool size, timeouts and session settings applied."""
     url = normalize_url(database)
     is_sqlite = url.get_backend_name() == "sqlite"
     # Parameters are users' data, and exceptions end up in logs.
     options: dict[str, Any] = {"hide_parameters": True}
     if is_in_memory(url):
-        # Each connection would get a database of its own.
+        # Share one connection, since each new one would get an empty database of its own.
         options["poolclass"] = StaticPool
     else:
         options |= {"pool_size": pool_size, "max_overflow": 0, "pool_timeout": settings.pool_timeout}
@@ -57,19 +59,17 @@ def create_owned_engine(database: str | URL, settings: Settings, pool_size: int)
         engine = (create_async_engine if url.get_dialect().is_async else create_engine)(url, **options)
     except ImportError as error:
         package = '"fastapi-maniflex[postgres]"' if url.get_driver_name() == "psycopg" else error.name
-        raise ConfigurationError(
-            f"The {url.drivername} driver is missing. Run: pip install {package}"
-        ) from None
+        message = f"The {url.drivername} driver is missing. Run: pip install {package}"
+        raise ConfigurationError(message) from None
     target = sync_engine_of(engine)
     if is_sqlite:
         event.listen(target, "connect", partial(_set_up_sqlite, settings.lock_timeout))
     elif settings.pgbouncer:
-        # The next transaction may get another server connection, and this one another client.
+        # PgBouncer reassigns server connections between transactions, so settings cannot last any longer.
         event.listen(target, "begin", partial(_set_up_transaction, _set_commands("SET LOCAL", url, settings)))
     else:
-        event.listen(
-            target, "connect", partial(_set_up_session, _set_commands("SET", url, settings)), insert=True
-        )
+        commands = _set_commands("SET", url, settings)
+        event.listen(target, "connect", partial(_set_up_session, commands), insert=True)
     return engine
 
 
@@ -78,23 +78,29 @@ def sync_engine_of(engine: Engine | AsyncEngine) -> Engine:
 
 
 def _postgres_arguments(url: URL, settings: Settings) -> dict[str, Any]:
+    """Return the `connect_args` for a PostgreSQL driver."""
     if not url.get_driver_name().startswith("psycopg"):
         if settings.pgbouncer:
             raise ConfigurationError("pgbouncer=True needs psycopg. Begin the URL with postgresql://")
         return {}
-    arguments: dict[str, Any] = (
-        {} if "connect_timeout" in url.query else {"connect_timeout": _CONNECT_SECONDS}
-    )
-    prepares = url.get_driver_name() != "psycopg2"
-    return arguments | ({"prepare_threshold": None} if settings.pgbouncer and prepares else {})
+    arguments: dict[str, Any] = {}
+    if "connect_timeout" not in url.query:
+        arguments["connect_timeout"] = _CONNECT_SECONDS
+    # Turn off prepared statements, which belong to one server connection. psycopg2 never uses them.
+    if settings.pgbouncer and url.get_driver_name() != "psycopg2":
+        arguments["prepare_threshold"] = None
+    return arguments
 
 
 def _set_commands(verb: str, url: URL, settings: Settings) -> list[str]:
-    """`Settings` allows no quote in any of these values."""
+    """Return the statements that apply the settings to PostgreSQL. `verb` is SET or SET LOCAL.
+
+    The values need no escaping, because `Settings` allows no quote in any of them.
+    """
     name = settings.application_name or settings.service_name or "maniflex"
     values = {
         "TimeZone": "UTC",
-        # Compiling a query with many relation filters takes seconds, and running it milliseconds.
+        # JIT can take seconds to compile a query with many relation filters that runs in milliseconds.
         "jit": "off",
         "statement_timeout": _milliseconds(settings.statement_timeout),
         "lock_timeout": _milliseconds(settings.lock_timeout),
@@ -106,6 +112,7 @@ def _set_commands(verb: str, url: URL, settings: Settings) -> list[str]:
 
 
 def _milliseconds(seconds: float) -> int:
+    """Convert a timeout to milliseconds. Only zero gives zero, which PostgreSQL reads as no timeout."""
     return max(round(seconds * 1000), 1) if seconds else 0
 
 
@@ -118,21 +125,22 @@ def _set_up_session(commands: list[str], connection: Any, _: object) -> None:
 
 
 def _set_up_transaction(commands: list[str], connection: Connection) -> None:
-    is_unhurried = connection.get_execution_options().get(NO_TIMEOUTS_OPTION)
+    has_no_timeouts = connection.get_execution_options().get(NO_TIMEOUTS_OPTION)
     cursor = connection.connection.cursor()
     try:
-        cursor.execute("; ".join([*commands, NO_TIMEOUTS] if is_unhurried else commands))
+        cursor.execute("; ".join([*commands, NO_TIMEOUTS] if has_no_timeouts else commands))
     except connection.dialect.loaded_dbapi.Error:
-        # The statement that follows meets the same fault, where SQLAlchemy can classify it.
+        # The next statement will fail in the same way, and there SQLAlchemy can classify the error.
         return
     cursor.close()
 
 
-def _set_up_sqlite(patience: float, connection: Any, _: object) -> None:
+def _set_up_sqlite(timeout: float, connection: Any, _: object) -> None:
+    """Turn on foreign keys and, unless the database is read-only, write-ahead logging."""
     cursor = connection.cursor()
     cursor.execute("PRAGMA foreign_keys=ON")
     # Changing the journal mode ignores the busy timeout, and workers that start together all try it.
-    deadline = time.monotonic() + patience
+    deadline = time.monotonic() + timeout
     while True:
         try:
             cursor.execute("PRAGMA journal_mode=WAL")

@@ -1,7 +1,7 @@
-"""Makes requests queue for a connection on the event loop rather than inside a thread.
+"""Makes requests wait for a connection on the event loop rather than inside a thread.
 
-A thread that blocks on an empty pool is a thread that the connections' holders may need in order
-to finish. Admitting no more requests than the pool can serve rules that deadlock out.
+A thread that blocks on an empty pool may be the thread that a request with a connection needs in order to
+finish. Admitting no more requests than the pool can serve prevents that deadlock.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ _DEFAULT_WAIT_SECONDS = 30.0
 
 
 class FairSemaphore:
-    """A first-come, first-served semaphore. Unlike asyncio's, it serves any number of event loops."""
+    """A first-come, first-served semaphore. Unlike asyncio's, it works across several event loops."""
 
     def __init__(self, count: int, wait_seconds: float) -> None:
         self._free = count
@@ -27,67 +27,70 @@ class FairSemaphore:
         self._mutex = threading.Lock()
 
     async def acquire(self, time_left: float = math.inf) -> None:
+        """Wait for a slot. Raise a 504 if `time_left` runs out first, or a 503 if the wait limit does."""
         with self._mutex:
             if self._free:
                 self._free -= 1
                 return
             loop = asyncio.get_running_loop()
-            turn: asyncio.Future[bool] = loop.create_future()
-            self._waiting.append(turn)
-        timer = loop.call_later(min(self._wait_seconds, time_left), _give_up, turn)
+            waiter: asyncio.Future[bool] = loop.create_future()
+            self._waiting.append(waiter)
+        timer = loop.call_later(min(self._wait_seconds, time_left), _give_up, waiter)
         try:
-            granted = await turn
+            granted = await waiter
         except asyncio.CancelledError:
-            if turn.done() and not turn.cancelled() and turn.result():
+            if waiter.done() and not waiter.cancelled() and waiter.result():
                 self.release()
             raise
         finally:
             timer.cancel()
         if not granted:
-            raise (
-                timed_out()
-                if time_left < self._wait_seconds
-                else unavailable("no database connection became free in time")
-            )
+            if time_left < self._wait_seconds:
+                raise timed_out()
+            raise unavailable("no database connection became free in time")
 
     def release(self) -> None:
+        """Hand a slot to the longest waiter, or free it if nobody is waiting."""
         with self._mutex:
             while self._waiting and self._waiting[0].done():
                 self._waiting.popleft()
             if not self._waiting:
                 self._free += 1
                 return
-            turn = self._waiting.popleft()
-        if turn.get_loop() is asyncio.get_running_loop():
-            self._grant(turn)
+            waiter = self._waiting.popleft()
+        if waiter.get_loop() is asyncio.get_running_loop():
+            self._grant(waiter)
         else:
-            turn.get_loop().call_soon_threadsafe(self._grant, turn)
+            waiter.get_loop().call_soon_threadsafe(self._grant, waiter)
 
-    def _grant(self, turn: asyncio.Future[bool]) -> None:
-        if turn.done():
+    def _grant(self, waiter: asyncio.Future[bool]) -> None:
+        """Wake a waiter, or pass the slot on if the waiter has timed out or been cancelled meanwhile."""
+        if waiter.done():
             self.release()
         else:
-            turn.set_result(True)
+            waiter.set_result(True)
 
 
-def _give_up(turn: asyncio.Future[bool]) -> None:
-    if not turn.done():
-        turn.set_result(False)
+def _give_up(waiter: asyncio.Future[bool]) -> None:
+    if not waiter.done():
+        waiter.set_result(False)
 
 
 class ConnectionQueues:
-    """The queues in front of one engine."""
+    """The queues for one engine: one for its connections and, on SQLite, one for its write lock."""
 
     def __init__(self, bind: Engine | Connection) -> None:
-        capacity, wait_seconds = 1, _DEFAULT_WAIT_SECONDS
+        self.capacity = 1
+        wait_seconds = _DEFAULT_WAIT_SECONDS
         pool = bind.pool if isinstance(bind, Engine) else None
         if isinstance(pool, QueuePool):
             overflow = getattr(pool, "_max_overflow", 0)
-            capacity = _UNPOOLED_CAPACITY if overflow < 0 else pool.size() + overflow
+            self.capacity = _UNPOOLED_CAPACITY if overflow < 0 else pool.size() + overflow
             wait_seconds = pool.timeout()
         elif isinstance(pool, NullPool):
-            capacity = _UNPOOLED_CAPACITY
-        self.capacity, self.connections = capacity, FairSemaphore(capacity, wait_seconds)
-        # SQLite has one writer. Queueing here is fair; its own busy handler sleeps and retries.
+            self.capacity = _UNPOOLED_CAPACITY
+        self.connections = FairSemaphore(self.capacity, wait_seconds)
+        # SQLite allows one writer. This queue is fair, whereas SQLite's own busy handler sleeps and retries.
         self.writers = FairSemaphore(1, wait_seconds) if bind.dialect.name == "sqlite" else None
+        # Whether `Dialect.check` has run for this engine.
         self.checked = False

@@ -1,4 +1,4 @@
-"""The threads that run blocking database calls."""
+"""Runs blocking database calls in worker threads."""
 
 import asyncio
 import contextvars
@@ -11,17 +11,18 @@ import anyio
 
 T = TypeVar("T")
 
-# Admission bounds how many are busy. A lower cap here could starve a connection's holder.
+# The connection queues limit how many are busy. A lower cap could starve a request that holds a connection.
 _MAX_THREADS = 1024
 
 
 class DatabaseThreads:
-    """Apart from the app's thread pool, so that neither can exhaust the other."""
+    """A thread pool for database calls. It is separate from the app's, so neither can exhaust the other."""
 
     def __init__(self) -> None:
         self._executor: ThreadPoolExecutor | None = None
 
     async def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call a function in a thread. If cancelled, wait for a call that has started to finish first."""
         if self._executor is None:
             self._executor = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="maniflex-db")
         job = self._executor.submit(contextvars.copy_context().run, function, *arguments)
@@ -41,6 +42,7 @@ class DatabaseThreads:
 
 
 def on_event_loop() -> bool:
+    """Return whether the current thread is running an event loop."""
     try:
         asyncio.get_running_loop()
     except RuntimeError:

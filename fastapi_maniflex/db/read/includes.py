@@ -9,7 +9,7 @@ from sqlalchemy import Select, bindparam, func, select
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.key_lists import MAX_VALUES
-from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by
+from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by_query
 from fastapi_maniflex.db.sql.ordering import order_terms
 from fastapi_maniflex.db.sql.related import reached_through, related_rows
 from fastapi_maniflex.db.sql.scope import Visibility
@@ -22,38 +22,44 @@ from fastapi_maniflex.query.query import Query, Selection
 
 
 class IncludeLoader:
+    """Loads the includes of one response, within the limits on related rows."""
+
     def __init__(self, db: Executor, visibility: Visibility, limits: Limits) -> None:
         self._db = db
         self._visibility = visibility
         self._limits = limits
         self._budget = limits.included_rows
-        # The include paths on which some parent had more rows than it may show.
+        # The include paths on which some parent had more related rows than the limit allows.
         self.truncated: list[str] = []
 
     def load(
         self, selection: Selection, rows: Sequence[Row], copies: Sequence[int], prefix: str = ""
     ) -> None:
-        """Attach related rows to fetched ones. `copies` says how often each of these is in the reply."""
+        """Attach the included relations to fetched rows, at every depth.
+
+        `copies` says how many times each row appears in the response.
+        """
         for relation, nested in selection.includes.items():
             path = prefix + relation.public_name
             keys = [tuple(row[field.name] for field in relation.local) for row in rows]
-            wanted: Counter[Key] = Counter()
+            parent_counts: Counter[Key] = Counter()
             for key, count in zip(keys, copies, strict=True):
                 if None not in key:
-                    wanted[key] += count
-            groups = self._fetch(relation, nested, list(wanted), path)
+                    parent_counts[key] += count
+            groups = self._fetch(relation, nested, list(parent_counts), path)
 
             children = [child for group in groups.values() for child in group]
-            child_copies = [wanted[key] for key, group in groups.items() for _ in group]
+            child_copies = [parent_counts[key] for key, group in groups.items() for _ in group]
             # Shared rows are fetched once but written out for every parent, so count those.
             self._spend(sum(child_copies))
             self.load(nested, children, child_copies, f"{path}.")
             restore_types(fetched_fields(nested), children)
             for row, key in zip(rows, keys, strict=True):
                 group = groups.get(key, [])
-                row[relation.name] = group if relation.to_many else group[0] if group else None
+                row[relation.name] = group if relation.to_many else next(iter(group), None)
 
     def _spend(self, count: int) -> None:
+        """Count rows against `Limits.included_rows`, and raise if that exceeds it."""
         self._budget -= count
         if self._budget < 0:
             raise invalid_query(
@@ -64,54 +70,52 @@ class IncludeLoader:
     def _fetch(
         self, relation: Relation, nested: Selection, keys: list[Key], path: str
     ) -> dict[Key, list[Row]]:
-        db, visibility = self._db, self._visibility
-        allowed = self._limits.included_per_parent
-        query = nested.subquery or Query(nested, allowed)
+        """Fetch the related rows of the parents with these keys, and group them by parent key."""
+        db = self._db
+        max_per_parent = self._limits.included_per_parent
+        query = nested.subquery or Query(nested, max_per_parent)
         statement = db.statements.get(
             ("include", db.dialect, relation, nested.shape, filter_shape(query.filters), tuple(query.sort)),
-            visibility.shape([*reached_through([relation]), *reached_by(query)]),
+            self._visibility.shape([*reached_through([relation]), *reached_by_query(query)]),
             partial(self._statement, relation, nested, query),
         )
         names = [field.name for field in fetched_fields(nested)]
-        most = min(query.limit, allowed) if relation.to_many else 1
-        given = {**visibility.parameters, **filter_parameters(query.filters, db.dialect)}
-        given |= {"skip": query.skip, "rank": query.skip + most + 1}
+        limit = min(query.limit, max_per_parent) if relation.to_many else 1
+        common = {**self._visibility.parameters, **filter_parameters(query.filters, db.dialect)}
+        common |= {"skip": query.skip, "rank": query.skip + limit + 1}
         groups: dict[Key, list[Row]] = {key: [] for key in keys}
-        step = MAX_VALUES // len(relation.local)
-        for start in range(0, len(keys), step):
-            batch = keys[start : start + step]
-            parameters = {
-                f"parents_{n}": list(set(values)) for n, values in enumerate(zip(*batch, strict=True))
-            }
+        batch_size = MAX_VALUES // len(relation.local)
+        for start in range(0, len(keys), batch_size):
+            batch = keys[start : start + batch_size]
+            key_columns = zip(*batch, strict=True)
+            parameters = {f"parents_{n}": list(set(values)) for n, values in enumerate(key_columns)}
             # One spare row for each parent shows whether it has more.
-            ceiling = self._budget + len(batch) + 1
-            found = db.fetch(statement, {**given, **parameters, "rows": ceiling})
-            if len(found) == ceiling:
-                self._spend(ceiling)
+            max_rows = self._budget + len(batch) + 1
+            records = db.fetch(statement, {**common, **parameters, "rows": max_rows})
+            if len(records) == max_rows:
+                self._spend(max_rows)
             # A composite key is matched column by column, which can bring rows of other parents.
-            asked = set(batch)
-            for record in found:
-                if (key := tuple(record[len(names) :])) in asked:
+            batch_keys = set(batch)
+            for record in records:
+                if (key := tuple(record[len(names) :])) in batch_keys:
                     groups[key].append(Row(zip(names, record, strict=False)))
-        if relation.to_many and any(len(group) > allowed for group in groups.values()):
+        if relation.to_many and any(len(group) > max_per_parent for group in groups.values()):
             self.truncated.append(path)
-        return {key: group[:most] for key, group in groups.items()}
+        return {key: group[:limit] for key, group in groups.items()}
 
     def _statement(self, relation: Relation, nested: Selection, query: Query) -> Select[Any]:
-        rows, remote, declared = related_rows(relation, self._visibility)
-        rows = rows.where(*filter_conditions(query.filters, self._visibility, self._db.dialect))
-        columns = [*fetched_columns(nested, self._visibility, self._db.dialect), *remote]
-        rows = rows.add_columns(*(column.label(f"column_{n}") for n, column in enumerate(columns))).where(
-            *(self._db.dialect.in_list(column, f"parents_{n}") for n, column in enumerate(remote))
-        )
+        """Build the SELECT for one relation. Each record ends with the key of its parent."""
+        dialect = self._db.dialect
+        rows, remote, declared_order = related_rows(relation, self._visibility)
+        rows = rows.where(*filter_conditions(query.filters, self._visibility, dialect))
+        rows = rows.where(*(dialect.in_list(column, f"parents_{n}") for n, column in enumerate(remote)))
+        columns = [*fetched_columns(nested, self._visibility, dialect), *remote]
+        rows = rows.add_columns(*(column.label(f"column_{n}") for n, column in enumerate(columns)))
         if relation.to_many:
-            order = order_terms(relation.target, query.sort, self._visibility, self._db.dialect)
-            order = order if query.sort else [*declared, *order]
-            rank = func.row_number().over(partition_by=remote, order_by=order).label("rank")
-            *kept, position = rows.add_columns(rank).subquery().c
-            rows = (
-                select(*kept)
-                .where(position > bindparam("skip"), position <= bindparam("rank"))
-                .order_by(position)
-            )
+            # Number each parent's rows, so that the offset and the limit apply to each parent separately.
+            order = order_terms(relation.target, query.sort, self._visibility, dialect)
+            order = order if query.sort else [*declared_order, *order]
+            row_number = func.row_number().over(partition_by=remote, order_by=order).label("rank")
+            *values, rank = rows.add_columns(row_number).subquery().c
+            rows = select(*values).where(rank > bindparam("skip"), rank <= bindparam("rank")).order_by(rank)
         return rows.limit(bindparam("rows"))

@@ -1,4 +1,4 @@
-"""Finds many rows at once by the values of some of their fields."""
+"""Selects and locks many rows at once, given a list of their keys."""
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -15,23 +15,27 @@ MAX_VALUES = 30_000
 
 
 def in_key_batch(columns: Sequence[Any], dialect: Dialect) -> Any:
-    """Whether the columns have one of the values that `key_batches` binds."""
+    """Return the condition that the columns hold one of the keys that `key_batches` binds."""
     if len(columns) == 1:
         return dialect.in_list(columns[0], "wanted")
     return tuple_(*columns).in_(bindparam("wanted", expanding=True))
 
 
-def key_batches(wanted: Collection[Key]) -> Iterator[dict[str, Any]]:
-    distinct = list(dict.fromkeys(wanted))
+def key_batches(keys: Collection[Key]) -> Iterator[dict[str, Any]]:
+    """Split keys into batches that fit in one statement, and yield the parameters for each."""
+    distinct = list(dict.fromkeys(keys))
     width = len(distinct[0]) if distinct else 1
     # PostgreSQL runs out of stack on a long list of row values.
-    step = MAX_VALUES if width == 1 else 1_000
-    for start in range(0, len(distinct), step):
-        yield {"wanted": [key[0] if width == 1 else key for key in distinct[start : start + step]]}
+    size = MAX_VALUES if width == 1 else 1_000
+    for start in range(0, len(distinct), size):
+        yield {"wanted": [key[0] if width == 1 else key for key in distinct[start : start + size]]}
 
 
 def locking(rows: Select[Any], model: ModelSpec, *, deleting: bool) -> Select[Any]:
-    """In the order of the key, so that two requests for the same rows cannot hold half each."""
+    """Add a row lock to a SELECT.
+
+    Rows are locked in primary key order, so that two requests for the same rows cannot deadlock.
+    """
     ordered = rows.order_by(*(field.attribute for field in model.key))
     return ordered.with_for_update(of=model.cls, key_share=not deleting)
 
@@ -43,6 +47,7 @@ def locked_instances(
     parameters: dict[str, Any],
     limit: int | None = None,
 ) -> list[Any]:
+    """Load the matching rows as up-to-date ORM objects, and lock them for deletion."""
     rows = select(model.cls).options(lazyload("*")).execution_options(populate_existing=True)
     statement = locking(rows.where(*conditions), model, deleting=True).limit(limit)
     return list(db.session.execute(statement, parameters).scalars())

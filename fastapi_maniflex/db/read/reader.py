@@ -1,4 +1,7 @@
-"""Reads a page or a row. No ORM object is made."""
+"""Reads pages of rows and single rows, without creating ORM objects.
+
+`ResultPage` is what a read returns. `WriteResult` is what a write returns, for `Reader.read_back` to read.
+"""
 
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,7 +9,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import BigInteger, Select, bindparam, func, select
 
-from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.executor import Executor, Records
 from fastapi_maniflex.db.read.includes import IncludeLoader
 from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches
 from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_at
@@ -39,141 +42,156 @@ from fastapi_maniflex.query.query import Cursor, Query, Selection
 
 @dataclass(slots=True)
 class ResultPage:
+    """The rows that a read returned, with their pagination details."""
+
     rows: list[Row]
+    # The number of matching rows on all pages, or None if they were not counted.
     total: int | None
+    # Whether another page follows. It is set only for a cursor, or if there is no total.
     has_more: bool = False
+    # The include paths on which some parent had more related rows than the limit allows.
     truncated: list[str] = field(default_factory=list)
+    # The cursors of the previous and next pages.
     before: Cursor | None = None
     after: Cursor | None = None
 
 
+class WriteResult(NamedTuple):
+    """The primary key of a row that was just written, and its columns if they are known."""
+
+    key: Key
+    # The row as it is now stored, or None if it must be read again.
+    columns: Mapping[str, Any] | None = None
+
+
 @dataclass(slots=True)
 class Reader:
+    """Runs reads on one connection, within one caller's scopes."""
+
     db: Executor
     visibility: Visibility
     limits: Limits
 
     def page(self, query: Query, criteria: Criteria | None = None) -> ResultPage:
+        """Return one page of a query's rows, by cursor or by page number."""
         if query.cursor is not None and query.cursor.key is not None:
-            query = replace(query, cursor=Cursor(self._place(query, query.cursor.key), query.cursor.backward))
+            position = self._position_of(query, query.cursor.key)
+            query = replace(query, cursor=Cursor(position, query.cursor.backward))
         page, count = self._statements(query, criteria)
-        parameters = query_parameters(query, self.visibility, self.db.dialect)
-        offset = query.skip + (query.page - 1) * query.limit
+        parameters = self._parameters(query)
         if query.cursor is not None:
-            found = self._page_at(query, query.cursor, page, dict(parameters))
-            found.total = self.db.fetch(count, parameters)[0][0] if query.count else None
-            return found
+            result = self._page_at(query, query.cursor, page, parameters)
+            result.total = self.db.fetch(count, parameters)[0][0] if query.count else None
+            return result
+        offset = query.skip + (query.page - 1) * query.limit
         if not query.count:
-            # One row too many shows that there is another page.
+            # Fetching one extra row shows whether there is another page.
             records = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": offset})
-            found = self._found(query.selection, records[: query.limit], None)
-            found.has_more = len(records) > query.limit
-            return found
+            result = self._to_page(query.selection, records[: query.limit])
+            result.has_more = len(records) > query.limit
+            return result
         records = self.db.fetch(page, {**parameters, "limit": query.limit, "offset": offset})
         total = records[0][-1] if records else 0
         if offset and not records:
+            # A page past the end has no row to carry the total.
             total = self.db.fetch(count, parameters)[0][0]
-        return self._found(query.selection, records, total)
-
-    def _page_at(
-        self, query: Query, cursor: Cursor, page: Select[Any], parameters: dict[str, Any]
-    ) -> ResultPage:
-        parameters |= cursor_parameters(cursor, self.db.dialect)
-        fetched = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": 0})
-        records, width = fetched[: query.limit], len(total_order(query.model, query.sort))
-        found = self._found(query.selection, records[::-1] if cursor.backward else records, None)
-        places = [tuple(record[-width:]) for record in records]
-        found.before, found.after = adjacent_cursors(cursor, places, has_more=len(fetched) > query.limit)
-        found.has_more = found.after is not None
-        return found
-
-    def _place(self, query: Query, key: Key) -> tuple[Any, ...]:
-        """Where a row stands in the query's order. It need not match the filters any more."""
-        model, visibility, dialect = query.model, self.visibility, self.db.dialect
-        scope_shape(query, visibility)
-        keys = sort_keys(total_order(model, query.sort), visibility, dialect)
-        conditions = visibility.conditions(model, AccessPath.DIRECT, with_deleted=query.with_deleted)
-        row = select(*(dialect.as_sort_value(each.value).label(None) for each in keys)).select_from(model.cls)
-        statement = with_view(row.where(*key_conditions(model), *conditions), model, visibility, dialect)
-        if not (records := self.db.fetch(statement, {**visibility.parameters, **key_parameters(key)})):
-            raise invalid_query(f"the cursor is not the key of a {model.name}; start from the first page")
-        return tuple(records[0])
+        return self._to_page(query.selection, records, total)
 
     def stream(self, query: Query, size: int) -> Generator[ResultPage, None, None]:
-        """A query's rows from one statement, so many at a time. The query must not ask for a total."""
+        """Yield a query's rows from one statement, `size` at a time. The query must not ask for a total."""
         page, _ = self._statements(query, None)
-        parameters = query_parameters(query, self.visibility, self.db.dialect) | {
-            "limit": query.limit,
-            "offset": 0,
-        }
+        parameters = self._parameters(query) | {"limit": query.limit, "offset": 0}
         with self.db.session.execute(page, parameters, execution_options={"yield_per": size}) as result:
             for records in result.partitions():
-                yield self._found(query.selection, records, None)
+                yield self._to_page(query.selection, records)
 
     def search(self, query: Query) -> list[tuple[Row, float]]:
-        """The first rows of a search, each with its score. The query must not ask for a total."""
+        """Return the best matches of a search, each with its score. The query must not ask for a total."""
         page, _ = self._statements(query, None)
-        parameters = query_parameters(query, self.visibility, self.db.dialect)
-        records = self.db.fetch(page, {**parameters, "limit": query.limit, "offset": 0})
-        rows = self._found(query.selection, records, None).rows
+        records = self.db.fetch(page, self._parameters(query) | {"limit": query.limit, "offset": 0})
+        rows = self._to_page(query.selection, records).rows
         return [(row, record[-1]) for row, record in zip(rows, records, strict=True)]
 
     def count(self, query: Query, criteria: Criteria | None = None) -> int:
         _, count = self._statements(query, criteria)
-        return int(self.db.fetch(count, query_parameters(query, self.visibility, self.db.dialect))[0][0])
-
-    def read_back(self, selection: Selection, written: "WriteResult") -> ResultPage:
-        """A row that was just written. It is refused if that has taken it out of the caller's scope."""
-        # Write rules and hooks judge the whole row, so `select` narrows only the reply.
-        selection = selection if selection.fields is None else replace(selection, fields=None)
-        scope = self.visibility.scope(selection.model, AccessPath.DIRECT)
-        is_computed = selection.expressions or selection.extras
-        if written.columns is None or is_computed or scope.parents or scope.condition is not None:
-            return self.row(selection, written.key, just_written=True)
-        return self._found(
-            selection, [[written.columns[field.name] for field in fetched_fields(selection)]], 1
-        )
+        return int(self.db.fetch(count, self._parameters(query))[0][0])
 
     def row(self, selection: Selection, key: Key, *, just_written: bool = False) -> ResultPage:
-        model, visibility = selection.model, self.visibility
-        scopes = visibility.shape([(model, AccessPath.DIRECT), *reached_at(selection)])
+        """Return one row by primary key. Raise a 404 if it is not visible, or a 403 if `just_written`."""
+        model = selection.model
+        scopes = self.visibility.shape([(model, AccessPath.DIRECT), *reached_at(selection)])
         statement = self.db.statements.get(
             ("row", self.db.dialect, model, selection.shape, just_written),
             None if selection.extras else scopes,
             lambda: self._by_key(selection, key_conditions(model), with_deleted=just_written),
         )
-        parameters = {**visibility.parameters, **key_parameters(key)}
-        # The session's own loader criteria say what to list, not whether a write took place.
-        records = (self.db.run if just_written else self.db.fetch)(statement, parameters)
-        if not records and just_written:
-            raise ApiError(
-                403, "FORBIDDEN", f"this would put the {model.name} outside the rows that you may access"
-            )
-        if not records:
-            raise not_found(model.name)
-        return self._found(selection, records, 1)
+        # Bypass the session after a write: its loader criteria could hide a row that was written correctly.
+        execute = self.db.run if just_written else self.db.fetch
+        if records := execute(statement, {**self.visibility.parameters, **key_parameters(key)}):
+            return self._to_page(selection, records, total=1)
+        if just_written:
+            message = f"this would put the {model.name} outside the rows that you may access"
+            raise ApiError(403, "FORBIDDEN", message)
+        raise not_found(model.name)
 
     def rows(self, selection: Selection, keys: Sequence[Key]) -> ResultPage:
-        """Those of some rows that are in scope, deleted or not, in the order of the keys."""
-        model, visibility, dialect = selection.model, self.visibility, self.db.dialect
-        visibility.shape([(model, AccessPath.DIRECT), *reached_at(selection)])
-        key = [field.attribute for field in model.key]
-        statement = self._by_key(selection, [in_key_batch(key, dialect)], with_deleted=True)
-        statement = statement.add_columns(*(each.label(None) for each in key))
-        found = {
-            tuple(record[-len(key) :]): record
-            for part in key_batches(keys)
-            for record in self.db.fetch(statement, {**visibility.parameters, **part})
-        }
-        return self._found(selection, [found[each] for each in keys if each in found], None)
+        """Return the rows with these keys, in the same order, including soft-deleted ones.
 
-    def _by_key(self, selection: Selection, matches: list[Any], *, with_deleted: bool) -> Select[Any]:
-        model, visibility, dialect = selection.model, self.visibility, self.db.dialect
-        conditions = visibility.conditions(model, AccessPath.DIRECT, with_deleted=with_deleted)
-        rows = select(*fetched_columns(selection, visibility, dialect)).select_from(model.cls)
-        return with_view(rows.where(*matches, *conditions), model, visibility, dialect)
+        Rows that are missing or out of scope are left out.
+        """
+        self.visibility.shape([(selection.model, AccessPath.DIRECT), *reached_at(selection)])
+        key_columns = [field.attribute for field in selection.model.key]
+        statement = self._by_key(selection, [in_key_batch(key_columns, self.db.dialect)], with_deleted=True)
+        statement = statement.add_columns(*(column.label(None) for column in key_columns))
+        records = {}
+        for batch in key_batches(keys):
+            for record in self.db.fetch(statement, {**self.visibility.parameters, **batch}):
+                records[tuple(record[-len(key_columns) :])] = record
+        return self._to_page(selection, [records[key] for key in keys if key in records])
+
+    def read_back(self, selection: Selection, written: WriteResult) -> ResultPage:
+        """Return a row that was just written. Raise a 403 if the write moved it out of the caller's scope."""
+        # Write rules and hooks need the whole row, so `select` narrows only the response.
+        selection = selection if selection.fields is None else replace(selection, fields=None)
+        scope = self.visibility.scope(selection.model, AccessPath.DIRECT)
+        is_computed = selection.expressions or selection.extras
+        if written.columns is None or is_computed or scope.parents or scope.condition is not None:
+            return self.row(selection, written.key, just_written=True)
+        record = [written.columns[field.name] for field in fetched_fields(selection)]
+        return self._to_page(selection, [record], total=1)
+
+    def _page_at(
+        self, query: Query, cursor: Cursor, page: Select[Any], parameters: dict[str, Any]
+    ) -> ResultPage:
+        """Fetch the page at a cursor. Each record ends with its position in the sort order."""
+        parameters = parameters | cursor_parameters(cursor, self.db.dialect)
+        fetched = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": 0})
+        records = fetched[: query.limit]
+        result = self._to_page(query.selection, records[::-1] if cursor.backward else records)
+        width = len(total_order(query.model, query.sort))
+        positions = [tuple(record[-width:]) for record in records]
+        result.before, result.after = adjacent_cursors(cursor, positions, has_more=len(fetched) > query.limit)
+        result.has_more = result.after is not None
+        return result
+
+    def _position_of(self, query: Query, key: Key) -> tuple[Any, ...]:
+        """Return a row's position in the query's sort order, even if it no longer matches the filters."""
+        model = query.model
+        dialect = self.db.dialect
+        scope_shape(query, self.visibility)
+        keys = sort_keys(total_order(model, query.sort), self.visibility, dialect)
+        conditions = self.visibility.conditions(model, AccessPath.DIRECT, with_deleted=query.with_deleted)
+        row = select(*(dialect.as_sort_value(term.value).label(None) for term in keys)).select_from(model.cls)
+        statement = with_view(row.where(*key_conditions(model), *conditions), model, self.visibility, dialect)
+        if not (records := self.db.fetch(statement, {**self.visibility.parameters, **key_parameters(key)})):
+            raise invalid_query(f"the cursor is not the key of a {model.name}; start from the first page")
+        return tuple(records[0])
+
+    def _parameters(self, query: Query) -> dict[str, Any]:
+        return query_parameters(query, self.visibility, self.db.dialect)
 
     def _statements(self, query: Query, criteria: Criteria | None) -> tuple[Select[Any], Select[Any]]:
+        """Return a query's page and count statements, from the cache if they can be shared."""
         shape = (
             query.selection.shape,
             filter_shape(query.filters),
@@ -191,48 +209,47 @@ class Reader:
         )
 
     def _build(self, query: Query, criteria: Criteria | None) -> tuple[Select[Any], Select[Any]]:
-        model, visibility, dialect = query.model, self.visibility, self.db.dialect
+        """Build a query's page and count statements."""
+        model = query.model
+        visibility = self.visibility
+        dialect = self.db.dialect
         conditions, match = query_conditions(query, criteria, visibility, dialect)
         count = select(func.count()).select_from(model.cls).where(*conditions)
-        page = (
-            select(*fetched_columns(query.selection, visibility, dialect))
-            .select_from(model.cls)
-            .where(*conditions)
-        )
+        columns = fetched_columns(query.selection, visibility, dialect)
+        page = select(*columns).select_from(model.cls).where(*conditions)
         if query.cursor is not None:
             keys = sort_keys(total_order(model, query.sort), visibility, dialect)
-            page = (
-                page.add_columns(*(dialect.as_sort_value(key.value).label(None) for key in keys))
-                .where(*keyset_conditions(keys, query.cursor, dialect))
-                .order_by(*(key.term(backward=query.cursor.backward) for key in keys))
-            )
+            page = page.add_columns(*(dialect.as_sort_value(key.value).label(None) for key in keys))
+            page = page.where(*keyset_conditions(keys, query.cursor, dialect))
+            page = page.order_by(*(key.term(backward=query.cursor.backward) for key in keys))
         else:
             if match is not None and not query.sort:
                 score = match.score.label(None)
                 page = match.joined(page, model).add_columns(score).order_by(score.desc())
-            own = criteria.order_by if criteria else ()
-            page = page.order_by(*own, *order_terms(model, query.sort, visibility, dialect))
+            app_order = criteria.order_by if criteria else ()
+            page = page.order_by(*app_order, *order_terms(model, query.sort, visibility, dialect))
             if query.count:
-                # The total rides along with the page: one round trip, and one snapshot for both.
+                # Fetch the total as a last column, so that it shares the page's round trip and snapshot.
                 page = page.add_columns(count.correlate(None).scalar_subquery())
-        page = page.limit(bindparam("limit", type_=BigInteger())).offset(
-            bindparam("offset", type_=BigInteger())
-        )
+        page = page.limit(bindparam("limit", type_=BigInteger()))
+        page = page.offset(bindparam("offset", type_=BigInteger()))
         return with_view(page, model, visibility, dialect), with_view(count, model, visibility, dialect)
 
-    def _found(self, selection: Selection, records: Sequence[Sequence[Any]], total: int | None) -> ResultPage:
+    def _by_key(self, selection: Selection, matches: list[Any], *, with_deleted: bool) -> Select[Any]:
+        """Build the SELECT for the visible rows whose primary key meets the conditions in `matches`."""
+        model = selection.model
+        conditions = self.visibility.conditions(model, AccessPath.DIRECT, with_deleted=with_deleted)
+        rows = select(*fetched_columns(selection, self.visibility, self.db.dialect)).select_from(model.cls)
+        return with_view(rows.where(*matches, *conditions), model, self.visibility, self.db.dialect)
+
+    def _to_page(self, selection: Selection, records: Records, total: int | None = None) -> ResultPage:
+        """Convert fetched records to rows, and load their includes."""
         fields = fetched_fields(selection)
         names = [field.name for field in fields]
-        found = ResultPage([Row(zip(names, values, strict=False)) for values in records], total)
+        result = ResultPage([Row(zip(names, values, strict=False)) for values in records], total)
         if selection.includes:
             loader = IncludeLoader(self.db, self.visibility, self.limits)
-            loader.load(selection, found.rows, [1] * len(found.rows))
-            found.truncated = loader.truncated
-        restore_types(fields, found.rows)
-        return found
-
-
-class WriteResult(NamedTuple):
-    key: Key
-    # The row as it is now stored, if the write could tell.
-    columns: Mapping[str, Any] | None = None
+            loader.load(selection, result.rows, [1] * len(result.rows))
+            result.truncated = loader.truncated
+        restore_types(fields, result.rows)
+        return result

@@ -1,4 +1,4 @@
-"""Walks a foreign key from a table to itself."""
+"""Finds a row's ancestors or descendants along a foreign key from a table to itself."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,50 +16,52 @@ from fastapi_maniflex.model.spec import Key, ModelSpec, Reference
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class TreeWalk:
+    """Describes one search for ancestors or descendants."""
+
     model: ModelSpec
     start: Key
     to_parent: Reference
+    # True for ancestors, False for descendants.
     upward: bool
+    # The greatest distance from the start.
     depth: int
+    # The app's own conditions, which every row must meet.
     where: Sequence[Any]
 
 
-def walk(db: Executor, visibility: Visibility, asked: TreeWalk, most: int) -> list[tuple[Row, int]]:
-    """Each row with its distance from the start, nearest first. A row that is left out ends its branch."""
-    model = asked.model
+def walk(db: Executor, visibility: Visibility, spec: TreeWalk, max_rows: int) -> list[tuple[Row, int]]:
+    """Return each row of the walk with its distance from the start, nearest first.
+
+    A row that is out of scope or fails a condition is left out, along with the rest of its branch.
+    """
+    model = spec.model
     visibility.require(model)
-    conditions = [
-        *visibility.conditions(model, AccessPath.DIRECT),
-        *(parenthesized(and_(each)) for each in asked.where),
-    ]
+    conditions = visibility.conditions(model, AccessPath.DIRECT)
+    conditions += [parenthesized(and_(condition)) for condition in spec.where]
     labels = {field: f"column_{n}" for n, field in enumerate(model.fields.values())}
     rows = select(*(field.attribute.label(label) for field, label in labels.items())).where(*conditions)
     is_start = and_(*key_conditions(model))
     tree = rows.add_columns(literal_column("0", Integer).label("depth")).where(is_start).cte(recursive=True)
-    pairs = zip(asked.to_parent.fields, model.fields_on(asked.to_parent.remote), strict=True)
-    steps = [(theirs, ours) if asked.upward else (ours, theirs) for ours, theirs in pairs]
-    # A row has one parent, so a walk down can only come round through its start.
+    pairs = zip(spec.to_parent.fields, model.fields_on(spec.to_parent.remote), strict=True)
+    steps = [(remote, local) if spec.upward else (local, remote) for local, remote in pairs]
+    # A row has one parent, so any cycle in a walk down passes through the start.
     tree = tree.union_all(
         rows.add_columns(tree.c.depth + literal_column("1", Integer))
         .join_from(model.cls, tree, and_(*(new.attribute == tree.c[labels[old]] for new, old in steps)))
         .where(tree.c.depth < bindparam("depth", type_=BigInteger()), not_(is_start))
     )
     # Both databases stop the recursion at this limit, provided that nothing sorts first.
-    found = select(tree).limit(bindparam("rows", type_=BigInteger())).subquery()
-    statement = select(found).order_by(found.c.depth, *(found.c[labels[field]] for field in model.key))
-    parameters = {
-        **visibility.parameters,
-        **key_parameters(asked.start),
-        "depth": asked.depth,
-        "rows": most + 1,
-    }
+    limited = select(tree).limit(bindparam("rows", type_=BigInteger())).subquery()
+    statement = select(limited).order_by(limited.c.depth, *(limited.c[labels[field]] for field in model.key))
+    bounds = {"depth": spec.depth, "rows": max_rows + 1}
+    parameters = {**visibility.parameters, **key_parameters(spec.start), **bounds}
 
-    # A walk up can join a circle that its start is not part of.
+    # A walk up can enter a cycle that does not include the start, so rows may repeat.
     nearest: dict[Key, tuple[Row, int]] = {}
     for record in db.fetch(statement, parameters):
         row = Row(zip(model.fields, record, strict=False))
         nearest.setdefault(tuple(row[field.name] for field in model.key), (row, record[-1]))
-    if len(nearest) > most:
-        raise invalid_query(f"the tree has more than {most} rows; ask for a smaller depth")
+    if len(nearest) > max_rows:
+        raise invalid_query(f"the tree has more than {max_rows} rows; ask for a smaller depth")
     restore_types(model.fields.values(), [row for row, _ in nearest.values()])
     return list(nearest.values())

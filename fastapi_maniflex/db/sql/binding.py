@@ -1,4 +1,4 @@
-"""Puts values into SQL that is not kept."""
+"""Binds values directly into statements that are used once and never cached."""
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -11,7 +11,11 @@ from fastapi_maniflex.db.sql.dialects import UntypedValue
 
 
 def bound_text(sql: str, parameters: Mapping[str, Any]) -> Executable:
-    """Each value is sent as a column of its type would hold it. SQLite knows no UUID, decimal or time."""
+    """Return a text statement with its parameters bound.
+
+    Each value is sent the way a column of its type would store it, because SQLite has no UUID, decimal or
+    time types.
+    """
     bound: list[Any] = []
     for name, value in parameters.items():
         if isinstance(value, datetime) and value.tzinfo is not None:
@@ -24,11 +28,14 @@ def bound_text(sql: str, parameters: Mapping[str, Any]) -> Executable:
 
 
 def with_values(element: Any, parameters: Mapping[str, Any]) -> Any:
-    """A copy that carries these values, under names that nothing else in its statement has."""
+    """Return a copy of a SQL element with the given values bound into it.
 
-    def bound(element: Any, **_: Any) -> Any:
+    The parameters become anonymous, so they cannot clash with others in the enclosing statement.
+    """
+
+    def bind(element: Any, **_: Any) -> Any:
         if isinstance(element, BindParameter) and element.key in parameters:
             return bindparam(None, parameters[element.key], type_=element.type, expanding=element.expanding)
         return None
 
-    return visitors.replacement_traverse(element, {}, bound)
+    return visitors.replacement_traverse(element, {}, bind)

@@ -1,38 +1,39 @@
-"""Which columns a selection needs from the database, and the SQL for a field's value."""
+"""Chooses the columns that a selection fetches, and builds the SQL for a field's value.
+
+The `reached_*` functions list the other models that a statement reads, whose scopes it must apply.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from fastapi_maniflex.db.sql.dialects import Dialect
-from fastapi_maniflex.db.sql.related import of_each_row, reached_through
+from fastapi_maniflex.db.sql.related import correlated_select, reached_through
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
-from fastapi_maniflex.db.sql.scoped_ctes import reached_from, scoped_expression
+from fastapi_maniflex.db.sql.scoped_ctes import reached_by_sources, scoped_expression
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
 from fastapi_maniflex.query.query import Query, Selection
 
-Reached = Iterator[tuple[ModelSpec, AccessPath]]
+ReachedModels = Iterator[tuple[ModelSpec, AccessPath]]
 
 
 def fetched_fields(selection: Selection) -> list[FieldSpec]:
+    """Return the fields to fetch: the selected ones, plus the primary key and the keys that includes join on.
+
+    Every stored field is fetched if an ETag or the app's own code may need the whole row.
+    """
     model = selection.model
-    if (
-        selection.fields is None
-        or model.runs_code_on_output
-        or model.has_etag
-        or not selection.fields.isdisjoint(model.computed_functions)
-    ):
-        return [*model.fields.values(), *selection.expressions, *selection.extras]
-    joins = {field for relation in selection.includes for field in relation.local}
-    stored = [
-        field
-        for field in model.fields.values()
-        if field.name in selection.fields or field.is_key or field in joins
-    ]
+    stored = list(model.fields.values())
+    needs_whole_row = model.runs_code_on_output or model.has_etag
+    names = selection.fields
+    if names is not None and not needs_whole_row and names.isdisjoint(model.computed_functions):
+        join_fields = {field for relation in selection.includes for field in relation.local}
+        stored = [field for field in stored if field.name in names or field.is_key or field in join_fields]
     return [*stored, *selection.expressions, *selection.extras]
 
 
 def fetched_columns(selection: Selection, visibility: Visibility, dialect: Dialect) -> list[Any]:
+    """Return the SQL for each of `fetched_fields`, in the same order."""
     return [
         column_of(field, visibility, dialect).label(None) if field.sources else field.attribute
         for field in fetched_fields(selection)
@@ -40,12 +41,14 @@ def fetched_columns(selection: Selection, visibility: Visibility, dialect: Diale
 
 
 def column_of(field: FieldSpec, visibility: Visibility, dialect: Dialect) -> Any:
+    """Return the SQL for a field: its column, or its expression with the caller's scopes applied."""
     if field.sources is None:
         return field.attribute
     return dialect.as_declared(scoped_expression(field.attribute, field.sources, visibility), field)
 
 
-def part_of(column: Any, path: FieldPath, dialect: Dialect) -> Any:
+def json_part(column: Any, path: FieldPath, dialect: Dialect) -> Any:
+    """Return the SQL for the JSON key or translation that a path names, or else the column itself."""
     if path.part is None:
         return column
     if isinstance(path.part, JsonKey):
@@ -57,36 +60,40 @@ def value_at(
     path: FieldPath,
     visibility: Visibility,
     dialect: Dialect,
-    then: Callable[[Any, FieldSpec], Any] | None = None,
+    wrap: Callable[[Any, FieldSpec], Any] | None = None,
 ) -> Any:
-    """The one value that a row has at a path of to-one relations."""
-    value = part_of(column_of(path.field, visibility, dialect), path, dialect)
-    if then is not None:
-        value = then(value, path.field)
+    """Return the SQL for a row's value at a path, following to-one relations with scalar subqueries.
+
+    `wrap` is applied to the value inside the innermost subquery.
+    """
+    value = json_part(column_of(path.field, visibility, dialect), path, dialect)
+    if wrap is not None:
+        value = wrap(value, path.field)
     for relation in reversed(path.relations):
-        value = of_each_row(relation, visibility, value).limit(1).scalar_subquery()
+        value = correlated_select(relation, visibility, value).limit(1).scalar_subquery()
     return value
 
 
-def reached_at(selection: Selection) -> Reached:
-    """The other models whose scopes enter the columns of one level of a selection."""
+def reached_at(selection: Selection) -> ReachedModels:
+    """Yield the other models that a selection's columns read, not counting its includes."""
     if view := selection.model.view:
-        yield from reached_from(view.sources)
+        yield from reached_by_sources(view.sources)
     for field in selection.expressions:
-        yield from reached_from(field.sources)
+        yield from reached_by_sources(field.sources)
 
 
-def reached_by(query: Query) -> Reached:
-    """The same for a query's own statement, without its includes."""
+def reached_by_query(query: Query) -> ReachedModels:
+    """Yield the other models that a query's own statement reads, not counting its includes."""
     yield from reached_at(query.selection)
     for path in query.paths():
         yield from reached_through(path.relations)
-        yield from reached_from(path.field.sources)
+        yield from reached_by_sources(path.field.sources)
 
 
-def reached_in_all(query: Query) -> Reached:
-    yield from reached_by(query)
+def reached_in_all(query: Query) -> ReachedModels:
+    """Yield the other models that a query reads, counting its includes at every depth."""
+    yield from reached_by_query(query)
     if query.selection.includes:
         yield from reached_through(query.selection.relations())
         for level in query.selection.levels():
-            yield from reached_by(level.subquery) if level.subquery else reached_at(level)
+            yield from reached_by_query(level.subquery) if level.subquery else reached_at(level)

@@ -1,4 +1,4 @@
-"""Where SQLite and PostgreSQL differ. Both must give the same answers."""
+"""Hides the differences between PostgreSQL and SQLite, so that both give the same results."""
 
 import hashlib
 import logging
@@ -43,8 +43,8 @@ from fastapi_maniflex.model.types.kinds import NUMBERS, Kind, kind_of_column, un
 
 logger = logging.getLogger("fastapi_maniflex")
 
-# A value is not cast to the column's width, which would fail or round where it should not match.
-WIDEST: dict[Kind, Any] = {Kind.INTEGER: BigInteger(), Kind.DECIMAL: Numeric()}
+# Values are bound as these types. A cast to the column's own width could fail, or round into a false match.
+WIDEST_TYPES: dict[Kind, Any] = {Kind.INTEGER: BigInteger(), Kind.DECIMAL: Numeric()}
 
 _BILLION: Any = literal_column("1000000000")
 _MAX_SCALE = 12
@@ -52,96 +52,98 @@ _PATTERN_TOKEN = re.compile(r"\\(.)|(.)", re.DOTALL)
 
 
 class Dialect:
-    """PostgreSQL's behaviour, which SQLite's subclass imitates."""
+    """The database-specific parts of a statement. This base class implements them for PostgreSQL."""
 
     name = "postgresql"
     json = JsonSql()
     full_text = FullText()
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
+        """Return the condition that a column matches a pattern. Prepare its value with `pattern()`."""
         condition: ColumnElement[bool] = column.ilike(pattern) if fold_case else column.like(pattern)
         return condition
 
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
+        """Convert a LIKE pattern to the value to bind for `like()`."""
         return like_pattern
 
     def lower(self, text: Any) -> Any:
         return func.lower(text, type_=Text)
 
     def in_utc(self, moment: Any) -> Any:
-        """A time with a zone, so that its parts do not depend on the session's."""
+        """Convert a timestamp with a time zone to UTC, so that the session's zone does not affect it."""
         return func.timezone("UTC", moment)
 
     def in_list(self, column: Any, name: str) -> Any:
-        """Whether a column has one of a list of keys. As an array, any number of them share one statement."""
+        """Return the condition that a column's value is in the list bound as `name`.
+
+        Integers and UUIDs are bound as one array, so lists of any length share one statement.
+        """
         sql_type, is_custom = unwrap(column.type)
         kind = kind_of_column(sql_type)
-        items = {
-            Kind.INTEGER: BigInteger(),
-            Kind.UUID: sql_type if getattr(sql_type, "native_uuid", False) else None,
-        }.get(kind)
-        if is_custom or items is None:
+        is_uuid = kind is Kind.UUID and getattr(sql_type, "native_uuid", False)
+        if is_custom or not (is_uuid or kind is Kind.INTEGER):
             return column.in_(bindparam(name, expanding=True))
-        return column == any_(bindparam(name, type_=ARRAY(items, dimensions=1)))
+        item_type: Any = sql_type if is_uuid else BigInteger()
+        return column == any_(bindparam(name, type_=ARRAY(item_type, dimensions=1)))
 
     def as_stored(self, field: FieldSpec, value: Any) -> Any:
-        """A filter's value, rounded as the column would round it."""
+        """Round a filter's value to single precision if the column stores it that way."""
         sql_type = field.codec.sql_type
-        if field.codec.kind is not Kind.FLOAT or not (
-            isinstance(sql_type, REAL) or 0 < (sql_type.precision or 0) <= 24
-        ):
-            return value
-        return tuple(array("f", value)) if isinstance(value, tuple) else array("f", [value])[0]
+        is_float = field.codec.kind is Kind.FLOAT
+        if is_float and (isinstance(sql_type, REAL) or 0 < (sql_type.precision or 0) <= 24):
+            return tuple(array("f", value)) if isinstance(value, tuple) else array("f", [value])[0]
+        return value
 
     def sort_key(self, value: Any, field: FieldSpec) -> Any:
-        """Enums sort in declared order, as a native PostgreSQL enum does."""
-        storage = field.codec
-        if storage.kind is not Kind.ENUM or self._orders_natively(field):
+        """Return the SQL to sort a value by. Enums sort in declared order, like a native PostgreSQL enum."""
+        if field.codec.kind is not Kind.ENUM or self._orders_natively(field):
             return value
-        return case(*((value == member, rank) for rank, member in enumerate(storage.choices.values())))
+        return case(*((value == member, rank) for rank, member in enumerate(field.codec.choices.values())))
 
     def as_declared(self, value: Any, field: FieldSpec) -> Any:
-        """A computed value, as the field's type. It is rounded here so that filters see what replies do."""
-        storage = field.codec
-        if storage.kind in NUMBERS and not storage.custom:
-            value = self._as_number(value, storage.kind)
-            if storage.kind is Kind.DECIMAL:
-                value = func.round(value, literal_column(str(sqlite_scale(storage))))
-        elif storage.column_kind in (Kind.TEXT, Kind.ENUM) and not getattr(
-            storage.sql_type, "native_enum", False
-        ):
+        """Cast a computed value to the type that its field declares.
+
+        Decimals are rounded in SQL, so that filters compare the same value that responses show.
+        """
+        codec = field.codec
+        if codec.kind in NUMBERS and not codec.custom:
+            value = self._as_number(value, codec.kind)
+            if codec.kind is Kind.DECIMAL:
+                value = func.round(value, literal_column(str(sqlite_scale(codec))))
+        elif _is_text(codec.column_kind, codec.sql_type):
             value = cast(value, Text)
-            # SQLAlchemy stores a member's name, and binds one that it finds in an expression by its value.
-            members = list(storage.enum or ()) if storage.column_kind is Kind.ENUM else []
-            names = {
-                str(each.value): each.name
-                for each in members
-                if str(each.value) not in storage.sql_type.enums
-            }
-            value = case(names, value=value, else_=value) if names else value
+            if codec.column_kind is Kind.ENUM:
+                # SQLAlchemy stores an enum member by name, but binds one in an expression by value.
+                names = {str(member.value): member.name for member in codec.enum or ()}
+                names = {text: name for text, name in names.items() if text not in codec.sql_type.enums}
+                value = case(names, value=value, else_=value) if names else value
         return type_coerce(Grouping(value.self_group()), field.column.type)
 
     def _as_number(self, value: Any, kind: Kind) -> Any:
-        return cast(value, WIDEST.get(kind, Double()))
+        return cast(value, WIDEST_TYPES.get(kind, Double()))
 
     def as_sort_value(self, value: Any) -> Any:
-        """A value in a form that `read_back` takes without loss, whatever its type."""
+        """Return the SQL that fetches a sort key for a cursor, in a form that binds again without loss."""
         return cast(value, Text)
 
-    def bind_sort_value(self, name: str, like: Any) -> Any:
-        bare = unwrap(like.type)[0]
-        kind = kind_of_column(bare)
-        # A cast to a length would cut the text. A type such as citext has none, and an order of its own.
-        is_text = kind in (Kind.TEXT, Kind.ENUM) and not getattr(bare, "native_enum", False)
-        is_limited = is_text and (getattr(bare, "length", None) or getattr(bare, "collation", None))
-        sql_type = String() if is_limited else WIDEST.get(kind, like.type)
+    def bind_sort_value(self, name: str, sort_key: Any) -> Any:
+        """Return a parameter that compares a value fetched by `as_sort_value` with its sort key."""
+        base = unwrap(sort_key.type)[0]
+        kind = kind_of_column(base)
+        # A cast to a type with a length would truncate. A type like citext has none, and keeps its ordering.
+        has_modifier = getattr(base, "length", None) or getattr(base, "collation", None)
+        sql_type = (
+            String() if _is_text(kind, base) and has_modifier else WIDEST_TYPES.get(kind, sort_key.type)
+        )
         return cast(cast(bindparam(name, type_=Text()), Text), sql_type)
 
     def sort_value_parameter(self, value: Any) -> Any:
+        """Convert a value from a cursor to the value to bind for `bind_sort_value`."""
         return str(value)
 
     def sum_parts(self, value: Any, field: FieldSpec) -> list[tuple[Any, Decimal]]:
-        """Sums, each with its unit, that add up to the exact total."""
+        """Return `(sum, unit)` pairs. Multiplying each pair and adding them up gives the exact total."""
         if field.codec.kind is Kind.FLOAT:
             return [(func.sum(cast(value, Double), type_=Double), Decimal(1))]
         return [(type_coerce(func.sum(cast(value, Numeric)), NullType), Decimal(1))]
@@ -150,36 +152,44 @@ class Dialect:
         return bool(getattr(field.codec.sql_type, "native_enum", False))
 
     def shortest_form(self, field: FieldSpec) -> TypeDecorator[Any] | None:
-        """A type that binds the lowest spelling of a value, if equal values can be spelled unequally."""
+        """Return a type that binds a value's shortest text form, or None if it has only one form.
+
+        Equal values that are stored as different text compare unequal. The shortest form sorts lowest.
+        """
         return None
 
     def prepare(self, connection: Connection) -> None:
-        """Make a connection ready for our statements."""
+        """Register the SQL functions that generated statements need on a connection."""
 
     def begin_writing(self, connection: Connection, isolation: str | None) -> None:
-        """Called before a transaction's first statement, if it may write."""
+        """Set up a transaction that may write. Call this before its first statement."""
         if isolation is not None:
             connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
 
     def advisory_lock(self, connection: Connection, subject: str) -> None:
-        """Until this transaction ends, hold off others that name the subject, which need not be a row."""
+        """Take a lock on any string, and hold it until the transaction ends."""
         number = int.from_bytes(hashlib.blake2b(subject.encode(), digest_size=8).digest(), signed=True)
         connection.execute(select(func.pg_advisory_xact_lock(literal(number, BigInteger))))
 
     def check_transaction(self, connection: Connection) -> None:
-        """Raise if a statement failed and the app caught that. COMMIT would roll back, and report success."""
-        status = getattr(
-            getattr(connection.connection.driver_connection, "info", None), "transaction_status", None
-        )
+        """Raise if the transaction was aborted by a failed statement whose error the app caught.
+
+        Otherwise COMMIT would roll the transaction back and still report success.
+        """
+        info = getattr(connection.connection.driver_connection, "info", None)
+        status = getattr(info, "transaction_status", None)
         if status is None or status.name == "INERROR":
             connection.exec_driver_sql("SELECT 1")
 
     def check(self, connection: Connection) -> None:
-        """Warn about an engine's settings that weaken a guarantee."""
+        """Log a warning if the engine's settings weaken one of the library's guarantees."""
 
 
 class _ShortestTimestamp(TypeDecorator[datetime]):
-    """SQLAlchemy stores `12:00:00.000000` where SQLite itself and most programs store `12:00:00`."""
+    """Binds a timestamp without trailing zeros in its fraction of a second.
+
+    SQLAlchemy stores `12:00:00.000000` where SQLite itself and most programs store `12:00:00`.
+    """
 
     impl = String
     cache_ok = True
@@ -191,19 +201,29 @@ class _ShortestTimestamp(TypeDecorator[datetime]):
 
 
 class UntypedValue(TypeDecorator[Any]):
-    """Unlike a parameter with no type, it does not take the type of what it is compared with."""
+    """The type of a parameter that is passed to the driver unchanged.
+
+    A parameter with no type at all would take the type of whatever it is compared with.
+    """
 
     impl = NullType
     cache_ok = True
     _isnull = False
 
 
+def _is_text(kind: Kind, sql_type: Any) -> bool:
+    """Return whether a column is stored as text, as an enum is unless it is native."""
+    return kind in (Kind.TEXT, Kind.ENUM) and not getattr(sql_type, "native_enum", False)
+
+
 def _fold_case(text: Any) -> Any:
-    # Letter by letter, like PostgreSQL. Python alone treats these two by their context.
+    """Lowercase text letter by letter, as PostgreSQL does. `str.lower` has special rules for two letters."""
     return text.replace("İ", "i").replace("Σ", "σ").lower() if isinstance(text, str) else text
 
 
 class SQLiteDialect(Dialect):
+    """Imitates PostgreSQL's behaviour on SQLite."""
+
     name = "sqlite"
     json = SQLiteJsonSql()
     full_text = SQLiteFullText()
@@ -233,16 +253,15 @@ class SQLiteDialect(Dialect):
     def _as_number(self, value: Any, kind: Kind) -> Any:
         if kind is not Kind.INTEGER:
             return cast(value, REAL)
-        # PostgreSQL rounds where a cast here would cut, and round() would lose a large integer's digits.
-        return case(
-            (func.typeof(value) == literal_column("'real'"), cast(func.round(value), BigInteger)), else_=value
-        )
+        # SQLite's cast truncates where PostgreSQL's rounds. Integers skip round(), which would lose digits.
+        is_real = func.typeof(value) == literal_column("'real'")
+        return case((is_real, cast(func.round(value), BigInteger)), else_=value)
 
     def as_sort_value(self, value: Any) -> Any:
         # Times are compared as the text that is stored, so they must not be parsed on the way.
         return type_coerce(value, NullType)
 
-    def bind_sort_value(self, name: str, like: Any) -> Any:
+    def bind_sort_value(self, name: str, sort_key: Any) -> Any:
         return bindparam(name, type_=UntypedValue())
 
     def sort_value_parameter(self, value: Any) -> Any:
@@ -251,7 +270,7 @@ class SQLiteDialect(Dialect):
     def sum_parts(self, value: Any, field: FieldSpec) -> list[tuple[Any, Decimal]]:
         if field.codec.kind is Kind.FLOAT:
             return super().sum_parts(value, field)
-        # A sum of floats drifts, and one of integers overflows. Sums of small integers do neither.
+        # Summing floats loses precision and summing large integers overflows, so sum small integer parts.
         scale = 0 if field.codec.kind is Kind.INTEGER else min(sqlite_scale(field.codec), _MAX_SCALE)
         whole = cast(value, BigInteger)
         parts: list[tuple[Any, Decimal]] = [
@@ -283,10 +302,10 @@ class SQLiteDialect(Dialect):
             run_text(connection, "BEGIN IMMEDIATE")
 
     def advisory_lock(self, connection: Connection, subject: str) -> None:
-        """A writer has the whole database to itself."""
+        """Do nothing, since a SQLite writer already holds the lock on the whole database."""
 
     def check_transaction(self, connection: Connection) -> None:
-        """A failed statement undoes only itself."""
+        """Do nothing, since a failed statement does not abort a SQLite transaction."""
 
     def check(self, connection: Connection) -> None:
         if not connection.exec_driver_sql("PRAGMA foreign_keys").scalar():
@@ -298,17 +317,19 @@ class SQLiteDialect(Dialect):
 
 
 def _glob_token(token: re.Match[str]) -> str:
+    """Convert one character of a LIKE pattern, with its escape if it has one, to GLOB syntax."""
     escaped, plain = token.groups()
     if plain in ("%", "_"):
         return "*" if plain == "%" else "?"
-    literal = escaped or plain
-    return f"[{literal}]" if literal in "*?[" else literal
+    character = escaped or plain
+    return f"[{character}]" if character in "*?[" else character
 
 
 _DIALECTS = {"postgresql": Dialect(), "sqlite": SQLiteDialect()}
 
 
 def dialect_named(name: str) -> Dialect:
+    """Return the dialect for a SQLAlchemy backend name. Raise if that database is not supported."""
     if name not in _DIALECTS:
         raise ConfigurationError(f"The database is {name}, which is not supported. Use PostgreSQL or SQLite")
     return _DIALECTS[name]

@@ -1,4 +1,4 @@
-"""Full-text indexes: what makes them, and how a statement uses them.
+"""Defines full-text indexes, and builds the conditions that search them.
 
 The definitions are a stored format. Changing their text rebuilds every user's index.
 """
@@ -10,7 +10,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from sqlalchemy import Float, Select, Text, and_, bindparam, cast, column, func, literal_column, select, table
-from sqlalchemy import tuple_ as row
+from sqlalchemy import tuple_ as row_value
 from sqlalchemy.dialects import postgresql, sqlite
 
 from fastapi_maniflex.db.schema import RawSchema
@@ -22,7 +22,8 @@ from fastapi_maniflex.query.query import TextSearch
 # A tsvector holds at most 1 MB, and a longer text would make its row's INSERT fail.
 INDEXED_CHARACTERS = 100_000
 _MAX_STEM_BYTES = 36
-# ASCII's punctuation. PostgreSQL would keep `bob@example.com` or `INV-001` whole, where SQLite splits.
+_TRIGGER_EVENTS = ("insert", "update", "delete")
+# ASCII punctuation. SQLite splits on it, but PostgreSQL would keep `bob@example.com` or `INV-001` whole.
 _SEPARATORS = "[!-/:-@[-`{-~]"
 
 _POSTGRES: Any = postgresql.dialect()  # type: ignore[no-untyped-call]
@@ -30,48 +31,42 @@ _SQLITE: Any = sqlite.dialect()
 
 
 class TextMatch(NamedTuple):
+    """The SQL for a full-text search: the condition that rows must meet, and their relevance."""
+
     condition: Any
-    # Higher is better. It depends on the row alone, so it tells nothing of rows out of scope.
+    # Higher is better. The score depends on its row alone, so it reveals nothing about rows out of scope.
     score: Any
-    # What a statement must join, and on what, to use `score`.
+    # The table and ON clause that a statement must join in order to use `score`.
     join: tuple[Any, Any] | None = None
 
     def joined(self, statement: Select[Any], model: ModelSpec) -> Select[Any]:
+        """Add the join that `score` needs, if any, to a statement."""
         return statement if self.join is None else statement.join_from(model.cls, *self.join)
 
 
 def search_schema(model: ModelSpec, index: SearchIndex) -> RawSchema:
-    name, source = _name(model), model.mapper.local_table
+    """Return the SQL that creates and drops a model's full-text index on each database."""
+    name = _index_name(model)
+    source = model.mapper.local_table
     quote = _POSTGRES.identifier_preparer.quote
     columns: list[Any] = [column(field.column.name) for field in index.fields]
     document = _document(index, columns).compile(dialect=_POSTGRES)
     schema = f"{quote(source.schema)}." if source.schema else ""
-    triggers = [f"{name}_{event}" for event in ("insert", "update", "delete")]
+    create_index = f"CREATE INDEX {quote(name)} ON {schema}{quote(source.description)} USING gin ({document})"
+    triggers = [f"{name}_{event}" for event in _TRIGGER_EVENTS]
+    sqlite_drops = [f"DROP TRIGGER IF EXISTS {_quoted(trigger)}" for trigger in triggers]
+    sqlite_drops += [f"DROP TABLE IF EXISTS {_quoted(table_name)}" for table_name in (name, f"{name}_keys")]
+    # FTS5 keeps its index in five tables of its own.
+    fts_tables = [f"{name}_{part}" for part in ("config", "content", "data", "docsize", "idx")]
     return RawSchema(
         name=name,
-        create={
-            "postgresql": [
-                f"CREATE INDEX {quote(name)} ON {schema}{quote(source.description)} USING gin ({document})"
-            ],
-            "sqlite": _sqlite_definitions(model, index),
-        },
-        drop={
-            "postgresql": [f"DROP INDEX IF EXISTS {schema}{quote(name)}"],
-            "sqlite": [
-                *(f"DROP TRIGGER IF EXISTS {_quoted(trigger)}" for trigger in triggers),
-                *(f"DROP TABLE IF EXISTS {_quoted(each)}" for each in (name, f"{name}_keys")),
-            ],
-        },
-        # FTS5 keeps its index in five tables of its own.
-        owns=[
-            name,
-            *triggers,
-            *(f"{name}_{part}" for part in ("keys", "config", "content", "data", "docsize", "idx")),
-        ],
+        create={"postgresql": [create_index], "sqlite": _sqlite_definitions(model, index)},
+        drop={"postgresql": [f"DROP INDEX IF EXISTS {schema}{quote(name)}"], "sqlite": sqlite_drops},
+        owns=[name, *triggers, f"{name}_keys", *fts_tables],
     )
 
 
-def _name(model: ModelSpec) -> str:
+def _index_name(model: ModelSpec) -> str:
     source = model.mapper.local_table
     stem = f"{source.schema}_{source.description}" if source.schema else source.description
     return f"maniflex_search_{shortened(stem, _MAX_STEM_BYTES)}"
@@ -82,27 +77,29 @@ def _quoted(name: str) -> str:
 
 
 def _sqlite_definitions(model: ModelSpec, index: SearchIndex) -> list[str]:
-    """FTS5 knows rows by a number. A table of keys gives one to a key of any type, and VACUUM keeps it."""
-    name = _name(model)
-    words, keys, source = (
-        _quoted(name),
-        _quoted(f"{name}_keys"),
-        _quoted(model.mapper.local_table.description),
-    )
+    """Return the statements that create and fill an FTS5 index, and the triggers that keep it current.
+
+    FTS5 identifies rows by number. A table of keys maps a key of any type to a number that VACUUM keeps.
+    """
+    name = _index_name(model)
+    words = _quoted(name)
+    keys = _quoted(f"{name}_keys")
+    source = _quoted(model.mapper.local_table.description)
+    # These two map each column of the index's tables to the model's column that it copies.
     key = {f"key_{n}": _quoted(field.column.name) for n, field in enumerate(model.key)}
     texts = {f"text_{n}": _quoted(field.column.name) for n, field in enumerate(index.fields)}
     key_types = [f"key_{n} {_sqlite_type(field)}" for n, field in enumerate(model.key)]
     tokenizer = f"{'porter ' if index.language == 'english' else ''}unicode61 remove_diacritics 0"
 
-    def of(prefix: str, columns: dict[str, str]) -> str:
-        return ", ".join(f"{prefix}.{each}" for each in columns.values())
+    def qualified(prefix: str, columns: dict[str, str]) -> str:
+        return ", ".join(f"{prefix}.{col}" for col in columns.values())
 
-    def cut(prefix: str) -> str:
-        return ", ".join(f"substr({prefix}.{each}, 1, {INDEXED_CHARACTERS})" for each in texts.values())
+    def clipped(prefix: str) -> str:
+        return ", ".join(f"substr({prefix}.{col}, 1, {INDEXED_CHARACTERS})" for col in texts.values())
 
     def same_key(prefix: str) -> str:
         # The plus drops the column's affinity, which could keep the index from being used.
-        return " AND ".join(f"{keys}.{ours} = +{prefix}.{theirs}" for ours, theirs in key.items())
+        return " AND ".join(f"{keys}.{copy} = +{prefix}.{original}" for copy, original in key.items())
 
     def remove(prefix: str) -> str:
         return (
@@ -112,20 +109,18 @@ def _sqlite_definitions(model: ModelSpec, index: SearchIndex) -> list[str]:
 
     insert_keys = f"INSERT INTO {keys} ({', '.join(key)})"
     insert_words = f"INSERT INTO {words} (rowid, {', '.join(texts)})"
-    # REPLACE removes a row without running the delete trigger.
+    # Adding starts with a removal, because REPLACE deletes a row without running the delete trigger.
     add = (
-        f"{remove('new')} {insert_keys} VALUES ({of('new', key)}); "
-        f"{insert_words} SELECT id, {cut('new')} FROM {keys} WHERE {same_key('new')};"
+        f"{remove('new')} {insert_keys} VALUES ({qualified('new', key)}); "
+        f"{insert_words} SELECT id, {clipped('new')} FROM {keys} WHERE {same_key('new')};"
     )
-    changed = " OR ".join(f"old.{each} IS NOT new.{each}" for each in (*key.values(), *texts.values()))
-    trigger = {
-        event: f"CREATE TRIGGER {_quoted(f'{name}_{event}')}" for event in ("insert", "update", "delete")
-    }
+    changed = " OR ".join(f"old.{col} IS NOT new.{col}" for col in (*key.values(), *texts.values()))
+    trigger = {event: f"CREATE TRIGGER {_quoted(f'{name}_{event}')}" for event in _TRIGGER_EVENTS}
     return [
         f"CREATE TABLE {keys} (id INTEGER PRIMARY KEY, {', '.join(key_types)}, UNIQUE ({', '.join(key)}))",
         f"CREATE VIRTUAL TABLE {words} USING fts5({', '.join(texts)}, tokenize='{tokenizer}')",
-        f"{insert_keys} SELECT {of(source, key)} FROM {source}",
-        f"{insert_words} SELECT {keys}.id, {cut(source)} FROM {source} JOIN {keys} ON {same_key(source)}",
+        f"{insert_keys} SELECT {qualified(source, key)} FROM {source}",
+        f"{insert_words} SELECT {keys}.id, {clipped(source)} FROM {source} JOIN {keys} ON {same_key(source)}",
         f"{trigger['insert']} AFTER INSERT ON {source} BEGIN {add} END",
         f"{trigger['update']} AFTER UPDATE ON {source} WHEN {changed} BEGIN {remove('old')} {add} END",
         f"{trigger['delete']} AFTER DELETE ON {source} BEGIN {remove('old')} END",
@@ -133,13 +128,16 @@ def _sqlite_definitions(model: ModelSpec, index: SearchIndex) -> list[str]:
 
 
 def _sqlite_type(field: FieldSpec) -> str:
-    """With this in the definition, changing the key's type rebuilds the index."""
+    """Return a key column's type. It is in the definition so that changing the type rebuilds the index."""
     return {Kind.INTEGER: "INTEGER", Kind.TEXT: "TEXT", Kind.UUID: "CHAR(32)"}.get(field.codec.kind, "BLOB")
 
 
 def _document(index: SearchIndex, columns: Sequence[Any]) -> Any:
-    """It has no parameter, since it must match the indexed expression to the letter."""
-    parts: list[Any] = [func.coalesce(cast(each, Text), literal_column("''")) for each in columns]
+    """Return the `tsvector` expression for some columns.
+
+    The expression has no bound parameters, because a query must match the indexed expression exactly.
+    """
+    parts: list[Any] = [func.coalesce(cast(source, Text), literal_column("''")) for source in columns]
     text = reduce(lambda left, right: left.op("||")(literal_column("' '")).op("||")(right), parts)
     start = func.left(text, literal_column(str(INDEXED_CHARACTERS)))
     words = func.regexp_replace(start, *map(literal_column, (f"'{_SEPARATORS}'", "' '", "'g'")))
@@ -151,20 +149,20 @@ def _configuration(index: SearchIndex) -> Any:
 
 
 class FullText:
-    """PostgreSQL's."""
+    """Builds full-text searches. This base class implements them for PostgreSQL."""
 
     def match(self, model: ModelSpec, index: SearchIndex, fields: Sequence[FieldSpec]) -> TextMatch:
-        """The text is the parameter `search`. `fields` are all of the index's, or some."""
+        """Return the SQL that searches some or all of an index's fields for the text bound as `search`."""
         words = func.plainto_tsquery(_configuration(index), bindparam("search", type_=Text()))
-        documents = [
-            _document(index, [field.attribute for field in each])
-            for each in dict.fromkeys((index.fields, fields))
-        ]
+        # Matching all of the index's fields uses the index. Matching `fields` too narrows the result.
+        field_sets = dict.fromkeys((index.fields, fields))
+        documents = [_document(index, [field.attribute for field in field_set]) for field_set in field_sets]
         # The 1 divides by the logarithm of the length, so that the densest match comes first.
         score = func.ts_rank(documents[-1], words, literal_column("1"), type_=Float)
-        return TextMatch(and_(*(each.bool_op("@@")(words) for each in documents)), score)
+        return TextMatch(and_(*(document.bool_op("@@")(words) for document in documents)), score)
 
-    def bound(self, index: SearchIndex, search: TextSearch) -> str:
+    def search_parameter(self, index: SearchIndex, search: TextSearch) -> str:
+        """Return the value to bind as `search`."""
         return self._words(search)
 
     def _words(self, search: TextSearch) -> str:
@@ -172,36 +170,39 @@ class FullText:
 
 
 class SQLiteFullText(FullText):
+    """Builds full-text searches on SQLite's FTS5."""
+
     def match(self, model: ModelSpec, index: SearchIndex, fields: Sequence[FieldSpec]) -> TextMatch:
-        name = _name(model)
+        name = _index_name(model)
         positions = [index.fields.index(field) for field in fields]
         words = table(name, column("rowid"), *(column(f"text_{n}") for n in positions))
         keys = table(f"{name}_keys", column("id"), *(column(f"key_{n}") for n in range(len(model.key))))
-        itself: Any = literal_column(_quoted(name))
-        # bm25 would tell how many rows of other tenants have a word. This is its other half.
-        marked = [func.highlight(itself, *map(literal_column, (str(n), "'.'", "''"))) for n in positions]
-        length, grown = _length(words.c[f"text_{n}"] for n in positions), _length(marked)
+        fts: Any = literal_column(_quoted(name))
+        # bm25() would reveal how many rows of other tenants have a word, so score by term frequency alone.
+        # highlight() adds one character for each hit, so the growth in length is the number of hits.
+        marked = [func.highlight(fts, *map(literal_column, (str(n), "'.'", "''"))) for n in positions]
+        length = _total_length(words.c[f"text_{n}"] for n in positions)
         hits = (
-            select(*list(keys.c)[1:], length.label("length"), (grown - length).label("count"))
+            select(*list(keys.c)[1:], length.label("length"), (_total_length(marked) - length).label("count"))
             .select_from(words.join(keys, keys.c.id == words.c.rowid))
-            .where(itself.bool_op("MATCH")(bindparam("search", type_=Text())))
+            .where(fts.bool_op("MATCH")(bindparam("search", type_=Text())))
             .cte()
             .prefix_with("MATERIALIZED")
         )
-        theirs, ours = list(hits.c)[: len(model.key)], [field.attribute for field in model.key]
+        hit_key = list(hits.c)[: len(model.key)]
+        model_key = [field.attribute for field in model.key]
         score = cast(hits.c["count"], Float) / (hits.c["count"] + 0.3 + hits.c.length * 0.002)
-        same_key = and_(*map(operator.eq, ours, theirs))
-        return TextMatch(
-            row(*ours).in_(select(*theirs).correlate(None)), cast(score, Float), (hits, same_key)
-        )
+        same_key = and_(*map(operator.eq, model_key, hit_key))
+        is_hit = row_value(*model_key).in_(select(*hit_key).correlate(None))
+        return TextMatch(is_hit, cast(score, Float), (hits, same_key))
 
-    def bound(self, index: SearchIndex, search: TextSearch) -> str:
-        # In quotes, nothing is FTS5's syntax.
+    def search_parameter(self, index: SearchIndex, search: TextSearch) -> str:
+        # Each term is quoted, so that FTS5 does not read it as query syntax.
         terms = [term for term in self._words(search).split() if any(map(str.isalnum, term))]
         columns = " ".join(f"text_{index.fields.index(field)}" for field in search.fields)
         phrases = " ".join(f'"{term}"' for term in terms or [""])
         return f"{{{columns}}} : ({phrases})"
 
 
-def _length(texts: Any) -> Any:
-    return reduce(operator.add, (func.coalesce(func.length(each), literal_column("0")) for each in texts))
+def _total_length(texts: Any) -> Any:
+    return reduce(operator.add, (func.coalesce(func.length(text), literal_column("0")) for text in texts))

@@ -1,4 +1,7 @@
-"""Looks inside JSON columns, with the same answers on both databases. Keys are bound, never spliced."""
+"""Builds SQL that looks inside JSON columns, with the same results on both databases.
+
+JSON keys are always bound as parameters, never written into the SQL.
+"""
 
 import json
 from decimal import Decimal
@@ -13,53 +16,68 @@ Keys = tuple[str, ...]
 _EMPTY = literal_column("''", Text)
 
 
-def _word(text: str) -> Any:
+def _literal(text: str) -> Any:
+    """Return a constant as a SQL string literal. The text is not escaped, so it must never be input."""
     return literal_column(f"'{text}'", Text)
 
 
 class JsonSql:
-    """PostgreSQL's."""
+    """Builds the SQL for the value at `keys` in a JSON column. This base class is for PostgreSQL."""
 
     number_type: TypeEngine[Any] = Numeric()
 
     def is_null(self, column: Any, keys: Keys) -> Any:
-        """SQLAlchemy stores None as JSON's null, and both read back the same."""
-        return func.coalesce(self._type(column, keys), _word("null")) == _word("null")
+        """Return the condition that a value is missing, SQL NULL or JSON null.
+
+        SQLAlchemy stores None as JSON null, and both kinds of null read back as None.
+        """
+        return func.coalesce(self._type(column, keys), _literal("null")) == _literal("null")
 
     def text(self, column: Any, keys: Keys) -> Any:
-        """A string, a number or a boolean as text, and null for anything else."""
-        is_scalar = self._type(column, keys).in_([_word("string"), _word("number"), _word("boolean")])
-        return case((is_scalar, self._text(column, keys)))
+        """Return a string, number or boolean as text, and NULL for any other value."""
+        scalar_types = [_literal("string"), _literal("number"), _literal("boolean")]
+        return case((self._type(column, keys).in_(scalar_types), self._text(column, keys)))
 
     def string(self, column: Any, keys: Keys) -> Any:
-        return case((self._type(column, keys) == _word("string"), self._text(column, keys)))
+        """Return the value if it is a string, and NULL otherwise."""
+        return case((self._type(column, keys) == _literal("string"), self._text(column, keys)))
 
     def number(self, column: Any, keys: Keys) -> Any:
-        return case((self._type(column, keys) == _word("number"), cast(self._text(column, keys), Numeric)))
+        """Return the value if it is a number, and NULL otherwise."""
+        return case((self._type(column, keys) == _literal("number"), cast(self._text(column, keys), Numeric)))
 
     def bound_number(self, text: str) -> Any:
+        """Convert a filter's text to the value to bind for a comparison with `number()`."""
         return Decimal(text)
 
     def has(self, column: Any, keys: Keys, name: str) -> Any:
-        """Whether a list has the item that `bound_item` gave for `name`."""
+        """Return the condition that an array contains the item that `bound_item` binds as `name`."""
         items = self._at(column, keys)
-        spellings = [cast(bindparam(each, type_=Text()), JSONB) for each in (name, f"{name}_typed")]
-        return or_(*(items.bool_op("@>")(spelling) for spelling in spellings))
+        candidates = [cast(bindparam(param, type_=Text()), JSONB) for param in (name, f"{name}_typed")]
+        return or_(*(items.bool_op("@>")(candidate) for candidate in candidates))
 
     def bound_item(self, name: str, text: str, *, is_literal: bool) -> dict[str, str]:
-        """`is_literal` says that the text also spells a number or a boolean."""
+        """Return the parameters for `has()`: the item as a string, and as a number or boolean.
+
+        `is_literal` says that the text is also a valid JSON number or boolean.
+        """
         string = json.dumps([text], ensure_ascii=False)
         return {name: string, f"{name}_typed": f"[{text}]" if is_literal else string}
 
     def translation(self, column: Any, locales: tuple[str, ...], *, or_any: bool) -> Any:
-        found = [func.nullif(self.string(column, (locale,)), _EMPTY, type_=Text) for locale in locales]
-        return func.coalesce(*found, self._any_string(column), type_=Text) if or_any else found[0]
+        """Return the text in the first locale, or NULL if it is missing or empty.
+
+        With `or_any`, fall back to the other locales in order, and then to any translation at all.
+        """
+        texts = [func.nullif(self.string(column, (locale,)), _EMPTY, type_=Text) for locale in locales]
+        return func.coalesce(*texts, self._any_string(column), type_=Text) if or_any else texts[0]
 
     def _any_string(self, column: Any) -> Any:
+        """Return an object's first non-empty string in key order, or the value itself if it is a string."""
         pairs = func.jsonb_each(cast(column, JSONB)).table_valued("key", "value")
         text = func.nullif(self.string(pairs.c.value, ()), _EMPTY)
         first = select(text).where(text.is_not(None)).order_by(pairs.c.key.collate("C")).limit(1)
-        is_map = self._type(column, ()) == _word("object")
+        is_map = self._type(column, ()) == _literal("object")
         bare = func.nullif(self.string(column, ()), _EMPTY)
         return case((is_map, first.correlate_except(pairs).scalar_subquery()), else_=bare)
 
@@ -77,23 +95,21 @@ class JsonSql:
 
 
 class SQLiteJsonSql(JsonSql):
+    """Builds the same expressions with SQLite's JSON functions."""
+
     number_type = NullType()
 
     def text(self, column: Any, keys: Keys) -> Any:
-        kind = self._type(column, keys)
-        return case(
-            (kind.in_([_word("true"), _word("false")]), kind),
-            (
-                kind.in_([_word("text"), _word("integer"), _word("real")]),
-                cast(self._text(column, keys), Text),
-            ),
-        )
+        json_type = self._type(column, keys)
+        is_boolean = json_type.in_([_literal("true"), _literal("false")])
+        is_other_scalar = json_type.in_([_literal("text"), _literal("integer"), _literal("real")])
+        return case((is_boolean, json_type), (is_other_scalar, cast(self._text(column, keys), Text)))
 
     def string(self, column: Any, keys: Keys) -> Any:
-        return case((self._type(column, keys) == _word("text"), self._text(column, keys)))
+        return case((self._type(column, keys) == _literal("text"), self._text(column, keys)))
 
     def number(self, column: Any, keys: Keys) -> Any:
-        is_number = self._type(column, keys).in_([_word("integer"), _word("real")])
+        is_number = self._type(column, keys).in_([_literal("integer"), _literal("real")])
         return case((is_number, func.json_extract(column, _path(keys))))
 
     def bound_number(self, text: str) -> Any:
@@ -102,24 +118,23 @@ class SQLiteJsonSql(JsonSql):
 
     def has(self, column: Any, keys: Keys, name: str) -> Any:
         items = func.json_each(column, _path(keys)).table_valued("atom", "type")
-        truths = [_word("true"), _word("false")]
+        booleans = [_literal("true"), _literal("false")]
+        first = _literal("$[0]")
         matches = []
-        for each in (name, f"{name}_typed"):
-            wanted, first = bindparam(each, type_=Text()), _word("$[0]")
-            # True and 1 have one value here, and only their types differ.
-            is_alike = items.c.type.in_(truths) == func.json_type(wanted, first).in_(truths)
-            matches.append(and_(items.c.atom == func.json_extract(wanted, first), is_alike))
-        found: Any = (
-            select(literal_column("1")).select_from(items).where(or_(*matches)).correlate_except(items)
-        )
-        return and_(self._type(column, keys) == _word("array"), found.exists())
+        for parameter in (name, f"{name}_typed"):
+            candidate = bindparam(parameter, type_=Text())
+            # SQLite extracts both true and 1 as 1, so only their types tell them apart.
+            same_type = items.c.type.in_(booleans) == func.json_type(candidate, first).in_(booleans)
+            matches.append(and_(items.c.atom == func.json_extract(candidate, first), same_type))
+        rows: Any = select(literal_column("1")).select_from(items).where(or_(*matches))
+        return and_(self._type(column, keys) == _literal("array"), rows.correlate_except(items).exists())
 
     def _any_string(self, column: Any) -> Any:
         pairs = func.json_each(column).table_valued("key", "atom", "type")
         first = select(pairs.c.atom).where(
-            pairs.c.type == _word("text"),
+            pairs.c.type == _literal("text"),
             pairs.c.atom != _EMPTY,
-            func.typeof(pairs.c.key) != _word("integer"),
+            func.typeof(pairs.c.key) != _literal("integer"),
         )
         return first.order_by(pairs.c.key).limit(1).correlate_except(pairs).scalar_subquery()
 

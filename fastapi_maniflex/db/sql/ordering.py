@@ -1,4 +1,8 @@
-"""ORDER BY: total, with nulls last, and the same on both databases."""
+"""Builds ORDER BY clauses, and the conditions and cursors of keyset pagination.
+
+Every order is total, puts nulls last, and is the same on both databases. A position is the tuple of one
+row's sort key values.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -12,16 +16,19 @@ from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.query import Cursor, Sort
 
-# It puts an operand that has operators of its own in brackets.
-_TIGHTEST = 100
+# At this precedence, SQLAlchemy parenthesizes any operand that has operators of its own.
+_HIGHEST_PRECEDENCE = 100
 
 
 class SortKey(NamedTuple):
+    """One expression to sort by, with its direction."""
+
     value: Any
     descending: bool
     is_nullable: bool
 
     def term(self, *, backward: bool = False) -> Any:
+        """Return the ORDER BY term. `backward` reverses it, to fetch the page before a cursor."""
         ordered = self.value.desc() if self.descending != backward else self.value.asc()
         # NULLS LAST on a column that has none would only keep its index from being used.
         if not self.is_nullable:
@@ -30,76 +37,81 @@ class SortKey(NamedTuple):
 
 
 def sort_keys(sort: Sequence[Sort], visibility: Visibility, dialect: Dialect) -> list[SortKey]:
-    return [
-        SortKey(
-            value_at(term.path, visibility, dialect, dialect.sort_key), term.descending, term.path.is_nullable
-        )
-        for term in sort
-    ]
+    keys = []
+    for term in sort:
+        value = value_at(term.path, visibility, dialect, dialect.sort_key)
+        keys.append(SortKey(value, term.descending, term.path.is_nullable))
+    return keys
 
 
 def order_terms(
     model: ModelSpec, sort: Sequence[Sort], visibility: Visibility, dialect: Dialect
 ) -> list[Any]:
-    used = {term.path.field for term in sort if not term.path.relations}
-    ties = [Sort(FieldPath((), field)) for field in model.key if field not in used]
-    return [key.term() for key in sort_keys([*sort, *ties], visibility, dialect)]
+    """Return the ORDER BY terms for a sort, with the primary key added to break ties."""
+    sorted_fields = {term.path.field for term in sort if not term.path.relations}
+    tiebreakers = [Sort(FieldPath((), field)) for field in model.key if field not in sorted_fields]
+    return [key.term() for key in sort_keys([*sort, *tiebreakers], visibility, dialect)]
 
 
 def cursor_shape(cursor: Cursor | None) -> Hashable:
+    """Return the parts of a cursor that affect the SQL text, for use in a statement cache key."""
     if cursor is None:
         return None
     return cursor.backward, cursor.inclusive, tuple(value is None for value in cursor.position or ())
 
 
 def cursor_parameters(cursor: Cursor, dialect: Dialect) -> dict[str, Any]:
-    place = enumerate(cursor.position or ())
-    return {f"place_{n}": dialect.sort_value_parameter(value) for n, value in place if value is not None}
+    """Return the values to bind for `keyset_conditions`."""
+    position = enumerate(cursor.position or ())
+    return {f"place_{n}": dialect.sort_value_parameter(value) for n, value in position if value is not None}
 
 
 def keyset_conditions(keys: Sequence[SortKey], cursor: Cursor, dialect: Dialect) -> list[Any]:
-    """The conditions on the rows that lie past a cursor, in its direction."""
+    """Return the conditions that select the rows past a cursor, in the cursor's direction."""
     if cursor.position is None:
         return []
-    place = [
+    position = [
         None if value is None else dialect.bind_sort_value(f"place_{n}", key.value)
         for n, (key, value) in enumerate(zip(keys, cursor.position, strict=True))
     ]
-    falls = [key.descending != cursor.backward for key in keys]
-    has_nulls = [key.is_nullable or value is None for key, value in zip(keys, place, strict=True)]
-    if len(set(falls)) == 1 and not any(has_nulls):
-        # One comparison, which an index on these columns answers by itself.
-        ours = tuple_(*(key.value for key in keys))
-        return [_past(ours, tuple_(*place), falls=falls[0], or_equal=cursor.inclusive)]
+    descending = [key.descending != cursor.backward for key in keys]
+    has_nulls = any(key.is_nullable or value is None for key, value in zip(keys, position, strict=True))
+    if len(set(descending)) == 1 and not has_nulls:
+        # A single row comparison is enough, and an index on these columns can answer it directly.
+        row = tuple_(*(key.value for key in keys))
+        return [_is_past(row, tuple_(*position), descending=descending[0], or_equal=cursor.inclusive)]
 
+    # A row is past the cursor if it is past on one key, or tied on that key and past on the later ones.
     condition: Any = true() if cursor.inclusive else false()
-    for key, value, fall in reversed(list(zip(keys, place, falls, strict=True))):
+    for key, value, is_descending in reversed(list(zip(keys, position, descending, strict=True))):
         if value is None:
-            past, tied = key.value.is_not(None) if cursor.backward else false(), key.value.is_(None)
+            past = key.value.is_not(None) if cursor.backward else false()
         else:
-            past, tied = _past(key.value, value, falls=fall), key.value == value
+            past = _is_past(key.value, value, descending=is_descending)
             if key.is_nullable and not cursor.backward:
                 past = or_(past, key.value.is_(None))
+        tied = key.value.is_(None) if value is None else key.value == value
         condition = or_(past, and_(tied, condition))
-    if place[0] is None or (keys[0].is_nullable and not cursor.backward):
+    if position[0] is None or (keys[0].is_nullable and not cursor.backward):
         return [condition]
-    # It follows from the rest, and lets an index skip to the place.
-    return [_past(keys[0].value, place[0], falls=falls[0], or_equal=True), condition]
+    # The bound on the first key is redundant, but it lets an index skip to the position.
+    return [_is_past(keys[0].value, position[0], descending=descending[0], or_equal=True), condition]
 
 
-def _past(ours: Any, place: Any, *, falls: bool, or_equal: bool = False) -> Any:
-    return ours.bool_op(("<" if falls else ">") + "=" * or_equal, precedence=_TIGHTEST)(place)
+def _is_past(value: Any, position: Any, *, descending: bool, or_equal: bool = False) -> Any:
+    operator = "<" if descending else ">"
+    return value.bool_op(f"{operator}=" if or_equal else operator, precedence=_HIGHEST_PRECEDENCE)(position)
 
 
 def adjacent_cursors(
-    cursor: Cursor, places: Sequence[tuple[Any, ...]], *, has_more: bool
+    cursor: Cursor, positions: Sequence[tuple[Any, ...]], *, has_more: bool
 ) -> tuple[Cursor | None, Cursor | None]:
-    """The cursors before and after a page. `places` are its rows', in the order in which they were found."""
-    onward = Cursor(places[-1], cursor.backward) if has_more else None
+    """Return the cursors before and after a page. `positions` are those of its rows, in fetch order."""
+    onward = Cursor(positions[-1], cursor.backward) if has_more else None
     if cursor.position is None:
         back = None
-    elif places:
-        back = Cursor(places[0], not cursor.backward)
+    elif positions:
+        back = Cursor(positions[0], not cursor.backward)
     else:
         back = Cursor(cursor.position, not cursor.backward, not cursor.inclusive)
     return (onward, back) if cursor.backward else (back, onward)

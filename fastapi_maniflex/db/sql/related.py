@@ -1,7 +1,7 @@
-"""Follows one relation. Filters, sorts and includes all start from these statements.
+"""Builds the statements that follow one relation. Filters, sorts and includes all start from these.
 
-Each model's table stands unaliased and alone in its own SELECT, so a scope written against the
-class applies as it is. Whatever else a join needs is aliased instead.
+Each model's table appears unaliased and alone in its own SELECT, so a scope written against the class
+applies unchanged. Anything else that a join needs is aliased instead.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,6 +15,7 @@ from fastapi_maniflex.model.spec import ModelSpec, Relation
 
 
 def reached_through(relations: Iterable[Relation]) -> Iterator[tuple[ModelSpec, AccessPath]]:
+    """Yield the models that following these relations reads: each target, and any link model."""
     for relation in relations:
         yield relation.target, AccessPath.of(relation)
         if relation.link is not None:
@@ -22,6 +23,8 @@ def reached_through(relations: Iterable[Relation]) -> Iterator[tuple[ModelSpec, 
 
 
 class RelatedRows(NamedTuple):
+    """The parts of a statement that selects a relation's target rows."""
+
     # The target's visible rows, with no columns chosen yet.
     rows: Select[Any]
     # The columns that equal `relation.local`.
@@ -31,7 +34,9 @@ class RelatedRows(NamedTuple):
 
 
 def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
-    target, prop = relation.target, relation.property
+    """Return the target rows that the caller may see, and the columns that tie them to the source."""
+    target = relation.target
+    prop = relation.property
     rows = select().select_from(target.cls).where(*visibility.conditions(target, AccessPath.of(relation)))
     remote: list[Any] = list(relation.remote)
     order: list[Any] = list(prop.order_by or ())
@@ -48,7 +53,7 @@ def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
     if remote:
         return RelatedRows(rows, remote, order)
 
-    # A custom join may say anything about the source, so it is joined again and matched by key.
+    # A custom join condition may use any source column, so join the source again and match it by key.
     source_table = relation.source.mapper.local_table.alias()
     source = orm.aliased(relation.source.cls, source_table)
     if links is None:
@@ -59,15 +64,17 @@ def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
     return RelatedRows(rows.join(source_table, joined), keys, order)
 
 
-def of_each_row(relation: Relation, visibility: Visibility, value: Any, *conditions: Any) -> Select[Any]:
-    """A subquery that gives `value` for the related rows of the enclosing statement's row."""
+def correlated_select(
+    relation: Relation, visibility: Visibility, value: Any, *conditions: Any
+) -> Select[Any]:
+    """Return a subquery that selects `value` from the rows related to the enclosing statement's row."""
     rows, remote, _ = related_rows(relation, visibility)
     rows = rows.add_columns(value.label("value")).where(*conditions)
-    source_table = relation.source.mapper.local_table
     if relation.source is relation.target:
-        # The inner table would shadow the outer one, so it goes behind a name of its own.
+        # The inner table would shadow the outer one, so wrap it in a subquery.
         labels = [column.label(f"key_{position}") for position, column in enumerate(remote)]
         inner = rows.add_columns(*labels).correlate(None).subquery()
-        rows, remote = select(inner.c.value), [inner.c[label.name] for label in labels]
+        rows = select(inner.c.value)
+        remote = [inner.c[label.name] for label in labels]
     joins = [column == field.column for column, field in zip(remote, relation.local, strict=True)]
-    return rows.where(*joins).correlate(source_table)
+    return rows.where(*joins).correlate(relation.source.mapper.local_table)

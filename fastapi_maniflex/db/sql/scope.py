@@ -1,4 +1,4 @@
-"""The one place where a model's scope and its deletion mark enter a statement."""
+"""Turns a model's scope and its soft-delete mark into conditions. No other module adds them to SQL."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,8 +14,9 @@ from fastapi_maniflex.model.types.kinds import Kind
 
 
 class AccessPath(Enum):
-    """How a statement comes to a model. Its scope may differ by the way."""
+    """How a statement reaches a model. A model's scope can differ for each path."""
 
+    # As the model that the request is about.
     DIRECT = auto()
     # Through a foreign key, which names one row.
     KEY = auto()
@@ -29,14 +30,16 @@ class AccessPath(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Scope:
-    """The rows of one model that a caller may touch: those that meet every part."""
+    """The rows of one model that a caller may access. A row must meet all three parts."""
 
+    # The value that each of these fields must have.
     equal: Mapping[FieldSpec, Any] = field(default_factory=dict)
     # A row is in scope when the row that it refers to is.
     parents: tuple[Reference, ...] = ()
     condition: ColumnElement[bool] | None = None
 
     def __and__(self, other: "Scope") -> "Scope":
+        """Return the intersection of two scopes. Only this scope's `parents` are kept."""
         conditions = [part.condition for part in (self, other) if part.condition is not None]
         conditions += [
             spec.attribute == value
@@ -50,21 +53,25 @@ EVERY_ROW = Scope()
 
 
 class Visibility:
-    """One caller's scopes. Their values are bound as `parameters`, so that callers can share statements."""
+    """Computes and caches one caller's scope for each model.
+
+    Scope values are bound through `parameters`, so that different callers can share cached statements.
+    """
 
     def __init__(self, scope_of: Callable[[ModelSpec, AccessPath], Scope]) -> None:
         self._scope_of = scope_of
         self._scopes: dict[tuple[ModelSpec, AccessPath], Scope] = {}
         self.parameters: dict[str, Any] = {}
 
-    def scope(self, model: ModelSpec, reach: AccessPath) -> Scope:
-        scope = self._scopes.get((model, reach))
+    def scope(self, model: ModelSpec, path: AccessPath) -> Scope:
+        """Return the caller's scope for a model, and add its values to `parameters` on first use."""
+        scope = self._scopes.get((model, path))
         if scope is None:
-            scope = self._scope_of(model, reach)
+            scope = self._scope_of(model, path)
             if scope is not EVERY_ROW:
-                self._scopes[model, reach] = scope
+                self._scopes[model, path] = scope
             for spec, value in scope.equal.items():
-                self.parameters[_parameter_name(spec, reach)] = value
+                self.parameters[_parameter_name(spec, path)] = value
         return scope
 
     def require(self, model: ModelSpec) -> None:
@@ -72,36 +79,43 @@ class Visibility:
         self.shape([(model, AccessPath.DIRECT)])
 
     def detached(self, model: ModelSpec) -> "Visibility":
-        """For statements on that model alone, long after the request, which it does not keep alive."""
+        """Return a copy that can outlive the request, because it holds no reference to it.
+
+        The copy is valid only for statements on the given model.
+        """
         self.require(model)
         scopes = dict(self._scopes)
-        kept = Visibility(lambda model, reach: scopes.get((model, reach), EVERY_ROW))
-        kept.require(model)
-        return kept
+        copy = Visibility(lambda model, path: scopes.get((model, path), EVERY_ROW))
+        copy.require(model)
+        return copy
 
     def stamps(self, model: ModelSpec) -> dict[str, Any]:
-        """The values that put a new row in the caller's scope."""
+        """Return the field values that put a new row in the caller's scope."""
         return {spec.name: value for spec, value in self.scope(model, AccessPath.DIRECT).equal.items()}
 
-    def conditions(self, model: ModelSpec, reach: AccessPath, *, with_deleted: bool = False) -> list[Any]:
-        """For a statement whose FROM names the model's table, unaliased, and no other."""
-        scope = self.scope(model, reach)
+    def conditions(self, model: ModelSpec, path: AccessPath, *, with_deleted: bool = False) -> list[Any]:
+        """Return the conditions that limit a statement to the rows that the caller may see.
+
+        The statement's FROM clause must name the model's table, unaliased, and no other table.
+        """
+        scope = self.scope(model, path)
         conditions: list[Any] = [
-            spec.attribute == bindparam(_parameter_name(spec, reach), type_=spec.column.type)
+            spec.attribute == bindparam(_parameter_name(spec, path), type_=spec.column.type)
             for spec in scope.equal
         ]
         for reference in scope.parents:
-            conditions += self._parent_conditions(model, reference, reach)
+            conditions += self._parent_conditions(model, reference, path)
         if scope.condition is not None:
             conditions.append(scope.condition)
         if model.deletion_mark is not None and not with_deleted:
             conditions.append(is_live(model.deletion_mark))
         return conditions
 
-    def _parent_conditions(self, model: ModelSpec, reference: Reference, reach: AccessPath) -> list[Any]:
+    def _parent_conditions(self, model: ModelSpec, reference: Reference, path: AccessPath) -> list[Any]:
+        """Return the condition that the referenced row is in scope, or nothing if it has no scope."""
         parent = reference.target
         # Deleting the parent does not change who its children belong to.
-        if parent is None or not (conditions := self.conditions(parent, reach, with_deleted=True)):
+        if parent is None or not (conditions := self.conditions(parent, path, with_deleted=True)):
             return []
         joins = [
             remote == local.column for local, remote in zip(reference.fields, reference.remote, strict=True)
@@ -110,46 +124,49 @@ class Visibility:
         return [rows.correlate(model.mapper.local_table).exists()]
 
     def shape(self, reached: Iterable[tuple[ModelSpec, AccessPath]]) -> Hashable | None:
-        """What the conditions for these models look like, values apart. None if they cannot be shared.
+        """Return a statement cache key for the scopes of these models, leaving out their values.
 
-        It also computes every one of the scopes, so call it before using `parameters`.
+        Return None if a scope has a custom condition, since such a statement cannot be shared. This also
+        computes every one of the scopes, so call it before using `parameters`.
         """
         shapes: list[Hashable] = []
         shareable = True
-        for model, reach in reached:
-            scope = self.scope(model, reach)
+        for model, path in reached:
+            scope = self.scope(model, path)
             if scope is EVERY_ROW:
                 shapes.append(())
                 continue
-            parents = self.shape((parent.target, reach) for parent in scope.parents if parent.target)
+            parents = self.shape((parent.target, path) for parent in scope.parents if parent.target)
             shareable &= scope.condition is None and parents is not None
             shapes.append((tuple(scope.equal), scope.parents, parents))
         return tuple(shapes) if shareable else None
 
 
-UNSCOPED = Visibility(lambda model, reach: EVERY_ROW)
+UNSCOPED = Visibility(lambda model, path: EVERY_ROW)
 
 
 def stray_tables(condition: ColumnElement[bool], model: ModelSpec) -> list[str]:
-    """The other tables that a condition would add to a statement's FROM."""
-    own = model.mapper.local_table
-    return [
-        table.description for table in condition._from_objects if not own.is_derived_from(table._deannotate())
-    ]
+    """Return the names of the other tables that a condition would add to a statement's FROM clause."""
+    is_model_table = model.mapper.local_table.is_derived_from
+    return [table.description for table in condition._from_objects if not is_model_table(table._deannotate())]
 
 
 def parenthesized(sql: ColumnElement[Any]) -> ColumnElement[Any]:
-    """The app's own SQL. SQLAlchemy puts no brackets round text, so an OR in it would undo the scope."""
-    has_text = any(
-        isinstance(part, TextClause) or getattr(part, "is_literal", False) for part in visitors.iterate(sql)
-    )
-    return Grouping(sql) if has_text else sql
+    """Wrap the app's SQL in parentheses if it contains raw text.
+
+    SQLAlchemy does not parenthesize text, so an OR inside it would bypass the scope.
+    """
+    for part in visitors.iterate(sql):
+        if isinstance(part, TextClause) or getattr(part, "is_literal", False):
+            return Grouping(sql)
+    return sql
 
 
 def is_live(mark: FieldSpec, column: Any = None) -> Any:
+    """Return the condition that a row is not soft-deleted. Pass `column` if the table is aliased."""
     column = mark.attribute if column is None else column
     return column.is_not(True) if mark.codec.kind is Kind.BOOLEAN else column.is_(None)
 
 
-def _parameter_name(spec: FieldSpec, reach: AccessPath) -> str:
-    return f"scope_{spec.serial}_{reach.value}"
+def _parameter_name(spec: FieldSpec, path: AccessPath) -> str:
+    return f"scope_{spec.serial}_{path.value}"

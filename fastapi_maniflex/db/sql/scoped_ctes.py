@@ -1,10 +1,9 @@
-"""Holds the app's own SQL, in a query model or a named expression, to the scopes of what it reads.
+"""Applies scopes to the tables that the app's own SQL reads, in a query model or a named expression.
 
-Each table is hidden behind a CTE of the same name that has only the visible rows. That covers every
-alias, outer join and subquery, in SQL text too.
+Each table is shadowed by a CTE of the same name that holds only the visible rows. That covers every alias,
+outer join and subquery, even in raw SQL text.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 from sqlalchemy import CTE, CompoundSelect, ScalarSelect, Select, TextClause, column, literal_column, select
@@ -20,11 +19,14 @@ from fastapi_maniflex.model.spec import ModelSpec, Sources
 _ALL: Any = literal_column("*")
 
 
-def reached_from(sources: Sources | None) -> Iterator[tuple[ModelSpec, AccessPath]]:
-    return ((model, AccessPath.LIST) for model in (sources.models if sources else ()))
+def reached_by_sources(sources: Sources | None) -> list[tuple[ModelSpec, AccessPath]]:
+    """Return the models that a piece of the app's SQL reads, and whose scopes apply to it."""
+    return [(model, AccessPath.LIST) for model in sources.models] if sources else []
 
 
 def scoped_expression(expression: Any, sources: Sources, visibility: Visibility) -> Any:
+    """Return an expression whose scalar subqueries see only the rows that the caller may see."""
+
     def replace(element: Any, **_: Any) -> Any:
         if not isinstance(element, ScalarSelect):
             return None
@@ -36,7 +38,7 @@ def scoped_expression(expression: Any, sources: Sources, visibility: Visibility)
 def with_view(
     statement: Select[Any], model: ModelSpec, visibility: Visibility, dialect: Dialect
 ) -> Select[Any]:
-    """Give a statement on a query model the rows that stand in for its table."""
+    """Add the CTE that stands in for a query model's table. For any other model, do nothing."""
     if model.view is None:
         return statement
     query = model.view.query
@@ -48,44 +50,48 @@ def with_view(
         for field in model.fields.values()
     ]
     rows = select(*columns).select_from(_within_scope(query, model.view.sources, visibility).subquery())
-    return statement.add_cte(_inlined(rows, model.mapper.local_table.description))
+    return statement.add_cte(_inline_cte(rows, model.mapper.local_table.description))
 
 
 def _within_scope(query: Any, sources: Sources, visibility: Visibility) -> Any:
+    """Return a query with each scoped table shadowed by a CTE of its visible rows."""
     shadows = []
     for model in sources.models:
         if conditions := visibility.conditions(model, AccessPath.LIST):
-            # This one goes to the top of the statement, where the names in a scope are still the tables'.
-            visible = _inlined(select(_ALL).select_from(model.cls).where(*conditions).correlate(None), None)
+            # This CTE goes to the top of the statement, where a scope's table names are not yet shadowed.
+            visible = _inline_cte(
+                select(_ALL).select_from(model.cls).where(*conditions).correlate(None), None
+            )
             name = model.mapper.local_table.description
-            shadows.append(_inlined(select(_ALL).select_from(visible).where(_Untranslated()), name))
+            shadows.append(_inline_cte(select(_ALL).select_from(visible).where(_NoSchemaTranslation()), name))
     if not shadows:
         return query
-    # The query's own CTEs would go to the top too, out of the shadows' reach. They must come after them.
-    found = [each for each in visitors.iterate(query) if isinstance(each, CTE) and not each.nesting]
-    restated = {each._restates for each in found}
-    own = [
-        each for each in reversed(dict.fromkeys(found)) if each not in restated and each._cte_alias is None
-    ]
-    bare = query._generate()
-    bare._independent_ctes, bare._independent_ctes_opts = (), ()
-    added = [each for each in query._independent_ctes if each not in own]
-    return bare.add_cte(*shadows, *own, *added, nest_here=True)
+    # The query's own CTEs would also go to the top and read the real tables, so nest them after the shadows.
+    ctes = [part for part in visitors.iterate(query) if isinstance(part, CTE) and not part.nesting]
+    restated = {cte._restates for cte in ctes}
+    used = [cte for cte in reversed(dict.fromkeys(ctes)) if cte not in restated and cte._cte_alias is None]
+    independent = [cte for cte in query._independent_ctes if cte not in used]
+    copy = query._generate()
+    copy._independent_ctes = copy._independent_ctes_opts = ()
+    return copy.add_cte(*shadows, *used, *independent, nest_here=True)
 
 
-def _inlined(rows: Select[Any], name: str | None) -> CTE:
-    """So that a filter outside can still use the table's indexes."""
+def _inline_cte(rows: Select[Any], name: str | None) -> CTE:
+    """Return a CTE that is not materialized, so that outer filters can still use the table's indexes."""
     return rows.cte(name).prefix_with("NOT MATERIALIZED")
 
 
-class _Untranslated(ColumnElement[bool]):
-    """True, provided that tables are written without a schema, which would take them past their shadows."""
+class _NoSchemaTranslation(ColumnElement[bool]):
+    """A condition that is always true, but fails to compile if a default schema is translated.
+
+    A `schema_translate_map` would qualify table names with a schema, which bypasses the shadowing CTEs.
+    """
 
     inherit_cache = True
 
 
-@compiles(_Untranslated)
-def _write_untranslated(element: _Untranslated, compiler: Any, **options: Any) -> str:
+@compiles(_NoSchemaTranslation)
+def _compile_no_schema_translation(element: _NoSchemaTranslation, compiler: Any, **options: Any) -> str:
     if None in (compiler.schema_translate_map or ()):
         raise CompileError("A query model or an Expression cannot be scoped under a schema_translate_map")
     return "1 = 1"

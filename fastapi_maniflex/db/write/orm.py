@@ -1,4 +1,4 @@
-"""Makes and changes ORM objects the way that the app's own code would."""
+"""Creates, updates and deletes ORM objects the way that the app's own code would."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -16,15 +16,15 @@ from fastapi_maniflex.model.types.kinds import Kind
 
 
 def new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
+    """Create an ORM object from column values. It is not yet added to a session."""
     config = model.cls.model_config
     if config.get("validate_assignment") or config.get("frozen") or model.mapper.validators:
-        # Its constructor would run validators once for each field, and not say which one failed.
+        # The constructor would run the validators once for each field, and not say which field failed.
         instance = model.mapper.class_manager.new_instance()
         assign(model, instance, columns)
     else:
-        instance = model.cls(
-            **{model.fields[name].info.alias or name: value for name, value in columns.items()}
-        )
+        arguments = {model.fields[name].info.alias or name: value for name, value in columns.items()}
+        instance = model.cls(**arguments)
     for name, value in columns.items():
         field = model.fields[name]
         # The ORM reads None as "use the default".
@@ -34,11 +34,12 @@ def new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
 
 
 def assign(model: ModelSpec, instance: Any, columns: Mapping[str, Any]) -> None:
+    """Set column values on an ORM object. Raise a 422 if one of its validators rejects a value."""
     for name, value in columns.items():
         try:
             set_attribute(instance, name, value)
         except (ValueError, AssertionError) as error:
-            # How a method marked `@validates` refuses a value.
+            # A `@validates` method rejects a value by raising one of these.
             raise validation_failed([(error_name(model.fields[name]), str(error))]) from error
 
 
@@ -47,15 +48,15 @@ def columns_of(model: ModelSpec, instance: Any) -> dict[str, Any]:
 
 
 def delete_instances(
-    session: Session, model: ModelSpec, instances: Sequence[Any], at: datetime, *, erase: bool = False
+    session: Session, model: ModelSpec, instances: Sequence[Any], deleted_at: datetime, *, erase: bool = False
 ) -> None:
-    """Delete rows, softly if their model does that and `erase` is not set."""
+    """Delete rows and flush. If the model has soft delete and `erase` is not set, only mark them."""
     if (mark := model.deletion_mark) and not erase:
-        _mark(session, mark, instances, True if mark.codec.kind is Kind.BOOLEAN else at)
+        _set_mark(session, mark, instances, True if mark.codec.kind is Kind.BOOLEAN else deleted_at)
         return
     for root in instances:
-        _break_circles(session, model, _doomed(root))
-        for instance in _doomed(root):
+        _break_cycles(session, model, _deleted_with(root))
+        for instance in _deleted_with(root):
             _leave_declared_rules_to_database(instance)
     with session.no_autoflush:
         for root in instances:
@@ -63,63 +64,65 @@ def delete_instances(
     try:
         session.flush()
     except AssertionError as error:
-        # The ORM's way of saying that a child has this row's key inside its own.
+        # The ORM raises this when a child's primary key contains the key of the deleted row.
         if "blank-out primary key" not in str(error):
             raise
         raise still_referenced() from None
 
 
 def change_marker(model: ModelSpec) -> FieldSpec | None:
-    """A field that every update changes, and that an ETag follows."""
+    """Return a field that every update changes, and so changes the ETag, or None if there is none."""
     for field in model.fields.values():
-        if field.column is model.mapper.version_id_col or (
-            field.readable and field.column.onupdate is not None
-        ):
+        is_version = field.column is model.mapper.version_id_col
+        if is_version or (field.readable and field.column.onupdate is not None):
             return field
     return None
 
 
 def touch(session: Session, model: ModelSpec, instance: Any) -> None:
-    """Update a row without changing any of its own values."""
-    marker, table = change_marker(model), model.mapper.local_table
+    """Advance a row's `change_marker`, if it has one, with an UPDATE that changes no other value."""
+    marker = change_marker(model)
     if marker is not None and marker.column is model.mapper.version_id_col:
         flag_modified(instance, marker.name)
         session.flush()
     elif marker is not None:
-        same = [field.column == getattr(instance, field.name) for field in model.key]
-        session.execute(update(table).where(*same).values({model.key[0].column: model.key[0].column}))  # type: ignore[arg-type]
+        table: Any = model.mapper.local_table
+        same_key = [field.column == getattr(instance, field.name) for field in model.key]
+        session.execute(update(table).where(*same_key).values({model.key[0].column: model.key[0].column}))
 
 
 def restore_instances(session: Session, model: ModelSpec, instances: Sequence[Any]) -> None:
+    """Clear the soft-delete mark of rows and flush."""
     if mark := model.deletion_mark:
-        _mark(session, mark, instances, False if mark.codec.kind is Kind.BOOLEAN else None)
+        _set_mark(session, mark, instances, False if mark.codec.kind is Kind.BOOLEAN else None)
 
 
-def _mark(session: Session, mark: FieldSpec, instances: Sequence[Any], value: Any) -> None:
+def _set_mark(session: Session, mark: FieldSpec, instances: Sequence[Any], value: Any) -> None:
     for instance in instances:
         set_attribute(instance, mark.name, mark.codec.to_column(value))
     session.flush()
 
 
-def _doomed(root: Any) -> list[Any]:
+def _deleted_with(root: Any) -> list[Any]:
+    """Return an object, followed by every object that the ORM would delete along with it."""
     state = inspect(root)
     return [root, *(child for child, *_ in state.mapper.cascade_iterator("delete", state))]
 
 
-def _break_circles(session: Session, model: ModelSpec, doomed: list[Any]) -> None:
-    """The ORM finds no order in which to delete a row that is its own ancestor."""
-    root = doomed[0]
+def _break_cycles(session: Session, model: ModelSpec, instances: list[Any]) -> None:
+    """Clear the first object's foreign key to its own table if that refers to one of the objects.
+
+    The ORM cannot find an order in which to delete a row that is its own ancestor.
+    """
+    root = instances[0]
     for reference in model.references:
         if reference.target is not model or not all(field.column.nullable for field in reference.fields):
             continue
-        named = [getattr(root, field.name) for field in reference.fields]
+        parent_key = [getattr(root, field.name) for field in reference.fields]
         remote = model.fields_on(reference.remote)
-        if any(
-            named == [getattr(row, field.name) for field in remote]
-            for row in doomed
-            if type(row) is type(root)
-        ):
-            for row in doomed:
+        same_class = (row for row in instances if type(row) is type(root))
+        if any(parent_key == [getattr(row, field.name) for field in remote] for row in same_class):
+            for row in instances:
                 session.expire(row, list(inspect(row).mapper.relationships.keys()))
             assign(model, root, {field.name: None for field in reference.fields})
             session.flush()

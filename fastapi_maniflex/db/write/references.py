@@ -1,4 +1,4 @@
-"""Checks that every foreign key being written names a row that the caller can see."""
+"""Checks that every foreign key being written refers to a row that the caller can see."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
@@ -20,10 +20,13 @@ Values = Mapping[str, Any]
 def check_references(
     db: Executor, visibility: Visibility, model: ModelSpec, changes: Values, before: Values
 ) -> None:
-    """A missing row and an invisible one get the same answer. `before` is empty for a new row."""
+    """Raise a 422 if a changed foreign key refers to a row that is missing or not visible.
+
+    Both cases get the same error. `before` holds the row's stored values, and is empty for a new row.
+    """
     problems = [
         (error_name(field), NO_SUCH_ROW)
-        for reference, seen_by, values in _to_check(visibility, model, changes, before)
+        for reference, seen_by, values in _references_to_check(visibility, model, changes, before)
         if not _exists(db, seen_by, reference, values)
         for field in reference.fields
     ]
@@ -34,26 +37,31 @@ def check_references(
 def all_references_hold(
     db: Executor, visibility: Visibility, model: ModelSpec, writes: Iterable[tuple[Values, Values]]
 ) -> bool:
-    """The same check for many pairs of `changes` and `before`, with one statement for each foreign key."""
-    wanted: dict[tuple[Reference, Visibility], set[Key]] = {}
-    for changes, before in writes if model.references else ():
-        for reference, seen_by, values in _to_check(visibility, model, changes, before):
-            wanted.setdefault((reference, seen_by), set()).add(tuple(values))
-    for (reference, seen_by), keys in wanted.items():
-        rows = _visible(
-            select(*reference.remote).where(in_key_batch(reference.remote, db.dialect)), seen_by, reference
-        )
-        found = {
-            tuple(row) for part in key_batches(keys) for row in db.fetch(rows, {**seen_by.parameters, **part})
-        }
-        if not keys <= found:
+    """Return whether many `(changes, before)` pairs would all pass `check_references`.
+
+    This runs one statement for each foreign key, rather than one for each row.
+    """
+    if not model.references:
+        return True
+    referenced: dict[tuple[Reference, Visibility], set[Key]] = {}
+    for changes, before in writes:
+        for reference, seen_by, values in _references_to_check(visibility, model, changes, before):
+            referenced.setdefault((reference, seen_by), set()).add(tuple(values))
+    for (reference, seen_by), keys in referenced.items():
+        rows = select(*reference.remote).where(in_key_batch(reference.remote, db.dialect))
+        rows = _visible(rows, seen_by, reference)
+        missing = set(keys)
+        for batch in key_batches(keys):
+            missing -= {tuple(row) for row in db.fetch(rows, {**seen_by.parameters, **batch})}
+        if missing:
             return False
     return True
 
 
-def _to_check(
+def _references_to_check(
     visibility: Visibility, model: ModelSpec, changes: Values, before: Values
 ) -> Iterator[tuple[Reference, Visibility, list[Any]]]:
+    """Yield each changed foreign key that needs a check, with the visibility to use and its new values."""
     row = {**before, **changes}
     stamped = visibility.stamps(model)
     for reference in model.references:
@@ -61,12 +69,14 @@ def _to_check(
         unchanged = values == [before.get(field.name) for field in reference.fields]
         if unchanged or any(value is None for value in values):
             continue
-        names_itself = reference.target is model and values == [
-            row.get(field.name) for field in model.fields_on(reference.remote)
-        ]
-        # The server chose a stamped value, so its row need only exist.
+        # A row may refer to itself, even before it exists.
+        if reference.target is model:
+            own_key = [row.get(field.name) for field in model.fields_on(reference.remote)]
+            if values == own_key:
+                continue
+        # The server sets a stamped value from the caller's scope, so the referenced row need only exist.
         seen_by = UNSCOPED if all(field.name in stamped for field in reference.fields) else visibility
-        if not names_itself and _needs_check(seen_by, reference):
+        if _needs_check(seen_by, reference):
             yield reference, seen_by, values
 
 
@@ -74,28 +84,28 @@ def _needs_check(visibility: Visibility, reference: Reference) -> bool:
     target = reference.target
     if target and (target.deletion_mark or visibility.scope(target, AccessPath.KEY) is not EVERY_ROW):
         return True
-    # The row that a deferred key names may come later in the transaction.
+    # A deferred foreign key may refer to a row that is inserted later in the transaction.
     return not reference.deferred
 
 
 def _exists(db: Executor, visibility: Visibility, reference: Reference, values: list[Any]) -> bool:
     scopes = visibility.shape([(reference.target, AccessPath.KEY)] if reference.target else [])
-    statement = db.statements.get(
-        ("reference", reference), scopes, partial(_statement, visibility, reference)
-    )
+    build = partial(_exists_statement, visibility, reference)
+    statement = db.statements.get(("reference", reference), scopes, build)
     parameters = {f"value_{position}": value for position, value in enumerate(values)}
     return bool(db.fetch(statement, {**visibility.parameters, **parameters}))
 
 
-def _statement(visibility: Visibility, reference: Reference) -> Select[Any]:
+def _exists_statement(visibility: Visibility, reference: Reference) -> Select[Any]:
     matches = [column == bindparam(f"value_{position}") for position, column in enumerate(reference.remote)]
     return _visible(select(literal_column("1")).where(*matches), visibility, reference)
 
 
 def _visible(statement: Select[Any], visibility: Visibility, reference: Reference) -> Select[Any]:
+    """Limit a SELECT on the referenced table to visible rows, and lock them if the database would not."""
     if target := reference.target:
         statement = statement.select_from(target.cls).where(*visibility.conditions(target, AccessPath.KEY))
         if target.deletion_mark or not reference.enforced:
-            # The lock that a real foreign key takes. It holds off a soft delete too.
+            # This is the lock that an enforced foreign key takes. It also blocks a concurrent soft delete.
             return statement.with_for_update(read=True, key_share=True)
     return statement

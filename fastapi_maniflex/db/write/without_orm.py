@@ -1,4 +1,4 @@
-"""Writes a row with one statement, for a model whose ORM object would add nothing."""
+"""Inserts or updates a row with a single statement, for models that need no ORM object."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ from sqlalchemy.orm.exc import StaleDataError
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.reader import WriteResult
-from fastapi_maniflex.db.sql.where import key_parameters, parameter
+from fastapi_maniflex.db.sql.where import field_parameter, key_parameters
 from fastapi_maniflex.model.spec import Key, ModelSpec
 
 
@@ -18,63 +18,68 @@ def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Wr
 
     def build() -> Any:
         target: Any = model.mapper.local_table
-        return insert(target).values(_assignments(model, columns)).returning(*_returned(db, model))
+        return insert(target).values(_assignments(model, columns)).returning(*_returning(db, model))
 
     statement = db.statements.get(("insert", db.dialect, model, *columns), (), build)
-    return _written(model, db.run(statement, _values(model, columns))[0])
+    return _write_result(model, db.run(statement, _parameters(model, columns))[0])
 
 
 def update_row(db: Executor, model: ModelSpec, key: Key, changes: Mapping[str, Any]) -> WriteResult:
+    """Update one row by primary key. Raise `StaleDataError` if no row was updated."""
+
     def build() -> Any:
         target: Any = model.mapper.local_table
-        matches = [field.column == parameter(field, f"key_{n}") for n, field in enumerate(model.key)]
-        return (
-            update(target)
-            .where(*matches)
-            .values(_assignments(model, changes))
-            .returning(*_returned(db, model))
-        )
+        matches = [field.column == field_parameter(field, f"key_{n}") for n, field in enumerate(model.key)]
+        statement = update(target).where(*matches).values(_assignments(model, changes))
+        return statement.returning(*_returning(db, model))
 
     statement = db.statements.get(("update", db.dialect, model, *changes), (), build)
-    found = db.run(statement, {**_values(model, changes), **key_parameters(key)})
-    if not found:
-        # A trigger or a row security policy passed over it.
+    records = db.run(statement, {**_parameters(model, changes), **key_parameters(key)})
+    if not records:
+        # A trigger or a row security policy skipped the row.
         raise StaleDataError
-    return _written(model, found[0])
+    return _write_result(model, records[0])
 
 
-def _returned(db: Executor, model: ModelSpec) -> list[Any]:
-    """The key, and on PostgreSQL the row too, with whether a trigger could change it after RETURNING."""
+def _returning(db: Executor, model: ModelSpec) -> list[Any]:
+    """Return the columns for RETURNING, starting with the primary key.
+
+    On PostgreSQL, the whole row follows. A last column says whether the table has triggers, which could
+    change the row after RETURNING.
+    """
     key = [field.column.label(f"key_column_{n}") for n, field in enumerate(model.key)]
     if db.dialect.name != "postgresql":
         return key
     triggers = table("pg_trigger", column("tgrelid"), column("tgisinternal", Boolean))
-    own = exists().where(triggers.c.tgrelid == _table_id(model), ~triggers.c.tgisinternal)
-    return [*key, *(field.column for field in model.fields.values()), own]
+    has_triggers = exists().where(triggers.c.tgrelid == _table_id(model), ~triggers.c.tgisinternal)
+    return [*key, *(field.column for field in model.fields.values()), has_triggers]
 
 
 def _table_id(model: ModelSpec) -> Any:
-    # By name, since a view has no `tableoid`.
-    found: Any = model.mapper.local_table
-    quoted = ".".join('"' + part.replace('"', '""') + '"' for part in (found.schema, found.name) if part)
+    # Look the table up by name, since a view has no `tableoid`.
+    target: Any = model.mapper.local_table
+    quoted = ".".join('"' + part.replace('"', '""') + '"' for part in (target.schema, target.name) if part)
     return func.to_regclass(quoted)
 
 
-def _written(model: ModelSpec, record: Sequence[Any]) -> WriteResult:
-    key, rest = tuple(record[: len(model.key)]), record[len(model.key) :]
-    return WriteResult(key, dict(zip(model.fields, rest, strict=False)) if rest and not rest[-1] else None)
+def _write_result(model: ModelSpec, record: Sequence[Any]) -> WriteResult:
+    """Convert a RETURNING record to a result. The row is left out if a trigger could have changed it."""
+    key = tuple(record[: len(model.key)])
+    rest = record[len(model.key) :]
+    is_final = rest and not rest[-1]
+    return WriteResult(key, dict(zip(model.fields, rest, strict=False)) if is_final else None)
 
 
-def _defaults(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, Any]:
-    """What the class's constructor would fill in, had a replaced Validate step left it out."""
-    missing = [
-        field for name, field in model.fields.items() if name not in given and not field.info.is_required()
-    ]
-    found = {
-        field: field.info.get_default(call_default_factory=True, validated_data=dict(given))
-        for field in missing
-    }
-    return {field.name: field.codec.to_column(value) for field, value in found.items() if value is not None}
+def _defaults(model: ModelSpec, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the defaults that the class's constructor would give to the fields missing from `columns`.
+
+    Fields can be missing if the app has replaced the Validate step.
+    """
+    values = {}
+    for name, field in model.fields.items():
+        if name not in columns and not field.info.is_required():
+            values[field] = field.info.get_default(call_default_factory=True, validated_data=dict(columns))
+    return {field.name: field.codec.to_column(value) for field, value in values.items() if value is not None}
 
 
 def _assignments(model: ModelSpec, columns: Mapping[str, Any]) -> dict[Any, Any]:
@@ -82,5 +87,5 @@ def _assignments(model: ModelSpec, columns: Mapping[str, Any]) -> dict[Any, Any]
     return {field.column: bindparam(f"new_{field.serial}", type_=field.column.type) for field in fields}
 
 
-def _values(model: ModelSpec, columns: Mapping[str, Any]) -> dict[str, Any]:
+def _parameters(model: ModelSpec, columns: Mapping[str, Any]) -> dict[str, Any]:
     return {f"new_{model.fields[name].serial}": value for name, value in columns.items()}
