@@ -1,4 +1,4 @@
-"""Turns any exception on a generated route into the error envelope."""
+"""Converts any exception on a generated route to a response with the error envelope."""
 
 import inspect
 from collections.abc import Iterator, Mapping
@@ -32,16 +32,21 @@ async def error_response(
     service: str | None,
     handlers: tuple[Mapping[Any, Any], Mapping[int, Any]],
 ) -> Response | None:
-    """The app's own handler comes first. None means that the app's handler of last resort wants it."""
-    is_for_us = subrequest_options(request) is not None and as_api_error(error) is not None
-    if not is_for_us and (handler := _own_handler(error, *handlers)):
+    """Return the response for an exception, using the app's own handler if it has one.
+
+    Return None for an unexpected error if the app has a handler for 500 or `Exception`, which should get
+    it.
+    """
+    is_subrequest_error = subrequest_options(request) is not None and as_api_error(error) is not None
+    # The library reads a subrequest's response itself, so that must keep the standard error envelope.
+    if not is_subrequest_error and (handler := _app_handler(error, *handlers)):
         is_async = inspect.iscoroutinefunction(handler) or inspect.iscoroutinefunction(type(handler).__call__)
-        answer: Response = await (
+        response: Response = await (
             handler(request, error) if is_async else run_in_threadpool(handler, request, error)
         )
-        return answer
-    if known := as_api_error(error):
-        return render_error(known)
+        return response
+    if api_error := as_api_error(error):
+        return render_error(api_error)
     if getattr(request.scope.get("app"), "exception_handlers", {}).keys() & {500, Exception}:
         return None
     RequestLogger(request, service).error("Request %s failed", request.scope[REQUEST_ID_KEY], exc_info=error)
@@ -51,32 +56,38 @@ async def error_response(
 
 @contextmanager
 def error_location(path: str, index: int | None = None) -> Iterator[None]:
-    """Put around one row of a larger body, so that its error says where in the body it is."""
+    """Add a location in the request body to any client error that is raised inside the block.
+
+    Use this around the work on one row of a larger body. Each field name in the error is prefixed with
+    `path`.
+    """
     try:
         yield
     except (HTTPException, RequestValidationError) as error:
-        known = as_api_error(error)
-        if known is None or known.status_code >= 500:
+        cause = as_api_error(error)
+        if cause is None or cause.status_code >= 500:
             raise
-        details = known.details
-        if not (
-            details
-            and isinstance(details, list)
-            and all(isinstance(each, dict) and "field" in each for each in details)
-        ):
-            details = [{"field": "", "message": known.message} | ({"details": details} if details else {})]
-        place = {} if index is None else {"index": index}
-        details = [each | {"field": f"{path}.{each['field']}".rstrip(".")} | place for each in details]
+        details = cause.details
+        if not (details and isinstance(details, list) and all(map(_is_field_error, details))):
+            details = [{"field": "", "message": cause.message} | ({"details": details} if details else {})]
+        position = {} if index is None else {"index": index}
+        details = [item | {"field": f"{path}.{item['field']}".rstrip(".")} | position for item in details]
         raise ApiError(
-            known.status_code, known.code, known.message, details=details, headers=known.headers
+            cause.status_code, cause.code, cause.message, details=details, headers=cause.headers
         ) from error
 
 
+def _is_field_error(detail: Any) -> bool:
+    return isinstance(detail, dict) and "field" in detail
+
+
 def is_outage(error: Exception) -> bool:
+    """Return whether an exception means that the database is unavailable or timed out."""
     return isinstance(error, SQLAlchemyError) and as_api_error(error) is not None
 
 
 def render_error(error: ApiError) -> Response:
+    """Return the response for an API error. It has no body if its status does not allow one."""
     if error.status_code < 200 or error.status_code in (204, 205, 304):
         return Response(status_code=error.status_code, headers=error.headers)
     body = {"code": error.code, "message": error.message}
@@ -85,7 +96,8 @@ def render_error(error: ApiError) -> Response:
     return Response(to_json({"error": body}), error.status_code, error.headers, "application/json")
 
 
-def _own_handler(error: Exception, by_class: Mapping[Any, Any], by_status: Mapping[int, Any]) -> Any:
+def _app_handler(error: Exception, by_class: Mapping[Any, Any], by_status: Mapping[int, Any]) -> Any:
+    """Return the app's handler for an exception, or None if there is none but FastAPI's default."""
     classes = type(error).__mro__
     if isinstance(error, ApiError):
         # A handler for HTTPException or for a status was not written with the API's clients in mind.
@@ -97,6 +109,7 @@ def _own_handler(error: Exception, by_class: Mapping[Any, Any], by_status: Mappi
 
 
 def as_api_error(error: Exception) -> ApiError | None:
+    """Convert an exception to an `ApiError`, or return None if it is an internal error."""
     if isinstance(error, ApiError):
         return error
     if isinstance(error, RequestValidationError):
@@ -112,7 +125,7 @@ def as_api_error(error: Exception) -> ApiError | None:
         message = status.phrase if status else "Error"
         return ApiError(error.status_code, code, message, details=error.detail, headers=error.headers)
     if isinstance(error, SQLAlchemyError):
-        # From one of the app's dependencies. Only an outage is the client's business.
-        explained = translate_error(error, "read", {})
-        return explained if explained and explained.status_code >= 500 else None
+        # This came from one of the app's dependencies, so the client is told only about an outage.
+        translated = translate_error(error, "read", {})
+        return translated if translated and translated.status_code >= 500 else None
     return outage(error) if failed_to_connect(error) else None

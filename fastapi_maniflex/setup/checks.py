@@ -1,4 +1,4 @@
-"""Start-up checks on declarations that make sense only together."""
+"""Start-up checks for declarations that conflict with each other. Each yields one message per problem."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
@@ -20,117 +20,112 @@ _CAN_FILL_A_FIELD = (Step.VALIDATE, Step.SERVICE, Step.DB)
 
 
 def path_problems(registrations: Collection[Registration]) -> Iterator[str]:
+    """Report paths that two routes or models share, and operations that cannot have a route."""
     owners: dict[str, Registration] = {}
     for registration in registrations:
         if registration.model is None:
             continue
-        owner = (
-            owners.setdefault(registration.path, registration) if registration.operations else registration
-        )
-        if owner is not registration:
+        if registration.operations and owners.setdefault(registration.path, registration) is not registration:
+            owner = owners[registration.path]
             yield f"{registration.name}: {owner.name} already has the path {owner.path}. Give one a path="
-        for base in {each.address.base for each in registration.route_keys() if each.address.base}:
+        for base in {key.address.base for key in registration.route_keys() if key.address.base}:
             if (owner := owners.setdefault(base, registration)) is not registration:
                 yield f"{registration.name}: {owner.name} has its path {base}. Give one a path="
         for route in registration.router.clashes():
-            operation, variant = route.pipeline.key
-            fix = (
-                f"leave Operation.{operation.name} out of operations="
-                if variant is None
-                else f"drop {variant.name}"
-            )
+            operation, extra = route.pipeline.key
+            fix = f"drop {extra.name}" if extra else f"leave Operation.{operation.name} out of operations="
             yield (
                 f"{registration.name}: two routes serve {min(route.methods or ())} {route.path}. "
                 f"To replace the generated one, {fix}"
             )
         if Operation.ACTION in registration.operations:
             yield f"{registration.name}: operations= has ACTION, which is no route. Declare one with action()"
-        for own in registration.router.routes if registration.cls is App else ():
-            if any(
-                is_clash(own, other)
-                for each in registrations
-                if each is not registration
-                for other in each.router.routes
-            ):
-                yield f"The action at {getattr(own, 'path', '')} hides a generated route. Move it"
+        if registration.cls is App:
+            routers = [other.router for other in registrations if other is not registration]
+            for action in registration.router.routes:
+                if any(is_clash(action, route) for router in routers for route in router.routes):
+                    yield f"The action at {getattr(action, 'path', '')} hides a generated route. Move it"
         if Operation.RESTORE in registration.operations and registration.model.deletion_mark is None:
             yield f"{registration.name}: Restore needs soft delete. Add SoftDelete, or drop Restore"
 
 
 def hook_problems(hooks: Sequence[Hook], registrations: Mapping[type[Any], Registration]) -> Iterator[str]:
+    """Report hooks that name an unregistered model or could never run."""
     for hook in hooks:
         for cls in hook.models or ():
             if cls not in registrations:
                 name = getattr(cls, "__name__", repr(cls))
                 yield f"Hook {hook.name}: models= has {name}, which is not a registered class. Register it"
         targets = [registrations[cls] for cls in hook.models or () if cls in registrations]
-        offered = {operation for target in targets for operation in _hookable(target, hook, registrations)}
+        offered = {
+            operation for target in targets for operation in _hookable_operations(target, hook, registrations)
+        }
         if set(hook.operations or ()) == {Operation.ACTION} and hook.step not in (Step.AUTH, Step.RESPONSE):
             yield f"Hook {hook.name} would never run: an action has only Auth and Response. Pass it in hooks="
+        # An Auth hook also guards a model that is reached through another, even if it has no routes.
+        is_unused = targets and hook.step is not Step.AUTH and not any(map(hook.applies_to, offered))
         if hook.models is not None and not hook.models:
             yield f"Hook {hook.name} would never run: models= is empty. Leave it out to mean every model"
-        # An Auth hook also guards a model that is reached through another, routes or not.
-        elif (
-            targets and hook.step is not Step.AUTH and not any(map(hook.applies_to, offered))
-        ) or hook.operations == ():
+        elif is_unused or hook.operations == ():
             names = " or ".join(target.name for target in targets) or "any model"
             yield f"Hook {hook.name} would never run: {names} has none of its operations. Change operations="
 
 
-def _hookable(
+def _hookable_operations(
     target: Registration, hook: Hook, registrations: Mapping[type[Any], Registration]
 ) -> set[Operation]:
-    """The operations of a model whose requests a hook on that step could join."""
-    is_nested = any(
-        each.model.relations[name].target is target.model or each.model.relations[name].link is target.model
-        for each in registrations.values()
-        if each.model
-        for name in each.extensions.nested()
-    )
-    has_actions = hook.step is Step.RESPONSE and any(each.action for each in target.route_keys())
-    written = (*WITH_BODY, Operation.DELETE) if is_nested and not target.operations else ()
-    seeded = [Operation.CREATE] if target.extensions.has_seed_file and hook.step is not Step.RESPONSE else []
-    return {*target.operations, *written, *seeded, *([Operation.ACTION] if has_actions else [])}
+    """Return the operations on a model that run the hook's step, counting nested writes and seeds."""
+    nested_relations = [
+        parent.model.relations[name]
+        for parent in registrations.values()
+        if parent.model
+        for name in parent.extensions.nested()
+    ]
+    is_nested = any(target.model is rel.target or target.model is rel.link for rel in nested_relations)
+    operations = set(target.operations)
+    if is_nested and not target.operations:
+        operations |= {*WITH_BODY, Operation.DELETE}
+    if hook.step is not Step.RESPONSE and target.extensions.has_seed_file:
+        operations.add(Operation.CREATE)
+    if hook.step is Step.RESPONSE and any(key.action for key in target.route_keys()):
+        operations.add(Operation.ACTION)
+    return operations
 
 
 def unwrapped_overrides(registration: Registration, overrides: Mapping[Any, Any]) -> Iterator[str]:
-    """FastAPI would take a hook's `ctx` for a parameter of the request."""
+    """Report step overrides that take `ctx` but are not wrapped in `as_step`.
+
+    FastAPI would treat their `ctx` as a request parameter.
+    """
     for step in Step:
         override = overrides.get(getattr(registration.steps, step))
         if step is not Step.AUTH and callable(override):
             first = next(iter(signature_of(override).parameters.values()), None)
             if first is None or not (first.name == "ctx" or first.annotation is Context):
                 continue
-            if not any(
-                isinstance(each, params.Depends) for each in (first.default, *metadata_of(first.annotation))
-            ):
+            markers = (first.default, *metadata_of(first.annotation))
+            if not any(isinstance(marker, params.Depends) for marker in markers):
                 yield f"{registration.name}: the override of steps.{step} takes ctx. Wrap it in as_step(...)"
 
 
 def unfillable_fields(
     registration: Registration, resource: CompiledResource, overridden: Collection[Any]
 ) -> Iterator[str]:
-    """Fields that a new row needs, that clients may not send and that nothing else could set."""
-    model, steps = resource.model, registration.steps
-    declared = model.cls.__pydantic_decorators__
-    could_be_filled = (
+    """Report fields that a new row requires, but that neither a client nor the app's code could set."""
+    model = resource.model
+    hooks = [hook for hook in registration.hooks if hook.step in _CAN_FILL_A_FIELD]
+    if (
         Operation.CREATE not in registration.operations
-        or any(
-            hook.step in _CAN_FILL_A_FIELD and hook.applies_to(Operation.CREATE)
-            for hook in registration.hooks
-        )
-        or any(getattr(steps, step) in overridden for step in _CAN_FILL_A_FIELD)
-        or declared.model_validators
+        or any(hook.applies_to(Operation.CREATE) for hook in hooks)
+        or any(getattr(registration.steps, step) in overridden for step in _CAN_FILL_A_FIELD)
+        or model.cls.__pydantic_decorators__.model_validators
         or model.cls.__pydantic_post_init__
         or model.mapper.dispatch.before_insert
-    )
-    for field in () if could_be_filled else model.fields.values():
-        if (
-            field.required
-            and not field.writable
-            and not field.column.nullable
-            and field.name not in (*resource.gate.stamped, *resource.gate.filled)
-        ):
+    ):
+        return
+    for field in model.fields.values():
+        is_set = field.writable or field.name in (*resource.gate.stamped, *resource.gate.filled)
+        if field.required and not field.column.nullable and not is_set:
             yield (
                 f"{model.name}.{field.name}: it is required, but clients may not send it, so no row could be "
                 "created. Give it a default, or set it in a hook before Step.SERVICE"
@@ -138,14 +133,14 @@ def unfillable_fields(
 
 
 def public_access_problems(registration: Registration, resource: CompiledResource) -> Iterator[str]:
-    """Operations that are declared public, on rows that only a known caller can have."""
+    """Report public operations on rows that belong to an owner or a tenant, and so need a known caller."""
     if registration.options.auth is None:
         return
     for operation in CRUD:
         if operation in resource.operations and resource.access.rule(operation).allows(None):
             for scoped in resource.scoped_by:
-                asked = operation if scoped is resource or operation in READING else Operation.UPDATE
-                if scoped.access.needs_identity(asked):
+                required = operation if scoped is resource or operation in READING else Operation.UPDATE
+                if scoped.access.needs_identity(required):
                     shareable = operation in READING and scoped.access.tenant is None
                     fix = (
                         f'add "see_all": Public to {scoped.model.name}' if shareable else "use scope= instead"
@@ -157,10 +152,12 @@ def public_access_problems(registration: Registration, resource: CompiledResourc
 
 
 def field_problems(resource: CompiledResource) -> Iterator[str]:
+    """Report a writable query model, searchable fields with a Transform, and clashing translation keys."""
     model = resource.model
     if model.view is not None and not resource.operations.issubset(READING):
         yield f"{model.name}: a query model can only be listed and read. Change operations="
-    for field in model.search.fields if model.search else ():
+    searchable = model.search.fields if model.search else ()
+    for field in searchable:
         if field.name in model.transforms:
             yield f"{model.name}.{field.name}: searching would reveal text that Transform changes. Drop one"
     taken = {*model.public_fields, *model.fields, *model.derived().values(), *model.public_relations}
@@ -170,18 +167,19 @@ def field_problems(resource: CompiledResource) -> Iterator[str]:
 
 
 def database_problems(resources: Mapping[type[Any], CompiledResource], *, has_session: bool) -> Iterator[str]:
+    """Report models that have no database, or that refer to or read a model in another database."""
     for resource in resources.values():
         model = resource.model
         if resource.database.engine is None and not has_session and model.cls is not App:
             yield f"{model.name} has no database. Pass a URL, an engine or session= to Maniflex, or database="
-        linked: list[Reference | Relation] = [*model.references, *model.relations.values()]
-        for target in {each.target for each in linked if each.target}:
+        links: list[Reference | Relation] = [*model.references, *model.relations.values()]
+        for target in {link.target for link in links if link.target}:
             if resources[target.cls].database is not resource.database:
                 yield (
                     f"{model.name}: it has a foreign key or a relationship to {target.name}, which is in "
                     "another database. Give both one database="
                 )
         traced = [model.view and model.view.sources, *(field.sources for field in model.expressions.values())]
-        for source in {each for sources in traced if sources for each in sources.models}:
+        for source in {source for sources in traced if sources for source in sources.models}:
             if resources.get(source.cls, resource).database is not resource.database:
                 yield f"{model.name}: it reads {source.name}, in another database. Give both one database="

@@ -1,4 +1,4 @@
-"""Reads `cursor_field=` and `DefaultSort`, and reports what cannot be honoured."""
+"""Parses and validates the sort orders given as `cursor_field=` and `DefaultSort`."""
 
 from fastapi_maniflex.access.policy import AccessPolicy
 from fastapi_maniflex.errors import hint
@@ -8,30 +8,39 @@ from fastapi_maniflex.query.cursors import would_reveal
 from fastapi_maniflex.query.paths import FieldPath
 
 
-def read_order(access: AccessPolicy, option: str, given: str | None, problems: list[str]) -> Order:
-    model, order, faults = access.model, [], []
-    known = model.fields | model.expressions
-    for term in [] if given is None else str(given).split(","):
+def read_order(access: AccessPolicy, option: str, text: str | None, problems: list[str]) -> Order:
+    """Parse a sort order such as `name:asc,id:desc`, and add a problem for each invalid term.
+
+    `option` is the name of the setting, for use in those problems.
+    """
+    if text is None:
+        return ()
+    fields = access.model.fields | access.model.expressions
+    order = []
+    messages = []
+    for term in str(text).split(","):
         name, _, direction = term.strip().partition(":")
-        if name not in known:
-            faults.append(f"names no field {name!r}; {hint(name, known)}")
+        if name not in fields:
+            messages.append(f"names no field {name!r}; {hint(name, fields)}")
         elif direction not in ("", "asc", "desc"):
-            faults.append(f"has {term!r}. Write {name}:asc or {name}:desc")
-        elif known[name].codec.kind in UNORDERED and not known[name].translated:
-            faults.append(f"names {name}, which has no order. Choose another field")
+            messages.append(f"has {term!r}. Write {name}:asc or {name}:desc")
+        elif fields[name].codec.kind in UNORDERED and not fields[name].translated:
+            messages.append(f"names {name}, which has no order. Choose another field")
         elif name in access.readable_by:
-            faults.append(f"names {name}, which some callers may not read. Choose another field")
+            messages.append(f"names {name}, which some callers may not read. Choose another field")
         else:
-            order.append((known[name], direction == "desc"))
-    problems += [f"{model.name}: {option} {fault}" for fault in faults]
+            order.append((fields[name], direction == "desc"))
+    problems += [f"{access.model.name}: {option} {message}" for message in messages]
     return tuple(order)
 
 
-def read_cursor_order(access: AccessPolicy, given: str | None, problems: list[str]) -> Order:
-    model, order = access.model, read_order(access, "cursor_field=", given, problems)
-    problems += [
-        f"{model.name}: a cursor would show {field.name}, which replies hide. Change cursor_field="
-        for field in ([*(field for field, _ in order), *model.key] if order else ())
-        if would_reveal(model, FieldPath((), field))
-    ]
+def read_cursor_order(access: AccessPolicy, text: str | None, problems: list[str]) -> Order:
+    """Parse `cursor_field=`, and add a problem for each hidden field that a cursor would reveal."""
+    model = access.model
+    if order := read_order(access, "cursor_field=", text, problems):
+        problems += [
+            f"{model.name}: a cursor would show {field.name}, which replies hide. Change cursor_field="
+            for field in (*(field for field, _ in order), *model.key)
+            if would_reveal(model, FieldPath((), field))
+        ]
     return order

@@ -1,4 +1,4 @@
-"""Adds models to an OpenAPI document without building them sooner."""
+"""Adds pydantic models to an OpenAPI document, without building them until the document is generated."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,10 @@ from pydantic_core import CoreSchema, core_schema
 
 
 def stand_in_schema(model: Callable[[], type[BaseModel]]) -> CoreSchema:
-    """Accepts anything, and is documented as a reference to a model that is built only then."""
+    """Return a core schema that accepts any value, and is documented as a reference to a model.
+
+    `model` is called only when a JSON schema is generated.
+    """
     functions = [lambda _, handler: _json_schema_of(model(), handler)]
     return core_schema.any_schema(metadata={"pydantic_js_annotation_functions": functions})
 
@@ -31,6 +34,6 @@ def _json_schema_of(model: type[BaseModel], handler: Any) -> Any:
             generator.definitions.pop(queue[0][0], None)
             generator.generate_inner(queue[0][1])
             del queue[0]
-    # Pydantic follows each reference that it is handed, so one that still waits needs a placeholder.
+    # Pydantic follows every reference that it is given, so a model that is still queued needs a placeholder.
     generator.definitions.setdefault(name, {})
     return pointer

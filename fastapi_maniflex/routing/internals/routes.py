@@ -1,13 +1,14 @@
-"""What a generated route needs to know about the `include_router` call that it came through."""
+"""Wraps the private FastAPI and Starlette state that a generated route needs.
+
+That is the app's exception handlers, and the `include_router` call that the route came through.
+"""
 
 from collections.abc import Callable, Coroutine, Iterator, Mapping, MutableMapping
 from typing import Any
 
 from fastapi import params, routing
 from fastapi.dependencies.models import Dependant
-from fastapi.dependencies.utils import (
-    get_flat_params,
-)
+from fastapi.dependencies.utils import get_flat_params
 from fastapi.utils import create_model_field
 from starlette.requests import Request
 from starlette.responses import Response
@@ -22,7 +23,10 @@ Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 
 
 def take_exception_handlers(scope: Scope) -> tuple[Mapping[Any, Any], Mapping[int, Any]]:
-    """The app's handlers by class and by status. Until they are put back, exceptions reach our route."""
+    """Remove the app's exception handlers from an ASGI scope, and return them by class and by status.
+
+    Until they are restored, exceptions propagate to the generated route.
+    """
     handlers: tuple[Mapping[Any, Any], Mapping[int, Any]] = scope.get(_HANDLERS_KEY, _NO_HANDLERS)
     scope[_HANDLERS_KEY] = _NO_HANDLERS
     return handlers
@@ -33,24 +37,26 @@ def restore_exception_handlers(scope: Scope, handlers: object) -> None:
 
 
 def exception_handlers_of(app: Any) -> dict[str, Any]:
-    """What a scope has of the app's handlers before a route sets them aside."""
-    by_class = {key: each for key, each in app.exception_handlers.items() if key not in (500, Exception)}
+    """Return the ASGI scope entry in which Starlette passes an app's exception handlers to a route."""
+    by_class = {key: value for key, value in app.exception_handlers.items() if key not in (500, Exception)}
     by_status = {key: by_class.pop(key) for key in list(by_class) if isinstance(key, int)}
     return {_HANDLERS_KEY: (by_class, by_status)}
 
 
 def selected_app(route: routing.APIRoute, scope: Scope) -> ASGIApp:
-    """The ASGI app of the inclusion that matched, without FastAPI's check of the method."""
+    """Return the ASGI app of the inclusion that matched. Calling it skips FastAPI's check of the method."""
     context = routing._get_scope_effective_route_context(scope)
     app: ASGIApp = context.app if context is not None and context.original_route is route else route.app
     return app
 
 
 class IncludedRoute:
-    """A route as one `include_router` call made it, with that call's prefix and dependencies."""
+    """A route as one `include_router` call included it, with that call's prefix and dependencies.
+
+    Create it inside `get_route_handler`, which FastAPI calls once for each inclusion.
+    """
 
     def __init__(self, route: routing.APIRoute) -> None:
-        """Make it inside `get_route_handler`, which FastAPI calls once for each inclusion."""
         context = routing._effective_route_context_var.get()
         self._state: Any = context if context is not None and context.original_route is route else route
         self._dependant: Dependant = self._state.dependant
@@ -66,14 +72,14 @@ class IncludedRoute:
         return self._body_field is not None and isinstance(self._body_field.field_info, params.Form)
 
     @property
-    def has_login(self) -> bool:
-        """Whether the Auth step has a security scheme."""
+    def has_security_scheme(self) -> bool:
+        """Whether the authentication dependency declares an OpenAPI security scheme."""
         return any(
             AuthDependency(child).schemes for child in self._dependant.dependencies if child.name == PRINCIPAL
         )
 
     def declared_parameters(self, location: str) -> frozenset[str]:
-        """The names that the route's dependencies take from the `query` or the `path`."""
+        """Return the names that the route's dependencies read from the `path`, `query` or `header`."""
         fields: list[Any] = get_flat_params(self._dependant)
         return frozenset(
             field.alias
@@ -82,7 +88,7 @@ class IncludedRoute:
         )
 
     def document(self, *, body: Any, extra: Callable[[], dict[str, Any]], default_tag: str) -> None:
-        """Add to OpenAPI what the pipeline reads for itself."""
+        """Document the body and parameters that the pipeline reads itself, which FastAPI cannot see."""
         if body is not None:
             self._state.body_field = _body_field(body)
         self._state.openapi_extra = _LazyExtra(extra)
@@ -90,19 +96,20 @@ class IncludedRoute:
             self._state.tags = [default_tag]
 
     def solver(self, *, public: bool) -> DependencySolver:
+        """Return a solver for the dependencies of this inclusion."""
         return DependencySolver(self._dependant, public=public, embed_body=self._state._embed_body_fields)
 
 
 def _body_field(annotation: Any) -> Any:
+    """Return FastAPI's body field for a type. It is created once and cached on the type."""
     if "_field" not in vars(annotation):
-        annotation._field = create_model_field(
-            "body", annotation, field_info=params.Body(annotation=annotation)
-        )
+        field_info = params.Body(annotation=annotation)
+        annotation._field = create_model_field("body", annotation, field_info=field_info)
     return annotation._field
 
 
 class _LazyExtra(MutableMapping[str, Any]):
-    """An `openapi_extra` that is worked out when the document is, by which time every model is known."""
+    """An `openapi_extra` that is computed when the document is generated, once every model is known."""
 
     def __init__(self, compute: Callable[[], dict[str, Any]]) -> None:
         self._compute = compute

@@ -12,7 +12,7 @@ from fastapi_maniflex.query.paths import FieldPath
 
 Parameter = dict[str, Any]
 
-# Swagger UI shows a file picker for either of the last two keys, by its version.
+# Swagger UI shows a file picker for `format` or for `contentMediaType`, depending on its version.
 FILE_SCHEMA = {"type": "string", "format": "binary", "contentMediaType": "application/octet-stream"}
 
 _KEY_SCHEMAS: dict[Kind, dict[str, str]] = {
@@ -25,6 +25,7 @@ _KEY_SCHEMAS: dict[Kind, dict[str, str]] = {
 
 
 def key_parameters(model: ModelSpec) -> list[Parameter]:
+    """Return the path parameters for a model's primary key."""
     return [
         {"name": field.name, "in": "path", "required": True, "schema": text_schema(field)}
         for field in model.key
@@ -32,45 +33,36 @@ def key_parameters(model: ModelSpec) -> list[Parameter]:
 
 
 def text_schema(field: FieldSpec) -> dict[str, Any]:
-    """For a value that travels as text, in a path or a form."""
+    """Return the schema of a field whose value is sent as text, in a path or a form."""
     if field.codec.kind is Kind.ENUM:
         return {"type": "string", "enum": list(field.codec.choices)}
     return dict(_KEY_SCHEMAS.get(field.codec.kind, {"type": "string"}))
 
 
 def row_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
-    readable = [
-        *(field.public_name for field in model.public_fields.values() if field.readable),
-        *model.derived().values(),
-    ]
-    parameters = [
-        query_parameter(
-            "select", f"Only these fields, separated by commas: {listed(readable)}.", type="string"
-        )
-    ]
+    """Return the parameters that shape each row of a response: `include` and `select`."""
+    parameters = []
     if model.relations:
         description = (
             f"Related rows to embed, separated by commas: {listed(model.public_relations)}. "
             f"Nest them with dots, up to {limits.relation_depth} deep."
         )
-        parameters.insert(0, query_parameter("include", description, type="string"))
-    return parameters
+        parameters.append(query_parameter("include", description, type="string"))
+    readable = [field.public_name for field in model.public_fields.values() if field.readable]
+    readable += model.derived().values()
+    description = f"Only these fields, separated by commas: {listed(readable)}."
+    return [*parameters, query_parameter("select", description, type="string")]
 
 
 def list_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
+    """Return the parameters that paginate, search, filter and sort a list."""
     default_limit = min(limits.default_page_size, limits.page_size)
+    limit_description = f"Rows in a page, cut to {limits.page_size}."
+    count_description = "`false` skips the total, which is slow on a large table."
     parameters = [
         query_parameter("page", "Counted from 1.", type="integer", minimum=1, default=1),
-        query_parameter(
-            "limit",
-            f"Rows in a page, cut to {limits.page_size}.",
-            type="integer",
-            minimum=1,
-            default=default_limit,
-        ),
-        query_parameter(
-            "count", "`false` skips the total, which is slow on a large table.", type="boolean", default=True
-        ),
+        query_parameter("limit", limit_description, type="integer", minimum=1, default=default_limit),
+        query_parameter("count", count_description, type="boolean", default=True),
     ]
     if model.cursor_order:
         description = (
@@ -78,38 +70,36 @@ def list_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
         )
         cursor = query_parameter("cursor", description, type="string", maxLength=limits.cursor_length)
         parameters.append(cursor | {"allowEmptyValue": True})
-    parameters += matching_parameters(model, limits)
-    return parameters + sort_parameters(model, limits)
+    return parameters + matching_parameters(model, limits) + sort_parameters(model, limits)
 
 
 def sort_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
-    parameters = []
-    if sortable := _reachable(model, "sortable", to_many=False):
+    """Return the `sort` parameter, if any field is sortable."""
+    if sortable := _fields_that_are(model, "sortable", to_many=False):
         description = f"`field:asc` or `field:desc`, on {listed(sortable)}."
-        parameters.append(query_parameter("sort", description, **_strings(limits.sort_terms)))
-    return parameters
+        return [query_parameter("sort", description, **_string_array(limits.sort_terms))]
+    return []
 
 
 def matching_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
-    """Those that choose rows."""
+    """Return the parameters that choose which rows match: `q` and `filter`."""
     parameters = []
     if model.search is not None:
         description = f"Words to find in {listed(field.public_name for field in model.search.fields)}."
         parameters.append(query_parameter("q", description, type="string", maxLength=limits.search_length))
-    if filterable := _reachable(model, "filterable", to_many=True):
+    if filterable := _fields_that_are(model, "filterable", to_many=True):
         rows = [row for name, field in filterable.items() for row in _filter_rows(name, field)]
         description = (
             "`field:operator:value`. All must match; those sent as `filter[0]` form an OR group.\n\n"
             "| Field | Value | Operators |\n|---|---|---|\n" + "\n".join(rows)
         )
-        parameters.append(query_parameter("filter", description, **_strings(limits.filters)))
+        parameters.append(query_parameter("filter", description, **_string_array(limits.filters)))
     return parameters
 
 
 def locale_parameters(model: ModelSpec) -> list[Parameter]:
-    if not any(
-        each.translated for each in [model, *(relation.target for relation in model.relations.values())]
-    ):
+    """Return the `locale` parameter, if the model or a directly related one has translated fields."""
+    if not model.translated and not any(relation.target.translated for relation in model.relations.values()):
         return []
     rules = model.locales
     choices = f" One of {listed(rules.supported)}." if rules.supported else ""
@@ -118,6 +108,7 @@ def locale_parameters(model: ModelSpec) -> list[Parameter]:
 
 
 def _filter_rows(name: str, field: FieldSpec) -> list[str]:
+    """Return a field's rows of the Markdown table in the description of `filter`."""
     rows = [(f"`{name}`", _value_type(field), FieldPath((), field).operators())]
     if field.translated:
         rows = [(f"`{name}`, `{name}.<locale>`", "text", OPERATORS_FOR[Kind.TEXT])]
@@ -126,30 +117,32 @@ def _filter_rows(name: str, field: FieldSpec) -> list[str]:
     return [f"| {names} | {value} | {', '.join(operators)} |" for names, value, operators in rows]
 
 
-def _reachable(model: ModelSpec, ability: str, *, to_many: bool) -> dict[str, FieldSpec]:
-    """The model's own fields, and those one relation away."""
-    related = [
-        (f"{name}.", r.target) for name, r in model.public_relations.items() if to_many or not r.to_many
-    ]
+def _fields_that_are(model: ModelSpec, ability: str, *, to_many: bool) -> dict[str, FieldSpec]:
+    """Return the sortable or filterable fields of a model and its directly related models, by path."""
+    owners = {"": model}
+    for name, relation in model.public_relations.items():
+        if to_many or not relation.to_many:
+            owners[f"{name}."] = relation.target
     return {
         prefix + name: field
-        for prefix, owner in [("", model), *related]
+        for prefix, owner in owners.items()
         for name, field in owner.public_fields.items()
         if getattr(field, ability)
     }
 
 
 def _value_type(field: FieldSpec) -> str:
-    storage = field.codec
-    return listed(storage.choices).replace("|", "\\|") if storage.kind is Kind.ENUM else storage.kind.value
+    codec = field.codec
+    return listed(codec.choices).replace("|", "\\|") if codec.kind is Kind.ENUM else codec.kind.value
 
 
 def listed(names: Iterable[str]) -> str:
+    """Format names as Markdown code, separated by commas."""
     return ", ".join(f"`{name}`" for name in names)
 
 
-def _strings(most: int) -> dict[str, Any]:
-    return {"type": "array", "items": {"type": "string"}, "maxItems": most}
+def _string_array(max_items: int) -> dict[str, Any]:
+    return {"type": "array", "items": {"type": "string"}, "maxItems": max_items}
 
 
 def query_parameter(name: str, description: str, **schema: Any) -> Parameter:

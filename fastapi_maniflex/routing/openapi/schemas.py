@@ -1,4 +1,4 @@
-"""The named schemas of one resource, each built only when an OpenAPI document asks for it."""
+"""Defines the OpenAPI schemas for errors and metadata, and builds each resource's schemas on demand."""
 
 from collections.abc import Callable
 from functools import cache
@@ -21,10 +21,13 @@ _TRUNCATED: Any = Field(default_factory=list, description="The includes that hav
 
 _DIRECTION: Any = Field(default_factory=str, alias="_dir", description="Present for a right-to-left locale.")
 
+# The values of `_request`, which says what to do with a nested row.
 _REQUEST = Literal["insert", "update", "upsert", "delete"]
+# A primary key in a request body. A composite key is a list.
 KEY: Any = int | str | list[int | str]
 
 
+# These models have no docstrings, because a docstring would appear in every app's OpenAPI document.
 class ManiflexFieldError(BaseModel):
     field: str = Field(description="Empty when the fault is not one field's.")
     message: str
@@ -61,14 +64,17 @@ class ManiflexPageMeta(BaseModel):
 
 
 def lazy_schema(name: str, build: Callable[[], type[BaseModel]]) -> Any:
-    """A type that stands in for a model until its JSON schema is needed."""
+    """Return a type that stands in for a pydantic model, which is built only if its schema is needed."""
     built = cache(build)
     core_schema = classmethod(lambda cls, source, handler: stand_in_schema(built))
     return type(name, (), {"__get_pydantic_core_schema__": core_schema})
 
 
 class ResourceSchemas:
-    """The suffixes avoid `HeroCreate` and its like: a clash would rename the app's own schemas."""
+    """The request and response schemas of one resource.
+
+    Their names avoid common ones such as `HeroCreate`, because a clash would rename the app's own schemas.
+    """
 
     def __init__(
         self,
@@ -94,15 +100,16 @@ class ResourceSchemas:
         def body(suffix: str, *, creating: bool, key: Literal["needed", "optional"] | None = None) -> Any:
             def build() -> type[BaseModel]:
                 resource = catalog().resources[cls]
-                more = {} if key is None else key_definitions(resource.model, required=key == "needed")
+                fields = {} if key is None else key_definitions(resource.model, required=key == "needed")
                 if key == "optional":
-                    more["request"] = optional_definition(_REQUEST, alias="_request")
-                for relation in (resource.model.relations[each] for each in resource.extensions.nested()):
+                    fields["request"] = optional_definition(_REQUEST, alias="_request")
+                for relation_name in resource.extensions.nested():
+                    relation = resource.model.relations[relation_name]
                     item = schemas_of(relation.target.cls).nested
                     item = item if relation.property.direction is MANYTOONE else item | KEY
                     rows = list[item] if relation.to_many else item  # type: ignore[valid-type]
-                    more[relation.name] = optional_definition(rows, alias=relation.public_name)
-                return body_schema(resource.gate, suffix, creating=creating, more=more)
+                    fields[relation.name] = optional_definition(rows, alias=relation.public_name)
+                return body_schema(resource.gate, suffix, creating=creating, more=fields)
 
             return lazy_schema(name, build)
 
