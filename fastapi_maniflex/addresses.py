@@ -1,4 +1,4 @@
-"""Checks on the address of an outside service."""
+"""Checks whether the URL of an external service is safe to send secrets to."""
 
 import ipaddress
 from urllib.parse import urlsplit
@@ -13,6 +13,6 @@ def is_loopback(url: str) -> bool:
 
 
 def is_confidential(url: str) -> bool:
-    """Whether nobody on the way can read or change what is sent there."""
+    """Return whether traffic to a URL cannot be read or changed in transit: HTTPS, or HTTP to loopback."""
     scheme = urlsplit(url).scheme
     return scheme == "https" or (scheme == "http" and is_loopback(url))

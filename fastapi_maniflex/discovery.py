@@ -1,4 +1,4 @@
-"""Finds what an app serves, also through the apps that are mounted in it."""
+"""Finds the routers and runtimes in a FastAPI app, including those in the apps mounted in it."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,7 @@ from fastapi_maniflex.runtime import Runtime
 
 
 def apps_in(app: FastAPI, prefix: str = "") -> Iterator[tuple[FastAPI, str]]:
-    """Itself and the mounted ones, each with its path."""
+    """Yield an app and every FastAPI app mounted in it, each with its path prefix."""
     yield app, prefix
     for route in app.routes:
         if isinstance(route, Mount) and isinstance(route.app, FastAPI):
@@ -19,19 +19,22 @@ def apps_in(app: FastAPI, prefix: str = "") -> Iterator[tuple[FastAPI, str]]:
 
 
 def routers_of(app: FastAPI) -> Iterator[tuple[FastAPI, APIRouter, IncludePoint]]:
-    """Each with the app that includes it, whose dependency overrides are the ones that count."""
-    for serving, prefix in apps_in(app):
-        for router, place in included_routers(serving.router, IncludePoint(prefix, ())):
-            yield serving, router, place
+    """Yield every included router, with the app that includes it and where it is included.
+
+    That app's dependency overrides are the ones that apply to the router.
+    """
+    for owner, prefix in apps_in(app):
+        for router, include_point in included_routers(owner.router, IncludePoint(prefix, ())):
+            yield owner, router, include_point
 
 
 def runtimes_of(app: FastAPI) -> list[tuple[FastAPI, Runtime]]:
-    """Each with the app that serves it."""
-    found = []
-    for serving, router, _ in routers_of(app):
-        # Every router of ours carries the lifespan of its runtime.
+    """Return every runtime once for each app that serves it, as `(app, runtime)` pairs."""
+    runtimes = []
+    for owner, router, _ in routers_of(app):
+        # The lifespan of each of the library's routers is a method of its runtime.
         host = getattr(router.lifespan_context, "__self__", None)
         host = router.registration.host if isinstance(router, ResourceRouter) else host
         if isinstance(host, Runtime):
-            found.append((serving, host))
-    return list(dict.fromkeys(found))
+            runtimes.append((owner, host))
+    return list(dict.fromkeys(runtimes))

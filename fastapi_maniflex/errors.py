@@ -1,4 +1,4 @@
-"""The two exceptions that users meet, and the errors that several layers raise."""
+"""The two public exceptions, and functions that build the errors which several layers raise."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,11 +8,11 @@ from typing import Any
 from starlette.exceptions import HTTPException
 
 _MAX_DETAILS = 100
-_MAX_ECHO = 60
+_MAX_QUOTED_LENGTH = 60
 
 
 class ApiError(HTTPException):
-    """Aborts the request, rolls its transaction back and answers with the error envelope.
+    """An error that aborts the request, rolls back its transaction and responds with the error envelope.
 
     It is an `HTTPException`, so it keeps its status when raised in one of the app's own routes.
     """
@@ -33,7 +33,7 @@ class ApiError(HTTPException):
 
 
 class ConfigurationError(Exception):
-    """Declarations that cannot be honoured. `problems` has one line for each, with its fix."""
+    """Raised when the app's configuration is invalid. `problems` lists each problem with its fix."""
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -54,35 +54,35 @@ def invalid_query(message: str) -> ApiError:
 
 
 def field_details(problems: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
+    """Convert `(field, message)` pairs to an error's `details`, keeping at most `_MAX_DETAILS`."""
     return [{"field": field, "message": message} for field, message in problems][:_MAX_DETAILS]
 
 
 def validation_failed(problems: Iterable[tuple[str, str]]) -> ApiError:
-    """A 422 from `(field, message)` pairs. The field is empty for a fault of the whole row."""
+    """Return a 422 from `(field, message)` pairs. The field is empty for a problem with the whole row."""
     details = field_details(problems)
     return ApiError(422, "VALIDATION_FAILED", "one or more fields failed validation", details=details)
 
 
 def quoted(text: object) -> str:
-    """A client's text, made short and printable for a message."""
+    """Shorten and quote a client's text for use in an error message."""
     text = str(text)
-    return repr(text if len(text) <= _MAX_ECHO else text[:_MAX_ECHO] + "...")
+    return repr(text if len(text) <= _MAX_QUOTED_LENGTH else text[:_MAX_QUOTED_LENGTH] + "...")
 
 
 def hint(name: str, choices: Iterable[str]) -> str:
-    """The nearest valid name, or else the list of choices."""
+    """Return a suggestion for an unknown name: the nearest valid name, or else the list of choices."""
     names = sorted(choices)
-    if nearest := get_close_matches(name[:_MAX_ECHO], names, n=1):
+    if nearest := get_close_matches(name[:_MAX_QUOTED_LENGTH], names, n=1):
         return f"did you mean {nearest[0]!r}?"
     return f"choose from: {', '.join(names)}" if names else "there are none"
 
 
 @contextmanager
 def extra_needed(extra: str) -> Iterator[None]:
-    """Put around the import of an optional dependency."""
+    """Wrap the import of an optional dependency, to report which extra to install if it is missing."""
     try:
         yield
     except ImportError as error:
-        raise ConfigurationError(
-            f'{error.name} is missing. Run: pip install "fastapi-maniflex[{extra}]"'
-        ) from error
+        message = f'{error.name} is missing. Run: pip install "fastapi-maniflex[{extra}]"'
+        raise ConfigurationError(message) from error

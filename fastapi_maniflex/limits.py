@@ -1,4 +1,4 @@
-"""Every size and depth that a client controls."""
+"""Defines the limit on every size and depth that a client controls."""
 
 from dataclasses import dataclass, fields
 
@@ -7,7 +7,7 @@ from fastapi_maniflex.errors import ConfigurationError
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Limits:
-    """Bounds on a request. Pass one to `Maniflex(limits=...)`."""
+    """The limits on what a request may send or ask for. Pass an instance to `Maniflex(limits=...)`."""
 
     body_bytes: int = 4 * 1024 * 1024
     body_depth: int = 64
