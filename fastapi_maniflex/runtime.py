@@ -12,6 +12,7 @@ import anyio.to_thread
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.queues import FairSemaphore
+from fastapi_maniflex.encryption.active import using_cipher
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.features.seeds import run_seeds
@@ -71,6 +72,11 @@ class Runtime(Registry):
         self._starting = FairSemaphore(1, _START_UP_WAIT_SECONDS)
         self._open_lifespans = 0
 
+    @property
+    def is_serving(self) -> bool:
+        """Whether an app is inside this runtime's lifespan."""
+        return self._open_lifespans > 0
+
     def add_service(self, function: Callable[[], Any]) -> None:
         name = getattr(function, "__name__", function)
         self.declare(f"The service {name}")
@@ -85,7 +91,8 @@ class Runtime(Registry):
             return self._running
         await self._starting.acquire()
         try:
-            return self._running or await self._start(app)
+            with using_cipher(self.cipher):
+                return self._running or await self._start(app)
         finally:
             self._starting.release()
 
@@ -106,7 +113,8 @@ class Runtime(Registry):
         if not self.is_prepared:
             await self._starting.acquire()
             try:
-                await self._prepare(None)
+                with using_cipher(self.cipher):
+                    await self._prepare(None)
             finally:
                 self._starting.release()
         return self.catalog()

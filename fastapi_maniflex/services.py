@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from contextlib import asynccontextmanager
 from typing import Any
 
+from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.tasks import backoff
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -40,7 +41,9 @@ class Service:
         self._is_generator = inspect.isasyncgenfunction(function)
         work = self._run_generator() if self._is_generator else self._supervise()
         # The first request may be what starts the service, which must not inherit its context variables.
-        self.task = asyncio.create_task(work, name=self._name, context=contextvars.Context())
+        context = contextvars.Context()
+        context.run(active_cipher.set, active_cipher.get())
+        self.task = asyncio.create_task(work, name=self._name, context=context)
 
     async def started(self) -> None:
         """Wait until the service has started. Re-raise any error that it raised before its `yield`."""

@@ -33,14 +33,14 @@ async def _rotate(project: Project, names: list[str]) -> int:
         for rotation in all_rotations:
             if names and rotation.resource.model.name not in names:
                 continue
-            with progress("encryption", rotation.seal.label) as report:
+            with progress("encryption", rotation.codec.label) as report:
                 await rotation.run(report)
             _print_result(rotation)
     return int(any(rotation.failures for rotation in all_rotations))
 
 
 def _print_result(rotation: Rotation) -> None:
-    label = rotation.seal.label
+    label = rotation.codec.label
     failures = rotation.failures
     print(f"{label}: {rotation.renewed} encrypted under the current key, {len(failures)} failed", flush=True)
     for key, reason in list(failures.items())[:_SHOWN_FAILURES]:

@@ -1,4 +1,4 @@
-"""Where the keys of `Encrypted` fields come from."""
+"""Provides the keys for `Encrypted` fields."""
 
 from fastapi_maniflex.encryption.environment import EnvKeyProvider
 from fastapi_maniflex.encryption.keys import EncryptionError, Key, KeyProvider

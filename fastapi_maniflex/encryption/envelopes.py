@@ -1,8 +1,8 @@
-"""Encrypts bytes into text that says how to open it. This is a stored format.
+"""Encrypts bytes into an envelope: text that names the key needed to decrypt it. This is a stored format.
 
     enc:1:<"-", or "d" and a digest>:<key name>:<key reference>:<nonce, ciphertext and tag>
 
-All before the last colon is authenticated.
+Everything before the last colon is authenticated.
 """
 
 import base64
@@ -22,7 +22,9 @@ logger = logging.getLogger("fastapi_maniflex")
 
 T = TypeVar("T")
 
-PREFIX, WITH_DIGEST, DIGEST_LENGTH = "enc:", "enc:1:d", 43
+PREFIX = "enc:"
+WITH_DIGEST = "enc:1:d"
+DIGEST_LENGTH = 43
 
 _NONCE_BYTES = 12
 _ENVELOPE = re.compile(
@@ -33,58 +35,81 @@ _ENVELOPE = re.compile(
 
 
 class KeysUnavailable(DontWrapMixin, ApiError):
+    """Answers 503 when the key provider cannot be reached."""
+
     def __init__(self) -> None:
         super().__init__(503, "KEYS_UNAVAILABLE", "the keys are unavailable", headers={"Retry-After": "5"})
 
 
 class Cipher:
+    """Encrypts and decrypts envelopes with AES-256-GCM, using the keys of one provider."""
+
     def __init__(self, provider: KeyProvider) -> None:
         with extra_needed("encryption"):
             from cryptography.exceptions import InvalidTag
             from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-        self.provider, self._aes, self._invalid = provider, AESGCM, InvalidTag
+        self.provider = provider
+        self._aes = AESGCM
+        self._invalid_tag = InvalidTag
 
-    def seal(self, plain: bytes, name: str, *, with_digest: bool = False) -> str:
-        key, nonce = _asking(self.provider.current, name), os.urandom(_NONCE_BYTES)
+    def encrypt(self, plain: bytes, name: str, *, with_digest: bool = False) -> str:
+        """Return an envelope of the bytes, under the current key of that name."""
+        key = _call_provider(self.provider.current, name)
+        nonce = os.urandom(_NONCE_BYTES)
         start = WITH_DIGEST + self.digest(plain) if with_digest else "enc:1:-"
         header = f"{start}:{name}:{key.reference}"
-        return f"{header}:{_text(nonce + self._aes(key.secret).encrypt(nonce, plain, header.encode()))}"
+        ciphertext = self._aes(key.secret).encrypt(nonce, plain, header.encode())
+        return f"{header}:{_to_base64(nonce + ciphertext)}"
 
-    def open(self, envelope: str) -> bytes:
-        parts = _parts(envelope)
-        key = _asking(self.provider.find, parts["name"], parts["reference"])
+    def decrypt(self, envelope: str) -> bytes:
+        """Return the bytes in an envelope, using the key that it names."""
+        parts = _parse_envelope(envelope)
+        key = _call_provider(self.provider.find, parts["name"], parts["reference"])
         try:
             raw = base64.urlsafe_b64decode(parts["payload"] + "==")
-            nonce, rest = raw[:_NONCE_BYTES], raw[_NONCE_BYTES:]
-            return self._aes(key.secret).decrypt(nonce, rest, parts["header"].encode())
-        except (self._invalid, ValueError):
+            nonce = raw[:_NONCE_BYTES]
+            ciphertext = raw[_NONCE_BYTES:]
+            return self._aes(key.secret).decrypt(nonce, ciphertext, parts["header"].encode())
+        except (self._invalid_tag, ValueError):
             raise EncryptionError("the value is damaged, or its key is wrong") from None
 
     def digest(self, plain: bytes) -> str:
-        return _text(hmac.digest(_asking(self.provider.digest_key), plain, "sha256"))
+        """Return a keyed hash of the bytes, which is the same for equal values."""
+        return _to_base64(hmac.digest(_call_provider(self.provider.digest_key), plain, "sha256"))
 
-    def renewed(self, stored: str, name: str, *, with_digest: bool) -> str | None:
-        """An envelope under the current key, for an old one or for plaintext. None if it is one already."""
+    def has_keys_of(self, other: "Cipher", name: str, *, with_digest: bool) -> bool:
+        """Return whether this cipher can read what the other one writes under a key name."""
+        theirs = _call_provider(other.provider.current, name)
+        try:
+            ours = _call_provider(self.provider.find, name, theirs.reference)
+        except EncryptionError:
+            return False
+        if with_digest and self.digest(b"") != other.digest(b""):
+            return False
+        return hmac.compare_digest(ours.secret, theirs.secret)
+
+    def reencrypt(self, stored: str, name: str, *, with_digest: bool) -> str | None:
+        """Encrypt an old envelope or plaintext under the current key. Return None if it is up to date."""
         if not stored.startswith(PREFIX):
-            return self.seal(stored.encode(), name, with_digest=with_digest)
-        parts, plain = _parts(stored), self.open(stored)
-        found = _asking(self.provider.find, parts["name"], parts["reference"])
-        wanted = (
-            name,
-            _asking(self.provider.current, name).version,
-            self.digest(plain) if with_digest else None,
-        )
-        is_current = (parts["name"], found.version, parts["digest"]) == wanted
-        return None if is_current else self.seal(plain, name, with_digest=with_digest)
+            return self.encrypt(stored.encode(), name, with_digest=with_digest)
+        parts = _parse_envelope(stored)
+        plain = self.decrypt(stored)
+        found = _call_provider(self.provider.find, parts["name"], parts["reference"])
+        current = _call_provider(self.provider.current, name)
+        digest = self.digest(plain) if with_digest else None
+        if parts["name"] == name and found.version == current.version and parts["digest"] == digest:
+            return None
+        return self.encrypt(plain, name, with_digest=with_digest)
 
 
-def _parts(envelope: str) -> re.Match[str]:
+def _parse_envelope(envelope: str) -> re.Match[str]:
     if parts := _ENVELOPE.fullmatch(envelope):
         return parts
     raise EncryptionError("the value is damaged, or was written by a later release")
 
 
-def _asking(method: Callable[..., T], *arguments: str) -> T:
+def _call_provider(method: Callable[..., T], *arguments: str) -> T:
+    """Call a method of the key provider, and translate its errors into the library's."""
     try:
         return method(*arguments)
     except LookupError as error:
@@ -94,5 +119,5 @@ def _asking(method: Callable[..., T], *arguments: str) -> T:
         raise KeysUnavailable from error
 
 
-def _text(raw: bytes) -> str:
+def _to_base64(raw: bytes) -> str:
     return base64.urlsafe_b64encode(raw).decode().rstrip("=")

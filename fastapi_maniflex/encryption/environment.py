@@ -1,4 +1,4 @@
-"""Keys in environment variables."""
+"""Reads keys from environment variables."""
 
 import base64
 import hmac
@@ -10,11 +10,14 @@ _ADVICE = "Make one with: openssl rand -base64 32"
 
 
 class EnvKeyProvider:
-    """The key `patient-pii` is `MFX_KEY_PATIENT_PII`, in base64. Older keys may follow it, after commas."""
+    """Reads each key from an environment variable, in base64.
+
+    The key `patient-pii` is in `MFX_KEY_PATIENT_PII`. Older keys may follow it, after commas.
+    """
 
     def __init__(self, *, prefix: str = "MFX_KEY") -> None:
         self._prefix = prefix.rstrip("_")
-        self._read: dict[str, list[Key]] = {}
+        self._cache: dict[str, list[Key]] = {}
 
     def current(self, name: str) -> Key:
         return self._keys(name)[0]
@@ -32,18 +35,20 @@ class EnvKeyProvider:
         return f"{self._prefix}_{name.upper().replace('-', '_')}"
 
     def _keys(self, name: str) -> list[Key]:
-        if name not in self._read:
+        """Return the keys in a name's variable, the current one first. The variable is read once."""
+        if name not in self._cache:
             variable = self._variable(name)
             if not (texts := os.environ.get(variable, "").replace(",", " ").split()):
                 raise LookupError(f"{variable} is not set. {_ADVICE}")
             try:
-                self._read[name] = [_key(text) for text in texts]
+                self._cache[name] = [_key(text) for text in texts]
             except ValueError:
                 raise LookupError(f"{variable} is not {KEY_BYTES} bytes in base64. {_ADVICE}") from None
-        return self._read[name]
+        return self._cache[name]
 
 
 def _key(text: str) -> Key:
+    """Decode a key. Its reference is a fingerprint, which does not reveal the secret."""
     secret = base64.b64decode(text.rstrip("=") + "=", altchars=b"-_", validate=True)
     fingerprint = hmac.digest(secret, b"fastapi-maniflex key", "sha256")[:6].hex()
     return Key(secret=secret, reference=fingerprint, version=fingerprint)

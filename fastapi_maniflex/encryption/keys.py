@@ -1,4 +1,4 @@
-"""What the library needs of a source of keys."""
+"""Defines keys, and the protocol that a source of keys implements."""
 
 import re
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ KEY_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 DIGEST = "digest"
 
 
-# SQLAlchemy would wrap it in an error that quotes the statement's values.
+# Without the mixin, SQLAlchemy would wrap it in an error that quotes the statement's values.
 class EncryptionError(DontWrapMixin, Exception):
     """A value cannot be encrypted or decrypted: its key is missing or wrong, or it is damaged."""
 
@@ -34,13 +34,17 @@ class Key:
 
 @runtime_checkable
 class KeyProvider(Protocol):
-    """It is asked for every value, so it must cache. No such key is `LookupError`, an outage `OSError`."""
+    """Supplies keys by name.
+
+    It is called for every value, so it must cache. Raise `LookupError` for an unknown key, and `OSError` for
+    an outage.
+    """
 
     def current(self, name: str) -> Key:
-        """The key that new values get."""
+        """Return the key that new values are encrypted with."""
 
     def find(self, name: str, reference: str) -> Key:
-        """A key that `current` once gave."""
+        """Return a key that `current` once gave, by its reference."""
 
     def digest_key(self) -> bytes:
-        """A secret that never changes. It is needed only for unique fields."""
+        """Return the secret for digests, which must never change. It is needed only for unique fields."""

@@ -1,4 +1,4 @@
-"""Keys from the Transit engine of HashiCorp Vault.
+"""Gets keys from the Transit engine of HashiCorp Vault.
 
 Vault gives a data key together with a wrapped copy, which is stored with each value. So it is asked once
 for each data key rather than for each value, and never sees a value.
@@ -27,14 +27,17 @@ logger = logging.getLogger("fastapi_maniflex")
 T = TypeVar("T")
 
 _TIMEOUT_SECONDS = 5
-_KEPT_KEYS = 10_000
-_REPLY_BYTES = 64 * 1024
+_CACHED_KEYS = 10_000
+_MAX_RESPONSE_BYTES = 64 * 1024
 # How often to look whether Vault has rotated a key.
 _RECHECK_SECONDS = 300
 
 
 class VaultKeyProvider:
-    """`address` and `token` default to `VAULT_ADDR` and `VAULT_TOKEN`. `token` may be a function."""
+    """Gets data keys from Vault's Transit engine, and caches them.
+
+    `address` and `token` default to `VAULT_ADDR` and `VAULT_TOKEN`. `token` may be a function.
+    """
 
     def __init__(
         self,
@@ -50,10 +53,13 @@ class VaultKeyProvider:
         self._address = (address or os.environ.get("VAULT_ADDR", "")).rstrip("/")
         if not is_confidential(self._address):
             raise ConfigurationError("VaultKeyProvider: give it an https address, or set VAULT_ADDR to one")
-        self._token, self._mount, self._namespace, self._verify = token, mount.strip("/"), namespace, verify
+        self._token = token
+        self._mount = mount.strip("/")
+        self._namespace = namespace
+        self._verify = verify
         self._current: dict[str, Key] = {}
         self._checked_at: dict[str, float] = {}
-        self._unwrapped = lru_cache(_KEPT_KEYS)(self._unwrap)
+        self._unwrapped = lru_cache(_CACHED_KEYS)(self._unwrap)
         self._digest_key = cache(self._derive_digest_key)
 
     def current(self, name: str) -> Key:
@@ -67,12 +73,15 @@ class VaultKeyProvider:
 
     def find(self, name: str, reference: str) -> Key:
         own = self._current.get(name)
-        return own if own is not None and own.reference == reference else self._unwrapped(name, reference)
+        if own is not None and own.reference == reference:
+            return own
+        return self._unwrapped(name, reference)
 
     def digest_key(self) -> bytes:
         return self._digest_key()
 
     def _recheck(self, name: str) -> None:
+        """Replace the current data key if Vault has rotated the key that wraps it."""
         try:
             key = self._generate(name)
         except (LookupError, OSError) as error:
@@ -83,6 +92,7 @@ class VaultKeyProvider:
             self._current[name] = key
 
     def _generate(self, name: str) -> Key:
+        """Ask Vault for a new data key."""
         return self._post(
             f"datakey/plaintext/{name}",
             {"bits": KEY_BYTES * 8},
@@ -90,11 +100,13 @@ class VaultKeyProvider:
         )
 
     def _unwrap(self, name: str, reference: str) -> Key:
+        """Ask Vault to decrypt a wrapped data key."""
         return self._post(
             f"decrypt/{name}", {"ciphertext": reference}, lambda data: _key(data["plaintext"], reference)
         )
 
     def _derive_digest_key(self) -> bytes:
+        """Ask Vault for the HMAC of a fixed text, to use as the digest key."""
         # The first version, so that it stays the same even if someone rotates that key.
         body = {"input": base64.b64encode(b"fastapi-maniflex digest").decode(), "key_version": 1}
         return self._post(
@@ -102,9 +114,13 @@ class VaultKeyProvider:
         )
 
     def _post(self, path: str, body: dict[str, Any], read: Callable[[Any], T]) -> T:
+        """Call a Transit endpoint, and return what `read` makes of the response's data."""
         send = partial(self._send, path, body)
-        # Under an async driver, a column's conversions run on the event loop.
-        status, content = await_(anyio.to_thread.run_sync(send)) if in_greenlet() else send()
+        if in_greenlet():
+            # Under an async driver, a column's conversions run on the event loop, which must not block.
+            status, content = await_(anyio.to_thread.run_sync(send))
+        else:
+            status, content = send()
         try:
             if status == 200:
                 return read(json.loads(content)["data"])
@@ -115,12 +131,19 @@ class VaultKeyProvider:
         failure = LookupError if status in (400, 404) else OSError
         raise failure(f"Vault answered {path} with {status}: {errors}")
 
+    def _current_token(self) -> str | None:
+        if callable(self._token):
+            return self._token()
+        return self._token or os.environ.get("VAULT_TOKEN")
+
     def _send(self, path: str, body: dict[str, Any]) -> tuple[int, bytes]:
+        """Send one request, and return the status and a body of limited size."""
         import httpx
 
-        token = self._token() if callable(self._token) else self._token or os.environ.get("VAULT_TOKEN")
+        token = self._current_token()
         headers = {"X-Vault-Token": token, "X-Vault-Namespace": self._namespace, "X-Vault-Request": "true"}
-        headers["Accept-Encoding"], content = "identity", b""
+        headers["Accept-Encoding"] = "identity"
+        content = b""
         try:
             with httpx.stream(
                 "POST",
@@ -130,12 +153,13 @@ class VaultKeyProvider:
                 timeout=_TIMEOUT_SECONDS,
                 verify=self._verify or True,
                 trust_env=not is_loopback(self._address),
-            ) as reply:
-                # Raw, since a compressed reply could unpack to any size in one piece.
-                for piece in reply.iter_raw():
-                    if len(content := content + piece) > _REPLY_BYTES:
-                        raise OSError(f"Vault answered {path} with more than {_REPLY_BYTES} bytes")
-                return reply.status_code, content
+            ) as response:
+                # Raw, since a compressed response could unpack to any size in one piece.
+                for piece in response.iter_raw():
+                    content += piece
+                    if len(content) > _MAX_RESPONSE_BYTES:
+                        raise OSError(f"Vault answered {path} with more than {_MAX_RESPONSE_BYTES} bytes")
+                return response.status_code, content
         except httpx.HTTPError as error:
             raise OSError(f"Vault cannot be reached: {type(error).__name__}") from error
 

@@ -27,7 +27,7 @@ def pack(catalog: Catalog, response: Response, **notes: Any) -> bytes | None:
     if catalog.response_key is None:
         return packed
     cipher, name = catalog.response_key
-    return cipher.seal(packed, name).encode()
+    return cipher.encrypt(packed, name).encode()
 
 
 def unpack(catalog: Catalog, packed: bytes) -> tuple[Response, dict[str, Any]] | None:
@@ -36,7 +36,7 @@ def unpack(catalog: Catalog, packed: bytes) -> tuple[Response, dict[str, Any]] |
         if catalog.response_key is None:
             return None
         try:
-            packed = catalog.response_key[0].open(packed.decode())
+            packed = catalog.response_key[0].decrypt(packed.decode())
         except EncryptionError:
             return None
     line, _, body = packed.partition(b"\n")

@@ -55,7 +55,7 @@ def filler_for(column: Column[Any], field: FieldSpec | None, dialect: Dialect) -
         return replace(substitute, value=lambda: _stored(column, field, make_default(), dialect))
     if field is not None and field.marker(Encrypted):
         # A revision has no key, and a default that stands in the source is no secret.
-        return _literal(column.type.seal.alias_generator(first))  # type: ignore[attr-defined]
+        return _literal(column.type.codec.to_plaintext(first))  # type: ignore[attr-defined]
     return _literal(_stored(column, field, first, dialect))
 
 

@@ -16,6 +16,7 @@ from starlette.responses import Response
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.app_sessions import exclusive_use
 from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
+from fastapi_maniflex.encryption.active import using_cipher
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.pipeline import steps
 from fastapi_maniflex.pipeline.hook_context import HookContext
@@ -64,13 +65,14 @@ async def standalone(
     request = Request(scope | {REQUEST_ID_KEY: uuid4().hex})
     ctx = HookContext(shared, resource, Operation.ACTION, request, principal)
     async with exclusive_use(shared.session) as shared.session:
-        try:
-            yield ctx
-            await shared.commit()
-        except SQLAlchemyError as error:
-            ctx.unit.raise_translated(error, "write")
-        finally:
-            await _end_transaction(ctx)
+        with using_cipher(ctx.catalog.response_key[0] if ctx.catalog.response_key else None):
+            try:
+                yield ctx
+                await shared.commit()
+            except SQLAlchemyError as error:
+                ctx.unit.raise_translated(error, "write")
+            finally:
+                await _end_transaction(ctx)
 
 
 async def run_stages(

@@ -11,6 +11,7 @@ from fastapi_maniflex.access.permissions import Blocked, Principal, Rule
 from fastapi_maniflex.db.connection.app_sessions import session_for_request
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
+from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.operations import WITH_BODY, Step
 from fastapi_maniflex.pipeline.guards import admit, authorize, prepare_body, require_identity
 from fastapi_maniflex.pipeline.hook_context import HookContext
@@ -50,6 +51,7 @@ class RouteHost(Protocol):
     settings: Settings
     hooks: list[Hook]
     authorizer: Authorizer
+    cipher: Cipher | None
 
     def catalog(self) -> Catalog: ...
     async def ready(self, app: Any) -> Catalog: ...

@@ -11,7 +11,6 @@ from fastapi import params
 from fastapi_maniflex.access.options import AccessOption, Through, read_rules
 from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated, Principal, Public
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
-from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.describe import ExtraMarkers, describe
@@ -60,10 +59,11 @@ class RegistrationHost(RouteHost, Protocol):
     on_start: list[Callable[[Any], Any]]
     # Called in a thread before the database is first used. Each returns a list of problems.
     on_prepare: list[Callable[[], list[str]]]
-    cipher: Cipher | None
     # The names of the keys that encrypted fields use.
     key_names: list[str]
 
+    @property
+    def is_serving(self) -> bool: ...
     def database_for(self, source: DatabaseSource | None) -> Database: ...
     def add_hook(self, hook: Hook) -> None: ...
     async def prepared(self) -> Catalog: ...

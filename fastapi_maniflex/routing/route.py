@@ -13,6 +13,7 @@ from starlette.responses import Response
 from starlette.routing import Match
 from starlette.types import Message, Receive, Scope, Send
 
+from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
@@ -67,6 +68,7 @@ class EnvelopedRoute(APIRoute):
                 message["body"] = b""
             await send(message)
 
+        cipher_token = active_cipher.set(self.host.cipher)
         try:
             if self.is_blocked or not self.serves(method):
                 await self._describe_methods(method)(scope, receive, send_tagged)
@@ -88,6 +90,7 @@ class EnvelopedRoute(APIRoute):
             finally:
                 internals.restore_exception_handlers(scope, handlers)
         finally:
+            active_cipher.reset(cipher_token)
             for observer in self.extensions.observers:
                 observer(
                     RequestReport(

@@ -43,6 +43,8 @@ class Database:
         self.threads = DatabaseThreads()
         self.statements = StatementCache()
         self.models_by_table: dict[str, ModelSpec] = {}
+        # Called with the engine behind the app's own session, whenever a request uses one.
+        self.on_session: list[Callable[[Engine], None]] = []
         self._queues: WeakKeyDictionary[Engine | Connection, ConnectionQueues] = WeakKeyDictionary()
 
     def _create_replica(self, url: str) -> Engine:

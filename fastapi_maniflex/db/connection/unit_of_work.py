@@ -3,13 +3,14 @@
 import asyncio
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum, auto
 from functools import partial
 from typing import Any, NoReturn, TypeVar, cast
 
 import anyio
 from sqlalchemy import Connection, Engine, event
-from sqlalchemy.exc import DBAPIError, SQLAlchemyError, StatementError
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError, StatementError, UnboundExecutionError
 from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession
 from sqlalchemy.orm import Mapper, Session, SessionTransaction
 from sqlalchemy.orm.session import SessionTransactionState
@@ -76,6 +77,11 @@ class UnitOfWork:
         self._call_lock = asyncio.Lock()
         self._watched_session: Session | None = None
         self._timed_driver: Any = None
+        if self._borrowed:
+            for callback in database.on_session:
+                # A hook may bind the session later.
+                with suppress(UnboundExecutionError):
+                    callback(self._bind().engine)
 
     @property
     def dialect(self) -> Dialect:

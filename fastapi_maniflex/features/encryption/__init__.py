@@ -1,4 +1,4 @@
-"""What an `Encrypted` marker installs on its model."""
+"""Sets up encryption for a registered model that has `Encrypted` fields."""
 
 import re
 from collections.abc import Iterator
@@ -26,8 +26,19 @@ from fastapi_maniflex.db.errors import duplicate
 from fastapi_maniflex.encryption.envelopes import PREFIX, Cipher
 from fastapi_maniflex.encryption.keys import DIGEST, KEY_NAME, EncryptionError
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.features.encryption.columns import Seal, encrypt_column, encrypted_columns, seal_of
-from fastapi_maniflex.features.encryption.uniqueness import UniqueSet, digest_in, digest_indexes, unique_sets
+from fastapi_maniflex.features.encryption.columns import (
+    EncryptedCodec,
+    codec_of,
+    encrypt_column,
+    encrypted_columns,
+)
+from fastapi_maniflex.features.encryption.ownership import KeyOwner
+from fastapi_maniflex.features.encryption.uniqueness import (
+    UniqueSet,
+    digest_expression,
+    digest_indexes,
+    unique_sets,
+)
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.markers import (
     DeletionMark,
@@ -46,7 +57,7 @@ from fastapi_maniflex.pipeline.writes.rules import Change, WriteRule
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
-_KINDS = (
+_SUPPORTED_KINDS = (
     Kind.TEXT,
     Kind.JSON,
     Kind.INTEGER,
@@ -60,37 +71,60 @@ _KINDS = (
 
 
 class Encryption(Feature):
+    """Encrypts a model's marked columns with the keys of the `Maniflex` that registers it."""
+
     def _install(self, registration: Registration) -> None:
-        model, host = registration.model, registration.host
+        model = registration.model
+        host = registration.host
         if model is None:
             return
-        seals: dict[FieldSpec, Seal] = {}
+        codecs: dict[FieldSpec, EncryptedCodec] = {}
         for field in model.fields.values():
             if marker := field.marker(Encrypted):
-                faults = list(_faults(field, marker))
-                registration.problems += [f"{model.name}.{field.name}: {fault}" for fault in faults]
-                seals |= {} if faults else {field: encrypt_column(model.mapper, field.name, marker)}
+                problems = list(_field_problems(field, marker))
+                registration.problems += [f"{model.name}.{field.name}: {problem}" for problem in problems]
+                if not problems:
+                    codecs[field] = encrypt_column(model.mapper, field.name, marker)
         if (cipher := host.cipher) is None:
             registration.problems.append(
                 f"{model.name}: Encrypted needs keys. Pass key_provider=EnvKeyProvider() to Maniflex"
             )
             return
-        engines = (registration.database.engine, registration.database.replica)
-        for seal in seals.values():
-            seal.bind(cipher, [engine.dialect for engine in engines if engine is not None])
-            host.key_names.append(seal.key)
-            host.on_prepare.append(partial(_missing_keys, cipher, seal))
-            host.on_start.append(partial(_check_digests, cipher, seal, registration.database))
-        registration.checks.append(partial(_complete, registration))
+        owner = _key_owner(registration, cipher)
+        for codec in codecs.values():
+            codec.add_owner(owner)
+            host.key_names.append(codec.key)
+            host.on_prepare.append(partial(_missing_keys, cipher, codec))
+            host.on_start.append(partial(_check_digests, cipher, codec, registration.database))
+        registration.checks.append(partial(_finish_model, registration))
         table = model.mapper.local_table
-        if unique := [each for each in unique_sets(table) if any(each.has(field.column) for field in seals)]:
-            registration.extensions.write_rules.append(_PlaintextTwins(model, unique))
+        unique = [each for each in unique_sets(table) if any(each.has(field.column) for field in codecs)]
+        if unique:
+            registration.extensions.write_rules.append(_UniqueAmongPlaintext(model, unique))
 
 
-def _faults(field: FieldSpec, marker: Encrypted) -> Iterator[str]:
+def _key_owner(registration: Registration, cipher: Cipher) -> KeyOwner:
+    """Create the record of where this `Maniflex` uses its keys, and keep it up to date."""
+    host = registration.host
+    database = registration.database
+    uses_session = host.session is not None and database is host.database
+    owner = KeyOwner(cipher, host, database, uses_session=uses_session)
+
+    def start() -> list[str]:
+        owner.start()
+        return []
+
+    host.on_prepare.append(start)
+    host.close_at_stop(owner)
+    database.on_session.append(owner.add_engine)
+    return owner
+
+
+def _field_problems(field: FieldSpec, marker: Encrypted) -> Iterator[str]:
+    """Yield each reason why the field cannot be encrypted."""
     if not isinstance(marker.key, str) or not KEY_NAME.fullmatch(marker.key) or marker.key.lower() == DIGEST:
         yield f"key={marker.key!r} is not usable. Use letters, digits and hyphens, other than {DIGEST!r}"
-    if field.codec.kind not in _KINDS or field.codec.custom:
+    if field.codec.kind not in _SUPPORTED_KINDS or field.codec.custom:
         yield "Encrypted takes text, JSON, numbers, booleans, dates and UUIDs. Change its type"
     if field.is_key or field.column.foreign_keys:
         yield "a key or a foreign key cannot be encrypted. Remove Encrypted"
@@ -108,9 +142,13 @@ def _faults(field: FieldSpec, marker: Encrypted) -> Iterator[str]:
             yield f"the database cannot read an encrypted value, so it cannot be {kind.__name__}. Remove one"
 
 
-def _complete(registration: Registration, resource: CompiledResource) -> Iterator[str]:
-    """Indexes and scopes may be declared after the model is registered."""
-    model, table = resource.model, resource.model.mapper.local_table
+def _finish_model(registration: Registration, resource: CompiledResource) -> Iterator[str]:
+    """Add the digest indexes to the schema, and yield problems with indexes and scopes.
+
+    This runs at start-up, because both may be declared after the model is registered.
+    """
+    model = resource.model
+    table = model.mapper.local_table
     columns = encrypted_columns(table)  # type: ignore[arg-type]
     for field in model.fields_on(columns):
         if field.name in resource.gate.stamped:
@@ -122,74 +160,91 @@ def _complete(registration: Registration, resource: CompiledResource) -> Iterato
         model.raw_indexes[index.name] = model.fields_on(unique.declared.columns)
 
 
-def _missing_keys(cipher: Cipher, seal: Seal) -> list[str]:
+def _missing_keys(cipher: Cipher, codec: EncryptedCodec) -> list[str]:
+    """Return a problem for each key that the column needs and the provider cannot give."""
     problems = []
-    asked: list[Any] = [partial(cipher.provider.current, seal.key)]
-    for ask in asked + [cipher.provider.digest_key] * seal.is_unique:
+    lookups: list[Any] = [partial(cipher.provider.current, codec.key)]
+    if codec.is_unique:
+        lookups.append(cipher.provider.digest_key)
+    for lookup in lookups:
         try:
-            ask()
+            lookup()
         except (LookupError, OSError) as error:
-            problems.append(f"{seal.label} needs a key: {error}")
+            problems.append(f"{codec.label} needs a key: {error}")
     return problems
 
 
-async def _check_digests(cipher: Cipher, seal: Seal, database: Database, app: Any) -> None:
-    """With another key for digests, nothing would fail, and nothing would be unique."""
-    digest = digest_in(seal.column)
-    sample = select(type_coerce(seal.column, String), digest).where(digest.is_not(None)).limit(1)
+async def _check_digests(cipher: Cipher, codec: EncryptedCodec, database: Database, app: Any) -> None:
+    """Refuse to start if a stored digest was made with another digest key.
+
+    With the wrong key nothing else would fail, but duplicates would be accepted.
+    """
+    digest = digest_expression(codec.column)
+    sample = select(type_coerce(codec.column, String), digest).where(digest.is_not(None)).limit(1)
 
     def matches(connection: Connection) -> bool:
         return all(
-            cipher.digest(cipher.open(stored)) == found for stored, found in connection.execute(sample).all()
+            cipher.digest(cipher.decrypt(stored)) == found
+            for stored, found in connection.execute(sample).all()
         )
 
-    # A table that is not there yet, or a value that does not open, is for a request to report.
+    # A table that is not there yet, or a value that cannot be decrypted, is left for a request to report.
     with suppress(DBAPIError, EncryptionError, OSError):
-        if seal.is_unique and database.engine is not None and not await database.connect(matches):
+        if codec.is_unique and database.engine is not None and not await database.connect(matches):
             raise ConfigurationError(
-                f"{seal.label} was stored with another key named {DIGEST}. "
+                f"{codec.label} was stored with another key named {DIGEST}. "
                 "Put that one back, or run maniflex rotate-key"
             )
 
 
-class _PlaintextTwins(WriteRule):
-    """A row from before the field was encrypted has no digest, so the index cannot see it."""
+class _UniqueAmongPlaintext(WriteRule):
+    """Rejects a value that duplicates one stored before the field was encrypted.
+
+    Such a row has no digest, so the unique index cannot see it.
+    """
 
     _always_applies = True
 
     def __init__(self, model: ModelSpec, unique: list[UniqueSet]) -> None:
-        self._model, self._unsettled = model, unique
+        self._model = model
+        self._unique_sets_to_check = unique
 
     async def _check(self, change: Change) -> None:
-        for unique in self._unsettled:
-            fields, row = self._model.fields_on(unique.declared.columns), change.row
+        for unique in self._unique_sets_to_check:
+            fields = self._model.fields_on(unique.declared.columns)
+            row = change.row
             is_touched = change.operation is Operation.RESTORE or any(
                 each.name in change.values for each in fields
             )
             if is_touched and fields and all(row[each.name] is not None for each in fields):
-                await change.ctx.shared.unit(change.ctx.resource).run(
-                    partial(self._refuse, change, unique), "write"
-                )
+                await change.ctx.unit.run(partial(self._refuse_duplicate, change, unique), "write")
 
-    def _refuse(self, change: Change, unique: UniqueSet, db: Executor) -> None:
-        model, row = self._model, change.row
+    def _refuse_duplicate(self, change: Change, unique: UniqueSet, db: Executor) -> None:
+        """Raise a conflict if another row holds the same values as plaintext."""
+        model = self._model
+        row = change.row
         fields = model.fields_on(unique.declared.columns)
-        seals = {field: seal for field in fields if (seal := seal_of(field.column))}
+        codecs = {field: codec for field in fields if (codec := codec_of(field.column))}
         rows: Any = select(literal_column("1")).select_from(model.mapper.local_table).limit(1)
-        is_plain = [func.substr(type_coerce(each.column, String), 1, len(PREFIX)) != PREFIX for each in seals]
-        # Once there is no such row, no value is sent to the database as it is.
-        if not db.connection.execute(rows.where(or_(*is_plain))).all():
-            self._unsettled = [each for each in self._unsettled if each is not unique]
-            return
-        same = [
-            type_coerce(field.column, String) == seals[field].alias_generator(row[field.name])
-            if field in seals
-            else field.column == field.codec.to_column(row[field.name])
-            for field in fields
+        is_plain = [
+            func.substr(type_coerce(each.column, String), 1, len(PREFIX)) != PREFIX for each in codecs
         ]
+        # Once no plaintext row is left, stop checking, so that no more plaintext is sent to the database.
+        if not db.connection.execute(rows.where(or_(*is_plain))).all():
+            self._unique_sets_to_check = [each for each in self._unique_sets_to_check if each is not unique]
+            return
+        same = []
+        for field in fields:
+            value = row[field.name]
+            if field in codecs:
+                same.append(type_coerce(field.column, String) == codecs[field].to_plaintext(value))
+            else:
+                same.append(field.column == field.codec.to_column(value))
         if (stored := change.stored) is not None:
             same.append(or_(*(each.column != each.codec.to_column(stored[each.name]) for each in model.key)))
         if (where := unique.where(db.dialect.name)) is not None:
-            same.append(text(where) if isinstance(where, str) else where)
+            if isinstance(where, str):
+                where = text(where)
+            same.append(where)
         if db.connection.execute(rows.where(*same)).all():
             raise duplicate([name for field in fields if (name := error_name(field))])

@@ -1,4 +1,4 @@
-"""Brings every stored value under its field's current key."""
+"""Encrypts every stored value again with its field's current key."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from sqlalchemy.exc import IntegrityError, OperationalError
 
 from fastapi_maniflex.encryption.envelopes import PREFIX
 from fastapi_maniflex.encryption.keys import EncryptionError
-from fastapi_maniflex.features.encryption.columns import Seal, seal_of
+from fastapi_maniflex.features.encryption.columns import EncryptedCodec, codec_of
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
 
@@ -20,33 +20,39 @@ _TRIES = 5
 
 @dataclass
 class Rotation:
-    """Of one column. A value is replaced only if it is still the one that was read, so no lock is held."""
+    """Rotates the key of one column.
+
+    A value is replaced only if it is still the one that was read, so no lock is held.
+    """
 
     resource: CompiledResource
-    seal: Seal
+    codec: EncryptedCodec
     renewed: int = 0
     failures: dict[Key, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # A bare table has neither the column's encryption nor an `onupdate` that would mark rows as edited.
-        source = self.seal.column.table
+        source = self.codec.column.table
         self._key: list[Any] = [
             column(each.column.name, each.column.type) for each in self.resource.model.key
         ]
-        self._value = column(self.seal.column.name, String)
+        self._value = column(self.codec.column.name, String)
         self._table = table(source.name, *self._key, self._value, schema=source.schema)
 
     async def run(self, report: Callable[[int, int], None]) -> None:
-        """`report` is told how many values are done, and of how many."""
-        connect, counting = self.resource.database.connect, select(func.count(self._value))
+        """Rotate every row. `report` is called with the number of values done and the total."""
+        connect = self.resource.database.connect
+        counting = select(func.count(self._value))
         total = await connect(lambda connection: connection.execute(counting).scalar_one())
-        done, keys = 0, await connect(partial(self._page, None))
+        done = 0
+        keys = await connect(partial(self._rotate_page, None))
         while keys:
             done += len(keys)
             report(done, max(done, total))
-            keys = await connect(partial(self._page, keys[-1]))
+            keys = await connect(partial(self._rotate_page, keys[-1]))
 
-    def _page(self, after: Key | None, connection: Connection) -> list[Key]:
+    def _rotate_page(self, after: Key | None, connection: Connection) -> list[Key]:
+        """Rotate the next page of rows after a primary key, and return their primary keys."""
         page = (
             select(*self._key, self._value)
             .where(self._value.is_not(None))
@@ -59,53 +65,60 @@ class Rotation:
         for _ in range(_TRIES):
             stored = {tuple(record[:-1]): str(record[-1]) for record in connection.execute(page)}
             connection.rollback()
-            if not (missed := self._write(connection, list(self._renewals(connection, stored)))):
+            missed = self._write(connection, list(self._replacements(connection, stored)))
+            if not missed:
                 break
         self.failures |= dict.fromkeys(missed, "it was being written each time; run this again")
         return list(stored)
 
-    def _renewals(self, connection: Connection, stored: dict[Key, str]) -> Iterator[tuple[Key, str, str]]:
-        seal = self.seal
+    def _replacements(self, connection: Connection, stored: dict[Key, str]) -> Iterator[tuple[Key, str, str]]:
+        """Yield the primary key, the old text and the new text of each row that needs to change."""
+        codec = self.codec
         for key, old in stored.items():
             try:
-                # The database may have spelt a date or a number in its own way, and a digest needs ours.
-                given = old if old.startswith(PREFIX) else seal.alias_generator(seal.parse(old))
-                if new := seal.cipher(connection.dialect).renewed(
-                    given, seal.key, with_digest=seal.is_unique
-                ):
+                given = old
+                if not old.startswith(PREFIX):
+                    # The database may format a date or a number in its own way, and a digest needs ours.
+                    given = codec.to_plaintext(codec.from_plaintext(old))
+                cipher = codec.cipher_of(self.resource.database, connection.dialect)
+                new = cipher.reencrypt(given, codec.key, with_digest=codec.is_unique)
+                if new is not None:
                     yield key, old, new
             except EncryptionError as error:
                 self.failures[key] = str(error)
 
-    def _write(self, connection: Connection, renewals: list[tuple[Key, str, str]]) -> list[Key]:
-        """Gives the rows that another writer got to first."""
+    def _write(self, connection: Connection, replacements: list[tuple[Key, str, str]]) -> list[Key]:
+        """Store the new values, and return the keys of the rows that another writer got to first."""
         missed = []
         try:
             with connection.begin():
-                for key, old, new in renewals:
+                for key, old, new in replacements:
                     same = [each == part for each, part in zip(self._key, key, strict=True)]
                     statement = (
                         update(self._table).where(*same, self._value == old).values({self._value: new})
                     )
-                    missed += [] if connection.execute(statement).rowcount else [key]
+                    if not connection.execute(statement).rowcount:
+                        missed.append(key)
         except (IntegrityError, OperationalError) as error:
             if error.connection_invalidated:
                 error.hide_parameters = True
                 raise
-            if len(renewals) > 1:
-                return [key for each in renewals for key in self._write(connection, [each])]
+            if len(replacements) > 1:
+                # Write the rows one by one, to find the one that failed.
+                return [key for each in replacements for key in self._write(connection, [each])]
             if isinstance(error, OperationalError):
-                return [renewals[0][0]]
-            self.failures[renewals[0][0]] = "another row has the same value, and the field is unique"
+                return [replacements[0][0]]
+            self.failures[replacements[0][0]] = "another row has the same value, and the field is unique"
             return []
-        self.renewed += len(renewals) - len(missed)
+        self.renewed += len(replacements) - len(missed)
         return missed
 
 
 def rotations(catalog: Catalog) -> list[Rotation]:
+    """Return a rotation for each encrypted column of the catalog's tables."""
     return [
-        Rotation(resource, seal)
+        Rotation(resource, codec)
         for resource in catalog.resources.values()
         for each in resource.model.fields.values()
-        if resource.model.view is None and (seal := seal_of(each.column))
+        if resource.model.view is None and (codec := codec_of(each.column))
     ]
