@@ -79,7 +79,7 @@ def hint(name: str, choices: Iterable[str]) -> str:
 
 
 @contextmanager
-def extra_needed(extra: str) -> Iterator[None]:
+def requires_extra(extra: str) -> Iterator[None]:
     """Wrap the import of an optional dependency, to report which extra to install if it is missing."""
     try:
         yield

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError
 
-from fastapi_maniflex.errors import ConfigurationError, extra_needed, hint
+from fastapi_maniflex.errors import ConfigurationError, hint, requires_extra
 
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
 # For a limit that 0 switches off.
@@ -63,7 +63,7 @@ class Settings(BaseModel):
     @classmethod
     def from_env(cls, env_file: str | Path | None = None, **defaults: Any) -> Self:
         """Read `DATABASE_URL` and `MFX_*`. They win over `env_file`, and that over `defaults`."""
-        with extra_needed("settings"):
+        with requires_extra("settings"):
             from pydantic_settings import BaseSettings, DotEnvSettingsSource, EnvSettingsSource
         values = {}
         for source in DotEnvSettingsSource(BaseSettings, env_file=env_file), EnvSettingsSource(BaseSettings):

@@ -13,7 +13,7 @@ from fastapi_maniflex.db.sql.scope import EVERY_ROW, Scope, parenthesized, stray
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
 from fastapi_maniflex.operations import READING, Operation, governing_operation
-from fastapi_maniflex.query.values import comparable
+from fastapi_maniflex.query.values import to_comparable
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -135,7 +135,7 @@ class AccessPolicy:
         value = getattr(principal, attribute, None)
         try:
             if value != "" and not isinstance(value, bool):
-                return comparable(spec, value)
+                return to_comparable(spec, value)
         except ValueError:
             pass
         raise self.refusal(principal, f"{self.model.name} needs a caller with a valid {attribute}")
@@ -143,7 +143,7 @@ class AccessPolicy:
     def _forced_value(self, spec: FieldSpec, function: ContextFunction, ctx: Caller) -> Any:
         if (value := function(ctx)) is None or value == "":
             raise self.refusal(ctx.principal, f"{self.model.name} needs a caller with a valid {spec.name}")
-        return comparable(spec, value)
+        return to_comparable(spec, value)
 
     def _condition(self, function: ContextFunction, ctx: Caller) -> Any:
         return self._computed(ctx, lambda ctx: self._checked(function(ctx)))

@@ -32,7 +32,7 @@ def narrowing(
         if not section.can_match(field):
             raise invalid_query(f"{section.title} cannot be filtered by {field.public_name}")
         names = field_resolver(ctx)
-        return checked_filter(names, names.whole((), field), operator, value)
+        return checked_filter(names, names.path_to((), field), operator, value)
 
     async def shape(ctx: OperationContext) -> None:
         query, mark = ctx.query, section.model.deletion_mark

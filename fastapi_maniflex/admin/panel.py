@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from fastapi_maniflex.access.permissions import Rule
 from fastapi_maniflex.adapters.auth import AdapterAuth
 from fastapi_maniflex.admin.sections import Section
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.operations import Operation
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Panel:
 
     @cached_property
     def environment(self) -> Any:
-        with extra_needed("admin"):
+        with requires_extra("admin"):
             import jinja2
         own = jinja2.FileSystemLoader(_HERE / "templates")
         # So that a template of the app's can extend the one that it replaces.

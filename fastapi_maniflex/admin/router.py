@@ -16,12 +16,12 @@ from fastapi_maniflex.admin.importing import import_file
 from fastapi_maniflex.admin.panel import HEADERS, Folder, Panel
 from fastapi_maniflex.admin.sections import RESERVED, Section
 from fastapi_maniflex.admin.visit import Visit
-from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed, not_found
+from fastapi_maniflex.errors import ApiError, ConfigurationError, not_found, requires_extra
 from fastapi_maniflex.pipeline.http.forms import FileRule, open_browser_form
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
-from fastapi_maniflex.routing.route import plain_route
+from fastapi_maniflex.routing.route import adapter_route_class
 
 if TYPE_CHECKING:
     from fastapi_maniflex.app import Maniflex
@@ -66,7 +66,7 @@ def admin_router(
     static: Folder | None = None,
 ) -> APIRouter:
     """Include it under a prefix. `login(username, password)` gives a token that `auth` accepts, or None."""
-    with extra_needed("admin"):
+    with requires_extra("admin"):
         import jinja2  # noqa: F401
         import python_multipart  # noqa: F401
     if auth is None and (login is not None or access is not Public):
@@ -88,7 +88,7 @@ def admin_router(
     )
     runtime.checks.append(panel.problems)
     router = APIRouter(
-        lifespan=runtime.lifespan, include_in_schema=False, route_class=plain_route(runtime, "admin")
+        lifespan=runtime.lifespan, include_in_schema=False, route_class=adapter_route_class(runtime, "admin")
     )
 
     @router.get("/static/{name:path}")

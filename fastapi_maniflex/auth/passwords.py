@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import SecretStr
 
-from fastapi_maniflex.errors import ConfigurationError, extra_needed, hint
+from fastapi_maniflex.errors import ConfigurationError, hint, requires_extra
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.routing.registration import Registration
@@ -27,7 +27,7 @@ class Passwords:
     """Hashes with one scheme, and checks hashes of either. `settings` go to passlib, as in `rounds=4`."""
 
     def __init__(self, scheme: Literal["argon2", "bcrypt"] = "argon2", **settings: Any) -> None:
-        with extra_needed("auth"):
+        with requires_extra("auth"):
             from passlib.context import CryptContext
         if scheme not in _MAX_BYTES:
             raise ConfigurationError(f"Passwords: there is no scheme {scheme!r}; {hint(scheme, _MAX_BYTES)}")

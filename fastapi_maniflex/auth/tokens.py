@@ -13,7 +13,7 @@ from starlette.requests import HTTPConnection
 from fastapi_maniflex.access.permissions import Principal, unauthorized
 from fastapi_maniflex.auth.jwks import KeySet
 from fastapi_maniflex.auth.keys import CURVES, RSA, pinned, read_key
-from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed
+from fastapi_maniflex.errors import ApiError, ConfigurationError, requires_extra
 
 _MAX_TOKEN_LENGTH = 16_384
 
@@ -47,7 +47,7 @@ class JWTAuth(SecurityBase):
         header: str = "Authorization",
         token_url: str | None = None,
     ) -> None:
-        with extra_needed("auth"):
+        with requires_extra("auth"):
             from jose import jwt
         if (key is None) == (jwks_url is None):
             raise ConfigurationError("JWTAuth needs either a key or jwks_url=")

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastapi_maniflex.blueprints.report import Report
-from fastapi_maniflex.errors import extra_needed, quoted
+from fastapi_maniflex.errors import quoted, requires_extra
 
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 20
@@ -42,7 +42,7 @@ class Node:
 
 def read_document(report: Report) -> Node:
     """Parse the report's file and return its root node."""
-    with extra_needed("blueprints"):
+    with requires_extra("blueprints"):
         import yaml
     text = _read_text(report)
     try:

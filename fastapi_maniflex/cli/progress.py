@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 
 
 @contextmanager
@@ -12,7 +12,7 @@ def progress(extra: str, label: str | None = None) -> Iterator[Callable[[int, in
 
     `extra` names the package extra to suggest if tqdm is not installed.
     """
-    with extra_needed(extra):
+    with requires_extra(extra):
         from tqdm import tqdm
     # `disable=None` hides the bar when the output is not a terminal.
     with tqdm(desc=label, unit=" rows", disable=None) as bar:

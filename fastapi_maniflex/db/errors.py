@@ -60,7 +60,7 @@ def unavailable(reason: str) -> ApiError:
     return ApiError(503, "DATABASE_UNAVAILABLE", reason, headers={"Retry-After": "1"})
 
 
-def outage(cause: object) -> ApiError:
+def outage_error(cause: object) -> ApiError:
     """Log why the database is unavailable, and return a 503 that does not reveal the cause."""
     logger.error("The database is unavailable: %s", cause)
     return unavailable("the database is unavailable")
@@ -81,7 +81,7 @@ def still_referenced() -> ApiError:
     return ApiError(409, "CONFLICT", "other rows still refer to this one")
 
 
-def duplicate(names: list[str]) -> ApiError:
+def duplicate_error(names: list[str]) -> ApiError:
     """Return the 409 for a unique constraint violation on the named fields."""
     details = field_details((name, "Another row has this value") for name in names)
     subject = " and ".join(names) or "key"
@@ -118,7 +118,7 @@ def translate_error(
     if not isinstance(error, exc.DBAPIError):
         # A column type's own conversion refused the value.
         refused = isinstance(error.orig, ValueError | ArithmeticError | LookupError)
-        return bad_value(intent) if refused else None
+        return bad_value_error(intent) if refused else None
 
     failure = _parse_error(error)
     state = failure.state
@@ -128,19 +128,19 @@ def translate_error(
     first_line = str(error.orig).partition("\n")[0]
     malformed = state == _SYNTAX and re.search("tsvector|tsquery|ltree|hstore|jsonpath", first_line)
     if state.startswith("22") or state == _TOO_BIG or malformed or isinstance(error, exc.DataError):
-        return bad_value(intent)
+        return bad_value_error(intent)
     if state in _RETRYABLE:
         return ApiError(409, "CONFLICT", "the request collided with another; try again")
     if state == _CANCELLED:
         return timed_out()
     if state == _LOCK_TIMEOUT:
         return unavailable(BUSY)
-    if lost_contact(error) or state == _IDLE_TOO_LONG or state.startswith(_UNAVAILABLE_CLASSES):
-        return outage(error.orig)
+    if is_connection_lost(error) or state == _IDLE_TOO_LONG or state.startswith(_UNAVAILABLE_CLASSES):
+        return outage_error(error.orig)
     return None
 
 
-def lost_contact(error: Exception) -> bool:
+def is_connection_lost(error: Exception) -> bool:
     """Return whether an error means that the connection was lost before the database answered."""
     return isinstance(error, exc.DBAPIError) and (
         error.connection_invalidated
@@ -176,7 +176,7 @@ def _constraint_error(failure: _DriverError, intent: Intent, models: Mapping[str
         return still_referenced()
     names = _field_names(failure, models)
     if failure.state == _UNIQUE:
-        return duplicate(names)
+        return duplicate_error(names)
     if failure.state == _FOREIGN_KEY:
         return validation_failed((name, NO_SUCH_ROW) for name in names or [""])
     if failure.state == _NOT_NULL:
@@ -209,7 +209,7 @@ def _mentions(sql: str, column: str) -> bool:
     return re.search(rf"(?<![\w:]){re.escape(column)}(?![\w(.])", sql) is not None
 
 
-def bad_value(intent: Intent) -> ApiError:
+def bad_value_error(intent: Intent) -> ApiError:
     """Return the error for a value that its column cannot hold: a 400 for a read, or else a 422."""
     if intent == "read":
         return invalid_query("a value in the request does not fit its column")

@@ -16,7 +16,7 @@ from typing import TypeVar
 from sqlalchemy.exc import DontWrapMixin
 
 from fastapi_maniflex.encryption.keys import KEY_NAME, EncryptionError, KeyProvider
-from fastapi_maniflex.errors import ApiError, extra_needed
+from fastapi_maniflex.errors import ApiError, requires_extra
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -45,7 +45,7 @@ class Cipher:
     """Encrypts and decrypts envelopes with AES-256-GCM, using the keys of one provider."""
 
     def __init__(self, provider: KeyProvider) -> None:
-        with extra_needed("encryption"):
+        with requires_extra("encryption"):
             from cryptography.exceptions import InvalidTag
             from cryptography.hazmat.primitives.ciphers.aead import AESGCM
         self.provider = provider

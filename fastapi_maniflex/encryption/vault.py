@@ -20,7 +20,7 @@ from sqlalchemy.util.concurrency import await_, in_greenlet
 
 from fastapi_maniflex.addresses import is_confidential, is_loopback
 from fastapi_maniflex.encryption.keys import DIGEST, KEY_BYTES, Key
-from fastapi_maniflex.errors import ConfigurationError, extra_needed
+from fastapi_maniflex.errors import ConfigurationError, requires_extra
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -48,7 +48,7 @@ class VaultKeyProvider:
         namespace: str | None = None,
         verify: ssl.SSLContext | None = None,
     ) -> None:
-        with extra_needed("vault"):
+        with requires_extra("vault"):
             import httpx  # noqa: F401
         self._address = (address or os.environ.get("VAULT_ADDR", "")).rstrip("/")
         if not is_confidential(self._address):

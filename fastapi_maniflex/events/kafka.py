@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, Encoded
 from fastapi_maniflex.events.bus import TIMEOUT_SECONDS, Listener, Subscription
 from fastapi_maniflex.events.publisher import Undeliverable
@@ -17,7 +17,7 @@ class KafkaBus(BrokerBus):
     """`name` is the topic, and a group's id is `name.group`. `options` go to each aiokafka client."""
 
     def __init__(self, servers: str, *, name: str = "maniflex-events", **options: Any) -> None:
-        with extra_needed("kafka"):
+        with requires_extra("kafka"):
             import aiokafka
             import aiokafka.errors
         super().__init__(name, {"bootstrap_servers": servers, **options})

@@ -5,7 +5,7 @@ import logging
 from contextlib import AsyncExitStack, suppress
 from typing import Any
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, Encoded
 from fastapi_maniflex.events.bus import Listener, Subscription
 from fastapi_maniflex.events.publisher import Undeliverable
@@ -24,7 +24,7 @@ class NatsBus(BrokerBus):
     def __init__(
         self, url: str, *, name: str = "maniflex-events", max_events: int = 100_000, **options: Any
     ) -> None:
-        with extra_needed("nats"):
+        with requires_extra("nats"):
             import nats
             import nats.js.api
             import nats.js.errors

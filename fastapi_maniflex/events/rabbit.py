@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, aclosing
 from typing import Any
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, Encoded
 from fastapi_maniflex.events.bus import BATCH, Listener, Subscription
 from fastapi_maniflex.events.publisher import Undeliverable
@@ -18,7 +18,7 @@ class RabbitBus(BrokerBus):
     """`name` is a topic exchange, and a group's queue is `name.group`. `options` go to `aio_pika.connect`."""
 
     def __init__(self, url: str, *, name: str = "maniflex-events", **options: Any) -> None:
-        with extra_needed("rabbitmq"):
+        with requires_extra("rabbitmq"):
             import aio_pika
         super().__init__(name, options)
         self._pika: Any = aio_pika

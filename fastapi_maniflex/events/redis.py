@@ -6,7 +6,7 @@ from collections.abc import Awaitable
 from contextlib import AsyncExitStack, suppress
 from typing import Any
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.events.broker import BrokerBus, Encoded
 from fastapi_maniflex.events.bus import BATCH, TIMEOUT_SECONDS, Listener, Subscription
 from fastapi_maniflex.stores.redis import raise_if_cancelled
@@ -28,7 +28,7 @@ class RedisBus(BrokerBus):
     def __init__(
         self, url: str, *, name: str = "maniflex-events", max_events: int = 100_000, **options: Any
     ) -> None:
-        with extra_needed("redis"):
+        with requires_extra("redis"):
             from redis import asyncio as redis
         super().__init__(name, options)
         self._redis: Any = redis

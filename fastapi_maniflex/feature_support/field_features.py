@@ -36,12 +36,12 @@ class FieldFeature(Feature):
             for name in self._fields
             if name not in model.fields
         ]
-        faults = faults or list(self._faults(model))
+        faults = faults or list(self._problems(model))
         registration.problems += [f"{model.name}: {type(self).__name__} {fault}" for fault in faults]
         if not faults:
             self._add_to(registration, model)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
         return ()
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
@@ -102,14 +102,14 @@ class RowCondition:
         self._test = test
         self.values = {name: as_tuple(value) for name, value in values.items()}
 
-    def faults(self, model: ModelSpec) -> Iterable[str]:
+    def problems(self, model: ModelSpec) -> Iterable[str]:
         return [
             fault
             for name, values in self.values.items()
-            for fault in value_faults(model.fields[name], values)
+            for fault in value_problems(model.fields[name], values)
         ]
 
-    def holds(self, model: ModelSpec, row: Row) -> bool:
+    def matches(self, model: ModelSpec, row: Row) -> bool:
         matches = all(is_among(model.fields[name], row[name], values) for name, values in self.values.items())
         return matches and (self._test is None or bool(self._test(row)))
 
@@ -137,7 +137,7 @@ def is_among(field: FieldSpec, value: Any, choices: Iterable[Any]) -> bool:
     return any(held == field.codec.to_column(choice) for choice in choices)
 
 
-def value_faults(field: FieldSpec, values: Iterable[Any]) -> Iterable[str]:
+def value_problems(field: FieldSpec, values: Iterable[Any]) -> Iterable[str]:
     literal = bare_type(field.info.annotation)
     for value in values:
         try:

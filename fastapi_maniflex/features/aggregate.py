@@ -16,7 +16,7 @@ from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import field_resolver, visibility_for_db
 from fastapi_maniflex.query.aggregates import AggregateSpec, add_aggregation
 from fastapi_maniflex.query.parse import PAGE_PARAMETERS
-from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, matching_parameters
+from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, matching_parameters
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import ExtraRoute
 from fastapi_maniflex.setup.feature import Feature
@@ -89,7 +89,8 @@ def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
         "name": "spec",
         "in": "query",
         "required": True,
-        "description": f"What to compute, on {listed(usable) or 'whole rows'}. It may be the body instead.",
+        "description": f"What to compute, on {code_list(usable) or 'whole rows'}. "
+        "It may be the body instead.",
         "content": {"application/json": content},
     }
     return [spec, *matching_parameters(model, limits)]

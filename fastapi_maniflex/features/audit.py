@@ -86,7 +86,10 @@ class AuditLog(ChangeListener):
     def _record_of(self, change_record: ChangeRecord) -> AuditRecord:
         ctx, model = change_record.ctx, change_record.ctx.resource.model
         fields, changes = change_records.recordable_fields(model, self._exclude), None
-        shown, state = ctx.resource.serializer.transformed, change_records.row_snapshot(change_record, fields)
+        shown, state = (
+            ctx.resource.serializer.apply_transform,
+            change_records.row_snapshot(change_record, fields),
+        )
         if self._changes:
             pairs = change_records.changes_in(change_record, fields)
             changes = change_records.by_public_name(

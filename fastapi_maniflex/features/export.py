@@ -86,7 +86,7 @@ def _columns(ctx: OperationContext, selection: Selection, path: tuple[str, ...] 
         ):
             yield _Column((*path, field.public_name), _converter(field))
             yield from [_Column((*path, companions[field]), _as_json)] if field in companions else []
-    for name, public in model.derived().items():
+    for name, public in model.computed_names().items():
         if selection.wants(name) and name not in concealed:
             yield _Column((*path, public), _as_cell)
     for relation, nested in selection.includes.items():
@@ -143,7 +143,7 @@ async def export(ctx: OperationContext) -> None:
         file = tempfile.TemporaryFile()  # noqa: SIM115
         try:
             writer = ctx.notes[Export](file)
-            stack.callback(writer.abandon)
+            stack.callback(writer.discard)
             truncated = await _write(ctx, writer)
             await in_thread(ctx, writer.finish)
         except BaseException:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.model.locales import LocaleRules, Mode, declared_locales, declared_mode
+from fastapi_maniflex.model.locales import LocaleMode, LocaleRules, check_locales, check_mode
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -21,7 +21,7 @@ class Locales(Feature):
         default: str | None = None,
         from_header: bool | None = None,
         rtl: Collection[str] | None = None,
-        mode: Mode | None = None,
+        mode: LocaleMode | None = None,
         suffix: str | None = None,
     ) -> None:
         if suffix == "":
@@ -29,11 +29,11 @@ class Locales(Feature):
         codes = {"supported": supported, "defaults": default, "rtl": rtl}
         options: dict[str, Any] = {
             "from_header": from_header,
-            "mode": declared_mode("Locales", mode),
+            "mode": check_mode("Locales", mode),
             "suffix": suffix,
         }
         options |= {
-            name: declared_locales("Locales", given) for name, given in codes.items() if given is not None
+            name: check_locales("Locales", given) for name, given in codes.items() if given is not None
         }
         self._options = {name: value for name, value in options.items() if value is not None}
 

@@ -23,15 +23,15 @@ class LockedWhen(FieldRule):
         super().__init__(*values)
         self._condition = RowCondition("LockedWhen", test, values)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
-        return self._condition.faults(model)
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
+        return self._condition.problems(model)
 
     async def _before_validation(self, change: Change) -> None:
         model = change.ctx.resource.model
         if (
             change.stored
             and change.operation is not Operation.RESTORE
-            and self._condition.holds(model, change.stored)
+            and self._condition.matches(model, change.stored)
         ):
             raise ApiError(
                 422, "RECORD_LOCKED", f"this {model.name} is locked, and cannot be changed or deleted"
@@ -49,9 +49,9 @@ class LockParent(FieldRule):
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)
-        registration.checks.append(self._problems)
+        registration.checks.append(self._reference_problems)
 
-    def _problems(self, resource: CompiledResource) -> Iterator[str]:
+    def _reference_problems(self, resource: CompiledResource) -> Iterator[str]:
         if self._reference(resource.model) is None:
             name = f"{resource.model.name}.{self._fields[0]}"
             yield f"{name}: LockParent needs a foreign key to the key of a registered model"

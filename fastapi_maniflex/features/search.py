@@ -17,11 +17,11 @@ from fastapi_maniflex.pipeline.hook_context import HookContext
 from fastapi_maniflex.pipeline.search import search
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
-from fastapi_maniflex.query.parse import positive
+from fastapi_maniflex.query.parse import parse_positive_int
 from fastapi_maniflex.routing.dependencies import function_depending_on
 from fastapi_maniflex.routing.endpoint import request_state
 from fastapi_maniflex.routing.internals.routes import Handler, IncludedRoute
-from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, query_parameter
+from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, query_parameter
 from fastapi_maniflex.routing.openapi.route_docs import error_responses
 from fastapi_maniflex.routing.route import EnvelopedRoute, body_for
 
@@ -124,7 +124,7 @@ class _SearchRoute(EnvelopedRoute):
         given, limits, offered = request.query_params, shared.catalog.limits, self._offered()
         if not (text := given.get("q", "").strip()):
             raise invalid_query("q is needed: the words to search for")
-        limit = positive("limit", given["limit"]) if "limit" in given else limits.default_page_size
+        limit = parse_positive_int("limit", given["limit"]) if "limit" in given else limits.default_page_size
         named = [
             name for value in given.getlist("models") for part in value.split(",") if (name := part.strip())
         ]
@@ -179,6 +179,6 @@ class _SearchRoute(EnvelopedRoute):
                 default=default,
             ),
             query_parameter(
-                "models", f"Only these, separated by commas: {listed(self._offered())}.", type="string"
+                "models", f"Only these, separated by commas: {code_list(self._offered())}.", type="string"
             ),
         ]

@@ -8,7 +8,7 @@ from pydantic_core import PydanticUndefined, to_jsonable_python
 
 from fastapi_maniflex.access.permissions import Predicate, Public, Rule, as_rule
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.feature_support.field_features import FieldRule, as_tuple, is_among, value_faults
+from fastapi_maniflex.feature_support.field_features import FieldRule, as_tuple, is_among, value_problems
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -84,7 +84,7 @@ class Workflow(FieldRule):
             *self._initial_of(field),
             *(state for each in self._transitions for state in (*each.sources, *each.targets)),
         ]
-        return value_faults(field, [state for state in states if state != _ANY])
+        return value_problems(field, [state for state in states if state != _ANY])
 
     async def _check(self, change: Change) -> None:
         ctx, field, row = change.ctx, self._field(change), change.row

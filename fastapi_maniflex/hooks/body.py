@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from fastapi_maniflex.errors import ConfigurationError, hint, validation_failed
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.markers import byte_count
+from fastapi_maniflex.model.markers import parse_size
 from fastapi_maniflex.operations import WITH_BODY
 from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -19,7 +19,7 @@ class BodyLimit(Feature):
     _applies_once = True
 
     def __init__(self, size: int | str) -> None:
-        self._size = Limits(body_bytes=byte_count("BodyLimit", size) or 0).body_bytes
+        self._size = Limits(body_bytes=parse_size("BodyLimit", size) or 0).body_bytes
 
     def _install(self, registration: Registration) -> None:
         registration.extensions.limits["body_bytes"] = self._size

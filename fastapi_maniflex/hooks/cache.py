@@ -96,7 +96,9 @@ class QueryCache(Feature):
         generations = []
         for key, found in zip(keys, await self._store._get(keys), strict=True):
             new = os.urandom(12)
-            generations.append(found or await self._store._swap(key, None, new, _GENERATION_SECONDS) or new)
+            generations.append(
+                found or await self._store._compare_and_swap(key, None, new, _GENERATION_SECONDS) or new
+            )
         return generations
 
     async def _forget_written(self, catalog: Catalog, written: dict[ModelSpec | None, bool]) -> None:

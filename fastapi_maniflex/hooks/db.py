@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from fastapi_maniflex.errors import ApiError, ConfigurationError, extra_needed, hint
+from fastapi_maniflex.errors import ApiError, ConfigurationError, hint, requires_extra
 from fastapi_maniflex.feature_support.callers import caller_of, digest
 from fastapi_maniflex.feature_support.field_features import (
     FieldFeature,
     chosen_operations,
     is_plain_function,
     plain_function,
-    value_faults,
+    value_problems,
 )
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
@@ -37,7 +37,7 @@ class ForcedFilter(FieldFeature):
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         name, value, options = self._fields[0], self._value, registration.options
-        faults = [] if callable(value) else list(value_faults(model.fields[name], [value]))
+        faults = [] if callable(value) else list(value_problems(model.fields[name], [value]))
         if name in (options.owner_field, options.tenant_field, *registration.extensions.forced):
             faults.append(f"names {name}, which is in the scope already. Keep one")
         registration.problems += [f"{model.name}: ForcedFilter {fault}" for fault in faults]
@@ -70,7 +70,7 @@ class RateLimit(Feature):
         operations: Operations | None = None,
         actions: Iterable[str] | None = None,
     ) -> None:
-        with extra_needed("rate-limit"):
+        with requires_extra("rate-limit"):
             from limits import parse_many
         try:
             self._rates = parse_many(rate)
@@ -137,6 +137,6 @@ class RateLimit(Feature):
             return
         notes[self, key] = True
         for rate in self._rates:
-            if (next_turn := await self._store._wait_for_turn(rate, key)) is not None:
+            if (next_turn := await self._store._hit_rate_limit(rate, key)) is not None:
                 wait = str(max(1, math.ceil(next_turn - time.time())))
                 raise ApiError(429, "RATE_LIMITED", f"the limit is {rate}", headers={"Retry-After": wait})

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 from starlette.requests import HTTPConnection
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, trace_id
 from fastapi_maniflex.pipeline.state.extensions import RequestReport
 from fastapi_maniflex.routing.registration import Registration
@@ -62,7 +62,7 @@ class Metrics(_Observer):
     """Counts and times requests for Prometheus, in its default registry or the one given."""
 
     def __init__(self, registry: Any = None) -> None:
-        with extra_needed("metrics"):
+        with requires_extra("metrics"):
             from prometheus_client import REGISTRY, Counter, Histogram
         registry, labels = REGISTRY if registry is None else registry, ["model", "operation"]
         if registry not in _METRICS:

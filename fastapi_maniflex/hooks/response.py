@@ -116,7 +116,7 @@ class Redact(FieldFeature):
         super().__init__(field)
         self._when = plain_function("Redact", when)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
         return ["cannot hide a key, which is in every URL"] if model.fields[self._fields[0]].is_key else []
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:

@@ -16,10 +16,10 @@ from fastapi_maniflex.feature_support.field_features import (
     RowCondition,
     chosen_operations,
     is_among,
-    value_faults,
+    value_problems,
 )
 from fastapi_maniflex.model.input.gate import error_name
-from fastapi_maniflex.model.locales import NO_PREFERENCE, resolved
+from fastapi_maniflex.model.locales import NO_PREFERENCE, resolve_translation
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import Row
@@ -42,7 +42,7 @@ class Slugify(FieldRule):
     def __init__(self, source: str, target: str = "slug") -> None:
         super().__init__(source, target)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
         source, target = (model.fields[name] for name in self._fields)
         if not (source.codec.kind is Kind.TEXT or source.translated) or target.codec.kind is not Kind.TEXT:
             yield "needs two text fields"
@@ -66,7 +66,10 @@ class Slugify(FieldRule):
         ):
             text: Any = change.values.get(source.name) or ""
             if source.translated:
-                text = resolved(text or {}, model.locales.chain(NO_PREFERENCE, source.translated)) or ""
+                text = (
+                    resolve_translation(text or {}, model.locales.chain(NO_PREFERENCE, source.translated))
+                    or ""
+                )
             most = target.codec.sql_type.length or _MAX_SLUG_LENGTH
             change.values[target.name] = (_slug(str(text)) or secrets.token_hex(4))[:most].rstrip("-")
 
@@ -93,8 +96,8 @@ class SetField(FieldRule):
         super().__init__(field)
         self._value, self._operations = value, chosen_operations("SetField", operations, WITH_BODY)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
-        return value_faults(model.fields[self._fields[0]], [] if callable(self._value) else [self._value])
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
+        return value_problems(model.fields[self._fields[0]], [] if callable(self._value) else [self._value])
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         super()._add_to(registration, model)
@@ -145,13 +148,13 @@ class TimestampWhen(FieldRule):
         super().__init__(field, *values)
         self._condition = RowCondition("TimestampWhen", test, values)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
         if model.fields[self._fields[0]].codec.kind is not Kind.DATETIME:
             yield f"needs a datetime, and {self._fields[0]} is not one"
-        yield from self._condition.faults(model)
+        yield from self._condition.problems(model)
 
     async def _derive(self, change: Change) -> None:
         model, stored = change.ctx.resource.model, change.stored
-        held_before = stored is not None and self._condition.holds(model, stored)
-        if change.operation in WITH_BODY and not held_before and self._condition.holds(model, change.row):
+        held_before = stored is not None and self._condition.matches(model, stored)
+        if change.operation in WITH_BODY and not held_before and self._condition.matches(model, change.row):
             change.values[self._fields[0]] = utc_now()

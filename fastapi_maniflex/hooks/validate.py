@@ -5,14 +5,14 @@ from typing import Any
 
 from sqlalchemy import or_
 
-from fastapi_maniflex.db.errors import duplicate
+from fastapi_maniflex.db.errors import duplicate_error
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.feature_support.field_features import (
     FieldRule,
     RowCondition,
     as_tuple,
     is_among,
-    value_faults,
+    value_problems,
 )
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.markers import Encrypted
@@ -38,7 +38,7 @@ class Unique(FieldRule):
     def __init__(self, field: str, *more: str) -> None:
         super().__init__(field, *more)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
         fields = [model.fields[name] for name in self._fields]
         kinds = {each.name: "encrypted" if each.marker(Encrypted) else each.codec.kind for each in fields}
         return [
@@ -68,7 +68,7 @@ class Unique(FieldRule):
                 or_(*(field.attribute != field.codec.to_column(stored[field.name]) for field in model.key))
             )
         if await ctx.repo(model.cls).unscoped().count(*same):
-            raise duplicate([name for field in fields if (name := error_name(field))])
+            raise duplicate_error([name for field in fields if (name := error_name(field))])
 
 
 class ForbiddenValues(FieldRule):
@@ -78,8 +78,8 @@ class ForbiddenValues(FieldRule):
         super().__init__(field)
         self._values = [each for given in (value, *more) for each in as_tuple(given)]
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
-        return value_faults(model.fields[self._fields[0]], self._values)
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
+        return value_problems(model.fields[self._fields[0]], self._values)
 
     async def _check(self, change: Change) -> None:
         (field,) = _specs(change, self._fields)
@@ -119,7 +119,7 @@ class DateRange(FieldRule):
     def __init__(self, start: str, end: str) -> None:
         super().__init__(start, end)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
         start, end = (model.fields[name].codec.kind for name in self._fields)
         if start is not end or start not in (Kind.DATE, Kind.DATETIME, Kind.TIME):
             yield f"needs two dates, two datetimes or two times, not {start} and {end}"
@@ -141,15 +141,15 @@ class RequiredWhen(FieldRule):
         super().__init__(field, *values)
         self._condition = RowCondition("RequiredWhen", test, values)
 
-    def _faults(self, model: ModelSpec) -> Iterable[str]:
-        return self._condition.faults(model)
+    def _problems(self, model: ModelSpec) -> Iterable[str]:
+        return self._condition.problems(model)
 
     async def _check(self, change: Change) -> None:
         field, row = _specs(change, self._fields)[0], change.row
         if (
             change.operation in WITH_BODY
             and _is_blank(row[field.name])
-            and self._condition.holds(change.ctx.resource.model, row)
+            and self._condition.matches(change.ctx.resource.model, row)
         ):
             raise validation_failed([(error_name(field), "Field required, given the row's other values")])
 

@@ -4,12 +4,12 @@ import asyncio
 from typing import Any
 
 from fastapi_maniflex.addresses import is_loopback
-from fastapi_maniflex.errors import ConfigurationError, extra_needed
+from fastapi_maniflex.errors import ConfigurationError, requires_extra
 
 
 class Client:
     def __init__(self, owner: str, url: str, **options: Any) -> None:
-        with extra_needed("http"):
+        with requires_extra("http"):
             import httpx
         try:
             self.url = httpx.URL(url)

@@ -87,13 +87,13 @@ class WebhookReceiver:
         # By what was signed, since a replay may drop or reorder signatures.
         key = "webhook:" + hashlib.sha256(expected[0].encode()).hexdigest()
         seconds = _UNTIMED_SECONDS if timestamp is None else 2 * self._tolerance
-        if await self._store._swap(key, None, b"seen", seconds) is not None:
+        if await self._store._compare_and_swap(key, None, b"seen", seconds) is not None:
             raise ApiError(409, "CONFLICT", "this webhook has been received before")
         try:
             yield Delivery(headers.get("webhook-id") or headers.get("x-github-delivery"), body)
         except BaseException:
             # So that the sender can try again.
-            await self._store._swap(key, b"seen", None, seconds)
+            await self._store._compare_and_swap(key, b"seen", None, seconds)
             raise
 
     def _close_with(self, app: FastAPI) -> None:

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from uuid import UUID, uuid5
 from zoneinfo import ZoneInfo
 
-from fastapi_maniflex.errors import ConfigurationError, extra_needed
+from fastapi_maniflex.errors import ConfigurationError, requires_extra
 
 _NAMESPACE = UUID("6f1d3c0e-7a54-4b8e-9c21-5d0b8e4a7f36")
 _NAMED = {
@@ -27,7 +27,7 @@ class Cron:
     _due: datetime | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        with extra_needed("cron"):
+        with requires_extra("cron"):
             from cronsim import CronSimError
         try:
             self._after(datetime.now(UTC))

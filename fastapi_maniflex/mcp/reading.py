@@ -14,7 +14,7 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.query.operators import (
-    LISTS,
+    LIST_OPERATORS,
     NULL_TESTS,
     OPERATORS_BY_NAME,
     OPERATORS_FOR,
@@ -73,7 +73,7 @@ def read_arguments(tool: Tool, right: Right) -> tuple[list[Argument], dict[str, 
         ]
     if tool.operation in READING:
         shown = [name for name, field in model.public_fields.items() if field.readable]
-        shown += model.derived().values()
+        shown += model.computed_names().values()
         fields = _names([each for each in shown if each not in right.concealed], right.relations)
         select = _list_of(fields, "Only these fields. `relation.field` names one of an included row.")
         include = _list_of(_names(right.relations, right.relations), "Related rows to embed. Dots nest them.")
@@ -118,7 +118,7 @@ def _condition_schema(fields: Mapping[str, FieldSpec]) -> Schema:
     for name, field in fields.items():
         storage = field.codec
         operators.update(FieldPath((), field).operators())
-        if field.translated or (storage.kind is Kind.JSON and not storage.custom):
+        if field.translated or (storage.kind is Kind.JSON and not storage.has_custom_type):
             stems.append(name)
             operators.update(OPERATORS_FOR[Kind.TEXT] if field.translated else OPERATORS_FOR_KEY)
         kind = "text" if field.translated else storage.kind.value
@@ -154,7 +154,7 @@ def _spelt(condition: _Condition) -> str:
         if operator in _NULL_TEST_FOR and "value" in condition.model_fields_set:
             spelling = _NULL_TEST_FOR[operator]
         return f"{field}:{spelling}"
-    takes_list = operator in LISTS or operator is Operator.BETWEEN
+    takes_list = operator in LIST_OPERATORS or operator is Operator.BETWEEN
     if operator is not None and operator not in NULL_TESTS and takes_list != isinstance(value, list):
         raise ValueError(f"'{operator}' takes {'a list of values' if takes_list else 'one value'}")
     if isinstance(value, list):

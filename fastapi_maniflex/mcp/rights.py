@@ -49,7 +49,7 @@ async def right_to(ctx: OperationContext, tool: Tool) -> Right:
 def _concealed(view: OperationContext, model: ModelSpec) -> frozenset[str]:
     public = {
         name: each.public_name for name, each in (model.fields | model.expressions).items()
-    } | model.derived()
+    } | model.computed_names()
     return frozenset(public.get(name, name) for name in concealed_in(view, model))
 
 

@@ -18,7 +18,7 @@ from fastapi_maniflex.access.permissions import (
     unauthorized,
 )
 from fastapi_maniflex.adapters.auth import AdapterAuth, acting_as, check_origin, checked_origins
-from fastapi_maniflex.errors import ApiError, extra_needed
+from fastapi_maniflex.errors import ApiError, requires_extra
 from fastapi_maniflex.mcp.choosing import problems_of
 from fastapi_maniflex.mcp.toolbox import Toolbox
 from fastapi_maniflex.model.query_models import App
@@ -26,7 +26,7 @@ from fastapi_maniflex.pipeline.http.body import read_json
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
-from fastapi_maniflex.routing.route import plain_route
+from fastapi_maniflex.routing.route import adapter_route_class
 
 if TYPE_CHECKING:
     from fastapi_maniflex.app import Maniflex
@@ -45,7 +45,7 @@ def mcp_router(
     instructions: str | None = None,
 ) -> APIRouter:
     """Serves the tools of the models that use `McpTools`, at the prefix that it is included under."""
-    with extra_needed("mcp"):
+    with requires_extra("mcp"):
         from fastapi_maniflex.mcp.server import Exchange
     runtime = mfx._runtime
     runtime.declare("mcp_router()")
@@ -58,7 +58,7 @@ def mcp_router(
     )
     login = door.described
     router = APIRouter(
-        lifespan=runtime.lifespan, include_in_schema=False, route_class=plain_route(runtime, "mcp")
+        lifespan=runtime.lifespan, include_in_schema=False, route_class=adapter_route_class(runtime, "mcp")
     )
 
     async def admitted(request: Request) -> dict[str, Any]:

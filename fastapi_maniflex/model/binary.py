@@ -8,7 +8,7 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import metadata_of
 
 
-def travels_as_base64(model: ModelSpec, field: FieldSpec) -> bool:
+def uses_base64(model: ModelSpec, field: FieldSpec) -> bool:
     """Return whether this is a `bytes` field for which the model declares no encoding or serializer."""
     if field.codec.python_type is not bytes or "ser_json_bytes" in model.cls.model_config:
         return False

@@ -213,7 +213,7 @@ def _marker_conflicts(spec: FieldSpec) -> list[str]:
         )
     if spec.marker(ReadOnly) and spec.marker(WriteOnly):
         problems.append("it is both ReadOnly and WriteOnly. Use Hidden for a field that is neither")
-    if spec.translated and (kind is not Kind.JSON or spec.codec.custom):
+    if spec.translated and (kind is not Kind.JSON or spec.codec.has_custom_type):
         problems.append("translations need a JSON column. Declare it as LocaleString")
     if spec.sortable and kind in UNORDERED and not spec.translated:
         problems.append(f"a {kind} column has no order. Remove Sortable")
@@ -244,7 +244,7 @@ def _search_index(model: ModelSpec, problems: list[str]) -> SearchIndex | None:
     if not searchable:
         return None
     for field in searchable:
-        if field.codec.kind is not Kind.TEXT or field.codec.custom:
+        if field.codec.kind is not Kind.TEXT or field.codec.has_custom_type:
             problems.append(f"{model.name}.{field.name}: Searchable needs a plain text column. Remove it")
         elif not field.readable or is_masked(model, field):
             problems.append(

@@ -12,7 +12,7 @@ from sqlmodel import Field
 from fastapi_maniflex.errors import ConfigurationError, hint, quoted
 from fastapi_maniflex.model.markers import Marker
 
-Mode = Literal["split", "resolve", "dynamic"]
+LocaleMode = Literal["split", "resolve", "dynamic"]
 
 LOCALE_PATTERN = r"^[A-Za-z]{2,8}([-_][A-Za-z0-9]{1,8}){0,4}$"
 _LOCALE = re.compile(LOCALE_PATTERN)
@@ -33,7 +33,7 @@ def _cased_subtag(subtag: str) -> str:
     return subtag.title() if len(subtag) == 4 else subtag
 
 
-def declared_locales(owner: str, codes: Collection[str]) -> tuple[str, ...]:
+def check_locales(owner: str, codes: Collection[str]) -> tuple[str, ...]:
     """Check and normalize configured locale codes. `owner` names the setting in the error message."""
     if isinstance(codes, str):
         codes = [codes]
@@ -45,10 +45,12 @@ def declared_locales(owner: str, codes: Collection[str]) -> tuple[str, ...]:
     return tuple(locales)
 
 
-def declared_mode(owner: str, mode: Mode | None) -> Mode | None:
+def check_mode(owner: str, mode: LocaleMode | None) -> LocaleMode | None:
     """Check a configured locale mode, and return it."""
-    if mode is not None and mode not in get_args(Mode):
-        raise ConfigurationError(f"{owner}: there is no mode {mode!r}; {hint(str(mode), get_args(Mode))}")
+    if mode is not None and mode not in get_args(LocaleMode):
+        raise ConfigurationError(
+            f"{owner}: there is no mode {mode!r}; {hint(str(mode), get_args(LocaleMode))}"
+        )
     return mode
 
 
@@ -56,11 +58,11 @@ class Translated(Marker):
     """Options for one `LocaleString` field. `required` names the locales that every row must have."""
 
     def __init__(
-        self, *, mode: Mode | None = None, default: str | None = None, required: Collection[str] = ()
+        self, *, mode: LocaleMode | None = None, default: str | None = None, required: Collection[str] = ()
     ) -> None:
-        self.mode = declared_mode("Translated", mode)
-        self.defaults = declared_locales("Translated", () if default is None else [default])
-        self.required = declared_locales("Translated", required)
+        self.mode = check_mode("Translated", mode)
+        self.defaults = check_locales("Translated", () if default is None else [default])
+        self.required = check_locales("Translated", required)
 
 
 class _DefaultTranslated(Translated):
@@ -101,7 +103,7 @@ class LocaleRules:
     defaults: tuple[str, ...] = ("en",)
     from_header: bool = False
     rtl: tuple[str, ...] = ()
-    mode: Mode = "split"
+    mode: LocaleMode = "split"
     suffix: str = "_i18n"
 
     def chain(self, preference: LocalePreference, marker: Translated | None = None) -> tuple[str, ...]:
@@ -140,7 +142,7 @@ def translations_in(stored: Any, default: str) -> dict[str, str]:
     return {default: stored} if isinstance(stored, str) else {}
 
 
-def resolved(translations: Mapping[str, str], chain: tuple[str, ...]) -> str | None:
+def resolve_translation(translations: Mapping[str, str], chain: tuple[str, ...]) -> str | None:
     """Return the first non-empty translation in `chain`, or else in any locale, or else None."""
     for locale in chain:
         if text := translations.get(locale):
@@ -156,7 +158,7 @@ def merge_translations(sent: Any, stored: Any, chain: tuple[str, ...]) -> Any:
     if isinstance(sent, str):
         current = translations_in(stored, chain[-1])
         # Unchanged text is not stored again, since it may be another locale's that was shown as a fallback.
-        if current and sent == (resolved(current, chain) or ""):
+        if current and sent == (resolve_translation(current, chain) or ""):
             return current
         return current | {chain[0]: sent}
     if not isinstance(sent, Mapping):

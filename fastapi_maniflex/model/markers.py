@@ -100,8 +100,8 @@ class Upload(Marker):
             raise ConfigurationError(f"Upload: url= cannot be {url!r}; {hint(str(url), get_args(UrlKind))}")
         if isinstance(expires, bool) or not isinstance(expires, int) or expires < 1:
             raise ConfigurationError(f"Upload: expires is {expires!r}. Give a whole number of seconds")
-        self.max_size = byte_count("Upload", max_size)
-        self.accept = type_patterns("Upload", accept)
+        self.max_size = parse_size("Upload", max_size)
+        self.accept = parse_media_types("Upload", accept)
         self.url = url
         self.expires = expires
         self.auto_delete = auto_delete
@@ -114,7 +114,7 @@ def as_marker(candidate: object) -> Marker | None:
     return candidate if isinstance(candidate, Marker) else None
 
 
-def byte_count(owner: str, size: int | str | None) -> int | None:
+def parse_size(owner: str, size: int | str | None) -> int | None:
     """Parse a size such as "2MB" into bytes. `owner` names the setting in the error message."""
     if size is None:
         return None
@@ -125,7 +125,7 @@ def byte_count(owner: str, size: int | str | None) -> int | None:
     raise ConfigurationError(f'{owner}: {size!r} is not a size. Give a number of bytes, or text like "2MB"')
 
 
-def type_patterns(owner: str, accept: str | Collection[str]) -> tuple[str, ...]:
+def parse_media_types(owner: str, accept: str | Collection[str]) -> tuple[str, ...]:
     """Check and normalize media type patterns, from a collection or from text like "image/*,text/csv"."""
     items = re.split(r"[,|]", accept) if isinstance(accept, str) else accept
     patterns = tuple(item.strip().lower() for item in items)

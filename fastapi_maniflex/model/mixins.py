@@ -12,7 +12,7 @@ from sqlmodel import Field, SQLModel
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.markers import DeletionMark, Filterable, ReadOnly, Sortable
-from fastapi_maniflex.model.naming import plural_name, shortened
+from fastapi_maniflex.model.naming import plural_name, truncate_identifier
 
 
 def utc_now() -> datetime:
@@ -75,7 +75,7 @@ def live_unique(*columns: str, mark: str | None = None) -> Index:
             )
         # SQLite and PostgreSQL both accept this text, so a migration generated on one runs on the other.
         is_live = text(f'"{column.name}" IS {"NOT true" if isinstance(column.type, Boolean) else "NULL"}')
-        index.name = shortened(f"uq_{table.name}_{'_'.join(columns)}_live")  # type: ignore[assignment]
+        index.name = truncate_identifier(f"uq_{table.name}_{'_'.join(columns)}_live")  # type: ignore[assignment]
         index.dialect_options["sqlite"]["where"] = is_live
         index.dialect_options["postgresql"]["where"] = is_live
 

@@ -73,7 +73,7 @@ def camel_case(name: str) -> str:
     return re.sub(r"(?<=[^_])_+([^_])", lambda match: match[1].upper(), name)
 
 
-def shortened(name: str, max_bytes: int = 63) -> str:
+def truncate_identifier(name: str, max_bytes: int = 63) -> str:
     """Truncate an SQL identifier that is too long, and end it with a hash of the full name.
 
     PostgreSQL would otherwise cut two long names to the same 63 bytes.

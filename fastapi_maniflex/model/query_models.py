@@ -9,7 +9,7 @@ from sqlalchemy.sql.expression import TextualSelect
 from sqlmodel import Field, SQLModel
 
 from fastapi_maniflex.model.naming import snake_case
-from fastapi_maniflex.model.spec import ModelSpec, Sources, View
+from fastapi_maniflex.model.spec import ModelSpec, QuerySource, Sources
 from fastapi_maniflex.model.types.annotations import parts_of
 from fastapi_maniflex.model.virtual import without_enum_type
 
@@ -39,8 +39,8 @@ class QueryModel(SQLModel, registry=registry()):
         return Table(name, MetaData(), *parts, **options)
 
 
-def describe_view(model: ModelSpec, problems: list[str]) -> View | None:
-    """Return the `View` of a query model, or None for a table model. Add what is wrong to `problems`."""
+def describe_view(model: ModelSpec, problems: list[str]) -> QuerySource | None:
+    """Return the `QuerySource` of a query model, or None for a table. Add what is wrong to `problems`."""
     if not issubclass(model.cls, QueryModel):
         return None
     for field in model.key:
@@ -62,7 +62,7 @@ def describe_view(model: ModelSpec, problems: list[str]) -> View | None:
         query = text("")
     if model.cls.__sqlmodel_relationships__:
         problems.append(f"{model.name}: a query model cannot have relationships. Join in its query instead")
-    return View(query, Sources(unscoped=model.cls.__unscoped__))
+    return QuerySource(query, Sources(unscoped=model.cls.__unscoped__))
 
 
 class App(QueryModel, table=True):

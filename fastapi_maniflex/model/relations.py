@@ -16,7 +16,7 @@ from fastapi_maniflex.model.spec import Dependent, ModelSpec, Reference, Relatio
 ByTable = dict[FromClause, ModelSpec]
 
 
-def connect(models: Iterable[ModelSpec], problems: list[str]) -> None:
+def connect_models(models: Iterable[ModelSpec], problems: list[str]) -> None:
     """Fill in each model's relations, references and dependents, and add what is wrong to `problems`.
 
     A relationship to a model that is not in `models` is left out, so clients cannot reach that model.

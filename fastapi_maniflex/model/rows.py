@@ -47,7 +47,7 @@ class StoredRow(Row):
         return Row, (dict(self),)
 
 
-def row_of(model: ModelSpec, columns: Mapping[str, Any]) -> Row:
+def row_from_columns(model: ModelSpec, columns: Mapping[str, Any]) -> Row:
     """Build a typed row from column values that are keyed by attribute name."""
     # Mutable values are copied, so that a hook's in-place edit does not alter what a write is compared with.
     row = Row()

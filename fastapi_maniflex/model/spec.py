@@ -11,7 +11,7 @@ from sqlalchemy import Column, ColumnElement, FromClause
 from sqlalchemy.orm import Mapper, RelationshipProperty
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.model.locales import LocaleRules, Mode, Translated
+from fastapi_maniflex.model.locales import LocaleMode, LocaleRules, Translated
 from fastapi_maniflex.model.markers import Marker
 from fastapi_maniflex.model.types.codec import ColumnCodec
 
@@ -135,7 +135,7 @@ class ComputedFunction:
 
 
 @dataclass(frozen=True, slots=True)
-class View:
+class QuerySource:
     """The query that a model reads in place of a table."""
 
     query: Any
@@ -177,14 +177,14 @@ class ModelSpec:
     references: list[Reference] = field(default_factory=list)
     expressions: dict[str, FieldSpec] = field(default_factory=dict)
     computed_functions: dict[str, ComputedFunction] = field(default_factory=dict)
-    view: View | None = None
+    view: QuerySource | None = None
     search: SearchIndex | None = None
     locales: LocaleRules = field(default_factory=LocaleRules)
     default_order: Order = ()
     cursor_order: Order = ()
     transforms: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     # For each upload field that responses show as a URL, the function that turns a file key into that URL.
-    addresses: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    url_builders: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     # The fields of each unique index that the `Table` object does not know of, by index name.
     raw_indexes: dict[str, tuple[FieldSpec, ...]] = field(default_factory=dict)
     # The foreign keys with a deletion rule that point to this model, and those that point from it.
@@ -212,11 +212,11 @@ class ModelSpec:
     def add_expression(self, spec: FieldSpec) -> None:
         self.expressions[spec.name] = self.public_fields[spec.public_name] = spec
 
-    def derived(self) -> dict[str, str]:
+    def computed_names(self) -> dict[str, str]:
         """Return the public names of the fields that Python computes, by attribute name."""
         return self.computed | {name: spec.public_name for name, spec in self.computed_functions.items()}
 
-    def mode_of(self, spec: FieldSpec) -> Mode:
+    def mode_of(self, spec: FieldSpec) -> LocaleMode:
         """Return a translated field's locale mode: the field's own, or else the model's."""
         return (spec.translated and spec.translated.mode) or self.locales.mode
 

@@ -143,7 +143,7 @@ def _changes_nothing(ctx: OperationContext, spec: FieldSpec, value: Any) -> bool
     if spec.translated:
         complete = resource.gate.with_translations({spec.name: value}, ctx.stored, ctx.locale_preference)
         value = complete[spec.name]
-    elif binary.travels_as_base64(resource.model, spec):
+    elif binary.uses_base64(resource.model, spec):
         with suppress(ValueError):
             value = binary.decode(value)
     return spec.codec.is_same(value, current)

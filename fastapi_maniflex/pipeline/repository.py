@@ -8,7 +8,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.read.aggregates import aggregate
 from fastapi_maniflex.db.read.reader import Reader
-from fastapi_maniflex.db.read.trees import TreeWalk, walk
+from fastapi_maniflex.db.read.trees import TreeWalk, walk_tree
 from fastapi_maniflex.db.sql.where import Criteria
 from fastapi_maniflex.db.write.writer import LockedRow
 from fastapi_maniflex.errors import ApiError, hint, invalid_query
@@ -179,7 +179,9 @@ class Repository(Generic[M]):
             where=where,
         )
         rows = await self._backend.read(
-            Operation.LIST, self._query(), lambda reader: walk(reader.db, reader.visibility, tree, max_rows)
+            Operation.LIST,
+            self._query(),
+            lambda reader: walk_tree(reader.db, reader.visibility, tree, max_rows),
         )
         return [(self._instance(row), distance) for row, distance in rows]
 

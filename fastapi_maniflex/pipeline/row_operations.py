@@ -46,14 +46,16 @@ def response_data(own: OperationContext) -> Any:
     return reply["data"] if isinstance(reply, dict) and "data" in reply else reply
 
 
-def value_in(item: Mapping[str, Any], field: FieldSpec) -> Any:
+def value_in_item(item: Mapping[str, Any], field: FieldSpec) -> Any:
     return next((item[name] for name in field.input_names if name in item), None)
 
 
-def key_in(item: Mapping[str, Any], model: ModelSpec, known: Mapping[str, Any] | None = None) -> Key | None:
+def key_in_item(
+    item: Mapping[str, Any], model: ModelSpec, known: Mapping[str, Any] | None = None
+) -> Key | None:
     """The key that an object names, if it has all of it. `known` has the parts that it need not."""
     known = known or {}
-    parts = [known[field.name] if field.name in known else value_in(item, field) for field in model.key]
+    parts = [known[field.name] if field.name in known else value_in_item(item, field) for field in model.key]
     if any(part is None for part in parts):
         return None
     return parse_key(
@@ -75,8 +77,8 @@ def key_from_json(given: Any, model: ModelSpec, known: Mapping[str, Any] | None 
             if len(parts) == len(open_fields)
             else {}
         )
-    if (key := key_in(given, model, known)) is None:
-        missing = [field for field in open_fields if value_in(given, field) is None]
+    if (key := key_in_item(given, model, known)) is None:
+        missing = [field for field in open_fields if value_in_item(given, field) is None]
         raise validation_failed((field.public_name, "Field required") for field in missing)
     return key
 

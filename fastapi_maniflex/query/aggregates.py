@@ -12,7 +12,7 @@ from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import NUMBERS, UNORDERED, Kind
 from fastapi_maniflex.model.virtual import column_type, virtual_field
 from fastapi_maniflex.query.fields import Ability, FieldResolver
-from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter, operator_named
+from fastapi_maniflex.query.filters import asks_for_deleted, check_filter_limits, json_filter, operator_named
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
 from fastapi_maniflex.query.query import (
     NO_LIMIT,
@@ -90,7 +90,7 @@ def add_aggregation(query: Query, data: Any, resolver: FieldResolver) -> Aggrega
     where = [_filter(resolver, resolver.field(term.field, "filterable"), term) for term in spec.where]
     query.filters += [(condition,) for condition in where]
     having = tuple(_filter(resolver, result(term.alias), term) for term in spec.having)
-    check_size([*query.filters, having], resolver.limits)
+    check_filter_limits([*query.filters, having], resolver.limits)
     query.with_deleted = asks_for_deleted(query.model, query.filters)
     query.sort = []
     order = tuple(Sort(result(term.field), term.direction == "desc") for term in spec.order_by)
@@ -134,7 +134,7 @@ def _resolve_path(resolver: FieldResolver, name: str, usage: str, kinds: tuple[K
     reveals_values = not (usage.startswith("count") or resolver.trusted)
     if reveals_values and is_masked(path.owner(resolver.model), path.field):
         raise invalid_query(f"{usage} does not apply to '{path}', which replies do not show as it is stored")
-    if usage in ("sum", "avg") and path.field.codec.custom:
+    if usage in ("sum", "avg") and path.field.codec.has_custom_type:
         raise invalid_query(f"{usage} does not apply to '{path}', which has a column type of its own")
     return path
 

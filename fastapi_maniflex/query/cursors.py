@@ -28,7 +28,7 @@ def total_order(model: ModelSpec, sort: Sequence[Sort]) -> list[Sort]:
     return [*sort, *(Sort(FieldPath((), field), descending) for field in model.key if field not in used)]
 
 
-def would_reveal(model: ModelSpec, path: FieldPath) -> bool:
+def cursor_would_reveal(model: ModelSpec, path: FieldPath) -> bool:
     """Return whether a cursor that is sorted by this path would reveal a value that responses hide.
 
     A token holds its row's sort values. A masked field is allowed if it is filterable or part of the key,

@@ -66,10 +66,10 @@ class FieldResolver:
             noun = "field" if self.trusted else f"{ability} field"
             raise invalid_query(f"{model.name} has no {noun} {quoted(name)}; {hint(name, choices)}")
         if not keys:
-            return self.whole(relations, allowed[name])
+            return self.path_to(relations, allowed[name])
         return FieldPath(relations, allowed[name], self._resolve_part(model, allowed[name], keys))
 
-    def whole(self, relations: tuple[Relation, ...], field: FieldSpec) -> FieldPath:
+    def path_to(self, relations: tuple[Relation, ...], field: FieldSpec) -> FieldPath:
         """Return the path to a field as responses show it, which for a translated one is in their locale."""
         if field.translated is None:
             return FieldPath(relations, field)

@@ -10,12 +10,12 @@ from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.operators import (
-    LISTS,
+    LIST_OPERATORS,
     MULTI_VALUED,
     NULL_TEST_FOR,
     NULL_TESTS,
     OPERATORS_BY_NAME,
-    PATTERNS,
+    PATTERN_OPERATORS,
     Operator,
 )
 from fastapi_maniflex.query.paths import FieldPath, shows_members
@@ -47,16 +47,19 @@ def parse_filters(resolver: FieldResolver, parameters: list[tuple[str, str]]) ->
             )
         groups.setdefault(group, []).append(_parse_filter(resolver, text))
     parsed = [tuple(group) for group in groups.values()]
-    check_size(parsed, limits)
+    check_filter_limits(parsed, limits)
     return parsed
 
 
-def check_size(groups: Iterable[tuple[Filter, ...]], limits: Limits) -> None:
+def check_filter_limits(groups: Iterable[tuple[Filter, ...]], limits: Limits) -> None:
     """Raise an invalid-query error if the client has sent too many filters, or too many values in all."""
     filters = [member for group in groups for member in group if member.from_client]
     if len(filters) > limits.filters:
         raise invalid_query(f"a request may have at most {limits.filters} filters")
-    if sum(len(member.value) for member in filters if member.operator in LISTS) > limits.query_values:
+    if (
+        sum(len(member.value) for member in filters if member.operator in LIST_OPERATORS)
+        > limits.query_values
+    ):
         raise invalid_query(f"the filters of a request may have at most {limits.query_values} values in all")
 
 
@@ -71,7 +74,7 @@ def _parse_filter(resolver: FieldResolver, text: str) -> Filter:
         if value not in ("", "true"):
             raise invalid_query(f"'{operator}' takes no value; write {path}:{operator}")
         return Filter.of(path, operator)
-    if not has_value or (operator in LISTS and not value):
+    if not has_value or (operator in LIST_OPERATORS and not value):
         raise invalid_query(f"'{operator}' on '{path}' needs a value")
     if value == "null" and operator in NULL_TEST_FOR and path.kind is not Kind.TEXT:
         return checked_filter(resolver, path, operator, None)
@@ -110,7 +113,7 @@ def checked_filter(resolver: FieldResolver, path: FieldPath, operator: Operator,
         raise invalid_query(f"'{operator}' on '{path}' takes {expected}")
     if isinstance(value, list) and len(value) > limits.list_values:
         raise invalid_query(f"a list may have at most {limits.list_values} values")
-    if operator in PATTERNS and len(value) > limits.pattern_length:
+    if operator in PATTERN_OPERATORS and len(value) > limits.pattern_length:
         raise invalid_query(f"the text for '{operator}' may have at most {limits.pattern_length} characters")
     checked = Filter.of(path, operator, value)
     reveals_items = operator is Operator.HAS and not resolver.trusted

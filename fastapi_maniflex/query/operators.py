@@ -30,15 +30,21 @@ class Operator(StrEnum):
 OPERATORS_BY_NAME = {operator.value: operator for operator in Operator} | {"ne": Operator.NEQ}
 
 NULL_TESTS = (Operator.IS_NULL, Operator.NOT_NULL)
-LISTS = (Operator.IN, Operator.NOT_IN)
-MULTI_VALUED = (*LISTS, Operator.BETWEEN)
-PATTERNS = (Operator.LIKE, Operator.ILIKE, Operator.CONTAINS, Operator.STARTS_WITH, Operator.ENDS_WITH)
+LIST_OPERATORS = (Operator.IN, Operator.NOT_IN)
+MULTI_VALUED = (*LIST_OPERATORS, Operator.BETWEEN)
+PATTERN_OPERATORS = (
+    Operator.LIKE,
+    Operator.ILIKE,
+    Operator.CONTAINS,
+    Operator.STARTS_WITH,
+    Operator.ENDS_WITH,
+)
 
-_EQUALITY = (Operator.EQ, Operator.NEQ, *LISTS, *NULL_TESTS)
+_EQUALITY = (Operator.EQ, Operator.NEQ, *LIST_OPERATORS, *NULL_TESTS)
 _ORDERED = (*_EQUALITY, Operator.GT, Operator.GTE, Operator.LT, Operator.LTE, Operator.BETWEEN)
 
 OPERATORS_FOR: dict[Kind, tuple[Operator, ...]] = {
-    Kind.TEXT: (*_ORDERED, *PATTERNS),
+    Kind.TEXT: (*_ORDERED, *PATTERN_OPERATORS),
     **dict.fromkeys((Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.UUID), _ORDERED),
     **dict.fromkeys((Kind.DATETIME, Kind.DATE, Kind.TIME, Kind.DURATION), _ORDERED),
     **dict.fromkeys((Kind.BOOLEAN, Kind.ENUM, Kind.OTHER), _EQUALITY),

@@ -10,7 +10,7 @@ from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import LocalePreference, canonical_locale
 from fastapi_maniflex.model.spec import ModelSpec, Order
-from fastapi_maniflex.query.cursors import decode_cursor, would_reveal
+from fastapi_maniflex.query.cursors import cursor_would_reveal, decode_cursor
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.filters import asks_for_deleted, parse_filters
 from fastapi_maniflex.query.paths import JsonKey
@@ -57,13 +57,13 @@ def parse_query(
     if "select" in values:
         parse_select(query.selection, _split_items(values["select"]), resolver)
     if "limit" in values:
-        query.limit = min(positive("limit", values["limit"][-1]), limits.page_size)
+        query.limit = min(parse_positive_int("limit", values["limit"][-1]), limits.page_size)
     if "page" in values:
-        query.page = positive("page", values["page"][-1])
+        query.page = parse_positive_int("page", values["page"][-1])
         if query.page > MAX_PAGE:
             raise invalid_query(f"page may be at most {MAX_PAGE}")
     if "count" in values:
-        query.count = flag("count", values["count"][-1])
+        query.count = parse_bool("count", values["count"][-1])
     if "sort" in values:
         query.sort = _parse_sort(resolver, _split_items(values["sort"]))
     if filters:
@@ -118,7 +118,7 @@ def parse_select(root: Selection, items: list[str], resolver: FieldResolver) -> 
 def _selected_attributes(selection: Selection, name: str) -> set[str]:
     """Return the attribute names that one public name in `?select=` stands for."""
     model = selection.model
-    computed = {public: attribute for attribute, public in model.derived().items()}
+    computed = {public: attribute for attribute, public in model.computed_names().items()}
     computed |= {key: field.name for key, field in model.companions().items() if field.readable}
     if field := model.public_fields.get(name):
         # Selecting an unreadable field is not an error. The serializer leaves it out, as it always does.
@@ -160,7 +160,7 @@ def checked_sort(resolver: FieldResolver, name: str, *, descending: bool) -> Sor
 
 def _declared_sort(resolver: FieldResolver, order: Order) -> list[Sort]:
     """Convert an order that the model declares to sort terms."""
-    return [Sort(resolver.whole((), field), descending) for field, descending in order]
+    return [Sort(resolver.path_to((), field), descending) for field, descending in order]
 
 
 def parse_search(model: ModelSpec, text: str, limits: Limits) -> TextSearch | None:
@@ -185,7 +185,7 @@ def _parse_cursor(query: Query, token: str, resolver: FieldResolver) -> None:
         raise invalid_query("a search is ordered by relevance, which a cursor cannot follow; use page")
     query.sort = query.sort or _declared_sort(resolver, model.cursor_order)
     for term in query.sort:
-        if would_reveal(model, term.path):
+        if cursor_would_reveal(model, term.path):
             raise invalid_query(f"a cursor cannot follow '{term.path}'; use page")
     query.cursor = decode_cursor(model, query.sort, token, resolver.limits)
     query.count = False
@@ -215,14 +215,14 @@ def _split_items(values: list[str]) -> list[str]:
     return list(dict.fromkeys(filter(None, items)))
 
 
-def flag(name: str, text: str) -> bool:
+def parse_bool(name: str, text: str) -> bool:
     """Parse the value of a boolean query parameter."""
     if text.lower() not in ("true", "false", "1", "0"):
         raise invalid_query(f"{name} should be true or false, not {quoted(text)}")
     return text.lower() in ("true", "1")
 
 
-def positive(name: str, text: str) -> int:
+def parse_positive_int(name: str, text: str) -> int:
     """Parse the value of a query parameter that must be a whole number of 1 or more."""
     digits = text.lstrip("0")
     if not (digits.isascii() and digits.isdigit()):

@@ -58,7 +58,7 @@ class FieldPath:
         """Return the filter operators that apply to this path."""
         if isinstance(self.part, JsonKey):
             return OPERATORS_FOR_KEY
-        is_opaque = self.field.codec.custom and self.kind in (Kind.JSON, Kind.ARRAY)
+        is_opaque = self.field.codec.has_custom_type and self.kind in (Kind.JSON, Kind.ARRAY)
         return NULL_TESTS if is_opaque else OPERATORS_FOR[self.kind]
 
 

@@ -16,16 +16,16 @@ from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec, Relation
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.operators import (
-    LISTS,
+    LIST_OPERATORS,
     MULTI_VALUED,
     NULL_TEST_FOR,
     NULL_TESTS,
     OPERATORS_BY_NAME,
-    PATTERNS,
+    PATTERN_OPERATORS,
     Operator,
 )
 from fastapi_maniflex.query.paths import FieldPath, JsonKey
-from fastapi_maniflex.query.values import as_text, comparable, comparable_item
+from fastapi_maniflex.query.values import as_text, comparable_item, to_comparable
 
 NO_LIMIT = 2**62
 # The limits on the paths that the app's own code passes to `Query.where`.
@@ -68,10 +68,14 @@ class Filter:
     @property
     def compares_numbers(self) -> bool:
         """Whether a number under a JSON key is compared numerically. The key has no declared type."""
-        if not isinstance(self.path.part, JsonKey) or self.operator in (*NULL_TESTS, *PATTERNS, Operator.HAS):
+        if not isinstance(self.path.part, JsonKey) or self.operator in (
+            *NULL_TESTS,
+            *PATTERN_OPERATORS,
+            Operator.HAS,
+        ):
             return False
         matches = map(JSON_NUMBER.fullmatch, self.values)
-        return any(matches) if self.operator in LISTS else all(matches)
+        return any(matches) if self.operator in LIST_OPERATORS else all(matches)
 
 
 def _convert_value(path: FieldPath, value: Any) -> Any:
@@ -80,7 +84,7 @@ def _convert_value(path: FieldPath, value: Any) -> Any:
     try:
         if kind is Kind.JSON:
             return as_text(value)
-        return comparable_item(path.field, value) if kind is Kind.ARRAY else comparable(path.field, value)
+        return comparable_item(path.field, value) if kind is Kind.ARRAY else to_comparable(path.field, value)
     except ValueError as error:
         raise invalid_query(f"{quoted(value)} is not a valid value for '{path}': {error}") from None
 

@@ -18,7 +18,7 @@ _LOST_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
 _INTEGER = re.compile(r"-?[0-9]+")
 
 
-def comparable(field: FieldSpec, value: Any) -> Any:
+def to_comparable(field: FieldSpec, value: Any) -> Any:
     """Convert a value to what the column binds in a comparison. Raise `ValueError` if it does not fit."""
     if isinstance(value, str) and field.codec.kind is Kind.DATETIME:
         value = _LOST_PLUS.sub(r"\1+\2", value)
@@ -61,7 +61,7 @@ def _key_part(field: FieldSpec, part: Any) -> Any:
     # Pydantic would also accept "1.0" and "1_0", which would give one row many URLs.
     if isinstance(part, str) and field.codec.kind is Kind.INTEGER and not _INTEGER.fullmatch(part):
         raise ValueError(part)
-    return comparable(field, binary.decode(part) if field.codec.kind is Kind.BYTES else part)
+    return to_comparable(field, binary.decode(part) if field.codec.kind is Kind.BYTES else part)
 
 
 def key_text(key: Key) -> str:

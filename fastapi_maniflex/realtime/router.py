@@ -16,7 +16,7 @@ from fastapi_maniflex.realtime.sockets import serve_socket
 from fastapi_maniflex.realtime.sse import EventSource
 from fastapi_maniflex.realtime.viewer import Options, Viewer
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.route import plain_route
+from fastapi_maniflex.routing.route import adapter_route_class
 from fastapi_maniflex.stores.base import checked_seconds
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def realtime_router(
         send_timeout=checked_seconds("realtime_router", send_timeout, "send_timeout"),
     )
     router = APIRouter(
-        lifespan=runtime.lifespan, tags=["Realtime"], route_class=plain_route(runtime, "realtime")
+        lifespan=runtime.lifespan, tags=["Realtime"], route_class=adapter_route_class(runtime, "realtime")
     )
 
     async def admitted(request: Request) -> Viewer:

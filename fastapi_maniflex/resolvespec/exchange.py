@@ -11,7 +11,7 @@ from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.form_data import SubrequestOptions
-from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in, value_in
+from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item, value_in_item
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.resolvespec.opt_in import ClientSql
 from fastapi_maniflex.resolvespec.request import Body, bad_request
@@ -44,14 +44,14 @@ class Exchange:
         if self.segments:
             return self.segments
         if isinstance(given, dict):
-            given = [value_in(given, field) for field in self.model.key]
+            given = [value_in_item(given, field) for field in self.model.key]
         if given is not None:
             parts = given if isinstance(given, list) else [given]
             if not parts or None in parts:
                 raise not_found(self.model.name)
             return parts
         if self.body.operation in ("update", "delete") and isinstance(data, dict):
-            parts = [value_in(data, field) for field in self.model.key]
+            parts = [value_in_item(data, field) for field in self.model.key]
             return [] if None in parts or self.target.options.singleton else parts
         return []
 
@@ -116,7 +116,9 @@ class Exchange:
         if not self.key:
             return
         given = [each for each in (self.body.id, self.body.data) if each is not None]
-        named = {(key_in if isinstance(each, dict) else key_from_json)(each, self.model) for each in given}
+        named = {
+            (key_in_item if isinstance(each, dict) else key_from_json)(each, self.model) for each in given
+        }
         if named - {None, key_from_json(self.key, self.model)}:
             raise bad_request("the path, id and data name different rows")
 

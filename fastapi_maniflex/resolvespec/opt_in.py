@@ -1,6 +1,6 @@
 """The switch for a client's own SQL."""
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -9,7 +9,7 @@ class ClientSql(Feature):
     """Lets `computedColumns` and `customOperators` hold SQL over this model's readable columns."""
 
     def __init__(self) -> None:
-        with extra_needed("resolvespec"):
+        with requires_extra("resolvespec"):
             import sqlglot  # noqa: F401
 
     def _install(self, registration: Registration) -> None:

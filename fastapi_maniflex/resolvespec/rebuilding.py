@@ -30,7 +30,7 @@ from sqlglot import exp
 
 from fastapi_maniflex.db.sql.binding import with_values
 from fastapi_maniflex.db.sql.dialects import Dialect
-from fastapi_maniflex.db.sql.where import compare, compared_values
+from fastapi_maniflex.db.sql.where import filter_condition, filter_values
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.model.markers import Encrypted, Upload
 from fastapi_maniflex.model.mixins import utc_now
@@ -190,7 +190,10 @@ class Rebuilder:
             if each.readable
             and each.codec.kind not in (*UNORDERED, Kind.OTHER)
             and not (
-                each.codec.custom or is_masked(model, each) or each.marker(Encrypted) or each.marker(Upload)
+                each.codec.has_custom_type
+                or is_masked(model, each)
+                or each.marker(Encrypted)
+                or each.marker(Upload)
             )
         }
         if name not in usable:
@@ -290,8 +293,8 @@ class Rebuilder:
             term = _term(self._numeric(term), Decimal)
         given = values if isinstance(value, list) else values[0]
         member = json_filter(self.names, FieldPath((), term.field), chosen, given)
-        condition = compare(term.sql.self_group(), member, "value", self.dialect)
-        return with_values(condition, compared_values(member, "value", self.dialect))
+        condition = filter_condition(term.sql.self_group(), member, "value", self.dialect)
+        return with_values(condition, filter_values(member, "value", self.dialect))
 
 
 def _number(text: str) -> Decimal:

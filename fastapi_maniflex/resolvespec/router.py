@@ -17,7 +17,7 @@ from fastapi_maniflex.resolvespec.exchange import Exchange
 from fastapi_maniflex.resolvespec.request import Body, read_body
 from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies
-from fastapi_maniflex.routing.route import plain_route
+from fastapi_maniflex.routing.route import adapter_route_class
 
 if TYPE_CHECKING:
     from fastapi_maniflex.app import Maniflex
@@ -35,7 +35,9 @@ def resolvespec_router(
     entities = Entities(runtime, models, schema)
     runtime.checks.append(entities.problems)
     router = APIRouter(
-        lifespan=runtime.lifespan, include_in_schema=False, route_class=plain_route(runtime, "resolvespec")
+        lifespan=runtime.lifespan,
+        include_in_schema=False,
+        route_class=adapter_route_class(runtime, "resolvespec"),
     )
 
     async def answer(request: Request, path: str) -> Response:

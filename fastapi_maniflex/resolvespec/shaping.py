@@ -11,7 +11,7 @@ from fastapi_maniflex.pipeline.row_operations import key_from_json
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import field_resolver
 from fastapi_maniflex.query.fields import FieldResolver
-from fastapi_maniflex.query.filters import asks_for_deleted, check_size, json_filter
+from fastapi_maniflex.query.filters import asks_for_deleted, check_filter_limits, json_filter
 from fastapi_maniflex.query.operators import NULL_TESTS, OPERATORS_BY_NAME, Operator
 from fastapi_maniflex.query.parse import checked_sort, parse_includes, parse_select
 from fastapi_maniflex.query.paths import FieldPath
@@ -35,7 +35,7 @@ def shape(ctx: OperationContext, options: Options, *, allows_sql: bool) -> None:
     _choose_columns(ctx, options, allows_sql=allows_sql)
     own, order = _filters(names, options.filters), _order(names, options.sort)
     query.filters += [*own, *((_custom(ctx, each, allows_sql=allows_sql),) for each in options.custom)]
-    check_size([group for level in query.levels() for group in level.filters], names.limits)
+    check_filter_limits([group for level in query.levels() for group in level.filters], names.limits)
     if ctx.operation is not Operation.LIST:
         return
     if query.cursor is not None or not {"page", "count"}.isdisjoint(ctx.request.query_params):
@@ -60,7 +60,7 @@ def _choose_columns(ctx: OperationContext, options: Options, *, allows_sql: bool
         if level.subquery is not None:
             raise invalid_query(f"{quoted(preload.relation)} is preloaded twice")
         _narrow(level, preload, replace(names, model=level.model), to_many=relations[-1].to_many)
-    known = {*root.model.public_fields, *root.model.derived().values()}
+    known = {*root.model.public_fields, *root.model.computed_names().values()}
     declared = [each.name for each in options.computed if each.expression in (None, each.name)]
     root.extras = tuple(
         _computed(ctx, each, allows_sql=allows_sql) for each in options.computed if each.name not in declared
@@ -73,7 +73,7 @@ def _choose_columns(ctx: OperationContext, options: Options, *, allows_sql: bool
     if unknown := next((name for name in declared if name not in known), None):
         choices = [
             *(each.public_name for each in root.model.expressions.values()),
-            *root.model.derived().values(),
+            *root.model.computed_names().values(),
         ]
         raise invalid_query(f"{root.model.name} computes no {quoted(unknown)}; {hint(unknown, choices)}")
     if options.columns:

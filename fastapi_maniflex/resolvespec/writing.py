@@ -6,7 +6,7 @@ from typing import Any
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.features.nested.items import is_to_parent
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
-from fastapi_maniflex.pipeline.row_operations import value_in
+from fastapi_maniflex.pipeline.row_operations import value_in_item
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.resolvespec.request import bad_request
 
@@ -34,7 +34,7 @@ def _with_parents(model: ModelSpec, row: Any) -> Any:
         given = body[name] = _with_parents(relation.target, value)
         if _is_key_alone(relation, given):
             del body[name]
-            body |= {own.input_names[0]: value_in(given, far) for own, far in _joined(relation)}
+            body |= {own.input_names[0]: value_in_item(given, far) for own, far in _joined(relation)}
         elif is_to_parent(relation) and isinstance(given, dict):
             body[name] = {"_request": "upsert"} | given
     return body
@@ -60,7 +60,7 @@ def _is_key_alone(relation: Relation, given: Any) -> bool:
 def _refuse_two_parents(relation: Relation, row: dict[str, Any], parent: dict[str, Any]) -> None:
     """A reply that is sent back with a new foreign key still holds the old parent, which would win."""
     for own, far in _joined(relation):
-        ours, theirs = value_in(row, own), value_in(parent, far)
+        ours, theirs = value_in_item(row, own), value_in_item(parent, far)
         if None not in (ours, theirs) and str(ours) != str(theirs):
             raise bad_request(f"'{own.public_name}' and '{relation.public_name}' name different rows")
 
@@ -75,7 +75,7 @@ def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
         if not (field.readable or field.writable)
         for name in (field.name, *field.input_names)
     }
-    known = (resource.gate.known - hidden) | resource.extensions.extra_keys
+    known = (resource.gate.known_keys - hidden) | resource.extensions.extra_keys
     # Also those to a model that is not registered.
     relations = {
         spelt

@@ -16,7 +16,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
-from fastapi_maniflex.db.errors import failed_to_connect, outage, translate_error
+from fastapi_maniflex.db.errors import failed_to_connect, outage_error, translate_error
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.pipeline.http.form_data import subrequest_options
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
@@ -128,4 +128,4 @@ def as_api_error(error: Exception) -> ApiError | None:
         # This came from one of the app's dependencies, so the client is told only about an outage.
         translated = translate_error(error, "read", {})
         return translated if translated and translated.status_code >= 500 else None
-    return outage(error) if failed_to_connect(error) else None
+    return outage_error(error) if failed_to_connect(error) else None

@@ -111,7 +111,7 @@ class EnvelopedRoute(APIRoute):
         return render_error(ApiError(405, code, message, headers=headers))
 
 
-def plain_route(registrar: Any, name: str) -> type[EnvelopedRoute]:
+def adapter_route_class(registrar: Any, name: str) -> type[EnvelopedRoute]:
     """The class for a front door's ordinary routes, each on a path of its own."""
 
     class PlainRoute(EnvelopedRoute):

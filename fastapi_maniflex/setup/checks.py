@@ -160,7 +160,7 @@ def field_problems(resource: CompiledResource) -> Iterator[str]:
     for field in searchable:
         if field.name in model.transforms:
             yield f"{model.name}.{field.name}: searching would reveal text that Transform changes. Drop one"
-    taken = {*model.public_fields, *model.fields, *model.derived().values(), *model.public_relations}
+    taken = {*model.public_fields, *model.fields, *model.computed_names().values(), *model.public_relations}
     for key, field in model.companions().items():
         if key in taken:
             yield f"{model.name}.{field.name}: its map's name, {key!r}, is taken. Change suffix= in Locales"

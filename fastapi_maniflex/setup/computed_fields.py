@@ -73,7 +73,11 @@ def name_problems(model: ModelSpec, name: str) -> list[str]:
         return ["that is not usable as a field's name. Write one like 'word_count'"]
     relationships = model.cls.__sqlmodel_relationships__
     attributes = {*model.fields, *model.computed, *model.computed_functions, *relationships}
-    aliases = {*model.public_fields, *model.derived().values(), *map(model.alias_generator, relationships)}
+    aliases = {
+        *model.public_fields,
+        *model.computed_names().values(),
+        *map(model.alias_generator, relationships),
+    }
     taken = attributes | aliases
     if name in taken or model.alias_generator(name) in taken:
         return ["the model has that name already. Choose another"]

@@ -17,7 +17,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.output.serializer import Serializer
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.model.relations import connect
+from fastapi_maniflex.model.relations import connect_models
 from fastapi_maniflex.model.sources import trace_sources
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.hooks import Hook
@@ -30,7 +30,7 @@ from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.registration import Closable, Registration
 from fastapi_maniflex.setup import checks
 from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
-from fastapi_maniflex.setup.sort_options import read_cursor_order, read_order
+from fastapi_maniflex.setup.sort_options import parse_cursor_order, parse_order
 
 # Lets everyone pass, and leaves the choice to the field's `Redact`.
 _REDACTED = Rule("more rights", lambda caller: True)
@@ -147,7 +147,7 @@ class Registry:
         problems = [*self.problems, *(problem for each in registrations for problem in each.problems)]
         models = [registration.model for registration in registrations if registration.model]
         problems += [problem for check in self.checks for problem in check()]
-        connect(models, problems)
+        connect_models(models, problems)
         trace_sources(models, problems)
         resources = {model.cls: self._entry(model, problems) for model in models}
         accesses = {resource.model: resource.access for resource in resources.values()}
@@ -208,8 +208,8 @@ class Registry:
         access.redacted = extensions.redacted
         access.readable_by = dict.fromkeys(extensions.redacted, _REDACTED) | dict(access.readable_by)
         model.has_write_rules = bool(extensions.write_rules)
-        model.default_order = read_order(access, "DefaultSort", registration.default_sort, problems)
-        model.cursor_order = read_cursor_order(access, options.cursor_field, problems)
+        model.default_order = parse_order(access, "DefaultSort", registration.default_sort, problems)
+        model.cursor_order = parse_cursor_order(access, options.cursor_field, problems)
         if options.auth is not None:
             access.challenge = AuthDependency.of(options.auth).challenge
         gate, operations = (

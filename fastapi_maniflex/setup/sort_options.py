@@ -4,11 +4,11 @@ from fastapi_maniflex.access.policy import AccessPolicy
 from fastapi_maniflex.errors import hint
 from fastapi_maniflex.model.spec import Order
 from fastapi_maniflex.model.types.kinds import UNORDERED
-from fastapi_maniflex.query.cursors import would_reveal
+from fastapi_maniflex.query.cursors import cursor_would_reveal
 from fastapi_maniflex.query.paths import FieldPath
 
 
-def read_order(access: AccessPolicy, option: str, text: str | None, problems: list[str]) -> Order:
+def parse_order(access: AccessPolicy, option: str, text: str | None, problems: list[str]) -> Order:
     """Parse a sort order such as `name:asc,id:desc`, and add a problem for each invalid term.
 
     `option` is the name of the setting, for use in those problems.
@@ -34,13 +34,13 @@ def read_order(access: AccessPolicy, option: str, text: str | None, problems: li
     return tuple(order)
 
 
-def read_cursor_order(access: AccessPolicy, text: str | None, problems: list[str]) -> Order:
+def parse_cursor_order(access: AccessPolicy, text: str | None, problems: list[str]) -> Order:
     """Parse `cursor_field=`, and add a problem for each hidden field that a cursor would reveal."""
     model = access.model
-    if order := read_order(access, "cursor_field=", text, problems):
+    if order := parse_order(access, "cursor_field=", text, problems):
         problems += [
             f"{model.name}: a cursor would show {field.name}, which replies hide. Change cursor_field="
             for field in (*(field for field, _ in order), *model.key)
-            if would_reveal(model, FieldPath((), field))
+            if cursor_would_reveal(model, FieldPath((), field))
         ]
     return order

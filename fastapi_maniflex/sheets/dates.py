@@ -35,7 +35,7 @@ def _split_date_and_time(text: str) -> re.Match[str]:
     return match
 
 
-def orders_in(cells: Iterable[Any]) -> set[str]:
+def detect_date_orders(cells: Iterable[Any]) -> set[str]:
     """Return the day and month orders ("dmy", "mdy") that at least one cell shows unambiguously."""
     orders: set[str] = set()
     dotted: set[str] = set()

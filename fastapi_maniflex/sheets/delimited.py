@@ -15,7 +15,7 @@ from fastapi_maniflex.sheets.tables import (
     MAX_COLUMNS,
     MISSING,
     Record,
-    Table,
+    SheetTable,
     bad_file,
     best_header,
     build_table,
@@ -50,7 +50,7 @@ class CsvWriter:
     def finish(self) -> None:
         self._file.flush()
 
-    def abandon(self) -> None:
+    def discard(self) -> None:
         """Do nothing, because this writer has no temporary file to remove."""
 
 
@@ -66,7 +66,7 @@ def _format_cell(value: Any) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def read_csv(text: str, known: Collection[str], delimiter: str | None, max_rows: int) -> Table:
+def read_csv(text: str, known: Collection[str], delimiter: str | None, max_rows: int) -> SheetTable:
     """Parse CSV text into a table.
 
     `known` holds the folded names that identify the header row. Without a `delimiter` or a `sep=` line, use

@@ -33,7 +33,7 @@ def _parse_by_mark(text: str) -> dict[str, Decimal]:
     return by_mark
 
 
-def marks_in(cells: Iterable[Any]) -> set[str]:
+def detect_decimal_marks(cells: Iterable[Any]) -> set[str]:
     """Return the decimal marks that at least one cell shows unambiguously."""
     texts = {cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)}
     return {next(iter(by_mark)) for by_mark in map(_parse_by_mark, texts) if len(by_mark) == 1}

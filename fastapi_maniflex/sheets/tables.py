@@ -21,14 +21,14 @@ MISSING: Any = object()
 
 
 @dataclass(frozen=True, slots=True)
-class Unreadable:
+class UnreadableCell:
     """A cell with no usable value, such as an error or a formula with no saved result."""
 
     reason: str
 
 
 @dataclass(kw_only=True)
-class Table:
+class SheetTable:
     """The header and data rows of a CSV file or a worksheet."""
 
     header: list[str]
@@ -48,7 +48,7 @@ def too_many_rows(max_rows: int) -> ApiError:
     return ApiError(413, "FILE_TOO_LARGE", f"a file may have at most {max_rows} rows")
 
 
-def folded(name: Any) -> str:
+def normalize_name(name: Any) -> str:
     """Normalize a column name, so that `First Name`, `first_name` and `firstName` are equal."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
@@ -61,15 +61,15 @@ def best_header(records: Iterable[Record], known: Collection[str]) -> tuple[int,
     rows = dict(islice(records, TITLE_ROWS))
     scores = []
     for number, cells in rows.items():
-        named = [cell for cell in cells if isinstance(cell, str) and folded(cell) in known]
+        named = [cell for cell in cells if isinstance(cell, str) and normalize_name(cell) in known]
         # A title may name a field too, but as a label with a colon, or with a gap beneath it.
         is_label = any(cell.rstrip().endswith(":") for cell in named)
-        scores.append((len(set(map(folded, named))), not is_label, number + 1 in rows, -number))
+        scores.append((len(set(map(normalize_name, named))), not is_label, number + 1 in rows, -number))
     best = max(scores, default=(0, 0))
     return best[0], -best[-1]
 
 
-def build_table(records: Iterable[Record], header_row: int, max_rows: int, **details: Any) -> Table:
+def build_table(records: Iterable[Record], header_row: int, max_rows: int, **details: Any) -> SheetTable:
     """Build a table from the header row and the rows below it, within the size limits."""
     header: list[str] = []
     header_cells: list[Any] = []
@@ -88,7 +88,7 @@ def build_table(records: Iterable[Record], header_row: int, max_rows: int, **det
     # The header is chosen from the file's start, where a quote that closes much later looks like text.
     if not header:
         raise bad_file("no row names the fields")
-    return Table(header=header, header_row=header_row, records=rows, **details)
+    return SheetTable(header=header, header_row=header_row, records=rows, **details)
 
 
 def strip_trailing_blanks(cells: list[Any]) -> list[Any]:

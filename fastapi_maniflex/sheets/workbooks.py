@@ -11,11 +11,11 @@ from functools import partial
 from itertools import repeat
 from typing import IO, Any
 
-from fastapi_maniflex.errors import ApiError, extra_needed, hint, invalid_query, quoted
+from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, requires_extra
 from fastapi_maniflex.sheets.tables import (
     Record,
-    Table,
-    Unreadable,
+    SheetTable,
+    UnreadableCell,
     bad_file,
     best_header,
     build_table,
@@ -40,7 +40,7 @@ _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
 def _import_openpyxl() -> Any:
-    with extra_needed("sheets"):
+    with requires_extra("sheets"):
         # With this installed, openpyxl refuses XML entities.
         import defusedxml  # type: ignore[import-untyped]  # noqa: F401
         import openpyxl
@@ -69,7 +69,7 @@ class XlsxWriter:
     def finish(self) -> None:
         self._book.save(self._file)
 
-    def abandon(self) -> None:
+    def discard(self) -> None:
         """Remove the sheet's temporary file, which openpyxl otherwise removes only on saving."""
         if not self._sheet.closed:
             self._sheet.close()
@@ -99,7 +99,9 @@ class XlsxWriter:
         return cell
 
 
-def read_xlsx(file: IO[bytes], size: int, known: Collection[str], sheet: str | None, max_rows: int) -> Table:
+def read_xlsx(
+    file: IO[bytes], size: int, known: Collection[str], sheet: str | None, max_rows: int
+) -> SheetTable:
     """Parse one sheet of a workbook into a table.
 
     `known` holds the folded names that identify the header row, and the sheet if none is named.
@@ -188,7 +190,7 @@ def _read_records(sheet: Any, formulas: Any) -> Generator[Record, None, None]:
                 is_blank_formula = cell.data_type == "f" and cells[position] is None
                 if is_blank_formula and row[position].data_type not in ("s", "str"):
                     reason = "This formula has no saved value. Open the file and save it again"
-                    cells[position] = Unreadable(reason)
+                    cells[position] = UnreadableCell(reason)
             if any(cell not in (None, "") for cell in strip_trailing_blanks(cells)) or cells == [""]:
                 yield number, cells
 
@@ -197,7 +199,7 @@ def _cell_value(cell: Any) -> Any:
     value = cell.value
     if isinstance(value, str):
         if cell.data_type == "e":
-            return Unreadable(f"The cell holds the error {value[:20]}")
+            return UnreadableCell(f"The cell holds the error {value[:20]}")
         return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), value)
     if (
         type(value) is int

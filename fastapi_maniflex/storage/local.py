@@ -97,7 +97,7 @@ class LocalStorage:
         query = f"expires={until}&" * bool(until) + f"signature={self._signature(key, str(until))}"
         return f"{'/files' if self._base_url is None else self._base_url}/{checked_key(key)}?{query}"
 
-    def _honours(self, key: str, until: str, signature: str) -> bool:
+    def _verify_signature(self, key: str, until: str, signature: str) -> bool:
         """Return whether a signed URL is authentic and has not expired."""
         is_signed = hmac.compare_digest(signature.encode(), self._signature(key, until).encode())
         return is_signed and (until == "0" or time.time() <= int(until))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import IO, Any
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES, FileInfo, checked_key
 
 # The longest expiry that Signature Version 4 allows.
@@ -28,7 +28,7 @@ class S3Storage:
         public_url: str | None = None,
         **options: Any,
     ) -> None:
-        with extra_needed("s3"):
+        with requires_extra("s3"):
             import boto3
             from boto3.s3.transfer import TransferConfig
             from botocore.config import Config

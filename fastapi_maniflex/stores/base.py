@@ -20,7 +20,7 @@ class Store(ABC):
     async def _put(self, keys: Collection[str], value: bytes, seconds: float) -> None: ...
 
     @abstractmethod
-    async def _swap(
+    async def _compare_and_swap(
         self, key: str, expected: bytes | None, value: bytes | None, seconds: float
     ) -> bytes | None:
         """Atomically set a value if the current one is `expected`, and return the previous value.
@@ -29,7 +29,7 @@ class Store(ABC):
         """
 
     @abstractmethod
-    async def _wait_for_turn(self, rate: Any, key: str) -> float | None:
+    async def _hit_rate_limit(self, rate: Any, key: str) -> float | None:
         """Count a request against a rate limit, without waiting.
 
         Return None if the request is allowed, and otherwise the Unix time at which the next one will be.

@@ -35,7 +35,7 @@ class MemoryStore(Store):
         for key in keys:
             self._write(key, value, seconds)
 
-    async def _swap(
+    async def _compare_and_swap(
         self, key: str, expected: bytes | None, value: bytes | None, seconds: float
     ) -> bytes | None:
         previous = self._read(key)
@@ -43,7 +43,7 @@ class MemoryStore(Store):
             self._write(key, value, seconds)
         return previous
 
-    async def _wait_for_turn(self, rate: Any, key: str) -> float | None:
+    async def _hit_rate_limit(self, rate: Any, key: str) -> float | None:
         if self._limiter is None:
             # Not the async storage, whose expiry sweep makes a thread call for every key.
             from limits import storage, strategies

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from fastapi_maniflex.errors import ConfigurationError, extra_needed
+from fastapi_maniflex.errors import ConfigurationError, requires_extra
 from fastapi_maniflex.stores.base import Store, StoreUnavailable
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -28,7 +28,7 @@ class RedisStore(Store):
     """Keeps values in Redis, under keys that begin with `prefix`."""
 
     def __init__(self, url: str, *, prefix: str = "maniflex:") -> None:
-        with extra_needed("redis"):
+        with requires_extra("redis"):
             from redis import asyncio as redis
         if not str(url).startswith(("redis://", "rediss://", "unix://")):
             raise ConfigurationError("RedisStore needs a URL that begins with redis://, rediss:// or unix://")
@@ -50,7 +50,7 @@ class RedisStore(Store):
                 pipeline.set(self._prefix + key, value, px=_milliseconds(seconds))
             await pipeline.execute()
 
-    async def _swap(
+    async def _compare_and_swap(
         self, key: str, expected: bytes | None, value: bytes | None, seconds: float
     ) -> bytes | None:
         with self._connected() as client:
@@ -59,7 +59,7 @@ class RedisStore(Store):
             )
             return previous
 
-    async def _wait_for_turn(self, rate: Any, key: str) -> float | None:
+    async def _hit_rate_limit(self, rate: Any, key: str) -> float | None:
         with self._connected() as client:
             if self._limiter is None:
                 from limits.aio import storage, strategies

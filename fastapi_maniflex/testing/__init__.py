@@ -3,9 +3,9 @@
 A conftest.py may import `Client` before it names this plugin, so: PYTEST_DONT_REWRITE
 """
 
-from fastapi_maniflex.errors import extra_needed
+from fastapi_maniflex.errors import requires_extra
 
-with extra_needed("testing"):
+with requires_extra("testing"):
     import httpx2  # noqa: F401
     import pytest  # noqa: F401
 

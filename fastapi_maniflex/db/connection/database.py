@@ -15,7 +15,7 @@ from fastapi_maniflex.db.connection.executor import StatementCache
 from fastapi_maniflex.db.connection.queues import ConnectionQueues
 from fastapi_maniflex.db.connection.threads import DatabaseThreads
 from fastapi_maniflex.db.schema import ExtraSchema
-from fastapi_maniflex.db.sql.dialects import dialect_named
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.settings import Settings
@@ -112,7 +112,7 @@ class Database:
     async def start(self) -> None:
         """Warn if the app's own SQLite engine does not enforce foreign keys."""
         if self.engine is not None and not self.owns_engine and self.engine.dialect.name == "sqlite":
-            await self.connect(dialect_named("sqlite").check)
+            await self.connect(get_dialect("sqlite").warn_about_settings)
             self.queues(sync_engine_of(self.engine)).checked = True
 
     async def stop(self) -> None:
@@ -131,7 +131,7 @@ def _check_engine(engine: object) -> None:
             f"The database is a {type(engine).__name__}. Pass a URL, an Engine or an AsyncEngine; "
             "a session dependency goes in session="
         )
-    dialect_named(engine.dialect.name)
+    get_dialect(engine.dialect.name)
     if isinstance(engine.pool, SingletonThreadPool):
         raise ConfigurationError(
             "This in-memory SQLite engine gives each thread an empty database. Pass the URL instead, or "

@@ -9,7 +9,7 @@ from sqlalchemy import URL, Connection, Engine, StaticPool, create_engine, event
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
-from fastapi_maniflex.db.sql.dialects import dialect_named
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.settings import Settings
 
@@ -31,7 +31,7 @@ def normalize_url(database: str | URL) -> URL:
         ) from None
     if url.drivername in ("postgres", "postgresql"):
         url = url.set(drivername="postgresql+psycopg")
-    dialect_named(url.get_backend_name())
+    get_dialect(url.get_backend_name())
     return url
 
 

@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex.db.connection.direct import DirectStatement, run_on_aiosqlite
-from fastapi_maniflex.db.sql.dialects import dialect_named
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.settings import Settings
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ class Executor:
         self, connection: Connection, session: Session | None, statements: StatementCache, settings: Settings
     ) -> None:
         self.connection = connection
-        self.dialect = dialect_named(connection.dialect.name)
+        self.dialect = get_dialect(connection.dialect.name)
         self.statements = statements
         self.settings = settings
         self.opened_session = session

@@ -26,7 +26,7 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.connection.queues import FairSemaphore
 from fastapi_maniflex.db.connection.threads import on_event_loop
 from fastapi_maniflex.db.errors import Intent
-from fastapi_maniflex.db.sql.dialects import Dialect, dialect_named
+from fastapi_maniflex.db.sql.dialects import Dialect, get_dialect
 from fastapi_maniflex.tasks import run_shielded
 
 T = TypeVar("T")
@@ -85,7 +85,7 @@ class UnitOfWork:
 
     @property
     def dialect(self) -> Dialect:
-        return dialect_named(self._bind().dialect.name)
+        return get_dialect(self._bind().dialect.name)
 
     @property
     def uses_threads(self) -> bool:
@@ -233,7 +233,7 @@ class UnitOfWork:
             error.hide_parameters = True
         if isinstance(error, OverflowError):
             # SQLite's driver raises this one bare.
-            translated = errors.bad_value(intent) if "SQLite" in str(error) else None
+            translated = errors.bad_value_error(intent) if "SQLite" in str(error) else None
         else:
             translated = errors.translate_error(error, intent, self._database.models_by_table)
         if translated:
@@ -273,7 +273,7 @@ class UnitOfWork:
         except Exception as error:
             # Any other error is a listener's, which may have run before the COMMIT or after it.
             is_refused = isinstance(error, DBAPIError) or (connection and connection.in_transaction())
-            if is_refused and not errors.lost_contact(error):
+            if is_refused and not errors.is_connection_lost(error):
                 self.outcome = TransactionOutcome.ROLLED_BACK
             # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
             if connection is not None and not (connection.closed or connection.invalidated):
@@ -352,7 +352,7 @@ class UnitOfWork:
             return await session.run_sync(function)
         except Exception as error:
             if errors.failed_to_connect(error):
-                raise errors.outage(error) from error
+                raise errors.outage_error(error) from error
             raise
 
     def _session_executor(self, session: Session) -> Executor:
@@ -367,7 +367,7 @@ class UnitOfWork:
             queues = database.queues(self._bind())
             if not queues.checked and (self._borrowed or not database.owns_engine):
                 queues.checked = True
-                db.dialect.check(connection)
+                db.dialect.warn_about_settings(connection)
             if sql := db.dialect.begin_write_sql(connection, self._isolation):
                 db.run_text(sql)
             self._write_begun = True

@@ -17,8 +17,8 @@ from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import with_view
 from fastapi_maniflex.db.sql.where import (
     Criteria,
-    compare,
-    compared_values,
+    filter_condition,
+    filter_values,
     query_conditions,
     query_parameters,
     scope_shape,
@@ -70,8 +70,10 @@ def aggregate(
     parameters = query_parameters(query, visibility, dialect) | {"limit": spec.limit + 1}
     for n, member in enumerate(spec.having):
         name = f"having_{n}"
-        statement = statement.having(compare(plans[member.path.field].comparable, member, name, dialect))
-        parameters |= compared_values(member, name, dialect)
+        statement = statement.having(
+            filter_condition(plans[member.path.field].comparable, member, name, dialect)
+        )
+        parameters |= filter_values(member, name, dialect)
     order = [(term.path.field, term.descending) for term in spec.order] + [(field, False) for field in groups]
     for field, descending in order:
         key = SortKey(dialect.sort_key(plans[field].comparable, field), descending, is_nullable=True)

@@ -11,7 +11,7 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.key_lists import MAX_VALUES
 from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by_query
 from fastapi_maniflex.db.sql.ordering import order_terms
-from fastapi_maniflex.db.sql.related import reached_through, related_rows
+from fastapi_maniflex.db.sql.related import reached_by_relations, related_rows
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.db.sql.where import filter_conditions, filter_parameters, filter_shape
 from fastapi_maniflex.errors import invalid_query
@@ -76,7 +76,7 @@ class IncludeLoader:
         query = nested.subquery or Query(nested, max_per_parent)
         statement = db.statements.get(
             ("include", db.dialect, relation, nested.shape, filter_shape(query.filters), tuple(query.sort)),
-            self._visibility.shape([*reached_through([relation]), *reached_by_query(query)]),
+            self._visibility.shape([*reached_by_relations([relation]), *reached_by_query(query)]),
             partial(self._statement, relation, nested, query),
         )
         names = [field.name for field in fetched_fields(nested)]

@@ -31,7 +31,7 @@ def key_batches(keys: Collection[Key]) -> Iterator[dict[str, Any]]:
         yield {"wanted": [key[0] if width == 1 else key for key in distinct[start : start + size]]}
 
 
-def locking(rows: Select[Any], model: ModelSpec, *, deleting: bool) -> Select[Any]:
+def with_row_locks(rows: Select[Any], model: ModelSpec, *, deleting: bool) -> Select[Any]:
     """Add a row lock to a SELECT.
 
     Rows are locked in primary key order, so that two requests for the same rows cannot deadlock.
@@ -49,5 +49,5 @@ def locked_instances(
 ) -> list[Any]:
     """Load the matching rows as up-to-date ORM objects, and lock them for deletion."""
     rows = select(model.cls).options(lazyload("*")).execution_options(populate_existing=True)
-    statement = locking(rows.where(*conditions), model, deleting=True).limit(limit)
+    statement = with_row_locks(rows.where(*conditions), model, deleting=True).limit(limit)
     return list(db.session.execute(statement, parameters).scalars())

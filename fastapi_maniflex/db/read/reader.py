@@ -12,7 +12,7 @@ from sqlalchemy import BigInteger, Select, bindparam, func, select
 from fastapi_maniflex.db.connection.executor import Executor, Records
 from fastapi_maniflex.db.read.includes import IncludeLoader
 from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches
-from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_at
+from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by_selection
 from fastapi_maniflex.db.sql.ordering import (
     adjacent_cursors,
     cursor_parameters,
@@ -119,7 +119,7 @@ class Reader:
     def row(self, selection: Selection, key: Key, *, just_written: bool = False) -> ResultPage:
         """Return one row by primary key. Raise a 404 if it is not visible, or a 403 if `just_written`."""
         model = selection.model
-        scopes = self.visibility.shape([(model, AccessPath.DIRECT), *reached_at(selection)])
+        scopes = self.visibility.shape([(model, AccessPath.DIRECT), *reached_by_selection(selection)])
         statement = self.db.statements.get(
             ("row", self.db.dialect, model, selection.shape, just_written),
             None if selection.extras else scopes,
@@ -139,7 +139,7 @@ class Reader:
 
         Rows that are missing or out of scope are left out.
         """
-        self.visibility.shape([(selection.model, AccessPath.DIRECT), *reached_at(selection)])
+        self.visibility.shape([(selection.model, AccessPath.DIRECT), *reached_by_selection(selection)])
         key_columns = [field.attribute for field in selection.model.key]
         statement = self._by_key(selection, [in_key_batch(key_columns, self.db.dialect)], with_deleted=True)
         statement = statement.add_columns(*(column.label(None) for column in key_columns))

@@ -29,7 +29,7 @@ class TreeWalk:
     where: Sequence[Any]
 
 
-def walk(db: Executor, visibility: Visibility, spec: TreeWalk, max_rows: int) -> list[tuple[Row, int]]:
+def walk_tree(db: Executor, visibility: Visibility, spec: TreeWalk, max_rows: int) -> list[tuple[Row, int]]:
     """Return each row of the walk with its distance from the start, nearest first.
 
     A row that is out of scope or fails a condition is left out, along with the rest of its branch.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from fastapi_maniflex.db.sql.dialects import Dialect
-from fastapi_maniflex.db.sql.related import correlated_select, reached_through
+from fastapi_maniflex.db.sql.related import correlated_select, reached_by_relations
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import reached_by_sources, scoped_expression
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -74,7 +74,7 @@ def value_at(
     return value
 
 
-def reached_at(selection: Selection) -> ReachedModels:
+def reached_by_selection(selection: Selection) -> ReachedModels:
     """Yield the other models that a selection's columns read, not counting its includes."""
     if view := selection.model.view:
         yield from reached_by_sources(view.sources)
@@ -84,9 +84,9 @@ def reached_at(selection: Selection) -> ReachedModels:
 
 def reached_by_query(query: Query) -> ReachedModels:
     """Yield the other models that a query's own statement reads, not counting its includes."""
-    yield from reached_at(query.selection)
+    yield from reached_by_selection(query.selection)
     for path in query.paths():
-        yield from reached_through(path.relations)
+        yield from reached_by_relations(path.relations)
         yield from reached_by_sources(path.field.sources)
 
 
@@ -94,6 +94,6 @@ def reached_in_all(query: Query) -> ReachedModels:
     """Yield the other models that a query reads, counting its includes at every depth."""
     yield from reached_by_query(query)
     if query.selection.includes:
-        yield from reached_through(query.selection.relations())
+        yield from reached_by_relations(query.selection.relations())
         for level in query.selection.levels():
-            yield from reached_by_query(level.subquery) if level.subquery else reached_at(level)
+            yield from reached_by_query(level.subquery) if level.subquery else reached_by_selection(level)

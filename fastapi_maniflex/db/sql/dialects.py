@@ -106,7 +106,7 @@ class Dialect:
         Decimals are rounded in SQL, so that filters compare the same value that responses show.
         """
         codec = field.codec
-        if codec.kind in NUMBERS and not codec.custom:
+        if codec.kind in NUMBERS and not codec.has_custom_type:
             value = self._as_number(value, codec.kind)
             if codec.kind is Kind.DECIMAL:
                 value = func.round(value, literal_column(str(sqlite_scale(codec))))
@@ -179,7 +179,7 @@ class Dialect:
         if status is None or status.name == "INERROR":
             connection.exec_driver_sql("SELECT 1")
 
-    def check(self, connection: Connection) -> None:
+    def warn_about_settings(self, connection: Connection) -> None:
         """Log a warning if the engine's settings weaken one of the library's guarantees."""
 
 
@@ -284,7 +284,7 @@ class SQLiteDialect(Dialect):
         return False
 
     def shortest_form(self, field: FieldSpec) -> TypeDecorator[Any] | None:
-        is_timestamp = field.codec.kind is Kind.DATETIME and not field.codec.custom
+        is_timestamp = field.codec.kind is Kind.DATETIME and not field.codec.has_custom_type
         return _ShortestTimestamp() if is_timestamp else None
 
     def prepare(self, connection: Connection) -> None:
@@ -304,7 +304,7 @@ class SQLiteDialect(Dialect):
     def check_transaction(self, connection: Connection) -> None:
         """Do nothing, since a failed statement does not abort a SQLite transaction."""
 
-    def check(self, connection: Connection) -> None:
+    def warn_about_settings(self, connection: Connection) -> None:
         if not connection.exec_driver_sql("PRAGMA foreign_keys").scalar():
             logger.warning(
                 "This SQLite engine does not enforce foreign keys, so a delete can leave orphans and "
@@ -325,7 +325,7 @@ def _glob_token(token: re.Match[str]) -> str:
 _DIALECTS = {"postgresql": Dialect(), "sqlite": SQLiteDialect()}
 
 
-def dialect_named(name: str) -> Dialect:
+def get_dialect(name: str) -> Dialect:
     """Return the dialect for a SQLAlchemy backend name. Raise if that database is not supported."""
     if name not in _DIALECTS:
         raise ConfigurationError(f"The database is {name}, which is not supported. Use PostgreSQL or SQLite")

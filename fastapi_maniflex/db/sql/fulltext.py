@@ -14,7 +14,7 @@ from sqlalchemy import tuple_ as row_value
 from sqlalchemy.dialects import postgresql, sqlite
 
 from fastapi_maniflex.db.schema import RawSchema
-from fastapi_maniflex.model.naming import shortened
+from fastapi_maniflex.model.naming import truncate_identifier
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, SearchIndex
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.query import TextSearch
@@ -69,7 +69,7 @@ def search_schema(model: ModelSpec, index: SearchIndex) -> RawSchema:
 def _index_name(model: ModelSpec) -> str:
     source = model.mapper.local_table
     stem = f"{source.schema}_{source.description}" if source.schema else source.description
-    return f"maniflex_search_{shortened(stem, _MAX_STEM_BYTES)}"
+    return f"maniflex_search_{truncate_identifier(stem, _MAX_STEM_BYTES)}"
 
 
 def _quoted(name: str) -> str:

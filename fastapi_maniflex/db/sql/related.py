@@ -14,7 +14,7 @@ from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.model.spec import ModelSpec, Relation
 
 
-def reached_through(relations: Iterable[Relation]) -> Iterator[tuple[ModelSpec, AccessPath]]:
+def reached_by_relations(relations: Iterable[Relation]) -> Iterator[tuple[ModelSpec, AccessPath]]:
     """Yield the models that following these relations reads: each target, and any link model."""
     for relation in relations:
         yield relation.target, AccessPath.of(relation)

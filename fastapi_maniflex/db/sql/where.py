@@ -19,7 +19,7 @@ from fastapi_maniflex.db.sql.related import correlated_select
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility, parenthesized
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.query.operators import LISTS, NULL_TESTS, PATTERNS, Operator
+from fastapi_maniflex.query.operators import LIST_OPERATORS, NULL_TESTS, PATTERN_OPERATORS, Operator
 from fastapi_maniflex.query.paths import JsonKey, Translation
 from fastapi_maniflex.query.query import JSON_NUMBER, Filter, Query
 
@@ -87,7 +87,9 @@ def key_parameters(key: Key) -> dict[str, Any]:
 def field_parameter(field: FieldSpec, name: str) -> Any:
     """Return a named parameter of the right type to compare with a field."""
     sql_type = (
-        field.column.type if field.codec.custom else WIDEST_TYPES.get(field.codec.kind, field.column.type)
+        field.column.type
+        if field.codec.has_custom_type
+        else WIDEST_TYPES.get(field.codec.kind, field.column.type)
     )
     return bindparam(name, type_=sql_type)
 
@@ -107,7 +109,7 @@ def filter_conditions(groups: FilterGroups, visibility: Visibility, dialect: Dia
     """Return one condition for each group of filters."""
     conditions: dict[int, list[Any]] = {}
     for group, name, member in _named_filters(groups):
-        condition = compare(column_of(member.path.field, visibility, dialect), member, name, dialect)
+        condition = filter_condition(column_of(member.path.field, visibility, dialect), member, name, dialect)
         # EXISTS rather than a join, so that no row is multiplied.
         for relation in reversed(member.path.relations):
             condition = correlated_select(relation, visibility, literal_column("1"), condition).exists()
@@ -119,7 +121,7 @@ def filter_parameters(groups: FilterGroups, dialect: Dialect) -> dict[str, Any]:
     """Return the values to bind for `filter_conditions`."""
     parameters: dict[str, Any] = {}
     for _, name, member in _named_filters(groups):
-        parameters |= compared_values(member, name, dialect)
+        parameters |= filter_values(member, name, dialect)
     return parameters
 
 
@@ -130,7 +132,7 @@ def _named_filters(groups: FilterGroups) -> Iterator[tuple[int, str, Filter]]:
             yield number, f"filter_{number}_{position}", member
 
 
-def compare(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
+def filter_condition(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
     """Return one filter's condition. `column` is the SQL for its field, and `name` names its parameters."""
     path = member.path
     operator = member.operator
@@ -140,7 +142,7 @@ def compare(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
     if operator in NULL_TESTS:
         is_null = dialect.json.is_null(column, keys) if is_json else value.is_(None)
         return is_null if operator is Operator.IS_NULL else not_(is_null)
-    if operator in PATTERNS:
+    if operator in PATTERN_OPERATORS:
         return dialect.like(value, bindparam(name, type_=String()), fold_case=operator is not Operator.LIKE)
     if operator is Operator.HAS:
         if is_json:
@@ -169,7 +171,7 @@ def _comparison(value: Any, member: Filter, name: str, sql_type: Any, shortest: 
     equal.
     """
     operator = member.operator
-    is_list = operator in LISTS
+    is_list = operator in LIST_OPERATORS
     low_type = sql_type if shortest is None else shortest
     if member.is_strict:
         return and_(value > bindparam(f"{name}_low", type_=sql_type), value < bindparam(name, type_=low_type))
@@ -187,13 +189,13 @@ def _comparison(value: Any, member: Filter, name: str, sql_type: Any, shortest: 
     return equal if operator in (Operator.EQ, Operator.IN) else not_(equal)
 
 
-def compared_values(member: Filter, name: str, dialect: Dialect) -> dict[str, Any]:
-    """Return the values to bind for the condition that `compare` builds under the same name."""
+def filter_values(member: Filter, name: str, dialect: Dialect) -> dict[str, Any]:
+    """Return the values to bind for the condition that `filter_condition` builds under the same name."""
     operator = member.operator
     field = member.path.field
     if operator in NULL_TESTS:
         return {}
-    if operator in PATTERNS:
+    if operator in PATTERN_OPERATORS:
         return {name: dialect.pattern(_like_pattern(member), fold_case=operator is not Operator.LIKE)}
     if operator is Operator.HAS and field.codec.kind is Kind.JSON:
         is_literal = member.value in ("true", "false") or bool(JSON_NUMBER.fullmatch(member.value))

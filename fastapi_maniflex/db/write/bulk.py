@@ -12,11 +12,11 @@ from typing import Any
 from sqlalchemy import bindparam, insert, select, update
 from sqlalchemy.orm import MANYTOONE, selectinload
 
-from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches, locking
+from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches, with_row_locks
 from fastapi_maniflex.db.sql.scope import AccessPath
 from fastapi_maniflex.db.write.cascades import needs_cascade
 from fastapi_maniflex.db.write.orm import delete_instances
-from fastapi_maniflex.db.write.references import all_references_hold
+from fastapi_maniflex.db.write.references import all_references_exist
 from fastapi_maniflex.db.write.sequences import shares_sequence
 from fastapi_maniflex.db.write.writer import Writer, differing_from
 from fastapi_maniflex.model.mixins import utc_now
@@ -54,7 +54,7 @@ class BulkWriter:
         model = gate.model
         stamps = self.writer.visibility.stamps(model)
         columns = [gate.to_columns({**row, **stamps}, db.dialect.name) for row in rows]
-        references_hold = all_references_hold(
+        references_hold = all_references_exist(
             db, self.writer.visibility, model, ((row, {}) for row in columns)
         )
         if shares_sequence(db, model.key[0]) or not references_hold:
@@ -76,7 +76,7 @@ class BulkWriter:
         model = self.writer.gate.model
         writes = [(self.writer.changes(values), before) for values, before in rows]
         keys = [tuple(before[field.name] for field in model.key) for _, before in writes]
-        if len(set(keys)) < len(keys) or not all_references_hold(db, self.writer.visibility, model, writes):
+        if len(set(keys)) < len(keys) or not all_references_exist(db, self.writer.visibility, model, writes):
             raise BulkWriteFailed
         differing = [(differing_from(model, *write), key) for write, key in zip(writes, keys, strict=True)]
         table: Any = model.mapper.local_table
@@ -119,7 +119,7 @@ class BulkWriter:
         visibility = self.writer.visibility
         model = self.writer.gate.model
         among = in_key_batch([field.attribute for field in fields], db.dialect)
-        statement = locking(
+        statement = with_row_locks(
             rows.where(among, *visibility.conditions(model, AccessPath.DIRECT)), model, deleting=deleting
         )
         return [

@@ -17,7 +17,7 @@ from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches, locked
 from fastapi_maniflex.db.sql.scope import is_live
 from fastapi_maniflex.db.write.orm import assign, columns_of, delete_instances, restore_instances
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.model.rows import Row, row_of
+from fastapi_maniflex.model.rows import Row, row_from_columns
 from fastapi_maniflex.model.spec import Dependent, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 
@@ -172,7 +172,7 @@ class Cascade:
         if model.has_write_rules:
             changes = _nulls(dependent) if operation == "update" else {}
             for child in children:
-                stored = row_of(model, columns_of(model, child))
+                stored = row_from_columns(model, columns_of(model, child))
                 self.affected.append(CascadedRow(model, operation, stored, changes, is_erased))
 
 

@@ -34,7 +34,7 @@ def check_references(
         raise validation_failed(problems)
 
 
-def all_references_hold(
+def all_references_exist(
     db: Executor, visibility: Visibility, model: ModelSpec, writes: Iterable[tuple[Values, Values]]
 ) -> bool:
     """Return whether many `(changes, before)` pairs would all pass `check_references`.

@@ -9,7 +9,7 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
 
-def free_key(db: Executor, field: FieldSpec) -> int | None:
+def next_unused_key(db: Executor, field: FieldSpec) -> int | None:
     """Return the sequence's next value that no row uses, or None if the column has no sequence.
 
     Moving the sequence past every chosen key instead would let one client exhaust it.
@@ -40,7 +40,7 @@ def highest_key(model: ModelSpec, db: Executor) -> int | None:
     return highest
 
 
-def move_past(model: ModelSpec, key: int, db: Executor) -> None:
+def advance_sequence(model: ModelSpec, key: int, db: Executor) -> None:
     """Advance the model's sequence so that its next value is greater than `key`.
 
     The sequence never moves backwards. An unused one has no last value and may start anywhere, which is why

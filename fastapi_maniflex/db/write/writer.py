@@ -22,13 +22,13 @@ from fastapi_maniflex.db.write.orm import (
     restore_instances,
 )
 from fastapi_maniflex.db.write.references import check_references
-from fastapi_maniflex.db.write.sequences import free_key, shares_sequence
+from fastapi_maniflex.db.write.sequences import next_unused_key, shares_sequence
 from fastapi_maniflex.db.write.without_orm import insert_row, update_row
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.model.rows import Row, StoredRow, row_of
+from fastapi_maniflex.model.rows import Row, StoredRow, row_from_columns
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 
@@ -85,9 +85,9 @@ class Writer:
         if as_columns:
             for record in self.db.run(statement, parameters):
                 columns = dict(zip(model.fields, record, strict=True))
-                return LockedRow(row_of(model, columns), columns=columns)
+                return LockedRow(row_from_columns(model, columns), columns=columns)
         elif instances := self.db.session.execute(statement, parameters).scalars().all():
-            return LockedRow(row_of(model, columns_of(model, instances[0])), instances[0])
+            return LockedRow(row_from_columns(model, columns_of(model, instances[0])), instances[0])
         raise not_found(model.name)
 
     def insert(self, values: Mapping[str, Any]) -> WriteResult:
@@ -97,7 +97,7 @@ class Writer:
         check_references(self.db, self.visibility, model, columns, {})
         key = model.key[0]
         needs_key = shares_sequence(self.db, key) and columns.get(key.name) is None
-        if needs_key and (new_key := free_key(self.db, key)) is not None:
+        if needs_key and (new_key := next_unused_key(self.db, key)) is not None:
             columns[key.name] = new_key
         if self._skips_orm():
             return insert_row(self.db, model, columns)

@@ -12,8 +12,8 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.state.extensions import Action
-from fastapi_maniflex.routing.openapi.parameters import Parameter, listed, query_parameter, row_parameters
-from fastapi_maniflex.routing.openapi.schemas import KEY, lazy_schema
+from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, query_parameter, row_parameters
+from fastapi_maniflex.routing.openapi.schemas import KEY_TYPE, lazy_schema
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -40,7 +40,7 @@ class Batch(Feature):
         items = {
             Operation.CREATE: schemas.create,
             Operation.UPDATE: schemas.keyed_update,
-            Operation.DELETE: KEY,
+            Operation.DELETE: KEY_TYPE,
         }
         for operation, (method, handler, status) in () if registration.options.singleton else _ROUTES.items():
             has_rows = operation is not Operation.DELETE
@@ -84,6 +84,6 @@ def _parameters(operation: Operation, model: ModelSpec, limits: Limits) -> list[
         if all((field.writable or key == model.key) and field.readable for field in key)
     ]
     if operation is Operation.CREATE and keys:
-        description = f"Update the rows that exist by this unique key, and answer 200: {listed(keys)}."
+        description = f"Update the rows that exist by this unique key, and answer 200: {code_list(keys)}."
         parameters.append(query_parameter("upsert", description, type="string"))
     return parameters

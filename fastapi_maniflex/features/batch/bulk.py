@@ -14,7 +14,7 @@ from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.db.write.bulk import BulkWriteFailed, BulkWriter
 from fastapi_maniflex.db.write.writer import Writer
-from fastapi_maniflex.model.rows import Row, row_of
+from fastapi_maniflex.model.rows import Row, row_from_columns
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.responses import compute_fields
 from fastapi_maniflex.pipeline.related_access import concealed_in, visibility_of
@@ -98,7 +98,9 @@ def _write(ctx: OperationContext, rows: Sequence[RowOperation], scopes: Scopes, 
             if not stored.keys() >= set(keys):
                 raise BulkWriteFailed
             pairs = zip(bodies, map(stored.__getitem__, keys), strict=True)
-            bulk.update([(validate(body, row_of(model, old), visibility), old) for body, old in pairs])
+            bulk.update(
+                [(validate(body, row_from_columns(model, old), visibility), old) for body, old in pairs]
+            )
         page = Reader(db, visibility, resource.limits).rows(ctx.query.selection, keys)
         if len(page.rows) < len(group):
             raise BulkWriteFailed

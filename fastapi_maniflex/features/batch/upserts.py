@@ -9,9 +9,9 @@ from sqlalchemy import Column, Table, UniqueConstraint
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, validation_failed
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.pipeline.related_access import concealed_in
-from fastapi_maniflex.pipeline.row_operations import key_in, value_in
+from fastapi_maniflex.pipeline.row_operations import key_in_item, value_in_item
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
-from fastapi_maniflex.query.values import comparable
+from fastapi_maniflex.query.values import to_comparable
 
 Fields = tuple[FieldSpec, ...]
 
@@ -52,23 +52,25 @@ def values_of(
     """None for an item that leaves out a key which the server makes, and so is a new row."""
     gate = ctx.resource.gate
     if key == gate.model.key and not all(field.writable or field.name in stamps for field in key):
-        return key_in(item, gate.model, stamps)
+        return key_in_item(item, gate.model, stamps)
     # A stripped field is never written, but it can still name a row.
     stripped = {
-        field.name: value_in(item, field) for field in key if field.name in ctx.resource.extensions.stripped
+        field.name: value_in_item(item, field)
+        for field in key
+        if field.name in ctx.resource.extensions.stripped
     }
     values = {name: value for name, value in stripped.items() if value is not None}
     values |= gate.filter_body(item) | dict(stamps)
     given = values.keys()
     # A validator may change a value, as one that lowers the case of an address does.
     with suppress(ApiError):
-        values = gate.normalised(values, ctx.unit.dialect.name, ctx.locale_preference)
+        values = gate.normalize(values, ctx.unit.dialect.name, ctx.locale_preference)
     found = []
     for field in key:
         try:
             if field.name not in given:
                 raise ValueError("Field required, since the upsert goes by it")
-            found.append(comparable(field, values[field.name]))
+            found.append(to_comparable(field, values[field.name]))
         except ValueError as error:
             raise validation_failed([(field.public_name, str(error))]) from None
     return tuple(found)

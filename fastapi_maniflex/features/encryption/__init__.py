@@ -22,7 +22,7 @@ from sqlalchemy.exc import DBAPIError
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.errors import duplicate
+from fastapi_maniflex.db.errors import duplicate_error
 from fastapi_maniflex.encryption.envelopes import PREFIX, Cipher
 from fastapi_maniflex.encryption.keys import DIGEST, KEY_NAME, EncryptionError
 from fastapi_maniflex.errors import ConfigurationError
@@ -124,7 +124,7 @@ def _field_problems(field: FieldSpec, marker: Encrypted) -> Iterator[str]:
     """Yield each reason why the field cannot be encrypted."""
     if not isinstance(marker.key, str) or not KEY_NAME.fullmatch(marker.key) or marker.key.lower() == DIGEST:
         yield f"key={marker.key!r} is not usable. Use letters, digits and hyphens, other than {DIGEST!r}"
-    if field.codec.kind not in _SUPPORTED_KINDS or field.codec.custom:
+    if field.codec.kind not in _SUPPORTED_KINDS or field.codec.has_custom_type:
         yield "Encrypted takes text, JSON, numbers, booleans, dates and UUIDs. Change its type"
     if field.is_key or field.column.foreign_keys:
         yield "a key or a foreign key cannot be encrypted. Remove Encrypted"
@@ -247,4 +247,4 @@ class _UniqueAmongPlaintext(WriteRule):
                 where = text(where)
             same.append(where)
         if db.connection.execute(rows.where(*same)).all():
-            raise duplicate([name for field in fields if (name := error_name(field))])
+            raise duplicate_error([name for field in fields if (name := error_name(field))])

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from fastapi_maniflex.errors import ConfigurationError, extra_needed, not_found, validation_failed
+from fastapi_maniflex.errors import ConfigurationError, not_found, requires_extra, validation_failed
 from fastapi_maniflex.features.files import bodies
 from fastapi_maniflex.features.files.keys import KEY, SHORTEST_KEY, Shelf, file_error, owner_of
 from fastapi_maniflex.features.files.routes import serve_signed_urls
@@ -53,7 +53,7 @@ class Attachments(Feature):
         )
         for field, upload in upload_fields(model).items():
             if upload.url != "private":
-                model.addresses[field.name] = partial(
+                model.url_builders[field.name] = partial(
                     _address, storage, upload.expires if upload.url == "signed" else None
                 )
                 if isinstance(storage, LocalStorage):
@@ -64,7 +64,7 @@ class Attachments(Feature):
 
 def _problems(model: ModelSpec, storage: Storage | None) -> Iterator[str]:
     try:
-        with extra_needed("files"):
+        with requires_extra("files"):
             import filetype  # noqa: F401
             import python_multipart  # noqa: F401
     except ConfigurationError as error:
@@ -87,7 +87,7 @@ def _address(storage: Storage, expires: int | None, key: Any) -> Any:
 async def read_addresses(ctx: OperationContext) -> None:
     """A reply can be sent back, with an address where the key was."""
     model = ctx.resource.model
-    for name in (each for field in model.addresses for each in model.fields[field].input_names):
+    for name in (each for field in model.url_builders for each in model.fields[field].input_names):
         if isinstance(value := ctx.body.get(name), str) and not is_key(value):
             ctx.body[name] = await _key_behind(ctx, value, model, name)
 

@@ -38,7 +38,9 @@ async def form_body(storage: Storage, ctx: OperationContext) -> dict[str, Any]:
     if misplaced := [name for name in form.unwanted if name in fields]:
         raise validation_failed((name, "This field does not take a file") for name in misplaced)
     if lost := [
-        name for name in form.unwanted if name not in (*resource.gate.known, *resource.extensions.extra_keys)
+        name
+        for name in form.unwanted
+        if name not in (*resource.gate.known_keys, *resource.extensions.extra_keys)
     ]:
         advice = [(name[:60], f"No field takes this file; {hint(name, file_rules(ctx))}") for name in lost]
         raise validation_failed(advice)

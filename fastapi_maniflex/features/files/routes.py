@@ -9,11 +9,11 @@ from pydantic import BaseModel, Field
 from starlette.routing import NoMatchFound
 
 from fastapi_maniflex.access.permissions import Blocked, Predicate, Public, Rule, as_rule
-from fastapi_maniflex.errors import ConfigurationError, extra_needed, validation_failed
+from fastapi_maniflex.errors import ConfigurationError, requires_extra, validation_failed
 from fastapi_maniflex.features.files.bodies import file_schema
 from fastapi_maniflex.features.files.keys import KEY, Shelf, file_error, new_key, owner_of
 from fastapi_maniflex.features.files.serving import described, file_response, not_stored
-from fastapi_maniflex.model.markers import byte_count, type_patterns
+from fastapi_maniflex.model.markers import parse_media_types, parse_size
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, FileRule, media_type, read_form, safe_filename
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -58,10 +58,10 @@ class Files(AppFeature):
         accept: str | Collection[str] = (),
         access: Rule | Predicate | None = None,
     ) -> None:
-        with extra_needed("files"):
+        with requires_extra("files"):
             import filetype  # noqa: F401
             import python_multipart  # noqa: F401
-        self._max_size, self._accept = byte_count("Files", max_size), type_patterns("Files", accept)
+        self._max_size, self._accept = parse_size("Files", max_size), parse_media_types("Files", accept)
         self._access = None if access is None else as_rule(access)
 
     def _install_shared(self, registration: Registration) -> None:
@@ -136,7 +136,7 @@ def _add_download(host: RegistrationHost, storage: Storage, access: Rule) -> Non
                     else ctx.resource.access.refusal(ctx.principal, f"files need {access}")
                 )
             return await file_response(shelf, key, await _own(shelf, key))
-        if not (isinstance(storage, LocalStorage) and storage._honours(key, expires, signature)):
+        if not (isinstance(storage, LocalStorage) and storage._verify_signature(key, expires, signature)):
             raise file_error(403, "FILE_FORBIDDEN", "this address has expired, or its signature is wrong")
         return await file_response(shelf, key, await described(shelf, key))
 

@@ -247,7 +247,7 @@ class _Served:
         shown = self._serializer.dump(
             found.rows, ctx.notes[self].selection.fields, frozenset(), NO_PREFERENCE
         )
-        transform = ctx.resource.serializer.transformed
+        transform = ctx.resource.serializer.apply_transform
         for resource in shown:
             if diff := resource.get("diff"):
                 pairs = {

@@ -47,7 +47,9 @@ class StoreClaim:
 
     async def take(self) -> Earlier | None:
         give_up, pause = time.monotonic() + WAIT_SECONDS, 0.01
-        while (found := await self._store._swap(self._key, None, self._mine, LEASE_SECONDS)) not in (
+        while (
+            found := await self._store._compare_and_swap(self._key, None, self._mine, LEASE_SECONDS)
+        ) not in (
             None,
             self._mine,
         ):
@@ -70,13 +72,13 @@ class StoreClaim:
         while True:
             await asyncio.sleep(LEASE_SECONDS / 3)
             with suppress(StoreUnavailable):
-                await self._store._swap(self._key, self._mine, self._mine, LEASE_SECONDS)
+                await self._store._compare_and_swap(self._key, self._mine, self._mine, LEASE_SECONDS)
 
     async def _settle(self, outcome: TransactionOutcome) -> None:
         if self._renewing is not None:
             self._renewing.cancel()
         if outcome is TransactionOutcome.ROLLED_BACK:
-            await self._store._swap(self._key, self._mine, None, LEASE_SECONDS)
+            await self._store._compare_and_swap(self._key, self._mine, None, LEASE_SECONDS)
         else:
             # Where it is not known, a retry must neither write again nor be told of a success.
             reply = self._reply if outcome is TransactionOutcome.COMMITTED else b""

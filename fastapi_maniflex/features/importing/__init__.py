@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from fastapi_maniflex.errors import extra_needed, hint, invalid_query, quoted, validation_failed
+from fastapi_maniflex.errors import hint, invalid_query, quoted, requires_extra, validation_failed
 from fastapi_maniflex.features.batch.upserts import upsert_key
 from fastapi_maniflex.features.files.bodies import file_schema
 from fastapi_maniflex.features.importing.options import OPTIONS, Options
@@ -29,7 +29,7 @@ class Import(Feature):
     _applies_once = True
 
     def __init__(self, *, max_rows: int | None = None) -> None:
-        with extra_needed("sheets"):
+        with requires_extra("sheets"):
             import filetype  # noqa: F401
             import openpyxl  # noqa: F401
             import python_multipart  # noqa: F401

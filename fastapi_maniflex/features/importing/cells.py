@@ -12,7 +12,7 @@ from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
 from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.sheets.dates import read_datetime, read_time
 from fastapi_maniflex.sheets.numbers import read_number
-from fastapi_maniflex.sheets.tables import Unreadable
+from fastapi_maniflex.sheets.tables import UnreadableCell
 
 # A cell that says nothing, so that the field keeps its default or its stored value.
 ABSENT: Any = object()
@@ -74,7 +74,7 @@ class CellReader:
     depth: int
 
     def read(self, cell: Any) -> Any:
-        if isinstance(cell, Unreadable):
+        if isinstance(cell, UnreadableCell):
             raise ValueError(cell.reason)
         field, kind = self.field, self.field.codec.kind
         is_text = kind is Kind.TEXT or (field.translated is not None and not self.is_map)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
-from fastapi_maniflex.query.parse import flag
+from fastapi_maniflex.query.parse import parse_bool
 from fastapi_maniflex.sheets.dates import ORDERS
 from fastapi_maniflex.sheets.delimited import DELIMITERS
 from fastapi_maniflex.sheets.numbers import MARKS
@@ -45,7 +45,7 @@ class Options:
             return text and meanings.get(text, text)
 
         return cls(
-            dry_run=flag("dry_run", given.get("dry_run", "false")),
+            dry_run=parse_bool("dry_run", given.get("dry_run", "false")),
             upsert=given.get("upsert"),
             ignore=given.get("ignore", "").split(","),
             sheet=given.get("sheet"),

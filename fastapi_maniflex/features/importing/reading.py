@@ -12,11 +12,11 @@ from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
 from fastapi_maniflex.pipeline.http.form_data import UploadedFile
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.sheets.dates import orders_in
+from fastapi_maniflex.sheets.dates import detect_date_orders
 from fastapi_maniflex.sheets.delimited import read_csv
 from fastapi_maniflex.sheets.encodings import decode
-from fastapi_maniflex.sheets.numbers import marks_in
-from fastapi_maniflex.sheets.tables import MISSING, Table, folded
+from fastapi_maniflex.sheets.numbers import detect_decimal_marks
+from fastapi_maniflex.sheets.tables import MISSING, SheetTable, normalize_name
 from fastapi_maniflex.sheets.workbooks import read_xlsx
 
 MAX_FAULTS = 100
@@ -49,7 +49,7 @@ def read_sheet(
 ) -> Sheet:
     """It blocks, so it is for a thread. The fields in `also` are read even if clients may not write them."""
     keys = column_keys(resource, also)
-    table = _table(sent, {folded(name) for name in keys}, options, resource.limits.import_rows)
+    table = _table(sent, {normalize_name(name) for name in keys}, options, resource.limits.import_rows)
     sheet = Sheet(read_as=table.read_as)
     columns = dict(_columns(resource, table, keys, options, sheet))
     cells = {
@@ -57,7 +57,7 @@ def read_sheet(
     }
     fields = {position: field for position, key in columns.items() if (field := keys[key])}
     marks = {
-        position: marks_in(cells[position])
+        position: detect_decimal_marks(cells[position])
         for position, field in fields.items()
         if field.codec.kind in NUMBERS
     }
@@ -70,7 +70,9 @@ def read_sheet(
             point_is_usual=table.point_is_usual and "," not in set().union(*marks.values()),
             dates=options.dates
             or (
-                _sole(orders_in(cells[position])) if field.codec.kind in (Kind.DATE, Kind.DATETIME) else None
+                _sole(detect_date_orders(cells[position]))
+                if field.codec.kind in (Kind.DATE, Kind.DATETIME)
+                else None
             ),
             century=options.century,
             depth=resource.limits.body_depth,
@@ -111,15 +113,22 @@ def read_sheet(
     return sheet
 
 
-def _refuse_lost_parents(resource: CompiledResource, table: Table, options: Options, sheet: Sheet) -> None:
+def _refuse_lost_parents(
+    resource: CompiledResource, table: SheetTable, options: Options, sheet: Sheet
+) -> None:
     """New rows get new keys, so a reference to another row of the file would name a stranger."""
-    model, unread = resource.model, set(map(folded, sheet.ignored)) - set(map(folded, options.ignore))
+    model, unread = (
+        resource.model,
+        set(map(normalize_name, sheet.ignored)) - set(map(normalize_name, options.ignore)),
+    )
     for reference in model.references:
         if reference.target is not model or len(reference.fields) > 1:
             continue
         (key,), name = model.fields_on(reference.remote) or model.key, reference.fields[0].input_names[0]
         for position, header in enumerate(table.header):
-            if folded(header) in unread and folded(header) in map(folded, key.input_names):
+            if normalize_name(header) in unread and normalize_name(header) in map(
+                normalize_name, key.input_names
+            ):
                 given = {str(row[position]) for _, row in table.records if position < len(row)}
                 advice = f"The row with this key gets a new one. To mean a stored row, say ignore={header}"
                 for number, body in sheet.rows:
@@ -138,7 +147,7 @@ def _sole(choices: set[str]) -> str | None:
 def column_keys(resource: CompiledResource, also: Collection[FieldSpec]) -> dict[str, FieldSpec | None]:
     """Every name that a column may have, with its field if the column is to be read."""
     model, writable = resource.model, resource.gate.writable
-    unread = [*model.derived().values(), *model.public_fields, *model.public_relations]
+    unread = [*model.computed_names().values(), *model.public_fields, *model.public_relations]
     named = {
         name: field for field in model.fields.values() for name in (*field.input_names, field.name)
     } | model.companions()
@@ -147,7 +156,7 @@ def column_keys(resource: CompiledResource, also: Collection[FieldSpec]) -> dict
     }
 
 
-def _table(sent: UploadedFile, known: set[str], options: Options, most: int) -> Table:
+def _table(sent: UploadedFile, known: set[str], options: Options, most: int) -> SheetTable:
     start = sent.content.read(8)
     sent.content.seek(0)
     if start.startswith(b"PK\x03\x04"):
@@ -163,22 +172,22 @@ def _table(sent: UploadedFile, known: set[str], options: Options, most: int) -> 
 
 def _columns(
     resource: CompiledResource,
-    table: Table,
+    table: SheetTable,
     keys: dict[str, FieldSpec | None],
     options: Options,
     sheet: Sheet,
 ) -> Iterator[tuple[int, str]]:
     """The position and the body key of each column that is read."""
-    model, ignored, faults = resource.model, {folded(name) for name in options.ignore}, []
-    alike = {folded(name): name for name in reversed(keys)}
-    filled = {keys.get(alike.get(folded(header), "")) for header in table.header}
+    model, ignored, faults = resource.model, {normalize_name(name) for name in options.ignore}, []
+    alike = {normalize_name(name): name for name in reversed(keys)}
+    filled = {keys.get(alike.get(normalize_name(header), "")) for header in table.header}
     unfilled = [each.input_names[0] for each in resource.gate.writable.values() if each not in filled]
     for position, header in enumerate(table.header):
-        name = header if header in keys else alike.get(folded(header))
+        name = header if header in keys else alike.get(normalize_name(header))
         field = keys.get(name or "")
         if (
             not header
-            or folded(header) in ignored
+            or normalize_name(header) in ignored
             or (name and field is None)
             or header.partition(".")[0] in model.public_relations
         ):
@@ -207,6 +216,6 @@ def _columns(
 
 def _meant_by(header: str, names: list[str]) -> str | None:
     """A misspelt header must not cost a field its values."""
-    given, choices = folded(header[:100]), {folded(name): name for name in names}
+    given, choices = normalize_name(header[:100]), {normalize_name(name): name for name in names}
     within = [each for each in choices if min(len(each), len(given)) > 2 and (each in given or given in each)]
     return next((choices[each] for each in (*get_close_matches(given, choices, 1, 0.7), *within)), None)

@@ -9,7 +9,7 @@ from fastapi_maniflex.errors import not_found, validation_failed
 from fastapi_maniflex.features.nested.items import Item, Parent
 from fastapi_maniflex.model.spec import FieldSpec, Key
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in
+from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item
 
 
 async def write_children(parent: Parent, given: Any) -> None:
@@ -24,7 +24,7 @@ async def write_children(parent: Parent, given: Any) -> None:
 
 async def _write(parent: Parent, refers: dict[FieldSpec, Any], item: Item) -> None:
     child, known = parent.relation.target, {field.name: value for field, value in refers.items()}
-    key = None if item.request == "insert" else key_in(item.given, child, known)
+    key = None if item.request == "insert" else key_in_item(item.given, child, known)
     is_only_child = key is None and not parent.relation.to_many
     # A key that the server makes can only name a row. One that clients choose may be a new row's.
     may_be_new = key is None or all(field.writable or field in refers for field in child.key)

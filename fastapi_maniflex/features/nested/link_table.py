@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy import delete, insert, select, update
 
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.sql.related import reached_through, related_rows
+from fastapi_maniflex.db.sql.related import reached_by_relations, related_rows
 from fastapi_maniflex.db.sql.scope import Visibility, is_live
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.spec import Key, Relation
@@ -30,7 +30,7 @@ class LinkTable:
 
     def visible(self, db: Executor, visibility: Visibility) -> list[Key]:
         """The far ends that an include would show."""
-        visibility.shape(reached_through([self.relation]))
+        visibility.shape(reached_by_relations([self.relation]))
         rows, remote, _ = related_rows(self.relation, visibility)
         far = [
             field.attribute

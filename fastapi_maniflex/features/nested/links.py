@@ -3,7 +3,7 @@
 from typing import Any
 
 from fastapi_maniflex.db.errors import NO_SUCH_ROW
-from fastapi_maniflex.db.sql.related import reached_through
+from fastapi_maniflex.db.sql.related import reached_by_relations
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.feature_support.field_features import is_among
 from fastapi_maniflex.features.nested.items import Item, Parent, given_for
@@ -18,7 +18,7 @@ from fastapi_maniflex.pipeline.related_access import (
     concealed_in,
     visibility_of,
 )
-from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in
+from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item
 from fastapi_maniflex.routing.errors import error_location
 
 
@@ -27,7 +27,9 @@ async def write_links(parent: Parent, given: Any) -> None:
     links, items = LinkTable(relation, parent.values), parent.items(given)
     with error_location(relation.public_name):
         await authorize_relation(ctx, relation)
-    visibility = await visibility_of(ctx, ctx.resource, ctx.operation, reached=reached_through([relation]))
+    visibility = await visibility_of(
+        ctx, ctx.resource, ctx.operation, reached=reached_by_relations([relation])
+    )
     before = await ctx.unit.run(lambda db: links.visible(db, visibility), "write")
     far_fields, named = relation.target.fields_on(column for column, _ in links.far_columns), set()
     for item in items:
@@ -55,7 +57,7 @@ async def _far_row(parent: Parent, item: Item) -> Row:
             if request == "insert"
             else key_from_json(given, target)
             if needs_key
-            else key_in(body, target)
+            else key_in_item(body, target)
         )
         if key is not None:
             row = as_row(target, await parent.ctx.repo(target.cls).read(key))

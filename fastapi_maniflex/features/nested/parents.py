@@ -6,7 +6,7 @@ from fastapi_maniflex.features.nested.items import Parent
 from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import Key, Relation
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in
+from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 
@@ -20,7 +20,7 @@ async def write_parent(holder: Parent, given: object) -> Key:
             raise forbidden(f"{model.name} has no routes, so it cannot be written from here")
         if item.request == "delete":
             raise validation_failed([("_request", "A parent is deleted through its own route")])
-        key = key_from_json(item.given, model) if item.request == "update" else key_in(item.given, model)
+        key = key_from_json(item.given, model) if item.request == "update" else key_in_item(item.given, model)
         if item.request == "upsert" and key is not None:
             try:
                 await ctx.repo(model.cls).read(key)

@@ -9,9 +9,9 @@ from sqlalchemy import Index, and_, false, or_
 
 from fastapi_maniflex.db.schema import ExtraSchema
 from fastapi_maniflex.errors import hint
-from fastapi_maniflex.feature_support.field_features import as_tuple, value_faults
+from fastapi_maniflex.feature_support.field_features import as_tuple, value_problems
 from fastapi_maniflex.model.markers import Encrypted, Scheduled
-from fastapi_maniflex.model.naming import shortened
+from fastapi_maniflex.model.naming import truncate_identifier
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
 
@@ -55,7 +55,7 @@ class Plan:
         elif marker.to is None and not target.column.nullable:
             yield f"has to=None, which {target.name} can never be"
         else:
-            yield from value_faults(target, [marker.to, *self.sources])
+            yield from value_problems(target, [marker.to, *self.sources])
 
     def add_index(self, schema: ExtraSchema) -> None:
         """With the state first, the rows that have had their change are not read again."""
@@ -65,7 +65,10 @@ class Plan:
         if all([each.name for each in index.columns][: len(names)] != names for index in table.indexes):
             keys = {each.name: each.key for each in table.columns}
             schema.extend(
-                table, Index(shortened(f"ix_{table.name}_{'_'.join(names)}"), *(keys[name] for name in names))
+                table,
+                Index(
+                    truncate_identifier(f"ix_{table.name}_{'_'.join(names)}"), *(keys[name] for name in names)
+                ),
             )
 
     def due(self, now: datetime) -> list[Any]:

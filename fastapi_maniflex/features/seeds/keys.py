@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
-from fastapi_maniflex.db.write.sequences import highest_key, move_past
+from fastapi_maniflex.db.write.sequences import advance_sequence, highest_key
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 
@@ -22,4 +22,4 @@ async def moving_sequences(ctx: OperationContext) -> AsyncIterator[None]:
             highest = await unit.run(partial(highest_key, resource.model), "write")
             is_older = resource.model is model and model.key[0].writable and highest == before
             if highest is not None and not is_older:
-                await unit.run(partial(move_past, resource.model, highest), "write")
+                await unit.run(partial(advance_sequence, resource.model, highest), "write")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.pipeline.row_operations import value_in
-from fastapi_maniflex.query.values import comparable
+from fastapi_maniflex.pipeline.row_operations import value_in_item
+from fastapi_maniflex.query.values import to_comparable
 
 # Its number in the file, and its body.
 Numbered = tuple[int, dict[str, Any]]
@@ -39,7 +39,7 @@ def _needed_by(model: ModelSpec) -> set[ModelSpec | None]:
 
 
 def has_key(model: ModelSpec, row: Numbered) -> bool:
-    return all(value_in(row[1], field) is not None for field in model.key)
+    return all(value_in_item(row[1], field) is not None for field in model.key)
 
 
 def in_writing_order(model: ModelSpec, rows: Sequence[Numbered]) -> list[Numbered]:
@@ -67,8 +67,8 @@ def in_writing_order(model: ModelSpec, rows: Sequence[Numbered]) -> list[Numbere
 
 def _values(row: Numbered, fields: Sequence[FieldSpec]) -> tuple[Any, ...] | None:
     """None if one of them is absent or invalid, which is for the write gate to report."""
-    given = [value_in(row[1], field) for field in fields]
+    given = [value_in_item(row[1], field) for field in fields]
     try:
-        return None if None in given else tuple(map(comparable, fields, given))
+        return None if None in given else tuple(map(to_comparable, fields, given))
     except ValueError:
         return None

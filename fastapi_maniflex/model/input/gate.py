@@ -41,10 +41,10 @@ class WriteGate:
         by_alias = {alias: field for field in self.writable.values() for alias in field.input_names}
         paths = [(name, path) for name, field in self.writable.items() for path in _alias_paths(field)]
         # Every key of a request body that the model recognizes, whether or not clients may write it.
-        self.known = {
+        self.known_keys = {
             *(alias for field in model.fields.values() for alias in (field.name, *field.input_names)),
             *(path.path[0] for _, path in paths),
-            *model.derived().values(),
+            *model.computed_names().values(),
             *model.public_fields,
             *model.companions(),
             *model.cls.__sqlmodel_relationships__,
@@ -70,7 +70,7 @@ class WriteGate:
         for key, value in body.items():
             if field := self._accepted.get(key):
                 filtered[field.name] = value
-            elif key not in self.known:
+            elif key not in self.known_keys:
                 filtered[key] = value
         for name, path in self._paths:
             if (value := path.search_dict_for_path(dict(body))) is not PydanticUndefined:
@@ -122,7 +122,7 @@ class WriteGate:
                 422, "MISSING_LOCALE", "a required translation is missing", details=field_details(missing)
             )
 
-    def normalised(self, values: Values, dialect: str, preference: LocalePreference) -> dict[str, Any]:
+    def normalize(self, values: Values, dialect: str, preference: LocalePreference) -> dict[str, Any]:
         """Return a whole row as the validators transform it. Use this to look a row up, never to write it."""
         return self._validator.run(self.with_translations(values, None, preference), None, dialect)
 

@@ -53,7 +53,7 @@ class SecretRoundTrip:
             if stored is not None and field.readable and field.name not in concealed_in(self._model):
                 current = stored[field.name]
                 snapshot = self._serializer.snapshot(Row(stored), [field])
-                shown = self._serializer.transformed(field.name, snapshot.get(field.name))
+                shown = self._serializer.apply_transform(field.name, snapshot.get(field.name))
             if _holds_mask(sent, {_MASK, *_shown_masks(shown, current)}):
                 if shown is not None and _is_same(field, stored_json(sent), shown):
                     unchanged.add(field.name)

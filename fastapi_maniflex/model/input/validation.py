@@ -165,7 +165,7 @@ def _input_decoders(model: ModelSpec, field: FieldSpec) -> tuple[Any, ...]:
             return (BeforeValidator(partial(_parse_in_utc, aware=codec.aware)),)
     if codec.python_type is Decimal:
         return (BeforeValidator(lambda value: value.text if isinstance(value, LongNumber) else value),)
-    if binary.travels_as_base64(model, field):
+    if binary.uses_base64(model, field):
         return (BeforeValidator(binary.decode),)
     return ()
 

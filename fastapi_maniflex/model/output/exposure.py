@@ -25,7 +25,7 @@ def stored_keys(model: ModelSpec, field: FieldSpec, keys: Sequence[str]) -> tupl
 
     Return None if responses do not show the value at that path as it is stored.
     """
-    if field.codec.custom or is_masked(model, field):
+    if field.codec.has_custom_type or is_masked(model, field):
         return None
     annotation = field.info.annotation
     stored: list[str] = []

@@ -116,7 +116,7 @@ def _or_null(field: FieldSpec, annotation: Any) -> Any:
 
 def _json_metadata(model: ModelSpec, field: FieldSpec, *, nullable: bool) -> tuple[Any, ...]:
     """Return the metadata that documents a field as it appears in JSON: as base64, or as never null."""
-    if binary.travels_as_base64(model, field):
+    if binary.uses_base64(model, field):
         return (WithJsonSchema({"anyOf": [_BASE64, {"type": "null"}]} if nullable else _BASE64),)
     return () if nullable else (_NeverNull(),)
 

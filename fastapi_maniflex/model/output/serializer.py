@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex.model import binary
-from fastapi_maniflex.model.locales import LocalePreference, resolved, translations_in
+from fastapi_maniflex.model.locales import LocalePreference, resolve_translation, translations_in
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
@@ -36,17 +36,17 @@ class Serializer:
         readable = [field for field in model.fields.values() if field.readable]
         self._names = (*(field.name for field in readable), *model.computed)
         self._public = {name: field.public_name for name, field in (model.fields | model.expressions).items()}
-        self._public |= model.derived()
+        self._public |= model.computed_names()
         # Pydantic dumps a field with no alias under its attribute name, which may not be its public name.
         self._renamed = {name: self._public[name] for name in self._unaliased() if name != self._public[name]}
-        self._base64 = {field.name for field in readable if binary.travels_as_base64(model, field)}
+        self._base64 = {field.name for field in readable if binary.uses_base64(model, field)}
         self._masking = {field.name for field in readable if field.codec.may_mask}
         self._is_simple = _is_simple(model, readable)
         self._expressions = {
             name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
         }
         self._adds_fields = bool(model.expressions or model.computed_functions)
-        self._rewrites_values = bool(model.translated or model.transforms or model.addresses)
+        self._rewrites_values = bool(model.translated or model.transforms or model.url_builders)
 
     def _unaliased(self) -> list[str]:
         """Return the names of the fields and computed fields that declare no alias for output."""
@@ -72,7 +72,7 @@ class Serializer:
             for name in [*self._expressions, *self.model.computed_functions]:
                 if name not in concealed and (selected is None or name in selected):
                     self._add_derived(name, rows, output)
-            for name, transform in (*self.model.addresses.items(), *self.model.transforms.items()):
+            for name, transform in (*self.model.url_builders.items(), *self.model.transforms.items()):
                 key = self._public[name]
                 for json in output:
                     if json.get(key) is not None:
@@ -87,7 +87,7 @@ class Serializer:
         (json,) = self._dump_declared([row], frozenset(field.name for field in fields), frozenset())
         return {field.name: json[field.public_name] for field in fields if field.public_name in json}
 
-    def transformed(self, name: str, value: Any) -> Any:
+    def apply_transform(self, name: str, value: Any) -> Any:
         """Apply the field's `Transform`, if it has one, to a value from `snapshot`."""
         if (transform := self.model.transforms.get(name)) is None or value is None:
             return value
@@ -114,7 +114,7 @@ class Serializer:
                 translations = translations_in(json[name], chain[-1])
                 full_map = None if json[name] is None and blank is None else translations
                 shows_map = mode == "dynamic" and preference.named is None
-                json[name] = full_map if shows_map else resolved(translations, chain) or blank
+                json[name] = full_map if shows_map else resolve_translation(translations, chain) or blank
                 if mode == "split":
                     json[self.model.companion_of(field)] = full_map
 

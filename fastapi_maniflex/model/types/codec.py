@@ -32,18 +32,18 @@ class ColumnCodec:
         self.python_type = python_type
         self.sql_type: Any
         # `custom` says whether one of the app's `TypeDecorator`s converts the values.
-        self.sql_type, self.custom = unwrap(sql_type)
+        self.sql_type, self.has_custom_type = unwrap(sql_type)
         self.column_kind = kind_of_column(self.sql_type)
         annotated_kind = kind_of_annotation(python_type)
         self.enum: type[Enum] | None = getattr(self.sql_type, "enum_class", None) or (
             python_type if annotated_kind is Kind.ENUM and not is_subclass(python_type, Flag) else None
         )
-        if self.custom and self.column_kind not in (annotated_kind, Kind.JSON, Kind.ARRAY):
+        if self.has_custom_type and self.column_kind not in (annotated_kind, Kind.JSON, Kind.ARRAY):
             # The app's `TypeDecorator` maps one type to another, so the column does not describe the values.
             self.kind = Kind.OTHER
         else:
             self.kind = Kind.ENUM if self.enum else self.column_kind
-        if self.custom:
+        if self.has_custom_type:
             self.aware = python_type is not NaiveDatetime
         else:
             self.aware = bool(getattr(self.sql_type, "timezone", False))
@@ -74,10 +74,10 @@ class ColumnCodec:
         if kind is Kind.ENUM:
             return self._to_choice(value)
         if kind is Kind.JSON:
-            if self.custom:
+            if self.has_custom_type:
                 return value
             return to_jsonable_python(value) if self._is_plain_json else stored_json(value)
-        if kind is Kind.ARRAY and not self.custom:
+        if kind is Kind.ARRAY and not self.has_custom_type:
             return self._to_array(self._adapter.validate_python(value))
         if kind in (Kind.ARRAY, Kind.OTHER):
             return self._adapter.validate_python(value)
@@ -98,7 +98,7 @@ class ColumnCodec:
     @cached_property
     def may_mask(self) -> bool:
         """Whether the classes inside a JSON value may keep a part of it out of responses."""
-        if self.kind not in (Kind.JSON, Kind.ARRAY) or self.custom or self._is_plain_json:
+        if self.kind not in (Kind.JSON, Kind.ARRAY) or self.has_custom_type or self._is_plain_json:
             return False
         # With `defer_build`, there is no schema yet.
         return self._adapter.rebuild(raise_errors=False) is False or may_mask(self._adapter.core_schema)
@@ -140,7 +140,7 @@ class ColumnCodec:
     @cached_property
     def from_column(self) -> Callable[[Any], Any] | None:
         """The converter from a fetched, non-null value to the annotated type, or None if none is needed."""
-        if self.custom:
+        if self.has_custom_type:
             return None
         if self.kind is Kind.DATETIME:
             return _as_aware_utc if self.aware else None

@@ -39,7 +39,7 @@ def check_storable(codec: ColumnCodec, value: Any, dialect: str) -> None:
     """Raise `ValueError` if the value cannot be written to the column and read back unchanged."""
     check_comparable(codec, value)
     sql_type = codec.sql_type
-    if codec.custom:
+    if codec.has_custom_type:
         return
     if codec.kind is Kind.TEXT and sql_type.length and len(value) > sql_type.length:
         raise ValueError(f"String should have at most {sql_type.length} characters")

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel, RootModel, TypeAdapter
 
 from fastapi_maniflex.db.read.reader import Reader
-from fastapi_maniflex.db.sql.columns import reached_at
+from fastapi_maniflex.db.sql.columns import reached_by_selection
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.types.members import has_serializer, members_of
 from fastapi_maniflex.operations import Operation
@@ -150,7 +150,7 @@ async def _shown(ctx: OperationContext, resource: CompiledResource, instances: l
     await choose_expressions(ctx, selection)
     if selection.expressions:
         operation = ctx.governing_operation if resource is ctx.resource and ctx.has_key else Operation.READ
-        visibility = await visibility_of(ctx, resource, operation, reached=reached_at(selection))
+        visibility = await visibility_of(ctx, resource, operation, reached=reached_by_selection(selection))
         keys = [tuple(field.codec.to_column(row[field.name]) for field in model.key) for row in rows]
         found = await ctx.shared.unit(resource).run(
             lambda db: Reader(db, visibility, resource.limits).rows(selection, keys)

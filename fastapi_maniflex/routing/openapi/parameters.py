@@ -44,13 +44,13 @@ def row_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     parameters = []
     if model.relations:
         description = (
-            f"Related rows to embed, separated by commas: {listed(model.public_relations)}. "
+            f"Related rows to embed, separated by commas: {code_list(model.public_relations)}. "
             f"Nest them with dots, up to {limits.relation_depth} deep."
         )
         parameters.append(query_parameter("include", description, type="string"))
     readable = [field.public_name for field in model.public_fields.values() if field.readable]
-    readable += model.derived().values()
-    description = f"Only these fields, separated by commas: {listed(readable)}."
+    readable += model.computed_names().values()
+    description = f"Only these fields, separated by commas: {code_list(readable)}."
     return [*parameters, query_parameter("select", description, type="string")]
 
 
@@ -76,7 +76,7 @@ def list_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
 def sort_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     """Return the `sort` parameter, if any field is sortable."""
     if sortable := _fields_that_are(model, "sortable", to_many=False):
-        description = f"`field:asc` or `field:desc`, on {listed(sortable)}."
+        description = f"`field:asc` or `field:desc`, on {code_list(sortable)}."
         return [query_parameter("sort", description, **_string_array(limits.sort_terms))]
     return []
 
@@ -85,7 +85,7 @@ def matching_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     """Return the parameters that choose which rows match: `q` and `filter`."""
     parameters = []
     if model.search is not None:
-        description = f"Words to find in {listed(field.public_name for field in model.search.fields)}."
+        description = f"Words to find in {code_list(field.public_name for field in model.search.fields)}."
         parameters.append(query_parameter("q", description, type="string", maxLength=limits.search_length))
     if filterable := _fields_that_are(model, "filterable", to_many=True):
         rows = [row for name, field in filterable.items() for row in _filter_rows(name, field)]
@@ -102,7 +102,7 @@ def locale_parameters(model: ModelSpec) -> list[Parameter]:
     if not model.translated and not any(relation.target.translated for relation in model.relations.values()):
         return []
     rules = model.locales
-    choices = f" One of {listed(rules.supported)}." if rules.supported else ""
+    choices = f" One of {code_list(rules.supported)}." if rules.supported else ""
     description = f"The language of translated fields.{choices} It falls back to `{rules.defaults[0]}`."
     return [query_parameter("locale", description, type="string", pattern=LOCALE_PATTERN)]
 
@@ -112,7 +112,7 @@ def _filter_rows(name: str, field: FieldSpec) -> list[str]:
     rows = [(f"`{name}`", _value_type(field), FieldPath((), field).operators())]
     if field.translated:
         rows = [(f"`{name}`, `{name}.<locale>`", "text", OPERATORS_FOR[Kind.TEXT])]
-    elif field.codec.kind is Kind.JSON and not field.codec.custom:
+    elif field.codec.kind is Kind.JSON and not field.codec.has_custom_type:
         rows.append((f"`{name}.<key>`", "text or number", OPERATORS_FOR_KEY))
     return [f"| {names} | {value} | {', '.join(operators)} |" for names, value, operators in rows]
 
@@ -133,10 +133,10 @@ def _fields_that_are(model: ModelSpec, ability: str, *, to_many: bool) -> dict[s
 
 def _value_type(field: FieldSpec) -> str:
     codec = field.codec
-    return listed(codec.choices).replace("|", "\\|") if codec.kind is Kind.ENUM else codec.kind.value
+    return code_list(codec.choices).replace("|", "\\|") if codec.kind is Kind.ENUM else codec.kind.value
 
 
-def listed(names: Iterable[str]) -> str:
+def code_list(names: Iterable[str]) -> str:
     """Format names as Markdown code, separated by commas."""
     return ", ".join(f"`{name}`" for name in names)
 

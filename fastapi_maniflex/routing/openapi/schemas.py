@@ -24,7 +24,7 @@ _DIRECTION: Any = Field(default_factory=str, alias="_dir", description="Present 
 # The values of `_request`, which says what to do with a nested row.
 _REQUEST = Literal["insert", "update", "upsert", "delete"]
 # A primary key in a request body. A composite key is a list.
-KEY: Any = int | str | list[int | str]
+KEY_TYPE: Any = int | str | list[int | str]
 
 
 # These models have no docstrings, because a docstring would appear in every app's OpenAPI document.
@@ -106,7 +106,7 @@ class ResourceSchemas:
                 for relation_name in resource.extensions.nested():
                     relation = resource.model.relations[relation_name]
                     item = schemas_of(relation.target.cls).nested
-                    item = item if relation.property.direction is MANYTOONE else item | KEY
+                    item = item if relation.property.direction is MANYTOONE else item | KEY_TYPE
                     rows = list[item] if relation.to_many else item  # type: ignore[valid-type]
                     fields[relation.name] = optional_definition(rows, alias=relation.public_name)
                 return body_schema(resource.gate, suffix, creating=creating, more=fields)
