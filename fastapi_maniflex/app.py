@@ -114,7 +114,7 @@ class Maniflex:
         return self._runtime.database.engine
 
     def lifespan(self, app: FastAPI) -> AbstractAsyncContextManager[None]:
-        """The routers enter this themselves. Enter it too if the app's own lifespan needs the tables."""
+        """Return the library's lifespan. The routers enter it; enter it too if your own needs the tables."""
         return self._runtime.lifespan(app)
 
     def register(
@@ -178,7 +178,7 @@ class Maniflex:
     async def transaction(
         self, principal: Principal | None = None, *, system: bool = False, session: Any = None
     ) -> AsyncIterator[Context]:
-        """A context outside a request, as a principal or the system. It commits unless the block raises."""
+        """Open a context outside a request, as a principal or the system. It commits unless it raises."""
         if system == (principal is not None):
             raise TypeError("Say who this is for: transaction(principal), or transaction(system=True)")
         async with self._runtime.transaction(principal, session) as ctx:

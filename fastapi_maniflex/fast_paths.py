@@ -6,20 +6,28 @@ checked on every use. What cannot change is worked out once.
 """
 
 from collections.abc import Collection, Mapping
+from datetime import date, datetime, time
+from decimal import Decimal
+from enum import Enum
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any, cast
+from uuid import UUID
 
+from pydantic import AfterValidator, BeforeValidator
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
 
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
+from fastapi_maniflex.model.types.kinds import kind_of_annotation
 from fastapi_maniflex.settings import Settings
 
 # This session is never used. It shows which listeners a new one would have.
 _NEW_SESSION = ModelSession()
+_PLAIN_TYPES = (bool, date, datetime, Decimal, float, int, str, time, UUID)
 _SESSION_METHODS = ("add", "flush", "get_bind", "commit")
 
 _session_listeners = attrgetter(*cast(Any, _NEW_SESSION.dispatch)._event_names)
@@ -122,6 +130,26 @@ def can_write_in_bulk(settings: Settings, model: ModelSpec, *, runs_code_per_row
     events = model.mapper.dispatch
     has_delete_listeners = events.before_delete or events.after_delete
     return can_skip_orm(settings, model) and not (runs_code_per_row or has_delete_listeners)
+
+
+def can_skip_pydantic_serializer(settings: Settings, model: ModelSpec) -> bool:
+    """Return whether a class says nothing about output, so that each value's own type decides its JSON."""
+    is_configured = any(key.startswith(("ser_json", "json_encoders")) for key in model.cls.model_config)
+    if not settings.fast_paths or is_configured or model.runs_code_on_output:
+        return False
+    return all(_has_plain_output(field) for field in model.fields.values() if field.readable)
+
+
+def _has_plain_output(field: FieldSpec) -> bool:
+    python_type = field.codec.python_type
+    metadata = [*field.info.metadata, *metadata_of(field.info.annotation)]
+    customizations = [item for item in metadata if hasattr(item, "__get_pydantic_core_schema__")]
+    return (
+        (python_type in _PLAIN_TYPES or is_subclass(python_type, Enum))
+        and field.codec.kind is kind_of_annotation(python_type)
+        and field.info.exclude_if is None
+        and all(isinstance(item, AfterValidator | BeforeValidator) for item in customizations)
+    )
 
 
 def _needs_execution_context(default: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The names of the steps and the operations."""
+"""Defines the six steps of a request, and the operations that a request can be."""
 
 from collections.abc import Iterable
 from enum import StrEnum, auto
@@ -33,10 +33,12 @@ class Operation(StrEnum):
 
 
 class RoutePath(NamedTuple):
+    """A route's method and path: the model's path, then the key if `has_key`, then `suffix`."""
+
     method: str
     has_key: bool = False
     suffix: str = ""
-    # In place of the model's path.
+    # Replaces the model's path.
     base: str | None = None
 
 
@@ -47,7 +49,7 @@ WITH_BODY = (Operation.CREATE, Operation.UPDATE)
 
 
 def governing_operation(operation: Operation) -> Operation:
-    """The operation whose access rules cover this one."""
+    """Return the operation whose access rules cover this one."""
     return Operation.DELETE if operation is Operation.RESTORE else operation
 
 
@@ -55,9 +57,10 @@ Operations = Iterable[Operation | str]
 
 
 def parse_members(kind: type[E], given: Iterable[E | str], owner: str, problems: list[str]) -> tuple[E, ...]:
-    """Read enum members or their names, reporting those that are neither."""
+    """Convert enum members or their names to members. Add those that are neither to `problems`."""
     found = []
-    for item in [given] if isinstance(given, str) else given:
+    items = [given] if isinstance(given, str) else given
+    for item in items:
         try:
             found.append(kind(str(item).lower()))
         except ValueError:

@@ -9,6 +9,7 @@ from typing import Any
 
 import anyio.to_thread
 
+from fastapi_maniflex import fast_paths
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.queues import FairSemaphore
@@ -24,7 +25,7 @@ from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.registration import Registration, RegistrationOptions
-from fastapi_maniflex.routing.routers import CombinedRouter
+from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.services import Service, is_service, shut_down
 from fastapi_maniflex.setup.registry import Registry
 from fastapi_maniflex.storage.protocol import Storage
@@ -35,6 +36,8 @@ _START_UP_WAIT_SECONDS = 600
 
 
 class Runtime(Registry):
+    """The internal side of a `Maniflex`: its registry, plus start-up and shutdown."""
+
     def __init__(
         self,
         database: Database,
@@ -48,16 +51,11 @@ class Runtime(Registry):
         alias_generator: AliasGenerator,
     ) -> None:
         super().__init__(database, session, limits, cipher)
-        self.auto_migrate, self.alias_generator = auto_migrate, alias_generator
+        self.auto_migrate = auto_migrate
+        self.alias_generator = alias_generator
         self.is_stopping = False
-        self.router = CombinedRouter(
-            lambda: [
-                each.router
-                for each in self.registrations.values()
-                if each.cls is not App or each.extra_routes
-            ],
-            lifespan=self.lifespan,
-        )
+        self.router = CombinedRouter(self._routers, lifespan=self.lifespan)
+        self.router.is_indexed = fast_paths.can_index_routes(self.settings)
         self.storage = storage
         self.on_start: list[Callable[[Any], Any]] = []
         self.on_prepare: list[Callable[[], list[str]]] = []
@@ -86,7 +84,10 @@ class Runtime(Registry):
             self._declared_services.append(function)
 
     async def ready(self, app: Any) -> Catalog:
-        """Check, freeze, migrate, seed, start. With no lifespan, a mounted app's first request does it."""
+        """Start the library if it has not started, and return the catalog.
+
+        The lifespan calls this. A mounted app has no lifespan, so there the first request does.
+        """
         if self._running is not None:
             return self._running
         await self._starting.acquire()
@@ -98,7 +99,7 @@ class Runtime(Registry):
 
     @asynccontextmanager
     async def lifespan(self, app: Any) -> AsyncIterator[None]:
-        """Every router carries it. The first in starts the library and the last out stops it."""
+        """Start and stop the library. Every router has this lifespan: the first starts, the last stops."""
         self._open_lifespans += 1
         try:
             await self.ready(app)
@@ -109,7 +110,7 @@ class Runtime(Registry):
                 await self.stop()
 
     async def prepared(self) -> Catalog:
-        """Ready for a transaction, also in a script that serves no app. It starts no service."""
+        """Get ready for a transaction, also in a script that serves no app. This starts no service."""
         if not self.is_prepared:
             await self._starting.acquire()
             try:
@@ -123,7 +124,7 @@ class Runtime(Registry):
     async def transaction(
         self, principal: Principal | None, session: Any = None
     ) -> AsyncIterator[OperationContext]:
-        """With no principal, it is the system's."""
+        """Open a transaction outside a request. With no principal, it is the system's."""
         if session is None and self.session is not None and self.database.engine is None:
             raise TypeError("There is no request to take a session from. Pass session=")
         catalog = await self.prepared()
@@ -133,14 +134,21 @@ class Runtime(Registry):
         async with standalone(shared, catalog.resources[App], principal) as ctx:
             yield ctx
 
-    async def _prepare(self, overridden: Mapping[Any, Any] | None) -> Catalog:
-        catalog = self.freeze(overridden)
+    def _routers(self) -> list[ResourceRouter]:
+        registrations = self.registrations.values()
+        return [each.router for each in registrations if each.cls is not App or each.extra_routes]
+
+    async def _prepare(self, overrides: Mapping[Any, Any] | None) -> Catalog:
+        """Freeze the declarations, check the databases, and migrate them if `auto_migrate` is set."""
+        catalog = self.freeze(overrides)
+        if self.is_prepared:
+            return catalog
         problems: list[str] = []
-        for check in () if self.is_prepared else self.on_prepare:
+        for check in self.on_prepare:
             problems += await anyio.to_thread.run_sync(check)
         if problems:
             raise ConfigurationError(*problems)
-        for database in () if self.is_prepared else self.databases:
+        for database in self.databases:
             await database.start()
             if self.auto_migrate and database.engine is not None:
                 # Alembic is slow to import, and most processes never need it.
@@ -151,14 +159,16 @@ class Runtime(Registry):
         return catalog
 
     async def _start(self, app: Any) -> Catalog:
+        """Prepare, then run the start-up callbacks, the seeds and the services."""
         catalog = await self._prepare(getattr(app, "dependency_overrides", {}))
         for callback in self.on_start:
-            if inspect.isawaitable(outcome := callback(app)):
-                await outcome
+            if inspect.isawaitable(result := callback(app)):
+                await result
         await run_seeds(self, catalog, app)
         if self._declared_services and not self._open_lifespans:
             logger.warning("No lifespan is running, so services will not be stopped. Enter mfx.lifespan(app)")
-        self.is_stopping, self._running = False, catalog
+        self.is_stopping = False
+        self._running = catalog
         self.background.is_awaited = True
         try:
             for function in self._declared_services:
@@ -170,13 +180,17 @@ class Runtime(Registry):
         return catalog
 
     async def stop(self) -> None:
-        self.is_stopping, self.background.is_awaited = True, False
-        services, self._services = self._services, []
+        """Wait for background work, stop the services, and close every connection."""
+        self.is_stopping = True
+        self.background.is_awaited = False
+        services = self._services
+        self._services = []
         try:
             await shut_down(self.background.tasks, services, self.settings.shutdown_timeout)
         finally:
-            self._running, self.is_prepared = None, False
-            for resource in self.closables:
-                await resource._close()
+            self._running = None
+            self.is_prepared = False
+            for closable in self.closables:
+                await closable._close()
             for database in self.databases:
                 await database.stop()

@@ -1,4 +1,4 @@
-"""What differs from one deployment to the next."""
+"""`Settings`: the options that differ from one deployment to the next."""
 
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -20,7 +20,7 @@ ENGINE_SETTINGS = frozenset(
 
 
 class Settings(BaseModel):
-    """Pass one to `Maniflex(settings=...)`. Times are in seconds."""
+    """Deployment options. Pass one to `Maniflex(settings=...)`. Times are in seconds."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -52,6 +52,7 @@ class Settings(BaseModel):
 
     @classmethod
     def _explained(cls, problem: Any) -> str:
+        """Describe one validation error without repeating the value."""
         name = str(problem["loc"][0])
         fault = (
             problem["msg"]

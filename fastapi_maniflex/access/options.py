@@ -1,4 +1,4 @@
-"""Reads `access=`, `owner_field=`, `tenant_field=` and `scope=`, and reports what cannot be honoured."""
+"""Builds a model's `AccessPolicy` from `access=`, `owner_field=`, `tenant_field=` and `scope=`."""
 
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,6 +13,8 @@ from fastapi_maniflex.operations import CRUD, Operation
 
 
 class AccessRules(TypedDict, total=False):
+    """The keys that an `access=` dict may have."""
+
     read: Rule | Predicate
     list: Rule | Predicate
     write: Rule | Predicate
@@ -34,12 +36,12 @@ AccessOption = Rule | Predicate | AccessRules | Mapping[Operation, Rule | Predic
 
 
 def read_rules(
-    given: AccessOption | None, default: Rule, name: str, problems: list[str], *, has_list: bool
+    option: AccessOption | None, default: Rule, name: str, problems: list[str], *, has_list: bool
 ) -> dict[str, Rule]:
-    """A rule for each operation, and for `see_all` and `manage_all`."""
+    """Return a rule for each operation, and for `see_all` and `manage_all`. Add mistakes to `problems`."""
     named: Mapping[Any, Any] = {}
-    if given is not None:
-        named = given if isinstance(given, Mapping) else {"read": given, "write": given}
+    if option is not None:
+        named = option if isinstance(option, Mapping) else {"read": option, "write": option}
     if has_list and any(key is Operation.READ for key in named) and Operation.LIST not in named:
         problems.append(
             f"{name}: in access=, Operation.READ may or may not be meant to cover the list. "
@@ -69,49 +71,57 @@ def build_access(
     scope: object,
     problems: list[str],
 ) -> AccessPolicy:
-    faults: list[str] = []
-    parts = [] if scope is None else list(scope) if isinstance(scope, list | tuple) else [scope]
+    """Return a model's access policy. Add the options that cannot be honoured to `problems`."""
+    own_problems: list[str] = []
+    parts = list(scope) if isinstance(scope, list | tuple) else [scope]
+    if scope is None:
+        parts = []
     functions = [part for part in parts if not isinstance(part, Through)]
     for function in functions:
         if not callable(function) or inspect.iscoroutinefunction(function):
-            faults.append("scope= takes Through(...), or a plain function of ctx that returns a condition")
+            own_problems.append(
+                "scope= takes Through(...), or a plain function of ctx that returns a condition"
+            )
     markers = {name: spec.markers for name, spec in model.fields.items()} | model.computed_markers
     access = AccessPolicy(
         model=model,
         rules={operation: rules[operation] for operation in CRUD},
         see_all=rules["see_all"],
         manage_all=rules["manage_all"],
-        owner=_field(model, "owner_field", owner_field, faults),
-        tenant=_field(model, "tenant_field", tenant_field, faults),
+        owner=_field(model, "owner_field", owner_field, own_problems),
+        tenant=_field(model, "tenant_field", tenant_field, own_problems),
         parents=tuple(
             reference
             for part in parts
-            if isinstance(part, Through) and (reference := _reference(model, part.parent, faults))
+            if isinstance(part, Through) and (reference := _reference(model, part.parent, own_problems))
         ),
         conditions=tuple(function for function in functions if callable(function)),
         readable_by=_field_rules(markers, ReadableBy),
         writable_by=_field_rules(markers, WritableBy),
     )
     if owner_field is None and any(rules[key] is not Blocked for key in ("see_all", "manage_all")):
-        faults.append("see_all and manage_all lift the owner's scope, and there is none. Add owner_field=")
+        own_problems.append(
+            "see_all and manage_all lift the owner's scope, and there is none. Add owner_field="
+        )
     if owner_field is not None and owner_field == tenant_field:
-        faults.append("owner_field and tenant_field name the same field. Keep one")
-    faults += [
+        own_problems.append("owner_field and tenant_field name the same field. Keep one")
+    own_problems += [
         f"the key field {spec.name} is in every URL, so ReadableBy cannot hide it. Remove the marker"
         for spec in model.key
         if spec.name in access.readable_by
     ]
-    problems += [f"{model.name}: {fault}" for fault in faults]
+    problems += [f"{model.name}: {problem}" for problem in own_problems]
     return access
 
 
-def _field(model: ModelSpec, option: str, name: str | None, faults: list[str]) -> FieldSpec | None:
+def _field(model: ModelSpec, option: str, name: str | None, problems: list[str]) -> FieldSpec | None:
     if name is not None and name not in model.fields:
-        faults.append(f"{option}= names no field {name!r}; {hint(str(name), model.fields)}")
+        problems.append(f"{option}= names no field {name!r}; {hint(str(name), model.fields)}")
     return model.fields.get(name or "")
 
 
-def _reference(model: ModelSpec, name: str, faults: list[str]) -> Reference | None:
+def _reference(model: ModelSpec, name: str, problems: list[str]) -> Reference | None:
+    """Return the foreign key that a `Through` names."""
     choices = {spec.name: reference for reference in model.references for spec in reference.fields}
     for relation in model.relations.values():
         for reference in model.references:
@@ -119,13 +129,16 @@ def _reference(model: ModelSpec, name: str, faults: list[str]) -> Reference | No
                 choices[relation.name] = reference
     choices = {choice: reference for choice, reference in choices.items() if reference.target}
     if name not in choices:
-        faults.append(f"Through({name!r}) names no foreign key to a registered model; {hint(name, choices)}")
+        problems.append(
+            f"Through({name!r}) names no foreign key to a registered model; {hint(name, choices)}"
+        )
     return choices.get(name)
 
 
 def _field_rules(
     markers: Mapping[str, Sequence[Any]], kind: type[ReadableBy | WritableBy]
 ) -> dict[str, Rule]:
+    """Return the rule of each field that has a marker of this kind. Several markers must all pass."""
     rules: dict[str, Rule] = {}
     for name, found in markers.items():
         for marker in found:
@@ -134,22 +147,23 @@ def _field_rules(
     return rules
 
 
-def parent_problems(accesses: Mapping[ModelSpec, AccessPolicy]) -> Iterator[str]:
-    for model, access in accesses.items():
+def parent_problems(policies: Mapping[ModelSpec, AccessPolicy]) -> Iterator[str]:
+    """Yield a problem for each `Through` whose parent has no scope, or that leads in a circle."""
+    for model, access in policies.items():
         for parent in (reference.target for reference in access.parents if reference.target):
-            if not accesses[parent].is_scoped:
+            if not policies[parent].is_scoped:
                 yield f"{model.name}: it is scoped through {parent.name}, which has no scope. Give that one"
-        if model in ancestors(access, accesses):
+        if model in ancestors(access, policies):
             yield f"{model.name}: its scope leads back to itself. Scope one model in the circle directly"
 
 
-def ancestors(access: AccessPolicy, accesses: Mapping[ModelSpec, AccessPolicy]) -> list[ModelSpec]:
-    """The models whose scopes are part of this one's."""
+def ancestors(access: AccessPolicy, policies: Mapping[ModelSpec, AccessPolicy]) -> list[ModelSpec]:
+    """Return the models whose scopes are part of this one's, through `Through`."""
     found: list[ModelSpec] = []
     pending = list(access.parents)
     while pending:
         parent = pending.pop().target
         if parent is not None and parent not in found:
             found.append(parent)
-            pending += accesses[parent].parents
+            pending += policies[parent].parents
     return found

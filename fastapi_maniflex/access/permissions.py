@@ -1,4 +1,4 @@
-"""Rules say which callers may do something."""
+"""Defines who is calling (`Principal`), and the rules that say which callers may do something."""
 
 import inspect
 import logging
@@ -10,13 +10,13 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.model.markers import Marker
 
 logger = logging.getLogger("fastapi_maniflex")
-# How a function of the app's is described.
-_OWN = "more rights"
+# The description of a rule that is one of the app's functions.
+_CUSTOM = "more rights"
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Principal:
-    """What an `auth=` dependency returns for a known caller."""
+    """An authenticated caller. An `auth=` dependency returns one."""
 
     user_id: Any = None
     tenant_id: Any = None
@@ -36,7 +36,7 @@ Predicate = Callable[[Principal], bool]
 
 
 class Rule:
-    """Combine rules with `|` and `&`."""
+    """A test of a caller, with a description for error messages. Combine rules with `|` and `&`."""
 
     def __init__(self, description: str, allows: Callable[[Principal | None], bool]) -> None:
         self.description = description
@@ -50,7 +50,8 @@ class Rule:
         second = as_rule(other)
         return Rule(f"({self} and {second})", lambda caller: self.allows(caller) and second.allows(caller))
 
-    __ror__, __rand__ = __or__, __and__
+    __ror__ = __or__
+    __rand__ = __and__
 
     def __bool__(self) -> NoReturn:
         # `a and b` would quietly mean `b` alone.
@@ -61,28 +62,28 @@ class Rule:
 
 
 Public = Rule("nothing", lambda caller: True)
-# What a model with no `auth=` has unless it says otherwise. Unlike `Public`, nobody chose it.
+# The default rule of a model with no `auth=`. Unlike `Public`, nobody chose it.
 UNGUARDED = Rule("nothing", lambda caller: True)
 Authenticated = Rule("a known caller", lambda caller: caller is not None)
 Blocked = Rule("what no caller has", lambda caller: False)
 
 
 class HasRole(Rule):
-    """The caller has this role."""
+    """Allows callers who have this role."""
 
     def __init__(self, role: str) -> None:
         super().__init__(f"the role {role!r}", lambda caller: caller is not None and role in caller.roles)
 
 
 class HasScope(Rule):
-    """The caller's token has this OAuth scope."""
+    """Allows callers whose token has this OAuth scope."""
 
     def __init__(self, scope: str) -> None:
         super().__init__(f"the scope {scope!r}", lambda caller: caller is not None and scope in caller.scopes)
 
 
 class HasPermission(Rule):
-    """The caller has this permission. `posts:*` and `*` both grant `posts:write`."""
+    """Allows callers who have this permission. `posts:*` and `*` both grant `posts:write`."""
 
     def __init__(self, permission: str) -> None:
         parts = permission.split(":")
@@ -94,6 +95,7 @@ class HasPermission(Rule):
 
 
 def as_rule(candidate: Any) -> Rule:
+    """Return a rule as it is, or wrap a function of the principal in one."""
     if isinstance(candidate, Rule):
         return candidate
     if not callable(candidate) or isinstance(candidate, type) or inspect.iscoroutinefunction(candidate):
@@ -112,24 +114,28 @@ def as_rule(candidate: Any) -> Rule:
             logger.exception("A rule failed, so the caller is refused")
             return False
 
-    return Rule(_OWN, allows)
+    return Rule(_CUSTOM, allows)
 
 
 class ReadableBy(Marker):
-    """Other callers get rows without this field, and cannot filter or sort on it."""
+    """Limits who may read a field. Other callers get rows without it, and cannot filter or sort on it."""
 
     _applies_to_computed_fields = True
 
     def __init__(self, rule: Rule | Predicate) -> None:
-        self.rule, self._given = as_rule(rule), rule
+        self.rule = as_rule(rule)
+        self._given = rule
 
     def _is_like(self, other: "ReadableBy") -> bool:
-        said = self.rule.description
-        return self._given == other._given or (said == other.rule.description and _OWN not in said)
+        """Return whether another marker is known to allow the same callers."""
+        description = self.rule.description
+        return self._given == other._given or (
+            description == other.rule.description and _CUSTOM not in description
+        )
 
 
 class WritableBy(Marker):
-    """Other callers get 403 if they try to set or change this field."""
+    """Limits who may write a field. Other callers get 403 if they try to set or change it."""
 
     def __init__(self, rule: Rule | Predicate) -> None:
         self.rule = as_rule(rule)

@@ -1,7 +1,7 @@
-"""Who may do what with one model, and to which of its rows and fields."""
+"""Decides who may do what with one model, and with which of its rows and fields."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
@@ -17,7 +17,6 @@ from fastapi_maniflex.query.values import to_comparable
 
 logger = logging.getLogger("fastapi_maniflex")
 
-_NOTHING: frozenset[str] = frozenset()
 
 # One of the app's functions, which takes the request's `Context`.
 ContextFunction = Callable[[Any], Any]
@@ -32,9 +31,11 @@ class Caller(Protocol):
 
 @dataclass(eq=False, kw_only=True, slots=True)
 class AccessPolicy:
+    """One model's access rules, row scope and field rules."""
+
     model: ModelSpec
     rules: Mapping[Operation, Rule]
-    # Who is not held to their own rows when reading, and who is not when changing them either.
+    # Who may read other owners' rows, and who may also change them.
     see_all: Rule = Blocked
     manage_all: Rule = Blocked
     owner: FieldSpec | None = None
@@ -47,9 +48,9 @@ class AccessPolicy:
     redacted: Mapping[str, ContextFunction] = field(default_factory=dict)
     readable_by: Mapping[str, Rule] = field(default_factory=dict)
     writable_by: Mapping[str, Rule] = field(default_factory=dict)
-    # Role to permissions.
+    # The permissions that each role grants.
     policy: Mapping[str, frozenset[str]] = field(default_factory=dict)
-    # What a 401 asks for.
+    # The `WWW-Authenticate` header of a 401.
     challenge: str = "Bearer"
 
     @property
@@ -58,17 +59,20 @@ class AccessPolicy:
 
     @property
     def stamped(self) -> set[str]:
+        """The fields that the server sets on a new row, to put it in the caller's scope."""
         return {spec.name for spec in (self.owner, self.tenant, *self.forced) if spec}
 
     def rule(self, operation: Operation) -> Rule:
         return self.rules[governing_operation(operation)]
 
     def refusal(self, principal: Principal | None, message: str, details: Any = None) -> ApiError:
+        """Return a 401 for an anonymous caller, and a 403 for any other."""
         if principal is None:
             return unauthorized(f"{self.model.name} needs credentials for this", self.challenge)
         return forbidden(message, details)
 
     def with_permissions(self, principal: Principal | None) -> Principal | None:
+        """Return the principal with the permissions that its roles grant."""
         if principal is None or not self.policy:
             return principal
         granted = frozenset(principal.permissions).union(
@@ -77,9 +81,7 @@ class AccessPolicy:
         return replace(principal, permissions=granted)
 
     def concealed_fields(self, ctx: Caller) -> frozenset[str]:
-        """The fields that others may read and this caller may not."""
-        if not self.readable_by:
-            return _NOTHING
+        """Return the fields that others may read and this caller may not."""
         refused = (name for name, rule in self.readable_by.items() if not rule.allows(ctx.principal))
         return frozenset([*refused, *(name for name in self.redacted if self._redacts(name, ctx))])
 
@@ -92,46 +94,40 @@ class AccessPolicy:
             return True
 
     def scope(self, ctx: Caller) -> Scope:
-        """The rows that `ctx.principal` may touch in `ctx.operation`. Raises if that is not known."""
+        """Return the rows that the caller may touch in its operation. Raise if that cannot be known."""
         if not self.is_scoped:
             return EVERY_ROW
-        principal, operation = ctx.principal, ctx.operation
-        equal = {}
-        if self.tenant and self._binds(self.tenant, operation):
-            equal[self.tenant] = self._value(self.tenant, principal, "tenant_id")
-        if (
-            self.owner
-            and self._binds(self.owner, operation)
-            and not self._crosses_owners(principal, operation)
-        ):
-            equal[self.owner] = self._value(self.owner, principal, "user_id")
+        equal = {
+            spec: self._principal_value(spec, ctx.principal, attribute)
+            for spec, attribute in self._identity_fields(ctx.principal, ctx.operation)
+        }
         for spec, function in self.forced.items():
-            equal[spec] = self._computed(ctx, partial(self._forced_value, spec, function))
-        conditions = [
-            found for function in self.conditions if (found := self._condition(function, ctx)) is not None
-        ]
+            equal[spec] = self._call_app(ctx, function, partial(self._forced_value, ctx, spec))
+        conditions = [self._call_app(ctx, function, self._as_condition) for function in self.conditions]
+        conditions = [condition for condition in conditions if condition is not None]
         return Scope(equal, self.parents, and_(*conditions) if conditions else None)
 
     def needs_identity(self, operation: Operation) -> bool:
-        return bool(
-            (self.tenant and self._binds(self.tenant, operation))
-            or (
-                self.owner
-                and self._binds(self.owner, operation)
-                and not self._crosses_owners(None, operation)
-            )
-        )
+        """Return whether an anonymous caller can have no rows in this operation."""
+        return any(self._identity_fields(None, operation))
 
-    def _binds(self, spec: FieldSpec, operation: Operation) -> bool:
-        # A new user or organisation is its own owner, under a key that nobody has yet.
-        return not (operation is Operation.CREATE and self.model.key == (spec,) and not spec.writable)
+    def _identity_fields(
+        self, principal: Principal | None, operation: Operation
+    ) -> Iterator[tuple[FieldSpec, str]]:
+        """Yield the tenant and owner fields that limit a caller, each with its attribute of the principal."""
+        is_create = operation is Operation.CREATE
+        for spec, attribute in (self.tenant, "tenant_id"), (self.owner, "user_id"):
+            # A new user or organisation is its own owner, under a key that nobody has yet.
+            if spec is None or (is_create and self.model.key == (spec,) and not spec.writable):
+                continue
+            if spec is self.tenant or is_create or not self._crosses_owners(principal, operation):
+                yield spec, attribute
 
     def _crosses_owners(self, principal: Principal | None, operation: Operation) -> bool:
-        if operation is Operation.CREATE:
-            return False
         return self.manage_all.allows(principal) or (operation in READING and self.see_all.allows(principal))
 
-    def _value(self, spec: FieldSpec, principal: Principal | None, attribute: str) -> Any:
+    def _principal_value(self, spec: FieldSpec, principal: Principal | None, attribute: str) -> Any:
+        """Return the principal's user or tenant id as the field's type, or raise if it has none."""
         value = getattr(principal, attribute, None)
         try:
             if value != "" and not isinstance(value, bool):
@@ -140,17 +136,15 @@ class AccessPolicy:
             pass
         raise self.refusal(principal, f"{self.model.name} needs a caller with a valid {attribute}")
 
-    def _forced_value(self, spec: FieldSpec, function: ContextFunction, ctx: Caller) -> Any:
-        if (value := function(ctx)) is None or value == "":
+    def _forced_value(self, ctx: Caller, spec: FieldSpec, value: Any) -> Any:
+        if value is None or value == "":
             raise self.refusal(ctx.principal, f"{self.model.name} needs a caller with a valid {spec.name}")
         return to_comparable(spec, value)
 
-    def _condition(self, function: ContextFunction, ctx: Caller) -> Any:
-        return self._computed(ctx, lambda ctx: self._checked(function(ctx)))
-
-    def _computed(self, ctx: Caller, part: ContextFunction) -> Any:
+    def _call_app(self, ctx: Caller, function: ContextFunction, convert: Callable[[Any], Any]) -> Any:
+        """Call one of the app's scope functions and convert its result. If that fails, reject the request."""
         try:
-            return part(ctx)
+            return convert(function(ctx))
         except ApiError:
             raise
         except Exception:
@@ -158,7 +152,8 @@ class AccessPolicy:
                 logger.exception("The scope of %s failed, so the request is refused", self.model.name)
         raise self.refusal(ctx.principal, f"the rows of {self.model.name} that you may access are not known")
 
-    def _checked(self, condition: Any) -> ColumnElement[bool] | None:
+    def _as_condition(self, condition: Any) -> ColumnElement[bool] | None:
+        """Convert what a `scope=` function returned to a SQL condition. None stands for every row."""
         if isinstance(condition, bool):
             return None if condition else false()
         if condition is None:

@@ -1,4 +1,4 @@
-"""Hooks as they are declared, and how each kind of function is called."""
+"""Turns the app's hooks, sync or async, into stages that the runner can await. It also traces stages."""
 
 import inspect
 import time
@@ -23,10 +23,12 @@ _FINISHED = object()
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Hook:
+    """A function that the app declared to run before, instead of or after a step."""
+
     function: Callable[..., Any]
     step: Step
     position: Position
-    # None means all of them.
+    # None stands for all operations, or for all models.
     operations: Collection[Operation] | None = None
     models: Collection[type[Any]] | None = None
 
@@ -42,7 +44,7 @@ class Hook:
 
 
 def as_stage(function: Callable[..., Any]) -> Stage:
-    """Make any hook callable on the event loop. Sync code runs in a thread."""
+    """Return a hook as an async function or async generator. Sync code runs in a thread."""
     target = function
     while isinstance(target, partial):
         target = target.func
@@ -56,7 +58,8 @@ def as_stage(function: Callable[..., Any]) -> Stage:
 
 
 async def in_thread(ctx: OperationContext, function: Callable[..., Any], *arguments: Any) -> Any:
-    # While we hold a connection, every shared thread may be blocked waiting for it.
+    """Run blocking code in a thread, without risking a deadlock over the request's connection."""
+    # While the request holds a connection, every shared thread may be blocked waiting for it.
     limiter = anyio.CapacityLimiter(1) if ctx.shared.holds_connection else None
     return await anyio.to_thread.run_sync(function, *arguments, limiter=limiter)
 
@@ -64,13 +67,14 @@ async def in_thread(ctx: OperationContext, function: Callable[..., Any], *argume
 async def _call_in_thread(
     function: Callable[..., Any], ctx: OperationContext, /, *more: Any, **injected: Any
 ) -> Any:
-    outcome = await in_thread(ctx, partial(function, ctx, *more, **injected))
-    return await outcome if inspect.isawaitable(outcome) else outcome
+    result = await in_thread(ctx, partial(function, ctx, *more, **injected))
+    return await result if inspect.isawaitable(result) else result
 
 
 async def _wrap_in_threads(
     function: Callable[..., Any], ctx: OperationContext, /, **injected: Any
 ) -> AsyncGenerator[None]:
+    """Drive a sync generator hook from an async one. The code on each side of its yield runs in a thread."""
     generator = function(ctx, **injected)
 
     def advance(error: BaseException | None) -> Any:
@@ -79,8 +83,8 @@ async def _wrap_in_threads(
         except StopIteration:
             return _FINISHED
 
-    outcome = await in_thread(ctx, advance, None)
-    while outcome is not _FINISHED:
+    result = await in_thread(ctx, advance, None)
+    while result is not _FINISHED:
         thrown = None
         try:
             yield
@@ -90,25 +94,27 @@ async def _wrap_in_threads(
         except BaseException as error:
             thrown = error
         with anyio.CancelScope(shield=True):
-            outcome = await in_thread(ctx, advance, thrown)
+            result = await in_thread(ctx, advance, thrown)
 
 
 def traced(stage: Stage) -> Stage:
-    return partial(_run, stage, _name(stage))
+    """Wrap a stage so that it logs its name and its time, for `Settings(trace=True)`."""
+    return partial(_run_traced, stage, _stage_name(stage))
 
 
-def _run(stage: Stage, name: str, ctx: OperationContext) -> Any:
-    outcome = stage(ctx)
-    if inspect.isawaitable(outcome):
-        return _timed(outcome, name, ctx)
+def _run_traced(stage: Stage, name: str, ctx: OperationContext) -> Any:
+    result = stage(ctx)
+    if inspect.isawaitable(result):
+        return _timed(result, name, ctx)
     ctx.logger.debug(
         "%s %s: %s wraps what follows", ctx.model.__name__, ctx.operation, name, extra={"stage": name}
     )
-    return outcome
+    return result
 
 
 async def _timed(work: Awaitable[Any], name: str, ctx: OperationContext) -> None:
-    started, ending = time.perf_counter(), "ran"
+    started = time.perf_counter()
+    ending = "ran"
     try:
         await work
     except Exception as error:
@@ -124,7 +130,7 @@ async def _timed(work: Awaitable[Any], name: str, ctx: OperationContext) -> None
         )
 
 
-def _name(stage: Any) -> str:
+def _stage_name(stage: Any) -> str:
     while isinstance(stage, partial):
         # A sync hook is the first argument of what runs it in a thread.
         stage = stage.args[0] if stage.args and callable(stage.args[0]) else stage.func

@@ -1,4 +1,4 @@
-"""The request's logger."""
+"""Adds a request's ids to its log records."""
 
 import logging
 import re
@@ -31,10 +31,9 @@ class RequestLogger(logging.LoggerAdapter[logging.Logger]):
 
 
 def trace_id(request: HTTPConnection) -> str | None:
-    """That of the current OpenTelemetry span, or else of the W3C `traceparent` header."""
-    if (tracing := sys.modules.get("opentelemetry.trace")) and (
-        span := tracing.get_current_span().get_span_context()
-    ).is_valid:
+    """Return the trace id of the current OpenTelemetry span, or else of the W3C `traceparent` header."""
+    tracing = sys.modules.get("opentelemetry.trace")
+    if tracing and (span := tracing.get_current_span().get_span_context()).is_valid:
         return f"{span.trace_id:032x}"
     found = _TRACEPARENT.fullmatch(request.headers.get("traceparent", ""))
     return found[1] if found else None

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from fastapi import params
 
+from fastapi_maniflex import fast_paths
 from fastapi_maniflex.access.options import AccessOption, Through, read_rules
 from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated, Principal, Public
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
@@ -147,6 +148,7 @@ class Registration:
             dependencies=options.dependencies,
             lifespan=host.lifespan,
         )
+        self.router.is_indexed = fast_paths.can_index_routes(host.settings)
 
     @property
     def hooks(self) -> list[Hook]:

@@ -1,4 +1,4 @@
-"""The route class behind every generated path."""
+"""The route classes behind every generated path. A request enters the library here."""
 
 import os
 import re
@@ -29,7 +29,7 @@ _SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
 
 
 class EnvelopedRoute(APIRoute):
-    """Adds HEAD, OPTIONS, the request id and the error envelope, for this route alone."""
+    """A route that adds HEAD, OPTIONS, the request id and the error envelope, without any middleware."""
 
     host: RouteHost
     extensions: ResourceExtensions
@@ -51,7 +51,9 @@ class EnvelopedRoute(APIRoute):
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
         request_id = _request_id(scope)
         scope[REQUEST_ID_KEY] = request_id.decode()
-        method, status, began = scope["method"], 0, time.perf_counter()
+        method = scope["method"]
+        status = 0
+        began = time.perf_counter()
         tags = [(b"x-request-id", request_id)]
         if service := self.host.settings.service_name:
             tags.append((b"x-service-name", service.encode()))
@@ -79,7 +81,7 @@ class EnvelopedRoute(APIRoute):
                 await internals.selected_app(self, scope)(scope, receive, send_tagged)
             except Exception as error:
                 if status and is_outage(error):
-                    # The app's session failed to close. The reply stands, and so may its connection.
+                    # The app's session failed to close. The response stands, and so may its connection.
                     return
                 if status or isinstance(error, ConfigurationError):
                     raise
@@ -92,17 +94,11 @@ class EnvelopedRoute(APIRoute):
         finally:
             active_cipher.reset(cipher_token)
             for observer in self.extensions.observers:
-                observer(
-                    RequestReport(
-                        scope,
-                        *self.labels,
-                        status or 500,
-                        time.perf_counter() - began,
-                        scope.get(PRINCIPAL_KEY),
-                    )
-                )
+                seconds = time.perf_counter() - began
+                observer(RequestReport(scope, *self.labels, status or 500, seconds, scope.get(PRINCIPAL_KEY)))
 
     def _describe_methods(self, method: str) -> Response:
+        """Return the response to OPTIONS, or the 405 for a method that the path does not serve."""
         headers = {"Allow": ", ".join(self.allowed)}
         if method == "OPTIONS":
             return Response(headers=headers)
@@ -111,29 +107,34 @@ class EnvelopedRoute(APIRoute):
         return render_error(ApiError(405, code, message, headers=headers))
 
 
-def adapter_route_class(registrar: Any, name: str) -> type[EnvelopedRoute]:
-    """The class for a front door's ordinary routes, each on a path of its own."""
+def adapter_route_class(registration_host: Any, name: str) -> type[EnvelopedRoute]:
+    """Return the route class for an adapter's ordinary routes, each on a path of its own."""
 
-    class PlainRoute(EnvelopedRoute):
-        host, extensions, labels = (
-            registrar,
-            registrar.app_registration.extensions,
-            (registrar.app_registration.name, name),
-        )
+    class AdapterRoute(EnvelopedRoute):
+        """An ordinary FastAPI route with the library's envelope and headers."""
+
+        host = registration_host
+        extensions = registration_host.app_registration.extensions
+        labels = (registration_host.app_registration.name, name)
 
         def __init__(self, *arguments: Any, **options: Any) -> None:
             super().__init__(*arguments, **options)
             methods = self.methods or set()
             self.allowed = sorted({*methods, "OPTIONS", *(["HEAD"] if "GET" in methods else [])})
 
-    return PlainRoute
+    return AdapterRoute
 
 
 class GeneratedRoute(EnvelopedRoute):
+    """The route of one of a model's endpoints. It solves the dependencies itself, then runs the pipeline."""
+
     def __init__(self, path: str, endpoint: Endpoint, docs: RouteDocs, **options: Any) -> None:
-        self.pipeline, self.docs = endpoint, docs
-        self.host, self.is_blocked = endpoint.host, endpoint.is_blocked
-        self.extensions, self.labels = endpoint.extensions, (docs.model.name, endpoint.key.name)
+        self.pipeline = endpoint
+        self.docs = docs
+        self.host = endpoint.host
+        self.is_blocked = endpoint.is_blocked
+        self.extensions = endpoint.extensions
+        self.labels = (docs.model.name, endpoint.key.name)
         super().__init__(path, endpoint.function, **options)
 
     def get_route_handler(self) -> internals.Handler:
@@ -155,10 +156,10 @@ class GeneratedRoute(EnvelopedRoute):
         return handler
 
 
-async def body_for(inclusion: internals.IncludedRoute, request: Request, limits: Limits) -> Any:
-    """The body, if one of the app's dependencies takes it."""
-    if inclusion.wants_body and await read_bytes(request, limits.body_bytes):
-        if not inclusion.wants_form:
+async def body_for(included: internals.IncludedRoute, request: Request, limits: Limits) -> Any:
+    """Read the body now if one of the app's dependencies takes it. Otherwise the Deserialize step does."""
+    if included.wants_body and await read_bytes(request, limits.body_bytes):
+        if not included.wants_form:
             return await read_json(request, limits)
         form = await request.form()
         exit_stack_of(request).push_async_callback(form.close)
@@ -167,7 +168,7 @@ async def body_for(inclusion: internals.IncludedRoute, request: Request, limits:
 
 
 def _request_id(scope: Scope) -> bytes:
-    """The client's own, if it is safe to repeat in a header and a log."""
+    """Return the client's request id if it is safe to repeat in a header and a log, or else a new one."""
     for name, value in scope["headers"]:
         if name == b"x-request-id" and _SAFE_REQUEST_ID.fullmatch(value):
             return bytes(value)

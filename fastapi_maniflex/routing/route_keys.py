@@ -1,4 +1,4 @@
-"""Routes that features add to a model. Each is one of its operations, answered in another way."""
+"""Identifies a model's routes: the standard ones, and those that features and actions add."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -22,24 +22,25 @@ ROUTES = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ExtraRoute:
-    """It has its operation's rules, and its hooks up to the DB step and after Response.
+    """A feature's route that is one of the model's operations with another response, such as an export.
 
-    The hooks in between were written for rows, which a variant does not have.
+    It has that operation's rules, its hooks up to the DB step, and its hooks after Response. The hooks in
+    between were written for rows, which this route does not have.
     """
 
     name: str
     operation: Operation
     address: RoutePath
-    # Runs after Deserialize, so that what it adds to the query is held to the rules like the rest.
+    # Runs after Deserialize, so that access to what it adds to the query is checked like the rest.
     parse: Stage
-    # Stands in for Response, and unless `uses_db` for DB too.
+    # Replaces Response, and unless `uses_db` for DB too.
     respond: Stage
     uses_db: bool = False
-    # False if the query string is not about the model, so that `reads` parses it.
+    # False if the query string is not about the model, so that `parse` reads it.
     parses_query: bool = True
-    # Its own query parameters, which may be called like a field.
+    # Its own query parameters, which may have the name of a field.
     parameter_names: tuple[str, ...] = ()
-    # For OpenAPI. The reply is a model, or else one of some media types.
+    # For OpenAPI. The response is a model, or else one of some media types.
     description: str
     response_model: Any = None
     media_types: tuple[str, ...] = ()
@@ -48,7 +49,7 @@ class ExtraRoute:
 
 
 class RouteKey(NamedTuple):
-    """One generated route."""
+    """Identifies one of a model's routes."""
 
     operation: Operation
     extra: ExtraRoute | Action | None = None
@@ -59,7 +60,7 @@ class RouteKey(NamedTuple):
 
     @property
     def governing_operation(self) -> Operation:
-        """The operation whose access rules cover it."""
+        """The operation whose access rules cover the route."""
         return self.action.governed_by if self.action else governing_operation(self.operation)
 
     @property

@@ -34,13 +34,15 @@ _PATH = re.compile(r"(/([\w.~:-]|\{\w+(:\w+)?\})+)*")
 
 
 class ActionOptions(TypedDict, total=False):
+    """The keyword arguments of the `action` decorator."""
+
     method: str
     access: Rule | Predicate
     governed_by: Operation | str
     hooks: Sequence[Callable[..., Any]]
     status_code: int
     name: str
-    # These are FastAPI's.
+    # The rest go to FastAPI's route.
     dependencies: Sequence[params.Depends]
     summary: str
     description: str
@@ -50,12 +52,13 @@ class ActionOptions(TypedDict, total=False):
     include_in_schema: bool
 
 
-_OURS = ("method", "access", "governed_by", "hooks", "status_code", "name")
+_OWN_OPTIONS = ("method", "access", "governed_by", "hooks", "status_code", "name")
 
 
 def action_decorator(
     registration: Registration, path: str, options: ActionOptions, feature: str | None = None
 ) -> Callable[[F], F]:
+    """Return a decorator that adds its function to a registration as an action."""
     if not isinstance(path, str):
         raise TypeError('Give the action its path, as in @resource.action("/{id}/cancel")')
 
@@ -63,11 +66,11 @@ def action_decorator(
         name = options.get("name") or getattr(handler, "__name__", "action")
         registration.host.declare(f"The action {name}")
         try:
-            registration.add_route(_action(registration, name, path, handler, options), feature)
+            registration.add_route(_build_action(registration, name, path, handler, options), feature)
         except ConfigurationError as error:
             registration.problems.append(f"{registration.name}: the action {name}: {error}")
-        if _SUBJECT not in registration.extensions.stages:
-            registration.extensions.stages.append(_SUBJECT)
+        if _FIND_ROW not in registration.extensions.stages:
+            registration.extensions.stages.append(_FIND_ROW)
         registration.invalidate()
         registration.host.router.invalidate()
         return handler
@@ -75,23 +78,26 @@ def action_decorator(
     return decorate
 
 
-def _action(
+def _build_action(
     registration: Registration, name: str, path: str, handler: Callable[..., Any], options: ActionOptions
 ) -> Action:
+    """Check an action's options and handler, and return its description."""
     for key in options.keys() - ActionOptions.__annotations__.keys():
         raise ConfigurationError(f"there is no option {key}; {hint(key, ActionOptions.__annotations__)}")
     if inspect.isgeneratorfunction(handler) or inspect.isasyncgenfunction(handler):
         raise ConfigurationError("a handler cannot yield. Put that part in hooks=")
     for function in (handler, *options.get("hooks", ())):
         injected_parameters(function)
-    address = _address(registration, options.get("method", "POST").upper(), path)
-    governed_by = str(options.get("governed_by") or _usual_operation(address)).lower()
+    address = _parse_path(registration, options.get("method", "POST").upper(), path)
+    governed_by = str(options.get("governed_by") or _default_operation(address)).lower()
     if governed_by not in CRUD:
         raise ConfigurationError(f"governed_by= has no operation {governed_by!r}; {hint(governed_by, CRUD)}")
     try:
         declared = get_type_hints(handler, include_extras=True).get("return", Any)
-        shown = Any if any(is_subclass(part, (Response, Row)) for part in parts_of(declared)) else declared
-        adapter: TypeAdapter[Any] = TypeAdapter(shown)
+        annotation = (
+            Any if any(is_subclass(part, (Response, Row)) for part in parts_of(declared)) else declared
+        )
+        adapter: TypeAdapter[Any] = TypeAdapter(annotation)
     except (NameError, PydanticUserError) as error:
         raise ConfigurationError(f"its annotations cannot be used: {str(error).splitlines()[0]}") from None
     status = options.get("status_code", 204 if declared is NoneType else 200)
@@ -101,6 +107,9 @@ def _action(
         "summary": name.replace("_", " ").capitalize(),
         "description": inspect.getdoc(handler),
     }
+    response_model = None
+    if status != 204 and not is_subclass(declared, Response):
+        response_model = lazy_schema(title, partial(_envelope_model, registration, title, annotation))
     return Action(
         name=name,
         address=address,
@@ -110,14 +119,13 @@ def _action(
         hooks=tuple(options.get("hooks", ())),
         status_code=status,
         render=partial(render_action_result, adapter),
-        options=described | {key: value for key, value in options.items() if key not in _OURS},
-        response_model=None
-        if status == 204 or is_subclass(declared, Response)
-        else lazy_schema(title, partial(_envelope, registration, title, shown)),
+        options=described | {key: value for key, value in options.items() if key not in _OWN_OPTIONS},
+        response_model=response_model,
     )
 
 
-def _address(registration: Registration, method: str, path: str) -> RoutePath:
+def _parse_path(registration: Registration, method: str, path: str) -> RoutePath:
+    """Parse an action's method and path, and note whether the path begins with the row's key."""
     if method not in _METHODS:
         raise ConfigurationError(f"there is no method {method!r}; {hint(method, _METHODS)}")
     if not _PATH.fullmatch(path) or not (registration.path or path):
@@ -131,7 +139,8 @@ def _address(registration: Registration, method: str, path: str) -> RoutePath:
     return RoutePath(method, False, path)
 
 
-def _usual_operation(address: RoutePath) -> Operation:
+def _default_operation(address: RoutePath) -> Operation:
+    """Return the operation whose rules govern an action that does not name one."""
     if address.method == "GET":
         return Operation.READ if address.has_key else Operation.LIST
     if address.method == "DELETE":
@@ -139,32 +148,35 @@ def _usual_operation(address: RoutePath) -> Operation:
     return Operation.CREATE if address.method == "POST" and not address.has_key else Operation.UPDATE
 
 
-def _envelope(registration: Registration, title: str, annotation: Any) -> type[BaseModel]:
+def _envelope_model(registration: Registration, title: str, annotation: Any) -> type[BaseModel]:
+    """Build the OpenAPI model of an action's response, with each table class as its response schema."""
     host = registration.host
 
-    def as_sent(part: Any) -> Any:
+    def as_response(part: Any) -> Any:
         if isinstance(part, type) and part in host.catalog().resources:
             return host.schemas_of(part).record
-        origin, arguments = get_origin(part), [*map(as_sent, get_args(part))]
+        origin = get_origin(part)
+        arguments = [*map(as_response, get_args(part))]
         if origin in (Union, UnionType):
             return reduce(or_, arguments)
         return origin[*arguments] if origin in (list, dict, Sequence) and arguments else part
 
-    return create_model(title, data=(as_sent(annotation), ...))
+    return create_model(title, data=(as_response(annotation), ...))
 
 
 async def find_action_row(ctx: OperationContext) -> None:
-    """The row in an action's path is found in the caller's scope, and locked if the action writes."""
+    """Find the row in an action's path within the caller's scope, and lock it if the action writes."""
     if ctx.unit.is_writing and ctx.resource.model.view is None:
         await lock_row(ctx)
         return
-    visibility, selection = await visibility_for_db(ctx), Selection(ctx.resource.model)
-    found = await ctx.unit.run(
+    visibility = await visibility_for_db(ctx)
+    selection = Selection(ctx.resource.model)
+    page = await ctx.unit.run(
         lambda db: Reader(db, visibility, ctx.resource.limits).row(selection, ctx.row_key())
     )
-    ctx.locked_row = LockedRow(found.rows[0])
+    ctx.locked_row = LockedRow(page.rows[0])
 
 
-_SUBJECT = FeatureStage(
+_FIND_ROW = FeatureStage(
     StagePosition.FIND_ROW, find_action_row, lambda _, action: action is not None and action.address.has_key
 )

@@ -1,4 +1,4 @@
-"""Collects declarations, and checks them all at once."""
+"""Collects an app's declarations, checks them all at once, and compiles them into the `Catalog`."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
@@ -6,6 +6,7 @@ from typing import Any
 
 from sqlalchemy import URL
 
+from fastapi_maniflex import fast_paths
 from fastapi_maniflex.access.options import ancestors, build_access, parent_problems
 from fastapi_maniflex.access.permissions import Rule
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
@@ -37,6 +38,8 @@ _REDACTED = Rule("more rights", lambda caller: True)
 
 
 class Registry:
+    """Holds the models, hooks, features and databases that have been declared on one `Maniflex`."""
+
     def __init__(
         self, database: Database, session: Dependency | None, limits: Limits, cipher: Cipher | None
     ) -> None:
@@ -51,27 +54,29 @@ class Registry:
         self.registrations: dict[type[Any], Registration] = {}
         self.hooks: list[Hook] = []
         self.problems: list[str] = []
-        # Each gives the problems of something that is not a model's.
+        # Each returns the problems of something that belongs to no model.
         self.checks: list[Callable[[], Iterable[str]]] = []
         self.authorizer: Authorizer = RouteAuthorizer(self.registrations)
         self.frozen = False
         self._features: list[Feature] = []
         self._catalog: Catalog | None = None
         self.closables: list[Closable] = []
-        self._watchers: list[Any] = []
+        self._commit_listeners: list[Any] = []
 
-    def close_at_stop(self, resource: Closable) -> None:
-        self.closables += [] if resource in self.closables else [resource]
+    def close_at_stop(self, closable: Closable) -> None:
+        if closable not in self.closables:
+            self.closables.append(closable)
 
-    def add_commit_listener(self, watcher: Any) -> None:
-        self._watchers += [] if watcher in self._watchers else [watcher]
+    def add_commit_listener(self, listener: Any) -> None:
+        if listener not in self._commit_listeners:
+            self._commit_listeners.append(listener)
 
     @property
     def databases(self) -> list[Database]:
         return [self.database, *self._other_databases.values()]
 
     def database_for(self, source: DatabaseSource | None) -> Database:
-        """Models that name one database share its connections and its transactions."""
+        """Return the database for a `database=` option. Models that name the same one share it."""
         if source is None or source is self.database.engine:
             return self.database
         if isinstance(source, str | URL):
@@ -83,6 +88,7 @@ class Registry:
         return self._other_databases[source]
 
     def declare(self, what: str) -> None:
+        """Note that something is being declared, or raise if the app has started already."""
         if self.frozen:
             raise ConfigurationError(
                 f"{what} came after the app had started. Declare everything before it starts"
@@ -95,7 +101,7 @@ class Registry:
             self.problems.append(f"{registration.name} is registered twice. Keep one registration")
             return
         self.registrations[registration.cls] = registration
-        self._offer(self._features, registration)
+        self._install_where_applicable(self._features, registration)
 
     def add_hook(self, hook: Hook) -> None:
         self.declare(f"The hook {hook.name}")
@@ -105,9 +111,9 @@ class Registry:
             self.problems += error.problems
             return
         self.hooks.append(hook)
-        for cls in self.registrations if hook.models is None else hook.models:
-            if cls in self.registrations:
-                self.registrations[cls].invalidate()
+        for cls, registration in self.registrations.items():
+            if hook.models is None or cls in hook.models:
+                registration.invalidate()
 
     def use(self, features: Collection[Feature]) -> None:
         self.declare("use()")
@@ -115,9 +121,9 @@ class Registry:
         features = [feature for feature in features if isinstance(feature, Feature)]
         self._features += features
         for registration in self.registrations.values():
-            self._offer(features, registration)
+            self._install_where_applicable(features, registration)
 
-    def _offer(self, features: Collection[Feature], registration: Registration) -> None:
+    def _install_where_applicable(self, features: Collection[Feature], registration: Registration) -> None:
         """Install those of the app's features that apply to a model."""
         if features and (model := registration.model):
             if model.cls is App:
@@ -130,41 +136,38 @@ class Registry:
         return self.registrations[cls].schemas
 
     def catalog(self) -> Catalog:
-        """The declarations so far. OpenAPI may ask for them before the app starts."""
+        """Return the catalog of what is declared so far. OpenAPI may ask for it before the app starts."""
         if self._catalog is None:
             self._catalog = self._compile(None)
         return self._catalog
 
-    def freeze(self, overridden: Mapping[Any, Any] | None) -> Catalog:
-        """`overridden` is the app's `dependency_overrides`."""
+    def freeze(self, overrides: Mapping[Any, Any] | None) -> Catalog:
+        """Compile the final catalog, and reject later declarations. `overrides` are the app's, if known."""
         if not self.frozen:
-            self._catalog = self._compile(overridden)
+            self._catalog = self._compile(overrides)
             self.frozen = True
         return self.catalog()
 
-    def _compile(self, overridden: Mapping[Any, Any] | None) -> Catalog:
+    def _compile(self, overrides: Mapping[Any, Any] | None) -> Catalog:
+        """Run every start-up check and build the catalog, or raise all the problems together."""
         registrations = self.registrations.values()
         problems = [*self.problems, *(problem for each in registrations for problem in each.problems)]
         models = [registration.model for registration in registrations if registration.model]
         problems += [problem for check in self.checks for problem in check()]
         connect_models(models, problems)
         trace_sources(models, problems)
-        resources = {model.cls: self._entry(model, problems) for model in models}
-        accesses = {resource.model: resource.access for resource in resources.values()}
+        resources = {model.cls: self._compile_resource(model, problems) for model in models}
+        policies = {resource.model: resource.access for resource in resources.values()}
         for resource in resources.values():
-            chain = (
-                [resource.model, *ancestors(resource.access, accesses)] if resource.access.is_scoped else []
-            )
-            resource.scoped_by = [resources[model.cls] for model in chain]
+            registration = self.registrations[resource.model.cls]
+            if resource.access.is_scoped:
+                parents = ancestors(resource.access, policies)
+                resource.scoped_by = [resource, *(resources[parent.cls] for parent in parents)]
             problems += checks.field_problems(resource)
-            problems += [
-                problem
-                for check in self.registrations[resource.model.cls].checks
-                for problem in check(resource)
-            ]
-            problems += checks.public_access_problems(self.registrations[resource.model.cls], resource)
+            problems += [problem for check in registration.checks for problem in check(resource)]
+            problems += checks.public_access_problems(registration, resource)
         problems += checks.database_problems(resources, has_session=self.session is not None)
-        problems += parent_problems(accesses)
+        problems += parent_problems(policies)
         problems += [
             f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
             for feature in self._features
@@ -172,9 +175,10 @@ class Registry:
         ]
         problems += checks.path_problems(registrations)
         problems += checks.hook_problems(self.hooks, self.registrations)
-        for cls, resource in resources.items() if overridden is not None else ():
-            problems += checks.unfillable_fields(self.registrations[cls], resource, overridden or ())
-            problems += checks.unwrapped_overrides(self.registrations[cls], overridden or {})
+        if overrides is not None:
+            for cls, resource in resources.items():
+                problems += checks.unfillable_fields(self.registrations[cls], resource, overrides)
+                problems += checks.unwrapped_overrides(self.registrations[cls], overrides)
         if problems:
             raise ConfigurationError(*dict.fromkeys(problems))
         for resource in resources.values():
@@ -187,9 +191,9 @@ class Registry:
             self.limits,
             self.settings,
             self.background,
-            has_scopes=any(access.is_scoped for access in accesses.values()),
+            has_scopes=any(access.is_scoped for access in policies.values()),
             has_expressions=any(model.expressions for model in models),
-            commit_listeners=self._watchers,
+            commit_listeners=self._commit_listeners,
             response_key=(self.cipher, min(self.key_names)) if self.cipher and self.key_names else None,
             has_computed_functions=any(model.computed_functions for model in models),
             has_locales=any(
@@ -197,13 +201,14 @@ class Registry:
             ),
         )
 
-    def _entry(self, model: ModelSpec, problems: list[str]) -> CompiledResource:
+    def _compile_resource(self, model: ModelSpec, problems: list[str]) -> CompiledResource:
         registration = self.registrations[model.cls]
         options = registration.options
         access = build_access(
             model, registration.rules, options.owner_field, options.tenant_field, options.scope, problems
         )
-        access.policy, extensions = registration.policy, registration.extensions
+        access.policy = registration.policy
+        extensions = registration.extensions
         access.forced = {model.fields[name]: function for name, function in extensions.forced.items()}
         access.redacted = extensions.redacted
         access.readable_by = dict.fromkeys(extensions.redacted, _REDACTED) | dict(access.readable_by)
@@ -212,16 +217,12 @@ class Registry:
         model.cursor_order = parse_cursor_order(access, options.cursor_field, problems)
         if options.auth is not None:
             access.challenge = AuthDependency.of(options.auth).challenge
-        gate, operations = (
-            WriteGate(model, access.stamped, extensions.filled, extensions.stripped),
-            frozenset(registration.operations),
-        )
         return CompiledResource(
             model,
-            gate,
-            Serializer(model),
+            WriteGate(model, access.stamped, extensions.filled, extensions.stripped),
+            Serializer(model, has_plain_output=fast_paths.can_skip_pydantic_serializer(self.settings, model)),
             access,
-            operations,
+            frozenset(registration.operations),
             registration.encoders,
             registration.database,
             registration.isolation,

@@ -1,4 +1,4 @@
-"""One registered model: its router, its steps and its hooks."""
+"""`Resource`: the public handle on one registered model."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, Self, TypeVar, Unpack, overload
@@ -18,7 +18,7 @@ M = TypeVar("M", bound=SQLModel)
 
 
 class Resource(Generic[M]):
-    """What `Maniflex.register` returns."""
+    """One registered model, with its router, steps, hooks and actions. `Maniflex.register` returns it."""
 
     def __init__(self, registration: Registration) -> None:
         self._registration = registration
@@ -34,6 +34,7 @@ class Resource(Generic[M]):
 
     @property
     def steps(self) -> Steps:
+        """The model's six dependencies, as keys for `app.dependency_overrides`."""
         return self._registration.steps
 
     def use(self, *features: Feature) -> Self:
@@ -59,8 +60,8 @@ class Resource(Generic[M]):
             field = name or getattr(function, "__name__", "")
             registration.host.declare(f"The computed field {field}")
             if registration.model is not None:
-                faults = add_computed_function(registration.model, field, function, batch=batch)
-                registration.problems += [f"{registration.name}.{field}: {fault}" for fault in faults]
+                problems = add_computed_function(registration.model, field, function, batch=batch)
+                registration.problems += [f"{registration.name}.{field}: {problem}" for problem in problems]
             return function
 
         return decorate if function is None else decorate(function)
@@ -95,15 +96,16 @@ def hook_decorator(
     operations: Operations | None,
     models: Iterable[type[Any]] | None,
 ) -> Callable[[F], F]:
+    """Return a decorator that passes its function to `add` as a hook. Add mistakes to `problems`."""
     if callable(step):
         raise TypeError(f"Name the step, as in @resource.{position}(Step.SERVICE)")
 
     def decorate(function: F) -> F:
         owner = f"Hook {getattr(function, '__name__', function)}"
         chosen = None if operations is None else parse_members(Operation, operations, owner, problems)
-        classes = None if models is None else (models,) if isinstance(models, type | str) else tuple(models)
+        classes: Any = (models,) if isinstance(models, type | str) else models
         for known in parse_members(Step, [step], owner, problems):
-            add(Hook(function, known, position, chosen, classes))
+            add(Hook(function, known, position, chosen, None if classes is None else tuple(classes)))
         return function
 
     return decorate

@@ -61,7 +61,7 @@ class Site(ExitStack):
         self.engine = self._engine(create_engine, "sqlite", "postgresql+psycopg")
         self.callback(self.engine.dispose)
         pool = {"pool_size": pool_size, "max_overflow": 0}
-        if mode == "sync":
+        if mode in ("sync", "engine"):
             self.app_engine = self._engine(create_engine, "sqlite", "postgresql+psycopg", **pool)
             self.callback(self.app_engine.dispose)
 
@@ -91,6 +91,8 @@ class Site(ExitStack):
     def maniflex(self, *models, **options):
         if self.mode == "owned":
             mfx = Maniflex(self.url, auto_migrate=True, **self.options | options)
+        elif self.mode == "engine":
+            mfx = Maniflex(self.app_engine, auto_migrate=True, **options)
         else:
             mfx = Maniflex(self.app_engine, session=self.get_session, auto_migrate=True, **options)
         for model in models:

@@ -2,28 +2,21 @@
 
 import logging
 from collections.abc import Callable, Collection, Sequence
-from datetime import date, datetime, time
-from decimal import Decimal
-from enum import Enum
 from functools import partial
 from itertools import repeat
 from typing import Any
-from uuid import UUID
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, TypeAdapter
+from pydantic import BaseModel, TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.locales import LocalePreference, resolve_translation, translations_in
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
-from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, is_untyped
-from fastapi_maniflex.model.types.kinds import kind_of_annotation
 
 logger = logging.getLogger("fastapi_maniflex")
 
-_SIMPLE_TYPES = (bool, date, datetime, Decimal, float, int, str, time, UUID)
 
 Json = dict[str, Any]
 
@@ -31,7 +24,8 @@ Json = dict[str, Any]
 class Serializer:
     """Converts one model's rows to JSON values, through the class's own pydantic serializer."""
 
-    def __init__(self, model: ModelSpec) -> None:
+    def __init__(self, model: ModelSpec, *, has_plain_output: bool = False) -> None:
+        """`has_plain_output` says that each value's type alone decides its JSON. That is a fast path."""
         self.model = model
         readable = [field for field in model.fields.values() if field.readable]
         self._names = (*(field.name for field in readable), *model.computed)
@@ -41,7 +35,7 @@ class Serializer:
         self._renamed = {name: self._public[name] for name in self._unaliased() if name != self._public[name]}
         self._base64 = {field.name for field in readable if binary.uses_base64(model, field)}
         self._masking = {field.name for field in readable if field.codec.may_mask}
-        self._is_simple = _is_simple(model, readable)
+        self._has_plain_output = has_plain_output
         self._expressions = {
             name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
         }
@@ -125,7 +119,7 @@ class Serializer:
         names = [
             name for name in self._names if name not in concealed and (selected is None or name in selected)
         ]
-        if self._is_simple:
+        if self._has_plain_output:
             pairs = [(name, self._public[name]) for name in names]
             values = [{public: row[name] for name, public in pairs if name in row} for row in rows]
             dumped: list[Json] = to_jsonable_python(values, inf_nan_mode="null")
@@ -211,19 +205,3 @@ class Serializer:
 def json_dumper(annotation: Any) -> Callable[[Any], Any]:
     """Return a function that converts a value of this type to a JSON value."""
     return partial(TypeAdapter(annotation).dump_python, mode="json", by_alias=True, warnings=False)
-
-
-def _is_simple(model: ModelSpec, fields: Sequence[FieldSpec]) -> bool:
-    """Whether the class says nothing about output, so that each value's own type decides its JSON."""
-    configured = any(key.startswith(("ser_json", "json_encoders")) for key in model.cls.model_config)
-    return not (configured or model.runs_code_on_output) and all(
-        (field.codec.python_type in _SIMPLE_TYPES or is_subclass(field.codec.python_type, Enum))
-        and field.codec.kind is kind_of_annotation(field.codec.python_type)
-        and field.info.exclude_if is None
-        and not any(
-            hasattr(item, "__get_pydantic_core_schema__")
-            and not isinstance(item, AfterValidator | BeforeValidator)
-            for item in (*field.info.metadata, *metadata_of(field.info.annotation))
-        )
-        for field in fields
-    )

@@ -1,4 +1,4 @@
-"""Turns what an action returns into JSON. A row, wherever it is in that, goes through the one serialiser."""
+"""Converts what an action returns to JSON. Each row in it, at any depth, goes through the one serializer."""
 
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Set, ValuesView
@@ -8,7 +8,7 @@ from pydantic import BaseModel, RootModel, TypeAdapter
 
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.columns import reached_by_selection
-from fastapi_maniflex.model.rows import Row, detached_instance
+from fastapi_maniflex.model.rows import Row, detached_instance, key_of
 from fastapi_maniflex.model.types.members import has_serializer, members_of
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.responses import compute_fields, serialize
@@ -21,89 +21,92 @@ from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection
 
-# A container in the JSON, a place in it, and the row that belongs there.
+# A container in the JSON, a key or index in it, and the row that belongs there.
 _Slot = tuple[Any, Any, Any]
 
 _ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
 
 
 async def render_action_result(adapter: TypeAdapter[Any], ctx: OperationContext) -> Any:
+    """Return the JSON values for an action's result, and convert `ctx.meta` likewise."""
     if ctx.meta:
         ctx.meta = await _as_json(_ANYTHING, ctx, ctx.meta)
     return await _as_json(adapter, ctx, ctx.result)
 
 
 async def _as_json(adapter: TypeAdapter[Any], ctx: OperationContext, given: Any) -> Any:
+    """Dump a value with pydantic, then replace each row in the dump with what the caller may see of it."""
     # An `Iterable` is validated into one that can be read once.
-    value = _settled(adapter.validate_python(_settled(given, ctx), from_attributes=True), None)
+    value = _materialize(adapter.validate_python(_materialize(given, ctx), from_attributes=True), None)
     holder = [adapter.dump_python(value, mode="json", by_alias=True, warnings=False)]
     slots: dict[CompiledResource, list[_Slot]] = {}
     _find_rows(ctx, value, holder, 0, slots)
     for resource, found in slots.items():
-        shown = await _shown(ctx, resource, [row for _, _, row in found])
-        for (container, place, row), json in zip(found, shown, strict=True):
+        serialized = await _serialize_rows(ctx, resource, [row for _, _, row in found])
+        for (container, index, row), json in zip(found, serialized, strict=True):
             added = row.keys() - resource.model.fields.keys() if isinstance(row, Mapping) else ()
-            # In place, since rows that were found inside it refer to it.
-            kept = {key: item for key, item in container[place].items() if key in added} if added else None
-            if kept is None:
-                container[place] = json
+            if added:
+                extra = {key: item for key, item in container[index].items() if key in added}
+                # In place, since rows that were found inside it refer to it.
+                container[index].clear()
+                container[index].update(json | extra)
             else:
-                container[place].clear()
-                container[place].update(json | kept)
+                container[index] = json
     return holder[0]
 
 
-def _settled(value: Any, ctx: OperationContext | None) -> Any:
-    """With lists for what can be read only once, and with `ctx` an instance for `ctx.stored`."""
+def _materialize(value: Any, ctx: OperationContext | None) -> Any:
+    """Replace iterators with lists. With `ctx`, also replace `ctx.stored` with a model instance."""
     if ctx is not None and isinstance(value, Row) and value.keys() == ctx.resource.model.fields.keys():
         return detached_instance(ctx.resource.model, value)
     if type(value) is dict or isinstance(value, Row):
-        return {key: _settled(item, ctx) for key, item in value.items()}
+        return {key: _materialize(item, ctx) for key, item in value.items()}
     if isinstance(value, Iterator | ValuesView) or type(value) is list:
-        return [_settled(item, ctx) for item in value]
-    return tuple(_settled(item, ctx) for item in value) if type(value) is tuple else value
+        return [_materialize(item, ctx) for item in value]
+    return tuple(_materialize(item, ctx) for item in value) if type(value) is tuple else value
 
 
 def _find_rows(
-    ctx: OperationContext, value: Any, container: Any, place: Any, slots: dict[CompiledResource, list[_Slot]]
+    ctx: OperationContext, value: Any, container: Any, index: Any, slots: dict[CompiledResource, list[_Slot]]
 ) -> None:
-    json = container[place]
+    """Walk a value and its dump side by side, and add the position of each row to `slots`."""
+    json = container[index]
     if (resource := ctx.catalog.resources.get(type(value))) is not None:
-        slots.setdefault(resource, []).append((container, place, value))
+        slots.setdefault(resource, []).append((container, index, value))
     elif isinstance(value, RootModel):
-        _find_rows(ctx, value.root, container, place, slots)
+        _find_rows(ctx, value.root, container, index, slots)
     elif isinstance(json, list) and any(isinstance(item, dict | list) for item in json):
         if not isinstance(value, Collection):
             raise TypeError(
                 f"An action's result holds a {type(value).__name__}, whose rows cannot be checked. Use a list"
             )
         items = [] if isinstance(value, Mapping) else list(value)[: len(json)]
-        _refuse_rows(ctx, value, [] if len(items) == len(json) == len(value) else [value])
+        _reject_rows(ctx, value, [] if len(items) == len(json) == len(value) else [value])
         for position, item in enumerate(items):
             _find_rows(ctx, item, json, position, slots)
     elif isinstance(json, dict):
         if isinstance(value, Mapping) and value.keys() >= ctx.resource.model.fields.keys():
             # `ctx.stored`, or a copy with more keys.
-            slots.setdefault(ctx.resource, []).append((container, place, value))
+            slots.setdefault(ctx.resource, []).append((container, index, value))
             value = {
                 key: item if key not in ctx.resource.model.fields else None for key, item in value.items()
             }
         members = _members(value)
         if isinstance(value, Mapping) and len(value) == len(json) and value.keys() != json.keys():
-            # JSON spells the keys in its own way.
+            # The keys were converted to strings.
             members = dict(zip(json, value.values(), strict=True))
         unplaced = [item for key, item in members.items() if key not in json]
-        if unplaced and (json.keys() - members.keys() or not _is_whole(type(value), json.keys())):
-            _refuse_rows(ctx, value, unplaced)
+        if unplaced and (json.keys() - members.keys() or not _has_all_keys(type(value), json.keys())):
+            _reject_rows(ctx, value, unplaced)
         for key, item in members.items():
             if key in json and item is not None:
                 _find_rows(ctx, item, json, key, slots)
     elif isinstance(json, str) and not isinstance(value, str):
-        _refuse_rows(ctx, value, [value])
+        _reject_rows(ctx, value, [value])
 
 
-def _is_whole(cls: type, keys: Set[str]) -> bool:
-    """Whether these keys lack none that the class writes, or the base class that the action declares."""
+def _has_all_keys(cls: type, keys: Set[str]) -> bool:
+    """Return whether these keys include all that a class dumps, or all that one of its bases does."""
     return not has_serializer(cls) and any(
         all(
             (info.serialization_alias or name) in keys or info.exclude or info.exclude_if
@@ -115,7 +118,7 @@ def _is_whole(cls: type, keys: Set[str]) -> bool:
 
 
 def _members(value: Any) -> dict[Any, Any]:
-    """What a value is made of, by the keys that its JSON has unless a serialiser changes them."""
+    """Return a value's parts, by the keys that its JSON has unless a serializer changes them."""
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, list | tuple | set | frozenset | deque):
@@ -128,19 +131,23 @@ def _members(value: Any) -> dict[Any, Any]:
     return {key: getattr(value, name, None) for name, key in keys.items()} | (extra or {})
 
 
-def _refuse_rows(ctx: OperationContext, holder: Any, unplaced: list[Any]) -> None:
-    """A row whose place in the JSON is not known would be sent with every field that it has."""
+def _reject_rows(ctx: OperationContext, holder: Any, unplaced: list[Any]) -> None:
+    """Raise if there is a row among values whose position in the dump is unknown. It would leak."""
     for value in unplaced:
         if type(value) in ctx.catalog.resources:
             raise TypeError(
                 f"An action's result holds a {type(value).__name__} in a {type(holder).__name__} that is "
                 "serialised in its own way, so the row cannot be checked. Hold ctx.serialize(row) there"
             )
-        _refuse_rows(ctx, holder, list(_members(value).values()))
+        _reject_rows(ctx, holder, list(_members(value).values()))
 
 
-async def _shown(ctx: OperationContext, resource: CompiledResource, instances: list[Any]) -> list[Any]:
-    model, selection = resource.model, Selection(resource.model)
+async def _serialize_rows(
+    ctx: OperationContext, resource: CompiledResource, instances: list[Any]
+) -> list[Any]:
+    """Serialize instances of one model as its read route would, with expressions and computed fields."""
+    model = resource.model
+    selection = Selection(resource.model)
     rows = [
         Row({name: each[name] if isinstance(each, Mapping) else getattr(each, name) for name in model.fields})
         for each in instances
@@ -151,7 +158,7 @@ async def _shown(ctx: OperationContext, resource: CompiledResource, instances: l
     if selection.expressions:
         operation = ctx.governing_operation if resource is ctx.resource and ctx.has_key else Operation.READ
         visibility = await visibility_of(ctx, resource, operation, reached=reached_by_selection(selection))
-        keys = [tuple(field.codec.to_column(row[field.name]) for field in model.key) for row in rows]
+        keys = [key_of(model, row) for row in rows]
         found = await ctx.shared.unit(resource).run(
             lambda db: Reader(db, visibility, resource.limits).rows(selection, keys)
         )

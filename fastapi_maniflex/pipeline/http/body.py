@@ -17,6 +17,7 @@ _UNICODE_CHARSETS = ("utf-8", "utf8", "utf-16", "utf-16le", "utf-16be", "utf-32"
 
 
 async def read_json(request: Request, limits: Limits) -> Any:
+    """Return the request's JSON body, or raise a 4xx error that says what is wrong with it."""
     raw = await read_bytes(request, limits.body_bytes)
     if not raw.strip():
         raise ApiError(400, "EMPTY_BODY", "the request has no body; send a JSON object")
@@ -25,9 +26,8 @@ async def read_json(request: Request, limits: Limits) -> Any:
     # A missing type is refused too: a browser can send such a request across sites without a preflight.
     if media_type != "application/json" and not re.fullmatch(r"application/[\w.+-]+\+json", media_type):
         sent = f"the body is {quoted(media_type)}" if media_type else "the body has no content type"
-        raise ApiError(
-            415, "UNSUPPORTED_MEDIA_TYPE", f"{sent}; send the header Content-Type: application/json"
-        )
+        message = f"{sent}; send the header Content-Type: application/json"
+        raise ApiError(415, "UNSUPPORTED_MEDIA_TYPE", message)
     charset = re.search(r'charset="?([\w-]+)', options)
     if charset and charset[1] not in _UNICODE_CHARSETS and not raw.isascii():
         raise ApiError(
@@ -37,10 +37,11 @@ async def read_json(request: Request, limits: Limits) -> Any:
 
 
 async def read_bytes(request: Request, limit: int) -> bytes:
-    """Count while reading, since a chunked body does not say how long it is."""
+    """Return the request's body. It is counted while it is read, since a chunked body has no length."""
     if declared_length(request) > limit:
         raise _too_large(limit)
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     try:
         async for chunk in request.stream():
             size += len(chunk)
@@ -59,6 +60,7 @@ def is_multipart(request: Request) -> bool:
 
 
 def declared_length(request: Request) -> int:
+    """Return the Content-Length, or 0 if it is absent or malformed."""
     declared = request.headers.get("content-length", "")
     return int(declared.lstrip("0")[:18] or 0) if declared.isascii() and declared.isdigit() else 0
 
@@ -72,6 +74,7 @@ def _invalid(message: str) -> ApiError:
 
 
 def decode_json(raw: bytes, max_depth: int) -> Any:
+    """Parse JSON strictly: no NaN, no lone surrogates, and no nesting beyond `max_depth`."""
     too_deep = f"the body may be nested at most {max_depth} deep"
     try:
         text = raw.decode(json.detect_encoding(raw))
@@ -100,15 +103,16 @@ def _deeper_than(value: Any, depth: int) -> bool:
     level = [value]
     for _ in range(depth + 1):
         containers = [item for item in level if isinstance(item, dict | list)]
-        level = [
-            child for item in containers for child in (item.values() if isinstance(item, dict) else item)
-        ]
         if not containers:
             return False
+        level = []
+        for container in containers:
+            level += container.values() if isinstance(container, dict) else container
     return True
 
 
 def _number(text: str) -> float:
+    """Parse a JSON number. One with more digits than a float holds keeps its text, for decimal fields."""
     number = float(text)
     if math.isinf(number):
         raise _invalid(f"the number {quoted(text)} is too large")

@@ -1,4 +1,4 @@
-"""Reads a multipart body within its limits. Files go to temporary ones as they arrive."""
+"""Reads a multipart body within its limits. Each file is written to a temporary file as it arrives."""
 
 import mimetypes
 import re
@@ -23,55 +23,54 @@ UNKNOWN_TYPE = "application/octet-stream"
 
 _SNIFFED_BYTES = 8_192
 _MAX_NAME_BYTES = 255
+_PART_EVENTS = ("part_begin", "part_data", "part_end", "end")
+_HEADER_EVENTS = ("header_begin", "header_field", "header_value", "headers_finished")
 _MEDIA_TYPE = re.compile(r"[a-z0-9][\w.+-]{0,99}/[a-z0-9][\w.+-]{0,99}", re.ASCII)
 
 
 @dataclass(frozen=True, slots=True)
 class FileRule:
+    """The size and the media types that one file field accepts."""
+
     max_size: int
-    # Patterns such as `image/*`. None of them means any type.
+    # Patterns such as `image/*`. With none, any type is accepted.
     accept: tuple[str, ...] = ()
 
     def check(self, name: str, *, size: int = 0, content_type: str | None = None) -> None:
         if size > self.max_size:
-            raise _refusal(
-                413, "FILE_TOO_LARGE", name, f"a file for '{name}' may have at most {self.max_size} bytes"
-            )
-        if content_type and self.accept and not any(fnmatchcase(content_type, each) for each in self.accept):
-            raise _refusal(
-                415,
-                "FILE_TYPE_NOT_ALLOWED",
-                name,
-                f"'{name}' takes {', '.join(self.accept)}, not {content_type}",
-            )
+            message = f"a file for '{name}' may have at most {self.max_size} bytes"
+            raise _file_error(413, "FILE_TOO_LARGE", name, message)
+        if content_type and self.accept and not any(fnmatchcase(content_type, item) for item in self.accept):
+            message = f"'{name}' takes {', '.join(self.accept)}, not {content_type}"
+            raise _file_error(415, "FILE_TYPE_NOT_ALLOWED", name, message)
 
 
-def _refusal(status: int, code: str, name: str, message: str) -> ApiError:
+def _file_error(status: int, code: str, name: str, message: str) -> ApiError:
     return ApiError(status, code, message, details=[{"field": name, "message": message}])
 
 
 def media_type(declared: str) -> str | None:
-    """None if it says nothing."""
+    """Return a Content-Type header's media type, or None if it is invalid or only says "binary"."""
     bare = declared.partition(";")[0].strip().lower()
     return bare if _MEDIA_TYPE.fullmatch(bare) and bare not in (UNKNOWN_TYPE, "binary/octet-stream") else None
 
 
 def safe_filename(given: str) -> str:
-    """Without a folder, and without characters that could disguise it, such as a change of direction."""
+    """Return a file name without folders, and without control characters that could disguise it."""
     name = "".join(
-        each for each in re.split(r"[/\\]", given)[-1] if not unicodedata.category(each).startswith("C")
+        item for item in re.split(r"[/\\]", given)[-1] if not unicodedata.category(item).startswith("C")
     )
     # The end is kept, for the sake of the extension.
     return name.encode()[-_MAX_NAME_BYTES:].decode(errors="ignore").strip() or "file"
 
 
-async def read_form(ctx: "OperationContext", rules: Mapping[str, FileRule]) -> Form:
-    """It is read once, and its files last until the request ends."""
+async def read_form(ctx: OperationContext, rules: Mapping[str, FileRule]) -> Form:
+    """Return the request's multipart body. It is read once, and its files last until the request ends."""
     notes = ctx.shared.notes
     if (options := subrequest_options(ctx.request)) and (given := options.form):
-        files = {name: each for name, each in given.files.items() if name in rules}
-        for name, each in files.items():
-            rules[name].check(name, size=each.size, content_type=each.content_type)
+        files = {name: item for name, item in given.files.items() if name in rules}
+        for name, item in files.items():
+            rules[name].check(name, size=item.size, content_type=item.content_type)
         return replace(given, files=files)
     if Form not in notes:
         if not is_multipart(ctx.request):
@@ -87,7 +86,7 @@ async def read_form(ctx: "OperationContext", rules: Mapping[str, FileRule]) -> F
 async def open_browser_form(
     request: Request, rules: Mapping[str, FileRule], limits: Limits
 ) -> AsyncIterator[Form]:
-    """A browser's form, in either encoding."""
+    """Read a form in either of a browser's encodings. Its files are closed after the block."""
     if not is_multipart(request):
         text = (await read_bytes(request, limits.body_bytes)).decode(errors="replace")
         if text.count("&") >= limits.form_parts:
@@ -106,54 +105,48 @@ def _malformed(cause: str) -> ApiError:
 
 
 class _MultipartReader:
+    """Streams one multipart body into a `Form`."""
+
     def __init__(self, rules: Mapping[str, FileRule], limits: Limits) -> None:
-        self._rules, self._limits, self._form = rules, limits, Form()
-        # The parser calls back synchronously, and writing a file must not block, so it only takes notes.
+        self._rules = rules
+        self._limits = limits
+        self._form = Form()
+        # The parser calls back synchronously, and writing a file must not block, so events are queued.
         self._events: list[tuple[str, bytes]] = []
         self._headers: list[list[bytes]] = []
-        self._name, self._buffer = "", bytearray()
+        self._name = ""
+        self._buffer = bytearray()
         self._file: UploadedFile | None = None
         self._is_unwanted = self._is_complete = False
         self._parts = self._file_bytes = 0
 
     async def close(self, outcome: object) -> None:
-        for each in self._form.files.values():
-            await anyio.to_thread.run_sync(each.content.close)
+        for item in self._form.files.values():
+            await anyio.to_thread.run_sync(item.content.close)
 
     async def read(self, request: Request) -> Form:
         from python_multipart.exceptions import FormParserError
         from python_multipart.multipart import MultipartParser, parse_options_header
 
-        most = self._limits.body_bytes + sum(rule.max_size for rule in self._rules.values())
-        if declared_length(request) > most:
-            raise ApiError(413, "FILE_TOO_LARGE", f"the body, with its files, may have at most {most} bytes")
+        max_bytes = self._limits.body_bytes + sum(rule.max_size for rule in self._rules.values())
+        if declared_length(request) > max_bytes:
+            raise ApiError(
+                413, "FILE_TOO_LARGE", f"the body, with its files, may have at most {max_bytes} bytes"
+            )
         boundary = parse_options_header(request.headers["content-type"])[1].get(b"boundary")
         if not boundary:
             raise _malformed("has no boundary in its Content-Type")
-        names = (
-            "part_begin",
-            "header_begin",
-            "header_field",
-            "header_value",
-            "headers_finished",
-            "part_data",
-            "part_end",
-            "end",
-        )
-        callbacks: Any = {f"on_{name}": self._noting(name) for name in names}
+        callbacks: Any = {f"on_{event}": self._recorder(event) for event in _PART_EVENTS + _HEADER_EVENTS}
         received = 0
         try:
             parser = MultipartParser(boundary, callbacks)
             async for chunk in request.stream():
                 received += len(chunk)
                 parser.write(chunk)
-                await self._catch_up()
+                await self._handle_events()
                 if received - self._file_bytes > self._limits.body_bytes:
-                    raise ApiError(
-                        413,
-                        "BODY_TOO_LARGE",
-                        f"beside its files, the body may have at most {self._limits.body_bytes} bytes",
-                    )
+                    message = f"beside its files, the body may have at most {self._limits.body_bytes} bytes"
+                    raise ApiError(413, "BODY_TOO_LARGE", message)
         except FormParserError as error:
             raise _malformed(f"is malformed: {quoted(error)}") from None
         except ClientDisconnect:
@@ -162,16 +155,17 @@ class _MultipartReader:
             raise _malformed("is cut short")
         return self._form
 
-    def _noting(self, event: str) -> Any:
+    def _recorder(self, event: str) -> Any:
         return lambda data=b"", start=0, end=0: self._events.append((event, bytes(data[start:end])))
 
-    async def _catch_up(self) -> None:
-        events, self._events = self._events, []
+    async def _handle_events(self) -> None:
+        events = self._events
+        self._events = []
         for event, data in events:
             if event == "part_data":
-                await self._take(data, is_last=False)
+                await self._add_data(data, is_last=False)
             elif event == "part_end":
-                await self._take(b"", is_last=True)
+                await self._add_data(b"", is_last=True)
             elif event == "part_begin":
                 self._headers = []
             elif event == "header_begin":
@@ -179,11 +173,11 @@ class _MultipartReader:
             elif event in ("header_field", "header_value"):
                 self._headers[-1][event == "header_value"] += data
             elif event == "headers_finished":
-                self._begin({name.lower(): value for name, value in self._headers})
+                self._begin_part({name.lower(): value for name, value in self._headers})
             else:
                 self._is_complete = True
 
-    def _begin(self, headers: dict[bytes, bytes]) -> None:
+    def _begin_part(self, headers: dict[bytes, bytes]) -> None:
         from python_multipart.multipart import parse_options_header
 
         self._parts += 1
@@ -192,8 +186,10 @@ class _MultipartReader:
         options = parse_options_header(headers.get(b"content-disposition"))[1]
         if b"name" not in options:
             raise _malformed("has a part with no name")
-        name, filename = options[b"name"].decode(errors="replace"), options.get(b"filename")
-        self._name, self._file = name, None
+        name = options[b"name"].decode(errors="replace")
+        filename = options.get(b"filename")
+        self._name = name
+        self._file = None
         # A browser sends a picker that was left empty as a file with no name.
         self._is_unwanted = filename is not None and (not filename or name not in self._rules)
         if filename and self._is_unwanted:
@@ -207,47 +203,46 @@ class _MultipartReader:
                 safe_filename(filename.decode(errors="replace")), declared
             )
 
-    async def _take(self, data: bytes, *, is_last: bool) -> None:
-        name, file = self._name, self._file
+    async def _add_data(self, data: bytes, *, is_last: bool) -> None:
+        """Add a chunk to the current part, and check a file's size and type as soon as they are known."""
+        name = self._name
+        file = self._file
         if self._is_unwanted:
             return
         self._buffer += data
         if file is None:
             if is_last:
-                self._form.texts.append((name, _text(name, self._buffer)))
+                self._form.texts.append((name, _decode_text(name, self._buffer)))
                 self._buffer = bytearray()
             return
         file.size += len(data)
         self._file_bytes += len(data)
         self._rules[name].check(name, size=file.size)
         if file.content_type is None and (is_last or len(self._buffer) >= _SNIFFED_BYTES):
-            file.content_type = _sniffed(bytes(self._buffer[:_SNIFFED_BYTES]), file.filename)
+            file.content_type = _detect_type(bytes(self._buffer[:_SNIFFED_BYTES]), file.filename)
             self._rules[name].check(name, content_type=file.content_type)
         if is_last or len(self._buffer) >= BUFFER_BYTES:
-            full, self._buffer = self._buffer, bytearray()
-            await anyio.to_thread.run_sync(file.write, full)
+            await anyio.to_thread.run_sync(file.write, self._buffer)
+            self._buffer = bytearray()
         if is_last:
             file.content.seek(0)
 
 
-def _text(name: str, raw: bytearray) -> str:
+def _decode_text(name: str, raw: bytearray) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
         raise validation_failed([(name[:60], "Input should be UTF-8 text, or a file with a name")]) from None
 
 
-def _sniffed(start: bytes, filename: str) -> str:
+def _detect_type(start: bytes, filename: str) -> str:
+    """Return a file's media type, judged by its first bytes."""
     import filetype
 
-    found, named = (
-        filetype.guess_mime(start) if start else None,
-        mimetypes.guess_type(f"_{filename[-20:]}", strict=False)[0],
-    )
+    found = filetype.guess_mime(start) if start else None
+    named = mimetypes.guess_type(f"_{filename[-20:]}", strict=False)[0]
     # Text has no signature, so only there does the name decide.
     is_text = (
-        named is not None
-        and (named.startswith("text/") or named.endswith(("json", "xml")))
-        and b"\x00" not in start
+        named and (named.startswith("text/") or named.endswith(("json", "xml"))) and b"\x00" not in start
     )
     return str(found or (named if is_text else UNKNOWN_TYPE))

@@ -1,4 +1,4 @@
-"""The registered models, ready to serve."""
+"""Holds the registered models in the form that requests use, compiled once at start-up."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
@@ -17,11 +17,13 @@ from fastapi_maniflex.pipeline.state.extensions import ResourceExtensions
 from fastapi_maniflex.settings import Settings
 
 _MAX_TASKS = 1_000
-# Gives a valid value's stored form, or raises `ValueError` with a message fit for a client.
+# Returns a valid value's stored form, or raises `ValueError` with a message fit for a client.
 Encoder = Callable[[Any], Awaitable[Any]]
 
 
 class BackgroundWork:
+    """Tracks the tasks that `ctx.in_background` starts, so that shutdown can wait for them."""
+
     def __init__(self) -> None:
         # The event loop keeps only weak references to its tasks.
         self.tasks: set[asyncio.Task[None]] = set()
@@ -29,6 +31,7 @@ class BackgroundWork:
         self.is_awaited = False
 
     async def start(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run the work as a task, or await it now if too many are running or nothing would wait for it."""
         if len(self.tasks) >= _MAX_TASKS or not self.is_awaited:
             # The request waits for its own work, which slows the source of the backlog and loses nothing.
             await work
@@ -40,11 +43,13 @@ class BackgroundWork:
 
 @dataclass(eq=False, slots=True)
 class CompiledResource:
+    """Everything that a request needs to know about one registered model."""
+
     model: ModelSpec
     gate: WriteGate
     serializer: Serializer
     access: AccessPolicy
-    # Those that have routes.
+    # The operations that have routes.
     operations: frozenset[Operation]
     encoders: Mapping[str, Encoder]
     database: Database
@@ -57,6 +62,8 @@ class CompiledResource:
 
 @dataclass(eq=False, slots=True)
 class Catalog:
+    """All the registered models of one `Maniflex`, and what their requests share."""
+
     resources: dict[type[Any], CompiledResource]
     limits: Limits
     settings: Settings
@@ -66,14 +73,15 @@ class Catalog:
     has_expressions: bool
     has_computed_functions: bool
     has_locales: bool
-    # Told after a commit which models it wrote, and which of them lost rows. None stands for any.
+    # Called after a commit with the transaction's `written_models`.
     commit_listeners: "Sequence[Callable[[Catalog, dict[ModelSpec | None, bool]], Awaitable[None]]]" = ()
-    # What encrypts the replies that are kept, since they may hold decrypted fields.
+    # The cipher and key name for stored responses, since they may hold decrypted fields.
     response_key: tuple[Cipher, str] | None = None
     # The requests that are making an export.
     exports: set[object] = field(default_factory=set)
 
     def resource(self, cls: type[Any]) -> CompiledResource:
+        """Return the resource for a class that the app names, or raise if it is not registered."""
         if cls not in self.resources:
             raise LookupError(f"{getattr(cls, '__name__', cls)} is not registered. Call register() on it")
         return self.resources[cls]

@@ -1,4 +1,4 @@
-"""Finds a generated route without trying every other one.
+"""A fast path: finds a generated route without trying every other one.
 
 FastAPI walks each included router's routes in turn, and then again to handle the one that matched.
 """
@@ -16,40 +16,44 @@ _NOTHING: Any = (Match.NONE, {}, None, None)
 
 
 def route_path(scope: Scope) -> str:
-    """The path without the root path, which it may or may not begin with."""
+    """Return the request's path without the root path, which it may or may not begin with."""
     return get_route_path(scope)
 
 
 def use_index(scope: Scope, router: object) -> None:
-    """Adopt the object that stands for one inclusion of our router, which FastAPI is asking about."""
+    """Make the object by which FastAPI includes one of our routers match through the index."""
     included = routing._get_scope_included_router(scope)
     if type(included) is routing._IncludedRouter and included.original_router is router:
         included.__class__ = _IndexedRouter
 
 
 class _IndexedRouter(routing._IncludedRouter):
+    """An included router that remembers its match for the request, and looks routers up by path segment."""
+
     original_router: Any
     _index: tuple[object, dict[str, list[Any]]] = (None, {})
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
         router = self.original_router
-        if router.is_all_generated and not any(map(scope["path"].__contains__, router.bases)):
-            return _MISS
         if not router.is_all_generated:
             return super().matches(scope)
+        if not any(map(scope["path"].__contains__, router.bases)):
+            return _MISS
         return self._match(scope)[0], {}
 
     def _match(self, scope: Scope) -> Any:
         candidates = self.effective_candidates()
         if not self.original_router.is_all_generated:
             return super()._match(scope)
-        memo, key = scope.setdefault(_MEMO_KEY, {}), (id(self), scope["path"], scope.get("root_path"))
+        memo = scope.setdefault(_MEMO_KEY, {})
+        key = (id(self), scope["path"], scope.get("root_path"))
         if key not in memo:
             is_combined = bool(candidates) and isinstance(candidates[0], routing._IncludedRouter)
             memo[key] = (self._among_routers if is_combined else self._among_routes)(scope, candidates)
         return memo[key]
 
     def _among_routers(self, scope: Scope, candidates: list[Any]) -> Any:
+        """Match among the models' routers, trying only those whose first segment is in the path."""
         if self._index[0] is not candidates:
             index: dict[str, list[Any]] = {}
             for position, candidate in enumerate(candidates):
@@ -69,19 +73,20 @@ class _IndexedRouter(routing._IncludedRouter):
         return best
 
     def _among_routes(self, scope: Scope, candidates: list[Any]) -> Any:
-        chosen, match = None, Match.NONE
+        """Match among one model's routes. A route that serves the method wins over a 405."""
+        chosen = None
+        match = Match.NONE
         path = get_route_path(scope)
-        for context in candidates if scope["type"] == "http" else ():
+        if scope["type"] != "http":
+            return _NOTHING
+        for context in candidates:
             serves = context.original_route.serves(scope["method"])
             if (serves or chosen is None) and context.path_regex.match(path):
-                chosen, match = context, Match.FULL if serves else Match.PARTIAL
+                chosen = context
+                match = Match.FULL if serves else Match.PARTIAL
                 if serves:
                     break
         if chosen is None:
             return _NOTHING
-        return (
-            match,
-            {**chosen.matches(scope)[1], "route": chosen.original_route},
-            chosen.original_route,
-            chosen,
-        )
+        route = chosen.original_route
+        return match, {**chosen.matches(scope)[1], "route": route}, route, chosen

@@ -12,12 +12,13 @@ from fastapi_maniflex.routing.internals.matching import use_index
 
 
 def included_router(route: BaseRoute) -> APIRouter | None:
+    """Return the router that a route stands for, if it is the result of `include_router`."""
     return route.original_router if isinstance(route, routing._IncludedRouter) else None
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class IncludePoint:
-    """What a chain of `include_router` calls puts in front of a router."""
+    """The prefix and the dependencies that a chain of `include_router` calls puts in front of a router."""
 
     prefix: str
     dependencies: tuple[Any, ...]
@@ -26,6 +27,7 @@ class IncludePoint:
 def included_routers(
     router: APIRouter, outer: IncludePoint | None = None
 ) -> Iterator[tuple[APIRouter, IncludePoint]]:
+    """Yield every router that is included beneath a router, at any depth, with its include point."""
     outer = outer or IncludePoint("", ())
     for route in router.routes:
         if isinstance(route, routing._IncludedRouter):
@@ -41,6 +43,8 @@ class LiveRouter(APIRouter):
     _stale = False
     _known_version: int | None = None
     is_included = False
+    # Whether requests are matched through the index in `matching.py`.
+    is_indexed = False
     # Whether it holds only routes of ours, or only routers that do. Up to date after `routes` is read.
     is_all_generated = False
     # What the paths of its generated routes begin with.
@@ -53,29 +57,32 @@ class LiveRouter(APIRouter):
         raise NotImplementedError
 
     def invalidate(self) -> None:
-        self._stale, self.is_all_generated, self._known_version = True, False, None
+        self._stale = True
+        self.is_all_generated = False
+        self._known_version = None
         if self.parent is not None:
             self.parent.invalidate()
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
-        use_index(scope, self)
+        if self.is_indexed:
+            use_index(scope, self)
         return super().matches(scope)
 
     def attach(self, router: APIRouter) -> None:
-        """`include_router`, without building the child's routes or nesting its lifespan in ours."""
+        """Include a router, without building its routes or nesting its lifespan in ours."""
         context = routing._RouterIncludeContext.for_include(parent_router=self, included_router=router)
         self._routes.append(routing._IncludedRouter(original_router=router, include_context=context))
 
     @property
     def routes(self) -> list[BaseRoute]:
-        self._catch_up()
+        self._refresh_if_stale()
         return self._routes
 
     @routes.setter
     def routes(self, routes: list[BaseRoute]) -> None:
         self._routes = routes
 
-    def _catch_up(self) -> None:
+    def _refresh_if_stale(self) -> None:
         if self._stale:
             self._stale = False
             self._routes = self.refresh(self._routes)
@@ -88,7 +95,7 @@ class LiveRouter(APIRouter):
     def _get_routes_version(self, seen: set[int] | None = None) -> int:
         if self._known_version is not None:
             return self._known_version
-        self._catch_up()
+        self._refresh_if_stale()
         version = super()._get_routes_version(seen)
         # Only a router of the app's could change without telling us.
         self._known_version = version if self.is_all_generated else None
@@ -97,7 +104,8 @@ class LiveRouter(APIRouter):
     def _contains_router(self, router: APIRouter, seen: set[int] | None = None) -> bool:
         # FastAPI asks this of every router that it includes. That is no reason to build the routes yet.
         self.is_included = True
-        stale, self._stale = self._stale, False
+        stale = self._stale
+        self._stale = False
         try:
             return super()._contains_router(router, seen)
         finally:

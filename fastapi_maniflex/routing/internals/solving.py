@@ -1,4 +1,4 @@
-"""Resolves FastAPI dependencies when we choose to, rather than only for the route that matched."""
+"""Solves FastAPI dependencies on demand: for the route that matched, and for other models' routes."""
 
 import inspect
 import re
@@ -36,47 +36,49 @@ from starlette.responses import Response
 NO_BODY: Any = PydanticUndefined
 # The name of the parameter that receives the Auth step's result.
 PRINCIPAL = "principal"
-# The attribute in which an auth dependency lists the logins that it resolves by itself.
+# The attribute in which an auth dependency lists the alternatives that it solves by itself.
 ALTERNATIVES = "_maniflex_logins"
 
-# In a scope, overrides for that request alone.
+# The key in an ASGI scope for dependency overrides that apply to that request alone.
 OVERRIDES_KEY = "maniflex.overrides"
 
 # Headers that clients and proxies send with or without credentials.
-_ANYONES = re.compile(
+_ORDINARY_HEADERS = re.compile(
     r"host|user-agent|origin|referer|forwarded|x-re(al-ip|quest-id)|(accept|content|x-forwarded)(-.*)?", re.I
 )
-_HANDLES = (AsyncConnection, AsyncSession, Connection, Session)
+_DATABASE_HANDLES = (AsyncConnection, AsyncSession, Connection, Session)
+_STACK_KEYS = ("fastapi_function_astack", "fastapi_inner_astack")
+_ROUTING_KEYS = ("fastapi", "route", "endpoint", "path_params", *_STACK_KEYS)
 _CACHE_KEY = "maniflex.dependency_cache"
 _TASKS_KEY = "maniflex.background_tasks"
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
-    """With string annotations resolved the way FastAPI resolves them."""
+    """Return a function's signature, with string annotations resolved the way FastAPI resolves them."""
     return get_typed_signature(function)
 
 
 @dataclass(slots=True)
 class SolvedRequest:
-    """A request whose dependencies have been resolved."""
+    """A request with the values of its dependencies."""
 
     request: Request
     values: dict[str, Any]
     _solved: SolvedDependency | None = None
 
     def apply(self, response: Response) -> None:
-        """Move what dependencies did to their `Response` parameter onto the reply."""
+        """Move the headers and status that dependencies set on their `Response` parameter to the response."""
         if self._solved is not None:
-            theirs = self._solved.response
-            response.raw_headers.extend(theirs.raw_headers)
-            if theirs.status_code and response.status_code < 300:
-                response.status_code = theirs.status_code
-            theirs.raw_headers.clear()
-            theirs.status_code = 0
+            changed = self._solved.response
+            response.raw_headers.extend(changed.raw_headers)
+            if changed.status_code and response.status_code < 300:
+                response.status_code = changed.status_code
+            changed.raw_headers.clear()
+            changed.status_code = 0
 
     def finish(self, response: Response) -> Response:
-        if self._solved is not None:
-            self.apply(response)
+        """Give the response the dependencies' headers, status and background tasks."""
+        self.apply(response)
         if response.background is None and (tasks := self.request.scope.get(_TASKS_KEY)) and tasks.tasks:
             response.background = tasks
         return response
@@ -101,44 +103,37 @@ async def _solve(
 
 
 def exit_stack_of(request: Request) -> AsyncExitStack:
-    """What FastAPI closes once the reply is sent."""
+    """Return the exit stack that FastAPI closes once the response is sent."""
     stack: AsyncExitStack = request.scope["fastapi_inner_astack"]
     return stack
 
 
 def overrides_of(request: HTTPConnection) -> Mapping[Any, Any]:
+    """Return the dependency overrides that apply to a request."""
     overrides: Mapping[Any, Any] = getattr(request.scope.get("app"), "dependency_overrides", {})
     return {**overrides, **request.scope[OVERRIDES_KEY]} if OVERRIDES_KEY in request.scope else overrides
 
 
 @asynccontextmanager
 async def isolated_request(scope: Mapping[str, Any]) -> AsyncIterator[Request]:
-    """A request for which nothing has been resolved yet. What its dependencies open is closed after it."""
+    """Yield a request for which nothing is solved yet, and close its dependencies after the block."""
     async with AsyncExitStack() as stack:
         kept = {name: value for name, value in scope.items() if name not in (_CACHE_KEY, _TASKS_KEY)}
-        yield Request(kept | {"fastapi_inner_astack": stack, "fastapi_function_astack": stack})
+        yield Request(kept | dict.fromkeys(_STACK_KEYS, stack))
 
 
 def scope_before_routing(scope: Mapping[str, Any]) -> dict[str, Any]:
-    """A request's scope as it was before it met a route, with what middleware has put there."""
-    routed = (
-        "fastapi",
-        "route",
-        "endpoint",
-        "path_params",
-        "fastapi_inner_astack",
-        "fastapi_function_astack",
-    )
+    """Return a request's scope without what routing added. What middleware added stays."""
     return {
         name: value
         for name, value in scope.items()
-        if name not in routed and (name == OVERRIDES_KEY or not name.startswith("maniflex."))
+        if name not in _ROUTING_KEYS and (name == OVERRIDES_KEY or not name.startswith("maniflex."))
     }
 
 
 async def close_dependencies(connection: HTTPConnection) -> None:
-    """For a reply that goes on for hours, and must not keep a session open."""
-    for name in ("fastapi_function_astack", "fastapi_inner_astack"):
+    """Close a request's dependencies early, so that a long stream does not keep a session open."""
+    for name in _STACK_KEYS:
         if (stack := connection.scope.get(name)) is not None:
             await stack.aclose()
 
@@ -150,15 +145,14 @@ def _tree(dependant: Dependant) -> Iterator[Dependant]:
 
 
 def _is_stock_scheme(node: Dependant) -> bool:
-    """FastAPI's schemes and ours give the same on any route. A subclass may not."""
-    package = (
-        type(node.call).__call__.__module__.partition(".")[0] if isinstance(node.call, SecurityBase) else None
-    )
-    return package in ("fastapi", "fastapi_maniflex")
+    """Return whether this is a security scheme of FastAPI's or ours, which gives the same on any route."""
+    if not isinstance(node.call, SecurityBase):
+        return False
+    return type(node.call).__call__.__module__.partition(".")[0] in ("fastapi", "fastapi_maniflex")
 
 
 def reads_credentials(guard: Any) -> bool:
-    """Whether an item of `dependencies=` looks at anything that could say who is calling."""
+    """Return whether an item of `dependencies=` looks at anything that could say who is calling."""
     nodes = _tree(get_parameterless_sub_dependant(depends=guard, path=""))
     return any(
         node.header_params or node.cookie_params or node.request_param_name or node.http_connection_param_name
@@ -167,22 +161,23 @@ def reads_credentials(guard: Any) -> bool:
 
 
 def headers_read(guard: Any) -> set[str]:
-    """The headers that an item of `dependencies=` declares, as parameters or in a security scheme."""
+    """Return the headers that an item of `dependencies=` declares, as parameters or in a security scheme."""
     return _headers_read(get_parameterless_sub_dependant(depends=guard, path=""))
 
 
 def _headers_read(dependant: Dependant) -> set[str]:
-    names = {name for login in _alternatives(dependant) for name in _headers_read(login._holder)}
+    names = {name for auth in _alternatives(dependant) for name in _headers_read(auth._holder)}
     for node in _tree(dependant):
-        names.update(_names_sent(node.header_params))
+        names.update(_sent_names(node.header_params))
         if models._is_security_scheme(dependant=node):
             scheme = models._get_security_scheme(dependant=node).model
-            names |= {scheme.name} if isinstance(scheme, APIKey) and scheme.in_.value == "header" else set()
+            if isinstance(scheme, APIKey) and scheme.in_.value == "header":
+                names.add(scheme.name)
     return names
 
 
-def _names_sent(parameters: Sequence[Any]) -> Iterator[str]:
-    """What a request may call these headers or cookies. A parameter that is a model stands for its fields."""
+def _sent_names(parameters: Sequence[Any]) -> Iterator[str]:
+    """Yield the names of header or cookie parameters in a request. A model stands for its fields."""
     for parameter in parameters:
         is_model = _get_param_model(parameter) is not None
         dashes = is_model and getattr(parameter.field_info, "convert_underscores", False)
@@ -191,12 +186,12 @@ def _names_sent(parameters: Sequence[Any]) -> Iterator[str]:
 
 
 def _alternatives(dependant: Dependant) -> list["AuthDependency"]:
-    """The logins that a `first_of` tries, which are not in its signature."""
-    return [login for node in _tree(dependant) for login in getattr(node.call, ALTERNATIVES, ())]
+    """Return the auth dependencies that a `first_of` tries, which are not in its signature."""
+    return [auth for node in _tree(dependant) for auth in getattr(node.call, ALTERNATIVES, ())]
 
 
 class AuthDependency:
-    """An auth dependency, resolved in a way that tells absent credentials from bad ones."""
+    """An `auth=` dependency, solved in a way that tells absent credentials from bad ones."""
 
     def __init__(self, dependant: Dependant) -> None:
         self._holder = Dependant(dependencies=[replace(dependant, name=PRINCIPAL)])
@@ -212,7 +207,7 @@ class AuthDependency:
 
     @property
     def lifespan_dependencies(self) -> list[Any]:
-        """FastAPI starts only those that it finds in a route's signature."""
+        """Its lifespan-scoped dependencies. FastAPI starts only those that are in a route's signature."""
         return [
             Depends(node.call, scope="lifespan") for node in _tree(self._holder) if node.scope == "lifespan"
         ]
@@ -226,7 +221,7 @@ class AuthDependency:
     async def attempt(
         self, request: HTTPConnection, response: Response, tasks: BackgroundTasks | None
     ) -> Any:
-        """What the dependency returns, or None if it refuses a request that brings it no credentials."""
+        """Return what the dependency returns, or None if it rejects a request that has no credentials."""
         try:
             solved = await _solve(request, self._holder, response=response, background_tasks=tasks)
         except (HTTPException, RequestValidationError) as error:
@@ -237,30 +232,31 @@ class AuthDependency:
 
     def _has_credentials(self, request: HTTPConnection) -> bool:
         sources = {"header": request.headers, "query": request.query_params, "cookie": request.cookies}
-        return any(name in sources[location] for location, name in self._places)
+        return any(name in sources[location] for location, name in self._credential_sources)
 
     @cached_property
-    def _places(self) -> list[tuple[str, str]]:
+    def _credential_sources(self) -> list[tuple[str, str]]:
+        """The locations and names of the headers, cookies and parameters that may hold credentials."""
         usual = ("header", "authorization")
         described = [scheme.model for scheme in self.schemes]
-        places = [(each.in_.value, each.name) if isinstance(each, APIKey) else usual for each in described]
-        for node in () if places else _tree(self._holder):
-            places += [
-                ("header", name) for name in _names_sent(node.header_params) if not _ANYONES.fullmatch(name)
-            ]
-            places += [("cookie", name) for name in _names_sent(node.cookie_params)]
-        places += [place for login in _alternatives(self._holder) for place in login._places]
-        return places or [usual]
+        sources = [(each.in_.value, each.name) if isinstance(each, APIKey) else usual for each in described]
+        if not sources:
+            for node in _tree(self._holder):
+                headers = _sent_names(node.header_params)
+                sources += [("header", name) for name in headers if not _ORDINARY_HEADERS.fullmatch(name)]
+                sources += [("cookie", name) for name in _sent_names(node.cookie_params)]
+        sources += [source for auth in _alternatives(self._holder) for source in auth._credential_sources]
+        return sources or [usual]
 
 
 class DependencySolver:
-    """The dependencies of one route. With `public`, absent credentials give no principal and no error."""
+    """Solves one route's dependencies. With `public`, absent credentials give no principal and no error."""
 
     def __init__(self, dependant: Dependant, *, public: bool, embed_body: bool = False) -> None:
         self._whole = self._required = dependant
         self._public = public
         self._embed_body = embed_body
-        self._login = None
+        self._optional_auth = None
         self._without_steps: DependencySolver | None = None
         # Where nothing but one of our own schemes is left to resolve, it can simply be called.
         self._sole_scheme: Any = None
@@ -274,7 +270,7 @@ class DependencySolver:
             ):
                 self._sole_scheme = child.call
             if public:
-                self._login = AuthDependency(child)
+                self._optional_auth = AuthDependency(child)
                 others = [other for other in dependant.dependencies if other is not child]
                 self._required = replace(dependant, dependencies=others)
 
@@ -299,6 +295,7 @@ class DependencySolver:
     def of(
         cls, path: str, function: Callable[..., Any], guards: Sequence[params.Depends], *, public: bool
     ) -> "DependencySolver":
+        """Return a solver for a function's dependencies, behind some guards."""
         dependant, *_ = routing._build_dependant_with_parameterless_dependencies(
             path=path, call=function, dependencies=guards
         )
@@ -315,29 +312,29 @@ class DependencySolver:
         # One list for the request, so that a task which a row's hook adds is run too.
         tasks = request.scope.setdefault(_TASKS_KEY, BackgroundTasks())
         solved = await _solve(request, self._required, self._embed_body, body=body, background_tasks=tasks)
-        if self._login is not None:
-            solved.values[PRINCIPAL] = await self._login.attempt(request, solved.response, tasks)
+        if self._optional_auth is not None:
+            solved.values[PRINCIPAL] = await self._optional_auth.attempt(request, solved.response, tasks)
         return SolvedRequest(request, solved.values, solved)
 
     async def solve_for_subrequest(
-        self, real: Request, imagined: Request, body: Any = NO_BODY
+        self, real: Request, synthetic: Request, body: Any = NO_BODY
     ) -> SolvedRequest:
-        """Resolve for a request that was not made, reusing what cannot differ from the real one."""
+        """Solve for a synthetic request. Reuse cached results unless they read the path, method or body."""
         shared: dict[Any, Any] = real.scope.setdefault(_CACHE_KEY, {})
-        imagined.scope[_TASKS_KEY] = real.scope.setdefault(_TASKS_KEY, BackgroundTasks())
+        synthetic.scope[_TASKS_KEY] = real.scope.setdefault(_TASKS_KEY, BackgroundTasks())
         # A second session could wait for ever for the connection that the first one holds.
-        cache = imagined.scope[_CACHE_KEY] = {
+        cache = synthetic.scope[_CACHE_KEY] = {
             key: value
             for key, value in shared.items()
-            if key not in self._route_bound or isinstance(value, _HANDLES)
+            if key not in self._route_bound or isinstance(value, _DATABASE_HANDLES)
         }
-        resolved = await self.solve(imagined, body)
+        solved = await self.solve(synthetic, body)
         shared.update({key: cache[key] for key in cache.keys() - self._route_bound})
-        return resolved
+        return solved
 
     @property
     def is_route_bound(self) -> bool:
-        """Whether anything that it resolves could differ between two rows of one request."""
+        """Whether a dependency could give different results for two rows of one request."""
         return any(key[0] is not self._whole.call for key in self._route_bound)
 
     @cached_property
@@ -345,18 +342,14 @@ class DependencySolver:
         """The cache keys of the dependencies that can see the method, the path or the body."""
         keys = set()
 
-        def visit(node: Dependant) -> bool:
-            below = [visit(child) for child in node.dependencies]
-            looks = (
-                node.request_param_name
-                or node.http_connection_param_name
-                or node.path_params
-                or node.body_params
-            )
-            if (looks or any(below)) and not _is_stock_scheme(node):
+        def is_bound(node: Dependant) -> bool:
+            below = [is_bound(child) for child in node.dependencies]
+            takes_request = node.request_param_name or node.http_connection_param_name
+            reads_route = takes_request or node.path_params or node.body_params or any(below)
+            if reads_route and not _is_stock_scheme(node):
                 keys.add(models._get_cache_key(dependant=node))
                 return True
             return False
 
-        visit(self._whole)
+        is_bound(self._whole)
         return keys
