@@ -1,4 +1,4 @@
-"""Many rows in one request, all or nothing."""
+"""The `Batch` feature: create, update or delete many rows in one request and one transaction."""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,7 +25,7 @@ _ROUTES: dict[Operation, tuple[str, Callable[..., Any], int]] = {
 
 
 class Batch(Feature):
-    """Adds POST, PATCH and DELETE on `/_batch`, for those of the three that the model has."""
+    """Adds POST, PATCH and DELETE on `/_batch`, for each of create, update and delete that the model has."""
 
     def _install(self, registration: Registration) -> None:
         if registration.options.singleton or registration.operations.isdisjoint(_ROUTES):
@@ -35,16 +35,25 @@ class Batch(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        schemas, name = registration.schemas, registration.name
-        reply = _wrapper(f"{name}BatchEnvelope", "data", schemas.record, lambda: None)
-        items = {
+        if registration.options.singleton:
+            return
+        schemas = registration.schemas
+        name = registration.name
+        envelope = _list_schema(f"{name}BatchEnvelope", "data", schemas.record, lambda: None)
+        item_schemas = {
             Operation.CREATE: schemas.create,
             Operation.UPDATE: schemas.keyed_update,
             Operation.DELETE: KEY_TYPE,
         }
-        for operation, (method, handler, status) in () if registration.options.singleton else _ROUTES.items():
+        for operation, (method, handler, status) in _ROUTES.items():
             has_rows = operation is not Operation.DELETE
-            title, key = f"{name}Batch{operation.title()}Body", "items" if has_rows else "ids"
+            body = _list_schema(
+                f"{name}Batch{operation.title()}Body",
+                "items" if has_rows else "ids",
+                item_schemas[operation],
+                lambda: registration.host.catalog().limits.batch_rows,
+            )
+            is_create = operation is Operation.CREATE
             route = Action(
                 name=f"batch_{operation}",
                 address=RoutePath(method, suffix="/_batch"),
@@ -56,27 +65,26 @@ class Batch(Feature):
                     "summary": f"{operation.title()} many",
                     "description": "All of the rows, or none of them.",
                 },
-                body=_wrapper(
-                    title, key, items[operation], lambda: registration.host.catalog().limits.batch_rows
-                ),
-                statuses={200: "With `upsert`: the rows, as for 201."}
-                if operation is Operation.CREATE
-                else {},
-                response_model=reply if has_rows else None,
+                body=body,
+                statuses={200: "With `upsert`: the rows, as for 201."} if is_create else {},
+                response_model=envelope if has_rows else None,
                 parameters=partial(_parameters, operation) if has_rows else None,
             )
             registration.add_route(route, "Batch")
 
 
-def _wrapper(title: str, key: str, item: Any, most: Callable[[], int | None]) -> Any:
+def _list_schema(title: str, key: str, item: Any, max_length: Callable[[], int | None]) -> Any:
+    """Return a lazily built schema for an object that has one list of `item`, under `key`."""
+
     def build() -> Any:
-        fields: dict[str, Any] = {key: (list[item], Field(max_length=most()))}
+        fields: dict[str, Any] = {key: (list[item], Field(max_length=max_length()))}
         return create_model(title, **fields)
 
     return lazy_schema(title, build)
 
 
 def _parameters(operation: Operation, model: ModelSpec, limits: Limits) -> list[Parameter]:
+    """Return a batch route's query parameters for OpenAPI."""
     parameters = row_parameters(model, limits)
     keys = [
         ",".join(field.public_name for field in key)

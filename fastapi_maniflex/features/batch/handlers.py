@@ -1,4 +1,4 @@
-"""What the three batch routes do."""
+"""The handlers of the three batch routes."""
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -20,28 +20,29 @@ from fastapi_maniflex.routing.errors import error_location
 
 
 async def create_many(ctx: OperationContext) -> None:
-    items = await _read(ctx, "items")
-    parts = [
+    items = await _read_items(ctx, "items")
+    rows = [
         RowOperation(resource=ctx.resource, operation=Operation.CREATE, item=item, query=ctx.query)
         for item in items
     ]
-    named = ctx.request.query_params.get("upsert")
-    ctx.result = await write_all(
-        ctx, parts, partial(_at, "items"), None if named is None else upsert_key(ctx, named)
-    )
-    if named is not None:
+    upsert_fields = ctx.request.query_params.get("upsert")
+    upsert = None if upsert_fields is None else upsert_key(ctx, upsert_fields)
+    ctx.result = await write_all(ctx, rows, partial(_locate_errors, "items"), upsert)
+    if upsert_fields is not None:
+        # An upsert responds with 200, in place of the route's 201.
         send_data(ctx, ctx.result, ctx.meta)
 
 
 async def update_many(ctx: OperationContext) -> None:
-    await _change(ctx, "items", Operation.UPDATE)
+    await _write_by_key(ctx, "items", Operation.UPDATE)
 
 
 async def delete_many(ctx: OperationContext) -> None:
-    await _change(ctx, "ids", Operation.DELETE)
+    await _write_by_key(ctx, "ids", Operation.DELETE)
 
 
-async def _read(ctx: OperationContext, name: str) -> list[Any]:
+async def _read_items(ctx: OperationContext, name: str) -> list[Any]:
+    """Parse the query string, validate the body's shape, and return the list under the key `name`."""
     limits = ctx.resource.limits
     ctx.query = parse_query(field_resolver(ctx), ctx.request.query_params.multi_items(), listing=False)
     await admit(ctx)
@@ -52,24 +53,25 @@ async def _read(ctx: OperationContext, name: str) -> list[Any]:
         raise validation_failed((key[:60], f'A batch has only the key "{name}"') for key in sorted(unknown))
     if len(body[name]) > limits.batch_rows:
         raise validation_failed([(name, f"A batch may have at most {limits.batch_rows} rows")])
-    for index, item in enumerate(body[name] if name == "items" else ()):
-        if not isinstance(item, dict):
+    for index, item in enumerate(body[name]):
+        if name == "items" and not isinstance(item, dict):
             with error_location(f"{name}.{index}", index):
                 raise validation_failed([("", "Each item should be a JSON object")])
     return list(body[name])
 
 
-async def _change(ctx: OperationContext, name: str, operation: Operation) -> None:
-    resource, parts = ctx.resource, []
-    for index, given in enumerate(await _read(ctx, name)):
+async def _write_by_key(ctx: OperationContext, name: str, operation: Operation) -> None:
+    """Update or delete the rows whose keys are in the body's list `name`."""
+    rows = []
+    for index, item in enumerate(await _read_items(ctx, name)):
         with error_location(f"{name}.{index}", index):
-            part = RowOperation(
-                resource=resource, operation=operation, key=key_from_json(given, resource.model)
-            )
+            key = key_from_json(item, ctx.resource.model)
+        row = RowOperation(resource=ctx.resource, operation=operation, key=key)
         if operation is Operation.UPDATE:
-            part.item, part.query = _without_key(ctx, given), ctx.query
-        parts.append(part)
-    ctx.result = await write_all(ctx, parts, partial(_at, name))
+            row.item = _without_key(ctx, item)
+            row.query = ctx.query
+        rows.append(row)
+    ctx.result = await write_all(ctx, rows, partial(_locate_errors, name))
 
 
 def _without_key(ctx: OperationContext, item: Mapping[str, Any]) -> dict[str, Any]:
@@ -78,6 +80,7 @@ def _without_key(ctx: OperationContext, item: Mapping[str, Any]) -> dict[str, An
 
 
 @asynccontextmanager
-async def _at(name: str, index: int) -> AsyncIterator[None]:
+async def _locate_errors(name: str, index: int) -> AsyncIterator[None]:
+    """Add the item's position in the body to any error that the block raises."""
     with error_location(f"{name}.{index}", index):
         yield

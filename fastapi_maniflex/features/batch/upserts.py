@@ -1,4 +1,4 @@
-"""Finds the rows that an upsert names."""
+"""The unique keys that an upsert can match rows by, and an item's values for such a key."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,43 +17,52 @@ Fields = tuple[FieldSpec, ...]
 
 
 def unique_keys(model: ModelSpec) -> list[Fields]:
-    table, columns = model.mapper.local_table, []
+    """Return the model's primary key, followed by the fields of each unique constraint and index."""
+    table = model.mapper.local_table
+    columns = []
     if isinstance(table, Table):
-        columns = [list(each.columns) for each in table.constraints if isinstance(each, UniqueConstraint)]
+        columns = [list(item.columns) for item in table.constraints if isinstance(item, UniqueConstraint)]
         columns += [
             list(index.columns)
             for index in table.indexes
-            if index.unique and all(isinstance(each, Column) for each in index.expressions)
+            if index.unique and all(isinstance(part, Column) for part in index.expressions)
         ]
-    found = sorted(filter(None, map(model.fields_on, columns)), key=lambda key: [field.name for field in key])
-    return [model.key, *found]
+    keys = sorted(filter(None, map(model.fields_on, columns)), key=lambda key: [field.name for field in key])
+    return [model.key, *keys]
 
 
 def upsert_key(ctx: OperationContext, text: str) -> Fields:
-    """The unique key that a client names. It leaves out the fields that the server sets."""
-    model, gate = ctx.resource.model, ctx.resource.gate
-    concealed, choices = concealed_in(ctx, model), {}
+    """Return the unique key that the `upsert` parameter names, or raise.
+
+    The parameter leaves out the key's fields that the server sets.
+    """
+    model = ctx.resource.model
+    concealed = concealed_in(ctx, model)
+    choices = {}
     for key in unique_keys(model):
-        named = [field for field in key if field.name not in gate.stamped]
-        if named and all(
+        fields = [field for field in key if field.name not in ctx.resource.gate.stamped]
+        if fields and all(
             (field.writable or key == model.key) and field.readable and field.name not in concealed
-            for field in named
+            for field in fields
         ):
-            choices[",".join(sorted(field.public_name for field in named))] = key
-    asked = ",".join(sorted(name.strip() for name in text.split(",")))
-    if asked not in choices:
-        raise invalid_query(f"upsert needs a unique key, not {quoted(text)}; {hint(asked, choices)}")
-    return choices[asked]
+            choices[",".join(sorted(field.public_name for field in fields))] = key
+    requested = ",".join(sorted(name.strip() for name in text.split(",")))
+    if requested not in choices:
+        raise invalid_query(f"upsert needs a unique key, not {quoted(text)}; {hint(requested, choices)}")
+    return choices[requested]
 
 
-def values_of(
+def upsert_values(
     ctx: OperationContext, key: Fields, item: Mapping[str, Any], stamps: Mapping[str, Any]
 ) -> Key | None:
-    """None for an item that leaves out a key which the server makes, and so is a new row."""
+    """Return an item's values for the upsert key.
+
+    Return None if the item omits a key that the server generates, which means that it is a new row.
+    """
     gate = ctx.resource.gate
     if key == gate.model.key and not all(field.writable or field.name in stamps for field in key):
         return key_in_item(item, gate.model, stamps)
-    # A stripped field is never written, but it can still name a row.
+    # A stripped field is never written, but it can still identify a row.
     stripped = {
         field.name: value_in_item(item, field)
         for field in key
@@ -61,16 +70,16 @@ def values_of(
     }
     values = {name: value for name, value in stripped.items() if value is not None}
     values |= gate.filter_body(item) | dict(stamps)
-    given = values.keys()
-    # A validator may change a value, as one that lowers the case of an address does.
+    provided = values.keys()
+    # A validator may change a value, for example by lowercasing an email address.
     with suppress(ApiError):
         values = gate.normalize(values, ctx.unit.dialect.name, ctx.locale_preference)
-    found = []
+    key_values = []
     for field in key:
         try:
-            if field.name not in given:
+            if field.name not in provided:
                 raise ValueError("Field required, since the upsert goes by it")
-            found.append(to_comparable(field, values[field.name]))
+            key_values.append(to_comparable(field, values[field.name]))
         except ValueError as error:
             raise validation_failed([(field.public_name, str(error))]) from None
-    return tuple(found)
+    return tuple(key_values)

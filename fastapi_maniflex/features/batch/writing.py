@@ -9,94 +9,94 @@ from fastapi_maniflex.db.write.bulk import BulkWriter
 from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.batch.bulk import try_bulk_write
-from fastapi_maniflex.features.batch.upserts import Fields, values_of
+from fastapi_maniflex.features.batch.upserts import Fields, upsert_values
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import authorize_operation, require_route, visibility_of
 from fastapi_maniflex.pipeline.row_operations import response_data, run_row
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 
-# Given a row's position, it wraps the work on that row, and deals with its failure.
-Around = Callable[[int], AbstractAsyncContextManager[None]]
+# Takes a row's index. Returns a context manager that wraps the row's write and handles its errors.
+RowWrapper = Callable[[int], AbstractAsyncContextManager[None]]
 
 
 async def write_all(
-    ctx: OperationContext, parts: Sequence[RowOperation], around: Around, upsert: Fields | None = None
+    ctx: OperationContext, rows: Sequence[RowOperation], wrap_row: RowWrapper, upsert: Fields | None = None
 ) -> list[Any]:
-    """Gives each row's JSON. With `upsert`, a create whose row exists becomes an update."""
+    """Write the rows and return their JSON. With `upsert`, a create whose row exists becomes an update."""
     model = ctx.resource.model
-    takes_turns = any(rule._locks_others for rule in ctx.resource.extensions.write_rules)
-    if upsert or takes_turns:
-        # A row that does not exist cannot be locked, and a rule's locks come in the order of the input.
+    runs_serially = any(rule._locks_others for rule in ctx.resource.extensions.write_rules)
+    if upsert or runs_serially:
+        # Run one batch at a time: a missing row cannot be locked, and rules lock rows in input order.
         await ctx.unit.run(
             lambda db: db.dialect.advisory_lock(db.connection, f"batch {model.mapper.local_table}"), "write"
         )
-    values = await _prepare_upsert(ctx, parts, upsert) if upsert else {}
-    if (
-        not any(isinstance(each, ApiError) for each in values.values())
-        and (shown := await try_bulk_write(ctx, parts)) is not None
-    ):
-        return shown
-    present: set[Key] = set()
-    for operation in () if takes_turns else {part.operation for part in parts if part.key}:
-        # All at once and in order, so that two batches cannot each wait for the other.
-        present.update(await _lock(ctx, operation, model.key, [part.key for part in parts if part.key]))
-    shown, seen = [], set()
-    for index, part in enumerate(parts):
-        if part.operation is Operation.DELETE and part.key in present and model.depends_on:
-            present.remove(part.key)
-            if not await _lock(ctx, part.operation, model.key, [part.key]):
-                # It went with an earlier row of this batch.
+    values = await _prepare_upsert(ctx, rows, upsert) if upsert else {}
+    has_errors = any(isinstance(value, ApiError) for value in values.values())
+    if not has_errors and (results := await try_bulk_write(ctx, rows)) is not None:
+        return results
+    locked: set[Key] = set()
+    if not runs_serially:
+        # Lock all the rows at once and in order, so that two batches cannot deadlock.
+        for operation in {row.operation for row in rows if row.key}:
+            locked.update(await _lock(ctx, operation, model.key, [row.key for row in rows if row.key]))
+    results = []
+    seen = set()
+    for index, row in enumerate(rows):
+        if row.operation is Operation.DELETE and row.key in locked and model.depends_on:
+            locked.remove(row.key)
+            if not await _lock(ctx, row.operation, model.key, [row.key]):
+                # Deleting an earlier row of this batch has already deleted this one.
                 continue
-        async with around(index):
-            if isinstance(value := values.get(part), ApiError):
+        async with wrap_row(index):
+            if isinstance(value := values.get(row), ApiError):
                 raise value
-            if upsert and value and part.key is None and value in seen:
-                # An earlier row of this batch may have made it.
-                await _match(ctx, upsert, {part: value})
+            if upsert and value and row.key is None and value in seen:
+                # An earlier row of this batch may have created it.
+                await _match_existing(ctx, upsert, {row: value})
             seen.add(value)
-            own = await run_row(ctx, part)
-            shown.append(response_data(own))
-            if "truncated" in own.meta:
-                ctx.meta["truncated"] = sorted({*ctx.meta.get("truncated", ()), *own.meta["truncated"]})
-    return shown
+            row_ctx = await run_row(ctx, row)
+            results.append(response_data(row_ctx))
+            if "truncated" in row_ctx.meta:
+                ctx.meta["truncated"] = sorted({*ctx.meta.get("truncated", ()), *row_ctx.meta["truncated"]})
+    return results
 
 
 async def _prepare_upsert(
-    ctx: OperationContext, parts: Sequence[RowOperation], key: Fields
+    ctx: OperationContext, rows: Sequence[RowOperation], key: Fields
 ) -> dict[RowOperation, Key | ApiError | None]:
-    resource, model = ctx.resource, ctx.resource.model
+    """Authorize an upsert and match its existing rows. Return each row's key values, or its error."""
+    resource = ctx.resource
     require_route(resource, Operation.UPDATE, "an upsert")
     await authorize_operation(ctx, resource, Operation.UPDATE)
-    stamps = (await visibility_of(ctx, resource, Operation.CREATE)).stamps(model)
+    stamps = (await visibility_of(ctx, resource, Operation.CREATE)).stamps(resource.model)
     values: dict[RowOperation, Key | ApiError | None] = {}
-    for part in parts:
+    for row in rows:
         try:
-            values[part] = values_of(ctx, key, part.item, stamps)
+            values[row] = upsert_values(ctx, key, row.item, stamps)
         except ApiError as error:
-            values[part] = error
-    await _match(ctx, key, {part: value for part, value in values.items() if isinstance(value, tuple)})
+            values[row] = error
+    await _match_existing(ctx, key, {row: value for row, value in values.items() if isinstance(value, tuple)})
     return values
 
 
-async def _match(ctx: OperationContext, key: Fields, values: Mapping[RowOperation, Key]) -> None:
-    found = await _lock(ctx, Operation.UPDATE, key, list(values.values()))
-    for part, value in values.items():
-        if (row := found.get(value)) is not None:
-            part.operation, part.key = (
-                Operation.UPDATE,
-                tuple(row[field.name] for field in ctx.resource.model.key),
-            )
+async def _match_existing(ctx: OperationContext, key: Fields, values: Mapping[RowOperation, Key]) -> None:
+    """Lock the stored rows that have these key values, and turn the matching creates into updates."""
+    existing = await _lock(ctx, Operation.UPDATE, key, list(values.values()))
+    for row, value in values.items():
+        if (stored := existing.get(value)) is not None:
+            row.operation = Operation.UPDATE
+            row.key = tuple(stored[field.name] for field in ctx.resource.model.key)
 
 
 async def _lock(
-    ctx: OperationContext, operation: Operation, fields: Fields, wanted: Sequence[Key]
+    ctx: OperationContext, operation: Operation, fields: Fields, keys: Sequence[Key]
 ) -> Mapping[Key, Any]:
+    """Lock the rows in the caller's scope whose `fields` equal one of `keys`. Return them by that key."""
     visibility = await visibility_of(ctx, ctx.resource, operation)
 
     def lock(db: Executor) -> Mapping[Key, Any]:
-        return BulkWriter(Writer(db, visibility, ctx.resource.gate)).lock(
-            fields, wanted, deleting=operation is Operation.DELETE
-        )
+        writer = BulkWriter(Writer(db, visibility, ctx.resource.gate))
+        return writer.lock(fields, keys, deleting=operation is Operation.DELETE)
 
     return await ctx.unit.run(lock, "write")
