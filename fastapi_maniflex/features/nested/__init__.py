@@ -1,4 +1,4 @@
-"""Related rows in the body of a create or an update."""
+"""The `NestedWrites` feature: write related rows from the body of a create or an update."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -9,7 +9,7 @@ from starlette.exceptions import HTTPException
 from fastapi_maniflex.db.write.orm import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
-from fastapi_maniflex.features.nested.items import Parent, given_for, is_to_parent
+from fastapi_maniflex.features.nested.items import NestedRelation, is_to_parent, nested_input
 from fastapi_maniflex.features.nested.links import write_links
 from fastapi_maniflex.features.nested.parents import require_linked, write_parent
 from fastapi_maniflex.model.rows import as_row
@@ -26,7 +26,7 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class NestedWrites(Feature):
-    """Lets a body hold rows of the named relations, or of every relation."""
+    """Lets a request body contain rows of the named relations, or of every relation if none is named."""
 
     def __init__(self, *relations: str) -> None:
         self._names = relations
@@ -40,52 +40,44 @@ class NestedWrites(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        model, extensions, earlier = (
-            registration.model,
-            registration.extensions,
-            registration.extensions.nested,
-        )
+        model = registration.model
         if model is None:
             return
-        # Several may be given, and the first one's stages serve them all.
+        # A model may have several `NestedWrites`. The first one's stages serve them all.
         is_first = NestedWrites not in registration.feature_options
         registration.feature_options[NestedWrites] = self
-        extensions.nested = lambda: list(dict.fromkeys([*earlier(), *self._writable(model)]))
+        extensions = registration.extensions
+        earlier = extensions.nested
+        extensions.nested = lambda: list(dict.fromkeys([*earlier(), *self._writable_names(model)]))
 
         def has_rows(item: Any) -> bool:
             return not item.keys().isdisjoint({*model.relations, *model.public_relations})
 
         if is_first:
-            registration.checks.append(_tag_problems)
+            registration.checks.append(_etag_problems)
+            with_body = for_operations(*WITH_BODY)
             extensions.stages += [
-                FeatureStage(
-                    StagePosition.DESERIALIZED, take_nested, for_operations(*WITH_BODY), has_work_for=has_rows
-                ),
-                FeatureStage(
-                    StagePosition.NESTED_WRITES,
-                    write_nested,
-                    for_operations(*WITH_BODY),
-                    has_work_for=has_rows,
-                ),
+                FeatureStage(StagePosition.DESERIALIZED, take_nested, with_body, has_work_for=has_rows),
+                FeatureStage(StagePosition.NESTED_WRITES, write_nested, with_body, has_work_for=has_rows),
             ]
 
-    def _writable(self, model: ModelSpec) -> list[str]:
+    def _writable_names(self, model: ModelSpec) -> list[str]:
         return [
             name
-            for name, each in model.relations.items()
-            if _is_writable(each) and (name in self._names or not self._names)
+            for name, relation in model.relations.items()
+            if _is_writable(relation) and (name in self._names or not self._names)
         ]
 
     def _problems(self, resource: CompiledResource) -> Iterator[str]:
         model = resource.model
-        choices = [name for name, each in model.relations.items() if _is_writable(each)]
+        choices = [name for name, relation in model.relations.items() if _is_writable(relation)]
         for name in set(self._names) - set(choices):
             yield f"{model.name}: NestedWrites cannot write {name!r}; {hint(name, choices)}"
         if not choices and not self._names:
             yield f"{model.name}: NestedWrites finds no relations. Register their models"
 
 
-def _tag_problems(resource: CompiledResource) -> Iterator[str]:
+def _etag_problems(resource: CompiledResource) -> Iterator[str]:
     model = resource.model
     has_children = not all(is_to_parent(model.relations[name]) for name in resource.extensions.nested())
     if model.has_etag and has_children and change_marker(model) is None:
@@ -93,6 +85,7 @@ def _tag_problems(resource: CompiledResource) -> Iterator[str]:
 
 
 def _is_writable(relation: Relation) -> bool:
+    """Return whether a relation is not view-only, and joins on columns that are fields of its target."""
     prop = relation.property
     if prop.viewonly or not relation.remote:
         return False
@@ -102,68 +95,68 @@ def _is_writable(relation: Relation) -> bool:
 
 
 async def take_nested(ctx: OperationContext) -> None:
-    """Before the write gate drops them."""
-    taken = ctx.notes[NestedWrites] = {}
+    """Save the body's nested rows before the write gate drops them, and write the many-to-one parents."""
+    inputs = ctx.notes[NestedWrites] = {}
     for relation in (ctx.resource.model.relations[name] for name in ctx.resource.extensions.nested()):
-        if (given := given_for(ctx.body, relation)) is not None:
-            if relation.to_many != isinstance(given, list):
-                wanted = "one row" if isinstance(given, list) else "a list"
-                raise validation_failed([(relation.public_name, f"Input should be {wanted}")])
-            taken[relation.name] = given
-    ctx.notes[Parent] = {
-        relation: await write_parent(Parent(ctx, relation, ()), taken[relation.name])
+        if (data := nested_input(ctx.body, relation)) is not None:
+            if relation.to_many != isinstance(data, list):
+                expected = "one row" if isinstance(data, list) else "a list"
+                raise validation_failed([(relation.public_name, f"Input should be {expected}")])
+            inputs[relation.name] = data
+    ctx.notes[NestedRelation] = {
+        relation: await write_parent(NestedRelation(ctx, relation, ()), inputs[relation.name])
         for relation in ctx.resource.model.relations.values()
-        if is_to_parent(relation) and relation.name in taken
+        if is_to_parent(relation) and relation.name in inputs
     }
 
 
 async def write_nested(ctx: OperationContext) -> None:
-    if not (taken := ctx.notes.get(NestedWrites)):
+    """Write the children and links of the row that was just written, then reload it with them."""
+    if not (inputs := ctx.notes.get(NestedWrites)):
         return
     model = ctx.resource.model
     row = as_row(model, ctx.result)
-    for name, given in taken.items():
+    for name, data in inputs.items():
         if is_to_parent(relation := model.relations[name]):
-            require_linked(ctx, relation, ctx.notes[Parent][relation])
+            require_linked(ctx, relation, ctx.notes[NestedRelation][relation])
             continue
-        parent = Parent(
-            ctx, relation, tuple(field.codec.to_column(row[field.name]) for field in relation.local)
-        )
-        await (write_children if relation.link_table is None else write_links)(parent, given)
+        values = tuple(field.codec.to_column(row[field.name]) for field in relation.local)
+        write = write_children if relation.link_table is None else write_links
+        await write(NestedRelation(ctx, relation, values), data)
 
     if ctx.row_operation is None or ctx.row_operation.query is not None:
         # A batch's rows share one query, and each may write other relations.
-        ctx.query = replace(ctx.query, selection=_copy(ctx.query.selection))
-        await _include(ctx, ctx.query.selection, [taken])
+        ctx.query = replace(ctx.query, selection=_copy_selection(ctx.query.selection))
+        await _include_written(ctx, ctx.query.selection, [inputs])
         await choose_expressions(ctx, ctx.query.selection)
     if model.has_etag and (locked := ctx.locked_row) is not None:
-        # So that its ETag changes with its children.
+        # Touch the row, so that its ETag changes with its children.
         await ctx.unit.run(lambda db: touch(db.session, model, locked.instance), "write")
     await reload_result(ctx)
 
 
-def _copy(selection: Selection) -> Selection:
-    return replace(
-        selection, includes={relation: _copy(nested) for relation, nested in selection.includes.items()}
-    )
+def _copy_selection(selection: Selection) -> Selection:
+    includes = {relation: _copy_selection(nested) for relation, nested in selection.includes.items()}
+    return replace(selection, includes=includes)
 
 
-async def _include(ctx: OperationContext, selection: Selection, items: list[Mapping[str, Any]]) -> None:
-    """The reply shows what was written, as far as the caller may read it."""
+async def _include_written(
+    ctx: OperationContext, selection: Selection, items: list[Mapping[str, Any]]
+) -> None:
+    """Include the written relations in the response, as far as the caller may read them."""
     model = selection.model
     for name in ctx.catalog.resources[model.cls].extensions.nested():
-        given = [each for item in items if (each := given_for(item, model.relations[name])) is not None]
-        if given and (selection.fields is None or model.relations[name] in selection.includes):
+        relation = model.relations[name]
+        inputs = [data for item in items if (data := nested_input(item, relation)) is not None]
+        if inputs and (selection.fields is None or relation in selection.includes):
             try:
-                await authorize_relation(ctx, model.relations[name])
-            except HTTPException as refusal:
-                if refusal.status_code not in (401, 403):
+                await authorize_relation(ctx, relation)
+            except HTTPException as error:
+                if error.status_code not in (401, 403):
                     raise
                 continue
-            rows = [
-                row
-                for each in given
-                for row in (each if isinstance(each, list) else [each])
-                if isinstance(row, dict)
-            ]
-            await _include(ctx, selection.include(model.relations[name]), list(rows))
+            rows = []
+            for data in inputs:
+                rows += data if isinstance(data, list) else [data]
+            objects: list[Any] = [row for row in rows if isinstance(row, dict)]
+            await _include_written(ctx, selection.include(relation), objects)

@@ -6,69 +6,77 @@ from fastapi_maniflex.db.sql.scope import UNSCOPED
 from fastapi_maniflex.db.write.bulk import BulkWriter
 from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.errors import not_found, validation_failed
-from fastapi_maniflex.features.nested.items import Item, Parent
+from fastapi_maniflex.features.nested.items import NestedItem, NestedRelation
 from fastapi_maniflex.model.spec import FieldSpec, Key
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item
 
 
-async def write_children(parent: Parent, given: Any) -> None:
-    refers = dict(zip(parent.relation.target.fields_on(parent.relation.remote), parent.values, strict=True))
-    for item in parent.items(given):
-        with item.place:
-            if isinstance(item.given, dict):
-                await _write(parent, refers, item)
+async def write_children(nested: NestedRelation, data: Any) -> None:
+    """Write the items of a one-to-many or one-to-one relation. A bare key attaches an existing row."""
+    fields = nested.relation.target.fields_on(nested.relation.remote)
+    foreign_key = dict(zip(fields, nested.values, strict=True))
+    for item in nested.items(data):
+        with item.error_location:
+            if isinstance(item.data, dict):
+                await _write_child(nested, foreign_key, item)
             else:
-                await _adopt(parent, refers, item.given)
+                await _attach_child(nested, foreign_key, item.data)
 
 
-async def _write(parent: Parent, refers: dict[FieldSpec, Any], item: Item) -> None:
-    child, known = parent.relation.target, {field.name: value for field, value in refers.items()}
-    key = None if item.request == "insert" else key_in_item(item.given, child, known)
-    is_only_child = key is None and not parent.relation.to_many
-    # A key that the server makes can only name a row. One that clients choose may be a new row's.
-    may_be_new = key is None or all(field.writable or field in refers for field in child.key)
+async def _write_child(nested: NestedRelation, foreign_key: dict[FieldSpec, Any], item: NestedItem) -> None:
+    """Create, update or delete one child, depending on its `_request` and on whether it exists."""
+    child = nested.relation.target
+    forced = {field.name: value for field, value in foreign_key.items()}
+    key = None if item.request == "insert" else key_in_item(item.data, child, forced)
+    is_only_child = key is None and not nested.relation.to_many
+    # A server-generated key can only name an existing row. A client-chosen key may be a new row's.
+    may_be_new = key is None or all(field.writable or field in foreign_key for field in child.key)
     request = item.request or ("upsert" if may_be_new else "update")
-    found = None
+    stored_key = None
     if request != "insert" and (key is not None or is_only_child):
-        found = await _own_child(parent, refers, key)
-    if found is None and request in ("update", "delete"):
+        stored_key = await _lock_child(nested, foreign_key, key)
+    if stored_key is None and request in ("update", "delete"):
         if not is_only_child:
-            key_from_json(item.given, child, known)
+            # An incomplete key is a validation error, not a 404.
+            key_from_json(item.data, child, forced)
         raise not_found(child.name)
-    theirs = {name for field in refers for name in field.input_names}
-    body = {name: value for name, value in item.given.items() if name not in theirs}
-    if found is None:
-        await parent.run(child, Operation.CREATE, item=body, forced=known)
+    foreign_key_names = {name for field in foreign_key for name in field.input_names}
+    body = {name: value for name, value in item.data.items() if name not in foreign_key_names}
+    if stored_key is None:
+        await nested.run(child, Operation.CREATE, item=body, forced=forced)
     elif request == "delete":
-        await parent.run(child, Operation.DELETE, key=found)
+        await nested.run(child, Operation.DELETE, key=stored_key)
     else:
-        await parent.run(child, Operation.UPDATE, key=found, item=body)
+        await nested.run(child, Operation.UPDATE, key=stored_key, item=body)
 
 
-async def _adopt(parent: Parent, refers: dict[FieldSpec, Any], given: Any) -> None:
-    child = parent.relation.target
-    key = key_from_json(given, child, {field.name: value for field, value in refers.items()})
-    await parent.ctx.repo(child.cls).read(key)
-    if await _own_child(parent, refers, key) is None:
-        # As a client would move it, so that the rules of its foreign key apply.
-        await parent.run(
-            child,
-            Operation.UPDATE,
-            key=key,
-            item={field.input_names[0]: value for field, value in refers.items()},
-        )
-        if await _own_child(parent, refers, key) is None:
+async def _attach_child(nested: NestedRelation, foreign_key: dict[FieldSpec, Any], data: Any) -> None:
+    """Point an existing row's foreign key at this parent."""
+    child = nested.relation.target
+    key = key_from_json(data, child, {field.name: value for field, value in foreign_key.items()})
+    await nested.ctx.repo(child.cls).read(key)
+    if await _lock_child(nested, foreign_key, key) is None:
+        # Send the foreign key as client input, so that the field's rules apply.
+        body = {field.input_names[0]: value for field, value in foreign_key.items()}
+        await nested.run(child, Operation.UPDATE, key=key, item=body)
+        if await _lock_child(nested, foreign_key, key) is None:
             raise validation_failed([("", f"A {child.name} cannot be moved to another parent")])
 
 
-async def _own_child(parent: Parent, refers: dict[FieldSpec, Any], key: Key | None) -> Key | None:
-    """Locked, so that it cannot move to another parent before it is written. Its scope comes later."""
-    child = parent.relation.target
-    wanted = {**(dict(zip(child.key, key, strict=True)) if key else {}), **refers}
-    gate = parent.entry_of(child).gate
-    rows = await parent.ctx.unit.run(
-        lambda db: BulkWriter(Writer(db, UNSCOPED, gate)).lock(list(wanted), [tuple(wanted.values())]),
+async def _lock_child(
+    nested: NestedRelation, foreign_key: dict[FieldSpec, Any], key: Key | None
+) -> Key | None:
+    """Lock a child of this parent and return its key, or None if there is no such child.
+
+    The lock stops the child from moving to another parent before it is written. The caller's scope is
+    checked later.
+    """
+    child = nested.relation.target
+    criteria = {**(dict(zip(child.key, key, strict=True)) if key else {}), **foreign_key}
+    gate = nested.resource_of(child).gate
+    rows = await nested.ctx.unit.run(
+        lambda db: BulkWriter(Writer(db, UNSCOPED, gate)).lock(list(criteria), [tuple(criteria.values())]),
         "write",
     )
     return next((tuple(row[field.name] for field in child.key) for row in rows.values()), None)

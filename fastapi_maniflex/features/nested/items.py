@@ -1,4 +1,4 @@
-"""What the kinds of nested write share: the row that holds them, and how an item is read."""
+"""The types that all nested writes share: the relation being written, and the items sent for it."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -16,70 +16,74 @@ from fastapi_maniflex.pipeline.state.operation_context import OperationContext, 
 from fastapi_maniflex.routing.errors import error_location
 
 _REQUESTS = ("insert", "update", "upsert", "delete")
-_COUNT = "nested rows"
+_ROW_COUNT = "nested rows"
 
 
-class Item(NamedTuple):
-    # Wraps the work on it, so that an error has its path.
-    place: AbstractContextManager[None]
+class NestedItem(NamedTuple):
+    """One related row in a request body."""
+
+    # Adds the item's path in the body to any error that is raised inside it.
+    error_location: AbstractContextManager[None]
+    # The value of `_request`: "insert", "update", "upsert" or "delete".
     request: str | None
     # An object without its `_request`, or a bare key.
-    given: Any
+    data: Any
 
 
 @dataclass(frozen=True, slots=True)
-class Parent:
+class NestedRelation:
+    """One relation of the row that is being written."""
+
     ctx: OperationContext
     relation: Relation
-    # The values that its related rows hold.
+    # The row's values for `relation.local`, which related rows refer to. Empty for a many-to-one relation.
     values: Key
 
     @property
     def depth(self) -> int:
         return 1 + (self.ctx.row_operation.depth if self.ctx.row_operation else 0)
 
-    def entry_of(self, model: ModelSpec) -> CompiledResource:
+    def resource_of(self, model: ModelSpec) -> CompiledResource:
         return self.ctx.catalog.resources[model.cls]
 
-    def items(self, given: Any) -> list[Item]:
-        name, limits, notes = self.relation.public_name, self.ctx.resource.limits, self.ctx.shared.notes
-        rows = given if self.relation.to_many else [given]
-        notes[_COUNT] = notes.get(_COUNT, 0) + len(rows)
-        if notes[_COUNT] > limits.nested_rows:
+    def items(self, data: Any) -> list[NestedItem]:
+        """Parse the relation's input into items. Raise if there are too many, or they are nested too deep."""
+        name = self.relation.public_name
+        limits = self.ctx.resource.limits
+        notes = self.ctx.shared.notes
+        rows = data if self.relation.to_many else [data]
+        notes[_ROW_COUNT] = notes.get(_ROW_COUNT, 0) + len(rows)
+        if notes[_ROW_COUNT] > limits.nested_rows:
             raise validation_failed([(name, f"A request may have at most {limits.nested_rows} nested rows")])
         if rows and self.depth > limits.relation_depth:
             raise validation_failed([(name, f"Rows may be nested at most {limits.relation_depth} deep")])
-        return list(self._read(rows))
+        return list(self._parse(rows))
 
-    def _read(self, rows: list[Any]) -> Iterator[Item]:
+    def _parse(self, rows: list[Any]) -> Iterator[NestedItem]:
+        name = self.relation.public_name
         for index, row in enumerate(rows):
-            path = (
-                f"{self.relation.public_name}.{index}" if self.relation.to_many else self.relation.public_name
-            )
-            request = row.get("_request") if isinstance(row, dict) else None
+            path = f"{name}.{index}" if self.relation.to_many else name
+            request = None
+            if isinstance(row, dict):
+                row = dict(row)
+                request = row.pop("_request", None)
             if request is not None and request not in _REQUESTS:
-                raise validation_failed(
-                    [(f"{path}._request", f"Input should be one of: {', '.join(_REQUESTS)}")]
-                )
-            given = (
-                {key: value for key, value in row.items() if key != "_request"}
-                if isinstance(row, dict)
-                else row
-            )
-            yield Item(error_location(path), request, given)
+                message = f"Input should be one of: {', '.join(_REQUESTS)}"
+                raise validation_failed([(f"{path}._request", message)])
+            yield NestedItem(error_location(path), request, row)
 
     async def run(self, model: ModelSpec, operation: Operation, **details: Any) -> OperationContext:
-        return await run_row(
-            self.ctx,
-            RowOperation(resource=self.entry_of(model), operation=operation, depth=self.depth, **details),
-        )
+        """Write one related row through its model's pipeline, and return that row's context."""
+        row = RowOperation(resource=self.resource_of(model), operation=operation, depth=self.depth, **details)
+        return await run_row(self.ctx, row)
 
 
-def given_for(body: Mapping[str, Any], relation: Relation) -> Any:
-    given = body.get(relation.public_name, body.get(relation.name))
-    # A reply that is sent back may hold its parent, which is not meant to be written.
-    is_echo = is_to_parent(relation) and not (isinstance(given, dict) and "_request" in given)
-    return None if is_echo else given
+def nested_input(body: Mapping[str, Any], relation: Relation) -> Any:
+    """Return what a body has for a relation, or None if there is nothing to write."""
+    data = body.get(relation.public_name, body.get(relation.name))
+    # A client may send a response back with its included parent, so a parent needs an explicit `_request`.
+    is_echo = is_to_parent(relation) and not (isinstance(data, dict) and "_request" in data)
+    return None if is_echo else data
 
 
 def is_to_parent(relation: Relation) -> bool:

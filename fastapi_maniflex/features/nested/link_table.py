@@ -1,4 +1,4 @@
-"""The rows of a link table, for one row at the near end of a many-to-many relation."""
+"""SQL for the link table of a many-to-many relation."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,67 +15,68 @@ from fastapi_maniflex.model.types.kinds import Kind
 
 @dataclass(frozen=True, slots=True)
 class LinkTable:
+    """Reads and writes the links from one source row to the rows of the relation's target."""
+
     relation: Relation
     # The values of `relation.local`.
-    near: Key
+    source_key: Key
 
     @property
-    def far_columns(self) -> list[tuple[Any, Any]]:
-        """Each column of the target's, with the link table's that names it."""
+    def target_columns(self) -> list[tuple[Any, Any]]:
+        """Pairs of a target column and the link table's column that refers to it."""
         return list(self.relation.property.secondary_synchronize_pairs or ())
 
-    def columns_for(self, far: Key) -> dict[Any, Any]:
-        ours = [*self.relation.remote, *(column for _, column in self.far_columns)]
-        return dict(zip(ours, (*self.near, *far), strict=True))
+    def columns_for(self, target_key: Key) -> dict[Any, Any]:
+        """Return the column values of the link to one target row."""
+        columns = [*self.relation.remote, *(column for _, column in self.target_columns)]
+        return dict(zip(columns, (*self.source_key, *target_key), strict=True))
 
-    def visible(self, db: Executor, visibility: Visibility) -> list[Key]:
-        """The far ends that an include would show."""
+    def visible_targets(self, db: Executor, visibility: Visibility) -> list[Key]:
+        """Return the keys of the linked target rows that an include would show."""
         visibility.shape(reached_by_relations([self.relation]))
         rows, remote, _ = related_rows(self.relation, visibility)
-        far = [
-            field.attribute
-            for field in self.relation.target.fields_on(column for column, _ in self.far_columns)
-        ]
-        statement = rows.add_columns(*far).where(
-            *(column == value for column, value in zip(remote, self.near, strict=True))
+        fields = self.relation.target.fields_on(column for column, _ in self.target_columns)
+        statement = rows.add_columns(*(field.attribute for field in fields)).where(
+            *(column == value for column, value in zip(remote, self.source_key, strict=True))
         )
         return list(dict.fromkeys(map(tuple, db.fetch(statement, visibility.parameters))))
 
-    def keys(self, db: Executor, far: Key, *, deleted: bool = False) -> list[Key]:
-        """The keys of the link rows to one far end, whoever they belong to."""
-        link, conditions = self.relation.link, self._matching(far)
+    def link_keys(self, db: Executor, target_key: Key, *, deleted: bool = False) -> list[Key]:
+        """Return the keys of the link rows to one target row, whatever the caller's scope."""
+        link = self.relation.link
+        conditions = self._matching(target_key)
         mark = link and link.deletion_mark
         if mark:
             conditions.append(~is_live(mark, mark.column) if deleted else is_live(mark, mark.column))
         elif deleted:
             return []
-        columns = [field.column for field in link.key] if link else list(self.columns_for(far))
+        columns = [field.column for field in link.key] if link else list(self.columns_for(target_key))
         return [tuple(row) for row in db.connection.execute(select(*columns).where(*conditions))]
 
-    def add(self, db: Executor, far: Key) -> None:
-        if self.keys(db, far, deleted=True):
-            self._mark(db, far, deleted=False)
+    def add(self, db: Executor, target_key: Key) -> None:
+        """Insert a link, or restore it if it was soft-deleted."""
+        if self.link_keys(db, target_key, deleted=True):
+            self._set_deleted(db, target_key, deleted=False)
         else:
-            db.connection.execute(insert(self._table).values(self.columns_for(far)))
+            db.connection.execute(insert(self._table).values(self.columns_for(target_key)))
 
-    def drop(self, db: Executor, far: Key) -> None:
+    def remove(self, db: Executor, target_key: Key) -> None:
         if self.relation.link and self.relation.link.deletion_mark:
-            self._mark(db, far, deleted=True)
+            self._set_deleted(db, target_key, deleted=True)
         else:
-            db.connection.execute(delete(self._table).where(*self._matching(far)))
+            db.connection.execute(delete(self._table).where(*self._matching(target_key)))
 
-    def _mark(self, db: Executor, far: Key, *, deleted: bool) -> None:
+    def _set_deleted(self, db: Executor, target_key: Key, *, deleted: bool) -> None:
         if self.relation.link and (mark := self.relation.link.deletion_mark):
-            value = deleted if mark.codec.kind is Kind.BOOLEAN else utc_now() if deleted else None
+            deleted_at = utc_now() if deleted else None
+            value = mark.codec.to_column(deleted if mark.codec.kind is Kind.BOOLEAN else deleted_at)
             db.connection.execute(
-                update(self._table)
-                .where(*self._matching(far))
-                .values({mark.column: mark.codec.to_column(value)})
+                update(self._table).where(*self._matching(target_key)).values({mark.column: value})
             )
 
     @property
     def _table(self) -> Any:
         return self.relation.link_table
 
-    def _matching(self, far: Key) -> list[Any]:
-        return [column == value for column, value in self.columns_for(far).items()]
+    def _matching(self, target_key: Key) -> list[Any]:
+        return [column == value for column, value in self.columns_for(target_key).items()]

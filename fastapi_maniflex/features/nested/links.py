@@ -1,4 +1,4 @@
-"""Writes the links of a many-to-many relation, and the rows at their far end."""
+"""Writes the links of a many-to-many relation, and the target rows that they refer to."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ from fastapi_maniflex.db.errors import NO_SUCH_ROW
 from fastapi_maniflex.db.sql.related import reached_by_relations
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.feature_support.field_features import is_among
-from fastapi_maniflex.features.nested.items import Item, Parent, given_for
+from fastapi_maniflex.features.nested.items import NestedItem, NestedRelation, nested_input
 from fastapi_maniflex.features.nested.link_table import LinkTable
 from fastapi_maniflex.model.output.exposure import is_masked
-from fastapi_maniflex.model.rows import Row, as_row
+from fastapi_maniflex.model.rows import Row, as_row, key_of
 from fastapi_maniflex.model.spec import Key, ModelSpec
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import (
@@ -22,45 +22,49 @@ from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item
 from fastapi_maniflex.routing.errors import error_location
 
 
-async def write_links(parent: Parent, given: Any) -> None:
-    ctx, relation = parent.ctx, parent.relation
-    links, items = LinkTable(relation, parent.values), parent.items(given)
+async def write_links(nested: NestedRelation, data: Any) -> None:
+    """Link or unlink each item's target row, creating or updating that row first if the item asks for it."""
+    ctx = nested.ctx
+    relation = nested.relation
+    links = LinkTable(relation, nested.values)
+    items = nested.items(data)
     with error_location(relation.public_name):
         await authorize_relation(ctx, relation)
-    visibility = await visibility_of(
-        ctx, ctx.resource, ctx.operation, reached=reached_by_relations([relation])
-    )
-    before = await ctx.unit.run(lambda db: links.visible(db, visibility), "write")
-    far_fields, named = relation.target.fields_on(column for column, _ in links.far_columns), set()
+    reached = reached_by_relations([relation])
+    visibility = await visibility_of(ctx, ctx.resource, ctx.operation, reached=reached)
+    linked = await ctx.unit.run(lambda db: links.visible_targets(db, visibility), "write")
+    target_fields = relation.target.fields_on(column for column, _ in links.target_columns)
+    listed = set()
     for item in items:
-        with item.place:
-            row = await _far_row(parent, item)
-            far = tuple(field.codec.to_column(row[field.name]) for field in far_fields)
-            named.add(far)
-            await (_unlink if item.request == "delete" else _link)(parent, links, far)
-    # A plain list says what the links are. With a `_request` in it, it says only what changes.
+        with item.error_location:
+            row = await _write_target(nested, item)
+            target_key = tuple(field.codec.to_column(row[field.name]) for field in target_fields)
+            listed.add(target_key)
+            write = _unlink if item.request == "delete" else _link
+            await write(nested, links, target_key)
+    # A plain list replaces all the links. If any item has a `_request`, the other links are kept.
     if not any(item.request for item in items):
         with error_location(relation.public_name):
-            for far in before:
-                if far not in named:
-                    await _unlink(parent, links, far)
+            for target_key in linked:
+                if target_key not in listed:
+                    await _unlink(nested, links, target_key)
 
 
-async def _far_row(parent: Parent, item: Item) -> Row:
-    target, request, given = parent.relation.target, item.request, item.given
-    body = given if isinstance(given, dict) else {}
+async def _write_target(nested: NestedRelation, item: NestedItem) -> Row:
+    """Find, create or update the target row of one item, and return it."""
+    target = nested.relation.target
+    request = item.request
+    body = item.data if isinstance(item.data, dict) else {}
     row = None
     try:
-        needs_key = request in ("update", "delete") or not isinstance(given, dict)
-        key = (
-            None
-            if request == "insert"
-            else key_from_json(given, target)
-            if needs_key
-            else key_in_item(body, target)
-        )
+        if request == "insert":
+            key = None
+        elif request in ("update", "delete") or not isinstance(item.data, dict):
+            key = key_from_json(item.data, target)
+        else:
+            key = key_in_item(body, target)
         if key is not None:
-            row = as_row(target, await parent.ctx.repo(target.cls).read(key))
+            row = as_row(target, await nested.ctx.repo(target.cls).read(key))
     except ApiError as error:
         if error.status_code != 404:
             raise
@@ -70,21 +74,25 @@ async def _far_row(parent: Parent, item: Item) -> Row:
         if not may_be_new:
             raise validation_failed([("", NO_SUCH_ROW)]) from None
     if row is None:
-        return as_row(target, (await parent.run(target, Operation.CREATE, item=body)).result)
-    if request in ("update", "upsert") or (request is None and _would_change(parent, target, row, body)):
-        key = tuple(field.codec.to_column(row[field.name]) for field in target.key)
-        return as_row(target, (await parent.run(target, Operation.UPDATE, key=key, item=body)).result)
+        return as_row(target, (await nested.run(target, Operation.CREATE, item=body)).result)
+    if request in ("update", "upsert") or (request is None and _would_change(nested, target, row, body)):
+        key = key_of(target, row)
+        return as_row(target, (await nested.run(target, Operation.UPDATE, key=key, item=body)).result)
     return row
 
 
-def _would_change(parent: Parent, target: ModelSpec, row: Row, body: dict[str, Any]) -> bool:
-    """A row that is only sent back needs no right to update it. Comparing a secret would confirm a guess."""
-    resource, concealed = parent.entry_of(target), concealed_in(parent.ctx, target)
-    values = resource.gate.with_translations(
-        resource.gate.writable_values(body), row, parent.ctx.locale_preference
-    )
-    nested = (given_for(body, target.relations[name]) for name in resource.extensions.nested())
-    return any(each is not None for each in nested) or any(
+def _would_change(nested: NestedRelation, target: ModelSpec, row: Row, body: dict[str, Any]) -> bool:
+    """Return whether the body would change the row. A row sent back unchanged needs no update permission.
+
+    A field that the caller cannot read always counts as changed, since comparing it would confirm a guess.
+    """
+    resource = nested.resource_of(target)
+    concealed = concealed_in(nested.ctx, target)
+    gate = resource.gate
+    values = gate.with_translations(gate.writable_values(body), row, nested.ctx.locale_preference)
+    if any(nested_input(body, target.relations[name]) is not None for name in resource.extensions.nested()):
+        return True
+    return any(
         not field.readable
         or name in concealed
         or is_masked(target, field)
@@ -94,39 +102,39 @@ def _would_change(parent: Parent, target: ModelSpec, row: Row, body: dict[str, A
     )
 
 
-def _registered_link(parent: Parent) -> ModelSpec | None:
-    link = parent.relation.link
-    return link if link is not None and link.cls in parent.ctx.catalog.resources else None
+def _registered_link(nested: NestedRelation) -> ModelSpec | None:
+    """Return the link model if it is registered, in which case links go through its pipeline."""
+    link = nested.relation.link
+    return link if link is not None and link.cls in nested.ctx.catalog.resources else None
 
 
-async def _link(parent: Parent, links: LinkTable, far: Key) -> None:
-    unit, link = parent.ctx.unit, _registered_link(parent)
-    if await unit.run(lambda db: links.keys(db, far), "write"):
+async def _link(nested: NestedRelation, links: LinkTable, target_key: Key) -> None:
+    unit = nested.ctx.unit
+    link = _registered_link(nested)
+    if await unit.run(lambda db: links.link_keys(db, target_key), "write"):
         return
     if link is None:
-        parent.ctx.shared.mark_written(parent.relation.link)
-        await unit.run(lambda db: links.add(db, far), "write")
+        nested.ctx.shared.mark_written(nested.relation.link)
+        await unit.run(lambda db: links.add(db, target_key), "write")
         return
-    columns = links.columns_for(far)
+    columns = links.columns_for(target_key)
     fields = link.fields_on(columns)
-    deleted = await unit.run(lambda db: links.keys(db, far, deleted=True), "write")
+    deleted = await unit.run(lambda db: links.link_keys(db, target_key, deleted=True), "write")
     if deleted and set(link.key) <= set(fields):
         # The deleted link still has the key that a new one would need.
-        await authorize_operation(parent.ctx, parent.entry_of(link), Operation.CREATE)
-        await parent.run(link, Operation.RESTORE, key=deleted[0], offered_as=Operation.CREATE)
+        await authorize_operation(nested.ctx, nested.resource_of(link), Operation.CREATE)
+        await nested.run(link, Operation.RESTORE, key=deleted[0], offered_as=Operation.CREATE)
     else:
-        await parent.run(
-            link,
-            Operation.CREATE,
-            forced={field.name: value for field, value in zip(fields, columns.values(), strict=True)},
-        )
+        forced = {field.name: value for field, value in zip(fields, columns.values(), strict=True)}
+        await nested.run(link, Operation.CREATE, forced=forced)
 
 
-async def _unlink(parent: Parent, links: LinkTable, far: Key) -> None:
-    unit, link = parent.ctx.unit, _registered_link(parent)
+async def _unlink(nested: NestedRelation, links: LinkTable, target_key: Key) -> None:
+    unit = nested.ctx.unit
+    link = _registered_link(nested)
     if link is None:
-        parent.ctx.shared.mark_written(parent.relation.link)
-        await unit.run(lambda db: links.drop(db, far), "delete")
+        nested.ctx.shared.mark_written(nested.relation.link)
+        await unit.run(lambda db: links.remove(db, target_key), "delete")
         return
-    for key in await unit.run(lambda db: links.keys(db, far), "write"):
-        await parent.run(link, Operation.DELETE, key=key)
+    for key in await unit.run(lambda db: links.link_keys(db, target_key), "write"):
+        await nested.run(link, Operation.DELETE, key=key)
