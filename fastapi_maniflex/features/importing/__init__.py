@@ -1,4 +1,4 @@
-"""Rows from a spreadsheet, all or nothing."""
+"""The `Import` feature: create rows from a CSV or XLSX file, in one transaction."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 from fastapi_maniflex.errors import hint, invalid_query, quoted, requires_extra, validation_failed
 from fastapi_maniflex.features.batch.upserts import upsert_key
 from fastapi_maniflex.features.files.bodies import file_schema
-from fastapi_maniflex.features.importing.options import OPTIONS, Options
+from fastapi_maniflex.features.importing.options import OPTIONS, ImportOptions
 from fastapi_maniflex.features.importing.reading import read_sheet
 from fastapi_maniflex.features.importing.writing import write_sheet
 from fastapi_maniflex.limits import Limits
@@ -24,7 +24,7 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class Import(Feature):
-    """Adds `POST /import`, under the rules for create. `max_rows` stands in for `Limits.import_rows`."""
+    """Adds `POST /import`, with the access rules of create. `max_rows` overrides `Limits.import_rows`."""
 
     _applies_once = True
 
@@ -43,7 +43,8 @@ class Import(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        extensions, rule = registration.extensions, FileRule(registration.host.limits.import_bytes)
+        extensions = registration.extensions
+        rule = FileRule(registration.host.limits.import_bytes)
         extensions.limits["import_rows"] = self._max_rows or registration.host.limits.import_rows
         extensions.forms[_IMPORT.name] = _file_rules
         schema = {"type": "object", "properties": {"file": file_schema(rule)}, "required": ["file"]}
@@ -66,20 +67,21 @@ class ManiflexImportEnvelope(BaseModel):
 
 
 def _file_rules(ctx: OperationContext) -> Mapping[str, FileRule]:
-    # The content decides the type, since browsers call a CSV file all sorts of things.
+    # Accept any media type, since browsers send many different ones for CSV. The content decides.
     return {"file": FileRule(ctx.resource.limits.import_bytes)}
 
 
 async def import_rows(ctx: OperationContext) -> None:
-    form, resource = await read_form(ctx, _file_rules(ctx)), ctx.resource
+    form = await read_form(ctx, _file_rules(ctx))
+    resource = ctx.resource
     sent = (*ctx.request.query_params.items(), *form.texts)
-    # A dry_run that is empty, misspelt or sent as a file would write the rows.
-    given = {name: text for name, text in sent if text or name == "dry_run"}
+    # Reject a `dry_run` that is empty, mistyped or sent as a file. Ignoring it would write the rows.
+    params = {name: text for name, text in sent if text or name == "dry_run"}
     for name in form.unwanted:
         raise invalid_query(f"an import takes one file, named 'file', and {quoted(name)} is another")
-    for name in given.keys() - OPTIONS.keys() - {"locale", "file", *ctx.shared.declared_parameters}:
+    for name in params.keys() - OPTIONS.keys() - {"locale", "file", *ctx.shared.declared_parameters}:
         raise invalid_query(f"an import has no option {quoted(name)}; {hint(name, OPTIONS)}")
-    options = Options.of(given)
+    options = ImportOptions.parse(params)
     if "file" not in form.files:
         raise validation_failed([("file", "A file is required")])
     upsert = None if options.upsert is None else upsert_key(ctx, options.upsert)
@@ -90,7 +92,7 @@ async def import_rows(ctx: OperationContext) -> None:
         lambda body: RowOperation(resource=resource, operation=Operation.CREATE, item=body),
         upsert,
     )
-    # Everything has run as it would, and is now rolled back.
+    # A dry run has written every row. Marking the transaction as failed rolls them back.
     ctx.shared.failed |= options.dry_run
     ctx.result = ManiflexImport(
         created=len(sheet.rows) - updated,
@@ -103,11 +105,9 @@ async def import_rows(ctx: OperationContext) -> None:
 
 def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     def schema(name: str, choices: Any) -> dict[str, Any]:
-        return (
-            {"type": "boolean"}
-            if name == "dry_run"
-            else {"type": "string"} | ({"enum": list(choices)} if choices else {})
-        )
+        if name == "dry_run":
+            return {"type": "boolean"}
+        return {"type": "string", "enum": list(choices)} if choices else {"type": "string"}
 
     return [query_parameter(name, text, **schema(name, choices)) for name, (text, choices) in OPTIONS.items()]
 

@@ -1,4 +1,4 @@
-"""Turns a cell into the value that a JSON body would have for its field."""
+"""Converts a spreadsheet cell to the value that a JSON body would have for its field."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,47 +14,16 @@ from fastapi_maniflex.sheets.dates import read_datetime, read_time
 from fastapi_maniflex.sheets.numbers import read_number
 from fastapi_maniflex.sheets.tables import UnreadableCell
 
-# A cell that says nothing, so that the field keeps its default or its stored value.
+# Read from a cell with no value, so that the field keeps its default or its stored value.
 ABSENT: Any = object()
 
 _TRUE = (
-    "true",
-    "t",
-    "yes",
-    "y",
-    "1",
-    "1.0",
-    "on",
-    "x",
-    "✓",
-    "✔",
-    "wahr",
-    "ja",
-    "vrai",
-    "oui",
-    "verdadero",
-    "sí",
-    "si",
-    "sim",
-    "vero",
-    "waar",
+    *("true", "t", "yes", "y", "1", "1.0", "on", "x", "✓", "✔"),
+    *("wahr", "ja", "vrai", "oui", "verdadero", "sí", "si", "sim", "vero", "waar"),
 )
 _FALSE = (
-    "false",
-    "f",
-    "no",
-    "n",
-    "0",
-    "0.0",
-    "off",
-    "falsch",
-    "nein",
-    "faux",
-    "non",
-    "falso",
-    "não",
-    "onwaar",
-    "nee",
+    *("false", "f", "no", "n", "0", "0.0", "off"),
+    *("falsch", "nein", "faux", "non", "falso", "não", "onwaar", "nee"),
 )
 _NULLS = ("", "null", "none", "n/a", "na", "nan", "-", "—", "\\n")
 _EXACT_BELOW = 10**15
@@ -62,29 +31,32 @@ _EXACT_BELOW = 10**15
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class CellReader:
-    """For one column. `read` raises `ValueError` with a message fit for a client."""
+    """Converts the cells of one column."""
 
     field: FieldSpec
     # Whether the column holds a translated field's whole map.
     is_map: bool = False
+    # The decimal mark and the order of day, month and year are None where they are not known.
     decimal: str | None
     point_is_usual: bool
     dates: str | None
     century: int | None
+    # How deep a JSON value may be nested.
     depth: int
 
     def read(self, cell: Any) -> Any:
+        """Return the cell's value, or `ABSENT`. Raise `ValueError` with a message for the client."""
         if isinstance(cell, UnreadableCell):
             raise ValueError(cell.reason)
-        field, kind = self.field, self.field.codec.kind
-        is_text = kind is Kind.TEXT or (field.translated is not None and not self.is_map)
-        says_nothing = (
+        kind = self.field.codec.kind
+        is_text = kind is Kind.TEXT or (self.field.translated is not None and not self.is_map)
+        is_null = (
             isinstance(cell, str)
             and not (is_text or kind is Kind.BYTES)
             and cell.strip().lower() in _NULLS
             and self._choice(cell) is None
         )
-        if cell is None or says_nothing:
+        if cell is None or is_null:
             return self._blank()
         if kind in NUMBERS:
             return self._number(cell)
@@ -101,15 +73,12 @@ class CellReader:
         if kind is Kind.DURATION and isinstance(cell, timedelta):
             return cell
         text = _text(cell)
-        return (
-            text
-            if (choice := self._choice(text)) is None and is_text
-            else text.strip()
-            if choice is None
-            else choice
-        )
+        if (choice := self._choice(text)) is not None:
+            return choice
+        return text if is_text else text.strip()
 
     def _blank(self) -> Any:
+        """Return the value of an empty cell."""
         field = self.field
         # A secret is never exported, so its blank cell must not wipe it.
         if self.is_map or not field.readable:
@@ -119,16 +88,16 @@ class CellReader:
         return "" if field.info.default == "" else ABSENT
 
     def _choice(self, text: str) -> Any:
-        """The one value of an enum or a `Literal` that the text names, whatever its case."""
-        storage = self.field.codec
-        if storage.kind is Kind.ENUM:
-            choices = {name: getattr(value, "value", value) for name, value in storage.choices.items()}
-        elif get_origin(storage.python_type) is Literal:
-            choices = {str(each): each for each in get_args(storage.python_type)}
+        """Return the enum or `Literal` value that the text names, ignoring case, or None if there is none."""
+        codec = self.field.codec
+        if codec.kind is Kind.ENUM:
+            choices = {name: getattr(value, "value", value) for name, value in codec.choices.items()}
+        elif get_origin(codec.python_type) is Literal:
+            choices = {str(value): value for value in get_args(codec.python_type)}
         else:
             return None
-        alike = [value for name, value in choices.items() if name.casefold() == text.strip().casefold()]
-        return choices.get(text, alike[0] if len(alike) == 1 else None)
+        matches = [value for name, value in choices.items() if name.casefold() == text.strip().casefold()]
+        return choices.get(text, matches[0] if len(matches) == 1 else None)
 
     def _number(self, cell: Any) -> Any:
         kind = self.field.codec.kind
@@ -137,13 +106,15 @@ class CellReader:
                 cell, self.decimal, whole=kind is Kind.INTEGER, point_is_usual=self.point_is_usual
             )
         elif type(cell) in (int, float):
-            # A spreadsheet keeps 15 digits, and what follows is the noise of its arithmetic.
+            # A spreadsheet keeps 15 digits. Any further ones are floating-point noise.
             number = Decimal(repr(cell) if kind is Kind.FLOAT else _text(cell))
         else:
             raise ValueError("This is not a number")
-        if kind is Kind.INTEGER and number != number.to_integral_value():
+        if kind is not Kind.INTEGER:
+            return float(number) if kind is Kind.FLOAT else number
+        if number != number.to_integral_value():
             raise ValueError("This is not a whole number")
-        return int(number) if kind is Kind.INTEGER else float(number) if kind is Kind.FLOAT else number
+        return int(number)
 
     def _datetime(self, cell: Any) -> datetime:
         if isinstance(cell, date):
@@ -151,25 +122,26 @@ class CellReader:
         return read_datetime(_text(cell), self.dates, self.century)
 
     def _date(self, cell: Any) -> date:
-        found = self._datetime(cell)
-        if found.time() != time():
+        moment = self._datetime(cell)
+        if moment.time() != time():
             raise ValueError("This field takes a date, and the time would be lost")
-        return found.date()
+        return moment.date()
 
     def _json(self, cell: Any) -> Any:
+        """Parse a JSON cell. A translated field also accepts plain text."""
         text = _text(cell)
-        is_plain = self.field.translated is not None and not self.is_map
+        accepts_text = self.field.translated is not None and not self.is_map
         try:
             value = decode_json(text.encode(), self.depth)
         except ApiError as error:
-            if is_plain:
+            if accepts_text:
                 return text
             raise ValueError(error.message.replace("the body", "This")) from None
-        return text if is_plain and not isinstance(value, dict) else value
+        return text if accepts_text and not isinstance(value, dict) else value
 
 
 def _text(cell: Any) -> str:
-    """What a spreadsheet would show."""
+    """Return a cell's text as a spreadsheet would show it."""
     if isinstance(cell, str):
         return cell
     if isinstance(cell, bool):

@@ -1,4 +1,4 @@
-"""What a client may say about the file that it imports."""
+"""The options that a client can send with an import."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from fastapi_maniflex.sheets.dates import ORDERS
 from fastapi_maniflex.sheets.delimited import DELIMITERS
 from fastapi_maniflex.sheets.numbers import MARKS
 
-# Each with its description, and the values that it may have.
+# By option name: its description, and its allowed values if they are limited.
 OPTIONS: dict[str, tuple[str, Collection[str]]] = {
     "dry_run": ("Check every row, and write nothing.", ("true", "false")),
     "upsert": ("Update the rows that exist, by the fields of this unique key.", ()),
@@ -25,7 +25,9 @@ OPTIONS: dict[str, tuple[str, Collection[str]]] = {
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
-class Options:
+class ImportOptions:
+    """The parsed options of one import. `OPTIONS` describes each of them."""
+
     dry_run: bool
     upsert: str | None
     ignore: list[str]
@@ -37,21 +39,21 @@ class Options:
     century: int | None
 
     @classmethod
-    def of(cls, given: Mapping[str, str]) -> Self:
-        def chosen(name: str, meanings: Mapping[str, Any]) -> Any:
-            text = given.get(name)
-            if text is not None and text not in meanings and text not in meanings.values():
-                raise invalid_query(f"{name} cannot be {quoted(text)}; {hint(text, meanings)}")
-            return text and meanings.get(text, text)
+    def parse(cls, params: Mapping[str, str]) -> Self:
+        def choice(name: str, choices: Mapping[str, Any]) -> Any:
+            text = params.get(name)
+            if text is not None and text not in choices and text not in choices.values():
+                raise invalid_query(f"{name} cannot be {quoted(text)}; {hint(text, choices)}")
+            return text and choices.get(text, text)
 
         return cls(
-            dry_run=parse_bool("dry_run", given.get("dry_run", "false")),
-            upsert=given.get("upsert"),
-            ignore=given.get("ignore", "").split(","),
-            sheet=given.get("sheet"),
-            encoding=given.get("encoding"),
-            delimiter=chosen("delimiter", DELIMITERS),
-            decimal=chosen("decimal", MARKS),
-            dates=chosen("dates", {order: order for order in ORDERS}),
-            century=chosen("century", {"1900": 1900, "2000": 2000}),
+            dry_run=parse_bool("dry_run", params.get("dry_run", "false")),
+            upsert=params.get("upsert"),
+            ignore=params.get("ignore", "").split(","),
+            sheet=params.get("sheet"),
+            encoding=params.get("encoding"),
+            delimiter=choice("delimiter", DELIMITERS),
+            decimal=choice("decimal", MARKS),
+            dates=choice("dates", {order: order for order in ORDERS}),
+            century=choice("century", {"1900": 1900, "2000": 2000}),
         )

@@ -1,4 +1,4 @@
-"""Writes the rows that were read from a file, and gathers the faults of all of them."""
+"""Writes the rows that were read from a file, and collects the problems of all of them."""
 
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
@@ -12,77 +12,82 @@ from starlette.exceptions import HTTPException
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.batch.upserts import Fields
 from fastapi_maniflex.features.batch.writing import write_all
-from fastapi_maniflex.features.importing.reading import MAX_FAULTS, Sheet
+from fastapi_maniflex.features.importing.reading import MAX_PROBLEMS, ParsedSheet
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.errors import as_api_error
 
-# In a request's scope, what to tell how many rows are done, and of how many.
+# The ASGI scope key of an optional progress callback. It takes the rows done and the total.
 PROGRESS_KEY = "maniflex.progress"
 
-_PIECE_ROWS = 1_000
+_CHUNK_ROWS = 1_000
 
 
 async def write_sheet(
     ctx: OperationContext,
-    sheet: Sheet,
-    as_part: Callable[[dict[str, Any]], RowOperation],
+    sheet: ParsedSheet,
+    make_row: Callable[[dict[str, Any]], RowOperation],
     upsert: Fields | None = None,
 ) -> int:
-    """Gives how many of the rows were updates. Raises if any row has a fault."""
+    """Write the sheet's rows and return how many were updates. Raise if any row has a problem."""
     ctx.query = replace(ctx.query, selection=Selection(ctx.resource.model, frozenset()))
-    statuses = {(422, "VALIDATION_FAILED")} if sheet.faults else set()
-    report, updated = ctx.request.scope.get(PROGRESS_KEY), 0
-    for start in range(0, len(sheet.rows), _PIECE_ROWS):
-        _refuse_if(len(sheet.faults) >= MAX_FAULTS, sheet, statuses)
-        rows = sheet.rows[start : start + _PIECE_ROWS]
-        parts = [as_part(body) for _, body in rows]
-        await write_all(
-            ctx, parts, partial(_noting_faults, ctx, sheet, statuses, [number for number, _ in rows]), upsert
-        )
-        updated += sum(part.operation is Operation.UPDATE for part in parts)
-        if report is not None:
-            report(start + len(rows), len(sheet.rows))
-    _refuse_if(bool(sheet.faults), sheet, statuses)
+    statuses = {(422, "VALIDATION_FAILED")} if sheet.problems else set()
+    on_progress = ctx.request.scope.get(PROGRESS_KEY)
+    updated = 0
+    for start in range(0, len(sheet.rows), _CHUNK_ROWS):
+        if len(sheet.problems) >= MAX_PROBLEMS:
+            raise _import_error(sheet, statuses)
+        chunk = sheet.rows[start : start + _CHUNK_ROWS]
+        rows = [make_row(body) for _, body in chunk]
+        numbers = [number for number, _ in chunk]
+        await write_all(ctx, rows, partial(_collect_problems, ctx, sheet, statuses, numbers), upsert)
+        updated += sum(row.operation is Operation.UPDATE for row in rows)
+        if on_progress is not None:
+            on_progress(start + len(chunk), len(sheet.rows))
+    if sheet.problems:
+        raise _import_error(sheet, statuses)
     return updated
 
 
 @asynccontextmanager
-async def _noting_faults(
-    ctx: OperationContext, sheet: Sheet, statuses: set[tuple[int, str]], numbers: Sequence[int], index: int
+async def _collect_problems(
+    ctx: OperationContext,
+    sheet: ParsedSheet,
+    statuses: set[tuple[int, str]],
+    numbers: Sequence[int],
+    index: int,
 ) -> AsyncIterator[None]:
-    """A bad row is undone by itself, so that the rest can be checked too."""
+    """Write one row in a savepoint and record its errors, so that the other rows can be checked too."""
     try:
         async with ctx.shared.savepoint(ctx.resource):
             yield
     except (HTTPException, RequestValidationError) as error:
-        known = as_api_error(error)
-        if known is None or known.status_code in (401, 429) or known.status_code >= 500:
+        api_error = as_api_error(error)
+        if api_error is None or api_error.status_code in (401, 429) or api_error.status_code >= 500:
             raise
-        statuses.add((known.status_code, known.code))
-        details = (
-            [each for each in known.details if isinstance(each, dict) and "field" in each]
-            if isinstance(known.details, list)
-            else []
-        )
+        statuses.add((api_error.status_code, api_error.code))
+        details = api_error.details if isinstance(api_error.details, list) else []
+        details = [detail for detail in details if isinstance(detail, dict) and "field" in detail]
         for detail in details or [{"field": ""}]:
-            sheet.add_fault(numbers[index], str(detail["field"]), detail.get("message", known.message))
-        _refuse_if(len(sheet.faults) >= MAX_FAULTS or ctx.shared.failed, sheet, statuses)
+            sheet.add_problem(numbers[index], str(detail["field"]), detail.get("message", api_error.message))
+        if len(sheet.problems) >= MAX_PROBLEMS or ctx.shared.failed:
+            raise _import_error(sheet, statuses) from error
     except Exception as error:
         error.add_note(f"It came from row {numbers[index]}")
         raise
 
 
-def _refuse_if(condition: bool, sheet: Sheet, statuses: set[tuple[int, str]]) -> None:
-    if condition:
-        status, code = next(iter(statuses)) if len(statuses) == 1 else (422, "VALIDATION_FAILED")
-        details = sorted(sheet.faults, key=lambda fault: fault["row"])[:MAX_FAULTS]
-        raise ApiError(status, code, "some rows cannot be imported, so none was", details=details)
+def _import_error(sheet: ParsedSheet, statuses: set[tuple[int, str]]) -> ApiError:
+    """Return the error that lists the problems. If they all have one status and code, it keeps those."""
+    status, code = next(iter(statuses)) if len(statuses) == 1 else (422, "VALIDATION_FAILED")
+    details = sorted(sheet.problems, key=lambda problem: problem["row"])[:MAX_PROBLEMS]
+    return ApiError(status, code, "some rows cannot be imported, so none was", details=details)
 
 
-def fault_line(fault: Mapping[str, Any]) -> str:
-    """One of an error's details, for a terminal or a log."""
-    name = fault.get("column") or fault["field"]
-    place = ", ".join([f"row {fault.get('row')}"] * ("row" in fault) + [repr(name)] * bool(name))
-    return f"{place}: {fault['message']}" if place else str(fault["message"])
+def fault_line(problem: Mapping[str, Any]) -> str:
+    """Format one of an error's details as a line for a terminal or a log."""
+    places = [f"row {problem['row']}"] if "row" in problem else []
+    if name := problem.get("column") or problem["field"]:
+        places.append(repr(name))
+    return f"{', '.join(places)}: {problem['message']}" if places else str(problem["message"])

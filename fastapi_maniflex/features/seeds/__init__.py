@@ -1,4 +1,4 @@
-"""Rows that a database gets once, at start-up."""
+"""The `Seed` feature: insert initial rows at start-up, once for each database."""
 
 import inspect
 import logging
@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError, hint
-from fastapi_maniflex.features.importing.options import OPTIONS, Options
+from fastapi_maniflex.features.importing.options import OPTIONS, ImportOptions
 from fastapi_maniflex.features.importing.writing import fault_line
 from fastapi_maniflex.features.seeds.dependencies import dependency_scope
 from fastapi_maniflex.features.seeds.files import load_file
-from fastapi_maniflex.features.seeds.keys import moving_sequences
-from fastapi_maniflex.features.seeds.ledger import LEDGER, claimed
+from fastapi_maniflex.features.seeds.keys import advancing_sequences
+from fastapi_maniflex.features.seeds.ledger import LEDGER, claim_seed
 from fastapi_maniflex.features.seeds.ordering import parents_first
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.catalog import Catalog
@@ -27,7 +27,7 @@ logger = logging.getLogger("fastapi_maniflex")
 
 SeedFunction = Callable[[Context], Awaitable[Any]]
 
-_READING = OPTIONS.keys() - {"dry_run", "upsert"}
+_FILE_OPTIONS = OPTIONS.keys() - {"dry_run", "upsert"}
 
 
 class Seed(Feature):
@@ -50,25 +50,26 @@ class Seed(Feature):
             raise ConfigurationError(f"Seed: {source!r} is no source. Pass a path, or an async def of ctx")
         if not (isinstance(name, str) and name):
             raise ConfigurationError(f'Seed: name={name!r} is not usable. Write one like "extras"')
-        for option in reading.keys() - _READING:
-            raise ConfigurationError(f"Seed has no option {option!r}; {hint(option, {'name', *_READING})}")
+        for option in reading.keys() - _FILE_OPTIONS:
+            advice = hint(option, {"name", *_FILE_OPTIONS})
+            raise ConfigurationError(f"Seed has no option {option!r}; {advice}")
         if reading and not is_file:
             raise ConfigurationError(f"Seed: {min(reading)}= is for a file, not a function. Drop it")
         try:
-            self._options = Options.of({option: str(value) for option, value in reading.items()})
+            self._options = ImportOptions.parse({option: str(value) for option, value in reading.items()})
         except ApiError as error:
             raise ConfigurationError(f"Seed: {error.message}") from None
 
     def _install(self, registration: Registration) -> None:
         seeds: dict[str, Seed] = registration.feature_options.setdefault(Seed, {})
-        faults = []
+        problems = []
         if self._name in seeds:
-            faults.append(f"two seeds are named {self._name!r}. Give the later one another name=")
+            problems.append(f"two seeds are named {self._name!r}. Give the later one another name=")
         if registration.model and registration.model.view is not None:
-            faults.append("a query model has no table to seed. Drop Seed")
+            problems.append("a query model has no table to seed. Drop Seed")
         if registration.database.engine is None:
-            faults.append("a seed has no request to take a session from. Pass the engine to Maniflex too")
-        registration.problems += [f"{registration.name}: {fault}" for fault in faults]
+            problems.append("a seed has no request to take a session from. Pass the engine to Maniflex too")
+        registration.problems += [f"{registration.name}: {problem}" for problem in problems]
         seeds[self._name] = self
         registration.extensions.has_seed_file |= isinstance(self._source, Traversable)
         registration.database.schema.add(LEDGER)
@@ -77,11 +78,14 @@ class Seed(Feature):
         registration.problems.append("A Seed belongs to one model. Pass it to that resource's use()")
 
     async def _run(self, registration: Registration, catalog: Catalog, app: Any) -> None:
-        resource, source = catalog.resources[registration.cls], self._source
+        """Run the seed in its own transaction, unless it has run before."""
+        resource = catalog.resources[registration.cls]
+        source = self._source
         label = f"The seed {self._name!r} of {resource.model.name}"
-        label += f" ({source.name})" if isinstance(source, Traversable) else ""
-        with _explained(label):
-            async with claimed(catalog, resource, registration.host.authorizer, self._name, label) as ctx:
+        if isinstance(source, Traversable):
+            label += f" ({source.name})"
+        with _as_configuration_error(label):
+            async with claim_seed(catalog, resource, registration.host.authorizer, self._name, label) as ctx:
                 if ctx is None:
                     logger.info("%s is skipped: it has run before", label)
                     return
@@ -90,17 +94,17 @@ class Seed(Feature):
                     async with dependency_scope(ctx, app, registration.host.session):
                         await load_file(ctx, source, self._options)
                 else:
-                    async with moving_sequences(ctx):
+                    async with advancing_sequences(ctx):
                         await source(ctx)
         logger.info("%s is done", label)
 
 
 async def run_seeds(host: RegistrationHost, catalog: Catalog, app: Any) -> None:
-    """Each has a transaction of its own, so those before a failure stay done."""
+    """Run all seeds, parents first. Each commits separately, so a failure does not undo earlier ones."""
     seeded = [
         catalog.resources[cls].model
-        for cls, each in host.registrations.items()
-        if Seed in each.feature_options
+        for cls, registration in host.registrations.items()
+        if Seed in registration.feature_options
     ]
     for model in parents_first(seeded):
         registration = host.registrations[model.cls]
@@ -109,24 +113,26 @@ async def run_seeds(host: RegistrationHost, catalog: Catalog, app: Any) -> None:
 
 
 @contextmanager
-def _explained(label: str) -> Iterator[None]:
+def _as_configuration_error(label: str) -> Iterator[None]:
+    """Convert an error in the block to a `ConfigurationError` that names the seed. A 503 is kept."""
     try:
         yield
     except ConfigurationError as error:
-        raise ConfigurationError(*(f"{label} failed: {each}" for each in error.problems)) from None
+        raise ConfigurationError(*(f"{label} failed: {problem}" for problem in error.problems)) from None
     except Exception as error:
-        known = as_api_error(error)
-        if known is None:
+        api_error = as_api_error(error)
+        if api_error is None:
             reason = ". ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
             raise ConfigurationError(f"{label} failed: {reason}") from error
-        if known.status_code == 503:
+        if api_error.status_code == 503:
             # Nothing is wrong with the seed, and a mounted app's request should still be told to retry.
             error.add_note(f"{label} could not be checked or run, so the app cannot start")
             raise
-        details = known.details if isinstance(known.details, list) else []
+        details = api_error.details if isinstance(api_error.details, list) else []
         lines = [
-            fault_line(each)
-            for each in details
-            if isinstance(each, dict) and {"field", "message"} <= set(each)
+            fault_line(detail)
+            for detail in details
+            if isinstance(detail, dict) and {"field", "message"} <= set(detail)
         ]
-        raise ConfigurationError(*(f"{label} failed: {each}" for each in lines or [known.message])) from error
+        lines = lines or [api_error.message]
+        raise ConfigurationError(*(f"{label} failed: {line}" for line in lines)) from error

@@ -1,4 +1,4 @@
-"""Lets the hooks that a seed's rows pass have their FastAPI dependencies, although there is no request."""
+"""Solves the FastAPI dependencies of the hooks that a seed's rows run, although there is no request."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -19,14 +19,14 @@ async def dependency_scope(
 ) -> AsyncIterator[None]:
     """Give the context a request on which dependencies can be solved, and close them after the block.
 
-    The app's `session` dependency gives the seed's own session. Background tasks run after the commit.
+    The app's `session` dependency returns the seed's own session. Background tasks run after the commit.
     """
 
-    async def own_session() -> Any:
+    async def seed_session() -> Any:
         # Another session would be outside the transaction, and on SQLite would wait for it.
         return ctx.derive(ctx.catalog.resources[App], Operation.ACTION, None).session
 
-    overrides = {session: own_session} if session else {}
+    overrides = {session: seed_session} if session else {}
     async with isolated_request({**ctx.request.scope, "app": app, OVERRIDES_KEY: overrides}) as ctx.request:
         yield
         if tasks := SolvedRequest(ctx.request, {}).finish(Response()).background:

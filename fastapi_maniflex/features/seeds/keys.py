@@ -9,17 +9,19 @@ from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 
 @asynccontextmanager
-async def moving_sequences(ctx: OperationContext) -> AsyncIterator[None]:
-    shared, model = ctx.shared, ctx.resource.model
+async def advancing_sequences(ctx: OperationContext) -> AsyncIterator[None]:
+    """Run the block, then advance the sequences of the models that it wrote past their highest keys."""
+    model = ctx.resource.model
     before = await ctx.unit.run(partial(highest_key, model), "write")
     yield
-    for resource in shared.catalog.resources.values():
-        # Where clients choose keys, one of theirs could use the sequence up, and `free_key` steps over them.
+    for resource in ctx.catalog.resources.values():
+        # Skip other models whose keys clients choose: a client's key could exhaust the sequence, and
+        # `free_key` steps over those keys anyway.
         if resource.model is model or (
-            resource.model in shared.written_models and not resource.model.key[0].writable
+            resource.model in ctx.shared.written_models and not resource.model.key[0].writable
         ):
-            unit = shared.unit(resource)
+            unit = ctx.shared.unit(resource)
             highest = await unit.run(partial(highest_key, resource.model), "write")
-            is_older = resource.model is model and model.key[0].writable and highest == before
-            if highest is not None and not is_older:
+            predates_seed = resource.model is model and model.key[0].writable and highest == before
+            if highest is not None and not predates_seed:
                 await unit.run(partial(advance_sequence, resource.model, highest), "write")

@@ -1,4 +1,7 @@
-"""The record of the seeds that have run, in format 1. Its rows are also the locks that workers wait on."""
+"""The table of the seeds that have run. Its rows are also the locks that workers wait on.
+
+This is a stored format, version 1.
+"""
 
 import asyncio
 import logging
@@ -33,10 +36,10 @@ LEDGER = Table(
 
 
 @asynccontextmanager
-async def claimed(
+async def claim_seed(
     catalog: Catalog, resource: CompiledResource, authorizer: Authorizer, name: str, label: str
 ) -> AsyncIterator[OperationContext | None]:
-    """The system's transaction, with the seed's record already in it. None if the seed has run."""
+    """Open a system transaction that records the seed, and yield its context. Yield None if it has run."""
     key = {"table_name": str(resource.model.mapper.local_table), "name": name}
     is_recorded = partial(
         run_in_own_transaction, resource.database, partial(_is_recorded, key), writing=False
@@ -46,10 +49,11 @@ async def claimed(
             ctx = None
             try:
                 if not await is_recorded():
-                    ctx = await stack.enter_async_context(_recording(catalog, resource, authorizer, key))
+                    transaction = _seed_transaction(catalog, resource, authorizer, key)
+                    ctx = await stack.enter_async_context(transaction)
             except ApiError as error:
                 if error.message == BUSY:
-                    # A lock's timeout is chosen for requests, and the worker that holds this one may be slow.
+                    # Keep waiting: the lock timeout suits requests, and another worker's seed may be slow.
                     if not attempt:
                         logger.info("%s waits for another worker", label)
                     await asyncio.sleep(_PAUSE_SECONDS)
@@ -61,7 +65,7 @@ async def claimed(
 
 
 @asynccontextmanager
-async def _recording(
+async def _seed_transaction(
     catalog: Catalog, resource: CompiledResource, authorizer: Authorizer, key: dict[str, str]
 ) -> AsyncIterator[OperationContext]:
     async with standalone(RequestState(catalog=catalog, authorizer=authorizer), resource, None) as ctx:
@@ -79,7 +83,8 @@ def _is_recorded(key: dict[str, str], db: Executor) -> bool:
 
 
 def _record(key: dict[str, str], db: Executor) -> None:
-    """A second insert of the key waits for the first one's outcome, at any level of isolation."""
-    for command in NO_TIMEOUTS.split("; ") if db.dialect.name == "postgresql" else ():
-        db.connection.exec_driver_sql(command)
+    """Insert the seed's record. A second insert waits for the first one's outcome, at any isolation level."""
+    if db.dialect.name == "postgresql":
+        for command in NO_TIMEOUTS.split("; "):
+            db.connection.exec_driver_sql(command)
     db.connection.execute(insert(LEDGER), {**key, "seeded_at": utc_now()})
