@@ -1,1 +1,1 @@
-"""Uploads: fields that hold files, and the routes that take and serve them."""
+"""File uploads: fields that hold files, and the routes that receive and serve them."""

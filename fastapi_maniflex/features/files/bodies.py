@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fastapi_maniflex.errors import ApiError, hint, validation_failed
-from fastapi_maniflex.features.files.keys import LONGEST_KEY, Shelf
+from fastapi_maniflex.features.files.keys import MAX_KEY_LENGTH, RequestStorage
 from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
@@ -18,11 +18,15 @@ from fastapi_maniflex.storage.protocol import Storage
 
 
 def rule_for(resource: CompiledResource, upload: Upload) -> FileRule:
+    """Return the size and media type limits of an upload field."""
     return FileRule(upload.max_size or resource.limits.upload_bytes, upload.accept)
 
 
 def file_rules(ctx: OperationContext) -> Mapping[str, FileRule]:
-    """A file for a field that clients may not set is dropped, as its key would be."""
+    """Return the rule for each form name that takes a file.
+
+    A file for a field that clients may not set is dropped, as its key would be.
+    """
     resource = ctx.resource
     return {
         name: rule_for(resource, upload)
@@ -33,17 +37,16 @@ def file_rules(ctx: OperationContext) -> Mapping[str, FileRule]:
 
 
 async def form_body(storage: Storage, ctx: OperationContext) -> dict[str, Any]:
-    form, resource = await read_form(ctx, file_rules(ctx)), ctx.resource
+    """Read a multipart form into a body. Each file is stored and replaced by its key."""
+    form = await read_form(ctx, file_rules(ctx))
+    resource = ctx.resource
     fields = {name: field for field in resource.gate.writable.values() for name in field.input_names}
     if misplaced := [name for name in form.unwanted if name in fields]:
         raise validation_failed((name, "This field does not take a file") for name in misplaced)
-    if lost := [
-        name
-        for name in form.unwanted
-        if name not in (*resource.gate.known_keys, *resource.extensions.extra_keys)
-    ]:
-        advice = [(name[:60], f"No field takes this file; {hint(name, file_rules(ctx))}") for name in lost]
-        raise validation_failed(advice)
+    known_keys = {*resource.gate.known_keys, *resource.extensions.extra_keys}
+    if unknown := [name for name in form.unwanted if name not in known_keys]:
+        errors = [(name[:60], f"No field takes this file; {hint(name, file_rules(ctx))}") for name in unknown]
+        raise validation_failed(errors)
     grouped: dict[str, list[str]] = {}
     for name, text in form.texts:
         grouped.setdefault(name, []).append(text)
@@ -54,17 +57,18 @@ async def form_body(storage: Storage, ctx: OperationContext) -> dict[str, Any]:
         is_text = name not in structured and (
             field is None or (field.codec.kind is Kind.TEXT and not field.marker(Upload))
         )
-        # A form sends an input that was left empty, and that says nothing unless it is text.
+        # A browser also sends inputs that were left empty. Ignore those, except for text fields.
         if is_text or any(texts):
-            body[name] = texts[-1] if is_text else _value(ctx, name, field, texts)
-    for name, sent in form.files.items():
-        # Now, while no row is locked. It is removed again if the write fails.
-        room = fields[name].codec.sql_type.length or LONGEST_KEY
-        body[name], _ = await Shelf(ctx, storage).put(sent, attached=True, room=room)
+            body[name] = texts[-1] if is_text else _parse_value(ctx, name, field, texts)
+    for name, file in form.files.items():
+        # Store the file now, while no row is locked. It is removed again if the write fails.
+        max_length = fields[name].codec.sql_type.length or MAX_KEY_LENGTH
+        body[name], _ = await RequestStorage(ctx, storage).put(file, attached=True, max_length=max_length)
     return body
 
 
-def _value(ctx: OperationContext, name: str, field: FieldSpec | None, texts: list[str]) -> Any:
+def _parse_value(ctx: OperationContext, name: str, field: FieldSpec | None, texts: list[str]) -> Any:
+    """Convert a name's form values to a body value: one string, parsed JSON or a list of strings."""
     if field is not None and field.codec.kind not in (Kind.JSON, Kind.ARRAY):
         return texts[-1]
     if len(texts) == 1 and texts[0].lstrip().startswith(("[", "{")):
@@ -77,16 +81,19 @@ def _value(ctx: OperationContext, name: str, field: FieldSpec | None, texts: lis
 
 
 def form_schema(resource: CompiledResource, operation: Operation) -> dict[str, Any]:
-    creating, properties, required = operation is Operation.CREATE, {}, []
+    """Return the OpenAPI schema of a model's multipart body."""
+    creating = operation is Operation.CREATE
+    properties = {}
+    required = []
     for field in resource.gate.writable.values():
         if creating or not (field.is_key or field.immutable):
-            name, upload = field.input_names[0], field.marker(Upload)
+            name = field.input_names[0]
+            upload = field.marker(Upload)
             properties[name] = (
                 text_schema(field) if upload is None else file_schema(rule_for(resource, upload))
             )
-            required += (
-                [name] if creating and field.required and field.name not in resource.gate.filled else []
-            )
+            if creating and field.required and field.name not in resource.gate.filled:
+                required.append(name)
     return {"type": "object", "properties": properties} | ({"required": required} if required else {})
 
 

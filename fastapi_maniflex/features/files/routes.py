@@ -11,8 +11,8 @@ from starlette.routing import NoMatchFound
 from fastapi_maniflex.access.permissions import Blocked, Predicate, Public, Rule, as_rule
 from fastapi_maniflex.errors import ConfigurationError, requires_extra, validation_failed
 from fastapi_maniflex.features.files.bodies import file_schema
-from fastapi_maniflex.features.files.keys import KEY, Shelf, file_error, new_key, owner_of
-from fastapi_maniflex.features.files.serving import described, file_response, not_stored
+from fastapi_maniflex.features.files.keys import KEY_PATTERN, RequestStorage, file_error, new_key, owner_of
+from fastapi_maniflex.features.files.serving import file_not_found, file_response, stat_or_404
 from fastapi_maniflex.model.markers import parse_media_types, parse_size
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE, FileRule, media_type, read_form, safe_filename
@@ -61,11 +61,13 @@ class Files(AppFeature):
         with requires_extra("files"):
             import filetype  # noqa: F401
             import python_multipart  # noqa: F401
-        self._max_size, self._accept = parse_size("Files", max_size), parse_media_types("Files", accept)
+        self._max_size = parse_size("Files", max_size)
+        self._accept = parse_media_types("Files", accept)
         self._access = None if access is None else as_rule(access)
 
     def _install_shared(self, registration: Registration) -> None:
-        host, storage = registration.host, registration.host.storage
+        host = registration.host
+        storage = host.storage
         if storage is None:
             registration.problems.append(
                 'Files needs a place for files. Pass storage=LocalStorage("uploads") to Maniflex'
@@ -76,24 +78,25 @@ class Files(AppFeature):
 
         async def upload_file(ctx: OperationContext) -> ManiflexFile:
             """Stores a file for its uploader, who can then put its key in a row."""
-            form, shelf = await read_form(ctx, {"file": rule}), Shelf(ctx, storage)
+            form = await read_form(ctx, {"file": rule})
+            files = RequestStorage(ctx, storage)
             if "file" not in form.files:
                 raise validation_failed([("file", "A file is required")])
-            key, info = await shelf.put(form.files["file"], attached=False)
-            shelf.keep(key)
+            key, info = await files.put(form.files["file"], attached=False)
+            files.keep(key)
             return ManiflexFile(
                 key=key, filename=info.filename, content_type=info.content_type, size=info.size
             )
 
         async def delete_file(ctx: OperationContext, key: str) -> None:
             """Removes one of the caller's own uploads that no row holds."""
-            shelf = Shelf(ctx, storage)
-            if (await _own(shelf, key)).attached or not await shelf.claim(key):
+            files = RequestStorage(ctx, storage)
+            if (await _stat_own_file(files, key)).attached or not await files.claim(key):
                 raise file_error(409, "FILE_IN_USE", "this file belongs to a row; clear it there")
-            await shelf.run(storage.delete, key)
+            await files.run(storage.delete, key)
 
-        _add(host, "/files", upload_file, access=access, status_code=201)
-        _add(host, "/files/{key:path}", delete_file, access=access, method="DELETE")
+        _add_route(host, "/files", upload_file, access=access, status_code=201)
+        _add_route(host, "/files/{key:path}", delete_file, access=access, method="DELETE")
         _add_download(host, storage, access)
         registration.extensions.forms["upload_file"] = lambda ctx: {"file": rule}
         schema = {"type": "object", "properties": {"file": file_schema(rule)}, "required": ["file"]}
@@ -102,24 +105,23 @@ class Files(AppFeature):
             _add_direct_upload(host, storage, rule, access)
 
 
-def _add(host: RegistrationHost, path: str, handler: Any, **options: Any) -> None:
-    declared: Any = {"tags": ["Files"], **options}
-    action_decorator(host.app_registration, path, declared, "Files")(handler)
+def _add_route(host: RegistrationHost, path: str, handler: Any, **options: Any) -> None:
+    route_options: Any = {"tags": ["Files"], **options}
+    action_decorator(host.app_registration, path, route_options, "Files")(handler)
 
 
 def _add_direct_upload(host: RegistrationHost, storage: S3Storage, rule: FileRule, access: Rule) -> None:
     async def plan_upload(ctx: OperationContext, file: ManiflexPlannedFile) -> ManiflexDirectUpload:
         """Gives an address at which to upload one file straight to the bucket."""
-        name, content_type = safe_filename(file.filename), media_type(file.content_type) or UNKNOWN_TYPE
+        name = safe_filename(file.filename)
+        content_type = media_type(file.content_type) or UNKNOWN_TYPE
         rule.check("file", size=file.size, content_type=content_type)
-        key, info = (
-            new_key(name),
-            FileInfo(filename=name, content_type=content_type, size=file.size, owner=owner_of(ctx)),
-        )
-        url, headers = await Shelf(ctx, storage).run(storage.upload_url, key, info, _DIRECT_SECONDS)
+        key = new_key(name)
+        info = FileInfo(filename=name, content_type=content_type, size=file.size, owner=owner_of(ctx))
+        url, headers = await RequestStorage(ctx, storage).run(storage.upload_url, key, info, _DIRECT_SECONDS)
         return ManiflexDirectUpload(key=key, url=url, headers=headers)
 
-    _add(host, "/files/direct", plan_upload, access=access, status_code=201)
+    _add_route(host, "/files/direct", plan_upload, access=access, status_code=201)
 
 
 def _add_download(host: RegistrationHost, storage: Storage, access: Rule) -> None:
@@ -127,37 +129,39 @@ def _add_download(host: RegistrationHost, storage: Storage, access: Rule) -> Non
         ctx: OperationContext, key: str, expires: str = "0", signature: str | None = None
     ) -> Response:
         """One of the caller's own uploads, or the file that a signed address names."""
-        shelf = Shelf(ctx, storage)
+        files = RequestStorage(ctx, storage)
         if signature is None:
             if not access.allows(ctx.principal):
-                raise (
-                    not_stored()
-                    if access is Blocked
-                    else ctx.resource.access.refusal(ctx.principal, f"files need {access}")
-                )
-            return await file_response(shelf, key, await _own(shelf, key))
+                if access is Blocked:
+                    raise file_not_found()
+                raise ctx.resource.access.refusal(ctx.principal, f"files need {access}")
+            return await file_response(files, key, await _stat_own_file(files, key))
         if not (isinstance(storage, LocalStorage) and storage._verify_signature(key, expires, signature)):
             raise file_error(403, "FILE_FORBIDDEN", "this address has expired, or its signature is wrong")
-        return await file_response(shelf, key, await described(shelf, key))
+        return await file_response(files, key, await stat_or_404(files, key))
 
-    _add(host, "/files/{key:path}", download_file, access=Public, method="GET")
+    _add_route(host, "/files/{key:path}", download_file, access=Public, method="GET")
 
 
-async def _own(shelf: Shelf, key: str) -> FileInfo:
-    """Another's file is answered like a missing one."""
-    if not KEY.fullmatch(key) or (info := await described(shelf, key)).owner != owner_of(shelf.ctx):
-        raise not_stored()
+async def _stat_own_file(files: RequestStorage, key: str) -> FileInfo:
+    """Return the details of one of the caller's uploads. Someone else's is a 404, like a missing one."""
+    if not KEY_PATTERN.fullmatch(key) or (info := await stat_or_404(files, key)).owner != owner_of(files.ctx):
+        raise file_not_found()
     return info
 
 
 def serve_signed_urls(host: RegistrationHost, storage: LocalStorage) -> None:
-    """A folder has no server of its own. Without `Files`, this route honours signatures and nothing else."""
+    """Add the route that serves a `LocalStorage`'s signed URLs, since a folder has no server of its own.
+
+    Without `Files`, the route accepts signed requests only.
+    """
     if host.app_registration.added_by.get(_DOWNLOAD) is None:
         _add_download(host, storage, Blocked)
-    host.on_start.append(partial(_find_route, storage))
+    host.on_start.append(partial(_set_base_url, storage))
 
 
-def _find_route(storage: LocalStorage, app: Any) -> None:
+def _set_base_url(storage: LocalStorage, app: Any) -> None:
+    """Point the storage's URLs at the download route, unless it was given a `base_url`."""
     if storage._base_url is None:
         try:
             storage._base_url = app.root_path + app.url_path_for(_DOWNLOAD, key="key").removesuffix("/key")
