@@ -1,4 +1,4 @@
-"""Keeps every version of a model's rows."""
+"""The `History` feature: keep every version of a model's rows."""
 
 from collections.abc import Collection
 from functools import partial
@@ -6,11 +6,11 @@ from functools import partial
 from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.features.history.routes import history_routes
-from fastapi_maniflex.features.history.table import Ledger, describe_history
+from fastapi_maniflex.features.history.table import HistoryTable, describe_history
 from fastapi_maniflex.pipeline.writes.rules import ChangeRecord, WriteRule
 from fastapi_maniflex.routing.registration import Registration
 
-# PostgreSQL cuts a longer one.
+# PostgreSQL truncates longer identifiers.
 _MAX_NAME_BYTES = 63
 
 
@@ -26,30 +26,32 @@ class History(ChangeListener):
     def _add_to(self, registration: Registration) -> None:
         if (model := registration.model) is None:
             return
-        ledger = Ledger(describe_history(model))
-        taken = ledger.table.key in model.cls.metadata.tables
-        if taken or len(ledger.table.name.encode()) > _MAX_NAME_BYTES:
-            fault = "the app has" if taken else "is too long"
+        versions = HistoryTable(describe_history(model))
+        table = versions.table
+        is_taken = table.key in model.cls.metadata.tables
+        if is_taken or len(table.name.encode()) > _MAX_NAME_BYTES:
+            reason = "the app has" if is_taken else "is too long"
             registration.problems.append(
-                f"{model.name}: History needs the table name {ledger.table.name}, which {fault}. Rename one"
+                f"{model.name}: History needs the table name {table.name}, which {reason}. Rename one"
             )
-        registration.extensions.write_rules.append(_Keeper(self, ledger))
-        registration.database.schema.add(ledger.table)
-        for route in history_routes(registration, ledger, self._exclude):
+        registration.extensions.write_rules.append(_HistoryRule(self, versions))
+        registration.database.schema.add(table)
+        for route in history_routes(registration, versions, self._exclude):
             registration.add_route(route, "History")
 
 
-class _Keeper(WriteRule):
+class _HistoryRule(WriteRule):
+    """Appends a version to the history table for each change."""
+
     _always_applies = _keeps_records = True
 
-    def __init__(self, history: History, ledger: Ledger) -> None:
-        self._history, self._ledger = history, ledger
+    def __init__(self, history: History, versions: HistoryTable) -> None:
+        self._history = history
+        self._versions = versions
 
-    async def _record(self, change_record: ChangeRecord) -> None:
-        fields = change_records.recordable_fields(change_record.ctx.resource.model, self._history._exclude)
-        diff = {
-            name: {"old": old, "new": new}
-            for name, (old, new) in change_records.changes_in(change_record, fields).items()
-        }
-        snapshot = None if self._history._diff_only else change_records.row_snapshot(change_record, fields)
-        await change_record.ctx.unit.run(partial(self._ledger.append, change_record, diff, snapshot), "write")
+    async def _record(self, record: ChangeRecord) -> None:
+        fields = change_records.recordable_fields(record.ctx.resource.model, self._history._exclude)
+        changes = change_records.changes_in(record, fields)
+        diff = {name: {"old": old, "new": new} for name, (old, new) in changes.items()}
+        snapshot = None if self._history._diff_only else change_records.row_snapshot(record, fields)
+        await record.ctx.unit.run(partial(self._versions.append, record, diff, snapshot), "write")

@@ -1,4 +1,4 @@
-"""Serves history as the model's own reads: with its guards, its scope and its field rules."""
+"""The history routes. They apply the model's own guards, scope and field rules for reads."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility
 from fastapi_maniflex.db.sql.where import Criteria, query_conditions, query_parameters, scope_shape
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.feature_support import change_records
-from fastapi_maniflex.features.history.table import Ledger, link_name
+from fastapi_maniflex.features.history.table import HistoryTable, key_column_name
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_PREFERENCE
 from fastapi_maniflex.model.naming import plural_name
@@ -72,9 +72,13 @@ class ManiflexVersionPageEnvelope(BaseModel):
     meta: ManiflexPageMeta
 
 
-def history_routes(registration: Registration, ledger: Ledger, exclude: Collection[str]) -> list[ExtraRoute]:
-    served, model = _Served(ledger, exclude), ledger.model
-    beside = f"{registration.path.rpartition('/')[0]}/{plural_name(model.name)}"
+def history_routes(
+    registration: Registration, versions: HistoryTable, exclude: Collection[str]
+) -> list[ExtraRoute]:
+    """Return the routes for one row's versions, for all versions, and for a single version."""
+    handlers = _HistoryHandlers(versions, exclude)
+    model = versions.model
+    base_path = f"{registration.path.rpartition('/')[0]}/{plural_name(model.name)}"
     entry_id = {
         "name": "entry_id",
         "in": "path",
@@ -82,35 +86,39 @@ def history_routes(registration: Registration, ledger: Ledger, exclude: Collecti
         "schema": {"type": "string", "format": "uuid"},
     }
 
-    def of_list(_: ModelSpec, limits: Limits) -> list[parameters.Parameter]:
+    def list_parameters(_: ModelSpec, limits: Limits) -> list[parameters.Parameter]:
         return [*parameters.list_parameters(model, limits), *parameters.row_parameters(model, limits)]
 
-    page: Any = {"response_model": ManiflexVersionPageEnvelope, "parameters": of_list, "parses_query": False}
+    list_options: Any = {
+        "response_model": ManiflexVersionPageEnvelope,
+        "parameters": list_parameters,
+        "parses_query": False,
+    }
     return [
         ExtraRoute(
             name="history",
             operation=Operation.READ,
             address=RoutePath("GET", has_key=True, suffix="/history"),
-            parse=served.read_query,
-            respond=served.of_row,
+            parse=handlers.read_query,
+            respond=handlers.of_row,
             description="Every version of this row, newest first.",
-            **page,
+            **list_options,
         ),
         ExtraRoute(
             name="history_of_all",
             operation=Operation.LIST,
-            address=RoutePath("GET", base=beside),
-            parse=served.read_query,
-            respond=served.of_all,
+            address=RoutePath("GET", base=base_path),
+            parse=handlers.read_query,
+            respond=handlers.of_all,
             description="The versions of every row, newest first.",
-            **page,
+            **list_options,
         ),
         ExtraRoute(
             name="history_entry_of",
             operation=Operation.LIST,
-            address=RoutePath("GET", base=beside, suffix="/{entry_id}"),
-            parse=served.read_query,
-            respond=served.one,
+            address=RoutePath("GET", base=base_path, suffix="/{entry_id}"),
+            parse=handlers.read_query,
+            respond=handlers.one,
             parses_query=False,
             description="One version of a row.",
             response_model=ManiflexVersionEnvelope,
@@ -121,143 +129,147 @@ def history_routes(registration: Registration, ledger: Ledger, exclude: Collecti
 
 
 @dataclass(frozen=True, eq=False)
-class _Served:
-    ledger: Ledger
+class _HistoryHandlers:
+    """The stages of one model's history routes."""
+
+    versions: HistoryTable
     exclude: Collection[str]
 
     @cached_property
     def _serializer(self) -> Serializer:
-        return Serializer(self.ledger.model)
+        return Serializer(self.versions.model)
 
     async def read_query(self, ctx: OperationContext) -> None:
-        names, request = FieldResolver(self.ledger.model, ctx.resource.limits), ctx.request
+        """Parse the query string against the history model. The default order is newest first."""
+        resolver = FieldResolver(self.versions.model, ctx.resource.limits)
         query = ctx.notes[self] = parse_query(
-            names,
-            request.query_params.multi_items(),
-            listing="entry_id" not in request.path_params,
+            resolver,
+            ctx.request.query_params.multi_items(),
+            listing="entry_id" not in ctx.request.path_params,
             declared=ctx.shared.declared_parameters,
         )
-        newest = ["version"] if ctx.operation is Operation.READ else ["timestamp", "version"]
-        query.sort = query.sort or [Sort(names.field(name, "sortable"), True) for name in newest]
+        default_sort = ["version"] if ctx.operation is Operation.READ else ["timestamp", "version"]
+        query.sort = query.sort or [Sort(resolver.field(name, "sortable"), True) for name in default_sort]
 
     async def of_row(self, ctx: OperationContext) -> None:
-        model, key = ctx.resource.model, ctx.row_key()
-        is_its = self.ledger.table.c.record_id == key_text(key)
-        found = await self._find(ctx, is_its)
-        if not found.rows and not await self._is_known(ctx, is_its):
-            raise not_found(model.name)
-        self._send_page(ctx, found)
+        """Respond with a page of one row's versions."""
+        matches_row = self.versions.table.c.record_id == key_text(ctx.row_key())
+        page = await self._read_page(ctx, matches_row)
+        if not page.rows and not await self._row_exists(ctx, matches_row):
+            raise not_found(ctx.resource.model.name)
+        self._send_page(ctx, page)
 
-    async def _is_known(self, ctx: OperationContext, is_its: Any) -> bool:
-        """A filter may have left nothing, or the row may be older than its history."""
-        if (await self._find(ctx, is_its, query=Query(ctx.notes[self].selection, 1, count=False))).rows:
+    async def _row_exists(self, ctx: OperationContext, matches_row: Any) -> bool:
+        """Return whether the caller can see the row or any version of it.
+
+        An empty page does not tell: a filter may match nothing, or the row may be older than its history.
+        """
+        unfiltered = Query(ctx.notes[self].selection, 1, count=False)
+        if (await self._read_page(ctx, matches_row, query=unfiltered)).rows:
             return True
         visibility = await visibility_for_db(ctx)
-        return bool(
-            await ctx.unit.run(
-                lambda db: Reader(db, visibility, ctx.resource.limits).row(ctx.query.selection, ctx.row_key())
-            )
+        row = await ctx.unit.run(
+            lambda db: Reader(db, visibility, ctx.resource.limits).row(ctx.query.selection, ctx.row_key())
         )
+        return bool(row)
 
     async def of_all(self, ctx: OperationContext) -> None:
-        self._send_page(ctx, await self._find(ctx))
+        """Respond with a page of every row's versions."""
+        self._send_page(ctx, await self._read_page(ctx))
 
     async def one(self, ctx: OperationContext) -> None:
-        (key,) = parse_key(self.ledger.model, [ctx.request.path_params["entry_id"]])
-        if not (found := await self._find(ctx, self.ledger.table.c.id == key)).rows:
-            raise not_found(self.ledger.model.name)
-        send_data(ctx, self._shown(ctx, found)[0], ctx.meta)
+        """Respond with the version whose id is in the path."""
+        (key,) = parse_key(self.versions.model, [ctx.request.path_params["entry_id"]])
+        if not (page := await self._read_page(ctx, self.versions.table.c.id == key)).rows:
+            raise not_found(self.versions.model.name)
+        send_data(ctx, self._serialize(ctx, page)[0], ctx.meta)
 
-    async def _find(self, ctx: OperationContext, *where: Any, query: Query | None = None) -> ResultPage:
-        resource, asked = ctx.resource, query or ctx.notes[self]
-        # The whole collection shows what a list would, and also what a read of each row would.
+    async def _read_page(self, ctx: OperationContext, *where: Any, query: Query | None = None) -> ResultPage:
+        """Authorize the caller, and read the versions that match `where` and that the caller may see."""
+        resource = ctx.resource
+        version_query = query or ctx.notes[self]
+        # The history of all rows must pass the rules of list, and also those of read.
         operations = {ctx.operation} | ({Operation.READ} & resource.operations)
         for operation in operations:
             await authorize_operation(ctx, resource, operation)
         reached = list(reached_in_all(ctx.query))
-        views = [(await visibility_of(ctx, resource, *operations, reached=reached), False)]
+        # Each visibility, and whether it covers deleted rows.
+        visibilities = [(await visibility_of(ctx, resource, *operations, reached=reached), False)]
         try:
             await authorize_deleted_rows(ctx, resource)
-            views.append(
-                (await visibility_of(ctx, resource, *operations, Operation.DELETE, reached=reached), True)
-            )
-        except HTTPException as refusal:
-            if refusal.status_code not in (401, 403):
+            of_deleted = await visibility_of(ctx, resource, *operations, Operation.DELETE, reached=reached)
+            visibilities.append((of_deleted, True))
+        except HTTPException as error:
+            if error.status_code not in (401, 403):
                 raise
 
         def read(db: Executor) -> ResultPage:
-            visible = or_(*(self._visible(ctx, db, *view) for view in views))
-            return Reader(db, UNSCOPED, resource.limits).page(asked, Criteria([*where, visible]))
+            visible = or_(*(self._visible_condition(ctx, db, *pair) for pair in visibilities))
+            return Reader(db, UNSCOPED, resource.limits).page(version_query, Criteria([*where, visible]))
 
         return await ctx.unit.run(read)
 
-    def _visible(
+    def _visible_condition(
         self, ctx: OperationContext, db: Executor, visibility: Visibility, with_deleted: bool
     ) -> Any:
-        """The entries whose row is in scope, and among those that hooks have narrowed the list to."""
-        model, table, query = (
-            ctx.resource.model,
-            self.ledger.table,
-            replace(ctx.query, with_deleted=with_deleted),
-        )
+        """Return the SQL condition that a version's row is in scope and passes the filters added by hooks."""
+        model = ctx.resource.model
+        table = self.versions.table
+        query = replace(ctx.query, with_deleted=with_deleted)
         scope_shape(query, visibility)
         conditions, _ = query_conditions(query, None, visibility, db.dialect)
-        joins = [field.column == table.c[link_name(position)] for position, field in enumerate(model.key)]
-        rows: Any = (
-            select(literal_column("1")).select_from(model.mapper.local_table).where(*joins, *conditions)
-        )
-        # The two views may bind one name to different values.
+        joins = [field.column == table.c[key_column_name(n)] for n, field in enumerate(model.key)]
+        rows: Any = select(literal_column("1")).select_from(model.mapper.local_table)
+        rows = rows.where(*joins, *conditions)
+        # Bind the values now, since the two visibilities may give one parameter different values.
         exists = with_values(rows.correlate(table).exists(), query_parameters(query, visibility, db.dialect))
-        access, scope, stamps = (
-            ctx.resource.access,
-            visibility.scope(model, AccessPath.DIRECT),
-            visibility.stamps(model),
-        )
+        access = ctx.resource.access
+        scope = visibility.scope(model, AccessPath.DIRECT)
+        stamps = visibility.stamps(model)
         columns = {access.owner: table.c.owner_id, access.tenant: table.c.tenant_id}
-        theirs = [
+        scope_values = [
             (columns[field], change_records.scope_value_text(field, stamps))
             for field in scope.equal
             if field in columns
         ]
-        # An entry from before the model had a scope says nothing of it.
-        present = and_(
-            ~table.c.is_erased, exists, *(or_(each == value, each.is_(None)) for each, value in theirs)
-        )
-        # Of an erased row only the owner and the tenant are known, so no other scope can be tested.
+        # A version from before the model had a scope has no owner or tenant.
+        in_scope = [or_(column == value, column.is_(None)) for column, value in scope_values]
+        present = and_(~table.c.is_erased, exists, *in_scope)
+        # Only the owner and the tenant of an erased row are known, so no other scope can be tested.
         is_testable = (
             not (scope.parents or query.filters)
             and scope.condition is None
-            and len(theirs) == len(scope.equal)
+            and len(scope_values) == len(scope.equal)
         )
         if not (with_deleted and is_testable):
             return present
-        return or_(present, and_(table.c.is_erased, *(each == value for each, value in theirs)))
+        return or_(present, and_(table.c.is_erased, *(column == value for column, value in scope_values)))
 
-    def _send_page(self, ctx: OperationContext, found: ResultPage) -> None:
+    def _send_page(self, ctx: OperationContext, page: ResultPage) -> None:
         query = ctx.notes[self]
-        add_page_meta(ctx.meta, query, found)
-        send_data(ctx, self._shown(ctx, found), page_meta(query, ctx.meta, len(found.rows)))
+        add_page_meta(ctx.meta, query, page)
+        send_data(ctx, self._serialize(ctx, page), page_meta(query, ctx.meta, len(page.rows)))
 
-    def _shown(self, ctx: OperationContext, found: ResultPage) -> list[Json]:
-        """A field may have become a secret, got a mask or gone since an entry was written."""
+    def _serialize(self, ctx: OperationContext, page: ResultPage) -> list[Json]:
+        """Convert versions to JSON under the model's current field rules.
+
+        A field may have become secret, been masked or been removed since a version was written.
+        """
         model = ctx.resource.model
-        names = {
-            field.name for field in change_records.recordable_fields(model, self.exclude)
-        } - concealed_in(ctx, model)
-        shown = self._serializer.dump(
-            found.rows, ctx.notes[self].selection.fields, frozenset(), NO_PREFERENCE
-        )
+        recordable = {field.name for field in change_records.recordable_fields(model, self.exclude)}
+        names = recordable - concealed_in(ctx, model)
+        fields = ctx.notes[self].selection.fields
+        output = self._serializer.dump(page.rows, fields, frozenset(), NO_PREFERENCE)
         transform = ctx.resource.serializer.apply_transform
-        for resource in shown:
-            if diff := resource.get("diff"):
+        for version in output:
+            if diff := version.get("diff"):
                 pairs = {
                     name: {side: transform(name, value) for side, value in diff[name].items()}
                     for name in diff
                     if name in names
                 }
-                resource["diff"] = change_records.by_public_name(model, pairs)
-            if snapshot := resource.get("snapshot"):
-                resource["snapshot"] = change_records.by_public_name(
-                    model, {name: transform(name, snapshot[name]) for name in snapshot if name in names}
-                )
-        return shown
+                version["diff"] = change_records.by_public_name(model, pairs)
+            if snapshot := version.get("snapshot"):
+                values = {name: transform(name, snapshot[name]) for name in snapshot if name in names}
+                version["snapshot"] = change_records.by_public_name(model, values)
+        return output

@@ -24,7 +24,8 @@ from fastapi_maniflex.query.values import key_text
 _JSON: Any = JSON(none_as_null=True)
 
 
-class _Columns(SQLModel):
+# The columns that every history table has.
+class _HistoryColumns(SQLModel):
     id: UUID = Field(primary_key=True)
     record_id: Annotated[str, Filterable, Sortable]
     version: Annotated[int, Filterable, Sortable]
@@ -34,34 +35,43 @@ class _Columns(SQLModel):
     request_id: Annotated[str | None, Filterable] = None
     diff: dict[str, Any] = Field(sa_type=_JSON)
     snapshot: dict[str, Any] | None = Field(default=None, sa_type=_JSON)
-    # The row may leave its table, and its key may then become another's.
+    # Set once the row has left its table, since its key may then be reused by another row.
     is_erased: Annotated[bool, Hidden]
     owner_id: Annotated[str | None, Hidden] = None
     tenant_id: Annotated[str | None, Hidden] = None
 
 
-def link_name(position: int) -> str:
-    """The column that holds one part of the row's key in its own type, so that a join can use its index."""
+def key_column_name(position: int) -> str:
+    """Return the name of the column for one part of the row's key.
+
+    That column has the key's own type, so that a join can use the key's index.
+    """
     return f"key_{position + 1}"
 
 
 def describe_history(parent: ModelSpec) -> ModelSpec:
+    """Build the table model for `<table>_history`, and return its spec."""
     source: Any = parent.mapper.local_table
     name = f"{source.name}_history"
 
-    class Base(_Columns, registry=registry()):
+    # A separate registry keeps this model apart from the app's own.
+    class Base(_HistoryColumns, registry=registry()):
         pass
 
-    links = [Column(link_name(n), field.column.type, nullable=False) for n, field in enumerate(parent.key)]
+    key_columns = [
+        Column(key_column_name(n), field.column.type, nullable=False) for n, field in enumerate(parent.key)
+    ]
     indexes = [Index(None, "record_id", "version", unique=True), Index(None, "timestamp")]
-    namespace = {"__tablename__": name, "__table_args__": (*links, *indexes, {"schema": source.schema})}
+    namespace = {"__tablename__": name, "__table_args__": (*key_columns, *indexes, {"schema": source.schema})}
     metaclass: Any = type(Base)
     cls = metaclass(f"{parent.name}History", (Base,), namespace | {"__module__": __name__}, table=True)
     return describe(cls, {}, [])
 
 
 @dataclass(frozen=True)
-class Ledger:
+class HistoryTable:
+    """One model's history table."""
+
     model: ModelSpec
 
     @property
@@ -70,47 +80,46 @@ class Ledger:
         return table  # type: ignore[no-any-return]
 
     @cached_property
-    def _append(self) -> Any:
-        # The row is locked, or is new and holds its key, so no other writer can take this number.
+    def _insert_version(self) -> Any:
+        # The row is locked, or is new and holds its key, so no other writer can take this version number.
         table = self.table
         latest = select(func.coalesce(func.max(table.c.version), 0) + 1).where(
             table.c.record_id == bindparam("record")
         )
-        given = {
-            each: bindparam(f"new_{each.name}", type_=each.type) for each in table.c if each.name != "version"
+        values: dict[Any, Any] = {
+            column: bindparam(f"new_{column.name}", type_=column.type)
+            for column in table.c
+            if column.name != "version"
         }
-        return (
-            insert(table)
-            .values({**given, table.c.version: latest.scalar_subquery()})
-            .returning(table.c.version)
-        )
+        values[table.c.version] = latest.scalar_subquery()
+        return insert(table).values(values).returning(table.c.version)
 
     def append(
-        self, change_record: ChangeRecord, diff: dict[str, Any], snapshot: dict[str, Any] | None, db: Executor
+        self, record: ChangeRecord, diff: dict[str, Any], snapshot: dict[str, Any] | None, db: Executor
     ) -> None:
-        resource, table = change_record.ctx.resource, self.table
-        key = key_of(resource.model, change_record.row)
+        """Insert the row's next version, and mark as erased the versions of a row that has left its table."""
+        resource = record.ctx.resource
+        table = self.table
+        key = key_of(resource.model, record.row)
         values = {
             "id": uuid7(),
             "record_id": key_text(key),
-            "operation": change_record.operation.value,
-            "actor_id": change_records.actor_of(change_record),
+            "operation": record.operation.value,
+            "actor_id": change_records.actor_of(record),
             "timestamp": utc_now(),
-            "request_id": change_record.ctx.request_id,
+            "request_id": record.ctx.request_id,
             "diff": diff,
             "snapshot": snapshot,
             "is_erased": False,
-            "owner_id": change_records.scope_value_text(resource.access.owner, change_record.row),
-            "tenant_id": change_records.scope_value_text(resource.access.tenant, change_record.row),
-            **{link_name(position): part for position, part in enumerate(key)},
+            "owner_id": change_records.scope_value_text(resource.access.owner, record.row),
+            "tenant_id": change_records.scope_value_text(resource.access.tenant, record.row),
+            **{key_column_name(position): part for position, part in enumerate(key)},
         }
-        parameters = {f"new_{name}": value for name, value in values.items()} | {
-            "record": values["record_id"]
-        }
-        ((version,),) = db.run(self._append, parameters)
-        closing = update(table).where(table.c.record_id == values["record_id"], ~table.c.is_erased)
-        if change_record.is_erased:
-            db.connection.execute(closing.values(is_erased=True))
-        elif change_record.operation is Operation.CREATE and version > 1:
-            # An earlier row had this key, and may have been deleted behind the library's back.
-            db.connection.execute(closing.where(table.c.version < version).values(is_erased=True))
+        parameters = {f"new_{name}": value for name, value in values.items()}
+        ((version,),) = db.run(self._insert_version, parameters | {"record": values["record_id"]})
+        update_versions = update(table).where(table.c.record_id == values["record_id"], ~table.c.is_erased)
+        if record.is_erased:
+            db.connection.execute(update_versions.values(is_erased=True))
+        elif record.operation is Operation.CREATE and version > 1:
+            # An earlier row had this key, and may have been deleted without the library's knowledge.
+            db.connection.execute(update_versions.where(table.c.version < version).values(is_erased=True))
