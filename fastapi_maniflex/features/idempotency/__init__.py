@@ -1,4 +1,4 @@
-"""Makes a write safe to retry."""
+"""The `Idempotency` feature: make a write safe to retry."""
 
 import hashlib
 import re
@@ -10,9 +10,10 @@ from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import caller_of, digest
 from fastapi_maniflex.feature_support.field_features import plain_function
 from fastapi_maniflex.feature_support.stored_responses import pack, unpack
-from fastapi_maniflex.features.idempotency.claims import Claim, Earlier, StoreClaim
+from fastapi_maniflex.features.idempotency.claims import EarlierRequest, IdempotencyClaim, StoreClaim
 from fastapi_maniflex.features.idempotency.table import KEYS, DatabaseClaim
 from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.body import is_multipart, read_bytes
 from fastapi_maniflex.pipeline.http.forms import read_form
 from fastapi_maniflex.pipeline.runner import FINISHED
@@ -28,7 +29,10 @@ _BOUNDARY = re.compile(r'^multipart/.*boundary="?([^";]+)', re.IGNORECASE)
 
 
 class Idempotency(Feature):
-    """Answers a repeated `Idempotency-Key` with the first reply. With no store, keys go in the database."""
+    """Replays the first response to a request that repeats an `Idempotency-Key`.
+
+    Without a `store`, the keys are kept in the database.
+    """
 
     _applies_to_actions = True
     _applies_once = True
@@ -39,15 +43,16 @@ class Idempotency(Feature):
         *,
         ttl: float = 86_400,
         required: bool = False,
-        vary: Callable[[OperationContext], Any] | None = None,
+        vary: Callable[[Context], Any] | None = None,
     ) -> None:
         self._store = None if store is None else checked_store("Idempotency", store)
-        self._ttl, self._required = checked_seconds("Idempotency", ttl), required
+        self._ttl = checked_seconds("Idempotency", ttl)
+        self._required = required
         self._vary = None if vary is None else plain_function("Idempotency: vary=", vary)
-        self._insert = FeatureStage(
+        self._stage = FeatureStage(
             StagePosition.IDEMPOTENCY,
             self._run_once,
-            _is_retried,
+            _accepts_key,
             runs_for_rows=False,
             headers={
                 _HEADER: f"{'Required. ' * required}A request that repeats one gets the first reply again."
@@ -55,75 +60,79 @@ class Idempotency(Feature):
         )
 
     def _install(self, registration: Registration) -> None:
-        registration.extensions.stages.append(self._insert)
+        registration.extensions.stages.append(self._stage)
         if self._store is None:
             registration.database.schema.add(KEYS)
         else:
             registration.host.close_at_stop(self._store)
 
     async def _run_once(self, ctx: OperationContext) -> AsyncIterator[None]:
+        """Replay the stored response for a repeated key. Otherwise run the request and store its response."""
         request = ctx.request
-        if (given := self._key_in(ctx)) is None:
+        if (client_key := self._read_header(ctx)) is None:
             return
-        if (files := ctx.resource.extensions.forms.get(ctx.action)) and is_multipart(request):
-            body = digest(*(await read_form(ctx, files(ctx))).fingerprint())
+        if (file_rules := ctx.resource.extensions.forms.get(ctx.action)) and is_multipart(request):
+            body = digest(*(await read_form(ctx, file_rules(ctx))).fingerprint())
         else:
             raw = await read_bytes(request, ctx.resource.limits.body_bytes)
-            # A client picks a new boundary each time.
+            # Leave the multipart boundary out, since a client picks a new one for each attempt.
             if boundary := _BOUNDARY.search(request.headers.get("content-type", "")):
                 raw = raw.replace(boundary[1].encode("latin-1"), b"")
             body = hashlib.sha256(raw).hexdigest()
-        key = digest(caller_of(ctx), ctx.resource.model.name, ctx.action, given, *self._scope_of(ctx))
-        # With the key, which is not stored, so that a secret in the body cannot be found by trying values.
+        model_name = ctx.resource.model.name
+        key = digest(caller_of(ctx), model_name, ctx.action, client_key, *self._scope_values(ctx))
+        # The header's value, which is not stored, salts the hash so that a secret body cannot be guessed.
         fingerprint = digest(
-            given, request.method, request.scope["path"], request.scope["query_string"], body
+            client_key, request.method, request.scope["path"], request.scope["query_string"], body
         )
-        claim: Claim = (
+        claim: IdempotencyClaim = (
             DatabaseClaim(ctx, key, fingerprint, self._ttl)
             if self._store is None
             else StoreClaim(ctx, self._store, key, fingerprint, self._ttl)
         )
-        if (earlier := await claim.take()) is not None:
+        if (earlier := await claim.acquire()) is not None:
             _replay(ctx, earlier, fingerprint)
             return
         yield
         if ctx.response is not None and ctx.response.status_code < 400 and not ctx.shared.failed:
-            await claim.keep(pack(ctx.catalog, ctx.response))
+            await claim.save_response(pack(ctx.catalog, ctx.response))
 
-    def _scope_of(self, ctx: OperationContext) -> list[Any]:
-        """What puts one caller in different scopes. A `scope=` may hold the time, so it cannot serve."""
-        parts = []
+    def _scope_values(self, ctx: OperationContext) -> list[Any]:
+        """Return the values that separate one caller's keys by scope: the forced values, and `vary`.
+
+        A `scope=` function cannot be used for this, since its result may depend on the time.
+        """
+        values = []
         for function in ctx.resource.access.forced.values():
-            # An action that is about no row may be for callers who have no such value.
+            # An action that is not about a row may allow callers who have no such value.
             with suppress(LookupError, AttributeError):
-                parts.append(function(ctx))
-        return parts if self._vary is None else [*parts, self._vary(ctx)]
+                values.append(function(ctx))
+        return values if self._vary is None else [*values, self._vary(ctx)]
 
-    def _key_in(self, ctx: OperationContext) -> str | None:
-        given = ctx.request.headers.get(_HEADER)
-        if given is None and self._required:
-            raise ApiError(
-                400,
-                "IDEMPOTENCY_KEY_REQUIRED",
-                f"send the header {_HEADER}, with a new value for each new request",
-            )
-        if given is not None and not 0 < len(given) <= _MAX_KEY_LENGTH:
+    def _read_header(self, ctx: OperationContext) -> str | None:
+        client_key = ctx.request.headers.get(_HEADER)
+        if client_key is None and self._required:
+            message = f"send the header {_HEADER}, with a new value for each new request"
+            raise ApiError(400, "IDEMPOTENCY_KEY_REQUIRED", message)
+        if client_key is not None and not 0 < len(client_key) <= _MAX_KEY_LENGTH:
             raise ApiError(
                 400, "IDEMPOTENCY_KEY_INVALID", f"{_HEADER} should have 1 to {_MAX_KEY_LENGTH} characters"
             )
-        return given
+        return client_key
 
 
-def _is_retried(operation: Operation, action: Action | None) -> bool:
+def _accepts_key(operation: Operation, action: Action | None) -> bool:
     return operation is Operation.CREATE or (action is not None and action.writes)
 
 
-def _replay(ctx: OperationContext, earlier: Earlier, fingerprint: str) -> None:
+def _replay(ctx: OperationContext, earlier: EarlierRequest, fingerprint: str) -> None:
+    """Finish the request with the earlier response. Raise if the requests differ, or none was stored."""
     if earlier.fingerprint != fingerprint:
         raise ApiError(422, "IDEMPOTENCY_KEY_REUSED", f"this {_HEADER} was used for another request")
-    if not (kept := earlier.reply and unpack(ctx.catalog, earlier.reply)):
+    if not (stored := earlier.response and unpack(ctx.catalog, earlier.response)):
         raise ApiError(
             409, "IDEMPOTENCY_REPLY_LOST", "this request has run before, and its reply was not kept"
         )
-    ctx.response, ctx.notes[FINISHED] = kept[0], True
+    ctx.response = stored[0]
+    ctx.notes[FINISHED] = True
     ctx.response.headers["Idempotent-Replayed"] = "true"

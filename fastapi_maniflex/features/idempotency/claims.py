@@ -1,4 +1,4 @@
-"""Claims an idempotency key in a store that is apart from the database."""
+"""The interface for claiming an idempotency key, and its implementation on a `Store`."""
 
 import asyncio
 import os
@@ -11,78 +11,87 @@ from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.stores.base import Store, StoreUnavailable
 
-# A claim outlives its process by this long at most.
+# If a process dies, its claims expire after at most this long.
 LEASE_SECONDS = 30.0
+# How long a retry waits for the first request to finish.
 WAIT_SECONDS = 10.0
 
-# The first word of a value, which has its format's number.
-_RUNNING, _DONE = b"running/1", b"done/1"
+# A stored value is a state, a fingerprint and a payload. The state includes the format's version.
+_RUNNING = b"running/1"
+_DONE = b"done/1"
 
 
-class Earlier(NamedTuple):
+class EarlierRequest(NamedTuple):
+    """What is stored about the request that first used a key."""
+
     fingerprint: str
-    reply: bytes | None
+    response: bytes | None
 
 
-class Claim(Protocol):
-    async def take(self) -> Earlier | None:
-        """None if this request is the first. It waits for one that is still running."""
+class IdempotencyClaim(Protocol):
+    """One request's exclusive use of an idempotency key."""
 
-    async def keep(self, reply: bytes | None) -> None:
-        """The request has succeeded. This holds only if it also commits."""
+    async def acquire(self) -> EarlierRequest | None:
+        """Claim the key and return None, or return the request that used it first.
+
+        If that request is still running, wait for it.
+        """
+
+    async def save_response(self, response: bytes | None) -> None:
+        """Save a successful response. It is kept only if the request also commits."""
 
 
 class StoreClaim:
-    def __init__(self, ctx: OperationContext, store: Store, key: str, fingerprint: str, ttl: float) -> None:
-        self._ctx, self._store, self._key, self._fingerprint, self._ttl = (
-            ctx,
-            store,
-            f"idempotency:{key}",
-            fingerprint,
-            ttl,
-        )
-        self._mine = self._value(_RUNNING, os.urandom(16))
-        self._reply = b""
-        self._renewing: asyncio.Task[None] | None = None
+    """A claim in a `Store`: a lease that is renewed until the request's transaction ends."""
 
-    async def take(self) -> Earlier | None:
-        give_up, pause = time.monotonic() + WAIT_SECONDS, 0.01
-        while (
-            found := await self._store._compare_and_swap(self._key, None, self._mine, LEASE_SECONDS)
-        ) not in (
-            None,
-            self._mine,
-        ):
-            state, fingerprint, rest = (found or b"").split(b" ", 2)
+    def __init__(self, ctx: OperationContext, store: Store, key: str, fingerprint: str, ttl: float) -> None:
+        self._ctx = ctx
+        self._store = store
+        self._key = f"idempotency:{key}"
+        self._fingerprint = fingerprint
+        self._ttl = ttl
+        self._lease = self._encode(_RUNNING, os.urandom(16))
+        self._response = b""
+        self._renewal_task: asyncio.Task[None] | None = None
+
+    async def acquire(self) -> EarlierRequest | None:
+        deadline = time.monotonic() + WAIT_SECONDS
+        pause = 0.01
+        while True:
+            stored = await self._store._compare_and_swap(self._key, None, self._lease, LEASE_SECONDS)
+            if stored is None or stored == self._lease:
+                break
+            state, fingerprint, payload = stored.split(b" ", 2)
             if state != _RUNNING or fingerprint.decode() != self._fingerprint:
-                return Earlier(fingerprint.decode(), rest if state == _DONE else None)
-            if time.monotonic() > give_up:
+                return EarlierRequest(fingerprint.decode(), payload if state == _DONE else None)
+            if time.monotonic() > deadline:
                 message = "the first request with this key is still running"
                 raise ApiError(409, "IDEMPOTENCY_IN_PROGRESS", message, headers={"Retry-After": "1"})
             await asyncio.sleep(pause)
             pause = min(pause * 2, 0.25)
-        self._renewing = asyncio.create_task(self._renew())
-        self._ctx.shared.on_end.append(self._settle)
+        self._renewal_task = asyncio.create_task(self._renew())
+        self._ctx.shared.on_end.append(self._finish)
         return None
 
-    async def keep(self, reply: bytes | None) -> None:
-        self._reply = reply or b""
+    async def save_response(self, response: bytes | None) -> None:
+        self._response = response or b""
 
     async def _renew(self) -> None:
         while True:
             await asyncio.sleep(LEASE_SECONDS / 3)
             with suppress(StoreUnavailable):
-                await self._store._compare_and_swap(self._key, self._mine, self._mine, LEASE_SECONDS)
+                await self._store._compare_and_swap(self._key, self._lease, self._lease, LEASE_SECONDS)
 
-    async def _settle(self, outcome: TransactionOutcome) -> None:
-        if self._renewing is not None:
-            self._renewing.cancel()
+    async def _finish(self, outcome: TransactionOutcome) -> None:
+        """Release the key after a rollback, and otherwise mark it as done."""
+        if self._renewal_task is not None:
+            self._renewal_task.cancel()
         if outcome is TransactionOutcome.ROLLED_BACK:
-            await self._store._compare_and_swap(self._key, self._mine, None, LEASE_SECONDS)
+            await self._store._compare_and_swap(self._key, self._lease, None, LEASE_SECONDS)
         else:
-            # Where it is not known, a retry must neither write again nor be told of a success.
-            reply = self._reply if outcome is TransactionOutcome.COMMITTED else b""
-            await self._store._put([self._key], self._value(_DONE, reply), self._ttl)
+            # If the outcome is unknown, store no response: a retry must neither write nor report success.
+            response = self._response if outcome is TransactionOutcome.COMMITTED else b""
+            await self._store._put([self._key], self._encode(_DONE, response), self._ttl)
 
-    def _value(self, state: bytes, rest: bytes) -> bytes:
-        return b" ".join([state, self._fingerprint.encode(), rest])
+    def _encode(self, state: bytes, payload: bytes) -> bytes:
+        return b" ".join([state, self._fingerprint.encode(), payload])
