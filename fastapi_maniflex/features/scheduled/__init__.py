@@ -1,4 +1,4 @@
-"""What a `Scheduled` marker installs, and the runner that makes its changes."""
+"""`Scheduled` fields: change or delete a row once the time in one of its fields has passed."""
 
 import asyncio
 import logging
@@ -7,8 +7,8 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
-from fastapi_maniflex.features.scheduled.plans import plans_of
-from fastapi_maniflex.features.scheduled.sweeping import Sweep, SweepReport
+from fastapi_maniflex.features.scheduled.plans import schedules_of
+from fastapi_maniflex.features.scheduled.sweeping import Sweeper, SweepReport
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import ModelSpec
@@ -23,7 +23,7 @@ logger = logging.getLogger("fastapi_maniflex")
 
 
 class Scheduler(Feature):
-    """Says how `Scheduled` fields are swept. With `interval=None`, only `sweep` does it."""
+    """Configures how `Scheduled` fields are swept. With `interval=None`, they are swept only by `sweep`."""
 
     _must_match_a_model = True
     _applies_once = True
@@ -37,10 +37,12 @@ class Scheduler(Feature):
         on_delete: Callable[[Any], Any] | None = None,
     ) -> None:
         self._interval = None if interval is None else checked_seconds("Scheduler", interval, "interval")
-        self._clock, self._on_set, self._on_delete = clock, on_set, on_delete
+        self._clock = clock
+        self._on_set = on_set
+        self._on_delete = on_delete
 
     def _applies_to(self, model: ModelSpec) -> bool:
-        return bool(plans_of(model))
+        return bool(schedules_of(model))
 
     def _install(self, registration: Registration) -> None:
         if registration.model is not None and not self._applies_to(registration.model):
@@ -48,30 +50,35 @@ class Scheduler(Feature):
         registration.feature_options[Scheduler] = self
 
 
-_USUAL = Scheduler()
+_DEFAULT_SCHEDULER = Scheduler()
 
 
 class Schedules(Feature):
+    """Adds the indexes and the background sweep to a model that has `Scheduled` fields."""
+
     def _install(self, registration: Registration) -> None:
-        model, host = registration.model, registration.host
+        model = registration.model
+        host = registration.host
         if model is None:
             return
-        for plan in plans_of(model):
-            faults = [f"{model.name}.{plan.time.name}: Scheduled {fault}" for fault in plan.faults()]
-            registration.problems += faults
-            if not faults:
-                plan.add_index(registration.database.schema)
+        for schedule in schedules_of(model):
+            label = f"{model.name}.{schedule.time_field.name}"
+            problems = [f"{label}: Scheduled {problem}" for problem in schedule.problems()]
+            registration.problems += problems
+            if not problems:
+                schedule.add_index(registration.database.schema)
         if registration.database.engine is None and host.session is not None:
             registration.problems.append(
                 f"{model.name}: Scheduled has no request to take a session from. Pass the engine too"
             )
-        if any(plan.marker.delete == "soft" for plan in plans_of(model)):
-            registration.extensions.write_rules.append(_CallOff(registration))
-            registration.checks.append(_uncleared)
+        if any(schedule.marker.delete == "soft" for schedule in schedules_of(model)):
+            registration.extensions.write_rules.append(_ClearTimesOnRestore(registration))
+            registration.checks.append(_restore_problems)
 
         async def run_schedules() -> None:
             while (interval := _scheduler_of(registration)._interval) is not None:
-                await _sweep(registration, report := SweepReport())
+                report = SweepReport()
+                await _sweep_model(registration, report)
                 if report.failed:
                     logger.error("%s rows of %s are overdue", report.failed, registration.name)
                 await asyncio.sleep(interval)
@@ -80,21 +87,23 @@ class Schedules(Feature):
 
 
 def _scheduler_of(registration: Registration) -> Scheduler:
-    scheduler: Scheduler = registration.feature_options.get(Scheduler, _USUAL)
+    scheduler: Scheduler = registration.feature_options.get(Scheduler, _DEFAULT_SCHEDULER)
     return scheduler
 
 
-def _uncleared(resource: CompiledResource) -> list[str]:
+def _restore_problems(resource: CompiledResource) -> list[str]:
     model = resource.model
     return [
-        f"{model.name}.{plan.time.name}: a restore has to clear this time. Let it be None"
-        for plan in plans_of(model)
-        if plan.marker.delete == "soft" and model.is_restorable and not plan.time.column.nullable
+        f"{model.name}.{schedule.time_field.name}: a restore has to clear this time. Let it be None"
+        for schedule in schedules_of(model)
+        if schedule.marker.delete == "soft"
+        and model.is_restorable
+        and not schedule.time_field.column.nullable
     ]
 
 
-class _CallOff(WriteRule):
-    """The next sweep would delete a restored row again."""
+class _ClearTimesOnRestore(WriteRule):
+    """Clears a restored row's past delete times, or the next sweep would delete the row again."""
 
     _always_applies = True
 
@@ -104,38 +113,41 @@ class _CallOff(WriteRule):
     async def _after_write(self, change: Change) -> None:
         if change.operation is not Operation.RESTORE or (row := change.stored) is None:
             return
-        model, now = change.ctx.resource.model, _scheduler_of(self._registration)._clock()
-        times = [
-            plan.time for plan in plans_of(model) if plan.marker.delete == "soft" and row[plan.time.name]
+        model = change.ctx.resource.model
+        now = _scheduler_of(self._registration)._clock()
+        time_fields = [
+            schedule.time_field
+            for schedule in schedules_of(model)
+            if schedule.marker.delete == "soft" and row[schedule.time_field.name]
         ]
         if passed := [
-            each.name
-            for each in times
-            if each.column.nullable and each.codec.to_column(row[each.name]) <= each.codec.to_column(now)
+            field.name
+            for field in time_fields
+            if field.column.nullable and field.codec.to_column(row[field.name]) <= field.codec.to_column(now)
         ]:
-            await (
-                change.ctx.repo(model.cls)
-                .unscoped()
-                .unchecked()
-                .update(key_of(model, row), dict.fromkeys(passed))
-            )
+            repo = change.ctx.repo(model.cls).unscoped().unchecked()
+            await repo.update(key_of(model, row), dict.fromkeys(passed))
 
 
 async def sweep(host: RegistrationHost) -> SweepReport:
+    """Make the changes that are due in every model."""
     report = SweepReport()
     for registration in host.registrations.values():
-        await _sweep(registration, report)
+        await _sweep_model(registration, report)
     return report
 
 
-async def _sweep(registration: Registration, report: SweepReport) -> None:
-    host, scheduler = registration.host, _scheduler_of(registration)
-    for plan in plans_of(registration.model) if registration.model else ():
-        run = Sweep(
+async def _sweep_model(registration: Registration, report: SweepReport) -> None:
+    if registration.model is None:
+        return
+    host = registration.host
+    scheduler = _scheduler_of(registration)
+    for schedule in schedules_of(registration.model):
+        sweeper = Sweeper(
             transaction=partial(host.transaction, None),
             now=scheduler._clock(),
             on_set=scheduler._on_set,
             on_delete=scheduler._on_delete,
             report=report,
         )
-        await run.run(host.catalog().resources[registration.cls], plan)
+        await sweeper.run(host.catalog().resources[registration.cls], schedule)

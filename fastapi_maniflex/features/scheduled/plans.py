@@ -1,4 +1,4 @@
-"""What a model's `Scheduled` markers ask for, and which rows that is due for."""
+"""A model's `Scheduled` markers: their validation, and the SQL that finds the rows that are due."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,22 +17,28 @@ from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Plan:
+class Schedule:
+    """One `Scheduled` marker on one datetime field."""
+
     model: ModelSpec
-    time: FieldSpec
+    time_field: FieldSpec
     marker: Scheduled
 
     @property
     def target(self) -> FieldSpec | None:
+        """The field to set, or None if the schedule deletes the row."""
         return self.model.fields.get(self.marker.field or "")
 
     @property
     def sources(self) -> tuple[Any, ...]:
+        """The values that the target must have for the change to apply. Empty if any value will do."""
         return () if self.marker.from_ is ... else as_tuple(self.marker.from_)
 
-    def faults(self) -> Iterator[str]:
-        marker, model, target = self.marker, self.model, self.target
-        if self.time.codec.kind is not Kind.DATETIME or self.time is model.deletion_mark:
+    def problems(self) -> Iterator[str]:
+        marker = self.marker
+        model = self.model
+        target = self.target
+        if self.time_field.codec.kind is not Kind.DATETIME or self.time_field is model.deletion_mark:
             yield "needs a datetime field. Change its type"
         if model.view is not None:
             yield "cannot change a query model. Remove it"
@@ -58,51 +64,52 @@ class Plan:
             yield from value_problems(target, [marker.to, *self.sources])
 
     def add_index(self, schema: ExtraSchema) -> None:
-        """With the state first, the rows that have had their change are not read again."""
+        """Add an index for finding due rows, unless the table has one.
+
+        With `from_`, the target column comes first, so that changed rows are not read again.
+        """
         table: Any = self.model.mapper.local_table
         names = [self.target.column.name] if self.target and self.sources else []
-        names.append(self.time.column.name)
-        if all([each.name for each in index.columns][: len(names)] != names for index in table.indexes):
-            keys = {each.name: each.key for each in table.columns}
-            schema.extend(
-                table,
-                Index(
-                    truncate_identifier(f"ix_{table.name}_{'_'.join(names)}"), *(keys[name] for name in names)
-                ),
-            )
+        names.append(self.time_field.column.name)
+        if all([column.name for column in index.columns][: len(names)] != names for index in table.indexes):
+            keys = {column.name: column.key for column in table.columns}
+            index_name = truncate_identifier(f"ix_{table.name}_{'_'.join(names)}")
+            schema.extend(table, Index(index_name, *(keys[name] for name in names)))
 
-    def due(self, now: datetime) -> list[Any]:
-        """The conditions on a row."""
+    def due_conditions(self, now: datetime) -> list[Any]:
+        """Return the SQL conditions for a row whose change is due and has not been made."""
         conditions = [self._has_passed(now)]
         if (target := self.target) is None:
             return conditions
         conditions.append(target.attribute.is_distinct_from(target.codec.to_column(self.marker.to)))
         if self.sources:
             conditions.append(
-                or_(false(), *(target.attribute == target.codec.to_column(each) for each in self.sources))
+                or_(false(), *(target.attribute == target.codec.to_column(value) for value in self.sources))
             )
-        plans = plans_of(self.model)
+        schedules = schedules_of(self.model)
         position = next(
-            n for n, each in enumerate(plans) if each.marker is self.marker and each.time is self.time
+            n
+            for n, other in enumerate(schedules)
+            if other.marker is self.marker and other.time_field is self.time_field
         )
-        # Two plans for one field would otherwise undo each other for ever. The later time has the last word.
-        for n, other in enumerate(plans):
+        # Two schedules for one field would otherwise undo each other for ever. The later time wins.
+        for n, other in enumerate(schedules):
             if other.target is target and n != position:
-                theirs, ours = other.time.attribute, self.time.attribute
+                other_time = other.time_field.attribute
+                this_time = self.time_field.attribute
+                is_later = other_time >= this_time if n > position else other_time > this_time
                 is_set = target.attribute == target.codec.to_column(other.marker.to)
-                overruled = and_(
-                    other._has_passed(now), theirs >= ours if n > position else theirs > ours, is_set
-                )
+                overruled = and_(other._has_passed(now), is_later, is_set)
                 conditions.append(overruled.self_group().is_not(True))
         return conditions
 
     def _has_passed(self, now: datetime) -> Any:
-        return self.time.attribute <= self.time.codec.to_column(now)
+        return self.time_field.attribute <= self.time_field.codec.to_column(now)
 
 
-def plans_of(model: ModelSpec) -> list[Plan]:
+def schedules_of(model: ModelSpec) -> list[Schedule]:
     return [
-        Plan(model, field, marker)
+        Schedule(model, field, marker)
         for field in model.fields.values()
         for marker in dict.fromkeys(field.markers)
         if isinstance(marker, Scheduled)

@@ -11,8 +11,8 @@ from sqlalchemy import select
 
 from fastapi_maniflex.db.sql.scope import is_live
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.features.scheduled.plans import Plan
-from fastapi_maniflex.model.rows import Row, detached_instance
+from fastapi_maniflex.features.scheduled.plans import Schedule
+from fastapi_maniflex.model.rows import detached_instance
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
@@ -36,86 +36,84 @@ class SweepReport:
 
 
 @dataclass(kw_only=True)
-class Sweep:
+class Sweeper:
+    """Applies a schedule to the rows that are due at `now`, and counts them in `report`."""
+
     transaction: Callable[[], AbstractAsyncContextManager[OperationContext]]
     now: datetime
     on_set: Callable[[Any, str], Any] | None
     on_delete: Callable[[Any], Any] | None
     report: SweepReport
 
-    async def run(self, resource: CompiledResource, plan: Plan) -> None:
+    async def run(self, resource: CompiledResource, schedule: Schedule) -> None:
         seen: set[Key] = set()
-        # Rows that stay due come first in every page.
-        stuck = 0
-        while keys := await self._due_keys(resource, plan, stuck):
-            stuck += len(seen.intersection(keys))
-            for key in (each for each in keys if each not in seen):
-                seen.add(key)
-                await self._attempt(resource, plan, key)
+        # Rows that stay due sort first in every page, so the offset skips them.
+        offset = 0
+        while keys := await self._due_keys(resource, schedule, offset):
+            offset += len(seen.intersection(keys))
+            for key in keys:
+                if key not in seen:
+                    seen.add(key)
+                    await self._try_change(resource, schedule, key)
 
-    async def _due_keys(self, resource: CompiledResource, plan: Plan, offset: int) -> list[Key]:
-        page = self._due(plan).order_by(plan.time.attribute, *(each.attribute for each in resource.model.key))
-        page = page.offset(offset).limit(_PAGE_ROWS)
+    async def _due_keys(self, resource: CompiledResource, schedule: Schedule, offset: int) -> list[Key]:
+        order = [field.attribute for field in (schedule.time_field, *resource.model.key)]
+        statement = self._select_due(schedule).order_by(*order).offset(offset).limit(_PAGE_ROWS)
         async with self.transaction() as ctx:
-            found = await ctx.shared.unit(resource, "read").run(lambda db: db.connection.execute(page).all())
-        return [tuple(record) for record in found]
+            unit = ctx.shared.unit(resource, "read")
+            records = await unit.run(lambda db: db.connection.execute(statement).all())
+        return [tuple(record) for record in records]
 
-    def _due(self, plan: Plan) -> Any:
-        model, mark = plan.model, plan.model.deletion_mark
-        live = [] if mark is None or plan.marker.delete == "hard" else [is_live(mark)]
-        return select(*(each.attribute for each in model.key)).where(*plan.due(self.now), *live)
+    def _select_due(self, schedule: Schedule) -> Any:
+        mark = schedule.model.deletion_mark
+        live = [] if mark is None or schedule.marker.delete == "hard" else [is_live(mark)]
+        key_columns = [field.attribute for field in schedule.model.key]
+        return select(*key_columns).where(*schedule.due_conditions(self.now), *live)
 
-    async def _attempt(self, resource: CompiledResource, plan: Plan, key: Key) -> None:
+    async def _try_change(self, resource: CompiledResource, schedule: Schedule, key: Key) -> None:
+        """Change one row in its own transaction. A failure is counted, but a 503 ends the sweep."""
         try:
             async with self.transaction() as ctx:
-                is_changed = await self._change(ctx, resource, plan, key)
+                is_changed = await self._change(ctx, resource, schedule, key)
         except Exception as error:
             if isinstance(error, ApiError) and error.status_code == 503:
                 raise
             self.report.failed += 1
             if self.report.failed <= _LOGGED_FAILURES:
-                label = f"{resource.model.name}.{plan.time.name}"
+                label = f"{resource.model.name}.{schedule.time_field.name}"
                 logger.exception("What %s schedules failed for %r, and stays due", label, key_text(key))
             return
-        self.report.updated += is_changed and plan.target is not None
-        self.report.deleted += is_changed and plan.target is None
+        self.report.updated += is_changed and schedule.target is not None
+        self.report.deleted += is_changed and schedule.target is None
 
-    async def _change(self, ctx: OperationContext, resource: CompiledResource, plan: Plan, key: Key) -> bool:
-        model, target, erase = resource.model, plan.target, plan.marker.delete == "hard"
-        writes = RowStore(ctx, resource, scoped=False)
+    async def _change(
+        self, ctx: OperationContext, resource: CompiledResource, schedule: Schedule, key: Key
+    ) -> bool:
+        """Lock the row and make the change if it is still due. Return whether the row was changed."""
+        model = resource.model
+        target = schedule.target
+        erase = schedule.marker.delete == "hard"
+        store = RowStore(ctx, resource, scoped=False)
         operation = Operation.UPDATE if target else Operation.DELETE
         try:
-            locked = await writes.lock(operation, key, or_deleted=erase)
+            locked = await store.lock(operation, key, or_deleted=erase)
         except ApiError as error:
             if error.status_code != 404:
                 raise
             return False
-        # Another worker may have made the change, or a user may have put it off.
-        again = self._due(plan).where(
-            *(each.attribute == part for each, part in zip(model.key, key, strict=True))
+        # Another worker may have made the change, or a user may have postponed it.
+        still_due = self._select_due(schedule).where(
+            *(field.attribute == part for field, part in zip(model.key, key, strict=True))
         )
-        if not await ctx.shared.unit(resource).run(lambda db: db.connection.execute(again).all(), "write"):
+        unit = ctx.shared.unit(resource)
+        if not await unit.run(lambda db: db.connection.execute(still_due).all(), "write"):
             return False
         if target is None:
-            await writes.delete(locked, erase=erase)
-            self._tell(ctx, self.on_delete, resource, locked.row)
+            await store.delete(locked, erase=erase)
+            if self.on_delete is not None:
+                ctx.after_commit(self.on_delete, detached_instance(model, locked.row))
         else:
-            self._tell(
-                ctx,
-                self.on_set,
-                resource,
-                await writes.update(locked, {target.name: plan.marker.to}),
-                target.name,
-            )
+            row = await store.update(locked, {target.name: schedule.marker.to})
+            if self.on_set is not None:
+                ctx.after_commit(self.on_set, detached_instance(model, row), target.name)
         return True
-
-    def _tell(
-        self,
-        ctx: OperationContext,
-        callback: Callable[..., Any] | None,
-        resource: CompiledResource,
-        row: Row,
-        *more: Any,
-    ) -> None:
-        if callback is not None:
-            ctx.after_commit(callback, detached_instance(resource.model, row), *more)
