@@ -1,1 +1,1 @@
-"""Optional capabilities, each switched on with `use`."""
+"""Optional features, each of which is turned on with `use`."""

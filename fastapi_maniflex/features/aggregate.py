@@ -1,4 +1,4 @@
-"""Counts, sums and groups over a list."""
+"""The aggregate route: counts, sums and groups over the rows of a list."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class Aggregate(Feature):
-    """Adds `GET /aggregate`, under the rules for list."""
+    """Adds `GET /aggregate`, which has the same access rules as the list route."""
 
     def _install(self, registration: Registration) -> None:
         if Operation.LIST not in registration.operations:
@@ -49,60 +49,63 @@ class ManiflexAggregateEnvelope(BaseModel):
 
 
 async def _read(ctx: OperationContext) -> None:
-    request, limits = ctx.request, ctx.resource.limits
-    for name in sorted(
-        request.query_params.keys() & set(PAGE_PARAMETERS) - set(ctx.shared.declared_parameters)
-    ):
-        raise invalid_query(f"{name} does not apply to an aggregate; say what you want in its spec")
-    text, has_body = (
-        request.query_params.get("spec"),
-        bool((await read_bytes(request, limits.body_bytes)).strip()),
-    )
+    """Parse the aggregate spec from `?spec=` or from the body, and add it to the query."""
+    request = ctx.request
+    limits = ctx.resource.limits
+    if paging := request.query_params.keys() & set(PAGE_PARAMETERS) - set(ctx.shared.declared_parameters):
+        raise invalid_query(f"{min(paging)} does not apply to an aggregate; say what you want in its spec")
+    text = request.query_params.get("spec")
+    has_body = bool((await read_bytes(request, limits.body_bytes)).strip())
     if (text is not None) == has_body:
         raise invalid_query("send the aggregate once: as JSON in ?spec=, or as the body")
     if text is None:
-        given = await read_json(request, limits)
+        spec = await read_json(request, limits)
     else:
         try:
-            given = decode_json(text.encode(), limits.body_depth)
+            spec = decode_json(text.encode(), limits.body_depth)
         except ApiError as error:
             raise invalid_query(error.message.replace("the body", "spec")) from None
-    add_aggregation(ctx.query, given, field_resolver(ctx))
+    add_aggregation(ctx.query, spec, field_resolver(ctx))
 
 
 async def _answer(ctx: OperationContext) -> None:
-    query, asked = ctx.query, ctx.query.aggregation
-    if asked is None:
+    """Run the aggregate query and set the response."""
+    query = ctx.query
+    aggregation = query.aggregation
+    if aggregation is None:
         raise RuntimeError("A hook replaced ctx.query, and with it the aggregate")
     visibility = await visibility_for_db(ctx)
-    found = await ctx.unit.run(lambda db: aggregate(db, visibility, query, asked))
-    ctx.result = found.rows
-    data = to_jsonable_python(found.rows, inf_nan_mode="null", fallback=str)
-    send_data(ctx, data, {"limit": asked.limit, "has_more": found.has_more} | ctx.meta)
+    groups = await ctx.unit.run(lambda db: aggregate(db, visibility, query, aggregation))
+    ctx.result = groups.rows
+    data = to_jsonable_python(groups.rows, inf_nan_mode="null", fallback=str)
+    send_data(ctx, data, {"limit": aggregation.limit, "has_more": groups.has_more} | ctx.meta)
 
 
 def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
-    usable = [name for name, field in model.public_fields.items() if field.filterable or field.sortable]
+    """Return the route's OpenAPI parameters."""
+    field_names = [name for name, field in model.public_fields.items() if field.filterable or field.sortable]
     schema = AggregateSpec.model_json_schema()
-    content = {"schema": _inlined(schema, schema.pop("$defs")), "example": {"select": [{"op": "count"}]}}
+    content = {"schema": _inline_refs(schema, schema.pop("$defs")), "example": {"select": [{"op": "count"}]}}
     spec = {
         "name": "spec",
         "in": "query",
         "required": True,
-        "description": f"What to compute, on {code_list(usable) or 'whole rows'}. "
+        "description": f"What to compute, on {code_list(field_names) or 'whole rows'}. "
         "It may be the body instead.",
         "content": {"application/json": content},
     }
     return [spec, *matching_parameters(model, limits)]
 
 
-def _inlined(schema: Any, definitions: dict[str, Any]) -> Any:
+def _inline_refs(schema: Any, definitions: dict[str, Any]) -> Any:
+    """Return a JSON schema with each `$ref` replaced by its definition, and without titles."""
     if isinstance(schema, list):
-        return [_inlined(item, definitions) for item in schema]
+        return [_inline_refs(item, definitions) for item in schema]
     if not isinstance(schema, dict):
         return schema
-    schema = definitions[schema["$ref"].rpartition("/")[2]] if "$ref" in schema else schema
-    return {key: _inlined(value, definitions) for key, value in schema.items() if key != "title"}
+    if "$ref" in schema:
+        schema = definitions[schema["$ref"].rpartition("/")[2]]
+    return {key: _inline_refs(value, definitions) for key, value in schema.items() if key != "title"}
 
 
 _AGGREGATE = ExtraRoute(

@@ -1,4 +1,4 @@
-"""Says who changed what, to a logger, a table or the app's own function."""
+"""The audit log, which records who changed what."""
 
 import asyncio
 import logging
@@ -22,7 +22,7 @@ from fastapi_maniflex.query.values import key_text
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.tasks import call_function
 
-_SINK_SECONDS = 5
+_SINK_TIMEOUT_SECONDS = 5
 
 AUDIT = Table(
     "maniflex_audit",
@@ -55,7 +55,10 @@ class AuditRecord(BaseModel, frozen=True):
 
 
 class AuditLog(ChangeListener):
-    """`sink` is a logger, `"table"`, or a function of an `AuditRecord`."""
+    """Records every write of a row, and who made it.
+
+    `sink` is a logger, `"table"`, or a function that takes an `AuditRecord`.
+    """
 
     def __init__(
         self,
@@ -76,29 +79,27 @@ class AuditLog(ChangeListener):
             registration.database.schema.add(AUDIT)
 
     async def _record(self, change_record: ChangeRecord) -> None:
-        ctx, record = change_record.ctx, self._record_of(change_record)
+        """Insert the audit record in the request's transaction, or deliver it after the commit."""
+        ctx = change_record.ctx
+        record = self._build_record(change_record)
         if self._sink == "table":
             values = {"id": uuid7(), **dict(record)}
             await ctx.unit.run(lambda db: db.connection.execute(_INSERT, values), "write")
         else:
-            ctx.after_commit(self._hand_over, ctx, record)
+            ctx.after_commit(self._deliver, ctx, record)
 
-    def _record_of(self, change_record: ChangeRecord) -> AuditRecord:
-        ctx, model = change_record.ctx, change_record.ctx.resource.model
-        fields, changes = change_records.recordable_fields(model, self._exclude), None
-        shown, state = (
-            ctx.resource.serializer.apply_transform,
-            change_records.row_snapshot(change_record, fields),
-        )
+    def _build_record(self, change_record: ChangeRecord) -> AuditRecord:
+        ctx = change_record.ctx
+        model = ctx.resource.model
+        transform = ctx.resource.serializer.apply_transform
+        fields = change_records.recordable_fields(model, self._exclude)
+        snapshot = change_records.row_snapshot(change_record, fields)
+        changes = None
         if self._changes:
-            pairs = change_records.changes_in(change_record, fields)
-            changes = change_records.by_public_name(
-                model,
-                {
-                    name: {"from": shown(name, old), "to": shown(name, new)}
-                    for name, (old, new) in pairs.items()
-                },
-            )
+            changes = {
+                model.fields[name].public_name: {"from": transform(name, old), "to": transform(name, new)}
+                for name, (old, new) in change_records.changes_in(change_record, fields).items()
+            }
         return AuditRecord(
             timestamp=utc_now(),
             model=model.name,
@@ -110,28 +111,30 @@ class AuditLog(ChangeListener):
             trace_id=trace_id(ctx.request),
             service_name=ctx.catalog.settings.service_name,
             result=change_records.by_public_name(
-                model, {name: shown(name, value) for name, value in state.items()}
+                model, {name: transform(name, value) for name, value in snapshot.items()}
             ),
             changes=changes,
         )
 
-    async def _hand_over(self, ctx: OperationContext, record: AuditRecord) -> None:
+    async def _deliver(self, ctx: OperationContext, record: AuditRecord) -> None:
+        """Log the record, or queue it for the sink function."""
         if isinstance(self._sink, logging.Logger):
-            # As JSON, so that no value can begin a line of its own.
+            # JSON escapes line breaks, so a value cannot forge a log line.
             self._sink.info("%s", record.model_dump_json(ensure_ascii=True), extra={"audit": record})
             return
-        # One task for a request's records keeps them in order.
-        waiting: deque[AuditRecord] = ctx.shared.notes.setdefault(self, deque())
-        waiting.append(record)
-        if len(waiting) == 1:
-            await ctx.catalog.background.start(self._drain(ctx, self._sink, waiting))
+        # One task sends all of a request's records, which keeps them in order.
+        pending: deque[AuditRecord] = ctx.shared.notes.setdefault(self, deque())
+        pending.append(record)
+        if len(pending) == 1:
+            await ctx.catalog.background.start(self._drain(ctx, self._sink, pending))
 
-    async def _drain(self, ctx: OperationContext, sink: Any, waiting: deque[AuditRecord]) -> None:
-        while waiting:
-            record = waiting[0]
+    async def _drain(self, ctx: OperationContext, sink: Any, pending: deque[AuditRecord]) -> None:
+        """Pass each pending record to the sink function. A failure is logged, and loses that record."""
+        while pending:
+            record = pending[0]
             try:
-                async with asyncio.timeout(_SINK_SECONDS):
+                async with asyncio.timeout(_SINK_TIMEOUT_SECONDS):
                     await call_function(sink, record)
             except Exception:
                 ctx.logger.exception("The audit record of %s %r is lost", record.model, record.resource_id)
-            waiting.popleft()
+            pending.popleft()

@@ -1,4 +1,4 @@
-"""The order of a list that asks for none."""
+"""The default sort order of a model's list."""
 
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.routing.registration import Registration

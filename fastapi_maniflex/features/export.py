@@ -1,4 +1,4 @@
-"""A list as a spreadsheet."""
+"""The export route: a model's list as a CSV or XLSX file."""
 
 import json
 import tempfile
@@ -37,11 +37,14 @@ from fastapi_maniflex.sheets.workbooks import XlsxWriter
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES, disposition
 
 _WRITERS: dict[str, type[CsvWriter | XlsxWriter]] = {"csv": CsvWriter, "xlsx": XlsxWriter}
-_PIECE_ROWS = 2_000
+_PAGE_ROWS = 2_000
 
 
 class Export(Feature):
-    """Adds `GET /export`, under the rules for list. `max_rows` stands in for `Limits.export_rows`."""
+    """Adds `GET /export`, which has the same access rules as the list route.
+
+    `max_rows` overrides `Limits.export_rows`.
+    """
 
     _applies_once = True
 
@@ -61,21 +64,31 @@ class Export(Feature):
 
 
 @dataclass(frozen=True, slots=True)
-class _Column:
-    # The keys that lead to its value in a row's JSON.
+class _ExportColumn:
+    """One column of the exported file."""
+
+    # The keys that lead to the column's value in a serialized row.
     path: tuple[str, ...]
     convert: Callable[[Any], Any]
 
     def cell(self, row: Any) -> Any:
+        """Return this column's cell for a serialized row."""
+        value = row
         for key in self.path:
-            if (row := row.get(key)) is None:
+            if (value := value.get(key)) is None:
                 return None
-        return self.convert(row)
+        return self.convert(value)
 
 
-def _columns(ctx: OperationContext, selection: Selection, path: tuple[str, ...] = ()) -> Iterator[_Column]:
-    """A to-one relation has a column for each field, and a to-many one is JSON in one cell."""
-    model, concealed = selection.model, concealed_in(ctx, selection.model)
+def _columns(
+    ctx: OperationContext, selection: Selection, path: tuple[str, ...] = ()
+) -> Iterator[_ExportColumn]:
+    """Yield the columns for a selection.
+
+    A to-one relation has a column for each field. A to-many relation is JSON in one cell.
+    """
+    model = selection.model
+    concealed = concealed_in(ctx, model)
     companions = {field: key for key, field in model.companions().items()}
     for field in (*model.fields.values(), *selection.expressions):
         if (
@@ -84,35 +97,37 @@ def _columns(ctx: OperationContext, selection: Selection, path: tuple[str, ...] 
             and selection.wants(field.name)
             and field.name not in concealed
         ):
-            yield _Column((*path, field.public_name), _converter(field))
-            yield from [_Column((*path, companions[field]), _as_json)] if field in companions else []
-    for name, public in model.computed_names().items():
+            yield _ExportColumn((*path, field.public_name), _converter(field))
+            if field in companions:
+                yield _ExportColumn((*path, companions[field]), _as_json)
+    for name, public_name in model.computed_names().items():
         if selection.wants(name) and name not in concealed:
-            yield _Column((*path, public), _as_cell)
+            yield _ExportColumn((*path, public_name), _as_cell)
     for relation, nested in selection.includes.items():
-        place = (*path, relation.public_name)
-        yield from [_Column(place, _as_json)] if relation.to_many else _columns(ctx, nested, place)
+        if relation.to_many:
+            yield _ExportColumn((*path, relation.public_name), _as_json)
+        else:
+            yield from _columns(ctx, nested, (*path, relation.public_name))
 
 
 def _converter(field: FieldSpec) -> Callable[[Any], Any]:
+    """Return the function that converts a field's JSON value to a cell."""
     kind = field.codec.kind
     if kind in (Kind.JSON, Kind.ARRAY) and not field.translated:
         return _as_json
     parse: Any = {Kind.DECIMAL: Decimal, Kind.DATE: date.fromisoformat}.get(kind)
+    if parse is None:
+        return _as_cell
 
-    def typed(value: Any) -> Any:
-        """JSON has these as text, and a serialiser of the app's may have made them anything."""
+    def parse_cell(value: Any) -> Any:
+        # JSON has decimals and dates as text, but an app's serializer may have turned them into anything.
         with suppress(ValueError, ArithmeticError):
-            if (
-                parse is not None
-                and isinstance(value, str)
-                and str(found := parse(value)) == value
-                and found == found
-            ):
-                return found
+            # NaN is not equal to itself, and so stays text.
+            if isinstance(value, str) and str(parsed := parse(value)) == value and parsed == parsed:
+                return parsed
         return _as_cell(value)
 
-    return _as_cell if parse is None else typed
+    return parse_cell
 
 
 def _as_json(value: Any) -> str:
@@ -124,6 +139,7 @@ def _as_cell(value: Any) -> Any:
 
 
 async def choose_format(ctx: OperationContext) -> None:
+    """Choose the file writer from `?format=`."""
     name = ctx.request.query_params.get("format", "csv").lower()
     if name not in _WRITERS:
         raise ApiError(400, "INVALID_FORMAT", f"there is no format {quoted(name)}; {hint(name, _WRITERS)}")
@@ -131,11 +147,16 @@ async def choose_format(ctx: OperationContext) -> None:
 
 
 async def export(ctx: OperationContext) -> None:
-    """The file is finished first, so a failure is an error, and a slow client holds no connection."""
-    running, most = ctx.catalog.exports, ctx.resource.limits.exports
-    if len(running) >= most:
+    """Write the rows to a temporary file, and respond with that file.
+
+    The file is finished before the response starts. A failure therefore gives an error response, and a slow
+    client holds no database connection.
+    """
+    running = ctx.catalog.exports
+    limit = ctx.resource.limits.exports
+    if len(running) >= limit:
         raise ApiError(
-            429, "RATE_LIMITED", f"at most {most} exports are made at once", headers={"Retry-After": "5"}
+            429, "RATE_LIMITED", f"at most {limit} exports are made at once", headers={"Retry-After": "5"}
         )
     running.add(ctx)
     with ExitStack() as stack:
@@ -144,64 +165,70 @@ async def export(ctx: OperationContext) -> None:
         try:
             writer = ctx.notes[Export](file)
             stack.callback(writer.discard)
-            truncated = await _write(ctx, writer)
+            truncated = await _write_sheet(ctx, writer)
             await in_thread(ctx, writer.finish)
         except BaseException:
             file.close()
             raise
-    name = f"{plural_name(ctx.resource.model.name)}-{utc_now():%Y%m%d-%H%M%S}.{writer.extension}"
+    filename = f"{plural_name(ctx.resource.model.name)}-{utc_now():%Y%m%d-%H%M%S}.{writer.extension}"
     headers = {
         "Content-Type": writer.media_type,
-        "Content-Disposition": disposition(name),
+        "Content-Disposition": disposition(filename),
         "Content-Length": str(file.seek(0, 2)),
     }
     if truncated:
         headers["X-Truncated"] = ", ".join(sorted(truncated))
-    pieces = _pieces(file)
-    ctx.response = Download(pieces, 200, headers, next(pieces))
+    chunks = _read_chunks(file)
+    ctx.response = Download(chunks, 200, headers, next(chunks))
 
 
-async def _write(ctx: OperationContext, writer: CsvWriter | XlsxWriter) -> set[str]:
-    limits, unit = ctx.resource.limits, ctx.unit
-    most = min(limits.export_rows, writer.max_rows or limits.export_rows)
-    query = replace(ctx.query, limit=most + 1, page=1, count=False, cursor=None)
+async def _write_sheet(ctx: OperationContext, writer: CsvWriter | XlsxWriter) -> set[str]:
+    """Write the header and all rows. Return the names of the includes that were truncated."""
+    limits = ctx.resource.limits
+    unit = ctx.unit
+    max_rows = min(limits.export_rows, writer.max_rows or limits.export_rows)
+    query = replace(ctx.query, limit=max_rows + 1, page=1, count=False, cursor=None)
     visibility = await visibility_for_db(ctx)
     await unit.take_snapshot()
     too_many = ApiError(
-        413, "EXPORT_TOO_LARGE", f"an export may have at most {most} rows; narrow it with a filter"
+        413, "EXPORT_TOO_LARGE", f"an export may have at most {max_rows} rows; narrow it with a filter"
     )
-    if await unit.run(lambda db: Reader(db, visibility, limits).count(query)) > most:
+    if await unit.run(lambda db: Reader(db, visibility, limits).count(query)) > max_rows:
         raise too_many
-    columns, truncated, total = list(_columns(ctx, query.selection)), set(), 0
+    columns = list(_columns(ctx, query.selection))
     writer.write([[".".join(column.path) for column in columns]])
 
-    def add(rows: list[Row]) -> None:
+    def write_rows(rows: list[Row]) -> None:
         writer.write([column.cell(row) for column in columns] for row in ctx.serialize(rows))
 
-    # With includes, a piece is as large as the largest page, whose limits they have.
-    size = limits.page_size if query.selection.includes else _PIECE_ROWS
-    pieces = await unit.run(lambda db: Reader(db, visibility, limits).stream(query, size))
+    # The limits on includes apply to one page, so a query with includes is read in pages of the largest size.
+    size = limits.page_size if query.selection.includes else _PAGE_ROWS
+    pages = await unit.run(lambda db: Reader(db, visibility, limits).stream(query, size))
+    truncated: set[str] = set()
+    total = 0
     try:
-        while found := await unit.run(lambda db: next(pieces, None)):
-            if (total := total + len(found.rows)) > most:
+        while page := await unit.run(lambda db: next(pages, None)):
+            if (total := total + len(page.rows)) > max_rows:
                 raise too_many
-            truncated.update(found.truncated)
-            await compute_fields(ctx, query.selection, found.rows)
-            await in_thread(ctx, add, found.rows)
+            truncated.update(page.truncated)
+            await compute_fields(ctx, query.selection, page.rows)
+            await in_thread(ctx, write_rows, page.rows)
     finally:
         with anyio.CancelScope(shield=True), suppress(ApiError):
-            await unit.run(lambda db: pieces.close())
+            await unit.run(lambda db: pages.close())
     return truncated
 
 
-def _pieces(file: IO[bytes]) -> Iterator[bytes]:
+def _read_chunks(file: IO[bytes]) -> Iterator[bytes]:
+    """Yield the file's content from its start, and then close the file."""
     with file:
         file.seek(0)
-        while piece := file.read(CHUNK_BYTES):
-            yield piece
+        while chunk := file.read(CHUNK_BYTES):
+            yield chunk
 
 
 def _parameters(model: ModelSpec, limits: Limits) -> list[parameters.Parameter]:
+    """Return the route's OpenAPI parameters."""
     return [
         parameters.query_parameter(
             "format", "The kind of file.", type="string", enum=list(_WRITERS), default="csv"

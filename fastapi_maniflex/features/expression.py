@@ -16,9 +16,10 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class Expression(Feature):
-    """A field from SQL, as in `Expression("total", Line.price * Line.count, Annotated[int, Sortable])`.
+    """Adds a field that the database computes from a SQL expression.
 
-    `unscoped` lifts the rules and scopes of what it reads.
+    An example is `Expression("total", Line.price * Line.count, Annotated[int, Sortable])`. With `unscoped`,
+    the access rules and scopes of the models that the expression reads do not apply.
     """
 
     def __init__(self, name: str, sql: Any, annotation: Any, *, unscoped: bool = False) -> None:
@@ -29,12 +30,10 @@ class Expression(Feature):
             raise ConfigurationError(
                 f"Expression {name}: {sql!r} is not a SQLAlchemy expression. Write one like Line.price * 2"
             )
-        self._name, self._sql, self._annotation, self._unscoped = (
-            name,
-            parenthesized(sql),
-            annotation,
-            unscoped,
-        )
+        self._name = name
+        self._sql = parenthesized(sql)
+        self._annotation = annotation
+        self._unscoped = unscoped
 
     def _install_shared(self, registration: Registration) -> None:
         registration.problems.append(
@@ -44,28 +43,29 @@ class Expression(Feature):
     def _install(self, registration: Registration) -> None:
         if registration.model is not None:
             registration.problems += [
-                f"{registration.name}.{self._name}: {fault}" for fault in self._add_to(registration.model)
+                f"{registration.name}.{self._name}: {problem}" for problem in self._add_to(registration.model)
             ]
 
     def _add_to(self, model: ModelSpec) -> list[str]:
+        """Add the field to the model, or return the problems that prevent that."""
         markers = markers_in(self._annotation)
-        faults = name_problems(model, self._name) + marker_problems(markers, also=(Filterable, Sortable))
-        faults += [
+        problems = name_problems(model, self._name) + marker_problems(markers, also=(Filterable, Sortable))
+        problems += [
             f"it names {table} without a join. Use a subquery"
             for table in set(stray_tables(self._sql, model))
         ]
         try:
             sql_type = column_type(self._annotation, self._sql.type)
         except ValueError as error:
-            return [*faults, f"{error}. Give the expression one with type_coerce()"]
+            return [*problems, f"{error}. Give the expression one with type_coerce()"]
         sources = Sources(unscoped=self._unscoped)
         field = virtual_field(
             self._name, self._annotation, sql_type, expression=self._sql, markers=markers, sources=sources
         )
         field.public_name = model.alias_generator(self._name)
         if field.sortable and field.codec.kind in UNORDERED:
-            faults.append(f"a {field.codec.kind} value has no order. Remove Sortable")
-        if not faults:
+            problems.append(f"a {field.codec.kind} value has no order. Remove Sortable")
+        if not problems:
             model.computed_markers[self._name] = markers
             model.add_expression(field)
-        return faults
+        return problems

@@ -1,4 +1,4 @@
-"""Routes for a load balancer or an orchestrator."""
+"""Health check routes, for a load balancer or an orchestrator."""
 
 import asyncio
 import logging
@@ -27,29 +27,30 @@ async def _no_session() -> None:
 
 
 def health_router(mfx: "Maniflex", *, timeout: float = 3) -> APIRouter:
-    """`/health/live` answers while the process does. `/health` and `/health/ready` also ask each database."""
+    """Return a router with the health check routes.
+
+    `/health/live` succeeds while the process runs. `/health` and `/health/ready` also ping each database.
+    """
     runtime = mfx._runtime
     router = APIRouter(prefix="/health", tags=["Health"], lifespan=runtime.lifespan)
     session_dependency = runtime.session if runtime.database.engine is None else _no_session
     unavailable: dict[int | str, Any] = {503: {"model": ManiflexHealth}}
-    asking: asyncio.Task[bool] | None = None
+    shared_ping: asyncio.Task[bool] | None = None
 
-    async def ask_engines() -> bool:
-        nonlocal asking
-        # Probes share one question, so that a database that hangs ties up one thread.
-        if asking is None or asking.done():
-            asking = asyncio.create_task(
-                _succeeds(asyncio.gather(*(each.ping() for each in runtime.databases)))
-            )
-        task = asking
+    async def ping_engines() -> bool:
+        nonlocal shared_ping
+        # Concurrent probes share one ping, so a database that hangs ties up only one thread.
+        if shared_ping is None or shared_ping.done():
+            pings = asyncio.gather(*(database.ping() for database in runtime.databases))
+            shared_ping = asyncio.create_task(_succeeds(pings))
+        task = shared_ping
         await asyncio.wait([task], timeout=timeout)
         return task.done() and task.result()
 
-    async def ask_session(session: Any) -> None:
+    async def ping_session(session: Any) -> None:
         deadline = Deadline(timeout)
-        mapper = next(
-            (each.model.mapper for each in runtime.catalog().resources.values() if not each.model.view), None
-        )
+        models = (resource.model for resource in runtime.catalog().resources.values())
+        mapper = next((model.mapper for model in models if not model.view), None)
         unit = UnitOfWork(runtime.database, mapper, "read", session, deadline=deadline)
         try:
             await unit.run(lambda db: db.connection.execute(select(literal_column("1"))).all())
@@ -69,10 +70,11 @@ def health_router(mfx: "Maniflex", *, timeout: float = 3) -> APIRouter:
         is_ready = (
             not runtime.is_stopping
             and await _succeeds(runtime.ready(request.app))
-            and await ask_engines()
-            and (session is None or await _succeeds(ask_session(session)))
+            and await ping_engines()
+            and (session is None or await _succeeds(ping_session(session)))
         )
-        response.status_code, response.headers["Cache-Control"] = 200 if is_ready else 503, "no-store"
+        response.status_code = 200 if is_ready else 503
+        response.headers["Cache-Control"] = "no-store"
         return ManiflexHealth(status="ok" if is_ready else "unavailable")
 
     return router
@@ -82,7 +84,7 @@ async def _succeeds(check: Awaitable[Any]) -> bool:
     try:
         await check
     except Exception as error:
-        # The reply names nothing, since anyone may ask.
+        # The route is public, so the error goes to the log and not into the response.
         logger.warning("The health check failed: %r", error)
         return False
     return True

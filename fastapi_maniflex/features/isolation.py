@@ -1,4 +1,4 @@
-"""Stricter transactions."""
+"""The transaction isolation level of write requests."""
 
 from typing import Literal
 
@@ -10,7 +10,7 @@ _LEVELS = ("read committed", "repeatable read", "serializable")
 
 
 class Isolation(Feature):
-    """The isolation level of write requests on PostgreSQL. SQLite's writes are always serialisable."""
+    """Sets the isolation level of write requests on PostgreSQL. SQLite's writes are always serializable."""
 
     _applies_to_actions = True
     _applies_once = True

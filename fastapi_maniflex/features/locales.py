@@ -1,4 +1,4 @@
-"""Which locales are served, and how translated fields look in replies."""
+"""Options for which locales are served, and for how translated fields appear in responses."""
 
 from collections.abc import Collection
 from typing import Any
@@ -10,7 +10,7 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class Locales(Feature):
-    """Options for `LocaleString` fields. Those given to a resource win over those given to the app."""
+    """Sets options for `LocaleString` fields. An option set on a model overrides the same one on the app."""
 
     _applies_to_actions = True
 
@@ -33,21 +33,22 @@ class Locales(Feature):
             "suffix": suffix,
         }
         options |= {
-            name: check_locales("Locales", given) for name, given in codes.items() if given is not None
+            name: check_locales("Locales", value) for name, value in codes.items() if value is not None
         }
         self._options = {name: value for name, value in options.items() if value is not None}
 
     def _install(self, registration: Registration) -> None:
         registration.locale_options[1].update(self._options)
-        _apply(registration)
+        _merge_options(registration)
 
     def _install_shared(self, registration: Registration) -> None:
         registration.locale_options[0].update(self._options)
-        _apply(registration)
+        _merge_options(registration)
 
 
-def _apply(registration: Registration) -> None:
-    app, own = registration.locale_options
-    defaults = own.get("defaults", ()) + app.get("defaults", LocaleRules().defaults)
+def _merge_options(registration: Registration) -> None:
+    """Set the model's locale rules from its options and the app's. Its default locales come first."""
+    app_options, model_options = registration.locale_options
+    defaults = model_options.get("defaults", ()) + app_options.get("defaults", LocaleRules().defaults)
     if registration.model is not None:
-        registration.model.locales = LocaleRules(**app | own | {"defaults": defaults})
+        registration.model.locales = LocaleRules(**app_options | model_options | {"defaults": defaults})

@@ -1,4 +1,4 @@
-"""Rows that may no longer change, and parents that are held while their children do."""
+"""Write rules that make a row read-only, or that lock a parent row while its children change."""
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import Any
@@ -39,7 +39,7 @@ class LockedWhen(FieldRule):
 
 
 class LockParent(FieldRule):
-    """Locks the row that a foreign key names during any write, so that its children change in turn."""
+    """Locks the row that a foreign key refers to during any write, so its children change one at a time."""
 
     _locks_others = True
 
@@ -57,47 +57,56 @@ class LockParent(FieldRule):
             yield f"{name}: LockParent needs a foreign key to the key of a registered model"
 
     def _reference(self, model: ModelSpec) -> Reference | None:
-        for each in model.references:
-            names_key = each.target is not None and set(each.target.fields_on(each.remote)) == set(
-                each.target.key
-            )
-            if names_key and model.fields[self._fields[0]] in each.fields:
-                return each
+        """Return the foreign key that includes the field and refers to a registered model's primary key."""
+        for reference in model.references:
+            target = reference.target
+            refers_to_key = target is not None and set(target.fields_on(reference.remote)) == set(target.key)
+            if refers_to_key and model.fields[self._fields[0]] in reference.fields:
+                return reference
         return None
 
     def _parent_key(self, model: ModelSpec, row: Any) -> tuple[ModelSpec, Key]:
+        """Return the parent's model, and the key of this row's parent."""
         reference = self._reference(model)
         if reference is None or reference.target is None:
             raise LookupError(f"{model.name}.{self._fields[0]} names no parent")
-        ours = dict(zip(reference.target.fields_on(reference.remote), reference.fields, strict=True))
-        return reference.target, tuple(getattr(row, ours[part].name) for part in reference.target.key)
+        parent = reference.target
+        child_fields = dict(zip(parent.fields_on(reference.remote), reference.fields, strict=True))
+        return parent, tuple(getattr(row, child_fields[field].name) for field in parent.key)
 
     async def _before_lock(self, ctx: OperationContext, resource: CompiledResource, key: Key) -> None:
-        """The parent first, as in a nested write or a cascade. The other order would deadlock."""
-        row = await _found(ctx.repo(resource.model.cls).unscoped().read(key))
+        """Lock the parent before the child.
+
+        Nested writes and cascades lock in that order, so the opposite order would deadlock.
+        """
+        row = await _none_if_missing(ctx.repo(resource.model.cls).unscoped().read(key))
         if row is not None:
             parent, parent_key = self._parent_key(resource.model, row)
-            await _found(ctx.repo(parent.cls).unscoped().lock(parent_key))
+            await _none_if_missing(ctx.repo(parent.cls).unscoped().lock(parent_key))
 
     async def _check(self, change: Change) -> None:
-        ctx, model = change.ctx, change.ctx.resource.model
-        (parent, before), (_, after) = (
-            self._parent_key(model, row) for row in (change.stored or change.row, change.row)
-        )
-        for key in sorted({each for each in (before, after) if None not in each}, key=repr):
-            # The parent that it has already may be deleted, or out of the caller's sight.
-            is_new, parents = change.stored is None or key != before, ctx.repo(parent.cls)
-            found = await _found((parents if is_new and change.from_client else parents.unscoped()).lock(key))
-            if found is None and is_new:
+        """Lock the old and the new parent. With `frozen_with_parent`, raise if either is read-only."""
+        ctx = change.ctx
+        model = ctx.resource.model
+        parent, old_key = self._parent_key(model, change.stored or change.row)
+        _, new_key = self._parent_key(model, change.row)
+        for key in sorted({key for key in (old_key, new_key) if None not in key}, key=repr):
+            is_new = change.stored is None or key != old_key
+            parents = ctx.repo(parent.cls)
+            # The row's current parent may be deleted, or outside the caller's scope.
+            if not (is_new and change.from_client):
+                parents = parents.unscoped()
+            parent_row = await _none_if_missing(parents.lock(key))
+            if parent_row is None and is_new:
                 raise validation_failed([(error_name(model.fields[self._fields[0]]), NO_SUCH_ROW)])
-            if found is not None and self._is_frozen_with_parent:
-                view = ctx.derive(ctx.catalog.resources[parent.cls], Operation.UPDATE, ctx.principal)
-                await Change(
-                    ctx=view, operation=Operation.UPDATE, stored=as_row(parent, found)
-                ).run_before_validation()
+            if parent_row is not None and self._is_frozen_with_parent:
+                caller = ctx.derive(ctx.catalog.resources[parent.cls], Operation.UPDATE, ctx.principal)
+                update = Change(ctx=caller, operation=Operation.UPDATE, stored=as_row(parent, parent_row))
+                await update.run_before_validation()
 
 
-async def _found(row: Awaitable[Any]) -> Any:
+async def _none_if_missing(row: Awaitable[Any]) -> Any:
+    """Await a row, and return None instead of raising 404."""
     try:
         return await row
     except ApiError as error:

@@ -1,7 +1,8 @@
 """ETags, If-Match and If-None-Match, for `optimistic_lock=True`.
 
-A tag is `"state-reply"`. If-Match compares the first part, which comes from the stored row alone.
-If-None-Match compares both, since a reply also depends on its includes, its locale and its hooks.
+An ETag is `"state-body"`: a digest of the stored row, and a digest of the response body. If-Match compares
+only the first part. If-None-Match compares both, since a response also depends on its includes, its locale
+and its hooks.
 """
 
 import hashlib
@@ -35,6 +36,8 @@ _IF_MATCH: dict[str, Any] = {
 
 
 class OptimisticLock(Feature):
+    """Adds ETags to a model's responses, and handles conditional requests."""
+
     def _install(self, registration: Registration) -> None:
         if registration.model is None:
             return
@@ -72,10 +75,11 @@ def _is_batch(_: Operation, action: Action | None) -> bool:
 
 
 async def require_match(ctx: OperationContext) -> None:
+    """Lock the row and raise 412 if the request has an If-Match header that does not match it."""
     if "if-match" in ctx.request.headers:
         await lock_row(ctx)
-        states = [tag.partition("-")[0] for tag in _tags(ctx, "if-match")]
-        if "*" not in states and (ctx.stored is None or _state_of(ctx, ctx.stored) not in states):
+        states = [tag.partition("-")[0] for tag in _request_etags(ctx, "if-match")]
+        if "*" not in states and (ctx.stored is None or _row_state(ctx, ctx.stored) not in states):
             raise ApiError(
                 412,
                 "PRECONDITION_FAILED",
@@ -84,76 +88,84 @@ async def require_match(ctx: OperationContext) -> None:
 
 
 async def refuse_match(ctx: OperationContext) -> None:
+    """Raise 412 if a batch request has an If-Match header."""
     if "if-match" in ctx.request.headers:
         raise ApiError(412, "PRECONDITION_FAILED", "If-Match names one row, so it cannot hold for a batch")
 
 
 async def note_state(ctx: OperationContext) -> None:
-    """Before any hook changes the result."""
-    model, result = ctx.resource.model, ctx.result
+    """Save the digest of the result's row for `add_tag`, before any hook changes the result."""
+    model = ctx.resource.model
+    result = ctx.result
     if isinstance(result, model.cls) or (
         isinstance(result, Mapping) and result.keys() >= model.fields.keys()
     ):
-        ctx.notes[ROW_STATE] = _state_of(ctx, as_row(model, result))
+        ctx.notes[ROW_STATE] = _row_state(ctx, as_row(model, result))
 
 
 async def add_tag(ctx: OperationContext) -> None:
+    """Set the ETag header of a successful response."""
     response = ctx.response
     if ROW_STATE in ctx.notes and response is not None and response.status_code < 300:
         response.headers["ETag"] = f'"{ctx.notes[ROW_STATE]}-{_digest(getattr(response, "body", b""), 6)}"'
 
 
 async def spare_the_body(ctx: OperationContext) -> None:
-    response, tags = ctx.response, _tags(ctx, "if-none-match")
-    if (
-        response is not None
-        and "etag" in response.headers
-        and {"*", response.headers["etag"].strip('"')} & set(tags)
-    ):
+    """Replace the response with a 304 if its ETag matches If-None-Match."""
+    response = ctx.response
+    if response is None or "etag" not in response.headers:
+        return
+    if {"*", response.headers["etag"].strip('"')} & set(_request_etags(ctx, "if-none-match")):
         ctx.response = Response(status_code=304)
         ctx.response.raw_headers = [
             pair for pair in response.raw_headers if not pair[0].startswith(b"content-")
         ]
 
 
-def _tags(ctx: OperationContext, header: str) -> list[str]:
-    # A proxy that compresses a reply marks its tag as weak, and the state in it is as exact as before.
+def _request_etags(ctx: OperationContext, header: str) -> list[str]:
+    """Return the ETags that a request header lists, without their quotes."""
+    # A proxy that compresses a response marks its ETag as weak, but the row state in it is still exact.
     return _TAG.findall(",".join(ctx.request.headers.getlist(header)).replace("W/", ""))
 
 
-def _state_of(ctx: OperationContext, row: Row) -> str:
-    """From what this caller may read. A secret in it could be found by trying values against the tag."""
-    resource, model = ctx.resource, ctx.resource.model
+def _row_state(ctx: OperationContext, row: Row) -> str:
+    """Return a digest of the row's version column and of the values that this caller may read.
+
+    Other values are left out, because a caller could find a secret by testing guesses against the ETag.
+    """
+    model = ctx.resource.model
     concealed = concealed_in(ctx, model)
-    counted = [
+    fields = [
         field
         for field in model.fields.values()
         if (field.readable and field.name not in concealed) or field.column is model.mapper.version_id_col
     ]
-    masked = frozenset(field.name for field in counted if field.readable and is_masked(model, field))
-    values: list[Any] = [row[field.name] for field in counted if field.name not in masked]
+    masked = frozenset(field.name for field in fields if field.readable and is_masked(model, field))
+    values: list[Any] = [row[field.name] for field in fields if field.name not in masked]
     if masked:
-        values += resource.serializer.dump([row], masked, concealed, NO_PREFERENCE)
-    return _digest(repr(_plain(values)).encode(), 12)
+        values += ctx.resource.serializer.dump([row], masked, concealed, NO_PREFERENCE)
+    return _digest(repr(_canonical(values)).encode(), 12)
 
 
-def _plain(value: Any) -> Any:
-    """The same in every process, whatever the order of a set or a map."""
+def _canonical(value: Any) -> Any:
+    """Convert a value to a form whose `repr` is the same in every process.
+
+    Sets and mappings are sorted, and secrets are left out.
+    """
     if isinstance(value, Secret | SecretStr | SecretBytes):
         return None
     if isinstance(value, BaseModel):
-        return _plain(
-            {
-                name: item
-                for name, item in value
-                if not getattr(type(value).model_fields.get(name), "exclude", False)
-            }
+        fields = type(value).model_fields
+        return _canonical(
+            {name: item for name, item in value if not getattr(fields.get(name), "exclude", False)}
         )
     if isinstance(value, Mapping):
-        return sorted((str(key), repr(_plain(item))) for key, item in value.items())
+        return sorted((str(key), repr(_canonical(item))) for key, item in value.items())
     if isinstance(value, set | frozenset):
-        return sorted(repr(_plain(item)) for item in value)
-    return [*map(_plain, value)] if isinstance(value, list | tuple) else (type(value).__name__, str(value))
+        return sorted(repr(_canonical(item)) for item in value)
+    if isinstance(value, list | tuple):
+        return [_canonical(item) for item in value]
+    return type(value).__name__, str(value)
 
 
 def _digest(content: bytes, size: int) -> str:

@@ -1,4 +1,4 @@
-"""Turning roles into permissions."""
+"""The mapping from roles to permissions."""
 
 from collections.abc import Collection, Mapping
 
@@ -14,7 +14,7 @@ class Policy(Feature):
 
     def __init__(self, permissions: Mapping[str, Collection[str]]) -> None:
         for role, granted in permissions.items():
-            # The letters of "posts:*" include "*", which grants everything.
+            # A string such as "posts:*" would be split into characters, and "*" grants everything.
             if isinstance(granted, str):
                 raise ConfigurationError(f"Policy: the role {role!r} takes a list. Write [{granted!r}]")
         self._permissions = {role: frozenset(granted) for role, granted in permissions.items()}

@@ -1,4 +1,4 @@
-"""Undoing a soft delete."""
+"""The restore route, which undoes a soft delete."""
 
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation
@@ -7,7 +7,7 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class Restore(Feature):
-    """Adds `POST /{key}/restore`, under the rules for delete."""
+    """Adds `POST /{key}/restore`, which has the same access rules as the delete route."""
 
     def _applies_to(self, model: ModelSpec) -> bool:
         return model.deletion_mark is not None

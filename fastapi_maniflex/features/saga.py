@@ -1,4 +1,4 @@
-"""Steps that cannot share a transaction, each with a way to undo it."""
+"""Sagas: steps that cannot share a transaction, each with a function that undoes it."""
 
 import inspect
 import logging
@@ -7,7 +7,8 @@ from types import TracebackType
 from typing import Any, Self, TypeVar
 
 from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import internal
 from fastapi_maniflex.tasks import run_shielded
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -16,14 +17,20 @@ T = TypeVar("T")
 
 
 class Saga:
-    """Undoes its finished steps, last first, if its block raises, or if `ctx` later fails to commit."""
+    """An async context manager that undoes its finished steps, last first, if its block raises.
 
-    def __init__(self, ctx: OperationContext | None = None) -> None:
+    With `ctx`, it also undoes them if that request's transaction later fails to commit.
+    """
+
+    def __init__(self, ctx: Context | None = None) -> None:
         self._ctx = ctx
         self._finished: list[tuple[Callable[[Any], Any], Any]] = []
 
     async def step(self, work: Awaitable[T], *, undo: Callable[[T], Any]) -> T:
-        """Await `work`. `undo` is given its result, and is not called if `work` itself raises."""
+        """Await `work` and return its result.
+
+        To undo the step, the saga calls `undo` with that result. It does not if `work` itself raises.
+        """
         result = await work
         self._finished.append((undo, result))
         return result
@@ -36,9 +43,9 @@ class Saga:
             for failure in await run_shielded(self._undo()):
                 error.add_note(f"A step of the saga could not be undone: {failure!r}")
         elif self._ctx is not None:
-            self._ctx.shared.on_end.append(self._follow)
+            internal(self._ctx).shared.on_end.append(self._on_transaction_end)
 
-    async def _follow(self, outcome: TransactionOutcome) -> None:
+    async def _on_transaction_end(self, outcome: TransactionOutcome) -> None:
         if outcome is TransactionOutcome.ROLLED_BACK:
             await self._undo()
         elif outcome is TransactionOutcome.UNKNOWN and self._finished:
@@ -46,6 +53,7 @@ class Saga:
             logger.error("A saga was not undone, since its request may have committed. Results: %r", results)
 
     async def _undo(self) -> list[Exception]:
+        """Undo the finished steps, last first. Return the exceptions that the undo functions raised."""
         failures = []
         while self._finished:
             undo, result = self._finished.pop()

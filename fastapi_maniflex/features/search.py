@@ -1,4 +1,4 @@
-"""One search box for several models."""
+"""The search route, which searches several models at once."""
 
 from collections.abc import Collection, Iterable
 from functools import cache
@@ -23,6 +23,7 @@ from fastapi_maniflex.routing.endpoint import request_state
 from fastapi_maniflex.routing.internals.routes import Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, query_parameter
 from fastapi_maniflex.routing.openapi.route_docs import error_responses
+from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import EnvelopedRoute, body_for
 
 if TYPE_CHECKING:
@@ -41,22 +42,35 @@ def search_router(
     path: str = "/search",
     per_model: int | None = None,
 ) -> APIRouter:
-    """`GET /search?q=`, over `models` or else every searchable model whose list route is served."""
+    """Return a router with `GET /search?q=`.
+
+    The route searches `models`, or by default every searchable model whose list route is served.
+    """
     if per_model is not None and (type(per_model) is not int or per_model < 0):
         raise ConfigurationError(
             f"search_router: per_model is {per_model!r}. Give a whole number of 0 or more"
         )
-    runtime, chosen = mfx._runtime, None if models is None else tuple(models)
+    runtime = mfx._runtime
+    classes = None if models is None else tuple(models)
     runtime.declare("search_router()")
-    runtime.checks.append(lambda: _problems(runtime, chosen))
-    logins = dict.fromkeys([mfx._auth, *(each.options.auth for each in runtime.registrations.values())])
+    runtime.checks.append(lambda: _problems(runtime, classes))
+    model_auths = [registration.options.auth for registration in runtime.registrations.values()]
+    auth_dependencies = [auth for auth in dict.fromkeys([mfx._auth, *model_auths]) if auth]
     router = APIRouter(lifespan=runtime.lifespan)
-    router.routes.append(_SearchRoute(path, runtime, chosen, per_model, [each for each in logins if each]))
+    router.routes.append(_SearchRoute(path, runtime, classes, per_model, auth_dependencies))
     return router
 
 
-def _problems(registry: "Runtime", models: Collection[type[Any]] | None) -> list[str]:
-    searchable = [cls for cls, each in registry.registrations.items() if each.model and each.model.search]
+def _searchable(runtime: "Runtime") -> dict[type[Any], Registration]:
+    return {
+        cls: registration
+        for cls, registration in runtime.registrations.items()
+        if registration.model and registration.model.search
+    }
+
+
+def _problems(runtime: "Runtime", models: Collection[type[Any]] | None) -> list[str]:
+    searchable = list(_searchable(runtime))
     if not (searchable if models is None else models):
         return ["search_router has no model to search. Mark a text field Searchable"]
     return [
@@ -67,6 +81,8 @@ def _problems(registry: "Runtime", models: Collection[type[Any]] | None) -> list
 
 
 class _SearchRoute(EnvelopedRoute):
+    """The route that `search_router` adds. Each model authenticates and authorizes the caller separately."""
+
     allowed = ("GET", "HEAD", "OPTIONS")
 
     def __init__(
@@ -75,20 +91,19 @@ class _SearchRoute(EnvelopedRoute):
         runtime: "Runtime",
         models: Collection[type[Any]] | None,
         per_model: int | None,
-        logins: list[Any],
+        auth_dependencies: list[Any],
     ) -> None:
         self.host = self._runtime = runtime
-        self.extensions, self.labels = (
-            runtime.app_registration.extensions,
-            (runtime.app_registration.name, "search"),
-        )
-        self._models, self._per_model = models, per_model
-        # Only so that OpenAPI has their schemes. Each model runs its own.
-        every_login = function_depending_on({f"login_{n}": login for n, login in enumerate(logins)})
+        self.extensions = runtime.app_registration.extensions
+        self.labels = (runtime.app_registration.name, "search")
+        self._models = models
+        self._per_model = per_model
+        # These are declared only so that OpenAPI shows their security schemes. Each model runs its own.
+        all_auth = function_depending_on({f"login_{n}": auth for n, auth in enumerate(auth_dependencies)})
         session = {} if runtime.session is None else {"session": runtime.session}
         super().__init__(
             path,
-            function_depending_on({"logins": every_login, **session}),
+            function_depending_on({"logins": all_auth, **session}),
             methods=["GET"],
             name="search",
             description="The best matches among the models that the caller may list.",
@@ -112,62 +127,62 @@ class _SearchRoute(EnvelopedRoute):
 
         return handler
 
-    def _offered(self) -> dict[str, type[Any]]:
-        served = [
-            cls
-            for cls, each in self._runtime.registrations.items()
-            if each.model and each.model.search and each.is_included and Operation.LIST in each.operations
-        ]
-        return {cls.__name__: cls for cls in (served if self._models is None else self._models)}
+    def _searched_models(self) -> dict[str, type[Any]]:
+        """Return the models that this route can search, by class name."""
+        if self._models is not None:
+            return {cls.__name__: cls for cls in self._models}
+        return {
+            cls.__name__: cls
+            for cls, registration in _searchable(self._runtime).items()
+            if registration.is_included and Operation.LIST in registration.operations
+        }
 
     async def _search(self, shared: RequestState, request: Request) -> list[SearchHit]:
-        given, limits, offered = request.query_params, shared.catalog.limits, self._offered()
-        if not (text := given.get("q", "").strip()):
+        """Parse the query string, and search the models that the caller may list."""
+        query = request.query_params
+        limits = shared.catalog.limits
+        available = self._searched_models()
+        if not (text := query.get("q", "").strip()):
             raise invalid_query("q is needed: the words to search for")
-        limit = parse_positive_int("limit", given["limit"]) if "limit" in given else limits.default_page_size
-        named = [
-            name for value in given.getlist("models") for part in value.split(",") if (name := part.strip())
+        limit = parse_positive_int("limit", query["limit"]) if "limit" in query else limits.default_page_size
+        requested = [
+            name for value in query.getlist("models") for part in value.split(",") if (name := part.strip())
         ]
-        for name in named:
-            if name not in offered:
-                raise invalid_query(f"there is no searchable model {quoted(name)}; {hint(name, offered)}")
-        models = [offered[name] for name in dict.fromkeys(named or offered)]
+        for name in requested:
+            if name not in available:
+                raise invalid_query(f"there is no searchable model {quoted(name)}; {hint(name, available)}")
+        models = [available[name] for name in dict.fromkeys(requested or available)]
         if not models:
             return []
 
-        def stranger(resource: CompiledResource) -> OperationContext:
+        def anonymous_context(resource: CompiledResource) -> OperationContext:
             return HookContext(shared, resource, Operation.LIST, request, None)
 
-        async def enter(resource: CompiledResource) -> OperationContext:
-            view = await shared.authorizer.authorize(stranger(resource), resource, Operation.LIST)
-            # What follows Auth on the model's list route, as a rate limit does.
-            for insert in (
-                self._runtime.registrations[resource.model.cls].endpoint(Operation.LIST).feature_stages
-            ):
-                if insert.position.follows_auth:
-                    await insert.run(view)
-            return view
+        async def authorize(resource: CompiledResource) -> OperationContext:
+            caller = await shared.authorizer.authorize(anonymous_context(resource), resource, Operation.LIST)
+            # Also run the stages that follow Auth on the model's list route, such as a rate limit.
+            endpoint = self._runtime.registrations[resource.model.cls].endpoint(Operation.LIST)
+            for stage in endpoint.feature_stages:
+                if stage.position.follows_auth:
+                    await stage.run(caller)
+            return caller
 
         refusals: list[HTTPException] = []
-        hits = await search(
-            stranger(shared.catalog.resource(models[0])),
-            text,
-            models,
-            min(limit, limits.search_hits),
-            self._per_model,
-            enter,
-            refusals,
-        )
-        # An empty result would look like an answer to a caller who only lacks credentials.
-        if refusals and (named or len(refusals) == len(models)):
+        ctx = anonymous_context(shared.catalog.resource(models[0]))
+        limit = min(limit, limits.search_hits)
+        hits = await search(ctx, text, models, limit, self._per_model, authorize, refusals)
+        # An empty result would mislead a caller who only lacks credentials.
+        if refusals and (requested or len(refusals) == len(models)):
             raise refusals[0]
         return hits
 
     def _parameters(self) -> list[Parameter]:
+        """Return the route's OpenAPI parameters."""
         limits = self._runtime.limits
         words = query_parameter(
             "q", "The words to find.", type="string", minLength=1, maxLength=limits.search_length
         )
+        model_names = code_list(self._searched_models())
         default = min(limits.default_page_size, limits.search_hits)
         return [
             words | {"required": True},
@@ -178,7 +193,5 @@ class _SearchRoute(EnvelopedRoute):
                 minimum=1,
                 default=default,
             ),
-            query_parameter(
-                "models", f"Only these, separated by commas: {code_list(self._offered())}.", type="string"
-            ),
+            query_parameter("models", f"Only these, separated by commas: {model_names}.", type="string"),
         ]

@@ -1,10 +1,11 @@
-"""One row for each scope, for `singleton=True`."""
+"""Models that have one row in each scope, for `singleton=True`."""
 
 from collections.abc import Iterator
 
 from fastapi_maniflex.access.permissions import Blocked
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.reader import Reader
+from fastapi_maniflex.model.rows import key_of
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import SINGLETON, Operation
 from fastapi_maniflex.pipeline.related_access import visibility_of
@@ -18,37 +19,41 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class Singleton(Feature):
+    """Makes a model's routes act on the one row in the caller's scope, which is created on first use."""
+
     def _install(self, registration: Registration) -> None:
         registration.extensions.stages.append(
             FeatureStage(StagePosition.FIND_ROW, find_the_row, for_operations(*SINGLETON))
         )
         registration.checks.append(
-            lambda resource: (f"{resource.model.name}: {fault}" for fault in _faults(resource))
+            lambda resource: (f"{resource.model.name}: {problem}" for problem in _problems(resource))
         )
 
 
 async def find_the_row(ctx: OperationContext) -> None:
-    resource, model = ctx.resource, ctx.resource.model
+    """Set the context's key to that of the caller's row, and create the row if it does not exist."""
+    resource = ctx.resource
+    model = resource.model
     visibility = await visibility_of(ctx, resource, ctx.operation)
     query = Query(Selection(model, frozenset()), 1, count=False)
 
     def find(db: Executor) -> Key | None:
         rows = Reader(db, visibility, resource.limits).page(query).rows
-        return tuple(field.codec.to_column(rows[0][field.name]) for field in model.key) if rows else None
+        return key_of(model, rows[0]) if rows else None
 
-    def find_in_turn(db: Executor) -> Key | None:
+    def find_under_lock(db: Executor) -> Key | None:
         db.dialect.advisory_lock(db.connection, f"{model.mapper.local_table} {visibility.stamps(model)}")
         return find(db)
 
-    key = ctx.given_key or await ctx.unit.run(find) or await ctx.unit.run(find_in_turn, "write")
+    key = ctx.given_key or await ctx.unit.run(find) or await ctx.unit.run(find_under_lock, "write")
     if key is None:
-        row = await RowStore(ctx, resource, scoped=True, checked=True).create({})
-        key = tuple(field.codec.to_column(row[field.name]) for field in model.key)
+        key = key_of(model, await RowStore(ctx, resource, scoped=True, checked=True).create({}))
     ctx.given_key = key
 
 
-def _faults(resource: CompiledResource) -> Iterator[str]:
-    model, access = resource.model, resource.access
+def _problems(resource: CompiledResource) -> Iterator[str]:
+    model = resource.model
+    access = resource.access
     if not resource.operations.issubset(SINGLETON):
         yield f"a singleton has only {Operation.READ} and {Operation.UPDATE}. Change operations="
     if model.view is not None:
