@@ -1,4 +1,4 @@
-"""Tells callers apart, for keys in a store."""
+"""Functions that identify a request's caller, for use in a store's keys."""
 
 import hashlib
 import ipaddress
@@ -9,38 +9,43 @@ from typing import Any
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
-# They differ between two tokens of one caller.
-_OF_THE_TOKEN = ("exp", "iat", "jti", "nbf")
+# Claims that differ between two tokens of the same caller.
+_PER_TOKEN_CLAIMS = ("exp", "iat", "jti", "nbf")
 
 
 def digest(*parts: Any) -> str:
+    """Return the SHA-256 of the values' JSON, in hexadecimal."""
     return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
 
 def caller_of(ctx: OperationContext) -> list[Any]:
-    """The tenant and the user, or else the client's address."""
+    """Return the values that identify the caller: the tenant and the user.
+
+    An anonymous caller is identified by the client's address, and a principal without a user id by all of its
+    contents.
+    """
     principal = ctx.principal
     if principal is None:
         return ["address", network_of(ctx.request.client.host if ctx.request.client else "")]
     if principal.user_id is None:
-        return ["nameless", *all_of(principal)]
-    return [
-        "user",
-        *(None if each is None else str(each) for each in (principal.tenant_id, principal.user_id)),
-    ]
+        return ["nameless", *principal_parts(principal)]
+    tenant_id = None if principal.tenant_id is None else str(principal.tenant_id)
+    return ["user", tenant_id, str(principal.user_id)]
 
 
-def all_of(principal: Principal | None) -> list[Any]:
+def principal_parts(principal: Principal | None) -> list[Any]:
+    """Return a principal's ids, grants and claims, in a form that is the same for each of its tokens."""
     if principal is None:
         return []
-    grants = [sorted(map(str, each)) for each in (principal.roles, principal.scopes, principal.permissions)]
+    grants = [sorted(map(str, names)) for names in (principal.roles, principal.scopes, principal.permissions)]
     claims = sorted(
-        (str(name), repr(value)) for name, value in principal.claims.items() if name not in _OF_THE_TOKEN
+        (str(name), repr(value)) for name, value in principal.claims.items() if name not in _PER_TOKEN_CLAIMS
     )
     return [repr(principal.tenant_id), repr(principal.user_id), *grants, claims]
 
 
 def network_of(host: str) -> str:
+    """Return the /64 network of an IPv6 address, or the IPv4 address it maps. Other hosts are unchanged."""
     with suppress(ValueError):
         address = ipaddress.IPv6Address(host)
         # One client can choose any address of its /64.

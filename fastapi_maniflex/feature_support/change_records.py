@@ -1,4 +1,4 @@
-"""Tells history, the audit log and events what each write did, in a form that is safe to keep."""
+"""Functions that describe a write for history, the audit log and events, in a form that is safe to store."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -12,13 +12,13 @@ from fastapi_maniflex.query.values import key_text
 
 
 def scope_value_text(field: FieldSpec | None, values: Mapping[str, Any]) -> str | None:
-    """A value that a scope goes by, as text."""
+    """Return the value of a scope field, such as the tenant, as text. Return None if there is none."""
     value = None if field is None else values[field.name]
     return None if field is None or value is None else key_text((field.codec.to_column(value),))
 
 
 def recordable_fields(model: ModelSpec, exclude: Collection[str] = ()) -> list[FieldSpec]:
-    """The fields whose values may be copied out of their table."""
+    """Return the fields whose values may be copied out of their table."""
     return [
         field
         for field in model.fields.values()
@@ -27,13 +27,15 @@ def recordable_fields(model: ModelSpec, exclude: Collection[str] = ()) -> list[F
 
 
 def row_snapshot(change_record: ChangeRecord, fields: Collection[FieldSpec]) -> Json:
-    """The row as it is now, or as it was last, by attribute name."""
+    """Return the row's JSON values by attribute name. For a deleted row, these are its last values."""
     return change_record.ctx.resource.serializer.snapshot(change_record.row, fields)
 
 
 def changes_in(change_record: ChangeRecord, fields: Collection[FieldSpec]) -> dict[str, tuple[Any, Any]]:
-    """The old and the new JSON of each field that changed, by attribute name."""
-    resource, before, after = change_record.ctx.resource, change_record.before, change_record.after
+    """Return the old and the new JSON value of each field that changed, by attribute name."""
+    resource = change_record.ctx.resource
+    before = change_record.before
+    after = change_record.after
     names = changed_fields(resource.model, before, after) if before and after else resource.model.fields
     changed = [field for field in fields if field.name in names and not field.is_key]
     old, new = ({} if row is None else resource.serializer.snapshot(row, changed) for row in (before, after))
@@ -50,8 +52,11 @@ def actor_of(change_record: ChangeRecord) -> str | None:
 
 
 def tenant_of(change_record: ChangeRecord) -> str | None:
-    """The row's own if it has one, since the system acts in every tenant."""
-    field, principal = change_record.ctx.resource.access.tenant, change_record.ctx.principal
-    if field is not None:
+    """Return the tenant of a write: the row's if the model has a tenant field, and otherwise the caller's.
+
+    The row comes first because the system acts in every tenant.
+    """
+    if (field := change_record.ctx.resource.access.tenant) is not None:
         return scope_value_text(field, change_record.row)
+    principal = change_record.ctx.principal
     return None if principal is None or principal.tenant_id is None else str(principal.tenant_id)

@@ -1,4 +1,4 @@
-"""What a model's login and guards read of a request, for a reply that others may keep."""
+"""Finds the credentials that a model's routes read, to decide whether proxies may cache a response."""
 
 from typing import Any, NamedTuple
 
@@ -11,21 +11,24 @@ from fastapi_maniflex.routing.registration import Registration
 
 
 class Credentials(NamedTuple):
-    # In lower case.
+    """What a model's authentication and guards read from a request."""
+
+    # The names of the headers that are read, in lower case.
     headers: frozenset[str]
-    # Whether something other than the login may turn a caller away, and so knows one without a principal.
+    # Whether a guard or an Auth hook may reject callers, and so may recognize one that has no principal.
     is_guarded: bool
 
 
 def credentials_of(registration: Registration, app: Any) -> Credentials:
-    """For list and read, in all the places where the app includes the model."""
-    places = [place for router, place in included_routers(app.router) if router is registration.router]
-    guards = [*(each for place in places for each in place.dependencies), *registration.router.dependencies]
+    """Return the credentials that a model's list and read routes read, wherever the app includes them."""
+    points = [point for router, point in included_routers(app.router) if router is registration.router]
+    guards = [guard for point in points for guard in point.dependencies]
+    guards += registration.router.dependencies
     endpoints = [registration.endpoint(operation) for operation in READING]
-    logins = [Depends(each.auth_function) for each in endpoints]
+    auth_dependencies = [Depends(endpoint.auth_function) for endpoint in endpoints]
     if (override := app.dependency_overrides.get(registration.steps.auth)) is not None:
         guards.append(Depends(override))
     return Credentials(
-        frozenset(name.lower() for each in (*guards, *logins) for name in headers_read(each)),
-        any(map(reads_credentials, guards)) or any(each.has_auth_hooks for each in endpoints),
+        frozenset(name.lower() for guard in (*guards, *auth_dependencies) for name in headers_read(guard)),
+        any(map(reads_credentials, guards)) or any(endpoint.has_auth_hooks for endpoint in endpoints),
     )

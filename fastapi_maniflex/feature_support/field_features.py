@@ -1,4 +1,4 @@
-"""The base of features that name some of a model's fields."""
+"""Base classes and argument checks for features that refer to a model's fields."""
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -15,7 +15,10 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class FieldFeature(Feature):
-    """With `mfx.use`, it applies to the models that have all of its fields."""
+    """The base class of features that refer to fields by name.
+
+    With `mfx.use`, such a feature applies to the models that have all of its fields.
+    """
 
     _must_match_a_model = True
 
@@ -31,30 +34,34 @@ class FieldFeature(Feature):
     def _install(self, registration: Registration) -> None:
         if (model := registration.model) is None:
             return
-        faults = [
+        problems = [
             f"names no field {name!r}; {hint(name, model.fields)}"
             for name in self._fields
             if name not in model.fields
         ]
-        faults = faults or list(self._problems(model))
-        registration.problems += [f"{model.name}: {type(self).__name__} {fault}" for fault in faults]
-        if not faults:
+        problems = problems or list(self._problems(model))
+        registration.problems += [f"{model.name}: {type(self).__name__} {problem}" for problem in problems]
+        if not problems:
             self._add_to(registration, model)
 
     def _problems(self, model: ModelSpec) -> Iterable[str]:
+        """Return the reasons why the feature cannot be used on this model, which has all of its fields."""
         return ()
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
+        """Add the feature to a model that has passed the checks."""
         raise NotImplementedError
 
 
 class FieldRule(FieldFeature, WriteRule):
+    """The base class of field features that are write rules."""
+
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         registration.extensions.write_rules.append(self)
 
 
 class ChangeListener(Feature, WriteRule):
-    """Copies what each write did to another place, without secrets and without the fields in `exclude`."""
+    """The base class of features that copy each write elsewhere, without secrets or fields in `exclude`."""
 
     _always_applies = _keeps_records = True
 
@@ -75,16 +82,19 @@ class ChangeListener(Feature, WriteRule):
     def _install_shared(self, registration: Registration) -> None:
         self._attach(registration, registration.host.registrations.values())
 
-    def _attach(self, registration: Registration, among: Iterable[Registration]) -> None:
-        def misspelt(_: object) -> list[str]:
-            known = {name for each in among if each.model for name in each.model.fields}
+    def _attach(self, registration: Registration, registrations: Iterable[Registration]) -> None:
+        """Add the listener once, with a check that each excluded field exists in one of `registrations`."""
+
+        def unknown_excludes(_: object) -> list[str]:
+            known = {name for other in registrations if other.model for name in other.model.fields}
             return [
                 f"{type(self).__name__}: exclude= names no field {name!r}; {hint(name, known)}"
                 for name in sorted(self._exclude - known)
             ]
 
         if self not in registration.extensions.write_rules:
-            registration.checks += [misspelt] if self._exclude else []
+            if self._exclude:
+                registration.checks.append(unknown_excludes)
             self._add_to(registration)
 
     def _add_to(self, registration: Registration) -> None:
@@ -92,7 +102,7 @@ class ChangeListener(Feature, WriteRule):
 
 
 class RowCondition:
-    """Says something of a row: by a function, by values that fields must have, or by both."""
+    """A condition on a row: a function of the row, values that its fields must have, or both."""
 
     def __init__(self, owner: str, test: Callable[[Row], Any] | None, values: Mapping[str, Any]) -> None:
         if (test is None and not values) or (test is not None and not is_plain_function(test)):
@@ -104,9 +114,9 @@ class RowCondition:
 
     def problems(self, model: ModelSpec) -> Iterable[str]:
         return [
-            fault
+            problem
             for name, values in self.values.items()
-            for fault in value_problems(model.fields[name], values)
+            for problem in value_problems(model.fields[name], values)
         ]
 
     def matches(self, model: ModelSpec, row: Row) -> bool:
@@ -115,29 +125,36 @@ class RowCondition:
 
 
 def is_plain_function(candidate: object) -> bool:
+    """Return whether this is a callable that is not `async`."""
     return callable(candidate) and not inspect.iscoroutinefunction(candidate)
 
 
 def plain_function(owner: str, function: Any) -> Any:
+    """Return `function`, or raise `ConfigurationError` if it is `async` or not callable."""
     if not is_plain_function(function):
         raise ConfigurationError(f"{owner} takes a plain function, not {function!r}")
     return function
 
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
+    """Convert a list, a tuple or a set to a tuple, and wrap any other value in one."""
     return tuple(value) if isinstance(value, list | tuple | set | frozenset) else (value,)
 
 
 def is_among(field: FieldSpec, value: Any, choices: Iterable[Any]) -> bool:
-    """Compared as the column holds them, so that an enum's member equals its value."""
+    """Return whether a field's value equals one of `choices`.
+
+    Both are compared as the column stores them, so an enum member equals its value.
+    """
     try:
-        held = field.codec.to_column(value)
+        column_value = field.codec.to_column(value)
     except ValueError:
         return False
-    return any(held == field.codec.to_column(choice) for choice in choices)
+    return any(column_value == field.codec.to_column(choice) for choice in choices)
 
 
 def value_problems(field: FieldSpec, values: Iterable[Any]) -> Iterable[str]:
+    """Yield a problem for each value that the field can never have."""
     literal = bare_type(field.info.annotation)
     for value in values:
         try:
@@ -148,11 +165,13 @@ def value_problems(field: FieldSpec, values: Iterable[Any]) -> Iterable[str]:
             yield f"has {value!r}, which {field.name} can never be: {error}"
 
 
-def chosen_operations(
-    owner: str, given: Operations, allowed: Iterable[Operation] = Operation
+def parse_operations_option(
+    owner: str, value: Operations, allowed: Iterable[Operation] = Operation
 ) -> tuple[Operation, ...]:
+    """Parse a feature's `operations=`, which must name one or more of the `allowed` operations."""
     problems: list[str] = []
-    found, choices = parse_members(Operation, given, owner, problems), tuple(allowed)
-    if problems or not found or not set(found) <= set(choices):
+    operations = parse_members(Operation, value, owner, problems)
+    choices = tuple(allowed)
+    if problems or not operations or not set(operations) <= set(choices):
         raise ConfigurationError(*problems or [f"{owner}: operations= takes some of {', '.join(choices)}"])
-    return found
+    return operations

@@ -1,4 +1,4 @@
-"""A reply as bytes, to be sent again later. This is a stored format."""
+"""Converts a response to bytes and back, so that it can be sent again later. This is a stored format."""
 
 import json
 from typing import Any
@@ -11,12 +11,15 @@ from fastapi_maniflex.pipeline.state.catalog import Catalog
 
 _FORMAT = 1
 MAX_STORED_BYTES = 4 * 1024 * 1024
-# The note on a context that holds the first part of its ETag.
+# The key in `ctx.notes` for the first part of the response's ETag.
 ROW_STATE = "row state"
 
 
 def pack(catalog: Catalog, response: Response, **notes: Any) -> bytes | None:
-    """None for a reply that is streamed, or too large to keep."""
+    """Serialize a response and `notes`, encrypted if the catalog has a response key.
+
+    Return None for a response that is streamed, or too large to store.
+    """
     body = getattr(response, "body", None)
     if body is None or len(body) > MAX_STORED_BYTES:
         return None
@@ -31,7 +34,10 @@ def pack(catalog: Catalog, response: Response, **notes: Any) -> bytes | None:
 
 
 def unpack(catalog: Catalog, packed: bytes) -> tuple[Response, dict[str, Any]] | None:
-    """None if a later release wrote it, or if its key is gone."""
+    """Return the response and the notes that `pack` serialized.
+
+    Return None if a later release wrote them, or if their encryption key is gone.
+    """
     if packed.startswith(PREFIX.encode()):
         if catalog.response_key is None:
             return None

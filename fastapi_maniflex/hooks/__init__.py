@@ -1,1 +1,1 @@
-"""The catalogue: ready-made things to `use`, in one module for each step."""
+"""The catalogue of ready-made features to pass to `use`, grouped by the pipeline step that they affect."""

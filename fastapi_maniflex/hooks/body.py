@@ -1,4 +1,4 @@
-"""What a body may be."""
+"""Features that restrict the request body."""
 
 from collections.abc import Iterable
 
@@ -13,7 +13,7 @@ from fastapi_maniflex.setup.feature import Feature
 
 
 class BodyLimit(Feature):
-    """The most bytes that this model's bodies may have, in place of `Limits.body_bytes`."""
+    """Sets the maximum size of a model's request bodies. It overrides `Limits.body_bytes`."""
 
     _applies_to_actions = True
     _applies_once = True
@@ -26,7 +26,10 @@ class BodyLimit(Feature):
 
 
 class StrictKeys(Feature):
-    """A key that names no field is 422. Read-only fields are still ignored, so a reply can be sent back."""
+    """Rejects a body with 422 if one of its keys names no field.
+
+    Read-only fields are still ignored, so a client can send back a row that it has read.
+    """
 
     _applies_once = True
 
@@ -44,6 +47,7 @@ class StrictKeys(Feature):
 
 
 async def refuse_unknown_keys(ctx: OperationContext) -> None:
+    """Raise 422 for the body's unknown keys, except for those in `allow`."""
     choices = [field.input_names[0] for field in ctx.resource.gate.writable.values()]
     choices += map(ctx.resource.model.alias_generator, ctx.resource.extensions.nested())
     unknown = [

@@ -1,7 +1,8 @@
-"""Keeps the replies of reads until something that they read is written.
+"""A response cache for list and read requests. A write to a table invalidates the responses that read it.
 
-Each table has a generation, which is part of the key and changes after every commit that writes it.
-So a reply that was being made during a write is stored under a key that nobody asks for again.
+Each table has a generation, which is part of the cache key and changes after every commit that writes to the
+table. A response that was being built during a write is therefore stored under a key that is never looked up
+again.
 """
 
 import os
@@ -15,11 +16,12 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
-from fastapi_maniflex.feature_support.callers import all_of, digest
+from fastapi_maniflex.feature_support.callers import digest, principal_parts
 from fastapi_maniflex.feature_support.field_features import plain_function
 from fastapi_maniflex.feature_support.stored_responses import ROW_STATE, pack, unpack
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.http.form_data import subrequest_options
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.catalog import Catalog
@@ -37,7 +39,10 @@ _GENERATION_SECONDS = 7 * 86_400
 
 
 class QueryCache(Feature):
-    """Caches lists and reads for each caller, or with `shared` for all who have the same scope and fields."""
+    """Caches the responses of list and read requests, separately for each caller.
+
+    With `shared`, callers who have the same scope and the same readable fields share cached responses.
+    """
 
     _applies_once = True
 
@@ -47,124 +52,132 @@ class QueryCache(Feature):
         *,
         ttl: float = 60,
         shared: bool = False,
-        vary: Callable[[OperationContext], Any] | None = None,
+        vary: Callable[[Context], Any] | None = None,
     ) -> None:
         self._store = MemoryStore() if store is None else checked_store("QueryCache", store)
-        self._ttl, self._shared = checked_seconds("QueryCache", ttl), shared
+        self._ttl = checked_seconds("QueryCache", ttl)
+        self._shared = shared
         self._vary = None if vary is None else plain_function("QueryCache: vary=", vary)
 
     def _install(self, registration: Registration) -> None:
         registration.host.close_at_stop(self._store)
-        registration.host.add_commit_listener(self._forget_written)
+        registration.host.add_commit_listener(self._invalidate_written)
         registration.extensions.stages += [
             FeatureStage(StagePosition.CACHE_LOOKUP, self._look_up, for_operations(*READING)),
             FeatureStage(StagePosition.RESPONDED, self._keep, for_operations(*READING)),
         ]
 
     async def invalidate(self, *models: type[SQLModel]) -> None:
-        """Forget every reply that read one of these models, or with none, every reply."""
-        await self._renew([model.__table__.name for model in models] or [_ANY_TABLE])  # type: ignore[attr-defined]
+        """Invalidate the cached responses that read one of these models, or all of them if none is given."""
+        await self._new_generations([model.__table__.name for model in models] or [_ANY_TABLE])  # type: ignore[attr-defined]
 
     async def _look_up(self, ctx: OperationContext) -> None:
+        """Respond from the cache. On a miss, leave the cache key in `ctx.notes` for `_keep`."""
         if ctx.query.is_one_off:
             return
         visibility = await visibility_for_db(ctx)
         reached = [(ctx.resource.model, AccessPath.DIRECT), *reached_in_all(ctx.query)]
-        tables = {_ANY_TABLE, *_unscoped_reads(ctx)}
-        scopes = [_scope(visibility, model, reach, tables) for model, reach in reached]
-        caller = [] if self._shared else all_of(ctx.principal)
-        # Without its store, a read goes to the database.
+        tables = {_ANY_TABLE, *_unscoped_tables(ctx)}
+        scopes = [_scope_parts(visibility, model, path, tables) for model, path in reached]
+        caller = [] if self._shared else principal_parts(ctx.principal)
+        # If the store is unavailable, the read goes to the database.
         with suppress(StoreUnavailable):
             generations = await self._generations(sorted(tables))
-            key = ctx.notes[self] = "cache:" + digest(
-                generations, _asked(ctx), scopes, caller, self._vary and self._vary(ctx)
-            )
-            (found,) = await self._store._get([key])
-            if kept := found and unpack(ctx.catalog, found):
+            key = digest(generations, _request_parts(ctx), scopes, caller, self._vary and self._vary(ctx))
+            ctx.notes[self] = f"cache:{key}"
+            (packed,) = await self._store._get([ctx.notes[self]])
+            if cached := packed and unpack(ctx.catalog, packed):
                 del ctx.notes[self]
-                ctx.response, notes = kept
-                ctx.notes.update({ROW_STATE: notes["state"]} if notes["state"] else {})
+                ctx.response, notes = cached
+                if notes["state"]:
+                    ctx.notes[ROW_STATE] = notes["state"]
 
     async def _keep(self, ctx: OperationContext) -> None:
+        """Store a 200 response after a cache miss."""
         if self in ctx.notes and ctx.response is not None and ctx.response.status_code == 200:
             with suppress(StoreUnavailable):
                 if packed := pack(ctx.catalog, ctx.response, state=ctx.notes.get(ROW_STATE)):
                     await self._store._put([ctx.notes[self]], packed, self._ttl)
 
     async def _generations(self, tables: list[str]) -> list[bytes]:
+        """Return each table's current generation, and create those that do not exist yet."""
         keys = [f"generation:{table}" for table in tables]
         generations = []
-        for key, found in zip(keys, await self._store._get(keys), strict=True):
+        for key, current in zip(keys, await self._store._get(keys), strict=True):
             new = os.urandom(12)
             generations.append(
-                found or await self._store._compare_and_swap(key, None, new, _GENERATION_SECONDS) or new
+                current or await self._store._compare_and_swap(key, None, new, _GENERATION_SECONDS) or new
             )
         return generations
 
-    async def _forget_written(self, catalog: Catalog, written: dict[ModelSpec | None, bool]) -> None:
+    async def _invalidate_written(self, catalog: Catalog, written: dict[ModelSpec | None, bool]) -> None:
+        """Invalidate the tables that a commit wrote to, and those that its deletes may have cascaded to."""
         tables = {_ANY_TABLE if model is None else model.mapper.local_table.description for model in written}
         erased = [model.mapper.local_table for model, lost_rows in written.items() if model and lost_rows]
-        await self._renew(tables | {table.description for table in _referring_to(erased)})
+        await self._new_generations(tables | {table.description for table in _with_referring_tables(erased)})
 
-    async def _renew(self, tables: Iterable[str]) -> None:
-        await self._store._put(
-            [f"generation:{table}" for table in tables], os.urandom(12), _GENERATION_SECONDS
-        )
+    async def _new_generations(self, tables: Iterable[str]) -> None:
+        keys = [f"generation:{table}" for table in tables]
+        await self._store._put(keys, os.urandom(12), _GENERATION_SECONDS)
 
 
-def _referring_to(tables: list[Any]) -> list[Any]:
-    """These tables and all that a deletion in them can reach."""
-    found = list(tables)
-    for table in found:
-        found += [
-            each
-            for each in table.metadata.tables.values()
-            if each not in found and any(key.references(table) for key in each.foreign_keys)
+def _with_referring_tables(tables: list[Any]) -> list[Any]:
+    """Return these tables, and all that a delete in them can reach through foreign keys."""
+    reached = list(tables)
+    for table in reached:
+        reached += [
+            other
+            for other in table.metadata.tables.values()
+            if other not in reached and any(key.references(table) for key in other.foreign_keys)
         ]
-    return found
+    return reached
 
 
-def _asked(ctx: OperationContext) -> list[Any]:
-    """The request, and what hooks have made of its query."""
-    query, request = ctx.query, ctx.request
+def _request_parts(ctx: OperationContext) -> list[Any]:
+    """Return the cache key's parts for the request, and for its query as hooks have left it."""
+    query = ctx.query
+    request = ctx.request
     levels = [
         (
             level.model.name,
             level.fields and sorted(level.fields),
-            [each.name for each in level.expressions],
+            [field.name for field in level.expressions],
             sorted(concealed_in(ctx, level.model)),
-            [each.name for each in level.includes],
-            level.subquery and _chosen(level.subquery),
+            [relation.name for relation in level.includes],
+            level.subquery and _query_parts(level.subquery),
         )
         for level in query.selection.levels()
     ]
-    searched = query.search and [query.search.text, *(field.name for field in query.search.fields)]
+    search = query.search and [query.search.text, *(field.name for field in query.search.fields)]
     locales = [level.model.locales.chain(ctx.locale_preference) for level in query.selection.levels()]
-    place = [
+    address = [
         subrequest_options(request) is None,
         request.headers.get("host"),
         request.scope["path"],
         request.scope["query_string"],
         repr(ctx.given_key),
     ]
-    return [place, _chosen(query), levels, searched, locales, query.count, query.with_deleted]
+    return [address, _query_parts(query), levels, search, locales, query.count, query.with_deleted]
 
 
-def _chosen(query: Query) -> list[Any]:
+def _query_parts(query: Query) -> list[Any]:
+    """Return the cache key's parts for a query's filters, sort order and page."""
     filters = [
-        [(str(each.path), each.operator, each.is_strict, repr(each.value)) for each in group]
+        [(str(term.path), term.operator, term.is_strict, repr(term.value)) for term in group]
         for group in query.filters
     ]
     order = [(str(term.path), term.descending) for term in query.sort]
     return [filters, order, query.limit, query.page, query.skip, repr(query.cursor)]
 
 
-def _scope(visibility: Visibility, model: ModelSpec, reach: AccessPath, tables: set[str]) -> list[Any]:
-    """A scope's values. It adds the tables that the scope reads to `tables`."""
-    scope = visibility.scope(model, reach)
+def _scope_parts(visibility: Visibility, model: ModelSpec, path: AccessPath, tables: set[str]) -> list[Any]:
+    """Return the cache key's parts for a model's scope, and add the tables that it reads to `tables`."""
+    scope = visibility.scope(model, path)
     tables.add(model.mapper.local_table.description)
     parts: list[Any] = [sorted((field.name, repr(value)) for field, value in scope.equal.items())]
-    parts += [_scope(visibility, each.target, reach, tables) for each in scope.parents if each.target]
+    for parent in scope.parents:
+        if parent.target:
+            parts.append(_scope_parts(visibility, parent.target, path, tables))
     if scope.condition is not None:
         compiled = scope.condition.compile()
         parts += [str(compiled), repr(compiled.params)]
@@ -172,25 +185,22 @@ def _scope(visibility: Visibility, model: ModelSpec, reach: AccessPath, tables: 
     return parts
 
 
-def _unscoped_reads(ctx: OperationContext) -> Iterator[str]:
-    """The tables that are read with no scope of theirs to name them."""
+def _unscoped_tables(ctx: OperationContext) -> Iterator[str]:
+    """Yield the tables that `_scope_parts` misses: link tables, and sources of views and expressions."""
     query = ctx.query
     paths = [path for level in query.levels() for path in level.paths()]
-    fields = [
-        *(each for level in query.selection.levels() for each in level.expressions),
-        *(path.field for path in paths),
-    ]
+    fields = [field for level in query.selection.levels() for field in level.expressions]
+    fields += [path.field for path in paths]
     for sources in (query.model.view and query.model.view.sources, *(field.sources for field in fields)):
-        yield from sources.tables if sources else ()
-    for relation in (
-        *query.selection.relations(),
-        *(step for path in paths for step in path.relations),
-    ):
-        yield from [] if relation.link_table is None else [relation.link_table.description]
+        if sources:
+            yield from sources.tables
+    for relation in (*query.selection.relations(), *(step for path in paths for step in path.relations)):
+        if relation.link_table is not None:
+            yield relation.link_table.description
 
 
 def _tables_in(element: Any) -> Iterator[str]:
-    for each in visitors.iterate(element):
-        table = each.table if isinstance(each, ColumnClause) else each
+    for node in visitors.iterate(element):
+        table = node.table if isinstance(node, ColumnClause) else node
         if isinstance(table, TableClause):
             yield table.name

@@ -1,4 +1,4 @@
-"""Which rows a request may reach, how many, and how often."""
+"""Features that limit database access: forced filters, page sizes and rate limits."""
 
 import math
 import time
@@ -10,14 +10,15 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError, hint, requires
 from fastapi_maniflex.feature_support.callers import caller_of, digest
 from fastapi_maniflex.feature_support.field_features import (
     FieldFeature,
-    chosen_operations,
     is_plain_function,
+    parse_operations_option,
     plain_function,
     value_problems,
 )
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, Operations, governing_operation
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.extensions import Action, FeatureStage, StagePosition
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
@@ -27,7 +28,10 @@ from fastapi_maniflex.stores.memory import MemoryStore
 
 
 class ForcedFilter(FieldFeature):
-    """Adds a field to the scope, with a value or a function of `ctx`. New rows get that value."""
+    """Restricts a model's scope to the rows in which `field` equals `value`, and sets that on new rows.
+
+    `value` may be a function of `ctx`.
+    """
 
     def __init__(self, field: str, value: Any) -> None:
         super().__init__(field)
@@ -36,16 +40,18 @@ class ForcedFilter(FieldFeature):
         self._value = value
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
-        name, value, options = self._fields[0], self._value, registration.options
-        faults = [] if callable(value) else list(value_problems(model.fields[name], [value]))
+        name = self._fields[0]
+        value = self._value
+        options = registration.options
+        problems = [] if callable(value) else list(value_problems(model.fields[name], [value]))
         if name in (options.owner_field, options.tenant_field, *registration.extensions.forced):
-            faults.append(f"names {name}, which is in the scope already. Keep one")
-        registration.problems += [f"{model.name}: ForcedFilter {fault}" for fault in faults]
+            problems.append(f"names {name}, which is in the scope already. Keep one")
+        registration.problems += [f"{model.name}: ForcedFilter {problem}" for problem in problems]
         registration.extensions.forced[name] = value if callable(value) else lambda ctx: value
 
 
 class PageLimit(Feature):
-    """The most rows in a page of this model, in place of `Limits.page_size`."""
+    """Sets the maximum number of rows in a page of this model. It overrides `Limits.page_size`."""
 
     _applies_once = True
 
@@ -57,7 +63,10 @@ class PageLimit(Feature):
 
 
 class RateLimit(Feature):
-    """Answers 429 past a rate such as `"100/minute"`, for each caller or for each value that `key` gives."""
+    """Responds with 429 once requests exceed a rate such as `"100/minute"`.
+
+    Requests are counted for each caller, or for each value that `key(ctx)` returns.
+    """
 
     _applies_to_actions = True
 
@@ -66,7 +75,7 @@ class RateLimit(Feature):
         rate: str,
         store: Store | None = None,
         *,
-        key: Callable[[OperationContext], Any] | None = None,
+        key: Callable[[Context], Any] | None = None,
         operations: Operations | None = None,
         actions: Iterable[str] | None = None,
     ) -> None:
@@ -80,35 +89,35 @@ class RateLimit(Feature):
             ) from None
         self._store = MemoryStore() if store is None else checked_store("RateLimit", store)
         self._key = None if key is None else plain_function("RateLimit: key=", key)
-        self._operations = None if operations is None else chosen_operations("RateLimit", operations)
-        self._actions = () if actions is None else (actions,) if isinstance(actions, str) else tuple(actions)
+        self._operations = None if operations is None else parse_operations_option("RateLimit", operations)
+        if isinstance(actions, str):
+            actions = [actions]
+        self._actions = () if actions is None else tuple(actions)
         if actions is not None and not (self._actions and all(isinstance(n, str) for n in self._actions)):
             raise ConfigurationError('RateLimit: actions= takes the names of actions, as in ["login"]')
 
     def _install(self, registration: Registration) -> None:
-        self._add(registration, registration.name)
+        self._add_stage(registration, registration.name)
         registration.checks.append(lambda _: self._unknown_actions(f"{registration.name}: ", [registration]))
 
     def _install_shared(self, registration: Registration) -> None:
-        """All models draw on one allowance."""
-        self._add(registration, "*")
+        """Add the limit with one set of counters that all models share."""
+        self._add_stage(registration, "*")
         if registration is (host := registration.host).app_registration:
             registration.checks.append(lambda _: self._unknown_actions("", host.registrations.values()))
 
-    def _unknown_actions(self, where: str, registrations: Iterable[Registration]) -> Iterator[str]:
-        known = [
-            each.name
-            for one in registrations
-            for each in one.extra_routes.values()
-            if isinstance(each, Action)
-        ]
+    def _unknown_actions(self, prefix: str, registrations: Iterable[Registration]) -> Iterator[str]:
+        """Yield a problem for each name in `actions=` that none of these models has."""
+        routes = [route for registration in registrations for route in registration.extra_routes.values()]
+        known = [route.name for route in routes if isinstance(route, Action)]
         for name in self._actions:
             if name not in known:
-                yield f"{where}RateLimit: there is no action {name!r}; {hint(name, known)}"
+                yield f"{prefix}RateLimit: there is no action {name!r}; {hint(name, known)}"
 
-    def _add(self, registration: Registration, subject: str) -> None:
+    def _add_stage(self, registration: Registration, subject: str) -> None:
+        """Add the counting stage. `subject` is the model's name, or `"*"` for a limit that models share."""
         registration.host.close_at_stop(self._store)
-        # Its place among the subject's limits keeps its counters apart, and is the same in every worker.
+        # The index keeps the counters of a subject's limits apart, and is the same in every worker.
         limits = registration.feature_options.setdefault((RateLimit, subject), [])
         limits.append(self)
         registration.extensions.stages.append(
@@ -122,21 +131,23 @@ class RateLimit(Feature):
         )
 
     def _covers(self, operation: Operation, action: Action | None) -> bool:
+        """Return whether the limit applies to an operation or an action."""
         if action is not None and action.name in self._actions:
             return True
         if self._operations is None:
             return not self._actions
-        derived_from = governing_operation(operation) if action is None else action.governed_by
-        return not {operation, derived_from}.isdisjoint(self._operations)
+        governing = governing_operation(operation) if action is None else action.governed_by
+        return not {operation, governing}.isdisjoint(self._operations)
 
     async def _count(self, subject: str, ctx: OperationContext) -> None:
+        """Count the request, and raise 429 if it exceeds one of the rates."""
         caller = caller_of(ctx) if self._key is None else ["key", self._key(ctx)]
-        key, notes = digest(subject, self._operations, self._actions, caller), ctx.shared.notes
+        key = digest(subject, self._operations, self._actions, caller)
         # A request counts once, however many of the model's rows it writes.
-        if (self, key) in notes:
+        if (self, key) in ctx.shared.notes:
             return
-        notes[self, key] = True
+        ctx.shared.notes[self, key] = True
         for rate in self._rates:
-            if (next_turn := await self._store._hit_rate_limit(rate, key)) is not None:
-                wait = str(max(1, math.ceil(next_turn - time.time())))
+            if (retry_at := await self._store._hit_rate_limit(rate, key)) is not None:
+                wait = str(max(1, math.ceil(retry_at - time.time())))
                 raise ApiError(429, "RATE_LIMITED", f"the limit is {rate}", headers={"Retry-After": wait})

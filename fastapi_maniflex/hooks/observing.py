@@ -1,4 +1,4 @@
-"""Records how each request ended, failures too."""
+"""Access logs and metrics, which record how each request ended, including those that failed."""
 
 import logging
 from typing import Any
@@ -13,18 +13,20 @@ from fastapi_maniflex.pipeline.state.extensions import RequestReport
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
-# A registry refuses a second metric of one name, so those who share one share its metrics.
+# A registry rejects a duplicate metric name, so `Metrics` instances with one registry share its metrics.
 _METRICS: WeakKeyDictionary[Any, tuple[Any, Any]] = WeakKeyDictionary()
 
 
 class _Observer(Feature):
+    """The base class of features that receive a report at the end of each request."""
+
     _applies_to_actions = True
     _applies_once = True
 
     def _install(self, registration: Registration) -> None:
         registration.extensions.observers.append(self._record)
 
-    def _record(self, outcome: RequestReport) -> None:
+    def _record(self, report: RequestReport) -> None:
         raise NotImplementedError
 
 
@@ -38,24 +40,24 @@ class AccessLog(_Observer):
     def _kind(self) -> object:
         return self._logger
 
-    def _record(self, outcome: RequestReport) -> None:
-        scope, principal = dict(outcome.scope), outcome.principal
+    def _record(self, report: RequestReport) -> None:
+        scope = dict(report.scope)
+        user_id = report.principal.user_id if report.principal is not None else None
+        tenant_id = report.principal.tenant_id if report.principal is not None else None
         fields = {
             "request_id": scope[REQUEST_ID_KEY],
             "trace_id": trace_id(HTTPConnection(scope)),
             "method": scope["method"],
             "path": quote(scope["path"], errors="backslashreplace"),
-            "status": outcome.status,
-            "ms": round(outcome.seconds * 1000, 1),
-            "model": outcome.model,
-            "operation": outcome.operation,
-            "user_id": None if principal is None or principal.user_id is None else str(principal.user_id),
-            "tenant_id": None
-            if principal is None or principal.tenant_id is None
-            else str(principal.tenant_id),
+            "status": report.status,
+            "ms": round(report.seconds * 1000, 1),
+            "model": report.model,
+            "operation": report.operation,
+            "user_id": None if user_id is None else str(user_id),
+            "tenant_id": None if tenant_id is None else str(tenant_id),
         }
-        shown = (fields[name] for name in ("method", "path", "status", "ms", "user_id", "request_id"))
-        self._logger.info("%s %s %s %s ms user=%r request=%s", *shown, extra=fields)
+        arguments = (fields[name] for name in ("method", "path", "status", "ms", "user_id", "request_id"))
+        self._logger.info("%s %s %s %s ms user=%r request=%s", *arguments, extra=fields)
 
 
 class Metrics(_Observer):
@@ -64,25 +66,23 @@ class Metrics(_Observer):
     def __init__(self, registry: Any = None) -> None:
         with requires_extra("metrics"):
             from prometheus_client import REGISTRY, Counter, Histogram
-        registry, labels = REGISTRY if registry is None else registry, ["model", "operation"]
+        if registry is None:
+            registry = REGISTRY
         if registry not in _METRICS:
-            _METRICS[registry] = (
-                Counter(
-                    "maniflex_requests",
-                    "Requests to generated routes.",
-                    [*labels, "status"],
-                    registry=registry,
-                ),
-                Histogram(
-                    "maniflex_request_duration_seconds", "How long they took.", labels, registry=registry
-                ),
+            labels = ["model", "operation"]
+            requests = Counter(
+                "maniflex_requests", "Requests to generated routes.", [*labels, "status"], registry=registry
             )
+            durations = Histogram(
+                "maniflex_request_duration_seconds", "How long they took.", labels, registry=registry
+            )
+            _METRICS[registry] = (requests, durations)
         self._requests, self._durations = _METRICS[registry]
 
     @property
     def _kind(self) -> object:
         return Metrics, self._requests
 
-    def _record(self, outcome: RequestReport) -> None:
-        self._requests.labels(outcome.model, outcome.operation, outcome.status).inc()
-        self._durations.labels(outcome.model, outcome.operation).observe(outcome.seconds)
+    def _record(self, report: RequestReport) -> None:
+        self._requests.labels(report.model, report.operation, report.status).inc()
+        self._durations.labels(report.model, report.operation).observe(report.seconds)

@@ -1,4 +1,4 @@
-"""What a reply looks like."""
+"""Features that change a response's headers or body."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -11,17 +11,20 @@ from fastapi_maniflex.feature_support.credentials import Credentials, credential
 from fastapi_maniflex.feature_support.field_features import FieldFeature, plain_function
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import Feature
 
-_NAME, _VALUE = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII), re.compile(r"[!-~]([ -~]*[!-~])?")
+# A valid header name and a valid header value.
+_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_VALUE = re.compile(r"[!-~]([ -~]*[!-~])?")
 
 
 class Headers(Feature):
-    """Adds headers to every reply that lacks them, errors too."""
+    """Adds headers to every response that lacks them, including error responses."""
 
     _applies_to_actions = True
 
@@ -41,62 +44,63 @@ class Headers(Feature):
 
 
 class CacheControl(Feature):
-    """Lets a client keep a read for some seconds. With `public`, proxies may keep an anonymous one."""
+    """Lets clients cache list and read responses for `max_age` seconds.
+
+    With `public`, proxies may also cache the response to an anonymous request.
+    """
 
     _applies_once = True
 
     def __init__(self, max_age: int, *, public: bool = False) -> None:
         if isinstance(max_age, bool) or not isinstance(max_age, int) or max_age < 0:
             raise ConfigurationError(f"CacheControl: max_age is {max_age!r}. Give a whole number of seconds")
-        self._max_age, self._public = max_age, public
-        # By app, and then by model.
-        self._known: WeakKeyDictionary[Any, dict[Registration, Credentials]] = WeakKeyDictionary()
+        self._max_age = max_age
+        self._public = public
+        # The results of `credentials_of`, by app and then by model.
+        self._credentials_cache: WeakKeyDictionary[Any, dict[Registration, Credentials]] = WeakKeyDictionary()
 
     def _install(self, registration: Registration) -> None:
         self._install_shared(registration)
         registration.checks.append(self._problems)
 
     def _install_shared(self, registration: Registration) -> None:
-        registration.extensions.stages.append(
-            FeatureStage(
-                StagePosition.CACHE_CONTROL,
-                partial(self._allow_caching, registration.host),
-                for_operations(*READING),
-            )
-        )
+        run = partial(self._allow_caching, registration.host)
+        stage = FeatureStage(StagePosition.CACHE_CONTROL, run, for_operations(*READING))
+        registration.extensions.stages.append(stage)
 
     def _problems(self, resource: CompiledResource) -> Iterator[str]:
+        access = resource.access
         if self._public and (
-            resource.access.is_scoped or not any(resource.access.rule(each).allows(None) for each in READING)
+            access.is_scoped or not any(access.rule(operation).allows(None) for operation in READING)
         ):
             yield f"{resource.model.name}: its replies depend on the caller. Drop public=True"
 
     async def _allow_caching(self, host: RegistrationHost, ctx: OperationContext) -> None:
+        """Set Cache-Control and Vary on a 200 response. It is private if it may depend on the caller."""
         if ctx.response is None or ctx.response.status_code != 200:
             return
-        callers, request = [ctx, *ctx.shared.callers.values()], ctx.request
-        read = [
-            self._credentials(host.registrations[each.resource.model.cls], request.app) for each in callers
-        ]
-        headers = sorted({"authorization", "cookie"}.union(*(each.headers for each in read)))
-        is_anyones = not (
-            any(name in request.headers for name in headers)
-            or any(each.is_guarded for each in read)
-            or any(each.principal is not None or each.resource.access.is_scoped for each in callers)
+        callers = [ctx, *ctx.shared.callers.values()]
+        registrations = [host.registrations[caller.resource.model.cls] for caller in callers]
+        credentials = [self._credentials(registration, ctx.request.app) for registration in registrations]
+        headers = sorted({"authorization", "cookie"}.union(*(used.headers for used in credentials)))
+        depends_on_caller = (
+            any(name in ctx.request.headers for name in headers)
+            or any(used.is_guarded for used in credentials)
+            or any(caller.principal is not None or caller.resource.access.is_scoped for caller in callers)
         )
-        audience = "public" if self._public and is_anyones else "private"
+        audience = "public" if self._public and not depends_on_caller else "private"
         ctx.response.headers.setdefault("Cache-Control", f"{audience}, max-age={self._max_age}")
         ctx.response.headers.add_vary_header(", ".join(headers).title())
 
     def _credentials(self, registration: Registration, app: Any) -> Credentials:
-        known = self._known.setdefault(app, {})
-        if registration not in known:
-            known[registration] = credentials_of(registration, app)
-        return known[registration]
+        cache = self._credentials_cache.setdefault(app, {})
+        if registration not in cache:
+            cache[registration] = credentials_of(registration, app)
+        return cache[registration]
 
 
 class Transform(FieldFeature):
-    """Changes a field's JSON value in every reply, unless it is null."""
+    """Applies a function to a field's JSON value in every response, unless the value is null."""
 
     def __init__(self, field: str, function: Callable[[Any], Any]) -> None:
         super().__init__(field)
@@ -110,9 +114,9 @@ class Transform(FieldFeature):
 
 
 class Redact(FieldFeature):
-    """Conceals a field, as `ReadableBy` does, in the requests for which a function of `ctx` is true."""
+    """Hides a field, as `ReadableBy` does, in the requests for which `when(ctx)` is true."""
 
-    def __init__(self, field: str, when: Callable[[OperationContext], Any]) -> None:
+    def __init__(self, field: str, when: Callable[[Context], Any]) -> None:
         super().__init__(field)
         self._when = plain_function("Redact", when)
 
@@ -120,18 +124,19 @@ class Redact(FieldFeature):
         return ["cannot hide a key, which is in every URL"] if model.fields[self._fields[0]].is_key else []
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
-        redacted, name = registration.extensions.redacted, self._fields[0]
+        redacted = registration.extensions.redacted
+        name = self._fields[0]
         earlier = redacted.get(name)
         redacted[name] = self._when if earlier is None else lambda ctx: earlier(ctx) or self._when(ctx)
 
 
 class Envelope(Feature):
-    """Replaces `{"data", "meta"}` in successful replies with what `function(ctx, data, meta)` gives."""
+    """Replaces `{"data", "meta"}` in successful responses with the result of `function(ctx, data, meta)`."""
 
     _applies_to_actions = True
     _applies_once = True
 
-    def __init__(self, function: Callable[[OperationContext, Any, dict[str, Any]], Any]) -> None:
+    def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
         self._function = plain_function("Envelope", function)
 
     def _install(self, registration: Registration) -> None:

@@ -1,4 +1,4 @@
-"""Values that the server derives for a write."""
+"""Features that derive or drop a field's value during a write."""
 
 import inspect
 import re
@@ -14,8 +14,8 @@ from fastapi_maniflex.feature_support.field_features import (
     FieldFeature,
     FieldRule,
     RowCondition,
-    chosen_operations,
     is_among,
+    parse_operations_option,
     value_problems,
 )
 from fastapi_maniflex.model.input.gate import error_name
@@ -30,14 +30,14 @@ from fastapi_maniflex.pipeline.writes.rules import Change
 from fastapi_maniflex.routing.registration import Registration
 
 _MAX_SLUG_LENGTH = 200
-# Latin letters that Unicode does not take apart into a plain one and an accent.
+# Latin letters that Unicode does not decompose into a base letter and an accent.
 _PLAIN_LETTERS = str.maketrans(
     {"æ": "ae", "ð": "d", "đ": "d", "ı": "i", "ł": "l", "ø": "o", "œ": "oe", "þ": "th"}
 )
 
 
 class Slugify(FieldRule):
-    """Gives a new row a slug made from another field, unless it comes with one."""
+    """Gives a new row a slug made from another field, unless the row already has one."""
 
     def __init__(self, source: str, target: str = "slug") -> None:
         super().__init__(source, target)
@@ -48,10 +48,11 @@ class Slugify(FieldRule):
             yield "needs two text fields"
         if source.marker(Encrypted) and not target.marker(Encrypted):
             yield f"would store {source.name}, which is encrypted, as plaintext. Encrypt {target.name} too"
-        guard, own = source.marker(ReadableBy), target.marker(ReadableBy)
+        source_rule = source.marker(ReadableBy)
+        target_rule = target.marker(ReadableBy)
         if target.readable and not source.readable:
             yield f"would show {source.name}, which clients cannot read, in {target.name}. Use another source"
-        elif target.readable and guard and not (own and own._is_like(guard)):
+        elif target.readable and source_rule and not (target_rule and target_rule._is_like(source_rule)):
             yield f"would show {source.name} in {target.name}. Give both the same ReadableBy"
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
@@ -61,40 +62,38 @@ class Slugify(FieldRule):
     async def _derive(self, change: Change) -> None:
         model = change.ctx.resource.model
         source, target = (model.fields[name] for name in self._fields)
-        if change.operation is Operation.CREATE and not (
-            target.name in change.sent and change.values.get(target.name)
-        ):
+        is_provided = target.name in change.sent and change.values.get(target.name)
+        if change.operation is Operation.CREATE and not is_provided:
             text: Any = change.values.get(source.name) or ""
             if source.translated:
-                text = (
-                    resolve_translation(text or {}, model.locales.chain(NO_PREFERENCE, source.translated))
-                    or ""
-                )
-            most = target.codec.sql_type.length or _MAX_SLUG_LENGTH
-            change.values[target.name] = (_slug(str(text)) or secrets.token_hex(4))[:most].rstrip("-")
+                locales = model.locales.chain(NO_PREFERENCE, source.translated)
+                text = resolve_translation(text or {}, locales) or ""
+            slug = _slugify(str(text)) or secrets.token_hex(4)
+            change.values[target.name] = slug[: target.codec.sql_type.length or _MAX_SLUG_LENGTH].rstrip("-")
 
 
-def _slug(text: str) -> str:
-    """Latin letters lose their accents. Other scripts stay as they are."""
-    kept: list[str] = []
-    for letter in (
-        unicodedata.normalize("NFKD", text[: 10 * _MAX_SLUG_LENGTH]).casefold().translate(_PLAIN_LETTERS)
-    ):
+def _slugify(text: str) -> str:
+    """Convert text to a slug. Latin letters lose their accents, and other scripts keep theirs."""
+    letters: list[str] = []
+    decomposed = unicodedata.normalize("NFKD", text[: 10 * _MAX_SLUG_LENGTH])
+    for letter in decomposed.casefold().translate(_PLAIN_LETTERS):
         if letter.isalnum():
-            kept.append(letter)
+            letters.append(letter)
         elif unicodedata.category(letter).startswith("M"):
-            kept += [letter] if kept and not kept[-1].isascii() else []
+            if letters and not letters[-1].isascii():
+                letters.append(letter)
         elif letter not in "'’":
-            kept.append("-")
-    return unicodedata.normalize("NFC", re.sub("-+", "-", "".join(kept)).strip("-"))
+            letters.append("-")
+    return unicodedata.normalize("NFC", re.sub("-+", "-", "".join(letters)).strip("-"))
 
 
 class SetField(FieldRule):
-    """Sets a field to a value, or to what a function of `ctx` gives, whatever a client sends."""
+    """Sets a field to a value, or to the result of a function of `ctx`. A client's value is ignored."""
 
     def __init__(self, field: str, value: Any, *, operations: Operations = WITH_BODY) -> None:
         super().__init__(field)
-        self._value, self._operations = value, chosen_operations("SetField", operations, WITH_BODY)
+        self._value = value
+        self._operations = parse_operations_option("SetField", operations, WITH_BODY)
 
     def _problems(self, model: ModelSpec) -> Iterable[str]:
         return value_problems(model.fields[self._fields[0]], [] if callable(self._value) else [self._value])
@@ -103,19 +102,19 @@ class SetField(FieldRule):
         super()._add_to(registration, model)
         if Operation.CREATE in self._operations:
             registration.extensions.filled.add(self._fields[0])
-        # Also where it is not set: a value for the server to choose is never a client's.
+        # A client may never choose this value, not even in an operation where the rule does not set it.
         registration.extensions.stripped.update(self._fields)
 
     async def _derive(self, change: Change) -> None:
-        ctx, name = change.ctx, self._fields[0]
+        ctx = change.ctx
+        name = self._fields[0]
         # A nested child is given its foreign key by the parent, and the client chose that parent.
         is_linked = change.from_client and ctx.row_operation is not None and name in ctx.row_operation.forced
         if change.operation in self._operations and (is_linked or name not in change.sent):
             value = self._value(ctx) if callable(self._value) else deepcopy(self._value)
-            value, field = (
-                await value if inspect.isawaitable(value) else value,
-                ctx.resource.model.fields[name],
-            )
+            if inspect.isawaitable(value):
+                value = await value
+            field = ctx.resource.model.fields[name]
             if is_linked and not is_among(field, value, [change.values[name]]):
                 raise validation_failed([(error_name(field), "The server chooses this parent")])
             change.values[name] = value
@@ -142,7 +141,10 @@ class StripField(FieldFeature):
 
 
 class TimestampWhen(FieldRule):
-    """Records when a row comes to meet a condition, as in `TimestampWhen("paid_at", status="paid")`."""
+    """Sets a field to the current time when a row starts to meet a condition.
+
+    An example is `TimestampWhen("paid_at", status="paid")`.
+    """
 
     def __init__(self, field: str, test: Callable[[Row], Any] | None = None, /, **values: Any) -> None:
         super().__init__(field, *values)
@@ -154,7 +156,7 @@ class TimestampWhen(FieldRule):
         yield from self._condition.problems(model)
 
     async def _derive(self, change: Change) -> None:
-        model, stored = change.ctx.resource.model, change.stored
-        held_before = stored is not None and self._condition.matches(model, stored)
-        if change.operation in WITH_BODY and not held_before and self._condition.matches(model, change.row):
+        model = change.ctx.resource.model
+        was_met = change.stored is not None and self._condition.matches(model, change.stored)
+        if change.operation in WITH_BODY and not was_met and self._condition.matches(model, change.row):
             change.values[self._fields[0]] = utc_now()

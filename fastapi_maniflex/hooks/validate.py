@@ -1,4 +1,4 @@
-"""Checks that pydantic cannot make, or can only make without naming the field."""
+"""Validation rules that pydantic cannot check, or can check only without naming the field."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -24,7 +24,7 @@ from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.writes.rules import Change
 
 
-def _specs(change: Change, names: Iterable[str]) -> list[FieldSpec]:
+def _field_specs(change: Change, names: Iterable[str]) -> list[FieldSpec]:
     return [change.ctx.resource.model.fields[name] for name in names]
 
 
@@ -33,14 +33,17 @@ def _is_blank(value: Any) -> bool:
 
 
 class Unique(FieldRule):
-    """No two live rows have the same values in these fields. For a table that cannot have the constraint."""
+    """Requires that no two live rows have the same values in these fields.
+
+    Use it for a table that cannot have a unique constraint.
+    """
 
     def __init__(self, field: str, *more: str) -> None:
         super().__init__(field, *more)
 
     def _problems(self, model: ModelSpec) -> Iterable[str]:
         fields = [model.fields[name] for name in self._fields]
-        kinds = {each.name: "encrypted" if each.marker(Encrypted) else each.codec.kind for each in fields}
+        kinds = {field.name: "encrypted" if field.marker(Encrypted) else field.codec.kind for field in fields}
         return [
             f"cannot compare {name}, which is {kind}"
             for name, kind in kinds.items()
@@ -48,73 +51,74 @@ class Unique(FieldRule):
         ]
 
     async def _check(self, change: Change) -> None:
-        ctx, fields, row, stored = change.ctx, _specs(change, self._fields), change.row, change.stored
-        is_same = stored is not None and all(
+        ctx = change.ctx
+        row = change.row
+        stored = change.stored
+        fields = _field_specs(change, self._fields)
+        is_unchanged = stored is not None and all(
             is_among(field, stored[field.name], [row[field.name]]) for field in fields
         )
-        if any(row[field.name] is None for field in fields) or (
-            is_same and change.operation is not Operation.RESTORE
-        ):
+        has_null = any(row[field.name] is None for field in fields)
+        if has_null or (is_unchanged and change.operation is not Operation.RESTORE):
             return
-        model, values = ctx.resource.model, [field.codec.to_column(row[field.name]) for field in fields]
-        # One turn for all values. With one for each, two requests for many rows could deadlock.
-        turn = f"unique {model.mapper.local_table}"
-        await ctx.shared.unit(ctx.resource).run(
-            lambda db: db.dialect.advisory_lock(db.connection, turn), "write"
-        )
-        same = [field.attribute == value for field, value in zip(fields, values, strict=True)]
+        model = ctx.resource.model
+        values = [field.codec.to_column(row[field.name]) for field in fields]
+        # One lock covers the table. With a lock for each value, two requests for many rows could deadlock.
+        lock_name = f"unique {model.mapper.local_table}"
+        await ctx.unit.run(lambda db: db.dialect.advisory_lock(db.connection, lock_name), "write")
+        conditions = [field.attribute == value for field, value in zip(fields, values, strict=True)]
         if stored is not None:
-            same.append(
-                or_(*(field.attribute != field.codec.to_column(stored[field.name]) for field in model.key))
-            )
-        if await ctx.repo(model.cls).unscoped().count(*same):
+            other_key = [field.attribute != field.codec.to_column(stored[field.name]) for field in model.key]
+            conditions.append(or_(*other_key))
+        if await ctx.repo(model.cls).unscoped().count(*conditions):
             raise duplicate_error([name for field in fields if (name := error_name(field))])
 
 
 class ForbiddenValues(FieldRule):
-    """Clients cannot give the field one of these values. The app's own code can."""
+    """Rejects these values for a field when a client sends them. The app's own code can still set them."""
 
     def __init__(self, field: str, value: Any, *more: Any) -> None:
         super().__init__(field)
-        self._values = [each for given in (value, *more) for each in as_tuple(given)]
+        self._values = [item for argument in (value, *more) for item in as_tuple(argument)]
 
     def _problems(self, model: ModelSpec) -> Iterable[str]:
         return value_problems(model.fields[self._fields[0]], self._values)
 
     async def _check(self, change: Change) -> None:
-        (field,) = _specs(change, self._fields)
+        (field,) = _field_specs(change, self._fields)
         if change.from_client and field.name in change.sent and field.name in change.values:
-            value, stored = change.values[field.name], change.stored
-            # A row that has such a value can be sent back, by a caller who can see that it has.
-            is_kept = (
+            value = change.values[field.name]
+            stored = change.stored
+            # A caller may send back a forbidden value that the row already has, if it can read the field.
+            is_unchanged = (
                 stored is not None
-                and _is_shown(change, field)
+                and _caller_can_read(change, field)
                 and is_among(field, stored[field.name], [value])
             )
-            if is_among(field, value, self._values) and not is_kept:
+            if is_among(field, value, self._values) and not is_unchanged:
                 raise validation_failed([(error_name(field), "This value is not allowed")])
 
 
-def _is_shown(change: Change, field: FieldSpec) -> bool:
+def _caller_can_read(change: Change, field: FieldSpec) -> bool:
     return field.readable and field.name not in concealed_in(change.ctx, change.ctx.resource.model)
 
 
 class AtLeastOne(FieldRule):
-    """A row must have a value that is not blank in one of these fields."""
+    """Requires a value that is not blank in at least one of these fields."""
 
     def __init__(self, field: str, other: str, *more: str) -> None:
         super().__init__(field, other, *more)
 
     async def _check(self, change: Change) -> None:
         if _touches(change, self._fields) and all(_is_blank(change.row[name]) for name in self._fields):
-            names = [name for field in _specs(change, self._fields) if (name := error_name(field))]
+            names = [name for field in _field_specs(change, self._fields) if (name := error_name(field))]
             raise validation_failed(
                 (name, f"One of {', '.join(names)} is required") for name in names or [""]
             )
 
 
 class DateRange(FieldRule):
-    """The second field is not before the first. A null in either passes."""
+    """Requires that the `end` field is not before the `start` field. A null in either one passes."""
 
     def __init__(self, start: str, end: str) -> None:
         super().__init__(start, end)
@@ -125,7 +129,8 @@ class DateRange(FieldRule):
             yield f"needs two dates, two datetimes or two times, not {start} and {end}"
 
     async def _check(self, change: Change) -> None:
-        fields, row = _specs(change, self._fields), change.row
+        fields = _field_specs(change, self._fields)
+        row = change.row
         if _touches(change, self._fields) and all(row[field.name] is not None for field in fields):
             start, end = (fields[0].codec.to_column(row[field.name]) for field in fields)
             if end < start:
@@ -135,7 +140,10 @@ class DateRange(FieldRule):
 
 
 class RequiredWhen(FieldRule):
-    """The field is not blank under a condition, as in `RequiredWhen("reason", status="rejected")`."""
+    """Requires that a field is not blank when the row meets a condition.
+
+    An example is `RequiredWhen("reason", status="rejected")`.
+    """
 
     def __init__(self, field: str, test: Callable[[Row], Any] | None = None, /, **values: Any) -> None:
         super().__init__(field, *values)
@@ -145,7 +153,8 @@ class RequiredWhen(FieldRule):
         return self._condition.problems(model)
 
     async def _check(self, change: Change) -> None:
-        field, row = _specs(change, self._fields)[0], change.row
+        field = _field_specs(change, self._fields)[0]
+        row = change.row
         if (
             change.operation in WITH_BODY
             and _is_blank(row[field.name])
@@ -155,5 +164,8 @@ class RequiredWhen(FieldRule):
 
 
 def _touches(change: Change, names: Iterable[str]) -> bool:
-    """A row that was stored before the rule came can still have its other fields changed."""
+    """Return whether a write creates the row or sets one of these fields.
+
+    Rules skip other writes, so a row that is older than the rule can still have its other fields changed.
+    """
     return change.operation is Operation.CREATE or not change.values.keys().isdisjoint(names)
