@@ -1,4 +1,7 @@
-"""Dependencies for `auth=`, and passwords. Tokens and passwords need the `auth` extra."""
+"""Authentication dependencies for `auth=`, and password hashing.
+
+Tokens and passwords need the `auth` extra.
+"""
 
 from fastapi_maniflex.auth.adapters import first_of, from_user
 from fastapi_maniflex.auth.api_keys import APIKeyAuth

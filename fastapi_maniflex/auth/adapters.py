@@ -1,4 +1,4 @@
-"""Auth dependencies made from other dependencies."""
+"""Functions that build an auth dependency from other dependencies."""
 
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
@@ -30,57 +30,68 @@ def from_user(
     scopes: Source | None = None,
     permissions: Source | None = None,
 ) -> Auth:
-    """Wrap the app's own `get_current_user`. Each option is an attribute's name or a function of the user."""
-    lists = {"roles": roles, "scopes": scopes, "permissions": permissions}
+    """Return an auth dependency that converts the result of the app's `get_current_user` to a `Principal`.
+
+    Each option is the name of an attribute of the user, or a function of the user.
+    """
+    grant_sources = {"roles": roles, "scopes": scopes, "permissions": permissions}
 
     def principal_of(user: Any) -> Principal:
-        names = {name: _names(_read(user, source)) for name, source in lists.items()}
+        grants = {name: _names(_read(user, source)) for name, source in grant_sources.items()}
         return Principal(
-            user_id=_read(user, user_id), tenant_id=_read(user, tenant_id), claims={"user": user}, **names
+            user_id=_read(user, user_id), tenant_id=_read(user, tenant_id), claims={"user": user}, **grants
         )
 
     async def identify(user: Any = Depends(dependency)) -> Principal | None:
         if user is None:
             return None
-        # Reading an attribute may run a query. The shared threads may all be waiting for our connection.
+        # Reading an attribute may run a query, so it needs a thread. That has its own limiter, because the
+        # shared threads may all be waiting for this request's connection.
         return await anyio.to_thread.run_sync(principal_of, user, limiter=anyio.CapacityLimiter(1))
 
     return identify
 
 
 def _read(user: Any, source: Source | None) -> Any:
+    """Return the user's attribute or key that `source` names, or the result of calling `source`."""
     if isinstance(source, str):
         return user[source] if isinstance(user, Mapping) else getattr(user, source)
     return None if source is None else source(user)
 
 
 def _names(value: Any) -> Any:
-    """One name or several, as text or as enum members."""
-    items = [] if value is None else [value] if isinstance(value, str | Enum) else value
+    """Convert None, one name or several names to a tuple. An enum member is replaced by its value."""
+    if value is None:
+        return ()
+    items = [value] if isinstance(value, str | Enum) else value
     return tuple(getattr(item, "value", item) for item in items)
 
 
-class _Documented(SecurityBase):
-    """Shows a scheme in OpenAPI without asking for its credentials."""
+class _DocumentedScheme(SecurityBase):
+    """A dependency that shows a security scheme in OpenAPI without requiring its credentials."""
 
     def __init__(self, scheme: SecurityBase) -> None:
-        self.model, self.scheme_name = scheme.model, scheme.scheme_name
+        self.model = scheme.model
+        self.scheme_name = scheme.scheme_name
 
     async def __call__(self) -> None:
         return None
 
 
 def first_of(*dependencies: Dependency) -> Auth:
-    """Accept any of several kinds of credentials. If some are sent and none is good, the answer is 401."""
+    """Return an auth dependency that tries several in order, and uses the first principal that it gets.
+
+    If the request has credentials and none of them is valid, the response is 401.
+    """
     if not dependencies:
         raise ConfigurationError("first_of() needs at least one auth dependency")
-    logins = [AuthDependency.of(dependency) for dependency in dependencies]
+    alternatives = [AuthDependency.of(dependency) for dependency in dependencies]
 
     async def identify(request: HTTPConnection, response: Response, tasks: BackgroundTasks, **_: Any) -> Any:
         refusals: list[Exception] = []
-        for login in logins:
+        for auth in alternatives:
             try:
-                if (principal := await login.attempt(request, response, tasks)) is not None:
+                if (principal := await auth.attempt(request, response, tasks)) is not None:
                     return principal
             except (HTTPException, RequestValidationError) as refusal:
                 refusals.append(refusal)
@@ -88,11 +99,12 @@ def first_of(*dependencies: Dependency) -> Auth:
             raise refusals[0]
         return None
 
-    declared = [Depends(_Documented(scheme)) for login in logins for scheme in login.schemes]
-    declared += [dependency for login in logins for dependency in login.lifespan_dependencies]
-    *own, _ = inspect.signature(identify).parameters.values()
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    added = [inspect.Parameter(f"declared_{n}", keyword, default=each) for n, each in enumerate(declared)]
-    identify.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-    setattr(identify, ALTERNATIVES, logins)
+    # FastAPI cannot see the alternatives, so their schemes and lifespan dependencies go in the signature.
+    declared = [Depends(_DocumentedScheme(scheme)) for auth in alternatives for scheme in auth.schemes]
+    declared += [dependency for auth in alternatives for dependency in auth.lifespan_dependencies]
+    *parameters, _ = inspect.signature(identify).parameters.values()
+    for n, depends in enumerate(declared):
+        parameters.append(inspect.Parameter(f"declared_{n}", inspect.Parameter.KEYWORD_ONLY, default=depends))
+    identify.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    setattr(identify, ALTERNATIVES, alternatives)
     return identify

@@ -1,4 +1,4 @@
-"""Static API keys."""
+"""Authentication with static API keys."""
 
 import hashlib
 import hmac
@@ -13,7 +13,7 @@ from fastapi_maniflex.errors import ConfigurationError
 
 
 class APIKeyAuth(SecurityBase):
-    """Maps each key to the principal that it stands for."""
+    """An auth dependency that maps the API key in a header to its `Principal`."""
 
     _is_self_contained = True
 
@@ -24,14 +24,14 @@ class APIKeyAuth(SecurityBase):
         self.model = APIKeyHeader(name=header).model
         self.scheme_name = header
         self._header = header
-        # Digests have one length, so a comparison does not even show how long a key is.
+        # All digests have the same length, so comparing them does not reveal a key's length.
         self._keys = [(hashlib.sha256(key.strip().encode()).digest(), owner) for key, owner in keys.items()]
 
     async def __call__(self, request: HTTPConnection) -> Principal | None:
-        sent = request.headers.get(self._header)
-        if sent is None:
+        key = request.headers.get(self._header)
+        if key is None:
             return None
-        digest = hashlib.sha256(sent.strip().encode("latin-1")).digest()
+        digest = hashlib.sha256(key.strip().encode("latin-1")).digest()
         matches = [principal for known, principal in self._keys if hmac.compare_digest(known, digest)]
         if not matches:
             raise unauthorized("the API key is not valid", "APIKey")

@@ -1,4 +1,4 @@
-"""Keeps an identity provider's published keys."""
+"""Fetches and caches an identity provider's public keys (a JWKS)."""
 
 import asyncio
 import json
@@ -20,20 +20,25 @@ logger = logging.getLogger("fastapi_maniflex")
 
 _TIMEOUT_SECONDS = 5
 _MAX_BYTES = 1024 * 1024
-# Anyone can make up a key id, so fetches need a floor between them.
-_PAUSE_SECONDS = 10
+# The minimum time between fetches. Anyone can cause a fetch by making up a key id.
+_MIN_INTERVAL_SECONDS = 10
+# How long expired keys stay in use while the provider cannot be reached.
 _GRACE_SECONDS = 3600
 
-# Each key with its id and its algorithm.
+# Tuples of key id, algorithm and key.
 Keys = list[tuple[Any, str, Any]]
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """A urllib handler that turns a redirect into an error."""
+
     def redirect_request(self, *arguments: Any, **options: Any) -> None:
         return None
 
 
 class KeySet:
+    """The keys at a JWKS URL, cached for `lifetime` seconds."""
+
     def __init__(self, url: str, algorithms: Collection[str], lifetime: float) -> None:
         self._is_local = is_loopback(url)
         if not is_confidential(url):
@@ -46,44 +51,49 @@ class KeySet:
         self._fetch: Future[None] | None = None
 
     async def find(self, key_id: Any, algorithm: str) -> list[Any]:
-        found = self._matching(key_id, algorithm)
-        if not found or self._age() > self._lifetime:
+        """Return the keys that match a token's header, after a refresh if none does or the cache is stale.
+
+        Raise 503 if the keys have never been fetched, or are too old to use.
+        """
+        keys = self._matching(key_id, algorithm)
+        if not keys or self._age() > self._lifetime:
             await self._refresh()
-            found = self._matching(key_id, algorithm)
+            keys = self._matching(key_id, algorithm)
         if self._age() > self._lifetime + _GRACE_SECONDS:
             raise ApiError(
                 503, "AUTH_UNAVAILABLE", "tokens cannot be checked now", headers={"Retry-After": "10"}
             )
-        return found
+        return keys
 
     def _age(self) -> float:
         return time.monotonic() - self._fetched_at
 
     def _matching(self, key_id: Any, algorithm: str) -> list[Any]:
-        return [key for name, suits, key in self._keys if suits == algorithm and key_id in (None, name)]
+        return [key for kid, alg, key in self._keys if alg == algorithm and key_id in (None, kid)]
 
     async def _refresh(self) -> None:
-        """One fetch at a time, which every waiting request shares."""
+        """Start a fetch unless one is running or was tried recently, and wait for it.
+
+        All waiting requests share one fetch.
+        """
         now = time.monotonic()
-        if now - self._tried_at > min(_PAUSE_SECONDS, self._lifetime) and (
-            self._fetch is None or self._fetch.done()
-        ):
-            self._tried_at, self._fetch = now, Future()
-            # Running, so that one waiter's cancellation does not cancel it for the others.
+        is_idle = self._fetch is None or self._fetch.done()
+        if is_idle and now - self._tried_at > min(_MIN_INTERVAL_SECONDS, self._lifetime):
+            self._tried_at = now
+            self._fetch = Future()
+            # A running future cannot be cancelled, so one cancelled request does not affect the others.
             self._fetch.set_running_or_notify_cancel()
             threading.Thread(target=self._load, args=(self._fetch,), daemon=True).start()
         if self._fetch is not None and not self._fetch.done():
+            timeout = self._tried_at + _TIMEOUT_SECONDS - now
             with suppress(TimeoutError):
-                await asyncio.wait_for(
-                    asyncio.wrap_future(self._fetch), self._tried_at + _TIMEOUT_SECONDS - now
-                )
+                await asyncio.wait_for(asyncio.wrap_future(self._fetch), timeout)
 
     def _load(self, done: Future[None]) -> None:
+        """Fetch and store the keys, then complete `done`. Runs in its own thread."""
         try:
-            self._keys, self._fetched_at = (
-                self._usable(json.loads(self._download())["keys"]),
-                time.monotonic(),
-            )
+            self._keys = self._parse_keys(json.loads(self._download())["keys"])
+            self._fetched_at = time.monotonic()
         except Exception as error:
             logger.warning("The keys at %s could not be fetched: %r", self._url, error)
         finally:
@@ -91,32 +101,30 @@ class KeySet:
 
     def _download(self) -> bytes:
         proxies = urllib.request.ProxyHandler({} if self._is_local else None)
-        # Some providers refuse urllib's own name.
+        # Some providers reject urllib's default user agent.
         request = urllib.request.Request(self._url, headers={"User-Agent": "fastapi-maniflex"})
-        deadline, body = time.monotonic() + _TIMEOUT_SECONDS, b""
-        with urllib.request.build_opener(_NoRedirects, proxies).open(
-            request, timeout=_TIMEOUT_SECONDS
-        ) as reply:
-            while chunk := reply.read1(65536):
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
+        body = b""
+        opener = urllib.request.build_opener(_NoRedirects, proxies)
+        with opener.open(request, timeout=_TIMEOUT_SECONDS) as response:
+            while chunk := response.read1(65536):
                 body += chunk
                 if len(body) > _MAX_BYTES or time.monotonic() > deadline:
                     raise ValueError("the reply is too large or too slow")
         return body
 
-    def _usable(self, published: list[Any]) -> Keys:
+    def _parse_keys(self, published: list[Any]) -> Keys:
+        """Return the published signing keys, once for each accepted algorithm that suits them."""
         from jose import JOSEError, jwk
 
         keys: Keys = []
         for entry in published:
-            # RFC 7517 says to pass over a key that is not understood.
+            # RFC 7517 says to ignore a key that is not understood.
             with suppress(JOSEError, AttributeError, KeyError, TypeError, ValueError):
                 family = {"RSA": RSA, "EC": [CURVES.get(entry.get("crv"))]}[entry["kty"]]
+                is_for_signing = entry.get("use", "sig") == "sig"
                 for algorithm in self._algorithms:
-                    if algorithm in family and (entry.get("use", "sig"), entry.get("alg", algorithm)) == (
-                        "sig",
-                        algorithm,
-                    ):
-                        keys.append(
-                            (entry.get("kid"), algorithm, jwk.construct(entry, algorithm).public_key())
-                        )
+                    if is_for_signing and algorithm in family and entry.get("alg", algorithm) == algorithm:
+                        key = jwk.construct(entry, algorithm).public_key()
+                        keys.append((entry.get("kid"), algorithm, key))
         return keys

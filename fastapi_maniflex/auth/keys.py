@@ -1,4 +1,4 @@
-"""Reads a token key, and settles which algorithms go with it."""
+"""Loads the key that signs or verifies tokens, and chooses its algorithms."""
 
 import base64
 import json
@@ -17,17 +17,26 @@ HMAC = ("HS256", "HS384", "HS512")
 RSA = ("RS256", "RS384", "RS512")
 CURVES = {"P-256": "ES256", "P-384": "ES384", "P-521": "ES512"}
 
-_SHORTEST_SECRET = 32
+_MIN_SECRET_BYTES = 32
 
 
 @dataclass(frozen=True, slots=True)
 class FixedKey:
-    # By algorithm. The first is the one that signs.
+    """A secret or a PEM key that the app passed to `JWTAuth`, ready for use."""
+
+    # The verification key for each algorithm. The first algorithm is the one that signs.
     verifiers: dict[str, Any]
+    # None if only a public key was given.
     signer: Any
 
 
-def pinned(algorithms: Collection[str] | None, possible: Collection[str], subject: str) -> list[str]:
+def choose_algorithms(
+    algorithms: Collection[str] | None, possible: Collection[str], subject: str
+) -> list[str]:
+    """Return `algorithms` as a list, or by default the first possible one.
+
+    Raise `ConfigurationError` for one that is not possible. `subject` describes the key in that message.
+    """
     chosen = [algorithms] if isinstance(algorithms, str) else list(algorithms or list(possible)[:1])
     for algorithm in set(chosen) - set(possible):
         raise ConfigurationError(f"JWTAuth: {algorithm} does not suit {subject}. Use {' or '.join(possible)}")
@@ -35,19 +44,20 @@ def pinned(algorithms: Collection[str] | None, possible: Collection[str], subjec
 
 
 def read_key(key: str | bytes, algorithms: Collection[str] | None) -> FixedKey:
+    """Load a shared secret or a PEM key, and raise `ConfigurationError` if it cannot be used."""
     from jose import JOSEError, jwk
 
     raw = key.encode() if isinstance(key, str) else key
     if not raw.strip():
         raise ConfigurationError("JWTAuth: the key is empty. Make one with secrets.token_urlsafe(32)")
-    # The key decides the family, so that a public key can never be taken for a shared secret.
+    # The key decides the algorithm family, so that a public key can never be taken for a shared secret.
     is_secret = b"-----BEGIN" not in raw
     if is_secret:
         _refuse_bare_key(raw)
-    if is_secret and len(raw) < _SHORTEST_SECRET:
-        logger.warning("The JWT secret has under %d bytes, so it may be guessed", _SHORTEST_SECRET)
+        if len(raw) < _MIN_SECRET_BYTES:
+            logger.warning("The JWT secret has under %d bytes, so it may be guessed", _MIN_SECRET_BYTES)
     subject = "a shared secret (a key that is not PEM)" if is_secret else "this key"
-    chosen = pinned(algorithms, HMAC if is_secret else _algorithms_for(raw), subject)
+    chosen = choose_algorithms(algorithms, HMAC if is_secret else _algorithms_for(raw), subject)
     try:
         keys: list[Any] = [jwk.construct(raw, algorithm) for algorithm in chosen]
     except JOSEError as error:
@@ -57,7 +67,10 @@ def read_key(key: str | bytes, algorithms: Collection[str] | None) -> FixedKey:
 
 
 def _refuse_bare_key(raw: bytes) -> None:
-    """Anyone who has a public key could sign with it, were it taken for a secret."""
+    """Raise `ConfigurationError` if a supposed secret is really a DER key, a certificate or a JWK.
+
+    If a public key were taken for a shared secret, anyone who has it could sign tokens.
+    """
     if label := _pem_label(raw):
         raise ConfigurationError(
             f"JWTAuth: this is a {label.lower()} without its PEM lines, and no shared secret. "
@@ -72,7 +85,7 @@ def _refuse_bare_key(raw: bytes) -> None:
 
 
 def _pem_label(raw: bytes) -> str | None:
-    """What PEM calls these bytes, if they are DER, as it is or in base64."""
+    """Return the PEM label for DER bytes, which may be in base64. Return None for anything else."""
     from cryptography import x509
     from cryptography.exceptions import UnsupportedAlgorithm
     from cryptography.hazmat.primitives import serialization
@@ -82,10 +95,10 @@ def _pem_label(raw: bytes) -> str | None:
         "CERTIFICATE": x509.load_der_x509_certificate,
         "PRIVATE KEY": lambda der: serialization.load_der_private_key(der, None),
     }
-    forms = [raw]
+    candidates = [raw]
     with suppress(ValueError):
-        forms.append(base64.urlsafe_b64decode(raw + b"=="))
-    for der, (label, load) in product(forms, loaders.items()):
+        candidates.append(base64.urlsafe_b64decode(raw + b"=="))
+    for der, (label, load) in product(candidates, loaders.items()):
         with suppress(ValueError, TypeError, UnsupportedAlgorithm):
             load(der)
             return label
@@ -93,6 +106,7 @@ def _pem_label(raw: bytes) -> str | None:
 
 
 def _algorithms_for(pem: bytes) -> Collection[str]:
+    """Return the algorithms that suit a PEM key or certificate."""
     from cryptography import x509
     from cryptography.hazmat.primitives import serialization
     from cryptography.hazmat.primitives.asymmetric import ec, rsa

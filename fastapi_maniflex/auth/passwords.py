@@ -24,7 +24,10 @@ _MAX_THREADS = 4
 
 
 class Passwords:
-    """Hashes with one scheme, and checks hashes of either. `settings` go to passlib, as in `rounds=4`."""
+    """Hashes passwords with one scheme, and verifies Argon2 and bcrypt hashes alike.
+
+    `settings` are passed to passlib, as in `rounds=4`.
+    """
 
     def __init__(self, scheme: Literal["argon2", "bcrypt"] = "argon2", **settings: Any) -> None:
         with requires_extra("auth"):
@@ -37,13 +40,17 @@ class Passwords:
         self._threads = ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS), "maniflex-hash")
 
     async def hash(self, password: str) -> str:
-        """Raises `ValueError` for a password that the scheme cannot take whole."""
+        """Return the password's hash. Raise `ValueError` if the password is too long for the scheme."""
         if len(password.encode()) > _MAX_BYTES[self._scheme]:
             raise ValueError(f"A password may have at most {_MAX_BYTES[self._scheme]} bytes")
         return await self._run(self._context.hash, password)
 
     async def verify(self, password: str, hashed: str | SecretStr | None) -> bool:
-        """Pass None for an unknown user. It takes as long as a wrong password, so names cannot be probed."""
+        """Return whether the password matches the hash.
+
+        Pass None as the hash for an unknown user. That takes as long as a wrong password, so the timing does
+        not reveal which users exist.
+        """
         stored = hashed.get_secret_value() if isinstance(hashed, SecretStr) else hashed
         return await self._run(self._verify, password, stored)
 
@@ -72,16 +79,17 @@ class HashField(Feature):
 
     def _install(self, registration: Registration) -> None:
         fields = registration.model.fields if registration.model else {}
-        field, subject = fields.get(self._name), f"{registration.name}.{self._name}"
+        field = fields.get(self._name)
+        subject = f"{registration.name}.{self._name}"
         if field is None:
             registration.problems.append(f"{subject}: HashField names no field; {hint(self._name, fields)}")
             return
-        needed = _HASH_LENGTH[self._passwords._scheme]
+        length = _HASH_LENGTH[self._passwords._scheme]
         if field.readable:
             registration.problems.append(f"{subject}: clients could read the hash. Mark the field WriteOnly")
-        if field.codec.kind is not Kind.TEXT or (field.codec.sql_type.length or needed) < needed:
+        if field.codec.kind is not Kind.TEXT or (field.codec.sql_type.length or length) < length:
             registration.problems.append(
-                f"{subject}: a hash needs a text column of {needed} characters. Give the field sa_type=Text"
+                f"{subject}: a hash needs a text column of {length} characters. Give the field sa_type=Text"
             )
         default = field.info.default
         default = default.get_secret_value() if isinstance(default, SecretStr) else default

@@ -1,4 +1,4 @@
-"""JSON Web Tokens."""
+"""Authentication with JSON Web Tokens."""
 
 import math
 import time
@@ -12,19 +12,20 @@ from starlette.requests import HTTPConnection
 
 from fastapi_maniflex.access.permissions import Principal, unauthorized
 from fastapi_maniflex.auth.jwks import KeySet
-from fastapi_maniflex.auth.keys import CURVES, RSA, pinned, read_key
+from fastapi_maniflex.auth.keys import CURVES, RSA, choose_algorithms, read_key
 from fastapi_maniflex.errors import ApiError, ConfigurationError, requires_extra
 
 _MAX_TOKEN_LENGTH = 16_384
 
 
 class JWTAuth(SecurityBase):
-    """Turns a bearer token into a `Principal`. No token gives None, and a bad one is 401.
+    """An auth dependency that converts a bearer token to a `Principal`.
 
-    `key` is a shared secret or a PEM key. A claim's name may be a dotted path.
+    It returns None if the request has no token, and raises 401 for an invalid one. `key` is a shared secret
+    or a PEM key. A claim's name may be a dotted path.
     """
 
-    # It takes nothing but the request, and gives None for no credential.
+    # This dependency needs only the request, and returns None if that has no credentials.
     _is_self_contained = True
 
     def __init__(
@@ -57,9 +58,10 @@ class JWTAuth(SecurityBase):
         if self._key is not None:
             self._algorithms = list(self._key.verifiers)
         elif jwks_url is not None:
-            self._algorithms = pinned(algorithms, [*RSA, *CURVES.values()], "published keys")
+            self._algorithms = choose_algorithms(algorithms, [*RSA, *CURVES.values()], "published keys")
             self._key_set = KeySet(jwks_url, self._algorithms, _seconds("jwks_lifetime", jwks_lifetime))
-        self._issuer, self._audience = issuer, audience
+        self._issuer = issuer
+        self._audience = audience
         self._options = {
             "require_exp": True,
             # Without this, a token that names no audience would pass.
@@ -73,52 +75,55 @@ class JWTAuth(SecurityBase):
         self._list_claims = {"roles": roles_claim, "scopes": scopes_claim, "permissions": permissions_claim}
         self._header = header.lower()
         if self._header != "authorization":
-            self.model, self.scheme_name = APIKeyHeader(name=header).model, header
+            self.model = APIKeyHeader(name=header).model
+            self.scheme_name = header
         elif token_url is not None:
-            self.model, self.scheme_name = OAuth2PasswordBearer(token_url).model, "Login"
+            self.model = OAuth2PasswordBearer(token_url).model
+            self.scheme_name = "Login"
         else:
-            self.model, self.scheme_name = HTTPBearer(bearerFormat="JWT").model, "JWT"
+            self.model = HTTPBearer(bearerFormat="JWT").model
+            self.scheme_name = "JWT"
 
     async def __call__(self, request: HTTPConnection) -> Principal | None:
-        sent = request.headers.get(self._header)
-        if sent is None:
+        value = request.headers.get(self._header)
+        if value is None:
             return None
-        match sent.split():
+        match value.split():
             case [scheme, token] if scheme.lower() == "bearer":
                 return await self.verify(token)
             case [token] if self._header != "authorization":
                 return await self.verify(token)
-        raise _refused("send it as 'Bearer <token>'")
+        raise _invalid_token("send it as 'Bearer <token>'")
 
     async def verify(self, token: str) -> Principal:
-        """Raises `ApiError` with 401 if the token is not good."""
+        """Return the token's principal. Raise `ApiError` with 401 if the token is not valid."""
         from jose import ExpiredSignatureError, JOSEError
 
         if len(token) > _MAX_TOKEN_LENGTH:
-            raise _refused(f"it has more than {_MAX_TOKEN_LENGTH} characters")
+            raise _invalid_token(f"it has more than {_MAX_TOKEN_LENGTH} characters")
         try:
             header = self._jwt.get_unverified_header(token)
             algorithm = header.get("alg", "")
-            # "crit" lists extensions that must be understood, and none is.
+            # "crit" lists extensions that a verifier must understand, and this one supports none.
             if algorithm not in self._algorithms or "crit" in header:
-                raise _refused("its algorithm is not accepted")
+                raise _invalid_token("its algorithm is not accepted")
             keys: Any = self._key and self._key.verifiers[algorithm]
             if self._key_set is not None:
                 keys = await self._key_set.find(header.get("kid"), algorithm)
             claims = self._jwt.decode(token, keys, [algorithm], self._options, self._audience, self._issuer)
         except ExpiredSignatureError:
-            raise _refused("it has expired") from None
+            raise _invalid_token("it has expired") from None
         except JOSEError as error:
-            raise _refused(str(error)[:100]) from None
+            raise _invalid_token(str(error)[:100]) from None
         except (TypeError, ValueError, OverflowError, RecursionError):
-            raise _refused("it is malformed") from None
-        parts = {
+            raise _invalid_token("it is malformed") from None
+        attributes = {
             name: _identifier(_claim(claims, path), self._id_types[name])
             for name, path in self._id_claims.items()
         }
         for name, path in self._list_claims.items():
-            parts[name] = _names(_claim(claims, path), spaced=name == "scopes")
-        return Principal(claims=claims, **parts)
+            attributes[name] = _names(_claim(claims, path), spaced=name == "scopes")
+        return Principal(claims=claims, **attributes)
 
     def issue(
         self,
@@ -127,9 +132,10 @@ class JWTAuth(SecurityBase):
         expires_in: timedelta | float = timedelta(hours=1),
         claims: Mapping[str, Any] | None = None,
     ) -> str:
-        """A token with the principal's ids, as text, its grants, and these extra `claims`.
+        """Return a signed token with the principal's ids as text, its grants, and the extra `claims`.
 
-        `principal.claims` stays out, since it may hold a whole user, and a token's holder can read it.
+        `principal.claims` is left out, since it may hold a whole user and anyone who has the token can read
+        it.
         """
         if self._key is None or self._key.signer is None:
             raise ConfigurationError("Issuing a token needs JWTAuth with a secret or a private key")
@@ -148,11 +154,12 @@ class JWTAuth(SecurityBase):
         for name, path in self._list_claims.items():
             names = sorted(getattr(principal, name))
             claims[path] = (" ".join(names) if name == "scopes" else names) or None
-        kept = {name: value for name, value in claims.items() if value is not None}
-        return self._jwt.encode(kept, self._key.signer, self._algorithms[0])
+        payload = {name: value for name, value in claims.items() if value is not None}
+        return self._jwt.encode(payload, self._key.signer, self._algorithms[0])
 
 
 def _seconds(option: str, span: timedelta | float) -> float:
+    """Convert a duration option to seconds."""
     if isinstance(span, timedelta):
         return span.total_seconds()
     if isinstance(span, bool) or not isinstance(span, int | float) or not math.isfinite(span):
@@ -160,11 +167,12 @@ def _seconds(option: str, span: timedelta | float) -> float:
     return span
 
 
-def _refused(reason: str) -> ApiError:
+def _invalid_token(reason: str) -> ApiError:
     return unauthorized(f"the token is not valid: {reason}", 'Bearer error="invalid_token"')
 
 
 def _claim(claims: Mapping[str, Any], path: str) -> Any:
+    """Return the claim at a name or a dotted path, or None if it is missing."""
     # Namespaced claims are URLs, which have dots of their own.
     if path in claims or "." not in path:
         return claims.get(path)
@@ -175,13 +183,17 @@ def _claim(claims: Mapping[str, Any], path: str) -> Any:
 
 
 def _identifier(value: Any, convert: Callable[[str], Any] | None) -> Any:
+    """Return an id claim, passed through `convert`. Return None unless it is a string or an integer."""
+    if type(value) not in (str, int):
+        return None
     try:
-        return None if type(value) not in (str, int) else convert(str(value)) if convert else value
+        return convert(str(value)) if convert else value
     except ValueError:
-        raise _refused("an id in it is malformed") from None
+        raise _invalid_token("an id in it is malformed") from None
 
 
 def _names(value: Any, *, spaced: bool) -> tuple[str, ...]:
+    """Return the strings in a claim. With `spaced`, a single string is split at whitespace."""
     if isinstance(value, str):
         return tuple(value.split()) if spaced else (value,)
     return tuple(name for name in value if isinstance(name, str)) if isinstance(value, list) else ()
