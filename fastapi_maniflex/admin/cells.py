@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from fastapi_maniflex.admin.finding import labels_of
+from fastapi_maniflex.admin.queries import labels_of
+from fastapi_maniflex.admin.request import Visit
 from fastapi_maniflex.admin.sections import Json, Section, words
-from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.codec import in_utc

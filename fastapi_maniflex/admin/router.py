@@ -11,11 +11,11 @@ from starlette.responses import FileResponse
 
 from fastapi_maniflex.access.permissions import Authenticated, Predicate, Public, Rule, as_rule
 from fastapi_maniflex.adapters.auth import AdapterAuth
-from fastapi_maniflex.admin import detail, editing, listing, removing, signing_in
-from fastapi_maniflex.admin.importing import import_file
+from fastapi_maniflex.admin import authentication, delete_views, detail_views, form_views, list_views
+from fastapi_maniflex.admin.import_views import import_file
 from fastapi_maniflex.admin.panel import HEADERS, Folder, Panel
+from fastapi_maniflex.admin.request import Visit
 from fastapi_maniflex.admin.sections import RESERVED, Section
-from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError, ConfigurationError, not_found, requires_extra
 from fastapi_maniflex.pipeline.http.forms import FileRule, open_browser_form
 from fastapi_maniflex.routing.dependencies import Dependency
@@ -30,26 +30,26 @@ Page = Callable[..., Awaitable[Response]]
 
 # By method and last segment. A POST is also given its form.
 _OF_MODEL: dict[tuple[str, str], Page] = {
-    ("GET", ""): listing.rows,
-    ("POST", ""): lambda visit, section, form: editing.save(visit, section, None, form),
-    ("GET", "new"): partial(editing.show_form, key=None),
-    ("GET", "_options"): listing.options,
-    ("GET", "_export"): listing.export,
+    ("GET", ""): list_views.rows,
+    ("POST", ""): lambda visit, section, form: form_views.save(visit, section, None, form),
+    ("GET", "new"): partial(form_views.show_form, key=None),
+    ("GET", "_options"): list_views.options,
+    ("GET", "_export"): list_views.export,
     ("GET", "_import"): import_file,
     ("POST", "_import"): import_file,
-    ("POST", "_delete"): removing.delete_many,
+    ("POST", "_delete"): delete_views.delete_many,
 }
 _OF_ROW: dict[tuple[str, str], Page] = {
-    ("GET", ""): detail.detail,
-    ("GET", "view"): detail.detail,
-    ("POST", ""): editing.save,
-    ("POST", "view"): editing.save,
-    ("GET", "edit"): editing.show_form,
-    ("GET", "file"): detail.file,
-    ("GET", "history"): detail.history,
-    ("GET", "delete"): removing.confirm,
-    ("POST", "delete"): removing.delete,
-    ("POST", "restore"): removing.restore,
+    ("GET", ""): detail_views.detail,
+    ("GET", "view"): detail_views.detail,
+    ("POST", ""): form_views.save,
+    ("POST", "view"): form_views.save,
+    ("GET", "edit"): form_views.show_form,
+    ("GET", "file"): detail_views.file,
+    ("GET", "history"): detail_views.history,
+    ("GET", "delete"): delete_views.confirm,
+    ("POST", "delete"): delete_views.delete,
+    ("POST", "restore"): delete_views.restore,
 }
 
 
@@ -106,7 +106,7 @@ def admin_router(
         try:
             return await _answer(visit, path)
         except HTTPException as failure:
-            if failure.status_code == 401 and signing_in.has_form(visit):
+            if failure.status_code == 401 and authentication.has_form(visit):
                 query = f"?{request.url.query}" if request.url.query else ""
                 return visit.redirect("_login", next=path + query if request.method == "GET" else None)
             if failure.status_code < 400:
@@ -120,21 +120,21 @@ def admin_router(
 async def _answer(visit: Visit, path: str) -> Response:
     request, panel = visit.request, visit.panel
     method = "POST" if request.method == "POST" else "GET"
-    if path in ("_login", "_logout") and signing_in.has_form(visit):
+    if path in ("_login", "_logout") and authentication.has_form(visit):
         if method == "GET":
             return visit.page("login.html", given=request.query_params)
         async with open_browser_form(request, {}, panel.host.limits) as form:
             visit.check_csrf(form)
         return (
-            await signing_in.sign_in(visit, dict(form.texts))
+            await authentication.sign_in(visit, dict(form.texts))
             if path == "_login"
-            else signing_in.sign_out(visit)
+            else authentication.sign_out(visit)
         )
-    await signing_in.identify(visit)
+    await authentication.identify(visit)
     slug, *rest = path.rstrip("/").split("/")
     await visit.learn_rights(section := panel.sections.get(slug))
     if not slug and method == "GET":
-        return await listing.dashboard(visit)
+        return await list_views.dashboard(visit)
     if section is None:
         raise not_found("Page")
     page, arguments = _route(section, method, rest)
@@ -145,7 +145,7 @@ async def _answer(visit: Visit, path: str) -> Response:
     rules = (
         {"file": FileRule(section.resource.limits.import_bytes)}
         if page is import_file
-        else editing.file_rules(section)
+        else form_views.file_rules(section)
     )
     async with open_browser_form(request, rules, section.resource.limits) as form:
         visit.check_csrf(form)

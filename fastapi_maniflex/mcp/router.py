@@ -19,7 +19,7 @@ from fastapi_maniflex.access.permissions import (
 )
 from fastapi_maniflex.adapters.auth import AdapterAuth, acting_as, check_origin, checked_origins
 from fastapi_maniflex.errors import ApiError, requires_extra
-from fastapi_maniflex.mcp.choosing import problems_of
+from fastapi_maniflex.mcp.feature import problems_of
 from fastapi_maniflex.mcp.toolbox import Toolbox
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.pipeline.http.body import read_json

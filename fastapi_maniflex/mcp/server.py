@@ -18,10 +18,10 @@ from starlette.types import Message
 from fastapi_maniflex.adapters.auth import authorization_context
 from fastapi_maniflex.adapters.subrequest import SubrequestResponse
 from fastapi_maniflex.errors import ApiError, quoted
-from fastapi_maniflex.mcp.calling import request_for
-from fastapi_maniflex.mcp.outputs import DONE, is_bodiless
-from fastapi_maniflex.mcp.rights import REFUSALS, Right, right_to
+from fastapi_maniflex.mcp.output_schemas import DONE, is_bodiless
+from fastapi_maniflex.mcp.permissions import REFUSALS, Right, right_to
 from fastapi_maniflex.mcp.tool import Tool
+from fastapi_maniflex.mcp.tool_call import request_for
 from fastapi_maniflex.mcp.toolbox import Toolbox
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 from fastapi_maniflex.routing.errors import as_api_error

@@ -4,10 +4,10 @@ from dataclasses import replace
 from functools import cached_property
 
 from fastapi_maniflex.mcp.arguments import Signature, signatures_of
-from fastapi_maniflex.mcp.choosing import tools_of
-from fastapi_maniflex.mcp.outputs import Outputs
-from fastapi_maniflex.mcp.reading import read_arguments
-from fastapi_maniflex.mcp.rights import Right
+from fastapi_maniflex.mcp.feature import tools_of
+from fastapi_maniflex.mcp.output_schemas import Outputs
+from fastapi_maniflex.mcp.permissions import Right
+from fastapi_maniflex.mcp.query_arguments import read_arguments
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.routing.registration import RegistrationHost
 

@@ -1,6 +1,6 @@
 """The body-based query API of ResolveSpec, over the models' own routes."""
 
-from fastapi_maniflex.resolvespec.opt_in import ClientSql
+from fastapi_maniflex.resolvespec.client_sql import ClientSql
 from fastapi_maniflex.resolvespec.router import resolvespec_router
 
 __all__ = ["ClientSql", "resolvespec_router"]

@@ -12,8 +12,8 @@ from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.adapters.auth import authorization_context
 from fastapi_maniflex.pipeline.http.body import read_json
+from fastapi_maniflex.resolvespec.dispatch import Exchange
 from fastapi_maniflex.resolvespec.entities import Entities
-from fastapi_maniflex.resolvespec.exchange import Exchange
 from fastapi_maniflex.resolvespec.request import Body, read_body
 from fastapi_maniflex.routing.errors import as_api_error
 from fastapi_maniflex.routing.internals.solving import close_dependencies

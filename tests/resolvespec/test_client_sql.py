@@ -50,7 +50,7 @@ def test_custom_conditions_give_the_same_on_each_database(site):
 
 def test_a_date_is_the_start_of_its_day(owned_site, monkeypatch):
     door = Door(owned_site)
-    monkeypatch.setattr("fastapi_maniflex.resolvespec.rebuilding.utc_now", lambda: NOW.replace(hour=12))
+    monkeypatch.setattr("fastapi_maniflex.resolvespec.sql_builder.utc_now", lambda: NOW.replace(hour=12))
     door.data("users/3", "update", {"birth_date": NOW.date().isoformat()})
     for condition, ids in {
         "birth_date < NOW()": [1, 2, 3],

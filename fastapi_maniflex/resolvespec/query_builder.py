@@ -176,6 +176,6 @@ def _rebuilder(ctx: OperationContext, *, allows_sql: bool) -> Any:
     if not allows_sql:
         raise invalid_query(f"{ctx.resource.model.name} takes no SQL; name what the server has declared")
     # It needs sqlglot, which is an extra.
-    from fastapi_maniflex.resolvespec.rebuilding import Rebuilder
+    from fastapi_maniflex.resolvespec.sql_builder import Rebuilder
 
     return Rebuilder(field_resolver(ctx), ctx.unit.dialect)

@@ -9,7 +9,7 @@ from starlette.responses import Response
 
 from fastapi_maniflex.access.permissions import forbidden, unauthorized
 from fastapi_maniflex.adapters.auth import acting_as
-from fastapi_maniflex.admin.visit import Visit
+from fastapi_maniflex.admin.request import Visit
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import network_of
 from fastapi_maniflex.routing.internals.solving import AuthDependency

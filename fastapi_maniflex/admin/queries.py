@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
+from fastapi_maniflex.admin.request import Shape, Visit
 from fastapi_maniflex.admin.sections import Json, Section
-from fastapi_maniflex.admin.visit import Shape, Visit
 from fastapi_maniflex.errors import ApiError, invalid_query, not_found
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind

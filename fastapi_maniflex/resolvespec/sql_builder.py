@@ -43,8 +43,8 @@ from fastapi_maniflex.query.filters import json_filter
 from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.values import as_text
-from fastapi_maniflex.resolvespec.moments import as_day, moved
-from fastapi_maniflex.resolvespec.parsing import parse, refused
+from fastapi_maniflex.resolvespec.dates import as_day, moved
+from fastapi_maniflex.resolvespec.sql_parser import parse, refused
 
 # Each with the operator that says the same from the other side.
 _COMPARISONS: dict[Any, tuple[Operator, Operator, Callable[[Any, Any], Any]]] = {

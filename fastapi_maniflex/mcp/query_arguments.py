@@ -7,7 +7,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from fastapi_maniflex.mcp.arguments import Argument, described
-from fastapi_maniflex.mcp.rights import Right
+from fastapi_maniflex.mcp.permissions import Right
 from fastapi_maniflex.mcp.schemas import Schema, object_of
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec

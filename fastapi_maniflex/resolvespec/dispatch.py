@@ -13,10 +13,10 @@ from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.form_data import SubrequestOptions
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item, value_in_item
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
-from fastapi_maniflex.resolvespec.opt_in import ClientSql
+from fastapi_maniflex.resolvespec.client_sql import ClientSql
+from fastapi_maniflex.resolvespec.query_builder import shape
 from fastapi_maniflex.resolvespec.request import Body, bad_request
-from fastapi_maniflex.resolvespec.shaping import shape
-from fastapi_maniflex.resolvespec.writing import as_body, refuse_unknown
+from fastapi_maniflex.resolvespec.write_body import as_body, refuse_unknown
 from fastapi_maniflex.routing.registration import Registration
 
 _METHODS = {"read": "GET", "create": "POST", "update": "PATCH", "delete": "DELETE"}

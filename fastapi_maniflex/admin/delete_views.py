@@ -2,9 +2,9 @@
 
 from starlette.responses import Response
 
-from fastapi_maniflex.admin.finding import row_at
+from fastapi_maniflex.admin.queries import row_at
+from fastapi_maniflex.admin.request import Visit
 from fastapi_maniflex.admin.sections import Section
-from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import ApiError, invalid_query
 from fastapi_maniflex.pipeline.http.form_data import Form
 

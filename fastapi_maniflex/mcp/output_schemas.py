@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from fastapi_maniflex.mcp.rights import Right
+from fastapi_maniflex.mcp.permissions import Right
 from fastapi_maniflex.mcp.schemas import Schema, generated, object_of, resolved, rewritten, standing_alone
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.model.spec import ModelSpec

@@ -6,10 +6,10 @@ from typing import Any
 from starlette.responses import JSONResponse, Response
 
 from fastapi_maniflex.admin.cells import Column, cells_of, columns_of
-from fastapi_maniflex.admin.finding import Test, labels_of, narrowing
 from fastapi_maniflex.admin.panel import HEADERS
+from fastapi_maniflex.admin.queries import Test, labels_of, narrowing
+from fastapi_maniflex.admin.request import Visit
 from fastapi_maniflex.admin.sections import Section
-from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.admin.widgets import choices_of, kind_of
 from fastapi_maniflex.errors import invalid_query, quoted
 from fastapi_maniflex.model.spec import FieldSpec

@@ -5,9 +5,9 @@ from typing import Any
 from starlette.responses import Response
 
 from fastapi_maniflex.admin.cells import Cell, file_cell
-from fastapi_maniflex.admin.finding import labels_of, row_at
+from fastapi_maniflex.admin.queries import labels_of, row_at
+from fastapi_maniflex.admin.request import Visit
 from fastapi_maniflex.admin.sections import Json, Section
-from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.admin.widgets import UNTOUCHED, Widget
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.features.files.bodies import rule_for

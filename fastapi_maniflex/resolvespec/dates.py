@@ -6,7 +6,7 @@ from datetime import date, datetime, time, timedelta
 
 from fastapi_maniflex.errors import quoted
 from fastapi_maniflex.query.operators import Operator
-from fastapi_maniflex.resolvespec.parsing import refused
+from fastapi_maniflex.resolvespec.sql_parser import refused
 
 _INTERVAL = re.compile(r"(-?[0-9]{1,9}) (second|minute|hour|day|week|month|year)s?")
 # For each value of a comparison, whether a moment within a day stands for the next day.

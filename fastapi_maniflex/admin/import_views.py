@@ -2,8 +2,8 @@
 
 from starlette.responses import Response
 
+from fastapi_maniflex.admin.request import Visit
 from fastapi_maniflex.admin.sections import Section, words
-from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.features.importing.options import OPTIONS
 from fastapi_maniflex.pipeline.http.form_data import Form

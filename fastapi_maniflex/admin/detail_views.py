@@ -6,9 +6,9 @@ from typing import Any
 from starlette.responses import Response
 
 from fastapi_maniflex.admin.cells import Cell, cells_of, columns_of, plain
-from fastapi_maniflex.admin.finding import narrowing, row_at
+from fastapi_maniflex.admin.queries import narrowing, row_at
+from fastapi_maniflex.admin.request import Visit
 from fastapi_maniflex.admin.sections import Json, Section, words
-from fastapi_maniflex.admin.visit import Visit
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.query.operators import Operator
 
