@@ -1,1 +1,1 @@
-"""What the admin panel, MCP, ResolveSpec and realtime routers use to reach a model's routes."""
+"""Code shared by the adapters (admin panel, MCP, ResolveSpec, realtime) for calling a model's routes."""

@@ -1,4 +1,4 @@
-"""For a front door that has a login of its own."""
+"""Authentication and origin checks for adapters, which may have an auth dependency of their own."""
 
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
@@ -27,7 +27,7 @@ from fastapi_maniflex.routing.registration import RegistrationHost
 
 
 class AdapterAuth:
-    """Asks an auth dependency who is calling, outside the dependencies of any route."""
+    """Runs an auth dependency on its own, outside the dependencies of any route."""
 
     def __init__(self, dependency: Dependency) -> None:
         self.described = AuthDependency.of(dependency)
@@ -38,7 +38,10 @@ class AdapterAuth:
     async def authenticate(
         self, scope: Mapping[str, Any], *, malformed_is_401: bool = True
     ) -> Principal | None:
-        """None for a caller with no credentials. What the dependency opens is closed at once."""
+        """Return the caller's principal, or None for a caller with no credentials.
+
+        Anything that the dependency opens is closed before this returns.
+        """
         async with isolated_request(scope) as request:
             try:
                 principal = (await self._solver.solve(request)).values[PRINCIPAL]
@@ -52,48 +55,53 @@ class AdapterAuth:
 
 
 def acting_as(host: RegistrationHost, principal: Principal | None) -> dict[str, Any]:
-    """In a request's scope, it stands in for the `auth=` of `Maniflex`. A model's own still runs."""
+    """Return ASGI scope entries that make the `auth=` of `Maniflex` resolve to `principal`.
 
-    async def given() -> Principal | None:
+    A model's own `auth=` still runs.
+    """
+
+    async def get_principal() -> Principal | None:
         return principal
 
-    usual = host.app_registration.options.auth
-    keys = (
-        [usual]
-        if usual
-        else [each.steps.auth for each in host.registrations.values() if each.options.auth is None]
-    )
-    return {OVERRIDES_KEY: dict.fromkeys(keys, given)}
+    if app_auth := host.app_registration.options.auth:
+        return {OVERRIDES_KEY: {app_auth: get_principal}}
+    registrations = host.registrations.values()
+    dependencies = [model.steps.auth for model in registrations if model.options.auth is None]
+    return {OVERRIDES_KEY: dict.fromkeys(dependencies, get_principal)}
 
 
 @asynccontextmanager
 async def authorization_context(
     host: RegistrationHost, scope: Mapping[str, Any]
 ) -> AsyncIterator[OperationContext]:
-    """A context that is only for asking the models' guards about a caller."""
+    """Yield a context whose only use is to check a caller against the models' guards."""
     async with isolated_request(scope) as request:
-        needed = {} if host.session is None else {"session": host.session}
-        resolved = await DependencySolver.of("", function_depending_on(needed), [], public=False).solve(
-            request
-        )
-        async with request_state(host, resolved) as shared:
+        dependencies = {} if host.session is None else {"session": host.session}
+        solver = DependencySolver.of("", function_depending_on(dependencies), [], public=False)
+        async with request_state(host, await solver.solve(request)) as shared:
             yield HookContext(shared, shared.catalog.resources[App], Operation.ACTION, request, None)
 
 
 def checked_origins(origins: Collection[str]) -> frozenset[str]:
-    given = frozenset(each.lower() for each in ([origins] if isinstance(origins, str) else origins))
-    for each in given - {"*"}:
-        if each != "{}://{}".format(*urlsplit(each)[:2]):
-            raise ConfigurationError(f"{each!r} is not an origin. Write one like https://app.example.com")
-    return given
+    """Return the origins in lower case. Raise `ConfigurationError` if one is malformed."""
+    if isinstance(origins, str):
+        origins = [origins]
+    allowed = frozenset(origin.lower() for origin in origins)
+    for origin in allowed - {"*"}:
+        if origin != "{}://{}".format(*urlsplit(origin)[:2]):
+            raise ConfigurationError(f"{origin!r} is not an origin. Write one like https://app.example.com")
+    return allowed
 
 
 def check_origin(
     connection: HTTPConnection, origins: Collection[str], purpose: str, *, trusts_own_host: bool
 ) -> None:
-    """A request that names no origin is not from another site's page."""
+    """Raise 403 if the `Origin` header is not allowed.
+
+    A request without that header passes, because it does not come from another site's page.
+    """
     host = connection.headers.get("host", "").lower()
     for origin in map(str.lower, connection.headers.getlist("origin")):
-        is_own = trusts_own_host and origin.partition("://")[2] == host
-        if not (is_own or "*" in origins or origin in origins):
+        is_same_host = trusts_own_host and origin.partition("://")[2] == host
+        if not (is_same_host or "*" in origins or origin in origins):
             raise forbidden(f"this origin may not {purpose}")

@@ -1,4 +1,7 @@
-"""Sends a request to a model's own route within the process, so that a front door has no rules to keep."""
+"""In-process requests to a model's own routes.
+
+Adapters read and write through these, so they need no access rules of their own.
+"""
 
 import asyncio
 import json
@@ -26,8 +29,8 @@ from fastapi_maniflex.routing.internals.solving import scope_before_routing
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import GeneratedRoute
 
-# They are about the outer request's body or reply.
-_OWN_HEADERS = (
+# Prefixes of the headers that are not copied, because they describe the outer request's body or response.
+_DROPPED_HEADERS = (
     b"content-",
     b"if-",
     b"transfer-encoding",
@@ -35,10 +38,13 @@ _OWN_HEADERS = (
     b"idempotency-key",
     b"x-request-id",
 )
+_ERROR_HEADERS = ("retry-after", "www-authenticate")
 
 
 @dataclass
 class SubrequestResponse:
+    """The buffered response to a subrequest."""
+
     status: int = 500
     headers: Headers = field(default_factory=Headers)
     body: bytes = b""
@@ -52,7 +58,7 @@ class SubrequestResponse:
 
     @property
     def data(self) -> Any:
-        """Raises the route's error, if it gave one."""
+        """The envelope's `data`. Raises the route's error if the subrequest failed."""
         if self.status >= 400:
             raise self.error
         return self.json.get("data") if isinstance(self.json, dict) else None
@@ -63,22 +69,23 @@ class SubrequestResponse:
 
     @property
     def error(self) -> ApiError:
-        found = self.json.get("error") if isinstance(self.json, dict) else None
-        # A hook may have answered in a form of its own.
-        given = found if isinstance(found, dict) else {}
-        kept = {
-            name: self.headers[name] for name in ("retry-after", "www-authenticate") if name in self.headers
-        }
-        code, message = (
-            str(given.get("code", "REFUSED")),
-            str(given.get("message", "the request was refused")),
-        )
-        return ApiError(self.status, code, message, details=given.get("details"), headers=kept)
+        """The error that a failed response describes."""
+        error = self.json.get("error") if isinstance(self.json, dict) else None
+        if not isinstance(error, dict):
+            # A hook may have responded in a format of its own.
+            error = {}
+        headers = {name: self.headers[name] for name in _ERROR_HEADERS if name in self.headers}
+        code = str(error.get("code", "REFUSED"))
+        message = str(error.get("message", "the request was refused"))
+        return ApiError(self.status, code, message, details=error.get("details"), headers=headers)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Subrequest:
-    """One request, with the credentials in `scope`. `path` follows the model's own."""
+    """An in-process request to one of a model's routes.
+
+    It carries the credentials in `scope`. `path` is relative to the model's own path.
+    """
 
     scope: Mapping[str, Any]
     target: Registration
@@ -92,91 +99,98 @@ class Subrequest:
     options: SubrequestOptions = field(default_factory=SubrequestOptions)
 
     async def send(self) -> SubrequestResponse:
-        return await self._try_places(None)
+        return await self._dispatch(None)
 
     def as_response(self, on_error: Callable[[ApiError], Response]) -> Response:
-        """A response that passes the route's on as it comes, such as a file."""
+        """Return a response that streams the route's response to the client, as for a file download."""
         return _RelayedResponse(self, on_error)
 
-    async def _try_places(self, onward: Send | None) -> SubrequestResponse:
-        """The caller could have chosen any place where the model is served."""
-        for place in cast(RouteAuthorizer, self.target.host.authorizer).include_points(
-            self.scope["app"], self.target
-        ):
-            if (reply := await self._exchange(place, onward)).status not in (401, 403):
-                break
-        return reply
+    async def _dispatch(self, relay: Send | None) -> SubrequestResponse:
+        """Try each include point of the model until one responds with neither 401 nor 403.
 
-    async def _exchange(self, place: IncludePoint, onward: Send | None) -> SubrequestResponse:
-        reply, bodies = SubrequestResponse(), [b"" if self.body is None else _as_json(self.body)]
-        scope = self._scope(place, len(bodies[0]))
+        The caller could have sent a request to any of them.
+        """
+        authorizer = cast(RouteAuthorizer, self.target.host.authorizer)
+        for point in authorizer.include_points(self.scope["app"], self.target):
+            if (response := await self._call_route(point, relay)).status not in (401, 403):
+                break
+        return response
+
+    async def _call_route(self, point: IncludePoint, relay: Send | None) -> SubrequestResponse:
+        """Call the route at one include point. A successful response goes to `relay`, if there is one."""
+        response = SubrequestResponse()
+        unread = [b"" if self.body is None else _as_json(self.body)]
+        scope = self._build_scope(point, len(unread[0]))
 
         async def receive() -> Message:
-            if not bodies:
-                # A client that stays connected says no more.
+            if not unread:
+                # Wait forever, like a client that stays connected after sending its body.
                 await asyncio.Future()
-            return {"type": "http.request", "body": bodies.pop()}
+            return {"type": "http.request", "body": unread.pop()}
 
         async def send(message: Message) -> None:
             if message["type"] == "http.response.start":
-                reply.status, reply.headers = message["status"], Headers(raw=message["headers"])
-            if onward is not None and reply.status < 400:
-                await onward(message)
+                response.status = message["status"]
+                response.headers = Headers(raw=message["headers"])
+            if relay is not None and response.status < 400:
+                await relay(message)
             else:
-                reply.body += message.get("body", b"")
+                response.body += message.get("body", b"")
 
-        # Past the app's middleware, which has run for the outer request.
-        router = self.target.router if place is NOT_INCLUDED else scope["app"].router
-        self._require_own_route(router, place.prefix + self.target.path + self.path)
+        # Skip the app's middleware, which has already run for the outer request.
+        router = self.target.router if point is NOT_INCLUDED else scope["app"].router
+        self._require_generated_route(router, point.prefix + self.target.path + self.path)
         try:
             await router(scope, receive, send)
         except HTTPException:
             raise not_found(self.target.name) from None
-        return reply
+        return response
 
-    def _require_own_route(self, router: Any, path: str) -> None:
-        """A value in the path must not lead to a route of the app's, which knows nothing of the errand."""
-        for each in iter_route_contexts(router.routes):
-            if self.method in (each.methods or ()) and each.path_regex.match(path):
-                found = each.original_route
-                is_generated = isinstance(found, GeneratedRoute) and found.docs.model.cls is self.target.cls
-                if not is_generated or (self.route is not None and found is not self.route):
+    def _require_generated_route(self, router: Any, path: str) -> None:
+        """Raise 404 if the path matches a route other than the intended generated one.
+
+        A value in the path must not lead to one of the app's own routes, which ignore `SubrequestOptions`.
+        """
+        for candidate in iter_route_contexts(router.routes):
+            if self.method in (candidate.methods or ()) and candidate.path_regex.match(path):
+                route = candidate.original_route
+                is_generated = isinstance(route, GeneratedRoute) and route.docs.model.cls is self.target.cls
+                if not is_generated or (self.route is not None and route is not self.route):
                     raise not_found(self.target.name)
                 return
 
-    def _scope(self, place: IncludePoint, length: int) -> dict[str, Any]:
-        if "{" in place.prefix:
+    def _build_scope(self, point: IncludePoint, content_length: int) -> dict[str, Any]:
+        """Build the subrequest's ASGI scope from that of the outer request."""
+        if "{" in point.prefix:
             raise ApiError(
                 403, "FORBIDDEN", f"{self.target.name} is served beneath a parameter that is not known here"
             )
-        outer, is_form = self.scope, self.options.form is not None
-        own = {
+        outer = self.scope
+        is_form = self.options.form is not None
+        new_headers = {
             "content-type": "multipart/form-data; boundary=-" if is_form else "application/json",
-            "content-length": str(length),
+            "content-length": str(content_length),
             "x-request-id": outer.get(REQUEST_ID_KEY, ""),
             **self.headers,
         }
-        headers = [pair for pair in outer["headers"] if not pair[0].startswith(_OWN_HEADERS)]
-        path = outer.get("root_path", "") + place.prefix + self.target.path + self.path
-        return (
-            scope_before_routing(outer)
-            | exception_handlers_of(outer["app"])
-            | {
-                "method": self.method,
-                "path": path,
-                "raw_path": quote(path).encode(),
-                "query_string": urlencode(list(self.query)).encode(),
-                "headers": [
-                    *headers,
-                    *((name.encode(), value.encode("latin-1", "replace")) for name, value in own.items()),
-                ],
-                SUBREQUEST_KEY: self.options,
-            }
-        )
+        headers = [pair for pair in outer["headers"] if not pair[0].startswith(_DROPPED_HEADERS)]
+        for name, value in new_headers.items():
+            headers.append((name.encode(), value.encode("latin-1", "replace")))
+        path = outer.get("root_path", "") + point.prefix + self.target.path + self.path
+        return {
+            **scope_before_routing(outer),
+            **exception_handlers_of(outer["app"]),
+            "method": self.method,
+            "path": path,
+            "raw_path": quote(path).encode(),
+            "query_string": urlencode(list(self.query)).encode(),
+            "headers": headers,
+            SUBREQUEST_KEY: self.options,
+        }
 
 
 def _as_json(value: Any) -> bytes:
-    """With every digit that the client sent, which a float would lose."""
+    """Serialize to JSON, keeping every digit that the client sent. A float would lose some."""
     if isinstance(value, dict):
         return b"{%s}" % b",".join(to_json(key) + b":" + _as_json(item) for key, item in value.items())
     if isinstance(value, list):
@@ -185,29 +199,32 @@ def _as_json(value: Any) -> bytes:
 
 
 def key_path(target: Registration, parts: Iterable[Any]) -> str:
-    """Raises unless these are one segment for each part of the key, and name no other route."""
-    texts = [each if isinstance(each, str) else to_json(each).decode() for each in parts]
-    path = "".join(f"/{each}" for each in texts)
+    """Return the URL path of a primary key.
+
+    Raises 404 unless each part of the key makes one segment, and the path names no other route.
+    """
+    segments = [part if isinstance(part, str) else to_json(part).decode() for part in parts]
+    path = "".join(f"/{segment}" for segment in segments)
     is_literal = any(
-        each.address.suffix.startswith(path + "/") or each.address.suffix == path
-        for each in target.route_keys()
-        if not each.address.has_key
+        key.address.suffix.startswith(path + "/") or key.address.suffix == path
+        for key in target.route_keys()
+        if not key.address.has_key
     )
-    own = (getattr(route, "path", "") for route in target.router.routes)
-    if (
-        path.count("/") != target.key_path.count("/")
-        or "" in texts
-        or (path and (is_literal or target.path + path in own))
-    ):
+    route_paths = (getattr(route, "path", "") for route in target.router.routes)
+    is_other_route = path and (is_literal or target.path + path in route_paths)
+    if path.count("/") != target.key_path.count("/") or "" in segments or is_other_route:
         raise not_found(target.name)
     return path
 
 
 class _RelayedResponse(Response):
-    def __init__(self, inward: Subrequest, on_error: Callable[[ApiError], Response]) -> None:
+    """Sends a subrequest and streams its response to the client. A failure is rendered by `on_error`."""
+
+    def __init__(self, subrequest: Subrequest, on_error: Callable[[ApiError], Response]) -> None:
         super().__init__()
-        self._inward, self._on_error = inward, on_error
+        self._subrequest = subrequest
+        self._on_error = on_error
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if (reply := await self._inward._try_places(send)).status >= 400:
-            await self._on_error(reply.error)(scope, receive, send)
+        if (response := await self._subrequest._dispatch(send)).status >= 400:
+            await self._on_error(response.error)(scope, receive, send)
