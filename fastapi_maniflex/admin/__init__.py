@@ -1,4 +1,4 @@
-"""A panel for people, over the models' own routes."""
+"""An HTML admin panel that reads and writes through the models' own routes."""
 
 from fastapi_maniflex.admin.router import admin_router
 

@@ -1,4 +1,7 @@
-"""Keeps a token in a cookie, and shows it to `auth=` as a client's header would."""
+"""Signing in to the admin panel.
+
+The token is kept in a cookie, and passed to `auth=` in the header that an API client would send.
+"""
 
 import time
 from typing import Any
@@ -9,103 +12,117 @@ from starlette.responses import Response
 
 from fastapi_maniflex.access.permissions import forbidden, unauthorized
 from fastapi_maniflex.adapters.auth import acting_as
-from fastapi_maniflex.admin.request import Visit
+from fastapi_maniflex.admin.request import AdminRequest
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import network_of
 from fastapi_maniflex.routing.internals.solving import AuthDependency
 from fastapi_maniflex.tasks import call_function
 
 _COOKIE = "maniflex_admin"
-# A browser drops a longer cookie without a word.
-_LONGEST_TOKEN = 4_000
-_FAILURES, _FAILURE_SECONDS, _ADDRESSES = 10, 60, 10_000
+# A browser silently drops a longer cookie.
+_MAX_TOKEN_LENGTH = 4_000
+_MAX_FAILURES = 10
+_FAILURE_SECONDS = 60
+_MAX_ADDRESSES = 10_000
 
 
-async def identify(visit: Visit, token: str | None = None) -> None:
-    """Raises 401 or 403 unless the caller may use the panel."""
-    panel = visit.panel
+async def authenticate(admin: AdminRequest, token: str | None = None) -> None:
+    """Authenticate the caller. Raise 401 or 403 unless they may use the panel."""
+    panel = admin.panel
     if panel.auth is None:
         return
-    login, token = panel.auth.described, token or visit.request.cookies.get(_COOKIE)
+    dependency = panel.auth.described
+    token = token or admin.request.cookies.get(_COOKIE)
     if token:
-        name, value = _header_for(login, token)
-        visit.scope["headers"] = [
-            *(pair for pair in visit.scope["headers"] if pair[0] != name),
-            (name, value),
-        ]
-        visit.can_sign_out = True
-    if (principal := await panel.auth.authenticate(visit.scope)) is None:
-        raise unauthorized("sign in to go on", login.challenge)
-    visit.principal = principal
-    if not panel.access.allows(
-        panel.host.catalog().resources[panel.host.app_registration.cls].access.with_permissions(principal)
-    ):
+        name, value = _header_for(dependency, token)
+        other_headers = [pair for pair in admin.scope["headers"] if pair[0] != name]
+        admin.scope["headers"] = [*other_headers, (name, value)]
+        admin.can_sign_out = True
+    if (principal := await panel.auth.authenticate(admin.scope)) is None:
+        raise unauthorized("sign in to go on", dependency.challenge)
+    admin.principal = principal
+    app_access = panel.host.catalog().resources[panel.host.app_registration.cls].access
+    if not panel.access.allows(app_access.with_permissions(principal)):
         raise forbidden(f"this panel needs {panel.access}")
-    visit.scope |= acting_as(panel.host, principal)
+    admin.scope |= acting_as(panel.host, principal)
 
 
-def has_form(visit: Visit) -> bool:
-    """For Basic the browser has a form of its own, and for a cookie the app has."""
-    login = None if visit.panel.auth is None else visit.panel.auth.described
-    if login is None or visit.panel.login is not None:
-        return login is not None
-    return any(
-        each.model.in_ is APIKeyIn.header if isinstance(each.model, APIKey) else login.challenge == "Bearer"
-        for each in login.schemes[:1]
+def has_sign_in_form(admin: AdminRequest) -> bool:
+    """Return whether the panel shows its own sign-in form.
+
+    Without `login=`, it does so only for a bearer token or an API key in a header. The browser has its own
+    form for Basic authentication, and an app that uses a cookie has its own too.
+    """
+    auth = admin.panel.auth
+    if auth is None:
+        return False
+    if admin.panel.login is not None:
+        return True
+    if not auth.described.schemes:
+        return False
+    scheme = auth.described.schemes[0].model
+    return (
+        scheme.in_ is APIKeyIn.header if isinstance(scheme, APIKey) else auth.described.challenge == "Bearer"
     )
 
 
-def _header_for(login: AuthDependency, token: str) -> tuple[bytes, bytes]:
-    first: Any = login.schemes[0].model if login.schemes else None
-    if isinstance(first, APIKey) and first.in_ is APIKeyIn.header:
-        return first.name.lower().encode(), token.encode()
+def _header_for(dependency: AuthDependency, token: str) -> tuple[bytes, bytes]:
+    """Return the name and value of the header in which the auth dependency expects a token."""
+    scheme: Any = dependency.schemes[0].model if dependency.schemes else None
+    if isinstance(scheme, APIKey) and scheme.in_ is APIKeyIn.header:
+        return scheme.name.lower().encode(), token.encode()
     return b"authorization", f"Bearer {token}".encode()
 
 
-async def sign_in(visit: Visit, given: dict[str, str]) -> Response:
-    panel, client = visit.panel, visit.request.client
-    address, now = network_of(client.host if client else ""), time.monotonic()
-    # Counted before the check, so that many at once gain nothing.
-    recent = [each for each in panel.failures.pop(address, ()) if now - each < _FAILURE_SECONDS]
-    panel.failures[address] = [*recent, now][:_FAILURES]
-    if len(panel.failures) > _ADDRESSES:
+async def sign_in(admin: AdminRequest, submitted: dict[str, str]) -> Response:
+    """Check the submitted credentials and set the cookie. Failed attempts are rate-limited by address."""
+    panel = admin.panel
+    client = admin.request.client
+    address = network_of(client.host if client else "")
+    now = time.monotonic()
+    # Count the attempt before checking it, so that concurrent attempts cannot exceed the limit.
+    recent = [moment for moment in panel.failures.pop(address, ()) if now - moment < _FAILURE_SECONDS]
+    panel.failures[address] = [*recent, now][:_MAX_FAILURES]
+    if len(panel.failures) > _MAX_ADDRESSES:
         del panel.failures[next(iter(panel.failures))]
     try:
-        if len(recent) >= _FAILURES:
+        if len(recent) >= _MAX_FAILURES:
             raise ApiError(429, "RATE_LIMITED", "too many attempts; wait a minute")
-        token = await _token_for(visit, given)
-        await identify(visit, token)
-    except HTTPException as refusal:
-        visit.principal, visit.can_sign_out = None, False
-        problem = (
-            "That did not sign you in."
-            if refusal.status_code == 401
-            else f"{str(refusal.detail).capitalize()}."
-        )
-        return visit.page("login.html", refusal.status_code, problem=problem, given=given)
+        token = await _token_for(admin, submitted)
+        await authenticate(admin, token)
+    except HTTPException as error:
+        admin.principal = None
+        admin.can_sign_out = False
+        problem = f"{str(error.detail).capitalize()}."
+        if error.status_code == 401:
+            problem = "That did not sign you in."
+        return admin.page("login.html", error.status_code, problem=problem, given=submitted)
     panel.failures[address] = recent
-    # Only a path beneath the panel, so that no link can send a person elsewhere.
-    onward = given.get("next", "")
-    response = visit.redirect(onward if onward[:1].isalnum() and onward.isprintable() else "")
-    visit.set_cookie(response, _COOKIE, token)
+    # Accept only a path beneath the panel, to prevent an open redirect.
+    next_path = submitted.get("next", "")
+    response = admin.redirect(next_path if next_path[:1].isalnum() and next_path.isprintable() else "")
+    admin.set_cookie(response, _COOKIE, token)
     return response
 
 
-async def _token_for(visit: Visit, given: dict[str, str]) -> str:
-    token, login = given.get("token", "").strip(), visit.panel.login
+async def _token_for(admin: AdminRequest, submitted: dict[str, str]) -> str:
+    """Return the submitted token, or the one that `login=` gives for the username and password."""
+    token = submitted.get("token", "").strip()
+    login = admin.panel.login
     if login is not None:
-        name, password = given.get("username", ""), given.get("password", "")
+        name = submitted.get("username", "")
+        password = submitted.get("password", "")
         token = await call_function(login, name, password) if name.isprintable() else ""
     if not token or not (isinstance(token, str) and token.isascii() and token.isprintable()):
         raise unauthorized("there is no token", "Bearer")
-    if len(token) > _LONGEST_TOKEN:
+    if len(token) > _MAX_TOKEN_LENGTH:
         raise ApiError(
-            400, "BAD_REQUEST", f"a token for this panel may have at most {_LONGEST_TOKEN} characters"
+            400, "BAD_REQUEST", f"a token for this panel may have at most {_MAX_TOKEN_LENGTH} characters"
         )
     return token
 
 
-def sign_out(visit: Visit) -> Response:
-    response = visit.redirect("_login")
-    visit.set_cookie(response, _COOKIE, "", max_age=0)
+def sign_out(admin: AdminRequest) -> Response:
+    response = admin.redirect("_login")
+    admin.set_cookie(response, _COOKIE, "", max_age=0)
     return response

@@ -1,32 +1,32 @@
-"""The page that imports a spreadsheet."""
+"""The view that imports a CSV or XLSX file."""
 
 from starlette.responses import Response
 
-from fastapi_maniflex.admin.request import Visit
-from fastapi_maniflex.admin.sections import Section, words
+from fastapi_maniflex.admin.request import AdminRequest
+from fastapi_maniflex.admin.sections import Section, humanize
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.features.importing.options import OPTIONS
 from fastapi_maniflex.pipeline.http.form_data import Form
 
 
-async def import_file(visit: Visit, section: Section, form: Form | None = None) -> Response:
+async def import_file(admin: AdminRequest, section: Section, form: Form | None = None) -> Response:
+    """Show the import form, or submit its file to the model's import route and show the result."""
     if not section.has("import"):
         raise not_found("Page")
-    visit.need(section, "create")
-    given, reply = (
-        {name: text for name, text in (form.texts if form else ()) if name in OPTIONS and text},
-        None,
-    )
+    admin.need(section, "create")
+    submitted = {}
+    response = None
     if form is not None:
-        sent = Form(list(given.items()), form.files)
-        reply = await visit.ask(section, None, "/import", method="POST", form=sent).send()
-    has_failed = reply is not None and reply.status >= 400
-    return visit.page(
+        submitted = {name: text for name, text in form.texts if name in OPTIONS and text}
+        upload = Form(list(submitted.items()), form.files)
+        response = await admin.ask(section, None, "/import", method="POST", form=upload).send()
+    has_failed = response is not None and response.status >= 400
+    return admin.page(
         "import.html",
-        reply.status if reply else 200,
+        response.status if response else 200,
         section=section,
-        given=given,
-        options=[(name, words(name), *option) for name, option in OPTIONS.items() if name != "dry_run"],
-        error=reply.error if reply and has_failed else None,
-        done=reply.data if reply and not has_failed else None,
+        given=submitted,
+        options=[(name, humanize(name), *option) for name, option in OPTIONS.items() if name != "dry_run"],
+        error=response.error if response and has_failed else None,
+        done=response.data if response and not has_failed else None,
     )

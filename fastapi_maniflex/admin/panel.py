@@ -1,4 +1,4 @@
-"""A panel's options, and how it renders a page."""
+"""The admin panel's configuration, templates and static files."""
 
 import os
 from collections.abc import Callable, Collection
@@ -32,6 +32,8 @@ HEADERS = {
 
 @dataclass(kw_only=True, eq=False)
 class Panel:
+    """The options given to `admin_router`, and the state that its requests share."""
+
     host: "Runtime"
     auth: AdapterAuth | None
     login: Callable[[str, str], Any] | None
@@ -46,43 +48,44 @@ class Panel:
 
     @cached_property
     def sections(self) -> dict[str, Section]:
-        resources, registrations = self.host.catalog().resources, self.host.registrations
-        found = [
-            Section(registrations[cls], resources[cls])
-            for cls in (registrations if self.models is None else self.models)
-        ]
+        """The section of each model that is a singleton or can be listed, by slug."""
+        resources = self.host.catalog().resources
+        registrations = self.host.registrations
+        models = registrations if self.models is None else self.models
+        sections = [Section(registrations[cls], resources[cls]) for cls in models]
         return {
-            each.slug: each
-            for each in found
-            if each.is_singleton or Operation.LIST in each.resource.operations
+            section.slug: section
+            for section in sections
+            if section.is_singleton or Operation.LIST in section.resource.operations
         }
 
     @cached_property
     def environment(self) -> Any:
+        """The Jinja environment, in which the app's templates take precedence over the built-in ones."""
         with requires_extra("admin"):
             import jinja2
-        own = jinja2.FileSystemLoader(_HERE / "templates")
-        # So that a template of the app's can extend the one that it replaces.
-        loaders = [own, jinja2.PrefixLoader({"maniflex": own})]
-        theirs = [] if self.templates is None else [jinja2.FileSystemLoader(self.templates)]
+        built_in = jinja2.FileSystemLoader(_HERE / "templates")
+        # The prefix lets an app's template extend the one that it replaces.
+        loaders = [built_in, jinja2.PrefixLoader({"maniflex": built_in})]
+        if self.templates is not None:
+            loaders.insert(0, jinja2.FileSystemLoader(self.templates))
         return jinja2.Environment(
-            loader=jinja2.ChoiceLoader([*theirs, *loaders]),
-            autoescape=True,
-            trim_blocks=True,
-            lstrip_blocks=True,
+            loader=jinja2.ChoiceLoader(loaders), autoescape=True, trim_blocks=True, lstrip_blocks=True
         )
 
     @cached_property
     def assets(self) -> dict[str, Path]:
-        folders = [Path(each) for each in (_HERE / "static", self.static) if each is not None]
-        found = ((path.relative_to(folder), path) for folder in folders for path in folder.rglob("*"))
+        """The static files by URL path, without hidden ones. The app's files replace the built-in ones."""
+        folders = [Path(folder) for folder in (_HERE / "static", self.static) if folder is not None]
+        paths = ((path.relative_to(folder), path) for folder in folders for path in folder.rglob("*"))
         return {
             name.as_posix(): path
-            for name, path in found
+            for name, path in paths
             if path.is_file() and not any(part.startswith(".") for part in name.parts)
         }
 
     def problems(self) -> list[str]:
+        """Return the configuration problems to report at start-up."""
         problems = [
             f"admin_router: {getattr(cls, '__name__', cls)} in models= is not a registered class. Register it"
             for cls in self.models or ()

@@ -1,10 +1,10 @@
-"""Narrows a model's list in the ways that the panel needs."""
+"""The panel's queries: filtering and searching a list, and looking up rows and their labels."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from fastapi_maniflex.admin.request import Shape, Visit
+from fastapi_maniflex.admin.request import AdminRequest, QueryModifier
 from fastapi_maniflex.admin.sections import Json, Section
 from fastapi_maniflex.errors import ApiError, invalid_query, not_found
 from fastapi_maniflex.model.spec import FieldSpec
@@ -18,66 +18,82 @@ from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.query import Filter
 from fastapi_maniflex.query.values import as_text
 
-Test = tuple[FieldSpec, Operator, Any]
+FieldCondition = tuple[FieldSpec, Operator, Any]
 
 _MAX_WORDS = 5
 
 
-def narrowing(
-    section: Section, tests: Sequence[Test] = (), *, text: str = "", deleted: bool = False
-) -> Shape:
-    """The filters count as a client's, so they are held to the field rules."""
+def query_modifier(
+    section: Section, conditions: Sequence[FieldCondition] = (), *, text: str = "", deleted: bool = False
+) -> QueryModifier:
+    """Return a callback that adds conditions and a text search to the query of a list subrequest.
 
-    def made(ctx: OperationContext, field: FieldSpec, operator: Operator, value: Any) -> Filter:
+    They count as the client's own filters, so the field rules apply to them. With `deleted`, only
+    soft-deleted rows match.
+    """
+
+    def make_filter(ctx: OperationContext, field: FieldSpec, operator: Operator, value: Any) -> Filter:
         if not section.can_match(field):
             raise invalid_query(f"{section.title} cannot be filtered by {field.public_name}")
-        names = field_resolver(ctx)
-        return checked_filter(names, names.path_to((), field), operator, value)
+        resolver = field_resolver(ctx)
+        return checked_filter(resolver, resolver.path_to((), field), operator, value)
 
     async def shape(ctx: OperationContext) -> None:
-        query, mark = ctx.query, section.model.deletion_mark
-        query.filters += [(made(ctx, *test),) for test in tests]
+        query = ctx.query
+        mark = section.model.deletion_mark
+        query.filters += [(make_filter(ctx, *condition),) for condition in conditions]
         if deleted and mark is not None:
-            is_flag = mark.codec.kind is Kind.BOOLEAN
-            query.where(mark.name, *(("eq", True) if is_flag else ("not_null",)))
+            if mark.codec.kind is Kind.BOOLEAN:
+                query.where(mark.name, "eq", True)
+            else:
+                query.where(mark.name, "not_null")
             query.with_deleted = True
         concealed = concealed_in(ctx, section.model)
-        fields = [each for each in section.naming if section.can_match(each) and each.name not in concealed]
+        fields = [spec for spec in section.naming if section.can_match(spec) and spec.name not in concealed]
         for word in text.split()[:_MAX_WORDS]:
-            group = [made(ctx, each, Operator.CONTAINS, word) for each in fields]
-            for part in section.model.key:
+            group = [make_filter(ctx, field, Operator.CONTAINS, word) for field in fields]
+            for key_field in section.model.key:
                 with suppress(ApiError):
-                    group.append(made(ctx, part, Operator.EQ, word))
-            # A group of nothing would match every row.
-            query.filters.append(tuple(group) or (made(ctx, section.model.key[0], Operator.IS_NULL, None),))
+                    group.append(make_filter(ctx, key_field, Operator.EQ, word))
+            if not group:
+                # An empty group would match every row, so use a filter that matches none.
+                group.append(make_filter(ctx, section.model.key[0], Operator.IS_NULL, None))
+            query.filters.append(tuple(group))
 
     return shape
 
 
-async def labels_of(visit: Visit, section: Section, keys: Iterable[Any]) -> dict[str, str]:
-    """The rows that the caller may list, by key."""
-    # A form may hold anything, and no key has a NUL.
-    wanted = list({as_text(each) for each in keys if each is not None and "\x00" not in str(each)})
-    if not wanted:
+async def fetch_labels(admin: AdminRequest, section: Section, keys: Iterable[Any]) -> dict[str, str]:
+    """Return the labels of the rows with these keys, by key, for the rows that the caller may list."""
+    # A form can submit any text, but no key contains a NUL.
+    unique_keys = list({as_text(key) for key in keys if key is not None and "\x00" not in str(key)})
+    if not unique_keys:
         return {}
-    shape = narrowing(section, [(section.model.key[0], Operator.IN, wanted)])
-    reply = await visit.ask(section, shape=shape, query=[("limit", len(wanted)), ("count", "false")]).send()
-    return (
-        {section.key_of(row)[0]: section.label_of(row) for row in reply.data} if reply.status == 200 else {}
-    )
+    shape = query_modifier(section, [(section.model.key[0], Operator.IN, unique_keys)])
+    query = [("limit", len(unique_keys)), ("count", "false")]
+    response = await admin.ask(section, shape=shape, query=query).send()
+    if response.status != 200:
+        return {}
+    return {section.key_of(row)[0]: section.label_of(row) for row in response.data}
 
 
-async def row_at(visit: Visit, section: Section, key: list[str]) -> tuple[Json, str | None, bool]:
-    """A row, its ETag, and whether it is deleted. A deleted one can only be found in a list."""
-    can_read = visit.may(section, "read")
-    if can_read and (reply := await visit.ask(section, key).send()).status != 404:
-        return reply.data, reply.headers.get("etag"), False
-    tests = [(field, Operator.EQ, part) for field, part in zip(section.model.key, key, strict=False)]
+async def fetch_row(admin: AdminRequest, section: Section, key: list[str]) -> tuple[Json, str | None, bool]:
+    """Return a row, its ETag, and whether it is soft-deleted.
+
+    The list route finds a soft-deleted row, and any row of a model that has no read route.
+    """
+    can_read = admin.may(section, "read")
+    if can_read and (response := await admin.ask(section, key).send()).status != 404:
+        return response.data, response.headers.get("etag"), False
+    conditions = [(field, Operator.EQ, part) for field, part in zip(section.model.key, key, strict=False)]
     is_only_listed = Operation.READ not in section.resource.operations
-    for deleted in [*([False] * is_only_listed), *([True] * bool(section.model.deletion_mark))]:
-        reply = await visit.ask(section, shape=narrowing(section, tests, deleted=deleted)).send()
-        if reply.status == 200 and reply.data and (can_read or is_only_listed):
-            return reply.data[0], None, deleted
+    deleted_states = [False] if is_only_listed else []
+    if section.model.deletion_mark:
+        deleted_states.append(True)
+    for deleted in deleted_states:
+        response = await admin.ask(section, shape=query_modifier(section, conditions, deleted=deleted)).send()
+        if response.status == 200 and response.data and (can_read or is_only_listed):
+            return response.data[0], None, deleted
     if not (can_read or is_only_listed):
-        visit.need(section, "read")
+        admin.need(section, "read")
     raise not_found(section.name)

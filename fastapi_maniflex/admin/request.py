@@ -1,4 +1,4 @@
-"""One request to the panel: who makes it, what they may do, and the page that answers it."""
+"""The state of one request to the admin panel: the caller, their permissions and the response helpers."""
 
 import hmac
 import re
@@ -27,7 +27,7 @@ from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.internals.matching import route_path
 
 CSRF = "_csrf"
-# A link can only choose among these, so it cannot put words in the panel's mouth.
+# The `done` query parameter selects one of these, so a crafted link cannot show text of its own.
 _NOTICES = {
     "created": "Created.",
     "saved": "Saved.",
@@ -36,64 +36,79 @@ _NOTICES = {
     "restored": "Restored.",
 }
 
-Shape = Callable[[OperationContext], Awaitable[None]]
+# Changes a subrequest's query, after the route has authorized the caller.
+QueryModifier = Callable[[OperationContext], Awaitable[None]]
 
 
 @dataclass(frozen=True, slots=True)
-class Right:
-    """The fields that a caller who may do something may still not read, or not write."""
+class SectionPermission:
+    """The fields that a caller may not read (`concealed`) or write (`barred`) in a permitted operation."""
 
     concealed: frozenset[str]
     barred: frozenset[str]
 
 
-class Visit:
+class AdminRequest:
+    """One request to the admin panel.
+
+    Templates receive it as `visit`. Apps can override templates, so keep the names of its members.
+    """
+
     def __init__(self, panel: Panel, request: Request, suffix: str) -> None:
-        """`suffix` is the part of the path that is the panel's own."""
-        self.panel, self.request, self.scope = panel, request, dict(request.scope)
+        """Wrap a request. `suffix` is the part of its path after the panel's prefix."""
+        self.panel = panel
+        self.request = request
+        self.scope = dict(request.scope)
         path = request.scope.get("root_path", "") + route_path(request.scope)
         self.base = quote(path.removesuffix(suffix).rstrip("/"))
         self.principal: Principal | None = None
         self.can_sign_out = False
         self.menu: list[Section] = []
-        given = request.cookies.get(CSRF, "")
-        self.token = given if re.fullmatch(r"[0-9a-f]{64}", given) else secrets.token_hex(32)
-        self._rights: dict[tuple[Section, Operation], Right | None] = {}
+        cookie = request.cookies.get(CSRF, "")
+        self.token = cookie if re.fullmatch(r"[0-9a-f]{64}", cookie) else secrets.token_hex(32)
+        self._permissions: dict[tuple[Section, Operation], SectionPermission | None] = {}
 
     def check_csrf(self, form: Form) -> None:
-        sent = dict(form.texts).get(CSRF, "")
-        # A sibling site can plant a cookie, but cannot change what the browser says of the request.
-        is_ours = self.request.headers.get("sec-fetch-site", "same-origin") in ("same-origin", "none")
-        if not (is_ours and hmac.compare_digest(sent.encode(), self.token.encode())):
+        """Raise 403 unless the form has the CSRF token and was submitted from this origin."""
+        submitted = dict(form.texts).get(CSRF, "")
+        # A sibling site can plant a cookie, but cannot change the browser's Sec-Fetch-Site header.
+        is_same_origin = self.request.headers.get("sec-fetch-site", "same-origin") in ("same-origin", "none")
+        if not (is_same_origin and hmac.compare_digest(submitted.encode(), self.token.encode())):
             raise ApiError(
                 403, "CSRF_FAILED", "this form has expired, or is from another site; load it again"
             )
 
     async def learn_rights(self, current: Section | None) -> None:
-        """From the models' own guards. They are asked again for each read and write."""
+        """Load the caller's permissions from the models' guards, and build the menu.
+
+        Only reads are checked for sections other than `current`. Every subrequest runs the guards again.
+        """
         async with authorization_context(self.panel.host, self.scope) as ctx:
             for section in self.panel.sections.values():
-                wanted = Operation if section is current else READING
-                for operation in (each for each in wanted if each in section.resource.operations):
-                    if operation in READING or not self.panel.read_only:
-                        self._rights[section, operation] = await _right(ctx, section, operation)
-        listed = (
-            each
-            for each in self.panel.sections.values()
-            if self.may(each, "read" if each.is_singleton else "list")
-        )
-        self.menu = sorted(listed, key=lambda each: each.title)
+                operations = Operation if section is current else READING
+                for operation in operations:
+                    is_enabled = operation in READING or not self.panel.read_only
+                    if is_enabled and operation in section.resource.operations:
+                        self._permissions[section, operation] = await _authorize(ctx, section, operation)
+        sections = sorted(self.panel.sections.values(), key=lambda section: section.title)
+        self.menu = [
+            section for section in sections if self.may(section, "read" if section.is_singleton else "list")
+        ]
 
-    def may(self, section: Section, operation: str) -> Right | None:
-        return self._rights.get((section, Operation(operation)))
+    def may(self, section: Section, operation: str) -> SectionPermission | None:
+        """Return the caller's permission for an operation, or None if they have none."""
+        return self._permissions.get((section, Operation(operation)))
 
-    def need(self, section: Section, operation: str) -> Right:
-        if (right := self.may(section, operation)) is None:
+    def need(self, section: Section, operation: str) -> SectionPermission:
+        """Return the caller's permission for an operation, or raise 403."""
+        if (permission := self.may(section, operation)) is None:
             raise ApiError(403, "FORBIDDEN", f"you may not {operation} {section.title.lower()}")
-        return right
+        return permission
 
     def section_of(self, model: ModelSpec | None) -> Section | None:
-        return next((each for each in self.menu if each.model is model and not each.is_singleton), None)
+        """Return the model's section, if the caller may list it."""
+        sections = (section for section in self.menu if section.model is model and not section.is_singleton)
+        return next(sections, None)
 
     def ask(
         self,
@@ -101,25 +116,24 @@ class Visit:
         key: list[str] | None = None,
         suffix: str = "",
         *,
-        shape: Shape | None = None,
+        shape: QueryModifier | None = None,
         form: Form | None = None,
         **request: Any,
     ) -> Subrequest:
+        """Build a subrequest to the section's model, with the caller's credentials."""
         path = ("" if key is None else key_path(section.registration, key)) + suffix
+        options = SubrequestOptions(shape, form)
         return Subrequest(
-            scope=self.scope,
-            target=section.registration,
-            path=path,
-            options=SubrequestOptions(shape, form),
-            **request,
+            scope=self.scope, target=section.registration, path=path, options=options, **request
         )
 
     def url(self, path: str = "", **query: Any) -> str:
-        given = {name: value for name, value in query.items() if value not in (None, "")}
-        return f"{self.base}/{path}" + (f"?{urlencode(given)}" if given else "")
+        """Return the URL of a page of the panel. Empty query parameters are left out."""
+        params = {name: value for name, value in query.items() if value not in (None, "")}
+        return f"{self.base}/{path}" + (f"?{urlencode(params)}" if params else "")
 
     def here(self, **changes: Any) -> str:
-        """This page with some parameters changed, from its first rows."""
+        """Return a link to the first page of the current view, with some query parameters changed."""
         kept = {
             name: value for name, value in self.request.query_params.items() if name not in ("page", "done")
         }
@@ -131,6 +145,7 @@ class Visit:
         return RedirectResponse(self.url(path, **query), 303, HEADERS)
 
     def page(self, template: str, status: int = 200, **values: Any) -> Response:
+        """Render a template, and set the CSRF cookie."""
         notice = _NOTICES.get(self.request.query_params.get("done", ""))
         text = self.panel.environment.get_template(template).render(
             visit=self, title=self.panel.title, notice=notice, **values
@@ -140,6 +155,7 @@ class Visit:
         return response
 
     def failure(self, error: ApiError) -> Response:
+        """Render the error page."""
         response = self.page("error.html", error.status_code, error=error)
         response.headers.update(error.headers or {})
         return response
@@ -151,14 +167,18 @@ class Visit:
         )
 
 
-async def _right(ctx: OperationContext, section: Section, operation: Operation) -> Right | None:
+async def _authorize(
+    ctx: OperationContext, section: Section, operation: Operation
+) -> SectionPermission | None:
+    """Run the model's guards for an operation. Return the permission, or None if they refuse."""
     resource = section.resource
     try:
         await authorize_operation(ctx, resource, operation)
-    except (HTTPException, RequestValidationError) as refusal:
-        if getattr(refusal, "status_code", 422) >= 500:
+    except (HTTPException, RequestValidationError) as error:
+        if getattr(error, "status_code", 422) >= 500:
             raise
         return None
-    view, access = ctx.shared.callers[resource, operation], resource.access
-    barred = frozenset(name for name, rule in access.writable_by.items() if not rule.allows(view.principal))
-    return Right(access.concealed_fields(view), barred)
+    caller = ctx.shared.callers[resource, operation]
+    access = resource.access
+    barred = frozenset(name for name, rule in access.writable_by.items() if not rule.allows(caller.principal))
+    return SectionPermission(access.concealed_fields(caller), barred)

@@ -1,4 +1,4 @@
-"""The panel's routes."""
+"""The admin panel's router, and the dispatch of a path to its view."""
 
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
@@ -14,7 +14,7 @@ from fastapi_maniflex.adapters.auth import AdapterAuth
 from fastapi_maniflex.admin import authentication, delete_views, detail_views, form_views, list_views
 from fastapi_maniflex.admin.import_views import import_file
 from fastapi_maniflex.admin.panel import HEADERS, Folder, Panel
-from fastapi_maniflex.admin.request import Visit
+from fastapi_maniflex.admin.request import AdminRequest
 from fastapi_maniflex.admin.sections import RESERVED, Section
 from fastapi_maniflex.errors import ApiError, ConfigurationError, not_found, requires_extra
 from fastapi_maniflex.pipeline.http.forms import FileRule, open_browser_form
@@ -26,28 +26,28 @@ from fastapi_maniflex.routing.route import adapter_route_class
 if TYPE_CHECKING:
     from fastapi_maniflex.app import Maniflex
 
-Page = Callable[..., Awaitable[Response]]
+View = Callable[..., Awaitable[Response]]
 
-# By method and last segment. A POST is also given its form.
-_OF_MODEL: dict[tuple[str, str], Page] = {
-    ("GET", ""): list_views.rows,
-    ("POST", ""): lambda visit, section, form: form_views.save(visit, section, None, form),
+# Views by method and last path segment. The view of a POST also receives the form.
+_MODEL_VIEWS: dict[tuple[str, str], View] = {
+    ("GET", ""): list_views.list_rows,
+    ("POST", ""): lambda admin, section, form: form_views.save(admin, section, None, form),
     ("GET", "new"): partial(form_views.show_form, key=None),
-    ("GET", "_options"): list_views.options,
+    ("GET", "_options"): list_views.relation_options,
     ("GET", "_export"): list_views.export,
     ("GET", "_import"): import_file,
     ("POST", "_import"): import_file,
     ("POST", "_delete"): delete_views.delete_many,
 }
-_OF_ROW: dict[tuple[str, str], Page] = {
+_ROW_VIEWS: dict[tuple[str, str], View] = {
     ("GET", ""): detail_views.detail,
     ("GET", "view"): detail_views.detail,
     ("POST", ""): form_views.save,
     ("POST", "view"): form_views.save,
     ("GET", "edit"): form_views.show_form,
-    ("GET", "file"): detail_views.file,
+    ("GET", "file"): detail_views.download,
     ("GET", "history"): detail_views.history,
-    ("GET", "delete"): delete_views.confirm,
+    ("GET", "delete"): delete_views.confirm_delete,
     ("POST", "delete"): delete_views.delete,
     ("POST", "restore"): delete_views.restore,
 }
@@ -65,7 +65,10 @@ def admin_router(
     templates: Folder | None = None,
     static: Folder | None = None,
 ) -> APIRouter:
-    """Include it under a prefix. `login(username, password)` gives a token that `auth` accepts, or None."""
+    """Return a router that serves the admin panel. Include it under a prefix.
+
+    `login(username, password)` returns a token that `auth` accepts, or None.
+    """
     with requires_extra("admin"):
         import jinja2  # noqa: F401
         import python_multipart  # noqa: F401
@@ -100,64 +103,67 @@ def admin_router(
     @router.api_route("/{path:path}", methods=["GET", "POST"])
     async def admin_page(request: Request, path: str) -> Response:
         await runtime.ready(request.app)
-        # Each read and write opens its own session, and must not wait for one that this request holds.
+        # Each subrequest opens its own session, and must not wait for one that this request holds.
         await close_dependencies(request)
-        visit = Visit(panel, request, path)
+        admin = AdminRequest(panel, request, path)
         try:
-            return await _answer(visit, path)
-        except HTTPException as failure:
-            if failure.status_code == 401 and authentication.has_form(visit):
+            return await _dispatch(admin, path)
+        except HTTPException as error:
+            if error.status_code == 401 and authentication.has_sign_in_form(admin):
                 query = f"?{request.url.query}" if request.url.query else ""
-                return visit.redirect("_login", next=path + query if request.method == "GET" else None)
-            if failure.status_code < 400:
-                # The app's login sends the browser to its own page.
-                return Response(status_code=failure.status_code, headers=failure.headers)
-            return visit.failure(as_api_error(failure) or not_found("Page"))
+                return admin.redirect("_login", next=path + query if request.method == "GET" else None)
+            if error.status_code < 400:
+                # The app's auth dependency redirects the browser to its own sign-in page.
+                return Response(status_code=error.status_code, headers=error.headers)
+            return admin.failure(as_api_error(error) or not_found("Page"))
 
     return router
 
 
-async def _answer(visit: Visit, path: str) -> Response:
-    request, panel = visit.request, visit.panel
+async def _dispatch(admin: AdminRequest, path: str) -> Response:
+    """Authenticate the caller, and call the view that the path names."""
+    request = admin.request
+    panel = admin.panel
     method = "POST" if request.method == "POST" else "GET"
-    if path in ("_login", "_logout") and authentication.has_form(visit):
+    if path in ("_login", "_logout") and authentication.has_sign_in_form(admin):
         if method == "GET":
-            return visit.page("login.html", given=request.query_params)
+            return admin.page("login.html", given=request.query_params)
         async with open_browser_form(request, {}, panel.host.limits) as form:
-            visit.check_csrf(form)
-        return (
-            await authentication.sign_in(visit, dict(form.texts))
-            if path == "_login"
-            else authentication.sign_out(visit)
-        )
-    await authentication.identify(visit)
-    slug, *rest = path.rstrip("/").split("/")
-    await visit.learn_rights(section := panel.sections.get(slug))
+            admin.check_csrf(form)
+        if path == "_login":
+            return await authentication.sign_in(admin, dict(form.texts))
+        return authentication.sign_out(admin)
+    await authentication.authenticate(admin)
+    slug, *segments = path.rstrip("/").split("/")
+    section = panel.sections.get(slug)
+    await admin.learn_rights(section)
     if not slug and method == "GET":
-        return await list_views.dashboard(visit)
+        return await list_views.dashboard(admin)
     if section is None:
         raise not_found("Page")
-    page, arguments = _route(section, method, rest)
+    view, arguments = _resolve_view(section, method, segments)
     if method == "GET":
-        return await page(visit, section, *arguments)
+        return await view(admin, section, *arguments)
     if panel.read_only:
         raise ApiError(405, "METHOD_NOT_ALLOWED", "this panel is read-only", headers={"Allow": "GET, HEAD"})
-    rules = (
-        {"file": FileRule(section.resource.limits.import_bytes)}
-        if page is import_file
-        else form_views.file_rules(section)
-    )
-    async with open_browser_form(request, rules, section.resource.limits) as form:
-        visit.check_csrf(form)
-        return await page(visit, section, *arguments, form)
-
-
-def _route(section: Section, method: str, rest: list[str]) -> tuple[Page, list[Any]]:
-    width = 0 if section.is_singleton else len(section.model.key)
-    if width and (not rest or (len(rest) == 1 and rest[0] in RESERVED)):
-        page, arguments = _OF_MODEL.get((method, "".join(rest))), []
+    if view is import_file:
+        rules = {"file": FileRule(section.resource.limits.import_bytes)}
     else:
-        page, arguments = _OF_ROW.get((method, "/".join(rest[width:]))), [rest[:width]]
-    if page is None or (arguments and len(rest) < width):
+        rules = form_views.file_rules(section)
+    async with open_browser_form(request, rules, section.resource.limits) as form:
+        admin.check_csrf(form)
+        return await view(admin, section, *arguments, form)
+
+
+def _resolve_view(section: Section, method: str, segments: list[str]) -> tuple[View, list[Any]]:
+    """Return the view for the path segments after a section's slug, and its arguments (the row's key)."""
+    key_length = 0 if section.is_singleton else len(section.model.key)
+    if key_length and (not segments or (len(segments) == 1 and segments[0] in RESERVED)):
+        view = _MODEL_VIEWS.get((method, "".join(segments)))
+        arguments = []
+    else:
+        view = _ROW_VIEWS.get((method, "/".join(segments[key_length:])))
+        arguments = [segments[:key_length]]
+    if view is None or (arguments and len(segments) < key_length):
         raise not_found("Page")
-    return page, arguments
+    return view, arguments

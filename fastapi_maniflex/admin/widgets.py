@@ -1,4 +1,4 @@
-"""A field's control in a form: what it shows, and what a change to it means."""
+"""Form widgets: how a field is rendered as an input, and how the submitted text becomes a value."""
 
 import hashlib
 import json
@@ -23,12 +23,13 @@ from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
 from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.query.values import as_text
 
-# A control that was left as it was.
+# What `Widget.take` returns for an input that the user did not change.
 UNTOUCHED: Any = object()
 
-_LONG = re.compile(r"body|bio|comment|content|description|message|notes?|summary|text")
+# Names of the text fields that get a textarea when their column has no length.
+_LONG_TEXT_NAMES = re.compile(r"body|bio|comment|content|description|message|notes?|summary|text")
 _LONGEST_LINE = 300
-_KINDS = {
+_INPUT_KINDS = {
     Kind.DATE: "date",
     Kind.DATETIME: "datetime-local",
     Kind.TIME: "time",
@@ -38,65 +39,80 @@ _KINDS = {
 
 
 def choices_of(spec: FieldSpec) -> dict[str, Any]:
-    """Each option's text, and its value in a body."""
-    storage = spec.codec
-    if storage.kind is Kind.ENUM:
-        return {name: getattr(value, "value", value) for name, value in storage.choices.items()}
-    if get_origin(storage.python_type) is Literal:
-        return {as_text(each): each for each in get_args(storage.python_type) if each is not None}
-    return {"true": True, "false": False} if storage.kind is Kind.BOOLEAN else {}
+    """Return a field's options, as a map from the text in a form to the value in a request body."""
+    codec = spec.codec
+    if codec.kind is Kind.ENUM:
+        return {name: getattr(value, "value", value) for name, value in codec.choices.items()}
+    if get_origin(codec.python_type) is Literal:
+        return {as_text(value): value for value in get_args(codec.python_type) if value is not None}
+    return {"true": True, "false": False} if codec.kind is Kind.BOOLEAN else {}
 
 
-def kind_of(spec: FieldSpec, value: Any = None) -> str:
-    storage = spec.codec
-    if storage.kind is Kind.BOOLEAN and not spec.column.nullable and spec.readable:
+def input_kind(spec: FieldSpec, value: Any = None) -> str:
+    """Return the kind of input for a field, such as "checkbox", "select" or "textarea"."""
+    codec = spec.codec
+    if codec.kind is Kind.BOOLEAN and not spec.column.nullable and spec.readable:
         return "checkbox"
-    if spec.marker(Upload) or choices_of(spec):
-        return "file" if spec.marker(Upload) else "select"
-    if storage.kind in NUMBERS:
+    if spec.marker(Upload):
+        return "file"
+    if choices_of(spec):
+        return "select"
+    if codec.kind in NUMBERS:
         return "number"
-    if storage.kind in _KINDS and not spec.translated:
-        return _KINDS[storage.kind]
+    if codec.kind in _INPUT_KINDS and not spec.translated:
+        return _INPUT_KINDS[codec.kind]
     if not spec.readable:
         return "password"
-    length = getattr(storage.sql_type, "length", None)
+    length = getattr(codec.sql_type, "length", None)
     is_long = (
-        length > _LONGEST_LINE if length else isinstance(storage.sql_type, Text) or _LONG.fullmatch(spec.name)
+        length > _LONGEST_LINE
+        if length
+        else isinstance(codec.sql_type, Text) or _LONG_TEXT_NAMES.fullmatch(spec.name)
     )
-    # A line would drop the breaks in its value.
+    # A single-line input would drop the line breaks in the value.
     return "textarea" if is_long or re.search(r"[\r\n]", str(value)) else "text"
 
 
 @dataclass(kw_only=True)
 class Widget:
+    """The form control of one field.
+
+    Templates receive it. Apps can override templates, so keep the names of its members.
+    """
+
     spec: FieldSpec
     label: str
     kind: str
-    # By the name of each input. Translations have several.
+    # The text of each input, by its name. A translated field has several inputs.
     texts: dict[str, str]
-    # A digest of what the form first showed, which travels with it.
+    # A digest of the initial text. The form submits it back, which tells whether the user changed the field.
     was: str = ""
     is_required: bool = False
     is_fixed: bool = False
     errors: list[str] = field(default_factory=list)
-    # For a relation, the section to search, and for that or a file what is there now.
+    # For a relation, the section that the picker searches.
     target: Section | None = None
+    # For a relation or a file, the current value.
     current: Cell | None = None
 
     @classmethod
     def of(cls, section: Section, spec: FieldSpec, row: Json | None) -> "Widget":
-        """`row` is None in the form for a new one."""
+        """Build the widget for a field of a row. `row` is None in the form for a new row."""
         value = row.get(spec.public_name) if row is not None else _default(spec)
-        kind, rules = kind_of(spec, value), section.model.locales
+        kind = input_kind(spec, value)
+        rules = section.model.locales
         if spec.translated and row is not None:
             value = row.get(section.model.companion_of(spec), value)
         if spec.translated and (row is None or section.model.mode_of(spec) != "resolve"):
-            known = value if isinstance(value, dict) else {}
-            locales = [*spec.translated.required, *(rules.supported or rules.defaults), *known]
-            kind, texts = "translations", {f"{spec.name}.{each}": known.get(each, "") for each in locales}
-            texts |= {} if rules.supported else {f"{spec.name}.+": "", f"{spec.name}.+text": ""}
+            translations = value if isinstance(value, dict) else {}
+            locales = [*spec.translated.required, *(rules.supported or rules.defaults), *translations]
+            kind = "translations"
+            texts = {f"{spec.name}.{locale}": translations.get(locale, "") for locale in locales}
+            if not rules.supported:
+                # Any locale is allowed, so offer two blank inputs for adding one.
+                texts |= {f"{spec.name}.+": "", f"{spec.name}.+text": ""}
         else:
-            texts = {spec.name: _spelled(kind, value)}
+            texts = {spec.name: _format_input(kind, value)}
         is_required = row is None and spec.required and spec.name not in section.resource.gate.filled
         widget = cls(spec=spec, label=section.heading(spec), kind=kind, texts=texts, is_required=is_required)
         widget.was = widget._digest()
@@ -114,7 +130,7 @@ class Widget:
     def choices(self) -> dict[str, str]:
         labels = {"true": "Yes", "false": "No"} if self.spec.codec.kind is Kind.BOOLEAN else {}
         # A stored value may be from before the choices changed.
-        return {each: labels.get(each, each) for each in (*choices_of(self.spec), self.text) if each}
+        return {text: labels.get(text, text) for text in (*choices_of(self.spec), self.text) if text}
 
     @property
     def step(self) -> str:
@@ -125,44 +141,43 @@ class Widget:
         return ",".join(upload.accept) if (upload := self.spec.marker(Upload)) else ""
 
     def take(self, sent: Mapping[str, str], *, creating: bool) -> Any:
-        """Keeps what was typed, and gives the value to send. Raises `ValueError`."""
+        """Store the submitted text, and return the value to send, or `UNTOUCHED` if it has not changed.
+
+        Raises `ValueError` if the text cannot be parsed.
+        """
         was = sent.get(f"_was.{self.name}")
         if self.kind == "translations":
-            given = {name: text for name, text in sent.items() if name.startswith(f"{self.name}.")}
-            self.texts = {name: _lines(text) for name, text in (given or self.texts).items()}
+            texts = {name: text for name, text in sent.items() if name.startswith(f"{self.name}.")}
+            self.texts = {name: _normalize_newlines(text) for name, text in (texts or self.texts).items()}
         elif self.name in sent or (self.kind == "checkbox" and was is not None):
-            text = _lines(sent.get(self.name, "false"))
-            self.texts = {
-                self.name: ("false" if text in ("", "false") else "true") if self.kind == "checkbox" else text
-            }
+            text = _normalize_newlines(sent.get(self.name, "false"))
+            if self.kind == "checkbox":
+                text = "false" if text in ("", "false") else "true"
+            self.texts = {self.name: text}
         self.was = was or self.was
         if self._digest() == self.was and not (creating and self.is_required and self.kind == "checkbox"):
             return UNTOUCHED
-        return self._value(creating)
+        return self._parse()
 
-    def _value(self, creating: bool) -> Any:
-        spec, text = self.spec, self.text
+    def _parse(self) -> Any:
+        """Convert the widget's text to a value for the request body."""
+        spec = self.spec
+        text = self.text
         if self.kind == "translations":
-            given = {name.removeprefix(f"{self.name}."): text for name, text in self.texts.items()}
-            added = {given.pop("+", "").strip(): given.pop("+text", "")}
-            return {locale: text for locale, text in (given | added).items() if text} or (
-                None if spec.column.nullable else {}
-            )
+            by_locale = {name.removeprefix(f"{self.name}."): text for name, text in self.texts.items()}
+            added = {by_locale.pop("+", "").strip(): by_locale.pop("+text", "")}
+            translations = {locale: text for locale, text in (by_locale | added).items() if text}
+            return None if spec.column.nullable and not translations else translations
         if not text:
-            return (
-                ""
-                if self.kind in ("text", "textarea")
-                and spec.codec.kind is Kind.TEXT
-                and not spec.column.nullable
-                else None
-            )
+            is_text = self.kind in ("text", "textarea") and spec.codec.kind is Kind.TEXT
+            return "" if is_text and not spec.column.nullable else None
         if self.kind == "json":
             try:
                 decode_json(text.encode(), 64)
             except ApiError as error:
                 raise ValueError(error.message.replace("the body", "This")) from None
             return json.loads(text)
-        # As text, so that no digit is lost, unless the class takes only numbers.
+        # A decimal stays text, so that no digit is lost. Other numeric fields may accept only numbers.
         if self.kind == "number" and spec.codec.kind is not Kind.DECIMAL:
             with suppress(ValueError):
                 if spec.codec.kind is Kind.INTEGER:
@@ -174,38 +189,39 @@ class Widget:
         return choices_of(spec).get(text, text)
 
     def _digest(self) -> str:
-        texts = [(name, _comparable(self.kind, text)) for name, text in sorted(self.texts.items()) if text]
+        texts = [(name, _normalize(self.kind, text)) for name, text in sorted(self.texts.items()) if text]
         return hashlib.sha256(json.dumps(texts).encode()).hexdigest()[:16]
 
 
 def _default(spec: FieldSpec) -> Any:
-    default = spec.info.default
-    return (
-        None
-        if default is PydanticUndefined or not spec.readable
-        else to_jsonable_python(default, fallback=str)
-    )
+    if spec.info.default is PydanticUndefined or not spec.readable:
+        return None
+    return to_jsonable_python(spec.info.default, fallback=str)
 
 
-def _spelled(kind: str, value: Any) -> str:
+def _format_input(kind: str, value: Any) -> str:
+    """Format a value as the text of an input."""
     if kind == "checkbox":
         return "true" if value else "false"
     if value is None or kind in ("file", "password"):
         return ""
     if kind == "json" or isinstance(value, dict | list):
         return json.dumps(value, indent=2, ensure_ascii=False)
-    return _comparable(kind, value if isinstance(value, str) else json.dumps(value))
+    return _normalize(kind, value if isinstance(value, str) else json.dumps(value))
 
 
-def _comparable(kind: str, text: str) -> str:
-    """A browser drops seconds that are zero, and shows no fraction of one."""
+def _normalize(kind: str, text: str) -> str:
+    """Normalize an input's text, so that an unchanged value compares equal when it is submitted.
+
+    A browser drops seconds that are zero, and shows no fractions of a second.
+    """
     with suppress(ValueError):
         if kind == "datetime-local":
             return in_utc(datetime.fromisoformat(text), aware=False).isoformat(timespec="seconds")
         if kind == "time":
             return time.fromisoformat(text).replace(tzinfo=None).isoformat(timespec="seconds")
-    return _lines(text)
+    return _normalize_newlines(text)
 
 
-def _lines(text: str) -> str:
+def _normalize_newlines(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
