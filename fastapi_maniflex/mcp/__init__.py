@@ -1,4 +1,4 @@
-"""The models as tools for agents, over the Model Context Protocol."""
+"""Serves the models as tools over the Model Context Protocol (MCP)."""
 
 from fastapi_maniflex.mcp.feature import McpTools
 from fastapi_maniflex.mcp.router import mcp_router

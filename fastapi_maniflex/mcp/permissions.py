@@ -1,6 +1,6 @@
-"""Asks a tool's guards about a caller, so that the list holds what that caller can use.
+"""Checks a caller against each tool's guards, so that the tool list shows only what they can use.
 
-It protects nothing: each call meets the same guards again, on the route itself.
+This is not a security boundary: every call passes the same guards again, on the route itself.
 """
 
 from collections.abc import Mapping
@@ -17,44 +17,47 @@ from fastapi_maniflex.pipeline.related_access import authorize_relation, conceal
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.authorizer import RouteAuthorizer
 
-REFUSALS = (401, 403)
+DENIED_STATUSES = (401, 403)
 
 
 @dataclass(frozen=True, slots=True)
-class Right:
-    """What a caller who may use a tool may do with it. Fields go by the names that the caller uses."""
+class ToolPermission:
+    """What a caller may do with a tool that they can use. Fields go by their public names."""
 
+    # The fields that the caller may not read, and those that they may not write.
     concealed: frozenset[str] = frozenset()
     barred: frozenset[str] = frozenset()
-    # Those that it may follow, each with the fields that are concealed there.
+    # The relations that the caller may follow, each with the concealed fields of its target.
     relations: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
 
-async def right_to(ctx: OperationContext, tool: Tool) -> Right:
-    """Raises the refusal of a caller who may not use it."""
-    view, model = await _admitted(ctx, tool), tool.model
+async def check_permission(ctx: OperationContext, tool: Tool) -> ToolPermission:
+    """Return the caller's permission for a tool. Raise the guard's error if they may not use it."""
+    caller = await _authorize(ctx, tool)
+    model = tool.model
     relations = {}
-    for name, relation in model.public_relations.items() if tool.operation in READING else ():
-        try:
-            await authorize_relation(view, relation)
-            relations[name] = _concealed(view, relation.target)
-        except HTTPException as refusal:
-            if refusal.status_code >= 500:
-                raise
+    if tool.operation in READING:
+        for name, relation in model.public_relations.items():
+            try:
+                await authorize_relation(caller, relation)
+                relations[name] = _concealed_names(caller, relation.target)
+            except HTTPException as error:
+                if error.status_code >= 500:
+                    raise
     rules = tool.resource.access.writable_by
-    barred = (model.fields[name].input_names[0] for name in rules if not rules[name].allows(view.principal))
-    return Right(_concealed(view, model), frozenset(barred), relations)
+    barred = (model.fields[name].input_names[0] for name in rules if not rules[name].allows(caller.principal))
+    return ToolPermission(_concealed_names(caller, model), frozenset(barred), relations)
 
 
-def _concealed(view: OperationContext, model: ModelSpec) -> frozenset[str]:
-    public = {
-        name: each.public_name for name, each in (model.fields | model.expressions).items()
-    } | model.computed_names()
-    return frozenset(public.get(name, name) for name in concealed_in(view, model))
+def _concealed_names(caller: OperationContext, model: ModelSpec) -> frozenset[str]:
+    """Return the public names of the fields that the caller may not read."""
+    fields = model.fields | model.expressions
+    public = {name: spec.public_name for name, spec in fields.items()} | model.computed_names()
+    return frozenset(public.get(name, name) for name in concealed_in(caller, model))
 
 
-async def _admitted(ctx: OperationContext, tool: Tool) -> OperationContext:
-    """Return the caller's context at the first include point of a tool's route that may let it in."""
+async def _authorize(ctx: OperationContext, tool: Tool) -> OperationContext:
+    """Return the caller's context at the first include point of the tool's route that authorizes them."""
     authorizer = cast(RouteAuthorizer, ctx.shared.authorizer)
     refusal: HTTPException = forbidden(f"{tool.name} is served beneath a parameter that is not known here")
     for point in authorizer.include_points(ctx.request.app, tool.registration):
@@ -62,7 +65,7 @@ async def _admitted(ctx: OperationContext, tool: Tool) -> OperationContext:
             try:
                 return await authorizer.preview(ctx, tool.resource, tool.endpoint.key, point)
             except HTTPException as error:
-                if error.status_code not in REFUSALS:
+                if error.status_code not in DENIED_STATUSES:
                     raise
                 refusal = error
     raise refusal

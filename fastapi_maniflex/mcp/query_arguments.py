@@ -1,4 +1,7 @@
-"""The arguments that shape a read. Each is spelt in the URL grammar, which has the last word on it."""
+"""A tool's query arguments: filter, sort, select, include, paging and locale.
+
+Each is converted to the URL query syntax, and the route's own parser has the final say on it.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -6,9 +9,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
-from fastapi_maniflex.mcp.arguments import Argument, described
-from fastapi_maniflex.mcp.permissions import Right
-from fastapi_maniflex.mcp.schemas import Schema, object_of
+from fastapi_maniflex.mcp.arguments import Argument, parameter_schema
+from fastapi_maniflex.mcp.permissions import ToolPermission
+from fastapi_maniflex.mcp.schemas import Schema, object_schema
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
@@ -30,139 +33,157 @@ _NULL_TEST_FOR = {Operator.EQ: Operator.IS_NULL, Operator.NEQ: Operator.NOT_NULL
 _CONDITION = "#/mcp/Condition"
 
 
-class _Part(BaseModel):
+class _StrictArgument(BaseModel):
+    """The base of the structured arguments. Pydantic's error messages show the names of its subclasses."""
+
     model_config = ConfigDict(extra="forbid")
 
 
-class _Condition(_Part):
+class _Condition(_StrictArgument):
+    """One condition of the `filter` argument."""
+
     field: str
     operator: str
     value: Any = None
 
 
-class _Group(_Part):
+class _Group(_StrictArgument):
+    """A group of conditions, of which a row must meet at least one."""
+
     any_of: list[_Condition] = Field(min_length=1)
 
 
-class _Order(_Part):
+class _Order(_StrictArgument):
+    """One term of the `sort` argument."""
+
     field: str
     direction: Literal["asc", "desc"] = "asc"
 
 
-_OBJECTS, _ORDERS = TypeAdapter(list[dict[str, Any]]), TypeAdapter(list[_Order])
+_OBJECTS = TypeAdapter(list[dict[str, Any]])
+_ORDERS = TypeAdapter(list[_Order])
 
 
-def read_arguments(tool: Tool, right: Right) -> tuple[list[Argument], dict[str, Schema]]:
-    """With the definitions that they refer to."""
-    model, limits, found, definitions = tool.model, tool.resource.limits, [], {}
+def query_arguments(tool: Tool, permission: ToolPermission) -> tuple[list[Argument], dict[str, Schema]]:
+    """Return the query arguments that a caller may use, and the definitions that their schemas refer to."""
+    model = tool.model
+    arguments = []
+    definitions = {}
     plain = parameters.locale_parameters(model) if tool.operation in (*READING, *WITH_BODY) else []
     if tool.operation is Operation.LIST:
-        plain += [each for each in parameters.list_parameters(model, limits) if _is_plain(each)]
-        filterable = dict(_reachable(model, right, "filterable"))
+        list_parameters = parameters.list_parameters(model, tool.resource.limits)
+        plain += [parameter for parameter in list_parameters if parameter["name"] not in ("filter", "sort")]
+        filterable = dict(_reachable_fields(model, permission, "filterable"))
         definitions[_CONDITION] = _condition_schema(filterable)
         condition = {"$ref": _CONDITION}
-        group = object_of({"any_of": {"type": "array", "items": condition, "minItems": 1}}, ["any_of"])
+        group = object_schema({"any_of": {"type": "array", "items": condition, "minItems": 1}}, ["any_of"])
         items = {"anyOf": [condition, group]} if filterable else {}
         filters = _list_of(items, "A row must meet each of these, and one condition of each `any_of`.")
-        sortable = _names([name for name, _ in _reachable(model, right, "sortable")])
+        sortable = _name_schema([name for name, _ in _reachable_fields(model, permission, "sortable")])
         direction = {"type": "string", "enum": ["asc", "desc"], "default": "asc"}
-        order = sortable and object_of({"field": sortable, "direction": direction}, ["field"])
-        found += [
-            Argument("query", "filter", filters, alias_generator=_spell_filters),
-            Argument("query", "sort", _list_of(order, "The first counts most."), alias_generator=_spell_sort),
+        order = sortable and object_schema({"field": sortable, "direction": direction}, ["field"])
+        arguments += [
+            Argument("query", "filter", filters, to_query=_filter_params),
+            Argument("query", "sort", _list_of(order, "The first counts most."), to_query=_sort_params),
         ]
     if tool.operation in READING:
-        shown = [name for name, field in model.public_fields.items() if field.readable]
-        shown += model.computed_names().values()
-        fields = _names([each for each in shown if each not in right.concealed], right.relations)
+        readable = [name for name, field in model.public_fields.items() if field.readable]
+        readable += model.computed_names().values()
+        relations = permission.relations
+        fields = _name_schema([name for name in readable if name not in permission.concealed], relations)
         select = _list_of(fields, "Only these fields. `relation.field` names one of an included row.")
-        include = _list_of(_names(right.relations, right.relations), "Related rows to embed. Dots nest them.")
-        found += [Argument("query", "select", select), Argument("query", "include", include)]
-    found += [Argument("query", each["name"], described(each)) for each in plain]
-    return [each for each in found if each.schema], definitions
-
-
-def _is_plain(parameter: parameters.Parameter) -> bool:
-    return parameter["name"] not in ("filter", "sort")
+        include = _list_of(_name_schema(relations, relations), "Related rows to embed. Dots nest them.")
+        arguments += [Argument("query", "select", select), Argument("query", "include", include)]
+    arguments += [Argument("query", parameter["name"], parameter_schema(parameter)) for parameter in plain]
+    return [argument for argument in arguments if argument.schema], definitions
 
 
 def _list_of(items: Schema, description: str) -> Schema:
-    """Empty where there is nothing to choose from."""
+    """Return the schema of a list of `items`, or an empty schema if there is nothing to choose from."""
     return items and {"type": "array", "items": items, "description": description}
 
 
-def _names(names: Collection[str], stems: Collection[str] = ()) -> Schema:
-    """One of `names`, or a path that goes on from one of `stems`."""
+def _name_schema(names: Collection[str], stems: Collection[str] = ()) -> Schema:
+    """Return the schema of a string that is one of `names`, or a dotted path beneath one of `stems`."""
     exact = {"type": "string", "enum": list(names)} if names else {}
     if not stems:
         return exact
-    # Not `re.escape`, some of whose escapes JavaScript refuses.
-    choices = "|".join(re.sub(r"[$^.*+?()[\]{}|\\]", r"\\\g<0>", each) for each in stems)
+    # JavaScript rejects some of the escapes that `re.escape` makes.
+    choices = "|".join(re.sub(r"[$^.*+?()[\]{}|\\]", r"\\\g<0>", stem) for stem in stems)
     return {"anyOf": [exact, {"type": "string", "pattern": rf"^({choices})\..+"}]}
 
 
-def _reachable(model: ModelSpec, right: Right, ability: str) -> Iterator[tuple[str, FieldSpec]]:
-    """The model's own fields, and those one relation away."""
-    owners = [("", model, right.concealed)]
-    for name, concealed in right.relations.items():
-        if ability == "filterable" or not model.public_relations[name].to_many:
+def _reachable_fields(
+    model: ModelSpec, permission: ToolPermission, flag: str
+) -> Iterator[tuple[str, FieldSpec]]:
+    """Yield the "filterable" or "sortable" fields of the model, and of models one relation away."""
+    owners = [("", model, permission.concealed)]
+    for name, concealed in permission.relations.items():
+        if flag == "filterable" or not model.public_relations[name].to_many:
             owners.append((f"{name}.", model.public_relations[name].target, concealed))
     for prefix, owner, concealed in owners:
         for name, field in owner.public_fields.items():
-            if getattr(field, ability) and name not in concealed:
+            if getattr(field, flag) and name not in concealed:
                 yield prefix + name, field
 
 
 def _condition_schema(fields: Mapping[str, FieldSpec]) -> Schema:
-    stems, operators, kinds = [], set[Operator](), []
+    """Return the schema of one filter condition on these fields."""
+    stems = []
+    operators = set[Operator]()
+    kinds = []
     for name, field in fields.items():
-        storage = field.codec
+        codec = field.codec
         operators.update(FieldPath((), field).operators())
-        if field.translated or (storage.kind is Kind.JSON and not storage.has_custom_type):
+        if field.translated or (codec.kind is Kind.JSON and not codec.has_custom_type):
             stems.append(name)
             operators.update(OPERATORS_FOR[Kind.TEXT] if field.translated else OPERATORS_FOR_KEY)
-        kind = "text" if field.translated else storage.kind.value
-        kinds.append(f"{name} ({' | '.join(storage.choices) if storage.kind is Kind.ENUM else kind})")
+        kind = "text" if field.translated else codec.kind.value
+        kinds.append(f"{name} ({' | '.join(codec.choices) if codec.kind is Kind.ENUM else kind})")
     value = {
         "anyOf": [*_SCALARS, {"type": "array", "items": {"anyOf": _SCALARS}}],
         "description": "A list for in, not_in and between. Leave it out for is_null and not_null.",
     }
     properties: dict[str, Schema] = {
-        "field": _names(fields, stems) | {"description": ", ".join(kinds)},
-        "operator": {"type": "string", "enum": [each.value for each in Operator if each in operators]},
+        "field": _name_schema(fields, stems) | {"description": ", ".join(kinds)},
+        "operator": {"type": "string", "enum": [op.value for op in Operator if op in operators]},
         "value": value,
     }
-    return object_of(properties, ["field", "operator"])
+    return object_schema(properties, ["field", "operator"])
 
 
-def _spell_filters(given: Any) -> list[tuple[str, str]]:
-    spelt = []
-    for position, item in enumerate(_OBJECTS.validate_python(given)):
+def _filter_params(value: Any) -> list[tuple[str, str]]:
+    """Convert the `filter` argument to query parameters. The conditions of a group share an index."""
+    params = []
+    for position, item in enumerate(_OBJECTS.validate_python(value)):
         if "any_of" in item:
-            spelt += [(f"filter[{position}]", _spelt(each)) for each in _Group.model_validate(item).any_of]
+            conditions = _Group.model_validate(item).any_of
+            params += [(f"filter[{position}]", _format_condition(condition)) for condition in conditions]
         else:
-            spelt.append(("filter", _spelt(_Condition.model_validate(item))))
-    return spelt
+            params.append(("filter", _format_condition(_Condition.model_validate(item))))
+    return params
 
 
-def _spelt(condition: _Condition) -> str:
-    field, spelling, value = condition.field, condition.operator, condition.value
-    if ":" in field + spelling:
+def _format_condition(condition: _Condition) -> str:
+    """Format a condition as `field:operator:value`."""
+    field = condition.field
+    operator_name = condition.operator
+    value = condition.value
+    if ":" in field + operator_name:
         raise ValueError("Give the field, the operator and the value each under its own key")
-    operator = OPERATORS_BY_NAME.get(spelling)
+    operator = OPERATORS_BY_NAME.get(operator_name)
     if value is None:
         if operator in _NULL_TEST_FOR and "value" in condition.model_fields_set:
-            spelling = _NULL_TEST_FOR[operator]
-        return f"{field}:{spelling}"
+            operator_name = _NULL_TEST_FOR[operator]
+        return f"{field}:{operator_name}"
     takes_list = operator in LIST_OPERATORS or operator is Operator.BETWEEN
     if operator is not None and operator not in NULL_TESTS and takes_list != isinstance(value, list):
         raise ValueError(f"'{operator}' takes {'a list of values' if takes_list else 'one value'}")
     if isinstance(value, list):
-        return f"{field}:{spelling}:" + ",".join(
-            re.sub(r"[,\\]", r"\\\g<0>", as_text(each)) for each in value
-        )
-    return f"{field}:{spelling}:{as_text(value)}"
+        items = (re.sub(r"[,\\]", r"\\\g<0>", as_text(item)) for item in value)
+        return f"{field}:{operator_name}:{','.join(items)}"
+    return f"{field}:{operator_name}:{as_text(value)}"
 
 
-def _spell_sort(given: Any) -> list[tuple[str, str]]:
-    return [("sort", f"{each.field}:{each.direction}") for each in _ORDERS.validate_python(given)]
+def _sort_params(value: Any) -> list[tuple[str, str]]:
+    return [("sort", f"{term.field}:{term.direction}") for term in _ORDERS.validate_python(value)]

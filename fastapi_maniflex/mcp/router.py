@@ -1,4 +1,4 @@
-"""The one endpoint, and who may use it."""
+"""The MCP endpoint, with its authentication and origin check."""
 
 from collections.abc import Collection
 from functools import partial
@@ -19,7 +19,7 @@ from fastapi_maniflex.access.permissions import (
 )
 from fastapi_maniflex.adapters.auth import AdapterAuth, acting_as, check_origin, checked_origins
 from fastapi_maniflex.errors import ApiError, requires_extra
-from fastapi_maniflex.mcp.feature import problems_of
+from fastapi_maniflex.mcp.feature import configuration_problems
 from fastapi_maniflex.mcp.toolbox import Toolbox
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.pipeline.http.body import read_json
@@ -31,8 +31,9 @@ from fastapi_maniflex.routing.route import adapter_route_class
 if TYPE_CHECKING:
     from fastapi_maniflex.app import Maniflex
 
-# JSON-RPC's.
-_PARSE_ERROR, _INVALID_REQUEST = -32700, -32600
+# JSON-RPC error codes.
+_PARSE_ERROR = -32700
+_INVALID_REQUEST = -32600
 
 
 def mcp_router(
@@ -44,59 +45,59 @@ def mcp_router(
     name: str | None = None,
     instructions: str | None = None,
 ) -> APIRouter:
-    """Serves the tools of the models that use `McpTools`, at the prefix that it is included under."""
+    """Return a router that serves the tools of the models that use `McpTools`. Include it under a prefix."""
     with requires_extra("mcp"):
-        from fastapi_maniflex.mcp.server import Exchange
+        from fastapi_maniflex.mcp.server import MessageHandler
     runtime = mfx._runtime
     runtime.declare("mcp_router()")
-    runtime.checks.append(partial(problems_of, runtime))
-    rule = as_rule(access) if access is not None else Authenticated if auth or mfx._auth else Public
-    door, allowed, toolbox = (
-        AdapterAuth(auth or runtime.app_registration.steps.auth),
-        checked_origins(origins),
-        Toolbox(runtime),
-    )
-    login = door.described
+    runtime.checks.append(partial(configuration_problems, runtime))
+    default_rule = Authenticated if auth or mfx._auth else Public
+    rule = default_rule if access is None else as_rule(access)
+    adapter_auth = AdapterAuth(auth or runtime.app_registration.steps.auth)
+    allowed_origins = checked_origins(origins)
+    toolbox = Toolbox(runtime)
+    challenge = adapter_auth.described.challenge
     router = APIRouter(
         lifespan=runtime.lifespan, include_in_schema=False, route_class=adapter_route_class(runtime, "mcp")
     )
 
-    async def admitted(request: Request) -> dict[str, Any]:
-        """The scope in which the caller's requests are made."""
+    async def authorize(request: Request) -> dict[str, Any]:
+        """Check the caller against `access`, and return the ASGI scope for their subrequests."""
         scope = dict(request.scope)
-        principal = await door.authenticate(scope)
+        principal = await adapter_auth.authenticate(scope)
         if not rule.allows(runtime.catalog().resources[App].access.with_permissions(principal)):
             if principal is None:
-                raise unauthorized("these tools need credentials", login.challenge)
+                raise unauthorized("these tools need credentials", challenge)
             raise forbidden(f"these tools need {rule}")
         return scope if auth is None else scope | acting_as(runtime, principal)
 
-    @router.post("", dependencies=login.lifespan_dependencies)
+    @router.post("", dependencies=adapter_auth.described.lifespan_dependencies)
     async def mcp_message(request: Request) -> Response:
         await runtime.ready(request.app)
         # Each call opens its own session, and must not wait for one that this request holds.
         await close_dependencies(request)
         message = None
         try:
-            # A page can have its own name resolve to this server.
-            check_origin(request, allowed, "use these tools", trusts_own_host=False)
-            scope = await admitted(request)
+            # Do not trust the Host header: with DNS rebinding, a page's own name resolves to this server.
+            check_origin(request, allowed_origins, "use these tools", trusts_own_host=False)
+            scope = await authorize(request)
             message = await read_json(request, runtime.limits)
-            exchange = Exchange(toolbox, scope, message)
-            about = {"name": name or request.app.title, "version": request.app.version}
-            return await exchange.answer(await request.body(), instructions=instructions, **about)
-        except HTTPException as refusal:
-            return _refused(as_api_error(refusal) or forbidden("refused"), message, login.challenge)
+            handler = MessageHandler(toolbox, scope, message)
+            server_info = {"name": name or request.app.title, "version": request.app.version}
+            return await handler.handle(await request.body(), instructions=instructions, **server_info)
+        except HTTPException as error:
+            return _error_response(as_api_error(error) or forbidden("refused"), message, challenge)
 
     return router
 
 
-def _refused(error: ApiError, message: Any, challenge: str) -> Response:
-    """In the form of JSON-RPC, which is what a client shows to its user."""
+def _error_response(error: ApiError, message: Any, challenge: str) -> Response:
+    """Render an error as a JSON-RPC response, which is the format that a client shows to its user."""
     code = _PARSE_ERROR if error.code in ("INVALID_JSON", "EMPTY_BODY") else _INVALID_REQUEST
-    told = {"code": code, "message": error.message, "data": {"code": error.code}}
-    reply = {"jsonrpc": "2.0", "id": message.get("id") if isinstance(message, dict) else None, "error": told}
-    response = JSONResponse(reply, error.status_code, error.headers)
+    payload = {"code": code, "message": error.message, "data": {"code": error.code}}
+    message_id = message.get("id") if isinstance(message, dict) else None
+    body = {"jsonrpc": "2.0", "id": message_id, "error": payload}
+    response = JSONResponse(body, error.status_code, error.headers)
     if error.status_code == 401:
         response.headers.setdefault("WWW-Authenticate", challenge)
     return response

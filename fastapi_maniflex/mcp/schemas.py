@@ -1,4 +1,4 @@
-"""JSON schemas that stand alone, made from those that OpenAPI has."""
+"""Builds self-contained JSON schemas from pydantic's and OpenAPI's."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -10,60 +10,70 @@ Schema = dict[str, Any]
 # Schemas, by the `$ref` that names each.
 Definitions = Mapping[str, Schema]
 
-_HOLD_ONE = ("items", "additionalProperties", "propertyNames", "contains", "not", "if", "then", "else")
-_HOLD_A_LIST = ("anyOf", "oneOf", "allOf", "prefixItems")
-_HOLD_A_MAP = ("properties", "patternProperties")
+# Keywords whose value is one subschema, a list of them, or a map of them.
+_SCHEMA_KEYWORDS = ("items", "additionalProperties", "propertyNames", "contains", "not", "if", "then", "else")
+_LIST_KEYWORDS = ("anyOf", "oneOf", "allOf", "prefixItems")
+_MAP_KEYWORDS = ("properties", "patternProperties")
 
 
-def generated(types: Iterable[Any], mode: JsonSchemaMode) -> tuple[dict[Any, Schema], dict[str, Schema]]:
-    """In one pass, since each record leads to every record that it is related to."""
-    found, shared = TypeAdapter.json_schemas([(each, mode, TypeAdapter(each)) for each in set(types)])
+def generate_schemas(
+    types: Iterable[Any], mode: JsonSchemaMode
+) -> tuple[dict[Any, Schema], dict[str, Schema]]:
+    """Return the JSON schema of each type, and the definitions that they share.
+
+    All are generated in one pass, because each record refers to every record that it is related to.
+    """
+    schemas, shared = TypeAdapter.json_schemas([(type_, mode, TypeAdapter(type_)) for type_ in set(types)])
     definitions = {f"#/$defs/{name}": schema for name, schema in shared.get("$defs", {}).items()}
-    return {each: schema for (each, _), schema in found.items()}, definitions
+    return {type_: schema for (type_, _), schema in schemas.items()}, definitions
 
 
-def resolved(schema: Schema, definitions: Definitions) -> Schema:
+def resolve_ref(schema: Schema, definitions: Definitions) -> Schema:
     return definitions.get(schema.get("$ref", ""), schema)
 
 
-def rewritten(schema: Any, change: Callable[[Schema], Schema]) -> Any:
-    """A copy with each schema in it changed. A property that is called like a keyword is left alone."""
+def map_schema(schema: Any, change: Callable[[Schema], Schema]) -> Any:
+    """Return a copy of a schema with `change` applied to it and to every subschema.
+
+    A property that has the name of a keyword is not mistaken for one.
+    """
     if not isinstance(schema, dict):
         return schema
     copy = dict(schema)
     for keyword, value in schema.items():
-        if keyword in _HOLD_ONE:
-            copy[keyword] = rewritten(value, change)
-        elif keyword in _HOLD_A_LIST:
-            copy[keyword] = [rewritten(each, change) for each in value]
-        elif keyword in _HOLD_A_MAP:
-            copy[keyword] = {name: rewritten(each, change) for name, each in value.items()}
+        if keyword in _SCHEMA_KEYWORDS:
+            copy[keyword] = map_schema(value, change)
+        elif keyword in _LIST_KEYWORDS:
+            copy[keyword] = [map_schema(item, change) for item in value]
+        elif keyword in _MAP_KEYWORDS:
+            copy[keyword] = {name: map_schema(item, change) for name, item in value.items()}
     return change(copy)
 
 
-def standing_alone(schema: Schema, definitions: Definitions) -> Schema:
-    """With the definitions that it leads to, and no others."""
+def with_definitions(schema: Schema, definitions: Definitions) -> Schema:
+    """Return a copy of a schema whose `$defs` hold exactly the definitions that it refers to."""
     names: dict[str, str] = {}
-    waiting: list[str] = []
+    pending: list[str] = []
 
-    def localise(part: Schema) -> Schema:
-        # It is OpenAPI's keyword, and its mapping holds references too.
-        part.pop("discriminator", None)
-        if (reference := part.get("$ref", "")) in definitions:
+    def localise(subschema: Schema) -> Schema:
+        # `discriminator` is OpenAPI's keyword, and its mapping holds references too.
+        subschema.pop("discriminator", None)
+        if (reference := subschema.get("$ref", "")) in definitions:
             if reference not in names:
                 name = reference.rpartition("/")[2]
                 names[reference] = f"{name}{len(names)}" if name in names.values() else name
-                waiting.append(reference)
-            part["$ref"] = f"#/$defs/{names[reference]}"
-        return part
+                pending.append(reference)
+            subschema["$ref"] = f"#/$defs/{names[reference]}"
+        return subschema
 
-    whole: Schema = rewritten(schema, localise)
-    while waiting:
-        reference = waiting.pop()
-        whole.setdefault("$defs", {})[names[reference]] = rewritten(definitions[reference], localise)
-    return whole
+    result: Schema = map_schema(schema, localise)
+    while pending:
+        reference = pending.pop()
+        result.setdefault("$defs", {})[names[reference]] = map_schema(definitions[reference], localise)
+    return result
 
 
-def object_of(properties: Mapping[str, Schema], required: Iterable[str] = ()) -> Schema:
-    needed = {"required": names} if (names := list(required)) else {}
-    return {"type": "object", "properties": dict(properties), **needed, "additionalProperties": False}
+def object_schema(properties: Mapping[str, Schema], required: Iterable[str] = ()) -> Schema:
+    """Return the schema of an object that has only these properties."""
+    keywords = {"required": names} if (names := list(required)) else {}
+    return {"type": "object", "properties": dict(properties), **keywords, "additionalProperties": False}

@@ -1,4 +1,4 @@
-"""Answers one message with the SDK. Only this module imports it."""
+"""Handles one JSON-RPC message with the MCP SDK. No other module imports the SDK."""
 
 import asyncio
 import base64
@@ -18,34 +18,38 @@ from starlette.types import Message
 from fastapi_maniflex.adapters.auth import authorization_context
 from fastapi_maniflex.adapters.subrequest import SubrequestResponse
 from fastapi_maniflex.errors import ApiError, quoted
-from fastapi_maniflex.mcp.output_schemas import DONE, is_bodiless
-from fastapi_maniflex.mcp.permissions import REFUSALS, Right, right_to
+from fastapi_maniflex.mcp.output_schemas import OK_RESULT, is_bodiless
+from fastapi_maniflex.mcp.permissions import DENIED_STATUSES, ToolPermission, check_permission
 from fastapi_maniflex.mcp.tool import Tool
-from fastapi_maniflex.mcp.tool_call import request_for
+from fastapi_maniflex.mcp.tool_call import build_subrequest
 from fastapi_maniflex.mcp.toolbox import Toolbox
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
 from fastapi_maniflex.routing.errors import as_api_error
 
 
 @dataclass
-class Exchange:
-    """It has a server of its own, so that nothing needs starting and any worker can take any message."""
+class MessageHandler:
+    """Handles one MCP message.
+
+    Each message gets its own SDK server, so nothing needs starting and any worker can take any message.
+    """
 
     toolbox: Toolbox
-    # With the caller's credentials.
+    # The ASGI scope, with the caller's credentials.
     scope: dict[str, Any]
-    # As the library reads JSON. The SDK would round a long decimal.
+    # The message as this library parsed it. The SDK's parser would round a long decimal.
     message: Any
-    # A client learns that it must log in from the status of the reply, which no tool result can set.
+    # A 401 to raise. Only the HTTP status tells a client to authenticate, and a tool result cannot set it.
     challenge: ApiError | None = None
 
-    async def answer(self, body: bytes, **about: Any) -> Response:
+    async def handle(self, body: bytes, **server_info: Any) -> Response:
+        """Pass the request body to the SDK, and return its response."""
         server = Server(
             on_list_tools=self._list_tools,
             on_call_tool=self._call_tool,
             # No argument is sent as a header. Without this, the SDK lists every tool before each call.
             get_tool_input_schema=lambda name: None,
-            **about,
+            **server_info,
         )
         manager = StreamableHTTPSessionManager(
             server, json_response=True, stateless=True, max_request_body_size=len(body)
@@ -63,32 +67,35 @@ class Exchange:
             await manager.handle_request(dict(self.scope), receive, send)
         if self.challenge is not None:
             raise self.challenge
-        response = Response(b"".join(each.get("body", b"") for each in sent), sent[0]["status"])
+        response = Response(b"".join(message.get("body", b"") for message in sent), sent[0]["status"])
         response.raw_headers = list(sent[0]["headers"])
         return response
 
     async def _list_tools(self, context: Any, params: Any) -> types.ListToolsResult:
-        listed, challenge = [], None
+        """List the tools that the caller may use. If there are none, pass on any 401 from a guard."""
+        listed = []
+        challenge = None
         try:
             async with authorization_context(self.toolbox.host, self.scope) as ctx:
                 for tool in self.toolbox.tools.values():
                     try:
-                        listed.append(self._described(tool, await right_to(ctx, tool)))
+                        listed.append(self._describe_tool(tool, await check_permission(ctx, tool)))
                     except HTTPException as refusal:
-                        if refusal.status_code not in REFUSALS:
+                        if refusal.status_code not in DENIED_STATUSES:
                             raise
-                        challenge = as_api_error(refusal) if refusal.status_code == 401 else challenge
+                        if refusal.status_code == 401:
+                            challenge = as_api_error(refusal)
         except Exception as error:
-            raise MCPError(types.INTERNAL_ERROR, self._explained(error).message) from None
+            raise MCPError(types.INTERNAL_ERROR, self._to_api_error(error).message) from None
         self.challenge = None if listed else challenge
         return types.ListToolsResult(tools=listed)
 
-    def _described(self, tool: Tool, right: Right) -> types.Tool:
+    def _describe_tool(self, tool: Tool, permission: ToolPermission) -> types.Tool:
         return types.Tool(
             name=tool.name,
             description=tool.description,
-            input_schema=self.toolbox.signature(tool, right).schema(right.barred),
-            output_schema=self.toolbox.outputs.schema(tool, right),
+            input_schema=self.toolbox.signature(tool, permission).schema(permission.barred),
+            output_schema=self.toolbox.outputs.schema(tool, permission),
             annotations=types.ToolAnnotations(**tool.hints),
         )
 
@@ -96,49 +103,53 @@ class Exchange:
         if (tool := self.toolbox.tools.get(params.name)) is None:
             raise MCPError(types.INVALID_PARAMS, f"there is no tool {quoted(params.name)}; list them again")
         try:
-            signature = self.toolbox.whole_signature(tool)
+            signature = self.toolbox.full_signature(tool)
             arguments = self.message["params"].get("arguments") or {}
-            reply = await request_for(tool, signature, arguments, self.scope).send()
+            response = await build_subrequest(tool, signature, arguments, self.scope).send()
         except Exception as error:
-            return self._failure(self._explained(error))
-        if reply.status < 300:
-            return _success(tool, reply)
-        failure = reply.error
+            return self._error_result(self._to_api_error(error))
+        if response.status < 300:
+            return _success_result(tool, response)
+        failure = response.error
         if failure.code == "REFUSED" and failure.details is None:
-            # The app's own handler has put it in a form of its own.
-            failure.details = reply.json
-        return self._failure(failure)
+            # The app's own handler responded in a custom format, so pass its body on.
+            failure.details = response.json
+        return self._error_result(failure)
 
-    def _explained(self, error: Exception) -> ApiError:
-        """The SDK would send the text of an exception to the client."""
-        if known := as_api_error(error):
-            return known
+    def _to_api_error(self, error: Exception) -> ApiError:
+        """Convert an exception to an `ApiError`. An unexpected one is logged and becomes a generic 500.
+
+        Otherwise the SDK would send the text of the exception to the client.
+        """
+        if api_error := as_api_error(error):
+            return api_error
         logger = RequestLogger(Request(self.scope), self.toolbox.host.settings.service_name)
         logger.error("Request %s failed", self.scope[REQUEST_ID_KEY], exc_info=error)
         return ApiError(500, "INTERNAL_ERROR", "the server could not complete the request")
 
-    def _failure(self, error: ApiError) -> types.CallToolResult:
+    def _error_result(self, error: ApiError) -> types.CallToolResult:
         if error.status_code == 401:
             self.challenge = error
-        told = {"status": error.status_code, "code": error.code, "message": error.message}
-        more = {"details": error.details, "retry_after": (error.headers or {}).get("retry-after")}
-        told |= {name: value for name, value in more.items() if value is not None}
-        # As text alone, since some clients hold structured content to the output schema even in an error.
-        return types.CallToolResult(content=[_text({"error": told})], is_error=True)
+        payload = {"status": error.status_code, "code": error.code, "message": error.message}
+        optional = {"details": error.details, "retry_after": (error.headers or {}).get("retry-after")}
+        payload |= {name: value for name, value in optional.items() if value is not None}
+        # Send only text: some clients validate structured content against the output schema even in an error.
+        return types.CallToolResult(content=[_text({"error": payload})], is_error=True)
 
 
-def _success(tool: Tool, reply: SubrequestResponse) -> types.CallToolResult:
-    action = tool.served.action
+def _success_result(tool: Tool, response: SubrequestResponse) -> types.CallToolResult:
+    """Convert a route's successful response to a tool result."""
+    action = tool.route_key.action
     if is_bodiless(tool):
-        result: dict[str, Any] = DONE
+        result: dict[str, Any] = OK_RESULT
     elif action is not None and action.response_model is None:
-        return types.CallToolResult(content=[_as_it_is(tool, reply)])
-    elif isinstance(reply.json, dict) and "data" in reply.json:
-        result = reply.json | ({"etag": reply.headers["etag"]} if "etag" in reply.headers else {})
+        return types.CallToolResult(content=[_raw_content(tool, response)])
+    elif isinstance(response.json, dict) and "data" in response.json:
+        result = response.json | ({"etag": response.headers["etag"]} if "etag" in response.headers else {})
     else:
         # A hook or a handler has answered with a response of its own.
-        is_text = reply.json is None and reply.body
-        result = {"data": reply.body.decode(errors="replace") if is_text else reply.json}
+        is_text = response.json is None and response.body
+        result = {"data": response.body.decode(errors="replace") if is_text else response.json}
     return types.CallToolResult(content=[_text(result)], structured_content=result)
 
 
@@ -146,10 +157,12 @@ def _text(value: Mapping[str, Any]) -> types.TextContent:
     return types.TextContent(text=to_json(value).decode())
 
 
-def _as_it_is(tool: Tool, reply: SubrequestResponse) -> types.ContentBlock:
+def _raw_content(tool: Tool, response: SubrequestResponse) -> types.ContentBlock:
+    """Return a response's body unchanged: as text, or as an embedded file if it is not UTF-8."""
     try:
-        return types.TextContent(text=reply.body.decode())
+        return types.TextContent(text=response.body.decode())
     except UnicodeDecodeError:
-        blob, media_type = base64.b64encode(reply.body).decode(), reply.headers.get("content-type")
+        blob = base64.b64encode(response.body).decode()
+        media_type = response.headers.get("content-type")
         file = types.BlobResourceContents(uri=f"tool:{tool.name}", mime_type=media_type, blob=blob)
         return types.EmbeddedResource(resource=file)

@@ -1,4 +1,4 @@
-"""One tool, which stands for one generated route."""
+"""The description of one MCP tool."""
 
 import inspect
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import GeneratedRoute
 from fastapi_maniflex.routing.route_keys import RouteKey
 
-_PURPOSES = {
+_DESCRIPTIONS = {
     Operation.LIST: "List {} rows, a page at a time.",
     Operation.READ: "Get one {}.",
     Operation.CREATE: "Create one {}.",
@@ -24,9 +24,11 @@ _PURPOSES = {
 
 @dataclass(frozen=True, eq=False)
 class Tool:
+    """An MCP tool, which calls one generated route."""
+
     name: str
     registration: Registration
-    served: RouteKey
+    route_key: RouteKey
 
     @property
     def resource(self) -> CompiledResource:
@@ -38,36 +40,36 @@ class Tool:
 
     @property
     def operation(self) -> Operation:
-        return self.served.operation
+        return self.route_key.operation
 
     @property
     def endpoint(self) -> Endpoint:
-        return self.registration.endpoint(*self.served)
+        return self.registration.endpoint(*self.route_key)
 
     @cached_property
     def route(self) -> GeneratedRoute:
-        generated = (each for each in self.registration.router.routes if isinstance(each, GeneratedRoute))
-        return next(each for each in generated if each.pipeline.key == self.served)
+        routes = (route for route in self.registration.router.routes if isinstance(route, GeneratedRoute))
+        return next(route for route in routes if route.pipeline.key == self.route_key)
 
     @property
     def key(self) -> tuple[FieldSpec, ...]:
-        """The fields that name the row which it works on."""
-        return self.model.key if self.served.address.has_key and self.registration.key_path else ()
+        """The primary key fields that identify the tool's row. Empty if it takes no key."""
+        return self.model.key if self.route_key.address.has_key and self.registration.key_path else ()
 
     @property
     def description(self) -> str:
-        if action := self.served.action:
+        if action := self.route_key.action:
             return str(action.options.get("description") or action.options["summary"])
-        about = inspect.cleandoc(self.model.cls.__doc__ or "")
-        return f"{_PURPOSES[self.operation].format(self.model.name)}\n\n{about}".strip()
+        model_doc = inspect.cleandoc(self.model.cls.__doc__ or "")
+        return f"{_DESCRIPTIONS[self.operation].format(self.model.name)}\n\n{model_doc}".strip()
 
     @property
     def hints(self) -> dict[str, Any]:
-        """An action is the app's own code, so one that writes may do anything."""
-        is_read_only, is_action = self.served.address.method == "GET", self.served.action is not None
+        """The tool's MCP annotations. An action is the app's own code, so one that writes may do anything."""
+        is_read_only = self.route_key.address.method == "GET"
         return {
             "read_only_hint": is_read_only,
             "destructive_hint": not is_read_only and self.operation is not Operation.CREATE,
             "idempotent_hint": is_read_only or self.operation in (Operation.UPDATE, Operation.DELETE),
-            "open_world_hint": is_action,
+            "open_world_hint": self.route_key.action is not None,
         }
