@@ -1,4 +1,4 @@
-"""The body-based query API of ResolveSpec, over the models' own routes."""
+"""Serves ResolveSpec's body-based query API through the models' own routes."""
 
 from fastapi_maniflex.resolvespec.client_sql import ClientSql
 from fastapi_maniflex.resolvespec.router import resolvespec_router

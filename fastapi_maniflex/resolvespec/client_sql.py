@@ -1,4 +1,4 @@
-"""The switch for a client's own SQL."""
+"""The `ClientSql` feature, which opts a model in to SQL expressions from the client."""
 
 from fastapi_maniflex.errors import requires_extra
 from fastapi_maniflex.routing.registration import Registration

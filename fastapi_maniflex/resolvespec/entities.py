@@ -12,44 +12,52 @@ from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 
 
 class Entities:
+    """The models that the endpoint serves, by their entity names."""
+
     def __init__(self, host: RegistrationHost, models: Iterable[type[Any]] | None, schema: str) -> None:
-        self._host, self._schema = host, schema
+        self._host = host
+        self._schema = schema
         self._models = None if models is None else tuple(models)
-        self._known: dict[tuple[str, ...], Registration] = {}
+        self._by_name: dict[tuple[str, ...], Registration] = {}
 
     def problems(self) -> Iterator[str]:
-        self._known = {}
+        """Yield the configuration problems, and build the index of entity names. Runs at start-up."""
+        self._by_name = {}
         registrations = self._host.registrations
         for cls in self._models or ():
             if cls not in registrations or not registrations[cls].operations:
                 yield f"resolvespec_router: {getattr(cls, '__name__', cls)} has no routes. Register it"
         served = [
-            (each, each.model)
-            for each in registrations.values()
-            if each.model and each.operations and each is not self._host.app_registration
-            if self._models is None or each.cls in self._models
+            (target, target.model)
+            for target in registrations.values()
+            if target.model and target.operations and target is not self._host.app_registration
+            if self._models is None or target.cls in self._models
         ]
-        named = [(each, model, each.path.strip("/").replace("/", "_")) for each, model in served]
+        by_path = [(target, model, target.path.strip("/").replace("/", "_")) for target, model in served]
+        by_table = [(target, model, _table(model).name) for target, model in served]
         # A path wins over another model's table of that name.
-        for each, model, name in [*named, *((*pair, _table(pair[1]).name) for pair in served)]:
-            self._known.setdefault((name,), each)
-            self._known.setdefault((self.schema_of(model), name), each)
+        for target, model, name in by_path + by_table:
+            self._by_name.setdefault((name,), target)
+            self._by_name.setdefault((self.schema_of(model), name), target)
 
     def schema_of(self, model: ModelSpec) -> str:
         return _table(model).schema or self._schema
 
     def find(self, path: str) -> tuple[Registration, list[str]]:
-        """The model, and the parts of the key that follow its name."""
+        """Return the model that a path names and the key segments that follow its name, or raise 404."""
         segments = path.removesuffix("/").split("/")
         for length in 2, 1:
-            if (found := self._known.get(tuple(segments[:length]))) is not None:
-                return found, segments[length:]
+            if (target := self._by_name.get(tuple(segments[:length]))) is not None:
+                return target, segments[length:]
         raise ApiError(404, "NOT_FOUND", f"there is no entity at {quoted(path)}")
 
     async def describe(self, ctx: OperationContext, target: Registration) -> dict[str, Any]:
-        """For a caller who may do the first thing that the model offers, which is mostly to list it."""
+        """Return a model's table, columns and relations, for the `meta` operation.
+
+        The caller must be authorized for the first operation that the model offers, which is usually list.
+        """
         resource = self._host.catalog().resources[target.cls]
-        operation = next((each for each in CRUD if each in resource.operations), CRUD[0])
+        operation = next((offered for offered in CRUD if offered in resource.operations), CRUD[0])
         await authorize_operation(ctx, resource, operation)
         model = resource.model
         concealed = concealed_in(ctx.shared.callers[resource, operation], model)
@@ -57,11 +65,11 @@ class Entities:
             "schema": self.schema_of(model),
             "table": _table(model).name,
             "columns": [
-                _column(field)
+                _describe_column(field)
                 for field in model.public_fields.values()
                 if field.readable and field.name not in concealed
             ],
-            "relations": [each.public_name for each in model.relations.values()],
+            "relations": [relation.public_name for relation in model.relations.values()],
         }
 
 
@@ -69,7 +77,7 @@ def _table(model: ModelSpec) -> Any:
     return model.mapper.local_table
 
 
-def _column(field: FieldSpec) -> dict[str, Any]:
+def _describe_column(field: FieldSpec) -> dict[str, Any]:
     column = field.column
     return {
         "name": field.public_name,

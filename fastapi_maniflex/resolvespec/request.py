@@ -1,4 +1,4 @@
-"""The shape of a request's body."""
+"""The pydantic models of a ResolveSpec request body."""
 
 from typing import Annotated, Any, Literal
 
@@ -17,22 +17,24 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.query.parse import MAX_PAGE
 
 _Count = Annotated[int, Field(ge=0, le=MAX_PAGE)]
-_Folded = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+_Lowercase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 
 
-class _Part(BaseModel):
+class _BodyModel(BaseModel):
+    """The base of the body's models, which rejects unknown keys."""
+
     model_config = ConfigDict(extra="forbid", strict=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _without_blanks(cls, given: Any) -> Any:
-        """Typed clients send null or "" for what they have not set."""
-        if not isinstance(given, dict):
-            return given
+    def _without_blanks(cls, data: Any) -> Any:
+        """Reject unknown keys, and drop the null or "" that typed clients send for what they have not set."""
+        if not isinstance(data, dict):
+            return data
         known = {name for field in cls.model_fields for name in _aliases(cls, field) or [field]}
-        if unknown := next((key for key in given if key not in known), None):
+        if unknown := next((key for key in data if key not in known), None):
             raise ValueError(f"there is no {quoted(unknown)}; {hint(unknown, known)}")
-        return {key: value for key, value in given.items() if key == "value" or value not in (None, "")}
+        return {key: value for key, value in data.items() if key == "value" or value not in (None, "")}
 
 
 def _aliases(cls: type[BaseModel], name: str) -> list[Any]:
@@ -40,47 +42,61 @@ def _aliases(cls: type[BaseModel], name: str) -> list[Any]:
     return list(getattr(alias, "choices", ()))
 
 
-class Condition(_Part):
+class FilterOption(_BodyModel):
+    """One item of `filters`."""
+
     column: str
-    operator: Annotated[str, _Folded]
+    operator: Annotated[str, _Lowercase]
     value: Any = None
-    logic_operator: Annotated[Literal["and", "or"], _Folded] = "and"
+    logic_operator: Annotated[Literal["and", "or"], _Lowercase] = "and"
 
 
-class Order(_Part):
+class SortOption(_BodyModel):
+    """One item of `sort`."""
+
     column: str
-    direction: Annotated[Literal["asc", "desc"], _Folded] = "asc"
+    direction: Annotated[Literal["asc", "desc"], _Lowercase] = "asc"
 
 
-class Rows(_Part):
+class RowOptions(_BodyModel):
+    """The options that apply both to the main query and to a preloaded relation."""
+
     columns: list[str] = []
-    filters: list[Condition] = []
-    sort: list[Order] = []
+    filters: list[FilterOption] = []
+    sort: list[SortOption] = []
     limit: _Count = 0
     offset: _Count = 0
 
 
-class Preload(Rows):
+class PreloadOption(RowOptions):
+    """One item of `preload`: a relation to include."""
+
     relation: str
 
 
-class Computed(_Part):
+class ComputedColumnOption(_BodyModel):
+    """One item of `computedColumns`: the name of a declared field, or a name with an SQL expression."""
+
     name: str
     expression: str | None = None
 
 
-class Custom(_Part):
+class CustomOperatorOption(_BodyModel):
+    """One item of `customOperators`: the name of a declared condition, or SQL with its values."""
+
     name: str | None = None
     condition: str | None = Field(default=None, validation_alias=AliasChoices("condition", "sql"))
     values: list[Any] = []
 
 
-class Options(Rows):
-    preload: list[Preload] = []
+class ResolveSpecOptions(RowOptions):
+    """The `options` of a request."""
+
+    preload: list[PreloadOption] = []
     cursor_forward: Any = None
     cursor_backward: Any = None
-    computed: list[Computed] = Field(default=[], validation_alias=AliasChoices("computedColumns"))
-    custom: list[Custom] = Field(default=[], validation_alias=AliasChoices("customOperators"))
+    computed: list[ComputedColumnOption] = Field(default=[], validation_alias=AliasChoices("computedColumns"))
+    custom: list[CustomOperatorOption] = Field(default=[], validation_alias=AliasChoices("customOperators"))
 
     @property
     def chooses_rows(self) -> bool:
@@ -92,32 +108,37 @@ class Options(Rows):
         return bool(self.columns or self.preload or self.computed or self.sort)
 
 
-class Body(_Part):
+class ResolveSpecBody(_BodyModel):
+    """The whole request body."""
+
     operation: Literal["read", "create", "update", "delete", "meta"]
     id: Any = None
     data: Any = None
-    options: Options = Options()
+    options: ResolveSpecOptions = ResolveSpecOptions()
 
 
 def bad_request(message: str) -> ApiError:
     return ApiError(400, "INVALID_REQUEST", message)
 
 
-def read_body(given: Any, limits: Limits) -> Body:
-    _check_lengths(given.get("options") if isinstance(given, dict) else None, limits)
+def read_body(data: Any, limits: Limits) -> ResolveSpecBody:
+    """Validate parsed JSON as a request body. Raise 400 with the first problem."""
+    _check_lengths(data.get("options") if isinstance(data, dict) else None, limits)
     try:
-        return Body.model_validate(given)
+        return ResolveSpecBody.model_validate(data)
     except ValidationError as error:
         problem = error.errors()[0]
         message = "Input should be an object" if problem["type"] == "model_type" else problem["msg"]
-        place = ".".join(map(str, problem["loc"]))
-        at = f" at {quoted(place)}" if place else ""
+        location = ".".join(map(str, problem["loc"]))
+        at = f" at {quoted(location)}" if location else ""
         raise bad_request(f"the body is wrong{at}: {message.removeprefix('Value error, ')}") from None
 
 
 def _check_lengths(options: Any, limits: Limits, *, is_preload: bool = False) -> None:
-    """Before any of their items is read."""
-    most = {
+    """Raise 400 if a list in the options is too long. This runs before any item is validated."""
+    if not isinstance(options, dict):
+        return
+    max_items = {
         "columns": limits.list_values,
         "filters": limits.filters,
         "sort": limits.sort_terms,
@@ -125,9 +146,10 @@ def _check_lengths(options: Any, limits: Limits, *, is_preload: bool = False) ->
         "computedColumns": limits.computed_columns,
         "customOperators": limits.filters,
     }
-    for key, items in options.items() if isinstance(options, dict) else ():
-        if key in most and isinstance(items, list):
-            if len(items) > most[key]:
-                raise invalid_query(f"{key} may have at most {most[key]} items")
-            for item in items if key == "preload" and not is_preload else ():
-                _check_lengths(item, limits, is_preload=True)
+    for key, items in options.items():
+        if key in max_items and isinstance(items, list):
+            if len(items) > max_items[key]:
+                raise invalid_query(f"{key} may have at most {max_items[key]} items")
+            if key == "preload" and not is_preload:
+                for item in items:
+                    _check_lengths(item, limits, is_preload=True)

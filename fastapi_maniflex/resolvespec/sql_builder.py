@@ -1,7 +1,7 @@
-"""Builds SQL of our own from the tree of a client's. None of its text reaches the database.
+"""Builds a SQLAlchemy expression from the syntax tree of a client's SQL.
 
-Nothing that is built here can fail on a value. The database may test a condition on rows that are out of
-scope, and an error would tell something of them.
+None of the client's text reaches the database. Nothing that is built here can fail on a value: the database
+may test a condition on rows that are out of scope, and an error would reveal something about them.
 """
 
 import operator
@@ -43,10 +43,10 @@ from fastapi_maniflex.query.filters import json_filter
 from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.values import as_text
-from fastapi_maniflex.resolvespec.dates import as_day, moved
-from fastapi_maniflex.resolvespec.sql_parser import parse, refused
+from fastapi_maniflex.resolvespec.dates import add_interval, round_to_date
+from fastapi_maniflex.resolvespec.sql_parser import invalid_sql, parse
 
-# Each with the operator that says the same from the other side.
+# For each comparison: its filter operator, the operator with the sides swapped, and the Python function.
 _COMPARISONS: dict[Any, tuple[Operator, Operator, Callable[[Any, Any], Any]]] = {
     exp.EQ: (Operator.EQ, Operator.EQ, operator.eq),
     exp.NEQ: (Operator.NEQ, Operator.NEQ, operator.ne),
@@ -67,8 +67,10 @@ _FLOAT_RANGE = (Decimal("1e-307"), Decimal("1e308"))
 
 
 class _Term(NamedTuple):
+    """An SQL expression with its type."""
+
     sql: Any
-    # It gives the term's type, and reads the values that the term is compared with.
+    # Gives the term's type, and parses the values that the term is compared with.
     field: FieldSpec
 
     @property
@@ -81,50 +83,62 @@ def _term(sql: Any, python_type: type) -> _Term:
 
 
 def _as_float(number: Any) -> _Term:
-    """PostgreSQL fails on a number that a float cannot hold, where SQLite gives infinity or zero."""
-    size, (least, most) = func.abs(number), (literal(each, Numeric) for each in _FLOAT_RANGE)
-    return _term(case((size < least, 0), (size <= most, number)), float)
+    """Type a number as a float, giving 0 if it is too small for one and NULL if it is too large.
+
+    PostgreSQL fails on a number that a float cannot hold, where SQLite gives infinity or zero.
+    """
+    size = func.abs(number)
+    smallest, largest = (literal(bound, Numeric) for bound in _FLOAT_RANGE)
+    return _term(case((size < smallest, 0), (size <= largest, number)), float)
 
 
 @dataclass
-class Rebuilder:
-    """For one piece of SQL. Each node gives a `_Term`, or a plain value."""
+class ClientSqlBuilder:
+    """Builds one expression from a client's SQL. Each node becomes a `_Term` or a plain Python value."""
 
-    names: FieldResolver
+    resolver: FieldResolver
     dialect: Dialect
+    # The values of the remaining `?` placeholders, and the fields that the expression reads.
     _values: list[Any] = field(default_factory=list)
-    _read: list[FieldSpec] = field(default_factory=list)
+    _fields_read: list[FieldSpec] = field(default_factory=list)
 
     def condition(self, sql: str, values: Sequence[Any]) -> FieldSpec:
-        return self._field("the condition", _term(self._truth(self._whole(sql, values)), bool))
+        """Return a virtual boolean field for an SQL condition. `values` fill its `?` placeholders."""
+        return self._virtual_field("the condition", _term(self._boolean(self._build(sql, values)), bool))
 
     def value(self, name: str, sql: str) -> FieldSpec:
-        term = self._as_term(self._whole(sql, ()))
-        is_arithmetic = term.kind is Kind.DECIMAL and term.field not in self._read
-        return self._field(name, _as_float(term.sql) if is_arithmetic else term)
+        """Return a virtual field with this name for an SQL expression."""
+        term = self._as_term(self._build(sql, ()))
+        is_arithmetic = term.kind is Kind.DECIMAL and term.field not in self._fields_read
+        return self._virtual_field(name, _as_float(term.sql) if is_arithmetic else term)
 
-    def _whole(self, sql: str, values: Sequence[Any]) -> Any:
-        tree = parse(sql, self.names.limits)
-        if (marks := sum(1 for _ in tree.find_all(exp.Placeholder))) != len(values):
-            raise refused(f"it has {marks} of ? and {len(values)} values")
-        if any(isinstance(each, dict | list) for each in values):
-            raise refused("each value should be a string, a number or a boolean")
+    def _build(self, sql: str, values: Sequence[Any]) -> Any:
+        """Parse the SQL, check its placeholder values, and build the root node."""
+        tree = parse(sql, self.resolver.limits)
+        if (placeholders := sum(1 for _ in tree.find_all(exp.Placeholder))) != len(values):
+            raise invalid_sql(f"it has {placeholders} of ? and {len(values)} values")
+        if any(isinstance(value, dict | list) for value in values):
+            raise invalid_sql("each value should be a string, a number or a boolean")
         self._values = list(values)
         return self._node(tree)
 
-    def _field(self, name: str, term: _Term) -> FieldSpec:
-        sources = Sources(fields=tuple((self.names.model, each) for each in self._read), is_one_off=True)
-        made = virtual_field(
+    def _virtual_field(self, name: str, term: _Term) -> FieldSpec:
+        """Wrap a term in a virtual field that records which of the model's fields it reads."""
+        sources = Sources(
+            fields=tuple((self.resolver.model, source) for source in self._fields_read), is_one_off=True
+        )
+        spec = virtual_field(
             f"client {name}",
             term.field.info.annotation,
             term.field.column.type,
             expression=term.sql,
             sources=sources,
         )
-        made.public_name = name
-        return made
+        spec.public_name = name
+        return spec
 
     def _node(self, node: Any) -> Any:
+        """Build the term or the plain value for a node of the syntax tree."""
         match node:
             case exp.Paren():
                 return self._node(node.this)
@@ -137,24 +151,23 @@ class Rebuilder:
             case exp.Boolean() | exp.Null():
                 return node.this
             case exp.And() | exp.Or():
-                sides = [self._truth(self._node(each)) for each in (node.this, node.expression)]
+                sides = [self._boolean(self._node(side)) for side in (node.this, node.expression)]
                 return _term((and_ if isinstance(node, exp.And) else or_)(*sides), bool)
             case exp.Not():
                 # SQLAlchemy puts no brackets round the negation of a bare column.
-                return _term(Grouping(not_(self._truth(self._node(node.this)))), bool)
+                return _term(Grouping(not_(self._boolean(self._node(node.this)))), bool)
             case exp.In() | exp.Between() | exp.Like() | exp.ILike() | exp.Is():
-                return _term(self._test(node), bool)
+                return _term(self._predicate(node), bool)
             case exp.Add() | exp.Sub() if isinstance(node.expression, exp.Interval):
-                return self._moved(node)
+                return self._shift_time(node)
             case exp.Neg():
                 value = self._node(node.this)
                 return -value if isinstance(value, Decimal) else _term(-self._numeric(value), Decimal)
         if type(node) in _COMPARISONS:
             return _term(self._comparison(node), bool)
-        if (work := _ARITHMETIC.get(type(node))) is not None:
-            return _term(
-                work(*(self._numeric(self._node(each)) for each in (node.this, node.expression))), Decimal
-            )
+        if (apply := _ARITHMETIC.get(type(node))) is not None:
+            operands = [self._numeric(self._node(side)) for side in (node.this, node.expression)]
+            return _term(apply(*operands), Decimal)
         return self._function(node)
 
     def _function(self, node: Any) -> Any:
@@ -166,39 +179,36 @@ class Rebuilder:
             case exp.Anonymous() if node.name.upper() == "NOW" and not node.expressions:
                 return utc_now()
             case exp.Lower():
-                return _term(
-                    self.dialect.lower(self._typed(self._node(node.this), "LOWER", Kind.TEXT).sql), str
-                )
+                term = self._typed(self._node(node.this), "LOWER", Kind.TEXT)
+                return _term(self.dialect.lower(term.sql), str)
             case exp.Concat():
                 parts = [
-                    self._typed(self._node(each), "CONCAT", Kind.TEXT, Kind.INTEGER)
-                    for each in node.expressions
+                    self._typed(self._node(argument), "CONCAT", Kind.TEXT, Kind.INTEGER)
+                    for argument in node.expressions
                 ]
-                return _term(
-                    reduce(operator.add, (func.coalesce(cast(each.sql, Text), "") for each in parts)), str
-                )
+                texts = (func.coalesce(cast(part.sql, Text), "") for part in parts)
+                return _term(reduce(operator.add, texts), str)
             case exp.Extract() if node.this.name.upper() in _DATE_PARTS:
                 return _term(self._extract(node.this.name.upper(), node.expression), int)
         name = node.name if isinstance(node, exp.Anonymous) else node.key.upper()
-        raise refused(f"{quoted(name)} is not allowed there")
+        raise invalid_sql(f"{quoted(name)} is not allowed there")
 
     def _column(self, name: str) -> _Term:
-        model = self.names.model
+        """Return the term for a readable column whose stored value is the one that a client sees."""
+        model = self.resolver.model
         usable = {
-            each.public_name: each
-            for each in model.fields.values()
-            if each.readable
-            and each.codec.kind not in (*UNORDERED, Kind.OTHER)
-            and not (
-                each.codec.has_custom_type
-                or is_masked(model, each)
-                or each.marker(Encrypted)
-                or each.marker(Upload)
-            )
+            spec.public_name: spec
+            for spec in model.fields.values()
+            if spec.readable
+            and spec.codec.kind not in (*UNORDERED, Kind.OTHER)
+            and not (spec.codec.has_custom_type or is_masked(model, spec))
+            and not (spec.marker(Encrypted) or spec.marker(Upload))
         }
         if name not in usable:
-            raise refused(f"{model.name} has no column {quoted(name)} that it can use; {hint(name, usable)}")
-        self._read.append(usable[name])
+            raise invalid_sql(
+                f"{model.name} has no column {quoted(name)} that it can use; {hint(name, usable)}"
+            )
+        self._fields_read.append(usable[name])
         return _Term(usable[name].attribute, usable[name])
 
     def _as_term(self, value: Any) -> _Term:
@@ -207,39 +217,40 @@ class Rebuilder:
         if isinstance(value, int | float) and not isinstance(value, bool):
             value = _number(as_text(value))
         if value is None or "\x00" in str(value):
-            raise refused("NULL and the NUL character can only be tested for")
+            raise invalid_sql("NULL and the NUL character can only be tested for")
         return _term(literal(value, column_type(type(value))), type(value))
 
     def _typed(self, value: Any, use: str, *kinds: Kind) -> _Term:
+        """Return a value as a term. Raise 400 unless it has one of these kinds."""
         if (term := self._as_term(value)).kind not in kinds:
-            raise refused(f"{use} takes {' or '.join(kinds)}, not {term.kind}")
+            raise invalid_sql(f"{use} takes {' or '.join(kinds)}, not {term.kind}")
         return term
 
-    def _truth(self, value: Any) -> Any:
+    def _boolean(self, value: Any) -> Any:
         return self._typed(value, "a condition", Kind.BOOLEAN).sql
 
     def _numeric(self, value: Any) -> Any:
-        # An integer would overflow.
+        # Cast to NUMERIC, because integer arithmetic could overflow.
         return cast(self._typed(value, "arithmetic", *NUMBERS).sql, Numeric)
 
-    def _moved(self, node: Any) -> datetime:
+    def _shift_time(self, node: Any) -> datetime:
+        """Evaluate `NOW()` or `CURRENT_DATE` plus or minus an interval."""
         interval = node.expression
-        if not isinstance(moment := self._node(node.this), datetime) or not isinstance(
-            interval.this, exp.Literal
-        ):
-            raise refused(
+        moment = self._node(node.this)
+        if not isinstance(moment, datetime) or not isinstance(interval.this, exp.Literal):
+            raise invalid_sql(
                 "an INTERVAL can only be added to NOW() or CURRENT_DATE, as in NOW() - INTERVAL '7 days'"
             )
         text = f"{interval.name} {interval.text('unit')}".strip()
-        return moved(moment, text, 1 if isinstance(node, exp.Add) else -1)
+        return add_interval(moment, text, 1 if isinstance(node, exp.Add) else -1)
 
     def _extract(self, part: str, node: Any) -> Any:
+        """Build `EXTRACT(part FROM column)`, or `EXTRACT(YEAR FROM AGE(column))`."""
         is_age = isinstance(node, exp.Anonymous) and node.name.upper() == "AGE"
         if is_age and (part != "YEAR" or len(node.expressions) != 1):
-            raise refused("AGE is allowed as in EXTRACT(YEAR FROM AGE(born_on))")
-        term = self._typed(
-            self._node(node.expressions[0] if is_age else node), "EXTRACT", Kind.DATE, Kind.DATETIME
-        )
+            raise invalid_sql("AGE is allowed as in EXTRACT(YEAR FROM AGE(born_on))")
+        source = node.expressions[0] if is_age else node
+        term = self._typed(self._node(source), "EXTRACT", Kind.DATE, Kind.DATETIME)
         moment = self.dialect.in_utc(term.sql) if term.field.codec.aware else term.sql
         parts = {name: cast(extract(name.lower(), moment), BigInteger) for name in _DATE_PARTS}
         if not is_age:
@@ -249,59 +260,62 @@ class Rebuilder:
         return (int(f"{utc_now():%Y%m%d}") - born).self_group().op("/", precedence=100)(_DATE_PARTS["YEAR"])
 
     def _comparison(self, node: Any) -> Any:
-        usual, mirrored, between_terms = _COMPARISONS[type(node)]
-        left, right = self._node(node.this), self._node(node.expression)
+        direct, mirrored, compare = _COMPARISONS[type(node)]
+        left = self._node(node.this)
+        right = self._node(node.expression)
         if not isinstance(right, _Term):
-            return self._against(self._as_term(left), usual, right)
+            return self._compare_with_values(self._as_term(left), direct, right)
         if not isinstance(left, _Term):
-            return self._against(right, mirrored, left)
+            return self._compare_with_values(right, mirrored, left)
         if left.kind in NUMBERS and right.kind in NUMBERS:
-            return between_terms(self._numeric(left), self._numeric(right))
+            return compare(self._numeric(left), self._numeric(right))
         if left.kind is not right.kind or left.kind in (Kind.ENUM, Kind.UUID):
-            raise refused(f"{left.kind} cannot be compared with {right.kind} there")
-        return between_terms(left.sql, right.sql)
+            raise invalid_sql(f"{left.kind} cannot be compared with {right.kind} there")
+        return compare(left.sql, right.sql)
 
-    def _test(self, node: Any) -> Any:
+    def _predicate(self, node: Any) -> Any:
+        """Build an IN, BETWEEN, IS, LIKE or ILIKE predicate."""
         term = self._as_term(self._node(node.this))
         if isinstance(node, exp.In | exp.Between):
             items = node.expressions if isinstance(node, exp.In) else [node.args["low"], node.args["high"]]
-            chosen = Operator.IN if isinstance(node, exp.In) else Operator.BETWEEN
-            return self._against(term, chosen, [self._node(each) for each in items])
+            op = Operator.IN if isinstance(node, exp.In) else Operator.BETWEEN
+            return self._compare_with_values(term, op, [self._node(item) for item in items])
         value = self._node(node.expression)
         if isinstance(node, exp.Is):
             if value is not None and not isinstance(node.expression, exp.Boolean):
-                raise refused("IS takes NULL, TRUE or FALSE")
-            return self._against(term, Operator.EQ, None) if value is None else self._truth(term).is_(value)
-        condition = self._against(
-            term, Operator.LIKE if isinstance(node, exp.Like) else Operator.ILIKE, value
-        )
+                raise invalid_sql("IS takes NULL, TRUE or FALSE")
+            if value is None:
+                return self._compare_with_values(term, Operator.EQ, None)
+            return self._boolean(term).is_(value)
+        op = Operator.LIKE if isinstance(node, exp.Like) else Operator.ILIKE
+        condition = self._compare_with_values(term, op, value)
         return not_(condition) if node.args.get("negate") else condition
 
-    def _against(self, term: _Term, chosen: Operator, value: Any) -> Any:
-        """As a filter would compare it."""
+    def _compare_with_values(self, term: _Term, op: Operator, value: Any) -> Any:
+        """Compare a term with plain values, in the same way as a filter in a URL does."""
         values = value if isinstance(value, list) else [value]
-        if any(isinstance(each, _Term) for each in values):
-            raise refused("IN, BETWEEN and LIKE take values, not columns")
+        if any(isinstance(item, _Term) for item in values):
+            raise invalid_sql("IN, BETWEEN and LIKE take values, not columns")
         if term.kind is Kind.DATE:
             values = [
-                as_day(each, chosen, place) if isinstance(each, datetime) else each
-                for place, each in enumerate(values)
+                round_to_date(item, op, position) if isinstance(item, datetime) else item
+                for position, item in enumerate(values)
             ]
         if term.kind is Kind.INTEGER and any(
-            isinstance(each, Decimal | float) and each != int(each) for each in values
+            isinstance(item, Decimal | float) and item != int(item) for item in values
         ):
             term = _term(self._numeric(term), Decimal)
-        given = values if isinstance(value, list) else values[0]
-        member = json_filter(self.names, FieldPath((), term.field), chosen, given)
-        condition = filter_condition(term.sql.self_group(), member, "value", self.dialect)
-        return with_values(condition, filter_values(member, "value", self.dialect))
+        operand = values if isinstance(value, list) else values[0]
+        filter_ = json_filter(self.resolver, FieldPath((), term.field), op, operand)
+        condition = filter_condition(term.sql.self_group(), filter_, "value", self.dialect)
+        return with_values(condition, filter_values(filter_, "value", self.dialect))
 
 
 def _number(text: str) -> Decimal:
     try:
         number = Decimal(text)
     except InvalidOperation:
-        raise refused(f"{quoted(text)} is not a number") from None
+        raise invalid_sql(f"{quoted(text)} is not a number") from None
     if abs(number.adjusted()) > _MAX_DIGITS or len(text) > _MAX_DIGITS:
-        raise refused(f"a number may have at most {_MAX_DIGITS} digits")
+        raise invalid_sql(f"a number may have at most {_MAX_DIGITS} digits")
     return number

@@ -1,4 +1,4 @@
-"""Turns a request's `data` into the body that the model's own route takes."""
+"""Converts the `data` of a ResolveSpec write to the body that the model's own route takes."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,33 +10,40 @@ from fastapi_maniflex.pipeline.row_operations import value_in_item
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.resolvespec.request import bad_request
 
+# The values that a row's `_request` key may have in each operation.
 _REQUESTS = {"create": ("insert", "create"), "update": ("update",), "delete": ("delete",)}
 
 
 def as_body(model: ModelSpec, row: Any, operation: str) -> Any:
+    """Convert one row of `data` to a request body. Raise 400 if its `_request` contradicts the operation."""
     if not isinstance(row, dict):
         return row
     if row.get("_request") not in (None, *_REQUESTS[operation]):
         raise bad_request(f"_request is {quoted(row['_request'])}, but the operation is {operation}")
-    return _with_parents(model, {key: value for key, value in row.items() if key != "_request"})
+    return _convert_parents(model, {key: value for key, value in row.items() if key != "_request"})
 
 
-def _with_parents(model: ModelSpec, row: Any) -> Any:
-    """Here a parent needs no `_request` to be written, and its key alone chooses it."""
+def _convert_parents(model: ModelSpec, row: Any) -> Any:
+    """Rewrite the nested parents of a row in the format of `NestedWrites`.
+
+    In ResolveSpec a parent needs no `_request` to be upserted, and a parent that has only its key just sets
+    the foreign key.
+    """
     if isinstance(row, list):
-        return [_with_parents(model, each) for each in row]
+        return [_convert_parents(model, item) for item in row]
     if not isinstance(row, dict):
         return row
     body = dict(row)
     for name, value in row.items():
         if value is None or (relation := _relation(model, name)) is None:
             continue
-        given = body[name] = _with_parents(relation.target, value)
-        if _is_key_alone(relation, given):
+        nested = body[name] = _convert_parents(relation.target, value)
+        if _has_only_key(relation, nested):
             del body[name]
-            body |= {own.input_names[0]: value_in_item(given, far) for own, far in _joined(relation)}
-        elif is_to_parent(relation) and isinstance(given, dict):
-            body[name] = {"_request": "upsert"} | given
+            for local, remote in _key_pairs(relation):
+                body[local.input_names[0]] = value_in_item(nested, remote)
+        elif is_to_parent(relation) and isinstance(nested, dict):
+            body[name] = {"_request": "upsert"} | nested
     return body
 
 
@@ -44,29 +51,37 @@ def _relation(model: ModelSpec, name: str) -> Relation | None:
     return model.public_relations.get(name) or model.relations.get(name)
 
 
-def _joined(relation: Relation) -> list[tuple[FieldSpec, FieldSpec]]:
-    """Each field of a foreign key, with the parent's field that it names."""
-    far = relation.target.fields_on(relation.remote) if is_to_parent(relation) else ()
-    return list(zip(relation.local, far, strict=False))
+def _key_pairs(relation: Relation) -> list[tuple[FieldSpec, FieldSpec]]:
+    """Pair each field of a relation's foreign key with the parent's field that it refers to."""
+    remote = relation.target.fields_on(relation.remote) if is_to_parent(relation) else ()
+    return list(zip(relation.local, remote, strict=False))
 
 
-def _is_key_alone(relation: Relation, given: Any) -> bool:
-    pairs = _joined(relation)
-    if not (pairs and isinstance(given, dict) and len(given) == len(pairs)):
+def _has_only_key(relation: Relation, parent: Any) -> bool:
+    """Return whether a nested parent holds only the fields that the foreign key refers to."""
+    pairs = _key_pairs(relation)
+    if not (pairs and isinstance(parent, dict) and len(parent) == len(pairs)):
         return False
-    return all(not given.keys().isdisjoint(far.input_names) for _, far in pairs)
+    return all(not parent.keys().isdisjoint(remote.input_names) for _, remote in pairs)
 
 
-def _refuse_two_parents(relation: Relation, row: dict[str, Any], parent: dict[str, Any]) -> None:
-    """A reply that is sent back with a new foreign key still holds the old parent, which would win."""
-    for own, far in _joined(relation):
-        ours, theirs = value_in_item(row, own), value_in_item(parent, far)
-        if None not in (ours, theirs) and str(ours) != str(theirs):
-            raise bad_request(f"'{own.public_name}' and '{relation.public_name}' name different rows")
+def _check_same_parent(relation: Relation, row: dict[str, Any], parent: dict[str, Any]) -> None:
+    """Raise 400 if a row's foreign key and its nested parent name different rows.
+
+    A client may send back a response with a new foreign key. It still holds the old parent, which would win.
+    """
+    for local, remote in _key_pairs(relation):
+        foreign_key = value_in_item(row, local)
+        parent_key = value_in_item(parent, remote)
+        if None not in (foreign_key, parent_key) and str(foreign_key) != str(parent_key):
+            raise bad_request(f"'{local.public_name}' and '{relation.public_name}' name different rows")
 
 
-def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
-    """The route would drop these without a word."""
+def reject_unknown_keys(catalog: Catalog, model: ModelSpec, data: Any) -> None:
+    """Raise 400 for unknown columns, and for nested rows that the model does not accept.
+
+    The model's route would silently drop them.
+    """
     resource = catalog.resources[model.cls]
     # A hidden field gets the same answer as one that does not exist.
     hidden = {
@@ -76,13 +91,13 @@ def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
         for name in (field.name, *field.input_names)
     }
     known = (resource.gate.known_keys - hidden) | resource.extensions.extra_keys
-    # Also those to a model that is not registered.
+    # This includes relationships to models that are not registered.
     relations = {
-        spelt
+        alias
         for name in model.cls.__sqlmodel_relationships__
-        for spelt in (name, model.alias_generator(name))
+        for alias in (name, model.alias_generator(name))
     }
-    for row in _rows(given):
+    for row in _rows(data):
         for name, value in row.items():
             relation = _relation(model, name)
             is_relation = name in relations or relation is not None
@@ -92,8 +107,8 @@ def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
             if not is_relation or value is None:
                 continue
             if relation is not None and isinstance(value, dict):
-                _refuse_two_parents(relation, row, value)
-                if _is_key_alone(relation, value):
+                _check_same_parent(relation, row, value)
+                if _has_only_key(relation, value):
                     continue
             if relation is None or relation.name not in resource.extensions.nested():
                 raise bad_request(
@@ -101,8 +116,9 @@ def refuse_unknown(catalog: Catalog, model: ModelSpec, given: Any) -> None:
                 )
             if is_to_parent(relation) and not isinstance(value, dict):
                 raise bad_request(f"{quoted(name)} should be an object")
-            refuse_unknown(catalog, relation.target, value)
+            reject_unknown_keys(catalog, relation.target, value)
 
 
-def _rows(given: Any) -> Iterator[dict[str, Any]]:
-    return (each for each in (given if isinstance(given, list) else [given]) if isinstance(each, dict))
+def _rows(data: Any) -> Iterator[dict[str, Any]]:
+    items = data if isinstance(data, list) else [data]
+    return (item for item in items if isinstance(item, dict))
