@@ -23,6 +23,7 @@ from fastapi_maniflex.jobs.sql import SqlQueue
 from fastapi_maniflex.jobs.tasks import Job, Task
 from fastapi_maniflex.jobs.worker import Worker
 from fastapi_maniflex.model.mixins import utc_now
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import AppFeature
 from fastapi_maniflex.stores.base import checked_seconds
@@ -173,10 +174,14 @@ class Jobs(AppFeature):
             raise ConfigurationError("These jobs belong to no app. Pass them to mfx.use")
         return self._host
 
-    async def _add(self, job: NewJob) -> None:
-        await self._installed().prepared()
-        await self._queue._add(job)
-        await self._wake()
+    async def _add(self, job: NewJob, ctx: OperationContext | None = None) -> None:
+        if ctx is None:
+            await self._installed().prepared()
+            await self._queue._add(job)
+            await self._wake()
+        else:
+            await self._queue._add_with(ctx, job)
+            ctx.after_commit(self._wake)
 
     async def _add_at(self, name: str, job_id: UUID, due_at: datetime) -> None:
         await self._add(self._tasks[name]._new(job_id, None, None, due_at, None))

@@ -1,11 +1,12 @@
 """A handler, the jobs that are made for it, and what it is given."""
 
+import asyncio
 import json
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 from uuid import UUID
 
 from pydantic import TypeAdapter
@@ -17,14 +18,21 @@ from fastapi_maniflex.jobs.records import FORMAT, Claim, JobStatus, NewJob
 from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.types.codec import in_utc
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
-
-if TYPE_CHECKING:
-    from fastapi_maniflex.jobs.feature import Jobs
+from fastapi_maniflex.routing.registration import RegistrationHost
 
 P = TypeVar("P")
 
 _MAX_GROUP_LENGTH = 255
 _IDS = ("user_id", "tenant_id")
+
+
+class TaskOwner(Protocol):
+    """What a `Task` and its jobs need from the `Jobs` object that the task is registered with."""
+
+    _seats: asyncio.Semaphore
+
+    def _installed(self) -> RegistrationHost: ...
+    async def _add(self, job: NewJob, ctx: OperationContext | None = None) -> None: ...
 
 
 class JobError(Exception):
@@ -41,7 +49,7 @@ class Job:
     # Who enqueued it, as they were then, without their claims.
     principal: Principal | None
     request_id: str | None
-    _jobs: "Jobs" = field(repr=False)
+    _jobs: TaskOwner = field(repr=False)
 
     @asynccontextmanager
     async def transaction(self, *, system: bool = False) -> AsyncIterator[OperationContext]:
@@ -59,7 +67,7 @@ class Task(Generic[P]):
 
     name: str
     function: Callable[..., Any]
-    _jobs: "Jobs"
+    _jobs: TaskOwner
     # None if the function takes no payload.
     _adapter: TypeAdapter[Any] | None
     _attempts: int
@@ -76,21 +84,9 @@ class Task(Generic[P]):
         group: str | None = None,
     ) -> UUID:
         """With `ctx` it is that caller's, and exists only if the transaction commits."""
-        job, jobs = (
-            self._new(
-                uuid7(),
-                payload,
-                ctx,
-                (in_utc(at, aware=True) if at else utc_now()) + (delay or timedelta()),
-                group,
-            ),
-            self._jobs,
-        )
-        if ctx is None:
-            await jobs._add(job)
-        else:
-            await jobs._queue._add_with(ctx, job)
-            ctx.after_commit(jobs._wake)
+        start = in_utc(at, aware=True) if at else utc_now()
+        job = self._new(uuid7(), payload, ctx, start + (delay or timedelta()), group)
+        await self._jobs._add(job, ctx)
         return job.status.id
 
     def _new(
