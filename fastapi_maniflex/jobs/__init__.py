@@ -1,4 +1,4 @@
-"""Work that is done after the request, and tried again if it fails."""
+"""Background jobs: work that runs outside the request and is retried if it fails."""
 
 from fastapi_maniflex.jobs.feature import Jobs
 from fastapi_maniflex.jobs.records import JobStatus

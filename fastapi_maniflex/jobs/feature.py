@@ -1,4 +1,4 @@
-"""`Jobs`: the handlers, their queue and their worker."""
+"""`Jobs`: the feature that registers handlers, holds their queue and runs their worker."""
 
 import asyncio
 import inspect
@@ -17,13 +17,14 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.bus import keep_up
 from fastapi_maniflex.events.publisher import Publisher
 from fastapi_maniflex.jobs.cron import Cron
-from fastapi_maniflex.jobs.records import JobStatus, NewJob, Queue, Search
+from fastapi_maniflex.jobs.records import JobSearch, JobStatus, NewJob, Queue
 from fastapi_maniflex.jobs.routes import add_routes
 from fastapi_maniflex.jobs.sql import SqlQueue
 from fastapi_maniflex.jobs.tasks import Job, Task
 from fastapi_maniflex.jobs.worker import Worker
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import internal
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.setup.feature import AppFeature
 from fastapi_maniflex.stores.base import checked_seconds
@@ -33,14 +34,17 @@ P = TypeVar("P")
 
 Handler = Callable[[Job, P], Any] | Callable[[Job], Any]
 
-_NAME = re.compile(r"[A-Za-z0-9_.-]{1,100}")
+_TASK_NAME = re.compile(r"[A-Za-z0-9_.-]{1,100}")
 _ADMIN = HasRole("admin")
 _PRUNE_SECONDS = 600
-_LONGEST_KEEP = timedelta(days=36_525)
+_MAX_KEEP = timedelta(days=36_525)
 
 
 class Jobs(AppFeature):
-    """Pass it to `mfx.use`. The queue is in the app's database unless another is given."""
+    """Runs background jobs. Pass it to `mfx.use`.
+
+    The queue is a table in the app's database, unless you pass another queue.
+    """
 
     def __init__(
         self,
@@ -61,16 +65,21 @@ class Jobs(AppFeature):
             raise ConfigurationError(
                 "Jobs takes a queue like RedisQueue(url), a bus, and a concurrency of 1 to 1000"
             )
-        if not (isinstance(keep, timedelta) and timedelta() <= keep <= _LONGEST_KEEP):
+        if not (isinstance(keep, timedelta) and timedelta() <= keep <= _MAX_KEEP):
             raise ConfigurationError(f"Jobs: keep is {keep!r}. Give a timedelta of up to 100 years")
-        self._queue, self._has_worker, self._concurrency = queue or SqlQueue(), worker, concurrency
-        self._lease, self._keep = checked_seconds("Jobs", lease, "lease"), keep
-        self._bus, self._admin = bus, as_rule(admin)
+        self._queue = queue or SqlQueue()
+        self._has_worker = worker
+        self._concurrency = concurrency
+        self._lease = checked_seconds("Jobs", lease, "lease")
+        self._keep = keep
+        self._bus = bus
+        self._admin = as_rule(admin)
         self._tasks: dict[str, Task[Any]] = {}
         self._crons: list[Cron] = []
         self._host: RegistrationHost | None = None
         self._worker: Worker | None = None
-        self._seats = asyncio.Semaphore(concurrency)
+        # Limits how many jobs may be inside `Job.transaction` at once.
+        self._transaction_slots = asyncio.Semaphore(concurrency)
 
     @overload
     def handler(self, function: Handler[P], /) -> Task[P]: ...
@@ -90,32 +99,33 @@ class Jobs(AppFeature):
         backoff: float = 1,
         timeout: float = 3_600,
     ) -> Any:
-        """For `(job, payload)` or `(job)`. The payload's annotation says how it is checked and stored."""
+        """Register a function that takes `(job, payload)` or `(job)`, and return its `Task`.
+
+        The payload's annotation determines how it is validated and stored.
+        """
 
         def decorate(function: Any) -> Task[Any]:
-            chosen, parameters = (
-                name or getattr(function, "__name__", ""),
-                list(inspect.signature(function).parameters),
-            )
-            if not _NAME.fullmatch(chosen) or chosen in self._tasks:
+            task_name = name or getattr(function, "__name__", "")
+            parameters = list(inspect.signature(function).parameters)
+            if not _TASK_NAME.fullmatch(task_name) or task_name in self._tasks:
                 raise ConfigurationError(
-                    f"The job {chosen!r} needs a name= of its own, in letters, digits and _.-"
+                    f"The job {task_name!r} needs a name= of its own, in letters, digits and _.-"
                 )
             if len(parameters) not in (1, 2) or attempts < 1:
                 raise ConfigurationError(
-                    f"The job {chosen} must take (job) or (job, payload), and have an attempt"
+                    f"The job {task_name} must take (job) or (job, payload), and have an attempt"
                 )
             hints = get_type_hints(function, include_extras=True)
-            self._tasks[chosen] = Task(
-                name=chosen,
+            self._tasks[task_name] = Task(
+                name=task_name,
                 function=function,
                 _jobs=self,
                 _adapter=TypeAdapter(hints.get(parameters[1], Any)) if parameters[1:] else None,
                 _attempts=attempts,
-                _backoff=checked_seconds(chosen, backoff, "backoff"),
-                _timeout=checked_seconds(chosen, timeout, "timeout"),
+                _backoff=checked_seconds(task_name, backoff, "backoff"),
+                _timeout=checked_seconds(task_name, timeout, "timeout"),
             )
-            return self._tasks[chosen]
+            return self._tasks[task_name]
 
         return decorate if function is None else decorate(function)
 
@@ -136,22 +146,23 @@ class Jobs(AppFeature):
         return decorate
 
     async def status(self, job_id: UUID) -> JobStatus | None:
-        await self._installed().prepared()
+        """Return a job's status, or None if the queue has no such job."""
+        await self._get_host().prepared()
         return await self._queue._get(job_id)
 
     async def cancel(self, job_id: UUID) -> bool:
-        """False if the job is running or has ended."""
-        await self._installed().prepared()
+        """Cancel a job that is waiting to run. Return False if it is running or has ended."""
+        await self._get_host().prepared()
         return await self._queue._cancel(job_id)
 
     async def dead_letters(self, limit: int = 100) -> list[JobStatus]:
-        """The jobs that will not be tried again, newest first."""
-        await self._installed().prepared()
-        return (await self._queue._find(Search({"status": "dead"}, 0, limit)))[0]
+        """Return the failed jobs that will not be retried, newest first."""
+        await self._get_host().prepared()
+        return (await self._queue._find(JobSearch({"status": "dead"}, 0, limit)))[0]
 
     async def retry(self, job_id: UUID) -> bool:
-        """Give a dead job its attempts again. False if it is not dead."""
-        await self._installed().prepared()
+        """Enqueue a dead job again, with all its attempts. Return False if the job is not dead."""
+        await self._get_host().prepared()
         return await self._queue._revive(job_id)
 
     def _install_shared(self, registration: Registration) -> None:
@@ -169,26 +180,27 @@ class Jobs(AppFeature):
         host.add_service(self._run)
         add_routes(host, self._queue, self._admin)
 
-    def _installed(self) -> RegistrationHost:
+    def _get_host(self) -> RegistrationHost:
         if self._host is None:
             raise ConfigurationError("These jobs belong to no app. Pass them to mfx.use")
         return self._host
 
-    async def _add(self, job: NewJob, ctx: OperationContext | None = None) -> None:
+    async def _add(self, job: NewJob, ctx: Context | None = None) -> None:
+        """Enqueue a job and wake the worker. With `ctx`, both depend on that transaction's commit."""
         if ctx is None:
-            await self._installed().prepared()
+            await self._get_host().prepared()
             await self._queue._add(job)
             await self._wake()
         else:
-            await self._queue._add_with(ctx, job)
+            await self._queue._add_in_transaction(internal(ctx), job)
             ctx.after_commit(self._wake)
 
-    async def _add_at(self, name: str, job_id: UUID, due_at: datetime) -> None:
-        await self._add(self._tasks[name]._new(job_id, None, None, due_at, None))
+    async def _add_scheduled(self, name: str, job_id: UUID, due_at: datetime) -> None:
+        await self._add(self._tasks[name]._build_job(job_id, None, None, due_at, None))
 
     async def _wake(self) -> None:
         if self._worker is not None:
-            self._worker.alarm.set()
+            self._worker.wakeup.set()
 
     async def _prune(self) -> None:
         while True:
@@ -196,33 +208,41 @@ class Jobs(AppFeature):
             await asyncio.sleep(_PRUNE_SECONDS)
 
     async def _run(self) -> AsyncIterator[None]:
+        """Run the worker, the pruning and the cron schedules for as long as the app runs.
+
+        At shutdown, wait for the running jobs to finish.
+        """
         if not self._has_worker:
             yield
             return
-        database = self._installed().app_registration.database
+        database = self._get_host().app_registration.database
         if database.engine is not None:
             # One connection stays free of jobs, for renewing their leases.
             capacity = database.queues(sync_engine_of(database.engine)).capacity
-            self._seats = asyncio.Semaphore(max(1, capacity - 1))
+            self._transaction_slots = asyncio.Semaphore(max(1, capacity - 1))
         worker = self._worker = Worker(
             queue=self._queue,
             tasks=self._tasks,
             concurrency=self._concurrency,
             lease=self._lease,
-            result_bytes=self._installed().limits.job_bytes,
+            result_bytes=self._get_host().limits.job_bytes,
             bus=self._bus,
         )
-        working = asyncio.create_task(worker.run())
-        chores = [asyncio.create_task(keep_up("The pruning of jobs", self._prune))]
+        worker_task = asyncio.create_task(worker.run())
+        periodic_tasks = [asyncio.create_task(keep_up("The pruning of jobs", self._prune))]
         for cron in self._crons:
             cron.reset()
-            chores.append(asyncio.create_task(keep_up(cron.name, cron.run, partial(self._add_at, cron.name))))
+            periodic_tasks.append(
+                asyncio.create_task(
+                    keep_up(cron.name, cron.run, partial(self._add_scheduled, cron.name))
+                )
+            )
         try:
             yield
             worker.is_stopping = True
-            worker.alarm.set()
-            await cancel_all(chores)
-            await asyncio.wait([working])
+            worker.wakeup.set()
+            await cancel_all(periodic_tasks)
+            await asyncio.wait([worker_task])
         finally:
             self._worker = None
-            await cancel_all([working, *chores])
+            await cancel_all([worker_task, *periodic_tasks])

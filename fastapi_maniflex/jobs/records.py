@@ -1,4 +1,4 @@
-"""What a queue keeps of a job, and what it must be able to do."""
+"""The `Queue` interface, and the records that pass in and out of a queue."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,7 +14,8 @@ from fastapi_maniflex.routing.registration import Registration
 
 Status = Literal["enqueued", "running", "failed", "succeeded", "dead", "cancelled"]
 
-FORMAT = 1
+# The version of the JSON in a job's body, which is a stored format.
+BODY_FORMAT = 1
 
 
 class JobStatus(BaseModel, frozen=True):
@@ -35,83 +36,98 @@ class JobStatus(BaseModel, frozen=True):
 
 
 class NewJob(NamedTuple):
+    """A job that is about to be added to a queue."""
+
     status: JobStatus
-    # JSON, with the format, the payload and who enqueued it.
+    # JSON that holds the format version, the payload and who enqueued the job.
     body: str
     due_at: datetime
     group: str | None
 
 
 @dataclass(frozen=True, slots=True)
-class Claim:
+class ClaimedJob:
+    """A job that a worker has leased in order to run it."""
+
     id: UUID
     type: str
     body: str
-    # This one included.
+    # The number of attempts so far, including this one.
     attempts: int
-    # It rises with each claim, so a worker that has lost its lease can record nothing.
+    # A fencing token. It rises with each claim, so a worker that has lost its lease can record nothing.
     token: int
     actor_id: str | None
     tenant_id: str | None
 
 
 class Outcome(NamedTuple):
-    claim: Claim
+    """How one attempt at a job ended."""
+
+    claim: ClaimedJob
     status: Status
     attempts: int
-    # For a job that will run again.
+    # When the job will run again, or None if it has ended.
     due_at: datetime | None = None
-    # JSON.
+    # The handler's return value, as JSON.
     result: str | None = None
     error: str | None = None
 
 
-class Search(NamedTuple):
-    """`values` are those that a status's fields must have."""
+class JobSearch(NamedTuple):
+    """A request for one page of job statuses."""
 
+    # The values that a `JobStatus` must have, by field name.
     values: dict[str, str | None]
     offset: int
     limit: int
 
 
 class Queue(ABC):
+    """The base class of job queues, which store jobs and lease them to workers."""
+
     def _install(self, registration: Registration) -> None:  # noqa: B027
-        """Add what it needs to the app."""
+        """Add whatever the queue needs to the app, such as a table."""
 
     @abstractmethod
     async def _add(self, job: NewJob) -> None:
-        """Unless there is one with that id."""
+        """Add a job, unless one with the same id exists."""
 
-    async def _add_with(self, ctx: OperationContext, job: NewJob) -> None:
-        """Only if the transaction commits."""
+    async def _add_in_transaction(self, ctx: OperationContext, job: NewJob) -> None:
+        """Add a job only if the transaction of `ctx` commits."""
         ctx.after_commit(self._add, job)
 
     @abstractmethod
     async def _exchange(
         self, outcomes: Sequence[Outcome], wanted: int, lease: float
-    ) -> tuple[set[UUID], list[Claim]]:
-        """Record outcomes and take due jobs, one of a group at most. Gives the outcomes that counted, too."""
+    ) -> tuple[set[UUID], list[ClaimedJob]]:
+        """Record the outcomes of finished jobs, then claim up to `wanted` due jobs, at most one per group.
+
+        Return the ids of the jobs whose outcome was recorded, and the new claims. An outcome is ignored if
+        the job has been claimed again since.
+        """
 
     @abstractmethod
-    async def _renew(self, claims: Sequence[Claim], lease: float) -> set[UUID]:
-        """Gives those that are still held."""
+    async def _renew(self, claims: Sequence[ClaimedJob], lease: float) -> set[UUID]:
+        """Extend the leases of claimed jobs, and return the ids of those that are still held."""
 
     @abstractmethod
-    async def _cancel(self, job_id: UUID) -> bool: ...
+    async def _cancel(self, job_id: UUID) -> bool:
+        """Cancel a job that is waiting to run, and return whether there was one."""
 
     @abstractmethod
-    async def _revive(self, job_id: UUID) -> bool: ...
+    async def _revive(self, job_id: UUID) -> bool:
+        """Enqueue a dead job again, and return whether there was one."""
 
     @abstractmethod
     async def _get(self, job_id: UUID) -> JobStatus | None: ...
 
     @abstractmethod
-    async def _find(self, search: Search) -> tuple[list[JobStatus], int]:
-        """Newest first, and their total."""
+    async def _find(self, search: JobSearch) -> tuple[list[JobStatus], int]:
+        """Return a page of the matching jobs, newest first, and the total number of matches."""
 
     @abstractmethod
     async def _prune(self, before: datetime) -> None:
-        """Forget the jobs that succeeded or were cancelled before that time."""
+        """Delete the jobs that succeeded or were cancelled before the given time."""
 
     async def _close(self) -> None:  # noqa: B027
-        """It may be used again."""
+        """Close the queue's connections. The queue may be used again afterwards."""

@@ -1,8 +1,12 @@
-"""The steps of the Redis queue, each of which must be atomic. Its keys are a stored format.
+"""The Lua script that runs each step of the Redis queue atomically.
 
-`job:<id>` is a hash. `due` sorts the jobs that may be claimed by when, and `ended` those that may be
-forgotten. `running` maps a group to its job, while `waiting:<group>` holds the rest of the group's due jobs.
-`list:<name>` has the newest jobs of a caller, of a tenant, or of all.
+Its keys are a stored format:
+
+- `job:<id>` is a hash of the job's fields.
+- `due` holds the jobs that may be claimed, sorted by due time.
+- `ended` holds the jobs that may be pruned, and `dead` the dead ones, sorted by when they ended.
+- `running` maps a group to its running job, and `waiting:<group>` holds the group's other due jobs.
+- `list:<name>` holds the newest jobs of a caller, of a tenant, or of everyone.
 """
 
 SCRIPT = """
