@@ -8,18 +8,16 @@ from starlette.requests import Request
 from fastapi_maniflex.events.emit import Emit, event_type
 from fastapi_maniflex.events.outbox import Outbox
 from fastapi_maniflex.operations import READING, Operation
-from fastapi_maniflex.realtime.viewer import Options
+from fastapi_maniflex.realtime.viewer import RealtimeOptions
 
 
-def document(options: Options, request: Request) -> dict[str, Any]:
-    payloads = dict(options.events) | _of_models(options)
-    payloads = {
-        name: each
-        for name, each in payloads.items()
-        if options.patterns is None or options.patterns.match(name)
-    }
-    adapters: Any = [(name, "serialization", TypeAdapter(each or Any)) for name, each in payloads.items()]
-    schemas, shared = TypeAdapter.json_schemas(adapters, ref_template="#/components/schemas/{model}")
+def asyncapi_document(options: RealtimeOptions, request: Request) -> dict[str, Any]:
+    """Build the AsyncAPI document, with one channel for each event type that clients may subscribe to."""
+    payloads = dict(options.events) | _model_payloads(options)
+    if options.patterns is not None:
+        payloads = {name: cls for name, cls in payloads.items() if options.patterns.match(name)}
+    adapters: Any = [(name, "serialization", TypeAdapter(cls or Any)) for name, cls in payloads.items()]
+    schemas, definitions = TypeAdapter.json_schemas(adapters, ref_template="#/components/schemas/{model}")
     base = str(request.url.replace(query="")).rpartition("/")[0]
     protocol = request.url.scheme.replace("http", "ws")
     return {
@@ -39,26 +37,29 @@ def document(options: Options, request: Request) -> dict[str, Any]:
             }
             for (name, _), schema in schemas.items()
         },
-        "components": {"schemas": shared.get("$defs", {})},
+        "components": {"schemas": definitions.get("$defs", {})},
     }
 
 
-def _of_models(options: Options) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for each in options.hub.host.registrations.values():
-        if each.model is None or not each.is_included or each.operations.isdisjoint(READING):
+def _model_payloads(options: RealtimeOptions) -> dict[str, Any]:
+    """Return the payload type, by event type, of each event that a readable model emits to this bus."""
+    payloads: dict[str, Any] = {}
+    for registration in options.hub.host.registrations.values():
+        model = registration.model
+        if model is None or not registration.is_included or registration.operations.isdisjoint(READING):
             continue
-        for emit in (rule for rule in each.extensions.write_rules if isinstance(rule, Emit)):
+        for emit in (rule for rule in registration.extensions.write_rules if isinstance(rule, Emit)):
             target = emit._publisher._destination if isinstance(emit._publisher, Outbox) else emit._publisher
-            operations = emit._operations - (set() if each.model.is_restorable else {Operation.RESTORE})
-            if target is options.hub._bus:
-                found |= {
-                    event_type(each.model, operation): each.schemas.record for operation in sorted(operations)
-                }
-    return found
+            if target is not options.hub._bus:
+                continue
+            for operation in sorted(emit._operations):
+                if operation is not Operation.RESTORE or model.is_restorable:
+                    payloads[event_type(model, operation)] = registration.schemas.record
+    return payloads
 
 
 def _envelope(name: str, data: Any) -> dict[str, Any]:
+    """Return the JSON schema of an event of type `name`, given the schema of its data."""
     text = {"type": "string"}
     return {
         "type": "object",

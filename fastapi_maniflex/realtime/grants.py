@@ -1,4 +1,4 @@
-"""What one caller may see of one model's events: the same as of its rows."""
+"""Applies a model's access rules to its events, so that a caller sees only what it could read as rows."""
 
 import json
 from collections.abc import Sequence
@@ -26,102 +26,113 @@ from fastapi_maniflex.query.values import parse_key
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Grant:
+    """The rows and fields of one model that one caller may see in events."""
+
     resource: CompiledResource
     visibility: Visibility
     scope: Scope
-    # The values that the scope needs, as events spell them.
-    needed: dict[str, str | None]
+    # The values that a row's scope fields must have, formatted as in `Event.scopevalues`.
+    scope_values: dict[str, str | None]
     # The keys of a row's JSON that this caller gets.
-    shown: frozenset[str]
+    visible_keys: frozenset[str]
 
     @classmethod
     async def of(cls, ctx: OperationContext, resource: CompiledResource) -> "Grant":
-        """Raises as a request would. Events list rows and show them, so they need both rights."""
-        operations = [each for each in READING if each in resource.operations]
+        """Authorize the caller for a model and return its grant, or raise as a request would.
+
+        Events both list rows and show them, so the caller needs the rights to list and to read.
+        """
+        operations = [operation for operation in READING if operation in resource.operations]
         for operation in operations:
             await authorize_operation(ctx, resource, operation)
         ctx = ctx.shared.callers[resource, operations[0]]
-        model, visibility = (
-            resource.model,
-            (await visibility_of(ctx, resource, *operations)).detached(resource.model),
-        )
-        scope, stamps, concealed = (
-            visibility.scope(model, AccessPath.DIRECT),
-            visibility.stamps(model),
-            concealed_in(ctx, model),
-        )
-        shown = _shown(model, concealed)
-        return cls(
-            resource,
-            visibility,
-            scope,
-            {field.name: change_records.scope_value_text(field, stamps) for field in scope.equal},
-            shown,
-        )
+        model = resource.model
+        visibility = (await visibility_of(ctx, resource, *operations)).detached(model)
+        scope = visibility.scope(model, AccessPath.DIRECT)
+        stamps = visibility.stamps(model)
+        visible_keys = _visible_keys(model, concealed_in(ctx, model))
+        scope_values = {field.name: change_records.scope_value_text(field, stamps) for field in scope.equal}
+        return cls(resource, visibility, scope, scope_values, visible_keys)
 
-    async def data_of(self, event: Event, notes: dict[Any, Any]) -> Any:
-        """The row, with more fields than `shown`. None if it is not this caller's to see."""
-        model, scope, data = self.resource.model, self.scope, event.data
-        if "scope" not in notes:
-            notes["scope"] = json.loads(event.scopevalues or "{}")
-        values = notes["scope"]
-        if not isinstance(data, dict) or any(
-            values.get(name) != value for name, value in self.needed.items()
-        ):
+    async def data_of(self, event: Event, cache: dict[Any, Any]) -> Any:
+        """Return the row to send for an event, or None if the caller may not see it.
+
+        The row may still have keys that are not in `visible_keys`. `cache` is shared by the event's clients.
+        """
+        model = self.resource.model
+        data = event.data
+        if "scope" not in cache:
+            cache["scope"] = json.loads(event.scopevalues or "{}")
+        values = cache["scope"]
+        if not isinstance(data, dict):
+            return None
+        if any(values.get(name) != value for name, value in self.scope_values.items()):
             return None
         if model.deletion_mark is not None and data.get(model.deletion_mark.public_name):
-            # It was deleted before this.
+            # The row was already soft-deleted before this event.
             return None
-        if scope.condition is not None:
-            return await run_in_own_transaction(
-                self.resource.database, partial(self._current, event), writing=False
-            )
-        if parents := [each for each in scope.parents if self._conditions_on(each)]:
-            return await run_in_own_transaction(
-                self.resource.database, partial(self._through, event, parents, values), writing=False
-            )
-        return data
+        if self.scope.condition is not None:
+            read = partial(self._read_current_row, event)
+        elif parents := [reference for reference in self.scope.parents if self._parent_conditions(reference)]:
+            read = partial(self._read_through_parents, event, parents, values)
+        else:
+            return data
+        return await run_in_own_transaction(self.resource.database, read, writing=False)
 
-    def _through(self, event: Event, parents: list[Reference], values: dict[str, Any], db: Executor) -> Any:
-        """The parent's key may have passed to another owner since, so the event's own data is never sent."""
-        if (row := self._current(event, db)) is not None:
+    def _read_through_parents(
+        self, event: Event, parents: list[Reference], values: dict[str, Any], db: Executor
+    ) -> Any:
+        """Return the data to send for a row that is scoped by its parents, or None.
+
+        That is the current row if the caller can read it, or else only its key if the caller can see its
+        parents. The event's own data is never sent, because a parent's key may have passed to another owner
+        since.
+        """
+        if (row := self._read_current_row(event, db)) is not None:
             return row
-        if not all(self._has_parent(each, values, db) for each in parents):
+        if not all(self._has_parent(reference, values, db) for reference in parents):
             return None
         keys = {field.public_name for field in self.resource.model.key}
         return {name: value for name, value in event.data.items() if name in keys}
 
-    def _conditions_on(self, reference: Reference) -> Sequence[Any]:
+    def _parent_conditions(self, reference: Reference) -> Sequence[Any]:
+        """Return the SQL conditions that limit which rows of a parent the caller may see."""
         parent = reference.target
         return self.visibility.conditions(parent, AccessPath.DIRECT, with_deleted=True) if parent else ()
 
-    def _current(self, event: Event, db: Executor) -> Any:
-        """Only the database can test a condition. It has the row as it is now, so that is what is sent."""
-        model, subject = self.resource.model, event.subject or ""
-        key = parse_key(model, subject.split("/", len(model.key) - 1))
+    def _read_current_row(self, event: Event, db: Executor) -> Any:
+        """Read the event's row in the caller's scope, and return it as JSON values, or None.
+
+        Only the database can test a scope's condition. It holds the row as it is now, so that version is
+        sent.
+        """
+        model = self.resource.model
+        key = parse_key(model, (event.subject or "").split("/", len(model.key) - 1))
         rows = Reader(db, self.visibility, self.resource.limits).rows(Selection(model), [key]).rows
-        is_gone = rows and model.deletion_mark is not None and rows[0][model.deletion_mark.name]
-        if not rows or (is_gone and not event.type.endswith(".deleted")):
+        is_deleted = rows and model.deletion_mark is not None and rows[0][model.deletion_mark.name]
+        if not rows or (is_deleted and not event.type.endswith(".deleted")):
             return None
         (row,) = self.resource.serializer.dump(rows, None, frozenset(), NO_PREFERENCE)
         return {name: value for name, value in row.items() if name in event.data}
 
     def _has_parent(self, reference: Reference, values: dict[str, Any], db: Executor) -> bool:
-        parent, given = reference.target, [values.get(field.name) for field in reference.fields]
-        if parent is None or None in given:
+        """Return whether the parent row that the event refers to exists, and the caller may see it."""
+        parent = reference.target
+        foreign_key = [values.get(field.name) for field in reference.fields]
+        if parent is None or None in foreign_key:
             return False
-        same = [
+        conditions = [
             remote == field.codec.to_column(value)
-            for field, remote, value in zip(reference.fields, reference.remote, given, strict=True)
+            for field, remote, value in zip(reference.fields, reference.remote, foreign_key, strict=True)
         ]
-        rows: Any = (
-            select(literal_column("1")).select_from(parent.cls).where(*same, *self._conditions_on(reference))
-        )
-        return bool(db.fetch(rows, self.visibility.parameters))
+        statement: Any = select(literal_column("1")).select_from(parent.cls)
+        statement = statement.where(*conditions, *self._parent_conditions(reference))
+        return bool(db.fetch(statement, self.visibility.parameters))
 
 
 @lru_cache(1_024)
-def _shown(model: ModelSpec, concealed: frozenset[str]) -> frozenset[str]:
+def _visible_keys(model: ModelSpec, concealed: frozenset[str]) -> frozenset[str]:
+    """Return the keys of a row's JSON that an event may include, without the concealed fields."""
     names = {field.public_name: field.name for field in change_records.recordable_fields(model)}
     names |= {public: name for name, public in model.computed.items()}
     names |= {key: field.name for key, field in model.companions().items() if field.name in names.values()}

@@ -1,4 +1,4 @@
-"""One process's view of a bus. Every client reads the one buffer, each at its own pace."""
+"""Buffers a bus's recent events in one process, for all of its realtime clients."""
 
 import asyncio
 import secrets
@@ -17,57 +17,73 @@ from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.routing.registration import RegistrationHost
 from fastapi_maniflex.tasks import cancel_all
 
-_KEPT_EVENTS, _KEPT_BYTES = 4_096, 16 * 1024 * 1024
-# Before every position of a broker's.
+_KEPT_EVENTS = 4_096
+_KEPT_BYTES = 16 * 1024 * 1024
+# A cursor that sorts before every position of a broker.
 _ORIGIN = "0"
 
 
-def _soon() -> str:
-    """A broker's positions begin with the time in milliseconds."""
+def _near_future_position() -> str:
+    """Return a position a few seconds from now. A broker's positions begin with the time in milliseconds."""
     return f"{round((time.time() + TIMEOUT_SECONDS) * 1000):015}"
 
 
 @dataclass(eq=False, slots=True)
-class Item:
+class BufferedEvent:
+    """An event in the hub's buffer, with the cursor that a client uses to resume after it."""
+
     cursor: str
+    # None if the message was not a valid event.
     event: Event | None
     size: int
-    # What one client has worked out, for the others.
-    notes: dict[Any, Any] = field(default_factory=dict)
+    # Results that one client has computed and the others can reuse.
+    cache: dict[Any, Any] = field(default_factory=dict)
 
 
 class Hub:
+    """Listens to a bus and keeps its latest events in one buffer, which each client reads at its own pace."""
+
     def __init__(self, host: RegistrationHost, bus: Bus) -> None:
-        self.host, self._bus = host, bus
-        self.clients, self.is_closing = 0, True
-        self._items: dict[int, Item] = {}
+        self.host = host
+        self._bus = bus
+        self.clients = 0
+        self.is_closing = True
+        # The buffer. Its items are numbered from `first` up to, but not including, `end`.
+        self._items: dict[int, BufferedEvent] = {}
         # For each cursor, the number of the item that follows it.
-        self._after: dict[str, int] = {}
+        self._number_after: dict[str, int] = {}
         self.first = self.end = self._bytes = 0
-        self.cursor = self._before_first = self._epoch = ""
-        self._changed, self._is_listening = asyncio.Event(), asyncio.Event()
+        # The cursor of the newest item, and the cursor just before the oldest.
+        self.cursor = self._before_first = ""
+        # A random prefix for the hub's own cursors. It is empty if the broker has positions.
+        self._epoch = ""
+        self._changed = asyncio.Event()
+        self._is_listening = asyncio.Event()
 
     @classmethod
     def of(cls, host: RegistrationHost, bus: Bus) -> "Hub":
+        """Return the app's hub for a bus, creating it on first use."""
         if not isinstance(bus, Bus):
             raise ConfigurationError(
                 f"Realtime listens to a bus, not to a {type(bus).__name__}. Pass the bus itself"
             )
-        if (cls, bus) not in host.app_registration.feature_options:
+        hub: Hub | None = host.app_registration.feature_options.get((cls, bus))
+        if hub is None:
             hub = host.app_registration.feature_options[cls, bus] = cls(host, bus)
             bus._install_shared(host.app_registration)
             host.add_service(hub._run)
-        found: Hub = host.app_registration.feature_options[cls, bus]
-        return found
+        return hub
 
     async def _run(self) -> AsyncIterator[None]:
-        self._changed, self._is_listening, self.is_closing = asyncio.Event(), asyncio.Event(), False
+        self._changed = asyncio.Event()
+        self._is_listening = asyncio.Event()
+        self.is_closing = False
         tasks = [
             asyncio.create_task(keep_up("Realtime", self._bus._listen, self, _KEPT_EVENTS)),
             asyncio.create_task(self._watch_for_exit()),
         ]
         try:
-            # If the broker is down, its clients are told to resync when it is back.
+            # Start even if the broker is down. Clients are told to resync when it is back.
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._is_listening.wait(), TIMEOUT_SECONDS)
             yield
@@ -76,17 +92,21 @@ class Hub:
             await cancel_all(tasks)
 
     async def _watch_for_exit(self) -> None:
-        """uvicorn waits for its replies to end before it tells the app to stop, and a stream never would."""
+        """Close the hub as soon as uvicorn begins to shut down.
+
+        uvicorn waits for open responses to end before it tells the app to stop, and a stream would never end.
+        """
         while not getattr(getattr(signal.getsignal(signal.SIGTERM), "__self__", None), "should_exit", False):
             await asyncio.sleep(0.25)
         self._close()
 
     def _close(self) -> None:
         self.is_closing = True
-        self._announce()
+        self._wake_readers()
 
     @contextmanager
-    def seat(self) -> Iterator[None]:
+    def client_slot(self) -> Iterator[None]:
+        """Count a client for the length of the block. Raise 503 if the hub is full or closing."""
         if self.is_closing or self.clients >= self.host.limits.realtime_clients:
             raise ApiError(
                 503, "REALTIME_UNAVAILABLE", "this server takes no more clients", headers={"Retry-After": "5"}
@@ -98,55 +118,67 @@ class Hub:
             self.clients -= 1
 
     def begin(self, earlier: Sequence[tuple[str, bytes]] | None, *, is_all: bool = False) -> None:
-        positions = [*([_ORIGIN] if is_all else []), *(position for position, _ in earlier or ())]
+        """Catch up after the bus connects. If events may have been missed, reset the buffer first."""
+        positions = [position for position, _ in earlier or ()]
+        if is_all:
+            positions.append(_ORIGIN)
         if earlier is None or self.cursor not in positions:
-            # Something may have been missed. Every reader now finds that its next item is gone.
-            self._epoch, self._items, self._bytes = "" if earlier is not None else secrets.token_hex(4), {}, 0
+            # Events may have been missed. Skip a number, so every reader finds that its next item is gone.
+            self._epoch = secrets.token_hex(4) if earlier is None else ""
+            self._items = {}
+            self._bytes = 0
             self.first = self.end = self.end + 1
-            self.cursor = self._before_first = (
-                _ORIGIN if is_all else self._own_cursor() if earlier is None else ""
-            )
-            self._after = {self.cursor: self.end} if self.cursor else {}
+            if is_all:
+                self.cursor = _ORIGIN
+            else:
+                self.cursor = self._local_cursor() if earlier is None else ""
+            self._before_first = self.cursor
+            self._number_after = {self.cursor: self.end} if self.cursor else {}
         for position, raw in earlier or ():
             if position > self.cursor:
                 self.add(position, raw)
         self._is_listening.set()
-        self._announce()
+        self._wake_readers()
 
     def add(self, position: str | None, raw: bytes) -> None:
+        """Append an event to the buffer, and drop the oldest ones if it is full."""
         try:
             event = Event.model_validate_json(raw)
         except ValidationError:
             event = None
         self.end += 1
-        self.cursor = position or self._own_cursor()
-        self._items[self.end - 1], self._after[self.cursor] = Item(self.cursor, event, len(raw)), self.end
+        self.cursor = position or self._local_cursor()
+        self._items[self.end - 1] = BufferedEvent(self.cursor, event, len(raw))
+        self._number_after[self.cursor] = self.end
         self._bytes += len(raw)
         while len(self._items) > _KEPT_EVENTS or (self._bytes > _KEPT_BYTES and len(self._items) > 1):
             oldest = self._items.pop(self.first)
-            self._after.pop(self._before_first, None)
-            self.first, self._before_first, self._bytes = (
-                self.first + 1,
-                oldest.cursor,
-                self._bytes - oldest.size,
-            )
-        self._announce()
+            self._number_after.pop(self._before_first, None)
+            self.first += 1
+            self._before_first = oldest.cursor
+            self._bytes -= oldest.size
+        self._wake_readers()
 
-    def _own_cursor(self) -> str:
+    def _local_cursor(self) -> str:
         return f"{self._epoch}.{self.end:012}"
 
-    def _announce(self) -> None:
-        changed, self._changed = self._changed, asyncio.Event()
-        changed.set()
+    def _wake_readers(self) -> None:
+        self._changed.set()
+        self._changed = asyncio.Event()
 
-    async def read(self, start: int, after: str | None) -> AsyncGenerator[Item | None]:
-        """From the cursor, or else from the item numbered `start`. None says that some were missed."""
-        number, passed = start, ""
-        if after in self._after:
-            number = self._after[after]
-        elif after and not self._epoch and self.cursor < after < _soon():
-            # From a worker that is a moment ahead of this one.
-            passed = after
+    async def read(self, start: int, after: str | None) -> AsyncGenerator[BufferedEvent | None]:
+        """Yield the buffered events and then new ones, until the hub closes.
+
+        Reading starts after the cursor `after`, or else at the item numbered `start`. A None means that some
+        events were missed.
+        """
+        number = start
+        skip_through = ""
+        if after in self._number_after:
+            number = self._number_after[after]
+        elif after and not self._epoch and self.cursor < after < _near_future_position():
+            # The cursor is from a worker that is a moment ahead of this one.
+            skip_through = after
         elif after:
             yield None
         while not self.is_closing:
@@ -157,8 +189,8 @@ class Hub:
                 await self._changed.wait()
             else:
                 number += 1
-                if (item := self._items[number - 1]).cursor > passed:
+                if (item := self._items[number - 1]).cursor > skip_through:
                     yield item
                 if number % 50 == 0:
-                    # A long run of events that it passes over must not hold up the others.
+                    # A long run of events that this client skips must not hold up the other clients.
                     await asyncio.sleep(0)

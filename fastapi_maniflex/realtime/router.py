@@ -1,4 +1,4 @@
-"""`/ws` and `/sse`."""
+"""`realtime_router`, which adds the `/ws` and `/sse` routes."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,11 +10,11 @@ from fastapi_maniflex.adapters.auth import AdapterAuth, checked_origins
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import Bus, Event
 from fastapi_maniflex.events.event import Patterns
-from fastapi_maniflex.realtime.asyncapi import document
+from fastapi_maniflex.realtime.asyncapi import asyncapi_document
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sockets import serve_socket
 from fastapi_maniflex.realtime.sse import EventSource
-from fastapi_maniflex.realtime.viewer import Options, Viewer
+from fastapi_maniflex.realtime.viewer import RealtimeOptions, Viewer
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.route import adapter_route_class
 from fastapi_maniflex.stores.base import checked_seconds
@@ -37,20 +37,25 @@ def realtime_router(
     send_timeout: float = 5,
     asyncapi: bool = False,
 ) -> APIRouter:
-    """Pushes a bus's events to clients. Each gets those of the rows that it could read, and its own."""
+    """Return a router that pushes a bus's events to clients, over WebSocket and server-sent events.
+
+    A client receives the events of the rows that it could read, and the events that are addressed to it.
+    """
     runtime = mfx._runtime
     runtime.declare("realtime_router()")
-    rule = as_rule(access) if access is not None else Authenticated if auth or mfx._auth else Public
+    if access is None:
+        access = Authenticated if auth or mfx._auth else Public
+    rule = as_rule(access)
+    if isinstance(patterns, str):
+        patterns = [patterns]
     try:
-        allowed = (
-            None if patterns is None else Patterns([patterns] if isinstance(patterns, str) else patterns)
-        )
+        allowed = None if patterns is None else Patterns(patterns)
     except ValueError as error:
         raise ConfigurationError(f"realtime_router: {error}") from None
-    options = Options(
+    options = RealtimeOptions(
         hub=Hub.of(runtime, bus),
-        login=AdapterAuth(auth or runtime.app_registration.steps.auth),
-        is_own_login=auth is not None,
+        auth=AdapterAuth(auth or runtime.app_registration.steps.auth),
+        has_own_auth=auth is not None,
         access=rule,
         origins=checked_origins(origins),
         patterns=allowed,
@@ -63,12 +68,6 @@ def realtime_router(
         lifespan=runtime.lifespan, tags=["Realtime"], route_class=adapter_route_class(runtime, "realtime")
     )
 
-    async def admitted(request: Request) -> Viewer:
-        await runtime.ready(request.app)
-        viewer = Viewer(options, request)
-        await viewer.log_in()
-        return viewer
-
     @router.websocket("/ws")
     async def socket(socket: WebSocket) -> None:
         await runtime.ready(socket.app)
@@ -79,15 +78,16 @@ def realtime_router(
         request: Request, subscribe: Annotated[list[str] | None, Query()] = None
     ) -> Response:
         """Events whose type matches a pattern, such as `invoice.*`. It takes `Last-Event-ID`."""
-        viewer = await admitted(request)
-        return EventSource(
-            viewer, request, viewer.checked(subscribe or list(allowed.given if allowed else "*"))
-        )
+        await runtime.ready(request.app)
+        viewer = Viewer(options, request)
+        await viewer.authenticate()
+        globs = subscribe or list(allowed.given if allowed else "*")
+        return EventSource(viewer, request, viewer.parse_patterns(globs))
 
     if asyncapi:
 
         @router.get("/asyncapi.json", include_in_schema=False)
         async def describe_events(request: Request) -> dict[str, Any]:
-            return document(options, request)
+            return asyncapi_document(options, request)
 
     return router

@@ -1,4 +1,4 @@
-"""One model's events, beneath its own path."""
+"""`EventStream`: the feature that streams one model's events from a route under the model's path."""
 
 from collections.abc import Collection
 
@@ -13,7 +13,7 @@ from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.realtime.hub import Hub
 from fastapi_maniflex.realtime.sse import EventSource
-from fastapi_maniflex.realtime.viewer import Options, Viewer
+from fastapi_maniflex.realtime.viewer import RealtimeOptions, Viewer
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import ExtraRoute
 from fastapi_maniflex.setup.feature import Feature
@@ -25,7 +25,8 @@ class EventStream(Feature):
     _applies_once = True
 
     def __init__(self, bus: Bus, *, origins: Collection[str] = ()) -> None:
-        self._bus, self._origins = bus, checked_origins(origins)
+        self._bus = bus
+        self._origins = checked_origins(origins)
 
     def _applies_to(self, model: ModelSpec) -> bool:
         return model.view is None
@@ -38,11 +39,11 @@ class EventStream(Feature):
         self._install_shared(registration)
 
     def _install_shared(self, registration: Registration) -> None:
-        login = AdapterAuth(registration.steps.auth)
-        options = Options(hub=Hub.of(registration.host, self._bus), login=login, origins=self._origins)
+        auth = AdapterAuth(registration.steps.auth)
+        options = RealtimeOptions(hub=Hub.of(registration.host, self._bus), auth=auth, origins=self._origins)
         patterns = Patterns([f"{snake_case(registration.name)}.*"])
 
-        async def refuse_choices(ctx: OperationContext) -> None:
+        async def reject_query_options(ctx: OperationContext) -> None:
             if ctx.query.needs_authorization and ctx.request.query_params.keys() & {"filter", "q", "include"}:
                 raise invalid_query("a stream of events takes no filter, search or include")
 
@@ -50,14 +51,14 @@ class EventStream(Feature):
             if ctx.query.filters:
                 raise forbidden("a hook narrows this list in a way that events cannot follow")
             viewer = Viewer(options, ctx.request)
-            await viewer.log_in()
+            await viewer.authenticate()
             ctx.response = EventSource(viewer, ctx.request, patterns)
 
         route = ExtraRoute(
             name="events",
             operation=Operation.LIST,
             address=RoutePath("GET", suffix="/_events"),
-            parse=refuse_choices,
+            parse=reject_query_options,
             respond=stream,
             description="Each change to a row that the caller may read. It takes `Last-Event-ID`.",
             media_types=(EventSource.media_type,),
