@@ -1,4 +1,4 @@
-"""Calls a JSON API, and tries again when that may help."""
+"""`ApiClient`, which calls a JSON API and retries when that may help."""
 
 import asyncio
 import json
@@ -14,7 +14,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.integrations.clients import Client
+from fastapi_maniflex.integrations.clients import LazyHttpClient
 from fastapi_maniflex.stores.base import checked_seconds
 from fastapi_maniflex.tasks import backoff
 
@@ -24,15 +24,23 @@ _ABSOLUTE = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 
 
 class CallError(Exception):
-    """`status` is None if there was no usable reply. `body` is the reply's JSON, or else its text."""
+    """A call made with `ApiClient` failed.
+
+    `status` is None if there was no usable response. `body` is the response's JSON, or else its text.
+    """
 
     def __init__(self, message: str, status: int | None = None, body: Any = None) -> None:
         super().__init__(message)
-        self.status, self.body = status, body
+        self.status = status
+        self.body = body
 
 
 class ApiClient:
-    """It stays beneath `base_url`, and follows no redirect. `options` go to `httpx.AsyncClient`."""
+    """A client for a JSON API, with retries, a timeout and a limit on the size of a response.
+
+    It requests only URLs under `base_url`, and follows no redirects. `options` are passed to
+    `httpx.AsyncClient`.
+    """
 
     def __init__(
         self,
@@ -48,13 +56,13 @@ class ApiClient:
     ) -> None:
         if attempts < 1:
             raise ConfigurationError("ApiClient needs at least one attempt")
-        self._client = Client("ApiClient", base_url.rstrip("/") + "/", **options)
-        self._timeout, self._backoff = (
-            checked_seconds("ApiClient", timeout, "timeout"),
-            checked_seconds("ApiClient", backoff, "backoff"),
-        )
-        self._attempts, self._max_bytes = attempts, max_bytes
-        self._headers, self._params = _lowered(headers), params or {}
+        self._client = LazyHttpClient("ApiClient", base_url.rstrip("/") + "/", **options)
+        self._timeout = checked_seconds("ApiClient", timeout, "timeout")
+        self._backoff = checked_seconds("ApiClient", backoff, "backoff")
+        self._attempts = attempts
+        self._max_bytes = max_bytes
+        self._headers = _lowercase_names(headers)
+        self._params = params or {}
 
     async def request(
         self,
@@ -65,33 +73,35 @@ class ApiClient:
         params: Mapping[str, Any] | None = None,
         headers: Mapping[str, str] | None = None,
     ) -> Any:
-        """The reply's JSON, or None if it is empty. `bytes` are sent as they are, and all else as JSON."""
-        base, url = self._client.url, self._beneath(path, params)
-        usual = {"accept": "application/json", "accept-encoding": "identity"}
+        """Send a request, and return the response's JSON, or None if it is empty.
+
+        A `bytes` body is sent unchanged, and any other body as JSON. A failed call raises `CallError`.
+        """
+        host = self._client.url.host
+        url = self._build_url(path, params)
+        default_headers = {"accept": "application/json", "accept-encoding": "identity"}
         if body is not None and not isinstance(body, bytes):
-            body, usual["content-type"] = to_json(body), "application/json"
+            body = to_json(body)
+            default_headers["content-type"] = "application/json"
         if method.upper() in ("POST", "PATCH"):
-            usual["idempotency-key"] = uuid.uuid4().hex
-        sent = usual | self._headers | _lowered(headers)
+            default_headers["idempotency-key"] = uuid.uuid4().hex
+        all_headers = default_headers | self._headers | _lowercase_names(headers)
         attempt = 0
         while True:
             attempt += 1
             pause = backoff(attempt, self._backoff, _LONGEST_PAUSE)
             try:
-                reply, content = await self._send(method, url, content=body, headers=sent)
-            except self._client.failures as error:
-                failure = CallError(f"{method} to {base.host} failed with {type(error).__name__}")
+                response, content = await self._send(method, url, content=body, headers=all_headers)
+            except self._client.request_errors as error:
+                failure = CallError(f"{method} to {host} failed with {type(error).__name__}")
             else:
-                if reply.is_success:
-                    return _parsed(content, reply.status_code)
-                failure = CallError(
-                    f"{method} to {base.host} gave {reply.status_code}",
-                    reply.status_code,
-                    _leniently(content),
-                )
-                if not (reply.is_server_error or reply.status_code == 429):
+                if response.is_success:
+                    return _parse_json(content, response.status_code)
+                status = response.status_code
+                failure = CallError(f"{method} to {host} gave {status}", status, _json_or_text(content))
+                if not (response.is_server_error or status == 429):
                     raise failure
-                pause = max(pause, _asked_pause(reply.headers.get("retry-after", "")))
+                pause = max(pause, _parse_retry_after(response.headers.get("retry-after", "")))
             if attempt >= self._attempts or pause > _LONGEST_PAUSE:
                 raise failure
             await asyncio.sleep(pause)
@@ -112,43 +122,51 @@ class ApiClient:
         return await self.request("DELETE", path, **options)
 
     async def aclose(self) -> None:
-        """Close its connections. It may be used again."""
+        """Close the client's connections. The client may be used again afterwards."""
         await self._client._close()
 
-    def _beneath(self, path: str, params: Mapping[str, Any] | None) -> Any:
+    def _build_url(self, path: str, params: Mapping[str, Any] | None) -> Any:
+        """Return the full URL for a path. Raise `CallError` if it is not under `base_url`."""
         base = self._client.url
         try:
             url = base.join(path if _ABSOLUTE.match(path) else "./" + path.lstrip("/"))
-        except (self._client.bad_url, ValueError):
+        except (self._client.invalid_url_error, ValueError):
             raise CallError("the path cannot be part of a URL") from None
         # The other server may decode dots and slashes before it resolves them.
         if not str(url).startswith(str(base)) or ".." in re.split(r"[/\\]", url.path):
             raise CallError("the path leads away from base_url")
-        added = {**self._params, **(params or {})}
-        return url.copy_merge_params(added) if added else url
+        query = {**self._params, **(params or {})}
+        return url.copy_merge_params(query) if query else url
 
     async def _send(self, method: str, url: Any, **options: Any) -> tuple[Any, bytes]:
+        """Send one request, and return the response and its decompressed body."""
         content = bytearray()
-        async with asyncio.timeout(self._timeout), self._client.get().stream(method, url, **options) as reply:
-            # httpx would unpack each piece whole, to any size. A mock or a hook may have read it already.
-            encoding = "" if reply.is_stream_consumed else reply.headers.pop("content-encoding", "")
-            async for piece in reply.aiter_bytes():
-                content += piece
+        async with (
+            asyncio.timeout(self._timeout),
+            self._client.get().stream(method, url, **options) as response,
+        ):
+            # Decompress here, because httpx would expand each chunk without a size limit.
+            # A mock or a hook may have read and decoded the body already.
+            encoding = "" if response.is_stream_consumed else response.headers.pop("content-encoding", "")
+            async for chunk in response.aiter_bytes():
+                content += chunk
                 self._check_size(content)
-        plain = bytes(content)
-        for each in encoding.lower().split(",")[:_MAX_ENCODINGS]:
-            plain = self._unpacked(plain) if each.strip() in ("gzip", "deflate") else plain
-        return reply, plain
+        decoded = bytes(content)
+        for name in encoding.lower().split(",")[:_MAX_ENCODINGS]:
+            if name.strip() in ("gzip", "deflate"):
+                decoded = self._decompress(decoded)
+        return response, decoded
 
-    def _unpacked(self, content: bytes) -> bytes:
-        """What is damaged stays as it came, and so is not JSON."""
-        # With a header of gzip or zlib, or with none.
+    def _decompress(self, content: bytes) -> bytes:
+        """Decompress a body, up to the size limit. Damaged data is returned as is, and so fails as JSON."""
+        # Try a gzip or zlib header first, then raw deflate.
         for window in zlib.MAX_WBITS | 32, -zlib.MAX_WBITS:
             with suppress(zlib.error):
-                unpacker = zlib.decompressobj(window)
-                self._check_size(plain := unpacker.decompress(content, self._max_bytes + 1))
-                if unpacker.eof:
-                    return plain
+                decompressor = zlib.decompressobj(window)
+                decoded = decompressor.decompress(content, self._max_bytes + 1)
+                self._check_size(decoded)
+                if decompressor.eof:
+                    return decoded
         return content
 
     def _check_size(self, content: Sized) -> None:
@@ -156,30 +174,29 @@ class ApiClient:
             raise CallError(f"the reply has more than {self._max_bytes} bytes")
 
 
-def _lowered(headers: Mapping[str, str] | None) -> dict[str, str]:
+def _lowercase_names(headers: Mapping[str, str] | None) -> dict[str, str]:
     return {name.lower(): value for name, value in (headers or {}).items()}
 
 
-def _parsed(content: bytes, status: int) -> Any:
+def _parse_json(content: bytes, status: int) -> Any:
     try:
         return json.loads(content) if content.strip() else None
     except (ValueError, RecursionError):
         raise CallError("the reply is not JSON", status, content.decode(errors="replace")) from None
 
 
-def _leniently(content: bytes) -> Any:
+def _json_or_text(content: bytes) -> Any:
+    """Return an error response's JSON, or its text if it is not JSON."""
     try:
-        return _parsed(content, 0)
+        return _parse_json(content, 0)
     except CallError as error:
         return error.body
 
 
-def _asked_pause(header: str) -> float:
-    """`Retry-After` is a number of seconds or a date."""
+def _parse_retry_after(header: str) -> float:
+    """Return the seconds to wait for a `Retry-After` header, which is a number of seconds or a date."""
     with suppress(ValueError, TypeError):
-        return (
-            float(int(header[:9]))
-            if header.isdigit()
-            else (parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds()
-        )
+        if header.isdigit():
+            return float(int(header[:9]))
+        return (parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds()
     return 0

@@ -21,8 +21,8 @@ from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.jobs import Job, JobError, Jobs, Task
 from fastapi_maniflex.model.rows import detached_instance
 from fastapi_maniflex.operations import Operation, Operations
+from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import as_stage
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.writes.rules import ChangeRecord
 from fastapi_maniflex.routing.registration import Registration
 
@@ -33,21 +33,22 @@ _TIMEOUT_SECONDS = 30
 _ADDRESS = re.compile(r"(?!.*=\?)[\w.!#$%&'*+/=?^`{|}~-]{1,64}@[\w.-]{1,253}")
 
 
-def _mailbox(text: str) -> str:
+def _validate_address(text: str) -> str:
     if not _ADDRESS.fullmatch(text):
         raise ValueError("this is not one e-mail address")
     return text
 
 
-_Mailbox = Annotated[str, AfterValidator(_mailbox)]
+_Mailbox = Annotated[str, AfterValidator(_validate_address)]
 
 
+# One e-mail message. The docstring below is part of its JSON schema.
 class Mail(BaseModel, frozen=True):
     """`to` is one address or a list. Line breaks in `subject` become spaces."""
 
     to: Annotated[
         list[_Mailbox],
-        BeforeValidator(lambda each: [each] if isinstance(each, str) else each),
+        BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
         Field(min_length=1, max_length=100),
     ]
     # A header would decode what begins with "=?", line breaks and all.
@@ -58,26 +59,29 @@ class Mail(BaseModel, frozen=True):
 
 
 class Mailer:
-    """`smtps://` is TLS from the start. `smtp://` needs STARTTLS, except on loopback."""
+    """Sends mail through the SMTP server at `url`.
+
+    `smtps://` uses TLS from the start. `smtp://` requires STARTTLS, except on a loopback address.
+    """
 
     def __init__(self, url: str, *, sender: str, verify: ssl.SSLContext | None = None) -> None:
-        self._url, self._sender, self._verify, self._is_local = (
-            urlsplit(url),
-            sender,
-            verify,
-            is_loopback(url),
-        )
+        self._url = urlsplit(url)
+        self._sender = sender
+        self._verify = verify
+        self._is_local = is_loopback(url)
         if self._url.scheme not in ("smtp", "smtps") or not self._url.hostname or "@" not in sender:
             raise ConfigurationError(
                 "Mailer takes a URL like smtp://user:password@host:587, and a sender's address"
             )
 
     async def send(self, mail: Mail) -> None:
-        """Raises `OSError` if the server is down or takes none of the addresses."""
+        """Send a mail. Raise `OSError` if the server is down or accepts none of the addresses."""
         await anyio.to_thread.run_sync(self._send, mail)
 
     def _send(self, mail: Mail) -> None:
-        url, context, message = self._url, self._verify or ssl.create_default_context(), self._message(mail)
+        url = self._url
+        context = self._verify or ssl.create_default_context()
+        message = self._build_message(mail)
         host = url.hostname or ""
         if url.scheme == "smtps":
             server: smtplib.SMTP = smtplib.SMTP_SSL(
@@ -92,26 +96,27 @@ class Mailer:
                 server.login(unquote(url.username), unquote(url.password or ""))
             if refused := server.send_message(message, to_addrs=mail.to):
                 logger.warning("The mail server refused %s of %s addresses", len(refused), len(mail.to))
-            # The mail has been taken, so a failure now must not send it again.
+            # The server has accepted the mail, so a failure now must not send it again.
             with suppress(OSError):
                 server.quit()
         finally:
             server.close()
 
-    def _message(self, mail: Mail) -> EmailMessage:
-        message, domain = EmailMessage(), parseaddr(self._sender)[1].rpartition("@")[2]
+    def _build_message(self, mail: Mail) -> EmailMessage:
+        message = EmailMessage()
+        domain = parseaddr(self._sender)[1].rpartition("@")[2]
         headers = {
             "From": self._sender,
             "To": ", ".join(mail.to),
             "Reply-To": mail.reply_to,
             "Subject": mail.subject,
+            "Date": formatdate(),
+            "Message-ID": make_msgid(domain=domain),
         }
-        for name, value in (
-            headers | {"Date": formatdate(), "Message-ID": make_msgid(domain=domain)}
-        ).items():
+        for name, value in headers.items():
             if value:
                 message[name] = value
-        # Not every server takes eight bits.
+        # Not every server accepts 8-bit content.
         message.set_content(mail.text, cte="quoted-printable")
         if mail.html is not None:
             message.add_alternative(mail.html, subtype="html", cte="quoted-printable")
@@ -119,19 +124,24 @@ class Mailer:
 
 
 class SendMail(ChangeListener):
-    """After a write commits, sends what `build(ctx, row)` gave. With `jobs`, it is kept and tried again."""
+    """Sends the `Mail` that `build(ctx, row)` returns for a write, once that write has committed.
+
+    With `jobs`, the mail is stored as a job and retried if sending fails.
+    """
 
     def __init__(
         self,
         mailer: Mailer,
-        build: Callable[[OperationContext, Any], Any],
+        build: Callable[[Context, Any], Any],
         *,
         operations: Operations = (Operation.CREATE,),
         jobs: Jobs | None = None,
         name: str | None = None,
     ) -> None:
         super().__init__(())
-        self._mailer, self._jobs, self._operations = mailer, jobs, chosen_writes("SendMail", operations)
+        self._mailer = mailer
+        self._jobs = jobs
+        self._operations = chosen_writes("SendMail", operations)
         self._build: Any = as_stage(build)
         self._task: Task[Mail] | None = None
         if jobs is not None:
@@ -143,23 +153,23 @@ class SendMail(ChangeListener):
         if self._jobs is not None:
             self._jobs._install_shared(registration.host.app_registration)
 
-    async def _record(self, change_record: ChangeRecord) -> None:
-        if change_record.operation not in self._operations:
+    async def _record(self, record: ChangeRecord) -> None:
+        if record.operation not in self._operations:
             return
+        ctx = record.ctx
         try:
-            mail = await self._build(
-                change_record.ctx, detached_instance(change_record.ctx.resource.model, change_record.row)
-            )
+            mail = await self._build(ctx, detached_instance(ctx.resource.model, record.row))
         except ValidationError as error:
             if error.title != Mail.__name__:
                 raise
             raise validation_failed([("", f"No mail can be sent: {error.errors()[0]['msg']}")]) from None
         if mail is not None and self._task is not None:
-            await self._task.enqueue(mail, ctx=change_record.ctx)
+            await self._task.enqueue(mail, ctx=ctx)
         elif mail is not None:
-            change_record.ctx.in_background(self._mailer.send, mail)
+            ctx.in_background(self._mailer.send, mail)
 
     async def _send(self, job: Job, mail: Mail) -> None:
+        """Send a mail as a job. A permanent refusal of every address fails the job without a retry."""
         try:
             await self._mailer.send(mail)
         except smtplib.SMTPRecipientsRefused as error:

@@ -1,4 +1,4 @@
-"""Calls a function again and again."""
+"""`Poller`: the feature that calls a function at a fixed interval."""
 
 import asyncio
 import logging
@@ -14,10 +14,14 @@ logger = logging.getLogger("fastapi_maniflex")
 
 
 class Poller(AppFeature):
-    """Pass it to `mfx.use`. It runs in every worker; a failure is logged, and the schedule goes on."""
+    """Calls a function every `interval` seconds while the app runs. Pass it to `mfx.use`.
+
+    It runs in every worker. A failure is logged, and the schedule continues.
+    """
 
     def __init__(self, function: Callable[[], Any], *, interval: float, run_on_start: bool = False) -> None:
-        self._function, self._run_on_start = function, run_on_start
+        self._function = function
+        self._run_on_start = run_on_start
         self._interval = checked_seconds("Poller", interval, "interval")
 
     def _install_shared(self, registration: Registration) -> None:
@@ -32,5 +36,5 @@ class Poller(AppFeature):
                 await call_function(self._function)
             except Exception:
                 logger.exception("The poller %s failed", getattr(self._function, "__name__", ""))
-            # A slow call is not made up for.
+            # Do not catch up on the runs that were missed during a slow call.
             due = max(due + self._interval, clock())
