@@ -1,4 +1,4 @@
-"""What all buses share: subscriptions, retries, dead letters and reconnecting."""
+"""`Bus`, the base class that handles subscriptions, retries, dead letters and reconnecting."""
 
 import asyncio
 import logging
@@ -14,7 +14,8 @@ from pydantic import ValidationError
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events.event import DEAD_LETTER, Event, Patterns
 from fastapi_maniflex.events.publisher import Publisher, Undeliverable, Unreachable
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, internal
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.tasks import backoff, call_function, cancel_all, is_cancelled
 
@@ -22,50 +23,71 @@ logger = logging.getLogger("fastapi_maniflex")
 
 F = TypeVar("F", bound=Callable[[Event], Any])
 
-BATCH, BACKLOG = 100, 10_000
+BATCH_SIZE = 100
+# How many events may wait in memory before a publisher has to wait too.
+BACKLOG = 10_000
 TIMEOUT_SECONDS = 5
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10
-_GROUP = re.compile(r"[A-Za-z0-9_-]{1,100}")
+_FIRST_PAUSE = 0.2
+_LONGEST_PAUSE = 10
+_GROUP_NAME = re.compile(r"[A-Za-z0-9_-]{1,100}")
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Subscription:
+    """A handler, its consumer group, and the event types that it receives."""
+
     group: str
     patterns: Patterns
     handler: Callable[[Event], Any]
     attempts: int
-    # Held from an event's handling until its acknowledgement, which shutdown waits for.
+    # Held while an event is handled and acknowledged. Shutdown waits for it.
     busy: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 class Listener(Protocol):
-    """Is told every event, in every process. A position is the same in all of them, and sorts as text."""
+    """Receives every event in every process, whereas a subscription's group receives each event once.
 
-    def begin(self, earlier: Sequence[tuple[str, bytes]] | None, *, is_all: bool = False) -> None:
-        """At each connection, with the latest events if the broker has positions."""
+    An event's position is the same in all processes, and positions sort as text.
+    """
 
-    def add(self, position: str | None, raw: bytes) -> None: ...
+    def begin(self, earlier: Sequence[tuple[str, bytes]] | None, *, is_complete: bool = False) -> None:
+        """Start listening. The bus calls this each time it connects.
+
+        `earlier` holds the latest events with their positions, or is None if the broker has no positions.
+        `is_complete` means that there are no older events.
+        """
+
+    def add(self, position: str | None, raw: bytes) -> None:
+        """Receive one event's JSON, and its position if the broker has positions."""
 
 
 class Bus(Publisher):
-    """It runs with the app that uses it. Elsewhere, run it with `async with bus:`."""
+    """The base class of event buses, which deliver published events to subscribers.
+
+    A bus starts and stops with the app that uses it. Elsewhere, run it with `async with bus:`.
+    """
 
     def __init__(self) -> None:
         self._subscriptions: dict[str, Subscription] = {}
         self._tasks: list[asyncio.Task[None]] = []
-        self._users = 0
-        # Committed events on their way out, in order.
+        # How many `async with` blocks are running the bus.
+        self._open_count = 0
+        # Committed events that are waiting to be sent, in order.
         self._outgoing: deque[Event] = deque()
         self._is_draining = False
 
     def subscribe(self, *patterns: str, group: str | None = None, attempts: int = 5) -> Callable[[F], F]:
-        """Of all the processes with one `group`, one gets each event. It defaults to the function's name."""
+        """Register the decorated function as a handler of the events whose type matches a pattern.
+
+        Of all the processes that share a `group`, only one gets each event. The group defaults to the
+        function's name.
+        """
 
         def decorate(handler: F) -> F:
             name = group or getattr(handler, "__name__", "")
-            if self._users:
+            if self._open_count:
                 raise ConfigurationError(f"The subscription {name} came after the bus had started")
-            if not _GROUP.fullmatch(name) or name in self._subscriptions or attempts < 1:
+            if not _GROUP_NAME.fullmatch(name) or name in self._subscriptions or attempts < 1:
                 raise ConfigurationError(
                     f"The subscription {name!r} needs a group= of its own, in letters, digits, - and _, "
                     "and at least one attempt"
@@ -78,16 +100,20 @@ class Bus(Publisher):
 
         return decorate
 
-    async def publish(self, event: Event, *, ctx: OperationContext | None = None) -> None:
-        """Without `ctx`, it returns once the broker has the event, and raises `OSError` if that is down."""
+    async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
+        """Publish an event. With `ctx`, it is sent only after that transaction commits.
+
+        Without `ctx`, this returns once the broker has the event, and raises `OSError` if the broker is down.
+        """
         if ctx is None:
             await self._send([event])
         else:
-            # So that data which cannot be sent fails the request, while it can still be rolled back.
+            # Serialize now, so that bad data fails the request while it can still be rolled back.
             event.to_json()
-            ctx.after_commit(self._hand_over, ctx, event)
+            ctx.after_commit(self._send_later, internal(ctx), event)
 
-    async def _hand_over(self, ctx: OperationContext, event: Event) -> None:
+    async def _send_later(self, ctx: OperationContext, event: Event) -> None:
+        """Queue a committed event to be sent in the background."""
         self._outgoing.append(event)
         if not self._is_draining:
             self._is_draining = True
@@ -97,11 +123,12 @@ class Bus(Publisher):
             await asyncio.sleep(0.01)
 
     async def _drain(self) -> None:
+        """Send the queued events in batches. If the broker is down, log the loss and drop them all."""
         try:
             while self._outgoing:
-                events = [self._outgoing.popleft() for _ in range(min(BATCH, len(self._outgoing)))]
+                events = [self._outgoing.popleft() for _ in range(min(BATCH_SIZE, len(self._outgoing)))]
                 try:
-                    await self._send_each(events)
+                    await self._send_or_log(events)
                 except Unreachable as error:
                     lost = len(events) + len(self._outgoing)
                     logger.error("%s events are lost, which an Outbox would have kept: %s", lost, error)
@@ -109,24 +136,25 @@ class Bus(Publisher):
         finally:
             self._is_draining = False
 
-    async def _send_each(self, events: Sequence[Event]) -> None:
-        for event, refusal in zip(events, await self._deliver(events, settle=False), strict=True):
+    async def _send_or_log(self, events: Sequence[Event]) -> None:
+        """Send events, and log any that the broker refuses."""
+        for event, refusal in zip(events, await self._deliver(events, durable=False), strict=True):
             if refusal is not None:
                 logger.error("The event %s (%s) is lost: %s", event.id, event.type, refusal)
 
-    async def _deliver(self, events: Sequence[Event], *, settle: bool = True) -> list[str | None]:
-        """Gives for each event why it was refused, or None."""
+    async def _deliver(self, events: Sequence[Event], *, durable: bool = True) -> list[str | None]:
+        """Send events, and return for each one the reason why it was refused, or None."""
         try:
-            await self._send(events, settle=settle)
+            await self._send(events, durable=durable)
         except Undeliverable as error:
             if len(events) == 1:
                 return [str(error)]
-            return [(await self._deliver([each], settle=settle))[0] for each in events]
+            return [(await self._deliver([event], durable=durable))[0] for event in events]
         return [None] * len(events)
 
     @abstractmethod
-    async def _send(self, events: Sequence[Event], *, settle: bool = False) -> None:
-        """With `settle`, it returns only when the process could die without losing them."""
+    async def _send(self, events: Sequence[Event], *, durable: bool = False) -> None:
+        """Send events. With `durable`, return only once the process could die without losing them."""
 
     @abstractmethod
     async def _consume(self, subscription: Subscription) -> None:
@@ -134,25 +162,32 @@ class Bus(Publisher):
 
     @abstractmethod
     async def _listen(self, listener: Listener, backlog: int) -> None:
-        """Until cancelled."""
+        """Pass every event to a listener until cancelled, starting with up to `backlog` earlier ones."""
 
     async def _open(self) -> None:
         """Make sure that no event which is published from now on misses a subscription."""
 
     async def _close(self) -> None:
-        """It may be opened again."""
+        """Close the bus's connections. The bus may be opened again afterwards."""
 
-    async def _settle(self) -> None:
-        """Wait for what only this process can handle."""
+    async def _wait_until_handled(self) -> None:
+        """Wait until the events that only this process can handle have been handled."""
 
     async def _handle(self, subscription: Subscription, raw: bytes) -> None:
-        """When it returns, the event may be acknowledged."""
+        """Call a subscription's handler, with retries, and publish a dead letter if it keeps failing.
+
+        Once this returns, the event may be acknowledged.
+        """
         try:
             event = Event.model_validate_json(raw)
         except ValidationError:
-            await self._bury(subscription, raw[:10_000].decode(errors="replace"), "it is not an event")
+            await self._send_dead_letter(
+                subscription, raw[:10_000].decode(errors="replace"), "it is not an event"
+            )
             return
-        for attempt in range(1, subscription.attempts + 1) if subscription.patterns.match(event.type) else ():
+        if not subscription.patterns.match(event.type):
+            return
+        for attempt in range(1, subscription.attempts + 1):
             try:
                 await call_function(subscription.handler, event)
                 return
@@ -165,14 +200,16 @@ class Bus(Publisher):
                 if attempt < subscription.attempts:
                     await asyncio.sleep(backoff(attempt, _FIRST_PAUSE, _LONGEST_PAUSE))
                 elif event.type != DEAD_LETTER:
-                    await self._bury(subscription, event.model_dump(mode="json"), type(error).__name__)
+                    await self._send_dead_letter(
+                        subscription, event.model_dump(mode="json"), type(error).__name__
+                    )
 
-    async def _bury(self, subscription: Subscription, original: Any, error: str) -> None:
-        # Under a new id, or it would pass for a duplicate.
+    async def _send_dead_letter(self, subscription: Subscription, original: Any, error: str) -> None:
+        # The dead letter gets a new id, or it would be taken for a duplicate of the original.
         subject = original["id"] if isinstance(original, dict) else None
         data = {"group": subscription.group, "error": error, "event": original}
         logger.error("%s gives up on the event %r", subscription.group, subject)
-        await self._send_each([Event(type=DEAD_LETTER, subject=subject, data=data)])
+        await self._send_or_log([Event(type=DEAD_LETTER, subject=subject, data=data)])
 
     def _install_shared(self, registration: Registration) -> None:
         registration.host.add_service(self._run)
@@ -183,40 +220,42 @@ class Bus(Publisher):
             yield
 
     async def __aenter__(self) -> Self:
-        self._users += 1
-        if self._users == 1:
+        self._open_count += 1
+        if self._open_count == 1:
             try:
                 await self._open()
             except Unreachable as error:
                 logger.warning("%s starts without its broker: %s", type(self).__name__, error)
             self._tasks = [
-                asyncio.create_task(keep_up(f"The subscription {each.group}", self._consume, each))
-                for each in self._subscriptions.values()
+                asyncio.create_task(keep_running(f"The subscription {group}", self._consume, subscription))
+                for group, subscription in self._subscriptions.items()
             ]
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._users > 1:
-            self._users -= 1
+        if self._open_count > 1:
+            self._open_count -= 1
         else:
             try:
-                await self._settle()
-                for task, each in zip(self._tasks, self._subscriptions.values(), strict=True):
-                    async with each.busy:
+                await self._wait_until_handled()
+                for task, subscription in zip(self._tasks, self._subscriptions.values(), strict=True):
+                    async with subscription.busy:
                         await cancel_all([task])
             finally:
-                self._users = 0
+                self._open_count = 0
                 await cancel_all(self._tasks)
                 # A lock belongs to the event loop that first waited on it.
                 self._subscriptions = {
-                    name: replace(each, busy=asyncio.Lock()) for name, each in self._subscriptions.items()
+                    name: replace(subscription, busy=asyncio.Lock())
+                    for name, subscription in self._subscriptions.items()
                 }
                 await self._close()
 
 
-async def keep_up(name: str, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
-    """Start it again whenever it ends."""
-    failures, clock = 0, asyncio.get_running_loop().time
+async def keep_running(name: str, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
+    """Run `work` until cancelled, and restart it after a pause whenever it returns or fails."""
+    failures = 0
+    clock = asyncio.get_running_loop().time
     while True:
         began = clock()
         try:

@@ -1,4 +1,4 @@
-"""Publishes an event for each write of a row."""
+"""`Emit`: the feature that publishes an event for each write of a row."""
 
 import json
 from collections.abc import Collection
@@ -28,10 +28,12 @@ VERBS = {
 
 
 def event_type(model: ModelSpec, operation: Operation) -> str:
+    """Return the type of the event for a write, such as `blog_post.created`."""
     return f"{snake_case(model.name)}.{VERBS[operation]}"
 
 
-def chosen_writes(owner: str, operations: Operations) -> set[Operation]:
+def parse_write_operations(owner: str, operations: Operations) -> set[Operation]:
+    """Parse the `operations=` option of `owner`. Raise unless it names one or more write operations."""
     problems: list[str] = []
     chosen = set(parse_members(Operation, operations, owner, problems))
     if problems or not chosen or chosen - VERBS.keys():
@@ -53,40 +55,40 @@ class Emit(ChangeListener):
         super().__init__(exclude)
         if not isinstance(bus, Publisher):
             raise ConfigurationError(f"Emit: {bus!r} is not a bus. Pass one like MemoryBus(), or an Outbox")
-        self._publisher, self._source = bus, source
-        self._operations = chosen_writes(type(self).__name__, operations)
+        self._publisher = bus
+        self._source = source
+        self._operations = parse_write_operations(type(self).__name__, operations)
 
     def _add_to(self, registration: Registration) -> None:
         registration.extensions.write_rules.append(self)
         self._publisher._install_shared(registration)
 
     def _withheld(self, model: ModelSpec) -> frozenset[str]:
+        """Return the names of the fields that are left out of an event's data."""
         encrypted = {name for name, field in model.fields.items() if field.marker(Encrypted)}
         # A computed field may repeat what is withheld.
         withheld = encrypted | self._exclude.intersection(model.fields)
         return frozenset(withheld | (model.computed.keys() if withheld else set()))
 
-    async def _record(self, change_record: ChangeRecord) -> None:
-        if change_record.operation not in self._operations:
+    async def _record(self, record: ChangeRecord) -> None:
+        if record.operation not in self._operations:
             return
-        ctx, resource, row = change_record.ctx, change_record.ctx.resource, change_record.row
-        model, access, service = resource.model, resource.access, ctx.catalog.settings.service_name
+        ctx = record.ctx
+        row = record.row
+        model = ctx.resource.model
+        access = ctx.resource.access
         key = key_text(key_of(model, row))
-        scoping = [
-            access.owner,
-            access.tenant,
-            *access.forced,
-            *(each for key in access.parents for each in key.fields),
-        ]
-        values = {field.name: change_records.scope_value_text(field, row) for field in scoping if field}
+        parent_keys = [field for reference in access.parents for field in reference.fields]
+        scope_fields = [access.owner, access.tenant, *access.forced, *parent_keys]
+        values = {field.name: change_records.scope_value_text(field, row) for field in scope_fields if field}
         event = Event(
-            source=quote(self._source or service or SOURCE, safe="/:.@?=&#%"),
-            type=event_type(model, change_record.operation),
+            source=quote(self._source or ctx.catalog.settings.service_name or SOURCE, safe="/:.@?=&#%"),
+            type=event_type(model, record.operation),
             subject=key or None,
-            data=resource.serializer.dump([row], None, self._withheld(model), NO_PREFERENCE)[0],
+            data=ctx.resource.serializer.dump([row], None, self._withheld(model), NO_PREFERENCE)[0],
             partitionkey=f"{model.name}/{key}",
-            actorid=change_records.actor_of(change_record),
-            tenantid=change_records.tenant_of(change_record),
+            actorid=change_records.actor_of(record),
+            tenantid=change_records.tenant_of(record),
             requestid=ctx.request_id,
             modelname=model.name,
             scopevalues=json.dumps(values) if values else None,

@@ -1,4 +1,4 @@
-"""A CloudEvents 1.0 event. Its JSON is a stored format."""
+"""`Event`, a CloudEvents 1.0 event, and the patterns that match event types. Its JSON is a stored format."""
 
 import re
 from collections.abc import Iterable
@@ -18,6 +18,7 @@ _EXTENSION = re.compile(r"[a-z0-9]+|data_base64")
 _PATTERN = re.compile(r"[\w.:*?-]{1,200}")
 
 
+# An event in the CloudEvents 1.0 format. The docstring below is part of its JSON schema.
 class Event(BaseModel, frozen=True, extra="allow"):
     """Other keywords are extension attributes, whose names are lower-case letters and digits."""
 
@@ -29,14 +30,14 @@ class Event(BaseModel, frozen=True, extra="allow"):
     time: AwareDatetime = Field(default_factory=lambda: datetime.now(UTC))
     datacontenttype: str = "application/json"
     data: Any = None
-    # Events with one key keep their order.
+    # Events with the same key are delivered in order.
     partitionkey: str | None = None
-    # Who caused it, and whose it is.
+    # Who caused the event, which tenant and user it belongs to, and the request that it came from.
     actorid: str | None = None
     tenantid: str | None = None
     ownerid: str | None = None
     requestid: str | None = None
-    # For a row: its class, and as JSON the values that its scope goes by.
+    # For an event about a row: the model's name, and the values of the row's scope fields as JSON.
     modelname: str | None = None
     scopevalues: str | None = None
 
@@ -48,22 +49,23 @@ class Event(BaseModel, frozen=True, extra="allow"):
         return self
 
     def to_json(self) -> bytes:
-        """In the structured JSON format."""
+        """Serialize the event in the structured JSON format of CloudEvents."""
         return to_json({name: value for name, value in self if value is not None}, inf_nan_mode="null")
 
 
 class Patterns:
-    """Globs over types, such as `invoice.*`. Only its own name matches a dead letter."""
+    """A set of globs over event types, such as `invoice.*`.
+
+    A wildcard never matches a dead letter. Only its exact type does.
+    """
 
     def __init__(self, patterns: Iterable[Any]) -> None:
-        self.given = tuple(patterns)
-        if not self.given or not all(
-            isinstance(each, str) and _PATTERN.fullmatch(each) for each in self.given
-        ):
+        self.globs = globs = tuple(patterns)
+        if not globs or not all(isinstance(glob, str) and _PATTERN.fullmatch(glob) for glob in globs):
             raise ValueError(
                 "a pattern is up to 200 characters of a type, with * for any text, as in invoice.*"
             )
-        self._regex = re.compile("|".join(map(translate, self.given)))
+        self._regex = re.compile("|".join(map(translate, globs)))
 
     def match(self, event_type: str) -> bool:
-        return event_type in self.given if event_type == DEAD_LETTER else bool(self._regex.match(event_type))
+        return event_type in self.globs if event_type == DEAD_LETTER else bool(self._regex.match(event_type))

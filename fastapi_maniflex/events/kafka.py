@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any
 
 from fastapi_maniflex.errors import requires_extra
-from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, Encoded
+from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, EncodedEvents
 from fastapi_maniflex.events.bus import TIMEOUT_SECONDS, Listener, Subscription
 from fastapi_maniflex.events.publisher import Undeliverable
 
@@ -14,7 +14,10 @@ _SESSION_SECONDS = 10.0
 
 
 class KafkaBus(BrokerBus):
-    """`name` is the topic, and a group's id is `name.group`. `options` go to each aiokafka client."""
+    """A bus that uses the Kafka topic `name`.
+
+    A group's id in Kafka is `name.group`. `options` are passed to each aiokafka client.
+    """
 
     def __init__(self, servers: str, *, name: str = "maniflex-events", **options: Any) -> None:
         with requires_extra("kafka"):
@@ -24,25 +27,25 @@ class KafkaBus(BrokerBus):
         self._kafka: Any = aiokafka
 
     async def _connect(self, stack: AsyncExitStack) -> Any:
-        usual = {"enable_idempotence": True, "request_timeout_ms": TIMEOUT_SECONDS * 1000}
-        producer = self._kafka.AIOKafkaProducer(**usual | self._options)
-        stack.push_async_callback(_stop, producer)
+        defaults = {"enable_idempotence": True, "request_timeout_ms": TIMEOUT_SECONDS * 1000}
+        producer = self._kafka.AIOKafkaProducer(**defaults | self._options)
+        stack.push_async_callback(_stop_producer, producer)
         await producer.start()
         partitions = await self._partitions(producer)
         for group in self._subscriptions:
             async with self._consumer(group) as consumer:
-                # A new group begins now, rather than when it has joined or with all that the topic holds.
+                # Start a new group at the current end, not at its first join or at the topic's beginning.
                 consumer.assign(partitions)
-                if new := [each for each in partitions if await consumer.committed(each) is None]:
-                    # A group that has members takes no commit from outside, and needs none.
+                new = [partition for partition in partitions if await consumer.committed(partition) is None]
+                if new:
+                    # A group that has members rejects a commit from outside, and needs none.
                     with suppress(self._kafka.errors.CommitFailedError):
                         await consumer.commit(await consumer.end_offsets(new))
         return producer
 
     async def _partitions(self, producer: Any) -> list[Any]:
-        return [
-            self._kafka.TopicPartition(self._name, each) for each in await producer.partitions_for(self._name)
-        ]
+        numbers = await producer.partitions_for(self._name)
+        return [self._kafka.TopicPartition(self._name, number) for number in numbers]
 
     @asynccontextmanager
     async def _consumer(self, group: str | None, *topics: str) -> AsyncIterator[Any]:
@@ -61,8 +64,9 @@ class KafkaBus(BrokerBus):
         finally:
             await consumer.stop()
 
-    async def _write(self, client: Any, events: Encoded) -> None:
-        headers, sent = [("content-type", CONTENT_TYPE.encode())], []
+    async def _write(self, client: Any, events: EncodedEvents) -> None:
+        headers = [("content-type", CONTENT_TYPE.encode())]
+        sent = []
         try:
             try:
                 for event, raw in events:
@@ -78,15 +82,15 @@ class KafkaBus(BrokerBus):
             async for message in consumer:
                 async with subscription.busy:
                     await self._handle(subscription, message.value or b"")
-                    # After a rebalance, the partition's new owner handles it again.
+                    # After a rebalance, the partition's new owner handles the event again.
                     with suppress(self._kafka.errors.CommitFailedError, self._kafka.errors.IllegalStateError):
-                        await consumer.commit(
-                            {self._kafka.TopicPartition(self._name, message.partition): message.offset + 1}
-                        )
+                        partition = self._kafka.TopicPartition(self._name, message.partition)
+                        await consumer.commit({partition: message.offset + 1})
 
     async def _listen(self, listener: Listener, backlog: int) -> None:
         async with self._connection() as producer, self._consumer(None) as consumer:
-            consumer.assign(partitions := await self._partitions(producer))
+            partitions = await self._partitions(producer)
+            consumer.assign(partitions)
             for partition, offset in (await consumer.end_offsets(partitions)).items():
                 consumer.seek(partition, offset)
             listener.begin(None)
@@ -94,8 +98,11 @@ class KafkaBus(BrokerBus):
                 listener.add(None, message.value or b"")
 
 
-async def _stop(producer: Any) -> None:
-    """`stop` waits for what is unsent, and would deliver it late, after newer events."""
+async def _stop_producer(producer: Any) -> None:
+    """Stop a producer, and drop what it has not sent within a second.
+
+    `producer.stop()` alone waits for unsent events, and would deliver them late, after newer ones.
+    """
     with suppress(TimeoutError):
         async with asyncio.timeout(1):
             await producer.stop()

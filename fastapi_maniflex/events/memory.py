@@ -9,7 +9,7 @@ from fastapi_maniflex.events.publisher import Unreachable
 
 
 class MemoryBus(Bus):
-    """It needs no service. Other workers do not see its events."""
+    """A bus that delivers events within one process. It needs no broker, and other workers see nothing."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -18,9 +18,10 @@ class MemoryBus(Bus):
         self._unhandled = 0
 
     async def _open(self) -> None:
-        self._queues, self._unhandled = {name: asyncio.Queue(BACKLOG) for name in self._subscriptions}, 0
+        self._queues = {name: asyncio.Queue(BACKLOG) for name in self._subscriptions}
+        self._unhandled = 0
 
-    async def _send(self, events: Sequence[Event], *, settle: bool = False) -> None:
+    async def _send(self, events: Sequence[Event], *, durable: bool = False) -> None:
         handled = []
         for event in events:
             raw = event.to_json()
@@ -29,8 +30,8 @@ class MemoryBus(Bus):
             for name, subscription in self._subscriptions.items():
                 if not subscription.patterns.match(event.type):
                     continue
-                if not self._users:
-                    # In a script, nothing else would.
+                if not self._open_count:
+                    # The bus is not running, as in a script, so no consumer would handle the event.
                     await self._handle(subscription, raw)
                     continue
                 handled.append(asyncio.Event())
@@ -40,9 +41,10 @@ class MemoryBus(Bus):
                 except TimeoutError:
                     raise Unreachable(f"{name} is {BACKLOG} events behind") from None
                 self._unhandled += 1
-        for each in handled if settle else ():
-            await each.wait()
-        # A long run of events must not keep their readers waiting.
+        if durable:
+            for signal in handled:
+                await signal.wait()
+        # Yield to the event loop, so that a long run of events does not keep their readers waiting.
         await asyncio.sleep(0)
 
     async def _consume(self, subscription: Subscription) -> None:
@@ -62,6 +64,6 @@ class MemoryBus(Bus):
         finally:
             self._listeners.remove(listener)
 
-    async def _settle(self) -> None:
+    async def _wait_until_handled(self) -> None:
         while self._unhandled > 0:
             await asyncio.sleep(0.01)

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 from fastapi_maniflex.errors import requires_extra
-from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, Encoded
+from fastapi_maniflex.events.broker import CONTENT_TYPE, BrokerBus, EncodedEvents
 from fastapi_maniflex.events.bus import Listener, Subscription
 from fastapi_maniflex.events.publisher import Undeliverable
 from fastapi_maniflex.tasks import cancel_all
@@ -19,7 +19,10 @@ _HEADER_BYTES = 512
 
 
 class NatsBus(BrokerBus):
-    """`name` is the stream and its subject. A new one keeps `max_events`. `options` go to `nats.connect`."""
+    """A bus that uses the JetStream stream `name`, whose subject is also `name`.
+
+    A stream that the bus creates keeps `max_events` events. `options` are passed to `nats.connect`.
+    """
 
     def __init__(
         self, url: str, *, name: str = "maniflex-events", max_events: int = 100_000, **options: Any
@@ -30,27 +33,28 @@ class NatsBus(BrokerBus):
             import nats.js.errors
         super().__init__(name, options)
         self._nats: Any = nats
-        self._url, self._max_events = url, max_events
+        self._url = url
+        self._max_events = max_events
 
     async def _connect(self, stack: AsyncExitStack) -> Any:
         api = self._nats.js.api
-        usual = {
+        defaults = {
             "allow_reconnect": False,
             "max_reconnect_attempts": 1,
             "reconnect_time_wait": 0,
-            "error_cb": _note,
+            "error_cb": _log_error,
         }
         # A handshake that fails leaves its socket open until the client is closed.
         client = self._nats.NATS()
         stack.push_async_callback(client.close)
-        await client.connect(self._url, **usual | self._options)
-        streams = client.jetstream()
+        await client.connect(self._url, **defaults | self._options)
+        jetstream = client.jetstream()
         try:
-            await streams.stream_info(self._name)
+            await jetstream.stream_info(self._name)
         except self._nats.js.errors.NotFoundError:
-            await streams.add_stream(name=self._name, subjects=[self._name], max_msgs=self._max_events)
+            await jetstream.add_stream(name=self._name, subjects=[self._name], max_msgs=self._max_events)
         for group in self._subscriptions:
-            # With one event out at a time, any number of workers keep the order.
+            # Only one event is unacknowledged at a time, which keeps the order with any number of workers.
             config = api.ConsumerConfig(
                 durable_name=group,
                 deliver_policy=api.DeliverPolicy.NEW,
@@ -59,18 +63,18 @@ class NatsBus(BrokerBus):
                 max_ack_pending=1,
             )
             try:
-                await streams.consumer_info(self._name, group)
+                await jetstream.consumer_info(self._name, group)
             except self._nats.js.errors.NotFoundError:
-                await streams.add_consumer(self._name, config)
+                await jetstream.add_consumer(self._name, config)
         return client
 
-    async def _write(self, client: Any, events: Encoded) -> None:
+    async def _write(self, client: Any, events: EncodedEvents) -> None:
         if any(len(raw) + _HEADER_BYTES > client.max_payload for _, raw in events):
             raise Undeliverable(f"NATS takes at most {client.max_payload} bytes")
-        streams = client.jetstream()
+        jetstream = client.jetstream()
         for event, raw in events:
             # JetStream drops a repeat of an id within its window.
-            await streams.publish(
+            await jetstream.publish(
                 self._name, raw, headers={"Nats-Msg-Id": event.id, "Content-Type": CONTENT_TYPE}
             )
 
@@ -84,11 +88,11 @@ class NatsBus(BrokerBus):
                     continue
                 for message in messages:
                     async with subscription.busy:
-                        holding = asyncio.create_task(_hold(message))
+                        extending = asyncio.create_task(_extend_deadline(message))
                         try:
                             await self._handle(subscription, message.data)
                         finally:
-                            await cancel_all([holding])
+                            await cancel_all([extending])
                         await message.ack_sync()
 
     async def _listen(self, listener: Listener, backlog: int) -> None:
@@ -101,11 +105,12 @@ class NatsBus(BrokerBus):
                     listener.add(None, (await source.next_msg(timeout=1)).data)
 
 
-async def _hold(message: Any) -> None:
+async def _extend_deadline(message: Any) -> None:
+    """Keep extending a message's acknowledgement deadline, until cancelled."""
     while True:
         await asyncio.sleep(_ACK_SECONDS / 3)
         await message.in_progress()
 
 
-async def _note(error: Exception) -> None:
+async def _log_error(error: Exception) -> None:
     logger.debug("NATS: %r", error)

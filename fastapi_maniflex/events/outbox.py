@@ -1,4 +1,4 @@
-"""Keeps events in the transaction that causes them, and relays them afterwards."""
+"""A transactional outbox, which stores events in the transaction that causes them and relays them later."""
 
 import asyncio
 import logging
@@ -17,11 +17,12 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import outbox_table as table
-from fastapi_maniflex.events.bus import BATCH, Bus, keep_up
+from fastapi_maniflex.events.bus import BATCH_SIZE, Bus, keep_running
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.publisher import Publisher, Unreachable
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import internal
 from fastapi_maniflex.routing.registration import Registration, RegistrationHost
 from fastapi_maniflex.stores.base import checked_seconds
 from fastapi_maniflex.tasks import backoff, cancel_all, is_cancelled, wait_for_event
@@ -32,15 +33,21 @@ T = TypeVar("T")
 
 _POLL_SECONDS = 1.0
 _LONGEST_PAUSE = 3_600
-_RUN = 500
+# How many rows a relay reads behind those that it has claimed.
+_READ_AHEAD = 500
 
-# A row, its attempts, when it is next due, and why it failed.
+# A row's id, its attempts, when it is next due (None for a dead letter), and why it failed.
 _Failure = tuple[int, int, datetime | None, str]
 
 
 class Destination(Protocol):
+    """What an outbox delivers events to: a bus or a webhook."""
+
     async def _deliver(self, events: Sequence[Event]) -> list[str | None]:
-        """Gives for each event why it was refused, or None. It raises `Unreachable` if none is at fault."""
+        """Send events, and return for each one the reason why it was refused, or None.
+
+        Raise `Unreachable` for a failure that no single event is to blame for.
+        """
 
 
 class DeadLetter(NamedTuple):
@@ -52,9 +59,12 @@ class DeadLetter(NamedTuple):
 
 
 class Outbox(Publisher):
-    """Stands in for its bus: each event is delivered at least once, and those of one row in order."""
+    """Stores events in the database, and relays them to a bus. Use it in place of that bus.
 
-    _batch = BATCH
+    Each event is delivered at least once, and the events of one row are delivered in order.
+    """
+
+    _batch_size = BATCH_SIZE
 
     def __init__(
         self,
@@ -69,17 +79,18 @@ class Outbox(Publisher):
             raise ConfigurationError(
                 "Outbox takes a bus, a name of up to 100 characters and at least one attempt"
             )
-        self._destination, self._name, self._attempts = bus, name, attempts
-        self._backoff, self._lease = (
-            checked_seconds("Outbox", backoff, "backoff"),
-            checked_seconds("Outbox", lease, "lease"),
-        )
-        # Each with what wakes its relay.
-        self._alarms: dict[Database, asyncio.Event] = {}
+        self._destination = bus
+        self._name = name
+        self._attempts = attempts
+        self._backoff = checked_seconds("Outbox", backoff, "backoff")
+        self._lease = checked_seconds("Outbox", lease, "lease")
+        # Each database that the outbox is used with, and the signal that wakes its relay.
+        self._wakeups: dict[Database, asyncio.Event] = {}
         self._hosts: dict[Database, RegistrationHost] = {}
 
     def _install_shared(self, registration: Registration) -> None:
-        host, database = registration.host, registration.database
+        host = registration.host
+        database = registration.database
         if isinstance(self._destination, Bus):
             self._destination._install_shared(registration)
         if database.engine is None:
@@ -89,69 +100,75 @@ class Outbox(Publisher):
                 f"Two outboxes or webhooks are called {self._name!r}. Share one, or give one a name="
             )
         database.schema.add(table.OUTBOX)
-        self._alarms.setdefault(database, asyncio.Event())
+        self._wakeups.setdefault(database, asyncio.Event())
         self._hosts.setdefault(database, host)
         host.add_service(self._run)
 
-    async def publish(self, event: Event, *, ctx: OperationContext | None = None) -> None:
-        """With `ctx`, in its transaction."""
-        database, add = (
-            ctx.resource.database if ctx else next(iter(self._alarms), None),
-            partial(table.add, self._name, event),
-        )
-        if database is None or database not in self._alarms:
+    async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
+        """Store an event for delivery, in the transaction of `ctx` or else in one of its own."""
+        database = internal(ctx).resource.database if ctx else next(iter(self._wakeups), None)
+        add = partial(table.add, self._name, event)
+        if database is None or database not in self._wakeups:
             raise ConfigurationError(
                 "This Outbox is not in use with that database. Pass it to mfx.use, or to Emit"
             )
         if ctx is None:
-            await self._alone(database, add)
+            await self._run_standalone(database, add)
             await self._wake(database)
         else:
-            await ctx.unit.run(add, "write")
+            await internal(ctx).unit.run(add, "write")
             ctx.after_commit(self._wake, database)
 
     async def dead_letters(self, limit: int = 100) -> list[DeadLetter]:
-        """The events that have used up their attempts, oldest first."""
-        rows = [
-            row
-            for each in self._alarms
-            for row in await self._alone(each, partial(table.dead, self._name, limit), writing=False)
-        ]
-        return [DeadLetter(_parsed(text) or text, error) for text, error in rows[:limit]]
+        """Return the events that have used up their attempts, oldest first."""
+        rows = []
+        for database in self._wakeups:
+            rows += await self._run_standalone(
+                database, partial(table.dead_letters, self._name, limit), writing=False
+            )
+        return [DeadLetter(_parse_event(text) or text, error) for text, error in rows[:limit]]
 
     async def retry_dead_letters(self) -> int:
-        """Gives how many there were."""
-        return sum([await self._alone(each, partial(table.revive, self._name)) for each in self._alarms])
+        """Queue every dead letter for delivery again, and return how many there were."""
+        revive = partial(table.revive, self._name)
+        return sum([await self._run_standalone(database, revive) for database in self._wakeups])
 
-    async def _alone(self, database: Database, work: Callable[[Executor], T], *, writing: bool = True) -> T:
-        """The caller may be a script, which has started no app."""
+    async def _run_standalone(
+        self, database: Database, work: Callable[[Executor], T], *, writing: bool = True
+    ) -> T:
+        """Run `work` in a transaction of its own.
+
+        The database is prepared first, because the caller may be a script that has started no app.
+        """
         await self._hosts[database].prepared()
         return await run_in_own_transaction(database, work, writing=writing)
 
     async def _wake(self, database: Database) -> None:
-        self._alarms[database].set()
+        self._wakeups[database].set()
 
     async def _run(self) -> AsyncIterator[None]:
-        self._alarms = {database: asyncio.Event() for database in self._alarms}
+        """Run one relay for each database, for as long as the app runs."""
+        self._wakeups = {database: asyncio.Event() for database in self._wakeups}
         stopping = asyncio.Event()
-        relays = [asyncio.create_task(self._relay(each, stopping)) for each in self._alarms]
+        relays = [asyncio.create_task(self._relay(database, stopping)) for database in self._wakeups]
         try:
             yield
             stopping.set()
-            for alarm in self._alarms.values():
-                alarm.set()
+            for wakeup in self._wakeups.values():
+                wakeup.set()
             await asyncio.wait(relays)
         finally:
             await cancel_all(relays)
 
     async def _relay(self, database: Database, stopping: asyncio.Event) -> None:
+        """Deliver one database's events as they become due, until `stopping` is set."""
         failures = 0
         while True:
             is_last = stopping.is_set()
             try:
-                # A read first, since on SQLite a claim takes the one write lock.
+                # Check with a read first, because on SQLite a claim takes the only write lock.
                 if await run_in_own_transaction(database, partial(table.has_due, self._name), writing=False):
-                    while await self._pass_on(database) and not stopping.is_set():
+                    while await self._relay_batch(database) and not stopping.is_set():
                         pass
                 failures = 0
             except Exception as error:
@@ -165,20 +182,19 @@ class Outbox(Publisher):
                 if stopping.is_set():
                     return
             else:
-                await wait_for_event(self._alarms[database], _POLL_SECONDS)
+                await wait_for_event(self._wakeups[database], _POLL_SECONDS)
 
-    async def _pass_on(self, database: Database) -> bool:
-        rows = await run_in_own_transaction(
-            database, partial(table.claim, self._name, self._batch, self._lease)
-        )
+    async def _relay_batch(self, database: Database) -> bool:
+        """Claim a batch of due rows, deliver them and record the results. Return False if none was due."""
+        claim = partial(table.claim, self._name, self._batch_size, self._lease)
+        rows = await run_in_own_transaction(database, claim)
         if not rows:
             return False
-        # Finding the first row of a lane reads the whole lane, so a long one is taken in runs.
-        queued = await run_in_own_transaction(
-            database, partial(table.behind, self._name, rows, _RUN), writing=False
-        )
+        # Finding the first row of a lane scans the whole lane, so read many of the rows behind it too.
+        read_ahead = partial(table.rows_behind, self._name, rows, _READ_AHEAD)
+        queued = await run_in_own_transaction(database, read_ahead, writing=False)
         renewing = asyncio.create_task(
-            keep_up(f"The outbox {self._name}", self._renew, database, [row.id for row in rows])
+            keep_running(f"The outbox {self._name}", self._renew, database, [row.id for row in rows])
         )
         sent: list[int] = []
         failed: list[_Failure] = []
@@ -187,17 +203,20 @@ class Outbox(Publisher):
         finally:
             await cancel_all([renewing])
             if not is_cancelled():
-                await run_in_own_transaction(database, partial(table.conclude, sent, failed))
+                await run_in_own_transaction(database, partial(table.record_results, sent, failed))
         return True
 
     async def _deliver_in_rounds(
         self, rows: list[Any], queued: list[Any], sent: list[int], failed: list[_Failure]
     ) -> None:
-        """A round has one row of each lane that has had no refusal."""
-        lanes = {lane: list(each) for lane, each in groupby(queued, lambda row: row.lane)}
+        """Deliver the claimed rows and those queued behind them, adding the results to `sent` and `failed`.
+
+        Each round sends the next row of every lane. A lane stops at its first refusal, to keep its order.
+        """
+        lanes = {lane: list(group) for lane, group in groupby(queued, lambda row: row.lane)}
         ends_at = time.monotonic() + _POLL_SECONDS
         while rows and time.monotonic() < ends_at:
-            events = {row.id: event for row in rows if (event := _parsed(row.event))}
+            events = {row.id: event for row in rows if (event := _parse_event(row.event))}
             try:
                 refusals = await self._destination._deliver(list(events.values()))
             except Unreachable as error:
@@ -205,17 +224,18 @@ class Outbox(Publisher):
                 failed += [(row.id, row.attempts, utc_now(), str(error)) for row in rows]
                 raise
             reasons = dict(zip(events, refusals, strict=True))
-            taken = {key for key, reason in reasons.items() if reason is None}
-            sent += taken
-            failed += [self._failure(row, reasons.get(row.id)) for row in rows if row.id not in taken]
-            rows = [lanes[row.lane].pop(0) for row in rows if row.id in taken and lanes.get(row.lane)]
+            delivered = {row_id for row_id, reason in reasons.items() if reason is None}
+            sent += delivered
+            failed += [self._failure(row, reasons.get(row.id)) for row in rows if row.id not in delivered]
+            rows = [lanes[row.lane].pop(0) for row in rows if row.id in delivered and lanes.get(row.lane)]
 
-    async def _renew(self, database: Database, keys: list[int]) -> None:
+    async def _renew(self, database: Database, ids: list[int]) -> None:
         while True:
             await asyncio.sleep(self._lease / 3)
-            await run_in_own_transaction(database, partial(table.renew, keys, self._lease))
+            await run_in_own_transaction(database, partial(table.renew, ids, self._lease))
 
     def _failure(self, row: Any, refusal: str | None) -> _Failure:
+        """Schedule a retry of a row, or make it a dead letter. `refusal` is None if it cannot be parsed."""
         attempts = row.attempts + 1
         if refusal is None or attempts >= self._attempts:
             logger.error("Row %s of the outbox %s is a dead letter: %s", row.id, self._name, refusal)
@@ -225,7 +245,7 @@ class Outbox(Publisher):
         return row.id, attempts, utc_now() + pause, refusal
 
 
-def _parsed(text: str) -> Event | None:
+def _parse_event(text: str) -> Event | None:
     try:
         return Event.model_validate_json(text)
     except ValidationError:

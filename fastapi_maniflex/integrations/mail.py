@@ -16,7 +16,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, Validati
 
 from fastapi_maniflex.addresses import is_loopback
 from fastapi_maniflex.errors import ConfigurationError, validation_failed
-from fastapi_maniflex.events.emit import chosen_writes
+from fastapi_maniflex.events.emit import parse_write_operations
 from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.jobs import Job, JobError, Jobs, Task
 from fastapi_maniflex.model.rows import detached_instance
@@ -141,7 +141,7 @@ class SendMail(ChangeListener):
         super().__init__(())
         self._mailer = mailer
         self._jobs = jobs
-        self._operations = chosen_writes("SendMail", operations)
+        self._operations = parse_write_operations("SendMail", operations)
         self._build: Any = as_stage(build)
         self._task: Task[Mail] | None = None
         if jobs is not None:

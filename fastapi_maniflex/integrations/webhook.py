@@ -43,7 +43,7 @@ class Webhook(Emit):
         # The default name is a hash, because the URL may have a secret in it.
         name = name or f"webhook-{hashlib.sha256(url.encode()).hexdigest()[:12]}"
         self.outbox = Outbox(self, name=name, attempts=attempts, backoff=backoff, lease=3 * timeout)
-        self.outbox._batch = _CONCURRENT_POSTS
+        self.outbox._batch_size = _CONCURRENT_POSTS
         super().__init__(self.outbox, operations=operations, exclude=exclude)
 
     def _add_to(self, registration: Registration) -> None:

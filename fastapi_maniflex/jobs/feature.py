@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 from fastapi_maniflex.access.permissions import HasRole, Predicate, Rule, as_rule
 from fastapi_maniflex.db.connection.engines import sync_engine_of
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.events.bus import keep_up
+from fastapi_maniflex.events.bus import keep_running
 from fastapi_maniflex.events.publisher import Publisher
 from fastapi_maniflex.jobs.cron import Cron
 from fastapi_maniflex.jobs.records import JobSearch, JobStatus, NewJob, Queue
@@ -229,12 +229,12 @@ class Jobs(AppFeature):
             bus=self._bus,
         )
         worker_task = asyncio.create_task(worker.run())
-        periodic_tasks = [asyncio.create_task(keep_up("The pruning of jobs", self._prune))]
+        periodic_tasks = [asyncio.create_task(keep_running("The pruning of jobs", self._prune))]
         for cron in self._crons:
             cron.reset()
             periodic_tasks.append(
                 asyncio.create_task(
-                    keep_up(cron.name, cron.run, partial(self._add_scheduled, cron.name))
+                    keep_running(cron.name, cron.run, partial(self._add_scheduled, cron.name))
                 )
             )
         try:

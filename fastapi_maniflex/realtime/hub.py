@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError
-from fastapi_maniflex.events.bus import TIMEOUT_SECONDS, Bus, keep_up
+from fastapi_maniflex.events.bus import TIMEOUT_SECONDS, Bus, keep_running
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.routing.registration import RegistrationHost
 from fastapi_maniflex.tasks import cancel_all
@@ -79,7 +79,7 @@ class Hub:
         self._is_listening = asyncio.Event()
         self.is_closing = False
         tasks = [
-            asyncio.create_task(keep_up("Realtime", self._bus._listen, self, _KEPT_EVENTS)),
+            asyncio.create_task(keep_running("Realtime", self._bus._listen, self, _KEPT_EVENTS)),
             asyncio.create_task(self._watch_for_exit()),
         ]
         try:
@@ -117,10 +117,10 @@ class Hub:
         finally:
             self.clients -= 1
 
-    def begin(self, earlier: Sequence[tuple[str, bytes]] | None, *, is_all: bool = False) -> None:
+    def begin(self, earlier: Sequence[tuple[str, bytes]] | None, *, is_complete: bool = False) -> None:
         """Catch up after the bus connects. If events may have been missed, reset the buffer first."""
         positions = [position for position, _ in earlier or ()]
-        if is_all:
+        if is_complete:
             positions.append(_ORIGIN)
         if earlier is None or self.cursor not in positions:
             # Events may have been missed. Skip a number, so every reader finds that its next item is gone.
@@ -128,7 +128,7 @@ class Hub:
             self._items = {}
             self._bytes = 0
             self.first = self.end = self.end + 1
-            if is_all:
+            if is_complete:
                 self.cursor = _ORIGIN
             else:
                 self.cursor = self._local_cursor() if earlier is None else ""

@@ -81,7 +81,7 @@ def realtime_router(
         await runtime.ready(request.app)
         viewer = Viewer(options, request)
         await viewer.authenticate()
-        globs = subscribe or list(allowed.given if allowed else "*")
+        globs = subscribe or list(allowed.globs if allowed else "*")
         return EventSource(viewer, request, viewer.parse_patterns(globs))
 
     if asyncapi:

@@ -87,7 +87,7 @@ class Viewer:
             raise ApiError(400, "INVALID_PATTERN", str(error)) from None
         for glob in globs:
             if allowed is not None and not allowed.match(glob):
-                raise ApiError(403, "FORBIDDEN_PATTERN", f"{glob} is not among: {', '.join(allowed.given)}")
+                raise ApiError(403, "FORBIDDEN_PATTERN", f"{glob} is not among: {', '.join(allowed.globs)}")
         return patterns
 
     async def follow(
