@@ -16,9 +16,9 @@ from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.encryption.keys import KeyProvider
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.features.encryption import Encryption
-from fastapi_maniflex.features.files.attachments import Attachments
+from fastapi_maniflex.features.files.attachments import UploadFields
 from fastapi_maniflex.features.optimistic_lock import OptimisticLock
-from fastapi_maniflex.features.scheduled import Schedules, sweep
+from fastapi_maniflex.features.scheduled import ScheduledFields, sweep
 from fastapi_maniflex.features.scheduled.sweeping import SweepReport
 from fastapi_maniflex.features.singleton import Singleton
 from fastapi_maniflex.limits import Limits
@@ -44,8 +44,8 @@ Models = Iterable[type[SQLModel]]
 # The markers that install a feature.
 _MARKER_FEATURES: dict[type[Marker], type[Feature]] = {
     Encrypted: Encryption,
-    Scheduled: Schedules,
-    Upload: Attachments,
+    Scheduled: ScheduledFields,
+    Upload: UploadFields,
 }
 
 

@@ -54,7 +54,7 @@ class AdapterAuth:
         return principal
 
 
-def acting_as(host: RegistrationHost, principal: Principal | None) -> dict[str, Any]:
+def auth_override_scope(host: RegistrationHost, principal: Principal | None) -> dict[str, Any]:
     """Return ASGI scope entries that make the `auth=` of `Maniflex` resolve to `principal`.
 
     A model's own `auth=` still runs.
@@ -82,7 +82,7 @@ async def authorization_context(
             yield HookContext(shared, shared.catalog.resources[App], Operation.ACTION, request, None)
 
 
-def checked_origins(origins: Collection[str]) -> frozenset[str]:
+def validate_origins(origins: Collection[str]) -> frozenset[str]:
     """Return the origins in lower case. Raise `ConfigurationError` if one is malformed."""
     if isinstance(origins, str):
         origins = [origins]

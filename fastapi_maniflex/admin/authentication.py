@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
 from fastapi_maniflex.access.permissions import forbidden, unauthorized
-from fastapi_maniflex.adapters.auth import acting_as
+from fastapi_maniflex.adapters.auth import auth_override_scope
 from fastapi_maniflex.admin.request import AdminRequest
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import network_of
@@ -44,7 +44,7 @@ async def authenticate(admin: AdminRequest, token: str | None = None) -> None:
     app_access = panel.host.catalog().resources[panel.host.app_registration.cls].access
     if not panel.access.allows(app_access.with_permissions(principal)):
         raise forbidden(f"this panel needs {panel.access}")
-    admin.scope |= acting_as(panel.host, principal)
+    admin.scope |= auth_override_scope(panel.host, principal)
 
 
 def has_sign_in_form(admin: AdminRequest) -> bool:

@@ -10,7 +10,7 @@ from fastapi_maniflex.admin.request import AdminRequest
 from fastapi_maniflex.admin.sections import Json, Section
 from fastapi_maniflex.admin.widgets import UNTOUCHED, Widget
 from fastapi_maniflex.errors import ApiError, validation_failed
-from fastapi_maniflex.features.files.bodies import rule_for
+from fastapi_maniflex.features.files.bodies import file_rule_for
 from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.pipeline.http.form_data import Form
 from fastapi_maniflex.pipeline.http.forms import FileRule
@@ -31,7 +31,7 @@ def file_rules(section: Section) -> dict[str, FileRule]:
         name: upload for name, field in resource.gate.writable.items() if (upload := field.marker(Upload))
     }
     return {
-        name: FileRule(max(resource.limits.upload_bytes, rule_for(resource, upload).max_size))
+        name: FileRule(max(resource.limits.upload_bytes, file_rule_for(resource, upload).max_size))
         for name, upload in uploads.items()
     }
 

@@ -19,8 +19,8 @@ from fastapi_maniflex.cli.project import Project
 from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.features.importing import Import
-from fastapi_maniflex.features.importing.options import OPTIONS
-from fastapi_maniflex.features.importing.writing import PROGRESS_KEY, fault_line
+from fastapi_maniflex.features.importing.options import IMPORT_OPTIONS
+from fastapi_maniflex.features.importing.writing import PROGRESS_KEY, format_problem
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import install_features
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES
@@ -31,7 +31,7 @@ NAME = "import"
 def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("model", help="the model's class name")
     parser.add_argument("file", type=Path)
-    for name, (text, choices) in OPTIONS.items():
+    for name, (text, choices) in IMPORT_OPTIONS.items():
         keywords: Any = {"choices": list(choices) or None}
         if name == "dry_run":
             keywords = {"action": "store_const", "const": "true"}
@@ -87,7 +87,7 @@ async def _post(
     for header in options.header:
         name, _, value = header.partition(":")
         headers[name.strip().lower()] = value.strip()
-    query = urlencode({name: value for name in OPTIONS if (value := getattr(options, name))})
+    query = urlencode({name: value for name in IMPORT_OPTIONS if (value := getattr(options, name))})
     chunks = _multipart_body(file, boundary)
     sent = []
 
@@ -142,7 +142,7 @@ def _print_response(status: int, raw: bytes) -> int:
                 print(f"Passed over the columns {result['ignored_columns']}.")
             return 0
         lines = [f"{status} {response['error']['code']}: {response['error']['message']}"]
-        lines += [f"- {fault_line(detail)}" for detail in response["error"].get("details", ())]
+        lines += [f"- {format_problem(detail)}" for detail in response["error"].get("details", ())]
     except (ValueError, KeyError, TypeError):
         # The app has a custom envelope or error handler, so print the body as it is.
         lines = [f"{status} {raw.decode(errors='replace')}"]

@@ -18,7 +18,7 @@ def digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
 
-def caller_of(ctx: OperationContext) -> list[Any]:
+def caller_identity(ctx: OperationContext) -> list[Any]:
     """Return the values that identify the caller: the tenant and the user.
 
     An anonymous caller is identified by the client's address, and a principal without a user id by all of its

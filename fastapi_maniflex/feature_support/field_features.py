@@ -105,7 +105,7 @@ class RowCondition:
     """A condition on a row: a function of the row, values that its fields must have, or both."""
 
     def __init__(self, owner: str, test: Callable[[Row], Any] | None, values: Mapping[str, Any]) -> None:
-        if (test is None and not values) or (test is not None and not is_plain_function(test)):
+        if (test is None and not values) or (test is not None and not is_sync_function(test)):
             raise ConfigurationError(
                 f'{owner} needs a condition: status="posted", or a plain function of the row'
             )
@@ -124,14 +124,14 @@ class RowCondition:
         return matches and (self._test is None or bool(self._test(row)))
 
 
-def is_plain_function(candidate: object) -> bool:
+def is_sync_function(candidate: object) -> bool:
     """Return whether this is a callable that is not `async`."""
     return callable(candidate) and not inspect.iscoroutinefunction(candidate)
 
 
-def plain_function(owner: str, function: Any) -> Any:
+def require_sync_function(owner: str, function: Any) -> Any:
     """Return `function`, or raise `ConfigurationError` if it is `async` or not callable."""
-    if not is_plain_function(function):
+    if not is_sync_function(function):
         raise ConfigurationError(f"{owner} takes a plain function, not {function!r}")
     return function
 

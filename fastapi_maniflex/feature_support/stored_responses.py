@@ -15,7 +15,7 @@ MAX_STORED_BYTES = 4 * 1024 * 1024
 ROW_STATE = "row state"
 
 
-def pack(catalog: Catalog, response: Response, **notes: Any) -> bytes | None:
+def pack_response(catalog: Catalog, response: Response, **notes: Any) -> bytes | None:
     """Serialize a response and `notes`, encrypted if the catalog has a response key.
 
     Return None for a response that is streamed, or too large to store.
@@ -33,8 +33,8 @@ def pack(catalog: Catalog, response: Response, **notes: Any) -> bytes | None:
     return cipher.encrypt(packed, name).encode()
 
 
-def unpack(catalog: Catalog, packed: bytes) -> tuple[Response, dict[str, Any]] | None:
-    """Return the response and the notes that `pack` serialized.
+def unpack_response(catalog: Catalog, packed: bytes) -> tuple[Response, dict[str, Any]] | None:
+    """Return the response and the notes that `pack_response` serialized.
 
     Return None if a later release wrote them, or if their encryption key is gone.
     """

@@ -48,7 +48,7 @@ class ManiflexAggregateEnvelope(BaseModel):
     meta: ManiflexAggregateMeta
 
 
-async def _read(ctx: OperationContext) -> None:
+async def _parse_spec(ctx: OperationContext) -> None:
     """Parse the aggregate spec from `?spec=` or from the body, and add it to the query."""
     request = ctx.request
     limits = ctx.resource.limits
@@ -68,7 +68,7 @@ async def _read(ctx: OperationContext) -> None:
     add_aggregation(ctx.query, spec, field_resolver(ctx))
 
 
-async def _answer(ctx: OperationContext) -> None:
+async def _respond(ctx: OperationContext) -> None:
     """Run the aggregate query and set the response."""
     query = ctx.query
     aggregation = query.aggregation
@@ -112,8 +112,8 @@ _AGGREGATE = ExtraRoute(
     name="aggregate",
     operation=Operation.LIST,
     address=RoutePath("GET", suffix="/aggregate"),
-    parse=_read,
-    respond=_answer,
+    parse=_parse_spec,
+    respond=_respond,
     parameter_names=("spec",),
     description="Groups and measures the rows that a list would show.",
     response_model=ManiflexAggregateEnvelope,

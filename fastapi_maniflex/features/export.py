@@ -13,7 +13,7 @@ import anyio
 
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.errors import ApiError, hint, quoted
-from fastapi_maniflex.features.files.serving import Download
+from fastapi_maniflex.features.files.serving import DownloadResponse
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.mixins import utc_now
@@ -179,7 +179,7 @@ async def export(ctx: OperationContext) -> None:
     if truncated:
         headers["X-Truncated"] = ", ".join(sorted(truncated))
     chunks = _read_chunks(file)
-    ctx.response = Download(chunks, 200, headers, next(chunks))
+    ctx.response = DownloadResponse(chunks, 200, headers, next(chunks))
 
 
 async def _write_sheet(ctx: OperationContext, writer: CsvWriter | XlsxWriter) -> set[str]:

@@ -44,21 +44,24 @@ class OptimisticLock(Feature):
         registration.model.has_etag = True
         changing = for_operations(Operation.UPDATE, Operation.DELETE, Operation.RESTORE)
         registration.extensions.stages += [
-            FeatureStage(StagePosition.PRECONDITION, require_match, changing, **_IF_MATCH),
-            FeatureStage(StagePosition.ACTION_PRECONDITION, require_match, _changes_a_row, **_IF_MATCH),
-            FeatureStage(StagePosition.AUTHORIZED, refuse_match, _is_batch, runs_for_rows=False),
+            FeatureStage(StagePosition.PRECONDITION, check_if_match, changing, **_IF_MATCH),
+            FeatureStage(StagePosition.ACTION_PRECONDITION, check_if_match, _changes_a_row, **_IF_MATCH),
+            FeatureStage(StagePosition.AUTHORIZED, reject_if_match, _is_batch, runs_for_rows=False),
             FeatureStage(
-                StagePosition.ROW_STATE, note_state, for_operations(*_WITH_ROW), runs_for_rows=False
+                StagePosition.ROW_STATE, save_row_state, for_operations(*_WITH_ROW), runs_for_rows=False
             ),
             FeatureStage(
-                StagePosition.RESPONDED, note_state, for_operations(Operation.ACTION), runs_for_rows=False
+                StagePosition.RESPONDED, save_row_state, for_operations(Operation.ACTION), runs_for_rows=False
             ),
             FeatureStage(
-                StagePosition.ETAG, add_tag, for_operations(*_WITH_ROW, Operation.ACTION), runs_for_rows=False
+                StagePosition.ETAG,
+                add_etag,
+                for_operations(*_WITH_ROW, Operation.ACTION),
+                runs_for_rows=False,
             ),
             FeatureStage(
                 StagePosition.NOT_MODIFIED,
-                spare_the_body,
+                respond_not_modified,
                 for_operations(Operation.READ),
                 headers={"If-None-Match": "An ETag. The reply is 304 if it would have that tag again."},
                 statuses={304: "The reply would be the same."},
@@ -74,7 +77,7 @@ def _is_batch(_: Operation, action: Action | None) -> bool:
     return action is not None and action.is_batch
 
 
-async def require_match(ctx: OperationContext) -> None:
+async def check_if_match(ctx: OperationContext) -> None:
     """Lock the row and raise 412 if the request has an If-Match header that does not match it."""
     if "if-match" in ctx.request.headers:
         await lock_row(ctx)
@@ -87,14 +90,14 @@ async def require_match(ctx: OperationContext) -> None:
             )
 
 
-async def refuse_match(ctx: OperationContext) -> None:
+async def reject_if_match(ctx: OperationContext) -> None:
     """Raise 412 if a batch request has an If-Match header."""
     if "if-match" in ctx.request.headers:
         raise ApiError(412, "PRECONDITION_FAILED", "If-Match names one row, so it cannot hold for a batch")
 
 
-async def note_state(ctx: OperationContext) -> None:
-    """Save the digest of the result's row for `add_tag`, before any hook changes the result."""
+async def save_row_state(ctx: OperationContext) -> None:
+    """Save the digest of the result's row for `add_etag`, before any hook changes the result."""
     model = ctx.resource.model
     result = ctx.result
     if isinstance(result, model.cls) or (
@@ -103,14 +106,14 @@ async def note_state(ctx: OperationContext) -> None:
         ctx.notes[ROW_STATE] = _row_state(ctx, as_row(model, result))
 
 
-async def add_tag(ctx: OperationContext) -> None:
+async def add_etag(ctx: OperationContext) -> None:
     """Set the ETag header of a successful response."""
     response = ctx.response
     if ROW_STATE in ctx.notes and response is not None and response.status_code < 300:
         response.headers["ETag"] = f'"{ctx.notes[ROW_STATE]}-{_digest(getattr(response, "body", b""), 6)}"'
 
 
-async def spare_the_body(ctx: OperationContext) -> None:
+async def respond_not_modified(ctx: OperationContext) -> None:
     """Replace the response with a 304 if its ETag matches If-None-Match."""
     response = ctx.response
     if response is None or "etag" not in response.headers:

@@ -23,14 +23,14 @@ class Singleton(Feature):
 
     def _install(self, registration: Registration) -> None:
         registration.extensions.stages.append(
-            FeatureStage(StagePosition.FIND_ROW, find_the_row, for_operations(*SINGLETON))
+            FeatureStage(StagePosition.FIND_ROW, find_or_create_row, for_operations(*SINGLETON))
         )
         registration.checks.append(
             lambda resource: (f"{resource.model.name}: {problem}" for problem in _problems(resource))
         )
 
 
-async def find_the_row(ctx: OperationContext) -> None:
+async def find_or_create_row(ctx: OperationContext) -> None:
     """Set the context's key to that of the caller's row, and create the row if it does not exist."""
     resource = ctx.resource
     model = resource.model

@@ -17,8 +17,8 @@ from sqlmodel import SQLModel
 from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.feature_support.callers import digest, principal_parts
-from fastapi_maniflex.feature_support.field_features import plain_function
-from fastapi_maniflex.feature_support.stored_responses import ROW_STATE, pack, unpack
+from fastapi_maniflex.feature_support.field_features import require_sync_function
+from fastapi_maniflex.feature_support.stored_responses import ROW_STATE, pack_response, unpack_response
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
@@ -57,14 +57,14 @@ class QueryCache(Feature):
         self._store = MemoryStore() if store is None else checked_store("QueryCache", store)
         self._ttl = checked_seconds("QueryCache", ttl)
         self._shared = shared
-        self._vary = None if vary is None else plain_function("QueryCache: vary=", vary)
+        self._vary = None if vary is None else require_sync_function("QueryCache: vary=", vary)
 
     def _install(self, registration: Registration) -> None:
         registration.host.close_at_stop(self._store)
         registration.host.add_commit_listener(self._invalidate_written)
         registration.extensions.stages += [
             FeatureStage(StagePosition.CACHE_LOOKUP, self._look_up, for_operations(*READING)),
-            FeatureStage(StagePosition.RESPONDED, self._keep, for_operations(*READING)),
+            FeatureStage(StagePosition.RESPONDED, self._store_response, for_operations(*READING)),
         ]
 
     async def invalidate(self, *models: type[SQLModel]) -> None:
@@ -72,7 +72,7 @@ class QueryCache(Feature):
         await self._new_generations([model.__table__.name for model in models] or [_ANY_TABLE])  # type: ignore[attr-defined]
 
     async def _look_up(self, ctx: OperationContext) -> None:
-        """Respond from the cache. On a miss, leave the cache key in `ctx.notes` for `_keep`."""
+        """Respond from the cache. On a miss, leave the cache key in `ctx.notes` for `_store_response`."""
         if ctx.query.is_one_off:
             return
         visibility = await visibility_for_db(ctx)
@@ -86,17 +86,17 @@ class QueryCache(Feature):
             key = digest(generations, _request_parts(ctx), scopes, caller, self._vary and self._vary(ctx))
             ctx.notes[self] = f"cache:{key}"
             (packed,) = await self._store._get([ctx.notes[self]])
-            if cached := packed and unpack(ctx.catalog, packed):
+            if cached := packed and unpack_response(ctx.catalog, packed):
                 del ctx.notes[self]
                 ctx.response, notes = cached
                 if notes["state"]:
                     ctx.notes[ROW_STATE] = notes["state"]
 
-    async def _keep(self, ctx: OperationContext) -> None:
+    async def _store_response(self, ctx: OperationContext) -> None:
         """Store a 200 response after a cache miss."""
         if self in ctx.notes and ctx.response is not None and ctx.response.status_code == 200:
             with suppress(StoreUnavailable):
-                if packed := pack(ctx.catalog, ctx.response, state=ctx.notes.get(ROW_STATE)):
+                if packed := pack_response(ctx.catalog, ctx.response, state=ctx.notes.get(ROW_STATE)):
                     await self._store._put([ctx.notes[self]], packed, self._ttl)
 
     async def _generations(self, tables: list[str]) -> list[bytes]:

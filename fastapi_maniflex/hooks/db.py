@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError, hint, requires_extra
-from fastapi_maniflex.feature_support.callers import caller_of, digest
+from fastapi_maniflex.feature_support.callers import caller_identity, digest
 from fastapi_maniflex.feature_support.field_features import (
     FieldFeature,
-    is_plain_function,
+    is_sync_function,
     parse_operations_option,
-    plain_function,
+    require_sync_function,
     value_problems,
 )
 from fastapi_maniflex.limits import Limits
@@ -35,7 +35,7 @@ class ForcedFilter(FieldFeature):
 
     def __init__(self, field: str, value: Any) -> None:
         super().__init__(field)
-        if value is None or (callable(value) and not is_plain_function(value)):
+        if value is None or (callable(value) and not is_sync_function(value)):
             raise ConfigurationError("ForcedFilter takes a value, or a plain function of ctx that gives one")
         self._value = value
 
@@ -88,7 +88,7 @@ class RateLimit(Feature):
                 f'RateLimit: {rate!r} is not a rate. Write one like "100/minute"'
             ) from None
         self._store = MemoryStore() if store is None else checked_store("RateLimit", store)
-        self._key = None if key is None else plain_function("RateLimit: key=", key)
+        self._key = None if key is None else require_sync_function("RateLimit: key=", key)
         self._operations = None if operations is None else parse_operations_option("RateLimit", operations)
         if isinstance(actions, str):
             actions = [actions]
@@ -141,7 +141,7 @@ class RateLimit(Feature):
 
     async def _count(self, subject: str, ctx: OperationContext) -> None:
         """Count the request, and raise 429 if it exceeds one of the rates."""
-        caller = caller_of(ctx) if self._key is None else ["key", self._key(ctx)]
+        caller = caller_identity(ctx) if self._key is None else ["key", self._key(ctx)]
         key = digest(subject, self._operations, self._actions, caller)
         # A request counts once, however many of the model's rows it writes.
         if (self, key) in ctx.shared.notes:

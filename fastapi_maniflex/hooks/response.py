@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.feature_support.credentials import Credentials, credentials_of
-from fastapi_maniflex.feature_support.field_features import FieldFeature, plain_function
+from fastapi_maniflex.feature_support.field_features import FieldFeature, require_sync_function
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.context import Context
@@ -104,7 +104,7 @@ class Transform(FieldFeature):
 
     def __init__(self, field: str, function: Callable[[Any], Any]) -> None:
         super().__init__(field)
-        self._function = plain_function("Transform", function)
+        self._function = require_sync_function("Transform", function)
 
     def _add_to(self, registration: Registration, model: ModelSpec) -> None:
         earlier = model.transforms.get(self._fields[0])
@@ -118,7 +118,7 @@ class Redact(FieldFeature):
 
     def __init__(self, field: str, when: Callable[[Context], Any]) -> None:
         super().__init__(field)
-        self._when = plain_function("Redact", when)
+        self._when = require_sync_function("Redact", when)
 
     def _problems(self, model: ModelSpec) -> Iterable[str]:
         return ["cannot hide a key, which is in every URL"] if model.fields[self._fields[0]].is_key else []
@@ -137,7 +137,7 @@ class Envelope(Feature):
     _applies_once = True
 
     def __init__(self, function: Callable[[Context, Any, dict[str, Any]], Any]) -> None:
-        self._function = plain_function("Envelope", function)
+        self._function = require_sync_function("Envelope", function)
 
     def _install(self, registration: Registration) -> None:
         registration.extensions.envelope = self._function

@@ -17,7 +17,7 @@ from fastapi_maniflex.access.permissions import (
     forbidden,
     unauthorized,
 )
-from fastapi_maniflex.adapters.auth import AdapterAuth, acting_as, check_origin, checked_origins
+from fastapi_maniflex.adapters.auth import AdapterAuth, auth_override_scope, check_origin, validate_origins
 from fastapi_maniflex.errors import ApiError, requires_extra
 from fastapi_maniflex.mcp.feature import configuration_problems
 from fastapi_maniflex.mcp.toolbox import Toolbox
@@ -54,7 +54,7 @@ def mcp_router(
     default_rule = Authenticated if auth or mfx._auth else Public
     rule = default_rule if access is None else as_rule(access)
     adapter_auth = AdapterAuth(auth or runtime.app_registration.steps.auth)
-    allowed_origins = checked_origins(origins)
+    allowed_origins = validate_origins(origins)
     toolbox = Toolbox(runtime)
     challenge = adapter_auth.described.challenge
     router = APIRouter(
@@ -69,7 +69,7 @@ def mcp_router(
             if principal is None:
                 raise unauthorized("these tools need credentials", challenge)
             raise forbidden(f"these tools need {rule}")
-        return scope if auth is None else scope | acting_as(runtime, principal)
+        return scope if auth is None else scope | auth_override_scope(runtime, principal)
 
     @router.post("", dependencies=adapter_auth.described.lifespan_dependencies)
     async def mcp_message(request: Request) -> Response:

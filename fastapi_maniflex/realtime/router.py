@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from fastapi import APIRouter, Query, Request, Response, WebSocket
 
 from fastapi_maniflex.access.permissions import Authenticated, Predicate, Principal, Public, Rule, as_rule
-from fastapi_maniflex.adapters.auth import AdapterAuth, checked_origins
+from fastapi_maniflex.adapters.auth import AdapterAuth, validate_origins
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import Bus, Event
 from fastapi_maniflex.events.event import Patterns
@@ -57,7 +57,7 @@ def realtime_router(
         auth=AdapterAuth(auth or runtime.app_registration.steps.auth),
         has_own_auth=auth is not None,
         access=rule,
-        origins=checked_origins(origins),
+        origins=validate_origins(origins),
         patterns=allowed,
         events=events or {},
         visible=visible,

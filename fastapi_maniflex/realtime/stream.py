@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from fastapi_maniflex.access.permissions import forbidden
-from fastapi_maniflex.adapters.auth import AdapterAuth, checked_origins
+from fastapi_maniflex.adapters.auth import AdapterAuth, validate_origins
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.events import Bus
 from fastapi_maniflex.events.event import Patterns
@@ -26,7 +26,7 @@ class EventStream(Feature):
 
     def __init__(self, bus: Bus, *, origins: Collection[str] = ()) -> None:
         self._bus = bus
-        self._origins = checked_origins(origins)
+        self._origins = validate_origins(origins)
 
     def _applies_to(self, model: ModelSpec) -> bool:
         return model.view is None

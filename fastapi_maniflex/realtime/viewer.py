@@ -13,7 +13,12 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
 from fastapi_maniflex.access.permissions import Principal, Public, Rule
-from fastapi_maniflex.adapters.auth import AdapterAuth, acting_as, authorization_context, check_origin
+from fastapi_maniflex.adapters.auth import (
+    AdapterAuth,
+    auth_override_scope,
+    authorization_context,
+    check_origin,
+)
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.events.event import Event, Patterns
 from fastapi_maniflex.model.query_models import App
@@ -185,7 +190,7 @@ class Viewer:
         ]
         if len(matches) != 1 or matches[0].operations.isdisjoint(READING):
             return None
-        scope = self._scope | (acting_as(host, self.principal) if self.options.has_own_auth else {})
+        scope = self._scope | (auth_override_scope(host, self.principal) if self.options.has_own_auth else {})
         try:
             async with authorization_context(host, scope) as ctx:
                 return await Grant.of(ctx, catalog.resources[matches[0].cls])

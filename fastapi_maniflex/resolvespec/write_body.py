@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fastapi_maniflex.errors import hint, quoted
-from fastapi_maniflex.features.nested.items import is_to_parent
+from fastapi_maniflex.features.nested.items import is_many_to_one
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
 from fastapi_maniflex.pipeline.row_operations import value_in_item
 from fastapi_maniflex.pipeline.state.catalog import Catalog
@@ -42,7 +42,7 @@ def _convert_parents(model: ModelSpec, row: Any) -> Any:
             del body[name]
             for local, remote in _key_pairs(relation):
                 body[local.input_names[0]] = value_in_item(nested, remote)
-        elif is_to_parent(relation) and isinstance(nested, dict):
+        elif is_many_to_one(relation) and isinstance(nested, dict):
             body[name] = {"_request": "upsert"} | nested
     return body
 
@@ -53,7 +53,7 @@ def _relation(model: ModelSpec, name: str) -> Relation | None:
 
 def _key_pairs(relation: Relation) -> list[tuple[FieldSpec, FieldSpec]]:
     """Pair each field of a relation's foreign key with the parent's field that it refers to."""
-    remote = relation.target.fields_on(relation.remote) if is_to_parent(relation) else ()
+    remote = relation.target.fields_on(relation.remote) if is_many_to_one(relation) else ()
     return list(zip(relation.local, remote, strict=False))
 
 
@@ -114,7 +114,7 @@ def reject_unknown_keys(catalog: Catalog, model: ModelSpec, data: Any) -> None:
                 raise bad_request(
                     f"{model.name} takes no rows under {quoted(name)}; that needs NestedWrites()"
                 )
-            if is_to_parent(relation) and not isinstance(value, dict):
+            if is_many_to_one(relation) and not isinstance(value, dict):
                 raise bad_request(f"{quoted(name)} should be an object")
             reject_unknown_keys(catalog, relation.target, value)
 

@@ -41,7 +41,7 @@ def upload_fields(model: ModelSpec) -> dict[FieldSpec, Upload]:
     return {field: upload for field in model.fields.values() if (upload := field.marker(Upload))}
 
 
-class Attachments(Feature):
+class UploadFields(Feature):
     """Adds multipart bodies, file URLs and download routes to a model that has `Upload` fields."""
 
     def _install(self, registration: Registration) -> None:
@@ -55,7 +55,7 @@ class Attachments(Feature):
             return
         extensions.write_rules.append(_AttachmentRule(storage, upload_fields(model)))
         extensions.stages.append(
-            FeatureStage(StagePosition.DESERIALIZED, read_addresses, for_operations(*WITH_BODY))
+            FeatureStage(StagePosition.DESERIALIZED, replace_urls_with_keys, for_operations(*WITH_BODY))
         )
         extensions.forms[None] = bodies.file_rules
         extensions.form_body = partial(bodies.form_body, storage)
@@ -95,7 +95,7 @@ def _file_url(storage: Storage, expires: int | None, key: Any) -> Any:
     return storage.url(key, expires) if isinstance(key, str) and is_key(key) else key
 
 
-async def read_addresses(ctx: OperationContext) -> None:
+async def replace_urls_with_keys(ctx: OperationContext) -> None:
     """Replace file URLs in the body with their keys, so that a client can send a response back unchanged."""
     model = ctx.resource.model
     for field_name in model.url_builders:
@@ -149,7 +149,7 @@ class _AttachmentRule(WriteRule):
             raise validation_failed([(name, _NO_FILE)])
         if change.from_client and info.owner != owner_of(change.ctx):
             raise file_error(403, "FILE_FORBIDDEN", "this file was uploaded by someone else", name)
-        bodies.rule_for(change.ctx.resource, upload).check(
+        bodies.file_rule_for(change.ctx.resource, upload).check(
             name, size=info.size, content_type=info.content_type
         )
         if info.attached or not await files.claim(key):
@@ -178,7 +178,7 @@ class _AttachmentRule(WriteRule):
 def _download_route(storage: Storage, field: FieldSpec) -> ExtraRoute:
     """Return the route that serves the file in one field of a row."""
 
-    async def ask_for_the_field(ctx: OperationContext) -> None:
+    async def authorize_field(ctx: OperationContext) -> None:
         require_readable(ctx, ctx.resource.model, [field])
         ctx.query.selection = Selection(ctx.resource.model)
 
@@ -196,7 +196,7 @@ def _download_route(storage: Storage, field: FieldSpec) -> ExtraRoute:
         name=f"download_{field.name}",
         operation=Operation.READ,
         address=RoutePath("GET", has_key=True, suffix=f"/{field.public_name}"),
-        parse=ask_for_the_field,
+        parse=authorize_field,
         respond=send_file,
         uses_db=True,
         description=f"The file in `{field.public_name}`. It takes `Range`.",

@@ -17,7 +17,7 @@ from fastapi_maniflex.routing.openapi.parameters import FILE_SCHEMA, text_schema
 from fastapi_maniflex.storage.protocol import Storage
 
 
-def rule_for(resource: CompiledResource, upload: Upload) -> FileRule:
+def file_rule_for(resource: CompiledResource, upload: Upload) -> FileRule:
     """Return the size and media type limits of an upload field."""
     return FileRule(upload.max_size or resource.limits.upload_bytes, upload.accept)
 
@@ -29,7 +29,7 @@ def file_rules(ctx: OperationContext) -> Mapping[str, FileRule]:
     """
     resource = ctx.resource
     return {
-        name: rule_for(resource, upload)
+        name: file_rule_for(resource, upload)
         for field in resource.gate.writable.values()
         if (upload := field.marker(Upload))
         for name in field.input_names
@@ -90,7 +90,7 @@ def form_schema(resource: CompiledResource, operation: Operation) -> dict[str, A
             name = field.input_names[0]
             upload = field.marker(Upload)
             properties[name] = (
-                text_schema(field) if upload is None else file_schema(rule_for(resource, upload))
+                text_schema(field) if upload is None else file_schema(file_rule_for(resource, upload))
             )
             if creating and field.required and field.name not in resource.gate.filled:
                 required.append(name)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.feature_support.callers import caller_of, digest
+from fastapi_maniflex.feature_support.callers import caller_identity, digest
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.form_data import UploadedFile
 from fastapi_maniflex.pipeline.http.forms import UNKNOWN_TYPE
@@ -40,7 +40,7 @@ def owner_of(ctx: OperationContext) -> str:
 
     Anonymous callers all share one id, so only the unguessable key protects their files.
     """
-    return "" if ctx.principal is None else digest(caller_of(ctx))
+    return "" if ctx.principal is None else digest(caller_identity(ctx))
 
 
 def file_error(status: int, code: str, message: str, field: str | None = None) -> ApiError:

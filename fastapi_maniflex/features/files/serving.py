@@ -16,7 +16,7 @@ from fastapi_maniflex.storage.protocol import FileInfo, is_key
 _RANGE = re.compile(r"bytes=([0-9]{0,18})-([0-9]{0,18})")
 
 
-class Download(StreamingResponse):
+class DownloadResponse(StreamingResponse):
     """Streams chunks that are read in a thread, and closes their iterator however the response ends."""
 
     def __init__(
@@ -88,7 +88,7 @@ async def file_response(files: RequestStorage, key: str, info: FileInfo) -> Resp
     if (opened := await files.run(open_file)) is None:
         raise file_not_found()
     chunks, first = opened
-    return Download(chunks, 200 if byte_range is None else 206, headers, first)
+    return DownloadResponse(chunks, 200 if byte_range is None else 206, headers, first)
 
 
 def _parse_range(header: str, size: int) -> tuple[int, int] | None:

@@ -99,8 +99,8 @@ def history_routes(
             name="history",
             operation=Operation.READ,
             address=RoutePath("GET", has_key=True, suffix="/history"),
-            parse=handlers.read_query,
-            respond=handlers.of_row,
+            parse=handlers.parse_query_string,
+            respond=handlers.list_for_row,
             description="Every version of this row, newest first.",
             **list_options,
         ),
@@ -108,8 +108,8 @@ def history_routes(
             name="history_of_all",
             operation=Operation.LIST,
             address=RoutePath("GET", base=base_path),
-            parse=handlers.read_query,
-            respond=handlers.of_all,
+            parse=handlers.parse_query_string,
+            respond=handlers.list_all,
             description="The versions of every row, newest first.",
             **list_options,
         ),
@@ -117,7 +117,7 @@ def history_routes(
             name="history_entry_of",
             operation=Operation.LIST,
             address=RoutePath("GET", base=base_path, suffix="/{entry_id}"),
-            parse=handlers.read_query,
+            parse=handlers.parse_query_string,
             respond=handlers.one,
             parses_query=False,
             description="One version of a row.",
@@ -139,7 +139,7 @@ class _HistoryHandlers:
     def _serializer(self) -> Serializer:
         return Serializer(self.versions.model)
 
-    async def read_query(self, ctx: OperationContext) -> None:
+    async def parse_query_string(self, ctx: OperationContext) -> None:
         """Parse the query string against the history model. The default order is newest first."""
         resolver = FieldResolver(self.versions.model, ctx.resource.limits)
         query = ctx.notes[self] = parse_query(
@@ -151,7 +151,7 @@ class _HistoryHandlers:
         default_sort = ["version"] if ctx.operation is Operation.READ else ["timestamp", "version"]
         query.sort = query.sort or [Sort(resolver.field(name, "sortable"), True) for name in default_sort]
 
-    async def of_row(self, ctx: OperationContext) -> None:
+    async def list_for_row(self, ctx: OperationContext) -> None:
         """Respond with a page of one row's versions."""
         matches_row = self.versions.table.c.record_id == key_text(ctx.row_key())
         page = await self._read_page(ctx, matches_row)
@@ -173,7 +173,7 @@ class _HistoryHandlers:
         )
         return bool(row)
 
-    async def of_all(self, ctx: OperationContext) -> None:
+    async def list_all(self, ctx: OperationContext) -> None:
         """Respond with a page of every row's versions."""
         self._send_page(ctx, await self._read_page(ctx))
 

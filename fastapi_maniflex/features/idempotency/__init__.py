@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import Any
 
 from fastapi_maniflex.errors import ApiError
-from fastapi_maniflex.feature_support.callers import caller_of, digest
-from fastapi_maniflex.feature_support.field_features import plain_function
-from fastapi_maniflex.feature_support.stored_responses import pack, unpack
+from fastapi_maniflex.feature_support.callers import caller_identity, digest
+from fastapi_maniflex.feature_support.field_features import require_sync_function
+from fastapi_maniflex.feature_support.stored_responses import pack_response, unpack_response
 from fastapi_maniflex.features.idempotency.claims import EarlierRequest, IdempotencyClaim, StoreClaim
 from fastapi_maniflex.features.idempotency.table import KEYS, DatabaseClaim
 from fastapi_maniflex.operations import Operation
@@ -48,7 +48,7 @@ class Idempotency(Feature):
         self._store = None if store is None else checked_store("Idempotency", store)
         self._ttl = checked_seconds("Idempotency", ttl)
         self._required = required
-        self._vary = None if vary is None else plain_function("Idempotency: vary=", vary)
+        self._vary = None if vary is None else require_sync_function("Idempotency: vary=", vary)
         self._stage = FeatureStage(
             StagePosition.IDEMPOTENCY,
             self._run_once,
@@ -80,7 +80,7 @@ class Idempotency(Feature):
                 raw = raw.replace(boundary[1].encode("latin-1"), b"")
             body = hashlib.sha256(raw).hexdigest()
         model_name = ctx.resource.model.name
-        key = digest(caller_of(ctx), model_name, ctx.action, client_key, *self._scope_values(ctx))
+        key = digest(caller_identity(ctx), model_name, ctx.action, client_key, *self._scope_values(ctx))
         # The header's value, which is not stored, salts the hash so that a secret body cannot be guessed.
         fingerprint = digest(
             client_key, request.method, request.scope["path"], request.scope["query_string"], body
@@ -95,7 +95,7 @@ class Idempotency(Feature):
             return
         yield
         if ctx.response is not None and ctx.response.status_code < 400 and not ctx.shared.failed:
-            await claim.save_response(pack(ctx.catalog, ctx.response))
+            await claim.save_response(pack_response(ctx.catalog, ctx.response))
 
     def _scope_values(self, ctx: OperationContext) -> list[Any]:
         """Return the values that separate one caller's keys by scope: the forced values, and `vary`.
@@ -129,7 +129,7 @@ def _replay(ctx: OperationContext, earlier: EarlierRequest, fingerprint: str) ->
     """Finish the request with the earlier response. Raise if the requests differ, or none was stored."""
     if earlier.fingerprint != fingerprint:
         raise ApiError(422, "IDEMPOTENCY_KEY_REUSED", f"this {_HEADER} was used for another request")
-    if not (stored := earlier.response and unpack(ctx.catalog, earlier.response)):
+    if not (stored := earlier.response and unpack_response(ctx.catalog, earlier.response)):
         raise ApiError(
             409, "IDEMPOTENCY_REPLY_LOST", "this request has run before, and its reply was not kept"
         )

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 from fastapi_maniflex.errors import hint, invalid_query, quoted, requires_extra, validation_failed
 from fastapi_maniflex.features.batch.upserts import upsert_key
 from fastapi_maniflex.features.files.bodies import file_schema
-from fastapi_maniflex.features.importing.options import OPTIONS, ImportOptions
+from fastapi_maniflex.features.importing.options import IMPORT_OPTIONS, ImportOptions
 from fastapi_maniflex.features.importing.reading import read_sheet
 from fastapi_maniflex.features.importing.writing import write_sheet
 from fastapi_maniflex.limits import Limits
@@ -79,8 +79,8 @@ async def import_rows(ctx: OperationContext) -> None:
     params = {name: text for name, text in sent if text or name == "dry_run"}
     for name in form.unwanted:
         raise invalid_query(f"an import takes one file, named 'file', and {quoted(name)} is another")
-    for name in params.keys() - OPTIONS.keys() - {"locale", "file", *ctx.shared.declared_parameters}:
-        raise invalid_query(f"an import has no option {quoted(name)}; {hint(name, OPTIONS)}")
+    for name in params.keys() - IMPORT_OPTIONS.keys() - {"locale", "file", *ctx.shared.declared_parameters}:
+        raise invalid_query(f"an import has no option {quoted(name)}; {hint(name, IMPORT_OPTIONS)}")
     options = ImportOptions.parse(params)
     if "file" not in form.files:
         raise validation_failed([("file", "A file is required")])
@@ -109,7 +109,10 @@ def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
             return {"type": "boolean"}
         return {"type": "string", "enum": list(choices)} if choices else {"type": "string"}
 
-    return [query_parameter(name, text, **schema(name, choices)) for name, (text, choices) in OPTIONS.items()]
+    return [
+        query_parameter(name, text, **schema(name, choices))
+        for name, (text, choices) in IMPORT_OPTIONS.items()
+    ]
 
 
 _IMPORT = Action(

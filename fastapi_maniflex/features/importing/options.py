@@ -11,7 +11,7 @@ from fastapi_maniflex.sheets.delimited import DELIMITERS
 from fastapi_maniflex.sheets.numbers import MARKS
 
 # By option name: its description, and its allowed values if they are limited.
-OPTIONS: dict[str, tuple[str, Collection[str]]] = {
+IMPORT_OPTIONS: dict[str, tuple[str, Collection[str]]] = {
     "dry_run": ("Check every row, and write nothing.", ("true", "false")),
     "upsert": ("Update the rows that exist, by the fields of this unique key.", ()),
     "ignore": ("Columns to pass over, separated by commas.", ()),
@@ -26,7 +26,7 @@ OPTIONS: dict[str, tuple[str, Collection[str]]] = {
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class ImportOptions:
-    """The parsed options of one import. `OPTIONS` describes each of them."""
+    """The parsed options of one import. `IMPORT_OPTIONS` describes each of them."""
 
     dry_run: bool
     upsert: str | None

@@ -85,7 +85,7 @@ def _import_error(sheet: ParsedSheet, statuses: set[tuple[int, str]]) -> ApiErro
     return ApiError(status, code, "some rows cannot be imported, so none was", details=details)
 
 
-def fault_line(problem: Mapping[str, Any]) -> str:
+def format_problem(problem: Mapping[str, Any]) -> str:
     """Format one of an error's details as a line for a terminal or a log."""
     places = [f"row {problem['row']}"] if "row" in problem else []
     if name := problem.get("column") or problem["field"]:

@@ -9,7 +9,7 @@ from starlette.exceptions import HTTPException
 from fastapi_maniflex.db.write.orm import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
-from fastapi_maniflex.features.nested.items import NestedRelation, is_to_parent, nested_input
+from fastapi_maniflex.features.nested.items import NestedRelation, is_many_to_one, nested_input
 from fastapi_maniflex.features.nested.links import write_links
 from fastapi_maniflex.features.nested.parents import require_linked, write_parent
 from fastapi_maniflex.model.rows import as_row
@@ -57,7 +57,7 @@ class NestedWrites(Feature):
             registration.checks.append(_etag_problems)
             with_body = for_operations(*WITH_BODY)
             extensions.stages += [
-                FeatureStage(StagePosition.DESERIALIZED, take_nested, with_body, has_work_for=has_rows),
+                FeatureStage(StagePosition.DESERIALIZED, extract_nested, with_body, has_work_for=has_rows),
                 FeatureStage(StagePosition.NESTED_WRITES, write_nested, with_body, has_work_for=has_rows),
             ]
 
@@ -79,7 +79,7 @@ class NestedWrites(Feature):
 
 def _etag_problems(resource: CompiledResource) -> Iterator[str]:
     model = resource.model
-    has_children = not all(is_to_parent(model.relations[name]) for name in resource.extensions.nested())
+    has_children = not all(is_many_to_one(model.relations[name]) for name in resource.extensions.nested())
     if model.has_etag and has_children and change_marker(model) is None:
         yield f"{model.name}: its ETag would not change with its nested rows. Add updated_at, as Model has it"
 
@@ -94,7 +94,7 @@ def _is_writable(relation: Relation) -> bool:
     return bool(relation.target.fields_on(column for column, _ in prop.secondary_synchronize_pairs or ()))
 
 
-async def take_nested(ctx: OperationContext) -> None:
+async def extract_nested(ctx: OperationContext) -> None:
     """Save the body's nested rows before the write gate drops them, and write the many-to-one parents."""
     inputs = ctx.notes[NestedWrites] = {}
     for relation in (ctx.resource.model.relations[name] for name in ctx.resource.extensions.nested()):
@@ -106,7 +106,7 @@ async def take_nested(ctx: OperationContext) -> None:
     ctx.notes[NestedRelation] = {
         relation: await write_parent(NestedRelation(ctx, relation, ()), inputs[relation.name])
         for relation in ctx.resource.model.relations.values()
-        if is_to_parent(relation) and relation.name in inputs
+        if is_many_to_one(relation) and relation.name in inputs
     }
 
 
@@ -117,7 +117,7 @@ async def write_nested(ctx: OperationContext) -> None:
     model = ctx.resource.model
     row = as_row(model, ctx.result)
     for name, data in inputs.items():
-        if is_to_parent(relation := model.relations[name]):
+        if is_many_to_one(relation := model.relations[name]):
             require_linked(ctx, relation, ctx.notes[NestedRelation][relation])
             continue
         values = tuple(field.codec.to_column(row[field.name]) for field in relation.local)

@@ -82,9 +82,9 @@ def nested_input(body: Mapping[str, Any], relation: Relation) -> Any:
     """Return what a body has for a relation, or None if there is nothing to write."""
     data = body.get(relation.public_name, body.get(relation.name))
     # A client may send a response back with its included parent, so a parent needs an explicit `_request`.
-    is_echo = is_to_parent(relation) and not (isinstance(data, dict) and "_request" in data)
+    is_echo = is_many_to_one(relation) and not (isinstance(data, dict) and "_request" in data)
     return None if is_echo else data
 
 
-def is_to_parent(relation: Relation) -> bool:
+def is_many_to_one(relation: Relation) -> bool:
     return relation.property.direction is MANYTOONE

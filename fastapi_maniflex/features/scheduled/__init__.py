@@ -53,7 +53,7 @@ class Scheduler(Feature):
 _DEFAULT_SCHEDULER = Scheduler()
 
 
-class Schedules(Feature):
+class ScheduledFields(Feature):
     """Adds the indexes and the background sweep to a model that has `Scheduled` fields."""
 
     def _install(self, registration: Registration) -> None:

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from fastapi_maniflex.errors import ApiError, ConfigurationError, hint
-from fastapi_maniflex.features.importing.options import OPTIONS, ImportOptions
-from fastapi_maniflex.features.importing.writing import fault_line
+from fastapi_maniflex.features.importing.options import IMPORT_OPTIONS, ImportOptions
+from fastapi_maniflex.features.importing.writing import format_problem
 from fastapi_maniflex.features.seeds.dependencies import dependency_scope
 from fastapi_maniflex.features.seeds.files import load_file
 from fastapi_maniflex.features.seeds.keys import advancing_sequences
@@ -27,7 +27,7 @@ logger = logging.getLogger("fastapi_maniflex")
 
 SeedFunction = Callable[[Context], Awaitable[Any]]
 
-_FILE_OPTIONS = OPTIONS.keys() - {"dry_run", "upsert"}
+_FILE_OPTIONS = IMPORT_OPTIONS.keys() - {"dry_run", "upsert"}
 
 
 class Seed(Feature):
@@ -130,7 +130,7 @@ def _as_configuration_error(label: str) -> Iterator[None]:
             raise
         details = api_error.details if isinstance(api_error.details, list) else []
         lines = [
-            fault_line(detail)
+            format_problem(detail)
             for detail in details
             if isinstance(detail, dict) and {"field", "message"} <= set(detail)
         ]
