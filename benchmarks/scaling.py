@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from benchmarks import files, queues, realtime
+from benchmarks import fast_paths, files, queues, realtime
 from benchmarks.databases import hero, new_database
 from benchmarks.load import Request, serving
 from benchmarks.workloads import NEW_HERO, check
@@ -145,6 +145,7 @@ MEASURES = {
     "rows": many_rows,
     "large": large_table,
     "batches": batches,
+    "fast-paths": fast_paths.gains,
     "memory": memory,
     "transfers": files.transfers,
     "exports": files.exports,

@@ -31,19 +31,19 @@ def measure(kind, rounds, seconds, works=WORK, names=tuple(CONTENDERS)):
             for name in names:
                 check(work, servers[name], requests[name], database)
                 servers[name].load(requests[name], 1)
-                _settle(work, servers[name], database)
+                settle(work, servers[name], database)
             rates = {name: [] for name in names}
             for turn in range(rounds):
                 # Each round begins with another contender.
                 for name in names[turn:] + names[:turn]:
                     rates[name].append(servers[name].load(requests[name], seconds)[1])
-                    _settle(work, servers[name], database)
+                    settle(work, servers[name], database)
             yield work, rates
             if work == "update":
                 database.fill()
 
 
-def _settle(work, server, database):
+def settle(work, server, database):
     """wrk leaves requests in flight, and they must end before the next contender starts."""
     if work in ("create", "update"):
         ticks = None

@@ -25,12 +25,10 @@ from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
 from fastapi_maniflex.model.types.kinds import kind_of_annotation
 from fastapi_maniflex.settings import Settings
 
-# This session is never used. It shows which listeners a new one would have.
-_NEW_SESSION = ModelSession()
 _PLAIN_TYPES = (bool, date, datetime, Decimal, float, int, str, time, UUID)
 _SESSION_METHODS = ("add", "flush", "get_bind", "commit")
 
-_session_listeners = attrgetter(*cast(Any, _NEW_SESSION.dispatch)._event_names)
+_session_listeners = attrgetter(*cast(Any, Session().dispatch)._event_names)
 _statement_listeners = attrgetter(
     "before_execute", "after_execute", "before_cursor_execute", "after_cursor_execute"
 )
@@ -38,6 +36,8 @@ _driver_listeners = attrgetter("do_execute", "do_execute_no_params", "do_setinpu
 _row_listeners = attrgetter("before_insert", "after_insert", "before_update", "after_update")
 _instance_listeners = attrgetter("load", "refresh", "refresh_flush", "expire")
 _attribute_listeners = attrgetter("set", "init_scalar", "modified")
+# The live lists of the listeners that every new session inherits from its class.
+_CLASS_LISTENERS = [event.parent_listeners for event in _session_listeners(ModelSession().dispatch)]
 
 
 def can_index_routes(settings: Settings) -> bool:
@@ -52,23 +52,32 @@ def can_skip_step_dependencies(
     return settings.fast_paths and not (overrides and any(step in overrides for step in steps))
 
 
+def can_call_auth_directly(settings: Settings, auth: Any) -> bool:
+    """Return whether an auth dependency may be called with the request, without FastAPI solving it.
+
+    That holds for the library's own schemes, unless a subclass has its own `__call__`.
+    """
+    is_self_contained = settings.fast_paths and getattr(auth, "_is_self_contained", False)
+    return is_self_contained and type(auth).__call__.__module__.startswith("fastapi_maniflex.")
+
+
 def can_skip_session(settings: Settings, session: Session | None) -> bool:
     """Return whether statements may bypass a session, or with None whether one need not be opened.
 
     That takes a session which would only pass them on: no listener, nothing to flush and no routing.
     """
-    session = session or _NEW_SESSION
+    if not settings.fast_paths:
+        return False
+    if session is None:
+        return not any(_CLASS_LISTENERS)
     cls = type(session)
     is_standard = cls in (Session, ModelSession) or (
         cls.execute in (Session.execute, ModelSession.execute)
         and all(getattr(cls, name) is getattr(Session, name) for name in _SESSION_METHODS)
     )
+    is_routed = session.binds or session.execution_options
     return (
-        settings.fast_paths
-        and is_standard
-        and session._is_clean()
-        and not (session.binds or session.execution_options)
-        and not any(_session_listeners(session.dispatch))
+        is_standard and session._is_clean() and not (is_routed or any(_session_listeners(session.dispatch)))
     )
 
 
@@ -84,17 +93,14 @@ def can_run_directly(settings: Settings, connection: Connection) -> bool:
 
 def can_autocommit_reads(settings: Settings, connection: Connection) -> bool:
     """Return whether a read on one of the library's own engines may go without BEGIN and ROLLBACK."""
-    if connection.dialect.driver != "psycopg" or not can_run_directly(settings, connection):
+    if not settings.fast_paths or connection.dialect.driver != "psycopg" or connection._execution_options:
         return False
-    driver: Any = connection.connection.driver_connection
     # A listener may run `SET LOCAL`, which needs a transaction. A pool listener may have begun one.
-    return not (
-        connection._has_events
-        or connection.engine._has_events
-        or connection._execution_options
-        or driver.autocommit
-        or driver.pgconn.transaction_status
-    )
+    has_events = connection._has_events or connection.engine._has_events
+    if has_events or (connection.dialect._has_events and any(_driver_listeners(connection.dialect.dispatch))):
+        return False
+    driver: Any = connection.connection.dbapi_connection
+    return not (driver.autocommit or driver.pgconn.transaction_status)
 
 
 def can_skip_orm(settings: Settings, model: ModelSpec) -> bool:

@@ -9,18 +9,23 @@ from fastapi.exceptions import RequestValidationError
 from starlette.requests import HTTPConnection
 
 from fastapi_maniflex.access.permissions import Principal, forbidden, unauthorized
+from fastapi_maniflex.db.connection.app_sessions import session_for_request
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.hook_context import HookContext
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
-from fastapi_maniflex.routing.dependencies import Dependency, function_depending_on
-from fastapi_maniflex.routing.endpoint import request_state
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
+from fastapi_maniflex.routing.dependencies import (
+    Dependency,
+    function_depending_on,
+)
+from fastapi_maniflex.routing.endpoint import RouteHost, new_request_state
 from fastapi_maniflex.routing.internals.solving import (
     OVERRIDES_KEY,
     PRINCIPAL,
     AuthDependency,
     DependencySolver,
+    SolvedRequest,
     isolated_request,
 )
 from fastapi_maniflex.routing.registration import RegistrationHost
@@ -105,3 +110,14 @@ def check_origin(
         is_same_host = trusts_own_host and origin.partition("://")[2] == host
         if not (is_same_host or "*" in origins or origin in origins):
             raise forbidden(f"this origin may not {purpose}")
+
+
+@asynccontextmanager
+async def request_state(host: RouteHost, solved: SolvedRequest) -> AsyncIterator[RequestState]:
+    """Open the shared state for a request that runs no pipeline, and roll it back after the block."""
+    async with session_for_request(solved.values.get("session"), host.database.threads) as session:
+        shared = new_request_state(host, session)
+        try:
+            yield shared
+        finally:
+            await shared.end()

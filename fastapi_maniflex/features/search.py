@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 
+from fastapi_maniflex.adapters.auth import request_state
 from fastapi_maniflex.errors import ConfigurationError, hint, invalid_query, quoted
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import SearchHit
@@ -19,7 +20,6 @@ from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
 from fastapi_maniflex.query.parse import parse_positive_int
 from fastapi_maniflex.routing.dependencies import function_depending_on
-from fastapi_maniflex.routing.endpoint import request_state
 from fastapi_maniflex.routing.internals.routes import Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, query_parameter
 from fastapi_maniflex.routing.openapi.route_docs import error_responses

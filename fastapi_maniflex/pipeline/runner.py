@@ -18,14 +18,13 @@ from fastapi_maniflex.db.connection.app_sessions import exclusive_use
 from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
 from fastapi_maniflex.encryption.active import using_cipher
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
-from fastapi_maniflex.pipeline import steps
 from fastapi_maniflex.pipeline.hook_context import HookContext
 from fastapi_maniflex.pipeline.hooks import Stage, in_thread
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
 from fastapi_maniflex.pipeline.state.transaction import INTENTS
-from fastapi_maniflex.pipeline.writes.inline_commit import try_inline_commit
+from fastapi_maniflex.pipeline.writes.inline_commit import INLINE_STARTS, try_inline_commit
 from fastapi_maniflex.tasks import run_shielded
 
 # A key in `ctx.notes`, for a stored response that has been through the closing stages before.
@@ -83,8 +82,7 @@ async def run_stages(
         stage = stages[position]
         if ctx.response is not None and (position < closing_from or FINISHED in ctx.notes):
             continue
-        may_commit_here = may_commit and stage in (steps.validate, steps.db)
-        if may_commit_here and await try_inline_commit(ctx, stages[position:]):
+        if may_commit and stage in INLINE_STARTS and await try_inline_commit(ctx, stages[position:]):
             return
         result = stage(ctx)
         if isinstance(result, AsyncGeneratorType):

@@ -1,14 +1,13 @@
 """One operation of one model: its dependencies, and the order in which its stages run."""
 
-from collections.abc import AsyncIterator, Collection, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
 from starlette.responses import Response
 
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex.access.permissions import Blocked, Principal, Rule
-from fastapi_maniflex.db.connection.app_sessions import session_for_request
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
 from fastapi_maniflex.encryption.envelopes import Cipher
@@ -161,7 +160,7 @@ class Endpoint:
     def solver_for(self, solver: DependencySolver, overrides: Mapping[Any, Any]) -> DependencySolver:
         """Return a solver of this endpoint's dependencies, without the default steps if that is allowed."""
         if fast_paths.can_skip_step_dependencies(self.host.settings, self.steps, overrides):
-            return solver.without(self.steps)
+            return solver.without(self.steps, self.host.settings)
         return solver
 
     def stages(self, values: dict[str, Any], *, for_row: bool = False) -> tuple[list[Stage], list[Stage]]:
@@ -266,19 +265,13 @@ class Endpoint:
         return name
 
 
-@asynccontextmanager
-async def request_state(host: RouteHost, solved: SolvedRequest) -> AsyncIterator[RequestState]:
-    """Open the shared state of a request, with the app's session if there is one among its dependencies."""
+def new_request_state(host: RouteHost, session: Any) -> RequestState:
+    """Return the shared state for a new request. `session` is the app's own, or None."""
     timeout = host.settings.query_timeout
-    shared = RequestState(
+    return RequestState(
         catalog=host.catalog(),
         authorizer=host.authorizer,
+        session=session,
         session_database=host.database,
         deadline=Deadline(timeout) if timeout else None,
     )
-    async with session_for_request(solved.values.get("session"), host.database.threads) as shared.session:
-        try:
-            yield shared
-        finally:
-            if not shared.ended:
-                await shared.end()

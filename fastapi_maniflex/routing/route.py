@@ -13,13 +13,14 @@ from starlette.responses import Response
 from starlette.routing import Match
 from starlette.types import Message, Receive, Scope, Send
 
+from fastapi_maniflex.db.connection.app_sessions import session_for_request
 from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
 from fastapi_maniflex.pipeline.state.extensions import RequestReport, ResourceExtensions
-from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost, request_state
+from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost, new_request_state
 from fastapi_maniflex.routing.errors import error_response, is_outage, render_error
 from fastapi_maniflex.routing.internals import routes as internals
 from fastapi_maniflex.routing.internals.solving import NO_BODY, exit_stack_of, overrides_of
@@ -150,7 +151,10 @@ class GeneratedRoute(EnvelopedRoute):
             resource = catalog.resources[self.docs.model.cls]
             body = await body_for(included, request, resource.limits)
             solved = await endpoint.solver_for(solver(), overrides_of(request)).solve(request, body)
-            async with request_state(endpoint.host, solved) as shared:
+            async with session_for_request(
+                solved.values.get("session"), self.host.database.threads
+            ) as session:
+                shared = new_request_state(self.host, session)
                 return solved.finish(await endpoint.serve(shared, resource, solved, declared_parameters()))
 
         return handler

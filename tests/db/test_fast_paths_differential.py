@@ -20,12 +20,14 @@ from fastapi_maniflex import (
     Filterable,
     Hidden,
     Immutable,
+    Principal,
     Restore,
     Settings,
     Sortable,
     fast_paths,
 )
-from tests.support.harness import Site, by_headers, new_base
+from fastapi_maniflex.auth import APIKeyAuth
+from tests.support.harness import Site, new_base
 
 REQUESTS = 250
 FAST_PATHS = [name for name in vars(fast_paths) if name.startswith("can_")]
@@ -71,7 +73,9 @@ def build(site, settings):
                 self.team_id = 1
             return self
 
-    mfx = site.maniflex(auth=by_headers, settings=settings)
+    mfx = site.maniflex(
+        auth=APIKeyAuth({org: Principal(user_id=org, tenant_id=org) for org in "ab"}), settings=settings
+    )
     mfx.register(Team, tenant_field="org").use(Restore())
     mfx.register(Hero, tenant_field="org").use(Batch())
     return mfx
@@ -102,7 +106,7 @@ QUERIES = [
 
 
 def script(seed):
-    """Yield requests as (method, path, body, tenant). They do not depend on any response."""
+    """Yield requests as (method, path, body, API key). They do not depend on any response."""
     rng = random.Random(seed)
 
     def code():
@@ -136,7 +140,7 @@ def script(seed):
             ("PATCH", "/heroes/_batch", {"items": [{"code": code(), **changes()} for _ in range(2)]}),
             ("DELETE", "/heroes/_batch", {"ids": [code()]}),
         ]
-        yield *rng.choice(requests), rng.choice("aaaab")
+        yield *rng.choice(requests), rng.choice([*"a" * 24, *"b" * 5, "unknown", None])
 
 
 def play(url, mode, seed, settings):
@@ -144,8 +148,8 @@ def play(url, mode, seed, settings):
     with Site(url, mode) as site:
         client = site.serve(build(site, settings))
         responses = []
-        for method, path, body, tenant in script(seed):
-            headers = {"x-org": tenant, "x-request-id": "fixed"}
+        for method, path, body, key in script(seed):
+            headers = {"x-request-id": "fixed"} | ({"x-api-key": key} if key else {})
             response = client.request(method, path, json=body, headers=headers)
             responses.append(
                 (method, path, body, response.status_code, dict(response.headers), response.text)
@@ -195,11 +199,13 @@ def test_fast_paths_change_no_response_and_no_row(database_url, mode, seed, take
     assert fast_rows == slow_rows
 
     statuses = Counter(response[3] for response in fast_responses)
-    assert statuses.keys() >= {200, 201, 204, 404, 409, 422}
+    assert statuses.keys() >= {200, 201, 204, 401, 404, 409, 422}
     assert max(statuses) < 500
     impossible = set()
     if mode != "owned" or database_url.startswith("sqlite"):
         impossible.add("can_autocommit_reads")
+    if mode in ("sync", "async"):
+        impossible.add("can_call_auth_directly")
     if mode == "async":
         impossible.add("can_commit_inline")
     assert set(+taken) == set(FAST_PATHS) - impossible

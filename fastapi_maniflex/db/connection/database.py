@@ -91,7 +91,7 @@ class Database:
                 yield connection, None
                 return
             # Each statement has its own snapshot either way.
-            driver: Any = connection.connection.driver_connection
+            driver: Any = connection.connection.dbapi_connection
             driver.autocommit = True
             try:
                 yield connection, None

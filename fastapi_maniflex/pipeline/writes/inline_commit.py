@@ -10,12 +10,15 @@ from fastapi_maniflex import fast_paths
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.db.write.cascades import needs_cascade
-from fastapi_maniflex.operations import READING, WITH_BODY, Operation
+from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline import steps
 from fastapi_maniflex.pipeline.guards import prepare_body
 from fastapi_maniflex.pipeline.http.responses import add_computed_fields, send_result
 from fastapi_maniflex.pipeline.related_access import unknown_callers
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+
+# The stages at which the runner tries this path.
+INLINE_STARTS = (steps.validate, steps.db)
 
 _FROM_DB = [steps.db, add_computed_fields, steps.response]
 _FROM_VALIDATE = (
@@ -28,8 +31,8 @@ async def try_inline_commit(ctx: OperationContext, remaining: Sequence[Any]) -> 
     """Run the remaining stages and commit. Return False, with nothing written, if they must run in turn."""
     resource = ctx.resource
     # A new row is validated before it waits for a connection.
-    validates = remaining in _FROM_VALIDATE and ctx.operation is not Operation.CREATE
-    if ctx.operation in READING or not (validates or remaining == _FROM_DB):
+    validates = ctx.operation is not Operation.CREATE and remaining in _FROM_VALIDATE
+    if not (validates or remaining == _FROM_DB):
         return False
     # A validator may set any foreign key, so the scopes of all of them are needed in advance.
     written = resource.model.fields if validates and ctx.operation in WITH_BODY else ctx.body

@@ -33,6 +33,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection, Request
 from starlette.responses import Response
 
+from fastapi_maniflex import fast_paths
+from fastapi_maniflex.settings import Settings
+
 NO_BODY: Any = PydanticUndefined
 # The name of the parameter that receives the Auth step's result.
 PRINCIPAL = "principal"
@@ -258,18 +261,10 @@ class DependencySolver:
         self._embed_body = embed_body
         self._optional_auth = None
         self._without_steps: DependencySolver | None = None
-        # Where nothing but one of our own schemes is left to resolve, it can simply be called.
-        self._sole_scheme: Any = None
+        # Set if the auth dependency is all there is to solve, and it can simply be called.
+        self._direct_auth: Any = None
         for child in dependant.dependencies:
-            if child.name != PRINCIPAL:
-                continue
-            if (
-                len(dependant.dependencies) == 1
-                and getattr(child.call, "_is_self_contained", False)
-                and _is_stock_scheme(child)
-            ):
-                self._sole_scheme = child.call
-            if public:
+            if public and child.name == PRINCIPAL:
                 self._optional_auth = AuthDependency(child)
                 others = [other for other in dependant.dependencies if other is not child]
                 self._required = replace(dependant, dependencies=others)
@@ -278,13 +273,16 @@ class DependencySolver:
         """Return a solver without a dependency that is declared only so that OpenAPI shows it."""
         return self._with([child for child in self._whole.dependencies if child.name != name])
 
-    def without(self, steps: Collection[Any]) -> "DependencySolver":
+    def without(self, steps: Collection[Any], settings: Settings) -> "DependencySolver":
         """Return a solver that skips a model's default steps, and solves only what they depend on."""
         if self._without_steps is None:
             children = []
             for child in self._whole.dependencies:
                 children += child.dependencies if child.call in steps and child.name else [child]
             self._without_steps = self._with(children)
+            is_only_auth = [child.name for child in children] == [PRINCIPAL]
+            if is_only_auth and fast_paths.can_call_auth_directly(settings, children[0].call):
+                self._without_steps._direct_auth = children[0].call
         return self._without_steps
 
     def _with(self, children: list[Dependant]) -> "DependencySolver":
@@ -304,10 +302,10 @@ class DependencySolver:
     async def solve(self, request: Request, body: Any = NO_BODY) -> SolvedRequest:
         if not self._whole.dependencies:
             return SolvedRequest(request, {})
-        if self._sole_scheme is not None and self._sole_scheme not in overrides_of(request):
+        if self._direct_auth is not None and self._direct_auth not in overrides_of(request):
             # A bad credential is refused on a public route too, and an absent one gives None.
-            principal = await self._sole_scheme(request)
-            request.scope.setdefault(_CACHE_KEY, {})[self._sole_scheme, (), ""] = principal
+            principal = await self._direct_auth(request)
+            request.scope.setdefault(_CACHE_KEY, {})[self._direct_auth, (), ""] = principal
             return SolvedRequest(request, {PRINCIPAL: principal})
         # One list for the request, so that a task which a row's hook adds is run too.
         tasks = request.scope.setdefault(_TASKS_KEY, BackgroundTasks())
