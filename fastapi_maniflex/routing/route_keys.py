@@ -24,8 +24,8 @@ ROUTES = {
 class ExtraRoute:
     """A feature's route that is one of the model's operations with another response, such as an export.
 
-    It has that operation's rules, its hooks up to the DB step, and its hooks after Response. The hooks in
-    between were written for rows, which this route does not have.
+    It has that operation's rules and its hooks, up to those before the DB step, and those after Response.
+    The hooks in between were written for rows, which this route does not have.
     """
 
     name: str
@@ -33,8 +33,9 @@ class ExtraRoute:
     address: RoutePath
     # Runs after Deserialize, so that access to what it adds to the query is checked like the rest.
     parse: Stage
-    # Replaces Response, and unless `uses_db` for DB too.
+    # Sets the response, in place of the Response step.
     respond: Stage
+    # Whether the DB step runs first. If not, `respond` runs its own query.
     uses_db: bool = False
     # False if the query string is not about the model, so that `parse` reads it.
     parses_query: bool = True

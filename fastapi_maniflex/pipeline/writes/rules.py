@@ -20,7 +20,7 @@ class WriteRule:
     The names have an underscore because public features inherit them.
     """
 
-    # Set for a rule that only keeps books, which `repo.unchecked()` does not lift.
+    # Set for a rule that runs even under `repo.unchecked()`, which skips the others.
     _always_applies = False
     # Set for a rule that implements `_record`.
     _keeps_records = False
@@ -34,7 +34,7 @@ class WriteRule:
         """Run once the stored row is locked. The new values are not known yet."""
 
     async def _derive(self, change: "Change") -> None:
-        """Add to the validated values."""
+        """Add to the validated values. The class's validators do not see what is added."""
 
     async def _check(self, change: "Change") -> None:
         """Check the complete values, and raise to reject the write."""
