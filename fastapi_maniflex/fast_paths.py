@@ -75,7 +75,7 @@ def can_skip_session(settings: Settings, session: Session | None) -> bool:
         cls.execute in (Session.execute, ModelSession.execute)
         and all(getattr(cls, name) is getattr(Session, name) for name in _SESSION_METHODS)
     )
-    is_routed = session.binds or session.execution_options
+    is_routed = getattr(session, "binds", None) or getattr(session, "_Session__binds", None) or getattr(session, "execution_options", None)
     return (
         is_standard and session._is_clean() and not (is_routed or any(_session_listeners(session.dispatch)))
     )

@@ -16,7 +16,7 @@ from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
 import anyio.to_thread
-from sqlalchemy.util.concurrency import await_, in_greenlet
+from sqlalchemy.util.concurrency import await_only, in_greenlet
 
 from fastapi_maniflex.addresses import is_confidential, is_loopback
 from fastapi_maniflex.encryption.keys import DIGEST, KEY_BYTES, Key
@@ -118,7 +118,7 @@ class VaultKeyProvider:
         send = partial(self._send, path, body)
         if in_greenlet():
             # Under an async driver, a column's conversions run on the event loop, which must not block.
-            status, content = await_(anyio.to_thread.run_sync(send))
+            status, content = await_only(anyio.to_thread.run_sync(send))
         else:
             status, content = send()
         try:

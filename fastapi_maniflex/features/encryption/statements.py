@@ -158,7 +158,7 @@ def _given_values(statement: Any) -> Iterator[tuple[Any, Any]]:
     # SQLite allows several ON CONFLICT clauses.
     for clause in visitors.iterate(statement._post_values_clause):
         if isinstance(clause, _UPSERT_CLAUSES):
-            yield from clause.update_values_to_set.items()
+            yield from dict(clause.update_values_to_set).items()
 
 
 def _is_safe_to_store(value: Any) -> bool:
