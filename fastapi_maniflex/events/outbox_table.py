@@ -25,8 +25,8 @@ from sqlalchemy import (
     select,
     update,
 )
-from sqlmodel.sql.sqltypes import UTCDateTime
 
+from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.model.mixins import utc_now

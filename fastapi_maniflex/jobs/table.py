@@ -28,8 +28,8 @@ from sqlalchemy import (
     update,
 )
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlmodel.sql.sqltypes import UTCDateTime
 
+from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.jobs.records import ClaimedJob, JobSearch, JobStatus, NewJob, Outcome
 from fastapi_maniflex.model.mixins import utc_now

@@ -9,8 +9,8 @@ from uuid import UUID
 from pydantic import AwareDatetime, NaiveDatetime
 from sqlalchemy import types
 from sqlalchemy.dialects.postgresql import INTERVAL
-from sqlmodel.sql.sqltypes import UTCDateTime
 
+from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from fastapi_maniflex.model.types.annotations import is_subclass
 
 
