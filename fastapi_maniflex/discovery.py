@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fastapi import APIRouter, FastAPI
 from starlette.routing import Mount
 
-from fastapi_maniflex.routing.internals.routers import IncludePoint, included_routers
+from fastapi_maniflex._compat.fastapi.routers import IncludePoint, included_routers
 from fastapi_maniflex.routing.routers import ResourceRouter
 from fastapi_maniflex.runtime import Runtime
 

@@ -20,6 +20,7 @@ from sqlalchemy.orm import Session
 from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat.fastapi.probes import route_index_works
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
 from fastapi_maniflex.model.types.kinds import kind_of_annotation
@@ -42,7 +43,7 @@ _CLASS_LISTENERS = [event.parent_listeners for event in _session_listeners(Model
 
 def can_index_routes(settings: Settings) -> bool:
     """Return whether a route may be found through an index of paths, instead of by trying each one."""
-    return settings.fast_paths
+    return settings.fast_paths and route_index_works()
 
 
 def can_skip_step_dependencies(
@@ -75,7 +76,11 @@ def can_skip_session(settings: Settings, session: Session | None) -> bool:
         cls.execute in (Session.execute, ModelSession.execute)
         and all(getattr(cls, name) is getattr(Session, name) for name in _SESSION_METHODS)
     )
-    is_routed = getattr(session, "binds", None) or getattr(session, "_Session__binds", None) or getattr(session, "execution_options", None)
+    is_routed = (
+        getattr(session, "binds", None)
+        or getattr(session, "_Session__binds", None)
+        or getattr(session, "execution_options", None)
+    )
     return (
         is_standard and session._is_clean() and not (is_routed or any(_session_listeners(session.dispatch)))
     )

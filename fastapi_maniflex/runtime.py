@@ -10,6 +10,7 @@ from typing import Any
 import anyio.to_thread
 
 from fastapi_maniflex import fast_paths
+from fastapi_maniflex._compat.fastapi.probes import check_fastapi
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.queues import FairSemaphore
@@ -50,6 +51,7 @@ class Runtime(Registry):
         auto_migrate: bool,
         alias_generator: AliasGenerator,
     ) -> None:
+        check_fastapi()
         super().__init__(database, session, limits, cipher)
         self.auto_migrate = auto_migrate
         self.alias_generator = alias_generator

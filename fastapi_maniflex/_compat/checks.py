@@ -1,6 +1,7 @@
 """Stops start-up if an installed package no longer behaves as the library needs it to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from importlib.metadata import version
 
@@ -13,6 +14,15 @@ def unsupported(package: str, feature: str) -> ConfigurationError:
         f"fastapi-maniflex cannot {feature} with {package} {version(package)}. "
         f"Upgrade fastapi-maniflex, or install an earlier {package}"
     )
+
+
+@contextmanager
+def required(package: str, feature: str) -> Iterator[None]:
+    """Raise the error of `unsupported` if the block, such as an import, meets a missing name."""
+    try:
+        yield
+    except (ImportError, AttributeError, KeyError) as error:
+        raise unsupported(package, feature) from error
 
 
 def startup_check(package: str, feature: str) -> Callable[[Callable[[], bool]], Callable[[], None]]:

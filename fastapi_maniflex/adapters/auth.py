@@ -20,7 +20,8 @@ from fastapi_maniflex.routing.dependencies import (
     function_depending_on,
 )
 from fastapi_maniflex.routing.endpoint import RouteHost, new_request_state
-from fastapi_maniflex.routing.internals.solving import (
+from fastapi_maniflex.routing.registration import RegistrationHost
+from fastapi_maniflex.routing.solving import (
     OVERRIDES_KEY,
     PRINCIPAL,
     AuthDependency,
@@ -28,7 +29,6 @@ from fastapi_maniflex.routing.internals.solving import (
     SolvedRequest,
     isolated_request,
 )
-from fastapi_maniflex.routing.registration import RegistrationHost
 
 
 class AdapterAuth:

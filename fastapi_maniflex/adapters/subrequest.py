@@ -18,16 +18,16 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
+from fastapi_maniflex._compat.fastapi.requests import exception_handlers_of
+from fastapi_maniflex._compat.fastapi.routers import IncludePoint
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.input.validation import LongNumber
 from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY, SubrequestOptions
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.routing.authorizer import NOT_INCLUDED, RouteAuthorizer
-from fastapi_maniflex.routing.internals.routers import IncludePoint
-from fastapi_maniflex.routing.internals.routes import exception_handlers_of
-from fastapi_maniflex.routing.internals.solving import scope_before_routing
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import GeneratedRoute
+from fastapi_maniflex.routing.solving import scope_before_routing
 
 # Prefixes of the headers that are not copied, because they describe the outer request's body or response.
 _DROPPED_HEADERS = (

@@ -15,7 +15,7 @@ from fastapi_maniflex.adapters.auth import auth_override_scope
 from fastapi_maniflex.admin.request import AdminRequest
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import network_of
-from fastapi_maniflex.routing.internals.solving import AuthDependency
+from fastapi_maniflex.routing.solving import AuthDependency
 from fastapi_maniflex.tasks import call_function
 
 _COOKIE = "maniflex_admin"

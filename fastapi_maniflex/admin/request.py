@@ -13,6 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
+from fastapi_maniflex._compat.fastapi.requests import route_path
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.adapters.auth import authorization_context
 from fastapi_maniflex.adapters.subrequest import Subrequest, key_path
@@ -24,7 +25,6 @@ from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.pipeline.http.form_data import Form, SubrequestOptions
 from fastapi_maniflex.pipeline.related_access import authorize_operation
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
-from fastapi_maniflex.routing.internals.matching import route_path
 
 CSRF = "_csrf"
 # The `done` query parameter selects one of these, so a crafted link cannot show text of its own.

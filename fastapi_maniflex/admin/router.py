@@ -9,6 +9,7 @@ from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse
 
+from fastapi_maniflex._compat.fastapi.dependencies import close_dependencies
 from fastapi_maniflex.access.permissions import Authenticated, Predicate, Public, Rule, as_rule
 from fastapi_maniflex.adapters.auth import AdapterAuth
 from fastapi_maniflex.admin import authentication, delete_views, detail_views, form_views, list_views
@@ -20,7 +21,6 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError, not_found, req
 from fastapi_maniflex.pipeline.http.forms import FileRule, open_browser_form
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.errors import as_api_error
-from fastapi_maniflex.routing.internals.solving import close_dependencies
 from fastapi_maniflex.routing.route import adapter_route_class
 
 if TYPE_CHECKING:

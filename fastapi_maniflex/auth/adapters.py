@@ -15,7 +15,7 @@ from starlette.requests import HTTPConnection
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.internals.solving import ALTERNATIVES, AuthDependency
+from fastapi_maniflex.routing.solving import ALTERNATIVES, AuthDependency
 
 Auth = Callable[..., Awaitable[Principal | None]]
 Source = str | Callable[[Any], Any]

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
+from fastapi_maniflex._compat.fastapi.routers import IncludePoint
 from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated
 from fastapi_maniflex.blueprints.privacy import looks_personal
 from fastapi_maniflex.cli.project import Project
@@ -11,10 +12,9 @@ from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
-from fastapi_maniflex.routing.internals.routers import IncludePoint
-from fastapi_maniflex.routing.internals.solving import reads_credentials
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import RouteKey
+from fastapi_maniflex.routing.solving import reads_credentials
 
 _AUTO_MIGRATE = "auto-migrate"
 

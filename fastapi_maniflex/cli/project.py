@@ -11,11 +11,11 @@ from typing import Any
 
 from fastapi import FastAPI
 
+from fastapi_maniflex._compat.fastapi.routers import IncludePoint
 from fastapi_maniflex.app import Maniflex
 from fastapi_maniflex.discovery import routers_of
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.routing.internals.routers import IncludePoint
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import ResourceRouter
 from fastapi_maniflex.runtime import Runtime

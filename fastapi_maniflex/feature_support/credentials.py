@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from fastapi import Depends
 
+from fastapi_maniflex._compat.fastapi.routers import included_routers
 from fastapi_maniflex.operations import READING
-from fastapi_maniflex.routing.internals.routers import included_routers
-from fastapi_maniflex.routing.internals.solving import headers_read, reads_credentials
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.solving import headers_read, reads_credentials
 
 
 class Credentials(NamedTuple):

@@ -20,7 +20,7 @@ from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
 from fastapi_maniflex.query.parse import parse_positive_int
 from fastapi_maniflex.routing.dependencies import function_depending_on
-from fastapi_maniflex.routing.internals.routes import Handler, IncludedRoute
+from fastapi_maniflex.routing.included_route import Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, query_parameter
 from fastapi_maniflex.routing.openapi.route_docs import error_responses
 from fastapi_maniflex.routing.registration import Registration

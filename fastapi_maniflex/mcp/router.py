@@ -8,6 +8,7 @@ from fastapi import APIRouter, Request, Response
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 
+from fastapi_maniflex._compat.fastapi.dependencies import close_dependencies
 from fastapi_maniflex.access.permissions import (
     Authenticated,
     Predicate,
@@ -25,7 +26,6 @@ from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.pipeline.http.body import read_json
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.errors import as_api_error
-from fastapi_maniflex.routing.internals.solving import close_dependencies
 from fastapi_maniflex.routing.route import adapter_route_class
 
 if TYPE_CHECKING:

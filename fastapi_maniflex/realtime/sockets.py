@@ -12,10 +12,10 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.websockets import WebSocket, WebSocketDisconnect, WebSocketState
 
+from fastapi_maniflex._compat.fastapi.dependencies import close_dependencies
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.events.event import Patterns
 from fastapi_maniflex.realtime.viewer import TOKEN_PROTOCOL, RealtimeOptions, Viewer
-from fastapi_maniflex.routing.internals.solving import close_dependencies
 from fastapi_maniflex.tasks import cancel_all
 
 logger = logging.getLogger("fastapi_maniflex")

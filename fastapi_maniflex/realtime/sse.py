@@ -10,9 +10,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from fastapi_maniflex._compat.fastapi.dependencies import close_dependencies
 from fastapi_maniflex.events.event import Patterns
 from fastapi_maniflex.realtime.viewer import Viewer
-from fastapi_maniflex.routing.internals.solving import close_dependencies
 from fastapi_maniflex.tasks import cancel_all
 
 logger = logging.getLogger("fastapi_maniflex")

@@ -10,13 +10,13 @@ from pydantic_core import to_json
 from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 
+from fastapi_maniflex._compat.fastapi.dependencies import close_dependencies
 from fastapi_maniflex.adapters.auth import authorization_context
 from fastapi_maniflex.pipeline.http.body import read_json
 from fastapi_maniflex.resolvespec.dispatch import EntityCall
 from fastapi_maniflex.resolvespec.entities import Entities
 from fastapi_maniflex.resolvespec.request import ResolveSpecBody, read_body
 from fastapi_maniflex.routing.errors import as_api_error
-from fastapi_maniflex.routing.internals.solving import close_dependencies
 from fastapi_maniflex.routing.route import adapter_route_class
 
 if TYPE_CHECKING:

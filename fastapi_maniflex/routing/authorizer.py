@@ -11,6 +11,9 @@ from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
+from fastapi_maniflex._compat.fastapi.dependencies import NO_BODY
+from fastapi_maniflex._compat.fastapi.requests import keep_body
+from fastapi_maniflex._compat.fastapi.routers import IncludePoint, included_routers
 from fastapi_maniflex.access.permissions import forbidden
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.operations import WITH_BODY, Operation
@@ -24,10 +27,9 @@ from fastapi_maniflex.pipeline.state.extensions import FeatureStage
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 from fastapi_maniflex.query.values import key_text
 from fastapi_maniflex.routing.endpoint import Endpoint
-from fastapi_maniflex.routing.internals.routers import IncludePoint, included_routers
-from fastapi_maniflex.routing.internals.solving import NO_BODY, DependencySolver, overrides_of
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import RouteKey
+from fastapi_maniflex.routing.solving import DependencySolver, overrides_of
 
 T = TypeVar("T")
 
@@ -128,7 +130,7 @@ class RouteAuthorizer:
 
         async def solve_at(point: IncludePoint) -> tuple[Request, dict[str, Any]]:
             request = _synthetic_request(ctx, target, endpoint, point.prefix, row.key)
-            request._body = to_json(body) if row.operation in WITH_BODY else b""
+            keep_body(request, to_json(body) if row.operation in WITH_BODY else b"")
             solver = self._row_solver(ctx, target, endpoint, point)
             if solver.is_route_bound or solver not in solved:
                 solved[solver] = (

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 from fastapi import Depends
 from starlette.responses import Response
 
+from fastapi_maniflex._compat.fastapi.dependencies import signature_of
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.pipeline.hooks import Stage, as_stage
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import DEFAULT_STEPS, reject_hook_filters
-from fastapi_maniflex.routing.internals.solving import signature_of
 
 Dependency = Callable[..., Any]
 Provider = Callable[..., Awaitable[Stage]]

@@ -31,8 +31,8 @@ from fastapi_maniflex.routing.dependencies import (
     function_depending_on,
     injected_parameters,
 )
-from fastapi_maniflex.routing.internals.solving import PRINCIPAL, DependencySolver, SolvedRequest
 from fastapi_maniflex.routing.route_keys import ExtraRoute, RouteKey
+from fastapi_maniflex.routing.solving import PRINCIPAL, DependencySolver, SolvedRequest
 from fastapi_maniflex.settings import Settings
 
 # One entry of a plan: a stage itself, or the name of the dependency that provides it.

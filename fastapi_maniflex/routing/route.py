@@ -7,12 +7,14 @@ from collections.abc import Collection
 from functools import cache
 from typing import Any
 
-from fastapi.routing import APIRoute
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Match
 from starlette.types import Message, Receive, Scope, Send
 
+from fastapi_maniflex._compat.fastapi.dependencies import NO_BODY, exit_stack_of
+from fastapi_maniflex._compat.fastapi.requests import restore_exception_handlers, take_exception_handlers
+from fastapi_maniflex._compat.fastapi.routes import InclusionAwareRoute
 from fastapi_maniflex.db.connection.app_sessions import session_for_request
 from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.errors import ApiError, ConfigurationError
@@ -22,14 +24,14 @@ from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
 from fastapi_maniflex.pipeline.state.extensions import RequestReport, ResourceExtensions
 from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost, new_request_state
 from fastapi_maniflex.routing.errors import error_response, is_outage, render_error
-from fastapi_maniflex.routing.internals import routes as internals
-from fastapi_maniflex.routing.internals.solving import NO_BODY, exit_stack_of, overrides_of
+from fastapi_maniflex.routing.included_route import Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
+from fastapi_maniflex.routing.solving import overrides_of
 
 _SAFE_REQUEST_ID = re.compile(rb"[\w.:=+/-]{1,128}")
 
 
-class EnvelopedRoute(APIRoute):
+class EnvelopedRoute(InclusionAwareRoute):
     """A route that adds HEAD, OPTIONS, the request id and the error envelope, without any middleware."""
 
     host: RouteHost
@@ -77,9 +79,9 @@ class EnvelopedRoute(APIRoute):
                 await self._describe_methods(method)(scope, receive, send_tagged)
                 return
             # Caught out here rather than in the handler, so that dependencies with yield see the exception.
-            handlers = internals.take_exception_handlers(scope)
+            handlers = take_exception_handlers(scope)
             try:
-                await internals.selected_app(self, scope)(scope, receive, send_tagged)
+                await self.selected_app(scope)(scope, receive, send_tagged)
             except Exception as error:
                 if status and is_outage(error):
                     # The app's session failed to close. The response stands, and so may its connection.
@@ -91,7 +93,7 @@ class EnvelopedRoute(APIRoute):
                     raise
                 await response(scope, receive, send_tagged)
             finally:
-                internals.restore_exception_handlers(scope, handlers)
+                restore_exception_handlers(scope, handlers)
         finally:
             active_cipher.reset(cipher_token)
             for observer in self.extensions.observers:
@@ -138,9 +140,9 @@ class GeneratedRoute(EnvelopedRoute):
         self.labels = (docs.model.name, endpoint.key.name)
         super().__init__(path, endpoint.function, **options)
 
-    def get_route_handler(self) -> internals.Handler:
+    def get_route_handler(self) -> Handler:
         """Return the function that serves a request. FastAPI calls this once for each `include_router`."""
-        included = internals.IncludedRoute(self)
+        included = IncludedRoute(self)
         self.docs.apply(included)
         endpoint = self.pipeline
         solver = cache(lambda: included.solver(public=endpoint.is_public))
@@ -160,7 +162,7 @@ class GeneratedRoute(EnvelopedRoute):
         return handler
 
 
-async def body_for(included: internals.IncludedRoute, request: Request, limits: Limits) -> Any:
+async def body_for(included: IncludedRoute, request: Request, limits: Limits) -> Any:
     """Read the body now if one of the app's dependencies takes it. Otherwise the Deserialize step does."""
     if included.wants_body and await read_bytes(request, limits.body_bytes):
         if not included.wants_form:

@@ -7,7 +7,7 @@ from typing import Any
 
 from starlette.routing import BaseRoute
 
-from fastapi_maniflex.routing.internals.routers import LiveRouter, included_router
+from fastapi_maniflex._compat.fastapi.routers import LiveRouter, included_router
 from fastapi_maniflex.routing.route import GeneratedRoute
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import params
 
+from fastapi_maniflex._compat.fastapi.dependencies import signature_of
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation
 from fastapi_maniflex.model.types.annotations import metadata_of
@@ -12,7 +13,6 @@ from fastapi_maniflex.operations import CRUD, READING, WITH_BODY, Operation, Ste
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.routing.internals.solving import signature_of
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import is_clash
 

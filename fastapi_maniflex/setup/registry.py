@@ -26,9 +26,9 @@ from fastapi_maniflex.pipeline.state.catalog import BackgroundWork, Catalog, Com
 from fastapi_maniflex.pipeline.state.operation_context import Authorizer
 from fastapi_maniflex.routing.authorizer import RouteAuthorizer
 from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
-from fastapi_maniflex.routing.internals.solving import AuthDependency
 from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.registration import Closable, Registration
+from fastapi_maniflex.routing.solving import AuthDependency
 from fastapi_maniflex.setup import checks
 from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
 from fastapi_maniflex.setup.sort_options import parse_cursor_order, parse_order

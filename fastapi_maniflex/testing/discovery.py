@@ -12,7 +12,7 @@ from sqlalchemy.orm import scoped_session
 
 from fastapi_maniflex.discovery import apps_in
 from fastapi_maniflex.routing.dependencies import function_depending_on
-from fastapi_maniflex.routing.internals.solving import DependencySolver, isolated_request
+from fastapi_maniflex.routing.solving import DependencySolver, isolated_request
 from fastapi_maniflex.runtime import Runtime
 from fastapi_maniflex.stores.base import Store
 

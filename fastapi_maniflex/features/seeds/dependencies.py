@@ -10,7 +10,7 @@ from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.dependencies import Dependency
-from fastapi_maniflex.routing.internals.solving import OVERRIDES_KEY, SolvedRequest, isolated_request
+from fastapi_maniflex.routing.solving import OVERRIDES_KEY, SolvedRequest, isolated_request
 
 
 @asynccontextmanager

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from starlette.requests import ClientDisconnect, Request
 
+from fastapi_maniflex._compat.fastapi.requests import keep_body
 from fastapi_maniflex.errors import ApiError, quoted
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.input.validation import LongNumber
@@ -50,9 +51,10 @@ async def read_bytes(request: Request, limit: int) -> bytes:
             chunks.append(chunk)
     except ClientDisconnect:
         raise ApiError(400, "BODY_READ_ERROR", "the connection closed before the body ended") from None
-    # Where Starlette keeps it, so that `await request.body()` still works in a hook.
-    request._body = b"".join(chunks)
-    return request._body
+    body = b"".join(chunks)
+    # So that `await request.body()` still works in a hook.
+    keep_body(request, body)
+    return body
 
 
 def is_multipart(request: Request) -> bool:

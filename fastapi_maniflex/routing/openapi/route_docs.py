@@ -16,7 +16,7 @@ from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.pipeline.state.extensions import Action
 from fastapi_maniflex.routing.endpoint import Endpoint
-from fastapi_maniflex.routing.internals.routes import IncludedRoute
+from fastapi_maniflex.routing.included_route import IncludedRoute
 from fastapi_maniflex.routing.openapi import parameters
 from fastapi_maniflex.routing.openapi.schemas import ManiflexErrorEnvelope, ResourceSchemas
 from fastapi_maniflex.routing.route_keys import ExtraRoute, RouteKey

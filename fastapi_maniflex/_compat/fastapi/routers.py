@@ -1,19 +1,27 @@
-"""Routers that change after they are included, and where an app has included them."""
+"""Routers that change after they are included, and where an app has included them.
+
+FastAPI lists the routes of an inclusion in public, but not the inclusions of a router without routes, and it
+has no public way to say that a router's routes have changed.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from fastapi import APIRouter, routing
+from fastapi import APIRouter
 from starlette.routing import BaseRoute, Match
 from starlette.types import Scope
 
-from fastapi_maniflex.routing.internals.matching import use_index
+from fastapi_maniflex._compat.checks import required
+from fastapi_maniflex._compat.fastapi.matching import use_index
+
+with required("fastapi", "tell which dependencies guard a router"):
+    from fastapi.routing import _IncludedRouter, _RouterIncludeContext
 
 
 def included_router(route: BaseRoute) -> APIRouter | None:
     """Return the router that a route stands for, if it is the result of `include_router`."""
-    return route.original_router if isinstance(route, routing._IncludedRouter) else None
+    return route.original_router if isinstance(route, _IncludedRouter) else None
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -30,7 +38,7 @@ def included_routers(
     """Yield every router that is included beneath a router, at any depth, with its include point."""
     outer = outer or IncludePoint("", ())
     for route in router.routes:
-        if isinstance(route, routing._IncludedRouter):
+        if isinstance(route, _IncludedRouter):
             context = route.include_context
             inner = IncludePoint(outer.prefix + context.prefix, (*outer.dependencies, *context.dependencies))
             yield route.original_router, inner
@@ -70,8 +78,8 @@ class LiveRouter(APIRouter):
 
     def attach(self, router: APIRouter) -> None:
         """Include a router, without building its routes or nesting its lifespan in ours."""
-        context = routing._RouterIncludeContext.for_include(parent_router=self, included_router=router)
-        self._routes.append(routing._IncludedRouter(original_router=router, include_context=context))
+        context = _RouterIncludeContext.for_include(parent_router=self, included_router=router)
+        self._routes.append(_IncludedRouter(original_router=router, include_context=context))
 
     @property
     def routes(self) -> list[BaseRoute]:

@@ -5,26 +5,13 @@ import re
 from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
-from types import SimpleNamespace
+from functools import cached_property, partial
 from typing import Any
 
-from fastapi import Depends, params, routing
-from fastapi.dependencies import models
-from fastapi.dependencies.models import Dependant
-from fastapi.dependencies.utils import (
-    SolvedDependency,
-    _get_flat_fields_from_params,
-    _get_param_aliases,
-    _get_param_model,
-    get_parameterless_sub_dependant,
-    get_typed_signature,
-    solve_dependencies,
-)
+from fastapi import Depends, params
 from fastapi.exceptions import RequestValidationError
 from fastapi.openapi.models import APIKey
 from fastapi.security.base import SecurityBase
-from pydantic_core import PydanticUndefined
 from sqlalchemy import Connection
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 from sqlalchemy.orm import Session
@@ -34,9 +21,23 @@ from starlette.requests import HTTPConnection, Request
 from starlette.responses import Response
 
 from fastapi_maniflex import fast_paths
+from fastapi_maniflex._compat.fastapi.dependencies import (
+    NO_BODY,
+    STACK_KEYS,
+    Dependant,
+    SolvedDependency,
+    cached_function,
+    guard_dependant,
+    plain_cache_key,
+    reads_route,
+    route_dependant,
+    solve,
+    walk,
+)
+from fastapi_maniflex._compat.fastapi.requests import ROUTING_KEYS
+from fastapi_maniflex.routing.parameter_names import sent_names
 from fastapi_maniflex.settings import Settings
 
-NO_BODY: Any = PydanticUndefined
 # The name of the parameter that receives the Auth step's result.
 PRINCIPAL = "principal"
 # The attribute in which an auth dependency lists the alternatives that it solves by itself.
@@ -50,15 +51,8 @@ _ORDINARY_HEADERS = re.compile(
     r"host|user-agent|origin|referer|forwarded|x-re(al-ip|quest-id)|(accept|content|x-forwarded)(-.*)?", re.I
 )
 _DATABASE_HANDLES = (AsyncConnection, AsyncSession, Connection, Session)
-_STACK_KEYS = ("fastapi_function_astack", "fastapi_inner_astack")
-_ROUTING_KEYS = ("fastapi", "route", "endpoint", "path_params", *_STACK_KEYS)
 _CACHE_KEY = "maniflex.dependency_cache"
 _TASKS_KEY = "maniflex.background_tasks"
-
-
-def signature_of(function: Callable[..., Any]) -> inspect.Signature:
-    """Return a function's signature, with string annotations resolved the way FastAPI resolves them."""
-    return get_typed_signature(function)
 
 
 @dataclass(slots=True)
@@ -90,25 +84,9 @@ class SolvedRequest:
 async def _solve(
     request: Any, dependant: Dependant, embed_body: bool = False, **options: Any
 ) -> SolvedDependency:
-    solved = await solve_dependencies(
-        request=request,
-        dependant=dependant,
-        dependency_overrides_provider=SimpleNamespace(dependency_overrides=overrides_of(request)),
-        # Shared by all that one request resolves, so that a session dependency opens one session.
-        dependency_cache=request.scope.setdefault(_CACHE_KEY, {}),
-        async_exit_stack=exit_stack_of(request),
-        embed_body_fields=embed_body,
-        **options,
-    )
-    if solved.errors:
-        raise RequestValidationError(solved.errors)
-    return solved
-
-
-def exit_stack_of(request: Request) -> AsyncExitStack:
-    """Return the exit stack that FastAPI closes once the response is sent."""
-    stack: AsyncExitStack = request.scope["fastapi_inner_astack"]
-    return stack
+    # Shared by all that one request resolves, so that a session dependency opens one session.
+    cache = request.scope.setdefault(_CACHE_KEY, {})
+    return await solve(request, dependant, overrides_of(request), cache, embed_body, **options)
 
 
 def overrides_of(request: HTTPConnection) -> Mapping[Any, Any]:
@@ -122,7 +100,7 @@ async def isolated_request(scope: Mapping[str, Any]) -> AsyncIterator[Request]:
     """Yield a request for which nothing is solved yet, and close its dependencies after the block."""
     async with AsyncExitStack() as stack:
         kept = {name: value for name, value in scope.items() if name not in (_CACHE_KEY, _TASKS_KEY)}
-        yield Request(kept | dict.fromkeys(_STACK_KEYS, stack))
+        yield Request(kept | dict.fromkeys(STACK_KEYS, stack))
 
 
 def scope_before_routing(scope: Mapping[str, Any]) -> dict[str, Any]:
@@ -130,21 +108,18 @@ def scope_before_routing(scope: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: value
         for name, value in scope.items()
-        if name not in _ROUTING_KEYS and (name == OVERRIDES_KEY or not name.startswith("maniflex."))
+        if name not in ROUTING_KEYS and (name == OVERRIDES_KEY or not name.startswith("maniflex."))
     }
 
 
-async def close_dependencies(connection: HTTPConnection) -> None:
-    """Close a request's dependencies early, so that a long stream does not keep a session open."""
-    for name in _STACK_KEYS:
-        if (stack := connection.scope.get(name)) is not None:
-            await stack.aclose()
-
-
-def _tree(dependant: Dependant) -> Iterator[Dependant]:
-    yield dependant
-    for child in dependant.dependencies:
-        yield from _tree(child)
+def _security_schemes(dependant: Dependant) -> Iterator[SecurityBase]:
+    """Yield the security schemes in a dependency tree, also those inside a partial or a decorator."""
+    for node in walk(dependant):
+        call: Any = node.call
+        while isinstance(call, partial):
+            call = call.func
+        if isinstance(scheme := inspect.unwrap(call), SecurityBase):
+            yield scheme
 
 
 def _is_stock_scheme(node: Dependant) -> bool:
@@ -156,7 +131,7 @@ def _is_stock_scheme(node: Dependant) -> bool:
 
 def reads_credentials(guard: Any) -> bool:
     """Return whether an item of `dependencies=` looks at anything that could say who is calling."""
-    nodes = _tree(get_parameterless_sub_dependant(depends=guard, path=""))
+    nodes = walk(guard_dependant(guard))
     return any(
         node.header_params or node.cookie_params or node.request_param_name or node.http_connection_param_name
         for node in nodes
@@ -165,32 +140,22 @@ def reads_credentials(guard: Any) -> bool:
 
 def headers_read(guard: Any) -> set[str]:
     """Return the headers that an item of `dependencies=` declares, as parameters or in a security scheme."""
-    return _headers_read(get_parameterless_sub_dependant(depends=guard, path=""))
+    return _headers_read(guard_dependant(guard))
 
 
 def _headers_read(dependant: Dependant) -> set[str]:
     names = {name for auth in _alternatives(dependant) for name in _headers_read(auth._holder)}
-    for node in _tree(dependant):
-        names.update(_sent_names(node.header_params))
-        if models._is_security_scheme(dependant=node):
-            scheme = models._get_security_scheme(dependant=node).model
-            if isinstance(scheme, APIKey) and scheme.in_.value == "header":
-                names.add(scheme.name)
+    for node in walk(dependant):
+        names.update(sent_names(node.header_params))
+    for scheme in _security_schemes(dependant):
+        if isinstance(scheme.model, APIKey) and scheme.model.in_.value == "header":
+            names.add(scheme.model.name)
     return names
-
-
-def _sent_names(parameters: Sequence[Any]) -> Iterator[str]:
-    """Yield the names of header or cookie parameters in a request. A model stands for its fields."""
-    for parameter in parameters:
-        is_model = _get_param_model(parameter) is not None
-        dashes = is_model and getattr(parameter.field_info, "convert_underscores", False)
-        for field in _get_flat_fields_from_params([parameter]):
-            yield from (name for _, name in _get_param_aliases(field, convert_underscores=dashes))
 
 
 def _alternatives(dependant: Dependant) -> list["AuthDependency"]:
     """Return the auth dependencies that a `first_of` tries, which are not in its signature."""
-    return [auth for node in _tree(dependant) for auth in getattr(node.call, ALTERNATIVES, ())]
+    return [auth for node in walk(dependant) for auth in getattr(node.call, ALTERNATIVES, ())]
 
 
 class AuthDependency:
@@ -201,18 +166,17 @@ class AuthDependency:
 
     @classmethod
     def of(cls, dependency: Callable[..., Any]) -> "AuthDependency":
-        return cls(get_parameterless_sub_dependant(depends=Depends(dependency), path=""))
+        return cls(guard_dependant(Depends(dependency)))
 
     @cached_property
     def schemes(self) -> list[SecurityBase]:
-        found = [node for node in _tree(self._holder) if models._is_security_scheme(dependant=node)]
-        return [models._get_security_scheme(dependant=node) for node in found]
+        return list(_security_schemes(self._holder))
 
     @property
     def lifespan_dependencies(self) -> list[Any]:
         """Its lifespan-scoped dependencies. FastAPI starts only those that are in a route's signature."""
         return [
-            Depends(node.call, scope="lifespan") for node in _tree(self._holder) if node.scope == "lifespan"
+            Depends(node.call, scope="lifespan") for node in walk(self._holder) if node.scope == "lifespan"
         ]
 
     @property
@@ -244,10 +208,10 @@ class AuthDependency:
         described = [scheme.model for scheme in self.schemes]
         sources = [(each.in_.value, each.name) if isinstance(each, APIKey) else usual for each in described]
         if not sources:
-            for node in _tree(self._holder):
-                headers = _sent_names(node.header_params)
+            for node in walk(self._holder):
+                headers = sent_names(node.header_params)
                 sources += [("header", name) for name in headers if not _ORDINARY_HEADERS.fullmatch(name)]
-                sources += [("cookie", name) for name in _sent_names(node.cookie_params)]
+                sources += [("cookie", name) for name in sent_names(node.cookie_params)]
         sources += [source for auth in _alternatives(self._holder) for source in auth._credential_sources]
         return sources or [usual]
 
@@ -294,10 +258,7 @@ class DependencySolver:
         cls, path: str, function: Callable[..., Any], guards: Sequence[params.Depends], *, public: bool
     ) -> "DependencySolver":
         """Return a solver for a function's dependencies, behind some guards."""
-        dependant, *_ = routing._build_dependant_with_parameterless_dependencies(
-            path=path, call=function, dependencies=guards
-        )
-        return cls(dependant, public=public)
+        return cls(route_dependant(path, function, guards), public=public)
 
     async def solve(self, request: Request, body: Any = NO_BODY) -> SolvedRequest:
         if not self._whole.dependencies:
@@ -305,7 +266,7 @@ class DependencySolver:
         if self._direct_auth is not None and self._direct_auth not in overrides_of(request):
             # A bad credential is refused on a public route too, and an absent one gives None.
             principal = await self._direct_auth(request)
-            request.scope.setdefault(_CACHE_KEY, {})[self._direct_auth, (), ""] = principal
+            request.scope.setdefault(_CACHE_KEY, {})[plain_cache_key(self._direct_auth)] = principal
             return SolvedRequest(request, {PRINCIPAL: principal})
         # One list for the request, so that a task which a row's hook adds is run too.
         tasks = request.scope.setdefault(_TASKS_KEY, BackgroundTasks())
@@ -324,30 +285,30 @@ class DependencySolver:
         cache = synthetic.scope[_CACHE_KEY] = {
             key: value
             for key, value in shared.items()
-            if key not in self._route_bound or isinstance(value, _DATABASE_HANDLES)
+            if cached_function(key) not in self._route_bound or isinstance(value, _DATABASE_HANDLES)
         }
         solved = await self.solve(synthetic, body)
-        shared.update({key: cache[key] for key in cache.keys() - self._route_bound})
+        shared.update(
+            {key: value for key, value in cache.items() if cached_function(key) not in self._route_bound}
+        )
         return solved
 
     @property
     def is_route_bound(self) -> bool:
         """Whether a dependency could give different results for two rows of one request."""
-        return any(key[0] is not self._whole.call for key in self._route_bound)
+        return any(function is not self._whole.call for function in self._route_bound)
 
     @cached_property
     def _route_bound(self) -> set[Any]:
-        """The cache keys of the dependencies that can see the method, the path or the body."""
-        keys = set()
+        """The dependencies that can see the method, the path or the body."""
+        functions = set()
 
         def is_bound(node: Dependant) -> bool:
             below = [is_bound(child) for child in node.dependencies]
-            takes_request = node.request_param_name or node.http_connection_param_name
-            reads_route = takes_request or node.path_params or node.body_params or any(below)
-            if reads_route and not _is_stock_scheme(node):
-                keys.add(models._get_cache_key(dependant=node))
+            if (reads_route(node) or any(below)) and not _is_stock_scheme(node):
+                functions.add(node.call)
                 return True
             return False
 
         is_bound(self._whole)
-        return keys
+        return functions

@@ -1,33 +1,39 @@
 """A fast path: finds a generated route without trying every other one.
 
-FastAPI walks each included router's routes in turn, and then again to handle the one that matched.
+FastAPI walks each included router's routes in turn, and then again to handle the one that matched. It has no
+public way to change that.
 """
 
 from typing import Any
 
 from fastapi import routing
-from starlette._utils import get_route_path
 from starlette.routing import Match
 from starlette.types import Scope
+
+from fastapi_maniflex._compat.checks import required
+from fastapi_maniflex._compat.fastapi.requests import route_path
+
+with required("fastapi", "tell which dependencies guard a router"):
+    from fastapi.routing import _IncludedRouter
 
 _MEMO_KEY = "maniflex.matched"
 _MISS: tuple[Match, Scope] = (Match.NONE, {})
 _NOTHING: Any = (Match.NONE, {}, None, None)
 
 
-def route_path(scope: Scope) -> str:
-    """Return the request's path without the root path, which it may or may not begin with."""
-    return get_route_path(scope)
+def can_override_matching() -> bool:
+    """Return whether FastAPI has the method that `_IndexedRouter` overrides."""
+    return hasattr(_IncludedRouter, "_match")
 
 
 def use_index(scope: Scope, router: object) -> None:
     """Make the object by which FastAPI includes one of our routers match through the index."""
     included = routing._get_scope_included_router(scope)
-    if type(included) is routing._IncludedRouter and included.original_router is router:
+    if type(included) is _IncludedRouter and included.original_router is router:
         included.__class__ = _IndexedRouter
 
 
-class _IndexedRouter(routing._IncludedRouter):
+class _IndexedRouter(_IncludedRouter):
     """An included router that remembers its match for the request, and looks routers up by path segment."""
 
     original_router: Any
@@ -48,7 +54,7 @@ class _IndexedRouter(routing._IncludedRouter):
         memo = scope.setdefault(_MEMO_KEY, {})
         key = (id(self), scope["path"], scope.get("root_path"))
         if key not in memo:
-            is_combined = bool(candidates) and isinstance(candidates[0], routing._IncludedRouter)
+            is_combined = bool(candidates) and isinstance(candidates[0], _IncludedRouter)
             memo[key] = (self._among_routers if is_combined else self._among_routes)(scope, candidates)
         return memo[key]
 
@@ -76,7 +82,7 @@ class _IndexedRouter(routing._IncludedRouter):
         """Match among one model's routes. A route that serves the method wins over a 405."""
         chosen = None
         match = Match.NONE
-        path = get_route_path(scope)
+        path = route_path(scope)
         if scope["type"] != "http":
             return _NOTHING
         for context in candidates:
