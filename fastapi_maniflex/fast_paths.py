@@ -150,8 +150,11 @@ def _has_plain_output(field: FieldSpec) -> bool:
     python_type = field.codec.python_type
     metadata = [*field.info.metadata, *metadata_of(field.info.annotation)]
     customizations = [item for item in metadata if hasattr(item, "__get_pydantic_core_schema__")]
+    is_plain_enum = is_subclass(python_type, Enum) and not hasattr(
+        python_type, "__get_pydantic_core_schema__"
+    )
     return (
-        (python_type in _PLAIN_TYPES or is_subclass(python_type, Enum))
+        (python_type in _PLAIN_TYPES or is_plain_enum)
         and field.codec.kind is kind_of_annotation(python_type)
         and field.info.exclude_if is None
         and all(isinstance(item, AfterValidator | BeforeValidator) for item in customizations)
@@ -167,6 +170,12 @@ def _needs_execution_context(default: Any) -> bool:
     return not getattr(default.arg, "__globals__", {}).get("__name__", "").startswith("sqlalchemy.")
 
 
+def _may_skip_rows(table: Any) -> bool:
+    """Return whether a constraint tells SQLite to skip a row that breaks it, so that none is returned."""
+    parts = [*table.constraints, *table.columns]
+    return any(name.startswith("sqlite_on_conflict") for part in parts for name in part.dialect_kwargs)
+
+
 @lru_cache(maxsize=4096)
 def _has_plain_mapping(model: ModelSpec) -> bool:
     """Return whether a class and its table leave the ORM nothing to do but send the statement."""
@@ -178,6 +187,7 @@ def _has_plain_mapping(model: ModelSpec) -> bool:
         or mapper.inherits
         or mapper.polymorphic_on is not None
         or not table.implicit_returning
+        or _may_skip_rows(table)
         or any(not relationship.passive_updates for relationship in mapper.relationships)
         # Such a function reads parameters by column name, and ours have other names.
         or any(map(_needs_execution_context, defaults))

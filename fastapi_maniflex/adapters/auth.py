@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.requests import HTTPConnection
 
 from fastapi_maniflex.access.permissions import Principal, forbidden, unauthorized
-from fastapi_maniflex.db.connection.app_sessions import session_for_request
+from fastapi_maniflex.db.connection.app_sessions import exclusive_use
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.operations import Operation
@@ -115,7 +115,7 @@ def check_origin(
 @asynccontextmanager
 async def request_state(host: RouteHost, solved: SolvedRequest) -> AsyncIterator[RequestState]:
     """Open the shared state for a request that runs no pipeline, and roll it back after the block."""
-    async with session_for_request(solved.values.get("session"), host.database.threads) as session:
+    async with exclusive_use(solved.values.get("session")) as session:
         shared = new_request_state(host, session)
         try:
             yield shared

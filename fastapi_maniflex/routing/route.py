@@ -13,7 +13,7 @@ from starlette.responses import Response
 from starlette.routing import Match
 from starlette.types import Message, Receive, Scope, Send
 
-from fastapi_maniflex.db.connection.app_sessions import session_for_request
+from fastapi_maniflex.db.connection.app_sessions import RequestSessions, hold_for_request
 from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
@@ -72,6 +72,7 @@ class EnvelopedRoute(APIRoute):
             await send(message)
 
         cipher_token = active_cipher.set(self.host.cipher)
+        sessions = RequestSessions(self.host.database.threads) if self.host.session else None
         try:
             if self.is_blocked or not self.serves(method):
                 await self._describe_methods(method)(scope, receive, send_tagged)
@@ -94,6 +95,8 @@ class EnvelopedRoute(APIRoute):
                 internals.restore_exception_handlers(scope, handlers)
         finally:
             active_cipher.reset(cipher_token)
+            if sessions is not None:
+                await sessions.close()
             for observer in self.extensions.observers:
                 seconds = time.perf_counter() - began
                 observer(RequestReport(scope, *self.labels, status or 500, seconds, scope.get(PRINCIPAL_KEY)))
@@ -151,11 +154,8 @@ class GeneratedRoute(EnvelopedRoute):
             resource = catalog.resources[self.docs.model.cls]
             body = await body_for(included, request, resource.limits)
             solved = await endpoint.solver_for(solver(), overrides_of(request)).solve(request, body)
-            async with session_for_request(
-                solved.values.get("session"), self.host.database.threads
-            ) as session:
-                shared = new_request_state(self.host, session)
-                return solved.finish(await endpoint.serve(shared, resource, solved, declared_parameters()))
+            shared = new_request_state(self.host, await hold_for_request(solved.values.get("session")))
+            return solved.finish(await endpoint.serve(shared, resource, solved, declared_parameters()))
 
         return handler
 

@@ -9,6 +9,7 @@ from sqlalchemy import URL
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex.access.options import ancestors, build_access, parent_problems
 from fastapi_maniflex.access.permissions import Rule
+from fastapi_maniflex.db.connection.app_sessions import scope_to_requests
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
 from fastapi_maniflex.db.connection.engines import normalize_url
 from fastapi_maniflex.db.sql.fulltext import search_schema
@@ -50,6 +51,7 @@ class Registry:
         self.background = BackgroundWork()
         self._other_databases: dict[DatabaseSource, Database] = {}
         self.session = session
+        scope_to_requests(session)
         self.limits = limits
         self.registrations: dict[type[Any], Registration] = {}
         self.hooks: list[Hook] = []

@@ -1,16 +1,19 @@
 """SQLAlchemy's and pydantic's extension points work as they would without the fast paths."""
 
+import enum
 import functools
 import warnings
 from typing import Annotated
 
 import pydantic
 import pytest
+import sqlalchemy
 from fastapi import HTTPException
+from pydantic_core import core_schema
 from sqlalchemy import event, orm
 from sqlmodel import Field, Relationship, Session
 
-from fastapi_maniflex import Batch, Filterable
+from fastapi_maniflex import Batch, Filterable, Settings
 from tests.support.harness import Site, by_headers, column, created, data, error, new_base
 
 
@@ -230,3 +233,40 @@ def test_a_missing_row_is_reported_before_a_related_models_auth_runs(one_site):
     error(client.patch("/tickets/1", json={"queue_id": 1}), 404)
     one_site.add(Ticket())
     error(client.patch("/tickets/1", json={"queue_id": 1}), 429)
+
+
+@pytest.mark.parametrize("fast_paths", [True, False])
+def test_a_column_default_applies_to_an_omitted_field_and_not_to_a_null(engine_site, fast_paths):
+    class Memo(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        extra: dict | None = Field(
+            default=None, sa_column=sqlalchemy.Column(sqlalchemy.JSON(none_as_null=True), default={"a": 1})
+        )
+        text: str | None = Field(
+            default=None, sa_column=sqlalchemy.Column(sqlalchemy.String().evaluates_none(), default="text")
+        )
+
+    mfx = engine_site.maniflex(settings=Settings(fast_paths=fast_paths))
+    mfx.register(Memo)
+    client = engine_site.serve(mfx)
+    assert created(client.post("/memos", json={})) == {"id": 1, "extra": {"a": 1}, "text": "text"}
+    nulls = {"extra": None, "text": None}
+    assert created(client.post("/memos", json=nulls)) == {"id": 2, **nulls}
+
+
+def test_an_enum_may_serialize_itself(engine_site):
+    class Colour(enum.Enum):
+        red = "red"
+
+        @classmethod
+        def __get_pydantic_core_schema__(cls, source, handler):
+            shout = core_schema.plain_serializer_function_ser_schema(lambda colour: colour.value.upper())
+            return {**handler(source), "serialization": shout}
+
+    class Memo(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        colour: Colour
+
+    mfx = engine_site.maniflex()
+    mfx.register(Memo)
+    assert created(engine_site.serve(mfx).post("/memos", json={"colour": "red"}))["colour"] == "RED"

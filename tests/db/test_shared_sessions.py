@@ -3,13 +3,15 @@
 import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
-from fastapi import Depends
-from sqlalchemy import orm
+from fastapi import Depends, Header
+from sqlalchemy import event, orm
 from sqlmodel import Field
 
 from fastapi_maniflex import ApiError, Maniflex, Operation, Step
+from fastapi_maniflex.hooks.response import Envelope
 from tests.support.harness import Site, column, created, error, new_base
 
 Base = new_base()
@@ -102,3 +104,81 @@ def test_a_hook_may_open_a_transaction_on_the_session_that_its_request_holds(sit
             await inner.repo(Charge).create({"text": "made"})
 
     assert column(site.serve(mfx).get("/charges"), "text") == ["made"]
+
+
+@pytest.mark.parametrize("kind", ["close", "remove", "hidden close", "one session"])
+def test_the_teardown_of_one_request_does_not_undo_the_write_of_another(site, kind):
+    source = sessions(site, "one session" if kind == "one session" else "thread-local")
+    hidden = SimpleNamespace(get=(lambda: source) if kind == "one session" else source)
+
+    def named():
+        session = source()
+        yield session
+        source.remove() if kind == "remove" else session.close()
+
+    def unnamed():
+        session = hidden.get()
+        yield session
+        session.close()
+
+    mfx = Maniflex(session=named if kind in ("close", "remove") else unnamed)
+
+    @mfx.register(Charge).after(Step.DB)
+    async def pause(ctx):
+        await asyncio.sleep(0.01)
+
+    client = site.serve(mfx)
+    texts = [f"{number:02}" for number in range(24)]
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(lambda text: created(client.post("/charges", json={"text": text})), texts))
+    assert stored(site) == texts
+
+
+@pytest.mark.parametrize("is_named", [True, False])
+def test_what_a_dependency_does_on_a_scoped_session_applies_to_its_request(site, is_named):
+    scoped = sessions(site, "thread-local")
+    hidden = SimpleNamespace(scoped=scoped)
+    site.sql("INSERT INTO charge (text) VALUES ('a'), ('b')")
+
+    async def restrict(scoped, text):
+        @event.listens_for(scoped(), "do_orm_execute")
+        def only_own(state):
+            state.statement = state.statement.options(orm.with_loader_criteria(Charge, Charge.text == text))
+
+        await asyncio.sleep(0.02)
+
+    async def named(text: str = Header()):
+        await restrict(scoped, text)
+        yield scoped
+        scoped.remove()
+
+    async def unnamed(text: str = Header()):
+        await restrict(hidden.scoped, text)
+        yield hidden.scoped
+        hidden.scoped.remove()
+
+    mfx = Maniflex(session=named if is_named else unnamed)
+    mfx.register(Charge)
+    client = site.serve(mfx)
+
+    def seen(text):
+        return column(client.get("/charges", headers={"text": text}), "text")
+
+    assert seen("a") == ["a"]
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(seen, "abab")) == [["a"], ["b"], ["a"], ["b"]]
+    assert site.app_engine.pool.checkedout() == 0
+
+
+def test_a_write_whose_session_was_closed_from_outside_is_not_reported_as_stored(site, caplog):
+    shared = sessions(site, "one session")
+    mfx = Maniflex(session=lambda: shared)
+
+    def envelope(ctx, data, meta):
+        shared.close()
+        return data
+
+    mfx.register(Charge).use(Envelope(envelope))
+    error(site.serve(mfx).post("/charges", json={"text": "lost"}), 500)
+    assert "Another request ended this one's transaction" in caplog.text
+    assert stored(site) == []

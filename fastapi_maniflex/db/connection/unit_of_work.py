@@ -71,6 +71,7 @@ class UnitOfWork:
         self.is_finished = self._has_written = self._has_failed = False
         # Whether the statement that opens a write transaction has run.
         self._write_begun = False
+        self._write_transaction: SessionTransaction | None = None
         # Whether the app's code has had the session, and may have done anything with it.
         self._exposed = False
         self._held_slots: list[FairSemaphore] = []
@@ -255,6 +256,15 @@ class UnitOfWork:
                 raise
 
     def _commit(self, session: Session) -> None:
+        if (
+            self._write_begun
+            and not self._exposed
+            and session.get_transaction() is not self._write_transaction
+        ):
+            raise RuntimeError(
+                "Another request ended this one's transaction. Make the session= dependency "
+                "return a new session for each request"
+            )
         session.flush()
         if self._deadline is not None:
             self._stop_watching()
@@ -371,6 +381,7 @@ class UnitOfWork:
             if sql := db.dialect.begin_write_sql(connection, self._isolation):
                 db.run_text(sql)
             self._write_begun = True
+            self._write_transaction = None if session is None else session.get_transaction()
         if self._deadline is not None:
             self._timed_driver = self._deadline.watch(connection)
         return db

@@ -25,11 +25,15 @@ def new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
     else:
         arguments = {model.fields[name].info.alias or name: value for name, value in columns.items()}
         instance = model.cls(**arguments)
-    for name, value in columns.items():
-        field = model.fields[name]
-        # The ORM reads None as "use the default".
-        if value is None and field.database_default and field.codec.kind is not Kind.JSON:
+    for name, field in model.fields.items():
+        if not field.database_default:
+            continue
+        # The ORM reads None as "use the default", except for a type such as JSON that can store None itself.
+        stores_none = field.column.type.should_evaluate_none
+        if name in columns and columns[name] is None and not stores_none:
             instance.__dict__[name] = null()
+        elif name not in columns and stores_none and instance.__dict__.get(name) is None:
+            instance.__dict__.pop(name, None)
     return instance
 
 
