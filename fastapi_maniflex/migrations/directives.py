@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from alembic.autogenerate import render, renderers
+from alembic.autogenerate import renderers
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations.ops import MigrateOperation, ModifyTableOps
 
+from fastapi_maniflex._compat.alembic import render_batch_step, render_type
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.migrations import ledger
 from fastapi_maniflex.migrations.fillers import Filler
@@ -74,13 +75,12 @@ def _render_call(context: AutogenContext, function: str, *arguments: str, schema
 @renderers.dispatch_for(AlterTable)
 def _render_alter_table(context: AutogenContext, directive: AlterTable) -> list[str]:
     body = []
-    with context._within_batch():
-        for step in directive.ops:
-            *lines, last = render.render_op(context, step)
-            # Alembic leaves this option out.
-            if cast := getattr(step, "kw", {}).get("postgresql_using"):
-                last = f"{last.removesuffix(')')}, postgresql_using={cast!r})"
-            body += [*lines, last]
+    for step in directive.ops:
+        *lines, last = render_batch_step(step, context)
+        # Alembic leaves this option out.
+        if cast := getattr(step, "kw", {}).get("postgresql_using"):
+            last = f"{last.removesuffix(')')}, postgresql_using={cast!r})"
+        body += [*lines, last]
     call = _render_call(context, "alter_table", repr(str(directive.table_name)), schema=directive.schema)
     return [f"with {call} as batch_op:", *body, ""]
 
@@ -90,7 +90,7 @@ def _render_fill(context: AutogenContext, directive: Fill) -> list[str]:
     filler = directive.filler
     context.imports.update(filler.imports)
     names = [repr(str(directive.table)), repr(str(directive.column))]
-    sql_type = render._repr_type(directive.type_, context)
+    sql_type = render_type(directive.type_, context)
     call = _render_call(context, "fill", *names, sql_type, filler.source, schema=directive.schema)
     if filler.is_declared:
         return [call]

@@ -10,6 +10,7 @@ from alembic.util import CommandError, to_list
 from sqlalchemy import Connection, Engine, Table
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat.alembic import is_autogenerating
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema
@@ -97,7 +98,7 @@ def alembic_options(
         return reflected or not isinstance(item, Table) or item in tables
 
     def complete(migration: Any, revision: Any, scripts: list[Any]) -> None:
-        if migration.opts["revision_context"].command_args["autogenerate"]:
+        if is_autogenerating(migration):
             planner.complete(migration, scripts[0].upgrade_ops_list[-1], scripts[0].downgrade_ops_list[-1])
         if hook := own.get("process_revision_directives"):
             hook(migration, revision, scripts)

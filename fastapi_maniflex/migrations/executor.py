@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from alembic.operations import BatchOperations, Operations
 from sqlalchemy.schema import CreateTable
 
+from fastapi_maniflex._compat.alembic import caller_began_transaction, set_enum_exists
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enum_sql, ledger
@@ -58,10 +59,12 @@ class OperationExecutor:
     def create_enum(self, name: str, labels: Sequence[str], schema: str | None) -> None:
         if self._dialect == "postgresql":
             self._run([enum_sql.create(name, labels, schema)])
+            set_enum_exists(self._context, name, schema, exists=True)
 
     def drop_enum(self, name: str, schema: str | None) -> None:
         if self._dialect == "postgresql":
             self._run([enum_sql.drop(name, schema)])
+            set_enum_exists(self._context, name, schema, exists=False)
 
     def alter_enum(
         self,
@@ -80,7 +83,7 @@ class OperationExecutor:
             self._run([enum_sql.replace(name, new, schema)])
             return
         # A new label cannot be used until it is committed. Never end a transaction that the caller began.
-        with nullcontext() if self._context._in_external_transaction else self._context.autocommit_block():
+        with nullcontext() if caller_began_transaction(self._context) else self._context.autocommit_block():
             self._run(enum_sql.add(name, old, new, schema))
 
     def _check_labels_unused(self, table: str, column: str, labels: list[str]) -> None:

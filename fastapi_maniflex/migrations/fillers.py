@@ -10,6 +10,7 @@ from typing import Any
 
 from sqlalchemy import Column, Dialect, TypeDecorator, UniqueConstraint, types
 
+from fastapi_maniflex._compat.sqlalchemy_schema import default_function
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_column, unwrap
@@ -77,8 +78,7 @@ def _default_of(column: Column[Any], field: FieldSpec | None) -> Callable[[], An
     default: Any = column.default
     if default is not None and default.is_scalar:
         return lambda: default.arg
-    # SQLAlchemy wraps a function that takes no argument. Others need a row.
-    return getattr(default.arg, "__wrapped__", None) if default is not None and default.is_callable else None
+    return default_function(default) if default is not None and default.is_callable else None
 
 
 def _stored(column: Column[Any], field: FieldSpec | None, value: Any, dialect: Dialect) -> Any:
@@ -90,7 +90,8 @@ def _stored(column: Column[Any], field: FieldSpec | None, value: Any, dialect: D
             value = sql_type.process_bind_param(value, dialect)
         sql_type = sql_type.impl_instance
     if isinstance(sql_type, types.Enum):
-        return sql_type._db_value_for_elem(value)  # type: ignore[no-untyped-call]
+        to_label = sql_type.bind_processor(dialect)
+        return to_label(value)
     return value.value if isinstance(value, Enum) else value
 
 

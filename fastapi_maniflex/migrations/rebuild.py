@@ -8,8 +8,9 @@ from typing import Any
 
 from alembic.operations import BatchOperations, Operations
 from sqlalchemy import Cast, CheckConstraint, Insert, String, event, inspect, select, sql, text
-from sqlalchemy.sql.type_api import to_instance
 
+from fastapi_maniflex._compat.alembic import batch_changes
+from fastapi_maniflex._compat.sqlalchemy_schema import inserted_column_names
 from fastapi_maniflex.migrations.conversion import convert_column
 from fastapi_maniflex.migrations.names import CONVENTION
 
@@ -67,14 +68,12 @@ def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperation
                 reflect_kwargs={"listeners": [("column_reflect", restore_collation)]},
             ) as batch:
                 yield batch
-                dropped = {step[1][0].name for step in batch.impl.batch if step[0] == "drop_index"}
-                altered = [(step[1][1], step[2]) for step in batch.impl.batch if step[0] == "alter_column"]
+                changes = batch_changes(batch)
         finally:
             event.remove(connection, "before_execute", _copy_without_casts)
             connection.exec_driver_sql("PRAGMA legacy_alter_table=OFF")
-    for name, change in altered:
-        if change.get("type_") is not None:
-            convert_column(connection, table, change.get("name") or name, to_instance(change["type_"]))
+    for name, sql_type in changes.new_types.items():
+        convert_column(connection, table, name, sql_type)
     for _, last_key in counter:
         # The new table's sequence reflects only the remaining rows, so it would reuse deleted keys.
         connection.execute(_COUNTER.delete().where(_COUNTER.c.name == table))
@@ -82,7 +81,7 @@ def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperation
     for name, _ in connection.execute(_TABLE_OBJECTS, {"table": table}).all():
         attached.pop(name, None)
     for name, command in attached.items():
-        if name not in dropped:
+        if name not in changes.dropped_indexes:
             connection.exec_driver_sql(command)
 
 
@@ -95,7 +94,7 @@ def _copy_without_casts(
     """
     copy: Any = statement
     if isinstance(statement, Insert) and statement.select is not None:
-        pairs = zip(copy._select_names, copy.select.selected_columns, strict=True)
+        pairs = zip(inserted_column_names(statement), copy.select.selected_columns, strict=True)
         kept = {
             name: value.clause if isinstance(value, Cast) else value
             for name, value in pairs

@@ -2,15 +2,17 @@
 
 from typing import Any, Literal
 
-from alembic.autogenerate import render
 from alembic.autogenerate.api import AutogenContext
-from sqlalchemy import DefaultClause, TypeDecorator, types
+from sqlalchemy import DefaultClause, False_, True_, TypeDecorator, types
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.sql import elements, functions
+from sqlalchemy.sql import functions
+
+from fastapi_maniflex._compat.alembic import render_type
+from fastapi_maniflex._compat.sqlalchemy_schema import split_variants
 
 _DEFAULTS: dict[type, str] = {
-    elements.True_: "sa.true()",
-    elements.False_: "sa.false()",
+    True_: "sa.true()",
+    False_: "sa.false()",
     functions.now: "sa.func.now()",
 }
 # Portable replacements for reflected types that only one of the two databases has.
@@ -28,22 +30,21 @@ def render_item(kind: str, item: Any, context: AutogenContext) -> str | Literal[
         return _DEFAULTS.get(type(item.arg), False)
     if kind == "server_default":
         return _DEFAULTS.get(type(item), False)
-    return _render_type(item, context) if kind == "type" else False
+    return _render_portable_type(item, context) if kind == "type" else False
 
 
-def _render_type(sql_type: Any, context: AutogenContext) -> str | Literal[False]:
+def _render_portable_type(sql_type: Any, context: AutogenContext) -> str | Literal[False]:
     module = type(sql_type).__module__
-    if sql_type._variant_mapping:
-        base = sql_type.copy()
-        base._variant_mapping = {}
-        variants = sorted(sql_type._variant_mapping.items())
-        return _repr_type(base, context) + "".join(
-            f".with_variant({_repr_type(variant, context)}, {name!r})" for name, variant in variants
+    base, variants = split_variants(sql_type)
+    if variants:
+        return render_type(base, context) + "".join(
+            f".with_variant({render_type(variant, context)}, {name!r})"
+            for name, variant in sorted(variants.items())
         )
     if isinstance(sql_type, TypeDecorator) and not module.startswith("sqlalchemy."):
         # The app's class may change or go, and the revision must still run.
         dialects = (sqlite.dialect(), postgresql.dialect())  # type: ignore[no-untyped-call]
-        plain, native = (_repr_type(_public_type(sql_type.load_dialect_impl(d)), context) for d in dialects)
+        plain, native = (render_type(_public_type(sql_type.load_dialect_impl(d)), context) for d in dialects)
         return plain if plain == native else f"{plain}.with_variant({native}, 'postgresql')"
     if isinstance(sql_type, types.Enum) and sql_type.native_enum and sql_type.name:
         schema = f", schema={sql_type.schema!r}" if sql_type.schema else ""
@@ -52,7 +53,7 @@ def _render_type(sql_type: Any, context: AutogenContext) -> str | Literal[False]
         return f"sa.Enum({labels}, name={str(sql_type.name)!r}{schema}{checked}, create_type=False)"
     if isinstance(sql_type, types.ARRAY):
         dimensions = f", dimensions={sql_type.dimensions}" if sql_type.dimensions else ""
-        return f"sa.ARRAY({_repr_type(sql_type.item_type, context)}{dimensions})"
+        return f"sa.ARRAY({render_type(sql_type.item_type, context)}{dimensions})"
     if isinstance(sql_type, postgresql.JSONB):
         context.imports.add("from sqlalchemy.dialects import postgresql")
         return "postgresql.JSONB()"
@@ -70,8 +71,3 @@ def _public_type(sql_type: Any) -> Any:
         if (is_exported or not cls.__module__.startswith("sqlalchemy.")) and ".sqlite" not in cls.__module__:
             return sql_type if cls is type(sql_type) else sql_type.adapt(cls)
     return sql_type
-
-
-def _repr_type(sql_type: Any, context: AutogenContext) -> str:
-    """Render a nested type through Alembic, which tries `render_item` first."""
-    return render._repr_type(sql_type, context)

@@ -7,6 +7,7 @@ from alembic.operations import ops
 from sqlalchemy import Column, types
 from sqlalchemy.dialects import postgresql
 
+from fastapi_maniflex._compat.sqlalchemy_schema import copy_column
 from fastapi_maniflex.migrations.directives import AlterTable, Fill
 from fastapi_maniflex.migrations.fillers import Filler
 from fastapi_maniflex.migrations.names import default_constraint_name
@@ -88,7 +89,7 @@ def _set_not_null(table: ops.ModifyTableOps, column: str, sql_type: Any) -> ops.
 
 def _without_indexes(column: Column[Any]) -> Column[Any]:
     """Copy a column without its `index` and `unique` flags."""
-    copy = column._copy()
+    copy = copy_column(column)
     copy.index = copy.unique = None
     return copy
 

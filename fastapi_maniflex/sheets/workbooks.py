@@ -11,6 +11,7 @@ from functools import partial
 from itertools import repeat
 from typing import IO, Any
 
+from fastapi_maniflex._compat.openpyxl import discard_sheet
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, requires_extra
 from fastapi_maniflex.sheets.tables import (
     Record,
@@ -72,8 +73,7 @@ class XlsxWriter:
     def discard(self) -> None:
         """Remove the sheet's temporary file, which openpyxl otherwise removes only on saving."""
         if not self._sheet.closed:
-            self._sheet.close()
-            self._sheet._writer.cleanup()
+            discard_sheet(self._sheet)
 
     def _cell(self, value: Any) -> Any:
         """Return the value itself if a spreadsheet can hold it exactly, and otherwise a text cell."""
