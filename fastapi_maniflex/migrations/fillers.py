@@ -90,7 +90,7 @@ def _stored(column: Column[Any], field: FieldSpec | None, value: Any, dialect: D
             value = sql_type.process_bind_param(value, dialect)
         sql_type = sql_type.impl_instance
     if isinstance(sql_type, types.Enum):
-        to_label = sql_type.bind_processor(dialect)
+        to_label = sql_type.bind_processor(dialect)  # type: ignore[no-untyped-call]
         return to_label(value)
     return value.value if isinstance(value, Enum) else value
 

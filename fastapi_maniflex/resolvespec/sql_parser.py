@@ -1,8 +1,7 @@
 """Parses a client's SQL expression, and rejects any syntax that is not on an allowlist."""
 
-from sqlglot import Dialect, exp
+from sqlglot import Dialect, Token, TokenType, exp
 from sqlglot.errors import SqlglotError
-from sqlglot.tokenizer_core import Token, TokenType
 
 from fastapi_maniflex.errors import ApiError, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
@@ -23,7 +22,7 @@ def invalid_sql(reason: str) -> ApiError:
     return invalid_query(f"the SQL is refused: {reason}")
 
 
-def parse(sql: str, limits: Limits) -> exp.Expr:
+def parse(sql: str, limits: Limits) -> "exp.Expr":
     """Return the syntax tree of one expression. Raise 400 if it is malformed, too large or not allowed."""
     if len(sql) > limits.sql_length:
         raise invalid_sql(f"it may have at most {limits.sql_length} characters")

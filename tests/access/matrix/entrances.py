@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import httpx2
 from starlette.websockets import WebSocketDisconnect
 
-from tests.access.matrix.world import GONE, JOB, LINKED, LOOSE, SCAN, TITLE
+from tests.access.matrix.world import GONE, HAS_MCP, JOB, LINKED, LOOSE, SCAN, TITLE
 
 
 @dataclass
@@ -256,6 +256,8 @@ ENTRANCES = {
     "repository hard delete": in_code("hard delete", succeeds),
     "repository foreign key": in_code("refer", succeeds),
 }
+if not HAS_MCP:
+    ENTRANCES = {name: entrance for name, entrance in ENTRANCES.items() if not name.startswith("MCP ")}
 
 # Ways to learn or change one field. `{}` stands for its name.
 FIELD_PROBES = {

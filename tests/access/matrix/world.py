@@ -6,6 +6,7 @@ import os
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
+from importlib.util import find_spec
 from tempfile import TemporaryDirectory
 from typing import Annotated
 from unittest import mock
@@ -56,6 +57,9 @@ from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
 from fastapi_maniflex.storage import FileInfo, LocalStorage
 from tests.support.harness import new_base
+
+# The MCP SDK cannot be installed beside the oldest pydantic that the library supports.
+HAS_MCP = find_spec("mcp") is not None
 
 Base = new_base()
 
@@ -243,8 +247,9 @@ def build_app(site, guard):
     app.include_router(realtime_router(mfx, bus, events={"end": None}))
     app.include_router(admin_router(mfx, auth=login), prefix="/admin")
     app.include_router(resolvespec_router(mfx.use(ClientSql())), prefix="/rs")
-    mfx.use(McpTools(actions=["touch", "everything"]))
-    app.include_router(mcp_router(mfx), prefix="/mcp")
+    if HAS_MCP:
+        mfx.use(McpTools(actions=["touch", "everything"]))
+        app.include_router(mcp_router(mfx), prefix="/mcp")
     app.state.emit = partial(_emit, mfx, bus)
     app.include_router(mfx._runtime.app_registration.router)
     for name in "title", "salary":
