@@ -67,6 +67,7 @@ nav:
       - command-line.md
       - errors.md
       - limits.md
+      - versions.md
       - performance.md
       - from-maniflex.md
       - code-map.md
