@@ -9,7 +9,7 @@ from typing import Annotated
 import uvicorn
 from fastapi import FastAPI, Header
 from fastapi.testclient import TestClient
-from sqlalchemy import Engine, create_engine, event, make_url, text
+from sqlalchemy import AsyncAdaptedQueuePool, Engine, create_engine, event, make_url, text
 from sqlalchemy.ext.asyncio import create_async_engine
 from sqlalchemy.orm import registry
 from sqlmodel import Session, SQLModel
@@ -71,6 +71,8 @@ class Site(ExitStack):
 
             self.get_session = get_session
         elif mode == "async":
+            # Early releases of SQLAlchemy 2.0 give aiosqlite no pool unless they are asked to.
+            pool["poolclass"] = AsyncAdaptedQueuePool
             self.app_engine = self._engine(
                 create_async_engine, "sqlite+aiosqlite", "postgresql+asyncpg", **pool
             )

@@ -5,7 +5,7 @@ import time
 from functools import partial
 from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, StaticPool, create_engine, event, make_url
+from sqlalchemy import URL, Connection, Engine, QueuePool, StaticPool, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
@@ -49,7 +49,7 @@ def create_owned_engine(database: str | URL, settings: Settings, pool_size: int)
     if is_in_memory(url):
         # Share one connection, since each new one would get an empty database of its own.
         options["poolclass"] = StaticPool
-    else:
+    elif not is_sqlite or _is_pooled_by_default(url):
         options |= {"pool_size": pool_size, "max_overflow": 0, "pool_timeout": settings.pool_timeout}
     if is_sqlite:
         options["connect_args"] = {"check_same_thread": False, "timeout": settings.lock_timeout}
@@ -71,6 +71,12 @@ def create_owned_engine(database: str | URL, settings: Settings, pool_size: int)
         commands = _set_commands("SET", url, settings)
         event.listen(target, "connect", partial(_set_up_session, commands), insert=True)
     return engine
+
+
+def _is_pooled_by_default(url: URL) -> bool:
+    """Return whether SQLAlchemy keeps a pool for a URL. Its earlier releases keep none for aiosqlite."""
+    dialect: Any = url.get_dialect()
+    return issubclass(dialect.get_pool_class(url), QueuePool)
 
 
 def sync_engine_of(engine: Engine | AsyncEngine) -> Engine:
