@@ -10,16 +10,18 @@ from datetime import date, datetime, time
 from decimal import Decimal
 from enum import Enum
 from functools import lru_cache
-from operator import attrgetter
-from typing import Any, cast
+from typing import Any
 from uuid import UUID
 
 from pydantic import AfterValidator, BeforeValidator
 from sqlalchemy import Connection
-from sqlalchemy.orm import Session
+from sqlalchemy.events import ConnectionEvents, DialectEvents
+from sqlalchemy.orm import AttributeEvents, InstanceEvents, MapperEvents, Session, SessionEvents
 from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat import sqlalchemy_direct, sqlalchemy_events
+from fastapi_maniflex._compat.sqlalchemy_events import listener_test, was_listened_to
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
 from fastapi_maniflex.model.types.kinds import kind_of_annotation
@@ -28,16 +30,43 @@ from fastapi_maniflex.settings import Settings
 _PLAIN_TYPES = (bool, date, datetime, Decimal, float, int, str, time, UUID)
 _SESSION_METHODS = ("add", "flush", "get_bind", "commit")
 
-_session_listeners = attrgetter(*cast(Any, Session().dispatch)._event_names)
-_statement_listeners = attrgetter(
-    "before_execute", "after_execute", "before_cursor_execute", "after_cursor_execute"
+# The execution options that make no difference to how a statement is sent or its rows are read.
+_HARMLESS_OPTIONS = frozenset(
+    {"compiled_cache", "isolation_level", "logging_token", "postgresql_deferrable", "postgresql_readonly"}
 )
-_driver_listeners = attrgetter("do_execute", "do_execute_no_params", "do_setinputsizes", "handle_error")
-_row_listeners = attrgetter("before_insert", "after_insert", "before_update", "after_update")
-_instance_listeners = attrgetter("load", "refresh", "refresh_flush", "expire")
-_attribute_listeners = attrgetter("set", "init_scalar", "modified")
-# The live lists of the listeners that every new session inherits from its class.
-_CLASS_LISTENERS = [event.parent_listeners for event in _session_listeners(ModelSession().dispatch)]
+
+# Each test lists the events that a shortcut cannot affect. A listener for any other event, including one
+# that a later SQLAlchemy adds, turns the shortcut off.
+_has_session_listeners = listener_test(SessionEvents)
+_new_sessions_have_listeners = sqlalchemy_events.session_class_test(ModelSession)
+_has_statement_listeners = listener_test(
+    ConnectionEvents,
+    ignoring={
+        *("begin", "commit", "rollback", "savepoint", "release_savepoint", "rollback_savepoint"),
+        *("begin_twophase", "prepare_twophase", "commit_twophase", "rollback_twophase"),
+        *("engine_connect", "engine_disposed"),
+        *("set_connection_execution_options", "set_engine_execution_options"),
+    },
+)
+_has_driver_listeners = listener_test(DialectEvents, ignoring={"do_connect", "do_executemany"})
+_has_row_listeners = listener_test(
+    MapperEvents,
+    ignoring={
+        *("before_delete", "after_delete", "instrument_class", "after_mapper_constructed"),
+        *("before_configured", "after_configured", "before_mapper_configured", "mapper_configured"),
+    },
+)
+# `init` has a test of its own, because the ORM listens to it too.
+_has_instance_listeners = listener_test(
+    InstanceEvents, ignoring={"init", "first_init", "init_failure", "pickle", "unpickle"}
+)
+_has_attribute_listeners = listener_test(
+    AttributeEvents,
+    ignoring={
+        *("append", "append_wo_mutation", "bulk_replace", "remove"),
+        *("init_collection", "dispose_collection"),
+    },
+)
 
 
 def can_index_routes(settings: Settings) -> bool:
@@ -69,35 +98,40 @@ def can_skip_session(settings: Settings, session: Session | None) -> bool:
     if not settings.fast_paths:
         return False
     if session is None:
-        return not any(_CLASS_LISTENERS)
+        return not _new_sessions_have_listeners()
     cls = type(session)
     is_standard = cls in (Session, ModelSession) or (
         cls.execute in (Session.execute, ModelSession.execute)
         and all(getattr(cls, name) is getattr(Session, name) for name in _SESSION_METHODS)
     )
-    is_routed = getattr(session, "binds", None) or getattr(session, "_Session__binds", None) or getattr(session, "execution_options", None)
-    return (
-        is_standard and session._is_clean() and not (is_routed or any(_session_listeners(session.dispatch)))
+    return is_standard and not (
+        sqlalchemy_events.may_have_changes(session)
+        or sqlalchemy_events.may_route_statements(session)
+        or _has_session_listeners(session)
     )
 
 
 def can_run_directly(settings: Settings, connection: Connection) -> bool:
     """Return whether statements may go straight to the driver's cursor, past SQLAlchemy's execution."""
-    if not settings.fast_paths or connection._echo or "schema_translate_map" in connection._execution_options:
+    if not (settings.fast_paths and sqlalchemy_direct.is_available()):
         return False
-    if connection.dialect._has_events and any(_driver_listeners(connection.dialect.dispatch)):
+    options = connection.get_execution_options()
+    if sqlalchemy_events.may_log_statements(connection) or not _HARMLESS_OPTIONS.issuperset(options):
         return False
-    has_events = connection._has_events or connection.engine._has_events
-    return not (has_events and any(_statement_listeners(connection.dispatch)))
+    if was_listened_to(connection.dialect) and _has_driver_listeners(connection.dialect):
+        return False
+    has_events = was_listened_to(connection) or was_listened_to(connection.engine)
+    return not (has_events and _has_statement_listeners(connection))
 
 
 def can_autocommit_reads(settings: Settings, connection: Connection) -> bool:
     """Return whether a read on one of the library's own engines may go without BEGIN and ROLLBACK."""
-    if not settings.fast_paths or connection.dialect.driver != "psycopg" or connection._execution_options:
+    dialect = connection.dialect
+    if not settings.fast_paths or dialect.driver != "psycopg" or connection.get_execution_options():
         return False
     # A listener may run `SET LOCAL`, which needs a transaction. A pool listener may have begun one.
-    has_events = connection._has_events or connection.engine._has_events
-    if has_events or (connection.dialect._has_events and any(_driver_listeners(connection.dialect.dispatch))):
+    has_events = was_listened_to(connection) or was_listened_to(connection.engine)
+    if has_events or (was_listened_to(dialect) and _has_driver_listeners(dialect)):
         return False
     driver: Any = connection.connection.dbapi_connection
     return not (driver.autocommit or driver.pgconn.transaction_status)
@@ -105,15 +139,14 @@ def can_autocommit_reads(settings: Settings, connection: Connection) -> bool:
 
 def can_skip_orm(settings: Settings, model: ModelSpec) -> bool:
     """Return whether a row may be inserted or updated by a Core statement, without its ORM object."""
-    instance_events = model.mapper.class_manager.dispatch
+    mapper = model.mapper
     return (
         settings.fast_paths
         and _has_plain_mapping(model)
-        # The ORM has one `init` listener of its own.
-        and len(instance_events.init) <= 1
-        and not any(_instance_listeners(instance_events))
-        and not any(_row_listeners(model.mapper.dispatch))
-        and not any(any(_attribute_listeners(field.attribute.dispatch)) for field in model.fields.values())
+        and not sqlalchemy_events.may_have_init_listeners(mapper)
+        and not _has_instance_listeners(sqlalchemy_events.instance_event_target(mapper))
+        and not _has_row_listeners(mapper)
+        and not any(_has_attribute_listeners(field.attribute) for field in model.fields.values())
     )
 
 
@@ -133,8 +166,9 @@ def can_write_in_bulk(settings: Settings, model: ModelSpec, *, runs_code_per_row
 
     The caller also checks the session, with `can_skip_session`, once it has one.
     """
-    events = model.mapper.dispatch
-    has_delete_listeners = events.before_delete or events.after_delete
+    has_delete_listeners = any(
+        sqlalchemy_events.may_have_listener(model.mapper, name) for name in ("before_delete", "after_delete")
+    )
     return can_skip_orm(settings, model) and not (runs_code_per_row or has_delete_listeners)
 
 
@@ -158,15 +192,6 @@ def _has_plain_output(field: FieldSpec) -> bool:
     )
 
 
-def _needs_execution_context(default: Any) -> bool:
-    """Return whether a column's `default` or `onupdate` is a function that takes the execution context."""
-    if not getattr(default, "is_callable", False):
-        return False
-    # SQLAlchemy wraps a function that takes no argument in one of its own. `__wrapped__` cannot tell,
-    # because any decorator sets that.
-    return not getattr(default.arg, "__globals__", {}).get("__name__", "").startswith("sqlalchemy.")
-
-
 @lru_cache(maxsize=4096)
 def _has_plain_mapping(model: ModelSpec) -> bool:
     """Return whether a class and its table leave the ORM nothing to do but send the statement."""
@@ -180,8 +205,8 @@ def _has_plain_mapping(model: ModelSpec) -> bool:
         or not table.implicit_returning
         or any(not relationship.passive_updates for relationship in mapper.relationships)
         # Such a function reads parameters by column name, and ours have other names.
-        or any(map(_needs_execution_context, defaults))
-        or mapper.class_manager.original_init is not SQLModel.__init__
+        or any(map(sqlalchemy_events.may_need_execution_context, defaults))
+        or not sqlalchemy_events.has_constructor(mapper, SQLModel.__init__)
         or model.cls.__setattr__ is not SQLModel.__setattr__
         or model.cls.__pydantic_post_init__
     )

@@ -16,8 +16,8 @@ from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
 import anyio.to_thread
-from sqlalchemy.util.concurrency import await_only, in_greenlet
 
+from fastapi_maniflex._compat.sqlalchemy_greenlets import check_waiting, is_under_async_driver, wait_for
 from fastapi_maniflex.addresses import is_confidential, is_loopback
 from fastapi_maniflex.encryption.keys import DIGEST, KEY_BYTES, Key
 from fastapi_maniflex.errors import ConfigurationError, requires_extra
@@ -50,6 +50,7 @@ class VaultKeyProvider:
     ) -> None:
         with requires_extra("vault"):
             import httpx  # noqa: F401
+        check_waiting()
         self._address = (address or os.environ.get("VAULT_ADDR", "")).rstrip("/")
         if not is_confidential(self._address):
             raise ConfigurationError("VaultKeyProvider: give it an https address, or set VAULT_ADDR to one")
@@ -116,9 +117,9 @@ class VaultKeyProvider:
     def _post(self, path: str, body: dict[str, Any], read: Callable[[Any], T]) -> T:
         """Call a Transit endpoint, and return what `read` makes of the response's data."""
         send = partial(self._send, path, body)
-        if in_greenlet():
+        if is_under_async_driver():
             # Under an async driver, a column's conversions run on the event loop, which must not block.
-            status, content = await_only(anyio.to_thread.run_sync(send))
+            status, content = wait_for(anyio.to_thread.run_sync(send))
         else:
             status, content = send()
         try:

@@ -5,50 +5,10 @@ from collections.abc import Collection
 from typing import Any
 
 from sqlalchemy import ColumnClause, ScalarSelect, TextClause, select
-from sqlalchemy.dialects.postgresql.base import PGCompiler, PGDialect
 from sqlalchemy.exc import SQLAlchemyError
 
+from fastapi_maniflex._compat.sqlalchemy_queries import reads_of
 from fastapi_maniflex.model.spec import ModelSpec, Sources
-
-
-class _Tracer(PGCompiler):
-    """A compiler that records the tables, columns and raw SQL text in a statement.
-
-    The statement has to be compiled, because the ORM adds its joins only then.
-    """
-
-    def __init__(self, statement: Any) -> None:
-        self.tables: list[str] = []
-        self.columns: set[tuple[str, str]] = set()
-        self.texts: list[str] = []
-        super().__init__(PGDialect(), statement)  # type: ignore[no-untyped-call]
-
-    def visit_table(self, table: Any, **options: Any) -> Any:  # type: ignore[override]
-        self.tables.append(table.name.lower())
-        return super().visit_table(table, **options)  # type: ignore[no-untyped-call]
-
-    def visit_column(self, column: Any, **options: Any) -> Any:  # type: ignore[override]
-        for base in column.base_columns:
-            # The star in `count(*)` or `EXISTS (SELECT * ...)` reveals no column.
-            if isinstance(base, ColumnClause) and base.table is None and base.name != "*":
-                self.texts.append(str(base.name).lower())
-            elif isinstance(base, ColumnClause) and base.table is not None:
-                self.columns.add((base.table.description, base.name))
-        return super().visit_column(column, **options)
-
-    def visit_select(self, select_stmt: Any, **options: Any) -> Any:  # type: ignore[override]
-        has_star = any(getattr(column, "name", None) == "*" for column in select_stmt.selected_columns)
-        if has_star and options.get("asfrom", not self.stack):
-            self.texts.append("select *")
-        return super().visit_select(select_stmt, **options)  # type: ignore[no-untyped-call]
-
-    def visit_textclause(self, text: Any, **options: Any) -> Any:  # type: ignore[override]
-        self.texts.append(text.text.lower())
-        return super().visit_textclause(text, **options)  # type: ignore[no-untyped-call]
-
-    def visit_unsupported_compilation(self, element: Any, err: Any, **options: Any) -> Any:
-        # Only the app's own dialect can compile this element, so trace its children instead.
-        return " ".join(self.process(child, **options) for child in element.get_children())
 
 
 def trace_sources(models: Collection[ModelSpec], problems: list[str]) -> None:
@@ -88,7 +48,7 @@ def _trace(sources: Sources, sql: Any, models: list[ModelSpec], owner: ModelSpec
     If the SQL is a named expression, `owner` is the model that it belongs to.
     """
     try:
-        traced = _Tracer(sql if owner is None else select(sql).select_from(owner.mapper.local_table))
+        traced = reads_of(sql if owner is None else select(sql).select_from(owner.mapper.local_table))
     except SQLAlchemyError as error:
         return [f"its SQL cannot be compiled: {error}"]
     text = " ; ".join(traced.texts)

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from sqlalchemy import URL, Engine, NullPool, event
+from sqlalchemy import URL, Engine, event
 from sqlalchemy.ext.asyncio import AsyncEngine
 
+from fastapi_maniflex._compat import sqlalchemy_engines
 from fastapi_maniflex.db.connection.engines import create_owned_engine, is_in_memory, sync_engine_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.settings import Settings
@@ -24,6 +25,7 @@ class EngineRedirector:
         self, stack: ExitStack, new_database: Callable[[], AbstractContextManager[URL]], temporary: Path
     ) -> None:
         """Closing `stack` undoes every change. Tests may use SQLite files under `temporary` freely."""
+        sqlalchemy_engines.check_engines()
         self._stack = stack
         self._new_database = new_database
         self._temporary = temporary.resolve()
@@ -42,7 +44,7 @@ class EngineRedirector:
         if engine not in self._scratch_engines:
             # `execution_options()` returns a proxy that shares its parent engine's pool.
             names = ["url", "dialect"]
-            if (parent := getattr(engine, "_proxied", None)) is not None:
+            if (parent := sqlalchemy_engines.parent_engine(engine)) is not None:
                 scratch_engine = self.redirect(parent, settings)
             else:
                 scratch_engine = self._create_scratch_engine(engine, settings)
@@ -83,8 +85,8 @@ class EngineRedirector:
         if engine in self._scratch_engines:
             return
         root = engine
-        while hasattr(root, "_proxied"):
-            root = root._proxied
+        while (parent := sqlalchemy_engines.parent_engine(root)) is not None:
+            root = parent
         if root in self._scratch_engines:
             self.redirect(engine, Settings())
         elif (scratch := self._scratch_databases.get(_database_key(root))) is not None:
@@ -124,10 +126,7 @@ class EngineRedirector:
         scratch_engine = sync_engine_of(created)
         if dialect.is_async:
             # An async connection belongs to one event loop, and a test may run a loop besides the app's.
-            pool = scratch_engine.pool
-            scratch_engine.pool = NullPool(
-                pool._creator, dialect=scratch_engine.dialect, _dispatch=pool.dispatch
-            )
+            sqlalchemy_engines.stop_pooling(scratch_engine)
         _copy_customizations(engine, scratch_engine)
         self._stack.callback(lambda: scratch_engine.pool.dispose())
         return created
@@ -145,12 +144,11 @@ def _database_key(engine: Engine) -> Hashable:
 
 def _copy_customizations(engine: Engine, scratch_engine: Engine) -> None:
     """Copy the app's JSON serializers and connect listeners to the scratch engine."""
-    for name in "_json_serializer", "_json_deserializer":
-        setattr(scratch_engine.dialect, name, getattr(engine.dialect, name, None))
+    sqlalchemy_engines.copy_json_functions(engine.dialect, scratch_engine.dialect)
     # The app's connect listeners, such as one that adds a SQL function, are written for its own driver.
     if engine.driver != scratch_engine.driver:
         return
-    for listener in engine.pool.dispatch.connect:
+    for listener in sqlalchemy_engines.connect_listeners(engine):
         package = getattr(listener, "func", listener).__module__.partition(".")[0]
         if package not in ("sqlalchemy", "fastapi_maniflex"):
             event.listen(scratch_engine, "connect", listener)

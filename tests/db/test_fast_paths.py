@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from sqlalchemy import event
 from sqlmodel import Field, Session
 
-from fastapi_maniflex.db.connection.direct import DirectStatement
+from fastapi_maniflex._compat.sqlalchemy_direct import DirectStatement
 from tests.support.harness import Site, created, data, error, new_base
 
 

@@ -10,6 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlmodel import Session
 
 from fastapi_maniflex import fast_paths
+from fastapi_maniflex._compat.sqlalchemy_orm import check_sessions_and_joins
 from fastapi_maniflex.db.connection.engines import create_owned_engine, sync_engine_of
 from fastapi_maniflex.db.connection.executor import StatementCache
 from fastapi_maniflex.db.connection.queues import ConnectionQueues
@@ -31,6 +32,7 @@ class Database:
     def __init__(
         self, source: DatabaseSource | None, settings: Settings, replica_url: str | None = None
     ) -> None:
+        check_sessions_and_joins()
         self.settings = settings
         self.owns_engine = isinstance(source, str | URL)
         if isinstance(source, str | URL):

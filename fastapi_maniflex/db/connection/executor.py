@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
 from fastapi_maniflex import fast_paths
-from fastapi_maniflex.db.connection.direct import DirectStatement, run_on_aiosqlite
+from fastapi_maniflex._compat.sqlalchemy_direct import DirectStatement, run_text_on_aiosqlite
 from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.settings import Settings
 
@@ -83,9 +83,6 @@ class Executor:
     def run_text(self, sql: str) -> None:
         """Run SQL that has no parameters and no result."""
         if self._runs_directly and self.connection.dialect.driver == "aiosqlite":
-            try:
-                run_on_aiosqlite(self.connection, sql, ())
-            except BaseException as error:
-                self.connection._handle_dbapi_exception(error, sql, (), None, None)
+            run_text_on_aiosqlite(self.connection, sql)
         else:
             self.connection.exec_driver_sql(sql)

@@ -11,6 +11,7 @@ from collections import deque
 
 from sqlalchemy import Connection, Engine, NullPool, QueuePool
 
+from fastapi_maniflex._compat.sqlalchemy_orm import max_overflow
 from fastapi_maniflex.db.errors import timed_out, unavailable
 
 _UNPOOLED_CAPACITY = 40
@@ -84,7 +85,7 @@ class ConnectionQueues:
         wait_seconds = _DEFAULT_WAIT_SECONDS
         pool = bind.pool if isinstance(bind, Engine) else None
         if isinstance(pool, QueuePool):
-            overflow = getattr(pool, "_max_overflow", 0)
+            overflow = max_overflow(pool)
             self.capacity = _UNPOOLED_CAPACITY if overflow < 0 else pool.size() + overflow
             wait_seconds = pool.timeout()
         elif isinstance(pool, NullPool):

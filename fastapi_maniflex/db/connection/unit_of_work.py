@@ -13,11 +13,11 @@ from sqlalchemy import Connection, Engine, event
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError, StatementError, UnboundExecutionError
 from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession
 from sqlalchemy.orm import Mapper, Session, SessionTransaction
-from sqlalchemy.orm.session import SessionTransactionState
 from sqlmodel import Session as ModelSession
 from sqlmodel.ext.asyncio.session import AsyncSession as AsyncModelSession
 
 from fastapi_maniflex import fast_paths
+from fastapi_maniflex._compat.sqlalchemy_orm import has_committed, has_connection
 from fastapi_maniflex.db import errors
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
@@ -329,8 +329,7 @@ class UnitOfWork:
     def _has_checked_out(self) -> bool:
         session = self._sync_session()
         transaction = None if session is None else session.get_transaction()
-        # `session.add` begins a transaction without a connection, and nothing public tells the two apart.
-        return transaction is not None and bool(getattr(transaction, "_connections", True))
+        return transaction is not None and has_connection(transaction)
 
     async def _wait_for_connection(self) -> None:
         """Queue on the event loop until the pool can serve this unit without blocking a thread."""
@@ -423,6 +422,6 @@ def _commit_session(session: Session) -> None:
         session.commit()
     except DBAPIError as error:
         # A listener's own statement must not pass for a refusal of our write.
-        if transaction is not None and transaction._state is SessionTransactionState.COMMITTED:
+        if transaction is not None and has_committed(transaction):
             raise RuntimeError("A listener failed after the commit") from error
         raise

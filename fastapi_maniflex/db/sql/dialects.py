@@ -206,7 +206,6 @@ class UntypedValue(TypeDecorator[Any]):
 
     impl = NullType
     cache_ok = True
-    _isnull = False
 
 
 def _is_text(kind: Kind, sql_type: Any) -> bool:

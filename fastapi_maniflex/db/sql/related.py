@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from sqlalchemy import Select, orm, select
-from sqlalchemy.sql.util import ClauseAdapter
 
+from fastapi_maniflex._compat.sqlalchemy_orm import adapted_to
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.model.spec import ModelSpec, Relation
 
@@ -47,9 +47,9 @@ def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
             conditions = visibility.conditions(relation.link, AccessPath.LIST)
             visible = visible.select_from(relation.link.cls).where(*conditions)
         links = visible.subquery()
-        rows = rows.join(links, ClauseAdapter(links).traverse(prop.secondaryjoin))
+        rows = rows.join(links, adapted_to(links, prop.secondaryjoin))
         remote = [links.corresponding_column(column) for column in remote]
-        order = [ClauseAdapter(links).traverse(term) for term in order]
+        order = [adapted_to(links, term) for term in order]
     if remote:
         return RelatedRows(rows, remote, order)
 
@@ -59,7 +59,7 @@ def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
     if links is None:
         joined = orm.join(source, target.cls, getattr(source, relation.name)).onclause
     else:
-        joined = ClauseAdapter(source_table).traverse(ClauseAdapter(links).traverse(prop.primaryjoin))
+        joined = adapted_to(source_table, adapted_to(links, prop.primaryjoin))
     keys = [source_table.corresponding_column(field.column) for field in relation.local]
     return RelatedRows(rows.join(source_table, joined), keys, order)
 

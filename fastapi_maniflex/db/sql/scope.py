@@ -5,7 +5,16 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
-from sqlalchemy import ColumnElement, Grouping, TextClause, and_, bindparam, literal_column, select
+from sqlalchemy import (
+    ColumnClause,
+    ColumnElement,
+    Grouping,
+    TextClause,
+    and_,
+    bindparam,
+    literal_column,
+    select,
+)
 from sqlalchemy.orm import MANYTOONE
 from sqlalchemy.sql import visitors
 
@@ -148,7 +157,9 @@ UNSCOPED = Visibility(lambda model, path: EVERY_ROW)
 def stray_tables(condition: ColumnElement[bool], model: ModelSpec) -> list[str]:
     """Return the names of the other tables that a condition would add to a statement's FROM clause."""
     is_model_table = model.mapper.local_table.is_derived_from
-    return [table.description for table in condition._from_objects if not is_model_table(table._deannotate())]
+    return [
+        table.description for table in select(condition).columns_clause_froms if not is_model_table(table)
+    ]
 
 
 def parenthesized(sql: ColumnElement[Any]) -> ColumnElement[Any]:
@@ -157,7 +168,7 @@ def parenthesized(sql: ColumnElement[Any]) -> ColumnElement[Any]:
     SQLAlchemy does not parenthesize text, so an OR inside it would bypass the scope.
     """
     for part in visitors.iterate(sql):
-        if isinstance(part, TextClause) or getattr(part, "is_literal", False):
+        if isinstance(part, TextClause) or (isinstance(part, ColumnClause) and part.is_literal):
             return Grouping(sql)
     return sql
 

@@ -10,8 +10,9 @@ from sqlalchemy import CTE, CompoundSelect, ScalarSelect, Select, TextClause, co
 from sqlalchemy.exc import CompileError
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql import visitors
-from sqlalchemy.sql.expression import ColumnElement
+from sqlalchemy.sql.expression import ColumnElement, TextualSelect
 
+from fastapi_maniflex._compat.sqlalchemy_queries import with_leading_ctes
 from fastapi_maniflex.db.sql.dialects import Dialect
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.model.spec import ModelSpec, Sources
@@ -30,7 +31,11 @@ def scoped_expression(expression: Any, sources: Sources, visibility: Visibility)
     def replace(element: Any, **_: Any) -> Any:
         if not isinstance(element, ScalarSelect):
             return None
-        return _within_scope(element._ungroup().element, sources, visibility).scalar_subquery()
+        query: Any = element.element
+        # Look inside any parentheses.
+        while not isinstance(query, Select | CompoundSelect | TextualSelect):
+            query = query.element
+        return _within_scope(query, sources, visibility).scalar_subquery()
 
     return visitors.replacement_traverse(expression, {}, replace) if sources.models else expression
 
@@ -66,14 +71,8 @@ def _within_scope(query: Any, sources: Sources, visibility: Visibility) -> Any:
             shadows.append(_inline_cte(select(_ALL).select_from(visible).where(_NoSchemaTranslation()), name))
     if not shadows:
         return query
-    # The query's own CTEs would also go to the top and read the real tables, so nest them after the shadows.
-    ctes = [part for part in visitors.iterate(query) if isinstance(part, CTE) and not part.nesting]
-    restated = {cte._restates for cte in ctes}
-    used = [cte for cte in reversed(dict.fromkeys(ctes)) if cte not in restated and cte._cte_alias is None]
-    independent = [cte for cte in query._independent_ctes if cte not in used]
-    copy = query._generate()
-    copy._independent_ctes = copy._independent_ctes_opts = ()
-    return copy.add_cte(*shadows, *used, *independent, nest_here=True)
+    # The query's own CTEs must come after the shadows, or they would read the real tables.
+    return with_leading_ctes(query, shadows)
 
 
 def _inline_cte(rows: Select[Any], name: str | None) -> CTE:

@@ -8,6 +8,7 @@ from sqlalchemy import inspect, null, update
 from sqlalchemy.orm import ONETOMANY, Session
 from sqlalchemy.orm.attributes import flag_modified, set_attribute, set_committed_value
 
+from fastapi_maniflex._compat.sqlalchemy_orm import bare_instance
 from fastapi_maniflex.db.errors import still_referenced
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.input.gate import error_name
@@ -20,7 +21,7 @@ def new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
     config = model.cls.model_config
     if config.get("validate_assignment") or config.get("frozen") or model.mapper.validators:
         # The constructor would run the validators once for each field, and not say which field failed.
-        instance = model.mapper.class_manager.new_instance()
+        instance = bare_instance(model.mapper)
         assign(model, instance, columns)
     else:
         arguments = {model.fields[name].info.alias or name: value for name, value in columns.items()}

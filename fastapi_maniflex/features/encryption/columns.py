@@ -16,6 +16,7 @@ from sqlalchemy.orm import Mapper
 from sqlalchemy.sql import operators
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat.sqlalchemy_columns import replace_type
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.encryption.envelopes import PREFIX, Cipher
 from fastapi_maniflex.encryption.keys import EncryptionError
@@ -212,21 +213,11 @@ def encrypt_column(mapper: Mapper[Any], name: str, marker: Encrypted) -> Encrypt
     if (codec := codec_of(column)) is None:
         storage = ColumnCodec(column.type, bare_type(cls.model_fields[name].annotation))
         codec = EncryptedCodec(f"{cls.__name__}.{name}", column, marker.key, storage)
-        _replace_type(mapper, name, EncryptedType(codec, column.type))
+        replace_type(mapper, name, EncryptedType(codec, column.type))
         guard_column(column)
         if not event.contains(column.table, "after_create", _add_indexes):
             event.listen(column.table, "after_create", _add_indexes)
     return codec
-
-
-def _replace_type(mapper: Mapper[Any], name: str, sql_type: EncryptedType) -> None:
-    """Set the type on a mapped column and on SQLAlchemy's copies of it."""
-    # With `fields=`, the class may have been used already, and SQLAlchemy keeps copies of what it has used.
-    attribute = getattr(mapper.class_, name)
-    for column in (mapper.columns[name], attribute.expression, attribute.comparator.__clause_element__()):
-        column.type = sql_type
-        column.__dict__.pop("comparator", None)
-    mapper.base_mapper._compiled_cache.clear()
 
 
 def _add_indexes(table: Table, connection: Any, **_: Any) -> None:

@@ -11,11 +11,11 @@ from weakref import WeakKeyDictionary, WeakSet, ref
 
 from sqlalchemy import URL, Connection, Dialect, Engine
 
+from fastapi_maniflex._compat.sqlalchemy_columns import calling_instances
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.engines import is_in_memory, sync_engine_of
 from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.encryption.envelopes import Cipher
-from fastapi_maniflex.features.encryption.callers import calling_instances
 
 # The database that each engine leads to. None is one in memory, which no other engine can reach.
 _addresses: WeakKeyDictionary[Dialect, Hashable | None] = WeakKeyDictionary()

@@ -8,16 +8,15 @@ SQLAlchemy has no public way to read what a statement assigns, so `_verify_guard
 names used here still work before the first column relies on them.
 """
 
-from collections.abc import Iterator, Mapping
-from functools import cache
+from collections.abc import Iterator
 from typing import Any
 
-import sqlalchemy
 from sqlalchemy import (
     BindParameter,
     ClauseElement,
     Column,
     ColumnClause,
+    Dialect,
     Insert,
     Label,
     MetaData,
@@ -27,18 +26,21 @@ from sqlalchemy import (
     TypeDecorator,
     Update,
     func,
+    null,
     quoted_name,
     select,
 )
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.sql import visitors
-from sqlalchemy.sql.compiler import Compiled, SQLCompiler
 from sqlalchemy.types import NullType
 
+from fastapi_maniflex._compat.checks import startup_check
+from fastapi_maniflex._compat.sqlalchemy_columns import (
+    compile_plainly,
+    given_values,
+    selected_values,
+    watched_name_class,
+)
 from fastapi_maniflex.encryption.keys import EncryptionError
-from fastapi_maniflex.features.encryption.callers import calling_instances
-
-_UPSERT_CLAUSES = (postgresql.dml.OnConflictDoUpdate, sqlite.dml.OnConflictDoUpdate)
 
 
 class GuardedType(TypeDecorator[Any]):
@@ -48,21 +50,6 @@ class GuardedType(TypeDecorator[Any]):
     cache_ok = True
     # The model and the field, for error messages.
     label: str
-
-
-class _GuardedName(quoted_name):
-    """A column name that checks the statement being compiled whenever SQLAlchemy renders the name."""
-
-    __slots__ = ("_quote",)
-
-    @property
-    def quote(self) -> bool | None:
-        _check_statements_being_compiled()
-        return self._quote
-
-    @quote.setter
-    def quote(self, value: bool | None) -> None:
-        self._quote = value
 
 
 def guard_column(column: Column[Any]) -> None:
@@ -76,50 +63,43 @@ def _guard_name(column: Column[Any]) -> None:
     column.name = _GuardedName(column.name, quote)
 
 
-@cache
-def _verify_guard() -> None:
-    """Raise unless the guard refuses each form of statement on the installed SQLAlchemy."""
+@startup_check("SQLAlchemy", "keep plaintext out of an Encrypted column")
+def _verify_guard() -> bool:
+    """Return whether the guard refuses a SQL expression, and allows a value, in each form of statement."""
     column: Column[Any] = Column("secret", GuardedType())
     column.type.label = "probe.secret"  # type: ignore[attr-defined]
     table = Table("probe", MetaData(), column)
     _guard_name(column)
-    values = {"secret": func.upper("text")}
-    dialect_modules: list[Any] = [postgresql, sqlite]
-    for module in dialect_modules:
+    modules: list[Any] = [postgresql, sqlite]
+    for module in modules:
         dialect = module.dialect()
-        # The compiler is called directly, so that the app's `@compiles` rules never see these statements.
-        for statement in (
-            table.update().values(values),
-            table.insert().values(values),
-            table.insert().values([{"secret": None}, values]),
-            table.insert().from_select(["secret"], select(values["secret"])),
-            module.insert(table).on_conflict_do_update(index_elements=[column], set_=values),
-        ):
-            compiler = dialect.statement_compiler(dialect, None)
-            visit = compiler.visit_update if isinstance(statement, Update) else compiler.visit_insert
-            try:
-                visit(statement)
-            except EncryptionError:
-                continue
-            raise RuntimeError(
-                f"Encrypted cannot keep plaintext out of the database with SQLAlchemy "
-                f"{sqlalchemy.__version__}. Upgrade fastapi-maniflex, or install an earlier SQLAlchemy"
-            )
+        if not all(_is_refused(each, dialect) for each in _writes_of(func.upper("text"), table, module)):
+            return False
+        if any(_is_refused(each, dialect) for each in _writes_of(null(), table, module)):
+            return False
+    return True
 
 
-def _check_statements_being_compiled() -> None:
-    """Check each INSERT and UPDATE that the calling compiler is working on, if there is such a caller."""
-    compiler = next(calling_instances(Compiled), None)
-    if not isinstance(compiler, SQLCompiler):
-        return
-    # The stack has statements inside CTEs, and ORM statements with their attributes resolved to columns.
-    statements: list[Any] = [resource["selectable"] for resource in compiler.stack]
-    if not statements:
-        # A `@compiles` rule is rendering the statement without the compiler's own method.
-        statements.append(compiler.statement)
-    for statement in statements:
-        if isinstance(statement, Insert | Update):
-            _check_statement(statement)
+def _writes_of(value: Any, table: Table, module: Any) -> list[Insert | Update]:
+    """Return each form of statement that can assign a value to the column `secret`, in one dialect."""
+    values = {"secret": value}
+    return [
+        table.update().values(values),
+        table.update().ordered_values(("secret", value)),
+        table.insert().values(values),
+        table.insert().values([{"secret": None}, values]),
+        table.insert().values([(None,), (value,)]),
+        table.insert().from_select(["secret"], select(value)),
+        module.insert(table).on_conflict_do_update(index_elements=["secret"], set_=values),
+    ]
+
+
+def _is_refused(statement: Insert | Update, dialect: Dialect) -> bool:
+    try:
+        compile_plainly(statement, dialect)
+    except EncryptionError:
+        return True
+    return False
 
 
 def _check_statement(statement: Insert | Update) -> None:
@@ -132,33 +112,19 @@ def _check_statement(statement: Insert | Update) -> None:
             )
 
 
+_GuardedName = watched_name_class(_check_statement)
+
+
 def _assignments(statement: Any) -> Iterator[tuple[Any, Any]]:
     """Yield each column, or column key, with the value that the statement gives it.
 
     A parameter with no type is left out, because it takes its column's type. Inside a SELECT it does not.
     """
-    for target, value in _given_values(statement):
+    for target, value in given_values(statement):
         is_untyped_parameter = isinstance(value, BindParameter) and isinstance(value.type, NullType)
         if not is_untyped_parameter:
             yield target, value
-    if statement._select_names:
-        yield from zip(statement._select_names, statement.select.selected_columns, strict=False)
-
-
-def _given_values(statement: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield the assignments in VALUES, SET and ON CONFLICT DO UPDATE."""
-    if statement._values:
-        yield from statement._values.items()
-    for rows in statement._multi_values:
-        for row in rows:
-            if isinstance(row, Mapping):
-                yield from row.items()
-            else:
-                yield from zip(statement.table.c, row, strict=False)
-    # SQLite allows several ON CONFLICT clauses.
-    for clause in visitors.iterate(statement._post_values_clause):
-        if isinstance(clause, _UPSERT_CLAUSES):
-            yield from dict(clause.update_values_to_set).items()
+    yield from selected_values(statement)
 
 
 def _is_safe_to_store(value: Any) -> bool:

@@ -9,10 +9,12 @@ from decimal import Decimal
 from typing import Any
 
 from sqlalchemy import types
+from sqlalchemy.dialects import postgresql
 
 from fastapi_maniflex.model.types.codec import ColumnCodec
 from fastapi_maniflex.model.types.kinds import Kind
 
+_POSTGRESQL = postgresql.dialect()  # type: ignore[no-untyped-call]
 _EPOCH = datetime(1970, 1, 1)
 _FLOAT_DIGITS = 15
 _FLOAT_EXPONENT = 300
@@ -44,7 +46,8 @@ def check_storable(codec: ColumnCodec, value: Any, dialect: str) -> None:
     if codec.kind is Kind.TEXT and sql_type.length and len(value) > sql_type.length:
         raise ValueError(f"String should have at most {sql_type.length} characters")
     if codec.kind is Kind.INTEGER and dialect != "sqlite":
-        sql_type = getattr(sql_type, "_variant_mapping", {}).get(dialect, sql_type)
+        # The column may have another width there, through `with_variant`.
+        sql_type = sql_type.dialect_impl(_POSTGRESQL)
         if not isinstance(sql_type, types.BigInteger):
             _check_bits(value, 16 if isinstance(sql_type, types.SmallInteger) else 32)
     elif codec.kind is Kind.DECIMAL and sql_type.asdecimal:

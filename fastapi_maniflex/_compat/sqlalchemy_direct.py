@@ -1,18 +1,35 @@
 """A fast path: runs a cached statement on the driver's cursor, which skips most of a small query's cost.
 
-It relies on private names of SQLAlchemy's compiler. `fast_paths.can_run_directly` says when it is safe.
+SQLAlchemy does not publish how it converts a compiled statement's values, results and errors. The private
+names here are only for speed: unless `is_available()`, `fast_paths.can_run_directly` leaves them unused.
 """
 
+import logging
 from collections.abc import Mapping, Sequence
+from functools import cache
+from inspect import signature
 from typing import Any
 
-from sqlalchemy import ClauseElement, Connection, Dialect
+from sqlalchemy import (
+    ClauseElement,
+    Column,
+    Connection,
+    Dialect,
+    MetaData,
+    String,
+    Table,
+    TypeDecorator,
+    bindparam,
+)
+from sqlalchemy.dialects import sqlite
+
+logger = logging.getLogger("fastapi_maniflex")
 
 # The attribute of a statement that holds its `DirectStatement`, or None after its first use.
 _DIRECT = "_maniflex_direct"
 
 
-def run_on_aiosqlite(connection: Connection, text: str, values: Any) -> Sequence[Sequence[Any]]:
+def _run_on_aiosqlite(connection: Connection, text: str, values: Any) -> Sequence[Sequence[Any]]:
     """Run SQL with one call to aiosqlite's thread. A cursor takes four: open, execute, fetch and close."""
     adapter: Any = connection.connection.dbapi_connection
     try:
@@ -20,6 +37,14 @@ def run_on_aiosqlite(connection: Connection, text: str, values: Any) -> Sequence
     except Exception as error:
         adapter._handle_exception(error)
     return rows
+
+
+def run_text_on_aiosqlite(connection: Connection, sql: str) -> None:
+    """Run SQL that has no parameters and no result, and raise errors as SQLAlchemy would."""
+    try:
+        _run_on_aiosqlite(connection, sql, ())
+    except BaseException as error:
+        connection._handle_dbapi_exception(error, sql, (), None, None)
 
 
 class DirectStatement:
@@ -60,7 +85,7 @@ class DirectStatement:
         try:
             text, values = self._bind(parameters)
             if self._converters is not None and self.dialect.driver == "aiosqlite":
-                rows = run_on_aiosqlite(connection, text, values)
+                rows = _run_on_aiosqlite(connection, text, values)
             else:
                 cursor = connection.connection.cursor()
                 cursor.execute(text, values)
@@ -106,3 +131,51 @@ class DirectStatement:
         columns = zip(self._compiled._result_columns, description, strict=True)
         found = [column.type._cached_result_processor(self.dialect, seen[1]) for column, seen in columns]
         return [(position, convert) for position, convert in enumerate(found) if convert]
+
+
+@cache
+def is_available() -> bool:
+    """Return whether `DirectStatement` works with the installed SQLAlchemy."""
+    try:
+        signature(Connection._handle_dbapi_exception).bind("self", "error", "SQL", (), None, None)
+        signature(sqlite.aiosqlite.AsyncAdapt_aiosqlite_connection._handle_exception).bind("self", "error")
+        works = _converts_values("qmark") and _converts_values("named")
+    except Exception:
+        logger.debug("Statements cannot run directly with this SQLAlchemy", exc_info=True)
+        return False
+    return works
+
+
+def _converts_values(paramstyle: str) -> bool:
+    """Return whether defaults, lists and a column type's conversions all take effect."""
+
+    class Shouted(TypeDecorator[str]):
+        impl = String
+        cache_ok = True
+
+        def process_bind_param(self, value: Any, dialect: Dialect) -> Any:
+            return value.upper()
+
+        def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+            return value.lower()
+
+    # The space makes SQLAlchemy escape the parameter's name.
+    column = Column("a b", Shouted(), default="new", onupdate=lambda: "changed")
+    other = Column("other", Shouted())
+    table = Table("probe", MetaData(), column, other)
+    dialect = sqlite.dialect(paramstyle=paramstyle)
+    query = table.select().where(other.in_(bindparam("given", expanding=True)))
+    cases: list[tuple[Any, Any, list[str]]] = [
+        (table.insert().values(other=bindparam("given")), "x", ["NEW", "X"]),
+        (table.update().values(other=bindparam("given")), "x", ["CHANGED", "X"]),
+        (query, ["x", "y"], ["X", "Y"]),
+    ]
+    for statement, given, expected in cases:
+        direct = DirectStatement(statement, dialect)
+        text, values = direct._bind({"given": given})
+        if isinstance(values, dict):
+            values = [value for name, value in values.items() if f":{name}" in text]
+        if not direct.is_supported or sorted(values) != expected:
+            return False
+    converters = DirectStatement(query, dialect)._result_converters([("a b", None), ("other", None)])
+    return [(position, convert("X")) for position, convert in converters] == [(0, "x"), (1, "x")]
