@@ -20,6 +20,7 @@ from sqlalchemy.orm import Session
 from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat.pydantic import is_excluded_conditionally
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
 from fastapi_maniflex.model.types.kinds import kind_of_annotation
@@ -75,7 +76,11 @@ def can_skip_session(settings: Settings, session: Session | None) -> bool:
         cls.execute in (Session.execute, ModelSession.execute)
         and all(getattr(cls, name) is getattr(Session, name) for name in _SESSION_METHODS)
     )
-    is_routed = getattr(session, "binds", None) or getattr(session, "_Session__binds", None) or getattr(session, "execution_options", None)
+    is_routed = (
+        getattr(session, "binds", None)
+        or getattr(session, "_Session__binds", None)
+        or getattr(session, "execution_options", None)
+    )
     return (
         is_standard and session._is_clean() and not (is_routed or any(_session_listeners(session.dispatch)))
     )
@@ -153,7 +158,7 @@ def _has_plain_output(field: FieldSpec) -> bool:
     return (
         (python_type in _PLAIN_TYPES or is_subclass(python_type, Enum))
         and field.codec.kind is kind_of_annotation(python_type)
-        and field.info.exclude_if is None
+        and not is_excluded_conditionally(field.info)
         and all(isinstance(item, AfterValidator | BeforeValidator) for item in customizations)
     )
 
@@ -183,5 +188,5 @@ def _has_plain_mapping(model: ModelSpec) -> bool:
         or any(map(_needs_execution_context, defaults))
         or mapper.class_manager.original_init is not SQLModel.__init__
         or model.cls.__setattr__ is not SQLModel.__setattr__
-        or model.cls.__pydantic_post_init__
+        or model.cls.model_post_init is not SQLModel.model_post_init
     )

@@ -1,11 +1,21 @@
 """SQLModel's private names, and the differences between its versions."""
 
+from collections.abc import Collection
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from functools import cache
+from importlib.metadata import version
+from typing import Annotated, Any
 
-from sqlalchemy import DateTime, Dialect, Interval, TypeDecorator
+from pydantic.fields import FieldInfo
+from pydantic_core import PydanticUndefined
+from sqlalchemy import Column, DateTime, Dialect, Integer, Interval, TypeDecorator
+from sqlalchemy.orm import class_mapper, registry
 from sqlalchemy.types import TypeEngine
+from sqlmodel import Field, Relationship, SQLModel, main
 from sqlmodel.sql import sqltypes
+
+from fastapi_maniflex._compat.checks import startup_check
+from fastapi_maniflex.errors import ConfigurationError
 
 
 class _UTCDateTime(TypeDecorator[datetime]):
@@ -37,3 +47,101 @@ class _UTCDateTime(TypeDecorator[datetime]):
 
 # SQLModel's own type where it has one, so that a column is the same as one that SQLModel would make.
 UTCDateTime: type[TypeEngine[datetime]] = getattr(sqltypes, "UTCDateTime", _UTCDateTime)
+
+# Before 0.0.45, SQLModel gives a plain `datetime` field a column with no time zone.
+_PLAIN_DATETIME_IS_NAIVE = UTCDateTime is _UTCDateTime
+
+
+def has_naive_default_column(info: FieldInfo) -> bool:
+    """Return whether SQLModel chose a datetime field's column, in a version that chooses one with no zone."""
+    return _PLAIN_DATETIME_IS_NAIVE and not _declares_column_type(info)
+
+
+def _declares_column_type(info: FieldInfo) -> bool:
+    # SQLModel has no public way to read `Field`'s options. It keeps them on the field or in its metadata.
+    return any(
+        getattr(holder, option, PydanticUndefined) is not PydanticUndefined
+        for holder in (info, *info.metadata)
+        for option in ("sa_type", "sa_column")
+    )
+
+
+def column_type_for(annotation: Any) -> TypeEngine[Any]:
+    """Return the column type that SQLModel gives an annotation. Raise `ValueError` if it has none."""
+    info = FieldInfo.from_annotation(annotation)
+    # The only public way to this mapping is to declare a table.
+    sql_type = main.get_sqlalchemy_type(info)
+    instance: TypeEngine[Any] = sql_type() if isinstance(sql_type, type) else sql_type
+    if isinstance(instance, DateTime) and has_naive_default_column(info):
+        return UTCDateTime()
+    return instance
+
+
+def relationship_names(cls: type[SQLModel]) -> Collection[str]:
+    """Return the names of a class's relationships.
+
+    Asking the mapper would configure every mapper, before the app may have declared all of its classes.
+    """
+    return cls.__sqlmodel_relationships__.keys()
+
+
+def give_own_registry(cls: type[SQLModel]) -> None:
+    """Map a class that is being declared in a new registry. The public `registry=` makes a class abstract."""
+    cls._sa_registry = registry()
+
+
+@startup_check("sqlmodel", "read a model's columns and relationships")
+def _check_models() -> bool:
+    class Probe(SQLModel):
+        typed: datetime = Field(sa_type=DateTime)
+        with_column: datetime = Field(sa_column=Column(DateTime))
+        plain: datetime = Field()
+        related: Any = Relationship()
+
+    return (
+        list(relationship_names(Probe)) == ["related"]
+        and [_declares_column_type(info) for info in Probe.model_fields.values()] == [True, True, False]
+        and isinstance(column_type_for(int), Integer)
+        and isinstance(column_type_for(datetime), UTCDateTime)
+    )
+
+
+@startup_check("sqlmodel", "keep query models of the same name apart")
+def check_own_registry() -> bool:
+    shared = registry()
+
+    class Base(SQLModel, registry=shared):
+        def __init_subclass__(cls, **options: Any) -> None:
+            super().__init_subclass__(**options)
+            give_own_registry(cls)
+
+    class Probe(Base, table=True):
+        id: int = Field(primary_key=True)
+
+    used = class_mapper(Probe, configure=False).registry
+    used.dispose()
+    return used is not shared
+
+
+@cache
+def check_annotated_fields() -> None:
+    """Raise if SQLModel ignores the column options of a field whose type is `Annotated`.
+
+    SQLModel before 0.0.32 does so with pydantic 2.12 or later. A field with a marker would lose its primary
+    key, foreign key or unique constraint without a word.
+    """
+
+    class Probe(SQLModel):
+        marked: Annotated[int, "marker"] = Field(sa_type=Integer)
+
+    if not _declares_column_type(Probe.model_fields["marked"]):
+        raise ConfigurationError(
+            f"sqlmodel {version('sqlmodel')} ignores options such as primary_key and unique on an Annotated "
+            f"field with pydantic {version('pydantic')}. Install sqlmodel 0.0.32 or later"
+        )
+
+
+def check_sqlmodel() -> None:
+    """Raise unless what every model needs from this module works with the installed SQLModel."""
+    _check_models()
+    check_annotated_fields()

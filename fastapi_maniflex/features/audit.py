@@ -1,7 +1,9 @@
 """The audit log, which records who changed what."""
 
 import asyncio
+import json
 import logging
+import re
 from collections import deque
 from collections.abc import Callable, Collection
 from datetime import datetime
@@ -120,7 +122,7 @@ class AuditLog(ChangeListener):
         """Log the record, or queue it for the sink function."""
         if isinstance(self._sink, logging.Logger):
             # JSON escapes line breaks, so a value cannot forge a log line.
-            self._sink.info("%s", record.model_dump_json(ensure_ascii=True), extra={"audit": record})
+            self._sink.info("%s", _ascii_json(record), extra={"audit": record})
             return
         # One task sends all of a request's records, which keeps them in order.
         pending: deque[AuditRecord] = ctx.shared.notes.setdefault(self, deque())
@@ -138,3 +140,8 @@ class AuditLog(ChangeListener):
             except Exception:
                 ctx.logger.exception("The audit record of %s %r is lost", record.model, record.resource_id)
             pending.popleft()
+
+
+def _ascii_json(record: AuditRecord) -> str:
+    """Return a record as JSON in which every character outside ASCII is escaped."""
+    return re.sub(r"[^\x00-\x7f]+", lambda match: json.dumps(match[0])[1:-1], record.model_dump_json())

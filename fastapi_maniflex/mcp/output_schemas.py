@@ -6,6 +6,7 @@ A client rejects a result that does not match, so a schema must hold for every p
 from collections.abc import Collection
 from typing import Any
 
+from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.mcp.permissions import ToolPermission
 from fastapi_maniflex.mcp.schemas import (
     Schema,
@@ -90,7 +91,7 @@ def _loosen_record(model: ModelSpec, record: Schema) -> Schema:
     No field is required, because `select` and the field rules leave some out.
     """
     properties = record.get("properties", {})
-    if model.cls.__pydantic_decorators__.model_serializers:
+    if decorators_of(model.cls).model_serializers:
         retyped = properties.keys() - model.public_relations.keys()
     else:
         retyped = {model.fields[name].public_name for name in model.transforms}

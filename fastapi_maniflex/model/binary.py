@@ -4,6 +4,7 @@ import base64
 import binascii
 from typing import Any
 
+from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import metadata_of
 
@@ -12,8 +13,8 @@ def uses_base64(model: ModelSpec, field: FieldSpec) -> bool:
     """Return whether this is a `bytes` field for which the model declares no encoding or serializer."""
     if field.codec.python_type is not bytes or "ser_json_bytes" in model.cls.model_config:
         return False
-    serializers = model.cls.__pydantic_decorators__.field_serializers.values()
-    if any(field.name in serializer.info.fields for serializer in serializers):
+    serializers = decorators_of(model.cls).field_serializers.values()
+    if any(field.name in serializer.fields for serializer in serializers):
         return False
     encoders = ("EncodedBytes", "PlainSerializer", "WrapSerializer")
     metadata = (*field.info.metadata, *metadata_of(field.info.annotation))

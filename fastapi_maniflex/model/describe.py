@@ -9,11 +9,14 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pydantic import NaiveDatetime
 from pydantic.fields import FieldInfo
-from sqlalchemy import Column, inspect
+from sqlalchemy import Column, DateTime, inspect
 from sqlalchemy.orm import Mapper
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat.pydantic import check_pydantic, decorators_of
+from fastapi_maniflex._compat.sqlmodel import check_sqlmodel, has_naive_default_column
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.locales import translated_marker
 from fastapi_maniflex.model.markers import (
@@ -32,7 +35,7 @@ from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.query_models import describe_view
 from fastapi_maniflex.model.spec import AliasGenerator, FieldSpec, ModelSpec, SearchIndex
 from fastapi_maniflex.model.types.annotations import bare_type, is_subclass, metadata_of, return_type
-from fastapi_maniflex.model.types.codec import ColumnCodec
+from fastapi_maniflex.model.types.codec import ColumnCodec, read_as_aware
 from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
 from fastapi_maniflex.model.types.members import nested_members
 
@@ -59,6 +62,7 @@ def describe(
     if mapper is None:
         name = getattr(cls, "__name__", repr(cls))
         raise ConfigurationError(f"{name} is not a table: register a SQLModel class declared with table=True")
+    _check_dependencies(cls)
     field_names = {*cls.model_fields, *cls.model_computed_fields}
     for name in extra.keys() - field_names:
         problems.append(f"{cls.__name__}: fields= names no field {name!r}; {hint(name, field_names)}")
@@ -114,6 +118,17 @@ def describe(
     model.view = describe_view(model, problems)
     model.search = _search_index(model, problems)
     return model
+
+
+def _check_dependencies(cls: type[SQLModel]) -> None:
+    """Raise if the class cannot be served correctly with the installed pydantic and SQLModel."""
+    check_pydantic()
+    check_sqlmodel()
+    # This raises for a kind of decorator that the library does not know.
+    decorators_of(cls)
+    for info in cls.model_fields.values():
+        for nested, _, _ in nested_members(info.annotation):
+            decorators_of(nested)
 
 
 def _collect_markers(metadata: Sequence[Any], extra: Any, problems: list[str]) -> tuple[Marker, ...]:
@@ -174,8 +189,7 @@ def _describe_field(
         info=info,
         column=column,
         attribute=getattr(mapper.class_, name),
-        # An encrypted column takes the values of the type that it was declared with.
-        codec=ColumnCodec(getattr(column.type, "declared_type", column.type), bare_type(info.annotation)),
+        codec=_codec_for(column, info),
         markers=markers,
         is_key=is_key,
         readable=not (has(Hidden, WriteOnly) or info.exclude),
@@ -187,6 +201,17 @@ def _describe_field(
         required=not (has_default or database_default),
         translated=translated_marker(markers),
     )
+
+
+def _codec_for(column: Column[Any], info: FieldInfo) -> ColumnCodec:
+    """Return the codec for a field. A plain `datetime` has aware values with every version of SQLModel."""
+    # An encrypted column takes the values of the type that it was declared with.
+    sql_type = getattr(column.type, "declared_type", column.type)
+    if isinstance(sql_type, DateTime) and has_naive_default_column(info):
+        metadata = [*info.metadata, *metadata_of(info.annotation)]
+        if not any(NaiveDatetime in (item, type(item)) for item in metadata):
+            read_as_aware(sql_type)
+    return ColumnCodec(sql_type, bare_type(info.annotation))
 
 
 def _input_names(

@@ -3,13 +3,14 @@
 import secrets
 import time
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 from uuid import UUID
 
 from sqlalchemy import Boolean, Index, Table, event, false, text
 from sqlalchemy.orm import declared_attr
 from sqlmodel import Field, SQLModel
 
+from fastapi_maniflex._compat.sqlmodel import UTCDateTime, check_annotated_fields
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.markers import DeletionMark, Filterable, ReadOnly, Sortable
 from fastapi_maniflex.model.naming import plural_name, truncate_identifier
@@ -30,10 +31,17 @@ class Model(SQLModel):
     """Adds a time-ordered UUID key, two timestamps and a plural table name."""
 
     id: Annotated[UUID, ReadOnly, Filterable, Sortable] = Field(default_factory=uuid7, primary_key=True)
-    created_at: Annotated[datetime, ReadOnly, Filterable, Sortable] = Field(default_factory=utc_now)
-    updated_at: Annotated[datetime, ReadOnly, Filterable, Sortable] = Field(
-        default_factory=utc_now, sa_column_kwargs={"onupdate": utc_now}
+    created_at: Annotated[datetime, ReadOnly, Filterable, Sortable] = Field(
+        default_factory=utc_now, sa_type=UTCDateTime
     )
+    updated_at: Annotated[datetime, ReadOnly, Filterable, Sortable] = Field(
+        default_factory=utc_now, sa_type=UTCDateTime, sa_column_kwargs={"onupdate": utc_now}
+    )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # Otherwise SQLAlchemy would report only that the table has no primary key.
+        check_annotated_fields()
+        super().__init_subclass__(**options)
 
     # A type checker that saw this would refuse a subclass's `__tablename__ = "..."`.
     if not TYPE_CHECKING:
@@ -46,7 +54,9 @@ class Model(SQLModel):
 class SoftDelete(SQLModel):
     """DELETE records the time in `deleted_at` and keeps the row."""
 
-    deleted_at: Annotated[datetime | None, DeletionMark, Filterable, Sortable] = None
+    deleted_at: Annotated[datetime | None, DeletionMark, Filterable, Sortable] = Field(
+        default=None, sa_type=UTCDateTime
+    )
 
 
 class SoftDeleteFlag(SQLModel):

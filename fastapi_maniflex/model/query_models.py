@@ -8,6 +8,7 @@ from sqlalchemy.orm import declared_attr, registry
 from sqlalchemy.sql.expression import TextualSelect
 from sqlmodel import Field, SQLModel
 
+from fastapi_maniflex._compat.sqlmodel import check_own_registry, give_own_registry, relationship_names
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec, QuerySource, Sources
 from fastapi_maniflex.model.types.annotations import parts_of
@@ -24,7 +25,7 @@ class QueryModel(SQLModel, registry=registry()):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # Each class has its own registry, so that two apps in one process may use the same class name.
-        cls._sa_registry = registry()
+        give_own_registry(cls)
 
     @declared_attr  # type: ignore[arg-type]
     def __tablename__(cls) -> str:
@@ -43,6 +44,7 @@ def describe_view(model: ModelSpec, problems: list[str]) -> QuerySource | None:
     """Return the `QuerySource` of a query model, or None for a table. Add what is wrong to `problems`."""
     if not issubclass(model.cls, QueryModel):
         return None
+    check_own_registry()
     for field in model.key:
         # Unlike a table's primary key, the key of a GROUP BY row may be null.
         field.column.nullable = NoneType in parts_of(field.info.annotation)
@@ -60,7 +62,7 @@ def describe_view(model: ModelSpec, problems: list[str]) -> QuerySource | None:
     elif not isinstance(query, TextClause | TextualSelect):
         problems.append(f"{model.name}: a QueryModel needs __query__. Set it to a select() or to SQL text")
         query = text("")
-    if model.cls.__sqlmodel_relationships__:
+    if relationship_names(model.cls):
         problems.append(f"{model.name}: a query model cannot have relationships. Join in its query instead")
     return QuerySource(query, Sources(unscoped=model.cls.__unscoped__))
 

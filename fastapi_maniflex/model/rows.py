@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from typing import Any
 
-from pydantic_core import PydanticUndefined
 from sqlalchemy.orm import make_transient_to_detached
 
+from fastapi_maniflex._compat.pydantic import set_private_defaults
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 
 
@@ -97,14 +97,8 @@ def unsaved_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
     """Build a model instance that is in no session. Like a loaded one, it skips `__init__` and validation."""
     instance = model.mapper.class_manager.new_instance()
     instance.__dict__.update({name: values[name] for name in model.fields if name in values})
-    instance.__pydantic_fields_set__.update(model.fields.keys() & values.keys())
-    if private := model.cls.__private_attributes__:
-        defaults = {
-            name: attribute.get_default(call_default_factory=True, validated_data=instance.__dict__)
-            for name, attribute in private.items()
-        }
-        initial = {name: value for name, value in defaults.items() if value is not PydanticUndefined}
-        object.__setattr__(instance, "__pydantic_private__", initial)
+    instance.model_fields_set.update(model.fields.keys() & values.keys())
+    set_private_defaults(instance)
     return instance
 
 

@@ -11,6 +11,7 @@ from sqlalchemy import Column, ColumnElement, FromClause
 from sqlalchemy.orm import Mapper, RelationshipProperty
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model.locales import LocaleMode, LocaleRules, Translated
 from fastapi_maniflex.model.markers import Marker
 from fastapi_maniflex.model.types.codec import ColumnCodec
@@ -232,7 +233,7 @@ class ModelSpec:
     @cached_property
     def runs_code_on_output(self) -> bool:
         """Whether the class's own code sees the row while it is serialized, and so may read any field."""
-        declared = self.cls.__pydantic_decorators__
+        declared = decorators_of(self.cls)
         return bool(declared.computed_fields or declared.field_serializers or declared.model_serializers)
 
     def fields_on(self, columns: Iterable[ColumnElement[Any]]) -> tuple[FieldSpec, ...]:

@@ -4,8 +4,8 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 from sqlalchemy import Column, types
-from sqlmodel.main import get_sqlalchemy_type
 
+from fastapi_maniflex._compat.sqlmodel import column_type_for
 from fastapi_maniflex.model.markers import Filterable, Marker, Sortable
 from fastapi_maniflex.model.spec import FieldSpec, Sources
 from fastapi_maniflex.model.types.annotations import bare_type
@@ -23,8 +23,7 @@ def column_type(annotation: Any, inferred: types.TypeEngine[Any] = types.NULLTYP
     if kind not in (Kind.OTHER, Kind.DECIMAL) and kind is kind_of_column(unwrap(inferred)[0]):
         return inferred
     try:
-        sql_type = get_sqlalchemy_type(FieldInfo.from_annotation(annotation))
-        declared: types.TypeEngine[Any] = types.to_instance(sql_type)
+        declared = column_type_for(annotation)
     except (ValueError, TypeError):
         if isinstance(inferred, types.NullType):
             raise ValueError(f"{annotation!r} has no SQL type") from None

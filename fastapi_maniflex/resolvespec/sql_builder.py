@@ -251,7 +251,7 @@ class ClientSqlBuilder:
             raise invalid_sql("AGE is allowed as in EXTRACT(YEAR FROM AGE(born_on))")
         source = node.expressions[0] if is_age else node
         term = self._typed(self._node(source), "EXTRACT", Kind.DATE, Kind.DATETIME)
-        moment = self.dialect.in_utc(term.sql) if term.field.codec.aware else term.sql
+        moment = self.dialect.in_utc(term.sql) if term.field.codec.column_is_aware else term.sql
         parts = {name: cast(extract(name.lower(), moment), BigInteger) for name in _DATE_PARTS}
         if not is_age:
             return parts[part]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.features.nested.items import is_many_to_one
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
@@ -93,9 +94,7 @@ def reject_unknown_keys(catalog: Catalog, model: ModelSpec, data: Any) -> None:
     known = (resource.gate.known_keys - hidden) | resource.extensions.extra_keys
     # This includes relationships to models that are not registered.
     relations = {
-        alias
-        for name in model.cls.__sqlmodel_relationships__
-        for alias in (name, model.alias_generator(name))
+        alias for name in relationship_names(model.cls) for alias in (name, model.alias_generator(name))
     }
     for row in _rows(data):
         for name, value in row.items():

@@ -4,7 +4,9 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from fastapi import params
+from pydantic import BaseModel
 
+from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation
 from fastapi_maniflex.model.types.annotations import metadata_of
@@ -118,8 +120,8 @@ def unfillable_fields(
         Operation.CREATE not in registration.operations
         or any(hook.applies_to(Operation.CREATE) for hook in hooks)
         or any(getattr(registration.steps, step) in overridden for step in _CAN_FILL_A_FIELD)
-        or model.cls.__pydantic_decorators__.model_validators
-        or model.cls.__pydantic_post_init__
+        or decorators_of(model.cls).model_validators
+        or model.cls.model_post_init is not BaseModel.model_post_init
         or model.mapper.dispatch.before_insert
     ):
         return

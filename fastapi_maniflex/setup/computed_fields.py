@@ -7,6 +7,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from pydantic import PydanticUserError
 
+from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.model.locales import Translated
 from fastapi_maniflex.model.markers import Marker, as_marker
 from fastapi_maniflex.model.output.serializer import json_dumper
@@ -71,7 +72,7 @@ def name_problems(model: ModelSpec, name: str) -> list[str]:
     """Return the problem with a new field's name, if it is invalid or already taken."""
     if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
         return ["that is not usable as a field's name. Write one like 'word_count'"]
-    relationships = model.cls.__sqlmodel_relationships__
+    relationships = relationship_names(model.cls)
     attributes = {*model.fields, *model.computed, *model.computed_functions, *relationships}
     aliases = {
         *model.public_fields,

@@ -16,6 +16,7 @@ from sqlalchemy.types import TypeDecorator
 from sqlmodel import Field
 
 from fastapi_maniflex import Filterable
+from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from tests.support.harness import Site, bad_fields, column, created, data, error, new_base
 
 Base = new_base()
@@ -60,8 +61,9 @@ class Sample(Base, table=True):
     money: Decimal | None = Field(default=None, max_digits=20, decimal_places=4)
     ratio: Decimal | None = None
     moment: datetime | None = None
-    aware: AwareDatetime | None = None
-    naive: NaiveDatetime | None = None
+    # SQLModel before 0.0.45 has no column for these two, and these are the ones that it has had since.
+    aware: AwareDatetime | None = Field(default=None, sa_type=UTCDateTime)
+    naive: NaiveDatetime | None = Field(default=None, sa_type=DateTime)
     zoned: datetime | None = Field(default=None, sa_type=DateTime(timezone=True))
     unzoned: datetime | None = Field(default=None, sa_type=DateTime())
     day: date | None = None

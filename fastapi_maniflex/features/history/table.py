@@ -10,6 +10,7 @@ from sqlalchemy import JSON, Column, Index, Table, bindparam, func, insert, sele
 from sqlalchemy.orm import registry
 from sqlmodel import Field, SQLModel
 
+from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.model.describe import describe
@@ -31,7 +32,7 @@ class _HistoryColumns(SQLModel):
     version: Annotated[int, Filterable, Sortable]
     operation: Annotated[str, Filterable]
     actor_id: Annotated[str | None, Filterable] = None
-    timestamp: Annotated[datetime, Filterable, Sortable]
+    timestamp: Annotated[datetime, Filterable, Sortable] = Field(sa_type=UTCDateTime)
     request_id: Annotated[str | None, Filterable] = None
     diff: dict[str, Any] = Field(sa_type=_JSON)
     snapshot: dict[str, Any] | None = Field(default=None, sa_type=_JSON)

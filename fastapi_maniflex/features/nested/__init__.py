@@ -6,6 +6,7 @@ from typing import Any
 
 from starlette.exceptions import HTTPException
 
+from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.db.write.orm import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
@@ -33,7 +34,7 @@ class NestedWrites(Feature):
         self._must_match_a_model = bool(relations)
 
     def _applies_to(self, model: ModelSpec) -> bool:
-        return all(name in model.cls.__sqlmodel_relationships__ for name in self._names)
+        return all(name in relationship_names(model.cls) for name in self._names)
 
     def _install(self, registration: Registration) -> None:
         registration.checks.append(self._problems)

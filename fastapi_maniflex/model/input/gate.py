@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import AliasPath
 from pydantic_core import PydanticUndefined
 
+from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.errors import ApiError, field_details, validation_failed
 from fastapi_maniflex.model.input.secrets import ConcealedFields, SecretRoundTrip
 from fastapi_maniflex.model.input.validation import RowValidator, to_storable
@@ -47,8 +48,8 @@ class WriteGate:
             *model.computed_names().values(),
             *model.public_fields,
             *model.companions(),
-            *model.cls.__sqlmodel_relationships__,
-            *map(model.alias_generator, model.cls.__sqlmodel_relationships__),
+            *relationship_names(model.cls),
+            *map(model.alias_generator, relationship_names(model.cls)),
         }
         accepted = self.writable.keys() - set(stripped)
         self._accepted = {alias: field for alias, field in by_alias.items() if field.name in accepted}

@@ -9,7 +9,7 @@ from copy import deepcopy
 from functools import cached_property
 from typing import Any
 
-from pydantic import RootModel
+from pydantic import RootModel, SecretStr, TypeAdapter
 
 from fastapi_maniflex.model.output.serializer import Serializer
 from fastapi_maniflex.model.rows import Row
@@ -18,7 +18,7 @@ from fastapi_maniflex.model.types.json_values import stored_json
 from fastapi_maniflex.model.types.members import SECRETS, has_secret, members_of
 
 # What pydantic shows for a secret.
-_MASK = "**********"
+_MASK = TypeAdapter(SecretStr).dump_python(SecretStr("secret"), mode="json")
 
 Values = Mapping[str, Any]
 # Returns the names of a model's fields that the caller may not read.

@@ -9,7 +9,6 @@ from typing import Any
 
 from pydantic import (
     AwareDatetime,
-    BaseModel,
     BeforeValidator,
     NaiveDatetime,
     TypeAdapter,
@@ -96,7 +95,7 @@ class RowValidator:
                 write.kept[name] = deepcopy(stored[name]) if field.codec.is_mutable else stored[name]
         by_alias = {self._aliases.get(name, name): value for name, value in {**write.kept, **values}.items()}
         try:
-            row: BaseModel = self._schema.__pydantic_validator__.validate_python(by_alias, context=write)
+            row = self._schema.model_validate(by_alias, context=write)
         except ValidationError as error:
             raise validation_failed(_problems(error)) from None
         return row.__dict__

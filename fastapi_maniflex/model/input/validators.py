@@ -8,24 +8,25 @@ from typing import Any
 import pydantic
 from pydantic import BaseModel, ValidationInfo, field_validator, model_validator
 
+from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model.rows import unsaved_instance
 from fastapi_maniflex.model.spec import ModelSpec
 
 
 def copied_validators(model: ModelSpec) -> dict[str, Any]:
     """Return the class's validators as members for the schema. Each stays bound to the original class."""
-    decorators = model.cls.__pydantic_decorators__
+    decorators = decorators_of(model.cls)
     members: dict[str, Any] = {}
     for name, on_field in decorators.field_validators.items():
-        decorate = field_validator(*on_field.info.fields, mode=on_field.info.mode, check_fields=False)
-        members[name] = decorate(staticmethod(on_field.func))
+        decorate = field_validator(*on_field.fields, check_fields=False, **on_field.options)
+        members[name] = decorate(staticmethod(on_field.function))
     for name, on_row in decorators.model_validators.items():
-        if on_row.info.mode == "after":
-            members[name] = model_validator(mode="after")(_adapt_after(model, on_row.func))
-        elif on_row.info.mode == "wrap":
-            members[name] = model_validator(mode="wrap")(staticmethod(_adapt_wrap(model, on_row.func)))
+        if on_row.options["mode"] == "after":
+            members[name] = model_validator(mode="after")(_adapt_after(model, on_row.function))
+        elif on_row.options["mode"] == "wrap":
+            members[name] = model_validator(mode="wrap")(staticmethod(_adapt_wrap(model, on_row.function)))
         else:
-            members[name] = model_validator(mode=on_row.info.mode)(staticmethod(on_row.func))
+            members[name] = model_validator(mode=on_row.options["mode"])(staticmethod(on_row.function))
     if decorators.validators or decorators.root_validators:
         members |= _old_style_validators(model)
     return {f"check_{name}": member for name, member in members.items()}
@@ -33,16 +34,20 @@ def copied_validators(model: ModelSpec) -> dict[str, Any]:
 
 def _old_style_validators(model: ModelSpec) -> dict[str, Any]:
     """Return copies of the class's pydantic 1 style `validator`s and `root_validator`s."""
-    decorators = model.cls.__pydantic_decorators__
+    decorators = decorators_of(model.cls)
     members: dict[str, Any] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         for name, old in decorators.validators.items():
-            options = {"each_item": old.info.each_item, "always": old.info.always, "check_fields": False}
-            decorate = pydantic.validator(*old.info.fields, pre=old.info.mode == "before", **options)
+            options = {
+                "each_item": old.options["each_item"],
+                "always": old.options["always"],
+                "check_fields": False,
+            }
+            decorate = pydantic.validator(*old.fields, pre=old.options["mode"] == "before", **options)
             members[name] = decorate(staticmethod(getattr(model.cls, name)))
         for name, root in decorators.root_validators.items():
-            is_pre: Any = root.info.mode == "before"
+            is_pre: Any = root.options["mode"] == "before"
             decorate_root = pydantic.root_validator(pre=is_pre, skip_on_failure=True)
             members[name] = decorate_root(staticmethod(getattr(model.cls, name)))
     return members
@@ -52,9 +57,9 @@ def cross_checked_fields(model: ModelSpec) -> set[str]:
     """Return the fields that have a validator which can compare them with others, through `info.data`."""
     return {
         name
-        for validator in model.cls.__pydantic_decorators__.field_validators.values()
-        if validator.info.mode == "after" and _takes_arguments(validator.func, 2)
-        for name in validator.info.fields
+        for validator in decorators_of(model.cls).field_validators.values()
+        if validator.options["mode"] == "after" and _takes_arguments(validator.function, 2)
+        for name in validator.fields
         if name in model.fields
     }
 
@@ -100,5 +105,5 @@ class _ValidatedRow(BaseModel):
 def _table_instance(model: ModelSpec, row: BaseModel, info: ValidationInfo) -> Any:
     """Build a table class instance from a validated row. Only the fields that were sent count as set."""
     instance = unsaved_instance(model, row.__dict__)
-    instance.__pydantic_fields_set__.intersection_update(info.context.sent)  # type: ignore[union-attr]
+    instance.model_fields_set.intersection_update(info.context.sent)  # type: ignore[union-attr]
     return instance

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel, Field, WithJsonSchema, field_serializer
 from pydantic_core import PydanticUndefined
 
+from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.input.schemas import build_schema, default_options, field_definition
@@ -142,9 +143,7 @@ def _schema_extra(field: FieldSpec, **keywords: Any) -> dict[str, Any]:
 def _serializers(model: ModelSpec) -> dict[str, Any]:
     """Copy the class's field serializers, whose return types are the fields' types in a response."""
     members = {}
-    for name, serializer in model.cls.__pydantic_decorators__.field_serializers.items():
-        info = serializer.info
-        options: Any = {"mode": info.mode, "return_type": info.return_type, "when_used": info.when_used}
-        decorate: Any = field_serializer(*info.fields, check_fields=False, **options)
-        members[name] = decorate(serializer.func)
+    for name, serializer in decorators_of(model.cls).field_serializers.items():
+        decorate: Any = field_serializer(*serializer.fields, check_fields=False, **serializer.options)
+        members[name] = decorate(serializer.function)
     return members

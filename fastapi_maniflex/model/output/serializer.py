@@ -6,9 +6,10 @@ from functools import partial
 from itertools import repeat
 from typing import Any
 
-from pydantic import BaseModel, TypeAdapter
+from pydantic import TypeAdapter
 from pydantic_core import to_jsonable_python
 
+from fastapi_maniflex._compat.pydantic import bare_instance, decorators_of, serializer_of
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.locales import LocalePreference, resolve_translation, translations_in
 from fastapi_maniflex.model.rows import Row, detached_instance
@@ -127,7 +128,7 @@ class Serializer:
         if self._masking:
             rows = [self._parse_json_fields(row) for row in rows]
         dumped_names = [name for name in names if name not in self._base64]
-        if self.model.cls.__pydantic_decorators__.model_serializers and selected is not None:
+        if selected is not None and decorators_of(self.model.cls).model_serializers:
             # A model serializer expects a whole row, so the selection is applied to its result.
             keys = {self._public[name] for name in names}
             whole_rows = self._dump_declared(rows, None, concealed)
@@ -161,9 +162,7 @@ class Serializer:
     def _dump_values(self, row: Row, names: list[str]) -> Json:
         """Serialize a row of a class that runs no code of its own on output."""
         # None of the app's code will see this object, so it needs none of the ORM's state.
-        instance = BaseModel.__new__(self.model.cls)
-        object.__setattr__(instance, "__dict__", {name: row[name] for name in names if name in row})
-        object.__setattr__(instance, "__pydantic_extra__", None)
+        instance = bare_instance(self.model.cls, {name: row[name] for name in names if name in row})
         return self._to_json(instance, None)
 
     def _dump_instance(self, row: Row, wanted: list[str]) -> Json:
@@ -194,7 +193,7 @@ class Serializer:
         return self._to_json(instance, names - failing)
 
     def _to_json(self, instance: Any, include: set[str] | None) -> Json:
-        json: Json = self.model.cls.__pydantic_serializer__.to_python(
+        json: Json = serializer_of(self.model.cls).to_python(
             instance, mode="json", include=include, by_alias=True, warnings=False
         )
         if self._renamed:

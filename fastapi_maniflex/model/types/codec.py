@@ -6,15 +6,24 @@ from decimal import Decimal
 from enum import Enum, Flag
 from functools import cache, cached_property
 from typing import Any
+from weakref import WeakSet
 
 from pydantic import ConfigDict, NaiveDatetime, SecretBytes, SecretStr, TypeAdapter, ValidationError
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 from sqlalchemy import types
 
+from fastapi_maniflex._compat.pydantic import schema_may_mask
 from fastapi_maniflex.model.types.annotations import is_plain_json, is_subclass
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, stored_json
 from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
-from fastapi_maniflex.model.types.members import may_mask
+
+# Kept by type and not by field, because an expression such as `max(column)` shares its column's type.
+_READ_AS_AWARE: WeakSet[types.TypeEngine[Any]] = WeakSet()
+
+
+def read_as_aware(sql_type: types.TypeEngine[Any]) -> None:
+    """Give the values of one column's type the UTC zone, although the column stores them without it."""
+    _READ_AS_AWARE.add(sql_type)
 
 
 @cache
@@ -43,10 +52,12 @@ class ColumnCodec:
             self.kind = Kind.OTHER
         else:
             self.kind = Kind.ENUM if self.enum else self.column_kind
+        # Whether the column binds times with a zone, and whether the field's values have one.
         if self.has_custom_type:
-            self.aware = python_type is not NaiveDatetime
+            self.column_is_aware = python_type is not NaiveDatetime
         else:
-            self.aware = bool(getattr(self.sql_type, "timezone", False))
+            self.column_is_aware = bool(getattr(self.sql_type, "timezone", False))
+        self.aware = self.column_is_aware or sql_type in _READ_AS_AWARE
         self.is_mutable = self.kind in (Kind.JSON, Kind.ARRAY, Kind.OTHER)
         self._annotated_kind = annotated_kind
         self._is_plain_json = is_plain_json(python_type)
@@ -90,7 +101,7 @@ class ColumnCodec:
         if type(value) is not PYTHON_TYPES[kind]:
             value = _adapter_for(kind).validate_python(value)
         if kind is Kind.DATETIME:
-            return in_utc(value, aware=self.aware)
+            return in_utc(value, aware=self.column_is_aware)
         if kind is Kind.UUID and not self.sql_type.as_uuid:
             return str(value)
         return value
@@ -101,7 +112,9 @@ class ColumnCodec:
         if self.kind not in (Kind.JSON, Kind.ARRAY) or self.has_custom_type or self._is_plain_json:
             return False
         # With `defer_build`, there is no schema yet.
-        return self._adapter.rebuild(raise_errors=False) is False or may_mask(self._adapter.core_schema)
+        return self._adapter.rebuild(raise_errors=False) is False or schema_may_mask(
+            self._adapter.core_schema
+        )
 
     @cached_property
     def item(self) -> "ColumnCodec":

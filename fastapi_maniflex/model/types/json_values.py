@@ -14,11 +14,11 @@ from typing import Annotated, Any
 from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, ValidationError
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 
+from fastapi_maniflex._compat.pydantic import class_may_mask, declared_fields, validator_of
 from fastapi_maniflex.model.types.members import (
     SECRETS,
     has_annotated_serializer,
     has_serializer,
-    may_mask,
     members_of,
 )
 
@@ -119,10 +119,10 @@ def _mismatches(instance: Any, json: Any) -> dict[str, bool]:
     """
     cls: Any = type(instance)
     members = members_of(cls)
-    if not hasattr(cls, "__pydantic_validator__"):
+    if (validator := validator_of(cls)) is None:
         return {}
     try:
-        reloaded = cls.__pydantic_validator__.validate_python(deepcopy(json))
+        reloaded = validator.validate_python(deepcopy(json))
     except ValidationError as error:
         keys = [problem["loc"][0] for problem in error.errors() if problem["loc"]]
         names = [name for name, info in members.items() if name in keys or info.validation_alias in keys]
@@ -160,14 +160,14 @@ def _adapter_of(cls: Any, name: str) -> TypeAdapter[Any] | None:
 
 @lru_cache(maxsize=1024)
 def _class_may_mask(cls: Any) -> bool:
-    return may_mask(getattr(cls, "__pydantic_core_schema__", None))
+    return class_may_mask(cls)
 
 
 def _dump_may_hide(value: Any) -> bool:
     """Return whether an ordinary dump of the value could hide a part of it."""
     if isinstance(value, (Mapping, *_SEQUENCES)):
         return any(map(_dump_may_hide, value.values() if isinstance(value, Mapping) else value))
-    if is_dataclass(value) and not hasattr(value, "__pydantic_fields__"):
+    if is_dataclass(value) and declared_fields(type(value)) is None:
         # The enclosing class may give a plain dataclass's fields aliases, which only its own dump applies.
         return any(_dump_may_hide(getattr(value, name)) for name in members_of(type(value)))
     return isinstance(value, (BaseModel, *SECRETS)) or is_dataclass(value)

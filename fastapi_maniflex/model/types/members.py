@@ -11,6 +11,7 @@ from typing import Any, get_origin, get_type_hints
 from pydantic import PlainSerializer, Secret, SecretBytes, SecretStr, WrapSerializer
 from pydantic.fields import FieldInfo
 
+from fastapi_maniflex._compat.pydantic import declared_fields, decorators_of, is_excluded_conditionally
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of, parts_of
 
 SECRETS = (Secret, SecretBytes, SecretStr)
@@ -18,7 +19,7 @@ SECRETS = (Secret, SecretBytes, SecretStr)
 
 def members_of(cls: Any) -> Mapping[str, FieldInfo]:
     """Return the members of a pydantic model, dataclass or typed dict by name. Other classes have none."""
-    declared: Mapping[str, FieldInfo] | None = getattr(cls, "__pydantic_fields__", None)
+    declared = declared_fields(cls)
     return _plain_members(cls) if declared is None else declared
 
 
@@ -58,9 +59,8 @@ def has_serializer(cls: Any, name: str | None = None, info: FieldInfo | None = N
     """Return whether the app's own code serializes the class, or the one field that is given."""
     if info is not None and has_annotated_serializer(info):
         return True
-    if (decorators := getattr(cls, "__pydantic_decorators__", None)) is None:
-        return False
-    names = {field for decorator in decorators.field_serializers.values() for field in decorator.info.fields}
+    decorators = decorators_of(cls)
+    names = {field for decorator in decorators.field_serializers.values() for field in decorator.fields}
     return bool(decorators.model_serializers or (name and {name, "*"} & names))
 
 
@@ -77,24 +77,8 @@ def has_secret(annotation: Any) -> bool:
 def masks_member(cls: Any, name: str, info: FieldInfo) -> bool:
     """Return whether a response may show less of this member than it holds."""
     return bool(
-        info.exclude or info.exclude_if or has_serializer(cls, name, info) or is_secret(info.annotation)
+        info.exclude
+        or is_excluded_conditionally(info)
+        or has_serializer(cls, name, info)
+        or is_secret(info.annotation)
     )
-
-
-def may_mask(schema: Any) -> bool:
-    """Return whether a response may show less than the whole of a value with this pydantic core schema.
-
-    Only the core schema reflects every way to declare a serializer.
-    """
-    if isinstance(schema, list | tuple):
-        return any(map(may_mask, schema))
-    if not isinstance(schema, dict):
-        return False
-    serializer = schema.get("serialization")
-    if isinstance(serializer, dict) and (function := serializer.get("function")):
-        # Apart from secrets, pydantic's own serializers (for URLs, paths and so on) show the whole value.
-        is_builtin = (getattr(function, "__module__", None) or "").startswith("pydantic.")
-        if not is_builtin or "secret" in getattr(function, "__qualname__", "").lower():
-            return True
-    is_excluded = schema.get("serialization_exclude") or schema.get("serialization_exclude_if")
-    return bool(is_excluded) or any(map(may_mask, schema.values()))

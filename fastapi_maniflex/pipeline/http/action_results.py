@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, RootModel, TypeAdapter
 
+from fastapi_maniflex._compat.pydantic import decorators_of, is_excluded_conditionally
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.columns import reached_by_selection
 from fastapi_maniflex.model.rows import Row, detached_instance, key_of
@@ -109,7 +110,7 @@ def _has_all_keys(cls: type, keys: Set[str]) -> bool:
     """Return whether these keys include all that a class dumps, or all that one of its bases does."""
     return not has_serializer(cls) and any(
         all(
-            (info.serialization_alias or name) in keys or info.exclude or info.exclude_if
+            (info.serialization_alias or name) in keys or info.exclude or is_excluded_conditionally(info)
             for name, info in members.items()
         )
         for members in map(members_of, cls.__mro__)
@@ -125,8 +126,8 @@ def _members(value: Any) -> dict[Any, Any]:
         return dict(enumerate(value))
     cls = type(value)
     keys = {name: info.serialization_alias or name for name, info in members_of(cls).items()}
-    if declared := getattr(cls, "__pydantic_decorators__", None):
-        keys |= {name: each.info.alias or name for name, each in declared.computed_fields.items()}
+    for name, computed in decorators_of(cls).computed_fields.items():
+        keys[name] = computed.options["alias"] or name
     extra = value.model_extra if isinstance(value, BaseModel) else None
     return {key: getattr(value, name, None) for name, key in keys.items()} | (extra or {})
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field, create_model
 from sqlalchemy.orm import MANYTOONE
 
+from fastapi_maniflex._compat.pydantic_json_schema import check_stand_ins, stand_in_type
 from fastapi_maniflex.model.output.openapi_models import (
     body_schema,
     key_definitions,
@@ -15,7 +16,6 @@ from fastapi_maniflex.model.output.openapi_models import (
 )
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.pipeline.state.catalog import Catalog
-from fastapi_maniflex.routing.internals.json_schema import stand_in_schema
 
 _TRUNCATED: Any = Field(default_factory=list, description="The includes that have more rows than are shown.")
 
@@ -65,9 +65,8 @@ class ManiflexPageMeta(BaseModel):
 
 def lazy_schema(name: str, build: Callable[[], type[BaseModel]]) -> Any:
     """Return a type that stands in for a pydantic model, which is built only if its schema is needed."""
-    built = cache(build)
-    core_schema = classmethod(lambda cls, source, handler: stand_in_schema(built))
-    return type(name, (), {"__get_pydantic_core_schema__": core_schema})
+    check_stand_ins()
+    return stand_in_type(name, cache(build))
 
 
 class ResourceSchemas:
