@@ -21,6 +21,7 @@ from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat import sqlalchemy_direct, sqlalchemy_events
+from fastapi_maniflex._compat.pydantic import is_excluded_conditionally
 from fastapi_maniflex._compat.sqlalchemy_events import listener_test, was_listened_to
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
@@ -187,7 +188,7 @@ def _has_plain_output(field: FieldSpec) -> bool:
     return (
         (python_type in _PLAIN_TYPES or is_subclass(python_type, Enum))
         and field.codec.kind is kind_of_annotation(python_type)
-        and field.info.exclude_if is None
+        and not is_excluded_conditionally(field.info)
         and all(isinstance(item, AfterValidator | BeforeValidator) for item in customizations)
     )
 
@@ -208,5 +209,5 @@ def _has_plain_mapping(model: ModelSpec) -> bool:
         or any(map(sqlalchemy_events.may_need_execution_context, defaults))
         or not sqlalchemy_events.has_constructor(mapper, SQLModel.__init__)
         or model.cls.__setattr__ is not SQLModel.__setattr__
-        or model.cls.__pydantic_post_init__
+        or model.cls.model_post_init is not SQLModel.model_post_init
     )
