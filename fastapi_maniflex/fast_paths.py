@@ -21,6 +21,7 @@ from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat import sqlalchemy_direct, sqlalchemy_events
+from fastapi_maniflex._compat.fastapi.probes import route_index_works
 from fastapi_maniflex._compat.pydantic import is_excluded_conditionally
 from fastapi_maniflex._compat.sqlalchemy_events import listener_test, was_listened_to
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -72,7 +73,7 @@ _has_attribute_listeners = listener_test(
 
 def can_index_routes(settings: Settings) -> bool:
     """Return whether a route may be found through an index of paths, instead of by trying each one."""
-    return settings.fast_paths
+    return settings.fast_paths and route_index_works()
 
 
 def can_skip_step_dependencies(

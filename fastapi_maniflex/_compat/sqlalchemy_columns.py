@@ -22,7 +22,7 @@ from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.types import TypeEngine
 
 from fastapi_maniflex._compat.checks import startup_check
-from fastapi_maniflex._compat.sqlalchemy_orm import needed_to
+from fastapi_maniflex._compat.required import required
 
 T = TypeVar("T")
 
@@ -113,7 +113,7 @@ def replace_type(mapper: Mapper[Any], name: str, sql_type: TypeEngine[Any]) -> N
     _check_retyping()
     # The class may have been used already, and SQLAlchemy keeps copies of what it has used.
     attribute = getattr(mapper.class_, name)
-    with needed_to("encrypt a column"):
+    with required("SQLAlchemy", "encrypt a column"):
         for column in (mapper.columns[name], attribute.expression, attribute.comparator.__clause_element__()):
             _set_type(column, sql_type)
         # The statements that the ORM has compiled for flushes would go on using the old type.

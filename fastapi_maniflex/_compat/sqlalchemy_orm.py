@@ -1,22 +1,12 @@
 """Reads the state of SQLAlchemy's sessions, pools and mappers. Ordinary requests rely on all of it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from sqlalchemy import FromClause, QueuePool, column, table
 from sqlalchemy.orm import Mapper, RelationshipProperty, Session, SessionTransaction
 
-from fastapi_maniflex._compat.checks import startup_check, unsupported
-
-
-@contextmanager
-def needed_to(feature: str) -> Iterator[None]:
-    """Report a missing name inside the block as a feature that the installed SQLAlchemy cannot support."""
-    try:
-        yield
-    except (AttributeError, ImportError) as error:
-        raise unsupported("SQLAlchemy", feature) from error
+from fastapi_maniflex._compat.checks import startup_check
+from fastapi_maniflex._compat.required import required
 
 
 def has_connection(transaction: SessionTransaction) -> bool:
@@ -103,7 +93,7 @@ def bare_instance(mapper: Mapper[Any]) -> Any:
 
 def check_mapper(mapper: Mapper[Any]) -> None:
     """Raise unless `bare_instance` can be used for a class. No object is made, since an app could notice."""
-    with needed_to("create ORM objects"):
+    with required("SQLAlchemy", "create ORM objects"):
         mapper.class_manager.new_instance  # noqa: B018
 
 
@@ -117,7 +107,7 @@ class LinkColumns(NamedTuple):
 def link_columns(relationship: RelationshipProperty[Any]) -> LinkColumns:
     """Return the columns of each side of a link table. Start-up calls this for each such relationship."""
     # `local_remote_pairs` mixes the two sides, which cannot be told apart if a model links to itself.
-    with needed_to("follow a many-to-many relationship"):
+    with required("SQLAlchemy", "follow a many-to-many relationship"):
         return LinkColumns(
             list(relationship.synchronize_pairs), list(relationship.secondary_synchronize_pairs or ())
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 from starlette.exceptions import HTTPException
 
+from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.db.write.orm import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
@@ -92,7 +93,7 @@ def _is_writable(relation: Relation) -> bool:
         return False
     if relation.link_table is None:
         return bool(relation.target.fields_on(relation.remote))
-    return bool(relation.target.fields_on(column for column, _ in prop.secondary_synchronize_pairs or ()))
+    return bool(relation.target.fields_on(column for column, _ in link_columns(prop).target))
 
 
 async def extract_nested(ctx: OperationContext) -> None:
