@@ -5,6 +5,7 @@ from typing import Any
 
 from sqlalchemy import delete, insert, select, update
 
+from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.sql.related import reached_by_relations, related_rows
 from fastapi_maniflex.db.sql.scope import Visibility, is_live
@@ -24,7 +25,7 @@ class LinkTable:
     @property
     def target_columns(self) -> list[tuple[Any, Any]]:
         """Pairs of a target column and the link table's column that refers to it."""
-        return list(self.relation.property.secondary_synchronize_pairs or ())
+        return link_columns(self.relation.property).target
 
     def columns_for(self, target_key: Key) -> dict[Any, Any]:
         """Return the column values of the link to one target row."""
