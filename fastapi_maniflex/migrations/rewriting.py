@@ -107,8 +107,11 @@ def _add_cast(change: ops.AlterColumnOp) -> None:
         return
     old, new = (unwrap(sql_type)[0] for sql_type in (change.existing_type, change.modify_type))
     to_enum = isinstance(new, types.Enum) and new.native_enum
-    if to_enum or (not isinstance(new, types.String) and kind_of_column(old) is not kind_of_column(new)):
-        dialect = postgresql.dialect()  # type: ignore[no-untyped-call]
-        quoted = dialect.identifier_preparer.quote(change.column_name)
+    dialect = postgresql.dialect()  # type: ignore[no-untyped-call]
+    quoted = dialect.identifier_preparer.quote(change.column_name)
+    if isinstance(old, types.DateTime) and isinstance(new, types.DateTime) and old.timezone != new.timezone:
+        # A column with no zone holds UTC. PostgreSQL would take it to be in the session's zone.
+        change.kw["postgresql_using"] = f"{quoted} AT TIME ZONE 'UTC'"
+    elif to_enum or (not isinstance(new, types.String) and kind_of_column(old) is not kind_of_column(new)):
         via_text = "::text" if isinstance(old, types.String) else ""
         change.kw["postgresql_using"] = f"{quoted}{via_text}::{new.compile(dialect)}"

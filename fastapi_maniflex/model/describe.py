@@ -9,14 +9,13 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pydantic import NaiveDatetime
 from pydantic.fields import FieldInfo
-from sqlalchemy import Column, DateTime, inspect
+from sqlalchemy import Column, inspect
 from sqlalchemy.orm import Mapper
 from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat.pydantic import check_pydantic, decorators_of
-from fastapi_maniflex._compat.sqlmodel import check_sqlmodel, has_naive_default_column
+from fastapi_maniflex._compat.sqlmodel import check_sqlmodel
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.locales import translated_marker
 from fastapi_maniflex.model.markers import (
@@ -34,8 +33,8 @@ from fastapi_maniflex.model.markers import (
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.query_models import describe_view
 from fastapi_maniflex.model.spec import AliasGenerator, FieldSpec, ModelSpec, SearchIndex
-from fastapi_maniflex.model.types.annotations import bare_type, is_subclass, metadata_of, return_type
-from fastapi_maniflex.model.types.codec import ColumnCodec, read_as_aware
+from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of, return_type
+from fastapi_maniflex.model.types.codec import field_codec
 from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
 from fastapi_maniflex.model.types.members import nested_members
 
@@ -189,7 +188,8 @@ def _describe_field(
         info=info,
         column=column,
         attribute=getattr(mapper.class_, name),
-        codec=_codec_for(column, info),
+        # An encrypted column takes the values of the type that it was declared with.
+        codec=field_codec(getattr(column.type, "declared_type", column.type), info),
         markers=markers,
         is_key=is_key,
         readable=not (has(Hidden, WriteOnly) or info.exclude),
@@ -201,17 +201,6 @@ def _describe_field(
         required=not (has_default or database_default),
         translated=translated_marker(markers),
     )
-
-
-def _codec_for(column: Column[Any], info: FieldInfo) -> ColumnCodec:
-    """Return the codec for a field. A plain `datetime` has aware values with every version of SQLModel."""
-    # An encrypted column takes the values of the type that it was declared with.
-    sql_type = getattr(column.type, "declared_type", column.type)
-    if isinstance(sql_type, DateTime) and has_naive_default_column(info):
-        metadata = [*info.metadata, *metadata_of(info.annotation)]
-        if not any(NaiveDatetime in (item, type(item)) for item in metadata):
-            read_as_aware(sql_type)
-    return ColumnCodec(sql_type, bare_type(info.annotation))
 
 
 def _input_names(

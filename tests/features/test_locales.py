@@ -14,6 +14,7 @@ from fastapi_maniflex import (
     Translated,
 )
 from tests.support.harness import bad_fields, column, created, data, error, new_base
+from tests.support.versions import LocaleStringWithField
 
 Base = new_base()
 FINANCE = {"en": "Finance", "ar": "مالية"}
@@ -25,7 +26,9 @@ class Team(Base, table=True):
     motto: Annotated[LocaleString | None, Translated(mode="resolve", default="fr")] = Field(
         default=None, sa_type=JSON
     )
-    about: Annotated[LocaleString, Translated(mode="dynamic")] = Field(default_factory=dict, sa_type=JSON)
+    about: Annotated[LocaleStringWithField, Translated(mode="dynamic")] = Field(
+        default_factory=dict, sa_type=JSON
+    )
 
 
 class Member(Base, table=True):

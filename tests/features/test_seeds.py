@@ -18,7 +18,6 @@ from fastapi_maniflex import (
     ForbiddenValues,
     HasRole,
     Limits,
-    LocaleString,
     ReadOnly,
     Seed,
     SetField,
@@ -29,6 +28,7 @@ from fastapi_maniflex import (
 )
 from fastapi_maniflex.auth import HashField, Passwords
 from tests.support.harness import Site, by_headers, column, created, new_base
+from tests.support.versions import LocaleStringWithField
 
 Base = new_base()
 
@@ -60,7 +60,7 @@ class Account(Base, table=True):
 
 class Country(Base, table=True):
     id: int | None = Field(default=None, primary_key=True)
-    name: Annotated[LocaleString, ReadOnly] = Field(default={}, sa_type=JSON)
+    name: Annotated[LocaleStringWithField, ReadOnly] = Field(default={}, sa_type=JSON)
 
 
 class Team(Base, table=True):

@@ -23,7 +23,6 @@ from fastapi_maniflex import (
     HasRole,
     Hidden,
     Idempotency,
-    LocaleString,
     NestedWrites,
     Principal,
     Public,
@@ -39,6 +38,7 @@ from fastapi_maniflex.auth import APIKeyAuth
 from fastapi_maniflex.mcp import McpTools, mcp_router
 from tests.support.harness import new_base, running
 from tests.support.mcp_client import Agent
+from tests.support.versions import LocaleStringWithField
 
 Base = new_base()
 KEYS = APIKeyAuth({"ann": Principal(user_id="ann"), "boss": Principal(user_id="bo", roles=["boss"])})
@@ -75,7 +75,7 @@ class Post(Keyed, table=True):
 class Phrase(Base, table=True):
     code: str = Field(primary_key=True)
     locale: str = Field(primary_key=True)
-    text: LocaleString = Field(sa_type=JSON)
+    text: LocaleStringWithField = Field(sa_type=JSON)
 
 
 class Shop(Keyed, table=True):

@@ -17,7 +17,6 @@ from fastapi_maniflex import (
     History,
     Import,
     Locales,
-    LocaleString,
     NestedWrites,
     Public,
     ReadOnly,
@@ -36,6 +35,7 @@ from fastapi_maniflex.storage import LocalStorage
 from tests.support.admin_app import submit
 from tests.support.harness import bad_fields, column, created, data, error, new_base
 from tests.support.mcp_client import Agent
+from tests.support.versions import LocaleStringWithField
 
 Base, Other = new_base(), new_base()
 
@@ -50,7 +50,7 @@ class Order(Base, table=True):
     id: int | None = Field(default=None, primary_key=True)
     buyer_name: Annotated[str, Filterable, Sortable]
     post_code: str = Field(default="", alias="zip_code")
-    gift_note: LocaleString = Field(default_factory=dict, sa_type=JSON)
+    gift_note: LocaleStringWithField = Field(default_factory=dict, sa_type=JSON)
     order_lines: list[OrderLine] = Relationship()
 
     @computed_field
@@ -127,7 +127,7 @@ class Parcel(Other, table=True):
         default_factory=utc_now, sa_column_kwargs={"onupdate": utc_now}
     )
     sent_to: Annotated[str, Filterable, Sortable, Searchable] = Field(unique=True)
-    gift_note: LocaleString = Field(default_factory=dict, sa_type=JSON)
+    gift_note: LocaleStringWithField = Field(default_factory=dict, sa_type=JSON)
     label_scan: Annotated[str | None, Upload] = None
     home_depot_id: int | None = Field(default=None, foreign_key="depot.id")
     home_depot: Depot | None = Relationship()

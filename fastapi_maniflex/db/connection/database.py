@@ -14,6 +14,7 @@ from fastapi_maniflex.db.connection.engines import create_owned_engine, sync_eng
 from fastapi_maniflex.db.connection.executor import StatementCache
 from fastapi_maniflex.db.connection.queues import ConnectionQueues
 from fastapi_maniflex.db.connection.threads import DatabaseThreads
+from fastapi_maniflex.db.connection.time_zones import TimeZoneGuard
 from fastapi_maniflex.db.schema import ExtraSchema
 from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.errors import ConfigurationError
@@ -43,6 +44,7 @@ class Database:
         self.threads = DatabaseThreads()
         self.statements = StatementCache()
         self.models_by_table: dict[str, ModelSpec] = {}
+        self.time_zones = TimeZoneGuard(self.models_by_table)
         # Called with the engine behind the app's own session, whenever a request uses one.
         self.on_session: list[Callable[[Engine], None]] = []
         self._queues: WeakKeyDictionary[Engine | Connection, ConnectionQueues] = WeakKeyDictionary()
@@ -61,6 +63,7 @@ class Database:
     def forget_engines(self) -> None:
         """Drop the cached statements and queues, after the engines have been pointed at another database."""
         self.statements = StatementCache()
+        self.time_zones = TimeZoneGuard(self.models_by_table)
         self._queues.clear()
 
     async def connect(self, work: Callable[[Connection], T], engine: Engine | AsyncEngine | None = None) -> T:

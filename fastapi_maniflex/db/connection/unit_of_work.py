@@ -371,6 +371,8 @@ class UnitOfWork:
             if sql := db.dialect.begin_write_sql(connection, self._isolation):
                 db.run_text(sql)
             self._write_begun = True
+        if self._borrowed or not database.owns_engine:
+            database.time_zones.protect(connection)
         if self._deadline is not None:
             self._timed_driver = self._deadline.watch(connection)
         return db

@@ -23,8 +23,8 @@ from fastapi_maniflex.features.encryption.ownership import KeyOwner, possible_ow
 from fastapi_maniflex.features.encryption.statements import GuardedType, guard_column
 from fastapi_maniflex.features.encryption.uniqueness import create_indexes, digest_expression, unique_sets
 from fastapi_maniflex.model.markers import Encrypted
-from fastapi_maniflex.model.types.annotations import bare_type, metadata_of
-from fastapi_maniflex.model.types.codec import ColumnCodec, without_padding
+from fastapi_maniflex.model.types.annotations import metadata_of
+from fastapi_maniflex.model.types.codec import ColumnCodec, field_codec, in_utc, without_padding
 from fastapi_maniflex.model.types.kinds import Kind
 
 _EQUALITY = (operators.eq, operators.ne, operators.in_op, operators.not_in_op)
@@ -99,6 +99,9 @@ class EncryptedCodec:
             if scale is None:
                 return f"{without_padding(value):f}"
             return f"{value:.{scale}f}"
+        if isinstance(value, datetime):
+            # The text must not depend on which column SQLModel would have chosen for the field.
+            value = in_utc(value, aware=self.storage.aware)
         plain = to_jsonable_python(value)
         if isinstance(plain, str) and self.storage.kind is not Kind.JSON:
             return plain
@@ -210,7 +213,7 @@ def encrypt_column(mapper: Mapper[Any], name: str, marker: Encrypted) -> Encrypt
     column = mapper.columns[name]
     cls = mapper.class_
     if (codec := codec_of(column)) is None:
-        storage = ColumnCodec(column.type, bare_type(cls.model_fields[name].annotation))
+        storage = field_codec(column.type, cls.model_fields[name])
         codec = EncryptedCodec(f"{cls.__name__}.{name}", column, marker.key, storage)
         _replace_type(mapper, name, EncryptedType(codec, column.type))
         guard_column(column)

@@ -9,21 +9,19 @@ from typing import Any
 from weakref import WeakSet
 
 from pydantic import ConfigDict, NaiveDatetime, SecretBytes, SecretStr, TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 from sqlalchemy import types
 
 from fastapi_maniflex._compat.pydantic import schema_may_mask
-from fastapi_maniflex.model.types.annotations import is_plain_json, is_subclass
+from fastapi_maniflex._compat.sqlmodel import has_naive_default_column
+from fastapi_maniflex.model.types.annotations import bare_type, is_plain_json, is_subclass, metadata_of
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, stored_json
 from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
 
-# Kept by type and not by field, because an expression such as `max(column)` shares its column's type.
+# The types of columns that store UTC without a zone, but whose values are given one.
+# They are kept by type and not by field, because an expression such as `max(column)` shares the type.
 _READ_AS_AWARE: WeakSet[types.TypeEngine[Any]] = WeakSet()
-
-
-def read_as_aware(sql_type: types.TypeEngine[Any]) -> None:
-    """Give the values of one column's type the UTC zone, although the column stores them without it."""
-    _READ_AS_AWARE.add(sql_type)
 
 
 @cache
@@ -175,6 +173,15 @@ class ColumnCodec:
         except ValidationError:
             # A row written under older rules must stay readable.
             return InvalidStoredJson.of(value) if self.may_mask else value
+
+
+def field_codec(sql_type: types.TypeEngine[Any], info: FieldInfo) -> ColumnCodec:
+    """Return the codec for a model's field. A plain `datetime` is aware with every version of SQLModel."""
+    if isinstance(sql_type, types.DateTime) and has_naive_default_column(info):
+        metadata = [*info.metadata, *metadata_of(info.annotation)]
+        if not any(NaiveDatetime in (item, type(item)) for item in metadata):
+            _READ_AS_AWARE.add(sql_type)
+    return ColumnCodec(sql_type, bare_type(info.annotation))
 
 
 def _has_own_config(python_type: Any) -> bool:

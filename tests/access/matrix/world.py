@@ -28,7 +28,6 @@ from fastapi_maniflex import (
     Hidden,
     History,
     Import,
-    LocaleString,
     NestedWrites,
     Operation,
     Principal,
@@ -57,6 +56,7 @@ from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
 from fastapi_maniflex.storage import FileInfo, LocalStorage
 from tests.support.harness import new_base
+from tests.support.versions import LocaleStringWithField
 
 # The MCP SDK cannot be installed beside the oldest pydantic that the library supports.
 HAS_MCP = find_spec("mcp") is not None
@@ -109,7 +109,9 @@ class Shelf(Keyed, table=True):
 
 class Doc(Keyed, Guarded, SoftDelete, table=True):
     title: Annotated[str, Filterable, Sortable, Searchable]
-    name: Annotated[LocaleString, Filterable] = Field(default_factory=lambda: {"en": TITLE}, sa_type=JSON)
+    name: Annotated[LocaleStringWithField, Filterable] = Field(
+        default_factory=lambda: {"en": TITLE}, sa_type=JSON
+    )
     code: str | None = Field(default=None, unique=True)
     scan: Annotated[str | None, Upload] = None
     extra: Annotated[dict, Filterable] = Field(default_factory=lambda: {"tags": ["a"]}, sa_type=JSON)
