@@ -356,3 +356,22 @@ class Egg(SQLModel, table=True):
     project.run("alembic", "downgrade", "-1")
     assert (len(inspect(owned_site.engine).get_foreign_keys("egg")), owned_site.count("thing")) == (1, 1)
     project.run("alembic", "downgrade", "base")
+
+
+def test_a_column_gains_and_loses_its_time_zone_without_a_shift(tmp_path, postgres_url):
+    source = """
+class Meeting(SQLModel, table=True):
+    id: int | None = Field(default=None, primary_key=True)
+    starts: datetime = Field(sa_type=sa.DateTime(timezone=False))
+
+mfx.register(Meeting)
+"""
+    project = Project(tmp_path, postgres_url)
+    project.migrate(source)
+    with Site(postgres_url, "owned") as site:
+        site.sql("INSERT INTO meeting (starts) VALUES ('1970-01-01 00:01:00')")
+        revision = project.revise(source.replace("timezone=False", "timezone=True"))
+        assert revision.count("starts AT TIME ZONE 'UTC'") == 2
+        for command in ("upgrade", "head"), ("downgrade", "-1"):
+            project.run("alembic", *command, PGTZ="Asia/Tokyo")
+            assert site.sql("SELECT extract(epoch FROM starts) FROM meeting") == [(60,)]

@@ -53,7 +53,7 @@ class TimeZoneGuard:
 
 
 def _is_in_utc(connection: Connection) -> bool:
-    """Return whether the session is known to be in UTC. The server reports its zone, so this sends nothing."""
+    """Return whether the session is known to be in UTC, from the zone that the server last reported."""
     driver: Any = connection.connection.driver_connection
     if hasattr(driver, "get_settings"):
         zone = getattr(driver.get_settings(), "TimeZone", None)

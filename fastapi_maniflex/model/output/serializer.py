@@ -46,7 +46,7 @@ class Serializer:
     def _unaliased(self) -> list[str]:
         """Return the names of the fields and computed fields that declare no alias for output."""
         fields = self.model.cls.model_fields
-        names = [name for name, info in fields.items() if not (info.serialization_alias or info.alias)]
+        names = [name for name, info in fields.items() if not info.serialization_alias]
         return names + [name for name, info in self.model.cls.model_computed_fields.items() if not info.alias]
 
     def dump(
