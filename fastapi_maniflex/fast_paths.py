@@ -20,6 +20,7 @@ from sqlalchemy.orm import Session
 from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat.fastapi.probes import route_index_works
 from fastapi_maniflex._compat.pydantic import is_excluded_conditionally
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
@@ -43,7 +44,7 @@ _CLASS_LISTENERS = [event.parent_listeners for event in _session_listeners(Model
 
 def can_index_routes(settings: Settings) -> bool:
     """Return whether a route may be found through an index of paths, instead of by trying each one."""
-    return settings.fast_paths
+    return settings.fast_paths and route_index_works()
 
 
 def can_skip_step_dependencies(

@@ -6,6 +6,7 @@ from typing import Any
 from fastapi import params
 from pydantic import BaseModel
 
+from fastapi_maniflex._compat.fastapi.dependencies import signature_of
 from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation
@@ -14,7 +15,6 @@ from fastapi_maniflex.operations import CRUD, READING, WITH_BODY, Operation, Ste
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
-from fastapi_maniflex.routing.internals.solving import signature_of
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.routers import is_clash
 
