@@ -1,4 +1,4 @@
-"""Reports a missing private name at the place where a migration needs it."""
+"""Reports a missing private name at the place where it is needed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

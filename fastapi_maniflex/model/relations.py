@@ -9,6 +9,7 @@ from sqlalchemy.orm import MANYTOONE, RelationshipProperty
 from sqlalchemy.sql import operators
 from sqlmodel import SQLModel
 
+from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.describe import describe
 from fastapi_maniflex.model.spec import Dependent, ModelSpec, Reference, Relation
@@ -92,7 +93,7 @@ def _deletion_rule(reference: Reference) -> str | None:
         return reference.on_delete
     # When the ORM hard-deletes a row, it also deletes the row's many-to-many links.
     for prop in writable:
-        if prop.secondary is not None and {column for _, column in prop.synchronize_pairs} == columns:
+        if prop.secondary is not None and {column for _, column in link_columns(prop).source} == columns:
             return "CASCADE"
     is_nulled = any(not prop.passive_deletes for prop in direct)
     return "SET NULL" if is_nulled and all(column.nullable for column in columns) else None
@@ -104,7 +105,7 @@ def _relation(
     pairs = list(prop.local_remote_pairs or ())
     if prop.secondary is not None:
         # These pairs cover both sides of the link; keep those of the source's side.
-        source_side = {column for _, column in prop.synchronize_pairs}
+        source_side = {column for _, column in link_columns(prop).source}
         pairs = [(local, remote) for local, remote in pairs if remote in source_side]
     local = source.fields_on(local for local, _ in pairs)
     is_equijoin = bool(local) and _count_equalities(prop.primaryjoin) == len(pairs)

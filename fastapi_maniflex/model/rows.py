@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy.orm import make_transient_to_detached
 
 from fastapi_maniflex._compat.pydantic import set_private_defaults
+from fastapi_maniflex._compat.sqlalchemy_orm import bare_instance
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 
 
@@ -95,7 +96,7 @@ def _is_same(old: Any, new: Any) -> bool:
 
 def unsaved_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
     """Build a model instance that is in no session. Like a loaded one, it skips `__init__` and validation."""
-    instance = model.mapper.class_manager.new_instance()
+    instance = bare_instance(model.mapper)
     instance.__dict__.update({name: values[name] for name in model.fields if name in values})
     instance.model_fields_set.update(model.fields.keys() & values.keys())
     set_private_defaults(instance)

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from fastapi_maniflex._compat.fastapi.dependencies import signature_of
 from fastapi_maniflex._compat.pydantic import decorators_of
+from fastapi_maniflex._compat.sqlalchemy_events import may_have_listener
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation
 from fastapi_maniflex.model.types.annotations import metadata_of
@@ -122,7 +123,7 @@ def unfillable_fields(
         or any(getattr(registration.steps, step) in overridden for step in _CAN_FILL_A_FIELD)
         or decorators_of(model.cls).model_validators
         or model.cls.model_post_init is not BaseModel.model_post_init
-        or model.mapper.dispatch.before_insert
+        or may_have_listener(model.mapper, "before_insert")
     ):
         return
     for field in model.fields.values():

@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import URL
 
 from fastapi_maniflex import fast_paths
+from fastapi_maniflex._compat.sqlalchemy_orm import check_mapper
 from fastapi_maniflex.access.options import ancestors, build_access, parent_problems
 from fastapi_maniflex.access.permissions import Rule
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
@@ -154,6 +155,8 @@ class Registry:
         problems = [*self.problems, *(problem for each in registrations for problem in each.problems)]
         models = [registration.model for registration in registrations if registration.model]
         problems += [problem for check in self.checks for problem in check()]
+        for model in models:
+            check_mapper(model.mapper)
         connect_models(models, problems)
         trace_sources(models, problems)
         resources = {model.cls: self._compile_resource(model, problems) for model in models}
