@@ -7,8 +7,8 @@ from fnmatch import translate
 from typing import Any, Literal, Self
 
 from pydantic import AwareDatetime, BaseModel, Field, model_validator
-from pydantic_core import to_json
 
+from fastapi_maniflex._compat.pydantic_json import to_json
 from fastapi_maniflex.model.mixins import uuid7
 
 DEAD_LETTER = "maniflex.dead_letter"

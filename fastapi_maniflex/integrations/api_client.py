@@ -11,8 +11,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from pydantic_core import to_json
-
+from fastapi_maniflex._compat.pydantic_json import to_json
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.integrations.clients import LazyHttpClient
 from fastapi_maniflex.stores.base import checked_seconds

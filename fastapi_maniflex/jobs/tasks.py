@@ -10,8 +10,8 @@ from typing import Any, Generic, Protocol, TypeVar
 from uuid import UUID
 
 from pydantic import TypeAdapter
-from pydantic_core import to_json
 
+from fastapi_maniflex._compat.pydantic_json import to_json
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.jobs.records import BODY_FORMAT, ClaimedJob, JobStatus, NewJob

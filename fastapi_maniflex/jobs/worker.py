@@ -11,8 +11,7 @@ from datetime import datetime, timedelta
 from inspect import iscoroutinefunction
 from typing import Any
 
-from pydantic_core import to_json
-
+from fastapi_maniflex._compat.pydantic_json import to_json
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.publisher import Publisher
 from fastapi_maniflex.jobs.records import ClaimedJob, Outcome, Queue

@@ -4,8 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from pydantic_core import to_json, to_jsonable_python
-
+from fastapi_maniflex._compat.pydantic_json import to_json, to_jsonable_python
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.input.validation import LongNumber

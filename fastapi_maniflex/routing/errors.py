@@ -9,13 +9,13 @@ from typing import Any
 from fastapi.encoders import jsonable_encoder
 from fastapi.exception_handlers import http_exception_handler, request_validation_exception_handler
 from fastapi.exceptions import RequestValidationError
-from pydantic_core import to_json
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
+from fastapi_maniflex._compat.pydantic_json import to_json
 from fastapi_maniflex.db.errors import failed_to_connect, outage_error, translate_error
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.pipeline.http.form_data import subrequest_options

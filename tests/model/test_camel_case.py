@@ -136,6 +136,7 @@ class Parcel(Other, table=True):
 @pytest.fixture
 def agent(one_site, tmp_path):
     """With every door open."""
+    pytest.importorskip("mcp", reason="the MCP SDK needs pydantic 2.12")
     mfx, bus = one_site.maniflex(Depot, camel_case=True, storage=LocalStorage(tmp_path)), MemoryBus()
     mfx.register(Parcel, cursor_field="sent_to").use(
         NestedWrites(), Batch(), History(), Locales(mode="split"), Emit(bus), McpTools(), ClientSql()

@@ -7,9 +7,9 @@ from itertools import repeat
 from typing import Any
 
 from pydantic import TypeAdapter
-from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex._compat.pydantic import bare_instance, decorators_of, serializer_of
+from fastapi_maniflex._compat.pydantic_json import to_jsonable_python
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.locales import LocalePreference, resolve_translation, translations_in
 from fastapi_maniflex.model.rows import Row, detached_instance

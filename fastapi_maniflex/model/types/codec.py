@@ -10,10 +10,11 @@ from weakref import WeakSet
 
 from pydantic import ConfigDict, NaiveDatetime, SecretBytes, SecretStr, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
-from pydantic_core import PydanticSerializationError, to_jsonable_python
+from pydantic_core import PydanticSerializationError
 from sqlalchemy import types
 
 from fastapi_maniflex._compat.pydantic import schema_may_mask
+from fastapi_maniflex._compat.pydantic_json import to_jsonable_python
 from fastapi_maniflex._compat.sqlmodel import has_naive_default_column
 from fastapi_maniflex.model.types.annotations import bare_type, is_plain_json, is_subclass, metadata_of
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, stored_json

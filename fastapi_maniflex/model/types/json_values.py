@@ -12,9 +12,10 @@ from functools import lru_cache
 from typing import Annotated, Any
 
 from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, ValidationError
-from pydantic_core import PydanticSerializationError, to_jsonable_python
+from pydantic_core import PydanticSerializationError
 
 from fastapi_maniflex._compat.pydantic import class_may_mask, declared_fields, validator_of
+from fastapi_maniflex._compat.pydantic_json import to_jsonable_python
 from fastapi_maniflex.model.types.members import (
     SECRETS,
     has_annotated_serializer,

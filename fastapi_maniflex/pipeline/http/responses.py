@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pydantic_core import to_json, to_jsonable_python
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.responses import Response
 
+from fastapi_maniflex._compat.pydantic_json import to_json, to_jsonable_python
 from fastapi_maniflex.db.read.reader import ResultPage
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.model.output.serializer import Json
