@@ -7,9 +7,9 @@ from itertools import repeat
 from typing import Any
 
 from pydantic import TypeAdapter
-from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex._compat.pydantic import bare_instance, decorators_of, serializer_of
+from fastapi_maniflex._compat.pydantic_json import to_jsonable_python
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.locales import LocalePreference, resolve_translation, translations_in
 from fastapi_maniflex.model.rows import Row, detached_instance
@@ -46,7 +46,7 @@ class Serializer:
     def _unaliased(self) -> list[str]:
         """Return the names of the fields and computed fields that declare no alias for output."""
         fields = self.model.cls.model_fields
-        names = [name for name, info in fields.items() if not (info.serialization_alias or info.alias)]
+        names = [name for name, info in fields.items() if not info.serialization_alias]
         return names + [name for name, info in self.model.cls.model_computed_fields.items() if not info.alias]
 
     def dump(
