@@ -7,6 +7,7 @@ from alembic.operations import ops
 from sqlalchemy import Column, types
 from sqlalchemy.dialects import postgresql
 
+from fastapi_maniflex._compat.sqlalchemy_schema import copy_column
 from fastapi_maniflex.migrations.directives import AlterTable, Fill
 from fastapi_maniflex.migrations.fillers import Filler
 from fastapi_maniflex.migrations.names import default_constraint_name
@@ -88,7 +89,7 @@ def _set_not_null(table: ops.ModifyTableOps, column: str, sql_type: Any) -> ops.
 
 def _without_indexes(column: Column[Any]) -> Column[Any]:
     """Copy a column without its `index` and `unique` flags."""
-    copy = column._copy()
+    copy = copy_column(column)
     copy.index = copy.unique = None
     return copy
 
@@ -106,8 +107,11 @@ def _add_cast(change: ops.AlterColumnOp) -> None:
         return
     old, new = (unwrap(sql_type)[0] for sql_type in (change.existing_type, change.modify_type))
     to_enum = isinstance(new, types.Enum) and new.native_enum
-    if to_enum or (not isinstance(new, types.String) and kind_of_column(old) is not kind_of_column(new)):
-        dialect = postgresql.dialect()  # type: ignore[no-untyped-call]
-        quoted = dialect.identifier_preparer.quote(change.column_name)
+    dialect = postgresql.dialect()  # type: ignore[no-untyped-call]
+    quoted = dialect.identifier_preparer.quote(change.column_name)
+    if isinstance(old, types.DateTime) and isinstance(new, types.DateTime) and old.timezone != new.timezone:
+        # A column with no zone holds UTC. PostgreSQL would take it to be in the session's zone.
+        change.kw["postgresql_using"] = f"{quoted} AT TIME ZONE 'UTC'"
+    elif to_enum or (not isinstance(new, types.String) and kind_of_column(old) is not kind_of_column(new)):
         via_text = "::text" if isinstance(old, types.String) else ""
         change.kw["postgresql_using"] = f"{quoted}{via_text}::{new.compile(dialect)}"

@@ -6,6 +6,8 @@ from typing import Any
 
 from starlette.exceptions import HTTPException
 
+from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
+from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.db.write.orm import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
@@ -33,7 +35,7 @@ class NestedWrites(Feature):
         self._must_match_a_model = bool(relations)
 
     def _applies_to(self, model: ModelSpec) -> bool:
-        return all(name in model.cls.__sqlmodel_relationships__ for name in self._names)
+        return all(name in relationship_names(model.cls) for name in self._names)
 
     def _install(self, registration: Registration) -> None:
         registration.checks.append(self._problems)
@@ -91,7 +93,7 @@ def _is_writable(relation: Relation) -> bool:
         return False
     if relation.link_table is None:
         return bool(relation.target.fields_on(relation.remote))
-    return bool(relation.target.fields_on(column for column, _ in prop.secondary_synchronize_pairs or ()))
+    return bool(relation.target.fields_on(column for column, _ in link_columns(prop).target))
 
 
 async def extract_nested(ctx: OperationContext) -> None:

@@ -6,15 +6,23 @@ from decimal import Decimal
 from enum import Enum, Flag
 from functools import cache, cached_property
 from typing import Any
+from weakref import WeakSet
 
 from pydantic import ConfigDict, NaiveDatetime, SecretBytes, SecretStr, TypeAdapter, ValidationError
-from pydantic_core import PydanticSerializationError, to_jsonable_python
+from pydantic.fields import FieldInfo
+from pydantic_core import PydanticSerializationError
 from sqlalchemy import types
 
-from fastapi_maniflex.model.types.annotations import is_plain_json, is_subclass
+from fastapi_maniflex._compat.pydantic import schema_may_mask
+from fastapi_maniflex._compat.pydantic_json import to_jsonable_python
+from fastapi_maniflex._compat.sqlmodel import has_naive_default_column
+from fastapi_maniflex.model.types.annotations import bare_type, is_plain_json, is_subclass, metadata_of
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, stored_json
 from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
-from fastapi_maniflex.model.types.members import may_mask
+
+# The types of columns that store UTC without a zone, but whose values are given one.
+# They are kept by type and not by field, because an expression such as `max(column)` shares the type.
+_READ_AS_AWARE: WeakSet[types.TypeEngine[Any]] = WeakSet()
 
 
 @cache
@@ -43,10 +51,12 @@ class ColumnCodec:
             self.kind = Kind.OTHER
         else:
             self.kind = Kind.ENUM if self.enum else self.column_kind
+        # Whether the column binds times with a zone, and whether the field's values have one.
         if self.has_custom_type:
-            self.aware = python_type is not NaiveDatetime
+            self.column_is_aware = python_type is not NaiveDatetime
         else:
-            self.aware = bool(getattr(self.sql_type, "timezone", False))
+            self.column_is_aware = bool(getattr(self.sql_type, "timezone", False))
+        self.aware = self.column_is_aware or sql_type in _READ_AS_AWARE
         self.is_mutable = self.kind in (Kind.JSON, Kind.ARRAY, Kind.OTHER)
         self._annotated_kind = annotated_kind
         self._is_plain_json = is_plain_json(python_type)
@@ -90,7 +100,7 @@ class ColumnCodec:
         if type(value) is not PYTHON_TYPES[kind]:
             value = _adapter_for(kind).validate_python(value)
         if kind is Kind.DATETIME:
-            return in_utc(value, aware=self.aware)
+            return in_utc(value, aware=self.column_is_aware)
         if kind is Kind.UUID and not self.sql_type.as_uuid:
             return str(value)
         return value
@@ -101,7 +111,9 @@ class ColumnCodec:
         if self.kind not in (Kind.JSON, Kind.ARRAY) or self.has_custom_type or self._is_plain_json:
             return False
         # With `defer_build`, there is no schema yet.
-        return self._adapter.rebuild(raise_errors=False) is False or may_mask(self._adapter.core_schema)
+        return self._adapter.rebuild(raise_errors=False) is False or schema_may_mask(
+            self._adapter.core_schema
+        )
 
     @cached_property
     def item(self) -> "ColumnCodec":
@@ -162,6 +174,15 @@ class ColumnCodec:
         except ValidationError:
             # A row written under older rules must stay readable.
             return InvalidStoredJson.of(value) if self.may_mask else value
+
+
+def field_codec(sql_type: types.TypeEngine[Any], info: FieldInfo) -> ColumnCodec:
+    """Return the codec for a model's field. A plain `datetime` is aware with every version of SQLModel."""
+    if isinstance(sql_type, types.DateTime) and has_naive_default_column(info):
+        metadata = [*info.metadata, *metadata_of(info.annotation)]
+        if not any(NaiveDatetime in (item, type(item)) for item in metadata):
+            _READ_AS_AWARE.add(sql_type)
+    return ColumnCodec(sql_type, bare_type(info.annotation))
 
 
 def _has_own_config(python_type: Any) -> bool:

@@ -1,1 +1,0 @@
-"""The FastAPI, Starlette and pydantic names that are not public, kept together for upgrades."""
