@@ -62,15 +62,18 @@ def names_in_compat():
     """Return every name of another package's that `_compat` uses or overrides, and that is not public."""
     paths = sorted(COMPAT.rglob("*.py"))
     names = {name for _, _, name in foreign_private_names(paths)}
+    ours = set(_DOCUMENTED)
     for node in (node for path in paths for node in _nodes(path)):
-        if isinstance(node, ast.ClassDef) and node.bases:
+        if isinstance(node, ast.Assign | ast.AnnAssign):
+            ours.update(re.findall(r"^self\.(\w+)(?: =|:)", ast.unparse(node)))
+        elif isinstance(node, ast.ClassDef) and node.bases:
             methods = (member.name for member in node.body if isinstance(member, ast.FunctionDef))
             names.update(name for name in methods if _PRIVATE.fullmatch(name) or name.startswith("visit_"))
         elif isinstance(node, ast.Attribute | ast.Constant):
             name = node.attr if isinstance(node, ast.Attribute) else str(node.value)
             if _PRIVATE.fullmatch(name):
                 names.add(name)
-    return sorted(names - _DOCUMENTED)
+    return sorted(name for name in names - ours if not name.startswith("_maniflex"))
 
 
 def outside_compat():
