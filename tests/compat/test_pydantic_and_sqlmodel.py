@@ -13,7 +13,7 @@ from pydantic_core import PydanticSerializationError
 from sqlalchemy import JSON
 from sqlmodel import Field
 
-from fastapi_maniflex import Audit, ConfigurationError
+from fastapi_maniflex import AuditLog, ConfigurationError
 from fastapi_maniflex._compat import sqlmodel as sqlmodel_compat
 from fastapi_maniflex._compat.pydantic_json import to_json, to_jsonable_python
 from tests.support.harness import created, new_base
@@ -69,7 +69,7 @@ def test_an_audit_line_is_ascii(one_site, caplog):
         text: str = Field(primary_key=True)
 
     mfx = one_site.maniflex()
-    mfx.register(Note).use(Audit(logging.getLogger("audit")))
+    mfx.register(Note).use(AuditLog(logging.getLogger("audit")))
     with caplog.at_level(logging.INFO, "audit"):
         created(one_site.serve(mfx).post("/notes", json={"text": "é\u2028😀"}))
     (line,) = [record.getMessage() for record in caplog.records if record.name == "audit"]
