@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import textwrap
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated
@@ -26,6 +26,7 @@ from sqlalchemy import (
     update,
 )
 from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import InvalidRequestError
 from sqlalchemy.ext.compiler import compiles, deregister
 from sqlalchemy.orm import aliased
 from sqlmodel import Field, Session, select
@@ -113,6 +114,7 @@ def test_plaintext_is_refused_on_a_plain_engine_under_any_compile_rule(owned_sit
         update(aliased(chart)).values(note=value),
         update(chart.__table__.alias()).values(note=value),
         chart.__table__.update().ordered_values(("note", value)),
+        update(chart).ordered_values((chart.note, value)),
         update(copy).values(note=value),
         insert(lookalike).values(name="a", note=value),
         insert(chart).values(name="a", note=literal("plain")),
@@ -126,7 +128,10 @@ def test_plaintext_is_refused_on_a_plain_engine_under_any_compile_rule(owned_sit
     ]
     if owned_site.is_sqlite:
         second_clause = upsert.on_conflict_do_nothing(index_elements=["note"])
-        statements.append(second_clause.on_conflict_do_update(index_elements=["id"], set_={"note": value}))
+        # SQLAlchemy 2.0 cannot build a statement with two ON CONFLICT clauses.
+        with suppress(InvalidRequestError):
+            both = second_clause.on_conflict_do_update(index_elements=["id"], set_={"note": value})
+            statements.append(both)
     with Session(owned_site.engine) as session:
         for statement in statements:
             with pytest.raises(EncryptionError, match=REFUSED):
@@ -201,7 +206,8 @@ def test_a_sqlalchemy_that_bypasses_the_guard_is_refused_when_the_model_is_defin
 
         IdentifierPreparer.quote = lambda self, name: f'"{name}"'
     """
-    assert "Encrypted cannot keep plaintext out of the database" in run_python(change + MODEL).stderr
+    message = "cannot keep plaintext out of an Encrypted column with SQLAlchemy 2."
+    assert message in run_python(change + MODEL).stderr
 
 
 @pytest.fixture(params=["url", "engine", "async engine", "session", "async session"])
