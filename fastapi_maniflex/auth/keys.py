@@ -97,7 +97,7 @@ def _pem_label(raw: bytes) -> str | None:
     }
     candidates = [raw]
     with suppress(ValueError):
-        candidates.append(base64.urlsafe_b64decode(raw + b"=="))
+        candidates.append(base64.b64decode(raw.replace(b"-", b"+").replace(b"_", b"/") + b"=="))
     for der, (label, load) in product(candidates, loaders.items()):
         with suppress(ValueError, TypeError, UnsupportedAlgorithm):
             load(der)

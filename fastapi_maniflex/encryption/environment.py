@@ -49,6 +49,8 @@ class EnvKeyProvider:
 
 def _key(text: str) -> Key:
     """Decode a key. Its reference is a fingerprint, which does not reveal the secret."""
-    secret = base64.b64decode(text.rstrip("=") + "=", altchars=b"-_", validate=True)
+    # Either alphabet is accepted. From Python 3.15 on, `altchars` warns about the standard one.
+    standard = text.replace("-", "+").replace("_", "/")
+    secret = base64.b64decode(standard.rstrip("=") + "=", validate=True)
     fingerprint = hmac.digest(secret, b"fastapi-maniflex key", "sha256")[:6].hex()
     return Key(secret=secret, reference=fingerprint, version=fingerprint)

@@ -59,7 +59,8 @@ def decode_cursor(model: ModelSpec, sort: Sequence[Sort], token: str, limits: Li
     if len(token) > limits.cursor_length:
         raise invalid_query(f"a cursor may have at most {limits.cursor_length} characters")
     try:
-        raw = base64.b64decode(token + "=" * (-len(token) % 4), altchars="-_", validate=True)
+        standard = token.replace("-", "+").replace("_", "/")
+        raw = base64.b64decode(standard + "=" * (-len(token) % 4), validate=True)
         payload = raw[2 * _DIGEST_SIZE :]
         if raw[_DIGEST_SIZE : 2 * _DIGEST_SIZE] != _digest(payload):
             raise ValueError
