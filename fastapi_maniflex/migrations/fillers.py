@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import inspect
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -73,12 +74,26 @@ def _is_now(value: Any) -> bool:
 def _default_of(column: Column[Any], field: FieldSpec | None) -> Callable[[], Any] | None:
     """Return a function that produces the default, or None if there is none that works without a row."""
     if field is not None and not field.info.is_required() and field.info.default is not None:
-        takes_data = field.info.default_factory_takes_validated_data
+        takes_data = _needs_argument(field.info.default_factory)
         return None if takes_data else lambda: field.info.get_default(call_default_factory=True)
     default: Any = column.default
     if default is not None and default.is_scalar:
         return lambda: default.arg
     return default_function(default) if default is not None and default.is_callable else None
+
+
+def _needs_argument(factory: Callable[..., Any] | None) -> bool:
+    """Return whether a default factory must be given the row's other values."""
+    if factory is None:
+        return False
+    try:
+        inspect.signature(factory).bind()
+    except ValueError:
+        # A built-in such as `dict` has no signature.
+        return False
+    except TypeError:
+        return True
+    return False
 
 
 def _stored(column: Column[Any], field: FieldSpec | None, value: Any, dialect: Dialect) -> Any:
