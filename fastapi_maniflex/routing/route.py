@@ -15,7 +15,7 @@ from starlette.types import Message, Receive, Scope, Send
 from fastapi_maniflex._compat.fastapi.dependencies import NO_BODY, exit_stack_of
 from fastapi_maniflex._compat.fastapi.requests import restore_exception_handlers, take_exception_handlers
 from fastapi_maniflex._compat.fastapi.routes import InclusionAwareRoute
-from fastapi_maniflex.db.connection.app_sessions import session_for_request
+from fastapi_maniflex.db.connection.app_sessions import RequestSessions, hold_for_request
 from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
@@ -74,6 +74,7 @@ class EnvelopedRoute(InclusionAwareRoute):
             await send(message)
 
         cipher_token = active_cipher.set(self.host.cipher)
+        sessions = RequestSessions(self.host.database.threads) if self.host.session else None
         try:
             if self.is_blocked or not self.serves(method):
                 await self._describe_methods(method)(scope, receive, send_tagged)
@@ -96,6 +97,8 @@ class EnvelopedRoute(InclusionAwareRoute):
                 restore_exception_handlers(scope, handlers)
         finally:
             active_cipher.reset(cipher_token)
+            if sessions is not None:
+                await sessions.close()
             for observer in self.extensions.observers:
                 seconds = time.perf_counter() - began
                 observer(RequestReport(scope, *self.labels, status or 500, seconds, scope.get(PRINCIPAL_KEY)))
@@ -153,11 +156,8 @@ class GeneratedRoute(EnvelopedRoute):
             resource = catalog.resources[self.docs.model.cls]
             body = await body_for(included, request, resource.limits)
             solved = await endpoint.solver_for(solver(), overrides_of(request)).solve(request, body)
-            async with session_for_request(
-                solved.values.get("session"), self.host.database.threads
-            ) as session:
-                shared = new_request_state(self.host, session)
-                return solved.finish(await endpoint.serve(shared, resource, solved, declared_parameters()))
+            shared = new_request_state(self.host, await hold_for_request(solved.values.get("session")))
+            return solved.finish(await endpoint.serve(shared, resource, solved, declared_parameters()))
 
         return handler
 
