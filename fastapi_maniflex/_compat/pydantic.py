@@ -5,11 +5,13 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import fields
 from functools import lru_cache
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import (
+    AliasGenerator,
     BaseModel,
     Field,
     PlainSerializer,
@@ -25,7 +27,7 @@ from pydantic import (
     model_serializer,
     model_validator,
 )
-from pydantic.dataclasses import dataclass
+from pydantic.dataclasses import dataclass, is_pydantic_dataclass
 from pydantic.fields import FieldInfo
 from pydantic_core import PydanticUndefined, SchemaSerializer, SchemaValidator
 
@@ -106,7 +108,38 @@ def _read(declared: Mapping[str, Any], *options: str, has_fields: bool = False) 
 
 def declared_fields(cls: Any) -> Mapping[str, FieldInfo] | None:
     """Return the fields of a pydantic model or dataclass, or None. A dataclass has no `model_fields`."""
-    return getattr(cls, "__pydantic_fields__", None)
+    declared: Mapping[str, FieldInfo] | None = getattr(cls, "__pydantic_fields__", None)
+    if declared and not _DATACLASS_FIELDS_HAVE_ALIASES and is_pydantic_dataclass(cls):
+        return _with_generated_aliases(cls)
+    return declared
+
+
+def _dataclass_fields_have_aliases() -> bool:
+    """Return whether the fields of a dataclass show what its `alias_generator` gave, unlike in 2.10."""
+
+    @dataclass(config={"alias_generator": str.upper})
+    class Probe:
+        number: int
+
+    return any(info.alias for info in getattr(Probe, "__pydantic_fields__", {}).values())
+
+
+_DATACLASS_FIELDS_HAVE_ALIASES = _dataclass_fields_have_aliases()
+
+
+@lru_cache(maxsize=1024)
+def _with_generated_aliases(cls: Any) -> Mapping[str, FieldInfo]:
+    """Return copies of a dataclass's fields, with the aliases that its `alias_generator` gives them."""
+    declared = {name: copy(info) for name, info in cls.__pydantic_fields__.items()}
+    generator = getattr(cls, "__pydantic_config__", {}).get("alias_generator")
+    if generator is not None:
+        if not isinstance(generator, AliasGenerator):
+            generator = AliasGenerator(generator)
+        for name, info in declared.items():
+            alias, for_input, for_output = generator.generate_aliases(name)
+            info.validation_alias = info.validation_alias or for_input or alias
+            info.serialization_alias = info.serialization_alias or for_output or alias
+    return declared
 
 
 def validator_of(cls: Any) -> SchemaValidator | None:
@@ -200,7 +233,7 @@ def _check_models() -> bool:
         def double(self) -> int:
             return 2 * self.number
 
-    @dataclass
+    @dataclass(config={"alias_generator": str.upper})
     class Member:
         number: int
 
@@ -220,6 +253,7 @@ def _check_models() -> bool:
         and "show_model" in found.model_serializers
         and found.computed_fields["double"].options == {"alias": "twice"}
         and "show_field" in decorators_of(Member).field_serializers
+        and (declared_fields(Member) or {})["number"].serialization_alias == "NUMBER"
         and serializer_of(Probe).to_python(instance, by_alias=True) == {"number": -1, "twice": 2}
         and instance.model_extra is None
         and instance._note == []

@@ -41,6 +41,19 @@ def _knows_every_type() -> bool:
     return True
 
 
-if not TYPE_CHECKING and not _knows_every_type():
+_NEEDS_FALLBACK = not _knows_every_type()
+
+
+def dump_by_alias(adapter: TypeAdapter[Any], value: Any) -> Any:
+    """Convert a value to JSON values with an adapter, whose type may leave parts of the value untyped."""
+    if _NEEDS_FALLBACK:
+        # These versions have no `fallback` in `dump_python`.
+        return adapter.serializer.to_python(
+            value, mode="json", by_alias=True, warnings=False, fallback=_convert_unknown
+        )
+    return adapter.dump_python(value, mode="json", by_alias=True, warnings=False)
+
+
+if not TYPE_CHECKING and _NEEDS_FALLBACK:
     to_json = partial(pydantic_core.to_json, fallback=_convert_unknown)
     to_jsonable_python = partial(pydantic_core.to_jsonable_python, fallback=_convert_unknown)

@@ -65,6 +65,8 @@ def make_rows():
     for key in range(1, 61):
         row = {name: chance.choice([*values, None]) for name, values in VALUES.items()}
         parent = chance.choice([None, *rows])
+        # Before 0.0.45, SQLModel's column drops an offset in place of converting the time.
+        row["at"] = row["at"] and row["at"].astimezone(UTC)
         rows[key] = row | {"id": key, "parent_id": parent, "deleted_at": NOON if key % 9 == 0 else None}
     return rows
 

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel, RootModel, TypeAdapter
 
 from fastapi_maniflex._compat.pydantic import decorators_of, is_excluded_conditionally
+from fastapi_maniflex._compat.pydantic_json import dump_by_alias
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.columns import reached_by_selection
 from fastapi_maniflex.model.rows import Row, detached_instance, key_of
@@ -39,7 +40,7 @@ async def _as_json(adapter: TypeAdapter[Any], ctx: OperationContext, given: Any)
     """Dump a value with pydantic, then replace each row in the dump with what the caller may see of it."""
     # An `Iterable` is validated into one that can be read once.
     value = _materialize(adapter.validate_python(_materialize(given, ctx), from_attributes=True), None)
-    holder = [adapter.dump_python(value, mode="json", by_alias=True, warnings=False)]
+    holder = [dump_by_alias(adapter, value)]
     slots: dict[CompiledResource, list[_Slot]] = {}
     _find_rows(ctx, value, holder, 0, slots)
     for resource, found in slots.items():
