@@ -1,6 +1,7 @@
 """Adds pydantic models to an OpenAPI document, without building them until the document is generated."""
 
 from collections.abc import Callable
+from types import GenericAlias
 from typing import Annotated, Any
 
 from pydantic import BaseModel, GetCoreSchemaHandler, GetPydanticSchema, TypeAdapter
@@ -61,7 +62,8 @@ def check_stand_ins() -> bool:
     class Outer(BaseModel):
         part: inner  # type: ignore[valid-type]
 
-    schema = TypeAdapter(list[stand_in_type("Outer", lambda: Outer)]).json_schema()  # type: ignore[misc]
+    outers: Any = GenericAlias(list, stand_in_type("Outer", lambda: Outer))
+    schema = TypeAdapter(outers).json_schema()
     definitions = schema["$defs"]
     return bool(
         schema["items"] == {"$ref": "#/$defs/Outer"}

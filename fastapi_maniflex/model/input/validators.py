@@ -18,7 +18,7 @@ def copied_validators(model: ModelSpec) -> dict[str, Any]:
     decorators = decorators_of(model.cls)
     members: dict[str, Any] = {}
     for name, on_field in decorators.field_validators.items():
-        decorate = field_validator(*on_field.fields, check_fields=False, **on_field.options)
+        decorate: Any = field_validator(*on_field.fields, check_fields=False, **on_field.options)
         members[name] = decorate(staticmethod(on_field.function))
     for name, on_row in decorators.model_validators.items():
         if on_row.options["mode"] == "after":
@@ -26,7 +26,8 @@ def copied_validators(model: ModelSpec) -> dict[str, Any]:
         elif on_row.options["mode"] == "wrap":
             members[name] = model_validator(mode="wrap")(staticmethod(_adapt_wrap(model, on_row.function)))
         else:
-            members[name] = model_validator(mode=on_row.options["mode"])(staticmethod(on_row.function))
+            decorate = model_validator(**on_row.options)
+            members[name] = decorate(staticmethod(on_row.function))
     if decorators.validators or decorators.root_validators:
         members |= _old_style_validators(model)
     return {f"check_{name}": member for name, member in members.items()}
