@@ -15,7 +15,7 @@ from uuid import UUID
 
 from pydantic import AfterValidator, BeforeValidator
 from sqlalchemy import Connection
-from sqlalchemy.events import ConnectionEvents, DialectEvents
+from sqlalchemy.engine.events import ConnectionEvents, DialectEvents
 from sqlalchemy.orm import AttributeEvents, InstanceEvents, MapperEvents, Session, SessionEvents
 from sqlmodel import Session as ModelSession
 from sqlmodel import SQLModel

@@ -160,8 +160,8 @@ def _converts_values(paramstyle: str) -> bool:
             return value.lower()
 
     # The space makes SQLAlchemy escape the parameter's name.
-    column = Column("a b", Shouted(), default="new", onupdate=lambda: "changed")
-    other = Column("other", Shouted())
+    column: Any = Column("a b", Shouted(), default="new", onupdate=lambda: "changed")
+    other: Any = Column("other", Shouted())
     table = Table("probe", MetaData(), column, other)
     dialect = sqlite.dialect(paramstyle=paramstyle)
     query = table.select().where(other.in_(bindparam("given", expanding=True)))
