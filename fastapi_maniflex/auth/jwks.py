@@ -6,6 +6,7 @@ import logging
 import math
 import threading
 import time
+import urllib.error
 import urllib.request
 from collections.abc import Collection
 from concurrent.futures import Future
@@ -106,7 +107,13 @@ class KeySet:
         deadline = time.monotonic() + _TIMEOUT_SECONDS
         body = b""
         opener = urllib.request.build_opener(_NoRedirects, proxies)
-        with opener.open(request, timeout=_TIMEOUT_SECONDS) as response:
+        try:
+            response = opener.open(request, timeout=_TIMEOUT_SECONDS)
+        except urllib.error.HTTPError as error:
+            # The error holds the response, with its connection still open.
+            error.close()
+            raise
+        with response:
             while chunk := response.read1(65536):
                 body += chunk
                 if len(body) > _MAX_BYTES or time.monotonic() > deadline:
