@@ -22,7 +22,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat import sqlalchemy_direct, sqlalchemy_events
 from fastapi_maniflex._compat.fastapi.probes import route_index_works
-from fastapi_maniflex._compat.pydantic import is_excluded_conditionally
+from fastapi_maniflex._compat.pydantic import decorators_of, is_excluded_conditionally
 from fastapi_maniflex._compat.sqlalchemy_events import listener_test, was_listened_to
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of
@@ -50,6 +50,7 @@ _has_statement_listeners = listener_test(
         *("set_connection_execution_options", "set_engine_execution_options"),
     },
 )
+_has_connection_listeners = listener_test(ConnectionEvents)
 _has_driver_listeners = listener_test(DialectEvents, ignoring={"do_connect", "do_executemany"})
 _has_row_listeners = listener_test(
     MapperEvents,
@@ -133,7 +134,9 @@ def can_autocommit_reads(settings: Settings, connection: Connection) -> bool:
         return False
     # A listener may run `SET LOCAL`, which needs a transaction. A pool listener may have begun one.
     has_events = was_listened_to(connection) or was_listened_to(connection.engine)
-    if has_events or (was_listened_to(dialect) and _has_driver_listeners(dialect)):
+    if has_events and _has_connection_listeners(connection):
+        return False
+    if was_listened_to(dialect) and _has_driver_listeners(dialect):
         return False
     driver: Any = connection.connection.dbapi_connection
     return not (driver.autocommit or driver.pgconn.transaction_status)
@@ -174,6 +177,23 @@ def can_write_in_bulk(settings: Settings, model: ModelSpec, *, runs_code_per_row
     return can_skip_orm(settings, model) and not (runs_code_per_row or has_delete_listeners)
 
 
+@lru_cache(maxsize=4096)
+def validation_needs_event_loop(model: ModelSpec) -> bool:
+    """Return whether validating a row runs the app's code, which may expect the event loop as in FastAPI."""
+    declared = decorators_of(model.cls)
+    if (
+        declared.field_validators
+        or declared.model_validators
+        or declared.validators
+        or declared.root_validators
+    ):
+        return True
+    return any(
+        field.codec.python_type not in _PLAIN_TYPES or _customizations(field)
+        for field in model.fields.values()
+    )
+
+
 def can_skip_pydantic_serializer(settings: Settings, model: ModelSpec) -> bool:
     """Return whether a class says nothing about output, so that each value's own type decides its JSON."""
     is_configured = any(key.startswith(("ser_json", "json_encoders")) for key in model.cls.model_config)
@@ -182,10 +202,14 @@ def can_skip_pydantic_serializer(settings: Settings, model: ModelSpec) -> bool:
     return all(_has_plain_output(field) for field in model.fields.values() if field.readable)
 
 
+def _customizations(field: FieldSpec) -> list[Any]:
+    """Return the annotations on a field that change how pydantic validates or serializes it."""
+    metadata = [*field.info.metadata, *metadata_of(field.info.annotation)]
+    return [item for item in metadata if hasattr(item, "__get_pydantic_core_schema__")]
+
+
 def _has_plain_output(field: FieldSpec) -> bool:
     python_type = field.codec.python_type
-    metadata = [*field.info.metadata, *metadata_of(field.info.annotation)]
-    customizations = [item for item in metadata if hasattr(item, "__get_pydantic_core_schema__")]
     is_plain_enum = is_subclass(python_type, Enum) and not hasattr(
         python_type, "__get_pydantic_core_schema__"
     )
@@ -193,7 +217,7 @@ def _has_plain_output(field: FieldSpec) -> bool:
         (python_type in _PLAIN_TYPES or is_plain_enum)
         and field.codec.kind is kind_of_annotation(python_type)
         and not is_excluded_conditionally(field.info)
-        and all(isinstance(item, AfterValidator | BeforeValidator) for item in customizations)
+        and all(isinstance(item, AfterValidator | BeforeValidator) for item in _customizations(field))
     )
 
 

@@ -15,8 +15,7 @@ from alembic.operations.ops import MigrateOperation
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Enum, Integer
 
-from fastapi_maniflex._compat.checks import startup_check
-from fastapi_maniflex._compat.required import required
+from fastapi_maniflex._compat.checks import required, startup_check
 
 # SQLAlchemy 2.0 accepts `Enum(create_type=False)` and ignores it.
 _ENUM_HAS_CREATE_TYPE = hasattr(Enum("label"), "create_type")

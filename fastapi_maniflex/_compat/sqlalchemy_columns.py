@@ -21,8 +21,7 @@ from sqlalchemy.sql import visitors
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.types import TypeEngine
 
-from fastapi_maniflex._compat.checks import startup_check
-from fastapi_maniflex._compat.required import required
+from fastapi_maniflex._compat.checks import required, startup_check
 
 T = TypeVar("T")
 

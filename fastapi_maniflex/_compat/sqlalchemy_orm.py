@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import FromClause, QueuePool, column, table
 from sqlalchemy.orm import Mapper, RelationshipProperty, Session, SessionTransaction
 
-from fastapi_maniflex._compat.checks import startup_check
-from fastapi_maniflex._compat.required import required
+from fastapi_maniflex._compat.checks import required, startup_check
 
 
 def has_connection(transaction: SessionTransaction) -> bool:

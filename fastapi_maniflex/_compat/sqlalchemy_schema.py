@@ -6,8 +6,7 @@ from typing import Any
 from sqlalchemy import Column, ColumnDefault, Insert, Integer, String
 from sqlalchemy.types import TypeEngine
 
-from fastapi_maniflex._compat.checks import startup_check
-from fastapi_maniflex._compat.required import required
+from fastapi_maniflex._compat.checks import required, startup_check
 
 
 def split_variants(sql_type: TypeEngine[Any]) -> tuple[TypeEngine[Any], dict[str, TypeEngine[Any]]]:

@@ -1,5 +1,6 @@
 """SQLAlchemy's and pydantic's extension points work as they would without the fast paths."""
 
+import asyncio
 import enum
 import functools
 import warnings
@@ -270,3 +271,17 @@ def test_an_enum_may_serialize_itself(engine_site):
     mfx = engine_site.maniflex()
     mfx.register(Memo)
     assert created(engine_site.serve(mfx).post("/memos", json={"colour": "red"}))["colour"] == "RED"
+
+
+def test_a_validator_runs_on_the_event_loop_for_an_update_too(engine_site):
+    def needs_loop(text):
+        asyncio.get_running_loop()
+        return text
+
+    class Memo(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        text: Annotated[str, pydantic.AfterValidator(needs_loop)]
+
+    client = engine_site.serve(engine_site.maniflex(Memo))
+    created(client.post("/memos", json={"text": "a"}))
+    assert data(client.patch("/memos/1", json={"text": "b"}))["text"] == "b"

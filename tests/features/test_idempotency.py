@@ -73,10 +73,10 @@ def test_a_key_is_one_callers_and_pins_its_request(owned_site, keys):
 
 
 def test_a_key_expires(owned_site, keys):
-    client = serve(owned_site, Idempotency(keys, ttl=0.01))
+    client = serve(owned_site, Idempotency(keys, ttl=0.25))
     for name in "a", "b", "b":
         created(client.post("/payments", json={}, headers={"Idempotency-Key": name}))
-        time.sleep(0.03)
+        time.sleep(0.3)
     assert owned_site.count("payment") == 3
     assert keys is not None or owned_site.count("maniflex_idempotency") == 1
 

@@ -44,6 +44,11 @@ async def try_inline_commit(ctx: OperationContext, remaining: Sequence[Any]) -> 
         has_envelope=resource.extensions.envelope is not None,
         needs_event_loop=(
             (validates and bool(resource.encoders))
+            or (
+                validates
+                and ctx.operation in WITH_BODY
+                and fast_paths.validation_needs_event_loop(resource.model)
+            )
             or (ctx.operation not in WITH_BODY and needs_cascade(resource.model))
             or any(level.model.computed_functions for level in ctx.query.selection.levels())
             or not all(ctx.shared.authorizer.shares_auth(ctx, *caller) for caller in callers)
