@@ -118,10 +118,10 @@ def _dataclass_fields_have_aliases() -> bool:
     """Return whether the fields of a dataclass show what its `alias_generator` gave, unlike in 2.10."""
 
     @dataclass(config={"alias_generator": str.upper})
-    class Probe:
+    class AliasProbe:
         number: int
 
-    return any(info.alias for info in getattr(Probe, "__pydantic_fields__", {}).values())
+    return any(info.alias for info in getattr(AliasProbe, "__pydantic_fields__", {}).values())
 
 
 _DATACLASS_FIELDS_HAVE_ALIASES = _dataclass_fields_have_aliases()
@@ -208,7 +208,7 @@ def schema_may_mask(schema: Any) -> bool:
 
 @startup_check("pydantic", "read a model's fields, validators and serializers")
 def _check_models() -> bool:
-    class Probe(BaseModel):
+    class ModelProbe(BaseModel):
         number: int
         _note: list[str] = PrivateAttr(default_factory=list)
 
@@ -241,27 +241,27 @@ def _check_models() -> bool:
         def show_field(self, value: int) -> int:
             return value
 
-    found = decorators_of(Probe)
-    instance = bare_instance(Probe, {"number": 1})
+    found = decorators_of(ModelProbe)
+    instance = bare_instance(ModelProbe, {"number": 1})
     set_private_defaults(instance)
-    constructed = Probe.model_construct(number=1)
+    constructed = ModelProbe.model_construct(number=1)
     constructed.model_fields_set.clear()
     return (
-        found.field_validators["check_field"] == (Probe.check_field, ("number",), {"mode": "before"})
+        found.field_validators["check_field"] == (ModelProbe.check_field, ("number",), {"mode": "before"})
         and found.model_validators["check_model"].options == {"mode": "after"}
         and found.field_serializers["show_field"].fields == ("number",)
         and "show_model" in found.model_serializers
         and found.computed_fields["double"].options == {"alias": "twice"}
         and "show_field" in decorators_of(Member).field_serializers
         and (declared_fields(Member) or {})["number"].serialization_alias == "NUMBER"
-        and serializer_of(Probe).to_python(instance, by_alias=True) == {"number": -1, "twice": 2}
+        and serializer_of(ModelProbe).to_python(instance, by_alias=True) == {"number": -1, "twice": 2}
         and instance.model_extra is None
         and instance._note == []
         # The library changes which fields count as set through this property.
         and not constructed.model_dump(exclude_unset=True).get("number")
         and all(
             list(declared_fields(cls) or ()) == ["number"] and validator_of(cls) and class_may_mask(cls)
-            for cls in (Probe, Member)
+            for cls in (ModelProbe, Member)
         )
     )
 

@@ -57,18 +57,18 @@ def _inherited_listeners(cls: type[Session]) -> list[Any]:
 def session_class_test(cls: type[Session]) -> Callable[[], bool]:
     """Return a function that says whether a new session of a class may have listeners, without making one."""
 
-    class Probe(Session):
+    class ProbeSession(Session):
         pass
 
     try:
         lists = _inherited_listeners(cls)
-        probed = _inherited_listeners(Probe)
+        probed = _inherited_listeners(ProbeSession)
     except AttributeError:
         return lambda: True
     before = sum(map(len, probed))
-    event.listen(Probe, "before_flush", _ignore)
+    event.listen(ProbeSession, "before_flush", _ignore)
     are_live = sum(map(len, probed)) > before
-    event.remove(Probe, "before_flush", _ignore)
+    event.remove(ProbeSession, "before_flush", _ignore)
     return lambda: not are_live or any(lists)
 
 

@@ -92,15 +92,15 @@ def give_own_registry(cls: type[SQLModel]) -> None:
 
 @startup_check("sqlmodel", "read a model's columns and relationships")
 def _check_models() -> bool:
-    class Probe(SQLModel):
+    class ColumnProbe(SQLModel):
         typed: datetime = Field(sa_type=DateTime)
         with_column: datetime = Field(sa_column=Column(DateTime))
         plain: datetime = Field()
         related: Any = Relationship()
 
     return (
-        list(relationship_names(Probe)) == ["related"]
-        and [_declares_column_type(info) for info in Probe.model_fields.values()] == [True, True, False]
+        list(relationship_names(ColumnProbe)) == ["related"]
+        and [_declares_column_type(info) for info in ColumnProbe.model_fields.values()] == [True, True, False]
         and isinstance(column_type_for(int), Integer)
         and isinstance(column_type_for(datetime), UTCDateTime)
     )
@@ -110,15 +110,15 @@ def _check_models() -> bool:
 def check_own_registry() -> bool:
     shared = registry()
 
-    class Base(SQLModel, registry=shared):
+    class ProbeBase(SQLModel, registry=shared):
         def __init_subclass__(cls, **options: Any) -> None:
             super().__init_subclass__(**options)
             give_own_registry(cls)
 
-    class Probe(Base, table=True):
+    class RegistryProbe(ProbeBase, table=True):
         id: int = Field(primary_key=True)
 
-    used = class_mapper(Probe, configure=False).registry
+    used = class_mapper(RegistryProbe, configure=False).registry
     used.dispose()
     return used is not shared
 
@@ -131,10 +131,10 @@ def check_annotated_fields() -> None:
     key, foreign key or unique constraint without a word.
     """
 
-    class Probe(SQLModel):
+    class FieldOptionProbe(SQLModel):
         marked: Annotated[int, "marker"] = Field(sa_type=Integer)
 
-    if not _declares_column_type(Probe.model_fields["marked"]):
+    if not _declares_column_type(FieldOptionProbe.model_fields["marked"]):
         raise ConfigurationError(
             f"sqlmodel {version('sqlmodel')} ignores options such as primary_key and unique on an Annotated "
             f"field with pydantic {version('pydantic')}. Install sqlmodel 0.0.32 or later"
