@@ -36,6 +36,7 @@ from fastapi_maniflex.features.scheduled import Scheduler
 from fastapi_maniflex.features.scheduled.sweeping import SweepReport
 from fastapi_maniflex.features.search import search_router
 from fastapi_maniflex.features.seeds import Seed
+from fastapi_maniflex.features.session_setup import SessionSetup
 from fastapi_maniflex.features.workflow import Workflow
 from fastapi_maniflex.hooks.body import BodyLimit, StrictKeys
 from fastapi_maniflex.hooks.cache import QueryCache
@@ -142,6 +143,7 @@ __all__ = [
     "SearchHit",
     "Searchable",
     "Seed",
+    "SessionSetup",
     "SetField",
     "Settings",
     "Slugify",

@@ -176,12 +176,22 @@ class Maniflex:
 
     @asynccontextmanager
     async def transaction(
-        self, principal: Principal | None = None, *, system: bool = False, session: Any = None
+        self,
+        principal: Principal | None = None,
+        *,
+        system: bool = False,
+        session: Any = None,
+        tenant_id: Any = None,
     ) -> AsyncIterator[Context]:
-        """Open a context outside a request, as a principal or the system. It commits unless it raises."""
+        """Open a context outside a request, as a principal or the system. It commits unless it raises.
+
+        With `system=True`, `tenant_id` is the tenant that `SessionSetup` sets the session up for.
+        """
         if system == (principal is not None):
             raise TypeError("Say who this is for: transaction(principal), or transaction(system=True)")
-        async with self._runtime.transaction(principal, session) as ctx:
+        if tenant_id is not None and not (system and self._runtime.session_setup):
+            raise TypeError("tenant_id= needs system=True and a SessionSetup. Otherwise pass a principal")
+        async with self._runtime.transaction(principal, session, tenant_id) as ctx:
             yield ctx
 
     async def sweep(self) -> SweepReport:

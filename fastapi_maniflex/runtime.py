@@ -124,14 +124,18 @@ class Runtime(Registry):
 
     @asynccontextmanager
     async def transaction(
-        self, principal: Principal | None, session: Any = None
+        self, principal: Principal | None, session: Any = None, tenant: Any = None
     ) -> AsyncIterator[OperationContext]:
-        """Open a transaction outside a request. With no principal, it is the system's."""
+        """Open a transaction outside a request. With no principal it is the system's, for `tenant`."""
         if session is None and self.session is not None and self.database.engine is None:
             raise TypeError("There is no request to take a session from. Pass session=")
         catalog = await self.prepared()
         shared = RequestState(
-            catalog=catalog, authorizer=self.authorizer, session=session, session_database=self.database
+            catalog=catalog,
+            authorizer=self.authorizer,
+            session=session,
+            session_database=self.database,
+            tenant=tenant,
         )
         async with standalone(shared, catalog.resources[App], principal) as ctx:
             yield ctx

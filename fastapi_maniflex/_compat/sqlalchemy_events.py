@@ -48,6 +48,14 @@ def may_have_listener(target: Any, name: str) -> bool:
         return True
 
 
+def has_listener(target: Any, name: str) -> bool:
+    """Return whether an object is known to have a listener for one event."""
+    try:
+        return bool(getattr(target.dispatch, name))
+    except AttributeError:
+        return False
+
+
 def _inherited_listeners(cls: type[Session]) -> list[Any]:
     """Return the live lists of the listeners that every new session inherits from its class."""
     dispatch = cls().dispatch

@@ -2,10 +2,15 @@
 
 from typing import Any, NamedTuple
 
-from sqlalchemy import FromClause, QueuePool, column, table
+from sqlalchemy import Connection, FromClause, QueuePool, column, table
 from sqlalchemy.orm import Mapper, RelationshipProperty, Session, SessionTransaction
 
 from fastapi_maniflex._compat.checks import required, startup_check
+
+
+def connections_of(transaction: SessionTransaction) -> list[Connection]:
+    """Return the connections that a transaction holds. `Session.connection` may open one instead."""
+    return [key for key in transaction._connections if isinstance(key, Connection)]
 
 
 def has_connection(transaction: SessionTransaction) -> bool:

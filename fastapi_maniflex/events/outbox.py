@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import partial
@@ -14,12 +14,12 @@ from pydantic import ValidationError
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.events import outbox_table as table
 from fastapi_maniflex.events.bus import BATCH_SIZE, Bus, keep_running
 from fastapi_maniflex.events.event import Event
 from fastapi_maniflex.events.publisher import Publisher, Unreachable
+from fastapi_maniflex.feature_support.tenant_tables import TenantTable
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.operation_context import internal
@@ -38,6 +38,8 @@ _READ_AHEAD = 500
 
 # A row's id, its attempts, when it is next due (None for a dead letter), and why it failed.
 _Failure = tuple[int, int, datetime | None, str]
+# Runs a function in a transaction of its own, on one tenant's outbox table.
+_Run = Callable[..., Awaitable[Any]]
 
 
 class Destination(Protocol):
@@ -87,6 +89,7 @@ class Outbox(Publisher):
         # Each database that the outbox is used with, and the signal that wakes its relay.
         self._wakeups: dict[Database, asyncio.Event] = {}
         self._hosts: dict[Database, RegistrationHost] = {}
+        self._tables: dict[Database, TenantTable] = {}
 
     def _install_shared(self, registration: Registration) -> None:
         host = registration.host
@@ -102,6 +105,7 @@ class Outbox(Publisher):
         database.schema.add(table.OUTBOX)
         self._wakeups.setdefault(database, asyncio.Event())
         self._hosts.setdefault(database, host)
+        self._tables.setdefault(database, TenantTable(database, table.OUTBOX, lambda: host.session_setup))
         host.add_service(self._run)
 
     async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
@@ -113,35 +117,34 @@ class Outbox(Publisher):
                 "This Outbox is not in use with that database. Pass it to mfx.use, or to Emit"
             )
         if ctx is None:
-            await self._run_standalone(database, add)
+            await self._hosts[database].prepared()
+            await self._tables[database].run(None, add)
             await self._wake(database)
         else:
             await internal(ctx).unit.run(add, "write")
+            self._tables[database].note_work_after_commit(internal(ctx))
             ctx.after_commit(self._wake, database)
 
     async def dead_letters(self, limit: int = 100) -> list[DeadLetter]:
         """Return the events that have used up their attempts, oldest first."""
-        rows = []
-        for database in self._wakeups:
-            rows += await self._run_standalone(
-                database, partial(table.dead_letters, self._name, limit), writing=False
-            )
-        return [DeadLetter(_parse_event(text) or text, error) for text, error in rows[:limit]]
+        pages = await self._run_everywhere(partial(table.dead_letters, self._name, limit), writing=False)
+        # Tenants that share one table each report the same rows.
+        rows = dict.fromkeys((text, error) for page in pages for text, error in page)
+        return [DeadLetter(_parse_event(text) or text, error) for text, error in list(rows)[:limit]]
 
     async def retry_dead_letters(self) -> int:
         """Queue every dead letter for delivery again, and return how many there were."""
-        revive = partial(table.revive, self._name)
-        return sum([await self._run_standalone(database, revive) for database in self._wakeups])
+        return sum(await self._run_everywhere(partial(table.revive, self._name)))
 
-    async def _run_standalone(
-        self, database: Database, work: Callable[[Executor], T], *, writing: bool = True
-    ) -> T:
-        """Run `work` in a transaction of its own.
-
-        The database is prepared first, because the caller may be a script that has started no app.
-        """
-        await self._hosts[database].prepared()
-        return await run_in_own_transaction(database, work, writing=writing)
+    async def _run_everywhere(self, work: Callable[[Executor], T], *, writing: bool = True) -> list[T]:
+        """Run `work` in a transaction of its own, for each database and each tenant."""
+        results = []
+        for database, outbox in self._tables.items():
+            # The caller may be a script that has started no app.
+            await self._hosts[database].prepared()
+            run = partial(outbox.run, work=work, writing=writing)
+            results += await outbox.for_each(await outbox.all_tenants(), run)
+        return results
 
     async def _wake(self, database: Database) -> None:
         self._wakeups[database].set()
@@ -162,14 +165,14 @@ class Outbox(Publisher):
 
     async def _relay(self, database: Database, stopping: asyncio.Event) -> None:
         """Deliver one database's events as they become due, until `stopping` is set."""
+        outbox = self._tables[database]
         failures = 0
         while True:
             is_last = stopping.is_set()
+            has_more = False
             try:
-                # Check with a read first, because on SQLite a claim takes the only write lock.
-                if await run_in_own_transaction(database, partial(table.has_due, self._name), writing=False):
-                    while await self._relay_batch(database) and not stopping.is_set():
-                        pass
+                relay = partial(self._relay_tenant, outbox, stopping)
+                has_more = any(await outbox.for_each(await outbox.tenants_to_poll(), relay, (Unreachable,)))
                 failures = 0
             except Exception as error:
                 failures += 1
@@ -181,20 +184,32 @@ class Outbox(Publisher):
                     await asyncio.wait_for(stopping.wait(), backoff(failures, 0.5, 10))
                 if stopping.is_set():
                     return
-            else:
+            elif not has_more:
                 await wait_for_event(self._wakeups[database], _POLL_SECONDS)
 
-    async def _relay_batch(self, database: Database) -> bool:
+    async def _relay_tenant(self, outbox: TenantTable, stopping: asyncio.Event, tenant: Any) -> bool:
+        """Deliver one tenant's due events for up to a second, and return whether more may be due."""
+        # Check with a read first, because on SQLite a claim takes the only write lock.
+        if not await outbox.run(tenant, partial(table.has_due, self._name), writing=False):
+            return False
+        outbox.note_work(tenant)
+        ends_at = time.monotonic() + _POLL_SECONDS
+        while await self._relay_batch(partial(outbox.run, tenant)):
+            if stopping.is_set() or time.monotonic() > ends_at:
+                return True
+        return False
+
+    async def _relay_batch(self, run: _Run) -> bool:
         """Claim a batch of due rows, deliver them and record the results. Return False if none was due."""
         claim = partial(table.claim, self._name, self._batch_size, self._lease)
-        rows = await run_in_own_transaction(database, claim)
+        rows = await run(claim)
         if not rows:
             return False
         # Finding the first row of a lane scans the whole lane, so read many of the rows behind it too.
         read_ahead = partial(table.rows_behind, self._name, rows, _READ_AHEAD)
-        queued = await run_in_own_transaction(database, read_ahead, writing=False)
+        queued = await run(read_ahead, writing=False)
         renewing = asyncio.create_task(
-            keep_running(f"The outbox {self._name}", self._renew, database, [row.id for row in rows])
+            keep_running(f"The outbox {self._name}", self._renew, run, [row.id for row in rows])
         )
         sent: list[int] = []
         failed: list[_Failure] = []
@@ -203,7 +218,7 @@ class Outbox(Publisher):
         finally:
             await cancel_all([renewing])
             if not is_cancelled():
-                await run_in_own_transaction(database, partial(table.record_results, sent, failed))
+                await run(partial(table.record_results, sent, failed))
         return True
 
     async def _deliver_in_rounds(
@@ -229,10 +244,10 @@ class Outbox(Publisher):
             failed += [self._failure(row, reasons.get(row.id)) for row in rows if row.id not in delivered]
             rows = [lanes[row.lane].pop(0) for row in rows if row.id in delivered and lanes.get(row.lane)]
 
-    async def _renew(self, database: Database, ids: list[int]) -> None:
+    async def _renew(self, run: _Run, ids: list[int]) -> None:
         while True:
             await asyncio.sleep(self._lease / 3)
-            await run_in_own_transaction(database, partial(table.renew, ids, self._lease))
+            await run(partial(table.renew, ids, self._lease))
 
     def _failure(self, row: Any, refusal: str | None) -> _Failure:
         """Schedule a retry of a row, or make it a dead letter. `refusal` is None if it cannot be parsed."""

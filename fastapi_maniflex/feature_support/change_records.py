@@ -58,5 +58,6 @@ def tenant_of(change_record: ChangeRecord) -> str | None:
     """
     if (field := change_record.ctx.resource.access.tenant) is not None:
         return scope_value_text(field, change_record.row)
-    principal = change_record.ctx.principal
-    return None if principal is None or principal.tenant_id is None else str(principal.tenant_id)
+    ctx = change_record.ctx
+    tenant_id = ctx.shared.tenant if ctx.principal is None else ctx.principal.tenant_id
+    return None if tenant_id is None else str(tenant_id)

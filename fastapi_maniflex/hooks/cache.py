@@ -6,6 +6,7 @@ again.
 """
 
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -36,12 +37,18 @@ from fastapi_maniflex.stores.memory import MemoryStore
 
 _ANY_TABLE = "*"
 _GENERATION_SECONDS = 7 * 86_400
+# Headers that differ between one caller's requests, and cannot name a tenant.
+_NEUTRAL_HEADER = re.compile(
+    r"(accept|content|if|sec|x-b3|x-datadog)(-.*)?|cache-control|pragma|connection|user-agent|priority"
+    r"|x-(request|correlation|amzn-trace)-id|traceparent|tracestate|sentry-trace|cf-ray"
+)
 
 
 class QueryCache(Feature):
     """Caches the responses of list and read requests, separately for each caller.
 
-    With `shared`, callers who have the same scope and the same readable fields share cached responses.
+    With `shared`, callers who have the same scope and the same readable fields share cached responses,
+    unless the app's session could show them different rows.
     """
 
     _applies_once = True
@@ -79,7 +86,7 @@ class QueryCache(Feature):
         reached = [(ctx.resource.model, AccessPath.DIRECT), *reached_in_all(ctx.query)]
         tables = {_ANY_TABLE, *_unscoped_tables(ctx)}
         scopes = [_scope_parts(visibility, model, path, tables) for model, path in reached]
-        caller = [] if self._shared else principal_parts(ctx.principal)
+        caller = self._caller_parts(ctx)
         # If the store is unavailable, the read goes to the database.
         with suppress(StoreUnavailable):
             generations = await self._generations(sorted(tables))
@@ -91,6 +98,18 @@ class QueryCache(Feature):
                 ctx.response, notes = cached
                 if notes["state"]:
                     ctx.notes[ROW_STATE] = notes["state"]
+
+    def _caller_parts(self, ctx: OperationContext) -> list[Any]:
+        """Return the cache key's parts that keep callers apart."""
+        unit = ctx.unit
+        has_app_session = ctx.shared.session is not None
+        # The app's dependency may pick one of several engines.
+        database = [repr(unit.bind().engine.url)] if has_app_session else []
+        if ctx.catalog.session_reads_request or unit.may_differ_by_caller():
+            # The app may choose the tenant by a header that the principal says nothing about.
+            headers = [pair for pair in ctx.request.headers.items() if not _NEUTRAL_HEADER.fullmatch(pair[0])]
+            return [*database, *principal_parts(ctx.principal), sorted(headers)]
+        return database if self._shared else [*database, *principal_parts(ctx.principal)]
 
     async def _store_response(self, ctx: OperationContext) -> None:
         """Store a 200 response after a cache miss."""

@@ -9,6 +9,7 @@ from uuid import UUID
 
 from pydantic import BaseModel, Field
 
+from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.registration import Registration
 
@@ -58,6 +59,8 @@ class ClaimedJob:
     token: int
     actor_id: str | None
     tenant_id: str | None
+    # The tenant through whose session the job was claimed, and so whose table holds it.
+    claimed_in: Any = None
 
 
 class Outcome(NamedTuple):
@@ -80,6 +83,8 @@ class JobSearch(NamedTuple):
     values: dict[str, str | None]
     offset: int
     limit: int
+    # With a caller, only the table that the caller's session sees is searched.
+    caller: Principal | None = None
 
 
 class Queue(ABC):
@@ -119,7 +124,7 @@ class Queue(ABC):
         """Enqueue a dead job again, and return whether there was one."""
 
     @abstractmethod
-    async def _get(self, job_id: UUID) -> JobStatus | None: ...
+    async def _get(self, job_id: UUID, caller: Principal | None = None) -> JobStatus | None: ...
 
     @abstractmethod
     async def _find(self, search: JobSearch) -> tuple[list[JobStatus], int]:

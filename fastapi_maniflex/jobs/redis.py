@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 from uuid import UUID
 
+from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.jobs.records import ClaimedJob, JobSearch, JobStatus, NewJob, Outcome, Queue
 from fastapi_maniflex.jobs.redis_script import SCRIPT
 from fastapi_maniflex.model.mixins import utc_now
@@ -85,7 +86,7 @@ class RedisQueue(Queue):
     async def _revive(self, job_id: UUID) -> bool:
         return bool(await self._run_step("revive", id=str(job_id)))
 
-    async def _get(self, job_id: UUID) -> JobStatus | None:
+    async def _get(self, job_id: UUID, caller: Principal | None = None) -> JobStatus | None:
         return next(iter(await self._statuses([str(job_id)])), None)
 
     async def _find(self, search: JobSearch) -> tuple[list[JobStatus], int]:

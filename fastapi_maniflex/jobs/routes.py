@@ -48,7 +48,9 @@ def add_routes(host: RegistrationHost, queue: Queue, admin: Rule) -> None:
             if name == "status" and value not in get_args(Status):
                 raise invalid_query(f"there is no status {quoted(value)}; {hint(value, get_args(Status))}")
             values[name] = value
-        statuses, total = await queue._find(JobSearch(values | await scope(ctx), (page - 1) * limit, limit))
+        statuses, total = await queue._find(
+            JobSearch(values | await scope(ctx), (page - 1) * limit, limit, ctx.principal)
+        )
         ctx.meta |= {"total": total, "page": page, "limit": limit, "pages": -(-total // limit)}
         return statuses
 
@@ -56,7 +58,7 @@ def add_routes(host: RegistrationHost, queue: Queue, admin: Rule) -> None:
         """One of the caller's jobs."""
         values = await scope(ctx)
         try:
-            status = await queue._get(UUID(id))
+            status = await queue._get(UUID(id), ctx.principal)
         except ValueError:
             status = None
         if status is None or any(getattr(status, name) != value for name, value in values.items()):

@@ -18,6 +18,7 @@ from fastapi_maniflex.jobs.records import BODY_FORMAT, ClaimedJob, JobStatus, Ne
 from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.types.codec import in_utc
 from fastapi_maniflex.pipeline.context import Context
+from fastapi_maniflex.pipeline.state.operation_context import internal
 from fastapi_maniflex.routing.registration import RegistrationHost
 
 P = TypeVar("P")
@@ -57,7 +58,10 @@ class Job:
         if self.principal is None and not system:
             raise TypeError("No known caller enqueued this job. Say transaction(system=True)")
         caller = None if system else self.principal
-        async with self._jobs._transaction_slots, self._jobs._get_host().transaction(caller) as ctx:
+        host = self._jobs._get_host()
+        # The system's work for a job stays in the session of the job's tenant.
+        tenant = self.principal.tenant_id if system and self.principal and host.session_setup else None
+        async with self._jobs._transaction_slots, host.transaction(caller, tenant=tenant) as ctx:
             yield ctx
 
 
@@ -96,7 +100,7 @@ class Task(Generic[P]):
         self, job_id: UUID, payload: Any, ctx: Context | None, due_at: datetime, group: str | None
     ) -> NewJob:
         """Validate the payload and the group, and build the record that the queue stores."""
-        principal = ctx.principal if ctx else None
+        principal = None if ctx is None else _enqueued_by(ctx)
         limits = self._jobs._get_host().limits
         if self._adapter is not None:
             payload = self._dump_payload(self._adapter, payload)
@@ -163,6 +167,12 @@ class Task(Generic[P]):
             return [job, self._adapter.validate_json(json.dumps(body["payload"]))]
         except (ValueError, LookupError, TypeError):
             raise JobError("its payload does not fit its handler") from None
+
+
+def _enqueued_by(ctx: Context) -> Principal | None:
+    """Return the caller of a context. The system counts as its tenant, if it works for one."""
+    tenant = internal(ctx).shared.tenant
+    return ctx.principal if tenant is None else Principal(tenant_id=tenant)
 
 
 def _load_principal(uuids: Sequence[str] = (), **stored: Any) -> Principal:

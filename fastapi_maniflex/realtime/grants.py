@@ -1,7 +1,7 @@
 """Applies a model's access rules to its events, so that a caller sees only what it could read as rows."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import literal_column, select
 
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.session_tenancy import rows_depend_on_session
 from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import AccessPath, Scope, Visibility
@@ -23,6 +24,9 @@ from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.query.values import parse_key
 
+# Runs a read in a session of its own, which is set up as the caller's requests are.
+CallerRead = Callable[[Callable[[Executor], Any]], Awaitable[Any]]
+
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Grant:
@@ -35,9 +39,16 @@ class Grant:
     scope_values: dict[str, str | None]
     # The keys of a row's JSON that this caller gets.
     visible_keys: frozenset[str]
+    tenant_id: str | None
+    # None unless the app's session could show this caller other rows than it shows the next one.
+    read_as_caller: CallerRead | None
+    # Whether the session is known to leave out rows, or to read one of several tables.
+    is_isolated: bool
 
     @classmethod
-    async def of(cls, ctx: OperationContext, resource: CompiledResource) -> "Grant":
+    async def of(
+        cls, ctx: OperationContext, resource: CompiledResource, read_as_caller: CallerRead
+    ) -> "Grant":
         """Authorize the caller for a model and return its grant, or raise as a request would.
 
         Events both list rows and show them, so the caller needs the rights to list and to read.
@@ -52,7 +63,21 @@ class Grant:
         stamps = visibility.stamps(model)
         visible_keys = _visible_keys(model, concealed_in(ctx, model))
         scope_values = {field.name: change_records.scope_value_text(field, stamps) for field in scope.equal}
-        return cls(resource, visibility, scope, scope_values, visible_keys)
+        tenant_id = ctx.principal and ctx.principal.tenant_id
+        unit = ctx.shared.unit(resource)
+        may_differ = ctx.catalog.session_reads_request or unit.may_differ_by_caller()
+        picks_engine = ctx.catalog.session_reads_request and not resource.database.is_engine(unit.bind())
+        is_isolated = picks_engine or (may_differ and await unit.run(partial(rows_depend_on_session, model)))
+        return cls(
+            resource,
+            visibility,
+            scope,
+            scope_values,
+            visible_keys,
+            tenant_id=None if tenant_id is None else str(tenant_id),
+            read_as_caller=read_as_caller if may_differ else None,
+            is_isolated=is_isolated,
+        )
 
     async def data_of(self, event: Event, cache: dict[Any, Any]) -> Any:
         """Return the row to send for an event, or None if the caller may not see it.
@@ -71,13 +96,33 @@ class Grant:
         if model.deletion_mark is not None and data.get(model.deletion_mark.public_name):
             # The row was already soft-deleted before this event.
             return None
+        if self.is_isolated and self.read_as_caller is not None:
+            return await self.read_as_caller(partial(self._read_in_session, event))
         if self.scope.condition is not None:
             read = partial(self._read_current_row, event)
         elif parents := [reference for reference in self.scope.parents if self._parent_conditions(reference)]:
             read = partial(self._read_through_parents, event, parents, values)
         else:
             return data
+        if self.read_as_caller is not None:
+            return await self.read_as_caller(read)
         return await run_in_own_transaction(self.resource.database, read, writing=False)
+
+    def _read_in_session(self, event: Event, db: Executor) -> Any:
+        """Return the data to send if only the caller's session can tell who may see the row, or None."""
+        row = self._read_current_row(event, db)
+        if self.tenant_id is None or event.tenantid != self.tenant_id:
+            # With a schema for each tenant, the same key may belong to another row here.
+            is_same = row is not None and all(event.data[name] == value for name, value in row.items())
+            return row if is_same else None
+        is_testable = self.scope.condition is None and not self.scope.parents
+        if row is None and is_testable and event.type.endswith(".deleted"):
+            return self._key_of(event)
+        return row
+
+    def _key_of(self, event: Event) -> dict[str, Any]:
+        keys = {field.public_name for field in self.resource.model.key}
+        return {name: value for name, value in event.data.items() if name in keys}
 
     def _read_through_parents(
         self, event: Event, parents: list[Reference], values: dict[str, Any], db: Executor
@@ -92,8 +137,7 @@ class Grant:
             return row
         if not all(self._has_parent(reference, values, db) for reference in parents):
             return None
-        keys = {field.public_name for field in self.resource.model.key}
-        return {name: value for name, value in event.data.items() if name in keys}
+        return self._key_of(event)
 
     def _parent_conditions(self, reference: Reference) -> Sequence[Any]:
         """Return the SQL conditions that limit which rows of a parent the caller may see."""

@@ -19,11 +19,13 @@ from fastapi_maniflex.adapters.auth import (
     authorization_context,
     check_origin,
 )
+from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.events.event import Event, Patterns
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.operations import READING
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
+from fastapi_maniflex.pipeline.related_access import authorize_operation
 from fastapi_maniflex.realtime.grants import Grant
 from fastapi_maniflex.realtime.hub import BufferedEvent, Hub
 from fastapi_maniflex.tasks import call_function
@@ -191,9 +193,20 @@ class Viewer:
         if len(matches) != 1 or matches[0].operations.isdisjoint(READING):
             return None
         scope = self._scope | (auth_override_scope(host, self.principal) if self.options.has_own_auth else {})
+        resource = catalog.resources[matches[0].cls]
+
+        async def read_as_caller(read: Callable[[Executor], Any]) -> Any:
+            async with authorization_context(host, scope) as ctx:
+                # The Auth step finds the principal, and its dependencies may also prepare the session.
+                await authorize_operation(ctx, resource, min(resource.operations.intersection(READING)))
+                # With a session, a read does not go to a replica, which may lag.
+                unit = ctx.shared.unit(resource)
+                unit.session()
+                return await unit.run(read)
+
         try:
             async with authorization_context(host, scope) as ctx:
-                return await Grant.of(ctx, catalog.resources[matches[0].cls])
+                return await Grant.of(ctx, resource, read_as_caller)
         except (HTTPException, RequestValidationError) as refusal:
             if getattr(refusal, "status_code", 422) >= 500:
                 raise

@@ -11,6 +11,7 @@ from fastapi import params
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex.access.options import AccessOption, Through, read_rules
 from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated, Principal, Public
+from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
@@ -62,6 +63,7 @@ class RegistrationHost(RouteHost, Protocol):
     on_prepare: list[Callable[[], list[str]]]
     # The names of the keys that encrypted fields use.
     key_names: list[str]
+    session_setup: SetupFunctions | None
 
     @property
     def is_serving(self) -> bool: ...
@@ -70,7 +72,7 @@ class RegistrationHost(RouteHost, Protocol):
     async def prepared(self) -> Catalog: ...
     def add_service(self, function: Callable[[], Any]) -> None: ...
     def transaction(
-        self, principal: Principal | None, session: Any = None
+        self, principal: Principal | None, session: Any = None, tenant: Any = None
     ) -> AbstractAsyncContextManager[OperationContext]: ...
     def close_at_stop(self, closable: Closable) -> None: ...
     def add_commit_listener(self, listener: Any) -> None: ...

@@ -138,6 +138,14 @@ def reads_credentials(guard: Any) -> bool:
     )
 
 
+def reads_request(dependency: Callable[..., Any]) -> bool:
+    """Return whether a dependency takes anything from the request, and so may differ by caller."""
+    return any(
+        reads_route(node) or node.header_params or node.cookie_params or node.query_params
+        for node in walk(guard_dependant(Depends(dependency)))
+    )
+
+
 def headers_read(guard: Any) -> set[str]:
     """Return the headers that an item of `dependencies=` declares, as parameters or in a security scheme."""
     return _headers_read(guard_dependant(guard))

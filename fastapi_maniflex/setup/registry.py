@@ -10,6 +10,7 @@ from fastapi_maniflex import fast_paths
 from fastapi_maniflex._compat.sqlalchemy_orm import check_mapper
 from fastapi_maniflex.access.options import ancestors, build_access, parent_problems
 from fastapi_maniflex.access.permissions import Rule
+from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.app_sessions import scope_to_requests
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
 from fastapi_maniflex.db.connection.engines import normalize_url
@@ -30,7 +31,7 @@ from fastapi_maniflex.routing.authorizer import RouteAuthorizer
 from fastapi_maniflex.routing.dependencies import Dependency, injected_parameters
 from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.registration import Closable, Registration
-from fastapi_maniflex.routing.solving import AuthDependency
+from fastapi_maniflex.routing.solving import AuthDependency, reads_request
 from fastapi_maniflex.setup import checks
 from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
 from fastapi_maniflex.setup.sort_options import parse_cursor_order, parse_order
@@ -53,6 +54,7 @@ class Registry:
         self._other_databases: dict[DatabaseSource, Database] = {}
         self.session = session
         scope_to_requests(session)
+        self.session_setup: SetupFunctions | None = None
         self.limits = limits
         self.registrations: dict[type[Any], Registration] = {}
         self.hooks: list[Hook] = []
@@ -198,6 +200,8 @@ class Registry:
             self.background,
             has_scopes=any(access.is_scoped for access in policies.values()),
             has_expressions=any(model.expressions for model in models),
+            session_setup=self.session_setup,
+            session_reads_request=self.session is not None and reads_request(self.session),
             commit_listeners=self._commit_listeners,
             response_key=(self.cipher, min(self.key_names)) if self.cipher and self.key_names else None,
             has_computed_functions=any(model.computed_functions for model in models),

@@ -14,6 +14,7 @@ from fastapi_maniflex._compat.sqlalchemy_orm import check_sessions_and_joins
 from fastapi_maniflex.db.connection.engines import create_owned_engine, sync_engine_of
 from fastapi_maniflex.db.connection.executor import StatementCache
 from fastapi_maniflex.db.connection.queues import ConnectionQueues
+from fastapi_maniflex.db.connection.session_setup import BoundSetup
 from fastapi_maniflex.db.connection.threads import DatabaseThreads
 from fastapi_maniflex.db.connection.time_zones import TimeZoneGuard
 from fastapi_maniflex.db.schema import ExtraSchema
@@ -58,6 +59,10 @@ class Database:
             return cast(Engine, replica)
         raise ConfigurationError("A replica and its primary both need a URL that begins with postgresql://")
 
+    def is_engine(self, bind: Engine | Connection) -> bool:
+        """Return whether a session's bind is this database's own engine, or a connection of it."""
+        return self.engine is not None and bind.engine is sync_engine_of(self.engine)
+
     def queues(self, bind: Engine | Connection) -> ConnectionQueues:
         """Return the queues in which requests wait for this engine's connections."""
         return self._queues.get(bind) or self._queues.setdefault(bind, ConnectionQueues(bind))
@@ -84,10 +89,14 @@ class Database:
         return await self.threads.run(run)
 
     @contextmanager
-    def open_read(self, engine: Engine) -> Iterator[tuple[Connection, Session | None]]:
-        """Open a connection for one read, with a session only if the app listens to sessions."""
-        if not fast_paths.can_skip_session(self.settings, None):
+    def open_read(
+        self, engine: Engine, setup: BoundSetup | None
+    ) -> Iterator[tuple[Connection, Session | None]]:
+        """Open a connection for one read, with a session only if the app needs one."""
+        if setup is not None or not fast_paths.can_skip_session(self.settings, None):
             with Session(engine) as session:
+                if setup is not None:
+                    setup.apply(session)
                 yield session.connection(), session
             return
         with engine.connect() as connection:

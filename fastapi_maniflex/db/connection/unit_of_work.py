@@ -24,6 +24,8 @@ from fastapi_maniflex.db.connection.deadline import Deadline
 from fastapi_maniflex.db.connection.engines import sync_engine_of
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.connection.queues import FairSemaphore
+from fastapi_maniflex.db.connection.session_setup import BoundSetup, SetupTracker
+from fastapi_maniflex.db.connection.session_tenancy import LostSettingsGuard, may_be_set_up_for_caller
 from fastapi_maniflex.db.connection.threads import on_event_loop
 from fastapi_maniflex.db.errors import Intent
 from fastapi_maniflex.db.sql.dialects import Dialect, get_dialect
@@ -56,6 +58,7 @@ class UnitOfWork:
         *,
         deadline: Deadline | None = None,
         isolation: str | None = None,
+        setup: BoundSetup | None = None,
     ) -> None:
         self._borrowed = isinstance(session, Session | AsyncSession)
         if not self._borrowed and (session is not None or database.engine is None):
@@ -78,15 +81,21 @@ class UnitOfWork:
         self._call_lock = asyncio.Lock()
         self._watched_session: Session | None = None
         self._timed_driver: Any = None
+        self._setup = setup and SetupTracker(setup, mapper)
+        self._settings_guard = None
+        if self._setup is not None and self._isolation:
+            self._setup.first_sql = self.dialect.isolation_sql(self._isolation)
         if self._borrowed:
+            if setup is None and (transaction := self._connected_transaction()):
+                self._settings_guard = LostSettingsGuard(transaction, database.models_by_table.values())
             for callback in database.on_session:
                 # A hook may bind the session later.
                 with suppress(UnboundExecutionError):
-                    callback(self._bind().engine)
+                    callback(self.bind().engine)
 
     @property
     def dialect(self) -> Dialect:
-        return get_dialect(self._bind().dialect.name)
+        return get_dialect(self.bind().dialect.name)
 
     @property
     def uses_threads(self) -> bool:
@@ -98,7 +107,7 @@ class UnitOfWork:
 
     @property
     def holds_connection(self) -> bool:
-        return not self.is_finished and (bool(self._held_slots) or self._has_checked_out())
+        return not self.is_finished and (bool(self._held_slots) or self._connected_transaction() is not None)
 
     def session(self) -> Session | AsyncSession:
         """Return the session for the app's code. Whatever is done on it commits with the request."""
@@ -106,12 +115,20 @@ class UnitOfWork:
         self.watch_session()
         return self._open_session()
 
+    def may_differ_by_caller(self) -> bool:
+        """Return whether the session could show this caller other rows than it shows the next one."""
+        session = self._sync_session() or ModelSession()
+        return self._setup is not None or may_be_set_up_for_caller(session, self.bind())
+
     def release_at_commit(self) -> None:
         """Commit even a read, so that the app's session frees its connection before the response is sent."""
         self._exposed = True
 
     def watch_session(self) -> None:
-        """Make the transaction begin with our lock, isolation and deadline, even if the app begins it."""
+        """Make the transaction begin with its set-up, lock and deadline, even if the app begins it."""
+        if self._setup is not None:
+            self._open_session()
+            self._setup.watch(cast(Session, self._sync_session()))
         needs_lock = self.is_writing and self.dialect.name == "sqlite"
         if self._watched_session is None and (needs_lock or self._deadline or self._isolation):
             self._open_session()
@@ -163,7 +180,7 @@ class UnitOfWork:
             await self._wait_for_connection()
             if (
                 self._session is None
-                and not needs_orm
+                and not (needs_orm or self._setup)
                 and fast_paths.can_skip_session(database.settings, None)
             ):
                 await database.threads.run(on_connection, database.engine)
@@ -175,12 +192,15 @@ class UnitOfWork:
 
     async def take_snapshot(self) -> None:
         """Make the reads that follow see one moment. On PostgreSQL it is too late after a query."""
-        can_set_isolation = self.dialect.name == "postgresql" and not self._has_checked_out()
+        can_set_isolation = self.dialect.name == "postgresql" and not self._connected_transaction()
         options = {"isolation_level": "REPEATABLE READ"} if can_set_isolation else None
         self._exposed = True
+        if self._setup is not None and options:
+            self._setup.first_sql = self.dialect.isolation_sql("repeatable read")
+            options = None
 
         def begin(session: Session) -> None:
-            connection = session.connection({"mapper": self._mapper}, options)
+            connection = self._connection(session, options)
             driver = connection.connection.driver_connection
             if self.dialect.name == "sqlite" and not getattr(driver, "in_transaction", True):
                 connection.exec_driver_sql("BEGIN")
@@ -197,6 +217,9 @@ class UnitOfWork:
         if self._session is not None and not self.is_writing and self.dialect.name == "postgresql":
             async with self._call_lock:
                 await self._call(Session.rollback)
+                if self._settings_guard is not None:
+                    # Now, because the app's code may be the next to use the session.
+                    await self._call(self._connection)
 
     async def rollback_to(self, savepoint: SessionTransaction) -> None:
         """Roll back to a savepoint. Unlike `run`, this works after a failed flush."""
@@ -265,6 +288,8 @@ class UnitOfWork:
                 "Another request ended this one's transaction. Make the session= dependency "
                 "return a new session for each request"
             )
+        if self._setup is not None and (session.new or session.dirty or session.deleted):
+            self._setup.ensure(session)
         session.flush()
         if self._deadline is not None:
             self._stop_watching()
@@ -293,6 +318,8 @@ class UnitOfWork:
 
     def _finish(self) -> None:
         self.is_finished = True
+        if self._setup is not None:
+            self._setup.stop_watching()
         self._stop_watching()
         while self._held_slots:
             self._held_slots.pop().release()
@@ -317,7 +344,8 @@ class UnitOfWork:
         """Return the seconds until the deadline, or raise if it has passed."""
         return math.inf if self._deadline is None else self._deadline.remaining()
 
-    def _bind(self) -> Engine | Connection:
+    def bind(self) -> Engine | Connection:
+        """Return the engine or the connection that statements go to."""
         if self._borrowed and self._session is not None:
             return self._session.get_bind(self._mapper)
         return sync_engine_of(cast(Engine | AsyncEngine, self._database.engine))
@@ -336,17 +364,18 @@ class UnitOfWork:
     def _sync_session(self) -> Session | None:
         return self._session.sync_session if isinstance(self._session, AsyncSession) else self._session
 
-    def _has_checked_out(self) -> bool:
+    def _connected_transaction(self) -> SessionTransaction | None:
+        """Return the session's transaction, if it has checked out a connection."""
         session = self._sync_session()
         transaction = None if session is None else session.get_transaction()
-        return transaction is not None and has_connection(transaction)
+        return transaction if transaction is not None and has_connection(transaction) else None
 
     async def _wait_for_connection(self) -> None:
         """Queue on the event loop until the pool can serve this unit without blocking a thread."""
         # Whoever has a connection must not queue: those ahead in the queue may be waiting for it.
         if self.holds_connection:
             return
-        queues = self._database.queues(self._bind())
+        queues = self._database.queues(self.bind())
         if self.is_writing and queues.writers is not None:
             await queues.writers.acquire(self._time_left())
             self._held_slots.append(queues.writers)
@@ -365,7 +394,16 @@ class UnitOfWork:
             raise
 
     def _session_executor(self, session: Session) -> Executor:
-        return self._executor(session.connection({"mapper": self._mapper}), session)
+        return self._executor(self._connection(session), session)
+
+    def _connection(self, session: Session, options: Any = None) -> Connection:
+        """Return the session's connection, in a transaction that has the app's settings."""
+        if self._setup is not None:
+            self._setup.ensure(session)
+        connection = session.connection({"mapper": self._mapper}, options)
+        if self._settings_guard is not None:
+            self._settings_guard.check(session, connection)
+        return connection
 
     def _executor(self, connection: Connection, session: Session | None) -> Executor:
         """Prepare a connection, begin the write transaction if that is due, and return an executor."""
@@ -373,11 +411,12 @@ class UnitOfWork:
         db = Executor(connection, session, database.statements, database.settings)
         db.dialect.prepare(connection)
         if self.is_writing and not self._write_begun:
-            queues = database.queues(self._bind())
+            queues = database.queues(self.bind())
             if not queues.checked and (self._borrowed or not database.owns_engine):
                 queues.checked = True
                 db.dialect.warn_about_settings(connection)
-            if sql := db.dialect.begin_write_sql(connection, self._isolation):
+            # With a set-up function, the isolation level was set before that ran.
+            if sql := db.dialect.begin_write_sql(connection, None if self._setup else self._isolation):
                 db.run_text(sql)
             self._write_begun = True
             self._write_transaction = None if session is None else session.get_transaction()
@@ -397,7 +436,10 @@ class UnitOfWork:
             slots.release()
 
     def _read_in_thread(self, engine: Engine, work: Callable[[Executor], T], *, retry: bool = True) -> T:
-        with self._database.open_read(engine) as (connection, session):
+        with self._database.open_read(engine, self._setup.setup if self._setup else None) as (
+            connection,
+            session,
+        ):
             try:
                 return work(self._executor(connection, session))
             except DBAPIError as error:
@@ -410,11 +452,15 @@ class UnitOfWork:
 
 
 async def run_in_own_transaction(
-    database: Database, work: Callable[[Executor], T], *, writing: bool = True
+    database: Database,
+    work: Callable[[Executor], T],
+    *,
+    writing: bool = True,
+    setup: BoundSetup | None = None,
 ) -> T:
     """Run work on the library's own tables outside any request, on the primary, and commit it."""
     intent: Intent = "write" if writing else "read"
-    unit = UnitOfWork(database, None, intent)
+    unit = UnitOfWork(database, None, intent, setup=setup)
     try:
         # With a session, a read does not go to a replica, which may lag.
         unit.session()

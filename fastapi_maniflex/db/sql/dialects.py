@@ -162,7 +162,11 @@ class Dialect:
 
     def begin_write_sql(self, connection: Connection, isolation: str | None) -> str | None:
         """Return the statement, if any, that must come first in a transaction that may write."""
-        return None if isolation is None else f"SET TRANSACTION ISOLATION LEVEL {isolation}"
+        return None if isolation is None else self.isolation_sql(isolation)
+
+    def isolation_sql(self, level: str) -> str | None:
+        """Return the statement that sets a transaction's isolation level, if the database has levels."""
+        return f"SET TRANSACTION ISOLATION LEVEL {level}"
 
     def advisory_lock(self, connection: Connection, subject: str) -> None:
         """Take a lock on any string, and hold it until the transaction ends."""
@@ -296,6 +300,9 @@ class SQLiteDialect(Dialect):
         # There is no FOR UPDATE, so a check and its write must share the database's one write lock.
         driver: Any = connection.connection.driver_connection
         return None if driver.in_transaction else "BEGIN IMMEDIATE"
+
+    def isolation_sql(self, level: str) -> str | None:
+        return None
 
     def advisory_lock(self, connection: Connection, subject: str) -> None:
         """Do nothing, since a SQLite writer already holds the lock on the whole database."""

@@ -8,8 +8,12 @@ from typing import Any
 from sqlalchemy import Connection, String, column, func, literal, select, table, tuple_, update
 from sqlalchemy.exc import IntegrityError, OperationalError
 
+from fastapi_maniflex.access.session_setup import SetupFunctions
+from fastapi_maniflex.db.connection.session_setup import BoundSetup
+from fastapi_maniflex.db.connection.session_tenancy import translated_schemas
 from fastapi_maniflex.encryption.envelopes import PREFIX
 from fastapi_maniflex.encryption.keys import EncryptionError
+from fastapi_maniflex.feature_support.tenant_tables import TenantTable
 from fastapi_maniflex.features.encryption.columns import EncryptedCodec, codec_of
 from fastapi_maniflex.model.spec import Key
 from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
@@ -27,23 +31,48 @@ class Rotation:
 
     resource: CompiledResource
     codec: EncryptedCodec
+    session_setup: SetupFunctions | None = None
     renewed: int = 0
     failures: dict[Key, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self._setup: BoundSetup | None = None
+        self._use_schema(self.codec.column.table.schema)
+
+    def _use_schema(self, schema: str | None) -> None:
         # A bare table has neither the column's encryption nor an `onupdate` that would mark rows as edited.
-        source = self.codec.column.table
         self._key: list[Any] = [
             column(each.column.name, each.column.type) for each in self.resource.model.key
         ]
         self._value = column(self.codec.column.name, String)
-        self._table = table(source.name, *self._key, self._value, schema=source.schema)
+        self._table = table(self.codec.column.table.name, *self._key, self._value, schema=schema)
 
     async def run(self, report: Callable[[int, int], None]) -> None:
         """Rotate every row. `report` is called with the number of values done and the total."""
+        source: Any = self.codec.column.table
+        tenants = TenantTable(self.resource.database, source, lambda: self.session_setup)
+        for tenant in await tenants.all_tenants():
+            self._setup = tenants.setup_for(tenant)
+            await self._rotate_tenant(report)
+
+    def _set_up(self, connection: Connection) -> None:
+        """Begin a transaction if none is open, and run the app's `SessionSetup` function in it."""
+        if self._setup is not None:
+            if not connection.in_transaction():
+                connection.begin()
+            self._setup.apply_to_connection(connection)
+
+    def _count(self, connection: Connection) -> int:
+        """Find the current tenant's table, and count its values."""
+        self._set_up(connection)
+        # SQLAlchemy applies a `schema_translate_map` to a `Table`, and not to a bare table.
+        schema = self.codec.column.table.schema
+        self._use_schema(translated_schemas(connection).get(schema, schema))
+        return connection.execute(select(func.count(self._value))).scalar_one()
+
+    async def _rotate_tenant(self, report: Callable[[int, int], None]) -> None:
         connect = self.resource.database.connect
-        counting = select(func.count(self._value))
-        total = await connect(lambda connection: connection.execute(counting).scalar_one())
+        total = await connect(self._count)
         done = 0
         keys = await connect(partial(self._rotate_page, None))
         while keys:
@@ -63,6 +92,7 @@ class Rotation:
             bounds = (literal(part, each.type) for each, part in zip(self._key, after, strict=True))
             page = page.where(tuple_(*self._key) > tuple_(*bounds))
         for _ in range(_TRIES):
+            self._set_up(connection)
             stored = {tuple(record[:-1]): str(record[-1]) for record in connection.execute(page)}
             connection.rollback()
             missed = self._write(connection, list(self._replacements(connection, stored)))
@@ -92,6 +122,7 @@ class Rotation:
         missed = []
         try:
             with connection.begin():
+                self._set_up(connection)
                 for key, old, new in replacements:
                     same = [each == part for each, part in zip(self._key, key, strict=True)]
                     statement = (
@@ -117,7 +148,7 @@ class Rotation:
 def rotations(catalog: Catalog) -> list[Rotation]:
     """Return a rotation for each encrypted column of the catalog's tables."""
     return [
-        Rotation(resource, codec)
+        Rotation(resource, codec, catalog.session_setup)
         for resource in catalog.resources.values()
         for each in resource.model.fields.values()
         if resource.model.view is None and (codec := codec_of(each.column))

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from uuid import UUID
 
 from pydantic import BaseModel, Field
-from sqlalchemy import and_, literal_column, or_, select
+from sqlalchemy import and_, false, literal_column, or_, select
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.db.connection.executor import Executor
@@ -20,6 +20,7 @@ from fastapi_maniflex.db.sql.where import Criteria, query_conditions, query_para
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.features.history.table import HistoryTable, key_column_name
+from fastapi_maniflex.features.history.visibility import HistoryAccess, session_access, without_hidden_rows
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_PREFERENCE
 from fastapi_maniflex.model.naming import plural_name
@@ -203,23 +204,39 @@ class _HistoryHandlers:
             if error.status_code not in (401, 403):
                 raise
 
+        is_apps_own = (
+            bool(ctx.shared.session or ctx.catalog.session_setup) or not resource.database.owns_engine
+        )
+
         def read(db: Executor) -> ResultPage:
-            visible = or_(*(self._visible_condition(ctx, db, *pair) for pair in visibilities))
-            return Reader(db, UNSCOPED, resource.limits).page(version_query, Criteria([*where, visible]))
+            access = session_access(db, resource.model, self.versions, is_apps_own=is_apps_own)
+            visible = or_(*(self._visible_condition(ctx, db, access, *pair) for pair in visibilities))
+            page = Reader(db, UNSCOPED, resource.limits).page(version_query, Criteria([*where, visible]))
+            if access is HistoryAccess.NARROWED:
+                return without_hidden_rows(db, resource, self.versions, page)
+            return page
 
         return await ctx.unit.run(read)
 
     def _visible_condition(
-        self, ctx: OperationContext, db: Executor, visibility: Visibility, with_deleted: bool
+        self,
+        ctx: OperationContext,
+        db: Executor,
+        allowed: HistoryAccess,
+        visibility: Visibility,
+        with_deleted: bool,
     ) -> Any:
         """Return the SQL condition that a version's row is in scope and passes the filters added by hooks."""
+        if allowed is HistoryAccess.NONE:
+            return false()
         model = ctx.resource.model
         table = self.versions.table
         query = replace(ctx.query, with_deleted=with_deleted)
         scope_shape(query, visibility)
         conditions, _ = query_conditions(query, None, visibility, db.dialect)
         joins = [field.column == table.c[key_column_name(n)] for n, field in enumerate(model.key)]
-        rows: Any = select(literal_column("1")).select_from(model.mapper.local_table)
+        # From the class and not its table, so that the session's loader criteria apply.
+        rows: Any = select(literal_column("1")).select_from(model.cls)
         rows = rows.where(*joins, *conditions)
         # Bind the values now, since the two visibilities may give one parameter different values.
         exists = with_values(rows.correlate(table).exists(), query_parameters(query, visibility, db.dialect))
@@ -237,7 +254,8 @@ class _HistoryHandlers:
         present = and_(~table.c.is_erased, exists, *in_scope)
         # Only the owner and the tenant of an erased row are known, so no other scope can be tested.
         is_testable = (
-            not (scope.parents or query.filters)
+            allowed is HistoryAccess.ALL
+            and not (scope.parents or query.filters)
             and scope.condition is None
             and len(scope_values) == len(scope.equal)
         )

@@ -7,6 +7,7 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
+from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.scheduled.plans import schedules_of
 from fastapi_maniflex.features.scheduled.sweeping import Sweeper, SweepReport
 from fastapi_maniflex.model.mixins import utc_now
@@ -138,16 +139,33 @@ async def sweep(host: RegistrationHost) -> SweepReport:
 
 
 async def _sweep_model(registration: Registration, report: SweepReport) -> None:
-    if registration.model is None:
+    if registration.model is None or not schedules_of(registration.model):
         return
+    setup = registration.host.session_setup
+    if setup is None or setup.tenants is None:
+        await _sweep_tenant(registration, None, report)
+        return
+    for tenant in await setup.tenant_ids():
+        try:
+            await _sweep_tenant(registration, tenant, report)
+        except Exception as error:
+            if isinstance(error, ApiError) and error.status_code == 503:
+                raise
+            # A tenant whose schema is missing must not hold up the others.
+            report.failed += 1
+            logger.exception("The sweep of %s failed for the tenant %r", registration.name, tenant)
+
+
+async def _sweep_tenant(registration: Registration, tenant: Any, report: SweepReport) -> None:
     host = registration.host
+    resource = host.catalog().resources[registration.cls]
     scheduler = _scheduler_of(registration)
-    for schedule in schedules_of(registration.model):
+    for schedule in schedules_of(resource.model):
         sweeper = Sweeper(
-            transaction=partial(host.transaction, None),
+            transaction=partial(host.transaction, None, tenant=tenant),
             now=scheduler._clock(),
             on_set=scheduler._on_set,
             on_delete=scheduler._on_delete,
             report=report,
         )
-        await sweeper.run(host.catalog().resources[registration.cls], schedule)
+        await sweeper.run(resource, schedule)

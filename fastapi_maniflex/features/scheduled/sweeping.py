@@ -61,7 +61,7 @@ class Sweeper:
         statement = self._select_due(schedule).order_by(*order).offset(offset).limit(_PAGE_ROWS)
         async with self.transaction() as ctx:
             unit = ctx.shared.unit(resource, "read")
-            records = await unit.run(lambda db: db.connection.execute(statement).all())
+            records = await unit.run(lambda db: db.fetch(statement, {}))
         return [tuple(record) for record in records]
 
     def _select_due(self, schedule: Schedule) -> Any:
@@ -106,7 +106,7 @@ class Sweeper:
             *(field.attribute == part for field, part in zip(model.key, key, strict=True))
         )
         unit = ctx.shared.unit(resource)
-        if not await unit.run(lambda db: db.connection.execute(still_due).all(), "write"):
+        if not await unit.run(lambda db: db.fetch(still_due, {}), "write"):
             return False
         if target is None:
             await store.delete(locked, erase=erase)

@@ -41,8 +41,9 @@ async def claim_seed(
 ) -> AsyncIterator[OperationContext | None]:
     """Open a system transaction that records the seed, and yield its context. Yield None if it has run."""
     key = {"table_name": str(resource.model.mapper.local_table), "name": name}
+    setup = catalog.session_setup.for_principal(None) if catalog.session_setup else None
     is_recorded = partial(
-        run_in_own_transaction, resource.database, partial(_is_recorded, key), writing=False
+        run_in_own_transaction, resource.database, partial(_is_recorded, key), writing=False, setup=setup
     )
     for attempt in count():
         async with AsyncExitStack() as stack:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fastapi_maniflex.access.policy import AccessPolicy
+from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.limits import Limits
@@ -73,6 +74,9 @@ class Catalog:
     has_expressions: bool
     has_computed_functions: bool
     has_locales: bool
+    session_setup: SetupFunctions | None = None
+    # Whether the `session=` dependency takes anything from the request.
+    session_reads_request: bool = False
     # Called after a commit with the transaction's `written_models`.
     commit_listeners: "Sequence[Callable[[Catalog, dict[ModelSpec | None, bool]], Awaitable[None]]]" = ()
     # The cipher and key name for stored responses, since they may hold decrypted fields.

@@ -62,6 +62,8 @@ class OperationContext(Context):
     ) -> None:
         self.shared = shared
         self.catalog = shared.catalog
+        if self.catalog.session_setup is not None and shared.first_context is None:
+            shared.first_context = self
         self.resource = resource
         self.operation = operation
         self.request = request
@@ -202,3 +204,16 @@ class RequestState(Transaction):
     encoded: dict[tuple[FieldSpec, Any], Any] = field(default_factory=dict)
     # What features keep for the length of the request, each under a key of its own.
     notes: dict[Any, Any] = field(default_factory=dict)
+    # The context of the request's own route. It is kept only for `SessionSetup`.
+    first_context: OperationContext | None = None
+    # The tenant that a system transaction works for.
+    tenant: Any = None
+
+    def session_principal(self) -> Principal | None:
+        if self.tenant is not None:
+            return Principal(tenant_id=self.tenant)
+        # A batch or a search leaves authentication to the contexts of its models.
+        contexts = [self.first_context, *self.callers.values()]
+        principals = [ctx.principal for ctx in contexts if ctx is not None and ctx.principal is not None]
+        with_tenant = (principal for principal in principals if principal.tenant_id is not None)
+        return next(with_tenant, next(iter(principals), None))

@@ -9,6 +9,7 @@ import anyio
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
+from fastapi_maniflex.db.connection.session_setup import BoundSetup
 from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome, UnitOfWork, transaction_ended
 from fastapi_maniflex.db.errors import Intent
 from fastapi_maniflex.model.spec import ModelSpec
@@ -48,6 +49,7 @@ class Transaction:
         if unit is None:
             if self.ended:
                 raise transaction_ended()
+            setup = self.catalog.session_setup
             unit = self.units[resource.database] = UnitOfWork(
                 resource.database,
                 self._mapper_for(resource),
@@ -55,8 +57,13 @@ class Transaction:
                 self.session if resource.database is self.session_database else None,
                 deadline=self.deadline,
                 isolation=resource.isolation,
+                setup=BoundSetup(setup.function, self.session_principal) if setup else None,
             )
         return unit
+
+    def session_principal(self) -> Any:
+        """Return the principal to pass to the app's `SessionSetup` function."""
+        raise NotImplementedError
 
     def _mapper_for(self, resource: CompiledResource) -> Any:
         """Return a mapper by which a session can choose its engine. A query model borrows another's."""
