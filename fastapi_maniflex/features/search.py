@@ -160,6 +160,7 @@ class _SearchRoute(EnvelopedRoute):
 
         async def authorize(resource: CompiledResource) -> OperationContext:
             caller = await shared.authorizer.authorize(anonymous_context(resource), resource, Operation.LIST)
+            shared.callers.setdefault((resource, Operation.LIST), caller)
             # Also run the stages that follow Auth on the model's list route, such as a rate limit.
             endpoint = self._runtime.registrations[resource.model.cls].endpoint(Operation.LIST)
             for stage in endpoint.feature_stages:

@@ -125,9 +125,17 @@ class Reader:
             None if selection.extras else scopes,
             lambda: self._by_key(selection, key_conditions(model), with_deleted=just_written),
         )
-        # Bypass the session after a write: its loader criteria could hide a row that was written correctly.
-        execute = self.db.run if just_written else self.db.fetch
-        if records := execute(statement, {**self.visibility.parameters, **key_parameters(key)}):
+        parameters = {**self.visibility.parameters, **key_parameters(key)}
+        records = self.db.fetch(statement, parameters)
+        if just_written and not records and not self.db.skips_session:
+            # The session's loader criteria may hide a row that was written correctly. Past them, a computed
+            # value could show other rows, so those are left empty.
+            stored_count = len(fetched_fields(replace(selection, expressions=(), extras=())))
+            records = [
+                [value if position < stored_count else None for position, value in enumerate(record)]
+                for record in self.db.run(statement, parameters)
+            ]
+        if records:
             return self._to_page(selection, records, total=1)
         if just_written:
             message = f"this would put the {model.name} outside the rows that you may access"

@@ -47,7 +47,7 @@ def counts(response):
 
 def sorts(response):
     # The pin whose document can be seen comes before the one that has none.
-    return response.json()["data"][0]["id"] == 102
+    return [row["id"] for row in response.json()["data"][:1]] == [102]
 
 
 def imports(url, content):

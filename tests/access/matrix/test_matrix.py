@@ -105,8 +105,8 @@ class Trial:
             self.reset()
         return response, changed or (response.is_success and entrance.got_through(response))
 
-    def breaches(self, caller):
-        for name, entrance in ENTRANCES.items():
+    def breaches(self, caller, entrances=ENTRANCES):
+        for name, entrance in entrances.items():
             # An upload or a job is its maker's, whatever that caller's other rights.
             is_maker = caller is not None and all(
                 caller[key] == INSIDER[key] for key in ("user_id", "tenant_id")

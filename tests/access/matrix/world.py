@@ -219,6 +219,8 @@ class Guard:
     hook: object = None
     # Whether it picks rows, rather than shutting the whole model.
     is_scope: bool = False
+    features: list = field(default_factory=list)
+    has_expressions: bool = True
 
 
 def build_app(site, guard):
@@ -241,7 +243,7 @@ def build_app(site, guard):
             resource.action("/{id}/touch", name="touch")(lambda ctx: ctx.stored)
         if guard.hook:
             resource.after(Step.AUTH)(guard.hook)
-    mfx.use(Restore(), Aggregate(), Batch(), NestedWrites(), Export(), Import(), Files())
+    mfx.use(Restore(), Aggregate(), Batch(), NestedWrites(), Export(), Import(), Files(), *guard.features)
     app.include_router(search_router(mfx))
     mfx.action("/everything", method="GET", name="everything")(lambda ctx: ctx.repo(Doc).list())
     bus, jobs = MemoryBus(), Jobs(worker=False)
@@ -254,7 +256,7 @@ def build_app(site, guard):
         app.include_router(mcp_router(mfx), prefix="/mcp")
     app.state.emit = partial(_emit, mfx, bus)
     app.include_router(mfx._runtime.app_registration.router)
-    for name in "title", "salary":
+    for name in ["title", "salary"] * guard.has_expressions:
         first = select(func.min(getattr(Doc, name))).where(Doc.shelf_id == Shelf.id)
         opened[Shelf].use(Expression(name, first, Annotated[str | None, Filterable]))
 
@@ -273,7 +275,8 @@ def build_app(site, guard):
 
 async def _emit(mfx, bus):
     """The event that a write of the guarded row would cause, and then one for every client."""
-    async with mfx.transaction(system=True) as ctx:
+    tenant_id = "a" if mfx._runtime.session_setup else None
+    async with mfx.transaction(system=True, tenant_id=tenant_id) as ctx:
         entry = ctx.catalog.resource(Doc)
         row = Row(dict(await ctx.repo(Doc).read(101)))
         await Emit(bus)._record(
