@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sqlite3
 import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,38 +22,72 @@ Intent = Literal["read", "write", "delete"]
 NO_SUCH_ROW = "The row that this refers to does not exist"
 BUSY = "the database is busy"
 
-# SQLSTATE codes.
+# SQLSTATE codes. A code that is not handled here means a fault in the app or its schema, and gives a 500.
 _BAD_VALUE = "22000"
+_SEQUENCE_EXHAUSTED = "2200H"
+_CONSTRAINT = "23000"
 _RESTRICT = "23001"
 _NOT_NULL = "23502"
 _FOREIGN_KEY = "23503"
 _UNIQUE = "23505"
-_CHECK = "23514"
-_IDLE_TOO_LONG = "25P03"
+_READ_ONLY = "25006"
+_COLLISION = "40001"
+_NO_PRIVILEGE = "42501"
 _SYNTAX = "42601"
 _TOO_BIG = "54000"
 _LOCK_TIMEOUT = "55P03"
 _CANCELLED = "57014"
-# A serialization failure and a deadlock.
-_RETRYABLE = ("40001", "40P01")
-# Lost connections, exhausted resources, a server that is stopping or starting.
-_UNAVAILABLE_CLASSES = ("08", "53", "57")
-# SQLite's result codes, as the SQLSTATE that means the same.
+_IO_ERROR = "58030"
+_INTERNAL = "XX000"
+# A trigger written in C, a view's WITH CHECK OPTION, and the default code of RAISE EXCEPTION.
+_REFUSED = ("09000", "44000", "P0001")
+# The transaction was rolled back because of another one, or its snapshot became too old.
+_RETRYABLE = ("40000", _COLLISION, "40002", "40P01", "72000")
+# `statement_timeout` or a cancellation, and `transaction_timeout`.
+_TIMED_OUT = (_CANCELLED, "25P04")
+_LOCKED = (_LOCK_TIMEOUT, "55006")
+# Whole classes, and single codes.
+_UNAVAILABLE = (
+    "08",  # The connection failed.
+    "25P03",  # The server closed a transaction that was idle for too long.
+    "28",  # The server rejected the app's credentials.
+    "3D",  # The database does not exist.
+    "40003",  # The statement's outcome is unknown.
+    "53",  # The server is out of disk space, memory or connections.
+    "57",  # The server is stopping or starting.
+    "58000",  # The operating system reported an error.
+    _IO_ERROR,
+    "HV00N",  # A foreign server cannot be reached.
+)
+
+# PostgreSQL names the C function that reported an error. Unlike the message, that is never translated.
+_RAISE_STATEMENT = "exec_stmt_raise"
+_ROW_POLICY_CHECK = "ExecWithCheckOptions"
+
+# Python's sqlite3 module has no name for this code, which a STRICT table gives.
+_SQLITE_CONSTRAINT_DATATYPE = 3091
+# SQLite's result codes, as the SQLSTATE that means the same. An extended code that is not listed
+# means the same as its primary code.
 _SQLITE_STATES = {
-    "SQLITE_CONSTRAINT_UNIQUE": _UNIQUE,
-    "SQLITE_CONSTRAINT_PRIMARYKEY": _UNIQUE,
-    "SQLITE_CONSTRAINT_FOREIGNKEY": _FOREIGN_KEY,
-    "SQLITE_CONSTRAINT_NOTNULL": _NOT_NULL,
-    "SQLITE_CONSTRAINT_CHECK": _CHECK,
-    "SQLITE_CONSTRAINT_TRIGGER": _CHECK,
-    "SQLITE_CONSTRAINT_DATATYPE": _BAD_VALUE,
-    "SQLITE_MISMATCH": _BAD_VALUE,
-    "SQLITE_TOOBIG": _TOO_BIG,
-    "SQLITE_BUSY": _LOCK_TIMEOUT,
-    "SQLITE_BUSY_SNAPSHOT": _RETRYABLE[0],
-    "SQLITE_INTERRUPT": _CANCELLED,
-    "SQLITE_FULL": "53100",
-    "SQLITE_CANTOPEN": "08001",
+    sqlite3.SQLITE_CONSTRAINT: _CONSTRAINT,
+    sqlite3.SQLITE_CONSTRAINT_UNIQUE: _UNIQUE,
+    sqlite3.SQLITE_CONSTRAINT_PRIMARYKEY: _UNIQUE,
+    sqlite3.SQLITE_CONSTRAINT_ROWID: _UNIQUE,
+    sqlite3.SQLITE_CONSTRAINT_FOREIGNKEY: _FOREIGN_KEY,
+    sqlite3.SQLITE_CONSTRAINT_NOTNULL: _NOT_NULL,
+    _SQLITE_CONSTRAINT_DATATYPE: _BAD_VALUE,
+    sqlite3.SQLITE_MISMATCH: _BAD_VALUE,
+    sqlite3.SQLITE_TOOBIG: _TOO_BIG,
+    sqlite3.SQLITE_BUSY: _LOCK_TIMEOUT,
+    sqlite3.SQLITE_BUSY_SNAPSHOT: _COLLISION,
+    sqlite3.SQLITE_LOCKED: _LOCK_TIMEOUT,
+    sqlite3.SQLITE_PROTOCOL: _LOCK_TIMEOUT,
+    sqlite3.SQLITE_SCHEMA: _LOCK_TIMEOUT,
+    sqlite3.SQLITE_INTERRUPT: _CANCELLED,
+    sqlite3.SQLITE_READONLY: _READ_ONLY,
+    sqlite3.SQLITE_IOERR: _IO_ERROR,
+    sqlite3.SQLITE_FULL: "53100",
+    sqlite3.SQLITE_CANTOPEN: "08001",
 }
 
 
@@ -81,6 +116,16 @@ def still_referenced() -> ApiError:
     return ApiError(409, "CONFLICT", "other rows still refer to this one")
 
 
+def refused_by_rule() -> ApiError:
+    """Return the 409 for a write that a check constraint or a trigger refused."""
+    return ApiError(409, "CONFLICT", "the row breaks a rule of the database")
+
+
+def refused_by_policy() -> ApiError:
+    """Return the 403 for a statement that the database does not allow this caller to run on a row."""
+    return ApiError(403, "FORBIDDEN", "a policy of the database does not allow this")
+
+
 def duplicate_error(names: list[str]) -> ApiError:
     """Return the 409 for a unique constraint violation on the named fields."""
     details = field_details((name, "Another row has this value") for name in names)
@@ -92,12 +137,14 @@ def duplicate_error(names: list[str]) -> ApiError:
 class _DriverError:
     """The details of a driver's exception, in the same form for every driver."""
 
-    # The SQLSTATE, or SQLite's error name if none matches. It is empty if the database gave no code.
+    # The SQLSTATE. It is empty if the database gave no code.
     state: str
     table: str | None = None
     # Text that names the offending columns.
     columns: str = ""
     index: str | None = None
+    # The function in PostgreSQL's source code that reported the error.
+    source: str | None = None
 
 
 def translate_error(
@@ -127,17 +174,38 @@ def translate_error(
     # PostgreSQL reports a malformed value of these types as a syntax error.
     first_line = str(error.orig).partition("\n")[0]
     malformed = state == _SYNTAX and re.search("tsvector|tsquery|ltree|hstore|jsonpath", first_line)
+    if state == _SEQUENCE_EXHAUSTED:
+        # This is in the class of bad values, but no value that the client sent is at fault.
+        return None
     if state.startswith("22") or state == _TOO_BIG or malformed or isinstance(error, exc.DataError):
         return bad_value_error(intent)
     if state in _RETRYABLE:
         return ApiError(409, "CONFLICT", "the request collided with another; try again")
-    if state == _CANCELLED:
+    if state in _TIMED_OUT:
         return timed_out()
-    if state == _LOCK_TIMEOUT:
+    if state in _LOCKED:
         return unavailable(BUSY)
-    if is_connection_lost(error) or state == _IDLE_TOO_LONG or state.startswith(_UNAVAILABLE_CLASSES):
+    if state == _READ_ONLY:
+        logger.error("The database is read-only: %s", first_line)
+        return unavailable("the database is read-only")
+    if _is_access_denied(failure):
+        return refused_by_policy()
+    if is_connection_lost(error) or state.startswith(_UNAVAILABLE):
         return outage_error(error.orig)
+    if state in _REFUSED or failure.source == _RAISE_STATEMENT:
+        # A read fires no trigger, so there the function that raised belongs to a row policy or a view.
+        return refused_by_policy() if intent == "read" else refused_by_rule()
     return None
+
+
+def _is_access_denied(failure: _DriverError) -> bool:
+    """Return whether a row policy, or a function of the app's, denied the caller access.
+
+    A missing GRANT has the same SQLSTATE as a row policy. It is a fault of the server, not of the caller.
+    """
+    if failure.source == _RAISE_STATEMENT:
+        return failure.state.startswith((_NO_PRIVILEGE, "28"))
+    return failure.state == _NO_PRIVILEGE and failure.source == _ROW_POLICY_CHECK
 
 
 def is_connection_lost(error: Exception) -> bool:
@@ -152,10 +220,13 @@ def _parse_error(error: exc.DBAPIError) -> _DriverError:
     """Extract the SQLSTATE, table, columns and index from a driver's exception."""
     original: Any = error.orig
     cause = original.__cause__
-    if name := getattr(original, "sqlite_errorname", None) or getattr(cause, "sqlite_errorname", None):
+    if code := getattr(original, "sqlite_errorcode", None) or getattr(cause, "sqlite_errorcode", None):
         message = str(original)
-        # SQLite reports ON DELETE RESTRICT with the error code of a trigger.
-        state = _FOREIGN_KEY if message.startswith("FOREIGN KEY") else _SQLITE_STATES.get(name, name)
+        # The low byte of an extended code is its primary code.
+        state = _SQLITE_STATES.get(code) or _SQLITE_STATES.get(code & 0xFF, _INTERNAL)
+        if message == "FOREIGN KEY constraint failed":
+            # SQLite reports ON DELETE RESTRICT with the error code of a trigger.
+            state = _FOREIGN_KEY
         subject = message.partition("constraint failed: ")[2]
         if index := re.fullmatch(r"index '(.+)'", subject):
             return _DriverError(state, index=index[1])
@@ -168,7 +239,8 @@ def _parse_error(error: exc.DBAPIError) -> _DriverError:
     columns = getattr(report, "column_name", None) or (key[1] if key else "")
     state = getattr(report, "sqlstate", None) or ""
     constraint = getattr(report, "constraint_name", None)
-    return _DriverError(state, getattr(report, "table_name", None), columns, constraint)
+    source = getattr(report, "source_function", None) or getattr(report, "server_source_function", None)
+    return _DriverError(state, getattr(report, "table_name", None), columns, constraint, source)
 
 
 def _constraint_error(failure: _DriverError, intent: Intent, models: Mapping[str, ModelSpec]) -> ApiError:
@@ -181,7 +253,7 @@ def _constraint_error(failure: _DriverError, intent: Intent, models: Mapping[str
         return validation_failed((name, NO_SUCH_ROW) for name in names or [""])
     if failure.state == _NOT_NULL:
         return validation_failed((name, "A required value is missing") for name in names or [""])
-    return ApiError(409, "CONFLICT", "the row breaks a rule of the database")
+    return refused_by_rule()
 
 
 def _field_names(failure: _DriverError, models: Mapping[str, ModelSpec]) -> list[str]:
