@@ -28,6 +28,7 @@ from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.registration import Registration, RegistrationOptions
 from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.services import Service, is_service, shut_down
+from fastapi_maniflex.setup.findings import log_findings
 from fastapi_maniflex.setup.registry import Registry
 from fastapi_maniflex.storage.protocol import Storage
 
@@ -157,6 +158,7 @@ class Runtime(Registry):
                 from fastapi_maniflex.migrations.auto import migrate
 
                 await database.connect(partial(migrate, catalog=catalog, database=database))
+        log_findings(self.safety_checks, catalog)
         self.is_prepared = True
         return catalog
 

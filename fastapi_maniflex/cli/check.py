@@ -15,6 +15,7 @@ from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import RouteKey
 from fastapi_maniflex.routing.solving import reads_credentials
+from fastapi_maniflex.setup.findings import collect_findings
 
 _AUTO_MIGRATE = "auto-migrate"
 
@@ -59,6 +60,7 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
         for resource in runtime.catalog().resources.values():
             yield from _unscoped_children(runtime.catalog(), resource)
             yield from _exposed_fields(resource)
+        yield from collect_findings(runtime.safety_checks, runtime.catalog())
 
 
 def _open_writes(project: Project) -> Iterator[tuple[str, str]]:
