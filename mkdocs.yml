@@ -45,6 +45,7 @@ nav:
   - Security:
       - authentication.md
       - access.md
+      - multi-tenancy.md
       - guarantees.md
       - encryption.md
       - history.md

@@ -28,8 +28,9 @@ from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.registration import Registration, RegistrationOptions
 from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.services import Service, is_service, shut_down
-from fastapi_maniflex.setup.findings import log_findings
+from fastapi_maniflex.setup.findings import Finding, log_findings
 from fastapi_maniflex.setup.registry import Registry
+from fastapi_maniflex.setup.tenancy_findings import bypassed_row_security
 from fastapi_maniflex.storage.protocol import Storage
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -141,6 +142,10 @@ class Runtime(Registry):
         async with standalone(shared, catalog.resources[App], principal) as ctx:
             yield ctx
 
+    async def database_findings(self) -> list[Finding]:
+        """Return the findings that only a database can tell."""
+        return await bypassed_row_security(self.background_work, self.catalog(), self.databases)
+
     def _routers(self) -> list[ResourceRouter]:
         registrations = self.registrations.values()
         return [each.router for each in registrations if each.cls is not App or each.extra_routes]
@@ -162,7 +167,8 @@ class Runtime(Registry):
                 from fastapi_maniflex.migrations.auto import migrate
 
                 await database.connect(partial(migrate, catalog=catalog, database=database))
-        log_findings(self.safety_checks, catalog)
+        stored = await self.database_findings()
+        log_findings([*self.safety_checks, lambda _: stored], catalog)
         self.is_prepared = True
         return catalog
 

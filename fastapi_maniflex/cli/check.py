@@ -1,5 +1,6 @@
-"""Check the declarations, as start-up does, without connecting to a database."""
+"""Check the declarations, as start-up does. This needs no database."""
 
+import asyncio
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
@@ -15,7 +16,9 @@ from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import RouteKey
 from fastapi_maniflex.routing.solving import reads_credentials
-from fastapi_maniflex.setup.findings import collect_findings
+from fastapi_maniflex.runtime import Runtime
+from fastapi_maniflex.setup.findings import Finding, collect_findings
+from fastapi_maniflex.setup.tenancy_findings import SESSION_SETUP
 
 _AUTO_MIGRATE = "auto-migrate"
 
@@ -35,8 +38,8 @@ def run(project: Project, options: Namespace) -> int:
     for runtime in project.runtimes:
         runtime.freeze(project.overrides)
     findings = dict(_findings(project)) if options.production or options.allow else {}
-    # `--allow auto-migrate` is always accepted, because that finding depends on the environment.
-    known = {*findings, _AUTO_MIGRATE}
+    # These two are always accepted, because their findings depend on the environment.
+    known = {*findings, _AUTO_MIGRATE, SESSION_SETUP}
     problems = [
         f"--allow {name} names no finding; {hint(name, known)}" for name in options.allow if name not in known
     ]
@@ -61,6 +64,14 @@ def _findings(project: Project) -> Iterator[tuple[str, str]]:
             yield from _unscoped_children(runtime.catalog(), resource)
             yield from _exposed_fields(resource)
         yield from collect_findings(runtime.safety_checks, runtime.catalog())
+        yield from asyncio.run(_database_findings(runtime))
+
+
+async def _database_findings(runtime: Runtime) -> list[Finding]:
+    try:
+        return await runtime.database_findings()
+    finally:
+        await runtime.stop()
 
 
 def _open_writes(project: Project) -> Iterator[tuple[str, str]]:

@@ -107,6 +107,7 @@ class Outbox(Publisher):
         self._hosts.setdefault(database, host)
         self._tables.setdefault(database, TenantTable(database, table.OUTBOX, lambda: host.session_setup))
         host.add_service(self._run)
+        host.background_work.add("outbox deliveries")
 
     async def publish(self, event: Event, *, ctx: Context | None = None) -> None:
         """Store an event for delivery, in the transaction of `ctx` or else in one of its own."""

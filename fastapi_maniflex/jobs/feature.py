@@ -178,6 +178,7 @@ class Jobs(AppFeature):
             self._bus._install_shared(registration)
         host.close_at_stop(self._queue)
         host.add_service(self._run)
+        host.background_work.add("jobs")
         add_routes(host, self._queue, self._admin)
 
     def _get_host(self) -> RegistrationHost:

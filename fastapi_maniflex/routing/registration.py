@@ -64,6 +64,7 @@ class RegistrationHost(RouteHost, Protocol):
     # The names of the keys that encrypted fields use.
     key_names: list[str]
     session_setup: SetupFunctions | None
+    background_work: set[str]
 
     @property
     def is_serving(self) -> bool: ...

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sqlalchemy import URL
@@ -36,6 +37,7 @@ from fastapi_maniflex.setup import checks
 from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
 from fastapi_maniflex.setup.findings import SafetyCheck
 from fastapi_maniflex.setup.sort_options import parse_cursor_order, parse_order
+from fastapi_maniflex.setup.tenancy_findings import bypassed_session
 
 # Lets everyone pass, and leaves the choice to the field's `Redact`.
 _REDACTED = Rule("more rights", lambda caller: True)
@@ -55,6 +57,8 @@ class Registry:
         self._other_databases: dict[DatabaseSource, Database] = {}
         self.session = session
         scope_to_requests(session)
+        # The kinds of work that use the database outside any request, in words.
+        self.background_work: set[str] = set()
         self.session_setup: SetupFunctions | None = None
         self.limits = limits
         self.registrations: dict[type[Any], Registration] = {}
@@ -63,7 +67,7 @@ class Registry:
         # Each returns the problems of something that belongs to no model.
         self.checks: list[Callable[[], Iterable[str]]] = []
         # What these find is logged at start-up, and fails `maniflex check --production`.
-        self.safety_checks: list[SafetyCheck] = []
+        self.safety_checks: list[SafetyCheck] = [partial(bypassed_session, self.background_work)]
         self.authorizer: Authorizer = RouteAuthorizer(self.registrations)
         self.frozen = False
         self._features: list[Feature] = []

@@ -50,7 +50,9 @@ class Tenancy:
                 site.sql(f"GRANT ALL ON ALL {kind} IN SCHEMA public TO {self.role}")
             for model in self.models:
                 site.sql(f"ALTER TABLE {model.__tablename__} ENABLE ROW LEVEL SECURITY")
-                site.sql(f"CREATE POLICY own ON {model.__tablename__} USING (org = current_setting('app.org'))")
+                site.sql(
+                    f"CREATE POLICY own ON {model.__tablename__} USING (org = current_setting('app.org'))"
+                )
         elif self.mode in SCHEMA_MODES:
             tables = MetaData()
             tables.reflect(site.engine)

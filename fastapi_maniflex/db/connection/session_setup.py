@@ -38,12 +38,12 @@ class SetupTracker:
         self._is_running = False
         self._watched: Session | None = None
 
-    def ensure(self, session: Session) -> None:
-        """Run the app's function, unless it has run in this transaction for this principal."""
+    def ensure(self, session: Session) -> bool:
+        """Run the app's function unless it has run in this transaction for this principal. Say if it ran."""
         principal = self.setup.principal()
         is_current = self._transaction is not None and self._transaction.is_active
         if self._is_running or (is_current and principal == self._principal):
-            return
+            return False
         listens = self.first_sql is not None and self._watched is None
         if listens:
             event.listen(session, "after_begin", self._after_begin)
@@ -57,6 +57,7 @@ class SetupTracker:
                 event.remove(session, "after_begin", self._after_begin)
         self._transaction = session.get_nested_transaction() or session.get_transaction()
         self._principal = principal
+        return True
 
     def watch(self, session: Session) -> None:
         """Set up the transactions that the app's own statements begin."""
@@ -79,9 +80,7 @@ class SetupTracker:
         ]
 
     def _before_execute(self, state: ORMExecuteState) -> Any:
-        is_first = self._transaction is None and not self._is_running
-        self.ensure(state.session)
-        if not is_first:
+        if not self.ensure(state.session):
             return None
         # The function may have added a listener, such as one for loader criteria, too late for this call.
         return Session.execute(

@@ -85,6 +85,7 @@ class ScheduledFields(Feature):
                 await asyncio.sleep(interval)
 
         host.add_service(run_schedules)
+        host.background_work.add("scheduled changes")
 
 
 def _scheduler_of(registration: Registration) -> Scheduler:

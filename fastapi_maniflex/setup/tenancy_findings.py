@@ -1,0 +1,59 @@
+"""Finds background work that would bypass the way in which an app's session keeps tenants apart."""
+
+import asyncio
+from collections.abc import Collection, Iterator
+from functools import partial
+
+from sqlalchemy.exc import SQLAlchemyError
+
+from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.connection.session_tenancy import inspect_tables
+from fastapi_maniflex.pipeline.state.catalog import Catalog
+from fastapi_maniflex.setup.findings import Finding, logger
+
+SESSION_SETUP = "session-setup"
+
+_FIX = "Set each transaction up with mfx.use(SessionSetup(function, tenants=...))"
+_CONNECT_SECONDS = 5
+
+
+def bypassed_session(background_work: Collection[str], catalog: Catalog) -> Iterator[Finding]:
+    """Yield a finding if the `session=` dependency depends on the caller, and background work has none."""
+    if background_work and catalog.session_reads_request and catalog.session_setup is None:
+        problem = (
+            f"The session= dependency depends on the caller, and {_listed(background_work)} run without it"
+        )
+        yield Finding(SESSION_SETUP, f"{problem}. {_FIX}")
+
+
+async def bypassed_row_security(
+    background_work: Collection[str], catalog: Catalog, databases: Collection[Database]
+) -> list[Finding]:
+    """Return a finding if a model's table has row-level security, which background work is not set up for.
+
+    This connects, but only to PostgreSQL, and only for an app with background work and no `SessionSetup`.
+    """
+    if not background_work or catalog.session_setup is not None:
+        return []
+    names = [name for database in databases for name in await _tables_with_row_security(database)]
+    problem = f"Row-level security is on for {', '.join(names)}, and {_listed(background_work)} run"
+    return [Finding(SESSION_SETUP, f"{problem} without a caller's settings. {_FIX}")] if names else []
+
+
+async def _tables_with_row_security(database: Database) -> list[str]:
+    if database.engine is None or database.engine.dialect.name != "postgresql":
+        return []
+    models = database.models_by_table
+    tables = {name: model.mapper.local_table for name, model in models.items() if model.view is None}
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            found = await database.connect(partial(inspect_tables, tables=tables.values()))
+    except (SQLAlchemyError, OSError) as error:
+        # An app may start while its database is down.
+        logger.warning("The tables could not be checked for row-level security: %s", type(error).__name__)
+        return []
+    return [name for name, table in zip(tables, found, strict=True) if table.has_row_security]
+
+
+def _listed(background_work: Collection[str]) -> str:
+    return " and ".join(sorted(background_work))
