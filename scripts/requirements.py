@@ -46,6 +46,9 @@ def main(versions, extra, folder):
         # mcp needs pydantic 2.12, which is above the library's floor.
         extras.discard("mcp")
         pins = [pin_to_floor(each) for each in (*PROJECT["dependencies"], *requirements_of(extras - TOOLS))]
+    if extra == "dev":
+        # schemathesis, which only some tests use, needs a newer pytest than the `testing` extra does.
+        pins = [pin for pin in pins if not pin.startswith("pytest==")]
     # The tests' async sessions on PostgreSQL use asyncpg.
     wanted = requirements_of(extras) | {"asyncpg"}
     for name, lines in ("pins", pins), ("wanted", wanted):

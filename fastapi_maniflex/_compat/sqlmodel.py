@@ -1,11 +1,13 @@
 """SQLModel's private names, and the differences between its versions."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from importlib.metadata import version
-from typing import Annotated, Any
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
 
+from pydantic import AwareDatetime, NaiveDatetime
 from pydantic.fields import FieldInfo
 from pydantic_core import PydanticUndefined
 from sqlalchemy import Column, DateTime, Dialect, Integer, Interval, TypeDecorator
@@ -14,7 +16,7 @@ from sqlalchemy.types import TypeEngine
 from sqlmodel import Field, Relationship, SQLModel, main
 from sqlmodel.sql import sqltypes
 
-from fastapi_maniflex._compat.checks import startup_check
+from fastapi_maniflex._compat.checks import required, startup_check
 from fastapi_maniflex.errors import ConfigurationError
 
 
@@ -54,7 +56,50 @@ _PLAIN_DATETIME_IS_NAIVE = UTCDateTime is _UTCDateTime
 
 def has_naive_default_column(info: FieldInfo) -> bool:
     """Return whether SQLModel chose a datetime field's column, in a version that chooses one with no zone."""
-    return _PLAIN_DATETIME_IS_NAIVE and not _declares_column_type(info)
+    return _PLAIN_DATETIME_IS_NAIVE and not (_declares_column_type(info) or _time_column_for(info))
+
+
+def _time_column_for(info: FieldInfo) -> TypeEngine[datetime] | None:
+    """Return the column type that a newer SQLModel gives to `AwareDatetime` or `NaiveDatetime`."""
+    types = list(_types_in(info.annotation))
+    if NaiveDatetime in types:
+        return DateTime(timezone=False)
+    return UTCDateTime() if AwareDatetime in types else None
+
+
+def _types_in(annotation: Any) -> Iterator[Any]:
+    """Yield the types that an annotation allows, from inside `Annotated` and unions."""
+    origin = get_origin(annotation)
+    if origin is Annotated:
+        yield from _types_in(get_args(annotation)[0])
+    elif origin in (Union, UnionType):
+        for option in get_args(annotation):
+            yield from _types_in(option)
+    else:
+        yield annotation
+
+
+def _map_pydantic_datetimes() -> None:
+    """Teach an older SQLModel the two types, so that one model works on every version.
+
+    SQLModel has no hook for this, so its function is wrapped. Only a field that it refuses is affected.
+    """
+    original = main.get_sqlalchemy_type
+
+    def get_sqlalchemy_type(field: Any) -> Any:
+        try:
+            return original(field)
+        except ValueError:
+            if (column_type := _time_column_for(field)) is None:
+                raise
+            return column_type
+
+    main.get_sqlalchemy_type = get_sqlalchemy_type
+
+
+if _PLAIN_DATETIME_IS_NAIVE:
+    with required("sqlmodel", "choose the column of a datetime field"):
+        _map_pydantic_datetimes()
 
 
 def _declares_column_type(info: FieldInfo) -> bool:

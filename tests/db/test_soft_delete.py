@@ -3,7 +3,6 @@ from typing import Annotated
 
 import pytest
 from pydantic import NaiveDatetime
-from sqlalchemy import DateTime
 from sqlmodel import Field
 
 from fastapi_maniflex import DeletionMark, Filterable, Model, Restore, SoftDelete, SoftDeleteFlag, live_unique
@@ -28,7 +27,7 @@ class Legacy(Base, table=True):
     __table_args__ = (live_unique("name", mark="removed"),)
     id: int | None = Field(default=None, primary_key=True)
     name: Annotated[str, Filterable]
-    removed: NaiveDatetime | None = Field(default=None, sa_type=DateTime)
+    removed: NaiveDatetime | None = None
 
 
 STYLES = {"notes": "deleted_at:ne:null", "memos": "is_deleted:eq:true", "legacies": "removed:not_null"}

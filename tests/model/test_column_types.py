@@ -16,7 +16,6 @@ from sqlalchemy.types import TypeDecorator
 from sqlmodel import Field
 
 from fastapi_maniflex import Filterable
-from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from tests.support.harness import Site, bad_fields, column, created, data, error, new_base
 
 Base = new_base()
@@ -62,8 +61,8 @@ class Sample(Base, table=True):
     ratio: Decimal | None = None
     moment: datetime | None = None
     # SQLModel before 0.0.45 has no column for these two, and these are the ones that it has had since.
-    aware: AwareDatetime | None = Field(default=None, sa_type=UTCDateTime)
-    naive: NaiveDatetime | None = Field(default=None, sa_type=DateTime)
+    aware: AwareDatetime | None = None
+    naive: NaiveDatetime | None = None
     zoned: datetime | None = Field(default=None, sa_type=DateTime(timezone=True))
     unzoned: datetime | None = Field(default=None, sa_type=DateTime())
     day: date | None = None
