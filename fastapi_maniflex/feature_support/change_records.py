@@ -22,8 +22,12 @@ def recordable_fields(model: ModelSpec, exclude: Collection[str] = ()) -> list[F
     return [
         field
         for field in model.fields.values()
-        if field.readable and not field.marker(Encrypted) and field.name not in exclude
+        if field.readable and not field.marker(Encrypted) and not (exclude and _is_excluded(field, exclude))
     ]
+
+
+def _is_excluded(field: FieldSpec, exclude: Collection[str]) -> bool:
+    return field.name in exclude or any(name in exclude for name in field.former_names)
 
 
 def row_snapshot(change_record: ChangeRecord, fields: Collection[FieldSpec]) -> Json:

@@ -86,7 +86,10 @@ class ChangeListener(Feature, WriteRule):
         """Add the listener once, with a check that each excluded field exists in one of `registrations`."""
 
         def unknown_excludes(_: object) -> list[str]:
-            known = {name for other in registrations if other.model for name in other.model.fields}
+            fields = [
+                field for other in registrations if other.model for field in other.model.fields.values()
+            ]
+            known = {name for field in fields for name in (field.name, *field.former_names)}
             return [
                 f"{type(self).__name__}: exclude= names no field {name!r}; {hint(name, known)}"
                 for name in sorted(self._exclude - known)

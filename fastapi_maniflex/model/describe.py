@@ -114,6 +114,7 @@ def describe(
         for name, count in name_counts.items()
         if count > 1
     ]
+    problems += _rename_problems(model)
     model.view = describe_view(model, problems)
     model.search = _search_index(model, problems)
     return model
@@ -236,6 +237,18 @@ def _marker_conflicts(spec: FieldSpec) -> list[str]:
     ):
         problems.append("DeletionMark needs a boolean or a nullable datetime. Change the column")
     return problems
+
+
+def _rename_problems(model: ModelSpec) -> list[str]:
+    """Return a problem for each former name that another field has, or also claims."""
+    return [
+        f"{model.name}.{field.name}: RenamedFrom({name!r}) is ambiguous, because {other.name} has or had "
+        "that name too. Remove the marker, or choose another name"
+        for field in model.fields.values()
+        for name in field.former_names
+        for other in model.fields.values()
+        if other is not field and name in (other.name, other.column.name, *other.former_names)
+    ]
 
 
 def _nested_marker_problems(annotation: Any) -> list[str]:

@@ -4,7 +4,7 @@ They declare what SQLModel has no option for, such as whether clients may filter
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, Literal, get_args
 
 from fastapi_maniflex.errors import ConfigurationError, hint
@@ -64,6 +64,19 @@ class Encrypted(Marker):
         self.key = key
 
 
+class RenamedFrom(Marker):
+    """The field had another name. Migrations rename its column, and history shows its old values.
+
+    Give several names if it was renamed more than once, or if its attribute and its column differed.
+    """
+
+    def __init__(self, name: str, /, *others: str) -> None:
+        self.names = (name, *others)
+        for each in self.names:
+            if not isinstance(each, str) or not each:
+                raise ConfigurationError(f"RenamedFrom: {each!r} is not a name. Give the old name as text")
+
+
 class Scheduled(Marker):
     """Changes or deletes the row when the time in this field passes.
 
@@ -112,6 +125,12 @@ def as_marker(candidate: object) -> Marker | None:
     if isinstance(candidate, type) and issubclass(candidate, Marker):
         return candidate()
     return candidate if isinstance(candidate, Marker) else None
+
+
+def former_names_in(metadata: Iterable[object]) -> tuple[str, ...]:
+    """Return the names of every `RenamedFrom` among a field's markers."""
+    markers = (item for item in metadata if isinstance(item, RenamedFrom))
+    return tuple(dict.fromkeys(name for marker in markers for name in marker.names))
 
 
 def parse_size(owner: str, size: int | str | None) -> int | None:

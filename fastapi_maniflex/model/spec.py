@@ -13,7 +13,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model.locales import LocaleMode, LocaleRules, Translated
-from fastapi_maniflex.model.markers import Marker
+from fastapi_maniflex.model.markers import Marker, former_names_in
 from fastapi_maniflex.model.types.codec import ColumnCodec
 
 M = TypeVar("M", bound=Marker)
@@ -70,6 +70,11 @@ class FieldSpec:
     translated: Translated | None = None
     # Set for a named SQL expression, whose `attribute` is that expression and whose column is in no table.
     sources: "Sources | None" = None
+
+    @property
+    def former_names(self) -> tuple[str, ...]:
+        """The attribute and column names that the field had, according to `RenamedFrom`."""
+        return former_names_in(self.markers)
 
     def marker(self, marker_type: type[M]) -> M | None:
         """Return the field's first marker of this class, or None."""

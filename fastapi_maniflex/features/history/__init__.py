@@ -1,10 +1,13 @@
 """The `History` feature: keep every version of a model's rows."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
+from typing import Any
 
+from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.feature_support.field_features import ChangeListener
+from fastapi_maniflex.features.history.former_fields import NOTE_KEY, RemovedFields, field_note
 from fastapi_maniflex.features.history.routes import history_routes
 from fastapi_maniflex.features.history.table import HistoryTable, describe_history
 from fastapi_maniflex.pipeline.writes.rules import ChangeRecord, WriteRule
@@ -19,8 +22,14 @@ class History(ChangeListener):
 
     _applies_once = True
 
-    def __init__(self, *, diff_only: bool = False, exclude: Collection[str] = ()) -> None:
+    def __init__(
+        self, *, diff_only: bool = False, exclude: Collection[str] = (), removed: RemovedFields | None = None
+    ) -> None:
         super().__init__(exclude)
+        removed = {} if removed is None else removed
+        if not isinstance(removed, Mapping) or any(each not in ("show", "hide") for each in removed.values()):
+            raise ConfigurationError(f'History: removed= is {removed!r}. Map each name to "show" or "hide"')
+        self._removed = dict(removed)
         self._diff_only = diff_only
 
     def _add_to(self, registration: Registration) -> None:
@@ -36,7 +45,7 @@ class History(ChangeListener):
             )
         registration.extensions.write_rules.append(_HistoryRule(self, versions))
         registration.database.schema.add(table)
-        for route in history_routes(registration, versions, self._exclude):
+        for route in history_routes(registration, versions, self._exclude, self._removed):
             registration.add_route(route, "History")
 
 
@@ -48,10 +57,13 @@ class _HistoryRule(WriteRule):
     def __init__(self, history: History, versions: HistoryTable) -> None:
         self._history = history
         self._versions = versions
+        self._note: list[str] = []
 
     async def _record(self, record: ChangeRecord) -> None:
         fields = change_records.recordable_fields(record.ctx.resource.model, self._history._exclude)
         changes = change_records.changes_in(record, fields)
-        diff = {name: {"old": old, "new": new} for name, (old, new) in changes.items()}
+        diff: dict[str, Any] = {name: {"old": old, "new": new} for name, (old, new) in changes.items()}
+        self._note = self._note or field_note(record.ctx.resource, self._history._exclude)
+        diff[NOTE_KEY] = self._note
         snapshot = None if self._history._diff_only else change_records.row_snapshot(record, fields)
         await record.ctx.unit.run(partial(self._versions.append, record, diff, snapshot), "write")

@@ -1,6 +1,6 @@
 """The history routes. They apply the model's own guards, scope and field rules for reads."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -19,6 +19,7 @@ from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility
 from fastapi_maniflex.db.sql.where import Criteria, query_conditions, query_parameters, scope_shape
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.feature_support import change_records
+from fastapi_maniflex.features.history.former_fields import NOTE_KEY, FormerFields, RemovedFields
 from fastapi_maniflex.features.history.table import HistoryTable, key_column_name
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_PREFERENCE
@@ -73,10 +74,10 @@ class ManiflexVersionPageEnvelope(BaseModel):
 
 
 def history_routes(
-    registration: Registration, versions: HistoryTable, exclude: Collection[str]
+    registration: Registration, versions: HistoryTable, exclude: Collection[str], removed: RemovedFields
 ) -> list[ExtraRoute]:
     """Return the routes for one row's versions, for all versions, and for a single version."""
-    handlers = _HistoryHandlers(versions, exclude)
+    handlers = _HistoryHandlers(versions, exclude, FormerFields(versions.table, removed))
     model = versions.model
     base_path = f"{registration.path.rpartition('/')[0]}/{plural_name(model.name)}"
     entry_id = {
@@ -134,6 +135,7 @@ class _HistoryHandlers:
 
     versions: HistoryTable
     exclude: Collection[str]
+    former_fields: FormerFields
 
     @cached_property
     def _serializer(self) -> Serializer:
@@ -157,7 +159,7 @@ class _HistoryHandlers:
         page = await self._read_page(ctx, matches_row)
         if not page.rows and not await self._row_exists(ctx, matches_row):
             raise not_found(ctx.resource.model.name)
-        self._send_page(ctx, page)
+        await self._send_page(ctx, page)
 
     async def _row_exists(self, ctx: OperationContext, matches_row: Any) -> bool:
         """Return whether the caller can see the row or any version of it.
@@ -175,14 +177,14 @@ class _HistoryHandlers:
 
     async def list_all(self, ctx: OperationContext) -> None:
         """Respond with a page of every row's versions."""
-        self._send_page(ctx, await self._read_page(ctx))
+        await self._send_page(ctx, await self._read_page(ctx))
 
     async def one(self, ctx: OperationContext) -> None:
         """Respond with the version whose id is in the path."""
         (key,) = parse_key(self.versions.model, [ctx.request.path_params["entry_id"]])
         if not (page := await self._read_page(ctx, self.versions.table.c.id == key)).rows:
             raise not_found(self.versions.model.name)
-        send_data(ctx, self._serialize(ctx, page)[0], ctx.meta)
+        send_data(ctx, (await self._serialize(ctx, page))[0], ctx.meta)
 
     async def _read_page(self, ctx: OperationContext, *where: Any, query: Query | None = None) -> ResultPage:
         """Authorize the caller, and read the versions that match `where` and that the caller may see."""
@@ -245,31 +247,49 @@ class _HistoryHandlers:
             return present
         return or_(present, and_(table.c.is_erased, *(column == value for column, value in scope_values)))
 
-    def _send_page(self, ctx: OperationContext, page: ResultPage) -> None:
+    async def _send_page(self, ctx: OperationContext, page: ResultPage) -> None:
         query = ctx.notes[self]
         add_page_meta(ctx.meta, query, page)
-        send_data(ctx, self._serialize(ctx, page), page_meta(query, ctx.meta, len(page.rows)))
+        send_data(ctx, await self._serialize(ctx, page), page_meta(query, ctx.meta, len(page.rows)))
 
-    def _serialize(self, ctx: OperationContext, page: ResultPage) -> list[Json]:
+    async def _serialize(self, ctx: OperationContext, page: ResultPage) -> list[Json]:
         """Convert versions to JSON under the model's current field rules.
 
-        A field may have become secret, been masked or been removed since a version was written.
+        A field may have become secret, or been masked, renamed or removed, since a version was written.
         """
         model = ctx.resource.model
         recordable = {field.name for field in change_records.recordable_fields(model, self.exclude)}
-        names = recordable - concealed_in(ctx, model)
+        hidden = (model.fields.keys() - recordable) | concealed_in(ctx, model)
         fields = ctx.notes[self].selection.fields
         output = self._serializer.dump(page.rows, fields, frozenset(), NO_PREFERENCE)
+        stored = {
+            name for version in output for part in ("diff", "snapshot") for name in version.get(part) or ()
+        }
+        # The name that each stored name is shown under, in Python and in responses.
+        shown: dict[str, tuple[str, str]] = {}
+        for stored_name in stored - {NOTE_KEY}:
+            name = await self.former_fields.successor(ctx, stored_name)
+            if name is not None and name not in hidden:
+                field = model.fields.get(name)
+                shown[stored_name] = (name, field.public_name if field else model.alias_generator(name))
         transform = ctx.resource.serializer.apply_transform
+
+        def visible(values: Json) -> Iterator[tuple[str, str, Any]]:
+            for stored_name, value in values.items():
+                if stored_name in shown:
+                    name, public_name = shown[stored_name]
+                    # A version that has both names is from a time when they were two fields.
+                    if name == stored_name or name not in values:
+                        yield name, public_name, value
+
         for version in output:
             if diff := version.get("diff"):
-                pairs = {
-                    name: {side: transform(name, value) for side, value in diff[name].items()}
-                    for name in diff
-                    if name in names
+                version["diff"] = {
+                    public_name: {side: transform(name, value) for side, value in change.items()}
+                    for name, public_name, change in visible(diff)
                 }
-                version["diff"] = change_records.by_public_name(model, pairs)
             if snapshot := version.get("snapshot"):
-                values = {name: transform(name, snapshot[name]) for name in snapshot if name in names}
-                version["snapshot"] = change_records.by_public_name(model, values)
+                version["snapshot"] = {
+                    public_name: transform(name, value) for name, public_name, value in visible(snapshot)
+                }
         return output
