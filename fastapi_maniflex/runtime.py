@@ -14,6 +14,7 @@ from fastapi_maniflex._compat.fastapi.probes import check_fastapi
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.queues import FairSemaphore
+from fastapi_maniflex.db.missing_tables import report_missing_tables
 from fastapi_maniflex.encryption.active import using_cipher
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
@@ -157,6 +158,11 @@ class Runtime(Registry):
                 from fastapi_maniflex.migrations.auto import migrate
 
                 await database.connect(partial(migrate, catalog=catalog, database=database))
+            elif database is not self.database or self.session is None:
+                await report_missing_tables(database, has_own_session=False)
+            elif self.session not in (overrides or {}):
+                # An overridden session, as in a test, may not lead to the engine's database at all.
+                await report_missing_tables(database, has_own_session=True)
         self.is_prepared = True
         return catalog
 
