@@ -75,6 +75,7 @@ class BatchChanges:
     """The parts of a batch that matter after SQLite has rebuilt the table."""
 
     dropped_indexes: set[str]
+    dropped_constraints: set[str]
     # The new type of each retyped column, by the name that the column has after the batch.
     new_types: dict[str, Any]
 
@@ -86,11 +87,13 @@ def batch_changes(batch: BatchOperations) -> BatchChanges:
 
 
 def _read_batch(batch: BatchOperations) -> BatchChanges:
-    changes = BatchChanges(set(), {})
+    changes = BatchChanges(set(), set(), {})
     # No public API lists the operations that a batch has collected.
     for operation, arguments, options in batch.impl.batch:
         if operation == "drop_index":
             changes.dropped_indexes.add(arguments[0].name)
+        elif operation == "drop_constraint":
+            changes.dropped_constraints.add(arguments[0].name)
         elif operation == "alter_column" and (sql_type := options.get("type_")) is not None:
             column = options.get("name") or arguments[1]
             changes.new_types[column] = sql_type() if isinstance(sql_type, type) else sql_type
@@ -105,5 +108,6 @@ def _check_batch_changes() -> bool:
     sql_type = Integer()
     with operations.batch_alter_table("probe") as batch:
         batch.drop_index("index")
+        batch.drop_constraint("check", type_="check")
         batch.alter_column("old", new_column_name="new", type_=sql_type)
-        return _read_batch(batch) == BatchChanges({"index"}, {"new": sql_type})
+        return _read_batch(batch) == BatchChanges({"index"}, {"check"}, {"new": sql_type})

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import Column, ColumnDefault, Insert, Integer, String
+from sqlalchemy import CheckConstraint, Column, ColumnDefault, Insert, Integer, String
 from sqlalchemy.types import TypeEngine
 
 from fastapi_maniflex._compat.checks import required, startup_check
@@ -64,3 +64,10 @@ def _check_default_function() -> bool:
         return 1
 
     return _default_function(Column("probe", Integer, default=make).default) is make
+
+
+def is_conditional(check: CheckConstraint) -> bool:
+    """Return whether a check exists on some databases only: it belongs to a type, or has `ddl_if`."""
+    with required("sqlalchemy", "compare check constraints"):
+        # Nothing public tells an Enum's or a Boolean's own check from one that the app declared.
+        return bool(check._type_bound or check._ddl_if)

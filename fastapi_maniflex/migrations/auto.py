@@ -15,11 +15,14 @@ from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enums
 from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema
-from fastapi_maniflex.migrations.directives import AlterTable, Fill
+from fastapi_maniflex.migrations.corrections import keep_unchanged_foreign_keys
+from fastapi_maniflex.migrations.directives import AlterTable, Fill, RenameColumn
 from fastapi_maniflex.migrations.executor import OperationExecutor
 from fastapi_maniflex.migrations.fillers import Filler
 from fastapi_maniflex.migrations.planning import RevisionPlanner
+from fastapi_maniflex.migrations.renames import pending_renames, rename_steps
 from fastapi_maniflex.migrations.rewriting import name_constraints, rewrite_changes
+from fastapi_maniflex.migrations.selection import SchemaSelection
 from fastapi_maniflex.migrations.target import TargetSchema
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 
@@ -38,6 +41,8 @@ def migrate(connection: Connection, catalog: Catalog, database: Database) -> Non
         with connection.begin():
             _lock_for_migration(connection)
             create_schema(connection, database.settings.database_schema)
+            for schema in {table.schema for table in target.needed}:
+                create_schema(connection, schema)
             _add_enums(connection, target)
     with connection.begin():
         _lock_for_migration(connection)
@@ -97,38 +102,65 @@ class _TableUpdater:
         self._target = target
         self._tables = tables
         self._guard = guard
-        self._planner = RevisionPlanner(target, tables, connection)
-        names = {table.name for table in tables}
+        self._selection = selection = SchemaSelection(connection, tables)
+        self._planner = RevisionPlanner(target, selection, connection)
+        # The table and the new name of each column that this run renamed.
+        self._renamed: set[tuple[str, str]] = set()
         options = {
             "compare_type": self._planner.compare_type,
             "include_schemas": any(table.schema for table in tables),
-            "include_name": lambda name, kind, parents: (
-                (kind != "table" or name in names) and self._planner.includes_name(name, kind, parents)
-            ),
-            "include_object": lambda item, name, kind, reflected, other: kind != "table" or item in tables,
+            "include_name": self._includes_name,
+            "include_object": selection.includes_object,
         }
         self._context = MigrationContext.configure(connection, opts=options)
         self._operations = Operations(self._context)
 
+    def _includes_name(self, name: Any, kind: str, parents: Any) -> bool:
+        if kind == "table" and self._selection.declared(parents["schema_name"], name) is None:
+            return False
+        return self._selection.includes_name(name, kind, parents)
+
     def run(self) -> None:
+        executor = OperationExecutor(self._operations)
+        self._rename_columns(executor)
         differences = self._compare() if self._tables else []
         additions = [
             ops.ModifyTableOps(table.table_name, kept, schema=table.schema)
             for table in differences
             if isinstance(table, ops.ModifyTableOps) and (kept := list(self._additions(table)))
         ]
-        executor = OperationExecutor(self._operations)
         if additions:
             self._guard.record_violations()
             name_constraints(additions)
             for change in list(rewrite_changes(additions, self._filler_of)):
                 self._apply(executor, change)
             self._guard.check_violations()
+        renamed_tables = {table for table, _ in self._renamed}
         for raw_change in self._planner.raw_changes(set()):
-            if raw_change.raw.name not in self._target.raw:
+            # The index on an encrypted column's digests is named after the column.
+            if raw_change.raw.name not in self._target.raw and renamed_tables.isdisjoint(
+                raw_change.raw.reads
+            ):
                 _warn_drift(f"{raw_change.raw.name} is installed, and no feature needs it")
             else:
                 (executor.install if raw_change.installs else executor.uninstall)(raw_change.raw)
+
+    def _rename_columns(self, executor: OperationExecutor) -> None:
+        """Rename the columns that still have a name from their field's `RenamedFrom`."""
+        inspector = inspect(self._connection)
+        for table in self._tables:
+            if not any(column in self._target.former_names for column in table.columns):
+                continue
+            existing = [column["name"] for column in inspector.get_columns(table.name, table.schema)]
+            for column, old in pending_renames(self._target, table, existing).items():
+                self._renamed.add((table.name, column.name))
+                for step in rename_steps(self._target, column, old):
+                    if isinstance(step, RenameColumn):
+                        self._operations.alter_column(
+                            table.name, old, new_column_name=step.new, schema=step.schema
+                        )
+                    else:
+                        executor.rename_audit_field(step.model, step.old, step.new)
 
     def _compare(self) -> list[ops.MigrateOperation]:
         with warnings.catch_warnings():
@@ -139,6 +171,7 @@ class _TableUpdater:
 
     def _additions(self, table: ops.ModifyTableOps) -> Iterator[ops.MigrateOperation]:
         """Yield the changes that only add something, and warn about the others."""
+        keep_unchanged_foreign_keys(table, self._selection.inventory)
         new_columns = {change.column.name for change in table.ops if isinstance(change, ops.AddColumnOp)}
         old_indexes = {change.index_name for change in table.ops if isinstance(change, ops.DropIndexOp)}
         for change in table.ops:
@@ -154,6 +187,7 @@ class _TableUpdater:
                     )
             elif (
                 isinstance(change, ops.CreateIndexOp)
+                or (isinstance(change, ops.DropIndexOp) and self._is_renamed_index(table, change))
                 or (isinstance(change, ops.AddColumnOp) and not change.column.primary_key)
                 or (
                     isinstance(change, ops.CreateForeignKeyOp) and new_columns.intersection(change.local_cols)
@@ -162,6 +196,18 @@ class _TableUpdater:
                 yield change
             else:
                 _warn_drift(f"{table.table_name} {_describe(change)}")
+
+    def _is_renamed_index(self, table: ops.ModifyTableOps, drop: ops.DropIndexOp) -> bool:
+        """Return whether an index has the default name of a renamed column, and is about to be replaced."""
+        created = {change.index_name for change in table.ops if isinstance(change, ops.CreateIndexOp)}
+        declared = self._selection.declared(table.schema, table.table_name)
+        for column in () if declared is None else declared.columns:
+            if (table.table_name, column.name) in self._renamed:
+                for old in self._target.former_names[column]:
+                    stem = str(drop.index_name).removesuffix(f"_{old}")
+                    if stem != drop.index_name and f"{stem}_{column.name}" in created:
+                        return True
+        return False
 
     def _is_unique(self, table: ops.ModifyTableOps, columns: list[str]) -> bool:
         """Return whether a unique constraint or a non-partial unique index covers exactly these columns."""

@@ -1,6 +1,7 @@
 """This library's Alembic operation directives, and the renderers that write them into a revision."""
 
 import json
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from alembic.operations.ops import MigrateOperation, ModifyTableOps
 from fastapi_maniflex._compat.alembic import render_batch_step, render_type
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.migrations import ledger
+from fastapi_maniflex.migrations.expressions import escape_colons
 from fastapi_maniflex.migrations.fillers import Filler
 
 _IMPORT = "from fastapi_maniflex.migrations import ops"
@@ -66,6 +68,73 @@ class ChangeRaw(MigrateOperation):
         return ("install" if self.installs else "uninstall", self.raw.name)
 
 
+@dataclass(eq=False)
+class ChangeCheck(MigrateOperation):
+    """Adds or drops a check constraint, as a step of `AlterTable`."""
+
+    table: str
+    name: str
+    sql: str
+    adds: bool
+
+    def reverse(self) -> "ChangeCheck":
+        return ChangeCheck(self.table, self.name, self.sql, not self.adds)
+
+    def to_diff_tuple(self) -> tuple[Any, ...]:
+        return ("add_check" if self.adds else "remove_check", self.table, self.name, self.sql)
+
+
+@dataclass
+class RenameColumn(MigrateOperation):
+    """Renames a column in place. SQLite then also updates the triggers, views and checks that use it."""
+
+    table_name: str
+    old: str
+    new: str
+    schema: str | None
+
+    def reverse(self) -> "RenameColumn":
+        return RenameColumn(self.table_name, self.new, self.old, self.schema)
+
+    def to_diff_tuple(self) -> tuple[Any, ...]:
+        return ("rename_column", self.schema, self.table_name, self.old, self.new)
+
+
+@dataclass
+class RenameAuditField(MigrateOperation):
+    """Renames a field in the audit table. Rendered as `ops.rename_audit_field`."""
+
+    model: str
+    old: str
+    new: str
+
+    def reverse(self) -> "RenameAuditField":
+        return RenameAuditField(self.model, self.new, self.old)
+
+    def to_diff_tuple(self) -> tuple[Any, ...]:
+        return ("rename_audit_field", self.model, self.old, self.new)
+
+
+@dataclass
+class EnsureSchema(MigrateOperation):
+    """Creates a schema unless it exists. A downgrade leaves it, since it may hold other objects."""
+
+    name: str
+
+    def to_diff_tuple(self) -> tuple[Any, ...]:
+        return ("create_schema", self.name)
+
+
+@dataclass
+class RevisionComment(MigrateOperation):
+    """A comment above the next step."""
+
+    text: str
+
+    def to_diff_tuple(self) -> tuple[Any, ...]:
+        return ("comment", self.text)
+
+
 def _render_call(context: AutogenContext, function: str, *arguments: str, schema: str | None = None) -> str:
     """Render a call to a function of `migrations.ops`, and add its import to the revision."""
     context.imports.add(_IMPORT)
@@ -76,6 +145,9 @@ def _render_call(context: AutogenContext, function: str, *arguments: str, schema
 def _render_alter_table(context: AutogenContext, directive: AlterTable) -> list[str]:
     body = []
     for step in directive.ops:
+        if isinstance(step, ChangeCheck):
+            body.append(_render_check(step))
+            continue
         *lines, last = render_batch_step(step, context)
         # Alembic leaves this option out.
         if cast := getattr(step, "kw", {}).get("postgresql_using"):
@@ -83,6 +155,37 @@ def _render_alter_table(context: AutogenContext, directive: AlterTable) -> list[
         body += [*lines, last]
     call = _render_call(context, "alter_table", repr(str(directive.table_name)), schema=directive.schema)
     return [f"with {call} as batch_op:", *body, ""]
+
+
+def _render_check(step: ChangeCheck) -> str:
+    if step.adds:
+        return f"batch_op.create_check_constraint({step.name!r}, {escape_colons(step.sql)!r})"
+    return f"batch_op.drop_constraint({step.name!r}, type_='check')"
+
+
+@renderers.dispatch_for(RenameColumn)
+def _render_rename(context: AutogenContext, directive: RenameColumn) -> str:
+    # Alembic 1.15.1 leaves the new name out when it renders an `AlterColumnOp`.
+    table, old, new = (repr(str(name)) for name in (directive.table_name, directive.old, directive.new))
+    schema = f", schema={str(directive.schema)!r}" if directive.schema else ""
+    return f"op.alter_column({table}, {old}, new_column_name={new}{schema})"
+
+
+@renderers.dispatch_for(RenameAuditField)
+def _render_audit_rename(context: AutogenContext, directive: RenameAuditField) -> str:
+    return _render_call(
+        context, "rename_audit_field", *map(repr, (directive.model, directive.old, directive.new))
+    )
+
+
+@renderers.dispatch_for(EnsureSchema)
+def _render_schema(context: AutogenContext, directive: EnsureSchema) -> str:
+    return _render_call(context, "create_schema", repr(str(directive.name)))
+
+
+@renderers.dispatch_for(RevisionComment)
+def _render_comment(context: AutogenContext, directive: RevisionComment) -> list[str]:
+    return [f"# {line}" for line in textwrap.wrap(directive.text, 100, break_long_words=False)]
 
 
 @renderers.dispatch_for(Fill)

@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 from alembic.operations import ops
@@ -11,6 +10,7 @@ from sqlalchemy import Connection, Table, inspect, types
 
 from fastapi_maniflex.migrations.directives import ChangeEnum
 from fastapi_maniflex.migrations.enum_sql import only_adds
+from fastapi_maniflex.migrations.recorded import calls_in, upgrade_statements
 from fastapi_maniflex.model.types.kinds import unwrap
 
 # Labels, by the type's name and schema.
@@ -59,15 +59,11 @@ def recorded_in(scripts: ScriptDirectory) -> Enums:
     SQLite itself keeps no record of an enum's labels.
     """
     enums: Enums = {}
-    for revision in reversed(list(scripts.walk_revisions())):
-        module = ast.parse(Path(revision.path).read_bytes())
-        functions = [node for node in module.body if isinstance(node, ast.FunctionDef)]
-        upgrades = [function for function in functions if function.name == "upgrade"]
-        calls = [node for upgrade in upgrades for node in ast.walk(upgrade) if isinstance(node, ast.Call)]
-        for call in sorted(calls, key=lambda call: call.lineno):
-            function = getattr(call.func, "attr", None)
-            arguments = [_constant(argument) for argument in call.args]
-            options = {keyword.arg: _constant(keyword.value) for keyword in call.keywords}
+    for statement in upgrade_statements(scripts):
+        for call in calls_in(statement):
+            function = call.function
+            arguments = [_constant(argument) for argument in call.arguments]
+            options = {name: _constant(value) for name, value in call.options.items()}
             if function in ("create_enum", "alter_enum") and arguments and isinstance(arguments[-1], list):
                 enums[arguments[0], options.get("schema")] = arguments[-1]
             elif function == "drop_enum" and arguments:
@@ -83,11 +79,8 @@ def _creates_type(labels: list[Any], options: dict[Any, Any]) -> bool:
     return bool(is_literal and options.get("native_enum", True) and options.get("create_type", True))
 
 
-def _constant(node: ast.expr) -> Any:
-    try:
-        return ast.literal_eval(node)
-    except ValueError:
-        return None
+def _constant(value: Any) -> Any:
+    return None if isinstance(value, ast.AST) else value
 
 
 def _types_introduced_by(changes: Sequence[ops.MigrateOperation]) -> Iterator[Any]:

@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 from alembic import context
 from alembic.util import CommandError, to_list
-from sqlalchemy import Connection, Engine, Table
+from sqlalchemy import Connection, Engine
 from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat.alembic import is_autogenerating
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema
+from fastapi_maniflex.migrations.losses import announce_drops
 from fastapi_maniflex.migrations.planning import RevisionPlanner
 from fastapi_maniflex.migrations.rendering import render_item
+from fastapi_maniflex.migrations.search_path import check_search_path
+from fastapi_maniflex.migrations.selection import SchemaSelection
 from fastapi_maniflex.migrations.target import TargetSchema
 
 if TYPE_CHECKING:
@@ -90,22 +93,43 @@ def alembic_options(
     tables = target.needed
     if database is mfx._runtime.database:
         tables = [table for md in metadata for table in md.tables.values() if table not in target.elsewhere]
-    planner = RevisionPlanner(target, tables, connection)
+    version_table = own.get("version_table", "alembic_version")
+    # `context` has no script when this is called outside an Alembic command.
+    scripts = getattr(context, "script", None)
+    selection = SchemaSelection(connection, tables, scripts, all_schemas=bool(own.get("include_schemas")))
+    planner = RevisionPlanner(
+        target, selection, connection, compare_defaults="compare_server_default" not in own
+    )
     guard = MigrationGuard(connection)
     guard.record_violations()
+    check_search_path(connection, version_table, own.get("version_table_schema"))
+
+    def passes(option: str, *arguments: Any) -> bool:
+        """Return whether an object passes the environment's own filter, if it has one."""
+        return not own.get(option) or bool(own[option](*arguments))
+
+    def includes_name(name: str | None, kind: str, parents: Any) -> bool:
+        # Alembic overlooks its own table if `version_table_schema` names the default schema.
+        if kind == "table" and name == version_table:
+            return False
+        return selection.includes_name(name, kind, parents) and passes("include_name", name, kind, parents)
 
     def includes_object(item: Any, name: Any, kind: str, reflected: bool, other: Any) -> bool:
-        return reflected or not isinstance(item, Table) or item in tables
+        arguments = (item, name, kind, reflected, other)
+        if not (selection.includes_object(*arguments) and passes("include_object", *arguments)):
+            return False
+        selection.note_compared(item, reflected, other)
+        return True
 
     def complete(migration: Any, revision: Any, scripts: list[Any]) -> None:
         if is_autogenerating(migration):
             planner.complete(migration, scripts[0].upgrade_ops_list[-1], scripts[0].downgrade_ops_list[-1])
         if hook := own.get("process_revision_directives"):
             hook(migration, revision, scripts)
-
-    def both_filters(name: str, library_hook: Callable[..., bool]) -> Callable[..., bool]:
-        """Combine two filters, so that an object must pass the library's and the environment's."""
-        return lambda *arguments: library_hook(*arguments) and (own.get(name) or library_hook)(*arguments)
+        # This comes last, because the environment's hook may have removed a drop.
+        if is_autogenerating(migration):
+            for script in scripts:
+                announce_drops(connection, script.upgrade_ops_list[-1])
 
     def with_fallback(name: str, library_hook: Callable[..., Any], undecided: object) -> Callable[..., Any]:
         """Combine two hooks, so that the library's runs only if the environment's returns `undecided`."""
@@ -118,8 +142,9 @@ def alembic_options(
 
     return options | {
         "transactional_ddl": True,
-        "include_name": both_filters("include_name", planner.includes_name),
-        "include_object": both_filters("include_object", includes_object),
+        "include_name": includes_name,
+        "include_object": includes_object,
+        "include_schemas": True,
         "render_item": with_fallback("render_item", render_item, False),
         "compare_type": own.get("compare_type") is not False
         and with_fallback("compare_type", planner.compare_type, None),

@@ -6,12 +6,14 @@ from typing import Any
 
 import sqlalchemy as sa
 from alembic.operations import BatchOperations, Operations
-from sqlalchemy.schema import CreateTable
+from sqlalchemy.schema import CreateSchema, CreateTable
 
 from fastapi_maniflex._compat.alembic import caller_began_transaction, set_enum_exists
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enum_sql, ledger
+from fastapi_maniflex.migrations.audit_fields import rename_audit_field
+from fastapi_maniflex.migrations.connections import create_schema
 from fastapi_maniflex.migrations.rebuild import rebuild_table
 
 _BATCH_ROWS = 5_000
@@ -26,7 +28,7 @@ class OperationExecutor:
         self._dialect = self._context.dialect.name
 
     def alter_table(self, table: str, schema: str | None) -> AbstractContextManager[BatchOperations]:
-        if self._dialect == "sqlite" and not self._context.as_sql:
+        if self._dialect == "sqlite" and not self._context.as_sql and schema in (None, "main"):
             return rebuild_table(self._operations, table)
         return self._operations.batch_alter_table(table, schema=schema)
 
@@ -55,6 +57,19 @@ class OperationExecutor:
                 connection.execute(update_row, [{"address": row, "made": value()} for row in batch])
         else:
             self._operations.execute(update.values({column: value}))
+
+    def create_schema(self, name: str) -> None:
+        if not self._context.as_sql:
+            create_schema(self._operations.get_bind(), name)
+        elif self._dialect == "postgresql":
+            self._operations.execute(CreateSchema(name, if_not_exists=True))
+
+    def rename_audit_field(self, model: str, old: str, new: str) -> None:
+        if self._context.as_sql:
+            note = f"-- The audit records of {model!r} keep the name {old!r}: renaming it needs a connection."
+            self._context.impl.static_output(note)
+        else:
+            rename_audit_field(self._operations.get_bind(), model, old, new)
 
     def create_enum(self, name: str, labels: Sequence[str], schema: str | None) -> None:
         if self._dialect == "postgresql":

@@ -1,7 +1,10 @@
 """Names constraints as PostgreSQL names unnamed ones, so that one revision finds them on both databases."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
+from itertools import count
 from typing import Any
+
+from fastapi_maniflex.migrations.expressions import tokens_of
 
 _MAX_BYTES = 63
 
@@ -15,7 +18,24 @@ def default_name(table: str, columns: Iterable[str], label: str) -> str:
             table_part = table_part[:-1]
         else:
             column_part = column_part[:-1]
-    return f"{table_part.decode(errors='ignore')}_{column_part.decode(errors='ignore')}_{label}"
+    parts = (table_part.decode(errors="ignore"), column_part.decode(errors="ignore"), label)
+    return "_".join(filter(None, parts))
+
+
+def check_name(table: str, columns: Iterable[str], sql: str, taken: Collection[str]) -> str:
+    """Return PostgreSQL's default name for a check. It includes the column if the check reads only one."""
+    tokens = tokens_of(sql)
+    read = [column for column in columns if column.lower() in tokens]
+    names = (default_name(table, read if len(read) == 1 else [], f"check{n or ''}") for n in count())
+    return next(name for name in names if name not in taken)
+
+
+def name_checks(table: str, columns: Collection[str], checks: Sequence[Any]) -> dict[str, str]:
+    """Return the SQL of a table's reflected checks by name. An unnamed check gets its default name."""
+    named = {check["name"]: check["sqltext"] for check in checks if check["name"]}
+    for sql in (check["sqltext"] for check in checks if not check["name"]):
+        named[check_name(table, columns, sql, named)] = sql
+    return named
 
 
 def default_constraint_name(constraint: Any, table: Any) -> str:

@@ -10,7 +10,17 @@ from alembic.operations import BatchOperations, Operations
 from fastapi_maniflex.db.schema import RawSchema
 from fastapi_maniflex.migrations.executor import OperationExecutor
 
-__all__ = ["alter_enum", "alter_table", "create_enum", "drop_enum", "fill", "install", "uninstall"]
+__all__ = [
+    "alter_enum",
+    "alter_table",
+    "create_enum",
+    "create_schema",
+    "drop_enum",
+    "fill",
+    "install",
+    "rename_audit_field",
+    "uninstall",
+]
 
 
 def _executor() -> OperationExecutor:
@@ -31,6 +41,16 @@ def fill(table: str, column: str, type_: Any, value: Any, *, schema: str | None 
     A function is called once for each row. If `value` is None, raise an error if there are any such rows.
     """
     _executor().fill(table, column, type_, value, schema)
+
+
+def create_schema(name: str) -> None:
+    """Create a PostgreSQL schema unless it exists."""
+    _executor().create_schema(name)
+
+
+def rename_audit_field(model: str, old: str, new: str) -> None:
+    """Rename a field in a model's records in the table `maniflex_audit`. The values stay as they are."""
+    _executor().rename_audit_field(model, old, new)
 
 
 def create_enum(name: str, labels: Sequence[str], *, schema: str | None = None) -> None:

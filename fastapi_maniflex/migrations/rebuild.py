@@ -7,12 +7,25 @@ from contextlib import contextmanager
 from typing import Any
 
 from alembic.operations import BatchOperations, Operations
-from sqlalchemy import Cast, CheckConstraint, Insert, String, event, inspect, select, sql, text
+from sqlalchemy import (
+    Cast,
+    CheckConstraint,
+    Insert,
+    Inspector,
+    String,
+    TextClause,
+    event,
+    inspect,
+    select,
+    sql,
+    text,
+)
 
 from fastapi_maniflex._compat.alembic import batch_changes
 from fastapi_maniflex._compat.sqlalchemy_schema import inserted_column_names
 from fastapi_maniflex.migrations.conversion import convert_column
-from fastapi_maniflex.migrations.names import CONVENTION
+from fastapi_maniflex.migrations.expressions import escape_colons
+from fastapi_maniflex.migrations.names import CONVENTION, name_checks
 
 _TABLE_OBJECTS = text(
     "SELECT name, sql FROM sqlite_master "
@@ -46,7 +59,9 @@ def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperation
     counter_query = _COUNTER.select().where(_COUNTER.c.name == table)
     counter = connection.execute(counter_query).all() if autoincrement else []
 
-    def restore_collation(inspector: Any, reflected: Any, column: dict[str, Any]) -> None:
+    def correct_column(inspector: Any, reflected: Any, column: dict[str, Any]) -> None:
+        if isinstance(column.get("default"), str):
+            column["default"] = escape_colons(column["default"])
         if reflected.name == table and column["name"] in collations and isinstance(column["type"], String):
             column["type"].collation = collations[column["name"]]
 
@@ -55,7 +70,10 @@ def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperation
         for index in inspector.get_indexes(table):
             # Alembic keeps or drops these itself.
             attached.pop(index["name"] or "", None)
-        checks = [check["sqltext"] for check in inspector.get_check_constraints(table) if not check["name"]]
+        unnamed = _unnamed_checks(inspector, table)
+        # Alembic reads these two when the batch ends. It can drop only a check that the old table names.
+        kept_checks: Any = []
+        dropped_checks: Any = []
         # Otherwise a view, or another table's trigger, stops the rename while the table is missing.
         connection.exec_driver_sql("PRAGMA legacy_alter_table=ON")
         event.listen(connection, "before_execute", _copy_without_casts, retval=True)
@@ -63,12 +81,18 @@ def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperation
             with operations.batch_alter_table(
                 table,
                 naming_convention=CONVENTION,
-                table_args=tuple(CheckConstraint(text(check.replace(":", r"\:"))) for check in checks),
+                table_args=kept_checks,
+                reflect_args=dropped_checks,
                 table_kwargs={"sqlite_autoincrement": autoincrement},
-                reflect_kwargs={"listeners": [("column_reflect", restore_collation)]},
+                reflect_kwargs={"listeners": [("column_reflect", correct_column)]},
             ) as batch:
                 yield batch
                 changes = batch_changes(batch)
+                for name, condition in unnamed.items():
+                    if name in changes.dropped_constraints:
+                        dropped_checks.append(CheckConstraint(condition, name=name))
+                    else:
+                        kept_checks.append(CheckConstraint(condition))
         finally:
             event.remove(connection, "before_execute", _copy_without_casts)
             connection.exec_driver_sql("PRAGMA legacy_alter_table=OFF")
@@ -83,6 +107,18 @@ def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperation
     for name, command in attached.items():
         if name not in changes.dropped_indexes:
             connection.exec_driver_sql(command)
+
+
+def _unnamed_checks(inspector: Inspector, table: str) -> dict[str, TextClause]:
+    """Return the conditions of a table's unnamed checks, by the names that PostgreSQL would give them."""
+    checks = inspector.get_check_constraints(table)
+    columns = [column["name"] for column in inspector.get_columns(table)]
+    named = {check["name"] for check in checks}
+    return {
+        name: text(condition.replace(":", r"\:"))
+        for name, condition in name_checks(table, columns, checks).items()
+        if name not in named
+    }
 
 
 def _copy_without_casts(

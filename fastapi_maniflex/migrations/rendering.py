@@ -3,12 +3,13 @@
 from typing import Any, Literal
 
 from alembic.autogenerate.api import AutogenContext
-from sqlalchemy import DefaultClause, False_, True_, TypeDecorator, types
+from sqlalchemy import DefaultClause, False_, TextClause, True_, TypeDecorator, types
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.sql import functions
 
 from fastapi_maniflex._compat.alembic import render_type
-from fastapi_maniflex._compat.sqlalchemy_schema import split_variants
+from fastapi_maniflex._compat.sqlalchemy_schema import is_conditional, split_variants
+from fastapi_maniflex.migrations.expressions import escape_colons, sql_of
 
 _DEFAULTS: dict[type, str] = {
     True_: "sa.true()",
@@ -25,8 +26,17 @@ _REFLECTED = {
 
 
 def render_item(kind: str, item: Any, context: AutogenContext) -> str | Literal[False]:
-    """Render a type or a server default. Return False to leave the item to Alembic."""
+    """Render a type, a check or a server default. Return False to leave the item to Alembic."""
+    if kind == "check" and not is_conditional(item) and context.dialect is not None:
+        # Alembic would double each percent sign, and leave a colon to be read as a parameter.
+        sql = escape_colons(sql_of(item.sqltext, context.dialect.name))
+        name = f", name=op.f({str(item.name)!r})" if isinstance(item.name, str) else ""
+        return f"sa.CheckConstraint({sql!r}{name})"
     if kind == "server_default" and isinstance(item, DefaultClause):
+        if isinstance(item.arg, TextClause) and context.dialect is not None:
+            # Reflection does not escape colons, so compiling its text would replace `:name` with NULL.
+            sql = item.arg.text if item.reflected else sql_of(item.arg, context.dialect.name)
+            return f"sa.text({escape_colons(sql)!r})"
         return _DEFAULTS.get(type(item.arg), False)
     if kind == "server_default":
         return _DEFAULTS.get(type(item), False)

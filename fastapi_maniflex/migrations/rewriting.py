@@ -8,7 +8,7 @@ from sqlalchemy import Column, types
 from sqlalchemy.dialects import postgresql
 
 from fastapi_maniflex._compat.sqlalchemy_schema import copy_column
-from fastapi_maniflex.migrations.directives import AlterTable, Fill
+from fastapi_maniflex.migrations.directives import AlterTable, ChangeCheck, Fill
 from fastapi_maniflex.migrations.fillers import Filler
 from fastapi_maniflex.migrations.names import default_constraint_name
 from fastapi_maniflex.model.types.kinds import kind_of_column, unwrap
@@ -48,7 +48,9 @@ def _rewrite_table(table: ops.ModifyTableOps, filler_of: FillerOf) -> Iterator[o
     before_fill: list[ops.MigrateOperation] = []
     fills: list[ops.MigrateOperation] = []
     after_fill: list[ops.MigrateOperation] = []
-    for change in table.ops:
+    # An old check may refuse the new type or the value that is filled in.
+    dropped_checks = [change for change in table.ops if isinstance(change, ChangeCheck) and not change.adds]
+    for change in (change for change in table.ops if change not in dropped_checks):
         if isinstance(change, ops.AddColumnOp) and _needs_filling(column := change.column):
             nullable = Column(column.name, column.type, nullable=True, comment=column.comment)
             before_fill.append(ops.AddColumnOp(name, nullable, schema=schema))
@@ -61,6 +63,13 @@ def _rewrite_table(table: ops.ModifyTableOps, filler_of: FillerOf) -> Iterator[o
             change.column = _without_indexes(change.column)
         if isinstance(change, ops.AlterColumnOp):
             _add_cast(change)
+            if (
+                needs_cast(change)
+                and change.existing_server_default
+                and change.modify_server_default is not False
+            ):
+                # PostgreSQL does not apply the cast to the old default.
+                before_fill.append(_drop_default(table, change))
             if change.modify_nullable is False and (filler := filler_of(schema, name, change.column_name)):
                 sql_type = change.modify_type or change.existing_type
                 fills.append(Fill(name, change.column_name, sql_type, filler, schema))
@@ -71,6 +80,7 @@ def _rewrite_table(table: ops.ModifyTableOps, filler_of: FillerOf) -> Iterator[o
                     after_fill.append(_set_not_null(table, change.column_name, sql_type))
                     continue
         after_fill.append(change)
+    (before_fill if before_fill or fills else after_fill)[:0] = dropped_checks
     if before_fill:
         yield AlterTable(name, before_fill, schema=schema)
     yield from fills
@@ -87,6 +97,16 @@ def _set_not_null(table: ops.ModifyTableOps, column: str, sql_type: Any) -> ops.
     )
 
 
+def _drop_default(table: ops.ModifyTableOps, change: ops.AlterColumnOp) -> ops.AlterColumnOp:
+    return ops.AlterColumnOp(
+        table.table_name,
+        change.column_name,
+        schema=table.schema,
+        existing_type=change.existing_type,
+        modify_server_default=None,
+    )
+
+
 def _without_indexes(column: Column[Any]) -> Column[Any]:
     """Copy a column without its `index` and `unique` flags."""
     copy = copy_column(column)
@@ -96,6 +116,14 @@ def _without_indexes(column: Column[Any]) -> Column[Any]:
 
 def _needs_filling(column: Column[Any]) -> bool:
     return not column.nullable and column.server_default is None and not column.primary_key
+
+
+def needs_cast(change: ops.AlterColumnOp) -> bool:
+    """Return whether a column changes to another kind of type, or to an enum."""
+    if change.modify_type is None or change.existing_type is None:
+        return False
+    old, new = (unwrap(sql_type)[0] for sql_type in (change.existing_type, change.modify_type))
+    return kind_of_column(old) is not kind_of_column(new) or isinstance(new, types.Enum)
 
 
 def _add_cast(change: ops.AlterColumnOp) -> None:
