@@ -10,10 +10,11 @@ from datetime import datetime
 from typing import Any, Literal
 
 from pydantic import BaseModel
-from sqlalchemy import JSON, Column, DateTime, Index, MetaData, String, Table, Uuid, insert
+from sqlalchemy import insert
 
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.feature_support import change_records
+from fastapi_maniflex.feature_support.audit_table import AUDIT
 from fastapi_maniflex.feature_support.field_features import ChangeListener
 from fastapi_maniflex.model.mixins import utc_now, uuid7
 from fastapi_maniflex.model.rows import key_of
@@ -26,17 +27,6 @@ from fastapi_maniflex.tasks import call_function
 
 _SINK_TIMEOUT_SECONDS = 5
 
-AUDIT = Table(
-    "maniflex_audit",
-    MetaData(),
-    Column("id", Uuid, primary_key=True),
-    Column("timestamp", DateTime(timezone=True), nullable=False),
-    *(Column(name, String, nullable=False) for name in ("model", "operation", "resource_id")),
-    *(Column(name, String) for name in ("actor", "tenant_id", "request_id", "trace_id", "service_name")),
-    *(Column(name, JSON(none_as_null=True)) for name in ("result", "changes")),
-    Index("ix_maniflex_audit_resource", "model", "resource_id"),
-    Index("ix_maniflex_audit_timestamp", "timestamp"),
-)
 _INSERT = insert(AUDIT)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Text, bindparam, cast, inspect, or_, select, update
 
-from fastapi_maniflex.features.audit import AUDIT
+from fastapi_maniflex.feature_support.audit_table import AUDIT
 
 _BATCH_ROWS = 1_000
 

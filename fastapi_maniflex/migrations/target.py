@@ -10,7 +10,7 @@ from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.schema import RawSchema
-from fastapi_maniflex.features.audit import AUDIT
+from fastapi_maniflex.feature_support.audit_table import AUDIT
 from fastapi_maniflex.model.markers import former_names_in
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import metadata_of
