@@ -17,6 +17,7 @@ from sqlalchemy import (
 )
 
 from fastapi_maniflex._compat.sqlalchemy_schema import is_conditional
+from fastapi_maniflex.migrations.checks import existing_checks
 from fastapi_maniflex.migrations.directives import ChangeCheck
 from fastapi_maniflex.migrations.expressions import default_sql, same_condition, same_default, sql_of
 from fastapi_maniflex.migrations.inventory import Inventory
@@ -167,7 +168,7 @@ class TableCorrector:
         A check that no revision added is kept, unless the model declares another with its name.
         """
         table = self._table
-        reflected = self._inspector.get_check_constraints(table.name, table.schema)
+        reflected = existing_checks(self._connection, table.name, table.schema)
         existing = name_checks(table.name, self._reflected.columns.keys(), reflected)
         unmatched = dict(existing)
         missing: list[tuple[str, str | None]] = []

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Dialect, Table, literal, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import CompileError, DBAPIError
 
-_TOKEN = re.compile(r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`|\[[^\]]*\]|[\w.]+|\S""")
+TOKEN = re.compile(r"""--.*|(?s:/\*.*?\*/)|'(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`|\[[^\]]*\]|[\w.]+|\S""")
 _BIND_LIKE = re.compile(r"(?<![:\w\\]):(?=\w+(?![:\w]))")
 _SYNONYMS = {"true": "1", "false": "0"}
 _NOW = re.compile(r"CURRENT_TIMESTAMP|transaction_timestamp\(\)")
@@ -42,7 +42,9 @@ def escape_colons(sql: str) -> str:
 def tokens_of(sql: str) -> list[str]:
     """Split SQL into tokens, without the quotes and case of names, or parentheses around the whole."""
     tokens = []
-    for token in _TOKEN.findall(sql):
+    for token in TOKEN.findall(sql):
+        if token.startswith(("--", "/*")):
+            continue
         if token[0] != "'":
             token = token.strip('"`[]').lower()
         tokens.append(_SYNONYMS.get(token, token))

@@ -10,8 +10,8 @@ from alembic.operations import BatchOperations, Operations
 from sqlalchemy import (
     Cast,
     CheckConstraint,
+    Connection,
     Insert,
-    Inspector,
     String,
     TextClause,
     event,
@@ -23,6 +23,7 @@ from sqlalchemy import (
 
 from fastapi_maniflex._compat.alembic import batch_changes
 from fastapi_maniflex._compat.sqlalchemy_schema import inserted_column_names
+from fastapi_maniflex.migrations.checks import existing_checks
 from fastapi_maniflex.migrations.conversion import convert_column
 from fastapi_maniflex.migrations.expressions import escape_colons
 from fastapi_maniflex.migrations.names import CONVENTION, name_checks
@@ -70,7 +71,7 @@ def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperation
         for index in inspector.get_indexes(table):
             # Alembic keeps or drops these itself.
             attached.pop(index["name"] or "", None)
-        unnamed = _unnamed_checks(inspector, table)
+        unnamed = _unnamed_checks(connection, table)
         # Alembic reads these two when the batch ends. It can drop only a check that the old table names.
         kept_checks: Any = []
         dropped_checks: Any = []
@@ -109,10 +110,10 @@ def rebuild_table(operations: Operations, table: str) -> Iterator[BatchOperation
             connection.exec_driver_sql(command)
 
 
-def _unnamed_checks(inspector: Inspector, table: str) -> dict[str, TextClause]:
+def _unnamed_checks(connection: Connection, table: str) -> dict[str, TextClause]:
     """Return the conditions of a table's unnamed checks, by the names that PostgreSQL would give them."""
-    checks = inspector.get_check_constraints(table)
-    columns = [column["name"] for column in inspector.get_columns(table)]
+    checks = existing_checks(connection, table)
+    columns = [column["name"] for column in inspect(connection).get_columns(table)]
     named = {check["name"] for check in checks}
     return {
         name: text(condition.replace(":", r"\:"))
