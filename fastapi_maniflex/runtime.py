@@ -14,6 +14,7 @@ from fastapi_maniflex._compat.fastapi.probes import check_fastapi
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.queues import FairSemaphore
+from fastapi_maniflex.db.missing_tables import report_missing_tables
 from fastapi_maniflex.encryption.active import using_cipher
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
@@ -30,7 +31,7 @@ from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.services import Service, is_service, shut_down
 from fastapi_maniflex.setup.findings import Finding, log_findings
 from fastapi_maniflex.setup.registry import Registry
-from fastapi_maniflex.setup.tenancy_findings import bypassed_row_security
+from fastapi_maniflex.setup.tenancy_findings import bypassed_row_security, report_tenants_missing_tables
 from fastapi_maniflex.storage.protocol import Storage
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -167,6 +168,13 @@ class Runtime(Registry):
                 from fastapi_maniflex.migrations.auto import migrate
 
                 await database.connect(partial(migrate, catalog=catalog, database=database))
+            elif database is not self.database or self.session is None:
+                await report_missing_tables(database, has_own_session=self.session_setup is not None)
+            elif self.session not in (overrides or {}):
+                # An overridden session, as in a test, may not lead to the engine's database at all.
+                await report_missing_tables(database, has_own_session=True)
+            if self.session_setup is not None:
+                await report_tenants_missing_tables(database, self.session_setup)
         stored = await self.database_findings()
         log_findings([*self.safety_checks, lambda _: stored], catalog)
         self.is_prepared = True

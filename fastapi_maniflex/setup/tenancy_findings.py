@@ -1,4 +1,4 @@
-"""Finds background work that would bypass the way in which an app's session keeps tenants apart."""
+"""Start-up checks for an app that keeps tenants apart in its own session."""
 
 import asyncio
 from collections.abc import Collection, Iterator
@@ -6,8 +6,12 @@ from functools import partial
 
 from sqlalchemy.exc import SQLAlchemyError
 
+from fastapi_maniflex.access.permissions import Principal
+from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.session_tenancy import inspect_tables
+from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
+from fastapi_maniflex.db.missing_tables import missing_tables, warn_about_missing_tables
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.setup.findings import Finding, logger
 
@@ -15,6 +19,8 @@ SESSION_SETUP = "session-setup"
 
 _FIX = "Set each transaction up with mfx.use(SessionSetup(function, tenants=...))"
 _CONNECT_SECONDS = 5
+# Start-up must not take longer with every tenant.
+_CHECKED_TENANTS = 50
 
 
 def bypassed_session(background_work: Collection[str], catalog: Catalog) -> Iterator[Finding]:
@@ -53,6 +59,24 @@ async def _tables_with_row_security(database: Database) -> list[str]:
         logger.warning("The tables could not be checked for row-level security: %s", type(error).__name__)
         return []
     return [name for name, table in zip(tables, found, strict=True) if table.has_row_security]
+
+
+async def report_tenants_missing_tables(database: Database, setup: SetupFunctions) -> None:
+    """Warn about each tenant whose session does not find one of the library's tables."""
+    if database.engine is None or not database.schema.metadata.tables:
+        return
+    try:
+        for tenant in (await setup.tenant_ids())[:_CHECKED_TENANTS]:
+            names = await run_in_own_transaction(
+                database,
+                lambda db: missing_tables(db.connection, database.schema),
+                writing=False,
+                setup=setup.for_principal(Principal(tenant_id=tenant)),
+            )
+            warn_about_missing_tables(names, f"The tenant {tenant!r}")
+    except Exception as error:
+        # The app's functions may need a table that it has yet to create.
+        logger.warning("The tenants' tables could not be checked: %s", type(error).__name__)
 
 
 def _listed(background_work: Collection[str]) -> str:

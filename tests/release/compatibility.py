@@ -103,7 +103,8 @@ def breaking_changes(listing):
         module_name, _, attribute = name.rpartition(".")
         module = importlib.import_module(module_name)
         owner_name = name
-        owner = getattr(module, attribute, None)
+        # Like `from module import attribute`, this also imports a submodule.
+        owner = getattr(__import__(module.__name__, fromlist=[attribute]), attribute, None)
         if owner is None or attribute not in module.__all__:
             yield f"{name}: it is no longer exported"
         elif parameters:

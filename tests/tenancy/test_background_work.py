@@ -73,6 +73,7 @@ def test_work_that_another_process_stored_is_found_past_a_broken_tenant(deals, c
     worker.site.serve(worker.mfx)
     assert result_of(client, job_id, B) == ["merger"]
     assert "Work on maniflex_jobs failed for the tenant 59" in caplog.text
+    assert "The tenant 0 lacks tables that the library needs" in caplog.text
 
 
 @in_every_mode
