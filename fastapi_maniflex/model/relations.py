@@ -12,7 +12,7 @@ from sqlmodel import SQLModel
 from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.describe import describe
-from fastapi_maniflex.model.spec import Dependent, ModelSpec, Reference, Relation
+from fastapi_maniflex.model.spec import Dependent, ModelSpec, OrmLink, Reference, Relation
 
 ByTable = dict[FromClause, ModelSpec]
 
@@ -38,6 +38,7 @@ def connect_models(models: Iterable[ModelSpec], problems: list[str]) -> None:
             for prop in properties
             if (target := by_table.get(prop.mapper.local_table)) and not prop.entity.is_aliased_class
         }
+        model.orm_links = [link for prop in properties if (link := _orm_link(model, prop))]
         model.public_relations = {relation.public_name: relation for relation in model.relations.values()}
     _connect_dependents(by_table)
 
@@ -97,6 +98,27 @@ def _deletion_rule(reference: Reference) -> str | None:
             return "CASCADE"
     is_nulled = any(not prop.passive_deletes for prop in direct)
     return "SET NULL" if is_nulled and all(column.nullable for column in columns) else None
+
+
+def _orm_link(model: ModelSpec, prop: RelationshipProperty[Any]) -> OrmLink | None:
+    """Return the links that the ORM removes through a relationship when it deletes a row, or None."""
+    if not isinstance(prop.secondary, Table) or prop.viewonly or prop.passive_deletes:
+        return None
+    pairs = link_columns(prop)
+    columns = tuple(column for _, column in pairs.source)
+    fields = model.fields_on(column for column, _ in pairs.source)
+    rules = [
+        (constraint.ondelete or "").upper()
+        for constraint in prop.secondary.foreign_key_constraints
+        if set(constraint.columns) == set(columns) and constraint.referred_table is model.mapper.local_table
+    ]
+    # A table with no foreign key may hold the links of several models, which only a custom join tells apart.
+    is_plain = prop.secondaryjoin is not None and all(
+        map(_count_equalities, (prop.primaryjoin, prop.secondaryjoin))
+    )
+    if not fields or "CASCADE" in rules or not (rules or is_plain):
+        return None
+    return OrmLink(prop.secondary, columns, fields)
 
 
 def _relation(

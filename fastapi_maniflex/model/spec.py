@@ -122,6 +122,16 @@ class Dependent:
     is_link: bool
 
 
+@dataclass(frozen=True, eq=False, slots=True)
+class OrmLink:
+    """A many-to-many link table whose rows the ORM deletes along with a row, but the database does not."""
+
+    table: Any
+    # The link table's columns, and the fields of the deleted row that they refer to.
+    columns: tuple[Column[Any], ...]
+    fields: tuple[FieldSpec, ...]
+
+
 @dataclass(eq=False, kw_only=True)
 class ComputedFunction:
     """A response field whose values come from one of the app's functions."""
@@ -191,6 +201,7 @@ class ModelSpec:
     # The foreign keys with a deletion rule that point to this model, and those that point from it.
     dependents: list[Dependent] = field(default_factory=list)
     depends_on: list[Dependent] = field(default_factory=list)
+    orm_links: list[OrmLink] = field(default_factory=list)
     # Whether any write rule must be called for each row that is written.
     has_write_rules: bool = False
     # Whether responses have an ETag.

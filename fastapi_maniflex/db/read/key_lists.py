@@ -41,13 +41,9 @@ def with_row_locks(rows: Select[Any], model: ModelSpec, *, deleting: bool) -> Se
 
 
 def locked_instances(
-    db: Executor,
-    model: ModelSpec,
-    conditions: Sequence[Any],
-    parameters: dict[str, Any],
-    limit: int | None = None,
+    db: Executor, model: ModelSpec, conditions: Sequence[Any], parameters: dict[str, Any]
 ) -> list[Any]:
     """Load the matching rows as up-to-date ORM objects, and lock them for deletion."""
     rows = select(model.cls).options(lazyload("*")).execution_options(populate_existing=True)
-    statement = with_row_locks(rows.where(*conditions), model, deleting=True).limit(limit)
+    statement = with_row_locks(rows.where(*conditions), model, deleting=True)
     return list(db.session.execute(statement, parameters).scalars())

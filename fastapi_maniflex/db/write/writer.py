@@ -13,7 +13,7 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.reader import WriteResult
 from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility, is_live
 from fastapi_maniflex.db.sql.where import key_conditions, key_parameters
-from fastapi_maniflex.db.write.cascades import Cascade, CascadedRow, needs_cascade
+from fastapi_maniflex.db.write.cascades import CascadedRow, cascade_delete, needs_cascade
 from fastapi_maniflex.db.write.orm import (
     assign,
     columns_of,
@@ -22,6 +22,7 @@ from fastapi_maniflex.db.write.orm import (
     restore_instances,
 )
 from fastapi_maniflex.db.write.references import check_references
+from fastapi_maniflex.db.write.restores import cascade_restore
 from fastapi_maniflex.db.write.sequences import next_unused_key, shares_sequence
 from fastapi_maniflex.db.write.without_orm import insert_row, update_row
 from fastapi_maniflex.errors import not_found
@@ -141,21 +142,21 @@ class Writer:
     def delete(self, locked: LockedRow, limits: Limits, *, erase: bool = False) -> list[CascadedRow]:
         """Delete a locked row. Return the dependent rows that changed too and have write rules."""
         model = self.gate.model
-        cascade = Cascade(self.db, limits.cascade_rows)
         now = utc_now()
+        affected = []
         if needs_cascade(model):
-            cascade.delete(model, locked.instance, now, erase=erase)
+            affected = cascade_delete(self.db, model, locked.instance, now, limits.cascade_rows, erase=erase)
         delete_instances(self.db.session, model, [locked.instance], now, erase=erase)
-        return cascade.affected
+        return affected
 
     def restore(self, locked: LockedRow, limits: Limits) -> list[CascadedRow]:
         """Undo a soft delete. Return the dependent rows that came back too and have write rules."""
         model = self.gate.model
-        cascade = Cascade(self.db, limits.cascade_rows)
+        if model.deletion_mark is None:
+            return []
         restore_instances(self.db.session, model, [locked.instance])
-        if model.deletion_mark is not None and needs_cascade(model):
-            cascade.restore(model, locked.instance, locked.row[model.deletion_mark.name])
-        return cascade.affected
+        deleted_at = locked.row[model.deletion_mark.name]
+        return cascade_restore(self.db, model, locked.instance, deleted_at, limits.cascade_rows)
 
 
 def differing_from(model: ModelSpec, changes: Mapping[str, Any], before: Mapping[str, Any]) -> dict[str, Any]:
