@@ -11,6 +11,7 @@ from fastapi_maniflex.feature_support.callers import caller_identity, digest
 from fastapi_maniflex.feature_support.field_features import require_sync_function
 from fastapi_maniflex.feature_support.stored_responses import pack_response, unpack_response
 from fastapi_maniflex.features.idempotency.claims import EarlierRequest, IdempotencyClaim, StoreClaim
+from fastapi_maniflex.features.idempotency.field_rules import apply_field_rules, keys_to_store
 from fastapi_maniflex.features.idempotency.table import KEYS, DatabaseClaim
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import Context
@@ -91,11 +92,12 @@ class Idempotency(Feature):
             else StoreClaim(ctx, self._store, key, fingerprint, self._ttl)
         )
         if (earlier := await claim.acquire()) is not None:
-            _replay(ctx, earlier, fingerprint)
+            await _replay(ctx, earlier, fingerprint)
             return
+        ctx.shared.serialized_keys = {}
         yield
         if ctx.response is not None and ctx.response.status_code < 400 and not ctx.shared.failed:
-            await claim.save_response(pack_response(ctx.catalog, ctx.response))
+            await claim.save_response(pack_response(ctx.catalog, ctx.response, keys=keys_to_store(ctx)))
 
     def _scope_values(self, ctx: OperationContext) -> list[Any]:
         """Return the values that separate one caller's keys by scope: the forced values, and `vary`.
@@ -125,7 +127,7 @@ def _accepts_key(operation: Operation, action: Action | None) -> bool:
     return operation is Operation.CREATE or (action is not None and action.writes)
 
 
-def _replay(ctx: OperationContext, earlier: EarlierRequest, fingerprint: str) -> None:
+async def _replay(ctx: OperationContext, earlier: EarlierRequest, fingerprint: str) -> None:
     """Finish the request with the earlier response. Raise if the requests differ, or none was stored."""
     if earlier.fingerprint != fingerprint:
         raise ApiError(422, "IDEMPOTENCY_KEY_REUSED", f"this {_HEADER} was used for another request")
@@ -133,6 +135,10 @@ def _replay(ctx: OperationContext, earlier: EarlierRequest, fingerprint: str) ->
         raise ApiError(
             409, "IDEMPOTENCY_REPLY_LOST", "this request has run before, and its reply was not kept"
         )
-    ctx.response = stored[0]
+    response, notes = stored
+    if not await apply_field_rules(ctx, response, notes.get("keys")):
+        message = "this request has run before, and its response has fields that you may no longer read"
+        raise ApiError(409, "IDEMPOTENCY_REPLY_LOST", message)
+    ctx.response = response
     ctx.notes[FINISHED] = True
     ctx.response.headers["Idempotent-Replayed"] = "true"

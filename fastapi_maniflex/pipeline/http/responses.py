@@ -73,6 +73,9 @@ def serialize(ctx: OperationContext, selection: Selection, rows: Sequence[Any]) 
     rows = [row if type(row) is Row else as_row(model, row) for row in rows]
     serializer = ctx.catalog.resources[model.cls].serializer
     output = serializer.dump(rows, selection.fields, concealed_in(ctx, model), ctx.locale_preference)
+    if ctx.shared.serialized_keys is not None and output:
+        included = [relation.public_name for relation in selection.includes]
+        ctx.shared.serialized_keys.setdefault(model, set()).update(included, *output)
     for extra in selection.extras:
         for row, json in zip(rows, output, strict=True):
             json[extra.public_name] = to_jsonable_python(row.get(extra.name), inf_nan_mode="null")

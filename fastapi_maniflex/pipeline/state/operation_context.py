@@ -11,7 +11,7 @@ from fastapi_maniflex.db.connection.unit_of_work import UnitOfWork
 from fastapi_maniflex.db.sql.scope import Scope
 from fastapi_maniflex.db.write.writer import LockedRow
 from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference
-from fastapi_maniflex.model.spec import FieldSpec, Key
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.operations import Operation, governing_operation
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
@@ -200,5 +200,7 @@ class RequestState(Transaction):
     authorized: set[tuple[CompiledResource, Operation]] = field(default_factory=set)
     # Password hashes that were computed before the row was locked, by field and value.
     encoded: dict[tuple[FieldSpec, Any], Any] = field(default_factory=dict)
+    # If this is not None, it collects the JSON keys that each model's rows are serialized with.
+    serialized_keys: dict[ModelSpec, set[str]] | None = None
     # What features keep for the length of the request, each under a key of its own.
     notes: dict[Any, Any] = field(default_factory=dict)
