@@ -5,9 +5,10 @@ from functools import partial
 
 from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.feature_support.field_features import ChangeListener
+from fastapi_maniflex.features.history.links import stored_link_change
 from fastapi_maniflex.features.history.routes import history_routes
 from fastapi_maniflex.features.history.table import HistoryTable, describe_history
-from fastapi_maniflex.pipeline.writes.rules import ChangeRecord, WriteRule
+from fastapi_maniflex.pipeline.writes.rules import ChangeRecord, LinkChange, WriteRule
 from fastapi_maniflex.routing.registration import Registration
 
 # PostgreSQL truncates longer identifiers.
@@ -43,7 +44,7 @@ class History(ChangeListener):
 class _HistoryRule(WriteRule):
     """Appends a version to the history table for each change."""
 
-    _always_applies = _keeps_records = True
+    _always_applies = _keeps_records = _records_links = True
 
     def __init__(self, history: History, versions: HistoryTable) -> None:
         self._history = history
@@ -54,4 +55,13 @@ class _HistoryRule(WriteRule):
         changes = change_records.changes_in(record, fields)
         diff = {name: {"old": old, "new": new} for name, (old, new) in changes.items()}
         snapshot = None if self._history._diff_only else change_records.row_snapshot(record, fields)
-        await record.ctx.unit.run(partial(self._versions.append, record, diff, snapshot), "write")
+        entry_id = await record.ctx.unit.run(partial(self._versions.append, record, diff, snapshot), "write")
+        record.notes[self] = (entry_id, diff)
+
+    async def _record_links(self, record: ChangeRecord, links: LinkChange) -> None:
+        """Add the links to the write's version, so that one write makes one version."""
+        if self not in record.notes:
+            await self._record(record)
+        entry_id, diff = record.notes[self]
+        diff.update(stored_link_change(links))
+        await record.ctx.unit.run(partial(self._versions.replace_diff, entry_id, diff), "write")

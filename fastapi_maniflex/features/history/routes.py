@@ -19,6 +19,7 @@ from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility
 from fastapi_maniflex.db.sql.where import Criteria, query_conditions, query_parameters, scope_shape
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.feature_support import change_records
+from fastapi_maniflex.features.history.links import authorize_link_changes, with_link_changes
 from fastapi_maniflex.features.history.table import HistoryTable, key_column_name
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_PREFERENCE
@@ -207,7 +208,7 @@ class _HistoryHandlers:
             visible = or_(*(self._visible_condition(ctx, db, *pair) for pair in visibilities))
             return Reader(db, UNSCOPED, resource.limits).page(version_query, Criteria([*where, visible]))
 
-        return await ctx.unit.run(read)
+        return await authorize_link_changes(ctx, await ctx.unit.run(read))
 
     def _visible_condition(
         self, ctx: OperationContext, db: Executor, visibility: Visibility, with_deleted: bool
@@ -272,4 +273,4 @@ class _HistoryHandlers:
             if snapshot := version.get("snapshot"):
                 values = {name: transform(name, snapshot[name]) for name in snapshot if name in names}
                 version["snapshot"] = change_records.by_public_name(model, values)
-        return output
+        return with_link_changes(output, page.rows)

@@ -97,13 +97,14 @@ class HistoryTable:
 
     def append(
         self, record: ChangeRecord, diff: dict[str, Any], snapshot: dict[str, Any] | None, db: Executor
-    ) -> None:
-        """Insert the row's next version, and mark as erased the versions of a row that has left its table."""
+    ) -> UUID:
+        """Insert the row's next version and return its id. Mark the versions of an erased row as such."""
+        entry_id = uuid7()
         resource = record.ctx.resource
         table = self.table
         key = key_of(resource.model, record.row)
         values = {
-            "id": uuid7(),
+            "id": entry_id,
             "record_id": key_text(key),
             "operation": record.operation.value,
             "actor_id": change_records.actor_of(record),
@@ -124,3 +125,8 @@ class HistoryTable:
         elif record.operation is Operation.CREATE and version > 1:
             # An earlier row had this key, and may have been deleted without the library's knowledge.
             db.connection.execute(update_versions.where(table.c.version < version).values(is_erased=True))
+        return entry_id
+
+    def replace_diff(self, entry_id: UUID, diff: dict[str, Any], db: Executor) -> None:
+        """Replace the `diff` of a version that this transaction has inserted."""
+        db.connection.execute(update(self.table).where(self.table.c.id == entry_id).values(diff=diff))

@@ -8,7 +8,7 @@ from sqlalchemy import delete, insert, select, update
 from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.sql.related import reached_by_relations, related_rows
-from fastapi_maniflex.db.sql.scope import Visibility, is_live
+from fastapi_maniflex.db.sql.scope import UNSCOPED, Visibility, is_live
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.spec import Key, Relation
 from fastapi_maniflex.model.types.kinds import Kind
@@ -41,6 +41,14 @@ class LinkTable:
             *(column == value for column, value in zip(remote, self.source_key, strict=True))
         )
         return list(dict.fromkeys(map(tuple, db.fetch(statement, visibility.parameters))))
+
+    def target_keys(self, db: Executor) -> list[Key]:
+        """Return the primary keys of all the linked rows, in order, whatever the caller's scope."""
+        rows, remote, _ = related_rows(self.relation, UNSCOPED)
+        key = [field.attribute for field in self.relation.target.key]
+        is_linked = [column == value for column, value in zip(remote, self.source_key, strict=True)]
+        statement = rows.add_columns(*key).where(*is_linked).order_by(*key)
+        return list(dict.fromkeys(map(tuple, db.fetch(statement, {}))))
 
     def link_keys(self, db: Executor, target_key: Key, *, deleted: bool = False) -> list[Key]:
         """Return the keys of the link rows to one target row, whatever the caller's scope."""

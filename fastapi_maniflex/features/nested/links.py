@@ -19,14 +19,30 @@ from fastapi_maniflex.pipeline.related_access import (
     visibility_of,
 )
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item
+from fastapi_maniflex.pipeline.writes.row_write import write_of
+from fastapi_maniflex.pipeline.writes.rules import LinkChange
 from fastapi_maniflex.routing.errors import error_location
 
 
 async def write_links(nested: NestedRelation, data: Any) -> None:
+    """Write a row's links, and tell its history if they have changed."""
+    ctx = nested.ctx
+    links = LinkTable(nested.relation, nested.values)
+    if not any(rule._records_links for rule in ctx.resource.extensions.write_rules):
+        await _write_items(nested, links, data)
+        return
+    before = await ctx.unit.run(links.target_keys, "write")
+    await _write_items(nested, links, data)
+    after = await ctx.unit.run(links.target_keys, "write")
+    if before != after:
+        row = as_row(ctx.resource.model, ctx.result)
+        await write_of(ctx).change.record_links(row, LinkChange(nested.relation, before, after))
+
+
+async def _write_items(nested: NestedRelation, links: LinkTable, data: Any) -> None:
     """Link or unlink each item's target row, creating or updating that row first if the item asks for it."""
     ctx = nested.ctx
     relation = nested.relation
-    links = LinkTable(relation, nested.values)
     items = nested.items(data)
     with error_location(relation.public_name):
         await authorize_relation(ctx, relation)

@@ -1,13 +1,13 @@
 """Write rules: the way for a feature to take part in every write of a model."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import UNSCOPED
 from fastapi_maniflex.model.rows import Row, changed_fields, key_of
-from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.model.spec import Key, Relation
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -24,8 +24,15 @@ class WriteRule:
     _always_applies = False
     # Set for a rule that implements `_record`.
     _keeps_records = False
+    # Set for a rule that implements `_record_links`.
+    _records_links = False
     # Set for a rule that locks other rows, so that two batches must take turns.
     _locks_others = False
+
+    @property
+    def _guarded_fields(self) -> Collection[str]:
+        """The fields in which this rule keeps clients from storing certain values."""
+        return ()
 
     async def _before_lock(self, ctx: OperationContext, resource: CompiledResource, key: Key) -> None:
         """Run just before a stored row is locked."""
@@ -42,6 +49,9 @@ class WriteRule:
     async def _record(self, change_record: "ChangeRecord") -> None:
         """Record a row that has just changed. Nothing else has been written since."""
 
+    async def _record_links(self, change_record: "ChangeRecord", links: "LinkChange") -> None:
+        """Record a change of many-to-many links. If a field changed too, `_record` had the same record."""
+
     async def _after_write(self, change: "Change") -> None:
         """Run after the row and its nested rows are written, and before the commit."""
 
@@ -56,11 +66,22 @@ class ChangeRecord:
     after: Row | None
     # Whether the row has left its table.
     is_erased: bool
+    # What a rule keeps between `_record` and `_record_links`, under a key of its own.
+    notes: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def row(self) -> Row:
         """The row as it is now, or as it was before it was deleted."""
         return self.after or self.before or Row()
+
+
+@dataclass(frozen=True, slots=True)
+class LinkChange:
+    """The keys of the rows that one row was linked to before a write, and after it."""
+
+    relation: Relation
+    before: Sequence[Key]
+    after: Sequence[Key]
 
 
 @dataclass(eq=False, kw_only=True, slots=True)
@@ -81,6 +102,7 @@ class Change:
     is_erased: bool = False
     # The row as it is stored after the write. None for a deleted one.
     written: Any = None
+    _change_record: ChangeRecord | None = None
 
     @property
     def row(self) -> Row:
@@ -119,8 +141,18 @@ class Change:
             after = Row({name: after[name] for name in model.fields})
         is_erased = is_delete and (self.is_erased or model.deletion_mark is None)
         change_record = ChangeRecord(self.ctx, self.operation, before, after, is_erased)
+        self._change_record = change_record
         for rule in self.rules:
             await rule._record(change_record)
+
+    async def record_links(self, row: Row, links: LinkChange) -> None:
+        """Pass a change of the written row's links to the rules that record those."""
+        if self._change_record is None:
+            # No field has changed. A hook may have replaced the result with a part of the row.
+            whole = await self.reread(row) or row
+            self._change_record = ChangeRecord(self.ctx, self.operation, whole, whole, is_erased=False)
+        for rule in self.rules:
+            await rule._record_links(self._change_record, links)
 
     async def run_after_write(self, written: object) -> None:
         self.written = None if self.operation is Operation.DELETE else written
