@@ -2,6 +2,7 @@
 
 import sqlite3
 import uuid
+from itertools import islice
 
 import pytest
 from sqlalchemy import event
@@ -211,3 +212,25 @@ def test_an_extended_result_code_means_what_its_primary_code_does(sqlite_site):
             failure.sqlite_errorname = f"SQLITE_{name}"
             failure.sqlite_errorcode = getattr(sqlite3, failure.sqlite_errorname)
             assert_refused(client.post("/entries", json={"amount": 777}), status)
+
+
+def test_a_delete_that_a_row_policy_skips_gives_403(role, postgres_site):
+    client = serve(postgres_site)
+    for amount in 2, 2, 2:
+        created(client.post("/entries", json={"amount": amount}))
+    restrict(postgres_site, role, "USING (true)", "AS RESTRICTIVE FOR DELETE USING (amount = 2)")
+    assert_refused(client.delete("/entries/1"), 403, "FORBIDDEN")
+    assert_refused(client.request("DELETE", "/entries/_batch", json={"ids": [2, 1]}), 403, "FORBIDDEN")
+    assert postgres_site.count("entry") == 4
+    assert client.delete("/entries/2").status_code == 204
+    assert client.request("DELETE", "/entries/_batch", json={"ids": [3, 4]}).status_code == 204
+    assert postgres_site.count("entry") == 1
+
+
+@pytest.mark.parametrize("mode", ["owned", "observed", "async"])
+def test_an_insert_that_a_trigger_skips_gives_409(postgres_url, mode):
+    with Site(postgres_url, mode) as site:
+        client = serve(site)
+        add_trigger(site, "RETURN NULL")
+        for response in islice(writes(client), 3):
+            assert_refused(response, 409, "CONFLICT")

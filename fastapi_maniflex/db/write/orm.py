@@ -10,6 +10,7 @@ from sqlalchemy.orm.attributes import flag_modified, set_attribute, set_committe
 
 from fastapi_maniflex._compat.sqlalchemy_orm import bare_instance
 from fastapi_maniflex.db.errors import still_referenced
+from fastapi_maniflex.db.write.row_policies import refusing_skipped_deletes
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
@@ -67,7 +68,8 @@ def delete_instances(
         for root in instances:
             session.delete(root)
     try:
-        session.flush()
+        with refusing_skipped_deletes(session, model, instances):
+            session.flush()
     except AssertionError as error:
         # The ORM raises this when a child's primary key contains the key of the deleted row.
         if "blank-out primary key" not in str(error):

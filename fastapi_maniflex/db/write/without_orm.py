@@ -7,6 +7,7 @@ from sqlalchemy import Boolean, bindparam, column, exists, func, insert, table, 
 from sqlalchemy.orm.exc import StaleDataError
 
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.errors import refused_by_rule
 from fastapi_maniflex.db.read.reader import WriteResult
 from fastapi_maniflex.db.sql.where import field_parameter, key_parameters
 from fastapi_maniflex.model.spec import Key, ModelSpec
@@ -21,7 +22,11 @@ def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Wr
         return insert(target).values(_assignments(model, columns)).returning(*_returning(db, model))
 
     statement = db.statements.get(("insert", db.dialect, model, *columns), (), build)
-    return _write_result(model, db.run(statement, _parameters(model, columns))[0])
+    records = db.run(statement, _parameters(model, columns))
+    if not records:
+        # A trigger skipped the row.
+        raise refused_by_rule()
+    return _write_result(model, records[0])
 
 
 def update_row(db: Executor, model: ModelSpec, key: Key, changes: Mapping[str, Any]) -> WriteResult:
@@ -51,11 +56,12 @@ def _returning(db: Executor, model: ModelSpec) -> list[Any]:
     if db.dialect.name != "postgresql":
         return key
     triggers = table("pg_trigger", column("tgrelid"), column("tgisinternal", Boolean))
-    has_triggers = exists().where(triggers.c.tgrelid == _table_id(model), ~triggers.c.tgisinternal)
+    has_triggers = exists().where(triggers.c.tgrelid == table_id(model), ~triggers.c.tgisinternal)
     return [*key, *(field.column for field in model.fields.values()), has_triggers]
 
 
-def _table_id(model: ModelSpec) -> Any:
+def table_id(model: ModelSpec) -> Any:
+    """Return the SQL for the OID of a model's table in PostgreSQL."""
     # Look the table up by name, since a view has no `tableoid`.
     target: Any = model.mapper.local_table
     quoted = ".".join('"' + part.replace('"', '""') + '"' for part in (target.schema, target.name) if part)

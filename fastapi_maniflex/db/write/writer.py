@@ -7,9 +7,11 @@ from typing import Any
 from sqlalchemy import Select, inspect, not_, select
 from sqlalchemy.orm import lazyload
 from sqlalchemy.orm.attributes import flag_modified
+from sqlalchemy.orm.exc import FlushError
 
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.errors import refused_by_rule
 from fastapi_maniflex.db.read.reader import WriteResult
 from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility, is_live
 from fastapi_maniflex.db.sql.where import key_conditions, key_parameters
@@ -104,7 +106,13 @@ class Writer:
             return insert_row(self.db, model, columns)
         instance = new_instance(model, columns)
         self.db.session.add(instance)
-        self.db.session.flush()
+        try:
+            self.db.session.flush()
+        except FlushError as error:
+            # PostgreSQL returns no key only if a trigger skipped the row.
+            if self.db.dialect.name == "postgresql" and "did not produce a new primary key" in str(error):
+                raise refused_by_rule() from error
+            raise
         return WriteResult(tuple(inspect(instance).identity))
 
     def update(self, locked: LockedRow, values: Mapping[str, Any]) -> WriteResult:
