@@ -141,6 +141,11 @@ class WritableBy(Marker):
         self.rule = as_rule(rule)
 
 
+def calls_app(rule: Rule) -> bool:
+    """Return whether testing a caller against a rule may run one of the app's functions."""
+    return _CUSTOM in rule.description
+
+
 def forbidden(message: str, details: Any = None) -> ApiError:
     return ApiError(403, "FORBIDDEN", message, details=details)
 

@@ -1,6 +1,6 @@
 """State machines: a field whose value may change only along declared transitions."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -69,6 +69,10 @@ class Workflow(FieldRule):
         stages = [function and as_stage(function) for function in (when, then)]
         self._transitions.append(_Transition(as_tuple(source), as_tuple(target), as_rule(access), *stages))
         return self
+
+    @property
+    def _guarded_fields(self) -> Collection[str]:
+        return self._fields[:1]
 
     def _initial_states(self, field: FieldSpec) -> tuple[Any, ...]:
         return (field.info.default,) if self._initial is None else self._initial

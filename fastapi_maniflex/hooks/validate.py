@@ -1,6 +1,6 @@
 """Validation rules that pydantic cannot check, or can check only without naming the field."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from sqlalchemy import or_
@@ -80,6 +80,10 @@ class ForbiddenValues(FieldRule):
     def __init__(self, field: str, value: Any, *more: Any) -> None:
         super().__init__(field)
         self._values = [item for argument in (value, *more) for item in as_tuple(argument)]
+
+    @property
+    def _guarded_fields(self) -> Collection[str]:
+        return self._fields
 
     def _problems(self, model: ModelSpec) -> Iterable[str]:
         return value_problems(model.fields[self._fields[0]], self._values)

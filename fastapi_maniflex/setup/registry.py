@@ -34,6 +34,7 @@ from fastapi_maniflex.routing.solving import AuthDependency
 from fastapi_maniflex.setup import checks
 from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
 from fastapi_maniflex.setup.findings import SafetyCheck
+from fastapi_maniflex.setup.privileges import privilege_findings
 from fastapi_maniflex.setup.sort_options import parse_cursor_order, parse_order
 
 # Lets everyone pass, and leaves the choice to the field's `Redact`.
@@ -61,7 +62,7 @@ class Registry:
         # Each returns the problems of something that belongs to no model.
         self.checks: list[Callable[[], Iterable[str]]] = []
         # What these find is logged at start-up, and fails `maniflex check --production`.
-        self.safety_checks: list[SafetyCheck] = []
+        self.safety_checks: list[SafetyCheck] = [privilege_findings]
         self.authorizer: Authorizer = RouteAuthorizer(self.registrations)
         self.frozen = False
         self._features: list[Feature] = []

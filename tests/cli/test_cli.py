@@ -110,3 +110,21 @@ mfx.register(Visit, auth=login, scope=Through("customer_id"))
     report = project.run("maniflex", "check", "--production", "main:app", status=1)
     assert "Add scope=Through('customer_id') (--allow Order.customer_id)" in report
     assert "Visit" not in report
+
+
+def test_the_production_check_names_privileges_and_credentials(project):
+    project.write(
+        MODELS
+        + """
+class User(Model, table=True):
+    is_superuser: bool = False
+    hashed_password: str = ""
+
+mfx.register(User, auth=login, owner_field="id")
+"""
+    )
+    check = ["maniflex", "check", "--production", "main:app"]
+    report = project.run(*check, status=1)
+    assert "User.is_superuser looks like a privilege" in report
+    assert "User.hashed_password looks like a credential" in report
+    project.run(*check, "--allow=User.is_superuser", "--allow=User.hashed_password")
