@@ -36,6 +36,7 @@ from fastapi_maniflex.routing.solving import AuthDependency, reads_request
 from fastapi_maniflex.setup import checks
 from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
 from fastapi_maniflex.setup.findings import SafetyCheck
+from fastapi_maniflex.setup.privileges import privilege_findings
 from fastapi_maniflex.setup.sort_options import parse_cursor_order, parse_order
 from fastapi_maniflex.setup.tenancy_findings import bypassed_session
 
@@ -67,7 +68,10 @@ class Registry:
         # Each returns the problems of something that belongs to no model.
         self.checks: list[Callable[[], Iterable[str]]] = []
         # What these find is logged at start-up, and fails `maniflex check --production`.
-        self.safety_checks: list[SafetyCheck] = [partial(bypassed_session, self.background_work)]
+        self.safety_checks: list[SafetyCheck] = [
+            privilege_findings,
+            partial(bypassed_session, self.background_work),
+        ]
         self.authorizer: Authorizer = RouteAuthorizer(self.registrations)
         self.frozen = False
         self._features: list[Feature] = []

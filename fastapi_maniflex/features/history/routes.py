@@ -20,6 +20,7 @@ from fastapi_maniflex.db.sql.where import Criteria, query_conditions, query_para
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.features.history.former_fields import NOTE_KEY, FormerFields, RemovedFields
+from fastapi_maniflex.features.history.links import authorize_link_changes, with_link_changes
 from fastapi_maniflex.features.history.table import HistoryTable, key_column_name
 from fastapi_maniflex.features.history.visibility import HistoryAccess, session_access, without_hidden_rows
 from fastapi_maniflex.limits import Limits
@@ -218,7 +219,7 @@ class _HistoryHandlers:
                 return without_hidden_rows(db, resource, self.versions, page)
             return page
 
-        return await ctx.unit.run(read)
+        return await authorize_link_changes(ctx, await ctx.unit.run(read))
 
     def _visible_condition(
         self,
@@ -310,4 +311,4 @@ class _HistoryHandlers:
                 version["snapshot"] = {
                     public_name: transform(name, value) for name, public_name, value in visible(snapshot)
                 }
-        return output
+        return with_link_changes(output, page.rows)
