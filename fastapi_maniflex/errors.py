@@ -53,6 +53,19 @@ def invalid_query(message: str) -> ApiError:
     return ApiError(400, "INVALID_QUERY", message)
 
 
+def response_too_large(limit: int) -> ApiError:
+    message = (
+        f"the response would have more than {limit} bytes; "
+        "ask for fewer rows, include fewer relations, or select fewer fields"
+    )
+    return ApiError(400, "RESPONSE_TOO_LARGE", message)
+
+
+def client_closed_request() -> ApiError:
+    """Return the error for a request whose client has gone. Only logs and metrics see it."""
+    return ApiError(499, "CLIENT_CLOSED_REQUEST", "the client closed the connection")
+
+
 def field_details(problems: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
     """Convert `(field, message)` pairs to an error's `details`, keeping at most `_MAX_DETAILS`."""
     return [{"field": field, "message": message} for field, message in problems][:_MAX_DETAILS]

@@ -22,6 +22,7 @@ class Limits:
     includes: int = 16
     included_per_parent: int = 1_000
     included_rows: int = 50_000
+    response_bytes: int = 64 * 1024 * 1024
     json_depth: int = 8
     cursor_length: int = 16_384
     search_length: int = 500

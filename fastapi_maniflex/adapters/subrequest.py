@@ -22,7 +22,7 @@ from fastapi_maniflex._compat.fastapi.requests import exception_handlers_of
 from fastapi_maniflex._compat.fastapi.routers import IncludePoint
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.input.validation import LongNumber
-from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY, SubrequestOptions
+from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY, LargeBody, SubrequestOptions
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.routing.authorizer import NOT_INCLUDED, RouteAuthorizer
 from fastapi_maniflex.routing.registration import Registration
@@ -48,9 +48,13 @@ class SubrequestResponse:
     status: int = 500
     headers: Headers = field(default_factory=Headers)
     body: bytes = b""
+    # What the body was encoded from, if it is large. Parsing it would build every copy of a shared row.
+    large: LargeBody | None = None
 
     @cached_property
     def json(self) -> Any:
+        if self.large is not None:
+            return self.large.envelope
         try:
             return json.loads(self.body)
         except ValueError:
@@ -144,6 +148,10 @@ class Subrequest:
             await router(scope, receive, send)
         except HTTPException:
             raise not_found(self.target.name) from None
+        # A hook may have replaced the body since it was encoded.
+        response.large = next(
+            (each for each in self.options.large_bodies if each.body == response.body), None
+        )
         return response
 
     def _require_generated_route(self, router: Any, path: str) -> None:

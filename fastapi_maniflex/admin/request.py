@@ -19,7 +19,7 @@ from fastapi_maniflex.adapters.auth import authorization_context
 from fastapi_maniflex.adapters.subrequest import Subrequest, key_path
 from fastapi_maniflex.admin.panel import HEADERS, Panel
 from fastapi_maniflex.admin.sections import Section
-from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.errors import ApiError, response_too_large
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.pipeline.http.form_data import Form, SubrequestOptions
@@ -145,12 +145,19 @@ class AdminRequest:
         return RedirectResponse(self.url(path, **query), 303, HEADERS)
 
     def page(self, template: str, status: int = 200, **values: Any) -> Response:
-        """Render a template, and set the CSRF cookie."""
+        """Render a template within the response byte limit, and set the CSRF cookie."""
         notice = _NOTICES.get(self.request.query_params.get("done", ""))
-        text = self.panel.environment.get_template(template).render(
+        parts = self.panel.environment.get_template(template).generate(
             visit=self, title=self.panel.title, notice=notice, **values
         )
-        response = HTMLResponse(text.encode(errors="replace"), status, HEADERS)
+        limit = self.panel.host.limits.response_bytes
+        content = bytearray()
+        for part in parts:
+            content += part.encode(errors="replace")
+            # Escaping makes a page larger than the JSON that it shows.
+            if len(content) > limit and template != "error.html":
+                raise response_too_large(limit)
+        response = HTMLResponse(bytes(content), status, HEADERS)
         self.set_cookie(response, CSRF, self.token)
         return response
 

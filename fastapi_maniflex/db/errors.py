@@ -10,7 +10,14 @@ from typing import Any, Literal
 from sqlalchemy import Table, exc
 from sqlalchemy.orm.exc import StaleDataError
 
-from fastapi_maniflex.errors import ApiError, field_details, invalid_query, validation_failed
+from fastapi_maniflex.db.sql.sizes import ResultTooLarge
+from fastapi_maniflex.errors import (
+    ApiError,
+    field_details,
+    invalid_query,
+    response_too_large,
+    validation_failed,
+)
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.spec import ModelSpec
 
@@ -107,6 +114,8 @@ def translate_error(
 
     `models` maps table names to models.
     """
+    if isinstance(error, ResultTooLarge):
+        return response_too_large(error.limit)
     if isinstance(error, exc.TimeoutError):
         return unavailable("no database connection became free in time")
     if isinstance(error, StaleDataError):

@@ -11,6 +11,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.http.body import decode_json, read_bytes, read_json
+from fastapi_maniflex.pipeline.http.disconnects import run_read
 from fastapi_maniflex.pipeline.http.responses import send_data
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import field_resolver, visibility_for_db
@@ -75,10 +76,13 @@ async def _respond(ctx: OperationContext) -> None:
     if aggregation is None:
         raise RuntimeError("A hook replaced ctx.query, and with it the aggregate")
     visibility = await visibility_for_db(ctx)
-    groups = await ctx.unit.run(lambda db: aggregate(db, visibility, query, aggregation))
+    groups = await run_read(
+        ctx, lambda db: aggregate(db, visibility, query, aggregation, ctx.resource.limits)
+    )
     ctx.result = groups.rows
+    ctx.expected_bytes = groups.size
     data = to_jsonable_python(groups.rows, inf_nan_mode="null", fallback=str)
-    send_data(ctx, data, {"limit": aggregation.limit, "has_more": groups.has_more} | ctx.meta)
+    await send_data(ctx, data, {"limit": aggregation.limit, "has_more": groups.has_more} | ctx.meta)
 
 
 def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:

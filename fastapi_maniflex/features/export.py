@@ -12,7 +12,7 @@ from typing import IO, Any
 import anyio
 
 from fastapi_maniflex.db.read.reader import Reader
-from fastapi_maniflex.errors import ApiError, hint, quoted
+from fastapi_maniflex.errors import ApiError, hint, quoted, response_too_large
 from fastapi_maniflex.features.files.serving import DownloadResponse
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.markers import Upload
@@ -23,7 +23,9 @@ from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.http.responses import compute_fields
+from fastapi_maniflex.pipeline.http.disconnects import run_read
+from fastapi_maniflex.pipeline.http.encoding import check_size
+from fastapi_maniflex.pipeline.http.responses import compute_fields, serialize
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import visibility_for_db
@@ -38,6 +40,7 @@ from fastapi_maniflex.storage.protocol import CHUNK_BYTES, disposition
 
 _WRITERS: dict[str, type[CsvWriter | XlsxWriter]] = {"csv": CsvWriter, "xlsx": XlsxWriter}
 _PAGE_ROWS = 2_000
+_PAGES_PER_LIMIT = 4
 
 
 class Export(Feature):
@@ -193,24 +196,33 @@ async def _write_sheet(ctx: OperationContext, writer: CsvWriter | XlsxWriter) ->
     too_many = ApiError(
         413, "EXPORT_TOO_LARGE", f"an export may have at most {max_rows} rows; narrow it with a filter"
     )
-    if await unit.run(lambda db: Reader(db, visibility, limits).count(query)) > max_rows:
+    if await run_read(ctx, lambda db: Reader(db, visibility, limits).matches_more_than(query, max_rows)):
         raise too_many
     columns = list(_columns(ctx, query.selection))
     writer.write([[".".join(column.path) for column in columns]])
 
     def write_rows(rows: list[Row]) -> None:
-        writer.write([column.cell(row) for column in columns] for row in ctx.serialize(rows))
+        serialized = serialize(ctx, query.selection, rows)
+        if query.selection.includes:
+            check_size(ctx, serialized)
+        writer.write([column.cell(row) for column in columns] for row in serialized)
 
     # The limits on includes apply to one page, so a query with includes is read in pages of the largest size.
     size = limits.page_size if query.selection.includes else _PAGE_ROWS
+    largest = await run_read(ctx, lambda db: Reader(db, visibility, limits).largest_row(query))
+    if largest > limits.response_bytes:
+        raise response_too_large(limits.response_bytes)
+    # Large rows get smaller pages, which leave most of the byte limit to their includes.
+    size = max(1, min(size, limits.response_bytes // (_PAGES_PER_LIMIT * largest + 1)))
     pages = await unit.run(lambda db: Reader(db, visibility, limits).stream(query, size))
     truncated: set[str] = set()
     total = 0
     try:
-        while page := await unit.run(lambda db: next(pages, None)):
+        while page := await run_read(ctx, lambda db: next(pages, None)):
             if (total := total + len(page.rows)) > max_rows:
                 raise too_many
             truncated.update(page.truncated)
+            ctx.expected_bytes = page.size
             await compute_fields(ctx, query.selection, page.rows)
             await in_thread(ctx, write_rows, page.rows)
     finally:

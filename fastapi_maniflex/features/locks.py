@@ -65,6 +65,10 @@ class LockParent(FieldRule):
                 return reference
         return None
 
+    def _locked_model(self, model: ModelSpec) -> ModelSpec | None:
+        reference = self._reference(model)
+        return None if reference is None else reference.target
+
     def _parent_key(self, model: ModelSpec, row: Any) -> tuple[ModelSpec, Key]:
         """Return the parent's model, and the key of this row's parent."""
         reference = self._reference(model)

@@ -38,7 +38,7 @@ async def find_or_create_row(ctx: OperationContext) -> None:
     query = Query(Selection(model, frozenset()), 1, count=False)
 
     def find(db: Executor) -> Key | None:
-        rows = Reader(db, visibility, resource.limits).page(query).rows
+        rows = Reader(db, visibility, resource.limits, is_for_response=False).page(query).rows
         return key_of(model, rows[0]) if rows else None
 
     def find_under_lock(db: Executor) -> Key | None:

@@ -2,10 +2,13 @@
 
 import asyncio
 import base64
+import re
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import anyio.to_thread
 from mcp import MCPError, types
 from mcp.server import Server
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
@@ -41,6 +44,9 @@ class MessageHandler:
     message: Any
     # A 401 to raise. Only the HTTP status tells a client to authenticate, and a tool result cannot set it.
     challenge: ApiError | None = None
+    # A placeholder that the SDK was given for a large result, and that result's JSON. The SDK would copy
+    # every value several times, on the event loop.
+    large_result: tuple[str, bytes] | None = None
 
     async def handle(self, body: bytes, **server_info: Any) -> Response:
         """Pass the request body to the SDK, and return its response."""
@@ -67,8 +73,13 @@ class MessageHandler:
             await manager.handle_request(dict(self.scope), receive, send)
         if self.challenge is not None:
             raise self.challenge
-        response = Response(b"".join(message.get("body", b"") for message in sent), sent[0]["status"])
+        content = b"".join(message.get("body", b"") for message in sent)
+        if self.large_result is not None:
+            content = await anyio.to_thread.run_sync(_fill_in, content, *self.large_result)
+        response = Response(content, sent[0]["status"])
         response.raw_headers = list(sent[0]["headers"])
+        if self.large_result is not None:
+            response.headers["content-length"] = str(len(content))
         return response
 
     async def _list_tools(self, context: Any, params: Any) -> types.ListToolsResult:
@@ -109,12 +120,25 @@ class MessageHandler:
         except Exception as error:
             return self._error_result(self._to_api_error(error))
         if response.status < 300:
-            return _success_result(tool, response)
+            return self._large_result(tool, response) or _success_result(tool, response)
         failure = response.error
         if failure.code == "REFUSED" and failure.details is None:
             # The app's own handler responded in a custom format, so pass its body on.
             failure.details = response.json
         return self._error_result(failure)
+
+    def _large_result(self, tool: Tool, response: SubrequestResponse) -> types.CallToolResult | None:
+        """Return a result with placeholders for a large envelope, or None for any other response."""
+        action = tool.route_key.action
+        if response.large is None or is_bodiless(tool) or (action and action.response_model is None):
+            return None
+        json = response.body
+        if "etag" in response.headers:
+            json = b'%s,"etag":%s}' % (json[:-1], to_json(response.headers["etag"]))
+        placeholder = secrets.token_hex(16)
+        self.large_result = (placeholder, json)
+        content = types.TextContent(text=f"text-{placeholder}")
+        return types.CallToolResult(content=[content], structured_content={placeholder: 0})
 
     def _to_api_error(self, error: Exception) -> ApiError:
         """Convert an exception to an `ApiError`. An unexpected one is logged and becomes a generic 500.
@@ -135,6 +159,15 @@ class MessageHandler:
         payload |= {name: value for name, value in optional.items() if value is not None}
         # Send only text: some clients validate structured content against the output schema even in an error.
         return types.CallToolResult(content=[_text({"error": payload})], is_error=True)
+
+
+def _fill_in(content: bytes, placeholder: str, json: bytes) -> bytes:
+    """Replace the placeholders in the SDK's response with a result's JSON, once as text and once as is."""
+    # JSON has no control characters, so only these two need escaping.
+    text = json.replace(b"\\", b"\\\\").replace(b'"', b'\\"')
+    parts = re.split(rb'(text-%(id)s|\{\s*"%(id)s":\s*0\s*\})' % {b"id": placeholder.encode()}, content)
+    parts[1::2] = [json if part.startswith(b"{") else text for part in parts[1::2]]
+    return b"".join(parts)
 
 
 def _success_result(tool: Tool, response: SubrequestResponse) -> types.CallToolResult:

@@ -10,6 +10,7 @@ from fastapi_maniflex.adapters.subrequest import Subrequest, key_path
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.mcp.arguments import PATH_PARAMETER, Argument, Signature
 from fastapi_maniflex.mcp.tool import Tool
+from fastapi_maniflex.pipeline.http.form_data import SubrequestOptions
 from fastapi_maniflex.query.values import as_text
 
 _MAX_ECHO = 60
@@ -56,6 +57,7 @@ def build_subrequest(
         query=[*parts.get("query", ()), *outer_query],
         body=dict(parts.get("body", ())).get("body", fields),
         headers=dict(parts.get("header", ())),
+        options=SubrequestOptions(is_also_sent_as_text=True),
     )
 
 

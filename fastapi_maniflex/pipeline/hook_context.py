@@ -14,6 +14,7 @@ from fastapi_maniflex.db.connection.threads import on_event_loop
 from fastapi_maniflex.db.sql.binding import bound_text
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.pipeline.context import M, P, SearchHit, T
+from fastapi_maniflex.pipeline.http.encoding import unshared
 from fastapi_maniflex.pipeline.http.responses import serialize
 from fastapi_maniflex.pipeline.logs import RequestLogger
 from fastapi_maniflex.pipeline.related_access import authorize_list
@@ -98,8 +99,8 @@ class HookContext(OperationContext):
 
     def serialize(self, result: Any) -> Any:
         if isinstance(result, list | tuple):
-            return serialize(self, self.query.selection, result)
-        return serialize(self, self.query.selection, [result])[0]
+            return unshared(self, serialize(self, self.query.selection, result))
+        return unshared(self, serialize(self, self.query.selection, [result])[0])
 
     def after_commit(self, callback: Callable[P, Any], *args: P.args, **kwargs: P.kwargs) -> None:
         self.shared.after_commit.append(partial(callback, *args, **kwargs))
@@ -120,6 +121,7 @@ class HookContext(OperationContext):
 
     def _expose_session(self) -> Any:
         """Return the session for the app's code, which may write to any table with it."""
+        self.shared.app_has_session = True
         if self.unit.is_writing:
             self.shared.mark_written(None)
         return self.unit.session()

@@ -104,7 +104,9 @@ class Repository(Generic[M]):
         aggregation = add_aggregation(query, {**spec, "limit": limit}, self._backend.field_resolver())
 
         def work(reader: Reader) -> Sequence[Row]:
-            return aggregate(reader.db, reader.visibility, query, aggregation, Criteria(where)).rows
+            return aggregate(
+                reader.db, reader.visibility, query, aggregation, reader.limits, Criteria(where)
+            ).rows
 
         return await self._backend.read(Operation.LIST, query, work)
 
@@ -181,7 +183,7 @@ class Repository(Generic[M]):
         rows = await self._backend.read(
             Operation.LIST,
             self._query(),
-            lambda reader: walk_tree(reader.db, reader.visibility, tree, max_rows),
+            lambda reader: walk_tree(reader.db, reader.visibility, tree, reader.limits),
         )
         return [(self._instance(row), distance) for row, distance in rows]
 

@@ -10,6 +10,7 @@ from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.fulltext import INDEXED_CHARACTERS
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.context import SearchHit
+from fastapi_maniflex.pipeline.http.disconnects import run_read
 from fastapi_maniflex.pipeline.related_access import readable_search, visibility_of
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -74,7 +75,7 @@ async def _hits(caller: OperationContext, text_search: TextSearch, limit: int) -
     selection = Selection(model, frozenset(field.name for field in text_search.fields))
     query = Query(selection, limit, count=False, search=text_search)
     visibility = await visibility_of(caller, caller.resource, Operation.LIST)
-    found = await caller.unit.run(lambda db: Reader(db, visibility, caller.catalog.limits).search(query))
+    found = await run_read(caller, lambda db: Reader(db, visibility, caller.catalog.limits).search(query))
     key = frozenset(field.name for field in model.key)
     rows = [row for row, _ in found]
     keys = caller.resource.serializer.dump(rows, key, frozenset(), caller.locale_preference)

@@ -16,6 +16,7 @@ from fastapi_maniflex.model.rows import as_row, key_of
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.pipeline.guards import extend_subrequest_query, reject_forbidden_fields
 from fastapi_maniflex.pipeline.http.body import is_multipart, read_json
+from fastapi_maniflex.pipeline.http.disconnects import run_read
 from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY
 from fastapi_maniflex.pipeline.http.responses import add_page_meta, send_data, send_result
 from fastapi_maniflex.pipeline.related_access import visibility_of
@@ -70,8 +71,10 @@ async def service(ctx: OperationContext) -> None:
 async def db(ctx: OperationContext) -> None:
     """Run the operation's SQL, and put the row or rows in `ctx.result`."""
     visibility = await visibility_for_db(ctx)
-    await ctx.unit.run(partial(execute, ctx, visibility), INTENTS[ctx.operation])
-    if ctx.operation not in READING:
+    if ctx.operation in READING:
+        await run_read(ctx, partial(execute, ctx, visibility))
+    else:
+        await ctx.unit.run(partial(execute, ctx, visibility), INTENTS[ctx.operation])
         await write_of(ctx).apply_rules_to_cascade()
 
 
@@ -79,13 +82,13 @@ async def response(ctx: OperationContext) -> None:
     """Turn `ctx.result` into `ctx.response`."""
     action = ctx.action_spec
     if action is None:
-        send_result(ctx)
+        await send_result(ctx)
     elif isinstance(ctx.result, Response):
         ctx.response = ctx.result
     elif action.status_code == 204:
         ctx.response = Response(status_code=204)
     else:
-        send_data(
+        await send_data(
             ctx, await action.render(ctx) if action.render else ctx.result, ctx.meta, action.status_code
         )
 
@@ -164,6 +167,7 @@ def reject_hook_filters(ctx: OperationContext) -> None:
 
 def _set_result(ctx: OperationContext, page: ResultPage) -> None:
     ctx.result = page.rows if ctx.operation is Operation.LIST else page.rows[0]
+    ctx.expected_bytes = page.size
     if page.truncated:
         ctx.meta["truncated"] = page.truncated
 

@@ -108,7 +108,11 @@ class Grant:
         """
         model = self.resource.model
         key = parse_key(model, (event.subject or "").split("/", len(model.key) - 1))
-        rows = Reader(db, self.visibility, self.resource.limits).rows(Selection(model), [key]).rows
+        rows = (
+            Reader(db, self.visibility, self.resource.limits, is_for_response=False)
+            .rows(Selection(model), [key])
+            .rows
+        )
         is_deleted = rows and model.deletion_mark is not None and rows[0][model.deletion_mark.name]
         if not rows or (is_deleted and not event.type.endswith(".deleted")):
             return None

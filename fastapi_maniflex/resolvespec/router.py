@@ -59,7 +59,13 @@ def resolvespec_router(
         call = EntityCall(request, target, catalog.resources[target.cls].model, body, key)
         response = await call.send()
         headers = {name: response.headers[name] for name in _FORWARDED_HEADERS if name in response.headers}
-        return _json_response({"success": True} | call.result(response), 200, headers)
+        result = call.result(response)
+        if response.large is None or result["data"] is not response.data:
+            return _json_response({"success": True} | result, 200, headers)
+        # The route has encoded the rows already.
+        end = b',"metadata":%s}' % to_json(result["metadata"]) if "metadata" in result else b"}"
+        content = b"".join([b'{"success":true,"data":', response.large.data, end])
+        return Response(content, 200, headers, "application/json")
 
     @router.api_route("/{path:path}", methods=["GET", "POST"])
     async def resolvespec(request: Request, path: str) -> Response:

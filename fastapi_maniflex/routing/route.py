@@ -20,6 +20,8 @@ from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
+from fastapi_maniflex.pipeline.http.disconnects import CLIENT_KEY, ClientConnection
+from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
 from fastapi_maniflex.pipeline.state.extensions import RequestReport, ResourceExtensions
 from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost, new_request_state
@@ -73,6 +75,10 @@ class EnvelopedRoute(InclusionAwareRoute):
                 message["body"] = b""
             await send(message)
 
+        # A subrequest has the connection of the request that it is for.
+        if SUBREQUEST_KEY not in scope:
+            scope[CLIENT_KEY] = client = ClientConnection(receive)
+            receive = client.receive
         cipher_token = active_cipher.set(self.host.cipher)
         sessions = RequestSessions(self.host.database.threads) if self.host.session else None
         try:

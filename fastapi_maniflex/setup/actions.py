@@ -172,7 +172,9 @@ async def find_action_row(ctx: OperationContext) -> None:
     visibility = await visibility_for_db(ctx)
     selection = Selection(ctx.resource.model)
     page = await ctx.unit.run(
-        lambda db: Reader(db, visibility, ctx.resource.limits).row(selection, ctx.row_key())
+        lambda db: Reader(db, visibility, ctx.resource.limits, is_for_response=False).row(
+            selection, ctx.row_key()
+        )
     )
     ctx.locked_row = LockedRow(page.rows[0])
 

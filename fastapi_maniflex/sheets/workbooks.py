@@ -13,6 +13,7 @@ from typing import IO, Any
 
 from fastapi_maniflex._compat.openpyxl import discard_sheet
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, requires_extra
+from fastapi_maniflex.sheets.row_counts import has_too_many_rows
 from fastapi_maniflex.sheets.tables import (
     Record,
     SheetTable,
@@ -21,6 +22,7 @@ from fastapi_maniflex.sheets.tables import (
     best_header,
     build_table,
     strip_trailing_blanks,
+    too_many_rows,
 )
 
 _MAX_CELL_LENGTH = 32_767
@@ -112,6 +114,8 @@ def read_xlsx(
             # openpyxl warns about parts of the workbook, such as styles, that do not matter here.
             warnings.simplefilter("ignore")
             has_formulas = _scan_archive(file, size)
+            if has_too_many_rows(file, max_rows):
+                raise too_many_rows(max_rows)
             load = partial(openpyxl.load_workbook, file, read_only=True, keep_links=False)
             values = stack.enter_context(closing(load(data_only=True)))
             chosen, row = _choose_sheet(values, known, sheet)

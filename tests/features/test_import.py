@@ -199,6 +199,15 @@ def packed(**members):
     return file.getvalue()
 
 
+def test_a_long_workbook_is_refused_before_it_is_parsed(one_site):
+    client = serve(one_site, limits=Limits(import_rows=2))
+    # It has no workbook part, so the parser would call it damaged.
+    rows = "".join(f"<row><c><v>{n}</v></c></row>" for n in range(200))
+    assert "at most 2 rows" in error(send(client, packed(xl_worksheets_sheet1=rows)), 413)["message"]
+    repeated_headers = workbook(*[["name", "count"]] * 200, ["a", 1])
+    assert send(client, repeated_headers).json()["data"]["created"] == 1
+
+
 def test_a_file_that_cannot_be_read_is_refused_with_its_cause(one_site):
     client = serve(one_site, limits=Limits(import_rows=2, import_bytes=100_000))
     for content, status, cause in [

@@ -16,7 +16,7 @@ from fastapi_maniflex import (
     SoftDelete,
     Step,
 )
-from tests.support.harness import bad_fields, by_headers, created, data, error, new_base
+from tests.support.harness import bad_fields, by_headers, created, data, error, new_base, recorded_statements
 
 Base = new_base()
 
@@ -196,6 +196,16 @@ def test_the_number_and_the_depth_of_rows_are_limited(one_site):
     assert "at most 1 deep" in str(
         error(client.post("/orders", json={"lines": [{"quantity": 1, "remarks": [{}]}]}), 422)
     )
+
+
+def test_too_many_rows_are_refused_before_any_is_written(one_site):
+    client = serve(one_site, lambda resources: resources[Order].use(Batch()), limits=Limits(nested_rows=3))
+    order = {"lines": [{"quantity": 1, "remarks": [{}]}]}
+    with recorded_statements() as statements:
+        deep = client.post("/orders", json={"lines": order["lines"] * 2})
+        batch = client.post("/orders/_batch", json={"items": [order] * 2})
+    assert "at most 3" in str(error(deep, 422)) and "at most 3" in str(error(batch, 422))
+    assert not [statement for statement in statements if statement.startswith("INSERT")]
 
 
 def test_openapi_has_the_nested_rows(one_site):

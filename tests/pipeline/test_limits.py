@@ -194,6 +194,14 @@ def included_rows(client, most):
 
 
 @case
+def response_bytes(client, most):
+    # Node 2 has 1,000 children in a response, and each of them includes it again.
+    data(client.patch("/nodes/2?select=id", json={"name": "x" * 2_000_000}))
+    refused(client.get("/nodes/2?include=children.parent"), 400, most)
+    data(client.patch("/nodes/2", json={"name": "node 2"}))
+
+
+@case
 def json_depth(client, most):
     refused(client.get("/pages?filter=details" + ".a" * 20_000 + ":eq:1"), 400, most)
 

@@ -1,20 +1,14 @@
 """Cancels a request's running statement when the request has used up its time for queries."""
 
 import asyncio
-import inspect
-import logging
-import threading
 import time
 from typing import Any
 
 from sqlalchemy import Connection
 
+from fastapi_maniflex.db.connection.cancellation import REPEAT_SECONDS, WatchedConnections
 from fastapi_maniflex.db.errors import timed_out
 
-logger = logging.getLogger("fastapi_maniflex")
-
-# A cancellation that arrives between two statements does nothing, so it is repeated.
-_REPEAT_SECONDS = 0.1
 # Lowers `statement_timeout` for the current transaction, but never raises it.
 _LOWER_TIMEOUT = (
     "SELECT set_config('statement_timeout', least({}, nullif(1000 * "
@@ -31,9 +25,7 @@ class Deadline:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._stopped = False
-        self._drivers: set[Any] = set()
-        # Held while cancelling, so that a connection cannot pass to another request meanwhile.
-        self._mutex = threading.Lock()
+        self._connections = WatchedConnections()
 
     def remaining(self) -> float:
         """Return the seconds left, starting the clock on the first call. Raise a 504 if there are none."""
@@ -62,31 +54,17 @@ class Deadline:
             connection.exec_driver_sql(_LOWER_TIMEOUT.format(int(left * 1000) + 1))
             return None
         driver = connection.connection.driver_connection
-        self._drivers.add(driver)
+        self._connections.add(driver)
         return driver
 
     def release(self, driver: Any) -> None:
         """Stop watching a connection, first waiting for any cancellation that is in progress."""
-        with self._mutex:
-            self._drivers.discard(driver)
+        self._connections.release(driver)
 
     def _set_timer(self, seconds: float) -> None:
         if not self._stopped:
             self._timer = self._loop.call_later(seconds, self._on_timeout)
 
     def _on_timeout(self) -> None:
-        self._set_timer(_REPEAT_SECONDS)
-        if self._drivers and not self._mutex.locked():
-            threading.Thread(target=self._cancel, daemon=True).start()
-
-    def _cancel(self) -> None:
-        with self._mutex:
-            for driver in list(self._drivers):
-                # SQLite's drivers have `interrupt`, recent psycopg has `cancel_safe`, and the rest `cancel`.
-                cancel = getattr(driver, "interrupt", None) or getattr(driver, "cancel_safe", None)
-                cancel = cancel or driver.cancel
-                try:
-                    if inspect.iscoroutine(result := cancel()):
-                        asyncio.run(result)
-                except Exception as error:
-                    logger.warning("A statement could not be cancelled: %r", error)
+        self._set_timer(REPEAT_SECONDS)
+        self._connections.cancel_statements()

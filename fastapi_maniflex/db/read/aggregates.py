@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 from sqlalchemy import BigInteger, Double, bindparam, cast, func, literal_column, select, type_coerce
 
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.read.budget import ByteBudget
 from fastapi_maniflex.db.read.reader import ResultPage
 from fastapi_maniflex.db.sql.columns import value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
 from fastapi_maniflex.db.sql.ordering import SortKey
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import with_view
+from fastapi_maniflex.db.sql.sizes import measured
 from fastapi_maniflex.db.sql.where import (
     Criteria,
     filter_condition,
@@ -23,6 +25,7 @@ from fastapi_maniflex.db.sql.where import (
     query_parameters,
     scope_shape,
 )
+from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
@@ -44,7 +47,12 @@ class _OutputPlan(NamedTuple):
 
 
 def aggregate(
-    db: Executor, visibility: Visibility, query: Query, spec: Aggregation, criteria: Criteria | None = None
+    db: Executor,
+    visibility: Visibility,
+    query: Query,
+    spec: Aggregation,
+    limits: Limits,
+    criteria: Criteria | None = None,
 ) -> ResultPage:
     """Aggregate the rows that match a query, and return one result row for each group."""
     model = query.model
@@ -79,9 +87,10 @@ def aggregate(
         key = SortKey(dialect.sort_key(plans[field].comparable, field), descending, is_nullable=True)
         statement = statement.order_by(key.term())
 
-    records = db.fetch(with_view(statement, model, visibility, dialect), parameters)
+    budget = ByteBudget(limits.response_bytes)
+    records = budget.fetch(db, measured(with_view(statement, model, visibility, dialect)), parameters)
     results = [_result_row(plans, record) for record in records[: spec.limit]]
-    return ResultPage(results, total=None, has_more=len(records) > spec.limit)
+    return ResultPage(results, total=None, has_more=len(records) > spec.limit, size=budget.estimate)
 
 
 def _result_row(plans: dict[FieldSpec, _OutputPlan], record: Sequence[Any]) -> Row:

@@ -8,11 +8,13 @@ from typing import Any
 from sqlalchemy import Select, bindparam, func, select
 
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.read.budget import ByteBudget
 from fastapi_maniflex.db.read.key_lists import MAX_VALUES
 from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by_query
 from fastapi_maniflex.db.sql.ordering import order_terms
 from fastapi_maniflex.db.sql.related import reached_by_relations, related_rows
 from fastapi_maniflex.db.sql.scope import Visibility
+from fastapi_maniflex.db.sql.sizes import measured
 from fastapi_maniflex.db.sql.where import filter_conditions, filter_parameters, filter_shape
 from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.limits import Limits
@@ -24,11 +26,15 @@ from fastapi_maniflex.query.query import Query, Selection
 class IncludeLoader:
     """Loads the includes of one response, within the limits on related rows."""
 
-    def __init__(self, db: Executor, visibility: Visibility, limits: Limits) -> None:
+    def __init__(
+        self, db: Executor, visibility: Visibility, limits: Limits, byte_budget: ByteBudget | None
+    ) -> None:
         self._db = db
         self._visibility = visibility
         self._limits = limits
         self._budget = limits.included_rows
+        self._byte_budget = byte_budget
+        self._run = db.fetch if byte_budget is None else partial(byte_budget.fetch, db)
         # The include paths on which some parent had more related rows than the limit allows.
         self.truncated: list[str] = []
 
@@ -63,7 +69,7 @@ class IncludeLoader:
         self._budget -= count
         if self._budget < 0:
             raise invalid_query(
-                f"the reply would include more than {self._limits.included_rows} related rows; "
+                f"the response would include more than {self._limits.included_rows} related rows; "
                 "ask for a smaller page or fewer includes"
             )
 
@@ -74,8 +80,9 @@ class IncludeLoader:
         db = self._db
         max_per_parent = self._limits.included_per_parent
         query = nested.subquery or Query(nested, max_per_parent)
+        shape = (nested.shape, filter_shape(query.filters), tuple(query.sort), self._byte_budget is None)
         statement = db.statements.get(
-            ("include", db.dialect, relation, nested.shape, filter_shape(query.filters), tuple(query.sort)),
+            ("include", db.dialect, relation, shape),
             self._visibility.shape([*reached_by_relations([relation]), *reached_by_query(query)]),
             partial(self._statement, relation, nested, query),
         )
@@ -91,7 +98,7 @@ class IncludeLoader:
             parameters = {f"parents_{n}": list(set(values)) for n, values in enumerate(key_columns)}
             # One spare row for each parent shows whether it has more.
             max_rows = self._budget + len(batch) + 1
-            records = db.fetch(statement, {**common, **parameters, "rows": max_rows})
+            records = self._run(statement, {**common, **parameters, "rows": max_rows})
             if len(records) == max_rows:
                 self._spend(max_rows)
             # A composite key is matched column by column, which can bring rows of other parents.
@@ -118,4 +125,5 @@ class IncludeLoader:
             row_number = func.row_number().over(partition_by=remote, order_by=order).label("rank")
             *values, rank = rows.add_columns(row_number).subquery().c
             rows = select(*values).where(rank > bindparam("skip"), rank <= bindparam("rank")).order_by(rank)
-        return rows.limit(bindparam("rows"))
+        rows = rows.limit(bindparam("rows"))
+        return rows if self._byte_budget is None else measured(rows)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import BigInteger, Select, bindparam, func, select
 
 from fastapi_maniflex.db.connection.executor import Executor, Records
+from fastapi_maniflex.db.read.budget import ByteBudget
 from fastapi_maniflex.db.read.includes import IncludeLoader
 from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches
 from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by_selection
@@ -23,6 +24,7 @@ from fastapi_maniflex.db.sql.ordering import (
 )
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import with_view
+from fastapi_maniflex.db.sql.sizes import measured, row_bytes
 from fastapi_maniflex.db.sql.where import (
     Criteria,
     filter_shape,
@@ -35,7 +37,7 @@ from fastapi_maniflex.db.sql.where import (
 from fastapi_maniflex.errors import ApiError, invalid_query, not_found
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row, restore_types
-from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.model.spec import Key, ModelSpec
 from fastapi_maniflex.query.cursors import total_order
 from fastapi_maniflex.query.query import Cursor, Query, Selection
 
@@ -54,6 +56,8 @@ class ResultPage:
     # The cursors of the previous and next pages.
     before: Cursor | None = None
     after: Cursor | None = None
+    # Roughly the size of the rows as JSON, with a shared row counted once.
+    size: int = 0
 
 
 class WriteResult(NamedTuple):
@@ -71,6 +75,12 @@ class Reader:
     db: Executor
     visibility: Visibility
     limits: Limits
+    # Whether `Limits.response_bytes` applies to all that this reader fetches. Rows for app code are exempt.
+    is_for_response: bool = True
+    _budget: ByteBudget = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._budget = ByteBudget(self.limits.response_bytes)
 
     def page(self, query: Query, criteria: Criteria | None = None) -> ResultPage:
         """Return one page of a query's rows, by cursor or by page number."""
@@ -86,11 +96,11 @@ class Reader:
         offset = query.skip + (query.page - 1) * query.limit
         if not query.count:
             # Fetching one extra row shows whether there is another page.
-            records = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": offset})
+            records = self._fetch(page, {**parameters, "limit": query.limit + 1, "offset": offset})
             result = self._to_page(query.selection, records[: query.limit])
             result.has_more = len(records) > query.limit
             return result
-        records = self.db.fetch(page, {**parameters, "limit": query.limit, "offset": offset})
+        records = self._fetch(page, {**parameters, "limit": query.limit, "offset": offset})
         total = records[0][-1] if records else 0
         if offset and not records:
             # A page past the end has no row to carry the total.
@@ -98,17 +108,53 @@ class Reader:
         return self._to_page(query.selection, records, total)
 
     def stream(self, query: Query, size: int) -> Generator[ResultPage, None, None]:
-        """Yield a query's rows from one statement, `size` at a time. The query must not ask for a total."""
-        page, _ = self._statements(query, None)
+        """Yield a query's rows from one statement, `size` at a time. The query must not ask for a total.
+
+        The byte limit applies to each page's includes. Use `largest_row` to choose a `size` that fits it.
+        """
+        page, _ = replace(self, is_for_response=False)._statements(query, None)
         parameters = self._parameters(query) | {"limit": query.limit, "offset": 0}
         with self.db.session.execute(page, parameters, execution_options={"yield_per": size}) as result:
             for records in result.partitions():
-                yield self._to_page(query.selection, records)
+                yield replace(self)._to_page(query.selection, records)
+
+    def matches_more_than(self, query: Query, count: int) -> bool:
+        """Return whether a query matches more than `count` rows. Unlike `count`, this stops early."""
+        model = query.model
+        scope_shape(query, self.visibility)
+        conditions, _ = query_conditions(query, None, self.visibility, self.db.dialect)
+        row = select(model.key[0].attribute).select_from(model.cls).where(*conditions).limit(1).offset(count)
+        statement = with_view(row, model, self.visibility, self.db.dialect)
+        return bool(self.db.fetch(statement, self._parameters(query)))
+
+    def largest_row(self, query: Query) -> int:
+        """Return the bytes in the largest row that a query matches, without its includes."""
+        dialect = self.db.dialect
+        scope_shape(query, self.visibility)
+        size = row_bytes(fetched_columns(query.selection, self.visibility, dialect), dialect)
+        if size is None:
+            return 0
+        conditions, _ = query_conditions(query, None, self.visibility, dialect)
+        largest = select(func.max(size)).select_from(query.model.cls).where(*conditions)
+        statement = with_view(largest, query.model, self.visibility, dialect)
+        return int(self.db.fetch(statement, self._parameters(query))[0][0] or 0)
+
+    def stored_bytes(self, model: ModelSpec, keys: Sequence[Key]) -> int:
+        """Return the bytes in the visible rows that have these keys, without fetching them."""
+        size = row_bytes([field.attribute for field in model.fields.values()], self.db.dialect)
+        if size is None:
+            return 0
+        has_key = in_key_batch([field.attribute for field in model.key], self.db.dialect)
+        statement = select(func.sum(size)).where(
+            has_key, *self.visibility.conditions(model, AccessPath.DIRECT)
+        )
+        parameters = self.visibility.parameters
+        return sum(int(self.db.fetch(statement, parameters | part)[0][0] or 0) for part in key_batches(keys))
 
     def search(self, query: Query) -> list[tuple[Row, float]]:
         """Return the best matches of a search, each with its score. The query must not ask for a total."""
         page, _ = self._statements(query, None)
-        records = self.db.fetch(page, self._parameters(query) | {"limit": query.limit, "offset": 0})
+        records = self._fetch(page, self._parameters(query) | {"limit": query.limit, "offset": 0})
         rows = self._to_page(query.selection, records).rows
         return [(row, record[-1]) for row, record in zip(rows, records, strict=True)]
 
@@ -120,13 +166,16 @@ class Reader:
         """Return one row by primary key. Raise a 404 if it is not visible, or a 403 if `just_written`."""
         model = selection.model
         scopes = self.visibility.shape([(model, AccessPath.DIRECT), *reached_by_selection(selection)])
-        statement = self.db.statements.get(
-            ("row", self.db.dialect, model, selection.shape, just_written),
-            None if selection.extras else scopes,
-            lambda: self._by_key(selection, key_conditions(model), with_deleted=just_written),
-        )
+
+        def build() -> Select[Any]:
+            row = self._by_key(selection, key_conditions(model), with_deleted=just_written)
+            # A written row is read whole for the write rules, even if the response shows little of it.
+            return row if just_written else self._measured(row, is_one_row=True)
+
+        shape = ("row", self.db.dialect, model, selection.shape, just_written, self.is_for_response)
+        statement = self.db.statements.get(shape, None if selection.extras else scopes, build)
         # Bypass the session after a write: its loader criteria could hide a row that was written correctly.
-        execute = self.db.run if just_written else self.db.fetch
+        execute = self.db.run if just_written else self._fetch
         if records := execute(statement, {**self.visibility.parameters, **key_parameters(key)}):
             return self._to_page(selection, records, total=1)
         if just_written:
@@ -142,10 +191,10 @@ class Reader:
         self.visibility.shape([(selection.model, AccessPath.DIRECT), *reached_by_selection(selection)])
         key_columns = [field.attribute for field in selection.model.key]
         statement = self._by_key(selection, [in_key_batch(key_columns, self.db.dialect)], with_deleted=True)
-        statement = statement.add_columns(*(column.label(None) for column in key_columns))
+        statement = self._measured(statement.add_columns(*(column.label(None) for column in key_columns)))
         records = {}
         for batch in key_batches(keys):
-            for record in self.db.fetch(statement, {**self.visibility.parameters, **batch}):
+            for record in self._fetch(statement, {**self.visibility.parameters, **batch}):
                 records[tuple(record[-len(key_columns) :])] = record
         return self._to_page(selection, [records[key] for key in keys if key in records])
 
@@ -165,7 +214,7 @@ class Reader:
     ) -> ResultPage:
         """Fetch the page at a cursor. Each record ends with its position in the sort order."""
         parameters = parameters | cursor_parameters(cursor, self.db.dialect)
-        fetched = self.db.fetch(page, {**parameters, "limit": query.limit + 1, "offset": 0})
+        fetched = self._fetch(page, {**parameters, "limit": query.limit + 1, "offset": 0})
         records = fetched[: query.limit]
         result = self._to_page(query.selection, records[::-1] if cursor.backward else records)
         width = len(total_order(query.model, query.sort))
@@ -187,6 +236,12 @@ class Reader:
             raise invalid_query(f"the cursor is not the key of a {model.name}; start from the first page")
         return tuple(records[0])
 
+    def _measured(self, statement: Select[Any], *, is_one_row: bool = False) -> Select[Any]:
+        return measured(statement, is_one_row=is_one_row) if self.is_for_response else statement
+
+    def _fetch(self, statement: Select[Any], parameters: Mapping[str, Any]) -> Records:
+        return self._budget.fetch(self.db, statement, parameters)
+
     def _parameters(self, query: Query) -> dict[str, Any]:
         return query_parameters(query, self.visibility, self.db.dialect)
 
@@ -203,7 +258,7 @@ class Reader:
         )
         scopes = scope_shape(query, self.visibility)
         return self.db.statements.get(
-            ("page", self.db.dialect, query.model, shape),
+            ("page", self.db.dialect, query.model, shape, self.is_for_response),
             None if criteria or query.is_one_off else scopes,
             lambda: self._build(query, criteria),
         )
@@ -233,7 +288,8 @@ class Reader:
                 page = page.add_columns(count.correlate(None).scalar_subquery())
         page = page.limit(bindparam("limit", type_=BigInteger()))
         page = page.offset(bindparam("offset", type_=BigInteger()))
-        return with_view(page, model, visibility, dialect), with_view(count, model, visibility, dialect)
+        page = self._measured(with_view(page, model, visibility, dialect))
+        return page, with_view(count, model, visibility, dialect)
 
     def _by_key(self, selection: Selection, matches: list[Any], *, with_deleted: bool) -> Select[Any]:
         """Build the SELECT for the visible rows whose primary key meets the conditions in `matches`."""
@@ -248,8 +304,11 @@ class Reader:
         names = [field.name for field in fields]
         result = ResultPage([Row(zip(names, values, strict=False)) for values in records], total)
         if selection.includes:
-            loader = IncludeLoader(self.db, self.visibility, self.limits)
+            loader = IncludeLoader(
+                self.db, self.visibility, self.limits, self._budget if self.is_for_response else None
+            )
             loader.load(selection, result.rows, [1] * len(result.rows))
             result.truncated = loader.truncated
         restore_types(fields, result.rows)
+        result.size = self._budget.estimate
         return result

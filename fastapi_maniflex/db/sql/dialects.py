@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import re
+import sqlite3
 from array import array
 from datetime import datetime
 from decimal import Decimal
@@ -17,6 +18,7 @@ from sqlalchemy import (
     Connection,
     Double,
     Grouping,
+    LargeBinary,
     Numeric,
     String,
     Text,
@@ -31,6 +33,7 @@ from sqlalchemy import (
     select,
     type_coerce,
 )
+from sqlalchemy.dialects.postgresql import OID
 from sqlalchemy.types import NullType
 
 from fastapi_maniflex.db.sql.fulltext import FullText, SQLiteFullText
@@ -56,6 +59,8 @@ class Dialect:
     name = "postgresql"
     json = JsonSql()
     full_text = FullText()
+    # Whether the planner can run EXISTS as a join, rather than once for each outer row.
+    has_semi_joins = True
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         """Return the condition that a column matches a pattern. Prepare its value with `pattern()`."""
@@ -164,10 +169,33 @@ class Dialect:
         """Return the statement, if any, that must come first in a transaction that may write."""
         return None if isolation is None else f"SET TRANSACTION ISOLATION LEVEL {isolation}"
 
-    def advisory_lock(self, connection: Connection, subject: str) -> None:
+    def byte_length(self, value: Any) -> Any:
+        """Return the SQL for the number of bytes in a value of any type."""
+        if not isinstance(value.type, LargeBinary):
+            value = cast(value, Text)
+        return cast(func.octet_length(value), BigInteger)
+
+    def at_most(self, number: Any, limit: Any, word: str) -> Any:
+        """Return the SQL for an integer that, past `limit`, fails the statement with `word` in the error."""
+        return cast(
+            case((number <= limit, cast(number, Text)), else_=literal_column(f"'{word}'")), BigInteger
+        )
+
+    def with_column_names(self, sql: str, names: list[str]) -> str:
+        """Return a SELECT as a subquery for a FROM clause, with new names for its columns."""
+        return f"({sql}) AS maniflex_rows ({', '.join(names)})"
+
+    def table_identity(self, connection: Connection, table: Any) -> str:
+        """Return text that tells a table from those of the same name in other schemas, for a lock."""
+        quote = connection.dialect.identifier_preparer.quote
+        name = ".".join(quote(part) for part in (connection.schema_for_object(table), table.name) if part)
+        return str(connection.scalar(select(cast(func.to_regclass(name), OID))))
+
+    def advisory_lock(self, connection: Connection, subject: str, *, is_shared: bool = False) -> None:
         """Take a lock on any string, and hold it until the transaction ends."""
         number = int.from_bytes(hashlib.blake2b(subject.encode(), digest_size=8).digest(), signed=True)
-        connection.execute(select(func.pg_advisory_xact_lock(literal(number, BigInteger))))
+        lock = func.pg_advisory_xact_lock_shared if is_shared else func.pg_advisory_xact_lock
+        connection.execute(select(lock(literal(number, BigInteger))))
 
     def check_transaction(self, connection: Connection) -> None:
         """Raise if the transaction was aborted by a failed statement whose error the app caught.
@@ -224,6 +252,7 @@ class SQLiteDialect(Dialect):
     name = "sqlite"
     json = SQLiteJsonSql()
     full_text = SQLiteFullText()
+    has_semi_joins = False
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         # SQLite's LIKE ignores case, but for ASCII only. GLOB respects it.
@@ -297,7 +326,24 @@ class SQLiteDialect(Dialect):
         driver: Any = connection.connection.driver_connection
         return None if driver.in_transaction else "BEGIN IMMEDIATE"
 
-    def advisory_lock(self, connection: Connection, subject: str) -> None:
+    def byte_length(self, value: Any) -> Any:
+        # `octet_length` need not read the value. The length of text would count characters, up to a NUL.
+        if sqlite3.sqlite_version_info >= (3, 43):
+            return func.octet_length(value, type_=BigInteger)
+        return func.length(cast(value, LargeBinary), type_=BigInteger)
+
+    def at_most(self, number: Any, limit: Any, word: str) -> Any:
+        # The word is not a valid JSON path.
+        failure = func.json_extract(literal_column("'0'"), literal_column(f"'{word}'"))
+        return case((number <= limit, number), else_=failure)
+
+    def with_column_names(self, sql: str, names: list[str]) -> str:
+        return f"(WITH maniflex_rows ({', '.join(names)}) AS ({sql}) SELECT * FROM maniflex_rows)"
+
+    def table_identity(self, connection: Connection, table: Any) -> str:
+        return str(table)
+
+    def advisory_lock(self, connection: Connection, subject: str, *, is_shared: bool = False) -> None:
         """Do nothing, since a SQLite writer already holds the lock on the whole database."""
 
     def check_transaction(self, connection: Connection) -> None:

@@ -4,12 +4,13 @@ Each model's table appears unaliased and alone in its own SELECT, so a scope wri
 applies unchanged. Anything else that a join needs is aliased instead.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Select, orm, select
+from sqlalchemy import Select, UniqueConstraint, literal_column, orm, select, tuple_
 
 from fastapi_maniflex._compat.sqlalchemy_orm import adapted_to
+from fastapi_maniflex.db.sql.dialects import Dialect
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.model.spec import ModelSpec, Relation
 
@@ -78,3 +79,43 @@ def correlated_select(
         remote = [inner.c[label.name] for label in labels]
     joins = [column == field.column for column, field in zip(remote, relation.local, strict=True)]
     return rows.where(*joins).correlate(relation.source.mapper.local_table)
+
+
+def through_relations(
+    relations: Sequence[Relation], condition: Any, visibility: Visibility, dialect: Dialect
+) -> Any:
+    """Return the condition that following these relations leads to some row that meets `condition`.
+
+    It uses subqueries rather than joins, so that no row is multiplied. A correlated subquery may run again
+    for each outer row, which takes quadratic time if many outer rows lead to the same long list. Such a step
+    is an uncorrelated subquery instead, which runs once.
+    """
+    for position, relation in reversed(list(enumerate(relations))):
+        if dialect.has_semi_joins:
+            is_correlated = position == 0 or not relation.to_many
+        else:
+            # SQLite never turns EXISTS into a hash join, so each run has to be one index lookup.
+            is_correlated = _has_index(relation) and (len(relations) == 1 or not relation.to_many)
+        if is_correlated:
+            condition = correlated_select(relation, visibility, literal_column("1"), condition).exists()
+        else:
+            rows, remote, _ = related_rows(relation, visibility)
+            # DISTINCT keeps PostgreSQL from merging the subquery into the outer one.
+            keys = rows.add_columns(*remote).where(condition).distinct().correlate(None)
+            local = [field.column for field in relation.local]
+            condition = (local[0] if len(local) == 1 else tuple_(*local)).in_(keys)
+    return condition
+
+
+def _has_index(relation: Relation) -> bool:
+    """Return whether a declared index starts with the columns by which a relation finds its rows."""
+    if not relation.remote:
+        return False
+    table: Any = relation.remote[0].table
+    unique = [item for item in getattr(table, "constraints", ()) if isinstance(item, UniqueConstraint)]
+    names = {column.name for column in relation.remote}
+    for index in (table.primary_key, *unique, *getattr(table, "indexes", ())):
+        columns = list(getattr(index, "columns", index))
+        if {column.name for column in columns[: len(names)]} == names:
+            return True
+    return False

@@ -10,12 +10,12 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Boolean, String, Text, and_, any_, bindparam, func, literal_column, not_, or_
+from sqlalchemy import Boolean, String, Text, and_, any_, bindparam, func, not_, or_
 
 from fastapi_maniflex.db.sql.columns import column_of, json_part, reached_by_query
 from fastapi_maniflex.db.sql.dialects import WIDEST_TYPES, Dialect
 from fastapi_maniflex.db.sql.fulltext import TextMatch
-from fastapi_maniflex.db.sql.related import correlated_select
+from fastapi_maniflex.db.sql.related import through_relations
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility, parenthesized
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
@@ -110,9 +110,7 @@ def filter_conditions(groups: FilterGroups, visibility: Visibility, dialect: Dia
     conditions: dict[int, list[Any]] = {}
     for group, name, member in _named_filters(groups):
         condition = filter_condition(column_of(member.path.field, visibility, dialect), member, name, dialect)
-        # EXISTS rather than a join, so that no row is multiplied.
-        for relation in reversed(member.path.relations):
-            condition = correlated_select(relation, visibility, literal_column("1"), condition).exists()
+        condition = through_relations(member.path.relations, condition, visibility, dialect)
         conditions.setdefault(group, []).append(condition)
     return [or_(*alternatives) for alternatives in conditions.values()]
 

@@ -36,13 +36,21 @@ class BulkWriter:
     writer: Writer
 
     def lock(
-        self, fields: Sequence[FieldSpec], wanted: Sequence[Key], *, deleting: bool = False
+        self,
+        fields: Sequence[FieldSpec],
+        wanted: Sequence[Key],
+        *,
+        only_keys: bool = False,
+        deleting: bool = False,
     ) -> dict[Key, Values]:
         """Lock the live rows in scope that have these values in `fields`. Return their columns, by value."""
         model = self.writer.gate.model
-        columns = select(*(field.attribute for field in model.fields.values()))
+        names = list(
+            dict.fromkeys(field.name for field in (*model.key, *fields)) if only_keys else model.fields
+        )
+        columns = select(*(model.fields[name].attribute for name in names))
         rows = [
-            dict(zip(model.fields, record, strict=True))
+            dict(zip(names, record, strict=True))
             for record in self._locked(columns, fields, wanted, deleting)
         ]
         return {tuple(row[field.name] for field in fields): row for row in rows}

@@ -12,11 +12,13 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.reader import Reader, ResultPage
 from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.db.sql.scope import Visibility
+from fastapi_maniflex.db.sql.sizes import ResultTooLarge
 from fastapi_maniflex.db.write.bulk import BulkWriteFailed, BulkWriter
 from fastapi_maniflex.db.write.writer import Writer
 from fastapi_maniflex.model.rows import Row, row_from_columns
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.http.responses import compute_fields
+from fastapi_maniflex.pipeline.http.encoding import in_thread_if_large
+from fastapi_maniflex.pipeline.http.responses import compute_fields, serialize
 from fastapi_maniflex.pipeline.related_access import concealed_in, visibility_of
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 from fastapi_maniflex.pipeline.writes.row_write import RowWrite
@@ -53,8 +55,8 @@ async def try_bulk_write(ctx: OperationContext, rows: Sequence[RowOperation]) ->
     if page.truncated:
         ctx.meta["truncated"] = page.truncated
     await compute_fields(ctx, ctx.query.selection, page.rows)
-    output: list[Any] = ctx.serialize(page.rows)
-    return output
+    ctx.expected_bytes = page.size
+    return await in_thread_if_large(ctx, serialize, ctx, ctx.query.selection, page.rows)
 
 
 def _write_in_savepoint(
@@ -72,7 +74,7 @@ def _write_in_savepoint(
             return _write(ctx, rows, scopes, db)
     except OperationalError:
         raise
-    except (BulkWriteFailed, HTTPException, StatementError, OverflowError):
+    except (BulkWriteFailed, HTTPException, ResultTooLarge, StatementError, OverflowError):
         return None
 
 
@@ -82,11 +84,19 @@ def _write(ctx: OperationContext, rows: Sequence[RowOperation], scopes: Scopes, 
     model = resource.model
     written: dict[RowOperation, Row] = {}
     truncated: list[str] = []
+    size = 0
     for operation, visibility in scopes.items():
         bulk = BulkWriter(Writer(db, visibility, resource.gate))
         validate = RowWrite(ctx, resource, operation, from_client=not ctx.shared.is_system).validate
         group = [row for row in rows if row.operation is operation]
         keys = [row.key or () for row in group]
+        reader = Reader(db, visibility, resource.limits)
+        # A bulk write holds all the stored rows in memory at once.
+        if (
+            operation is not Operation.CREATE
+            and reader.stored_bytes(model, keys) > resource.limits.response_bytes
+        ):
+            raise BulkWriteFailed
         if operation is Operation.DELETE:
             bulk.delete(keys)
             return ResultPage([], None)
@@ -101,9 +111,12 @@ def _write(ctx: OperationContext, rows: Sequence[RowOperation], scopes: Scopes, 
             bulk.update(
                 [(validate(body, row_from_columns(model, old), visibility), old) for body, old in pairs]
             )
-        page = Reader(db, visibility, resource.limits).rows(ctx.query.selection, keys)
+        page = reader.rows(ctx.query.selection, keys)
         if len(page.rows) < len(group):
             raise BulkWriteFailed
         written |= dict(zip(group, page.rows, strict=True))
         truncated += page.truncated
-    return ResultPage([written[row] for row in rows], None, truncated=list(dict.fromkeys(truncated)))
+        size += page.size
+    return ResultPage(
+        [written[row] for row in rows], None, truncated=list(dict.fromkeys(truncated)), size=size
+    )

@@ -8,6 +8,7 @@ from typing import Any
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.features.batch.upserts import upsert_key
 from fastapi_maniflex.features.batch.writing import write_all
+from fastapi_maniflex.features.nested.counting import NestedRowCounter
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.guards import admit
 from fastapi_maniflex.pipeline.http.body import read_json
@@ -30,7 +31,7 @@ async def create_many(ctx: OperationContext) -> None:
     ctx.result = await write_all(ctx, rows, partial(_locate_errors, "items"), upsert)
     if upsert_fields is not None:
         # An upsert responds with 200, in place of the route's 201.
-        send_data(ctx, ctx.result, ctx.meta)
+        await send_data(ctx, ctx.result, ctx.meta)
 
 
 async def update_many(ctx: OperationContext) -> None:
@@ -53,11 +54,21 @@ async def _read_items(ctx: OperationContext, name: str) -> list[Any]:
         raise validation_failed((key[:60], f'A batch has only the key "{name}"') for key in sorted(unknown))
     if len(body[name]) > limits.batch_rows:
         raise validation_failed([(name, f"A batch may have at most {limits.batch_rows} rows")])
-    for index, item in enumerate(body[name]):
-        if name == "items" and not isinstance(item, dict):
-            with error_location(f"{name}.{index}", index):
-                raise validation_failed([("", "Each item should be a JSON object")])
+    if name == "items":
+        _check_items(ctx, body[name])
     return list(body[name])
+
+
+def _check_items(ctx: OperationContext, items: list[Any]) -> None:
+    """Raise if an item is not an object, or if the items together have too many nested rows."""
+    counter = NestedRowCounter(ctx) if ctx.resource.extensions.nested() else None
+    for index, item in enumerate(items):
+        if not isinstance(item, dict):
+            with error_location(f"items.{index}", index):
+                raise validation_failed([("", "Each item should be a JSON object")])
+        if counter is not None:
+            with error_location(f"items.{index}", index):
+                counter.add(ctx.resource.model, item)
 
 
 async def _write_by_key(ctx: OperationContext, name: str, operation: Operation) -> None:

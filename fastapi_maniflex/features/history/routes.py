@@ -27,6 +27,8 @@ from fastapi_maniflex.model.output.openapi_models import require_nothing
 from fastapi_maniflex.model.output.serializer import Json, Serializer
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
+from fastapi_maniflex.pipeline.http.disconnects import run_read
+from fastapi_maniflex.pipeline.http.encoding import in_thread_if_large
 from fastapi_maniflex.pipeline.http.responses import add_page_meta, page_meta, send_data
 from fastapi_maniflex.pipeline.related_access import (
     authorize_deleted_rows,
@@ -157,7 +159,7 @@ class _HistoryHandlers:
         page = await self._read_page(ctx, matches_row)
         if not page.rows and not await self._row_exists(ctx, matches_row):
             raise not_found(ctx.resource.model.name)
-        self._send_page(ctx, page)
+        await self._send_page(ctx, page)
 
     async def _row_exists(self, ctx: OperationContext, matches_row: Any) -> bool:
         """Return whether the caller can see the row or any version of it.
@@ -175,14 +177,14 @@ class _HistoryHandlers:
 
     async def list_all(self, ctx: OperationContext) -> None:
         """Respond with a page of every row's versions."""
-        self._send_page(ctx, await self._read_page(ctx))
+        await self._send_page(ctx, await self._read_page(ctx))
 
     async def one(self, ctx: OperationContext) -> None:
         """Respond with the version whose id is in the path."""
         (key,) = parse_key(self.versions.model, [ctx.request.path_params["entry_id"]])
         if not (page := await self._read_page(ctx, self.versions.table.c.id == key)).rows:
             raise not_found(self.versions.model.name)
-        send_data(ctx, self._serialize(ctx, page)[0], ctx.meta)
+        await send_data(ctx, self._serialize(ctx, page)[0], ctx.meta)
 
     async def _read_page(self, ctx: OperationContext, *where: Any, query: Query | None = None) -> ResultPage:
         """Authorize the caller, and read the versions that match `where` and that the caller may see."""
@@ -207,7 +209,7 @@ class _HistoryHandlers:
             visible = or_(*(self._visible_condition(ctx, db, *pair) for pair in visibilities))
             return Reader(db, UNSCOPED, resource.limits).page(version_query, Criteria([*where, visible]))
 
-        return await ctx.unit.run(read)
+        return await run_read(ctx, read)
 
     def _visible_condition(
         self, ctx: OperationContext, db: Executor, visibility: Visibility, with_deleted: bool
@@ -245,10 +247,12 @@ class _HistoryHandlers:
             return present
         return or_(present, and_(table.c.is_erased, *(column == value for column, value in scope_values)))
 
-    def _send_page(self, ctx: OperationContext, page: ResultPage) -> None:
+    async def _send_page(self, ctx: OperationContext, page: ResultPage) -> None:
         query = ctx.notes[self]
         add_page_meta(ctx.meta, query, page)
-        send_data(ctx, self._serialize(ctx, page), page_meta(query, ctx.meta, len(page.rows)))
+        ctx.expected_bytes = page.size
+        versions = await in_thread_if_large(ctx, self._serialize, ctx, page)
+        await send_data(ctx, versions, page_meta(query, ctx.meta, len(page.rows)))
 
     def _serialize(self, ctx: OperationContext, page: ResultPage) -> list[Json]:
         """Convert versions to JSON under the model's current field rules.

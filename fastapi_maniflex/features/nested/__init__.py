@@ -11,6 +11,7 @@ from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.db.write.orm import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
+from fastapi_maniflex.features.nested.counting import NestedRowCounter
 from fastapi_maniflex.features.nested.items import NestedRelation, is_many_to_one, nested_input
 from fastapi_maniflex.features.nested.links import write_links
 from fastapi_maniflex.features.nested.parents import require_linked, write_parent
@@ -98,6 +99,8 @@ def _is_writable(relation: Relation) -> bool:
 
 async def extract_nested(ctx: OperationContext) -> None:
     """Save the body's nested rows before the write gate drops them, and write the many-to-one parents."""
+    if ctx.row_operation is None:
+        NestedRowCounter(ctx).add(ctx.resource.model, ctx.body)
     inputs = ctx.notes[NestedWrites] = {}
     for relation in (ctx.resource.model.relations[name] for name in ctx.resource.extensions.nested()):
         if (data := nested_input(ctx.body, relation)) is not None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy.orm import MANYTOONE
 
-from fastapi_maniflex.errors import validation_failed
+from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.model.spec import Key, ModelSpec, Relation
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.row_operations import run_row
@@ -54,7 +54,7 @@ class NestedRelation:
         rows = data if self.relation.to_many else [data]
         notes[_ROW_COUNT] = notes.get(_ROW_COUNT, 0) + len(rows)
         if notes[_ROW_COUNT] > limits.nested_rows:
-            raise validation_failed([(name, f"A request may have at most {limits.nested_rows} nested rows")])
+            raise too_many_nested_rows(name, limits.nested_rows)
         if rows and self.depth > limits.relation_depth:
             raise validation_failed([(name, f"Rows may be nested at most {limits.relation_depth} deep")])
         return list(self._parse(rows))
@@ -76,6 +76,10 @@ class NestedRelation:
         """Write one related row through its model's pipeline, and return that row's context."""
         row = RowOperation(resource=self.resource_of(model), operation=operation, depth=self.depth, **details)
         return await run_row(self.ctx, row)
+
+
+def too_many_nested_rows(path: str, limit: int) -> ApiError:
+    return validation_failed([(path, f"A request may have at most {limit} nested rows")])
 
 
 def nested_input(body: Mapping[str, Any], relation: Relation) -> Any:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from tempfile import SpooledTemporaryFile
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from starlette.requests import HTTPConnection
 
@@ -23,6 +23,19 @@ class SubrequestOptions:
     extend_query: "Callable[[OperationContext], Awaitable[None]] | None" = None
     # Replaces a multipart body.
     form: "Form | None" = None
+    # Whether the client gets the body twice, the second time as a JSON string. Both count towards the limit.
+    is_also_sent_as_text: bool = False
+    # The route adds a large body here, so that the adapter need not parse it.
+    large_bodies: "list[LargeBody]" = field(default_factory=list)
+
+
+class LargeBody(NamedTuple):
+    """A response body with the values that it was encoded from, in which rows may be shared."""
+
+    body: bytes
+    envelope: dict[str, Any]
+    # The part of `body` that is the JSON of the envelope's `data`.
+    data: memoryview
 
 
 def subrequest_options(request: HTTPConnection) -> SubrequestOptions | None:

@@ -13,6 +13,13 @@ from fastapi_maniflex.model.output.serializer import Json
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import ComputedFunction
 from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.http.encoding import (
+    encode,
+    encode_envelope,
+    in_thread_if_large,
+    is_large,
+    unshared,
+)
 from fastapi_maniflex.pipeline.http.form_data import subrequest_options
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -20,34 +27,60 @@ from fastapi_maniflex.query.cursors import encode_cursor
 from fastapi_maniflex.query.query import Query, Selection
 
 
-def send_result(ctx: OperationContext) -> None:
+async def send_result(ctx: OperationContext) -> None:
     """Set the response for the result of a list, read, create, update, delete or restore."""
-    meta = ctx.meta
+    if ctx.operation is Operation.DELETE:
+        ctx.response = Response(status_code=204)
+    else:
+        await send_data(ctx, *await in_thread_if_large(ctx, _serialize_result, ctx))
+
+
+def send_result_in_thread(ctx: OperationContext) -> None:
+    """Do what `send_result` does, from the database's thread. The model must have the standard envelope."""
     if ctx.operation is Operation.DELETE:
         ctx.response = Response(status_code=204)
         return
+    data, meta, status = _serialize_result(ctx)
+    meta, headers = _with_locale(ctx, meta)
+    ctx.response = Response(encode_envelope(ctx, data, meta), status, headers, "application/json")
+
+
+def _serialize_result(ctx: OperationContext) -> tuple[Any, dict[str, Any], int]:
+    """Return the data, the `meta` and the status of the response for `ctx.result`."""
+    meta = ctx.meta
     if ctx.operation is Operation.LIST:
         ctx.result = list(ctx.result or ())
         meta = page_meta(ctx.query, meta, len(ctx.result))
     elif ctx.result is None:
         raise not_found(ctx.resource.model.name)
-    send_data(ctx, ctx.serialize(ctx.result), meta, 201 if ctx.operation is Operation.CREATE else 200)
+    status = 201 if ctx.operation is Operation.CREATE else 200
+    if isinstance(ctx.result, list | tuple):
+        return serialize(ctx, ctx.query.selection, ctx.result), meta, status
+    return serialize(ctx, ctx.query.selection, [ctx.result])[0], meta, status
 
 
-def send_data(ctx: OperationContext, data: Any, meta: dict[str, Any], status: int = 200) -> None:
-    """Set the response to JSON values in the envelope."""
+async def send_data(ctx: OperationContext, data: Any, meta: dict[str, Any], status: int = 200) -> None:
+    """Set the response to JSON values in the envelope. Raise if it would be past the byte limit."""
+    meta, headers = _with_locale(ctx, meta)
+    envelope = ctx.resource.extensions.envelope
+    # The library reads the responses to rows and subrequests itself, so they keep the standard envelope.
+    if envelope is None or ctx.row_operation or subrequest_options(ctx.request):
+        body = await in_thread_if_large(ctx, encode_envelope, ctx, data, meta)
+    else:
+        data = await in_thread_if_large(ctx, unshared, ctx, data)
+        body = await in_thread_if_large(ctx, encode, ctx, envelope(ctx, data, meta))
+    ctx.response = Response(body, status, headers, "application/json")
+
+
+def _with_locale(ctx: OperationContext, meta: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str] | None]:
+    """Return `meta` with the text direction, and the headers of a response that depends on the locale."""
     headers = None
     if ctx.catalog.has_locales:
         if ctx.resource.model.locales.is_rtl(ctx.locale_preference):
             meta = meta | {"_dir": "rtl"}
         if any(level.model.locales.from_header for level in ctx.query.selection.levels()):
             headers = {"Vary": "Accept-Language"}
-    body = {"data": data, "meta": meta} if meta else {"data": data}
-    envelope = ctx.resource.extensions.envelope
-    # The library reads the responses to rows and subrequests itself, so they keep the standard envelope.
-    if envelope is not None and not (ctx.row_operation or subrequest_options(ctx.request)):
-        body = envelope(ctx, data, meta)
-    ctx.response = Response(to_json(body, inf_nan_mode="null"), status, headers, "application/json")
+    return meta, headers
 
 
 def add_page_meta(meta: dict[str, Any], query: Query, page: ResultPage) -> None:
@@ -67,8 +100,14 @@ def page_meta(query: Query, meta: dict[str, Any], row_count: int) -> dict[str, A
     return {"total": total, **paging, "pages": -(-total // query.limit), **meta}
 
 
-def serialize(ctx: OperationContext, selection: Selection, rows: Sequence[Any]) -> list[Json]:
-    """Serialize rows, and the related rows that they carry, with the fields that the caller may read."""
+def serialize(
+    ctx: OperationContext, selection: Selection, rows: Sequence[Any], copies: int = 1
+) -> list[Json]:
+    """Serialize rows, and the related rows that they carry, with the fields that the caller may read.
+
+    A related row is serialized once, and all the rows that include it share the result. `copies` is an upper
+    bound on how often any one of `rows` appears in the response.
+    """
     model = selection.model
     rows = [row if type(row) is Row else as_row(model, row) for row in rows]
     serializer = ctx.catalog.resources[model.cls].serializer
@@ -76,13 +115,18 @@ def serialize(ctx: OperationContext, selection: Selection, rows: Sequence[Any]) 
     for extra in selection.extras:
         for row, json in zip(rows, output, strict=True):
             json[extra.public_name] = to_jsonable_python(row.get(extra.name), inf_nan_mode="null")
+    if copies > 1 and not is_large(ctx):
+        ctx.expected_bytes += copies * len(to_json(output))
     for relation, nested in selection.includes.items():
         groups = [row.get(relation.name) or [] for row in rows]
         if not relation.to_many:
             groups = [[parent] if parent else [] for parent in groups]
-        related = iter(serialize(ctx, nested, [row for group in groups for row in group]))
+        distinct = {id(row): row for group in groups for row in group}
+        most_uses = sum(map(len, groups)) - len(distinct) + 1
+        serialized = serialize(ctx, nested, list(distinct.values()), copies * most_uses)
+        related = dict(zip(distinct, serialized, strict=True))
         for json, group in zip(output, groups, strict=True):
-            members = [next(related) for _ in group]
+            members = [related[id(row)] for row in group]
             json[relation.public_name] = members if relation.to_many else next(iter(members), None)
     return output
 

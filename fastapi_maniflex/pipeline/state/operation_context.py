@@ -50,6 +50,7 @@ class OperationContext(Context):
     __slots__ = (
         *("action_spec", "authenticated_as", "cached_scope", "catalog", "forbidden_values", "given_key"),
         *("locked_row", "notes", "resource", "row_operation", "shared", "unknown_keys", "write"),
+        "expected_bytes",
     )
 
     def __init__(
@@ -73,6 +74,8 @@ class OperationContext(Context):
         self.meta = {}
         self.state = {}
         self.result = self.response = None
+        # A rough size of the response, which decides whether it is built in a thread.
+        self.expected_bytes = 0
         self.action_spec: Action | None = None
         self.row_operation: RowOperation | None = None
         # A key that replaces the one in the path.
@@ -190,6 +193,8 @@ class RequestState(Transaction):
     is_system: bool = False
     # Whether any hook, feature stage or overridden step takes part.
     runs_app_code: bool = True
+    # Whether the app's code has been given a session, with which it may have written.
+    app_has_session: bool = False
     # The query parameters that the route's dependencies take.
     declared_parameters: Collection[str] = ()
     # False where the query string is about something other than the model.

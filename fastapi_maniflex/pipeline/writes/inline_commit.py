@@ -13,7 +13,7 @@ from fastapi_maniflex.db.write.cascades import needs_cascade
 from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline import steps
 from fastapi_maniflex.pipeline.guards import prepare_body
-from fastapi_maniflex.pipeline.http.responses import add_computed_fields, send_result
+from fastapi_maniflex.pipeline.http.responses import add_computed_fields, send_result_in_thread
 from fastapi_maniflex.pipeline.related_access import unknown_callers
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
@@ -63,7 +63,7 @@ async def try_inline_commit(ctx: OperationContext, remaining: Sequence[Any]) -> 
             steps.validate_body(ctx, visibility)
         steps.execute(ctx, visibility, db)
         # Before the commit, so that a row which cannot be serialized is not stored.
-        send_result(ctx)
+        send_result_in_thread(ctx)
 
     update_follows_lock = ctx.operation is Operation.UPDATE and not ctx.shared.runs_app_code
     needs_no_object = ctx.operation is Operation.CREATE or update_follows_lock

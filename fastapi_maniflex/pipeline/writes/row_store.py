@@ -52,7 +52,9 @@ class RowStore:
             reached = reached_in_all(query)
             visibility = await visibility_of(self.ctx, self.resource, operation, reached=reached)
         unit = self.ctx.shared.unit(self.resource)
-        return await unit.run(lambda db: work(Reader(db, visibility, self.resource.limits)))
+        return await unit.run(
+            lambda db: work(Reader(db, visibility, self.resource.limits, is_for_response=False))
+        )
 
     async def lock(self, operation: Operation, key: Key, *, or_deleted: bool = False) -> LockedRow:
         """Lock a row, or raise 404. With `or_deleted`, a soft-deleted row is found too."""

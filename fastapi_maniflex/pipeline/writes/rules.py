@@ -7,7 +7,7 @@ from typing import Any
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import UNSCOPED
 from fastapi_maniflex.model.rows import Row, changed_fields, key_of
-from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.model.spec import Key, ModelSpec
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -26,6 +26,10 @@ class WriteRule:
     _keeps_records = False
     # Set for a rule that locks other rows, so that two batches must take turns.
     _locks_others = False
+
+    def _locked_model(self, model: ModelSpec) -> ModelSpec | None:
+        """With `_locks_others`, return the model whose rows are locked, if there is only one."""
+        return None
 
     async def _before_lock(self, ctx: OperationContext, resource: CompiledResource, key: Key) -> None:
         """Run just before a stored row is locked."""
@@ -134,6 +138,8 @@ class Change:
             return None
         keys = [key_of(resource.model, known)]
         page = await self.ctx.unit.run(
-            lambda db: Reader(db, UNSCOPED, resource.limits).rows(Selection(resource.model), keys)
+            lambda db: Reader(db, UNSCOPED, resource.limits, is_for_response=False).rows(
+                Selection(resource.model), keys
+            )
         )
         return page.rows[0] if page.rows else None
