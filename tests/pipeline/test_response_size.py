@@ -142,7 +142,7 @@ def test_a_page_is_measured_without_the_rows_that_it_skips(owned_site, values):
     client = owned_site.serve(pantry(owned_site)[0])
     owned_site.add(*(Shelf(**values) for _ in range(6)))
     refused(client.get("/shelves?limit=3"))
-    assert column(client.get("/shelves?limit=1&page=4&sort=-id"), "id") == [3]
+    assert column(client.get("/shelves?limit=1&page=4&sort=id:desc"), "id") == [3]
 
 
 def test_hidden_columns_of_a_shared_row_count_once(owned_site):

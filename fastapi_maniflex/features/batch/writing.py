@@ -58,6 +58,8 @@ async def write_all(
             seen.add(value)
             row_ctx = await run_row(ctx, row)
             results.add(row_ctx)
+            # Break a reference cycle, so that the stored row is freed now and not by the garbage collector.
+            row_ctx.write = None
             if "truncated" in row_ctx.meta:
                 ctx.meta["truncated"] = sorted({*ctx.meta.get("truncated", ()), *row_ctx.meta["truncated"]})
         results.check_size()

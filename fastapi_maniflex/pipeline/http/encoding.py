@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 # From this size on, the work on a response takes longer than handing it to a thread.
 LARGE_BYTES = 512 * 1024
+# The expected size is rough, so a response that does not seem large could still pass a limit below this.
+_SMALL_LIMIT = 16 * LARGE_BYTES
 
 
 def is_large(ctx: OperationContext) -> bool:
@@ -82,8 +84,9 @@ class JsonPieces:
 
 def check_size(ctx: OperationContext, data: Any) -> None:
     """Raise if the JSON of serialized rows would be past the limit."""
-    if is_large(ctx):
-        JsonPieces(ctx.resource.limits.response_bytes).add_rows(ctx.query.selection, data)
+    limit = ctx.resource.limits.response_bytes
+    if is_large(ctx) or limit < _SMALL_LIMIT:
+        JsonPieces(limit).add_rows(ctx.query.selection, data)
 
 
 def unshared(ctx: OperationContext, data: Any) -> Any:
