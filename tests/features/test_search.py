@@ -236,7 +236,7 @@ def test_the_statement_can_use_the_index(postgres_url):
         with site.engine.begin() as connection:
             connection.exec_driver_sql("SET LOCAL enable_seqscan = off")
             plan = connection.exec_driver_sql(
-                f"EXPLAIN {statements[-1]}", {"search": "x", "limit": 1, "offset": 0}
+                f"EXPLAIN {statements[-1]}", {"search": "x", "limit": 1, "offset": 0, "maniflex_max_bytes": 1}
             )
             assert "maniflex_search_products" in str(plan.all())
 

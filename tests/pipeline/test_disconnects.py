@@ -40,8 +40,10 @@ class SlowApp:
             return text(COUNTING.format(seconds * 2e6) if self.site.is_sqlite else SLEEPING.format(seconds))
         return true()
 
-    def serve(self):
+    def serve(self, middleware=None):
         app = self.site.app(self.mfx)
+        if middleware is not None:
+            app.middleware("http")(middleware)
         app.include_router(resolvespec_router(self.mfx), prefix="/rs")
 
         async def recording(scope, receive, send):
@@ -88,6 +90,16 @@ def test_a_read_is_cancelled_in_the_database(site):
         assert app.abandon(line, 60, body) == 499, line
         assert site.is_sqlite or eventually(lambda: not site.sql(RUNNING), 10)
         assert column(client.get("/tags"), "label") == ["a"]
+
+
+def test_a_disconnect_is_seen_through_the_apps_middleware(owned_site):
+    async def pass_on(request, call_next):
+        return await call_next(request)
+
+    app = SlowApp(owned_site)
+    client = app.serve(pass_on)
+    assert len(data(client.get("/tags", headers={"X-Seconds": "0.3"}))) == 1
+    assert app.abandon("GET /tags", 60) == 499
 
 
 def test_a_request_that_writes_runs_to_its_end(owned_site):
