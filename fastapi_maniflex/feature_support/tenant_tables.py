@@ -12,8 +12,8 @@ from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
 from fastapi_maniflex.db.connection.session_setup import BoundSetup
-from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 logger = logging.getLogger("fastapi_maniflex")

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from types import TracebackType
 from typing import Any, Self, TypeVar
 
-from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
+from fastapi_maniflex.db.connection.commits import TransactionOutcome
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.operation_context import internal
 from fastapi_maniflex.tasks import run_shielded

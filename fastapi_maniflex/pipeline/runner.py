@@ -15,7 +15,7 @@ from starlette.responses import Response
 
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.app_sessions import exclusive_use
-from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
+from fastapi_maniflex.db.connection.commits import TransactionOutcome
 from fastapi_maniflex.encryption.active import using_cipher
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.pipeline.hook_context import HookContext

@@ -9,8 +9,8 @@ from typing import Any
 from sqlalchemy import literal_column, select
 
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
 from fastapi_maniflex.db.connection.session_tenancy import rows_depend_on_session
-from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import AccessPath, Scope, Visibility
 from fastapi_maniflex.events.event import Event
@@ -152,7 +152,11 @@ class Grant:
         """
         model = self.resource.model
         key = parse_key(model, (event.subject or "").split("/", len(model.key) - 1))
-        rows = Reader(db, self.visibility, self.resource.limits).rows(Selection(model), [key]).rows
+        rows = (
+            Reader(db, self.visibility, self.resource.limits, is_for_response=False)
+            .rows(Selection(model), [key])
+            .rows
+        )
         is_deleted = rows and model.deletion_mark is not None and rows[0][model.deletion_mark.name]
         if not rows or (is_deleted and not event.type.endswith(".deleted")):
             return None

@@ -9,8 +9,8 @@ from sqlalchemy.exc import SQLAlchemyError
 from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
 from fastapi_maniflex.db.connection.session_tenancy import inspect_tables
-from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
 from fastapi_maniflex.db.missing_tables import missing_tables, warn_about_missing_tables
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.setup.findings import Finding, logger

@@ -4,7 +4,6 @@ import asyncio
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from enum import Enum, auto
 from functools import partial
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -17,8 +16,14 @@ from sqlmodel import Session as ModelSession
 from sqlmodel.ext.asyncio.session import AsyncSession as AsyncModelSession
 
 from fastapi_maniflex import fast_paths
-from fastapi_maniflex._compat.sqlalchemy_orm import has_committed, has_connection
+from fastapi_maniflex._compat.sqlalchemy_orm import has_connection
 from fastapi_maniflex.db import errors
+from fastapi_maniflex.db.connection.commits import (
+    TransactionOutcome,
+    commit_session,
+    end_failed_transaction,
+    outcome_of_failed_commit,
+)
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
 from fastapi_maniflex.db.connection.engines import sync_engine_of
@@ -32,15 +37,6 @@ from fastapi_maniflex.db.sql.dialects import Dialect, get_dialect
 from fastapi_maniflex.tasks import run_shielded
 
 T = TypeVar("T")
-
-
-class TransactionOutcome(Enum):
-    """How a transaction ended."""
-
-    ROLLED_BACK = auto()
-    COMMITTED = auto()
-    # The COMMIT was sent and no answer came, or only one of several databases committed.
-    UNKNOWN = auto()
 
 
 class UnitOfWork:
@@ -296,7 +292,7 @@ class UnitOfWork:
         connection = session.connection({"mapper": self._mapper}) if self._write_begun else None
         if connection is not None and (self._has_failed or self._exposed):
             self.dialect.check_transaction(connection)
-        self._send_commit(partial(_commit_session, session), connection)
+        self._send_commit(partial(commit_session, session), connection)
         if not self._borrowed:
             session.close()
 
@@ -306,13 +302,8 @@ class UnitOfWork:
         try:
             commit()
         except Exception as error:
-            # Any other error is a listener's, which may have run before the COMMIT or after it.
-            is_refused = isinstance(error, DBAPIError) or (connection and connection.in_transaction())
-            if is_refused and not errors.is_connection_lost(error):
-                self.outcome = TransactionOutcome.ROLLED_BACK
-            # SQLite stays in a transaction whose COMMIT failed, though SQLAlchemy counts it as ended.
-            if connection is not None and not (connection.closed or connection.invalidated):
-                connection.connection.rollback()
+            self.outcome = outcome_of_failed_commit(error, connection)
+            end_failed_transaction(connection)
             raise
         self.outcome = TransactionOutcome.COMMITTED
 
@@ -451,36 +442,5 @@ class UnitOfWork:
         return self._read_in_thread(engine, work, retry=False)
 
 
-async def run_in_own_transaction(
-    database: Database,
-    work: Callable[[Executor], T],
-    *,
-    writing: bool = True,
-    setup: BoundSetup | None = None,
-) -> T:
-    """Run work on the library's own tables outside any request, on the primary, and commit it."""
-    intent: Intent = "write" if writing else "read"
-    unit = UnitOfWork(database, None, intent, setup=setup)
-    try:
-        # With a session, a read does not go to a replica, which may lag.
-        unit.session()
-        result = await unit.run(work, intent)
-        await unit.commit()
-        return result
-    finally:
-        await unit.rollback()
-
-
 def transaction_ended() -> RuntimeError:
     return RuntimeError("This request's transaction has ended. Later work needs a session of its own")
-
-
-def _commit_session(session: Session) -> None:
-    transaction = session.get_transaction()
-    try:
-        session.commit()
-    except DBAPIError as error:
-        # A listener's own statement must not pass for a refusal of our write.
-        if transaction is not None and has_committed(transaction):
-            raise RuntimeError("A listener failed after the commit") from error
-        raise

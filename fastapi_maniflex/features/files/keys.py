@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
+from fastapi_maniflex.db.connection.commits import TransactionOutcome
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.feature_support.callers import caller_identity, digest
 from fastapi_maniflex.pipeline.hooks import in_thread

@@ -30,6 +30,8 @@ from fastapi_maniflex.model.output.openapi_models import require_nothing
 from fastapi_maniflex.model.output.serializer import Json, Serializer
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
+from fastapi_maniflex.pipeline.http.disconnects import run_read
+from fastapi_maniflex.pipeline.http.encoding import in_thread_if_large
 from fastapi_maniflex.pipeline.http.responses import add_page_meta, page_meta, send_data
 from fastapi_maniflex.pipeline.related_access import (
     authorize_deleted_rows,
@@ -186,7 +188,7 @@ class _HistoryHandlers:
         (key,) = parse_key(self.versions.model, [ctx.request.path_params["entry_id"]])
         if not (page := await self._read_page(ctx, self.versions.table.c.id == key)).rows:
             raise not_found(self.versions.model.name)
-        send_data(ctx, (await self._serialize(ctx, page))[0], ctx.meta)
+        await send_data(ctx, (await self._serialize(ctx, page))[0], ctx.meta)
 
     async def _read_page(self, ctx: OperationContext, *where: Any, query: Query | None = None) -> ResultPage:
         """Authorize the caller, and read the versions that match `where` and that the caller may see."""
@@ -219,7 +221,7 @@ class _HistoryHandlers:
                 return without_hidden_rows(db, resource, self.versions, page)
             return page
 
-        return await authorize_link_changes(ctx, await ctx.unit.run(read))
+        return await authorize_link_changes(ctx, await run_read(ctx, read))
 
     def _visible_condition(
         self,
@@ -269,7 +271,8 @@ class _HistoryHandlers:
     async def _send_page(self, ctx: OperationContext, page: ResultPage) -> None:
         query = ctx.notes[self]
         add_page_meta(ctx.meta, query, page)
-        send_data(ctx, await self._serialize(ctx, page), page_meta(query, ctx.meta, len(page.rows)))
+        versions = await self._serialize(ctx, page)
+        await send_data(ctx, versions, page_meta(query, ctx.meta, len(page.rows)))
 
     async def _serialize(self, ctx: OperationContext, page: ResultPage) -> list[Json]:
         """Convert versions to JSON under the model's current field rules.
@@ -280,7 +283,9 @@ class _HistoryHandlers:
         recordable = {field.name for field in change_records.recordable_fields(model, self.exclude)}
         hidden = (model.fields.keys() - recordable) | concealed_in(ctx, model)
         fields = ctx.notes[self].selection.fields
-        output = self._serializer.dump(page.rows, fields, frozenset(), NO_PREFERENCE)
+        ctx.expected_bytes = page.size
+        dump = self._serializer.dump
+        output = await in_thread_if_large(ctx, dump, page.rows, fields, frozenset(), NO_PREFERENCE)
         stored = {
             name for version in output for part in ("diff", "snapshot") for name in version.get(part) or ()
         }

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
-from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome
+from fastapi_maniflex.db.connection.commits import TransactionOutcome
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.stores.base import Store, StoreUnavailable

@@ -14,7 +14,7 @@ from sqlalchemy import Column, DateTime, MetaData, String, Table, insert, inspec
 
 from fastapi_maniflex.db.connection.engines import NO_TIMEOUTS
 from fastapi_maniflex.db.connection.executor import Executor
-from fastapi_maniflex.db.connection.unit_of_work import run_in_own_transaction
+from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
 from fastapi_maniflex.db.errors import BUSY
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.model.mixins import utc_now

@@ -7,10 +7,11 @@ from typing import Any
 
 import anyio
 
+from fastapi_maniflex.db.connection.commits import TransactionOutcome
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.deadline import Deadline
 from fastapi_maniflex.db.connection.session_setup import BoundSetup
-from fastapi_maniflex.db.connection.unit_of_work import TransactionOutcome, UnitOfWork, transaction_ended
+from fastapi_maniflex.db.connection.unit_of_work import UnitOfWork, transaction_ended
 from fastapi_maniflex.db.errors import Intent
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import READING, Operation

@@ -7,7 +7,7 @@ from typing import Any
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import UNSCOPED
 from fastapi_maniflex.model.rows import Row, changed_fields, key_of
-from fastapi_maniflex.model.spec import Key, Relation
+from fastapi_maniflex.model.spec import Key, ModelSpec, Relation
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -33,6 +33,10 @@ class WriteRule:
     def _guarded_fields(self) -> Collection[str]:
         """The fields in which this rule keeps clients from storing certain values."""
         return ()
+
+    def _locked_model(self, model: ModelSpec) -> ModelSpec | None:
+        """With `_locks_others`, return the model whose rows are locked, if there is only one."""
+        return None
 
     async def _before_lock(self, ctx: OperationContext, resource: CompiledResource, key: Key) -> None:
         """Run just before a stored row is locked."""
@@ -166,6 +170,8 @@ class Change:
             return None
         keys = [key_of(resource.model, known)]
         page = await self.ctx.unit.run(
-            lambda db: Reader(db, UNSCOPED, resource.limits).rows(Selection(resource.model), keys)
+            lambda db: Reader(db, UNSCOPED, resource.limits, is_for_response=False).rows(
+                Selection(resource.model), keys
+            )
         )
         return page.rows[0] if page.rows else None
