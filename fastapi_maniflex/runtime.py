@@ -31,7 +31,7 @@ from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.services import Service, is_service, shut_down
 from fastapi_maniflex.setup.findings import Finding, log_findings
 from fastapi_maniflex.setup.registry import Registry
-from fastapi_maniflex.setup.tenancy_findings import bypassed_row_security, report_tenants_missing_tables
+from fastapi_maniflex.setup.tenancy_findings import bypassed_in_database, report_tenants_missing_tables
 from fastapi_maniflex.storage.protocol import Storage
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -145,7 +145,7 @@ class Runtime(Registry):
 
     async def database_findings(self) -> list[Finding]:
         """Return the findings that only a database can tell."""
-        return await bypassed_row_security(self.background_work, self.catalog(), self.databases)
+        return await bypassed_in_database(self.background_work, self.catalog(), self.databases)
 
     def _routers(self) -> list[ResourceRouter]:
         registrations = self.registrations.values()
@@ -162,6 +162,8 @@ class Runtime(Registry):
         if problems:
             raise ConfigurationError(*problems)
         for database in self.databases:
+            if self.session_setup is not None:
+                database.allow_schema_changes()
             await database.start()
             if self.auto_migrate and database.engine is not None:
                 # Alembic is slow to import, and most processes never need it.

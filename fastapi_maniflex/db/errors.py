@@ -108,6 +108,11 @@ def outage_error(cause: object) -> ApiError:
     return unavailable("the database is unavailable")
 
 
+def is_outage(error: Exception) -> bool:
+    """Return whether an error is the 503 for a database that cannot be used at the moment."""
+    return isinstance(error, ApiError) and error.code == "DATABASE_UNAVAILABLE"
+
+
 def failed_to_connect(error: Exception) -> bool:
     """Return whether asyncpg raised an error while connecting. SQLAlchemy does not wrap those errors."""
     frames = traceback.walk_tb(error.__traceback__)

@@ -14,6 +14,7 @@ from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
 from fastapi_maniflex.db.connection.session_setup import BoundSetup
+from fastapi_maniflex.db.errors import is_outage
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -116,7 +117,8 @@ class TenantTable:
     ) -> list[T]:
         """Call `work(tenant)` for each tenant, and return the results of those where it succeeded.
 
-        One tenant's failure, such as a missing schema, is logged and does not hold up the others.
+        One tenant's failure, such as a missing schema, is logged and does not hold up the others. If the
+        database is down, this raises.
         """
         results = []
         for tenant in tenants:
@@ -125,7 +127,7 @@ class TenantTable:
             except fatal:
                 raise
             except Exception as error:
-                if not self.has_tenants:
+                if not self.has_tenants or is_outage(error):
                     raise
                 if time.monotonic() >= self._logged_at.get(tenant, 0):
                     self._logged_at[tenant] = time.monotonic() + _LOG_SECONDS

@@ -40,7 +40,9 @@ _GENERATION_SECONDS = 7 * 86_400
 # Headers that differ between one caller's requests, and cannot name a tenant.
 _NEUTRAL_HEADER = re.compile(
     r"(accept|content|if|sec|x-b3|x-datadog)(-.*)?|cache-control|pragma|connection|user-agent|priority"
-    r"|x-(request|correlation|amzn-trace)-id|traceparent|tracestate|sentry-trace|cf-ray"
+    r"|x-(request|correlation|trace|span|amzn-trace|amz-cf)-id|request-id|x-cloud-trace-context|b3"
+    r"|traceparent|tracestate|sentry-trace|cf-ray|x-request-start|x-envoy-expected-rq-timeout-ms"
+    r"|x-forwarded-for|x-real-ip|cf-connecting-ip"
 )
 
 

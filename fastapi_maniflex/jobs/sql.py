@@ -61,25 +61,35 @@ class SqlQueue(Queue):
     async def _exchange(
         self, outcomes: Sequence[Outcome], wanted: int, lease: float
     ) -> tuple[set[UUID], list[ClaimedJob]]:
+        if not self._jobs.has_tenants:
+            return await self._exchange_in(None, outcomes, wanted, lease)
         recorded: set[UUID] = set()
         claims: list[ClaimedJob] = []
 
-        async def exchange(tenant: Any) -> None:
+        async def record(tenant: Any) -> None:
             own = [outcome for outcome in outcomes if outcome.claim.claimed_in == tenant]
-            if not own and len(claims) == wanted:
+            ids, _ = await self._exchange_in(tenant, own, 0, lease)
+            recorded.update(ids)
+            self._jobs.note_work(tenant)
+
+        async def claim(tenant: Any) -> None:
+            if len(claims) == wanted:
                 # The worker is full, so this tenant is first in line when it has room again.
                 self._jobs.note_work(tenant)
                 return
-            ids, claimed = await self._exchange_in(tenant, own, wanted - len(claims), lease)
-            recorded.update(ids)
-            claims.extend(replace(claim, claimed_in=tenant) for claim in claimed)
+            _, claimed = await self._exchange_in(tenant, (), wanted - len(claims), lease)
+            claims.extend(replace(each, claimed_in=tenant) for each in claimed)
 
-        # A tenant whose job has just ended comes last, so that a long backlog cannot starve the others.
         finished = dict.fromkeys(outcome.claim.claimed_in for outcome in outcomes)
-        polled = await self._jobs.tenants_to_poll() if wanted else []
-        await self._jobs.for_each([*(each for each in polled if each not in finished), *finished], exchange)
-        for tenant in finished:
-            self._jobs.note_work(tenant)
+        await self._jobs.for_each(finished, record)
+        try:
+            polled = await self._jobs.tenants_to_poll() if wanted else []
+            # A tenant whose job has just ended comes last, so that a long backlog cannot starve the others.
+            await self._jobs.for_each(sorted(polled, key=finished.__contains__), claim)
+        except Exception:
+            # What is already committed must reach the worker. The next poll meets the error again.
+            if not (recorded or claims):
+                raise
         return recorded, claims
 
     async def _exchange_in(

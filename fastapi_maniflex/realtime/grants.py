@@ -10,7 +10,7 @@ from sqlalchemy import literal_column, select
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
-from fastapi_maniflex.db.connection.session_tenancy import rows_depend_on_session
+from fastapi_maniflex.db.connection.session_tenancy import RowIsolation, row_isolation
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import AccessPath, Scope, Visibility
 from fastapi_maniflex.events.event import Event
@@ -42,8 +42,7 @@ class Grant:
     tenant_id: str | None
     # None unless the app's session could show this caller other rows than it shows the next one.
     read_as_caller: CallerRead | None
-    # Whether the session is known to leave out rows, or to read one of several tables.
-    is_isolated: bool
+    isolation: RowIsolation | None
 
     @classmethod
     async def of(
@@ -67,7 +66,11 @@ class Grant:
         unit = ctx.shared.unit(resource)
         may_differ = ctx.catalog.session_reads_request or unit.may_differ_by_caller()
         picks_engine = ctx.catalog.session_reads_request and not resource.database.is_engine(unit.bind())
-        is_isolated = picks_engine or (may_differ and await unit.run(partial(rows_depend_on_session, model)))
+        isolation = None
+        if picks_engine:
+            isolation = RowIsolation.OWN_TABLE
+        elif may_differ:
+            isolation = await unit.run(partial(row_isolation, model))
         return cls(
             resource,
             visibility,
@@ -76,7 +79,7 @@ class Grant:
             visible_keys,
             tenant_id=None if tenant_id is None else str(tenant_id),
             read_as_caller=read_as_caller if may_differ else None,
-            is_isolated=is_isolated,
+            isolation=isolation,
         )
 
     async def data_of(self, event: Event, cache: dict[Any, Any]) -> Any:
@@ -96,7 +99,9 @@ class Grant:
         if model.deletion_mark is not None and data.get(model.deletion_mark.public_name):
             # The row was already soft-deleted before this event.
             return None
-        if self.is_isolated and self.read_as_caller is not None:
+        if self.isolation is RowIsolation.OWN_TABLE and self._is_of_another_tenant(event):
+            return None
+        if self.isolation is not None and self.read_as_caller is not None:
             return await self.read_as_caller(partial(self._read_in_session, event))
         if self.scope.condition is not None:
             read = partial(self._read_current_row, event)
@@ -108,11 +113,16 @@ class Grant:
             return await self.read_as_caller(read)
         return await run_in_own_transaction(self.resource.database, read, writing=False)
 
+    def _is_of_another_tenant(self, event: Event) -> bool:
+        return event.tenantid is not None and event.tenantid != self.tenant_id
+
     def _read_in_session(self, event: Event, db: Executor) -> Any:
         """Return the data to send if only the caller's session can tell who may see the row, or None."""
         row = self._read_current_row(event, db)
         if self.tenant_id is None or event.tenantid != self.tenant_id:
-            # With a schema for each tenant, the same key may belong to another row here.
+            # The same key may belong to another row here. If the session finds a row, that was not deleted.
+            if event.type.endswith(".deleted"):
+                return None
             is_same = row is not None and all(event.data[name] == value for name, value in row.items())
             return row if is_same else None
         is_testable = self.scope.condition is None and not self.scope.parents

@@ -10,7 +10,7 @@ from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
-from fastapi_maniflex.db.connection.session_tenancy import inspect_tables
+from fastapi_maniflex.db.connection.session_tenancy import TableTenancy, inspect_tables
 from fastapi_maniflex.db.missing_tables import missing_tables, warn_about_missing_tables
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.setup.findings import Finding, logger
@@ -32,23 +32,35 @@ def bypassed_session(background_work: Collection[str], catalog: Catalog) -> Iter
         yield Finding(SESSION_SETUP, f"{problem}. {_FIX}")
 
 
-async def bypassed_row_security(
+async def bypassed_in_database(
     background_work: Collection[str], catalog: Catalog, databases: Collection[Database]
 ) -> list[Finding]:
-    """Return a finding if a model's table has row-level security, which background work is not set up for.
+    """Return findings about row-level security and tenants' schemas that background work would miss.
 
-    This connects, but only to PostgreSQL, and only for an app with background work and no `SessionSetup`.
+    This connects, but only to PostgreSQL, and only for an app with background work and no `tenants=`.
     """
-    if not background_work or catalog.session_setup is not None:
+    setup = catalog.session_setup
+    if not background_work or (setup is not None and setup.tenants is not None):
         return []
-    names = [name for database in databases for name in await _tables_with_row_security(database)]
-    problem = f"Row-level security is on for {', '.join(names)}, and {_listed(background_work)} run"
-    return [Finding(SESSION_SETUP, f"{problem} without a caller's settings. {_FIX}")] if names else []
+    tables: dict[str, TableTenancy] = {}
+    for database in databases:
+        tables |= await _inspect_models(database)
+    findings = []
+    work = _listed(background_work)
+    secured = ", ".join(name for name, table in tables.items() if table.has_row_security)
+    if secured and setup is None:
+        problem = f"Row-level security is on for {secured}, and {work} run without a caller's settings"
+        findings.append(Finding(SESSION_SETUP, f"{problem}. {_FIX}"))
+    copied = ", ".join(name for name, table in tables.items() if table.is_in_other_schemas)
+    if copied and setup is not None:
+        problem = f"Other schemas have the table {copied}, and {work} do not visit them"
+        findings.append(Finding(SESSION_SETUP, f"{problem}. Pass tenants= to SessionSetup"))
+    return findings
 
 
-async def _tables_with_row_security(database: Database) -> list[str]:
+async def _inspect_models(database: Database) -> dict[str, TableTenancy]:
     if database.engine is None or database.engine.dialect.name != "postgresql":
-        return []
+        return {}
     models = database.models_by_table
     tables = {name: model.mapper.local_table for name, model in models.items() if model.view is None}
     try:
@@ -57,8 +69,8 @@ async def _tables_with_row_security(database: Database) -> list[str]:
     except (SQLAlchemyError, OSError) as error:
         # An app may start while its database is down.
         logger.warning("The tables could not be checked for row-level security: %s", type(error).__name__)
-        return []
-    return [name for name, table in zip(tables, found, strict=True) if table.has_row_security]
+        return {}
+    return dict(zip(tables, found, strict=True))
 
 
 async def report_tenants_missing_tables(database: Database, setup: SetupFunctions) -> None:

@@ -35,6 +35,8 @@ class DealsApp:
         self.mfx = site.maniflex(auth=by_headers)
         if where == "SessionSetup":
             self.mfx.use(SessionSetup(self.tenancy.set_up, lambda: self.tenants))
+        if where == "SessionSetup without tenants":
+            self.mfx.use(SessionSetup(self.tenancy.set_up))
         self.resource = self.mfx.register(Deal)
 
     def _get_session(self, principal: Annotated[Principal, Depends(by_headers)]):

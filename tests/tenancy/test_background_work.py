@@ -7,6 +7,7 @@ from typing import Annotated
 from unittest import mock
 
 import pytest
+from sqlalchemy import Engine, event
 from sqlmodel import Field
 
 from fastapi_maniflex import Encrypted, SessionSetup
@@ -74,6 +75,34 @@ def test_work_that_another_process_stored_is_found_past_a_broken_tenant(deals, c
     assert result_of(client, job_id, B) == ["merger"]
     assert "Work on maniflex_jobs failed for the tenant 59" in caplog.text
     assert "The tenant 0 lacks tables that the library needs" in caplog.text
+
+
+def test_a_jobs_result_survives_an_outage_while_it_is_recorded(deals):
+    app = deals("search_path")
+    jobs = Jobs()
+    app.mfx.use(jobs)
+    runs, outages = [], []
+
+    @jobs.handler
+    async def count(job):
+        runs.append(1)
+        outages.append(1)
+        return len(runs)
+
+    @app.mfx.action("/count")
+    async def start(ctx):
+        return await count.enqueue(ctx=ctx)
+
+    @event.listens_for(Engine, "before_cursor_execute")
+    def disconnect(connection, cursor, statement, *_):
+        if outages and statement.startswith("UPDATE maniflex_jobs"):
+            outages.clear()
+            app.site.sql(f"SELECT pg_terminate_backend({cursor.connection.info.backend_pid}, 5000)")
+
+    app.site.callback(event.remove, Engine, "before_cursor_execute", disconnect)
+    client = app.serve()
+    assert result_of(client, data(client.post("/count", headers=A)), A) == 1
+    assert not outages
 
 
 @in_every_mode
@@ -162,6 +191,8 @@ def test_a_key_rotation_reaches_every_tenant(postgres_url, capsys, mode):
         ("loader criteria", "dependency", "depends on the caller"),
         ("row security", "nowhere", "Row-level security is on for deal"),
         ("row security", "SessionSetup", None),
+        ("search_path", "SessionSetup", None),
+        ("search_path", "SessionSetup without tenants", "Other schemas have the table deal"),
         ("loader criteria", "nowhere", None),
     ],
 )

@@ -1,9 +1,11 @@
 """A request stays within the app's own tenancy, whether that is in a dependency or in `SessionSetup`."""
 
+from enum import Enum
+
 import pytest
 from fastapi import Depends, Header
-from sqlalchemy import event, orm, text
-from sqlmodel import Session, select
+from sqlalchemy import event, make_url, orm, text
+from sqlmodel import Field, Session, select
 
 from fastapi_maniflex import (
     Batch,
@@ -11,15 +13,26 @@ from fastapi_maniflex import (
     Export,
     History,
     Isolation,
+    Maniflex,
     Principal,
     QueryCache,
     SessionSetup,
+    Settings,
     Step,
 )
 from fastapi_maniflex.events import Emit, MemoryBus
 from fastapi_maniflex.realtime import realtime_router
-from tests.support.harness import Site, by_headers, column, created, data, error, recorded_statements
-from tests.support.tenancy import MODES, SCHEMA_MODES
+from tests.support.harness import (
+    Site,
+    by_headers,
+    column,
+    created,
+    data,
+    error,
+    new_base,
+    recorded_statements,
+)
+from tests.support.tenancy import MODES, SCHEMA_MODES, Tenancy
 from tests.tenancy.deals import A, B, Deal
 
 in_every_mode = pytest.mark.parametrize("mode", MODES)
@@ -124,6 +137,49 @@ def test_realtime_sends_a_tenant_its_own_events_only(deals, mode, where):
         assert socket.receive_json()["data"]["data"]["title"] == "ours"
         client.delete(f"/deals/{old}", headers=A)
         assert socket.receive_json()["data"]["data"] == {"id": old}
+
+
+@pytest.mark.parametrize("mode", SCHEMA_MODES)
+def test_realtime_does_not_mistake_another_schemas_equal_row_for_the_callers(deals, mode):
+    app = deals(mode)
+    bus = MemoryBus()
+    app.resource.use(Emit(bus))
+    client = app.serve(realtime_router(app.mfx, bus))
+    key = app.add(A, "same")
+    app.site.sql("ALTER SEQUENCE deal_id_seq RESTART")
+    with client.websocket_connect("/ws", headers=A) as socket:
+        socket.send_json({"op": "subscribe", "patterns": ["*"]})
+        socket.receive_json()
+        assert app.add(B, "same", org="a") == key
+        client.delete(f"/deals/{key}", headers=B)
+        app.add(A, "next")
+        assert socket.receive_json()["data"]["data"]["title"] == "next"
+
+
+@pytest.mark.parametrize("driver", ["postgresql", "postgresql+asyncpg"])
+def test_each_schema_may_have_its_own_enum_type(postgres_url, driver):
+    class Stage(Enum):
+        won = "won"
+
+    class Lead(new_base(), table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        stage: Stage
+
+    with Site(postgres_url, "sync") as site:
+        tenancy = Tenancy(site, "search_path", [Lead])
+        for schema in tenancy.schemas.values():
+            site.sql(f"CREATE SCHEMA {schema}")
+            site.callback(site.sql, f"DROP SCHEMA {schema} CASCADE")
+            site.sql(f"CREATE TYPE {schema}.stage AS ENUM ('won')")
+            site.sql(f"CREATE TABLE {schema}.lead (id serial PRIMARY KEY, stage {schema}.stage NOT NULL)")
+        url = make_url(postgres_url).set(drivername=driver)
+        mfx = Maniflex(url, auth=by_headers, settings=Settings(pool_size=1))
+        mfx.use(SessionSetup(tenancy.set_up)).register(Lead)
+        client = site.serve(mfx)
+        # psycopg prepares a statement after five uses.
+        for caller in [A] * 7 + [B]:
+            created(client.post("/leads", json={"stage": "won"}, headers=caller))
+        assert len(data(client.get("/leads", headers=B))) == 1
 
 
 @in_every_mode

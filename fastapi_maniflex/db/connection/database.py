@@ -5,13 +5,17 @@ from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
-from sqlalchemy import URL, Connection, Engine, SingletonThreadPool
+from sqlalchemy import URL, Connection, Engine, Enum, SingletonThreadPool
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlmodel import Session
 
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex._compat.sqlalchemy_orm import check_sessions_and_joins
-from fastapi_maniflex.db.connection.engines import create_owned_engine, sync_engine_of
+from fastapi_maniflex.db.connection.engines import (
+    create_owned_engine,
+    sync_engine_of,
+    turn_off_prepared_statements,
+)
 from fastapi_maniflex.db.connection.executor import StatementCache
 from fastapi_maniflex.db.connection.queues import ConnectionQueues
 from fastapi_maniflex.db.connection.session_setup import BoundSetup
@@ -21,6 +25,7 @@ from fastapi_maniflex.db.schema import ExtraSchema
 from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.types.kinds import unwrap
 from fastapi_maniflex.settings import Settings
 
 T = TypeVar("T")
@@ -72,6 +77,17 @@ class Database:
         self.statements = StatementCache()
         self.time_zones = TimeZoneGuard(self.models_by_table)
         self._queues.clear()
+
+    def allow_schema_changes(self) -> None:
+        """Get ready for transactions that each have their own `search_path`. Call this before connecting.
+
+        Each schema has its own copy of an enum type, and a prepared statement keeps the first that it met.
+        """
+        columns = [column for model in self.models_by_table.values() for column in model.mapper.columns]
+        types = [unwrap(column.type)[0] for column in columns]
+        if self.owns_engine and any(isinstance(getattr(each, "item_type", each), Enum) for each in types):
+            for engine in filter(None, (self.engine, self.replica)):
+                turn_off_prepared_statements(engine)
 
     async def connect(self, work: Callable[[Connection], T], engine: Engine | AsyncEngine | None = None) -> T:
         """Run work of the library's own, such as a migration, outside any request."""

@@ -83,6 +83,19 @@ def sync_engine_of(engine: Engine | AsyncEngine) -> Engine:
     return engine.sync_engine if isinstance(engine, AsyncEngine) else engine
 
 
+def turn_off_prepared_statements(engine: Engine | AsyncEngine) -> None:
+    """Keep a PostgreSQL engine's future connections from reusing prepared statements."""
+    if not event.contains(sync_engine_of(engine), "do_connect", _without_prepared_statements):
+        event.listen(sync_engine_of(engine), "do_connect", _without_prepared_statements)
+
+
+def _without_prepared_statements(dialect: Any, _: object, __: object, options: dict[str, Any]) -> None:
+    if dialect.driver == "psycopg":
+        options["prepare_threshold"] = None
+    elif dialect.driver == "asyncpg":
+        options["prepared_statement_cache_size"] = 0
+
+
 def _postgres_arguments(url: URL, settings: Settings) -> dict[str, Any]:
     """Return the `connect_args` for a PostgreSQL driver."""
     if not url.get_driver_name().startswith("psycopg"):

@@ -4,6 +4,7 @@ It can do so by loader criteria, by row-level security, or by giving each tenant
 """
 
 from collections.abc import Iterable
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Engine, Table, event, select, text
@@ -34,6 +35,10 @@ class TableTenancy(NamedTuple):
     schema: str | None = ""
     # Whether a row policy applies to the connection's role. An owner or a superuser bypasses it.
     policy_applies: bool = False
+
+    @property
+    def is_in_other_schemas(self) -> bool:
+        return self.copies > 1 or (self.copies == 1 and self.schema is None)
 
 
 def inspect_tables(connection: Connection, tables: Iterable[Any]) -> list[TableTenancy]:
@@ -82,15 +87,28 @@ def session_narrows(db: Executor, model: ModelSpec) -> bool:
     return True
 
 
-def rows_depend_on_session(model: ModelSpec, db: Executor) -> bool:
-    """Return whether a model may have rows that this session does not see."""
-    if translated_schemas(db.connection) or session_narrows(db, model):
-        return True
+class RowIsolation(Enum):
+    """How a session keeps a model's rows from other callers."""
+
+    # Loader criteria or a row policy leave out some rows of a table that all callers share.
+    FILTERED = auto()
+    # The session reads one of several tables, so the same key may mean another row for the next caller.
+    OWN_TABLE = auto()
+
+
+def row_isolation(model: ModelSpec, db: Executor) -> RowIsolation | None:
+    """Return how this session isolates a model's rows, or None if it sees them all."""
+    if translated_schemas(db.connection):
+        return RowIsolation.OWN_TABLE
     (table,) = inspect_tables(db.connection, [model.mapper.local_table])
-    if table.policy_applies or table.copies > 1:
-        return True
+    if table.copies > 1:
+        return RowIsolation.OWN_TABLE
+    if table.policy_applies or session_narrows(db, model):
+        return RowIsolation.FILTERED
     # The first tenant's table has no copy yet.
-    return db.dialect.name == "postgresql" and bool(db.connection.scalar(_SEARCH_PATH_WAS_SET))
+    if db.dialect.name == "postgresql" and db.connection.scalar(_SEARCH_PATH_WAS_SET):
+        return RowIsolation.OWN_TABLE
+    return None
 
 
 def may_be_set_up_for_caller(session: Session, bind: Engine | Connection) -> bool:
@@ -132,7 +150,7 @@ class LostSettingsGuard:
     def _has_tenant_tables(self, connection: Connection) -> bool:
         tables = [model.mapper.local_table for model in self._models if model.view is None]
         return any(
-            table.has_row_security or table.copies > 1 or (table.copies and table.schema is None)
+            table.has_row_security or table.is_in_other_schemas
             for table in inspect_tables(connection, tables)
         )
 

@@ -185,6 +185,7 @@ ENTRANCES = {
     "history of a deleted row": Entrance("GET /docs/102/history", shows(GONE)),
     "history of all": Entrance("GET /doc_histories?limit=1", counts),
     "history entry": Entrance(f"GET /doc_histories/{101:032}", shows(TITLE)),
+    "history of links": Entrance("GET /tags/1/history", shows('"new":[101]')),
     "event": Entrance(listens, shows(TITLE)),
     "job statuses": Entrance("GET /job_statuses", counts, maker_only=True),
     "job status": Entrance(f"GET /job_statuses/{JOB}", shows(TITLE), maker_only=True),

@@ -160,6 +160,13 @@ def rows():
 
 def put_history(connection):
     """As if the guarded rows had been made through the API, before their fields became secrets."""
+    tags = Table("tag_history", MetaData(), autoload_with=connection)
+    connection.execute(tags.delete())
+    linked = {"links:docs": {"old": [], "new": [["101"]]}}
+    version = {"record_id": "1", "key_1": 1, "version": 1, "operation": "update", "is_erased": False}
+    connection.execute(
+        tags.insert().values(id=f"{1:032}", timestamp=datetime.now(UTC), diff=linked, snapshot={}, **version)
+    )
     table = Table("doc_history", MetaData(), autoload_with=connection)
     connection.execute(table.delete())
     for key, title in (101, TITLE), (102, GONE):
@@ -233,6 +240,7 @@ def build_app(site, guard):
     opened = {cls: mfx.register(cls) for cls in (Tag, Shelf, Pin, Title, Salary)}
     for resource in opened.values():
         app.include_router(resource.router)
+    opened[Tag].use(History())
     for cls in (Doc, ShelfTag):
         resource = mfx.register(cls, cursor_field="id" if cls is Doc else None, **guard.options(cls))
         app.include_router(resource.router, **guard.included_with)
