@@ -140,16 +140,16 @@ class Reader:
         return int(self.db.fetch(statement, self._parameters(query))[0][0] or 0)
 
     def stored_bytes(self, model: ModelSpec, keys: Sequence[Key]) -> int:
-        """Return the bytes in the visible rows that have these keys, without fetching them."""
+        """Return the bytes in the rows that have these keys, without fetching them.
+
+        This ignores the scope, so the number must never reach a client.
+        """
         size = row_bytes([field.attribute for field in model.fields.values()], self.db.dialect)
         if size is None:
             return 0
         has_key = in_key_batch([field.attribute for field in model.key], self.db.dialect)
-        statement = select(func.sum(size)).where(
-            has_key, *self.visibility.conditions(model, AccessPath.DIRECT)
-        )
-        parameters = self.visibility.parameters
-        return sum(int(self.db.fetch(statement, parameters | part)[0][0] or 0) for part in key_batches(keys))
+        statement = select(func.sum(size)).where(has_key)
+        return sum(int(self.db.fetch(statement, part)[0][0] or 0) for part in key_batches(keys))
 
     def search(self, query: Query) -> list[tuple[Row, float]]:
         """Return the best matches of a search, each with its score. The query must not ask for a total."""
