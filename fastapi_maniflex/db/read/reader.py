@@ -167,7 +167,7 @@ class Reader:
         model = selection.model
         scopes = self.visibility.shape([(model, AccessPath.DIRECT), *reached_by_selection(selection)])
 
-        def build() -> Select[Any]:
+        def build() -> Any:
             row = self._by_key(selection, key_conditions(model), with_deleted=just_written)
             # A written row is read whole for the write rules, even if the response shows little of it.
             return row if just_written else self._measured(row, is_one_row=True)

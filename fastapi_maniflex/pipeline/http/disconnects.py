@@ -1,9 +1,10 @@
 """Cancels a read whose client has closed the connection."""
 
 import asyncio
-import time
+import threading
 from collections import deque
 from collections.abc import Callable
+from contextvars import Context
 from functools import partial
 from typing import TypeVar
 
@@ -19,14 +20,39 @@ T = TypeVar("T")
 # The ASGI scope key of a request's `ClientConnection`. Without a dot after the prefix, subrequests keep it.
 CLIENT_KEY = "maniflex_client"
 
-# A request that is younger than this is not watched, so a fast one pays only for a timer.
-_GRACE_SECONDS = 0.1
+# How often the running reads are looked at. One timer for them all costs a fast read almost nothing.
+_CHECK_SECONDS = 0.1
+
+
+class _RunningReads(threading.local):
+    """The reads that this thread's event loop is waiting for, and that have no listener yet."""
+
+    def __init__(self) -> None:
+        self.unwatched: dict[ClientConnection, CancellableRead] = {}
+        # The loop in which the next check is scheduled.
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    def add(self, client: "ClientConnection", read: CancellableRead) -> None:
+        self.unwatched[client] = read
+        if (loop := asyncio.get_running_loop()) is not self._loop:
+            self._loop = loop
+            # An empty context, or the listeners would inherit this request's context variables.
+            loop.call_later(_CHECK_SECONDS, self._start_listeners, context=Context())
+
+    def _start_listeners(self) -> None:
+        self._loop = None
+        while self.unwatched:
+            client, read = self.unwatched.popitem()
+            client.start_listening(read)
+
+
+_running_reads = _RunningReads()
 
 
 class ClientConnection:
     """Wraps a request's ASGI `receive`, to notice a disconnect without taking any message from the app."""
 
-    __slots__ = ("_listener", "_receive", "_unread", "_watch_from", "is_closed", "is_in_use")
+    __slots__ = ("_listener", "_receive", "_unread", "is_closed", "is_in_use")
 
     def __init__(self, receive: Receive) -> None:
         self.is_closed = False
@@ -35,7 +61,6 @@ class ClientConnection:
         self._receive = receive
         self._unread: deque[Message] = deque()
         self._listener: asyncio.Task[None] | None = None
-        self._watch_from = time.monotonic() + _GRACE_SECONDS
 
     async def receive(self) -> Message:
         """Return the next message, starting with those that arrived during a read."""
@@ -50,19 +75,18 @@ class ClientConnection:
     async def run(self, ctx: OperationContext, work: Callable[[Executor], T]) -> T:
         """Run a read, and cancel it if the client disconnects meanwhile."""
         read = CancellableRead()
-        delay = max(self._watch_from - time.monotonic(), 0)
-        timer = asyncio.get_running_loop().call_later(delay, self._start_listening, read)
+        _running_reads.add(self, read)
         self.is_in_use = True
         try:
             return await ctx.unit.run(partial(read.run, work))
         finally:
             self.is_in_use = False
-            timer.cancel()
+            _running_reads.unwatched.pop(self, None)
             if self._listener is not None:
                 self._listener.cancel()
                 self._listener = None
 
-    def _start_listening(self, read: CancellableRead) -> None:
+    def start_listening(self, read: CancellableRead) -> None:
         self._listener = asyncio.create_task(self._listen(read))
 
     async def _listen(self, read: CancellableRead) -> None:
@@ -85,8 +109,10 @@ async def run_read(ctx: OperationContext, work: Callable[[Executor], T]) -> T:
     """
     shared = ctx.shared
     client: ClientConnection | None = ctx.request.scope.get(CLIENT_KEY)
-    may_write = shared.app_has_session or any(unit.is_writing for unit in shared.units.values())
-    if client is None or client.is_in_use or may_write or shared.intent != "read":
+    may_write = shared.app_has_session or shared.intent != "read"
+    for unit in shared.units.values():
+        may_write |= unit.is_writing
+    if client is None or client.is_in_use or may_write:
         return await ctx.unit.run(work)
     if client.is_closed:
         raise client_closed_request()
