@@ -17,6 +17,9 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.features.aggregate import Aggregate
 from fastapi_maniflex.features.audit import AuditLog, AuditRecord
 from fastapi_maniflex.features.batch import Batch
+from fastapi_maniflex.features.contract.route_options import RouteOptions
+from fastapi_maniflex.features.contract.schemas import Schemas
+from fastapi_maniflex.features.contract.style import Style
 from fastapi_maniflex.features.default_sort import DefaultSort
 from fastapi_maniflex.features.export import Export
 from fastapi_maniflex.features.expression import Expression
@@ -138,10 +141,12 @@ __all__ = [
     "RequiredWhen",
     "Resource",
     "Restore",
+    "RouteOptions",
     "Row",
     "Saga",
     "Scheduled",
     "Scheduler",
+    "Schemas",
     "SearchHit",
     "Searchable",
     "Seed",
@@ -156,6 +161,7 @@ __all__ = [
     "Store",
     "StrictKeys",
     "StripField",
+    "Style",
     "SweepReport",
     "Through",
     "TimestampWhen",

@@ -122,6 +122,7 @@ class Maniflex:
         model: type[M],
         *,
         path: str | None = None,
+        name: str | None = None,
         operations: Operations | None = None,
         fields: ExtraMarkers | None = None,
         auth: Dependency | None = None,
@@ -135,10 +136,14 @@ class Maniflex:
         singleton: bool = False,
         database: str | URL | Engine | AsyncEngine | None = None,
     ) -> Resource[M]:
-        """Serve a `table=True` class. Mistakes are reported together when the app starts."""
+        """Serve a `table=True` class. Mistakes are reported together when the app starts.
+
+        To serve a class again with other rules, register it again with a `name`.
+        """
         self._runtime.declare(f"register({getattr(model, '__name__', model)})")
         options = RegistrationOptions(
             path=path,
+            name=name,
             operations=operations,
             fields=fields or {},
             auth=auth or self._auth,

@@ -1,6 +1,6 @@
 """The two public exceptions, and functions that build the errors which several layers raise."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
@@ -32,6 +32,43 @@ class ApiError(HTTPException):
         self.details = details
 
 
+class InvalidBody(ApiError):
+    """The 422 for a body that pydantic rejected. `errors` holds pydantic's errors, without any secret."""
+
+    def __init__(self, errors: Sequence[Mapping[str, Any]]) -> None:
+        plain = validation_failed(
+            (".".join(map(str, error["loc"])), error["msg"].removeprefix("Value error, ")) for error in errors
+        )
+        super().__init__(plain.status_code, plain.code, plain.message, details=plain.details)
+        self.errors = errors[:_MAX_DETAILS]
+
+
+class InvalidParameter(ApiError):
+    """The 400 for a bad value of one query parameter. `kind` is pydantic's name for such an error."""
+
+    def __init__(self, name: str, value: str, kind: str, message: str) -> None:
+        super().__init__(400, "INVALID_QUERY", message)
+        self.error = {"type": kind, "loc": ("query", name), "msg": message, "input": value}
+
+
+class InvalidPath(ApiError):
+    """The 422 for a path parameter of the wrong type. `error` is pydantic's error for it."""
+
+    def __init__(self, name: str, error: Mapping[str, Any]) -> None:
+        super().__init__(
+            422, "VALIDATION_FAILED", error["msg"], details=field_details([(name, error["msg"])])
+        )
+        self.error = {**error, "loc": ("path", name)}
+
+
+class RowNotFound(ApiError):
+    """The 404 for a row that does not exist, or that the caller cannot see."""
+
+    def __init__(self, model_name: str) -> None:
+        super().__init__(404, "NOT_FOUND", f"{model_name} not found")
+        self.model_name = model_name
+
+
 class ConfigurationError(Exception):
     """Raised when the app's configuration is invalid. `problems` lists each problem with its fix."""
 
@@ -46,7 +83,7 @@ class ConfigurationError(Exception):
 
 
 def not_found(model_name: str) -> ApiError:
-    return ApiError(404, "NOT_FOUND", f"{model_name} not found")
+    return RowNotFound(model_name)
 
 
 def invalid_query(message: str) -> ApiError:

@@ -15,10 +15,21 @@ def stand_in_type(name: str, model: Callable[[], type[BaseModel]]) -> Any:
 
     `model` is called only when a JSON schema is generated.
     """
+    return _documented_by(name, lambda handler: _json_schema_of(model(), handler))
+
+
+def stand_in_annotation(name: str, annotation: Callable[[], Any]) -> Any:
+    """Return a type that accepts any value, and is documented as the annotation that a function returns."""
+
+    def json_schema(handler: Any) -> Any:
+        return handler.generate_json_schema.generate_inner(TypeAdapter(annotation()).core_schema)
+
+    return _documented_by(name, json_schema)
+
+
+def _documented_by(name: str, json_schema: Callable[[Any], Any]) -> Any:
     # As an annotation, the hook may return a reference. Pydantic inlines what a class's own hook returns.
-    documented = GetPydanticSchema(
-        get_pydantic_json_schema=lambda _, handler: _json_schema_of(model(), handler)
-    )
+    documented = GetPydanticSchema(get_pydantic_json_schema=lambda _, handler: json_schema(handler))
 
     def core_schema(cls: type, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         return handler.generate_schema(Annotated[Any, documented])

@@ -22,11 +22,14 @@ from fastapi_maniflex._compat.fastapi.requests import exception_handlers_of
 from fastapi_maniflex._compat.fastapi.routers import IncludePoint
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.input.validation import LongNumber
-from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY, LargeBody, SubrequestOptions
+from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.http.form_data import LargeBody, SubrequestOptions
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
+from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY
 from fastapi_maniflex.routing.authorizer import NOT_INCLUDED, RouteAuthorizer
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import GeneratedRoute
+from fastapi_maniflex.routing.route_keys import RouteKey
 from fastapi_maniflex.routing.solving import scope_before_routing
 
 # Prefixes of the headers that are not copied, because they describe the outer request's body or response.
@@ -102,6 +105,21 @@ class Subrequest:
     headers: Mapping[str, str] = field(default_factory=dict)
     options: SubrequestOptions = field(default_factory=SubrequestOptions)
 
+    @property
+    def _full_path(self) -> str:
+        return self.target.path + (self.path or self.target.collection_suffix)
+
+    @property
+    def _method(self) -> str:
+        """The method to send. PATCH on a row stands for an update, which the model may serve with PUT."""
+        extra_paths = {
+            route.address.suffix for route in self.target.extra_routes.values() if not route.address.has_key
+        }
+        is_row = self.path.count("/") == self.target.key_path.count("/") and self.path not in extra_paths
+        if self.method == "PATCH" and is_row:
+            return self.target.methods(RouteKey(Operation.UPDATE))[0]
+        return self.method
+
     async def send(self) -> SubrequestResponse:
         return await self._dispatch(None)
 
@@ -115,7 +133,8 @@ class Subrequest:
         The caller could have sent a request to any of them.
         """
         authorizer = cast(RouteAuthorizer, self.target.host.authorizer)
-        for point in authorizer.include_points(self.scope["app"], self.target):
+        points = authorizer.include_points(self.scope["app"], self.target)
+        for point in [point for point in points if "{" not in point.prefix] or points:
             if (response := await self._call_route(point, relay)).status not in (401, 403):
                 break
         return response
@@ -143,7 +162,7 @@ class Subrequest:
 
         # Skip the app's middleware, which has already run for the outer request.
         router = self.target.router if point is NOT_INCLUDED else scope["app"].router
-        self._require_generated_route(router, point.prefix + self.target.path + self.path)
+        self._require_generated_route(router, point.prefix + self._full_path)
         try:
             await router(scope, receive, send)
         except HTTPException:
@@ -160,9 +179,9 @@ class Subrequest:
         A value in the path must not lead to one of the app's own routes, which ignore `SubrequestOptions`.
         """
         for candidate in iter_route_contexts(router.routes):
-            if self.method in (candidate.methods or ()) and candidate.path_regex.match(path):
+            if self._method in (candidate.methods or ()) and candidate.path_regex.match(path):
                 route = candidate.original_route
-                is_generated = isinstance(route, GeneratedRoute) and route.docs.model.cls is self.target.cls
+                is_generated = isinstance(route, GeneratedRoute) and route.docs.model is self.target.model
                 if not is_generated or (self.route is not None and route is not self.route):
                     raise not_found(self.target.name)
                 return
@@ -184,11 +203,11 @@ class Subrequest:
         headers = [pair for pair in outer["headers"] if not pair[0].startswith(_DROPPED_HEADERS)]
         for name, value in new_headers.items():
             headers.append((name.encode(), value.encode("latin-1", "replace")))
-        path = outer.get("root_path", "") + point.prefix + self.target.path + self.path
+        path = outer.get("root_path", "") + point.prefix + self._full_path
         return {
             **scope_before_routing(outer),
             **exception_handlers_of(outer["app"]),
-            "method": self.method,
+            "method": self._method,
             "path": path,
             "raw_path": quote(path).encode(),
             "query_string": urlencode(list(self.query)).encode(),

@@ -41,7 +41,7 @@ async def authenticate(admin: AdminRequest, token: str | None = None) -> None:
     if (principal := await panel.auth.authenticate(admin.scope)) is None:
         raise unauthorized("sign in to go on", dependency.challenge)
     admin.principal = principal
-    app_access = panel.host.catalog().resources[panel.host.app_registration.cls].access
+    app_access = panel.host.catalog().resources[panel.host.app_registration.resource_id].access
     if not panel.access.allows(app_access.with_permissions(principal)):
         raise forbidden(f"this panel needs {panel.access}")
     admin.scope |= auth_override_scope(panel.host, principal)

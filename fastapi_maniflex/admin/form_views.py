@@ -40,7 +40,7 @@ def _widgets(admin: AdminRequest, section: Section, row: Json | None) -> list[Wi
     """Return a widget for each field that the caller may write. `row` is None for a new row."""
     permission = admin.need(section, "create" if row is None else "update")
     widgets = []
-    for name, spec in section.resource.gate.writable.items():
+    for name, spec in section.resource.gate.body_fields(creating=row is None).items():
         is_hidden = name in permission.concealed or (spec.immutable and not spec.readable)
         if name in permission.barred or (row is not None and is_hidden):
             continue
@@ -84,6 +84,8 @@ async def save(admin: AdminRequest, section: Section, key: list[str] | None, for
         values, files = _changed_values(widgets, submitted, form, creating=row is None)
         if row is not None and not (values or files):
             return admin.redirect(section.path_of(row), done="same")
+        if row is not None:
+            values = _required_values(section, row) | values
         subrequest = admin.ask(
             section,
             key,
@@ -103,6 +105,13 @@ async def save(admin: AdminRequest, section: Section, key: list[str] | None, for
     return admin.redirect(
         section.path_of(saved) if can_show else "", done="created" if row is None else "saved"
     )
+
+
+def _required_values(section: Section, row: Json) -> dict[str, Any]:
+    """Return the current value of each field that the app's class for an update requires."""
+    schema = section.resource.gate.schema(creating=False)
+    fields = [field for name, field in schema.columns.items() if name in schema.required] if schema else []
+    return {field.input_names[0]: row[field.public_name] for field in fields if field.public_name in row}
 
 
 def _changed_values(

@@ -51,8 +51,10 @@ class Panel:
         """The section of each model that is a singleton or can be listed, by slug."""
         resources = self.host.catalog().resources
         registrations = self.host.registrations
-        models = registrations if self.models is None else self.models
-        sections = [Section(registrations[cls], resources[cls]) for cls in models]
+        chosen = list(registrations.values())
+        if self.models is not None:
+            chosen = [each for cls in self.models for each in chosen if each.cls is cls]
+        sections = [Section(each, resources[each.resource_id]) for each in chosen]
         return {
             section.slug: section
             for section in sections

@@ -2,9 +2,10 @@
 
 import asyncio
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 from pydantic import SecretStr
@@ -12,6 +13,7 @@ from pydantic import SecretStr
 from fastapi_maniflex.errors import ConfigurationError, hint, requires_extra
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
 
@@ -66,12 +68,16 @@ class Passwords:
 
 
 class HashField(Feature):
-    """Stores a field as a password hash. Validators and hooks up to the DB step see the password itself."""
+    """Stores a field as a password hash. Validators and hooks up to the DB step see the password itself.
+
+    With `source`, the password comes from that field of the app's request class, which is no column.
+    """
 
     _must_match_a_model = True
 
-    def __init__(self, name: str, passwords: Passwords | None = None) -> None:
+    def __init__(self, name: str, passwords: Passwords | None = None, *, source: str | None = None) -> None:
         self._name = name
+        self._source = source
         self._passwords = passwords or Passwords()
 
     def _applies_to(self, model: ModelSpec) -> bool:
@@ -85,8 +91,6 @@ class HashField(Feature):
             registration.problems.append(f"{subject}: HashField names no field; {hint(self._name, fields)}")
             return
         length = _HASH_LENGTH[self._passwords._scheme]
-        if field.readable:
-            registration.problems.append(f"{subject}: clients could read the hash. Mark the field WriteOnly")
         if field.codec.kind is not Kind.TEXT or (field.codec.sql_type.length or length) < length:
             registration.problems.append(
                 f"{subject}: a hash needs a text column of {length} characters. Give the field sa_type=Text"
@@ -99,3 +103,19 @@ class HashField(Feature):
             return password if password == default else await self._passwords.hash(password)
 
         registration.encoders[self._name] = encode
+        if self._source is not None:
+            registration.extensions.hashed_inputs[self._source] = self._name
+            registration.checks.append(partial(self._source_problems, registration))
+
+    def _source_problems(self, registration: Registration, resource: CompiledResource) -> Iterator[str]:
+        resources = registration.host.registrations.values()
+        classes = [
+            cls for each in resources if each.cls is registration.cls for cls in each.app_classes.values()
+        ]
+        if self._source in resource.model.fields or not any(
+            self._source in cls.model_fields for cls in classes
+        ):
+            yield (
+                f"{resource.model.name}.{self._name}: HashField reads {self._source!r}, which must be "
+                "a field of the create or update class of Schemas, and no column"
+            )

@@ -3,12 +3,17 @@
 import asyncio
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
+from types import GenericAlias
+
+from fastapi import FastAPI
 
 from fastapi_maniflex._compat.fastapi.routers import IncludePoint
 from fastapi_maniflex.access.permissions import UNGUARDED, Authenticated
 from fastapi_maniflex.blueprints.privacy import looks_personal
 from fastapi_maniflex.cli.project import Project
+from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import READING
@@ -37,6 +42,7 @@ def add_options(parser: ArgumentParser) -> None:
 def run(project: Project, options: Namespace) -> int:
     for runtime in project.runtimes:
         runtime.freeze(project.overrides)
+    _build_documents(project)
     findings = dict(_findings(project)) if options.production or options.allow else {}
     # These two are always accepted, because their findings depend on the environment.
     known = {*findings, _AUTO_MIGRATE, SESSION_SETUP}
@@ -52,6 +58,30 @@ def run(project: Project, options: Namespace) -> int:
     # Each runtime has one registration that is not a model: it holds the app's own actions.
     print(f"No problems in {sum(len(runtime.registrations) - 1 for runtime in project.runtimes)} models.")
     return 0
+
+
+def _build_documents(project: Project) -> None:
+    """Build every OpenAPI document and schema, which a running app does only when they are first used."""
+    apps = [app for root in project.apps for app, _ in runtimes_of(root)]
+    for runtime in project.runtimes:
+        # A model that no app serves may still be included, and a route may be hidden from the document.
+        every_model = FastAPI(openapi_url=None)
+        for registration in runtime.registrations.values():
+            if registration.cls is not App:
+                schemas = registration.schemas
+                path = f"/{len(every_model.routes)}"
+                types = GenericAlias(tuple, (schemas.record, schemas.create, schemas.update))
+                every_model.add_api_route(path, lambda: None, name=registration.name, response_model=types)
+        apps.append(every_model)
+    for app in dict.fromkeys([*project.apps, *apps]):
+        try:
+            app.openapi()
+        except ConfigurationError:
+            raise
+        except Exception as error:
+            raise ConfigurationError(
+                f"The OpenAPI document cannot be built: {type(error).__name__}: {error}"
+            ) from error
 
 
 def _findings(project: Project) -> Iterator[tuple[str, str]]:
@@ -82,7 +112,7 @@ def _open_writes(project: Project) -> Iterator[tuple[str, str]]:
             if key.address.method == "GET" or (key.action is not None and key.action.is_batch):
                 continue
             if _is_open(project, registration, mount, key):
-                route = f"{key.address.method} {mount.prefix}{registration.route_path(*key)}"
+                route = f"{registration.methods(key)[0]} {mount.prefix}{registration.route_path(*key)}"
                 public = "Public" if key.action else f'{{"{key.governing_operation}": Public}}'
                 message = f"Anyone may {route}. Add auth=, or say access={public}"
                 yield f"{registration.name}.{key.name}", message
@@ -114,7 +144,7 @@ def _unscoped_children(catalog: Catalog, resource: CompiledResource) -> Iterator
     for reference in model.references:
         field = reference.fields[0]
         parent = reference.target
-        if parent and not field.column.nullable and catalog.resource(parent.cls).access.is_scoped:
+        if parent and not field.column.nullable and catalog.resources[parent.resource_id].access.is_scoped:
             yield (
                 f"{model.name}.{field.name}",
                 f"{model.name} has no scope, though its {parent.name} has. Add scope=Through({field.name!r})",
@@ -128,10 +158,9 @@ def _is_personal(field: FieldSpec) -> bool:
 
 def _is_open(project: Project, registration: Registration, mount: IncludePoint, key: RouteKey) -> bool:
     """Return whether no authentication, rule, scope, hook or dependency protects a route."""
-    access = registration.host.catalog().resource(registration.cls).access
+    access = registration.host.catalog().resources[registration.resource_id].access
     endpoint = registration.endpoint(*key)
-    action_dependencies = key.action.options.get("dependencies", ()) if key.action else ()
-    dependencies = [*mount.dependencies, *registration.router.dependencies, *action_dependencies]
+    dependencies = [*mount.dependencies, *registration.route_dependencies(key)]
     return not (
         registration.options.auth is not None
         or endpoint.rule is not UNGUARDED

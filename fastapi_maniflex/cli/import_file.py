@@ -21,6 +21,8 @@ from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.features.importing import Import
 from fastapi_maniflex.features.importing.options import IMPORT_OPTIONS
 from fastapi_maniflex.features.importing.writing import PROGRESS_KEY, format_problem
+from fastapi_maniflex.pipeline.http.form_data import SubrequestOptions
+from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import install_features
 from fastapi_maniflex.storage.protocol import CHUNK_BYTES
@@ -116,6 +118,8 @@ async def _post(
             "state": dict(state or {}),
             "headers": [(name.encode(), value.encode()) for name, value in headers.items()],
             PROGRESS_KEY: report,
+            # This keeps the standard envelope, whatever the model's style.
+            SUBREQUEST_KEY: SubrequestOptions(),
         }
         await app(scope, receive, send)
     return sent[0]["status"], b"".join(message.get("body", b"") for message in sent[1:])

@@ -21,15 +21,16 @@ def run(project: Project, options: Namespace) -> int:
 
 def _rows(project: Project) -> Iterator[tuple[str, ...]]:
     for registration, mount in project.served:
-        access = registration.host.catalog().resource(registration.cls).access
-        guards = [*mount.dependencies, *registration.router.dependencies]
-        calls = [getattr(guard, "dependency", guard) for guard in guards]
-        names = [getattr(call, "__name__", type(call).__name__) for call in calls]
+        access = registration.host.catalog().resources[registration.resource_id].access
         for key in registration.route_keys():
+            guards = [*mount.dependencies, *registration.route_dependencies(key)]
+            calls = [getattr(guard, "dependency", guard) for guard in guards]
+            names = [getattr(call, "__name__", type(call).__name__) for call in calls]
             rule = registration.endpoint(*key).rule
             needs = ", ".join(names if names and rule.allows(None) else [str(rule), *names])
             path = mount.prefix + registration.route_path(*key)
-            yield key.address.method, path, registration.name, key.name, needs, _describe_scope(access)
+            for method in registration.methods(key):
+                yield method, path, registration.name, key.name, needs, _describe_scope(access)
 
 
 def _describe_scope(access: AccessPolicy) -> str:

@@ -36,6 +36,7 @@ _CONSTRAINT = "23000"
 _RESTRICT = "23001"
 _NOT_NULL = "23502"
 _FOREIGN_KEY = "23503"
+_CHECK = "23514"
 _UNIQUE = "23505"
 _READ_ONLY = "25006"
 _COLLISION = "40001"
@@ -154,6 +155,7 @@ class _DriverError:
     table: str | None = None
     # Text that names the offending columns.
     columns: str = ""
+    # The name of the index or the constraint.
     index: str | None = None
     # The function in PostgreSQL's source code that reported the error.
     source: str | None = None
@@ -244,6 +246,8 @@ def _parse_error(error: exc.DBAPIError) -> _DriverError:
         subject = message.partition("constraint failed: ")[2]
         if index := re.fullmatch(r"index '(.+)'", subject):
             return _DriverError(state, index=index[1])
+        if code == sqlite3.SQLITE_CONSTRAINT_CHECK:
+            return _DriverError(_CHECK, index=subject)
         table = subject.partition(".")[0]
         return _DriverError(state, table, subject.replace(f"{table}.", ""))
     # psycopg keeps the server's fields in `diag`; asyncpg's exception is the adapter's cause.
@@ -267,7 +271,13 @@ def _constraint_error(failure: _DriverError, intent: Intent, models: Mapping[str
         return validation_failed((name, NO_SUCH_ROW) for name in names or [""])
     if failure.state == _NOT_NULL:
         return validation_failed((name, "A required value is missing") for name in names or [""])
-    return refused_by_rule()
+    error = refused_by_rule()
+    if failure.state == _CHECK and failure.index:
+        logger.info("A row was refused by the check constraint %r", failure.index)
+        # For a constraint without a name SQLite gives its SQL, which is not for clients.
+        if failure.index.isidentifier():
+            error.details = field_details([("", f"The check constraint {failure.index} failed")])
+    return error
 
 
 def _field_names(failure: _DriverError, models: Mapping[str, ModelSpec]) -> list[str]:

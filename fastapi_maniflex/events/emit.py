@@ -68,7 +68,8 @@ class Emit(ChangeListener):
         encrypted = {name for name, field in model.fields.items() if field.marker(Encrypted)}
         # A computed field may repeat what is withheld.
         withheld = encrypted | self._exclude.intersection(model.fields)
-        return frozenset(withheld | (model.computed.keys() if withheld else set()))
+        computed = model.computed_names().keys() - model.computed_functions.keys()
+        return frozenset(withheld | (computed if withheld else set()))
 
     async def _record(self, record: ChangeRecord) -> None:
         if record.operation not in self._operations:

@@ -7,6 +7,7 @@ from fastapi import Depends
 from fastapi_maniflex._compat.fastapi.routers import included_routers
 from fastapi_maniflex.operations import READING
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.routing.route_keys import RouteKey
 from fastapi_maniflex.routing.solving import headers_read, reads_credentials
 
 
@@ -23,7 +24,7 @@ def credentials_of(registration: Registration, app: Any) -> Credentials:
     """Return the credentials that a model's list and read routes read, wherever the app includes them."""
     points = [point for router, point in included_routers(app.router) if router is registration.router]
     guards = [guard for point in points for guard in point.dependencies]
-    guards += registration.router.dependencies
+    guards += [guard for each in READING for guard in registration.route_dependencies(RouteKey(each))]
     endpoints = [registration.endpoint(operation) for operation in READING]
     auth_dependencies = [Depends(endpoint.auth_function) for endpoint in endpoints]
     if (override := app.dependency_overrides.get(registration.steps.auth)) is not None:

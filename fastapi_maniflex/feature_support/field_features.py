@@ -63,7 +63,7 @@ class FieldRule(FieldFeature, WriteRule):
 class ChangeListener(Feature, WriteRule):
     """The base class of features that copy each write elsewhere, without secrets or fields in `exclude`."""
 
-    _always_applies = _keeps_records = True
+    _always_applies = _keeps_records = _covers_table = True
 
     def __init__(self, exclude: Collection[str]) -> None:
         self._exclude = frozenset([exclude] if isinstance(exclude, str) else exclude)

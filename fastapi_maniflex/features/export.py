@@ -92,6 +92,7 @@ def _columns(
     """
     model = selection.model
     concealed = concealed_in(ctx, model)
+    schema = selection.response_schema
     companions = {field: key for key, field in model.companions().items()}
     for field in (*model.fields.values(), *selection.expressions):
         if (
@@ -100,17 +101,18 @@ def _columns(
             and selection.wants(field.name)
             and field.name not in concealed
         ):
-            yield _ExportColumn((*path, field.public_name), _converter(field))
-            if field in companions:
+            key = field.public_name if schema is None else schema.keys[field.name]
+            yield _ExportColumn((*path, key), _converter(field))
+            if field in companions and (schema is None or companions[field] in schema.keys):
                 yield _ExportColumn((*path, companions[field]), _as_json)
-    for name, public_name in model.computed_names().items():
+    for name, public_name in model.computed_names(schema).items():
         if selection.wants(name) and name not in concealed:
             yield _ExportColumn((*path, public_name), _as_cell)
     for relation, nested in selection.includes.items():
         if relation.to_many:
-            yield _ExportColumn((*path, relation.public_name), _as_json)
+            yield _ExportColumn((*path, selection.key_of(relation)), _as_json)
         else:
-            yield from _columns(ctx, nested, (*path, relation.public_name))
+            yield from _columns(ctx, nested, (*path, selection.key_of(relation)))
 
 
 def _converter(field: FieldSpec) -> Callable[[Any], Any]:

@@ -104,7 +104,9 @@ class LockParent(FieldRule):
             if parent_row is None and is_new:
                 raise validation_failed([(error_name(model.fields[self._fields[0]]), NO_SUCH_ROW)])
             if parent_row is not None and self._is_frozen_with_parent:
-                caller = ctx.derive(ctx.catalog.resources[parent.cls], Operation.UPDATE, ctx.principal)
+                caller = ctx.derive(
+                    ctx.catalog.resources[parent.resource_id], Operation.UPDATE, ctx.principal
+                )
                 update = Change(ctx=caller, operation=Operation.UPDATE, stored=as_row(parent, parent_row))
                 await update.run_before_validation()
 

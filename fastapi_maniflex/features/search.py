@@ -18,11 +18,11 @@ from fastapi_maniflex.pipeline.hook_context import HookContext
 from fastapi_maniflex.pipeline.search import search
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
-from fastapi_maniflex.query.parse import parse_positive_int
+from fastapi_maniflex.query.values import parse_whole_number
 from fastapi_maniflex.routing.dependencies import function_depending_on
-from fastapi_maniflex.routing.included_route import Handler, IncludedRoute
+from fastapi_maniflex.routing.included_route import DefaultTag, Handler, IncludedRoute
+from fastapi_maniflex.routing.openapi.error_responses import error_responses
 from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, query_parameter
-from fastapi_maniflex.routing.openapi.route_docs import error_responses
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import EnvelopedRoute, body_for
 
@@ -63,9 +63,9 @@ def search_router(
 
 def _searchable(runtime: "Runtime") -> dict[type[Any], Registration]:
     return {
-        cls: registration
-        for cls, registration in runtime.registrations.items()
-        if registration.model and registration.model.search
+        registration.cls: registration
+        for registration in runtime.registrations.values()
+        if registration.model and registration.model.search and registration.first is None
     }
 
 
@@ -110,11 +110,12 @@ class _SearchRoute(EnvelopedRoute):
             response_class=JSONResponse,
             response_model=ManiflexSearchEnvelope,
             responses=error_responses([400]),
+            tags=[DefaultTag("Search")],
         )
 
     def get_route_handler(self) -> Handler:
         inclusion = IncludedRoute(self)
-        inclusion.document(body=None, extra=lambda: {"parameters": self._parameters()}, default_tag="Search")
+        inclusion.document(body=None, extra=lambda: {"parameters": self._parameters()})
         solver = cache(lambda: inclusion.solver(public=False).dropping("logins"))
 
         async def handler(request: Request) -> Response:
@@ -144,7 +145,7 @@ class _SearchRoute(EnvelopedRoute):
         available = self._searched_models()
         if not (text := query.get("q", "").strip()):
             raise invalid_query("q is needed: the words to search for")
-        limit = parse_positive_int("limit", query["limit"]) if "limit" in query else limits.default_page_size
+        limit = parse_whole_number("limit", query["limit"]) if "limit" in query else limits.default_page_size
         requested = [
             name for value in query.getlist("models") for part in value.split(",") if (name := part.strip())
         ]
@@ -162,7 +163,7 @@ class _SearchRoute(EnvelopedRoute):
             caller = await shared.authorizer.authorize(anonymous_context(resource), resource, Operation.LIST)
             shared.callers.setdefault((resource, Operation.LIST), caller)
             # Also run the stages that follow Auth on the model's list route, such as a rate limit.
-            endpoint = self._runtime.registrations[resource.model.cls].endpoint(Operation.LIST)
+            endpoint = self._runtime.registrations[resource.model.resource_id].endpoint(Operation.LIST)
             for stage in endpoint.feature_stages:
                 if stage.position.follows_auth:
                     await stage.run(caller)

@@ -48,7 +48,9 @@ class StrictKeys(Feature):
 
 async def refuse_unknown_keys(ctx: OperationContext) -> None:
     """Raise 422 for the body's unknown keys, except for those in `allow`."""
-    choices = [field.input_names[0] for field in ctx.resource.gate.writable.values()]
+    choices = [
+        field.input_names[0] for field in (ctx.resource.gate.writable | ctx.resource.gate.inputs).values()
+    ]
     choices += map(ctx.resource.model.alias_generator, ctx.resource.extensions.nested())
     unknown = [
         key for key in ctx.body if key in ctx.unknown_keys and key not in ctx.resource.extensions.extra_keys

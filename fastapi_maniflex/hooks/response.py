@@ -80,7 +80,7 @@ class CacheControl(Feature):
         if ctx.response is None or ctx.response.status_code != 200:
             return
         callers = [ctx, *ctx.shared.callers.values()]
-        registrations = [host.registrations[caller.resource.model.cls] for caller in callers]
+        registrations = [host.registrations[caller.resource.model.resource_id] for caller in callers]
         credentials = [self._credentials(registration, ctx.request.app) for registration in registrations]
         headers = sorted({"authorization", "cookie"}.union(*(used.headers for used in credentials)))
         depends_on_caller = (

@@ -42,6 +42,9 @@ class OutputSchemas:
         self._definitions = {
             name: map_schema(schema, _without_bounds) for name, schema in definitions.items()
         }
+        if host.catalog().has_fixed_responses:
+            # Unlike a route, a tool takes `select`, and shows a nested class's relations only on request.
+            self._definitions = {name: _without_required(each) for name, each in self._definitions.items()}
         self._records: dict[ModelSpec, Schema] = {}
         for model, record in records.items():
             reference = self._schemas[record]["$ref"]
@@ -83,6 +86,10 @@ def _response_model(tool: Tool) -> Any:
 
 def _without_bounds(schema: Schema) -> Schema:
     return {keyword: value for keyword, value in schema.items() if keyword not in _BOUNDS}
+
+
+def _without_required(schema: Schema) -> Schema:
+    return {keyword: value for keyword, value in schema.items() if keyword != "required"}
 
 
 def _loosen_record(model: ModelSpec, record: Schema) -> Schema:

@@ -32,7 +32,7 @@ class Tool:
 
     @property
     def resource(self) -> CompiledResource:
-        return self.registration.host.catalog().resources[self.registration.cls]
+        return self.registration.host.catalog().resources[self.registration.resource_id]
 
     @property
     def model(self) -> ModelSpec:

@@ -33,7 +33,7 @@ class TargetSchema:
 
     @classmethod
     def of(cls, catalog: Catalog, database: Database) -> "TargetSchema":
-        resources = catalog.resources.values()
+        resources = catalog.primary_resources
         models = [resource.model for resource in resources if resource.database is database]
         other_models = [resource.model for resource in resources if resource.database is not database]
         needed = [*_tables_of(models), *database.schema.metadata.tables.values()]

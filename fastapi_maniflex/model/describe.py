@@ -17,16 +17,20 @@ from sqlmodel import SQLModel
 from fastapi_maniflex._compat.pydantic import check_pydantic, decorators_of
 from fastapi_maniflex._compat.sqlmodel import check_sqlmodel
 from fastapi_maniflex.errors import ConfigurationError, hint
-from fastapi_maniflex.model.locales import translated_marker
+from fastapi_maniflex.model.locales import Translated, translated_marker
 from fastapi_maniflex.model.markers import (
     DeletionMark,
+    Encrypted,
     Filterable,
     Hidden,
     Immutable,
     Marker,
     ReadOnly,
+    RenamedFrom,
+    Scheduled,
     Searchable,
     Sortable,
+    Upload,
     WriteOnly,
     as_marker,
 )
@@ -35,6 +39,7 @@ from fastapi_maniflex.model.query_models import describe_view
 from fastapi_maniflex.model.spec import AliasGenerator, FieldSpec, ModelSpec, SearchIndex
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of, return_type
 from fastapi_maniflex.model.types.codec import field_codec
+from fastapi_maniflex.model.types.forward_references import complete_class
 from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
 from fastapi_maniflex.model.types.members import nested_members
 
@@ -46,6 +51,8 @@ _LANGUAGES = frozenset(
     | {"portuguese", "romanian", "russian", "serbian", "simple", "spanish", "swedish", "tamil", "turkish"}
     | {"yiddish"}
 )
+# The markers that decide how a value is stored, and so hold for every registration of a class.
+_STORAGE_MARKERS = (DeletionMark, Encrypted, RenamedFrom, Scheduled, Translated, Upload)
 # The app's own configuration is named with its schema.
 _CUSTOM_CONFIGURATION = re.compile(r"[a-z_][a-z0-9_]*\.[a-z_][a-z0-9_]*")
 
@@ -61,6 +68,7 @@ def describe(
     if mapper is None:
         name = getattr(cls, "__name__", repr(cls))
         raise ConfigurationError(f"{name} is not a table: register a SQLModel class declared with table=True")
+    complete_class(cls)
     _check_dependencies(cls)
     field_names = {*cls.model_fields, *cls.model_computed_fields}
     for name in extra.keys() - field_names:
@@ -95,6 +103,8 @@ def describe(
     specs.sort(key=lambda spec: (not spec.is_key, spec in deletion_marks))
     model = ModelSpec(
         cls=cls,
+        name=cls.__name__,
+        resource_id=cls,
         mapper=mapper,
         fields={spec.name: spec for spec in specs},
         key=(),
@@ -142,8 +152,7 @@ def _collect_markers(metadata: Sequence[Any], extra: Any, problems: list[str]) -
             return Marker()
 
     added = []
-    candidates = extra if isinstance(extra, list | tuple | set) else [extra]
-    for candidate in candidates:
+    for candidate in _as_list(extra):
         if marker := read(candidate):
             added.append(marker)
         else:
@@ -289,3 +298,29 @@ def _search_index(model: ModelSpec, problems: list[str]) -> SearchIndex | None:
         problems.append(f"{model.name}: a query model has no table to index. Remove Searchable")
     # Sorted by column name, so that moving a field within its class does not rebuild the index.
     return SearchIndex(tuple(sorted(searchable, key=lambda field: field.column.name)), language)
+
+
+def describe_again(first: ModelSpec, name: str, extra: ExtraMarkers, problems: list[str]) -> ModelSpec:
+    """Build the `ModelSpec` for another registration of a class. It stores its values as the first does."""
+    markers = {field: _as_list(added) for field, added in extra.items()}
+    for field in first.fields.values():
+        stored = [marker for marker in field.markers if isinstance(marker, _STORAGE_MARKERS)]
+        markers[field.name] = [*stored, *markers.get(field.name, ())]
+    model = describe(first.cls, markers, problems, first.alias_generator)
+    model.name = name
+    model.resource_id = (first.cls, name)
+    model.first = first
+    problems += [
+        f"{name}.{field.name}: {kind.__name__} is about the table. Put it on the registration {first.name}"
+        for field in model.fields.values()
+        for kind in (*_STORAGE_MARKERS, Searchable)
+        if field.marker(kind) and not first.fields[field.name].marker(kind)
+    ]
+    if first.search is not None:
+        fields = tuple(model.fields[field.name] for field in first.search.fields)
+        model.search = SearchIndex(fields, first.search.language)
+    return model
+
+
+def _as_list(markers: Any) -> list[Any]:
+    return list(markers) if isinstance(markers, list | tuple | set) else [markers]

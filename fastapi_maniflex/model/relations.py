@@ -1,6 +1,6 @@
 """Connects described models through their declared relationships and foreign keys."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from sqlalchemy import BinaryExpression, BooleanClauseList, Column, ColumnElement, FromClause, Table
@@ -17,16 +17,16 @@ from fastapi_maniflex.model.spec import Dependent, ModelSpec, OrmLink, Reference
 ByTable = dict[FromClause, ModelSpec]
 
 
-def connect_models(models: Iterable[ModelSpec], problems: list[str]) -> None:
+def connect_models(models: Collection[ModelSpec], problems: list[str]) -> None:
     """Fill in each model's relations, references and dependents, and add what is wrong to `problems`.
 
     A relationship to a model that is not in `models` is left out, so clients cannot reach that model.
     """
-    by_table: ByTable = {model.mapper.local_table: model for model in models}
+    by_table: ByTable = {model.mapper.local_table: model.primary for model in models}
     if broken := [problem for model in by_table.values() for problem in _foreign_key_problems(model)]:
         # One broken foreign key fails every mapper, so each later check would only report it again.
         raise ConfigurationError(*problems, *broken)
-    for model in by_table.values():
+    for model in models:
         try:
             properties = list(model.mapper.relationships)
             model.references = _references(model, properties, by_table)
@@ -41,6 +41,9 @@ def connect_models(models: Iterable[ModelSpec], problems: list[str]) -> None:
         model.orm_links = [link for prop in properties if (link := _orm_link(model, prop))]
         model.public_relations = {relation.public_name: relation for relation in model.relations.values()}
     _connect_dependents(by_table)
+    for model in models:
+        model.dependents = model.primary.dependents
+        model.depends_on = model.primary.depends_on
 
 
 def _foreign_key_problems(model: ModelSpec) -> Iterator[str]:
@@ -208,7 +211,7 @@ def parent_reference(model: ModelSpec, name: str | None) -> Reference:
     `name` is the field that holds the parent's key. It may be None if the model has exactly one foreign key
     to itself.
     """
-    to_self = [reference for reference in model.references if reference.target is model]
+    to_self = [reference for reference in model.references if reference.target is model.primary]
     choices = {field.name: reference for reference in to_self for field in reference.fields}
     if name is None and len(set(choices.values())) == 1:
         return next(iter(choices.values()))

@@ -15,7 +15,7 @@ def trace_sources(models: Collection[ModelSpec], problems: list[str]) -> None:
     """Fill in the `Sources` of every query model and named expression, and add to `problems`."""
     links = {relation.link for model in models for relation in model.relations.values() if relation.link}
     # An unregistered link class has no access rules, but may still soft-delete its rows.
-    candidates = [*models, *links.difference(models)]
+    candidates = [*(model for model in models if model.first is None), *links.difference(models)]
     for model in models:
         if model.view is not None:
             view_problems = _trace(model.view.sources, model.view.query, candidates)
@@ -23,7 +23,8 @@ def trace_sources(models: Collection[ModelSpec], problems: list[str]) -> None:
         for name, field in model.expressions.items():
             if field.sources is None:
                 continue
-            sql_problems = _trace(field.sources, field.attribute, candidates, owner=model)
+            readable = [model if each is model.primary else each for each in candidates]
+            sql_problems = _trace(field.sources, field.attribute, readable, owner=model)
             if not field.sources.unscoped and _has_text_query(field.attribute):
                 sql_problems.append(
                     "a subquery in SQL text cannot be scoped. Use select(), or pass unscoped=True"

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import count
 from typing import Any, Literal, TypeVar
 
+from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 from sqlalchemy import Column, ColumnElement, FromClause
 from sqlalchemy.orm import Mapper, RelationshipProperty
@@ -20,6 +21,8 @@ M = TypeVar("M", bound=Marker)
 
 # A row's primary key, with one value for each key column.
 Key = tuple[Any, ...]
+# Identifies a registration: by its class, or by the class and a name if the class was registered before.
+ResourceId = type[Any] | tuple[type[Any], str]
 # Returns the JSON key for an attribute that has no alias.
 AliasGenerator = Callable[[str], str]
 
@@ -166,6 +169,19 @@ class SearchIndex:
     language: str
 
 
+@dataclass(eq=False)
+class ResponseSchema:
+    """One of the app's response classes, matched to a model. Its maps are by the model's attribute names."""
+
+    cls: type[BaseModel]
+    # The class's own name for each of its fields.
+    field_names: dict[str, str] = field(default_factory=dict)
+    # The JSON key of everything that the class shows, including its computed fields.
+    keys: dict[str, str] = field(default_factory=dict)
+    # The class of each relation's rows. None stands for the related table class.
+    nested: "dict[Relation, ResponseSchema | None]" = field(default_factory=dict)
+
+
 # A sort order, as (field, descending) pairs.
 Order = tuple[tuple[FieldSpec, bool], ...]
 
@@ -179,6 +195,10 @@ class ModelSpec:
     """
 
     cls: type[SQLModel]
+    name: str
+    resource_id: ResourceId
+    # Set if the class was registered before. That registration's model is the one that relations lead to.
+    first: "ModelSpec | None" = None
     mapper: Mapper[Any]
     fields: dict[str, FieldSpec]
     key: tuple[FieldSpec, ...]
@@ -193,6 +213,9 @@ class ModelSpec:
     references: list[Reference] = field(default_factory=list)
     expressions: dict[str, FieldSpec] = field(default_factory=dict)
     computed_functions: dict[str, ComputedFunction] = field(default_factory=dict)
+    # The class that limits all output, and every class that shows this model's rows anywhere.
+    read_schema: ResponseSchema | None = None
+    response_schemas: list[ResponseSchema] = field(default_factory=list)
     view: QuerySource | None = None
     search: SearchIndex | None = None
     locales: LocaleRules = field(default_factory=LocaleRules)
@@ -214,8 +237,9 @@ class ModelSpec:
     is_restorable: bool = False
 
     @property
-    def name(self) -> str:
-        return self.cls.__name__
+    def primary(self) -> "ModelSpec":
+        """The model of the class's first registration, which stands for the table."""
+        return self.first or self
 
     @cached_property
     def public_fields(self) -> dict[str, FieldSpec]:
@@ -229,8 +253,11 @@ class ModelSpec:
     def add_expression(self, spec: FieldSpec) -> None:
         self.expressions[spec.name] = self.public_fields[spec.public_name] = spec
 
-    def computed_names(self) -> dict[str, str]:
+    def computed_names(self, schema: ResponseSchema | None = None) -> dict[str, str]:
         """Return the public names of the fields that Python computes, by attribute name."""
+        if schema := schema or self.read_schema:
+            others = {*self.fields, *self.expressions, *self.relations, *self.companions()}
+            return {name: key for name, key in schema.keys.items() if name not in others}
         return self.computed | {name: spec.public_name for name, spec in self.computed_functions.items()}
 
     def mode_of(self, spec: FieldSpec) -> LocaleMode:

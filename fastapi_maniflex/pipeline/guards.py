@@ -1,16 +1,21 @@
 """The stages that enforce access between the steps. They belong to no step, so no override can drop them."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 from typing import Any
+
+from pydantic import SecretStr
 
 from fastapi_maniflex.errors import field_details
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.operations import WITH_BODY, Operation
-from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY, subrequest_options
+from fastapi_maniflex.pipeline.http.form_data import subrequest_options
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY
+from fastapi_maniflex.pipeline.nested_schemas import apply_schemas
+from fastapi_maniflex.pipeline.path_parents import narrow_to_parents
 from fastapi_maniflex.pipeline.related_access import (
     authorize_query,
     authorize_sources,
@@ -18,7 +23,7 @@ from fastapi_maniflex.pipeline.related_access import (
     concealed_in,
     visibility_of,
 )
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY, OperationContext
 from fastapi_maniflex.pipeline.writes.row_write import write_of
 
 
@@ -41,6 +46,8 @@ async def authorize(ctx: OperationContext) -> None:
     if ctx.resource.extensions.observers and ctx.row_operation is None:
         ctx.request.scope[PRINCIPAL_KEY] = ctx.principal
     _check_rule(ctx)
+    if ctx.shared.prefix_parameters:
+        await narrow_to_parents(ctx)
     if (action := ctx.action_spec) and not (action.address.has_key or action.is_batch):
         # The action is about no row. Whatever it reads has a scope of its own.
         return
@@ -78,27 +85,78 @@ async def admit(ctx: OperationContext) -> None:
     if SUBREQUEST_KEY in ctx.request.scope:
         # The app may have replaced the Deserialize step, which otherwise does this.
         await extend_subrequest_query(ctx)
-    resource = ctx.resource
     if ctx.query.needs_authorization:
         await authorize_query(ctx)
+    if ctx.catalog.has_fixed_responses and ctx.operation is not Operation.DELETE:
+        await _apply_response_class(ctx)
     if ctx.catalog.has_expressions and ctx.operation is not Operation.DELETE and not ctx.query.aggregation:
         await choose_expressions(ctx, ctx.query.selection)
     if ctx.operation in WITH_BODY:
-        body = ctx.body = resource.gate.filter_body(ctx.body)
-        ctx.unknown_keys = body.keys() - resource.model.fields.keys()
-        if resource.access.writable_by or resource.access.readable_by:
-            ctx.forbidden_values = {name: body.pop(name) for name in list(body) if _is_forbidden(ctx, name)}
-        if ctx.row_operation is not None:
-            body |= ctx.row_operation.forced
-        if resource.encoders and ctx.operation is Operation.UPDATE:
-            await write_of(ctx).encode_ahead(body)
+        await _admit_body(ctx)
+
+
+async def _apply_response_class(ctx: OperationContext) -> None:
+    """Make the query read what the route's response class shows."""
+    # A row of a batch has the batch's query, which has been through here.
+    if ctx.row_operation is None:
+        is_exact = not (ctx.is_internal or ctx.shared.is_extra_route)
+        if is_exact:
+            ctx.query.selection.schema = ctx.resource.extensions.response_schemas.get(ctx.operation)
+        await apply_schemas(ctx, ctx.query.selection, is_exact=is_exact)
+
+
+async def _admit_body(ctx: OperationContext) -> None:
+    """Reduce the body to what this caller may set, and add the values that a parent row gives."""
+    resource = ctx.resource
+    gate = resource.gate
+    forced = ctx.row_operation.forced if ctx.row_operation is not None else {}
+    from_path = ctx.path_values if ctx.shared.path_scope else {}
+    sent: Collection[str]
+    if gate.has_schemas and not ctx.shared.is_system:
+        body, sent = gate.parse_body(
+            _without_row_key(ctx), from_path | forced, creating=ctx.operation is Operation.CREATE
+        )
+    else:
+        sent = body = gate.filter_body(ctx.body)
+    for name in from_path:
+        body.pop(name, None)
+    ctx.body = body
+    ctx.unknown_keys = body.keys() - resource.model.fields.keys() - gate.inputs.keys()
+    hashed = resource.extensions.hashed_inputs
+    if resource.access.writable_by or resource.access.readable_by:
+        forbidden = [name for name in body if name in sent and _is_forbidden(ctx, hashed.get(name, name))]
+        ctx.forbidden_values = {hashed.get(name, name): body.pop(name) for name in forbidden}
+    body |= forced
+    if resource.encoders and ctx.operation is Operation.UPDATE:
+        await write_of(ctx).encode_ahead(_with_hashed_inputs(ctx))
+
+
+def _without_row_key(ctx: OperationContext) -> dict[str, Any]:
+    """Return the body without the key by which a batch names its row, unless the request class has that."""
+    schema = ctx.resource.gate.schema(creating=False)
+    if ctx.row_operation is None or schema is None or ctx.operation is Operation.CREATE:
+        return ctx.body
+    key = [field for field in ctx.resource.model.key if field.name not in schema.columns]
+    names = {name for field in key for name in field.input_names}
+    return {name: value for name, value in ctx.body.items() if name not in names}
+
+
+def _with_hashed_inputs(ctx: OperationContext) -> dict[str, Any]:
+    """Return the body with each password also under the name of the column that holds its hash."""
+    body = dict(ctx.body)
+    for source, column in ctx.resource.extensions.hashed_inputs.items():
+        if source in ctx.resource.gate.inputs and (value := body.get(source)) is not None:
+            body[column] = value.get_secret_value() if isinstance(value, SecretStr) else value
+    return body
 
 
 async def prepare_body(ctx: OperationContext) -> None:
     """Reject fields that the caller may not write, then hash passwords. Runs just before the DB step."""
     reject_forbidden_fields(ctx)
+    if ctx.operation is Operation.CREATE and ctx.shared.runs_app_code and not ctx.shared.is_system:
+        ctx.resource.gate.require_addressable(ctx.body)
     if ctx.resource.encoders:
-        ctx.body = await write_of(ctx).encode(ctx.body)
+        ctx.body = await write_of(ctx).encode(_with_hashed_inputs(ctx))
 
 
 def reject_forbidden_fields(ctx: OperationContext) -> None:

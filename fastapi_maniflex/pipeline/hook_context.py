@@ -65,7 +65,7 @@ class HookContext(OperationContext):
         return session
 
     def repo(self, model: type[M]) -> Repository[M]:
-        return Repository(RowStore(self, self.catalog.resource(model), scoped=not self.shared.is_system))
+        return Repository(RowStore(self, self.resource_for(model), scoped=not self.shared.is_system))
 
     async def run_sync(self, work: Callable[[Session], T]) -> T:
         self._expose_session()

@@ -12,6 +12,7 @@ import anyio
 import anyio.to_thread
 
 from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.model.spec import ResourceId
 from fastapi_maniflex.operations import Operation, Step, governing_operation
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
@@ -31,10 +32,15 @@ class Hook:
     # None stands for all operations, or for all models.
     operations: Collection[Operation] | None = None
     models: Collection[type[Any]] | None = None
+    # Set for a hook of one resource, which other registrations of its class do not have.
+    resource_id: ResourceId | None = None
 
     @property
     def name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
+
+    def is_for(self, cls: type[Any], resource_id: ResourceId) -> bool:
+        return (self.models is None or cls in self.models) and self.resource_id in (None, resource_id)
 
     def applies_to(self, operation: Operation, governed_by: Operation | None = None) -> bool:
         if self.operations is None or operation in self.operations:

@@ -8,6 +8,7 @@ from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.access.permissions import forbidden
 from fastapi_maniflex.db.sql.scope import EVERY_ROW, UNSCOPED, AccessPath, Scope, Visibility
+from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation, Sources
 from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
@@ -29,7 +30,7 @@ async def authorize_query(ctx: OperationContext) -> None:
     if query.search is not None:
         query.search = readable_search(ctx, query.search)
     if query.with_deleted:
-        await authorize_deleted_rows(ctx, ctx.catalog.resources[query.model.cls])
+        await authorize_deleted_rows(ctx, ctx.catalog.resources[query.model.resource_id])
 
 
 async def authorize_operation(
@@ -51,11 +52,11 @@ async def authorize_list(ctx: OperationContext, resource: CompiledResource) -> O
 async def authorize_relation(ctx: OperationContext, relation: Relation) -> None:
     """Raise unless the caller may read a relation's target, its link model and the keys between them."""
     resources = ctx.catalog.resources
-    target = resources[relation.target.cls]
+    target = resources[relation.target.resource_id]
     operation = _read_operation(target, AccessPath.of(relation))
     require_route(target, operation, f"'{relation.public_name}'")
     await authorize_operation(ctx, target, operation)
-    if relation.link is not None and (link := resources.get(relation.link.cls)):
+    if relation.link is not None and (link := resources.get(relation.link.resource_id)):
         await authorize_operation(ctx, link, Operation.LIST)
         require_readable(ctx, link.model, _joining_fields(link.model, relation))
     # Knowing which rows are related reveals the value of the key between them.
@@ -63,14 +64,20 @@ async def authorize_relation(ctx: OperationContext, relation: Relation) -> None:
         require_readable(ctx, model, _joining_fields(model, relation))
 
 
+async def authorize_parent(ctx: OperationContext, parent: ModelSpec) -> None:
+    """Raise unless the caller may read the row of another model that a foreign key refers to."""
+    resource = ctx.catalog.resources[parent.resource_id]
+    await authorize_operation(ctx, resource, _read_operation(resource, AccessPath.KEY))
+
+
 async def authorize_sources(ctx: OperationContext, sources: Sources) -> None:
     """Raise unless the caller may list the models, and read the fields, that the app's SQL reads."""
     resources = ctx.catalog.resources
     for model in sources.models:
-        if model.cls in resources:
-            await authorize_operation(ctx, resources[model.cls], Operation.LIST)
+        if model.resource_id in resources:
+            await authorize_operation(ctx, resources[model.resource_id], Operation.LIST)
     for model, field in sources.fields:
-        if model.cls in resources:
+        if model.resource_id in resources:
             require_readable(ctx, model, [field])
 
 
@@ -90,7 +97,7 @@ def require_route(resource: CompiledResource, operation: Operation, subject: str
 def require_readable(ctx: OperationContext, model: ModelSpec, fields: Iterable[FieldSpec]) -> None:
     """Raise if one of these fields is concealed from the caller."""
     if concealed := concealed_in(ctx, model):
-        access = ctx.catalog.resources[model.cls].access
+        access = ctx.catalog.resources[model.resource_id].access
         for spec in fields:
             if spec.name in concealed:
                 message = f"reading {model.name}.{spec.public_name} needs {access.readable_by[spec.name]}"
@@ -99,7 +106,7 @@ def require_readable(ctx: OperationContext, model: ModelSpec, fields: Iterable[F
 
 def concealed_in(ctx: OperationContext, model: ModelSpec) -> frozenset[str]:
     """Return the names of a model's fields that other callers may read and this one may not."""
-    access = ctx.catalog.resources[model.cls].access
+    access = ctx.catalog.resources[model.resource_id].access
     if not access.readable_by or ctx.shared.is_system:
         return frozenset()
     return access.concealed_fields(_reader_of(ctx, model))
@@ -107,10 +114,14 @@ def concealed_in(ctx: OperationContext, model: ModelSpec) -> frozenset[str]:
 
 def readable_search(ctx: OperationContext, search: TextSearch) -> TextSearch:
     """Narrow a text search to the fields that the caller may read. Raise if that leaves none."""
-    concealed = concealed_in(ctx, ctx.resource.model)
-    fields = tuple(field for field in search.fields if field.name not in concealed)
+    model = ctx.resource.model
+    concealed = concealed_in(ctx, model)
+    shown = [field for field in search.fields if field.readable and not is_masked(model, field)]
+    if not shown:
+        raise forbidden(f"{model.name} shows none of its searchable fields")
+    fields = tuple(field for field in shown if field.name not in concealed)
     if not fields:
-        require_readable(ctx, ctx.resource.model, search.fields)
+        require_readable(ctx, model, shown)
     return TextSearch(search.text, fields)
 
 
@@ -149,20 +160,22 @@ async def visibility_of(
     written: Collection[str] = (),
 ) -> Visibility:
     """Return the caller's scopes, for statements on `resource` that also read `reached` and set `written`."""
-    if not ctx.catalog.has_scopes or ctx.shared.is_system:
+    if not (ctx.catalog.has_scopes or ctx.shared.path_scope) or ctx.shared.is_system:
         return UNSCOPED
     for caller in unknown_callers(ctx, resource, operations, reached, written):
         await caller_for(ctx, *caller)
 
     def scope_of(model: ModelSpec, path: AccessPath) -> Scope:
-        other = ctx.catalog.resources.get(model.cls)
-        if other is None or not other.access.is_scoped:
-            return EVERY_ROW
-        callers = [
-            ctx if ctx.represents(other, operation) else ctx.shared.callers[other, operation]
-            for operation in _operations_on(other, path, resource, operations)
-        ]
-        return reduce(and_, [caller.scope() for caller in callers])
+        other = ctx.catalog.resources.get(model.resource_id)
+        scopes = []
+        if other is not None and other.access.is_scoped:
+            scopes = [
+                (ctx if ctx.represents(other, operation) else ctx.shared.callers[other, operation]).scope()
+                for operation in _operations_on(other, path, resource, operations)
+            ]
+        if ctx.shared.path_scope and path is AccessPath.DIRECT and (narrowed := ctx.path_scope(model)):
+            scopes.append(narrowed)
+        return reduce(and_, scopes) if scopes else EVERY_ROW
 
     return Visibility(scope_of)
 
@@ -182,8 +195,8 @@ def unknown_callers(
         if reference.target and any(spec.name in written for spec in reference.fields):
             touched.append((reference.target, AccessPath.KEY))
     for model, path in touched:
-        if model.cls in ctx.catalog.resources:
-            for scoped in ctx.catalog.resources[model.cls].scoped_by:
+        if model.resource_id in ctx.catalog.resources:
+            for scoped in ctx.catalog.resources[model.resource_id].scoped_by:
                 for operation in _operations_on(scoped, path, resource, operations):
                     if not (ctx.represents(scoped, operation) or (scoped, operation) in ctx.shared.callers):
                         yield scoped, operation
@@ -207,7 +220,7 @@ def _read_operation(resource: CompiledResource, path: AccessPath) -> Operation:
 
 def _reader_of(ctx: OperationContext, model: ModelSpec) -> OperationContext:
     """Return the context whose principal decides which of a model's fields the caller may read."""
-    resource = ctx.catalog.resources[model.cls]
+    resource = ctx.catalog.resources[model.resource_id]
     if resource is ctx.resource:
         return ctx
     for operation in READING:

@@ -17,10 +17,12 @@ from fastapi_maniflex.access.permissions import Principal
 from fastapi_maniflex.db.connection.app_sessions import exclusive_use
 from fastapi_maniflex.db.connection.commits import TransactionOutcome
 from fastapi_maniflex.encryption.active import using_cipher
+from fastapi_maniflex.errors import RowNotFound
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.pipeline.hook_context import HookContext
 from fastapi_maniflex.pipeline.hooks import Stage, in_thread
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
+from fastapi_maniflex.pipeline.missing_rows import explain_missing_row
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
 from fastapi_maniflex.pipeline.state.transaction import INTENTS
@@ -44,6 +46,8 @@ async def run_pipeline(ctx: OperationContext, stages: list[Stage], closing: list
         if not ctx.shared.failed and ctx.response.status_code < 400:
             # This does nothing more if `try_inline_commit` has committed.
             await ctx.shared.commit()
+    except RowNotFound as error:
+        raise await explain_missing_row(ctx, error) from None
     except SQLAlchemyError as error:
         # It comes from a hook's own use of the session.
         ctx.unit.raise_translated(error, INTENTS[ctx.operation])

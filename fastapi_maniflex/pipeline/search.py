@@ -40,7 +40,7 @@ async def search(
     """
     catalog = ctx.catalog
     if models is None:
-        searchable = [resource for resource in catalog.resources.values() if resource.model.search]
+        searchable = [resource for resource in catalog.primary_resources if resource.model.search]
         resources = [resource for resource in searchable if Operation.LIST in resource.operations]
     else:
         resources = [catalog.resource(cls) for cls in dict.fromkeys(models)]

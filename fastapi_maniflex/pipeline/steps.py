@@ -17,13 +17,13 @@ from fastapi_maniflex.operations import READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.pipeline.guards import extend_subrequest_query, reject_forbidden_fields
 from fastapi_maniflex.pipeline.http.body import is_multipart, read_json
 from fastapi_maniflex.pipeline.http.disconnects import run_read
-from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY
 from fastapi_maniflex.pipeline.http.responses import add_page_meta, send_data, send_result
 from fastapi_maniflex.pipeline.related_access import visibility_of
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY, OperationContext
 from fastapi_maniflex.pipeline.state.transaction import INTENTS
 from fastapi_maniflex.pipeline.writes.row_write import lock_row, write_of
 from fastapi_maniflex.query.fields import FieldResolver
+from fastapi_maniflex.query.paging import STANDARD_PAGING
 from fastapi_maniflex.query.parse import parse_query
 
 
@@ -35,12 +35,17 @@ async def deserialize(ctx: OperationContext) -> None:
         return
     if not ctx.shared.parses_query:
         return
-    if ctx.request.scope["query_string"] or ctx.resource.model.default_order or ctx.catalog.has_locales:
+    resource = ctx.resource
+    paging = ctx.paging
+    has_defaults = resource.model.default_order or ctx.catalog.has_locales or paging is not STANDARD_PAGING
+    if ctx.request.scope["query_string"] or has_defaults:
         parsed = parse_query(
             field_resolver(ctx),
             ctx.request.query_params.multi_items(),
             listing=ctx.operation is Operation.LIST,
             declared=ctx.shared.declared_parameters,
+            paging=paging,
+            is_typed=resource.extensions.wire.is_typed and not ctx.is_internal,
         )
         # An earlier hook may have narrowed the list already.
         parsed.filters += ctx.query.filters
@@ -175,7 +180,9 @@ def _set_result(ctx: OperationContext, page: ResultPage) -> None:
 def _field_values(ctx: OperationContext) -> dict[str, Any]:
     """Return the body without a client's unknown keys. A hook's unknown key is a bug, and raises."""
     model = ctx.resource.model
-    for name in ctx.body.keys() - model.fields.keys() - set(ctx.unknown_keys):
+    for name in (
+        ctx.body.keys() - model.fields.keys() - set(ctx.unknown_keys) - ctx.resource.gate.inputs.keys()
+    ):
         raise KeyError(
             f"A hook set ctx.body[{name!r}], which is no field of {model.name}; {hint(name, model.fields)}"
         )

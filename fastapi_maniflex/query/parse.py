@@ -5,6 +5,7 @@ The grammar of filters is in `filters`, and the format of cursor tokens is in `c
 
 import re
 from collections.abc import Collection, Iterable
+from functools import cache
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
@@ -12,14 +13,18 @@ from fastapi_maniflex.model.locales import LocalePreference, canonical_locale
 from fastapi_maniflex.model.spec import ModelSpec, Order
 from fastapi_maniflex.query.cursors import cursor_would_reveal, decode_cursor
 from fastapi_maniflex.query.fields import FieldResolver
-from fastapi_maniflex.query.filters import asks_for_deleted, parse_filters
+from fastapi_maniflex.query.filters import asks_for_deleted, check_filter_limits, parse_filters
+from fastapi_maniflex.query.paging import STANDARD_PAGING, Paging
 from fastapi_maniflex.query.paths import JsonKey
 from fastapi_maniflex.query.query import Query, Selection, Sort, TextSearch
+from fastapi_maniflex.query.typed_filters import parse_typed_filters
+from fastapi_maniflex.query.values import parse_bool, parse_whole_number
 
 MAX_PAGE = 1_000_000_000
 _ROW_PARAMETERS = ("include", "select")
 PAGE_PARAMETERS = (*_ROW_PARAMETERS, "page", "limit", "sort", "count", "cursor")
-_LIST_PARAMETERS = (*PAGE_PARAMETERS, "q")
+_ROW_NAMES = {name: name for name in _ROW_PARAMETERS}
+_PAGING_NAMES = ("page", "offset", "skip", "limit", "cursor")
 _LANGUAGE_RANGE = re.compile(r"\s*([\w-]+)\s*+(?:;\s*[qQ]=([01](?:\.[0-9]{0,3})?))?\s*")
 _MAX_LANGUAGES = 32
 
@@ -30,25 +35,34 @@ def parse_query(
     *,
     listing: bool,
     declared: Collection[str] = (),
+    paging: Paging = STANDARD_PAGING,
+    is_typed: bool = False,
 ) -> Query:
     """Parse the query parameters of a list route, or of a single-row route if `listing` is false.
 
-    `declared` names the parameters that belong to the route's dependencies.
+    `declared` names the parameters that belong to the route's dependencies. With `is_typed`, every other
+    parameter of a list is a filter.
     """
     model = resolver.model
     limits = resolver.limits
-    supported = _LIST_PARAMETERS if listing else _ROW_PARAMETERS
+    supported = _list_parameters(paging) if listing else _ROW_NAMES
     values: dict[str, list[str]] = {}
     filters = []
+    typed_filters = []
     for name, value in parameters:
         if name in supported:
-            values.setdefault(name, []).append(value)
+            values.setdefault(supported[name], []).append(value)
         elif name == "filter" or name.startswith("filter["):
             if not listing:
                 raise invalid_query("filter applies to lists only; this route names its row in the path")
             filters.append((name, value))
-        elif listing and name not in declared and not (name == "locale" and model.translated):
-            _reject_bare_field(model, name, value)
+        elif listing and name not in declared:
+            if name in _PAGING_NAMES and not (is_typed and name in model.public_fields):
+                _reject_paging(name, paging)
+            elif is_typed and name != "locale":
+                typed_filters.append((name, value))
+            elif not (name == "locale" and model.translated):
+                _reject_bare_field(model, name, value)
 
     page_size = min(limits.default_page_size, limits.page_size)
     query = Query(Selection(model), page_size, preference=resolver.preference)
@@ -56,36 +70,61 @@ def parse_query(
         parse_includes(query.selection, _split_items(values["include"]), resolver)
     if "select" in values:
         parse_select(query.selection, _split_items(values["select"]), resolver)
-    if "limit" in values:
-        query.limit = min(parse_positive_int("limit", values["limit"][-1]), limits.page_size)
-    if "page" in values:
-        query.page = parse_positive_int("page", values["page"][-1])
-        if query.page > MAX_PAGE:
-            raise invalid_query(f"page may be at most {MAX_PAGE}")
-    if "count" in values:
-        query.count = parse_bool("count", values["count"][-1])
+    _parse_position(query, values, paging, limits)
     if "sort" in values:
         query.sort = _parse_sort(resolver, _split_items(values["sort"]))
     if filters:
         query.filters = parse_filters(resolver, filters)
+    if typed_filters:
+        query.filters += [(each,) for each in parse_typed_filters(resolver, typed_filters)]
+        check_filter_limits(query.filters, limits)
+    if query.filters:
         query.with_deleted = asks_for_deleted(model, query.filters)
     if "q" in values and (model.search or "q" not in declared):
         query.search = parse_search(model, values["q"][-1], limits)
+    if listing and paging.prefers_cursor and not (query.offset or query.search):
+        values.setdefault("cursor", [""])
     if "cursor" in values and (model.cursor_order or "cursor" not in declared):
         _parse_cursor(query, values["cursor"][-1], resolver)
     elif listing and model.default_order and not (query.sort or query.search):
         query.sort = _declared_sort(resolver, model.default_order)
+    if paging.count is not None:
+        query.count = paging.count
     return query
 
 
+@cache
+def _list_parameters(paging: Paging) -> dict[str, str]:
+    """Return the standard name of each parameter of a list, by the name that clients use."""
+    return _ROW_NAMES | {"sort": "sort", "q": "q"} | paging.parameters()
+
+
+def _parse_position(query: Query, values: dict[str, list[str]], paging: Paging, limits: Limits) -> None:
+    """Set the size and the position of the page, and whether to count the rows."""
+    if "limit" in values:
+        query.limit = min(parse_whole_number(paging.size_param, values["limit"][-1]), limits.page_size)
+    if "page" in values:
+        query.page = parse_whole_number("page", values["page"][-1])
+        if query.page > MAX_PAGE:
+            raise invalid_query(f"page may be at most {MAX_PAGE}")
+    if "offset" in values:
+        query.skip = parse_whole_number(paging.offset_param or "", values["offset"][-1], minimum=0)
+    if "count" in values:
+        query.count = parse_bool("count", values["count"][-1])
+
+
+def _reject_paging(name: str, paging: Paging) -> None:
+    """Reject another style's paging parameter. Ignoring it would keep a client on the first page."""
+    raise invalid_query(
+        f"'{name}' is not a parameter; use {paging.offset_param or 'page'} and {paging.size_param}"
+    )
+
+
 def _reject_bare_field(model: ModelSpec, name: str, value: str) -> None:
-    """Reject a parameter that looks like a filter or an offset, such as `?status=x`.
+    """Reject a parameter that looks like a filter, such as `?status=x`.
 
     Ignoring it would return every row to a client that believes it has filtered them.
     """
-    if name in ("offset", "skip"):
-        # If this were ignored, a client that pages with it would always get the first page.
-        raise invalid_query(f"'{name}' is not a parameter; use page and limit")
     field = model.public_fields.get(name)
     if field is not None and field.readable:
         suggestion = quoted(f"filter={name}:eq:{value}")
@@ -190,6 +229,7 @@ def _parse_cursor(query: Query, token: str, resolver: FieldResolver) -> None:
     query.cursor = decode_cursor(model, query.sort, token, resolver.limits)
     query.count = False
     query.page = 1
+    query.skip = 0
 
 
 def parse_locale_preference(parameter: str | None, header: str, *, strict: bool) -> LocalePreference:
@@ -213,19 +253,3 @@ def _split_items(values: list[str]) -> list[str]:
     """Split comma-separated parameter values into their distinct, non-empty items."""
     items = (item.strip() for value in values for item in value.split(","))
     return list(dict.fromkeys(filter(None, items)))
-
-
-def parse_bool(name: str, text: str) -> bool:
-    """Parse the value of a boolean query parameter."""
-    if text.lower() not in ("true", "false", "1", "0"):
-        raise invalid_query(f"{name} should be true or false, not {quoted(text)}")
-    return text.lower() in ("true", "1")
-
-
-def parse_positive_int(name: str, text: str) -> int:
-    """Parse the value of a query parameter that must be a whole number of 1 or more."""
-    digits = text.lstrip("0")
-    if not (digits.isascii() and digits.isdigit()):
-        raise invalid_query(f"{name} should be a whole number of 1 or more, not {quoted(text)}")
-    # 18 digits already exceed every limit, and Python refuses to convert a very long number.
-    return int(digits[:18])

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference
-from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec, Relation
+from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec, Relation, ResponseSchema
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.operators import (
@@ -157,6 +157,21 @@ class Selection:
     extras: tuple[FieldSpec, ...] = ()
     # For an included relation, the query that filters and orders each parent's related rows.
     subquery: "Query | None" = None
+    # The app's class for these rows, if that is not the model's own `read` class.
+    schema: ResponseSchema | None = None
+    # Whether that class's relations are shown as empty when they are not included.
+    fills_relations: bool = False
+
+    @property
+    def response_schema(self) -> ResponseSchema | None:
+        return self.schema or self.model.read_schema
+
+    def key_of(self, relation: Relation) -> str:
+        """Return the JSON key of an included relation."""
+        schema = self.response_schema
+        return (
+            relation.public_name if schema is None else schema.keys.get(relation.name, relation.public_name)
+        )
 
     def include(self, relation: Relation) -> "Selection":
         """Include a relation if it is not included yet, and return its selection."""
@@ -177,6 +192,8 @@ class Selection:
             yield from nested.levels()
 
     def wants(self, name: str) -> bool:
+        if (schema := self.response_schema) is not None and name not in schema.keys:
+            return False
         return self.fields is None or name in self.fields
 
     @property
@@ -184,7 +201,7 @@ class Selection:
         """A cache key made of everything that decides which columns to fetch at this level."""
         if self.fields is None:
             return self.expressions + self.extras
-        return self.fields, tuple(self.includes), self.expressions + self.extras
+        return self.fields, self.schema, tuple(self.includes), self.expressions + self.extras
 
 
 @dataclass(eq=False, slots=True)
@@ -210,6 +227,11 @@ class Query:
     @property
     def model(self) -> ModelSpec:
         return self.selection.model
+
+    @property
+    def offset(self) -> int:
+        """How many rows come before the page."""
+        return self.skip + (self.page - 1) * self.limit
 
     @property
     def needs_authorization(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastapi_maniflex._compat.pydantic_json import to_json, to_jsonable_python
-from fastapi_maniflex.errors import not_found
+from fastapi_maniflex.errors import InvalidParameter, not_found, quoted
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.input.validation import LongNumber
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
@@ -51,12 +51,13 @@ def as_text(value: Any) -> str:
 def parse_key(model: ModelSpec, parts: Sequence[Any]) -> Key:
     """Parse a primary key from one value per key column. A malformed key names no row, so it raises a 404."""
     try:
-        return tuple(_key_part(field, part) for field, part in zip(model.key, parts, strict=True))
+        return tuple(parse_path_value(field, part) for field, part in zip(model.key, parts, strict=True))
     except ValueError:
         raise not_found(model.name) from None
 
 
-def _key_part(field: FieldSpec, part: Any) -> Any:
+def parse_path_value(field: FieldSpec, part: Any) -> Any:
+    """Convert one segment of a URL's path to a field's value, or raise `ValueError`."""
     # Pydantic would also accept "1.0" and "1_0", which would give one row many URLs.
     if isinstance(part, str) and field.codec.kind is Kind.INTEGER and not _INTEGER.fullmatch(part):
         raise ValueError(part)
@@ -66,3 +67,22 @@ def _key_part(field: FieldSpec, part: Any) -> Any:
 def key_text(key: Key) -> str:
     """Format a primary key as it appears in the row's URL path. This is a stored format."""
     return "/".join(str(binary.encode(part)) if isinstance(part, bytes) else as_text(part) for part in key)
+
+
+def parse_bool(name: str, text: str) -> bool:
+    """Parse the value of a boolean query parameter."""
+    if text.lower() not in ("true", "false", "1", "0"):
+        raise InvalidParameter(
+            name, text, "bool_parsing", f"{name} should be true or false, not {quoted(text)}"
+        )
+    return text.lower() in ("true", "1")
+
+
+def parse_whole_number(name: str, text: str, *, minimum: int = 1) -> int:
+    """Parse the value of a query parameter that must be a whole number of `minimum` or more."""
+    # 18 digits already exceed every limit, and Python refuses to convert a very long number.
+    if text.isascii() and text.isdigit() and (number := int(text.lstrip("0")[:18] or 0)) >= minimum:
+        return number
+    kind = "greater_than_equal" if _INTEGER.fullmatch(text) else "int_parsing"
+    message = f"{name} should be a whole number of {minimum} or more, not {quoted(text)}"
+    raise InvalidParameter(name, text, kind, message)

@@ -18,6 +18,10 @@ def asyncapi_document(options: RealtimeOptions, request: Request) -> dict[str, A
         payloads = {name: cls for name, cls in payloads.items() if options.patterns.match(name)}
     adapters: Any = [(name, "serialization", TypeAdapter(cls or Any)) for name, cls in payloads.items()]
     schemas, definitions = TypeAdapter.json_schemas(adapters, ref_template="#/components/schemas/{model}")
+    for name in _model_payloads(options).keys() & payloads.keys():
+        # An event leaves out encrypted fields, related rows and what the caller may not read.
+        record = schemas[name, "serialization"]["$ref"].rpartition("/")[2]
+        definitions["$defs"][record].pop("required", None)
     base = str(request.url.replace(query="")).rpartition("/")[0]
     protocol = request.url.scheme.replace("http", "ws")
     return {

@@ -193,7 +193,7 @@ class Viewer:
         if len(matches) != 1 or matches[0].operations.isdisjoint(READING):
             return None
         scope = self._scope | (auth_override_scope(host, self.principal) if self.options.has_own_auth else {})
-        resource = catalog.resources[matches[0].cls]
+        resource = catalog.resources[matches[0].resource_id]
 
         async def read_as_caller(read: Callable[[Executor], Any]) -> Any:
             async with authorization_context(host, scope) as ctx:

@@ -56,7 +56,7 @@ class Entities:
 
         The caller must be authorized for the first operation that the model offers, which is usually list.
         """
-        resource = self._host.catalog().resources[target.cls]
+        resource = self._host.catalog().resources[target.resource_id]
         operation = next((offered for offered in CRUD if offered in resource.operations), CRUD[0])
         await authorize_operation(ctx, resource, operation)
         model = resource.model

@@ -46,7 +46,7 @@ def resolvespec_router(
     async def handle(request: Request, path: str) -> Response:
         catalog = await runtime.ready(request.app)
         target, key = entities.find(path)
-        limits = catalog.resources[target.cls].limits
+        limits = catalog.resources[target.resource_id].limits
         if request.method == "POST":
             body = read_body(await read_json(request, limits), limits)
         else:
@@ -56,7 +56,7 @@ def resolvespec_router(
         if body.operation == "meta":
             async with authorization_context(runtime, request.scope) as ctx:
                 return _json_response({"success": True, "data": await entities.describe(ctx, target)})
-        call = EntityCall(request, target, catalog.resources[target.cls].model, body, key)
+        call = EntityCall(request, target, catalog.resources[target.resource_id].model, body, key)
         response = await call.send()
         headers = {name: response.headers[name] for name in _FORWARDED_HEADERS if name in response.headers}
         result = call.result(response)

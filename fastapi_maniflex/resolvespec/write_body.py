@@ -83,7 +83,7 @@ def reject_unknown_keys(catalog: Catalog, model: ModelSpec, data: Any) -> None:
 
     The model's route would silently drop them.
     """
-    resource = catalog.resources[model.cls]
+    resource = catalog.resources[model.resource_id]
     # A hidden field gets the same answer as one that does not exist.
     hidden = {
         name

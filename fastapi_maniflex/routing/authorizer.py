@@ -15,7 +15,7 @@ from fastapi_maniflex._compat.fastapi.dependencies import NO_BODY
 from fastapi_maniflex._compat.fastapi.requests import keep_body
 from fastapi_maniflex._compat.fastapi.routers import IncludePoint, included_routers
 from fastapi_maniflex.access.permissions import forbidden
-from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.model.spec import Key, ResourceId
 from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline.guards import authorize
 from fastapi_maniflex.pipeline.hook_context import HookContext
@@ -45,7 +45,7 @@ class RouteAuthorizer:
     The `Authorizer` protocol documents the methods that the pipeline calls.
     """
 
-    def __init__(self, registrations: Mapping[type[Any], Registration]) -> None:
+    def __init__(self, registrations: Mapping[ResourceId, Registration]) -> None:
         self._registrations = registrations
         # For each app, the include points by the `id` of each router.
         self._include_points: WeakKeyDictionary[Any, dict[int, list[IncludePoint]]] = WeakKeyDictionary()
@@ -54,13 +54,15 @@ class RouteAuthorizer:
     async def authorize(
         self, ctx: OperationContext, resource: CompiledResource, operation: Operation
     ) -> OperationContext:
-        target = self._registrations[resource.model.cls]
+        target = self._registrations[resource.model.resource_id]
 
         async def authorize_at(point: IncludePoint) -> OperationContext:
             caller = ctx.derive(
                 resource, operation, ctx.authenticated_as if ctx.shared.is_standalone else None
             )
-            has_guards = point.dependencies or target.router.dependencies or target.options.auth
+            has_guards = (
+                point.dependencies or target.route_dependencies(RouteKey(operation)) or target.options.auth
+            )
             if not ctx.shared.is_standalone and (has_guards or _has_auth_code(ctx, target, operation)):
                 await self._run_auth_step(ctx, caller, point)
             await authorize(caller)
@@ -91,7 +93,7 @@ class RouteAuthorizer:
     def shares_auth(self, ctx: OperationContext, resource: CompiledResource, operation: Operation) -> bool:
         if ctx.shared.is_standalone:
             return True
-        endpoint = self._registrations[resource.model.cls].endpoint(operation)
+        endpoint = self._registrations[resource.model.resource_id].endpoint(operation)
         return self._has_same_dependency(ctx, resource) and not endpoint.has_auth_hooks
 
     async def preview(
@@ -102,7 +104,7 @@ class RouteAuthorizer:
         Unlike `authorize`, this lets the caller pass a guard that needs the row or the arguments to decide.
         Use it only to choose what to offer.
         """
-        endpoint = self._registrations[resource.model.cls].endpoint(*key)
+        endpoint = self._registrations[resource.model.resource_id].endpoint(*key)
         caller = ctx.derive(resource, key.operation, None)
         caller.action_spec = key.action
         try:
@@ -123,7 +125,7 @@ class RouteAuthorizer:
     async def open_row(
         self, ctx: OperationContext, row: RowOperation
     ) -> tuple[OperationContext, list[Stage], list[Stage]]:
-        target = self._registrations[row.resource.model.cls]
+        target = self._registrations[row.resource.model.resource_id]
         endpoint = target.endpoint(row.operation, for_system=ctx.shared.is_system)
         body = row.item | row.forced if ctx.shared.is_system else row.item
         solved = ctx.shared.notes
@@ -146,7 +148,7 @@ class RouteAuthorizer:
         return row_ctx, *endpoint.stages(values, for_row=True)
 
     def row_runs_code(self, ctx: OperationContext, row: RowOperation, items: Sequence[Any]) -> bool:
-        target = self._registrations[row.resource.model.cls]
+        target = self._registrations[row.resource.model.resource_id]
         endpoint = target.endpoint(row.operation, for_system=ctx.shared.is_system)
 
         def has_work(stage: FeatureStage) -> bool:
@@ -165,11 +167,12 @@ class RouteAuthorizer:
         )
 
     def include_points(self, app: Any, target: Registration) -> list[IncludePoint]:
-        """Return the places where an app has included a model's router, the least guarded first."""
+        """Return where an app has included a model's router: flat first, then the least guarded."""
         if app not in self._include_points:
             by_router: dict[int, list[IncludePoint]] = {}
             for router, point in sorted(
-                included_routers(app.router), key=lambda pair: len(pair[1].dependencies)
+                included_routers(app.router),
+                key=lambda pair: ("{" in pair[1].prefix, len(pair[1].dependencies)),
             ):
                 by_router.setdefault(id(router), []).append(point)
             self._include_points[app] = by_router
@@ -183,8 +186,8 @@ class RouteAuthorizer:
 
     def _has_same_dependency(self, ctx: OperationContext, resource: CompiledResource) -> bool:
         """Return whether a model has no auth dependency, or the one that the request has passed."""
-        source = self._registrations[ctx.resource.model.cls]
-        target = self._registrations[resource.model.cls]
+        source = self._registrations[ctx.resource.model.resource_id]
+        target = self._registrations[resource.model.resource_id]
         is_overridden = target.steps.auth in overrides_of(ctx.request)
         return target is source or (target.options.auth in (None, source.options.auth) and not is_overridden)
 
@@ -192,7 +195,7 @@ class RouteAuthorizer:
         self, ctx: OperationContext, caller: OperationContext, point: IncludePoint | None
     ) -> None:
         """Run the Auth step for `caller`, or reject it if that cannot be done. No `point` skips guards."""
-        target = self._registrations[caller.resource.model.cls]
+        target = self._registrations[caller.resource.model.resource_id]
         endpoint = target.endpoint(caller.operation)
         undecided = forbidden(f"the guards of {target.name} cannot be checked from {ctx.resource.model.name}")
         try:
@@ -219,7 +222,7 @@ class RouteAuthorizer:
 
         With no `point` there are no guards, and `public` says whether credentials may be absent.
         """
-        target = self._registrations[caller.resource.model.cls]
+        target = self._registrations[caller.resource.model.resource_id]
         caller.request = _synthetic_request(ctx, target, endpoint, point.prefix if point else "")
         caller.state = dict(ctx.state)
         public = endpoint.is_public if point else public
@@ -296,6 +299,6 @@ def _synthetic_request(
     routes = (
         route for route in target.router.routes if getattr(route, "endpoint", None) is endpoint.function
     )
-    scope = {**ctx.request.scope, "method": endpoint.key.address.method, "path_params": parameters}
+    scope = {**ctx.request.scope, "method": target.methods(endpoint.key)[0], "path_params": parameters}
     scope.update(path=path, raw_path=path.encode(), route=next(routes, None), endpoint=endpoint.function)
     return Request(scope)

@@ -20,6 +20,7 @@ from fastapi_maniflex.db.errors import failed_to_connect, outage_error, translat
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.pipeline.http.form_data import subrequest_options
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, RequestLogger
+from fastapi_maniflex.routing.fastapi_errors import as_fastapi_error
 
 _FASTAPI_DEFAULTS = (http_exception_handler, request_validation_exception_handler)
 # Python renames some statuses between versions, and a code must not change.
@@ -40,11 +41,7 @@ async def error_response(
     is_subrequest_error = subrequest_options(request) is not None and as_api_error(error) is not None
     # The library reads a subrequest's response itself, so that must keep the standard error envelope.
     if not is_subrequest_error and (handler := _app_handler(error, *handlers)):
-        is_async = inspect.iscoroutinefunction(handler) or inspect.iscoroutinefunction(type(handler).__call__)
-        response: Response = await (
-            handler(request, error) if is_async else run_in_threadpool(handler, request, error)
-        )
-        return response
+        return await _call_handler(handler, request, error)
     if api_error := as_api_error(error):
         return render_error(api_error)
     if getattr(request.scope.get("app"), "exception_handlers", {}).keys() & {500, Exception}:
@@ -52,6 +49,37 @@ async def error_response(
     RequestLogger(request, service).error("Request %s failed", request.scope[REQUEST_ID_KEY], exc_info=error)
     code = "DATABASE_ERROR" if isinstance(error, SQLAlchemyError) else "INTERNAL_ERROR"
     return render_error(ApiError(500, code, "the server could not complete the request"))
+
+
+async def fastapi_error_response(
+    error: Exception, request: Request, handlers: tuple[Mapping[Any, Any], Mapping[int, Any]]
+) -> Response | None:
+    """Return the response that the app would give if a hand-written route had failed in this way.
+
+    Return None for an unexpected error, which the app's own handling of those should get.
+    """
+    by_class, by_status = handlers
+    # An app may handle the database's own errors, such as an IntegrityError, which ours stand for.
+    candidates = [error.__cause__] if isinstance(error.__cause__, SQLAlchemyError) else []
+    for candidate in (*candidates, error):
+        if handler := _app_handler(candidate, by_class, by_status):
+            return await _call_handler(handler, request, candidate)
+    if isinstance(error, ApiError) or not isinstance(error, HTTPException | RequestValidationError):
+        if (api_error := as_api_error(error)) is None:
+            return None
+        error = as_fastapi_error(api_error)
+    default = (
+        http_exception_handler if isinstance(error, HTTPException) else request_validation_exception_handler
+    )
+    return await _call_handler(_app_handler(error, by_class, by_status) or default, request, error)
+
+
+async def _call_handler(handler: Any, request: Request, error: Exception) -> Response:
+    is_async = inspect.iscoroutinefunction(handler) or inspect.iscoroutinefunction(type(handler).__call__)
+    response: Response = await (
+        handler(request, error) if is_async else run_in_threadpool(handler, request, error)
+    )
+    return response
 
 
 @contextmanager

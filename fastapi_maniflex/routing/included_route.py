@@ -3,7 +3,8 @@
 from collections.abc import Callable, Coroutine, Iterator, MutableMapping
 from typing import Any
 
-from fastapi import params, routing
+from fastapi import params
+from fastapi.datastructures import DefaultPlaceholder
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -12,6 +13,10 @@ from fastapi_maniflex._compat.fastapi.routes import InclusionAwareRoute, body_fi
 from fastapi_maniflex.routing.solving import PRINCIPAL, AuthDependency, DependencySolver
 
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
+
+
+class DefaultTag(str):
+    """The tag of a route for which the app gives none. An app's operation ids may be made from tags."""
 
 
 class IncludedRoute:
@@ -25,6 +30,10 @@ class IncludedRoute:
         self._dependant: Dependant = self._state.dependant
         # Not None when one of the app's own dependencies takes a body.
         self._body_field = self._state.body_field
+        # The parameters in the prefixes of the `include_router` calls.
+        self.prefix_parameters = frozenset(
+            self._state.param_convertors.keys() - route.param_convertors.keys()
+        )
 
     @property
     def wants_body(self) -> bool:
@@ -45,13 +54,23 @@ class IncludedRoute:
         """Return the names that the route's dependencies read from the `path`, `query` or `header`."""
         return parameter_names(self._dependant, location)
 
-    def document(self, *, body: Any, extra: Callable[[], dict[str, Any]], default_tag: str) -> None:
+    def document(self, *, body: Any, extra: Callable[[], dict[str, Any]]) -> None:
         """Document the body and parameters that the pipeline reads itself, which FastAPI cannot see."""
         if body is not None:
             self._state.body_field = _cached_body_field(body)
         self._state.openapi_extra = _LazyExtra(extra)
-        if not self._state.tags and not isinstance(self._state, routing.APIRoute):
-            self._state.tags = [default_tag]
+        self._drop_default_tag()
+
+    def _drop_default_tag(self) -> None:
+        """Leave only the app's own tags if it has given any, and make the operation id from those."""
+        state = self._state
+        own_tags = [tag for tag in state.tags if not isinstance(tag, DefaultTag)]
+        if own_tags and len(own_tags) < len(state.tags):
+            state.tags = own_tags
+            generate = state.generate_unique_id_function
+            if isinstance(generate, DefaultPlaceholder):
+                generate = generate.value
+            state.unique_id = state.operation_id or generate(state)
 
     def solver(self, *, public: bool) -> DependencySolver:
         """Return a solver for the dependencies of this inclusion."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from fastapi import params
+from pydantic import BaseModel
 
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex.access.options import AccessOption, Through, read_rules
@@ -15,10 +16,11 @@ from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.model.describe import ExtraMarkers, describe
+from fastapi_maniflex.model.describe import ExtraMarkers, describe, describe_again
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.model.spec import AliasGenerator, ModelSpec
+from fastapi_maniflex.model.spec import AliasGenerator, ModelSpec, ResourceId
+from fastapi_maniflex.model.types.annotations import is_subclass
 from fastapi_maniflex.operations import CRUD, READING, SINGLETON, Operation, Operations, parse_members
 from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.hooks import Hook
@@ -27,6 +29,7 @@ from fastapi_maniflex.pipeline.state.extensions import Action, ResourceExtension
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.routing.dependencies import Dependency, make_steps
 from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost
+from fastapi_maniflex.routing.included_route import DefaultTag
 from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
 from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.route import GeneratedRoute
@@ -50,8 +53,9 @@ class RegistrationHost(RouteHost, Protocol):
     """What registrations and features need from the `Maniflex` object. `Runtime` implements it."""
 
     router: CombinedRouter
-    registrations: "dict[type[Any], Registration]"
+    registrations: "dict[ResourceId, Registration]"
     problems: list[str]
+    checks: list[Callable[[], Iterable[str]]]
     limits: Limits
     alias_generator: AliasGenerator
     storage: Storage | None
@@ -77,7 +81,7 @@ class RegistrationHost(RouteHost, Protocol):
     ) -> AbstractAsyncContextManager[OperationContext]: ...
     def close_at_stop(self, closable: Closable) -> None: ...
     def add_commit_listener(self, listener: Any) -> None: ...
-    def schemas_of(self, cls: type[Any]) -> ResourceSchemas: ...
+    def schemas_of(self, resource_id: ResourceId) -> ResourceSchemas: ...
 
 
 @dataclass(kw_only=True)
@@ -85,6 +89,7 @@ class RegistrationOptions:
     """The keyword arguments of `Maniflex.register`."""
 
     path: str | None = None
+    name: str | None = None
     operations: Operations | None = None
     fields: ExtraMarkers = field(default_factory=dict)
     auth: Dependency | None = None
@@ -109,13 +114,12 @@ class Registration:
         self.host = host
         self.cls = cls
         self.options = options
-        self.name: str = getattr(cls, "__name__", repr(cls))
+        self.name: str = options.name or getattr(cls, "__name__", repr(cls))
+        # Set if the class was registered before.
+        self.first = host.registrations.get(cls)
+        self.resource_id: ResourceId = cls if self.first is None else (cls, self.name)
         self.problems: list[str] = []
-        self.model: ModelSpec | None = None
-        try:
-            self.model = describe(cls, options.fields, self.problems, host.alias_generator)
-        except ConfigurationError as error:
-            self.problems += error.problems
+        self.model = self._describe()
         self.path = self._checked_path()
         usual: Operations = SINGLETON if options.singleton else CRUD
         if self.model and self.model.view:
@@ -127,6 +131,8 @@ class Registration:
             options.access, default, self.name, self.problems, has_list=not options.singleton
         )
         self.database = host.database_for(options.database)
+        if self.first is not None and options.database is None:
+            self.database = self.first.database
         self.isolation: str | None = None
         self.policy: dict[str, frozenset[str]] = {}
         self.encoders: dict[str, Encoder] = {}
@@ -143,7 +149,11 @@ class Registration:
         self.checks: list[Callable[[CompiledResource], Iterable[str]]] = []
         self._endpoints: dict[tuple[RouteKey, bool], Endpoint] = {}
         self.steps = make_steps(options.auth)
-        self.schemas = ResourceSchemas(self.name, cls, host.catalog, host.schemas_of)
+        # The classes that `Schemas` gave, by the name of its argument.
+        self.app_classes: dict[str, type[BaseModel]] = {}
+        self.schemas = ResourceSchemas(
+            self.name, self.resource_id, self.app_classes, host.catalog, host.schemas_of
+        )
         self.router = ResourceRouter(
             self,
             self._generate_routes,
@@ -155,7 +165,7 @@ class Registration:
 
     @property
     def hooks(self) -> list[Hook]:
-        return [hook for hook in self.host.hooks if hook.models is None or self.cls in hook.models]
+        return [hook for hook in self.host.hooks if hook.is_for(self.cls, self.resource_id)]
 
     @property
     def is_included(self) -> bool:
@@ -177,6 +187,23 @@ class Registration:
         else:
             self.extra_routes[name] = route
             self.added_by[name] = feature
+
+    def response_class(self, operation: Operation) -> type[BaseModel] | None:
+        """Return the app's class for the rows that an operation responds with, if it has given one."""
+        classes = [self.extensions.route_options.get(operation, {}).get("response_model")]
+        if operation is Operation.LIST:
+            page = self.extensions.page
+            classes += [self.app_classes.get("list"), page and page.row_type]
+        classes.append(self.app_classes.get("read"))
+        return next((cls for cls in classes if is_subclass(cls, BaseModel)), None)
+
+    def methods(self, key: RouteKey) -> tuple[str, ...]:
+        """Return the HTTP methods of a route. Only an update can have more than one."""
+        return (
+            self.extensions.wire.update_methods
+            if key == RouteKey(Operation.UPDATE)
+            else (key.address.method,)
+        )
 
     def route_keys(self) -> list[RouteKey]:
         """Return the model's routes in order. Literal paths come first, or `/{id}` would swallow them."""
@@ -208,17 +235,54 @@ class Registration:
 
     def route_path(self, operation: Operation, extra: ExtraRoute | Action | None = None) -> str:
         address = RouteKey(operation, extra).address
-        return (address.base or self.path) + (self.key_path if address.has_key else "") + address.suffix
+        rest = (self.key_path if address.has_key else "") + address.suffix
+        return (address.base or self.path) + (rest or self.collection_suffix)
+
+    @property
+    def collection_suffix(self) -> str:
+        return "/" if self.extensions.wire.has_trailing_slash else ""
 
     def route_dependencies(self, key: RouteKey) -> list[Any]:
-        """Return the guards of a route: the router's dependencies, then an action's own."""
+        """Return the guards of a route: the router's, those of its operation, and then its own."""
+        options = self.extensions.route_options
+        # Each row of a batch passes the guards of its operation by itself.
+        names = [key.name] if key.action and key.action.is_batch else [key.governing_operation, key.name]
+        guards = [
+            guard for name in dict.fromkeys(names) for guard in options.get(name, {}).get("dependencies", ())
+        ]
         own = key.action.options.get("dependencies", ()) if key.action else ()
-        return [*self.router.dependencies, *own]
+        return [*self.router.dependencies, *guards, *own]
+
+    def literal_paths(self) -> set[str] | None:
+        """Return the fixed paths beneath the model's, such as `export`, or None if no route takes a key."""
+        if not any(key.address.has_key for key in self.route_keys()):
+            return None
+        paths = [getattr(route, "path", "") for route in self.router.routes]
+        beneath = [path.removeprefix(f"{self.path}/") for path in paths if path.startswith(f"{self.path}/")]
+        return {path for path in beneath if "{" not in path}
 
     @property
     def key_path(self) -> str:
         key = self.model.key if self.model and not self.options.singleton else ()
         return "".join(f"/{{{field.name}}}" for field in key)
+
+    def _describe(self) -> ModelSpec | None:
+        """Return the model's description, or None after adding to `problems` why it has none."""
+        options = self.options
+        try:
+            if options.name is not None and not (
+                isinstance(options.name, str) and options.name.isidentifier()
+            ):
+                raise ConfigurationError(f"name={options.name!r} is not usable. Write one like 'AdminUser'")
+            if self.first is not None:
+                first = self.first.model
+                return first and describe_again(first, self.name, options.fields, self.problems)
+            model = describe(self.cls, options.fields, self.problems, self.host.alias_generator)
+        except ConfigurationError as error:
+            self.problems += error.problems
+            return None
+        model.name = self.name
+        return model
 
     def _checked_path(self) -> str:
         if self.cls is App:
@@ -239,13 +303,20 @@ class Registration:
         routes = []
         for key in self.route_keys():
             endpoint = self.endpoint(*key)
-            docs = RouteDocs(self.model, endpoint, collection_name, self.schemas, self.host.catalog)
+            row_class = self.response_class(key.operation) if key.extra is None else None
+            docs = RouteDocs(
+                self.model, endpoint, collection_name, self.schemas, self.host.catalog, row_class
+            )
             options = {"tags": self.router.tags, "deprecated": self.router.deprecated, **docs.route_options()}
-            if key.action:
-                options |= key.action.options
+            options["tags"] = options["tags"] or [DefaultTag(self.name)]
             is_documented = options.get("include_in_schema", self.router.include_in_schema)
             options["include_in_schema"] = is_documented and not endpoint.is_blocked
             options["dependencies"] = self.route_dependencies(key)
-            options["methods"] = [key.address.method]
-            routes.append(GeneratedRoute(self.route_path(*key), endpoint, docs, **options))
+            for position, method in enumerate(self.methods(key)):
+                for name in ("name", "operation_id") if position else ():
+                    # Operation ids must be unique, and an app may make them from the name alone.
+                    options[name] = options.get(name) and f"{options[name]}_{method.lower()}"
+                routes.append(
+                    GeneratedRoute(self.route_path(*key), endpoint, docs, methods=[method], **options)
+                )
         return routes

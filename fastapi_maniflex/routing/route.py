@@ -21,11 +21,11 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.http.disconnects import CLIENT_KEY, ClientConnection
-from fastapi_maniflex.pipeline.http.form_data import SUBREQUEST_KEY
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
 from fastapi_maniflex.pipeline.state.extensions import RequestReport, ResourceExtensions
+from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY
 from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost, new_request_state
-from fastapi_maniflex.routing.errors import error_response, is_outage, render_error
+from fastapi_maniflex.routing.errors import error_response, fastapi_error_response, is_outage, render_error
 from fastapi_maniflex.routing.included_route import Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
 from fastapi_maniflex.routing.solving import overrides_of
@@ -43,6 +43,8 @@ class EnvelopedRoute(InclusionAwareRoute):
     # Every method that this path serves.
     allowed: Collection[str] = ()
     is_blocked = False
+    # Whether errors go to the app's exception handlers as FastAPI's own exceptions.
+    has_fastapi_errors = False
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
         match, child_scope = super().matches(scope)
@@ -82,12 +84,17 @@ class EnvelopedRoute(InclusionAwareRoute):
         cipher_token = active_cipher.set(self.host.cipher)
         sessions = RequestSessions(self.host.database.threads) if self.host.session else None
         try:
-            if self.is_blocked or not self.serves(method):
-                await self._describe_methods(method)(scope, receive, send_tagged)
+            if method == "OPTIONS" and not self.serves(method):
+                await Response(headers={"Allow": ", ".join(self.allowed)})(scope, receive, send_tagged)
+                return
+            if (self.is_blocked or not self.serves(method)) and not self.has_fastapi_errors:
+                await render_error(self._method_error(method))(scope, receive, send_tagged)
                 return
             # Caught out here rather than in the handler, so that dependencies with yield see the exception.
             handlers = take_exception_handlers(scope)
             try:
+                if self.has_fastapi_errors and (self.is_blocked or not self.serves(method)):
+                    raise self._method_error(method)
                 await self.selected_app(scope)(scope, receive, send_tagged)
             except Exception as error:
                 if status and is_outage(error):
@@ -95,7 +102,10 @@ class EnvelopedRoute(InclusionAwareRoute):
                     return
                 if status or isinstance(error, ConfigurationError):
                     raise
-                response = await error_response(error, Request(scope, receive), service, handlers)
+                if self.has_fastapi_errors and SUBREQUEST_KEY not in scope:
+                    response = await fastapi_error_response(error, Request(scope, receive), handlers)
+                else:
+                    response = await error_response(error, Request(scope, receive), service, handlers)
                 if response is None:
                     raise
                 await response(scope, receive, send_tagged)
@@ -109,14 +119,11 @@ class EnvelopedRoute(InclusionAwareRoute):
                 seconds = time.perf_counter() - began
                 observer(RequestReport(scope, *self.labels, status or 500, seconds, scope.get(PRINCIPAL_KEY)))
 
-    def _describe_methods(self, method: str) -> Response:
-        """Return the response to OPTIONS, or the 405 for a method that the path does not serve."""
-        headers = {"Allow": ", ".join(self.allowed)}
-        if method == "OPTIONS":
-            return Response(headers=headers)
-        message = f"this path allows {headers['Allow']}"
+    def _method_error(self, method: str) -> ApiError:
+        """Return the 405 for a method that the path does not serve."""
+        allowed = ", ".join(self.allowed)
         code = "METHOD_BLOCKED" if self.serves(method) else "METHOD_NOT_ALLOWED"
-        return render_error(ApiError(405, code, message, headers=headers))
+        return ApiError(405, code, f"this path allows {allowed}", headers={"Allow": allowed})
 
 
 def adapter_route_class(registration_host: Any, name: str) -> type[EnvelopedRoute]:
@@ -146,6 +153,7 @@ class GeneratedRoute(EnvelopedRoute):
         self.host = endpoint.host
         self.is_blocked = endpoint.is_blocked
         self.extensions = endpoint.extensions
+        self.has_fastapi_errors = endpoint.extensions.wire.has_fastapi_errors
         self.labels = (docs.model.name, endpoint.key.name)
         super().__init__(path, endpoint.function, **options)
 
@@ -159,10 +167,11 @@ class GeneratedRoute(EnvelopedRoute):
 
         async def handler(request: Request) -> Response:
             catalog = await endpoint.host.ready(request.app)
-            resource = catalog.resources[self.docs.model.cls]
+            resource = catalog.resources[self.docs.model.resource_id]
             body = await body_for(included, request, resource.limits)
             solved = await endpoint.solver_for(solver(), overrides_of(request)).solve(request, body)
             shared = new_request_state(self.host, await hold_for_request(solved.values.get("session")))
+            shared.prefix_parameters = included.prefix_parameters
             return solved.finish(await endpoint.serve(shared, resource, solved, declared_parameters()))
 
         return handler

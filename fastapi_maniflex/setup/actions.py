@@ -154,7 +154,7 @@ def _envelope_model(registration: Registration, title: str, annotation: Any) -> 
 
     def as_response(part: Any) -> Any:
         if isinstance(part, type) and part in host.catalog().resources:
-            return host.schemas_of(part).record
+            return (registration.schemas if part is registration.cls else host.schemas_of(part)).record
         origin = get_origin(part)
         arguments = [*map(as_response, get_args(part))]
         if origin in (Union, UnionType):

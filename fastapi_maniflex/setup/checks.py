@@ -10,7 +10,7 @@ from fastapi_maniflex._compat.fastapi.dependencies import signature_of
 from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex._compat.sqlalchemy_events import may_have_listener
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.model.spec import Reference, Relation
+from fastapi_maniflex.model.spec import Reference, Relation, ResourceId
 from fastapi_maniflex.model.types.annotations import metadata_of
 from fastapi_maniflex.operations import CRUD, READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.pipeline.context import Context
@@ -52,14 +52,14 @@ def path_problems(registrations: Collection[Registration]) -> Iterator[str]:
             yield f"{registration.name}: Restore needs soft delete. Add SoftDelete, or drop Restore"
 
 
-def hook_problems(hooks: Sequence[Hook], registrations: Mapping[type[Any], Registration]) -> Iterator[str]:
+def hook_problems(hooks: Sequence[Hook], registrations: Mapping[ResourceId, Registration]) -> Iterator[str]:
     """Report hooks that name an unregistered model or could never run."""
     for hook in hooks:
         for cls in hook.models or ():
             if cls not in registrations:
                 name = getattr(cls, "__name__", repr(cls))
                 yield f"Hook {hook.name}: models= has {name}, which is not a registered class. Register it"
-        targets = [registrations[cls] for cls in hook.models or () if cls in registrations]
+        targets = [each for each in registrations.values() if hook.models and hook in each.hooks]
         offered = {
             operation for target in targets for operation in _hookable_operations(target, hook, registrations)
         }
@@ -75,7 +75,7 @@ def hook_problems(hooks: Sequence[Hook], registrations: Mapping[type[Any], Regis
 
 
 def _hookable_operations(
-    target: Registration, hook: Hook, registrations: Mapping[type[Any], Registration]
+    target: Registration, hook: Hook, registrations: Mapping[ResourceId, Registration]
 ) -> set[Operation]:
     """Return the operations on a model that run the hook's step, counting nested writes and seeds."""
     nested_relations = [
@@ -126,8 +126,15 @@ def unfillable_fields(
         or may_have_listener(model.mapper, "before_insert")
     ):
         return
+    gate = resource.gate
     for field in model.fields.values():
-        is_set = field.writable or field.name in (*resource.gate.stamped, *resource.gate.filled)
+        # A path's parent or a nested write may give a foreign key that the request class leaves out.
+        may_have_parent = field.writable and bool(field.column.foreign_keys)
+        is_set = may_have_parent or field.name in (
+            *gate.body_fields(creating=True),
+            *gate.stamped,
+            *gate.filled,
+        )
         if field.required and not field.column.nullable and not is_set:
             yield (
                 f"{model.name}.{field.name}: it is required, but clients may not send it, so no row could be "
@@ -155,7 +162,7 @@ def public_access_problems(registration: Registration, resource: CompiledResourc
 
 
 def field_problems(resource: CompiledResource) -> Iterator[str]:
-    """Report a writable query model, searchable fields with a Transform, and clashing translation keys."""
+    """Report a writable query model, fields that reveal too much, and clashing translation keys."""
     model = resource.model
     if model.view is not None and not resource.operations.issubset(READING):
         yield f"{model.name}: a query model can only be listed and read. Change operations="
@@ -163,26 +170,33 @@ def field_problems(resource: CompiledResource) -> Iterator[str]:
     for field in searchable:
         if field.name in model.transforms:
             yield f"{model.name}.{field.name}: searching would reveal text that Transform changes. Drop one"
+    for name in resource.encoders:
+        if model.fields[name].readable:
+            yield f"{model.name}.{name}: clients could read the hash. Mark the field WriteOnly"
     taken = {*model.public_fields, *model.fields, *model.computed_names().values(), *model.public_relations}
     for key, field in model.companions().items():
         if key in taken:
             yield f"{model.name}.{field.name}: its map's name, {key!r}, is taken. Change suffix= in Locales"
 
 
-def database_problems(resources: Mapping[type[Any], CompiledResource], *, has_session: bool) -> Iterator[str]:
+def database_problems(
+    resources: Mapping[ResourceId, CompiledResource], *, has_session: bool
+) -> Iterator[str]:
     """Report models that have no database, or that refer to or read a model in another database."""
     for resource in resources.values():
         model = resource.model
         if resource.database.engine is None and not has_session and model.cls is not App:
             yield f"{model.name} has no database. Pass a URL, an engine or session= to Maniflex, or database="
         links: list[Reference | Relation] = [*model.references, *model.relations.values()]
+        if resources[model.primary.resource_id].database is not resource.database:
+            yield f"{model.name}: {model.primary.name} has its table in another database. Drop database="
         for target in {link.target for link in links if link.target}:
-            if resources[target.cls].database is not resource.database:
+            if resources[target.resource_id].database is not resource.database:
                 yield (
                     f"{model.name}: it has a foreign key or a relationship to {target.name}, which is in "
                     "another database. Give both one database="
                 )
         traced = [model.view and model.view.sources, *(field.sources for field in model.expressions.values())]
         for source in {source for sources in traced if sources for source in sources.models}:
-            if resources.get(source.cls, resource).database is not resource.database:
+            if resources.get(source.resource_id, resource).database is not resource.database:
                 yield f"{model.name}: it reads {source.name}, in another database. Give both one database="

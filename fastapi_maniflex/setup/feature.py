@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.shared_tables import share_table_features
 
 
 class Feature:
@@ -16,6 +17,8 @@ class Feature:
     _applies_to_actions = False
     # Set where a model has one at most. The model's own replaces the app's, and otherwise the later one wins.
     _applies_once = False
+    # Set where the feature, on one registration of a class, also covers writes through the others.
+    _covers_table = False
 
     @property
     def _kind(self) -> object:
@@ -61,6 +64,7 @@ def install_features(
             registration.problems.append(f"{registration.name}: {not_a_feature(feature)}")
         elif registration.model is not None:
             _install(registration, feature, shared)
+    share_table_features(registration)
     registration.invalidate()
 
 

@@ -88,7 +88,9 @@ def _admits_ordinary(resource: CompiledResource, rule: Rule) -> bool:
 def _is_stored_as_sent(catalog: Catalog, resource: CompiledResource, field: FieldSpec) -> bool:
     """Return whether any client, however privileged, may write a field that is not hashed on the way."""
     is_unguarded = _accepts(resource, field) and field.name not in resource.encoders
-    return is_unguarded and any(_is_offered(catalog, resource, each) for each in _operations_setting(field))
+    return is_unguarded and any(
+        _is_offered(catalog, resource, each) for each in _operations_setting(resource, field)
+    )
 
 
 def _is_open(catalog: Catalog, resource: CompiledResource, field: FieldSpec) -> bool:
@@ -97,7 +99,9 @@ def _is_open(catalog: Catalog, resource: CompiledResource, field: FieldSpec) -> 
         return False
     if any(field.name in rule._guarded_fields for rule in resource.extensions.write_rules):
         return False
-    return any(_ordinary_may(catalog, resource, operation) for operation in _operations_setting(field))
+    return any(
+        _ordinary_may(catalog, resource, operation) for operation in _operations_setting(resource, field)
+    )
 
 
 def _accepts(resource: CompiledResource, field: FieldSpec) -> bool:
@@ -106,8 +110,10 @@ def _accepts(resource: CompiledResource, field: FieldSpec) -> bool:
     return is_accepted and not _is_decided(resource, resource.access.writable_by.get(field.name))
 
 
-def _operations_setting(field: FieldSpec) -> list[Operation]:
-    return [Operation.CREATE] if field.immutable or field.is_key else list(WITH_BODY)
+def _operations_setting(resource: CompiledResource, field: FieldSpec) -> list[Operation]:
+    operations = [Operation.CREATE] if field.immutable or field.is_key else WITH_BODY
+    fields_of = resource.gate.body_fields
+    return [each for each in operations if field.name in fields_of(creating=each is Operation.CREATE)]
 
 
 def _nesting_parents(catalog: Catalog, resource: CompiledResource) -> list[CompiledResource]:
@@ -160,7 +166,7 @@ def _linked_rights(catalog: Catalog, resource: CompiledResource) -> Iterator[Fin
         relation = resource.model.relations[name]
         if relation.link_table is None or not names_rights(name):
             continue
-        link = catalog.resources.get(relation.link.cls) if relation.link else None
+        link = catalog.resources.get(relation.link.resource_id) if relation.link else None
         if link is None or _ordinary_may(catalog, link, Operation.CREATE):
             label = f"{resource.model.name}.{name}"
             fix = "Leave it out of NestedWrites, or register its link model with a stricter access="

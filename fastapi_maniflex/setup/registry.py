@@ -24,7 +24,7 @@ from fastapi_maniflex.model.output.serializer import Serializer
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.relations import connect_models
 from fastapi_maniflex.model.sources import trace_sources
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import ModelSpec, ResourceId
 from fastapi_maniflex.pipeline.hooks import Hook
 from fastapi_maniflex.pipeline.state.catalog import BackgroundWork, Catalog, CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import Authorizer
@@ -34,9 +34,16 @@ from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.registration import Closable, Registration
 from fastapi_maniflex.routing.solving import AuthDependency, reads_request
 from fastapi_maniflex.setup import checks
+from fastapi_maniflex.setup.app_schemas import (
+    apply_response_classes,
+    body_schemas,
+    paging_of,
+    schema_findings,
+)
 from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
 from fastapi_maniflex.setup.findings import SafetyCheck
 from fastapi_maniflex.setup.privileges import privilege_findings
+from fastapi_maniflex.setup.shared_tables import share_table_features
 from fastapi_maniflex.setup.sort_options import parse_cursor_order, parse_order
 from fastapi_maniflex.setup.tenancy_findings import bypassed_session
 
@@ -62,7 +69,7 @@ class Registry:
         self.background_work: set[str] = set()
         self.session_setup: SetupFunctions | None = None
         self.limits = limits
-        self.registrations: dict[type[Any], Registration] = {}
+        self.registrations: dict[ResourceId, Registration] = {}
         self.hooks: list[Hook] = []
         self.problems: list[str] = []
         # Each returns the problems of something that belongs to no model.
@@ -70,6 +77,7 @@ class Registry:
         # What these find is logged at start-up, and fails `maniflex check --production`.
         self.safety_checks: list[SafetyCheck] = [
             privilege_findings,
+            schema_findings,
             partial(bypassed_session, self.background_work),
         ]
         self.authorizer: Authorizer = RouteAuthorizer(self.registrations)
@@ -112,12 +120,17 @@ class Registry:
         self._catalog = None
 
     def add(self, registration: Registration) -> None:
-        if registration.cls in self.registrations:
-            # Two sets of rules for one table would let the weaker one win through a relation.
-            self.problems.append(f"{registration.name} is registered twice. Keep one registration")
-            return
-        self.registrations[registration.cls] = registration
-        self._install_where_applicable(self._features, registration)
+        names = [other.name for other in self.registrations.values() if other.cls is not App]
+        if registration.first is not None and registration.options.name is None:
+            self.problems.append(
+                f"{registration.name} is registered twice. Keep one registration, or give the second a name="
+            )
+        elif registration.options.name in names:
+            self.problems.append(f"Two registrations have the name {registration.name}. Change one name=")
+        else:
+            self.registrations[registration.resource_id] = registration
+            self._install_where_applicable(self._features, registration)
+            share_table_features(registration)
 
     def add_hook(self, hook: Hook) -> None:
         self.declare(f"The hook {hook.name}")
@@ -127,8 +140,8 @@ class Registry:
             self.problems += error.problems
             return
         self.hooks.append(hook)
-        for cls, registration in self.registrations.items():
-            if hook.models is None or cls in hook.models:
+        for registration in self.registrations.values():
+            if hook.is_for(registration.cls, registration.resource_id):
                 registration.invalidate()
 
     def use(self, features: Collection[Feature]) -> None:
@@ -146,10 +159,12 @@ class Registry:
                 applicable = [feature for feature in features if feature._applies_to_actions]
             else:
                 applicable = [feature for feature in features if feature._applies_to(model)]
+            if registration.first is not None:
+                applicable = [feature for feature in applicable if not feature._covers_table]
             install_features(registration, applicable, shared=True)
 
-    def schemas_of(self, cls: type[Any]) -> ResourceSchemas:
-        return self.registrations[cls].schemas
+    def schemas_of(self, resource_id: ResourceId) -> ResourceSchemas:
+        return self.registrations[resource_id].schemas
 
     def catalog(self) -> Catalog:
         """Return the catalog of what is declared so far. OpenAPI may ask for it before the app starts."""
@@ -173,14 +188,15 @@ class Registry:
         for model in models:
             check_mapper(model.mapper)
         connect_models(models, problems)
+        apply_response_classes(registrations, problems)
         trace_sources(models, problems)
-        resources = {model.cls: self._compile_resource(model, problems) for model in models}
+        resources = {model.resource_id: self._compile_resource(model, problems) for model in models}
         policies = {resource.model: resource.access for resource in resources.values()}
         for resource in resources.values():
-            registration = self.registrations[resource.model.cls]
+            registration = self.registrations[resource.model.resource_id]
             if resource.access.is_scoped:
                 parents = ancestors(resource.access, policies)
-                resource.scoped_by = [resource, *(resources[parent.cls] for parent in parents)]
+                resource.scoped_by = [resource, *(resources[parent.resource_id] for parent in parents)]
             problems += checks.field_problems(resource)
             problems += [problem for check in registration.checks for problem in check(resource)]
             problems += checks.public_access_problems(registration, resource)
@@ -194,13 +210,13 @@ class Registry:
         problems += checks.path_problems(registrations)
         problems += checks.hook_problems(self.hooks, self.registrations)
         if overrides is not None:
-            for cls, resource in resources.items():
-                problems += checks.unfillable_fields(self.registrations[cls], resource, overrides)
-                problems += checks.unwrapped_overrides(self.registrations[cls], overrides)
+            for resource_id, resource in resources.items():
+                problems += checks.unfillable_fields(self.registrations[resource_id], resource, overrides)
+                problems += checks.unwrapped_overrides(self.registrations[resource_id], overrides)
         if problems:
             raise ConfigurationError(*dict.fromkeys(problems))
         for resource in resources.values():
-            model = resource.model
+            model = resource.model.primary
             resource.database.models_by_table[model.mapper.local_table.description] = model
             if model.search is not None:
                 resource.database.schema.add(search_schema(model, model.search))
@@ -210,6 +226,9 @@ class Registry:
             self.settings,
             self.background,
             has_scopes=any(access.is_scoped for access in policies.values()),
+            has_fixed_responses=any(
+                each.model.response_schemas or each.extensions.wire.is_typed for each in resources.values()
+            ),
             has_expressions=any(model.expressions for model in models),
             session_setup=self.session_setup,
             session_reads_request=self.session is not None and reads_request(self.session),
@@ -222,7 +241,7 @@ class Registry:
         )
 
     def _compile_resource(self, model: ModelSpec, problems: list[str]) -> CompiledResource:
-        registration = self.registrations[model.cls]
+        registration = self.registrations[model.resource_id]
         options = registration.options
         access = build_access(
             model, registration.rules, options.owner_field, options.tenant_field, options.scope, problems
@@ -237,9 +256,18 @@ class Registry:
         model.cursor_order = parse_cursor_order(access, options.cursor_field, problems)
         if options.auth is not None:
             access.challenge = AuthDependency.of(options.auth).challenge
+        # A hash that is made from another field of the body is never the client's to send.
+        hashes = set(extensions.hashed_inputs.values())
         return CompiledResource(
             model,
-            WriteGate(model, access.stamped, extensions.filled, extensions.stripped),
+            WriteGate(
+                model,
+                access.stamped,
+                extensions.filled | hashes,
+                extensions.stripped | hashes,
+                taken_paths=registration.literal_paths(),
+                **body_schemas(registration, model, problems),
+            ),
             Serializer(model, has_plain_output=fast_paths.can_skip_pydantic_serializer(self.settings, model)),
             access,
             frozenset(registration.operations),
@@ -248,4 +276,5 @@ class Registry:
             registration.isolation,
             replace(self.limits, **extensions.limits),
             extensions,
+            paging_of(model, extensions),
         )

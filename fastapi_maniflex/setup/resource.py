@@ -1,5 +1,6 @@
 """`Resource`: the public handle on one registered model."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, Self, TypeVar, Unpack, overload
 
@@ -80,9 +81,11 @@ class Resource(Generic[M]):
 
     def _hook(self, position: Position, step: Step, operations: Operations | None) -> Callable[[F], F]:
         registration = self._registration
-        return hook_decorator(
-            registration.host.add_hook, registration.problems, position, step, operations, [self.model]
-        )
+
+        def add(hook: Hook) -> None:
+            registration.host.add_hook(dataclasses.replace(hook, resource_id=registration.resource_id))
+
+        return hook_decorator(add, registration.problems, position, step, operations, [self.model])
 
     def __repr__(self) -> str:
         return f"<Resource {self._registration.name} at {self._registration.path}>"

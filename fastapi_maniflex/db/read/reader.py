@@ -93,7 +93,7 @@ class Reader:
             result = self._page_at(query, query.cursor, page, parameters)
             result.total = self.db.fetch(count, parameters)[0][0] if query.count else None
             return result
-        offset = query.skip + (query.page - 1) * query.limit
+        offset = query.offset
         if not query.count:
             # Fetching one extra row shows whether there is another page.
             records = self._fetch(page, {**parameters, "limit": query.limit + 1, "offset": offset})

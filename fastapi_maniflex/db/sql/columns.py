@@ -24,7 +24,7 @@ def fetched_fields(selection: Selection) -> list[FieldSpec]:
     """
     model = selection.model
     stored = list(model.fields.values())
-    needs_whole_row = model.runs_code_on_output or model.has_etag
+    needs_whole_row = model.runs_code_on_output or model.has_etag or selection.response_schema
     names = selection.fields
     if names is not None and not needs_whole_row and names.isdisjoint(model.computed_functions):
         join_fields = {field for relation in selection.includes for field in relation.local}

@@ -123,7 +123,9 @@ def _break_cycles(session: Session, model: ModelSpec, instances: list[Any]) -> N
     """
     root = instances[0]
     for reference in model.references:
-        if reference.target is not model or not all(field.column.nullable for field in reference.fields):
+        if reference.target is not model.primary or not all(
+            field.column.nullable for field in reference.fields
+        ):
             continue
         parent_key = [getattr(root, field.name) for field in reference.fields]
         remote = model.fields_on(reference.remote)

@@ -70,7 +70,7 @@ def _references_to_check(
         if unchanged or any(value is None for value in values):
             continue
         # A row may refer to itself, even before it exists.
-        if reference.target is model:
+        if reference.target is model.primary:
             own_key = [row.get(field.name) for field in model.fields_on(reference.remote)]
             if values == own_key:
                 continue
@@ -82,7 +82,12 @@ def _references_to_check(
 
 def _needs_check(visibility: Visibility, reference: Reference) -> bool:
     target = reference.target
-    if target and (target.deletion_mark or visibility.scope(target, AccessPath.KEY) is not EVERY_ROW):
+    if target and visibility.scope(target, AccessPath.KEY) is not EVERY_ROW:
+        return True
+    if not reference.enforced:
+        # A relationship without a foreign key allows a value that matches no row.
+        return False
+    if target and target.deletion_mark:
         return True
     # A deferred foreign key may refer to a row that is inserted later in the transaction.
     return not reference.deferred

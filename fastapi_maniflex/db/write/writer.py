@@ -149,7 +149,7 @@ class Writer:
 
     def delete(self, locked: LockedRow, limits: Limits, *, erase: bool = False) -> list[CascadedRow]:
         """Delete a locked row. Return the dependent rows that changed too and have write rules."""
-        model = self.gate.model
+        model = self.gate.model.primary
         now = utc_now()
         affected = []
         if needs_cascade(model):
@@ -159,7 +159,7 @@ class Writer:
 
     def restore(self, locked: LockedRow, limits: Limits) -> list[CascadedRow]:
         """Undo a soft delete. Return the dependent rows that came back too and have write rules."""
-        model = self.gate.model
+        model = self.gate.model.primary
         if model.deletion_mark is None:
             return []
         restore_instances(self.db.session, model, [locked.instance])

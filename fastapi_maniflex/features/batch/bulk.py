@@ -33,6 +33,8 @@ async def try_bulk_write(ctx: OperationContext, rows: Sequence[RowOperation]) ->
     items = [row.item for row in rows]
     runs_code = bool(
         resource.encoders
+        or resource.gate.has_schemas
+        or ctx.shared.path_scope
         or resource.access.writable_by
         or concealed_in(ctx, resource.model)
         or any(ctx.shared.authorizer.row_runs_code(ctx, row, items) for row in samples.values())

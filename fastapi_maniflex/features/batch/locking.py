@@ -56,7 +56,7 @@ def _scope_levels(ctx: OperationContext, visibility: Visibility, model: ModelSpe
 
 def _scope_fields(ctx: OperationContext, model: ModelSpec) -> dict[str, Any]:
     """Return the fields that divide a model's rows, widest first: tenant, forced fields and owner."""
-    access = ctx.catalog.resources[model.cls].access
+    access = ctx.catalog.resources[model.resource_id].access
     fields = {
         "tenant": access.tenant,
         **{f"forced {field.name}": field for field in access.forced},
@@ -68,7 +68,7 @@ def _scope_fields(ctx: OperationContext, model: ModelSpec) -> dict[str, Any]:
 def _scope_root(ctx: OperationContext, model: ModelSpec) -> ModelSpec:
     """Return the model whose fields say who a row belongs to: its own, or the one that `Through` leads to."""
     if not _scope_fields(ctx, model):
-        for reference in ctx.catalog.resources[model.cls].access.parents:
+        for reference in ctx.catalog.resources[model.resource_id].access.parents:
             if reference.target is not None and _scope_fields(
                 ctx, root := _scope_root(ctx, reference.target)
             ):

@@ -1,7 +1,7 @@
 """Sets up encryption for a registered model that has `Encrypted` fields."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -90,17 +90,24 @@ class Encryption(Feature):
                 f"{model.name}: Encrypted needs keys. Pass key_provider=EnvKeyProvider() to Maniflex"
             )
             return
-        owner = _key_owner(registration, cipher)
-        for codec in codecs.values():
-            codec.add_owner(owner)
-            host.key_names.append(codec.key)
-            host.on_prepare.append(partial(_missing_keys, cipher, codec))
-            host.on_start.append(partial(_check_digests, cipher, codec, registration.database))
+        if registration.first is None:
+            _use_keys(registration, cipher, codecs.values())
         registration.checks.append(partial(_finish_model, registration))
         table = model.mapper.local_table
         unique = [each for each in unique_sets(table) if any(each.has(field.column) for field in codecs)]
         if unique:
             registration.extensions.write_rules.append(_UniqueAmongPlaintext(model, unique))
+
+
+def _use_keys(registration: Registration, cipher: Cipher, codecs: Iterable[EncryptedCodec]) -> None:
+    """Give the columns this `Maniflex`'s keys, and have start-up check that those are the right ones."""
+    host = registration.host
+    owner = _key_owner(registration, cipher)
+    for codec in codecs:
+        codec.add_owner(owner)
+        host.key_names.append(codec.key)
+        host.on_prepare.append(partial(_missing_keys, cipher, codec))
+        host.on_start.append(partial(_check_digests, cipher, codec, registration.database))
 
 
 def _key_owner(registration: Registration, cipher: Cipher) -> KeyOwner:

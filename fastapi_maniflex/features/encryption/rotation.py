@@ -149,7 +149,7 @@ def rotations(catalog: Catalog) -> list[Rotation]:
     """Return a rotation for each encrypted column of the catalog's tables."""
     return [
         Rotation(resource, codec, catalog.session_setup)
-        for resource in catalog.resources.values()
+        for resource in catalog.primary_resources
         for each in resource.model.fields.values()
         if resource.model.view is None and (codec := codec_of(each.column))
     ]

@@ -60,7 +60,7 @@ class UploadFields(Feature):
         extensions.forms[None] = bodies.file_rules
         extensions.form_body = partial(bodies.form_body, storage)
         extensions.form_schemas[None] = lambda operation: bodies.form_schema(
-            registration.host.catalog().resources[model.cls], operation
+            registration.host.catalog().resources[model.resource_id], operation
         )
         for field, upload in upload_fields(model).items():
             if upload.url != "private":

@@ -40,7 +40,11 @@ async def form_body(storage: Storage, ctx: OperationContext) -> dict[str, Any]:
     """Read a multipart form into a body. Each file is stored and replaced by its key."""
     form = await read_form(ctx, file_rules(ctx))
     resource = ctx.resource
-    fields = {name: field for field in resource.gate.writable.values() for name in field.input_names}
+    fields = {
+        name: field
+        for field in (resource.gate.writable | resource.gate.inputs).values()
+        for name in field.input_names
+    }
     if misplaced := [name for name in form.unwanted if name in fields]:
         raise validation_failed((name, "This field does not take a file") for name in misplaced)
     known_keys = {*resource.gate.known_keys, *resource.extensions.extra_keys}
@@ -85,7 +89,7 @@ def form_schema(resource: CompiledResource, operation: Operation) -> dict[str, A
     creating = operation is Operation.CREATE
     properties = {}
     required = []
-    for field in resource.gate.writable.values():
+    for field in resource.gate.body_fields(creating=creating).values():
         if creating or not (field.is_key or field.immutable):
             name = field.input_names[0]
             upload = field.marker(Upload)

@@ -13,6 +13,7 @@ from fastapi_maniflex.features.history.routes import history_routes
 from fastapi_maniflex.features.history.table import HistoryTable, describe_history
 from fastapi_maniflex.pipeline.writes.rules import ChangeRecord, LinkChange, WriteRule
 from fastapi_maniflex.routing.registration import Registration
+from fastapi_maniflex.setup.shared_tables import same_class
 
 # PostgreSQL truncates longer identifiers.
 _MAX_NAME_BYTES = 63
@@ -35,6 +36,11 @@ class History(ChangeListener):
 
     def _add_to(self, registration: Registration) -> None:
         if (model := registration.model) is None:
+            return
+        if others := [each for each in same_class(registration) if "history" in each.extra_routes]:
+            registration.problems.append(
+                f"{model.name}: the History of {others[0].name} records this table already. Keep one"
+            )
             return
         versions = HistoryTable(describe_history(model))
         table = versions.table

@@ -101,7 +101,7 @@ def _links_are_shared(ctx: OperationContext, relation: Relation) -> bool:
 
     A link's own scope cannot be tested once the link is gone.
     """
-    link = ctx.catalog.resources.get(relation.link.cls) if relation.link else None
+    link = ctx.catalog.resources.get(relation.link.resource_id) if relation.link else None
     if link is None:
         return True
     access = link.access

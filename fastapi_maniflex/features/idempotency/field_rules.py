@@ -98,7 +98,7 @@ async def _forbidden_keys(ctx: OperationContext, shown: _KeysByModel) -> _KeysBy
 
 async def _unreadable_fields(ctx: OperationContext, model: ModelSpec) -> set[str]:
     """Return the attribute names of the fields that a new response would leave out."""
-    resource = ctx.catalog.resources[model.cls]
+    resource = ctx.catalog.resources[model.resource_id]
     if resource is ctx.resource and ctx.action_spec is not None and ctx.action_spec.is_batch:
         # A `Redact` function sees each row of a batch as a create or an update.
         ctx = ctx.derive(resource, ctx.governing_operation, ctx.principal)
@@ -129,6 +129,8 @@ async def _is_allowed(check: Awaitable[Any]) -> bool:
 def _attribute_names(model: ModelSpec) -> dict[str, str]:
     """Return the attribute name for each key that a row's JSON can have, other than its relations."""
     names = {key: field.name for key, field in (model.public_fields | model.companions()).items()}
+    for schema in model.response_schemas:
+        names |= {key: name for name, key in schema.keys.items() if name not in model.relations}
     return names | {key: name for name, key in model.computed_names().items()}
 
 
@@ -146,6 +148,7 @@ def _find_rows(
     if (
         is_generated_route
         and ctx.resource.extensions.envelope is None
+        and ctx.resource.extensions.wire.has_envelope
         and isinstance(body, dict)
         and "data" in body
     ):

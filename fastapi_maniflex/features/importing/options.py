@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
-from fastapi_maniflex.query.parse import parse_bool
+from fastapi_maniflex.query.values import parse_bool
 from fastapi_maniflex.sheets.dates import ORDERS
 from fastapi_maniflex.sheets.delimited import DELIMITERS
 from fastapi_maniflex.sheets.numbers import MARKS

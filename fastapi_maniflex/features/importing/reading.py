@@ -135,7 +135,7 @@ def _check_self_references(
     """
     unread = set(map(normalize_name, sheet.ignored)) - set(map(normalize_name, options.ignore))
     for reference in model.references:
-        if reference.target is not model or len(reference.fields) > 1:
+        if reference.target is not model.primary or len(reference.fields) > 1:
             continue
         (key,) = model.fields_on(reference.remote) or model.key
         name = reference.fields[0].input_names[0]
@@ -164,10 +164,18 @@ def column_keys(
     fields_by_name = {
         name: field for field in model.fields.values() for name in (*field.input_names, field.name)
     } | model.companions()
-    return dict.fromkeys(unread) | {
-        name: field if field.name in resource.gate.writable or field in extra_fields else None
-        for name, field in fields_by_name.items()
-    }
+    return (
+        dict.fromkeys(unread)
+        | {
+            name: field if field.name in resource.gate.writable or field in extra_fields else None
+            for name, field in fields_by_name.items()
+        }
+        | {
+            name: field
+            for field in resource.gate.inputs.values()
+            for name in (*field.input_names, field.name)
+        }
+    )
 
 
 def _read_table(

@@ -18,10 +18,11 @@ from fastapi_maniflex.features.nested.parents import require_linked, write_paren
 from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import ModelSpec, Relation
 from fastapi_maniflex.operations import WITH_BODY
+from fastapi_maniflex.pipeline.nested_schemas import apply_schemas
 from fastapi_maniflex.pipeline.related_access import authorize_relation, choose_expressions
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY, OperationContext
 from fastapi_maniflex.pipeline.steps import reload_result
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.registration import Registration
@@ -133,6 +134,7 @@ async def write_nested(ctx: OperationContext) -> None:
         # A batch's rows share one query, and each may write other relations.
         ctx.query = replace(ctx.query, selection=_copy_selection(ctx.query.selection))
         await _include_written(ctx, ctx.query.selection, [inputs])
+        await apply_schemas(ctx, ctx.query.selection, is_exact=SUBREQUEST_KEY not in ctx.request.scope)
         await choose_expressions(ctx, ctx.query.selection)
     if model.has_etag and (locked := ctx.locked_row) is not None:
         # Touch the row, so that its ETag changes with its children.
@@ -150,10 +152,11 @@ async def _include_written(
 ) -> None:
     """Include the written relations in the response, as far as the caller may read them."""
     model = selection.model
-    for name in ctx.catalog.resources[model.cls].extensions.nested():
+    for name in ctx.catalog.resources[model.resource_id].extensions.nested():
         relation = model.relations[name]
         inputs = [data for item in items if (data := nested_input(item, relation)) is not None]
-        if inputs and (selection.fields is None or relation in selection.includes):
+        is_fixed = selection.fields is not None or selection.response_schema is not None
+        if inputs and (not is_fixed or relation in selection.includes):
             try:
                 await authorize_relation(ctx, relation)
             except HTTPException as error:

@@ -18,7 +18,7 @@ class NestedRowCounter:
 
     def add(self, model: ModelSpec, body: Mapping[str, Any], prefix: str = "") -> None:
         """Count the rows in a body at every depth. `prefix` is the body's path, for the error."""
-        for name in self._catalog.resources[model.cls].extensions.nested():
+        for name in self._catalog.resources[model.resource_id].extensions.nested():
             relation = model.relations[name]
             data = nested_input(body, relation)
             # Input of the wrong shape has an error of its own.

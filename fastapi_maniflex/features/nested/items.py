@@ -44,7 +44,7 @@ class NestedRelation:
         return 1 + (self.ctx.row_operation.depth if self.ctx.row_operation else 0)
 
     def resource_of(self, model: ModelSpec) -> CompiledResource:
-        return self.ctx.catalog.resources[model.cls]
+        return self.ctx.catalog.resources[model.resource_id]
 
     def items(self, data: Any) -> list[NestedItem]:
         """Parse the relation's input into items. Raise if there are too many, or they are nested too deep."""

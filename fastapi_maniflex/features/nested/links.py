@@ -121,7 +121,7 @@ def _would_change(nested: NestedRelation, target: ModelSpec, row: Row, body: dic
 def _registered_link(nested: NestedRelation) -> ModelSpec | None:
     """Return the link model if it is registered, in which case links go through its pipeline."""
     link = nested.relation.link
-    return link if link is not None and link.cls in nested.ctx.catalog.resources else None
+    return link if link is not None and link.resource_id in nested.ctx.catalog.resources else None
 
 
 async def _link(nested: NestedRelation, links: LinkTable, target_key: Key) -> None:

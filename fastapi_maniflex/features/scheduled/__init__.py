@@ -62,6 +62,13 @@ class ScheduledFields(Feature):
         host = registration.host
         if model is None:
             return
+        if any(schedule.marker.delete == "soft" for schedule in schedules_of(model)):
+            registration.extensions.write_rules.append(
+                _ClearTimesOnRestore(registration.first or registration)
+            )
+            registration.checks.append(_restore_problems)
+        if registration.first is not None:
+            return
         for schedule in schedules_of(model):
             label = f"{model.name}.{schedule.time_field.name}"
             problems = [f"{label}: Scheduled {problem}" for problem in schedule.problems()]
@@ -72,9 +79,6 @@ class ScheduledFields(Feature):
             registration.problems.append(
                 f"{model.name}: Scheduled has no request to take a session from. Pass the engine too"
             )
-        if any(schedule.marker.delete == "soft" for schedule in schedules_of(model)):
-            registration.extensions.write_rules.append(_ClearTimesOnRestore(registration))
-            registration.checks.append(_restore_problems)
 
         async def run_schedules() -> None:
             while (interval := _scheduler_of(registration)._interval) is not None:
@@ -140,7 +144,7 @@ async def sweep(host: RegistrationHost) -> SweepReport:
 
 
 async def _sweep_model(registration: Registration, report: SweepReport) -> None:
-    if registration.model is None or not schedules_of(registration.model):
+    if registration.model is None or registration.first or not schedules_of(registration.model):
         return
     setup = registration.host.session_setup
     if setup is None or setup.tenants is None:
@@ -159,7 +163,7 @@ async def _sweep_model(registration: Registration, report: SweepReport) -> None:
 
 async def _sweep_tenant(registration: Registration, tenant: Any, report: SweepReport) -> None:
     host = registration.host
-    resource = host.catalog().resources[registration.cls]
+    resource = host.catalog().resources[registration.resource_id]
     scheduler = _scheduler_of(registration)
     for schedule in schedules_of(resource.model):
         sweeper = Sweeper(

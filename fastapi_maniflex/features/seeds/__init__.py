@@ -79,7 +79,7 @@ class Seed(Feature):
 
     async def _run(self, registration: Registration, catalog: Catalog, app: Any) -> None:
         """Run the seed in its own transaction, unless it has run before."""
-        resource = catalog.resources[registration.cls]
+        resource = catalog.resources[registration.resource_id]
         source = self._source
         label = f"The seed {self._name!r} of {resource.model.name}"
         if isinstance(source, Traversable):
@@ -107,7 +107,7 @@ async def run_seeds(host: RegistrationHost, catalog: Catalog, app: Any) -> None:
         if Seed in registration.feature_options
     ]
     for model in parents_first(seeded):
-        registration = host.registrations[model.cls]
+        registration = host.registrations[model.resource_id]
         for seed in registration.feature_options[Seed].values():
             await seed._run(registration, catalog, app)
 

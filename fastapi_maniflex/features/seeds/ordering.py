@@ -57,7 +57,7 @@ def in_writing_order(model: ModelSpec, rows: Sequence[NumberedRow]) -> list[Numb
     rows = sorted(rows, key=lambda row: not has_key(model, row))
     parents: list[list[int]] = [[] for _ in rows]
     for reference in model.references:
-        if reference.target is not model:
+        if reference.target is not model.primary:
             continue
         remote = model.fields_on(reference.remote)
         positions = {_comparable_values(row, remote): position for position, row in enumerate(rows)}

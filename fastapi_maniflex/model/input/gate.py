@@ -7,11 +7,13 @@ from pydantic import AliasPath
 from pydantic_core import PydanticUndefined
 
 from fastapi_maniflex._compat.sqlmodel import relationship_names
-from fastapi_maniflex.errors import ApiError, field_details, validation_failed
+from fastapi_maniflex.errors import ApiError, InvalidBody, field_details, validation_failed
+from fastapi_maniflex.model.input.body_schema import BodySchema
 from fastapi_maniflex.model.input.secrets import ConcealedFields, SecretRoundTrip
-from fastapi_maniflex.model.input.validation import RowValidator, to_storable
+from fastapi_maniflex.model.input.validation import RowValidator, check_path_segment, to_storable
 from fastapi_maniflex.model.locales import LocalePreference, merge_translations
 from fastapi_maniflex.model.mixins import Model
+from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 
 Values = Mapping[str, Any]
@@ -23,7 +25,8 @@ class WriteGate:
     A write goes through `filter_body` if it comes from a client, then `validate`, then `to_columns`.
 
     The server always sets the `stamped` fields, and may set the `filled` ones. `filter_body` drops the
-    `stripped` ones.
+    `stripped` ones. `create` and `update` are the app's request classes, which `parse_body` applies.
+    `taken_paths` are the paths beneath the model's that are no row's, or None if no route takes a key.
     """
 
     def __init__(
@@ -32,13 +35,25 @@ class WriteGate:
         stamped: Collection[str] = (),
         filled: Collection[str] = (),
         stripped: Collection[str] = (),
+        *,
+        create: BodySchema | None = None,
+        update: BodySchema | None = None,
+        taken_paths: Collection[str] | None = None,
     ) -> None:
         self.model = model
         self.stamped = stamped
         self.filled = filled
-        self.writable = {
+        self._taken_paths = taken_paths
+        self._schemas = {True: create, False: update}
+        self.has_schemas = bool(create or update)
+        allowed = {
             name: field for name, field in model.fields.items() if field.writable and name not in stamped
         }
+        # With no class of its own, an update may set no more than a create.
+        self._writable = {True: _listed_in(create, allowed), False: _listed_in(update or create, allowed)}
+        self.writable = self._writable[True] | self._writable[False]
+        # The fields of the request classes that are no columns.
+        self.inputs = (create.inputs if create else {}) | (update.inputs if update else {})
         by_alias = {alias: field for field in self.writable.values() for alias in field.input_names}
         paths = [(name, path) for name, field in self.writable.items() for path in _alias_paths(field)]
         # Every key of a request body that the model recognizes, whether or not clients may write it.
@@ -48,6 +63,7 @@ class WriteGate:
             *model.computed_names().values(),
             *model.public_fields,
             *model.companions(),
+            *(key for field in self.inputs.values() for key in (field.name, *field.input_names)),
             *relationship_names(model.cls),
             *map(model.alias_generator, relationship_names(model.cls)),
         }
@@ -56,7 +72,44 @@ class WriteGate:
         self._paths = [(name, path) for name, path in paths if name in accepted]
         self._companions = {key: field for key, field in model.companions().items() if field.name in accepted}
         self.secrets = SecretRoundTrip(model, self.writable.values())
-        self._validator = RowValidator(model, self.writable.keys() - set(filled))
+        self._validator = RowValidator(model, self._writable[True].keys() - set(filled))
+
+    def schema(self, *, creating: bool) -> BodySchema | None:
+        return self._schemas[creating]
+
+    def body_fields(self, *, creating: bool) -> dict[str, FieldSpec]:
+        """Return the fields that a client may send in a create, or in an update, by attribute name."""
+        schema = self._schemas[creating]
+        return self._writable[creating] | (schema.inputs if schema else {})
+
+    def parse_body(
+        self, body: Values, given: Values, *, creating: bool
+    ) -> tuple[dict[str, Any], Collection[str]]:
+        """Do what `filter_body` does, through the app's request class. Also return the names that were sent.
+
+        `given` holds the values that the server sets.
+        """
+        fields = self.body_fields(creating=creating)
+        filtered = self.filter_body(body)
+        if (schema := self._schemas[creating]) is None:
+            kept = {
+                name: value
+                for name, value in filtered.items()
+                if name in fields or name not in self.model.fields
+            }
+            return kept, kept.keys()
+        # The class knows a translated field under its own key only.
+        translations = {
+            field.input_names[0]: body[key] for key, field in self._companions.items() if body.get(key)
+        }
+        values, sent = schema.parse({**body, **translations}, given, creating=creating)
+        accepted = {field.name for field in self._accepted.values()} | schema.inputs.keys()
+        unknown = {
+            key: value
+            for key, value in filtered.items()
+            if key not in self.model.fields and key not in self.inputs
+        }
+        return unknown | {name: value for name, value in values.items() if name in accepted}, sent
 
     def writable_values(self, body: Values) -> dict[str, Any]:
         """Return the result of `filter_body` without the keys that name no field."""
@@ -93,6 +146,12 @@ class WriteGate:
         from_client: bool = True,
     ) -> dict[str, Any]:
         """Return the typed values to write: a whole new row, or the changes to a `stored` one."""
+        inputs = {}
+        validated: Collection[str] = ()
+        if from_client and (schema := self._schemas[stored is None]) is not None:
+            inputs = {name: values[name] for name in schema.inputs if name in values}
+            values = {name: value for name, value in values.items() if name in self.model.fields}
+            validated = schema.validated
         if self.secrets.fields:
             unchanged, changed = self.secrets.classify(values, stored, concealed_in)
             _reject_masks(changed)
@@ -100,14 +159,50 @@ class WriteGate:
         if self.model.translated:
             values = self.with_translations(values, stored, preference)
         if stored is None:
-            valid = self._new_row(values, dialect)
+            valid = self._new_row(values, dialect, validated)
+            if from_client:
+                self.require_addressable(valid)
         else:
-            valid = self._changes(values, stored, dialect, from_client) if values else {}
+            try:
+                valid = self._changes(values, stored, dialect, from_client, validated)
+            except InvalidBody:
+                # A stored value may be from before a rule. Sending it back unchanged is still allowed.
+                changed_values = self._without_unchanged(values, stored, concealed_in(self.model))
+                if not from_client or len(changed_values) == len(values):
+                    raise
+                valid = self._changes(changed_values, stored, dialect, from_client, validated)
         if self.secrets.fields:
             _reject_masks(self.secrets.still_masked(valid))
         if self.model.translated:
             self._require_locales(valid)
-        return valid
+        return valid | inputs if inputs else valid
+
+    def _without_unchanged(self, values: Values, stored: Values, concealed: Collection[str]) -> Values:
+        """Return the values without those that are exactly what a response shows for the stored row."""
+        fields = [
+            field for name, field in self.model.fields.items() if name in values and name not in concealed
+        ]
+        # Comparing with a value that the caller cannot read would confirm a guess at it.
+        shown_fields = [
+            field for field in fields if field.readable and field.name not in self.model.transforms
+        ]
+        shown = self.secrets.serializer.snapshot(Row(stored), shown_fields)
+        return {name: value for name, value in values.items() if name not in shown or shown[name] != value}
+
+    def require_addressable(self, values: Values) -> None:
+        """Raise a 422 if no URL could name a new row. A default or a hook may have chosen its key."""
+        texts = {field: value for field in self.model.key if isinstance(value := values.get(field.name), str)}
+        if self._taken_paths is None or not texts:
+            return
+        for field, text in texts.items():
+            try:
+                check_path_segment(text)
+            except ValueError as error:
+                raise validation_failed([(error_name(field), str(error))]) from None
+        if "/".join(str(values.get(field.name)) for field in self.model.key) in self._taken_paths:
+            raise validation_failed(
+                (error_name(field), "Another route has this key as its path") for field in texts
+            )
 
     def _require_locales(self, valid: Values) -> None:
         """Raise a 422 error if a translated field lacks one of its required locales."""
@@ -146,9 +241,9 @@ class WriteGate:
                 raise validation_failed([(error_name(field), str(error))]) from None
         return complete
 
-    def _new_row(self, values: Values, dialect: str) -> dict[str, Any]:
+    def _new_row(self, values: Values, dialect: str, validated: Collection[str]) -> dict[str, Any]:
         """Return the values of a new row, without the unset ones that the database or the server supplies."""
-        row = self._validator.run(values, None, dialect)
+        row = self._validator.run(values, None, dialect, validated=validated)
         if issubclass(self.model.cls, Model) and "updated_at" not in values:
             row["updated_at"] = row["created_at"]
         return {
@@ -157,12 +252,18 @@ class WriteGate:
             if row[name] is not None or name in values or not (field.database_default or field.required)
         }
 
-    def _changes(self, values: Values, stored: Values, dialect: str, from_client: bool) -> dict[str, Any]:
+    def _changes(
+        self, values: Values, stored: Values, dialect: str, from_client: bool, validated: Collection[str]
+    ) -> dict[str, Any]:
         """Return the values that were sent, and those that the validators have derived from them."""
+        if not values:
+            return {}
         unsent = self._validator.cross_checked - values.keys()
         # A stored value that fails validation by itself, such as a hash, must not fail this update.
         rechecked = {name for name in unsent if self._revalidate(stored, dialect, [name]) is not None}
-        row = self._validator.run(values, stored, dialect, from_client=from_client, rechecked=rechecked)
+        row = self._validator.run(
+            values, stored, dialect, from_client=from_client, rechecked=rechecked, validated=validated
+        )
         derived = {name for name in self.model.fields if name not in values and row[name] != stored[name]}
         if derived and (first := self._revalidate(stored, dialect)) is not None:
             # A validator that scales or hashes a value would do so again on every update. Keep a derived
@@ -198,6 +299,10 @@ class WriteGate:
         if problems:
             raise validation_failed(problems)
         return columns
+
+
+def _listed_in(schema: BodySchema | None, fields: dict[str, FieldSpec]) -> dict[str, FieldSpec]:
+    return {name: field for name, field in fields.items() if schema is None or name in schema.columns}
 
 
 def _reject_masks(fields: list[FieldSpec]) -> None:

@@ -52,8 +52,8 @@ class SecretRoundTrip:
             # Comparing with a value that the caller cannot read would confirm a guess at it.
             if stored is not None and field.readable and field.name not in concealed_in(self._model):
                 current = stored[field.name]
-                snapshot = self._serializer.snapshot(Row(stored), [field])
-                shown = self._serializer.apply_transform(field.name, snapshot.get(field.name))
+                snapshot = self.serializer.snapshot(Row(stored), [field])
+                shown = self.serializer.apply_transform(field.name, snapshot.get(field.name))
             if _holds_mask(sent, {_MASK, *_shown_masks(shown, current)}):
                 if shown is not None and _is_same(field, stored_json(sent), shown):
                     unchanged.add(field.name)
@@ -66,7 +66,7 @@ class SecretRoundTrip:
         return [field for field in self.fields if _holds_mask(valid.get(field.name), ())]
 
     @cached_property
-    def _serializer(self) -> Serializer:
+    def serializer(self) -> Serializer:
         return Serializer(self._model)
 
 

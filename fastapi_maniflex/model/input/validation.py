@@ -18,7 +18,7 @@ from pydantic import (
     field_validator,
 )
 
-from fastapi_maniflex.errors import validation_failed
+from fastapi_maniflex.errors import InvalidBody
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.input.schemas import build_schema, default_options, field_definition
 from fastapi_maniflex.model.input.validators import copied_validators, cross_checked_fields
@@ -42,13 +42,15 @@ class _WriteContext(dict[str, Any]):
     It is a dict because the app's validators receive it as `info.context`, and expect one.
     """
 
-    __slots__ = ("dialect", "from_client", "kept", "rechecked", "sent", "stored")
+    __slots__ = ("dialect", "from_client", "kept", "rechecked", "sent", "stored", "validated")
     sent: Collection[str]
     stored: Mapping[str, Any] | None
     # Copies of the stored values of the fields that were not sent.
     kept: dict[str, Any]
     # The kept fields whose validators must run again.
     rechecked: Collection[str]
+    # The fields whose validators have run already, as part of the app's request class.
+    validated: Collection[str]
     dialect: str
     from_client: bool
 
@@ -81,12 +83,14 @@ class RowValidator:
         *,
         from_client: bool = False,
         rechecked: Collection[str] = (),
+        validated: Collection[str] = (),
     ) -> dict[str, Any]:
         """Validate `values`, laid over the `stored` row if there is one, and return the whole typed row."""
         write = _WriteContext()
         write.sent = values.keys()
         write.stored = stored
         write.rechecked = rechecked
+        write.validated = validated
         write.dialect = dialect
         write.from_client = from_client
         write.kept = {}
@@ -97,7 +101,8 @@ class RowValidator:
         try:
             row = self._schema.model_validate(by_alias, context=write)
         except ValidationError as error:
-            raise validation_failed(_problems(error)) from None
+            # An input may be a whole stored row, or a secret.
+            raise InvalidBody([{**each, "input": None} for each in error.errors(include_url=False)]) from None
         return row.__dict__
 
 
@@ -113,7 +118,14 @@ def _validate_field(
         if field.name in write.rechecked and value is not None:
             handler(value)
         return value
-    value = handler(value)
+    # `name: str = Field(default=None, nullable=True)` reads as null, so null must be accepted.
+    is_own_default = value is None and field.info.default is None and field.column.nullable
+    if field.name not in write.validated:
+        try:
+            value = handler(value)
+        except ValidationError as error:
+            if not (is_own_default and error.errors()[0]["type"].endswith("_type")):
+                raise
     if value is None and field.name not in write.sent:
         return None
     column_value = to_storable(field, value, write.dialect)
@@ -122,7 +134,7 @@ def _validate_field(
         if not field.readable or column_value != field.codec.to_column(stored[field.name]):
             raise ValueError("This field cannot be changed")
     elif field.is_key and field.codec.kind is Kind.TEXT and field.name in write.sent:
-        _check_path_segment(column_value)
+        check_path_segment(column_value)
     return value
 
 
@@ -137,7 +149,8 @@ def to_storable(field: FieldSpec, value: Any, dialect: str) -> Any:
     return value
 
 
-def _check_path_segment(key: str) -> None:
+def check_path_segment(key: str) -> None:
+    """Raise `ValueError` for a text key that no URL could name."""
     if key in ("", ".", "..") or "/" in key:
         raise ValueError("A key must fit in one URL path segment: not empty, '.' or '..', and without '/'")
 
@@ -176,11 +189,3 @@ def _parse_in_utc(value: Any, *, aware: bool) -> Any:
     except ValidationError:
         # The field's own check will say what is wrong.
         return value
-
-
-def _problems(error: ValidationError) -> list[tuple[str, str]]:
-    """Return pydantic's errors as (dotted location, message) pairs."""
-    return [
-        (".".join(map(str, problem["loc"])), problem["msg"].removeprefix("Value error, "))
-        for problem in error.errors(include_url=False, include_input=False, include_context=False)
-    ]

@@ -8,14 +8,24 @@ from typing import get_args, get_origin
 
 from pydantic import BaseModel, RootModel
 
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, ResponseSchema
 from fastapi_maniflex.model.types.annotations import bare_type, is_plain_json, is_subclass
+from fastapi_maniflex.model.types.app_classes import validators_of
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.model.types.members import masks_member
 
 
 def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
     """Return whether a transform, serializer, exclusion or secret type may alter the field in responses."""
     if field.name in model.transforms:
+        return True
+    schema = model.read_schema
+    if (
+        schema
+        and field.name in schema.field_names
+        and field.sources is None
+        and _changes_value(model, schema, field.name)
+    ):
         return True
     return field.sources is None and masks_member(model.cls, field.name, field.info)
 
@@ -45,3 +55,16 @@ def stored_keys(model: ModelSpec, field: FieldSpec, keys: Sequence[str]) -> tupl
         stored.append(info.validation_alias if isinstance(info.validation_alias, str) else names[key])
         annotation = info.annotation
     return tuple(stored)
+
+
+def _changes_value(model: ModelSpec, schema: ResponseSchema, source: str) -> bool:
+    """Return whether a response class may show a field as something other than its stored value."""
+    name = schema.field_names[source]
+    info = schema.cls.model_fields[name]
+    field = model.fields[source]
+    is_retyped = bare_type(info.annotation) != bare_type(field.info.annotation)
+    return (
+        masks_member(schema.cls, name, info)
+        or not validators_of(schema.cls, name) <= validators_of(model.cls, source)
+        or (is_retyped and field.codec.kind in (Kind.JSON, Kind.ARRAY))
+    )

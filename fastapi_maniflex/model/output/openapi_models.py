@@ -1,7 +1,7 @@
 """Builds the pydantic models that describe request bodies and response rows in OpenAPI."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from pydantic import BaseModel, Field, WithJsonSchema, field_serializer
@@ -20,7 +20,13 @@ _OPTIONAL: dict[str, Any] = {"default_factory": lambda: None}
 
 
 def body_schema(
-    gate: WriteGate, name_suffix: str, *, creating: bool, more: Mapping[str, Any]
+    gate: WriteGate,
+    name_suffix: str,
+    fields: Mapping[str, FieldSpec],
+    *,
+    creating: bool,
+    more: Mapping[str, Any],
+    is_typed: bool,
 ) -> type[BaseModel]:
     """Build the schema of a create or update request body.
 
@@ -28,13 +34,14 @@ def body_schema(
     """
     model = gate.model
     definitions = {}
-    for name, field in gate.writable.items():
+    for name, field in fields.items():
         if not creating and (field.is_key or (field.immutable and not field.readable)):
             continue
         options = dict(_OPTIONAL)
         if creating and field.required and name not in gate.filled:
             options = {}
-        elif creating and field.info.default not in (None, PydanticUndefined):
+        # Client generators take a property with a default for one that must be sent.
+        elif creating and not is_typed and field.info.default not in (None, PydanticUndefined):
             options = default_options(field)
         if not field.readable:
             options["json_schema_extra"] = _schema_extra(field, writeOnly=True)
@@ -72,10 +79,13 @@ def require_nothing(schema: dict[str, Any]) -> None:
     schema.pop("required", None)
 
 
-def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> type[BaseModel]:
+def record_schema(
+    gate: WriteGate, record_of: Callable[[ModelSpec], Any], optional: Collection[str] | None
+) -> type[BaseModel]:
     """Build the schema of a row in a response.
 
     `record_of` returns a placeholder for a related model's schema, since relations may form cycles.
+    `optional` holds the JSON keys that a response may lack, apart from relations. None stands for all.
     """
     model = gate.model
     definitions: dict[str, Any] = {}
@@ -103,7 +113,13 @@ def record_schema(gate: WriteGate, record_of: Callable[[ModelSpec], Any]) -> typ
         annotation = list[record] if relation.to_many else record | None  # type: ignore[valid-type]
         note = f"Present with `include={relation.public_name}`."
         definitions[name] = optional_definition(annotation, alias=relation.public_name, description=note)
-    config: Any = {"extra": "ignore", "json_schema_extra": require_nothing}
+
+    def relax(schema: dict[str, Any]) -> None:
+        required = schema.pop("required", ())
+        if optional is not None:
+            schema["required"] = [key for key in required if key not in optional]
+
+    config: Any = {"extra": "ignore", "json_schema_extra": relax}
     return build_schema(model, f"{model.name}Record", definitions, members=_serializers(model), **config)
 
 

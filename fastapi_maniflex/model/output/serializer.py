@@ -12,8 +12,9 @@ from fastapi_maniflex._compat.pydantic import bare_instance, decorators_of, seri
 from fastapi_maniflex._compat.pydantic_json import to_jsonable_python
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.locales import LocalePreference, resolve_translation, translations_in
+from fastapi_maniflex.model.output.schema_dumper import SchemaDumper
 from fastapi_maniflex.model.rows import Row, detached_instance
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, ResponseSchema
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, is_untyped
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -29,9 +30,13 @@ class Serializer:
         """`has_plain_output` says that each value's type alone decides its JSON. That is a fast path."""
         self.model = model
         readable = [field for field in model.fields.values() if field.readable]
+        self._unreadable = model.fields.keys() - {field.name for field in readable}
         self._names = (*(field.name for field in readable), *model.computed)
         self._public = {name: field.public_name for name, field in (model.fields | model.expressions).items()}
-        self._public |= model.computed_names()
+        self._public |= model.computed | {
+            name: each.public_name for name, each in model.computed_functions.items()
+        }
+        self._dumpers = {schema: SchemaDumper(model, schema) for schema in model.response_schemas}
         # Pydantic dumps a field with no alias under its attribute name, which may not be its public name.
         self._renamed = {name: self._public[name] for name in self._unaliased() if name != self._public[name]}
         self._base64 = {field.name for field in readable if binary.uses_base64(model, field)}
@@ -55,20 +60,24 @@ class Serializer:
         selected: frozenset[str] | None,
         concealed: frozenset[str],
         preference: LocalePreference,
+        schema: ResponseSchema | None = None,
     ) -> list[Json]:
         """Serialize rows for a response, keyed by public name.
 
         `selected` holds the attribute names to show, or None for all. Those in `concealed` are left out.
+        `schema` is the app's class for the rows, if that is not the model's own `read` class.
         """
-        output = self._dump_declared(rows, selected, concealed)
+        schema = schema or self.model.read_schema
+        output = self._dump_declared(rows, selected, concealed, schema)
         if self._adds_fields or self._rewrites_values:
+            keys = self._public if schema is None else schema.keys
             for field in self.model.translated:
-                self._translate(field, output, preference)
+                self._translate(field, output, preference, schema)
             for name in [*self._expressions, *self.model.computed_functions]:
-                if name not in concealed and (selected is None or name in selected):
-                    self._add_derived(name, rows, output)
+                if name in keys and name not in concealed and (selected is None or name in selected):
+                    self._add_derived(name, keys[name], rows, output)
             for name, transform in (*self.model.url_builders.items(), *self.model.transforms.items()):
-                key = self._public[name]
+                key = keys.get(name, "")
                 for json in output:
                     if json.get(key) is not None:
                         json[key] = to_jsonable_python(transform(json[key]))
@@ -79,7 +88,8 @@ class Serializer:
 
         The result is keyed by attribute name. It has every translation, and file keys instead of URLs.
         """
-        (json,) = self._dump_declared([row], frozenset(field.name for field in fields), frozenset())
+        names = frozenset(field.name for field in fields)
+        (json,) = self._dump_declared([row], names, frozenset(), self.model.read_schema)
         return {field.name: json[field.public_name] for field in fields if field.public_name in json}
 
     def apply_transform(self, name: str, value: Any) -> Any:
@@ -90,17 +100,26 @@ class Serializer:
             return to_jsonable_python({locale: transform(text) for locale, text in value.items()})
         return to_jsonable_python(transform(value))
 
-    def _add_derived(self, name: str, rows: Sequence[Row], output: list[Json]) -> None:
+    def _add_derived(self, name: str, key: str, rows: Sequence[Row], output: list[Json]) -> None:
         """Add the values of a named expression or a computed function to the output."""
         # A computed function's value is JSON already, so only an expression has a converter.
         to_json = self._expressions.get(name)
         for row, json in zip(rows, output, strict=True):
             if name in row:
-                json[self._public[name]] = to_json(row[name]) if to_json else row[name]
+                json[key] = to_json(row[name]) if to_json else row[name]
 
-    def _translate(self, field: FieldSpec, output: list[Json], preference: LocalePreference) -> None:
+    def _translate(
+        self,
+        field: FieldSpec,
+        output: list[Json],
+        preference: LocalePreference,
+        schema: ResponseSchema | None,
+    ) -> None:
         """Replace a field's stored translations in the output with what its locale mode shows."""
-        name = field.public_name
+        name = field.public_name if schema is None else schema.keys.get(field.name, "")
+        companion: str | None = self.model.companion_of(field)
+        if schema is not None:
+            companion = schema.keys.get(self.model.companion_of(field))
         mode = self.model.mode_of(field)
         chain = self.model.locales.chain(preference, field.translated)
         blank = None if field.column.nullable else ""
@@ -110,13 +129,20 @@ class Serializer:
                 full_map = None if json[name] is None and blank is None else translations
                 shows_map = mode == "dynamic" and preference.named is None
                 json[name] = full_map if shows_map else resolve_translation(translations, chain) or blank
-                if mode == "split":
-                    json[self.model.companion_of(field)] = full_map
+                if mode == "split" and companion:
+                    json[companion] = full_map
 
     def _dump_declared(
-        self, rows: Sequence[Row], selected: frozenset[str] | None, concealed: frozenset[str]
+        self,
+        rows: Sequence[Row],
+        selected: frozenset[str] | None,
+        concealed: frozenset[str],
+        schema: ResponseSchema | None,
     ) -> list[Json]:
-        """Serialize the fields and computed fields that the class itself declares."""
+        """Serialize the fields and computed fields that the table class, or the app's class, declares."""
+        if schema is not None:
+            shown = schema.keys.keys() - concealed - self._unreadable
+            return self._dumpers[schema].dump(rows, shown if selected is None else shown & selected)
         names = [
             name for name in self._names if name not in concealed and (selected is None or name in selected)
         ]
@@ -131,7 +157,7 @@ class Serializer:
         if selected is not None and decorators_of(self.model.cls).model_serializers:
             # A model serializer expects a whole row, so the selection is applied to its result.
             keys = {self._public[name] for name in names}
-            whole_rows = self._dump_declared(rows, None, concealed)
+            whole_rows = self._dump_declared(rows, None, concealed, None)
             return [{key: json[key] for key in json if key in keys} for json in whole_rows]
         dump = self._dump_instance if self.model.runs_code_on_output else self._dump_values
         row_names = self._valid_names(rows, dumped_names) if self._masking else repeat(dumped_names)

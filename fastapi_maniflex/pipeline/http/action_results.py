@@ -9,11 +9,12 @@ from pydantic import BaseModel, RootModel, TypeAdapter
 from fastapi_maniflex._compat.pydantic import decorators_of, is_excluded_conditionally
 from fastapi_maniflex._compat.pydantic_json import dump_by_alias
 from fastapi_maniflex.db.read.reader import Reader
-from fastapi_maniflex.db.sql.columns import reached_by_selection
+from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.model.rows import Row, detached_instance, key_of
 from fastapi_maniflex.model.types.members import has_serializer, members_of
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.responses import compute_fields, serialize
+from fastapi_maniflex.pipeline.nested_schemas import apply_schemas
 from fastapi_maniflex.pipeline.related_access import (
     caller_for,
     choose_expressions,
@@ -21,7 +22,7 @@ from fastapi_maniflex.pipeline.related_access import (
 )
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
-from fastapi_maniflex.query.query import Selection
+from fastapi_maniflex.query.query import Query, Selection
 
 # A container in the JSON, a key or index in it, and the row that belongs there.
 _Slot = tuple[Any, Any, Any]
@@ -73,8 +74,8 @@ def _find_rows(
 ) -> None:
     """Walk a value and its dump side by side, and add the position of each row to `slots`."""
     json = container[index]
-    if (resource := ctx.catalog.resources.get(type(value))) is not None:
-        slots.setdefault(resource, []).append((container, index, value))
+    if type(value) in ctx.catalog.resources:
+        slots.setdefault(ctx.resource_for(type(value)), []).append((container, index, value))
     elif isinstance(value, RootModel):
         _find_rows(ctx, value.root, container, index, slots)
     elif isinstance(json, list) and any(isinstance(item, dict | list) for item in json):
@@ -156,10 +157,13 @@ async def _serialize_rows(
     ]
     if resource.access.readable_by and resource is not ctx.resource:
         await caller_for(ctx, resource, Operation.READ)
+    await apply_schemas(ctx, selection, is_exact=True)
     await choose_expressions(ctx, selection)
-    if selection.expressions:
+    if selection.expressions or selection.includes:
         operation = ctx.governing_operation if resource is ctx.resource and ctx.has_key else Operation.READ
-        visibility = await visibility_of(ctx, resource, operation, reached=reached_by_selection(selection))
+        visibility = await visibility_of(
+            ctx, resource, operation, reached=reached_in_all(Query(selection, len(rows)))
+        )
         keys = [key_of(model, row) for row in rows]
         found = await ctx.shared.unit(resource).run(
             lambda db: Reader(db, visibility, resource.limits).rows(selection, keys)
@@ -167,6 +171,6 @@ async def _serialize_rows(
         fresh = {tuple(row[field.name] for field in model.key): row for row in found.rows}
         for row in rows:
             computed = fresh.get(tuple(row[field.name] for field in model.key), Row())
-            row.update({field.name: computed[field.name] for field in selection.expressions if computed})
+            row.update({name: value for name, value in computed.items() if name not in model.fields})
     await compute_fields(ctx, selection, rows)
     return serialize(ctx, selection, rows)

@@ -11,6 +11,7 @@ from fastapi_maniflex._compat.pydantic_json import to_json, to_jsonable_python
 from fastapi_maniflex.errors import response_too_large
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.form_data import LargeBody, subrequest_options
+from fastapi_maniflex.pipeline.http.shapes import Shape
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection
 
@@ -66,9 +67,9 @@ class JsonPieces:
 
     def _add_row(self, selection: Selection, row: dict[str, Any]) -> None:
         included = {
-            relation.public_name: nested
+            key: nested
             for relation, nested in selection.includes.items()
-            if relation.public_name in row
+            if (key := selection.key_of(relation)) in row
         }
         if (start := self._encoded.get(id(row))) is None:
             own = {name: value for name, value in row.items() if name not in included} if included else row
@@ -121,6 +122,17 @@ def encode_envelope(ctx: OperationContext, data: Any, meta: dict[str, Any]) -> b
             envelope["meta"] = to_jsonable_python(meta, inf_nan_mode="null")
         options.large_bodies.append(LargeBody(body, envelope, memoryview(body)[start:end]))
     return body
+
+
+def encode_shaped(ctx: OperationContext, data: Any, shape: Shape) -> bytes:
+    """Return the JSON of a response that has the app's own shape."""
+    if not is_large(ctx) and ctx.action_spec is None:
+        return _within_limit(ctx, shape.before + to_json(data, inf_nan_mode="null") + shape.after)
+    json = JsonPieces(ctx.resource.limits.response_bytes)
+    json.add(shape.before)
+    json.add_rows(ctx.query.selection, data)
+    json.add(shape.after)
+    return b"".join(json.pieces)
 
 
 def _within_limit(ctx: OperationContext, body: bytes) -> bytes:

@@ -8,11 +8,10 @@ from typing import IO, Any, NamedTuple
 
 from starlette.requests import HTTPConnection
 
-from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY, OperationContext
 
 # How much of an uploaded file is held in memory.
 BUFFER_BYTES = 1024 * 1024
-SUBREQUEST_KEY = "maniflex.subrequest"
 
 
 @dataclass(frozen=True, slots=True)

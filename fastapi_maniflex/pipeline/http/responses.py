@@ -1,8 +1,9 @@
 """Turns a result into the response: computes fields, serializes rows and wraps them in the envelope."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from fastapi.encoders import jsonable_encoder
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.responses import Response
 
@@ -13,62 +14,97 @@ from fastapi_maniflex.model.output.serializer import Json
 from fastapi_maniflex.model.rows import Row, as_row
 from fastapi_maniflex.model.spec import ComputedFunction
 from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.encoding import (
     encode,
     encode_envelope,
+    encode_shaped,
     in_thread_if_large,
     is_large,
     unshared,
 )
-from fastapi_maniflex.pipeline.http.form_data import subrequest_options
+from fastapi_maniflex.pipeline.http.shapes import custom_shape
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.cursors import encode_cursor
 from fastapi_maniflex.query.query import Query, Selection
 
+_SUCCESS_STATUS = {Operation.CREATE: 201, Operation.DELETE: 204}
+_BODILESS = (204, 205)
+
 
 async def send_result(ctx: OperationContext) -> None:
     """Set the response for the result of a list, read, create, update, delete or restore."""
-    if ctx.operation is Operation.DELETE:
-        ctx.response = Response(status_code=204)
+    status = _success_status(ctx)
+    if ctx.operation is Operation.DELETE or status in _BODILESS:
+        send_result_now(ctx)
     else:
-        await send_data(ctx, *await in_thread_if_large(ctx, _serialize_result, ctx))
+        await send_data(ctx, *await in_thread_if_large(ctx, _serialize_result, ctx), status)
 
 
-def send_result_in_thread(ctx: OperationContext) -> None:
-    """Do what `send_result` does, from the database's thread. The model must have the standard envelope."""
-    if ctx.operation is Operation.DELETE:
-        ctx.response = Response(status_code=204)
-        return
-    data, meta, status = _serialize_result(ctx)
-    meta, headers = _with_locale(ctx, meta)
-    ctx.response = Response(encode_envelope(ctx, data, meta), status, headers, "application/json")
+def send_result_now(ctx: OperationContext) -> None:
+    """Do what `send_result` does, in the calling thread."""
+    status = _success_status(ctx)
+    if status in _BODILESS:
+        ctx.response = Response(status_code=status)
+    elif ctx.operation is Operation.DELETE:
+        body = ctx.resource.extensions.route_options[ctx.operation].get("response_body")
+        json = encode(ctx, jsonable_encoder(body(ctx) if callable(body) else body))
+        ctx.response = Response(json, status, media_type="application/json")
+    else:
+        _send_now(ctx, *_serialize_result(ctx), status)
 
 
-def _serialize_result(ctx: OperationContext) -> tuple[Any, dict[str, Any], int]:
-    """Return the data, the `meta` and the status of the response for `ctx.result`."""
+def _success_status(ctx: OperationContext) -> int:
+    options = ctx.resource.extensions.route_options
+    return success_status(
+        ctx.operation, {} if not options or ctx.is_internal else options.get(ctx.operation, {})
+    )
+
+
+def success_status(operation: Operation, options: Mapping[str, Any]) -> int:
+    """Return the status of an operation's successful response, given its `RouteOptions`."""
+    if "status_code" in options or "response_body" in options:
+        return int(options.get("status_code", 200))
+    return _SUCCESS_STATUS.get(operation, 200)
+
+
+def _serialize_result(ctx: OperationContext) -> tuple[Any, dict[str, Any]]:
+    """Return the data and the `meta` of the response for `ctx.result`."""
     meta = ctx.meta
     if ctx.operation is Operation.LIST:
         ctx.result = list(ctx.result or ())
-        meta = page_meta(ctx.query, meta, len(ctx.result))
+        meta = page_meta(ctx.query, meta, len(ctx.result), ctx.paging.offset_param)
     elif ctx.result is None:
         raise not_found(ctx.resource.model.name)
-    status = 201 if ctx.operation is Operation.CREATE else 200
     if isinstance(ctx.result, list | tuple):
-        return serialize(ctx, ctx.query.selection, ctx.result), meta, status
-    return serialize(ctx, ctx.query.selection, [ctx.result])[0], meta, status
+        return serialize(ctx, ctx.query.selection, ctx.result), meta
+    return serialize(ctx, ctx.query.selection, [ctx.result])[0], meta
 
 
 async def send_data(ctx: OperationContext, data: Any, meta: dict[str, Any], status: int = 200) -> None:
     """Set the response to JSON values in the envelope. Raise if it would be past the byte limit."""
+    envelope = ctx.resource.extensions.envelope
+    if envelope is None or ctx.is_internal or not is_large(ctx) or custom_shape(ctx, data, meta):
+        await in_thread_if_large(ctx, _send_now, ctx, data, meta, status)
+        return
+    # The app's function runs on the event loop, and the work around it in a thread.
+    meta, headers = _with_locale(ctx, meta)
+    data = await in_thread(ctx, unshared, ctx, data)
+    body = await in_thread(ctx, encode, ctx, envelope(ctx, data, meta))
+    ctx.response = Response(body, status, headers, "application/json")
+
+
+def _send_now(ctx: OperationContext, data: Any, meta: dict[str, Any], status: int) -> None:
     meta, headers = _with_locale(ctx, meta)
     envelope = ctx.resource.extensions.envelope
-    # The library reads the responses to rows and subrequests itself, so they keep the standard envelope.
-    if envelope is None or ctx.row_operation or subrequest_options(ctx.request):
-        body = await in_thread_if_large(ctx, encode_envelope, ctx, data, meta)
+    if shape := custom_shape(ctx, data, meta):
+        body = encode_shaped(ctx, data, shape)
+        headers = shape.headers | (headers or {})
+    elif envelope is None or ctx.is_internal:
+        body = encode_envelope(ctx, data, meta)
     else:
-        data = await in_thread_if_large(ctx, unshared, ctx, data)
-        body = await in_thread_if_large(ctx, encode, ctx, envelope(ctx, data, meta))
+        body = encode(ctx, envelope(ctx, unshared(ctx, data), meta))
     ctx.response = Response(body, status, headers, "application/json")
 
 
@@ -85,19 +121,26 @@ def _with_locale(ctx: OperationContext, meta: dict[str, Any]) -> tuple[dict[str,
 
 def add_page_meta(meta: dict[str, Any], query: Query, page: ResultPage) -> None:
     """Add what the database said about a page to `meta`: its total or `has_more`, and its cursors."""
-    meta |= {"has_more": page.has_more} if page.total is None else {"total": page.total}
+    if page.total is not None:
+        meta["total"] = page.total
+    if page.total is None or (query.cursor is not None and query.count):
+        meta["has_more"] = page.has_more
     for key, cursor in ("next_cursor", page.after), ("prev_cursor", page.before):
         if cursor is not None:
             meta[key] = encode_cursor(query.model, query.sort, cursor)
 
 
-def page_meta(query: Query, meta: dict[str, Any], row_count: int) -> dict[str, Any]:
-    """Return the whole `meta` of a list response."""
-    paging = {"limit": query.limit} if query.cursor else {"page": query.page, "limit": query.limit}
+def page_meta(
+    query: Query, meta: dict[str, Any], row_count: int, offset_param: str | None = None
+) -> dict[str, Any]:
+    """Return the whole `meta` of a list response. An `offset_param` replaces the page numbers."""
+    position = {offset_param: query.offset} if offset_param else {"page": query.page}
+    paging = {"limit": query.limit} if query.cursor else {**position, "limit": query.limit}
     if not query.count:
         return paging | meta
     total = meta.get("total", row_count)
-    return {"total": total, **paging, "pages": -(-total // query.limit), **meta}
+    pages = {} if offset_param else {"pages": -(-total // query.limit)}
+    return {"total": total, **paging, **pages, **meta}
 
 
 def serialize(
@@ -110,10 +153,12 @@ def serialize(
     """
     model = selection.model
     rows = [row if type(row) is Row else as_row(model, row) for row in rows]
-    serializer = ctx.catalog.resources[model.cls].serializer
-    output = serializer.dump(rows, selection.fields, concealed_in(ctx, model), ctx.locale_preference)
+    serializer = ctx.catalog.resources[model.resource_id].serializer
+    output = serializer.dump(
+        rows, selection.fields, concealed_in(ctx, model), ctx.locale_preference, selection.schema
+    )
     if ctx.shared.serialized_keys is not None and output:
-        included = [relation.public_name for relation in selection.includes]
+        included = map(selection.key_of, selection.includes)
         ctx.shared.serialized_keys.setdefault(model, set()).update(included, *output)
     for extra in selection.extras:
         for row, json in zip(rows, output, strict=True):
@@ -128,9 +173,14 @@ def serialize(
         most_uses = sum(map(len, groups)) - len(distinct) + 1
         serialized = serialize(ctx, nested, list(distinct.values()), copies * most_uses)
         related = dict(zip(distinct, serialized, strict=True))
+        key = selection.key_of(relation)
         for json, group in zip(output, groups, strict=True):
             members = [related[id(row)] for row in group]
-            json[relation.public_name] = members if relation.to_many else next(iter(members), None)
+            json[key] = members if relation.to_many else next(iter(members), None)
+    if selection.fills_relations and (schema := selection.response_schema):
+        for relation in schema.nested.keys() - selection.includes.keys():
+            for json in output if relation.name in schema.keys else ():
+                json[schema.keys[relation.name]] = [] if relation.to_many else None
     return output
 
 

@@ -12,9 +12,10 @@ from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.output.serializer import Serializer
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import ModelSpec, ResourceId
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.extensions import ResourceExtensions
+from fastapi_maniflex.query.paging import Paging
 from fastapi_maniflex.settings import Settings
 
 _MAX_TASKS = 1_000
@@ -57,6 +58,7 @@ class CompiledResource:
     isolation: str | None
     limits: Limits
     extensions: ResourceExtensions
+    paging: Paging
     # The models whose scopes make up this one's, itself included.
     scoped_by: "list[CompiledResource]" = field(default_factory=list)
 
@@ -65,7 +67,7 @@ class CompiledResource:
 class Catalog:
     """All the registered models of one `Maniflex`, and what their requests share."""
 
-    resources: dict[type[Any], CompiledResource]
+    resources: dict[ResourceId, CompiledResource]
     limits: Limits
     settings: Settings
     background: BackgroundWork
@@ -74,6 +76,8 @@ class Catalog:
     has_expressions: bool
     has_computed_functions: bool
     has_locales: bool
+    # Whether any model has a response class of the app's, or is typed.
+    has_fixed_responses: bool
     session_setup: SetupFunctions | None = None
     # Whether the `session=` dependency takes anything from the request.
     session_reads_request: bool = False
@@ -83,6 +87,11 @@ class Catalog:
     response_key: tuple[Cipher, str] | None = None
     # The requests that are making an export.
     exports: set[object] = field(default_factory=set)
+
+    @property
+    def primary_resources(self) -> list[CompiledResource]:
+        """The first registration of each class, for work that is done once for each table."""
+        return [resource for resource in self.resources.values() if resource.model.first is None]
 
     def resource(self, cls: type[Any]) -> CompiledResource:
         """Return the resource for a class that the app names, or raise if it is not registered."""

@@ -10,7 +10,10 @@ from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
 from fastapi_maniflex.access.permissions import Principal, Rule
+from fastapi_maniflex.model.output.page_schema import PageSchema
+from fastapi_maniflex.model.spec import ResponseSchema
 from fastapi_maniflex.operations import Operation, RoutePath
+from fastapi_maniflex.wire_format import STANDARD_FORMAT, WireFormat
 
 
 class StagePosition(IntEnum):
@@ -123,6 +126,8 @@ class ResourceExtensions:
     filled: set[str] = field(default_factory=set)
     # Fields that the write gate drops from a client's body, under whatever key they come.
     stripped: set[str] = field(default_factory=set)
+    # For each key of a body that is no column and is stored as a hash, the field that holds the hash.
+    hashed_inputs: dict[str, str] = field(default_factory=dict)
     # Keys that a body may have beside the fields, and the relations that it may write.
     extra_keys: set[str] = field(default_factory=set)
     nested: Callable[[], Collection[str]] = tuple
@@ -131,6 +136,12 @@ class ResourceExtensions:
     forced: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     redacted: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     envelope: Callable[..., Any] | None = None
+    wire: WireFormat = STANDARD_FORMAT
+    page: PageSchema | None = None
+    # What `RouteOptions` said, by the name of the route.
+    route_options: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # For an operation whose rows have another class than the model's `read` class, that class.
+    response_schemas: dict[Operation, ResponseSchema] = field(default_factory=dict)
     headers: dict[bytes, bytes] = field(default_factory=dict)
     observers: list[Callable[[RequestReport], None]] = field(default_factory=list)
     is_singleton: bool = False

@@ -17,9 +17,13 @@ from fastapi_maniflex.pipeline.context import Context
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import Action
 from fastapi_maniflex.pipeline.state.transaction import Transaction
+from fastapi_maniflex.query.paging import STANDARD_PAGING, Paging
 from fastapi_maniflex.query.parse import parse_locale_preference
 from fastapi_maniflex.query.query import Query, Selection
 from fastapi_maniflex.query.values import parse_key
+
+# The key in an ASGI scope for the options of a subrequest.
+SUBREQUEST_KEY = "maniflex.subrequest"
 
 
 @dataclass(eq=False, kw_only=True, slots=True)
@@ -125,6 +129,32 @@ class OperationContext(Context):
             return self.action_spec is not None and self.action_spec.address.has_key
         return self.operation not in (Operation.LIST, Operation.CREATE)
 
+    @property
+    def is_internal(self) -> bool:
+        """Whether the library reads the response itself, which therefore keeps the standard format."""
+        return self.row_operation is not None or SUBREQUEST_KEY in self.request.scope
+
+    @property
+    def paging(self) -> Paging:
+        """The paging parameters of the request. Only the model's own list route can change them."""
+        paging = self.resource.paging
+        if paging is STANDARD_PAGING or self.is_internal or self.shared.is_extra_route:
+            return STANDARD_PAGING
+        return paging
+
+    @property
+    def path_values(self) -> dict[str, Any]:
+        """The foreign key values that the path's parent gives this operation's row, by attribute name."""
+        scope = self.path_scope(self.resource.model)
+        return {} if scope is None else {spec.name: value for spec, value in scope.equal.items()}
+
+    def path_scope(self, model: ModelSpec) -> Scope | None:
+        """Return the scope that the path's parents put on a model. A nested row has another parent."""
+        narrowed = self.shared.path_scope
+        if narrowed is None or narrowed[0] is not model or (self.row_operation and self.row_operation.depth):
+            return None
+        return narrowed[1]
+
     def row_key(self) -> Key:
         """Return that row's primary key. A malformed one raises 404."""
         model = self.resource.model
@@ -140,6 +170,10 @@ class OperationContext(Context):
                 governing.given_key = self.given_key
             self.cached_scope = (self.principal, self.resource.access.scope(governing))
         return self.cached_scope[1]
+
+    def resource_for(self, cls: type[Any]) -> CompiledResource:
+        """Return the resource for a class that the app names. The context's own class means its resource."""
+        return self.resource if cls is self.resource.model.cls else self.catalog.resource(cls)
 
     def is_for(self, resource: CompiledResource, operation: Operation) -> bool:
         return resource is self.resource and operation is self.operation
@@ -201,6 +235,11 @@ class RequestState(Transaction):
     declared_parameters: Collection[str] = ()
     # False where the query string is about something other than the model.
     parses_query: bool = True
+    # Whether the route is a feature's, such as an export, and so has a response of its own kind.
+    is_extra_route: bool = False
+    # The path parameters that `include_router` put before the route, and the rows that they leave.
+    prefix_parameters: Collection[str] = ()
+    path_scope: tuple[ModelSpec, Scope] | None = None
     locale_preference: LocalePreference | None = None
     # The caller's context for each other model, and those whose every guard it has passed.
     callers: dict[tuple[CompiledResource, Operation], OperationContext] = field(default_factory=dict)

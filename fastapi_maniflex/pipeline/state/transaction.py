@@ -77,6 +77,7 @@ class Transaction:
 
     def mark_written(self, model: ModelSpec | None, *, deleting: bool = False) -> None:
         """Note a write to a model's table, for cache invalidation."""
+        model = model and model.primary
         self.write_counts[model] = self.write_counts.get(model, 0) + 1
         self.written_models[model] = deleting or self.written_models.get(model, False)
 

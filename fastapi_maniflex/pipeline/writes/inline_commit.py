@@ -13,7 +13,7 @@ from fastapi_maniflex.db.write.cascades import needs_cascade
 from fastapi_maniflex.operations import WITH_BODY, Operation
 from fastapi_maniflex.pipeline import steps
 from fastapi_maniflex.pipeline.guards import prepare_body
-from fastapi_maniflex.pipeline.http.responses import add_computed_fields, send_result_in_thread
+from fastapi_maniflex.pipeline.http.responses import add_computed_fields, send_result_now
 from fastapi_maniflex.pipeline.related_access import unknown_callers
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
@@ -41,7 +41,8 @@ async def try_inline_commit(ctx: OperationContext, remaining: Sequence[Any]) -> 
         ctx.catalog.settings,
         uses_threads=ctx.unit.uses_threads,
         database_count=len(ctx.shared.units),
-        has_envelope=resource.extensions.envelope is not None,
+        has_envelope=resource.extensions.envelope is not None
+        or callable(resource.extensions.route_options.get(ctx.operation, {}).get("response_body")),
         needs_event_loop=(
             (validates and bool(resource.encoders))
             or (
@@ -63,7 +64,7 @@ async def try_inline_commit(ctx: OperationContext, remaining: Sequence[Any]) -> 
             steps.validate_body(ctx, visibility)
         steps.execute(ctx, visibility, db)
         # Before the commit, so that a row which cannot be serialized is not stored.
-        send_result_in_thread(ctx)
+        send_result_now(ctx)
 
     update_follows_lock = ctx.operation is Operation.UPDATE and not ctx.shared.runs_app_code
     needs_no_object = ctx.operation is Operation.CREATE or update_follows_lock

@@ -14,7 +14,7 @@ from fastapi_maniflex.db.write.writer import LockedRow, Writer
 from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.rows import Row, as_row, key_of
-from fastapi_maniflex.model.spec import Key
+from fastapi_maniflex.model.spec import FieldSpec, Key
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import caller_for, concealed_in, visibility_of
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
@@ -116,8 +116,16 @@ class RowWrite:
                     ready = self.ctx.shared.encoded.pop((spec, value), None)
                     encoded[name] = ready or await self.resource.encoders[name](value)
                 except ValueError as error:
-                    raise validation_failed([(error_name(spec), str(error))]) from None
+                    raise validation_failed([(error_name(self._sent_as(spec)), str(error))]) from None
         return encoded
+
+    def _sent_as(self, spec: FieldSpec) -> FieldSpec:
+        """Return the request field that a column's hash is made from, or else the column's own."""
+        inputs = self.resource.gate.inputs
+        sources = self.resource.extensions.hashed_inputs.items()
+        return next(
+            (inputs[name] for name, column in sources if column == spec.name and name in inputs), spec
+        )
 
     async def refresh(self) -> None:
         """Read the row again if a hook may have written to it, since that write has a record of its own."""
@@ -180,10 +188,10 @@ class RowWrite:
     def write_counts(self) -> object:
         """Return counters for the model's table. Compare two results to detect a write in between."""
         counts = self.ctx.shared.write_counts
-        return counts.get(self.resource.model), counts.get(None)
+        return counts.get(self.resource.model.primary), counts.get(None)
 
     def _cascaded_change(self, row: CascadedRow) -> Change:
-        resource = self.ctx.catalog.resources[row.model.cls]
+        resource = self.ctx.catalog.resources[row.model.resource_id]
         operation = Operation(row.operation)
         principal = resource.access.with_permissions(self.ctx.authenticated_as or self.ctx.principal)
         mark = row.model.deletion_mark

@@ -42,7 +42,7 @@ def text_schema(field: FieldSpec) -> dict[str, Any]:
 def row_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     """Return the parameters that shape each row of a response: `include` and `select`."""
     parameters = []
-    if model.relations:
+    if model.public_relations:
         description = (
             f"Related rows to embed, separated by commas: {code_list(model.public_relations)}. "
             f"Nest them with dots, up to {limits.relation_depth} deep."
@@ -75,7 +75,7 @@ def list_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
 
 def sort_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     """Return the `sort` parameter, if any field is sortable."""
-    if sortable := _fields_that_are(model, "sortable", to_many=False):
+    if sortable := fields_that_are(model, "sortable", to_many=False):
         description = f"`field:asc` or `field:desc`, on {code_list(sortable)}."
         return [query_parameter("sort", description, **_string_array(limits.sort_terms))]
     return []
@@ -87,7 +87,7 @@ def matching_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     if model.search is not None:
         description = f"Words to find in {code_list(field.public_name for field in model.search.fields)}."
         parameters.append(query_parameter("q", description, type="string", maxLength=limits.search_length))
-    if filterable := _fields_that_are(model, "filterable", to_many=True):
+    if filterable := fields_that_are(model, "filterable", to_many=True):
         rows = [row for name, field in filterable.items() for row in _filter_rows(name, field)]
         description = (
             "`field:operator:value`. All must match; those sent as `filter[0]` form an OR group.\n\n"
@@ -117,7 +117,7 @@ def _filter_rows(name: str, field: FieldSpec) -> list[str]:
     return [f"| {names} | {value} | {', '.join(operators)} |" for names, value, operators in rows]
 
 
-def _fields_that_are(model: ModelSpec, ability: str, *, to_many: bool) -> dict[str, FieldSpec]:
+def fields_that_are(model: ModelSpec, ability: str, *, to_many: bool) -> dict[str, FieldSpec]:
     """Return the sortable or filterable fields of a model and its directly related models, by path."""
     owners = {"": model}
     for name, relation in model.public_relations.items():

@@ -1,0 +1,1 @@
+"""Features that fit generated routes to an API that the app already has."""

@@ -1,0 +1,46 @@
+"""Applies the app's response classes to a query, so that it reads exactly what they show."""
+
+from starlette.exceptions import HTTPException
+
+from fastapi_maniflex.errors import invalid_query
+from fastapi_maniflex.model.spec import Relation
+from fastapi_maniflex.pipeline.related_access import authorize_relation
+from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.query.query import Selection
+
+
+async def apply_schemas(ctx: OperationContext, selection: Selection, *, is_exact: bool) -> None:
+    """Give each included relation its nested class, and refuse those that the class does not show.
+
+    With `is_exact` the response must match its OpenAPI schema. So the nested relations are included
+    without being asked for, and `select` is refused.
+    """
+    schema = selection.response_schema
+    is_typed = ctx.catalog.resources[selection.model.resource_id].extensions.wire.is_typed
+    if is_exact and selection.fields is not None and (schema is not None or is_typed):
+        raise invalid_query(f"select does not apply to {selection.model.name}, whose fields are fixed")
+    if schema is not None:
+        shown = [relation for relation in schema.nested if relation.name in schema.keys]
+        for relation in selection.includes.keys() - shown:
+            raise invalid_query(f"'{relation.public_name}' is not part of this response")
+        for relation in shown:
+            if is_exact and relation not in selection.includes and await _may_read(ctx, relation):
+                selection.include(relation)
+        selection.fills_relations = is_exact
+    for relation, nested in selection.includes.items():
+        if schema is not None:
+            nested.schema = schema.nested[relation]
+        # A table class as a field's type shows its columns only, which also ends any cycle.
+        shows_columns_only = schema is not None and nested.schema is None
+        await apply_schemas(ctx, nested, is_exact=is_exact and not shows_columns_only)
+
+
+async def _may_read(ctx: OperationContext, relation: Relation) -> bool:
+    """Return whether the caller may read a relation. If not, it looks empty, as it does outside a scope."""
+    try:
+        await authorize_relation(ctx, relation)
+    except HTTPException as error:
+        if error.status_code not in (401, 403):
+            raise
+        return False
+    return True

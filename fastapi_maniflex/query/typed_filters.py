@@ -1,0 +1,42 @@
+"""Parses filters that are query parameters of their own, such as `status=open` and `price__gte=5`."""
+
+from collections.abc import Collection, Iterable
+
+from fastapi_maniflex.errors import invalid_query, quoted
+from fastapi_maniflex.query.fields import FieldResolver
+from fastapi_maniflex.query.filters import checked_filter
+from fastapi_maniflex.query.operators import MULTI_VALUED, NULL_TESTS, OPERATORS_BY_NAME, Operator
+from fastapi_maniflex.query.query import Filter
+from fastapi_maniflex.query.values import parse_bool
+
+
+def parameter_name(path: str, operator: Operator, reserved: Collection[str]) -> str:
+    """Return the parameter for a filter. Equality needs no suffix, unless the field's name is `reserved`."""
+    is_ambiguous = path in reserved or path.rpartition("__")[2] in OPERATORS_BY_NAME
+    return path if operator is Operator.EQ and not is_ambiguous else f"{path}__{operator}"
+
+
+def parse_typed_filters(resolver: FieldResolver, parameters: Iterable[tuple[str, str]]) -> list[Filter]:
+    """Return a filter for each parameter. One that takes a list is repeated, as in `id__in=1&id__in=2`."""
+    values: dict[str, list[str]] = {}
+    for name, value in parameters:
+        values.setdefault(name, []).append(value)
+    return [_parse_filter(resolver, name, texts) for name, texts in values.items()]
+
+
+def _parse_filter(resolver: FieldResolver, name: str, texts: list[str]) -> Filter:
+    field_name, _, suffix = name.rpartition("__")
+    operator = OPERATORS_BY_NAME.get(suffix) if field_name else None
+    if operator is None:
+        field_name = name
+        operator = Operator.EQ
+    path = resolver.field(field_name, "filterable")
+    if operator in MULTI_VALUED:
+        return checked_filter(resolver, path, operator, texts)
+    if len(texts) > 1:
+        advice = f"; for one of several values, repeat {quoted(field_name + '__in')}"
+        raise invalid_query(f"{quoted(name)} takes one value{advice if operator is Operator.EQ else ''}")
+    if operator in NULL_TESTS:
+        is_null = parse_bool(name, texts[0]) == (operator is Operator.IS_NULL)
+        return Filter.of(path, Operator.IS_NULL if is_null else Operator.NOT_NULL)
+    return checked_filter(resolver, path, operator, texts[0])
