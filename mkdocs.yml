@@ -18,6 +18,8 @@ nav:
   - Models and routes:
       - models.md
       - routes.md
+      - schemas.md
+      - style.md
       - computed-fields.md
       - translations.md
       - soft-delete.md

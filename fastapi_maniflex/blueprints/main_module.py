@@ -13,7 +13,7 @@ from fastapi_maniflex.blueprints.source import (
     string,
 )
 from fastapi_maniflex.blueprints.spec import TENANT_FIELD, Blueprint, Entity
-from fastapi_maniflex.model.naming import plural_name
+from fastapi_maniflex.model.naming import plural_name, snake_case
 
 # Migrations import the app without the secret, so a missing secret rejects every token instead of raising.
 _AUTH_SOURCE = """\
@@ -43,6 +43,9 @@ def main_module(blueprint: Blueprint, names: PythonNames, models: str) -> str:
         storage = imports.name(f"{LIBRARY}.storage", "LocalStorage")
         body.append(f'storage = {storage}({imports.module("os")}.environ.get("UPLOADS", "uploads"))')
         options["storage"] = "storage"
+    if blueprint.has_events:
+        body.append("# This bus reaches the clients of one process. With several workers, use a broker's.")
+        body.append(f"bus = {imports.name(f'{LIBRARY}.events', 'MemoryBus')}()")
     body += [*assignment("mfx", call(imports.name(LIBRARY, "Maniflex"), settings="settings", **options)), ""]
     for entity in blueprint.entities:
         body += _registration(entity, imports.name(models, names.classes[entity]), names, imports)
@@ -71,5 +74,17 @@ def _registration(entity: Entity, name: str, names: PythonNames, imports: Import
         rule = imports.name(LIBRARY, "HasPermission")
         rules = [prefixed(f"{string(op)}: ", call(rule, string(code))) for op, code in entity.access.items()]
         options["access"] = Brackets("{", rules, "}")
-    tools = f".use({imports.name(f'{LIBRARY}.mcp', 'McpTools')}())" if entity.mcp else ""
-    return lines(call("mfx.register", name, **options), end=tools)
+    features = []
+    if entity.batch:
+        features.append(f"{imports.name(LIBRARY, 'Batch')}()")
+    if entity.events:
+        features.append(f"{imports.name(f'{LIBRARY}.events', 'Emit')}(bus)")
+        features.append(f"{imports.name(f'{LIBRARY}.realtime', 'EventStream')}(bus)")
+    if entity.mcp:
+        features.append(f"{imports.name(f'{LIBRARY}.mcp', 'McpTools')}()")
+    registration = call("mfx.register", name, **options)
+    if not features:
+        return lines(registration)
+    # The class names are all capitalized, so this cannot hide one of them.
+    variable = f"{snake_case(name)}_resource"
+    return [*assignment(variable, registration), *lines(call(f"{variable}.use", *features))]

@@ -13,7 +13,7 @@ from fastapi_maniflex.blueprints.spec import TENANT_FIELD, Blueprint, Entity, Fi
 _APP_KEYS = ("name", "output_dir", "api_prefix")
 _ENTITY_KEYS = (
     *("name", "fields", "table", "soft_delete", "multi_tenant"),
-    *("owner_field", "access", "crud", "mcp"),
+    *("owner_field", "access", "crud", "mcp", "batch", "events"),
 )
 _OPERATIONS = ("read", "create", "update", "delete")
 _ID_TYPES = ("string", "text", "int", "uuid", "relation")
@@ -76,6 +76,8 @@ def _read_entity(node: Node, report: Report) -> Entity | None:
     """Parse an entity and report its problems. Return None if it has no valid name."""
     section = YamlSection(node, "an entity", report, _ENTITY_KEYS, needs=("name", "fields"))
     name = section.get("name", parse_name) or ""
+    crud = section.get("crud", parse_bool) is not False
+    batch = section.get("batch", parse_bool)
     entity = Entity(
         name=name,
         line=section.line_of("name"),
@@ -86,11 +88,14 @@ def _read_entity(node: Node, report: Report) -> Entity | None:
         owner_field=section.get("owner_field", parse_name),
         access=_read_access(section),
         has_access="access" in section.nodes,
-        crud=section.get("crud", parse_bool) is not False,
+        crud=crud,
+        batch=crud if batch is None else batch,
+        events=bool(section.get("events", parse_bool)),
         mcp=bool(section.get("mcp", parse_bool)),
     )
-    if entity.mcp and not entity.crud:
-        section.reject("mcp", "'mcp: true' needs the routes that 'crud: false' takes away. Change one")
+    for key in ("mcp", "batch", "events"):
+        if not entity.crud and getattr(entity, key):
+            section.reject(key, f"'{key}: true' needs the routes that 'crud: false' takes away. Change one")
     if entity.table.lower().startswith(_SYSTEM_TABLES):
         reason = f"The table name {entity.table!r} is kept for the database or its tools"
         report.add(section.nodes.get("table", node).line, f"{reason}. Choose another with 'table'")

@@ -53,6 +53,8 @@ class Entity:
     # Whether the entity has an `access` key. With only blank permissions, it requires just authentication.
     has_access: bool
     crud: bool
+    batch: bool
+    events: bool
     mcp: bool
 
     @property
@@ -88,3 +90,7 @@ class Blueprint:
     @property
     def has_mcp(self) -> bool:
         return any(entity.mcp for entity in self.entities)
+
+    @property
+    def has_events(self) -> bool:
+        return any(entity.events for entity in self.entities)

@@ -2,6 +2,7 @@
 
 import shlex
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 
 from fastapi_maniflex.blueprints.parser import read_blueprint
@@ -28,7 +29,7 @@ def run(options: Namespace) -> int:
     if blueprint is None or report.problems:
         return validate.print_problems(options, report.problems, warnings, files=[])
     folder = Path(options.out or blueprint.output_dir or ".")
-    files, problems = _generate(blueprint, folder, options)
+    files, problems = _generate(blueprint, folder, options, warnings)
     listed = [{"path": file.path.as_posix(), "action": file.action} for file in files]
     status = validate.print_problems(options, problems, warnings, files=listed)
     if files and not options.json:
@@ -40,15 +41,18 @@ def run(options: Namespace) -> int:
 
 
 def _generate(
-    blueprint: Blueprint, folder: Path, options: Namespace
+    blueprint: Blueprint, folder: Path, options: Namespace, warnings: list[Problem]
 ) -> tuple[list[PlannedFile], list[Problem]]:
     """Plan the files and, unless this is a dry run, write them. Return the files and any problems."""
     try:
         files = plan(blueprint, folder)
-        conflicts = [file.path for file in files if file.action == "overwrite" and not options.force]
-        if conflicts:
-            message = "It exists and differs, so nothing was written. Use --force, or another --out"
-            return [], [Problem(str(path), None, message) for path in conflicts]
+        if not options.force:
+            edited = [file for file in files if file.action == "overwrite"]
+            message = (
+                "It differs from the blueprint, and was kept. Use --force, or compare with another --out"
+            )
+            warnings += [Problem(str(file.path), None, message) for file in edited]
+            files = [replace(file, action="keep") if file in edited else file for file in files]
         if not options.dry_run:
             write(files, folder)
     except OSError as error:

@@ -4,17 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
-from sqlalchemy import literal_column, select
 
 from fastapi_maniflex.access.permissions import forbidden
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import AccessPath, Scope, Visibility
-from fastapi_maniflex.db.sql.where import key_conditions, key_parameters
 from fastapi_maniflex.errors import ApiError, InvalidPath, RowNotFound
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import visibility_of
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.query.query import Selection
 
 
 async def explain_missing_row(ctx: OperationContext, error: RowNotFound) -> ApiError:
@@ -47,7 +48,7 @@ async def _belongs_to_another_owner(ctx: OperationContext) -> bool:
     """Return whether only its owner keeps the row from the caller. Another tenant's row stays unknown."""
     model = ctx.resource.model
     try:
-        key = key_parameters(ctx.row_key())
+        key = ctx.row_key()
     except RowNotFound:
         return False
     own = await visibility_of(ctx, ctx.resource, ctx.governing_operation)
@@ -61,11 +62,11 @@ async def _belongs_to_another_owner(ctx: OperationContext) -> bool:
             scope, equal={field: value for field, value in scope.equal.items() if field is not owner}
         )
 
-    async def is_found(visibility: Visibility) -> bool:
-        with_deleted = ctx.operation is Operation.RESTORE
-        conditions = visibility.conditions(model, AccessPath.DIRECT, with_deleted=with_deleted)
-        rows: Any = select(literal_column("1")).select_from(model.cls)
-        statement = rows.where(*key_conditions(model), *conditions)
-        return bool(await ctx.unit.run(lambda db: db.fetch(statement, visibility.parameters | key)))
+    def is_found(visibility: Visibility, db: Executor) -> bool:
+        reader = Reader(db, visibility, ctx.resource.limits, is_for_response=False)
+        mark = model.deletion_mark
+        selection = Selection(model, frozenset([mark.name] if mark else ()))
+        rows = reader.rows(selection, [key]).rows
+        return any(bool(mark and row[mark.name]) == (ctx.operation is Operation.RESTORE) for row in rows)
 
-    return await is_found(Visibility(without_owner)) and not await is_found(own)
+    return await ctx.unit.run(lambda db: is_found(Visibility(without_owner), db) and not is_found(own, db))

@@ -157,7 +157,7 @@ class RouteAuthorizer:
             return stage.runs_for_rows and (is_due or any(map(stage.has_work_for, items)))
 
         return (
-            bool(endpoint.hooks)
+            bool(endpoint.hooks or target.extensions.route_options.get(row.operation, {}).get("dependencies"))
             or any(map(has_work, endpoint.feature_stages))
             or not (endpoint.steps - {target.steps.auth}).isdisjoint(overrides_of(ctx.request))
             or any(

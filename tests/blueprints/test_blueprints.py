@@ -119,13 +119,25 @@ def test_classes_get_singular_names_that_clash_with_nothing(maniflex):
     assert [node.name for node in found if isinstance(node, ast.ClassDef)] == list(classes.values())
 
 
+def test_an_entity_has_batch_routes_by_default_and_events_on_request(maniflex, tmp_path, sqlite_url):
+    served = {}
+    for folder, options in ("usual", {}), ("chosen", {"batch": "false", "events": "true"}):
+        maniflex(entity(TITLE, **options), "generate", "--out", folder)
+        routes = Project(tmp_path, sqlite_url).run("maniflex", "routes", f"{folder}.main:app")
+        served[folder] = set(re.findall(r"/posts/(_\w+)", routes))
+    assert served == {"usual": {"_batch"}, "chosen": {"_events"}}
+    lint()
+
+
 def test_nothing_is_overwritten_without_force(maniflex):
     Path("main.py").write_text("mine")
-    assert "main.py: It exists and differs" in maniflex(EXAMPLE, "generate", status=1)
-    maniflex(EXAMPLE, "generate", "--dry-run", status=1)
     planned = maniflex(EXAMPLE, "generate", "--dry-run", "--force")
     assert planned == "Would create models.py\nWould overwrite main.py\n"
-    assert (tree(), Path("main.py").read_text()) == (["main.py"], "mine")
+    assert tree() == ["main.py"]
+    printed = maniflex(EXAMPLE, "generate")
+    assert "Created models.py\nKept main.py" in printed
+    assert "main.py: warning: It differs from the blueprint, and was kept" in printed
+    assert (tree(), Path("main.py").read_text()) == (["main.py", "models.py"], "mine")
     maniflex(EXAMPLE, "generate", "--force")
     assert tree() == ["main.py", "models.py"]
     assert maniflex(EXAMPLE, "generate").startswith("Kept models.py\nKept main.py\n")

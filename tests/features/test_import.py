@@ -246,6 +246,7 @@ app.include_router(mfx.router, prefix="/api")
 """
 
 
+@pytest.mark.slow
 def test_the_command_imports_as_a_given_caller(tmp_path, owned_site):
     project = Project(tmp_path, owned_site.url)
     project.write(MODELS)

@@ -137,6 +137,7 @@ while len(glob.glob("*.ready")) < 3:
 """
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_seed_once(owned_site, tmp_path):
     (tmp_path / "rows.csv").write_text("name\n" + "".join(f"genre {number}\n" for number in range(1200)))
     project = Project(tmp_path, owned_site.url)
@@ -148,6 +149,7 @@ def test_processes_that_start_together_seed_once(owned_site, tmp_path):
     assert all("total 1200" in output for output in outputs)
 
 
+@pytest.mark.slow
 def test_alembic_makes_the_ledger_and_only_the_app_seeds(one_site, tmp_path):
     (tmp_path / "rows.csv").write_text("name\nCrime\n")
     project = Project(tmp_path, one_site.url)

@@ -7,7 +7,16 @@ TESTS = Path(__file__).parents[1]
 CORE_FOLDERS = {"access", "db", "model", "pipeline", "query", "routing", "setup"}
 
 # The other folders are not even collected, because they import packages that the `test` extra leaves out.
-QUICK_FOLDERS = CORE_FOLDERS | {"auth", "features", "formats", "hooks", "release", "storage", "stores"}
+QUICK_FOLDERS = CORE_FOLDERS | {
+    "auth",
+    "contract",
+    "features",
+    "formats",
+    "hooks",
+    "release",
+    "storage",
+    "stores",
+}
 
 SERVICE_FIXTURES = {"inbox", "postgres_server", "redis_prefix", "s3_server"}
 
@@ -30,4 +39,6 @@ def uses_service(item):
 
 
 def is_quick(item):
-    return not (item.get_closest_marker("service") or item.get_closest_marker("slow"))
+    # The mode with listeners repeats each test of the library's own engine, without the fast paths.
+    is_repeat = hasattr(item, "callspec") and item.callspec.params.get("site") == "observed"
+    return not (is_repeat or item.get_closest_marker("service") or item.get_closest_marker("slow"))

@@ -21,6 +21,16 @@ _PLAIN_TYPES = (str, int, float, Decimal)
 _INVALID = "maniflex_invalid_fields"
 
 
+class _NotLoaded:
+    """Stands for a relation that was not read, so that a computed field which needs it fails."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError("This relation is not loaded")
+
+    def __bool__(self) -> bool:
+        raise AttributeError("This relation is not loaded")
+
+
 class SchemaDumper:
     """Validates each row as the app's class, as FastAPI does with a `response_model`, and dumps that.
 
@@ -43,6 +53,8 @@ class SchemaDumper:
         self._properties = schema.field_names.keys() - model.fields.keys() - self._added_later
         translated = [field.name for field in model.translated if field.name in schema.field_names]
         self._unchecked = [schema.field_names[source] for source in (*self._added_later, *translated)]
+        self._computed = set(schema.cls.model_computed_fields)
+        self._not_loaded: dict[str, Any] = {relation.name: _NotLoaded() for relation in schema.nested}
         self._cls = accepting_anything(schema.cls, self._unchecked)
 
     def dump(self, rows: Collection[Row], names: Collection[str]) -> list[dict[str, Any]]:
@@ -52,7 +64,9 @@ class SchemaDumper:
 
     def _dump_row(self, row: Row, wanted: set[str]) -> dict[str, Any]:
         schema = self._schema
-        values = row | self._property_values(row) if self._properties else row
+        values = self._not_loaded | row
+        if self._properties:
+            values |= self._property_values(row)
         given = {key: values[source] for source, key in self._inputs.items() if source in values}
         left_out = {source for source in self._model.fields if source not in values}
         try:
@@ -61,6 +75,7 @@ class SchemaDumper:
             instance, invalid = self._validate_leniently(given)
             left_out |= {source for source, name in schema.field_names.items() if name in invalid}
         shown = wanted - left_out
+        shown -= self._failing_fields(instance, shown, is_whole=row.keys() >= self._not_loaded.keys())
         include = {schema.field_names.get(source, source) for source in shown}
         json: dict[str, Any] = serializer_of(self._cls).to_python(
             instance, mode="json", include=include, by_alias=True, warnings=False
@@ -69,6 +84,18 @@ class SchemaDumper:
         for source in schema.keys.keys() - shown:
             json.pop(schema.keys[source], None)
         return json
+
+    def _failing_fields(self, instance: BaseModel, shown: set[str], *, is_whole: bool) -> set[str]:
+        """Return the computed fields that raise. That is no fault if a relation is not loaded."""
+        failing = set()
+        for name in self._computed & shown:
+            try:
+                getattr(instance, name)
+            except Exception:
+                if is_whole:
+                    logger.exception("%s.%s failed and is left out of the reply", self._cls.__name__, name)
+                failing.add(name)
+        return failing
 
     def _property_values(self, row: Row) -> dict[str, Any]:
         """Return the values of the table class's properties. Log and leave out any that raises."""

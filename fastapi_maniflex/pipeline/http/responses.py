@@ -1,6 +1,7 @@
 """Turns a result into the response: computes fields, serializes rows and wraps them in the envelope."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 from fastapi.encoders import jsonable_encoder
@@ -12,7 +13,7 @@ from fastapi_maniflex.db.read.reader import ResultPage
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.model.output.serializer import Json
 from fastapi_maniflex.model.rows import Row, as_row
-from fastapi_maniflex.model.spec import ComputedFunction
+from fastapi_maniflex.model.spec import ComputedFunction, Relation
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.encoding import (
@@ -153,6 +154,9 @@ def serialize(
     """
     model = selection.model
     rows = [row if type(row) is Row else as_row(model, row) for row in rows]
+    empty = _relations_shown_empty(selection) if selection.fills_relations else {}
+    if empty:
+        rows = [Row(row | {relation.name: value for relation, value in empty.items()}) for row in rows]
     serializer = ctx.catalog.resources[model.resource_id].serializer
     output = serializer.dump(
         rows, selection.fields, concealed_in(ctx, model), ctx.locale_preference, selection.schema
@@ -160,6 +164,9 @@ def serialize(
     if ctx.shared.serialized_keys is not None and output:
         included = map(selection.key_of, selection.includes)
         ctx.shared.serialized_keys.setdefault(model, set()).update(included, *output)
+    for relation, value in empty.items():
+        for json in output:
+            json[selection.key_of(relation)] = copy(value)
     for extra in selection.extras:
         for row, json in zip(rows, output, strict=True):
             json[extra.public_name] = to_jsonable_python(row.get(extra.name), inf_nan_mode="null")
@@ -177,11 +184,16 @@ def serialize(
         for json, group in zip(output, groups, strict=True):
             members = [related[id(row)] for row in group]
             json[key] = members if relation.to_many else next(iter(members), None)
-    if selection.fills_relations and (schema := selection.response_schema):
-        for relation in schema.nested.keys() - selection.includes.keys():
-            for json in output if relation.name in schema.keys else ():
-                json[schema.keys[relation.name]] = [] if relation.to_many else None
     return output
+
+
+def _relations_shown_empty(selection: Selection) -> dict[Relation, Any]:
+    """Return the empty value of each relation that the response class shows and the caller may not read."""
+    schema = selection.response_schema
+    shown = [relation for relation in schema.nested if relation.name in schema.keys] if schema else []
+    return {
+        relation: [] if relation.to_many else None for relation in shown if relation not in selection.includes
+    }
 
 
 async def add_computed_fields(ctx: OperationContext) -> None:

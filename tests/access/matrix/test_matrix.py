@@ -121,8 +121,9 @@ class Trial:
 
 # Only a scope is SQL, and these are its three forms.
 IN_SQL = ("another owner", "a condition", "a parent")
+QUICK = ("another owner", "its router's dependencies")
 CASES = [
-    pytest.param(guard, database, id=f"{database}-{name}")
+    pytest.param(guard, database, id=f"{database}-{name}", marks=() if name in QUICK else pytest.mark.slow)
     for name, guard in GUARDS.items()
     for database in (["sqlite", "postgres"] if name in IN_SQL else ["sqlite"])
 ]

@@ -13,6 +13,7 @@ from unittest import mock
 from uuid import UUID
 
 from fastapi import Header
+from pydantic import BaseModel
 from sqlalchemy import JSON, MetaData, Table, func, select
 from sqlmodel import Field, Relationship
 
@@ -35,6 +36,7 @@ from fastapi_maniflex import (
     ReadableBy,
     Restore,
     Row,
+    Schemas,
     Searchable,
     SoftDelete,
     Sortable,
@@ -139,6 +141,17 @@ class Title(QueryModel, table=True):
 class Salary(QueryModel, table=True):
     __query__ = "SELECT salary FROM doc"
     salary: str = Field(primary_key=True)
+
+
+class DocSummary(BaseModel):
+    title: str
+    hidden: str | None = None
+    salary: str | None = None
+
+
+class ShelfSummary(BaseModel):
+    id: int
+    docs: list[DocSummary]
 
 
 def rows():
@@ -247,10 +260,17 @@ def build_app(site, guard):
         resource.action("/all", method="GET", name="every")(lambda ctx: ctx.repo(ctx.model).list())
         if cls is Doc:
             resource.use(History())
+            app.include_router(resource.router, prefix="/shelves/{shelf_id}", **guard.included_with)
             resource.action("/{id}/show", method="GET", name="show")(lambda ctx: {"row": ctx.stored})
             resource.action("/{id}/touch", name="touch")(lambda ctx: ctx.stored)
         if guard.hook:
             resource.after(Step.AUTH)(guard.hook)
+    again = mfx.register(Doc, name="Paper", **guard.options(Doc))
+    if guard.hook:
+        again.after(Step.AUTH)(guard.hook)
+    app.include_router(again.router, **guard.included_with)
+    app.include_router(opened[Pin].router, prefix="/docs/{doc_id}")
+    app.include_router(mfx.register(Shelf, name="Summary").use(Schemas(read=ShelfSummary)).router)
     mfx.use(Restore(), Aggregate(), Batch(), NestedWrites(), Export(), Import(), Files(), *guard.features)
     app.include_router(search_router(mfx))
     mfx.action("/everything", method="GET", name="everything")(lambda ctx: ctx.repo(Doc).list())
