@@ -12,6 +12,7 @@ from fastapi_maniflex.admin.widgets import UNTOUCHED, Widget
 from fastapi_maniflex.errors import ApiError, validation_failed
 from fastapi_maniflex.features.files.bodies import file_rule_for
 from fastapi_maniflex.model.markers import Upload
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.form_data import Form
 from fastapi_maniflex.pipeline.http.forms import FileRule
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
@@ -40,7 +41,9 @@ def _widgets(admin: AdminRequest, section: Section, row: Json | None) -> list[Wi
     """Return a widget for each field that the caller may write. `row` is None for a new row."""
     permission = admin.need(section, "create" if row is None else "update")
     widgets = []
-    for name, spec in section.resource.gate.body_fields(creating=row is None).items():
+    for name, spec in section.resource.gate.body_fields(
+        Operation.CREATE if row is None else Operation.UPDATE
+    ).items():
         is_hidden = name in permission.concealed or (spec.immutable and not spec.readable)
         if name in permission.barred or (row is not None and is_hidden):
             continue
@@ -109,7 +112,7 @@ async def save(admin: AdminRequest, section: Section, key: list[str] | None, for
 
 def _required_values(section: Section, row: Json) -> dict[str, Any]:
     """Return the current value of each field that the app's class for an update requires."""
-    schema = section.resource.gate.schema(creating=False)
+    schema = section.resource.gate.schema(Operation.UPDATE)
     fields = [field for name, field in schema.columns.items() if name in schema.required] if schema else []
     return {field.input_names[0]: row[field.public_name] for field in fields if field.public_name in row}
 

@@ -13,6 +13,7 @@ from fastapi_maniflex.mcp.arguments import Argument, parameter_schema
 from fastapi_maniflex.mcp.permissions import ToolPermission
 from fastapi_maniflex.mcp.schemas import Schema, object_schema
 from fastapi_maniflex.mcp.tool import Tool
+from fastapi_maniflex.model.output.exposure import is_shown_through
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
@@ -117,14 +118,15 @@ def _reachable_fields(
     model: ModelSpec, permission: ToolPermission, flag: str
 ) -> Iterator[tuple[str, FieldSpec]]:
     """Yield the "filterable" or "sortable" fields of the model, and of models one relation away."""
-    owners = [("", model, permission.concealed)]
-    for name, concealed in permission.relations.items():
-        if flag == "filterable" or not model.public_relations[name].to_many:
-            owners.append((f"{name}.", model.public_relations[name].target, concealed))
-    for prefix, owner, concealed in owners:
-        for name, field in owner.public_fields.items():
-            if getattr(field, flag) and name not in concealed:
-                yield prefix + name, field
+    for name, field in model.public_fields.items():
+        if getattr(field, flag) and name not in permission.concealed:
+            yield name, field
+    for prefix, concealed in permission.relations.items():
+        relation = model.public_relations[prefix]
+        if flag == "filterable" or not relation.to_many:
+            for name, field in relation.target.public_fields.items():
+                if getattr(field, flag) and name not in concealed and is_shown_through([relation], field):
+                    yield f"{prefix}.{name}", field
 
 
 def _condition_schema(fields: Mapping[str, FieldSpec]) -> Schema:

@@ -118,6 +118,7 @@ def describe(
     model.key = model.fields_on(mapper.primary_key)
     if not model.key:
         raise ConfigurationError(f"{cls.__name__}: a primary key column has no field. Declare one for it")
+    model.key_parameters = {field: field.name for field in model.key}
     name_counts = Counter([*(spec.public_name for spec in specs), *model.computed.values()])
     problems += [
         f"{cls.__name__}: two fields are called {name!r} in replies. Change one alias"

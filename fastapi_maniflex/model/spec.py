@@ -100,6 +100,8 @@ class Relation:
     remote: tuple[ColumnElement[Any], ...]
     link_table: FromClause | None
     link: "ModelSpec | None"
+    # The nested classes in which the source's own response classes show the related rows. None if any may.
+    shown_as: "list[ResponseSchema] | None" = None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -202,6 +204,8 @@ class ModelSpec:
     mapper: Mapper[Any]
     fields: dict[str, FieldSpec]
     key: tuple[FieldSpec, ...]
+    # The name of each key field's path parameter.
+    key_parameters: dict[FieldSpec, str] = field(default_factory=dict)
     deletion_mark: FieldSpec | None
     # The public names of the class's pydantic computed fields, by attribute name.
     computed: dict[str, str]

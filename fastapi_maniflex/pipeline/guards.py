@@ -111,34 +111,42 @@ async def _admit_body(ctx: OperationContext) -> None:
     gate = resource.gate
     forced = ctx.row_operation.forced if ctx.row_operation is not None else {}
     from_path = ctx.path_values if ctx.shared.path_scope else {}
-    sent: Collection[str]
     if gate.has_schemas and not ctx.shared.is_system:
-        body, sent = gate.parse_body(
-            _without_row_key(ctx), from_path | forced, creating=ctx.operation is Operation.CREATE
-        )
+        ctx.body, sent = gate.parse_body(ctx.operation, _without_row_key(ctx), from_path | forced)
     else:
-        sent = body = gate.filter_body(ctx.body)
+        ctx.body = gate.filter_body(ctx.body)
+        sent = ctx.body.keys()
     for name in from_path:
-        body.pop(name, None)
-    ctx.body = body
-    ctx.unknown_keys = body.keys() - resource.model.fields.keys() - gate.inputs.keys()
-    hashed = resource.extensions.hashed_inputs
+        ctx.body.pop(name, None)
+    ctx.unknown_keys = ctx.body.keys() - resource.model.fields.keys() - gate.inputs.keys()
     if resource.access.writable_by or resource.access.readable_by:
-        forbidden = [name for name in body if name in sent and _is_forbidden(ctx, hashed.get(name, name))]
-        ctx.forbidden_values = {hashed.get(name, name): body.pop(name) for name in forbidden}
-    body |= forced
+        _set_aside_forbidden(ctx, sent, from_path)
+    ctx.body |= forced
     if resource.encoders and ctx.operation is Operation.UPDATE:
         await write_of(ctx).encode_ahead(_with_hashed_inputs(ctx))
 
 
+def _set_aside_forbidden(ctx: OperationContext, sent: Collection[str], from_path: dict[str, Any]) -> None:
+    """Move the values that this caller may not write out of the body, for `reject_forbidden_fields`."""
+    column_of = ctx.resource.extensions.hashed_inputs
+    names = [name for name in ctx.body if name in sent and _is_forbidden(ctx, column_of.get(name, name))]
+    ctx.forbidden_values = {column_of.get(name, name): ctx.body.pop(name) for name in names}
+    if ctx.operation is Operation.CREATE:
+        # The client chose the parent in the path, as it would in the body.
+        chosen = from_path.keys() - set(ctx.resource.gate.stamped)
+        ctx.forbidden_values |= {name: from_path[name] for name in chosen if _is_forbidden(ctx, name)}
+
+
 def _without_row_key(ctx: OperationContext) -> dict[str, Any]:
-    """Return the body without the key by which a batch names its row, unless the request class has that."""
-    schema = ctx.resource.gate.schema(creating=False)
-    if ctx.row_operation is None or schema is None or ctx.operation is Operation.CREATE:
+    """Return a batch row's body without the columns that the update class lacks, such as the row's key."""
+    if ctx.row_operation is None or ctx.operation is Operation.CREATE:
         return ctx.body
-    key = [field for field in ctx.resource.model.key if field.name not in schema.columns]
-    names = {name for field in key for name in field.input_names}
-    return {name: value for name, value in ctx.body.items() if name not in names}
+    schema = ctx.resource.gate.schema(Operation.UPDATE)
+    others = [
+        field for name, field in ctx.resource.model.fields.items() if schema and name not in schema.columns
+    ]
+    keys = {key for field in others for key in field.input_names}
+    return {key: value for key, value in ctx.body.items() if key not in keys}
 
 
 def _with_hashed_inputs(ctx: OperationContext) -> dict[str, Any]:

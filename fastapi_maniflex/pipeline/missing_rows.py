@@ -1,6 +1,7 @@
 """Chooses the error for a request whose row was not found."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -10,12 +11,14 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import AccessPath, Scope, Visibility
 from fastapi_maniflex.errors import ApiError, InvalidPath, RowNotFound
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import visibility_of
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection
+
+_PARSED_KINDS = (Kind.INTEGER, Kind.UUID, Kind.DATE, Kind.DATETIME, Kind.ENUM)
 
 
 async def explain_missing_row(ctx: OperationContext, error: RowNotFound) -> ApiError:
@@ -23,8 +26,9 @@ async def explain_missing_row(ctx: OperationContext, error: RowNotFound) -> ApiE
     extensions = ctx.resource.extensions
     if error.model_name != ctx.resource.model.name or not ctx.has_key:
         return error
-    if extensions.wire.has_fastapi_errors and not ctx.is_internal and (malformed := _malformed_key(ctx)):
-        return malformed
+    if ctx.given_key is None:
+        for field, parameter in ctx.resource.model.key_parameters.items():
+            reject_malformed(ctx, field, parameter)
     options = extensions.route_options.get(ctx.governing_operation, {})
     if options.get("forbidden") and await _belongs_to_another_owner(ctx):
         message = options["forbidden"]
@@ -32,16 +36,23 @@ async def explain_missing_row(ctx: OperationContext, error: RowNotFound) -> ApiE
     return ApiError(404, error.code, options["not_found"]) if "not_found" in options else error
 
 
-def _malformed_key(ctx: OperationContext) -> InvalidPath | None:
-    """Return the 422 that FastAPI gives for a path parameter of the wrong type, if there is one."""
-    for field in ctx.resource.model.key if ctx.given_key is None else ():
-        if field.codec.kind in (Kind.INTEGER, Kind.UUID, Kind.DATE, Kind.DATETIME, Kind.ENUM):
-            annotation: Any = field.info.annotation
-            try:
-                TypeAdapter(annotation).validate_python(ctx.request.path_params[field.name])
-            except ValidationError as error:
-                return InvalidPath(field.name, error.errors(include_url=False)[0])
-    return None
+def reject_malformed(ctx: OperationContext, field: FieldSpec, parameter: str) -> None:
+    """In FastAPI's style of errors, raise the 422 that it gives for a path parameter of the wrong type."""
+    if (
+        ctx.resource.extensions.wire.has_fastapi_errors
+        and not ctx.is_internal
+        and field.codec.kind in _PARSED_KINDS
+    ):
+        try:
+            _adapter(field).validate_python(ctx.request.path_params[parameter])
+        except ValidationError as error:
+            raise InvalidPath(parameter, error.errors(include_url=False)[0]) from None
+
+
+@lru_cache(maxsize=256)
+def _adapter(field: FieldSpec) -> TypeAdapter[Any]:
+    annotation: Any = field.info.annotation
+    return TypeAdapter(annotation)
 
 
 async def _belongs_to_another_owner(ctx: OperationContext) -> bool:

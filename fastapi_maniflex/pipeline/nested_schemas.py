@@ -21,8 +21,13 @@ async def apply_schemas(ctx: OperationContext, selection: Selection, *, is_exact
         raise invalid_query(f"select does not apply to {selection.model.name}, whose fields are fixed")
     if schema is not None:
         shown = [relation for relation in schema.nested if relation.name in schema.keys]
-        for relation in selection.includes.keys() - shown:
-            raise invalid_query(f"'{relation.public_name}' is not part of this response")
+        hidden = [relation.public_name for relation in selection.includes if relation not in shown]
+        paths = selection.subquery.paths(from_client=True) if selection.subquery else ()
+        for path in paths:
+            if (path.relations[0] if path.relations else path.field).name not in schema.keys:
+                hidden.append(str(path))
+        if hidden:
+            raise invalid_query(f"'{hidden[0]}' is not part of this response")
         for relation in shown:
             if is_exact and relation not in selection.includes and await _may_read(ctx, relation):
                 selection.include(relation)

@@ -9,7 +9,8 @@ from starlette.exceptions import HTTPException
 from fastapi_maniflex.db.sql.scope import AccessPath, Scope
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference
-from fastapi_maniflex.pipeline.related_access import authorize_parent, visibility_of
+from fastapi_maniflex.pipeline.missing_rows import reject_malformed
+from fastapi_maniflex.pipeline.related_access import authorize_parent, require_readable, visibility_of
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.values import parse_path_value
 
@@ -37,11 +38,15 @@ async def narrow_to_parents(ctx: OperationContext) -> None:
     own_values = ctx.scope().equal
     narrowed: dict[FieldSpec, Any] = {}
     for reference in references_named(model, parameters):
+        for field in reference.fields:
+            reject_malformed(ctx, field, parameter_for(field, parameters) or "")
         values = _values_of(reference, parameters)
         if any(own_values.get(field, value) != value for field, value in values.items()):
             raise _no_parent(reference)
         # A caller's own tenant or user needs no right to be read.
         if not values.keys() <= own_values.keys():
+            # Which rows are listed reveals the value of their foreign key.
+            require_readable(ctx, model, reference.fields)
             await _require_visible(ctx, reference, values, parameters)
         narrowed |= values
     if narrowed:

@@ -8,7 +8,7 @@ from fastapi_maniflex.errors import hint, invalid_query, quoted
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference, canonical_locale
 from fastapi_maniflex.model.markers import Encrypted
-from fastapi_maniflex.model.output.exposure import stored_keys
+from fastapi_maniflex.model.output.exposure import is_shown_through, stored_keys
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.paths import FieldPath, JsonKey, Translation
@@ -57,6 +57,8 @@ class FieldResolver:
         relations = self.relations(steps[:depth])
         name, *keys = steps[depth:]
         allowed = self._allowed_fields(model, ability)
+        if relations and not self.trusted:
+            allowed = {key: field for key, field in allowed.items() if is_shown_through(relations, field)}
         if name not in allowed:
             if keys and not any(field.codec.kind is Kind.JSON for field in allowed.values()):
                 # The name can only be meant as a relation, so raise the error for an unknown one.

@@ -287,12 +287,11 @@ def _synthetic_request(
     ctx: OperationContext, target: Registration, endpoint: Endpoint, prefix: str, key: Key | None = None
 ) -> Request:
     """Return the caller's request as if sent to another route. A guard that needs `key` fails without it."""
-    own_key = {field.name for field in ctx.resource.model.key} if ctx.has_key else set()
+    own_key = ctx.resource.model.key_parameters.values() if ctx.has_key else ()
     parameters = {name: value for name, value in ctx.request.path_params.items() if name not in own_key}
     if key is not None and target.model is not None:
-        parameters |= {
-            field.name: key_text((part,)) for field, part in zip(target.model.key, key, strict=True)
-        }
+        names = target.model.key_parameters.values()
+        parameters |= {name: key_text((part,)) for name, part in zip(names, key, strict=True)}
     template = prefix + target.route_path(*endpoint.key)
     path = re.sub(r"\{(\w+)[^}]*\}", lambda match: str(parameters.get(match[1], match[0])), template)
     path = ctx.request.scope.get("root_path", "") + path

@@ -59,9 +59,9 @@ class IncludedRoute:
         if body is not None:
             self._state.body_field = _cached_body_field(body)
         self._state.openapi_extra = _LazyExtra(extra)
-        self._drop_default_tag()
+        self.drop_default_tag()
 
-    def _drop_default_tag(self) -> None:
+    def drop_default_tag(self) -> None:
         """Leave only the app's own tags if it has given any, and make the operation id from those."""
         state = self._state
         own_tags = [tag for tag in state.tags if not isinstance(tag, DefaultTag)]

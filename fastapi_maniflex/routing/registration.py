@@ -38,6 +38,8 @@ from fastapi_maniflex.routing.routers import CombinedRouter, ResourceRouter
 from fastapi_maniflex.storage.protocol import Storage
 
 _PATH = re.compile(r"(/[\w.~-]+)+")
+# A path that also names the key's parameters, such as `/heroes/{hero_id}`.
+_WITH_KEY_NAMES = re.compile(rf"(?P<path>{_PATH.pattern})(?P<names>(/\{{[A-Za-z_][A-Za-z0-9_]*\}})+)")
 
 ScopePart = Callable[[Context], Any] | Through
 ScopeOption = ScopePart | Sequence[ScopePart]
@@ -263,8 +265,8 @@ class Registration:
 
     @property
     def key_path(self) -> str:
-        key = self.model.key if self.model and not self.options.singleton else ()
-        return "".join(f"/{{{field.name}}}" for field in key)
+        names = self.model.key_parameters.values() if self.model and not self.options.singleton else ()
+        return "".join(f"/{{{name}}}" for name in names)
 
     def _describe(self) -> ModelSpec | None:
         """Return the model's description, or None after adding to `problems` why it has none."""
@@ -289,6 +291,11 @@ class Registration:
             return ""
         default = f"/{plural_name(self.name)}" if self.model else "/invalid"
         path = default if self.options.path is None else "/" + self.options.path.strip("/")
+        if self.model and (match := _WITH_KEY_NAMES.fullmatch(path)):
+            names = re.findall(r"\w+", match["names"])
+            if len(set(names)) == len(names) == len(self.model.key):
+                self.model.key_parameters = dict(zip(self.model.key, names, strict=True))
+                return match["path"]
         if not _PATH.fullmatch(path):
             self.problems.append(
                 f"{self.name}: path={self.options.path!r} is not usable. Write one like {default!r}"

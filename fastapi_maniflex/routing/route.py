@@ -26,7 +26,7 @@ from fastapi_maniflex.pipeline.state.extensions import RequestReport, ResourceEx
 from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY
 from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost, new_request_state
 from fastapi_maniflex.routing.errors import error_response, fastapi_error_response, is_outage, render_error
-from fastapi_maniflex.routing.included_route import Handler, IncludedRoute
+from fastapi_maniflex.routing.included_route import DefaultTag, Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
 from fastapi_maniflex.routing.solving import overrides_of
 
@@ -137,9 +137,14 @@ def adapter_route_class(registration_host: Any, name: str) -> type[EnvelopedRout
         labels = (registration_host.app_registration.name, name)
 
         def __init__(self, *arguments: Any, **options: Any) -> None:
+            options["tags"] = options.get("tags") or [DefaultTag(name.title())]
             super().__init__(*arguments, **options)
             methods = self.methods or set()
             self.allowed = sorted({*methods, "OPTIONS", *(["HEAD"] if "GET" in methods else [])})
+
+        def get_route_handler(self) -> Handler:
+            IncludedRoute(self).drop_default_tag()
+            return super().get_route_handler()
 
     return AdapterRoute
 

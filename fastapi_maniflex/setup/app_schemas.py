@@ -11,13 +11,13 @@ from fastapi_maniflex.model.input.body_schema import BodySchema
 from fastapi_maniflex.model.output.response_schemas import limit_output, match_schema, offer_relations
 from fastapi_maniflex.model.spec import ModelSpec, ResponseSchema
 from fastapi_maniflex.model.types.annotations import is_subclass
+from fastapi_maniflex.model.types.app_classes import with_optional_fields
+from fastapi_maniflex.model.types.forward_references import complete_class
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.pipeline.state.extensions import ResourceExtensions
 from fastapi_maniflex.query.paging import STANDARD_PAGING, Paging
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import ROUTES
-from fastapi_maniflex.setup.findings import Finding
 
 
 @contextmanager
@@ -84,10 +84,20 @@ def _wider_than_read(model: ModelSpec, schema: ResponseSchema) -> Iterator[str]:
 def body_schemas(registration: Registration, model: ModelSpec, problems: list[str]) -> dict[str, Any]:
     """Return the `create` and `update` arguments for a model's write gate. Add to `problems`."""
     schemas = {}
-    for role in ("create", "update"):
-        if (cls := registration.app_classes.get(role, model.cls)) is not model.cls:
-            with _collecting(problems):
-                schemas[role] = BodySchema(model, cls, registration.extensions.nested())
+    classes = {role: registration.app_classes.get(role) for role in ("create", "update")}
+    with _collecting(problems):
+        if classes["update"] is None and classes["create"] not in (None, model.cls):
+            create = registration.app_classes["create"]
+            complete_class(create)
+            classes["update"] = with_optional_fields(create, f"{model.name}UpdateBody")
+        for role, cls in classes.items():
+            if cls is not None and cls is not model.cls:
+                schemas[role] = BodySchema(
+                    model,
+                    cls,
+                    registration.extensions.nested(),
+                    is_derived=role not in registration.app_classes,
+                )
     return schemas
 
 
@@ -110,19 +120,3 @@ def paging_of(model: ModelSpec, extensions: ResourceExtensions) -> Paging:
         allows_cursor=has_cursor,
         prefers_cursor=has_cursor,
     )
-
-
-def schema_findings(catalog: Catalog) -> Iterator[Finding]:
-    """Yield a finding for each field that a response class requires, and that a response may lack."""
-    for resource in catalog.resources.values():
-        model = resource.model
-        withheld = {
-            *resource.access.readable_by,
-            *(name for name, f in model.fields.items() if not f.readable),
-        }
-        for schema in model.response_schemas:
-            for source in sorted(withheld.intersection(schema.keys, schema.field_names)):
-                if schema.cls.model_fields[schema.field_names[source]].is_required():
-                    label = f"{schema.cls.__name__}.{schema.field_names[source]}"
-                    problem = f"{label} is required, but a marker or a field rule keeps it from some callers"
-                    yield Finding(label, f"{problem}. Give it a default, so that OpenAPI is right")

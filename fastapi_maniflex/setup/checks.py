@@ -131,7 +131,7 @@ def unfillable_fields(
         # A path's parent or a nested write may give a foreign key that the request class leaves out.
         may_have_parent = field.writable and bool(field.column.foreign_keys)
         is_set = may_have_parent or field.name in (
-            *gate.body_fields(creating=True),
+            *gate.body_fields(Operation.CREATE),
             *gate.stamped,
             *gate.filled,
         )

@@ -112,8 +112,7 @@ def _accepts(resource: CompiledResource, field: FieldSpec) -> bool:
 
 def _operations_setting(resource: CompiledResource, field: FieldSpec) -> list[Operation]:
     operations = [Operation.CREATE] if field.immutable or field.is_key else WITH_BODY
-    fields_of = resource.gate.body_fields
-    return [each for each in operations if field.name in fields_of(creating=each is Operation.CREATE)]
+    return [each for each in operations if field.name in resource.gate.body_fields(each)]
 
 
 def _nesting_parents(catalog: Catalog, resource: CompiledResource) -> list[CompiledResource]:

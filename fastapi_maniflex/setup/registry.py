@@ -34,15 +34,11 @@ from fastapi_maniflex.routing.openapi.schemas import ResourceSchemas
 from fastapi_maniflex.routing.registration import Closable, Registration
 from fastapi_maniflex.routing.solving import AuthDependency, reads_request
 from fastapi_maniflex.setup import checks
-from fastapi_maniflex.setup.app_schemas import (
-    apply_response_classes,
-    body_schemas,
-    paging_of,
-    schema_findings,
-)
+from fastapi_maniflex.setup.app_schemas import apply_response_classes, body_schemas, paging_of
 from fastapi_maniflex.setup.feature import Feature, install_features, not_a_feature
 from fastapi_maniflex.setup.findings import SafetyCheck
 from fastapi_maniflex.setup.privileges import privilege_findings
+from fastapi_maniflex.setup.schema_findings import schema_findings
 from fastapi_maniflex.setup.shared_tables import share_table_features
 from fastapi_maniflex.setup.sort_options import parse_cursor_order, parse_order
 from fastapi_maniflex.setup.tenancy_findings import bypassed_session

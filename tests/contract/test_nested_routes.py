@@ -2,6 +2,8 @@
 
 from typing import Annotated
 
+import pytest
+from fastapi import Depends
 from pydantic import BaseModel
 from sqlmodel import Field
 
@@ -14,7 +16,11 @@ from fastapi_maniflex import (
     History,
     Import,
     QueryCache,
+    ReadableBy,
+    RouteOptions,
     Schemas,
+    Style,
+    WritableBy,
 )
 from fastapi_maniflex.admin import admin_router
 from tests.support.harness import by_headers, column, created, data, error, new_base
@@ -121,3 +127,43 @@ def test_openapi_has_the_parameter_and_a_body_without_it(one_site):
 
     assert (required("/authors/{author_id}/books"), required("/books")) == (["title"], ["title", "author_id"])
     assert "404" in document["paths"]["/authors/{author_id}/books"]["get"]["responses"]
+
+
+@pytest.mark.parametrize(("rule", "method"), [(ReadableBy, "GET"), (WritableBy, "POST")])
+def test_field_rules_on_the_foreign_key_hold_for_the_path(one_site, rule, method):
+    mfx = one_site.maniflex(Press, Author, auth=by_headers)
+    books = mfx.register(Book, fields={"author_id": [rule(HasRole("admin"))]})
+    app = one_site.app()
+    app.include_router(books.router, prefix="/authors/{author_id}")
+    client = one_site.serve(app)
+    one_site.add(Author(id=1))
+    error(client.request(method, "/authors/1/books", json={"title": "x"}), 403)
+    assert client.request(
+        method, "/authors/1/books", json={"title": "x"}, headers={"X-Role": "admin"}
+    ).is_success
+
+
+def test_a_path_may_name_the_keys_parameter(one_site):
+    seen = []
+
+    def note(book_id: int):
+        seen.append(book_id)
+
+    mfx = one_site.maniflex(Press, Author).use(Style(errors="detail"))
+    books = mfx.register(Book, path="/books/{book_id}").use(History(), Batch())
+    books.use(RouteOptions("update", dependencies=[Depends(note)]))
+    books.action("/{book_id}/title", method="GET", name="title")(lambda ctx: ctx.stored.title)
+    app = one_site.app(mfx)
+    app.include_router(books.router, prefix="/authors/{author_id}")
+    client = one_site.serve(app)
+    one_site.add(Author(id=1), Book(id=7, title="x", author_id=1))
+    data(client.patch("/books/7", json={"title": "y"}))
+    data(client.patch("/books/_batch", json={"items": [{"id": 7, "title": "z"}]}))
+    assert (seen, data(client.get("/books/7/title")), len(data(client.get("/books/7/history")))) == (
+        [7, 7],
+        "z",
+        2,
+    )
+    for path, name in ("/books/x", "book_id"), ("/authors/x/books", "author_id"):
+        assert client.get(path).json()["detail"][0]["loc"] == ["path", name]
+    assert parameters_of(client, "/books/{book_id}")["book_id"] == {"type": "integer"}

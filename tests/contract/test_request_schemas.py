@@ -176,9 +176,48 @@ def test_an_update_without_a_class_sets_no_more_than_a_create(one_site):
     mfx.register(Member).use(schemas, HashField("hashed_password", PASSWORDS, source="password"))
     client = one_site.serve(mfx)
     created(client.post("/members", json=ANN))
-    data(client.patch("/members/1", json={"nickname": "n", "is_superuser": True, "password": "x"}))
-    assert one_site.sql("SELECT nickname, is_superuser FROM member") == [("n", False)]
-    assert has_password(client, one_site, "open sesame")
+    assert bad_fields(client.patch("/members/1", json={"password": "x", "email": None})) == [
+        "email",
+        "password",
+    ]
+    data(client.patch("/members/1", json={"email": "BO", "is_superuser": True, "password": "a new one"}))
+    assert one_site.sql("SELECT email, nickname, is_superuser FROM member") == [("bo", "newcomer", False)]
+    assert has_password(client, one_site, "a new one")
+    assert "required" not in client.app.openapi()["components"]["schemas"]["MemberUpdateBody"]
+
+
+def test_an_upsert_finds_the_row_by_what_the_create_class_makes_of_its_key(one_site):
+    class Rename(BaseModel, extra="forbid"):
+        nickname: str
+
+    mfx = one_site.maniflex(Club)
+    schemas = Schemas(create=MemberCreate, update=Rename, read=MemberPublic)
+    mfx.register(Member).use(schemas, HashField("hashed_password", PASSWORDS, source="password"), Batch())
+    client = one_site.serve(mfx.use(Style(errors="detail")))
+    created(client.post("/members", json=ANN))
+    upsert = client.post(
+        "/members/_batch?upsert=email", json={"items": [{"email": "Ann@x.test", "nickname": "n"}]}
+    )
+    assert data(upsert) == [{"id": 1, "email": "ann@x.test", "nickname": "n"}]
+    refused = client.patch("/members/1", json={"password": "open sesame"})
+    assert (refused.status_code, "sesame" in refused.text) == (422, False)
+
+
+def test_start_up_warns_of_what_a_request_class_cannot_do(one_site, caplog):
+    class ClubCreate(BaseModel):
+        members: list[MemberCreate]
+
+        @model_validator(mode="after")
+        def is_not_empty(self):
+            assert self.members
+            return self
+
+    mfx = one_site.maniflex()
+    mfx.register(Club).use(Schemas(create=ClubCreate))
+    client = one_site.serve(mfx)
+    assert "Club.members is in a request class, but its rows are not stored" in caplog.text
+    assert "An update of Club skips the model validators of ClubCreate" in caplog.text
+    error(client.patch("/clubs/1", json={}), 404)
 
 
 class Priced(SQLModel):
@@ -195,6 +234,7 @@ class Size(BaseModel):
 
 
 class Product(Priced, Base, table=True):
+    cents: int = Field(le=1000)
     id: int | None = Field(default=None, primary_key=True)
     home_page: str = ""
     size: dict | None = Field(default=None, sa_type=JSON)
@@ -226,6 +266,7 @@ def test_aliases_types_and_shared_validators_work_as_in_a_hand_written_route(sit
     ]
     assert bad_fields(client.patch("/products/1", json={"cents": 1})) == ["homePage"]
     assert bad_fields(client.patch("/products/1", json=body | {"id": 1})) == ["id"]
+    assert bad_fields(client.patch("/products/1", json=body | {"cents": 11})) == ["cents"]
     assert "nothing is free" in client.post("/products", json=body | {"cents": 0}).text
     document = client.get("/openapi.json").json()
     assert "/ProductIn" in json.dumps(document["paths"]["/products"]["post"]["requestBody"])

@@ -7,7 +7,7 @@ from typing import Annotated, Optional
 import pytest
 from fastapi_pagination import LimitOffsetPage, Page
 from jsonschema import validate
-from pydantic import BaseModel, ConfigDict, computed_field, field_serializer
+from pydantic import BaseModel, ConfigDict, SecretStr, computed_field, field_serializer
 from pydantic import Field as PydanticField
 from pydantic.alias_generators import to_camel
 from sqlalchemy import JSON, func
@@ -43,7 +43,7 @@ Base = new_base()
 class Team(Base, table=True):
     id: int | None = Field(default=None, primary_key=True)
     name: Annotated[str, Filterable]
-    budget: str = "secret-budget"
+    budget: Annotated[str, Filterable, Sortable] = "secret-budget"
     heroes: list["Hero"] = Relationship(back_populates="team")
 
 
@@ -157,8 +157,15 @@ def test_no_output_shows_a_field_outside_the_read_class(owned_site):
     ]
     assert [("Rusty" in each.text, "secret-" in each.text) for each in responses] == [(True, False)] * 7
     assert data(client.get("/heroes?q=secret")) == data(client.get("/search?q=secret")) == []
+    assert len(data(client.get("/heroes?filter=team.name:eq:Red"))) == 1
+    assert "team.budget" not in client.get("/openapi.json").text + call("tools/list").text
+    preload = {"relation": "team", "filters": [{"column": "budget", "operator": "eq", "value": "x"}]}
+    assert (
+        client.post("/rs/heroes", json={"operation": "read", "options": {"preload": [preload]}}).status_code
+        == 400
+    )
     aggregate = '/aggregate?spec={"group_by":["real_name"]}'
-    for query in "?filter=real_name:starts_with:s", "?sort=real_name", aggregate:
+    for query in "?filter=real_name:starts_with:s", "?sort=real_name", "?sort=team.budget", aggregate:
         error(client.get(f"/heroes{query}"), 400)
 
 
@@ -243,6 +250,29 @@ def test_a_required_field_that_some_callers_lack_is_reported(one_site, caplog):
     assert "Margin.margin is required, but a marker or a field rule" in caplog.text
 
 
+def test_a_required_relation_that_may_be_null_is_reported(one_site, caplog):
+    class Member(BaseModel):
+        team: TeamPublic
+
+    mfx = one_site.maniflex(auth=by_headers)
+    mfx.register(Team, access=HasRole("admin"))
+    mfx.register(Hero).use(Schemas(read=Member))
+    one_site.serve(mfx)
+    assert "Member.team is null for a caller who may not read that Team" in caplog.text
+
+
+def test_a_mask_of_the_read_class_is_never_stored(one_site):
+    class Masked(BaseModel):
+        card: SecretStr
+
+    mfx = one_site.maniflex()
+    mfx.register(Invoice).use(Schemas(read=Masked))
+    client = one_site.serve(mfx)
+    shown = created(client.post("/invoices", json={"card": "1234"}))
+    assert data(client.patch("/invoices/1", json=shown)) == {"card": "**********"}
+    assert one_site.sql("SELECT card FROM invoice") == [("1234",)]
+
+
 class Heroes(BaseModel):
     count: int
     data: list[HeroPublic]
@@ -325,6 +355,10 @@ class Wider(HeroPublic):
     real_name: str
 
 
+class Twice(HeroPublic):
+    label: str = PydanticField(validation_alias="name")
+
+
 class Flat(BaseModel):
     team: str
 
@@ -347,6 +381,7 @@ class Unfillable(BaseModel):
     [
         (Schemas(read=Misspelt), "Misspelt.nane is no field of Hero.*did you mean 'name'"),
         (Schemas(read=HeroPublic, list=Wider), "Wider shows Hero.real_name, which its read class"),
+        (Schemas(read=Twice), "Twice.label and name both read name"),
         (Schemas(read=Flat), "Flat.team is a relationship"),
         (Schemas(read=Endless), "nests Endless without end"),
         (Schemas(page=Unfillable), "Unfillable.links cannot be filled in"),

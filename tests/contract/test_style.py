@@ -32,6 +32,9 @@ from fastapi_maniflex import (
     Style,
     Through,
 )
+from fastapi_maniflex.admin import admin_router
+from fastapi_maniflex.events import MemoryBus
+from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.resolvespec import resolvespec_router
 from tests.support.harness import by_headers, column, created, data, error, new_base
 from tests.support.openapi import conforming, parameters_of
@@ -297,12 +300,20 @@ def test_403_is_only_for_a_live_row_of_another_owner_in_the_same_tenant(site):
 
 
 def test_a_route_has_a_tag_and_the_apps_own_tags_stay_as_they_are(one_site):
-    app = one_site.app(generate_unique_id_function=lambda route: "-".join([*route.tags, route.name]))
+    app = one_site.app(
+        generate_unique_id_function=lambda route: "-".join([route.tags[0], *route.tags[1:], route.name])
+    )
     mfx = one_site.maniflex()
     outer = APIRouter(tags=["mine"])
     outer.include_router(mfx.register(Board).router)
     app.include_router(outer)
     app.include_router(mfx.register(Task).router)
+    for router in (
+        admin_router(mfx, auth=by_headers),
+        resolvespec_router(mfx),
+        realtime_router(mfx, MemoryBus()),
+    ):
+        app.include_router(router, prefix="/more")
     paths = one_site.serve(app).get("/openapi.json").json()["paths"]
     found = [
         (paths[path]["get"]["tags"], paths[path]["get"]["operationId"]) for path in ("/boards", "/tasks")

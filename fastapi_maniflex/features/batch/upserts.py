@@ -8,6 +8,7 @@ from sqlalchemy import Column, Table, UniqueConstraint
 
 from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted, validation_failed
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.row_operations import key_in_item, value_in_item
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -70,6 +71,9 @@ def upsert_values(
     }
     values = {name: value for name, value in stripped.items() if value is not None}
     values |= gate.filter_body(item) | dict(stamps)
+    if (schema := gate.schema(Operation.CREATE)) is not None:
+        sent = [field.name for field in key if field.name in values and field.name not in stamps]
+        values |= {name: schema.normalize(name, values[name]) for name in sent}
     provided = values.keys()
     # A validator may change a value, for example by lowercasing an email address.
     with suppress(ApiError):

@@ -89,7 +89,7 @@ def form_schema(resource: CompiledResource, operation: Operation) -> dict[str, A
     creating = operation is Operation.CREATE
     properties = {}
     required = []
-    for field in resource.gate.body_fields(creating=creating).values():
+    for field in resource.gate.body_fields(operation).values():
         if creating or not (field.is_key or field.immutable):
             name = field.input_names[0]
             upload = field.marker(Upload)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -13,7 +14,12 @@ from fastapi_maniflex.model.input.validation import LongNumber
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import bare_type
-from fastapi_maniflex.model.types.app_classes import accepting_anything, input_keys, validators_of
+from fastapi_maniflex.model.types.app_classes import (
+    accepting_anything,
+    input_keys,
+    validators_of,
+    with_optional_fields,
+)
 from fastapi_maniflex.model.types.forward_references import complete_class
 from fastapi_maniflex.model.types.json_values import stored_json
 from fastapi_maniflex.model.types.kinds import Kind
@@ -24,12 +30,16 @@ from fastapi_maniflex.model.virtual import column_type, virtual_field
 class BodySchema:
     """One of the app's request classes, matched to a model's fields.
 
-    `nested` names the relations that `NestedWrites` reads from the body by itself.
+    `nested` names the relations that `NestedWrites` reads from the body by itself. `is_derived` says that the
+    library made the class, from the one for a create.
     """
 
-    def __init__(self, model: ModelSpec, cls: type[BaseModel], nested: Collection[str]) -> None:
+    def __init__(
+        self, model: ModelSpec, cls: type[BaseModel], nested: Collection[str], *, is_derived: bool
+    ) -> None:
         complete_class(cls)
         self.cls = cls
+        self.is_derived = is_derived
         self._model = model
         declared = {name: info for name, info in cls.model_fields.items() if name not in nested}
         self.columns = {name: model.fields[name] for name in declared if name in model.fields}
@@ -38,11 +48,9 @@ class BodySchema:
             name: _input_field(name, info) for name, info in declared.items() if name not in self.columns
         }
         self.required = {name for name, info in declared.items() if info.is_required()}
-        # The columns whose validators on the table class this class has too. They must not run twice.
-        self.validated = {
-            name
-            for name in self.columns
-            if (shared := validators_of(model.cls, name)) and shared <= validators_of(cls, name)
+        # For each column, the validators that this class and the table class both have. They must run once.
+        self.shared_validators = {
+            name: validators_of(model.cls, name) & validators_of(cls, name) for name in self.columns
         }
         self._validator = accepting_anything(cls, cls.model_fields.keys() & set(nested))
         self._keys = {name: keys[0] for name, info in declared.items() if (keys := input_keys(name, info))}
@@ -51,11 +59,17 @@ class BodySchema:
         self._nested_keys = {key for name in nested for key in (name, model.relations[name].public_name)}
 
     def parse(
-        self, body: Mapping[str, Any], given: Mapping[str, Any], *, creating: bool
+        self,
+        body: Mapping[str, Any],
+        given: Mapping[str, Any],
+        inputs: Collection[FieldSpec],
+        *,
+        creating: bool,
     ) -> tuple[dict[str, Any], set[str]]:
         """Validate a body. Return its values by attribute name, and the names that the client sent.
 
         `given` holds the server's values, which the class may require. Only a create gets defaults.
+        No error repeats a value of `inputs`, which are the request fields that are no columns.
         """
         data = self._with_own_keys(body)
         data |= {self._keys[name]: value for name, value in given.items() if name in self._keys}
@@ -63,7 +77,7 @@ class BodySchema:
             instance = self._validator.model_validate(data)
         except ValidationError as error:
             raise InvalidBody(
-                [self._without_secrets(each) for each in error.errors(include_url=False)]
+                [self._without_secrets(each, inputs) for each in error.errors(include_url=False)]
             ) from None
         sent = instance.model_fields_set - given.keys()
         values = {name: getattr(instance, name) for name in self.inputs if creating or name in sent}
@@ -76,6 +90,20 @@ class BodySchema:
             if name in sent or (is_default and name not in given):
                 values[name] = _as_table_value(field, self.cls.model_fields[name], value)
         return values, sent
+
+    def normalize(self, name: str, value: Any) -> Any:
+        """Return a column's value as the class's field validators leave it, or as it is if they fail."""
+        if name not in self._keys:
+            return value
+        try:
+            instance = self._partial.model_validate({self._keys[name]: value})
+        except (ValidationError, LookupError):
+            return value
+        return _as_table_value(self.columns[name], self.cls.model_fields[name], getattr(instance, name))
+
+    @cached_property
+    def _partial(self) -> type[BaseModel]:
+        return with_optional_fields(self.cls, self.cls.__name__)
 
     def _with_own_keys(self, body: Mapping[str, Any]) -> dict[str, Any]:
         """Return the body with each column under the class's key for it, and without nested rows."""
@@ -90,9 +118,9 @@ class BodySchema:
                 data[own_key] = data[own_key].text
         return data
 
-    def _without_secrets(self, error: Any) -> dict[str, Any]:
+    def _without_secrets(self, error: Any, inputs: Collection[FieldSpec]) -> dict[str, Any]:
         """Return one of pydantic's errors without the values that no response may repeat."""
-        fields = (*self._model.fields.values(), *self.inputs.values())
+        fields = (*self._model.fields.values(), *inputs)
         secret = [field for field in fields if not field.readable or field.marker(Encrypted)]
         secret_keys = {key for field in secret for key in (field.name, *field.input_names)}
         location = error["loc"]

@@ -15,6 +15,7 @@ from fastapi_maniflex.model.locales import LocalePreference, merge_translations
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.operations import Operation
 
 Values = Mapping[str, Any]
 
@@ -44,14 +45,15 @@ class WriteGate:
         self.stamped = stamped
         self.filled = filled
         self._taken_paths = taken_paths
-        self._schemas = {True: create, False: update}
+        self._schemas = {Operation.CREATE: create, Operation.UPDATE: update}
         self.has_schemas = bool(create or update)
         allowed = {
             name: field for name, field in model.fields.items() if field.writable and name not in stamped
         }
-        # With no class of its own, an update may set no more than a create.
-        self._writable = {True: _listed_in(create, allowed), False: _listed_in(update or create, allowed)}
-        self.writable = self._writable[True] | self._writable[False]
+        self._writable = {
+            operation: _listed_in(schema, allowed) for operation, schema in self._schemas.items()
+        }
+        self.writable = self._writable[Operation.CREATE] | self._writable[Operation.UPDATE]
         # The fields of the request classes that are no columns.
         self.inputs = (create.inputs if create else {}) | (update.inputs if update else {})
         by_alias = {alias: field for field in self.writable.values() for alias in field.input_names}
@@ -72,37 +74,40 @@ class WriteGate:
         self._paths = [(name, path) for name, path in paths if name in accepted]
         self._companions = {key: field for key, field in model.companions().items() if field.name in accepted}
         self.secrets = SecretRoundTrip(model, self.writable.values())
-        self._validator = RowValidator(model, self._writable[True].keys() - set(filled))
+        client_fields = self._writable[Operation.CREATE].keys() - set(filled)
+        self._validator = RowValidator(model, client_fields)
+        # For a body that has been through a request class which shares validators with the table class.
+        self._validators_after_schema = {
+            operation: RowValidator(model, client_fields, schema.shared_validators)
+            for operation, schema in self._schemas.items()
+            if schema is not None and any(schema.shared_validators.values())
+        }
 
-    def schema(self, *, creating: bool) -> BodySchema | None:
-        return self._schemas[creating]
+    def schema(self, operation: Operation) -> BodySchema | None:
+        return self._schemas[operation]
 
-    def body_fields(self, *, creating: bool) -> dict[str, FieldSpec]:
+    def body_fields(self, operation: Operation) -> dict[str, FieldSpec]:
         """Return the fields that a client may send in a create, or in an update, by attribute name."""
-        schema = self._schemas[creating]
-        return self._writable[creating] | (schema.inputs if schema else {})
+        schema = self._schemas[operation]
+        return self._writable[operation] | (schema.inputs if schema else {})
 
     def parse_body(
-        self, body: Values, given: Values, *, creating: bool
+        self, operation: Operation, body: Values, given: Values
     ) -> tuple[dict[str, Any], Collection[str]]:
         """Do what `filter_body` does, through the app's request class. Also return the names that were sent.
 
         `given` holds the values that the server sets.
         """
-        fields = self.body_fields(creating=creating)
         filtered = self.filter_body(body)
-        if (schema := self._schemas[creating]) is None:
-            kept = {
-                name: value
-                for name, value in filtered.items()
-                if name in fields or name not in self.model.fields
-            }
-            return kept, kept.keys()
+        if (schema := self._schemas[operation]) is None:
+            return filtered, filtered.keys()
         # The class knows a translated field under its own key only.
         translations = {
             field.input_names[0]: body[key] for key, field in self._companions.items() if body.get(key)
         }
-        values, sent = schema.parse({**body, **translations}, given, creating=creating)
+        values, sent = schema.parse(
+            {**body, **translations}, given, self.inputs.values(), creating=operation is Operation.CREATE
+        )
         accepted = {field.name for field in self._accepted.values()} | schema.inputs.keys()
         unknown = {
             key: value
@@ -147,11 +152,12 @@ class WriteGate:
     ) -> dict[str, Any]:
         """Return the typed values to write: a whole new row, or the changes to a `stored` one."""
         inputs = {}
-        validated: Collection[str] = ()
-        if from_client and (schema := self._schemas[stored is None]) is not None:
+        validator = self._validator
+        operation = Operation.CREATE if stored is None else Operation.UPDATE
+        if from_client and (schema := self._schemas[operation]) is not None:
             inputs = {name: values[name] for name in schema.inputs if name in values}
             values = {name: value for name, value in values.items() if name in self.model.fields}
-            validated = schema.validated
+            validator = self._validators_after_schema.get(operation, validator)
         if self.secrets.fields:
             unchanged, changed = self.secrets.classify(values, stored, concealed_in)
             _reject_masks(changed)
@@ -159,18 +165,18 @@ class WriteGate:
         if self.model.translated:
             values = self.with_translations(values, stored, preference)
         if stored is None:
-            valid = self._new_row(values, dialect, validated)
+            valid = self._new_row(values, dialect, validator)
             if from_client:
                 self.require_addressable(valid)
         else:
             try:
-                valid = self._changes(values, stored, dialect, from_client, validated)
+                valid = self._changes(values, stored, dialect, from_client, validator)
             except InvalidBody:
                 # A stored value may be from before a rule. Sending it back unchanged is still allowed.
                 changed_values = self._without_unchanged(values, stored, concealed_in(self.model))
                 if not from_client or len(changed_values) == len(values):
                     raise
-                valid = self._changes(changed_values, stored, dialect, from_client, validated)
+                valid = self._changes(changed_values, stored, dialect, from_client, validator)
         if self.secrets.fields:
             _reject_masks(self.secrets.still_masked(valid))
         if self.model.translated:
@@ -220,7 +226,8 @@ class WriteGate:
 
     def normalize(self, values: Values, dialect: str, preference: LocalePreference) -> dict[str, Any]:
         """Return a whole row as the validators transform it. Use this to look a row up, never to write it."""
-        return self._validator.run(self.with_translations(values, None, preference), None, dialect)
+        validator = self._validators_after_schema.get(Operation.CREATE, self._validator)
+        return validator.run(self.with_translations(values, None, preference), None, dialect)
 
     def with_translations(
         self, values: Values, stored: Values | None, preference: LocalePreference
@@ -241,9 +248,9 @@ class WriteGate:
                 raise validation_failed([(error_name(field), str(error))]) from None
         return complete
 
-    def _new_row(self, values: Values, dialect: str, validated: Collection[str]) -> dict[str, Any]:
+    def _new_row(self, values: Values, dialect: str, validator: RowValidator) -> dict[str, Any]:
         """Return the values of a new row, without the unset ones that the database or the server supplies."""
-        row = self._validator.run(values, None, dialect, validated=validated)
+        row = validator.run(values, None, dialect)
         if issubclass(self.model.cls, Model) and "updated_at" not in values:
             row["updated_at"] = row["created_at"]
         return {
@@ -253,7 +260,7 @@ class WriteGate:
         }
 
     def _changes(
-        self, values: Values, stored: Values, dialect: str, from_client: bool, validated: Collection[str]
+        self, values: Values, stored: Values, dialect: str, from_client: bool, validator: RowValidator
     ) -> dict[str, Any]:
         """Return the values that were sent, and those that the validators have derived from them."""
         if not values:
@@ -261,9 +268,7 @@ class WriteGate:
         unsent = self._validator.cross_checked - values.keys()
         # A stored value that fails validation by itself, such as a hash, must not fail this update.
         rechecked = {name for name in unsent if self._revalidate(stored, dialect, [name]) is not None}
-        row = self._validator.run(
-            values, stored, dialect, from_client=from_client, rechecked=rechecked, validated=validated
-        )
+        row = validator.run(values, stored, dialect, from_client=from_client, rechecked=rechecked)
         derived = {name for name in self.model.fields if name not in values and row[name] != stored[name]}
         if derived and (first := self._revalidate(stored, dialect)) is not None:
             # A validator that scales or hashes a value would do so again on every update. Keep a derived

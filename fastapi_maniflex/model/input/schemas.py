@@ -4,22 +4,19 @@ A `table=True` class does not validate what it is given, so input is checked by 
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, cast
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
-    PlainValidator,
-    WrapValidator,
     create_model,
 )
 from pydantic_core import PydanticUndefined
 
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.types.app_classes import VALIDATORS
 
 # Config keys that concern only the table, or that are already applied to the copied fields.
 _UNCOPIED_CONFIG = frozenset(
@@ -27,20 +24,28 @@ _UNCOPIED_CONFIG = frozenset(
     | {"alias_generator", "populate_by_name", "validate_by_name", "validate_by_alias", "loc_by_alias"}
     | {"validate_assignment", "frozen", "json_schema_extra", "defer_build"}
 )
-_VALIDATORS = (AfterValidator, BeforeValidator, PlainValidator, WrapValidator)
 _COPIED_OPTIONS = ("title", "description", "examples", "discriminator", "deprecated", "json_schema_extra")
 
 
 def field_definition(
-    field: FieldSpec, *, alias: str, first: tuple[Any, ...] = (), last: tuple[Any, ...] = (), **options: Any
+    field: FieldSpec,
+    *,
+    alias: str,
+    first: tuple[Any, ...] = (),
+    last: tuple[Any, ...] = (),
+    skipped: Collection[Any] = (),
+    **options: Any,
 ) -> tuple[Any, Any]:
     """Return a field's type, constraints and documentation as a definition for `create_model`.
 
-    The metadata in `first` goes before the field's own validators, and that in `last` after them.
+    The metadata in `first` goes before the field's own validators, and that in `last` after them. Validators
+    whose functions are in `skipped` are left out.
     """
-    declared = field.info.metadata
+    declared = [
+        item for item in field.info.metadata if not (isinstance(item, VALIDATORS) and item.func in skipped)
+    ]
     # A constraint that followed a validator would no longer let None through.
-    split = next((n for n, item in enumerate(declared) if isinstance(item, _VALIDATORS)), len(declared))
+    split = next((n for n, item in enumerate(declared) if isinstance(item, VALIDATORS)), len(declared))
     metadata = (*declared[:split], *first, *declared[split:], *last)
     annotation: Any = Annotated[field.info.annotation, *metadata] if metadata else field.info.annotation
     copied = {name: value for name in _COPIED_OPTIONS if (value := getattr(field.info, name)) is not None}

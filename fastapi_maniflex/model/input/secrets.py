@@ -33,7 +33,7 @@ class SecretRoundTrip:
 
     def __init__(self, model: ModelSpec, writable: Iterable[FieldSpec]) -> None:
         self._model = model
-        self.fields = [field for field in writable if has_secret(field.info.annotation)]
+        self.fields = [field for field in writable if _has_mask(model, field)]
 
     def classify(
         self, values: Values, stored: Values | None, concealed_in: ConcealedFields
@@ -68,6 +68,13 @@ class SecretRoundTrip:
     @cached_property
     def serializer(self) -> Serializer:
         return Serializer(self._model)
+
+
+def _has_mask(model: ModelSpec, field: FieldSpec) -> bool:
+    """Return whether a field has a secret type, in the table class or in the app's `read` class."""
+    schema = model.read_schema
+    shown = schema.cls.model_fields.get(schema.field_names.get(field.name, "")) if schema else None
+    return has_secret(field.info.annotation) or (shown is not None and has_secret(shown.annotation))
 
 
 def _is_same(field: FieldSpec, sent: Any, shown: Any) -> bool:

@@ -21,7 +21,7 @@ from pydantic import (
 from fastapi_maniflex.errors import InvalidBody
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.input.schemas import build_schema, default_options, field_definition
-from fastapi_maniflex.model.input.validators import copied_validators, cross_checked_fields
+from fastapi_maniflex.model.input.validators import SkippedValidators, copied_validators, cross_checked_fields
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.codec import in_utc
 from fastapi_maniflex.model.types.column_limits import check_storable
@@ -42,15 +42,13 @@ class _WriteContext(dict[str, Any]):
     It is a dict because the app's validators receive it as `info.context`, and expect one.
     """
 
-    __slots__ = ("dialect", "from_client", "kept", "rechecked", "sent", "stored", "validated")
+    __slots__ = ("dialect", "from_client", "kept", "rechecked", "sent", "stored")
     sent: Collection[str]
     stored: Mapping[str, Any] | None
     # Copies of the stored values of the fields that were not sent.
     kept: dict[str, Any]
     # The kept fields whose validators must run again.
     rechecked: Collection[str]
-    # The fields whose validators have run already, as part of the app's request class.
-    validated: Collection[str]
     dialect: str
     from_client: bool
 
@@ -59,9 +57,13 @@ class RowValidator:
     """Validates one model's rows with a generated pydantic schema.
 
     `client_fields` names the fields that clients may send. Only those can be reported as missing.
+    `skipped` holds the validators that have run already, as part of the app's request class.
     """
 
-    def __init__(self, model: ModelSpec, client_fields: Collection[str]) -> None:
+    def __init__(
+        self, model: ModelSpec, client_fields: Collection[str], skipped: SkippedValidators | None = None
+    ) -> None:
+        skipped = skipped or {}
         self._fields = model.fields
         self._aliases = {name: field.input_names[0] for name, field in model.fields.items()}
         self.cross_checked = cross_checked_fields(model)
@@ -69,10 +71,12 @@ class RowValidator:
         for name, field in model.fields.items():
             options = {} if field.required and name in client_fields else default_options(field)
             first = _input_decoders(model, field)
-            definitions[name] = field_definition(field, alias=self._aliases[name], first=first, **options)
+            definitions[name] = field_definition(
+                field, alias=self._aliases[name], first=first, skipped=skipped.get(name, ()), **options
+            )
         # Declared last, so that it wraps the class's own validators.
         guard = field_validator("*", mode="wrap")(staticmethod(partial(_validate_field, model.fields)))
-        members = {**copied_validators(model), "guard": guard}
+        members = {**copied_validators(model, skipped), "guard": guard}
         self._schema = build_schema(model, f"{model.name}Input", definitions, members=members)
 
     def run(
@@ -83,14 +87,12 @@ class RowValidator:
         *,
         from_client: bool = False,
         rechecked: Collection[str] = (),
-        validated: Collection[str] = (),
     ) -> dict[str, Any]:
         """Validate `values`, laid over the `stored` row if there is one, and return the whole typed row."""
         write = _WriteContext()
         write.sent = values.keys()
         write.stored = stored
         write.rechecked = rechecked
-        write.validated = validated
         write.dialect = dialect
         write.from_client = from_client
         write.kept = {}
@@ -120,12 +122,11 @@ def _validate_field(
         return value
     # `name: str = Field(default=None, nullable=True)` reads as null, so null must be accepted.
     is_own_default = value is None and field.info.default is None and field.column.nullable
-    if field.name not in write.validated:
-        try:
-            value = handler(value)
-        except ValidationError as error:
-            if not (is_own_default and error.errors()[0]["type"].endswith("_type")):
-                raise
+    try:
+        value = handler(value)
+    except ValidationError as error:
+        if not (is_own_default and error.errors()[0]["type"].endswith("_type")):
+            raise
     if value is None and field.name not in write.sent:
         return None
     column_value = to_storable(field, value, write.dialect)

@@ -2,24 +2,35 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import pydantic
 from pydantic import BaseModel, ValidationInfo, field_validator, model_validator
 
-from fastapi_maniflex._compat.pydantic import decorators_of
+from fastapi_maniflex._compat.pydantic import Decorated, decorators_of
 from fastapi_maniflex.model.rows import unsaved_instance
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.types.app_classes import plain_function
+
+# By field name, the validator functions to leave out.
+SkippedValidators = Mapping[str, Collection[Any]]
 
 
-def copied_validators(model: ModelSpec) -> dict[str, Any]:
+def _fields_of(model: ModelSpec, validator: Decorated, skipped: SkippedValidators) -> list[str]:
+    """Return the fields on which a validator still has to run."""
+    names = model.fields if "*" in validator.fields else validator.fields
+    return [name for name in names if plain_function(validator.function) not in skipped.get(name, ())]
+
+
+def copied_validators(model: ModelSpec, skipped: SkippedValidators) -> dict[str, Any]:
     """Return the class's validators as members for the schema. Each stays bound to the original class."""
     decorators = decorators_of(model.cls)
     members: dict[str, Any] = {}
     for name, on_field in decorators.field_validators.items():
-        decorate: Any = field_validator(*on_field.fields, check_fields=False, **on_field.options)
-        members[name] = decorate(staticmethod(on_field.function))
+        if fields := _fields_of(model, on_field, skipped):
+            decorate: Any = field_validator(*fields, check_fields=False, **on_field.options)
+            members[name] = decorate(staticmethod(on_field.function))
     for name, on_row in decorators.model_validators.items():
         if on_row.options["mode"] == "after":
             members[name] = model_validator(mode="after")(_adapt_after(model, on_row.function))
@@ -29,23 +40,25 @@ def copied_validators(model: ModelSpec) -> dict[str, Any]:
             decorate = model_validator(**on_row.options)
             members[name] = decorate(staticmethod(on_row.function))
     if decorators.validators or decorators.root_validators:
-        members |= _old_style_validators(model)
+        members |= _old_style_validators(model, skipped)
     return {f"check_{name}": member for name, member in members.items()}
 
 
-def _old_style_validators(model: ModelSpec) -> dict[str, Any]:
+def _old_style_validators(model: ModelSpec, skipped: SkippedValidators) -> dict[str, Any]:
     """Return copies of the class's pydantic 1 style `validator`s and `root_validator`s."""
     decorators = decorators_of(model.cls)
     members: dict[str, Any] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         for name, old in decorators.validators.items():
+            if not (fields := _fields_of(model, old, skipped)):
+                continue
             options = {
                 "each_item": old.options["each_item"],
                 "always": old.options["always"],
                 "check_fields": False,
             }
-            decorate = pydantic.validator(*old.fields, pre=old.options["mode"] == "before", **options)
+            decorate = pydantic.validator(*fields, pre=old.options["mode"] == "before", **options)
             members[name] = decorate(staticmethod(getattr(model.cls, name)))
         for name, root in decorators.root_validators.items():
             is_pre: Any = root.options["mode"] == "before"

@@ -8,7 +8,7 @@ from typing import get_args, get_origin
 
 from pydantic import BaseModel, RootModel
 
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, ResponseSchema
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation, ResponseSchema
 from fastapi_maniflex.model.types.annotations import bare_type, is_plain_json, is_subclass
 from fastapi_maniflex.model.types.app_classes import validators_of
 from fastapi_maniflex.model.types.kinds import Kind
@@ -28,6 +28,18 @@ def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
     ):
         return True
     return field.sources is None and masks_member(model.cls, field.name, field.info)
+
+
+def is_shown_through(relations: Sequence[Relation], field: FieldSpec) -> bool:
+    """Return whether the nested response classes along a path of relations show the field at its end."""
+    schemas: list[ResponseSchema] | None = None
+    for relation in relations:
+        if schemas is None:
+            schemas = relation.shown_as
+        else:
+            nested = [schema.nested[relation] for schema in schemas if relation.name in schema.keys]
+            schemas = None if None in nested else [schema for schema in nested if schema]
+    return schemas is None or any(field.name in schema.keys for schema in schemas)
 
 
 def stored_keys(model: ModelSpec, field: FieldSpec, keys: Sequence[str]) -> tuple[str, ...] | None:

@@ -38,6 +38,9 @@ def match_schema(model: ModelSpec, cls: type[BaseModel], outer: tuple[type, ...]
         if source not in known and info.is_required():
             advice = hint(name, [*model.fields, *relationships])
             raise ConfigurationError(f"{subject} is no field of {model.name}, and has no default; {advice}")
+        if source in schema.field_names:
+            other = schema.field_names[source]
+            raise ConfigurationError(f"{subject} and {other} both read {source}. Make one a computed_field")
         schema.field_names[source] = name
         if source in relationships:
             relation = _relation(model, source, subject)
@@ -98,7 +101,12 @@ def limit_output(model: ModelSpec, schema: ResponseSchema) -> None:
 
 def offer_relations(model: ModelSpec, schema: ResponseSchema) -> None:
     """Let clients reach the relations that one of a model's own response classes shows."""
-    for relation in schema.nested:
-        if relation.name in schema.keys and relation not in model.public_relations.values():
+    for relation, nested in schema.nested.items():
+        if relation.name not in schema.keys:
+            continue
+        if relation not in model.public_relations.values():
             relation.public_name = schema.keys[relation.name]
             model.public_relations[relation.public_name] = relation
+            relation.shown_as = []
+        if relation.shown_as is not None:
+            relation.shown_as = None if nested is None else [*relation.shown_as, nested]

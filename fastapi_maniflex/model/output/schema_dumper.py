@@ -93,7 +93,7 @@ class SchemaDumper:
                 getattr(instance, name)
             except Exception:
                 if is_whole:
-                    logger.exception("%s.%s failed and is left out of the reply", self._cls.__name__, name)
+                    logger.exception("%s.%s failed and is left out of the response", self._cls.__name__, name)
                 failing.add(name)
         return failing
 
@@ -106,7 +106,7 @@ class SchemaDumper:
                 try:
                     values[name] = getattr(instance, name)
                 except Exception:
-                    logger.exception("%s.%s failed and is left out of the reply", self._model.name, name)
+                    logger.exception("%s.%s failed and is left out of the response", self._model.name, name)
         return values
 
     def _validate_leniently(self, given: dict[str, Any]) -> tuple[BaseModel, set[str]]:

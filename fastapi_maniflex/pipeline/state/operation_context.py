@@ -158,7 +158,9 @@ class OperationContext(Context):
     def row_key(self) -> Key:
         """Return that row's primary key. A malformed one raises 404."""
         model = self.resource.model
-        return self.given_key or parse_key(model, [self.request.path_params.get(f.name) for f in model.key])
+        return self.given_key or parse_key(
+            model, [*map(self.request.path_params.get, model.key_parameters.values())]
+        )
 
     def scope(self) -> Scope:
         """Return the rows that the current principal may touch in this operation."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import LOCALE_PATTERN
+from fastapi_maniflex.model.output.exposure import is_shown_through
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.operators import OPERATORS_FOR, OPERATORS_FOR_KEY
@@ -27,8 +28,8 @@ _KEY_SCHEMAS: dict[Kind, dict[str, str]] = {
 def key_parameters(model: ModelSpec) -> list[Parameter]:
     """Return the path parameters for a model's primary key."""
     return [
-        {"name": field.name, "in": "path", "required": True, "schema": text_schema(field)}
-        for field in model.key
+        {"name": name, "in": "path", "required": True, "schema": text_schema(field)}
+        for field, name in model.key_parameters.items()
     ]
 
 
@@ -119,16 +120,15 @@ def _filter_rows(name: str, field: FieldSpec) -> list[str]:
 
 def fields_that_are(model: ModelSpec, ability: str, *, to_many: bool) -> dict[str, FieldSpec]:
     """Return the sortable or filterable fields of a model and its directly related models, by path."""
-    owners = {"": model}
-    for name, relation in model.public_relations.items():
+    fields = {name: field for name, field in model.public_fields.items() if getattr(field, ability)}
+    for prefix, relation in model.public_relations.items():
         if to_many or not relation.to_many:
-            owners[f"{name}."] = relation.target
-    return {
-        prefix + name: field
-        for prefix, owner in owners.items()
-        for name, field in owner.public_fields.items()
-        if getattr(field, ability)
-    }
+            fields |= {
+                f"{prefix}.{name}": field
+                for name, field in relation.target.public_fields.items()
+                if getattr(field, ability) and is_shown_through([relation], field)
+            }
+    return fields
 
 
 def _value_type(field: FieldSpec) -> str:

@@ -227,14 +227,16 @@ class ResourceSchemas:
             item = item if relation.property.direction is MANYTOONE else item | KEY_TYPE
             rows = GenericAlias(list, item) if relation.to_many else item
             more[relation.name] = optional_definition(rows, alias=relation.public_name)
-        if (cls := self._app_classes.get(role)) is not None:
+        operation = Operation.CREATE if role == "create" else Operation.UPDATE
+        schema = None if role == "nested" else gate.schema(operation)
+        if (cls := schema.cls if schema else self._app_classes.get(role)) is not None:
             more = {name: each for name, each in more.items() if name not in cls.model_fields}
             if not more:
                 return cls
             if cls is not resource.model.cls:
                 return create_model(self._name + suffix, __base__=cls, **more)
         creating = role == "create"
-        fields = gate.writable | gate.inputs if role == "nested" else gate.body_fields(creating=creating)
+        fields = gate.writable | gate.inputs if role == "nested" else gate.body_fields(operation)
         fields = {name: field for name, field in fields.items() if name not in left_out}
         is_typed = resource.extensions.wire.is_typed
         return body_schema(gate, suffix, fields, creating=creating, more=more, is_typed=is_typed)
