@@ -46,6 +46,8 @@ def main(versions, extra, folder):
         # mcp needs pydantic 2.12, which is above the library's floor.
         extras.discard("mcp")
         pins = [pin_to_floor(each) for each in (*PROJECT["dependencies"], *requirements_of(extras - TOOLS))]
+        # Only the tests use it, and its latest release needs a FastAPI above the library's floor.
+        pins.append("fastapi-pagination==0.15.0")
     if extra == "dev":
         # schemathesis, which only some tests use, needs a newer pytest than the `testing` extra does.
         pins = [pin for pin in pins if not pin.startswith("pytest==")]

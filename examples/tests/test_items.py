@@ -22,7 +22,7 @@ def client(request, tmp_path, monkeypatch):
     event.listen(engine, "connect", lambda connection, _: connection.execute("PRAGMA foreign_keys=ON"))
     monkeypatch.setattr(core, "engine", engine)
     with TestClient(request.param, follow_redirects=False) as client:
-        client.headers |= log_in(client, "ann")
+        client.headers.update(log_in(client, "ann"))
         yield client
 
 
@@ -64,7 +64,7 @@ def test_the_list_pages_by_skip_and_limit(client):
 
 def test_only_its_owner_and_a_superuser_reach_an_item(client):
     url = f"/items/{client.post('/items/', json={'title': 'Lamp'}).json()['id']}"
-    client.headers |= log_in(client, "bo")
+    client.headers.update(log_in(client, "bo"))
     assert client.get("/items/").json() == {"data": [], "count": 0}
     for response in client.get(url), client.put(url, json={}), client.delete(url):
         assert answer(response) == (403, {"detail": "Not enough permissions"})
