@@ -18,6 +18,9 @@ QUICK_FOLDERS = CORE_FOLDERS | {
     "stores",
 }
 
+# The `site` fixture repeats a test for each kind of session. The quick tier does that in these folders only.
+SESSION_FOLDERS = {"db", "pipeline"}
+
 SERVICE_FIXTURES = {"inbox", "postgres_server", "redis_prefix", "s3_server"}
 
 # A fixture such as `database_url` picks its service from its parameter, after the tests are collected.
@@ -39,6 +42,7 @@ def uses_service(item):
 
 
 def is_quick(item):
-    # The mode with listeners repeats each test of the library's own engine, without the fast paths.
-    is_repeat = hasattr(item, "callspec") and item.callspec.params.get("site") == "observed"
-    return not (is_repeat or item.get_closest_marker("service") or item.get_closest_marker("slow"))
+    if item.get_closest_marker("service") or item.get_closest_marker("slow"):
+        return False
+    mode = item.callspec.params.get("site", "owned") if hasattr(item, "callspec") else "owned"
+    return mode == "owned" or (mode != "observed" and item.path.parent.name in SESSION_FOLDERS)
