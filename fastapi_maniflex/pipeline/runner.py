@@ -53,6 +53,10 @@ async def run_pipeline(ctx: OperationContext, stages: list[Stage], closing: list
         ctx.unit.raise_translated(error, INTENTS[ctx.operation])
     finally:
         await _end_transaction(ctx)
+        # These refer back to the context, and a cycle would keep the request until a garbage collection.
+        ctx.write = None
+        if not ctx.shared.runs_app_code:
+            ctx.shared.callers.clear()
     return ctx.response
 
 
