@@ -32,6 +32,7 @@ from fastapi_maniflex import (
 )
 from fastapi_maniflex.admin import admin_router
 from fastapi_maniflex.events import Emit, MemoryBus
+from fastapi_maniflex.mcp import McpTools, mcp_router
 from fastapi_maniflex.realtime import realtime_router
 from fastapi_maniflex.resolvespec import resolvespec_router
 from tests.support.harness import by_headers, created, data, error, new_base, recorded_statements
@@ -114,12 +115,12 @@ def test_a_nested_model_that_the_caller_may_not_read_is_empty(one_site):
 
 
 def test_no_output_shows_a_field_outside_the_read_class(owned_site):
-    mcp = pytest.importorskip("fastapi_maniflex.mcp", exc_type=(ImportError, ConfigurationError))
+    # The MCP SDK cannot be installed beside the oldest pydantic that the library supports.
     pytest.importorskip("mcp")
     site = owned_site
     bus = MemoryBus()
     mfx = site.maniflex(auth=by_headers)
-    heroes = mfx.register(Hero).use(History(), Export(), Aggregate(), Batch(), Emit(bus), mcp.McpTools())
+    heroes = mfx.register(Hero).use(History(), Export(), Aggregate(), Batch(), Emit(bus), McpTools())
     heroes.use(Schemas(read=HeroWithTeam))
     mfx.register(Team, operations=[])
     heroes.action("/{id}/show", method="GET", name="show")(lambda ctx: ctx.stored)
@@ -128,7 +129,7 @@ def test_no_output_shows_a_field_outside_the_read_class(owned_site):
     app.include_router(realtime_router(mfx, bus))
     app.include_router(admin_router(mfx, auth=by_headers), prefix="/admin")
     app.include_router(resolvespec_router(mfx), prefix="/rs")
-    app.include_router(mcp.mcp_router(mfx), prefix="/mcp")
+    app.include_router(mcp_router(mfx), prefix="/mcp")
     client = site.serve(app)
     site.add(Team(id=1, name="Red"))
 
