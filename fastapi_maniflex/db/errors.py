@@ -109,7 +109,7 @@ def outage_error(cause: object) -> ApiError:
     return unavailable("the database is unavailable")
 
 
-def is_outage(error: Exception) -> bool:
+def is_unavailable(error: Exception) -> bool:
     """Return whether an error is the 503 for a database that cannot be used at the moment."""
     return isinstance(error, ApiError) and error.code == "DATABASE_UNAVAILABLE"
 

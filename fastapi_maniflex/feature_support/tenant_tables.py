@@ -14,7 +14,7 @@ from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
 from fastapi_maniflex.db.connection.session_setup import BoundSetup
-from fastapi_maniflex.db.errors import is_outage
+from fastapi_maniflex.db.errors import is_unavailable
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -127,7 +127,7 @@ class TenantTable:
             except fatal:
                 raise
             except Exception as error:
-                if not self.has_tenants or is_outage(error):
+                if not self.has_tenants or is_unavailable(error):
                     raise
                 if time.monotonic() >= self._logged_at.get(tenant, 0):
                     self._logged_at[tenant] = time.monotonic() + _LOG_SECONDS

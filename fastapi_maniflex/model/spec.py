@@ -183,6 +183,11 @@ class ResponseSchema:
     # The class of each relation's rows. None stands for the related table class.
     nested: "dict[Relation, ResponseSchema | None]" = field(default_factory=dict)
 
+    @property
+    def shown_relations(self) -> list[Relation]:
+        """The nested relations that the class dumps, which leaves out those with `exclude=True`."""
+        return [relation for relation in self.nested if relation.name in self.keys]
+
 
 # A sort order, as (field, descending) pairs.
 Order = tuple[tuple[FieldSpec, bool], ...]

@@ -112,7 +112,7 @@ async def _admit_body(ctx: OperationContext) -> None:
     forced = ctx.row_operation.forced if ctx.row_operation is not None else {}
     from_path = ctx.path_values if ctx.shared.path_scope else {}
     if gate.has_schemas and not ctx.shared.is_system:
-        ctx.body, sent = gate.parse_body(ctx.operation, _without_row_key(ctx), from_path | forced)
+        ctx.body, sent = gate.parse_body(ctx.operation, _without_unlisted_columns(ctx), from_path | forced)
     else:
         ctx.body = gate.filter_body(ctx.body)
         sent = ctx.body.keys()
@@ -137,7 +137,7 @@ def _set_aside_forbidden(ctx: OperationContext, sent: Collection[str], from_path
         ctx.forbidden_values |= {name: from_path[name] for name in chosen if _is_forbidden(ctx, name)}
 
 
-def _without_row_key(ctx: OperationContext) -> dict[str, Any]:
+def _without_unlisted_columns(ctx: OperationContext) -> dict[str, Any]:
     """Return a batch row's body without the columns that the update class lacks, such as the row's key."""
     if ctx.row_operation is None or ctx.operation is Operation.CREATE:
         return ctx.body

@@ -1,10 +1,7 @@
 """Applies the app's response classes to a query, so that it reads exactly what they show."""
 
-from starlette.exceptions import HTTPException
-
 from fastapi_maniflex.errors import invalid_query
-from fastapi_maniflex.model.spec import Relation
-from fastapi_maniflex.pipeline.related_access import authorize_relation
+from fastapi_maniflex.pipeline.related_access import authorize_relation, is_allowed
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection
 
@@ -20,7 +17,7 @@ async def apply_schemas(ctx: OperationContext, selection: Selection, *, is_exact
     if is_exact and selection.fields is not None and (schema is not None or is_typed):
         raise invalid_query(f"select does not apply to {selection.model.name}, whose fields are fixed")
     if schema is not None:
-        shown = [relation for relation in schema.nested if relation.name in schema.keys]
+        shown = schema.shown_relations
         hidden = [relation.public_name for relation in selection.includes if relation not in shown]
         paths = selection.subquery.paths(from_client=True) if selection.subquery else ()
         for path in paths:
@@ -29,7 +26,9 @@ async def apply_schemas(ctx: OperationContext, selection: Selection, *, is_exact
         if hidden:
             raise invalid_query(f"'{hidden[0]}' is not part of this response")
         for relation in shown:
-            if is_exact and relation not in selection.includes and await _may_read(ctx, relation):
+            is_missing = is_exact and relation not in selection.includes
+            # A relation that the caller may not read looks empty, as it does outside a scope.
+            if is_missing and await is_allowed(authorize_relation(ctx, relation)):
                 selection.include(relation)
         selection.fills_relations = is_exact
     for relation, nested in selection.includes.items():
@@ -38,14 +37,3 @@ async def apply_schemas(ctx: OperationContext, selection: Selection, *, is_exact
         # A table class as a field's type shows its columns only, which also ends any cycle.
         shows_columns_only = schema is not None and nested.schema is None
         await apply_schemas(ctx, nested, is_exact=is_exact and not shows_columns_only)
-
-
-async def _may_read(ctx: OperationContext, relation: Relation) -> bool:
-    """Return whether the caller may read a relation. If not, it looks empty, as it does outside a scope."""
-    try:
-        await authorize_relation(ctx, relation)
-    except HTTPException as error:
-        if error.status_code not in (401, 403):
-            raise
-        return False
-    return True

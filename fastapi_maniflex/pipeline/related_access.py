@@ -1,6 +1,6 @@
 """Applies the access rules and scopes of every model that a request touches, not only its own."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Collection, Iterable, Iterator, Sequence
 from functools import reduce
 from operator import and_
 
@@ -14,6 +14,17 @@ from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection, TextSearch
+
+
+async def is_allowed(check: Awaitable[object]) -> bool:
+    """Run an access check, and return False if it refuses the caller. Any other error is raised."""
+    try:
+        await check
+    except HTTPException as error:
+        if error.status_code not in (401, 403):
+            raise
+        return False
+    return True
 
 
 async def authorize_query(ctx: OperationContext) -> None:
@@ -131,13 +142,9 @@ async def choose_expressions(ctx: OperationContext, selection: Selection) -> Non
         concealed = concealed_in(ctx, level.model)
         chosen = []
         for name, field in level.model.expressions.items():
-            if field.sources is not None and level.wants(name) and name not in concealed:
-                try:
-                    await authorize_sources(ctx, field.sources)
-                    chosen.append(field)
-                except HTTPException as refusal:
-                    if refusal.status_code not in (401, 403):
-                        raise
+            is_wanted = level.wants(name) and name not in concealed
+            if is_wanted and field.sources and await is_allowed(authorize_sources(ctx, field.sources)):
+                chosen.append(field)
         level.expressions = tuple(chosen)
 
 

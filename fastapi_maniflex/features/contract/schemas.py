@@ -20,7 +20,7 @@ class Schemas(Feature):
 
     Args:
         create: The body of a create. A client cannot set a column that it lacks.
-        update: The body of an update. Without it, an update may set the columns that `create` has.
+        update: The body of an update. It defaults to `create`, with every field optional.
         read: A row in every kind of output. A client cannot see, filter or sort by a field that it lacks.
         list: A row in a list. It defaults to `read`.
         page: The whole response of a list, such as `ItemsPublic(data, count)`. Only this suits `mfx.use`.

@@ -1,11 +1,10 @@
 """Applies the caller's current field rules to a stored response before it is replayed."""
 
 from collections import defaultdict
-from collections.abc import Awaitable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pydantic_core import from_json
-from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
 from fastapi_maniflex._compat.pydantic_json import to_json
@@ -16,6 +15,7 @@ from fastapi_maniflex.pipeline.related_access import (
     caller_for,
     choose_expressions,
     concealed_in,
+    is_allowed,
 )
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.query.query import Selection
@@ -87,7 +87,7 @@ async def _forbidden_keys(ctx: OperationContext, shown: _KeysByModel) -> _KeysBy
     # Relations come first, since authorizing one also tells who the caller is to its target.
     for model, keys in shown.items():
         for key in keys & model.public_relations.keys():
-            if not await _is_allowed(authorize_relation(ctx, model.public_relations[key])):
+            if not await is_allowed(authorize_relation(ctx, model.public_relations[key])):
                 forbidden[model].add(key)
     for model, keys in shown.items():
         names = _attribute_names(model)
@@ -105,7 +105,7 @@ async def _unreadable_fields(ctx: OperationContext, model: ModelSpec) -> set[str
     names = {name for name, field in model.fields.items() if not field.readable}
     is_known = resource is ctx.resource or any((resource, read) in ctx.shared.callers for read in READING)
     if resource.access.readable_by:
-        if is_known or await _is_allowed(caller_for(ctx, resource, Operation.READ)):
+        if is_known or await is_allowed(caller_for(ctx, resource, Operation.READ)):
             names |= concealed_in(ctx, model)
         else:
             names |= resource.access.readable_by.keys()
@@ -114,16 +114,6 @@ async def _unreadable_fields(ctx: OperationContext, model: ModelSpec) -> set[str
         await choose_expressions(ctx, selection)
         names |= model.expressions.keys() - {field.name for field in selection.expressions}
     return names
-
-
-async def _is_allowed(check: Awaitable[Any]) -> bool:
-    try:
-        await check
-    except HTTPException as error:
-        if error.status_code not in (401, 403):
-            raise
-        return False
-    return True
 
 
 def _attribute_names(model: ModelSpec) -> dict[str, str]:

@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from starlette.exceptions import HTTPException
-
 from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.db.write.orm import change_marker, touch
@@ -19,7 +17,7 @@ from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import ModelSpec, Relation
 from fastapi_maniflex.operations import WITH_BODY
 from fastapi_maniflex.pipeline.nested_schemas import apply_schemas
-from fastapi_maniflex.pipeline.related_access import authorize_relation, choose_expressions
+from fastapi_maniflex.pipeline.related_access import authorize_relation, choose_expressions, is_allowed
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
 from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY, OperationContext
@@ -157,11 +155,7 @@ async def _include_written(
         inputs = [data for item in items if (data := nested_input(item, relation)) is not None]
         is_fixed = selection.fields is not None or selection.response_schema is not None
         if inputs and (not is_fixed or relation in selection.includes):
-            try:
-                await authorize_relation(ctx, relation)
-            except HTTPException as error:
-                if error.status_code not in (401, 403):
-                    raise
+            if not await is_allowed(authorize_relation(ctx, relation)):
                 continue
             rows = []
             for data in inputs:

@@ -94,7 +94,7 @@ class WriteGate:
     def parse_body(
         self, operation: Operation, body: Values, given: Values
     ) -> tuple[dict[str, Any], Collection[str]]:
-        """Do what `filter_body` does, through the app's request class. Also return the names that were sent.
+        """Validate a body with the app's request class. Return the allowed values, and the names sent.
 
         `given` holds the values that the server sets.
         """
@@ -172,9 +172,11 @@ class WriteGate:
             try:
                 valid = self._changes(values, stored, dialect, from_client, validator)
             except InvalidBody:
+                if not from_client:
+                    raise
                 # A stored value may be from before a rule. Sending it back unchanged is still allowed.
                 changed_values = self._without_unchanged(values, stored, concealed_in(self.model))
-                if not from_client or len(changed_values) == len(values):
+                if len(changed_values) == len(values):
                     raise
                 valid = self._changes(changed_values, stored, dialect, from_client, validator)
         if self.secrets.fields:

@@ -101,9 +101,8 @@ def limit_output(model: ModelSpec, schema: ResponseSchema) -> None:
 
 def offer_relations(model: ModelSpec, schema: ResponseSchema) -> None:
     """Let clients reach the relations that one of a model's own response classes shows."""
-    for relation, nested in schema.nested.items():
-        if relation.name not in schema.keys:
-            continue
+    for relation in schema.shown_relations:
+        nested = schema.nested[relation]
         if relation not in model.public_relations.values():
             relation.public_name = schema.keys[relation.name]
             model.public_relations[relation.public_name] = relation

@@ -44,7 +44,7 @@ async def send_result(ctx: OperationContext) -> None:
 
 
 def send_result_now(ctx: OperationContext) -> None:
-    """Do what `send_result` does, in the calling thread."""
+    """Set the response for `ctx.result` without leaving the calling thread, however large it is."""
     status = _success_status(ctx)
     if status in _BODILESS:
         ctx.response = Response(status_code=status)
@@ -84,7 +84,7 @@ def _serialize_result(ctx: OperationContext) -> tuple[Any, dict[str, Any]]:
 
 
 async def send_data(ctx: OperationContext, data: Any, meta: dict[str, Any], status: int = 200) -> None:
-    """Set the response to JSON values in the envelope. Raise if it would be past the byte limit."""
+    """Set the response to JSON values, in the model's format. Raise if it would be past the byte limit."""
     envelope = ctx.resource.extensions.envelope
     if envelope is None or ctx.is_internal or not is_large(ctx) or custom_shape(ctx, data, meta):
         await in_thread_if_large(ctx, _send_now, ctx, data, meta, status)
@@ -97,6 +97,7 @@ async def send_data(ctx: OperationContext, data: Any, meta: dict[str, Any], stat
 
 
 def _send_now(ctx: OperationContext, data: Any, meta: dict[str, Any], status: int) -> None:
+    """Encode JSON values in the model's format and set the response, in the calling thread."""
     meta, headers = _with_locale(ctx, meta)
     envelope = ctx.resource.extensions.envelope
     if shape := custom_shape(ctx, data, meta):
@@ -190,7 +191,7 @@ def serialize(
 def _relations_shown_empty(selection: Selection) -> dict[Relation, Any]:
     """Return the empty value of each relation that the response class shows and the caller may not read."""
     schema = selection.response_schema
-    shown = [relation for relation in schema.nested if relation.name in schema.keys] if schema else []
+    shown = schema.shown_relations if schema else []
     return {
         relation: [] if relation.to_many else None for relation in shown if relation not in selection.includes
     }
