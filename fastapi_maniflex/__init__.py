@@ -34,6 +34,7 @@ from fastapi_maniflex.features.locks import LockedWhen, LockParent
 from fastapi_maniflex.features.nested import NestedWrites
 from fastapi_maniflex.features.policy import Policy
 from fastapi_maniflex.features.restore import Restore
+from fastapi_maniflex.features.rollups import Rollup
 from fastapi_maniflex.features.saga import Saga
 from fastapi_maniflex.features.scheduled import Scheduler
 from fastapi_maniflex.features.scheduled.sweeping import SweepReport
@@ -141,6 +142,7 @@ __all__ = [
     "RequiredWhen",
     "Resource",
     "Restore",
+    "Rollup",
     "RouteOptions",
     "Row",
     "Saga",

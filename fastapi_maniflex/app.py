@@ -18,6 +18,7 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.features.encryption import Encryption
 from fastapi_maniflex.features.files.attachments import UploadFields
 from fastapi_maniflex.features.optimistic_lock import OptimisticLock
+from fastapi_maniflex.features.rollups.backfill import backfill_rollups
 from fastapi_maniflex.features.scheduled import ScheduledFields, sweep
 from fastapi_maniflex.features.scheduled.sweeping import SweepReport
 from fastapi_maniflex.features.singleton import Singleton
@@ -203,6 +204,11 @@ class Maniflex:
         """Make the changes that `Scheduled` fields have due, now."""
         await self._runtime.prepared()
         return await sweep(self._runtime)
+
+    async def backfill_rollups(self) -> int:
+        """Recompute every `Rollup` from the stored children, and return how many rows were updated."""
+        await self._runtime.prepared()
+        return await backfill_rollups(self._runtime)
 
     def service(self, function: F) -> F:
         """Run an async function for as long as the app does. One that yields stops after its yield."""

@@ -13,7 +13,9 @@ class Limits:
     body_depth: int = 64
     default_page_size: int = 20
     page_size: int = 200
+    exact_count: int = 10_000
     filters: int = 32
+    where_depth: int = 8
     list_values: int = 1_000
     query_values: int = 5_000
     pattern_length: int = 1_000

@@ -12,6 +12,7 @@ from fastapi_maniflex.admin.request import AdminRequest
 from fastapi_maniflex.admin.sections import Section
 from fastapi_maniflex.admin.widgets import choices_of, input_kind
 from fastapi_maniflex.errors import invalid_query, quoted
+from fastapi_maniflex.model.markers import Filterable
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.operators import Operator
@@ -62,7 +63,8 @@ def _has_filter(section: Section, spec: FieldSpec) -> bool:
     if is_opaque or spec is section.model.deletion_mark:
         return False
     # A link from a related row filters the list by a foreign key, even one that is not marked filterable.
-    return spec.filterable or (section.target_of(spec) is not None and section.can_match(spec))
+    is_marked = spec.filterable and not (spec.is_key and spec.marker(Filterable) is None)
+    return is_marked or (section.target_of(spec) is not None and section.can_match(spec))
 
 
 def _filter_control(admin: AdminRequest, section: Section, spec: FieldSpec) -> FilterControl:

@@ -13,9 +13,9 @@ from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import field_resolver
+from fastapi_maniflex.query.conditions import Condition
 from fastapi_maniflex.query.filters import checked_filter
 from fastapi_maniflex.query.operators import Operator
-from fastapi_maniflex.query.query import Filter
 from fastapi_maniflex.query.values import as_text
 
 FieldCondition = tuple[FieldSpec, Operator, Any]
@@ -32,7 +32,7 @@ def query_modifier(
     soft-deleted rows match.
     """
 
-    def make_filter(ctx: OperationContext, field: FieldSpec, operator: Operator, value: Any) -> Filter:
+    def make_filter(ctx: OperationContext, field: FieldSpec, operator: Operator, value: Any) -> Condition:
         if not section.can_match(field):
             raise invalid_query(f"{section.title} cannot be filtered by {field.public_name}")
         resolver = field_resolver(ctx)

@@ -16,11 +16,11 @@ from sqlalchemy import Text
 from fastapi_maniflex.admin.cells import Cell
 from fastapi_maniflex.admin.sections import Json, Section
 from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.model.input.strict_json import decode_json
 from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.codec import in_utc
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
-from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.query.values import as_text
 
 # What `Widget.take` returns for an input that the user did not change.

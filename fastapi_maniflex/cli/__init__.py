@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from fastapi_maniflex.cli import (
+    backfill,
     check,
     generate,
     import_file,
@@ -29,7 +30,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     parser = argparse.ArgumentParser(prog="maniflex")
     commands = parser.add_subparsers(required=True, metavar="command")
-    for module in (init, routes, check, import_file, rotate_key, sweep, worker, *_COMMANDS_WITHOUT_APP):
+    for module in (
+        init,
+        routes,
+        check,
+        import_file,
+        rotate_key,
+        sweep,
+        backfill,
+        worker,
+        *_COMMANDS_WITHOUT_APP,
+    ):
         name = getattr(module, "NAME", module.__name__.rpartition(".")[2])
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         if module not in _COMMANDS_WITHOUT_APP:

@@ -6,11 +6,12 @@ from pydantic import BaseModel, Field
 from pydantic_core import to_jsonable_python
 
 from fastapi_maniflex.db.read.aggregates import aggregate
-from fastapi_maniflex.errors import ApiError, invalid_query
+from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.input.strict_json import decode_json_parameter
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
-from fastapi_maniflex.pipeline.http.body import decode_json, read_bytes, read_json
+from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.http.disconnects import run_read
 from fastapi_maniflex.pipeline.http.responses import send_data
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -21,6 +22,8 @@ from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, ma
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import ExtraRoute
 from fastapi_maniflex.setup.feature import Feature
+
+_SPEC_PARAMETERS = ("spec", "aggregate")
 
 
 class Aggregate(Feature):
@@ -55,17 +58,17 @@ async def _parse_spec(ctx: OperationContext) -> None:
     limits = ctx.resource.limits
     if paging := request.query_params.keys() & set(PAGE_PARAMETERS) - set(ctx.shared.declared_parameters):
         raise invalid_query(f"{min(paging)} does not apply to an aggregate; say what you want in its spec")
-    text = request.query_params.get("spec")
+    names = [
+        name for name in _SPEC_PARAMETERS if name == "spec" or name not in ctx.shared.declared_parameters
+    ]
+    sent = {name: request.query_params[name] for name in names if name in request.query_params}
     has_body = bool((await read_bytes(request, limits.body_bytes)).strip())
-    if (text is not None) == has_body:
-        raise invalid_query("send the aggregate once: as JSON in ?spec=, or as the body")
-    if text is None:
+    if len(sent) + has_body != 1:
+        raise invalid_query("send the aggregate once: as JSON in ?spec= or ?aggregate=, or as the body")
+    if has_body:
         spec = await read_json(request, limits)
     else:
-        try:
-            spec = decode_json(text.encode(), limits.body_depth)
-        except ApiError as error:
-            raise invalid_query(error.message.replace("the body", "spec")) from None
+        spec = decode_json_parameter(*sent.popitem(), limits.body_depth)
     add_aggregation(ctx.query, spec, field_resolver(ctx))
 
 
@@ -95,7 +98,7 @@ def _parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
         "in": "query",
         "required": True,
         "description": f"What to compute, on {code_list(field_names) or 'whole rows'}. "
-        "It may be the body instead.",
+        "It may be sent as `aggregate`, or as the body, instead.",
         "content": {"application/json": content},
     }
     return [spec, *matching_parameters(model, limits)]
@@ -118,7 +121,7 @@ _AGGREGATE = ExtraRoute(
     address=RoutePath("GET", suffix="/aggregate"),
     parse=_parse_spec,
     respond=_respond,
-    parameter_names=("spec",),
+    parameter_names=_SPEC_PARAMETERS,
     description="Groups and measures the rows that a list would show.",
     response_model=ManiflexAggregateEnvelope,
     parameters=_parameters,

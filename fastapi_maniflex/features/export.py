@@ -19,7 +19,7 @@ from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import COUNTS_KEY, FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.hooks import in_thread
@@ -108,6 +108,8 @@ def _columns(
     for name, public_name in model.computed_names(schema).items():
         if selection.wants(name) and name not in concealed:
             yield _ExportColumn((*path, public_name), _as_cell)
+    for relation in selection.counts:
+        yield _ExportColumn((*path, COUNTS_KEY, relation.public_name), _as_cell)
     for relation, nested in selection.includes.items():
         if relation.to_many:
             yield _ExportColumn((*path, selection.key_of(relation)), _as_json)

@@ -18,11 +18,12 @@ from fastapi_maniflex.pipeline.hook_context import HookContext
 from fastapi_maniflex.pipeline.search import search
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RequestState
+from fastapi_maniflex.query.parse import is_prefix_mode
 from fastapi_maniflex.query.values import parse_whole_number
 from fastapi_maniflex.routing.dependencies import function_depending_on
 from fastapi_maniflex.routing.included_route import DefaultTag, Handler, IncludedRoute
 from fastapi_maniflex.routing.openapi.error_responses import error_responses
-from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, query_parameter
+from fastapi_maniflex.routing.openapi.parameters import SEARCH_MODE, Parameter, code_list, query_parameter
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import EnvelopedRoute, body_for
 
@@ -172,7 +173,10 @@ class _SearchRoute(EnvelopedRoute):
         refusals: list[HTTPException] = []
         ctx = anonymous_context(shared.catalog.resource(models[0]))
         limit = min(limit, limits.search_hits)
-        hits = await search(ctx, text, models, limit, self._per_model, authorize, refusals)
+        is_prefix = is_prefix_mode(query.get("q_mode", ""))
+        hits = await search(
+            ctx, text, models, limit, self._per_model, authorize, refusals, is_prefix=is_prefix
+        )
         # An empty result would mislead a caller who only lacks credentials.
         if refusals and (requested or len(refusals) == len(models)):
             raise refusals[0]
@@ -188,6 +192,7 @@ class _SearchRoute(EnvelopedRoute):
         default = min(limits.default_page_size, limits.search_hits)
         return [
             words | {"required": True},
+            SEARCH_MODE,
             query_parameter(
                 "limit",
                 f"How many hits, cut to {limits.search_hits}.",

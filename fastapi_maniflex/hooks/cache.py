@@ -29,6 +29,8 @@ from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 from fastapi_maniflex.pipeline.steps import visibility_for_db
+from fastapi_maniflex.query.conditions import Condition, Filter, Junction, Related, walk
+from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.query import Query
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
@@ -82,7 +84,7 @@ class QueryCache(Feature):
 
     async def _look_up(self, ctx: OperationContext) -> None:
         """Respond from the cache. On a miss, leave the cache key in `ctx.notes` for `_store_response`."""
-        if ctx.query.is_one_off:
+        if any(level.is_one_off for level in ctx.query.levels()):
             return
         visibility = await visibility_for_db(ctx)
         reached = [(ctx.resource.model, AccessPath.DIRECT), *reached_in_all(ctx.query)]
@@ -163,7 +165,7 @@ def _request_parts(ctx: OperationContext) -> list[Any]:
             level.model.name,
             level.fields and sorted(level.fields),
             [field.name for field in level.expressions],
-            sorted(concealed_in(ctx, level.model)),
+            sorted(concealed_in(ctx, level.model) | level.withheld),
             [relation.name for relation in level.includes],
             level.subquery and _query_parts(level.subquery),
         )
@@ -183,12 +185,19 @@ def _request_parts(ctx: OperationContext) -> list[Any]:
 
 def _query_parts(query: Query) -> list[Any]:
     """Return the cache key's parts for a query's filters, sort order and page."""
-    filters = [
-        [(str(term.path), term.operator, term.is_strict, repr(term.value)) for term in group]
-        for group in query.filters
-    ]
+    filters = [[_condition_parts(part) for part in walk(group)] for group in query.filters]
     order = [(str(term.path), term.descending) for term in query.sort]
-    return [filters, order, query.limit, query.page, query.skip, repr(query.cursor)]
+    return [filters, order, query.limit, query.page, query.skip, repr(query.cursor), repr(query.locate)]
+
+
+def _condition_parts(condition: Condition) -> list[Any]:
+    """Return the cache key's parts for a condition, without those of its members."""
+    if isinstance(condition, Filter):
+        value = str(condition.value) if isinstance(condition.value, FieldPath) else repr(condition.value)
+        return [str(condition.path), condition.operator, condition.is_strict, value]
+    if isinstance(condition, Junction):
+        return [condition.is_or, len(condition.members)]
+    return [condition.relation.name if isinstance(condition, Related) else condition.or_unknown]
 
 
 def _scope_parts(visibility: Visibility, model: ModelSpec, path: AccessPath, tables: set[str]) -> list[Any]:

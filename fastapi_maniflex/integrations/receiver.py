@@ -19,7 +19,8 @@ from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ApiError, ConfigurationError, hint
 from fastapi_maniflex.integrations.signing import parse_secrets, signature
 from fastapi_maniflex.limits import Limits
-from fastapi_maniflex.pipeline.http.body import decode_json, read_bytes
+from fastapi_maniflex.model.input.strict_json import decode_json
+from fastapi_maniflex.pipeline.http.body import read_bytes
 from fastapi_maniflex.stores.base import Store, checked_seconds, checked_store
 from fastapi_maniflex.stores.memory import MemoryStore
 

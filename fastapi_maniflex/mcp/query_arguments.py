@@ -8,17 +8,19 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic_core import to_json
 
 from fastapi_maniflex.mcp.arguments import Argument, parameter_schema
 from fastapi_maniflex.mcp.permissions import ToolPermission
 from fastapi_maniflex.mcp.schemas import Schema, object_schema
 from fastapi_maniflex.mcp.tool import Tool
 from fastapi_maniflex.model.output.exposure import is_shown_through
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import COUNTS_KEY, FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.query.operators import (
-    LIST_OPERATORS,
+    FIELD_COMPARISONS,
+    MULTI_VALUED,
     NULL_TESTS,
     OPERATORS_BY_NAME,
     OPERATORS_FOR,
@@ -61,6 +63,28 @@ class _Order(_StrictArgument):
     direction: Literal["asc", "desc"] = "asc"
 
 
+class _IncludeOptions(_StrictArgument):
+    """The options of one relation in the `include_options` argument."""
+
+    where: dict[str, Any] | None = None
+    sort: list[_Order] = []
+    limit: int | None = None
+
+
+_WHERE: Schema = {"type": "object", "description": parameters.WHERE_DESCRIPTION}
+_INCLUDE_OPTIONS: Schema = {
+    "type": "object",
+    "description": "By included relation: which of its rows to embed. `where` and `sort` are as for a list.",
+    "additionalProperties": object_schema(
+        {
+            "where": {"type": "object"},
+            "sort": {"type": "array", "items": {"type": "object"}},
+            "limit": {"type": "integer", "minimum": 1},
+        },
+        [],
+    ),
+}
+_OPTIONS_BY_PATH = TypeAdapter(dict[str, _IncludeOptions])
 _OBJECTS = TypeAdapter(list[dict[str, Any]])
 _ORDERS = TypeAdapter(list[_Order])
 
@@ -70,21 +94,26 @@ def query_arguments(tool: Tool, permission: ToolPermission) -> tuple[list[Argume
     model = tool.model
     arguments = []
     definitions = {}
+    countable = [name for name in parameters.to_many_names(model) if name in permission.relations]
     plain = parameters.locale_parameters(model) if tool.operation in (*READING, *WITH_BODY) else []
     if tool.operation is Operation.LIST:
         list_parameters = parameters.list_parameters(model, tool.resource.limits)
-        plain += [parameter for parameter in list_parameters if parameter["name"] not in ("filter", "sort")]
+        plain += [
+            parameter for parameter in list_parameters if parameter["name"] not in ("filter", "where", "sort")
+        ]
         filterable = dict(_reachable_fields(model, permission, "filterable"))
         definitions[_CONDITION] = _condition_schema(filterable)
         condition = {"$ref": _CONDITION}
         group = object_schema({"any_of": {"type": "array", "items": condition, "minItems": 1}}, ["any_of"])
         items = {"anyOf": [condition, group]} if filterable else {}
         filters = _list_of(items, "A row must meet each of these, and one condition of each `any_of`.")
-        sortable = _name_schema([name for name, _ in _reachable_fields(model, permission, "sortable")])
+        sortable_names = [name for name, _ in _reachable_fields(model, permission, "sortable")]
+        sortable = _name_schema([*sortable_names, *(f"{COUNTS_KEY}.{name}" for name in countable)])
         direction = {"type": "string", "enum": ["asc", "desc"], "default": "asc"}
         order = sortable and object_schema({"field": sortable, "direction": direction}, ["field"])
         arguments += [
             Argument("query", "filter", filters, to_query=_filter_params),
+            Argument("query", "where", _WHERE if filterable else {}, to_query=_where_params),
             Argument("query", "sort", _list_of(order, "The first counts most."), to_query=_sort_params),
         ]
     if tool.operation in READING:
@@ -95,6 +124,13 @@ def query_arguments(tool: Tool, permission: ToolPermission) -> tuple[list[Argume
         select = _list_of(fields, "Only these fields. `relation.field` names one of an included row.")
         include = _list_of(_name_schema(relations, relations), "Related rows to embed. Dots nest them.")
         arguments += [Argument("query", "select", select), Argument("query", "include", include)]
+        counts = _list_of(_name_schema(countable), f"Relations whose rows to count, under `{COUNTS_KEY}`.")
+        arguments += [
+            Argument("query", "counts", counts),
+            Argument(
+                "query", "include_options", _INCLUDE_OPTIONS if countable else {}, to_query=_option_params
+            ),
+        ]
     arguments += [Argument("query", parameter["name"], parameter_schema(parameter)) for parameter in plain]
     return [argument for argument in arguments if argument.schema], definitions
 
@@ -144,11 +180,15 @@ def _condition_schema(fields: Mapping[str, FieldSpec]) -> Schema:
         kinds.append(f"{name} ({' | '.join(codec.choices) if codec.kind is Kind.ENUM else kind})")
     value = {
         "anyOf": [*_SCALARS, {"type": "array", "items": {"anyOf": _SCALARS}}],
-        "description": "A list for in, not_in and between. Leave it out for is_null and not_null.",
+        "description": "A list for in, not_in, between, has_any and has_all. A field's name for gt_field and "
+        "the like. Leave it out for is_null and not_null.",
     }
     properties: dict[str, Schema] = {
         "field": _name_schema(fields, stems) | {"description": ", ".join(kinds)},
-        "operator": {"type": "string", "enum": [op.value for op in Operator if op in operators]},
+        "operator": {
+            "type": "string",
+            "enum": [op.value for op in Operator if FIELD_COMPARISONS.get(op, op) in operators],
+        },
         "value": value,
     }
     return object_schema(properties, ["field", "operator"])
@@ -178,7 +218,7 @@ def _format_condition(condition: _Condition) -> str:
         if operator in _NULL_TEST_FOR and "value" in condition.model_fields_set:
             operator_name = _NULL_TEST_FOR[operator]
         return f"{field}:{operator_name}"
-    takes_list = operator in LIST_OPERATORS or operator is Operator.BETWEEN
+    takes_list = operator in MULTI_VALUED or (operator is Operator.OVERLAPS and isinstance(value, list))
     if operator is not None and operator not in NULL_TESTS and takes_list != isinstance(value, list):
         raise ValueError(f"'{operator}' takes {'a list of values' if takes_list else 'one value'}")
     if isinstance(value, list):
@@ -189,3 +229,17 @@ def _format_condition(condition: _Condition) -> str:
 
 def _sort_params(value: Any) -> list[tuple[str, str]]:
     return [("sort", f"{term.field}:{term.direction}") for term in _ORDERS.validate_python(value)]
+
+
+def _where_params(value: Any) -> list[tuple[str, str]]:
+    return [("where", to_json(value).decode())]
+
+
+def _option_params(value: Any) -> list[tuple[str, str]]:
+    """Convert the `include_options` argument to parameters such as `reviews.limit`."""
+    params = []
+    for path, options in _OPTIONS_BY_PATH.validate_python(value).items():
+        own = _sort_params(options.sort) + (_where_params(options.where) if options.where else [])
+        own += [] if options.limit is None else [("limit", str(options.limit))]
+        params += [(f"{path}.{name}", text) for name, text in own]
+    return params

@@ -17,6 +17,7 @@ from sqlmodel import SQLModel
 from fastapi_maniflex._compat.pydantic import check_pydantic, decorators_of
 from fastapi_maniflex._compat.sqlmodel import check_sqlmodel
 from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.model.implied_markers import WILDCARD, marker_for, wildcard_problems
 from fastapi_maniflex.model.locales import Translated, translated_marker
 from fastapi_maniflex.model.markers import (
     DeletionMark,
@@ -36,7 +37,7 @@ from fastapi_maniflex.model.markers import (
 )
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.query_models import describe_view
-from fastapi_maniflex.model.spec import AliasGenerator, FieldSpec, ModelSpec, SearchIndex
+from fastapi_maniflex.model.spec import AliasGenerator, FieldSpec, ModelSpec, SearchIndex, is_text_vector
 from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of, return_type
 from fastapi_maniflex.model.types.codec import field_codec
 from fastapi_maniflex.model.types.forward_references import complete_class
@@ -71,7 +72,7 @@ def describe(
     complete_class(cls)
     _check_dependencies(cls)
     field_names = {*cls.model_fields, *cls.model_computed_fields}
-    for name in extra.keys() - field_names:
+    for name in extra.keys() - field_names - {WILDCARD}:
         problems.append(f"{cls.__name__}: fields= names no field {name!r}; {hint(name, field_names)}")
 
     specs = []
@@ -127,6 +128,8 @@ def describe(
     ]
     problems += _rename_problems(model)
     model.view = describe_view(model, problems)
+    model.wildcard = _collect_markers((), extra.get(WILDCARD, ()), problems)
+    problems += wildcard_problems(model)
     model.search = _search_index(model, problems)
     return model
 
@@ -277,12 +280,19 @@ def _nested_marker_problems(annotation: Any) -> list[str]:
 
 def _search_index(model: ModelSpec, problems: list[str]) -> SearchIndex | None:
     """Describe the model's `Searchable` fields, or return None if it has none. Add to `problems`."""
-    searchable = {field: marker for field in model.fields.values() if (marker := field.marker(Searchable))}
+    searchable = {
+        field: marker for field in model.fields.values() if (marker := marker_for(model, field, Searchable))
+    }
     if not searchable:
         return None
     for field in searchable:
-        if field.codec.kind is not Kind.TEXT or field.codec.has_custom_type:
-            problems.append(f"{model.name}.{field.name}: Searchable needs a plain text column. Remove it")
+        if is_text_vector(field):
+            if len(searchable) > 1:
+                problems.append(f"{model.name}.{field.name}: a tsvector must be the only Searchable field")
+        elif field.codec.kind is not Kind.TEXT or field.codec.has_custom_type:
+            problems.append(
+                f"{model.name}.{field.name}: Searchable needs a plain text column or a tsvector. Remove it"
+            )
         elif not field.readable or is_masked(model, field):
             problems.append(
                 f"{model.name}.{field.name}: searching would reveal text that replies hide or change. "

@@ -1,6 +1,7 @@
 """Connects described models through their declared relationships and foreign keys."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 from sqlalchemy import BinaryExpression, BooleanClauseList, Column, ColumnElement, FromClause, Table
@@ -12,7 +13,7 @@ from sqlmodel import SQLModel
 from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.describe import describe
-from fastapi_maniflex.model.spec import Dependent, ModelSpec, OrmLink, Reference, Relation
+from fastapi_maniflex.model.spec import LINK_KEY, Dependent, ModelSpec, OrmLink, Reference, Relation
 
 ByTable = dict[FromClause, ModelSpec]
 
@@ -41,9 +42,39 @@ def connect_models(models: Collection[ModelSpec], problems: list[str]) -> None:
         model.orm_links = [link for prop in properties if (link := _orm_link(model, prop))]
         model.public_relations = {relation.public_name: relation for relation in model.relations.values()}
     _connect_dependents(by_table)
+    _connect_links(models)
     for model in models:
         model.dependents = model.primary.dependents
         model.depends_on = model.primary.depends_on
+
+
+def _connect_links(models: Collection[ModelSpec]) -> None:
+    """Fill in `to_link` and `link_models` for the registered link models that have columns of their own."""
+    for model in models:
+        model.link_models = []
+    for relation in (each for model in models for each in model.relations.values()):
+        link = relation.link
+        if link is None or link not in models:
+            continue
+        columns = link_columns(relation.property)
+        joining = {column for _, column in (*columns.source, *columns.target)}
+        if all(field.column in joining for field in link.fields.values()):
+            continue
+        relation.to_link = Relation(
+            name=LINK_KEY,
+            public_name=LINK_KEY,
+            source=relation.target,
+            target=link,
+            to_many=False,
+            property=relation.property,
+            # An include fetches the link's key with each related row, under these names.
+            local=tuple(replace(field, name=f"{LINK_KEY}.{field.name}") for field in link.key),
+            remote=tuple(field.column for field in link.key),
+            link_table=None,
+            link=None,
+        )
+        if link not in relation.target.link_models:
+            relation.target.link_models.append(link)
 
 
 def _foreign_key_problems(model: ModelSpec) -> Iterator[str]:

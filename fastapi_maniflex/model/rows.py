@@ -8,7 +8,7 @@ from sqlalchemy.orm import make_transient_to_detached
 
 from fastapi_maniflex._compat.pydantic import set_private_defaults
 from fastapi_maniflex._compat.sqlalchemy_orm import bare_instance
-from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
+from fastapi_maniflex.model.spec import LOADED_KEY, FieldSpec, Key, ModelSpec
 
 
 class Row(dict[str, Any]):
@@ -103,11 +103,17 @@ def unsaved_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
     return instance
 
 
+def with_loaded_relations(row: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return a row as its computed fields see it: with all the related rows that were loaded for them."""
+    return Row({**row, **row[LOADED_KEY]}) if LOADED_KEY in row else row
+
+
 def detached_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
     """Build a detached model instance from a stored row and its included relations.
 
     Reading a relationship that was not included raises.
     """
+    values = with_loaded_relations(values)
     instance = unsaved_instance(model, values)
     make_transient_to_detached(instance)
     for name in model.relations.keys() & values.keys():

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeVar
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 from sqlalchemy import Column, ColumnElement, FromClause
+from sqlalchemy.dialects.postgresql import TSVECTOR
 from sqlalchemy.orm import Mapper, RelationshipProperty
 from sqlmodel import SQLModel
 
@@ -25,6 +26,12 @@ Key = tuple[Any, ...]
 ResourceId = type[Any] | tuple[type[Any], str]
 # Returns the JSON key for an attribute that has no alias.
 AliasGenerator = Callable[[str], str]
+
+# The keys under which a row carries the sizes of its relations, and the many-to-many link that led to it.
+COUNTS_KEY = "_counts"
+LINK_KEY = "_link"
+# The key under which a row carries the relations that were loaded for its computed fields. It is never shown.
+LOADED_KEY = "_loaded"
 
 
 @dataclass(eq=False)
@@ -102,6 +109,17 @@ class Relation:
     link: "ModelSpec | None"
     # The nested classes in which the source's own response classes show the related rows. None if any may.
     shown_as: "list[ResponseSchema] | None" = None
+    # For a registered link model with columns of its own: the relation from a related row to its link.
+    to_link: "Relation | None" = None
+
+
+@dataclass(frozen=True, slots=True)
+class RelationRead:
+    """A relation that a computed field reads, with the fields and relations that it reads there."""
+
+    relation: Relation
+    fields: frozenset[str]
+    nested: "tuple[RelationRead, ...]"
 
 
 @dataclass(eq=False, kw_only=True)
@@ -170,6 +188,15 @@ class SearchIndex:
     fields: tuple[FieldSpec, ...]
     language: str
 
+    @property
+    def is_vector(self) -> bool:
+        """Whether the one field is the app's own `tsvector` column, which needs no index of the library's."""
+        return is_text_vector(self.fields[0])
+
+
+def is_text_vector(spec: FieldSpec) -> bool:
+    return isinstance(spec.codec.sql_type, TSVECTOR)
+
 
 @dataclass(eq=False)
 class ResponseSchema:
@@ -182,6 +209,8 @@ class ResponseSchema:
     keys: dict[str, str] = field(default_factory=dict)
     # The class of each relation's rows. None stands for the related table class.
     nested: "dict[Relation, ResponseSchema | None]" = field(default_factory=dict)
+    # What each computed field that the class shows reads of other models.
+    relation_reads: dict[str, tuple[RelationRead, ...]] = field(default_factory=dict)
 
     @property
     def shown_relations(self) -> list[Relation]:
@@ -216,12 +245,18 @@ class ModelSpec:
     computed: dict[str, str]
     computed_markers: dict[str, tuple[Marker, ...]]
     alias_generator: AliasGenerator = str
+    # The markers that `fields={"*": ...}` gives to every field that can take them.
+    wildcard: tuple[Marker, ...] = ()
     # The same relations, by attribute name and by public name.
     relations: dict[str, Relation] = field(default_factory=dict)
     public_relations: dict[str, Relation] = field(default_factory=dict)
     references: list[Reference] = field(default_factory=list)
+    # The link models whose rows can come with this model's, under `LINK_KEY`.
+    link_models: "list[ModelSpec]" = field(default_factory=list)
     expressions: dict[str, FieldSpec] = field(default_factory=dict)
     computed_functions: dict[str, ComputedFunction] = field(default_factory=dict)
+    # What each computed field reads of other models, where no response class applies.
+    relation_reads: dict[str, tuple[RelationRead, ...]] = field(default_factory=dict)
     # The class that limits all output, and every class that shows this model's rows anywhere.
     read_schema: ResponseSchema | None = None
     response_schemas: list[ResponseSchema] = field(default_factory=list)
@@ -258,6 +293,11 @@ class ModelSpec:
     @cached_property
     def translated(self) -> tuple[FieldSpec, ...]:
         return tuple(spec for spec in self.fields.values() if spec.translated)
+
+    @property
+    def reads_relations(self) -> bool:
+        """Whether any computed field, of the model or of a response class, reads another model."""
+        return bool(self.relation_reads or any(schema.relation_reads for schema in self.response_schemas))
 
     def add_expression(self, spec: FieldSpec) -> None:
         self.expressions[spec.name] = self.public_fields[spec.public_name] = spec

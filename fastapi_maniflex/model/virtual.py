@@ -7,7 +7,7 @@ from sqlalchemy import Column, types
 
 from fastapi_maniflex._compat.sqlmodel import column_type_for
 from fastapi_maniflex.model.markers import Filterable, Marker, Sortable
-from fastapi_maniflex.model.spec import FieldSpec, Sources
+from fastapi_maniflex.model.spec import COUNTS_KEY, FieldSpec, Sources
 from fastapi_maniflex.model.types.annotations import bare_type
 from fastapi_maniflex.model.types.codec import ColumnCodec
 from fastapi_maniflex.model.types.kinds import Kind, kind_of_annotation, kind_of_column, unwrap
@@ -70,3 +70,7 @@ def virtual_field(
         required=False,
         sources=sources,
     )
+
+
+# The field at the end of a query's path that stands for the number of rows in the path's last relation.
+ROW_COUNT = virtual_field(COUNTS_KEY, int, types.BigInteger())

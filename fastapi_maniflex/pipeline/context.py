@@ -120,6 +120,7 @@ class Context(ABC):
         models: Iterable[type[SQLModel]] | None = None,
         limit: int = 20,
         per_model: int | None = None,
+        prefix: bool = False,
     ) -> list[SearchHit]:
         """Return the best matches among the searchable models that the caller may list."""
 

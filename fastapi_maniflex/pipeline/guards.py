@@ -12,6 +12,7 @@ from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.operations import WITH_BODY, Operation
+from fastapi_maniflex.pipeline.derived_fields import choose_derived_fields
 from fastapi_maniflex.pipeline.http.form_data import subrequest_options
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY
 from fastapi_maniflex.pipeline.nested_schemas import apply_schemas
@@ -19,11 +20,11 @@ from fastapi_maniflex.pipeline.path_parents import narrow_to_parents
 from fastapi_maniflex.pipeline.related_access import (
     authorize_query,
     authorize_sources,
-    choose_expressions,
     concealed_in,
     visibility_of,
 )
 from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY, OperationContext
+from fastapi_maniflex.pipeline.writes.increments import apply_increments, has_increments
 from fastapi_maniflex.pipeline.writes.row_write import write_of
 
 
@@ -89,8 +90,8 @@ async def admit(ctx: OperationContext) -> None:
         await authorize_query(ctx)
     if ctx.catalog.has_fixed_responses and ctx.operation is not Operation.DELETE:
         await _apply_response_class(ctx)
-    if ctx.catalog.has_expressions and ctx.operation is not Operation.DELETE and not ctx.query.aggregation:
-        await choose_expressions(ctx, ctx.query.selection)
+    if ctx.catalog.has_derived_fields and ctx.operation is not Operation.DELETE and not ctx.query.aggregation:
+        await choose_derived_fields(ctx, ctx.query.selection)
     if ctx.operation in WITH_BODY:
         await _admit_body(ctx)
 
@@ -111,6 +112,8 @@ async def _admit_body(ctx: OperationContext) -> None:
     gate = resource.gate
     forced = ctx.row_operation.forced if ctx.row_operation is not None else {}
     from_path = ctx.path_values if ctx.shared.path_scope else {}
+    if ctx.operation is Operation.UPDATE and has_increments(ctx.body):
+        await apply_increments(ctx)
     if gate.has_schemas and not ctx.shared.is_system:
         ctx.body, sent = gate.parse_body(ctx.operation, _without_unlisted_columns(ctx), from_path | forced)
     else:

@@ -94,8 +94,11 @@ class HookContext(OperationContext):
         models: Iterable[type[SQLModel]] | None = None,
         limit: int = 20,
         per_model: int | None = None,
+        prefix: bool = False,
     ) -> list[SearchHit]:
-        return await search(self, words, models, limit, per_model, partial(authorize_list, self))
+        return await search(
+            self, words, models, limit, per_model, partial(authorize_list, self), is_prefix=prefix
+        )
 
     def serialize(self, result: Any) -> Any:
         if isinstance(result, list | tuple):

@@ -17,8 +17,14 @@ async def apply_schemas(ctx: OperationContext, selection: Selection, *, is_exact
     if is_exact and selection.fields is not None and (schema is not None or is_typed):
         raise invalid_query(f"select does not apply to {selection.model.name}, whose fields are fixed")
     if schema is not None:
+        if is_exact and selection.counts:
+            raise invalid_query(f"counts does not apply to {selection.model.name}, whose fields are fixed")
         shown = schema.shown_relations
-        hidden = [relation.public_name for relation in selection.includes if relation not in shown]
+        hidden = [
+            relation.public_name
+            for relation in (*selection.includes, *selection.counts)
+            if relation not in shown
+        ]
         paths = selection.subquery.paths(from_client=True) if selection.subquery else ()
         for path in paths:
             if (path.relations[0] if path.relations else path.field).name not in schema.keys:

@@ -1,6 +1,7 @@
 """Applies the access rules and scopes of every model that a request touches, not only its own."""
 
 from collections.abc import Awaitable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import and_
 
@@ -9,11 +10,11 @@ from starlette.exceptions import HTTPException
 from fastapi_maniflex.access.permissions import forbidden
 from fastapi_maniflex.db.sql.scope import EVERY_ROW, UNSCOPED, AccessPath, Scope, Visibility
 from fastapi_maniflex.model.output.exposure import is_masked
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation, Sources
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation, Sources, is_text_vector
 from fastapi_maniflex.operations import READING, Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
-from fastapi_maniflex.query.query import Selection, TextSearch
+from fastapi_maniflex.query.query import TextSearch
 
 
 async def is_allowed(check: Awaitable[object]) -> bool:
@@ -35,7 +36,8 @@ async def authorize_query(ctx: OperationContext) -> None:
         await authorize_relation(ctx, relation)
     for model, path in paths:
         require_readable(ctx, path.owner(model), [path.field])
-    for field in (*(path.field for _, path in paths), *query.selection.extras):
+    extras = [field for level in query.selection.levels() for field in level.extras]
+    for field in (*(path.field for _, path in paths), *extras):
         if field.sources is not None:
             await authorize_sources(ctx, field.sources)
     if query.search is not None:
@@ -127,25 +129,18 @@ def readable_search(ctx: OperationContext, search: TextSearch) -> TextSearch:
     """Narrow a text search to the fields that the caller may read. Raise if that leaves none."""
     model = ctx.resource.model
     concealed = concealed_in(ctx, model)
-    shown = [field for field in search.fields if field.readable and not is_masked(model, field)]
+    # A tsvector is for searching only, so responses seldom show it.
+    shown = [
+        field
+        for field in search.fields
+        if is_text_vector(field) or (field.readable and not is_masked(model, field))
+    ]
     if not shown:
         raise forbidden(f"{model.name} shows none of its searchable fields")
     fields = tuple(field for field in shown if field.name not in concealed)
     if not fields:
         require_readable(ctx, model, shown)
-    return TextSearch(search.text, fields)
-
-
-async def choose_expressions(ctx: OperationContext, selection: Selection) -> None:
-    """Add the wanted SQL expression fields to a selection, except those that read what the caller may not."""
-    for level in selection.levels():
-        concealed = concealed_in(ctx, level.model)
-        chosen = []
-        for name, field in level.model.expressions.items():
-            is_wanted = level.wants(name) and name not in concealed
-            if is_wanted and field.sources and await is_allowed(authorize_sources(ctx, field.sources)):
-                chosen.append(field)
-        level.expressions = tuple(chosen)
+    return replace(search, fields=fields)
 
 
 async def caller_for(

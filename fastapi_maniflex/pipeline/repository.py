@@ -94,6 +94,7 @@ class Repository(Generic[M]):
         *where: Any,
         select: Sequence[Mapping[str, Any]] = (),
         group_by: Sequence[str] = (),
+        timezone: str = "UTC",
         having: Sequence[Mapping[str, Any]] = (),
         order_by: Sequence[Mapping[str, Any]] = (),
         limit: int | None = None,
@@ -101,7 +102,9 @@ class Repository(Generic[M]):
         """Group and measure rows as `GET /aggregate` does. Any field will do, by attribute name."""
         query = self._query()
         spec = {"select": select, "group_by": group_by, "having": having, "order_by": order_by}
-        aggregation = add_aggregation(query, {**spec, "limit": limit}, self._backend.field_resolver())
+        aggregation = add_aggregation(
+            query, {**spec, "limit": limit, "timezone": timezone}, self._backend.field_resolver()
+        )
 
         def work(reader: Reader) -> Sequence[Row]:
             return aggregate(

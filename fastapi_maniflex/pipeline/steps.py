@@ -9,7 +9,7 @@ from starlette.responses import Response
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.reader import Reader, ResultPage, WriteResult
-from fastapi_maniflex.db.sql.columns import reached_in_all
+from fastapi_maniflex.db.sql.columns import reached_by_query, reached_in_all
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.model.rows import as_row, key_of
@@ -43,7 +43,7 @@ async def deserialize(ctx: OperationContext) -> None:
             field_resolver(ctx),
             ctx.request.query_params.multi_items(),
             listing=ctx.operation is Operation.LIST,
-            declared=ctx.shared.declared_parameters,
+            declared=(*ctx.shared.declared_parameters, *ctx.shared.route_parameters),
             paging=paging,
             is_typed=resource.extensions.wire.is_typed and not ctx.is_internal,
         )
@@ -132,6 +132,9 @@ def execute(ctx: OperationContext, visibility: Visibility, db: Executor) -> None
     reject_hook_filters(ctx)
     reader = Reader(db, visibility, ctx.resource.limits)
     if ctx.operation is Operation.LIST:
+        if ctx.query.may_estimate and _depends_on_caller(ctx):
+            # The planner's statistics cover every tenant's rows.
+            ctx.query.may_estimate = False
         page = reader.page(ctx.query)
         add_page_meta(ctx.meta, ctx.query, page)
     elif ctx.operation is Operation.READ:
@@ -142,6 +145,15 @@ def execute(ctx: OperationContext, visibility: Visibility, db: Executor) -> None
         values = _field_values(ctx) if ctx.operation in WITH_BODY else {}
         page = write_of(ctx).execute(reader, ctx.locked_row, values, ctx.query.selection)
     _set_result(ctx, page)
+
+
+def _depends_on_caller(ctx: OperationContext) -> bool:
+    """Return whether a scope, a hook or the app's session may keep some of a list's rows from this caller."""
+    models = [ctx.resource.model, *(model for model, _ in reached_by_query(ctx.query))]
+    resources = [ctx.catalog.resources.get(model.resource_id) for model in models]
+    is_scoped = ctx.shared.path_scope or any(each and each.access.is_scoped for each in resources)
+    has_caller_session = ctx.catalog.session_reads_request or ctx.unit.may_differ_by_caller()
+    return bool(is_scoped or has_caller_session or ctx.query.is_narrowed_by_app)
 
 
 def lock_in_thread(ctx: OperationContext, visibility: Visibility, db: Executor) -> None:
@@ -163,7 +175,7 @@ async def reload_result(ctx: OperationContext) -> None:
 
 def reject_hook_filters(ctx: OperationContext) -> None:
     """Raise if a hook has filtered a request for one row. Ignoring that would serve a row it held back."""
-    if ctx.query.filters and ctx.has_key and not all(group[0].from_client for group in ctx.query.filters):
+    if ctx.query.filters and ctx.has_key and ctx.query.is_narrowed_by_app:
         raise TypeError(
             "ctx.query.where narrows lists only. Give its hook operations=[Operation.LIST], "
             "or use scope= for a condition that holds everywhere"

@@ -1,7 +1,7 @@
 """Resolves dotted names against a model."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from fastapi_maniflex.errors import hint, invalid_query, quoted
@@ -9,7 +9,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference, canonical_locale
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.output.exposure import is_shown_through, stored_keys
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
+from fastapi_maniflex.model.spec import LINK_KEY, FieldSpec, ModelSpec, Relation
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.paths import FieldPath, JsonKey, Translation
 
@@ -27,21 +27,56 @@ class FieldResolver:
     preference: LocalePreference = NO_PREFERENCE
     # Set for the app's own code, which may use any field that is not encrypted, by attribute name.
     trusted: bool = False
+    # The relations that led to this model from the one that the request is about.
+    via: tuple[Relation, ...] = ()
+
+    def beneath(self, relations: tuple[Relation, ...]) -> "FieldResolver":
+        """Return the resolver for the model that these relations lead to."""
+        return replace(self, model=relations[-1].target, via=self.via + relations) if relations else self
 
     def relations(self, names: list[str]) -> tuple[Relation, ...]:
-        """Follow a chain of relation names from the model, or raise an invalid-query error."""
-        if len(names) > self.limits.relation_depth:
-            path = quoted(".".join(names))
+        """Follow a chain of relation names from the model, or raise an invalid-query error.
+
+        The name after a many-to-many relation may be `_link`, which leads to the link row.
+        """
+        if len(self.via) + len(names) > self.limits.relation_depth:
+            path = quoted(".".join([*(relation.public_name for relation in self.via), *names]))
             raise invalid_query(f"{path} goes through more than {self.limits.relation_depth} relations")
         model = self.model
-        relations = []
+        relations: list[Relation] = []
         for name in names:
             choices = self._relations_of(model)
+            if relations and (to_link := relations[-1].to_link):
+                choices = choices | {LINK_KEY: to_link}
             if name not in choices:
                 raise invalid_query(f"{model.name} has no relation {quoted(name)}; {hint(name, choices)}")
             relations.append(choices[name])
             model = relations[-1].target
         return tuple(relations)
+
+    def relations_named(self, dotted: str) -> tuple[Relation, ...]:
+        """Return the relations that a dotted name consists of, or nothing if it is not only relations."""
+        model = self.model
+        names = dotted.split(".")
+        for name in names:
+            if name not in self._relations_of(model):
+                return ()
+            model = self._relations_of(model)[name].target
+        relations = self.relations(names)
+        is_shown = self.trusted or is_shown_through(self.via + relations[:-1], relations[-1])
+        return relations if is_shown else ()
+
+    def counted(self, name: str) -> Relation:
+        """Return the to-many relation of the model that has this name, or raise an invalid-query error."""
+        choices = {
+            key: relation
+            for key, relation in self._relations_of(self.model).items()
+            if relation.to_many and is_shown_through(self.via, relation)
+        }
+        if name not in choices:
+            advice = hint(name, choices)
+            raise invalid_query(f"{self.model.name} has no to-many relation {quoted(name)}; {advice}")
+        return choices[name]
 
     def field(self, dotted: str, ability: Ability) -> FieldPath:
         """Resolve a name such as `author.name` or `settings.theme`, or raise an invalid-query error.
@@ -57,8 +92,8 @@ class FieldResolver:
         relations = self.relations(steps[:depth])
         name, *keys = steps[depth:]
         allowed = self._allowed_fields(model, ability)
-        if relations and not self.trusted:
-            allowed = {key: field for key, field in allowed.items() if is_shown_through(relations, field)}
+        if (followed := self.via + relations) and not self.trusted:
+            allowed = {key: field for key, field in allowed.items() if is_shown_through(followed, field)}
         if name not in allowed:
             if keys and not any(field.codec.kind is Kind.JSON for field in allowed.values()):
                 # The name can only be meant as a relation, so raise the error for an unknown one.

@@ -3,9 +3,16 @@
 from dataclasses import dataclass
 
 from fastapi_maniflex.model.output.exposure import stored_keys
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
+from fastapi_maniflex.model.spec import COUNTS_KEY, FieldSpec, ModelSpec, Relation
 from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.query.operators import NULL_TESTS, OPERATORS_FOR, OPERATORS_FOR_KEY, Operator
+from fastapi_maniflex.model.virtual import ROW_COUNT
+from fastapi_maniflex.query.operators import (
+    NULL_TESTS,
+    OPERATORS_FOR,
+    OPERATORS_FOR_KEY,
+    RANGE_OPERATORS,
+    Operator,
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +43,9 @@ class FieldPath:
 
     def __str__(self) -> str:
         names = [*(relation.public_name for relation in self.relations), self.field.public_name]
-        if isinstance(self.part, JsonKey):
+        if self.field is ROW_COUNT:
+            names[-2:] = COUNTS_KEY, names[-2]
+        elif isinstance(self.part, JsonKey):
             names += self.part.keys
         elif self.part is not None and not self.part.or_any:
             names += self.part.locales
@@ -48,7 +57,13 @@ class FieldPath:
 
     @property
     def is_nullable(self) -> bool:
+        if self.field is ROW_COUNT:
+            return False
         return bool(self.relations or self.part or self.field.column.nullable)
+
+    def beneath(self, relations: tuple[Relation, ...]) -> "FieldPath":
+        """Return this path as seen from a model that leads to its start through `relations`."""
+        return FieldPath(relations + self.relations, self.field, self.part) if relations else self
 
     def owner(self, root: ModelSpec) -> ModelSpec:
         """Return the model that has the field, given the model that the path starts from."""
@@ -58,6 +73,8 @@ class FieldPath:
         """Return the filter operators that apply to this path."""
         if isinstance(self.part, JsonKey):
             return OPERATORS_FOR_KEY
+        if self.field.codec.bound is not None:
+            return (*OPERATORS_FOR[self.kind], *RANGE_OPERATORS)
         is_opaque = self.field.codec.has_custom_type and self.kind in (Kind.JSON, Kind.ARRAY)
         return NULL_TESTS if is_opaque else OPERATORS_FOR[self.kind]
 

@@ -4,89 +4,31 @@ A query describes what a request asks to read, after it has been checked against
 have been converted.
 """
 
-import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from fastapi_maniflex.errors import ApiError, hint, invalid_query, quoted
+from fastapi_maniflex.errors import ApiError, hint
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import NO_PREFERENCE, LocalePreference
+from fastapi_maniflex.model.search_text import UNSPACED_RUN, without_accents
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec, Relation, ResponseSchema
-from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.query.conditions import Condition, Filter, filters_in, paths_in
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.operators import (
-    LIST_OPERATORS,
+    FIELD_COMPARISONS,
     MULTI_VALUED,
     NULL_TEST_FOR,
     NULL_TESTS,
     OPERATORS_BY_NAME,
-    PATTERN_OPERATORS,
-    Operator,
 )
-from fastapi_maniflex.query.paths import FieldPath, JsonKey
-from fastapi_maniflex.query.values import as_text, comparable_item, to_comparable
+from fastapi_maniflex.query.paths import FieldPath
+from fastapi_maniflex.query.periods import Period
 
 NO_LIMIT = 2**62
 # The limits on the paths that the app's own code passes to `Query.where`.
 _TRUSTED_LIMITS = Limits(relation_depth=32, json_depth=32)
-JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]{1,100})?([eE][-+]?[0-9]{1,2})?")
 AggregateFunction = Literal["count", "count_distinct", "sum", "avg", "min", "max"]
-
-
-@dataclass(frozen=True, slots=True)
-class Filter:
-    """One condition on a row: a field path, an operator and a converted value."""
-
-    path: FieldPath
-    operator: Operator
-    # None for a null test, and a tuple for `in`, `not_in` and `between`.
-    value: Any = None
-    from_client: bool = True
-    # Whether `between` excludes its two bounds.
-    is_strict: bool = False
-
-    @classmethod
-    def of(cls, path: FieldPath, operator: Operator, value: Any = None) -> "Filter":
-        """Build a filter, after checking that the operator applies to the field and converting the value."""
-        allowed = path.operators()
-        if operator not in allowed:
-            choices = ", ".join(allowed)
-            raise invalid_query(f"operator '{operator}' does not apply to '{path}'; choose from: {choices}")
-        if operator in NULL_TESTS:
-            return cls(path, operator)
-        if operator is Operator.BETWEEN and len(value) != 2:
-            raise invalid_query(f"'between' on '{path}' takes exactly two values, as in between:1,10")
-        if operator in MULTI_VALUED:
-            return cls(path, operator, tuple(_convert_value(path, item) for item in value))
-        return cls(path, operator, _convert_value(path, value))
-
-    @property
-    def values(self) -> tuple[Any, ...]:
-        return self.value if self.operator in MULTI_VALUED else (self.value,)
-
-    @property
-    def compares_numbers(self) -> bool:
-        """Whether a number under a JSON key is compared numerically. The key has no declared type."""
-        if not isinstance(self.path.part, JsonKey) or self.operator in (
-            *NULL_TESTS,
-            *PATTERN_OPERATORS,
-            Operator.HAS,
-        ):
-            return False
-        matches = map(JSON_NUMBER.fullmatch, self.values)
-        return any(matches) if self.operator in LIST_OPERATORS else all(matches)
-
-
-def _convert_value(path: FieldPath, value: Any) -> Any:
-    """Convert a filter's value to the type of its field, or raise an invalid-query error."""
-    kind = path.field.codec.kind
-    try:
-        if kind is Kind.JSON:
-            return as_text(value)
-        return comparable_item(path.field, value) if kind is Kind.ARRAY else to_comparable(path.field, value)
-    except ValueError as error:
-        raise invalid_query(f"{quoted(value)} is not a valid value for '{path}': {error}") from None
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,6 +46,19 @@ class TextSearch:
     text: str
     # The searchable fields to look in: those that the caller may read.
     fields: tuple[FieldSpec, ...]
+    # Whether each word only has to begin a word of the row.
+    is_prefix: bool = False
+    # Whether the database's index is still of format 1. The reader finds that out.
+    has_old_index: bool = False
+
+    @property
+    def has_unspaced_text(self) -> bool:
+        return UNSPACED_RUN.search(without_accents(self.text)) is not None
+
+    @property
+    def shape(self) -> Hashable:
+        """A cache key made of everything that decides the SQL of the search."""
+        return self.fields, self.is_prefix, self.has_old_index, self.has_unspaced_text
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,6 +82,15 @@ class AggregateOutput:
     result: FieldSpec
     path: FieldPath | None
     function: AggregateFunction | None = None
+    # A group may be the period that a time is in, or each item of a list.
+    period: Period | None = None
+    is_items: bool = False
+
+    @property
+    def facet_relation(self) -> Relation | None:
+        """The to-many relation that a group's path starts with, if any."""
+        relations = self.path.relations if self.path else ()
+        return relations[0] if relations and relations[0].to_many else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -151,6 +115,11 @@ class Selection:
     # The attribute names of the selected fields, or None for all fields.
     fields: frozenset[str] | None = None
     includes: "dict[Relation, Selection]" = field(default_factory=dict)
+    # The to-many relations whose rows are counted.
+    counts: tuple[Relation, ...] = ()
+    # The relations to load for computed fields, and the fields whose relations the caller may not read.
+    loads: "dict[Relation, Selection]" = field(default_factory=dict)
+    withheld: frozenset[str] = frozenset()
     # The named SQL expressions that are wanted, and that the caller may read.
     expressions: tuple[FieldSpec, ...] = ()
     # SQL expressions that the request itself defines.
@@ -166,6 +135,11 @@ class Selection:
     def response_schema(self) -> ResponseSchema | None:
         return self.schema or self.model.read_schema
 
+    @property
+    def reads_relations(self) -> bool:
+        """Whether the rows need more statements than their own."""
+        return bool(self.includes or self.counts or self.loads)
+
     def key_of(self, relation: Relation) -> str:
         """Return the JSON key of an included relation."""
         schema = self.response_schema
@@ -180,8 +154,9 @@ class Selection:
         return self.includes[relation]
 
     def relations(self) -> Iterator[Relation]:
-        """Yield every included relation, at any depth."""
-        for relation, nested in self.includes.items():
+        """Yield every relation that is included, counted or loaded, at any depth."""
+        yield from self.counts
+        for relation, nested in (*self.includes.items(), *self.loads.items()):
             yield relation
             yield from nested.relations()
 
@@ -194,14 +169,14 @@ class Selection:
     def wants(self, name: str) -> bool:
         if (schema := self.response_schema) is not None and name not in schema.keys:
             return False
-        return self.fields is None or name in self.fields
+        return (self.fields is None or name in self.fields) and name not in self.withheld
 
     @property
     def shape(self) -> Hashable:
         """A cache key made of everything that decides which columns to fetch at this level."""
         if self.fields is None:
             return self.expressions + self.extras
-        return self.fields, self.schema, tuple(self.includes), self.expressions + self.extras
+        return self.fields, self.schema, (*self.includes, *self.counts), self.expressions + self.extras
 
 
 @dataclass(eq=False, slots=True)
@@ -213,12 +188,16 @@ class Query:
     page: int = 1
     # How many rows to skip before the first page.
     skip: int = 0
-    # A row must match at least one filter of every group.
-    filters: list[tuple[Filter, ...]] = field(default_factory=list)
+    # A row must match at least one condition of every group.
+    filters: list[tuple[Condition, ...]] = field(default_factory=list)
     sort: list[Sort] = field(default_factory=list)
     with_deleted: bool = False
     # Whether to count all the matching rows.
     count: bool = True
+    # Whether the planner's estimate may stand in for a large count.
+    may_estimate: bool = False
+    # The primary key of a row to fetch in place of a page, with its position among the matching rows.
+    locate: Key | None = None
     cursor: Cursor | None = None
     search: TextSearch | None = None
     aggregation: Aggregation | None = None
@@ -237,16 +216,20 @@ class Query:
     def needs_authorization(self) -> bool:
         """Whether the query asks for anything but the model's plain rows."""
         picks_rows = self.filters or self.sort or self.search or self.with_deleted
-        return bool(picks_rows or self.selection.includes or self.selection.extras or self.aggregation)
+        return bool(picks_rows or self.selection.reads_relations or self.selection.extras or self.aggregation)
 
     @property
     def is_one_off(self) -> bool:
         """Whether the query has SQL that lasts for this request only."""
         return bool(self.selection.extras) or any(
             (sources := member.path.field.sources) is not None and sources.is_one_off
-            for group in self.filters
-            for member in group
+            for member in filters_in(self.filters)
         )
+
+    @property
+    def is_narrowed_by_app(self) -> bool:
+        """Whether a hook has added a filter."""
+        return not all(member.from_client for member in filters_in(self.filters))
 
     def levels(self) -> "Iterator[Query]":
         """Yield this query, and the subqueries of its included relations at any depth."""
@@ -260,7 +243,7 @@ class Query:
         With `from_client`, skip the filters that the app has added.
         """
         for group in self.filters:
-            yield from (member.path for member in group if member.from_client or not from_client)
+            yield from paths_in(group, from_client=from_client)
         for term in self.sort:
             yield term.path
         if self.aggregation is not None:
@@ -276,6 +259,8 @@ class Query:
             raise KeyError(error.message) from None
         if (resolved := OPERATORS_BY_NAME.get(operator)) is None:
             raise ValueError(f"There is no operator {operator!r}; {hint(operator, OPERATORS_BY_NAME)}")
+        if resolved in FIELD_COMPARISONS:
+            raise ValueError(f"'{operator}' is for clients. Use scope= to compare two columns in code")
         if value is None and (resolved := NULL_TEST_FOR.get(resolved, resolved)) not in NULL_TESTS:
             raise TypeError(f"'{operator}' needs a value")
         if resolved in MULTI_VALUED and isinstance(value, str | bytes):

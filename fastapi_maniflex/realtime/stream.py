@@ -18,6 +18,8 @@ from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route_keys import ExtraRoute
 from fastapi_maniflex.setup.feature import Feature
 
+_LIST_OPTIONS = {"filter", "where", "q", "include", "counts"}
+
 
 class EventStream(Feature):
     """Adds `GET /_events`, which sends the model's events from this bus as server-sent events."""
@@ -44,7 +46,7 @@ class EventStream(Feature):
         patterns = Patterns([f"{snake_case(registration.name)}.*"])
 
         async def reject_query_options(ctx: OperationContext) -> None:
-            if ctx.query.needs_authorization and ctx.request.query_params.keys() & {"filter", "q", "include"}:
+            if ctx.query.needs_authorization and ctx.request.query_params.keys() & _LIST_OPTIONS:
                 raise invalid_query("a stream of events takes no filter, search or include")
 
         async def stream(ctx: OperationContext) -> None:

@@ -87,5 +87,5 @@ def _describe_column(field: FieldSpec) -> dict[str, Any]:
         "is_unique": bool(column.unique),
         "has_index": bool(column.index or column.unique or field.is_key),
         "is_filterable": field.filterable,
-        "is_sortable": field.sortable or field.is_key,
+        "is_sortable": field.sortable,
     }

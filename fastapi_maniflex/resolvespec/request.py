@@ -20,6 +20,14 @@ _Count = Annotated[int, Field(ge=0, le=MAX_PAGE)]
 _Lowercase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 
 
+def _refuse(value: Any) -> None:
+    if value:
+        raise ValueError("this server does not support that option")
+
+
+_Unsupported = Annotated[None, BeforeValidator(_refuse)]
+
+
 class _BodyModel(BaseModel):
     """The base of the body's models, which rejects unknown keys."""
 
@@ -62,6 +70,7 @@ class RowOptions(_BodyModel):
     """The options that apply both to the main query and to a preloaded relation."""
 
     columns: list[str] = []
+    omit_columns: list[str] = []
     filters: list[FilterOption] = []
     sort: list[SortOption] = []
     limit: _Count = 0
@@ -72,6 +81,28 @@ class PreloadOption(RowOptions):
     """One item of `preload`: a relation to include."""
 
     relation: str
+    # An SQL condition, and SQL expressions by name.
+    where: str | None = None
+    computed_ql: dict[str, str] = {}
+    preload: "list[PreloadOption]" = []
+    recursive: bool = False
+    # These tell ResolveSpec's own server how the tables join. Here the relationship says that.
+    table_name: str | None = None
+    primary_key: str | None = None
+    related_key: str | None = None
+    foreign_key: str | None = None
+    recursive_child_key: str | None = None
+    updatable: bool | None = None
+    sql_joins: _Unsupported = None
+    join_aliases: _Unsupported = None
+
+
+class ParameterOption(_BodyModel):
+    """One item of `parameters`: a value for the app's hooks."""
+
+    name: str
+    value: str
+    sequence: int = 0
 
 
 class ComputedColumnOption(_BodyModel):
@@ -95,17 +126,20 @@ class ResolveSpecOptions(RowOptions):
     preload: list[PreloadOption] = []
     cursor_forward: Any = None
     cursor_backward: Any = None
+    fetch_row_number: Any = None
+    parameters: list[ParameterOption] = []
+    vector_search: _Unsupported = None
     computed: list[ComputedColumnOption] = Field(default=[], validation_alias=AliasChoices("computedColumns"))
     custom: list[CustomOperatorOption] = Field(default=[], validation_alias=AliasChoices("customOperators"))
 
     @property
     def chooses_rows(self) -> bool:
         has_cursor = self.cursor_forward is not None or self.cursor_backward is not None
-        return bool(self.filters or self.custom or has_cursor)
+        return bool(self.filters or self.custom or has_cursor or self.fetch_row_number is not None)
 
     @property
     def shapes_rows(self) -> bool:
-        return bool(self.columns or self.preload or self.computed or self.sort)
+        return bool(self.columns or self.omit_columns or self.preload or self.computed or self.sort)
 
 
 class ResolveSpecBody(_BodyModel):
@@ -134,12 +168,15 @@ def read_body(data: Any, limits: Limits) -> ResolveSpecBody:
         raise bad_request(f"the body is wrong{at}: {message.removeprefix('Value error, ')}") from None
 
 
-def _check_lengths(options: Any, limits: Limits, *, is_preload: bool = False) -> None:
+def _check_lengths(options: Any, limits: Limits, *, depth: int = 0) -> None:
     """Raise 400 if a list in the options is too long. This runs before any item is validated."""
     if not isinstance(options, dict):
         return
     max_items = {
         "columns": limits.list_values,
+        "omit_columns": limits.list_values,
+        "parameters": limits.list_values,
+        "computed_ql": limits.computed_columns,
         "filters": limits.filters,
         "sort": limits.sort_terms,
         "preload": limits.includes,
@@ -147,9 +184,11 @@ def _check_lengths(options: Any, limits: Limits, *, is_preload: bool = False) ->
         "customOperators": limits.filters,
     }
     for key, items in options.items():
-        if key in max_items and isinstance(items, list):
+        if key in max_items and isinstance(items, list | dict):
             if len(items) > max_items[key]:
                 raise invalid_query(f"{key} may have at most {max_items[key]} items")
-            if key == "preload" and not is_preload:
+            if key == "preload" and items:
+                if depth >= limits.relation_depth:
+                    raise invalid_query(f"preload may be nested at most {limits.relation_depth} deep")
                 for item in items:
-                    _check_lengths(item, limits, is_preload=True)
+                    _check_lengths(item, limits, depth=depth + 1)

@@ -5,6 +5,7 @@ may test a condition on rows that are out of scope, and an error would reveal so
 """
 
 import operator
+import typing
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -24,13 +25,15 @@ from sqlalchemy import (
     func,
     literal,
     not_,
+    null,
     or_,
+    type_coerce,
 )
 from sqlglot import exp
 
 from fastapi_maniflex.db.sql.binding import with_values
 from fastapi_maniflex.db.sql.dialects import Dialect
-from fastapi_maniflex.db.sql.where import filter_condition, filter_values
+from fastapi_maniflex.db.sql.filters import filter_condition, filter_values
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.model.markers import Encrypted, Upload
 from fastapi_maniflex.model.mixins import utc_now
@@ -38,11 +41,13 @@ from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec, Sources
 from fastapi_maniflex.model.types.kinds import NUMBERS, UNORDERED, Kind
 from fastapi_maniflex.model.virtual import column_type, virtual_field
+from fastapi_maniflex.query.conditions import Filter
 from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.filters import json_filter
 from fastapi_maniflex.query.operators import Operator
 from fastapi_maniflex.query.paths import FieldPath
-from fastapi_maniflex.query.values import as_text
+from fastapi_maniflex.query.periods import PERIOD_UNITS, Period
+from fastapi_maniflex.query.values import as_text, to_comparable
 from fastapi_maniflex.resolvespec.dates import add_interval, round_to_date
 from fastapi_maniflex.resolvespec.sql_parser import invalid_sql, parse
 
@@ -164,7 +169,7 @@ class ClientSqlBuilder:
                 value = self._node(node.this)
                 return -value if isinstance(value, Decimal) else _term(-self._numeric(value), Decimal)
         if type(node) in _COMPARISONS:
-            return _term(self._comparison(node), bool)
+            return _term(self._compare(type(node), self._node(node.this), self._node(node.expression)), bool)
         if (apply := _ARITHMETIC.get(type(node))) is not None:
             operands = [self._numeric(self._node(side)) for side in (node.this, node.expression)]
             return _term(apply(*operands), Decimal)
@@ -181,6 +186,17 @@ class ClientSqlBuilder:
             case exp.Lower():
                 term = self._typed(self._node(node.this), "LOWER", Kind.TEXT)
                 return _term(self.dialect.lower(term.sql), str)
+            case exp.Upper():
+                term = self._typed(self._node(node.this), "UPPER", Kind.TEXT)
+                return _term(self.dialect.upper(term.sql), str)
+            case exp.Coalesce() if node.expressions:
+                options = [self._node(option) for option in (node.this, *node.expressions)]
+                values, field = self._of_one_type("COALESCE", options)
+                return _Term(func.coalesce(*values, type_=field.column.type), field)
+            case exp.Case():
+                return self._case(node)
+            case exp.DateTrunc():
+                return self._truncate_time(node)
             case exp.Concat():
                 parts = [
                     self._typed(self._node(argument), "CONCAT", Kind.TEXT, Kind.INTEGER)
@@ -192,6 +208,69 @@ class ClientSqlBuilder:
                 return _term(self._extract(node.this.name.upper(), node.expression), int)
         name = node.name if isinstance(node, exp.Anonymous) else node.key.upper()
         raise invalid_sql(f"{quoted(name)} is not allowed there")
+
+    def _case(self, node: Any) -> _Term:
+        """Build `CASE WHEN condition THEN ...`, or `CASE value WHEN other THEN ...`."""
+        subject = node.this and self._node(node.this)
+        conditions = []
+        results = []
+        for branch in node.args["ifs"]:
+            test = self._node(branch.this)
+            conditions.append(self._compare(exp.EQ, subject, test) if node.this else self._boolean(test))
+            results.append(self._node(branch.args.get("true")))
+        default = node.args.get("default")
+        (*values, fallback), field = self._of_one_type("CASE", [*results, default and self._node(default)])
+        return _Term(
+            type_coerce(case(*zip(conditions, values, strict=True), else_=fallback), field.column.type), field
+        )
+
+    def _of_one_type(self, use: str, options: list[Any]) -> tuple[list[Any], FieldSpec]:
+        """Return the SQL for the values that a function chooses among, and a field of their common type."""
+        terms = [option for option in options if isinstance(option, _Term)]
+        terms = terms or [self._as_term(option) for option in options if option is not None]
+        if not terms:
+            raise invalid_sql(f"{use} needs a value that is not NULL")
+        first = terms[0]
+        if first.kind in NUMBERS:
+            numbers = [null() if option is None else self._numeric(option) for option in options]
+            if not all(map(_is_integer, options)):
+                return numbers, _term(None, Decimal).field
+            return [cast(number, BigInteger) for number in numbers], _term(None, int).field
+        if first.kind is Kind.TEXT:
+            # The column's own type may have a length, or allow only some values.
+            first = _term(None, str)
+        return [self._as_type_of(first, option, use) for option in options], first.field
+
+    def _as_type_of(self, other: _Term, value: Any, use: str) -> Any:
+        """Return the SQL for a term or a plain value, which must have the type of `other`."""
+        codec = other.field.codec
+        if value is None:
+            return null()
+        if isinstance(value, _Term):
+            is_stored_alike = repr(value.field.codec.sql_type) == repr(codec.sql_type)
+            if value.kind is not other.kind or not (is_stored_alike or other.kind is Kind.TEXT):
+                raise invalid_sql(f"the values of {use} should have one type")
+            return cast(value.sql, Text) if other.kind is Kind.TEXT else value.sql
+        if isinstance(value, datetime) and other.kind is Kind.DATE:
+            value = value.date()
+        try:
+            return literal(to_comparable(other.field, as_text(value)), other.field.column.type)
+        except ValueError as error:
+            raise invalid_sql(f"{quoted(value)} does not suit the other values of {use}: {error}") from None
+
+    def _truncate_time(self, node: Any) -> Any:
+        """Build `DATE_TRUNC('month', column)`, or evaluate it for `NOW()`."""
+        unit = node.args.get("unit")
+        if not isinstance(unit, exp.Literal | exp.Var) or unit.name.lower() not in PERIOD_UNITS:
+            raise invalid_sql(f"DATE_TRUNC takes one of {', '.join(map(repr, PERIOD_UNITS))}, then a time")
+        period = Period(unit.name.lower())
+        if isinstance(value := self._node(node.this), datetime):
+            return period.start(value)
+        term = self._typed(value, "DATE_TRUNC", Kind.DATE, Kind.DATETIME)
+        start = self.dialect.period_start(term.sql, term.field, period)
+        if term.field.codec.column_is_aware:
+            start = self.dialect.in_utc(start)
+        return _Term(type_coerce(start, term.field.column.type), term.field)
 
     def _column(self, name: str) -> _Term:
         """Return the term for a readable column whose stored value is the one that a client sees."""
@@ -259,10 +338,8 @@ class ClientSqlBuilder:
         born = reduce(operator.add, (parts[name] * weight for name, weight in _DATE_PARTS.items()))
         return (int(f"{utc_now():%Y%m%d}") - born).self_group().op("/", precedence=100)(_DATE_PARTS["YEAR"])
 
-    def _comparison(self, node: Any) -> Any:
-        direct, mirrored, compare = _COMPARISONS[type(node)]
-        left = self._node(node.this)
-        right = self._node(node.expression)
+    def _compare(self, comparison: Any, left: Any, right: Any) -> Any:
+        direct, mirrored, compare = _COMPARISONS[comparison]
         if not isinstance(right, _Term):
             return self._compare_with_values(self._as_term(left), direct, right)
         if not isinstance(left, _Term):
@@ -306,9 +383,19 @@ class ClientSqlBuilder:
         ):
             term = _term(self._numeric(term), Decimal)
         operand = values if isinstance(value, list) else values[0]
-        filter_ = json_filter(self.resolver, FieldPath((), term.field), op, operand)
+        path = FieldPath((), term.field)
+        filter_ = typing.cast(Filter, json_filter(self.resolver, path, op, operand, whole_days=False))
         condition = filter_condition(term.sql.self_group(), filter_, "value", self.dialect)
         return with_values(condition, filter_values(filter_, "value", self.dialect))
+
+
+def _is_integer(value: Any) -> bool:
+    """Return whether a term or a plain value is null or a 64-bit integer."""
+    if isinstance(value, _Term):
+        return value.kind is Kind.INTEGER
+    return value is None or (
+        isinstance(value, int | Decimal) and value == int(value) and abs(int(value)) < 2**63
+    )
 
 
 def _number(text: str) -> Decimal:

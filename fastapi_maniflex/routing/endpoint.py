@@ -136,7 +136,7 @@ class Endpoint:
         values = solved.values
         shared.declared_parameters = declared_parameters
         if isinstance(extra := self.key.extra, ExtraRoute):
-            shared.declared_parameters = {*declared_parameters, *extra.parameter_names}
+            shared.route_parameters = extra.parameter_names
             shared.parses_query = extra.parses_query
             shared.is_extra_route = True
         ctx = HookContext(shared, resource, self.operation, solved.request, self.principal_in(values))

@@ -187,6 +187,9 @@ def database_problems(
         model = resource.model
         if resource.database.engine is None and not has_session and model.cls is not App:
             yield f"{model.name} has no database. Pass a URL, an engine or session= to Maniflex, or database="
+        engine = resource.database.engine
+        if model.search and model.search.is_vector and engine and engine.dialect.name != "postgresql":
+            yield f"{model.name}: a Searchable tsvector column needs PostgreSQL. Mark its text fields instead"
         links: list[Reference | Relation] = [*model.references, *model.relations.values()]
         if resources[model.primary.resource_id].database is not resource.database:
             yield f"{model.name}: {model.primary.name} has its table in another database. Drop database="

@@ -15,11 +15,13 @@ from fastapi_maniflex.access.session_setup import SetupFunctions
 from fastapi_maniflex.db.connection.app_sessions import scope_to_requests
 from fastapi_maniflex.db.connection.database import Database, DatabaseSource
 from fastapi_maniflex.db.connection.engines import normalize_url
-from fastapi_maniflex.db.sql.fulltext import search_schema
+from fastapi_maniflex.db.sql.fulltext.schema import search_schema
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.implied_markers import apply_implied_markers
 from fastapi_maniflex.model.input.gate import WriteGate
+from fastapi_maniflex.model.output.relation_reads import find_relation_reads
 from fastapi_maniflex.model.output.serializer import Serializer
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.relations import connect_models
@@ -186,6 +188,9 @@ class Registry:
         connect_models(models, problems)
         apply_response_classes(registrations, problems)
         trace_sources(models, problems)
+        for model in models:
+            apply_implied_markers(model)
+            find_relation_reads(model, self.limits.relation_depth)
         resources = {model.resource_id: self._compile_resource(model, problems) for model in models}
         policies = {resource.model: resource.access for resource in resources.values()}
         for resource in resources.values():
@@ -214,7 +219,7 @@ class Registry:
         for resource in resources.values():
             model = resource.model.primary
             resource.database.models_by_table[model.mapper.local_table.description] = model
-            if model.search is not None:
+            if model.search is not None and not model.search.is_vector:
                 resource.database.schema.add(search_schema(model, model.search))
         return Catalog(
             resources,
@@ -225,7 +230,7 @@ class Registry:
             has_fixed_responses=any(
                 each.model.response_schemas or each.extensions.wire.is_typed for each in resources.values()
             ),
-            has_expressions=any(model.expressions for model in models),
+            has_derived_fields=any(model.expressions or model.reads_relations for model in models),
             session_setup=self.session_setup,
             session_reads_request=self.session is not None and reads_request(self.session),
             commit_listeners=self._commit_listeners,

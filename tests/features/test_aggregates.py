@@ -235,7 +235,10 @@ def test_a_bad_aggregate_is_400_with_its_cause(owned_site):
         (where(field="units", value=1), "no filterable field"),
     ]:
         assert cause in error(ask(client, **spec), 400, "INVALID_QUERY")["message"], spec
-    assert "many of them" in error(ask(client, "/shops", group_by=["sales.paid"]), 400)["message"]
+    assert (
+        "many of them"
+        in error(ask(client, "/shops", select=[{"op": "count", "field": "sales.paid"}]), 400)["message"]
+    )
     for query, cause in {
         "": "send the aggregate",
         "spec={": "spec is not JSON",

@@ -225,7 +225,7 @@ def test_a_model_that_the_caller_cannot_list_is_left_out(one_site):
     error(client.post("/api/search"), 405)
     documented = client.get("/openapi.json").json()["paths"]["/api/search"]["get"]
     assert documented["security"] == [{"HTTPBearer": []}]
-    assert [each["name"] for each in documented["parameters"]] == ["q", "limit", "models"]
+    assert [each["name"] for each in documented["parameters"]] == ["q", "q_mode", "limit", "models"]
 
 
 def test_the_statement_can_use_the_index(postgres_url):

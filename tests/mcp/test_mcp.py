@@ -187,7 +187,7 @@ def test_the_list_of_tools_and_their_schemas_follow_the_caller(one_site):
 
     tools, filterable, writable, text = choices("ann")
     assert tools == {"posts_list", "posts_get", "posts_create"}
-    assert filterable == {"title", "status", "viewCount", "extra", "author_id"}
+    assert filterable == {"id", "title", "status", "viewCount", "extra", "author_id"}
     assert writable == {"title", "status", "viewCount", "extra", "author_id"}
     assert [
         word for word in ('"fee"', "secret", "view_count", "AuthorRecord", '"include"') if word in text

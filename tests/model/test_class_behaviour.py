@@ -213,7 +213,7 @@ def test_a_model_serialiser_cannot_let_a_hidden_field_out(one_site):
     assert created(client.post("/cards", json={"number": "1234"})) == {"id": 1, "ends": "34"}
 
 
-def test_a_computed_field_sees_included_rows_and_is_left_out_when_it_fails(one_site, caplog):
+def test_a_computed_field_sees_related_rows_and_is_left_out_when_it_fails(one_site, caplog):
     base = new_base()
 
     class Team(base, table=True):
@@ -223,7 +223,7 @@ def test_a_computed_field_sees_included_rows_and_is_left_out_when_it_fails(one_s
         @computed_field
         @property
         def size(self) -> int:
-            return len(self.heroes)
+            return 1 // len(self.heroes)
 
     class Hero(base, table=True):
         id: int | None = Field(default=None, primary_key=True)
@@ -232,6 +232,7 @@ def test_a_computed_field_sees_included_rows_and_is_left_out_when_it_fails(one_s
     client = one_site.serve(one_site.maniflex(Team, Hero))
     one_site.add(Team(), Hero(team_id=1))
     assert column(client.get("/teams?include=heroes"), "size") == [1]
+    one_site.add(Team())
     with caplog.at_level(logging.ERROR):
-        assert data(client.get("/teams")) == [{"id": 1}]
+        assert data(client.get("/teams")) == [{"id": 1, "size": 1}, {"id": 2}]
     assert "Team.size failed" in caplog.text

@@ -77,7 +77,7 @@ MATCHES = {
     "tags:has:1": [1, 2],
     "tags:has:true": [2],
     'tags:has:"]': [],
-    "tags.0:eq:a": [],
+    "tags.0:eq:a": [1],
     "login.userName:eq:ann": [3],
 }
 

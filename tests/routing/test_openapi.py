@@ -69,7 +69,11 @@ def test_bodies_and_records_have_their_own_fields(document):
 
 def test_parameters_say_what_each_model_accepts(document):
     listing = {parameter["name"]: parameter for parameter in document["paths"]["/posts"]["get"]["parameters"]}
-    assert list(listing) == ["page", "limit", "count", "filter", "sort", "include", "select"]
+    options = [
+        f"{relation}.{name}" for relation in ("comments", "tags") for name in ("where", "sort", "limit")
+    ]
+    shaping = ["include", "counts", "select", *options]
+    assert sorted(listing) == sorted(["page", "limit", "count", "filter", "where", "sort", *shaping])
     filters = listing["filter"]["description"]
     assert (
         "| `status` | `draft`, `published`, `archived` | eq, neq, in, not_in, is_null, not_null |" in filters

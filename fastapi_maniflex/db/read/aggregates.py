@@ -2,33 +2,34 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
 from decimal import Context, Decimal, localcontext
 from functools import partial, reduce
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 from sqlalchemy import BigInteger, Double, bindparam, cast, func, literal_column, select, type_coerce
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.budget import ByteBudget
+from fastapi_maniflex.db.read.preparation import prepare_query
 from fastapi_maniflex.db.read.reader import ResultPage
-from fastapi_maniflex.db.sql.columns import value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
+from fastapi_maniflex.db.sql.filters import filter_condition, filter_values
+from fastapi_maniflex.db.sql.grouping import input_rows
 from fastapi_maniflex.db.sql.ordering import SortKey
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import with_view
 from fastapi_maniflex.db.sql.sizes import measured
 from fastapi_maniflex.db.sql.where import (
     Criteria,
-    filter_condition,
-    filter_values,
     query_conditions,
     query_parameters,
-    scope_shape,
 )
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
 from fastapi_maniflex.query.query import AggregateOutput, Aggregation, Query
 
 # More digits than any column may hold, so that no intermediate result is rounded.
@@ -57,16 +58,13 @@ def aggregate(
     """Aggregate the rows that match a query, and return one result row for each group."""
     model = query.model
     dialect = db.dialect
-    scope_shape(query, visibility)
+    prepare_query(db, query, visibility)
     conditions, _ = query_conditions(query, criteria, visibility, dialect)
-    labels = {path: f"value_{n}" for n, path in enumerate(dict.fromkeys(spec.paths()))}
-    # The values go in a subquery, since PostgreSQL cannot tell that two expressions with parameters match.
-    values = [value_at(path, visibility, dialect).label(label) for path, label in labels.items()]
-    row_key = model.key[0].attribute.label("row_key")
-    rows = select(row_key, *values).select_from(model.cls).where(*conditions).subquery()
-    plans = {}
-    for output in spec.outputs:
-        plans[output.result] = _plan(output, rows.c[labels[output.path]] if output.path else None, dialect)
+    rows = input_rows(model, spec.outputs, conditions, visibility, dialect)
+    plans = {
+        output.result: _plan(output, rows.c.get(f"value_{n}"), dialect)
+        for n, output in enumerate(spec.outputs)
+    }
     groups = [output.result for output in spec.outputs if output.function is None]
 
     statement = (
@@ -113,7 +111,7 @@ def _plan(output: AggregateOutput, value: Any, dialect: Dialect) -> _OutputPlan:
         return _OutputPlan(count, [count], operator.itemgetter(0))
     if function not in ("sum", "avg"):
         single = value if function is None else getattr(func, function)(value, type_=value.type)
-        convert = result.codec.from_column
+        convert = _converter(output)
         return _OutputPlan(single, [single], lambda columns: convert(columns[0]) if convert else columns[0])
 
     source = output.path.field
@@ -127,6 +125,30 @@ def _plan(output: AggregateOutput, value: Any, dialect: Dialect) -> _OutputPlan:
         total = cast(total, Double)
     comparable = type_coerce(total, result.column.type)
     return _OutputPlan(comparable, [*sums, func.count(value)], partial(_exact_value, output, source, units))
+
+
+def _converter(output: AggregateOutput) -> Callable[[Any], Any] | None:
+    """Return the function that converts a group's value, a minimum or a maximum to its Python form."""
+    codec = output.result.codec
+    if output.path is None:
+        return None
+    if output.is_items and output.path.field.codec.kind is Kind.JSON and codec.kind in NUMBERS:
+        return lambda number: (
+            int(number) if codec.kind is Kind.INTEGER and number == int(number) else float(number)
+        )
+    if output.period is None or codec.kind is Kind.DATE:
+        return codec.from_column
+    if timezone := output.period.timezone:
+        return partial(_in_timezone, ZoneInfo(timezone))
+    return output.path.field.codec.from_column
+
+
+def _in_timezone(zone: ZoneInfo, moment: datetime) -> datetime:
+    moment = moment.replace(tzinfo=UTC)
+    try:
+        return moment.astimezone(zone)
+    except OverflowError:
+        return moment
 
 
 def _approximate_total(sums: Sequence[Any], units: Sequence[Decimal]) -> Any:

@@ -7,20 +7,23 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from sqlalchemy import BigInteger, Select, bindparam, func, select
+from sqlalchemy import BigInteger, Select, and_, bindparam, func, select
 
 from fastapi_maniflex.db.connection.executor import Executor, Records
 from fastapi_maniflex.db.read.budget import ByteBudget
+from fastapi_maniflex.db.read.estimates import estimated_rows
 from fastapi_maniflex.db.read.includes import IncludeLoader
 from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches
+from fastapi_maniflex.db.read.preparation import prepare_query
 from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by_selection
 from fastapi_maniflex.db.sql.ordering import (
     adjacent_cursors,
     cursor_parameters,
     cursor_shape,
     keyset_conditions,
-    order_terms,
     sort_keys,
+    with_joins,
+    with_tiebreakers,
 )
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import with_view
@@ -32,7 +35,6 @@ from fastapi_maniflex.db.sql.where import (
     key_parameters,
     query_conditions,
     query_parameters,
-    scope_shape,
 )
 from fastapi_maniflex.errors import ApiError, invalid_query, not_found
 from fastapi_maniflex.limits import Limits
@@ -58,6 +60,10 @@ class ResultPage:
     after: Cursor | None = None
     # Roughly the size of the rows as JSON, with a shared row counted once.
     size: int = 0
+    # Whether `total` is the planner's estimate.
+    is_estimated: bool = False
+    # For `Query.locate`, the row's position among the matching rows, counted from 1.
+    row_number: int | None = None
 
 
 class WriteResult(NamedTuple):
@@ -84,6 +90,10 @@ class Reader:
 
     def page(self, query: Query, criteria: Criteria | None = None) -> ResultPage:
         """Return one page of a query's rows, by cursor or by page number."""
+        if query.locate is not None:
+            return self._located(query, query.locate)
+        if query.may_estimate and query.count and (estimated := self._estimated_page(query, criteria)):
+            return estimated
         if query.cursor is not None and query.cursor.key is not None:
             position = self._position_of(query, query.cursor.key)
             query = replace(query, cursor=Cursor(position, query.cursor.backward))
@@ -121,7 +131,7 @@ class Reader:
     def matches_more_than(self, query: Query, count: int) -> bool:
         """Return whether a query matches more than `count` rows. Unlike `count`, this stops early."""
         model = query.model
-        scope_shape(query, self.visibility)
+        prepare_query(self.db, query, self.visibility)
         conditions, _ = query_conditions(query, None, self.visibility, self.db.dialect)
         row = select(model.key[0].attribute).select_from(model.cls).where(*conditions).limit(1).offset(count)
         statement = with_view(row, model, self.visibility, self.db.dialect)
@@ -130,7 +140,7 @@ class Reader:
     def largest_row(self, query: Query) -> int:
         """Return the bytes in the largest row that a query matches, without its includes."""
         dialect = self.db.dialect
-        scope_shape(query, self.visibility)
+        prepare_query(self.db, query, self.visibility)
         size = row_bytes(fetched_columns(query.selection, self.visibility, dialect), dialect)
         if size is None:
             return 0
@@ -217,6 +227,44 @@ class Reader:
         record = [written.columns[field.name] for field in fetched_fields(selection)]
         return self._to_page(selection, [record], total=1)
 
+    def _estimated_page(self, query: Query, criteria: Criteria | None) -> ResultPage | None:
+        """Return a page with the planner's estimate as its total, or None if the rows should be counted."""
+        prepare_query(self.db, query, self.visibility)
+        conditions, _ = query_conditions(query, criteria, self.visibility, self.db.dialect)
+        rows = select(query.model.key[0].attribute).select_from(query.model.cls).where(*conditions)
+        rows = with_view(rows, query.model, self.visibility, self.db.dialect)
+        estimate = estimated_rows(self.db, rows, self._parameters(query))
+        if estimate is None or estimate < self.limits.exact_count:
+            return None
+        result = self.page(replace(query, count=False), criteria)
+        seen = query.offset + len(result.rows)
+        # The last page tells the true total, unless it lies past the end.
+        result.is_estimated = result.has_more or bool(query.offset and not result.rows)
+        if result.has_more:
+            result.total = max(estimate, seen + 1)
+        else:
+            result.total = min(estimate, seen) if result.is_estimated else seen
+        return result
+
+    def _located(self, query: Query, key: Key) -> ResultPage:
+        """Return the row with this key, and its position in the query's order. Raise 404 if it has none."""
+        model = query.model
+        dialect = self.db.dialect
+        prepare_query(self.db, query, self.visibility)
+        conditions, _ = query_conditions(query, None, self.visibility, dialect)
+        keys = sort_keys(with_tiebreakers(model, query.sort), self.visibility, dialect)
+        number = func.row_number().over(order_by=[each.term() for each in keys])
+        rows: Any = select(number.label("number"), func.count().over().label("total"))
+        rows = rows.add_columns(and_(*key_conditions(model)).label("is_wanted")).select_from(model.cls)
+        numbered = with_joins(rows, model, keys).where(*conditions).subquery()
+        statement = select(numbered.c.number, numbered.c.total).where(numbered.c.is_wanted)
+        statement = with_view(statement, model, self.visibility, dialect)
+        if not (records := self.db.fetch(statement, self._parameters(query) | key_parameters(key))):
+            raise not_found(model.name)
+        result = self.rows(query.selection, [key])
+        result.row_number, result.total = records[0]
+        return result
+
     def _page_at(
         self, query: Query, cursor: Cursor, page: Select[Any], parameters: dict[str, Any]
     ) -> ResultPage:
@@ -235,11 +283,12 @@ class Reader:
         """Return a row's position in the query's sort order, even if it no longer matches the filters."""
         model = query.model
         dialect = self.db.dialect
-        scope_shape(query, self.visibility)
+        prepare_query(self.db, query, self.visibility)
         keys = sort_keys(total_order(model, query.sort), self.visibility, dialect)
         conditions = self.visibility.conditions(model, AccessPath.DIRECT, with_deleted=query.with_deleted)
         row = select(*(dialect.as_sort_value(term.value).label(None) for term in keys)).select_from(model.cls)
-        statement = with_view(row.where(*key_conditions(model), *conditions), model, self.visibility, dialect)
+        row = with_joins(row, model, keys).where(*key_conditions(model), *conditions)
+        statement = with_view(row, model, self.visibility, dialect)
         if not (records := self.db.fetch(statement, {**self.visibility.parameters, **key_parameters(key)})):
             raise invalid_query(f"the cursor is not the key of a {model.name}; start from the first page")
         return tuple(records[0])
@@ -255,16 +304,16 @@ class Reader:
 
     def _statements(self, query: Query, criteria: Criteria | None) -> tuple[Select[Any], Select[Any]]:
         """Return a query's page and count statements, from the cache if they can be shared."""
+        scopes = prepare_query(self.db, query, self.visibility)
         shape = (
             query.selection.shape,
             filter_shape(query.filters),
             tuple(query.sort),
             query.with_deleted,
             query.count,
-            query.search and query.search.fields,
+            query.search and query.search.shape,
             cursor_shape(query.cursor),
         )
-        scopes = scope_shape(query, self.visibility)
         return self.db.statements.get(
             ("page", self.db.dialect, query.model, shape, self.is_for_response),
             None if criteria or query.is_one_off else scopes,
@@ -282,6 +331,7 @@ class Reader:
         page = select(*columns).select_from(model.cls).where(*conditions)
         if query.cursor is not None:
             keys = sort_keys(total_order(model, query.sort), visibility, dialect)
+            page = with_joins(page, model, keys)
             page = page.add_columns(*(dialect.as_sort_value(key.value).label(None) for key in keys))
             page = page.where(*keyset_conditions(keys, query.cursor, dialect))
             page = page.order_by(*(key.term(backward=query.cursor.backward) for key in keys))
@@ -290,7 +340,8 @@ class Reader:
                 score = match.score.label(None)
                 page = match.joined(page, model).add_columns(score).order_by(score.desc())
             app_order = criteria.order_by if criteria else ()
-            page = page.order_by(*app_order, *order_terms(model, query.sort, visibility, dialect))
+            keys = sort_keys(with_tiebreakers(model, query.sort), visibility, dialect)
+            page = with_joins(page, model, keys).order_by(*app_order, *(key.term() for key in keys))
             if query.count:
                 # Fetch the total as a last column, so that it shares the page's round trip and snapshot.
                 page = page.add_columns(count.correlate(None).scalar_subquery())
@@ -311,7 +362,7 @@ class Reader:
         fields = fetched_fields(selection)
         names = [field.name for field in fields]
         result = ResultPage([Row(zip(names, values, strict=False)) for values in records], total)
-        if selection.includes:
+        if selection.reads_relations:
             loader = IncludeLoader(
                 self.db, self.visibility, self.limits, self._budget if self.is_for_response else None
             )

@@ -27,7 +27,9 @@ def fetched_fields(selection: Selection) -> list[FieldSpec]:
     needs_whole_row = model.runs_code_on_output or model.has_etag or selection.response_schema
     names = selection.fields
     if names is not None and not needs_whole_row and names.isdisjoint(model.computed_functions):
-        join_fields = {field for relation in selection.includes for field in relation.local}
+        join_fields = {
+            field for relation in (*selection.includes, *selection.counts) for field in relation.local
+        }
         stored = [field for field in stored if field.name in names or field.is_key or field in join_fields]
     return [*stored, *selection.expressions, *selection.extras]
 
@@ -93,7 +95,7 @@ def reached_by_query(query: Query) -> ReachedModels:
 def reached_in_all(query: Query) -> ReachedModels:
     """Yield the other models that a query reads, counting its includes at every depth."""
     yield from reached_by_query(query)
-    if query.selection.includes:
+    if query.selection.reads_relations:
         yield from reached_by_relations(query.selection.relations())
         for level in query.selection.levels():
             yield from reached_by_query(level.subquery) if level.subquery else reached_by_selection(level)

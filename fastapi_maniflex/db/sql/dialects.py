@@ -16,6 +16,8 @@ from sqlalchemy import (
     BindParameter,
     ColumnElement,
     Connection,
+    Date,
+    DateTime,
     Double,
     Grouping,
     LargeBinary,
@@ -36,12 +38,16 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import OID
 from sqlalchemy.types import NullType
 
-from fastapi_maniflex.db.sql.fulltext import FullText, SQLiteFullText
+from fastapi_maniflex.db.sql import sqlite_functions
+from fastapi_maniflex.db.sql.fulltext.base import FullText
+from fastapi_maniflex.db.sql.fulltext.postgresql import PostgresFullText
+from fastapi_maniflex.db.sql.fulltext.sqlite import SQLiteFullText
 from fastapi_maniflex.db.sql.json_columns import JsonSql, SQLiteJsonSql
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.column_limits import sqlite_scale
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind, kind_of_column, unwrap
+from fastapi_maniflex.query.periods import Period
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -58,9 +64,11 @@ class Dialect:
 
     name = "postgresql"
     json = JsonSql()
-    full_text = FullText()
+    full_text: FullText = PostgresFullText()
     # Whether the planner can run EXISTS as a join, rather than once for each outer row.
     has_semi_joins = True
+    # Whether EXPLAIN tells how many rows a statement is expected to return.
+    has_row_estimates = True
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         """Return the condition that a column matches a pattern. Prepare its value with `pattern()`."""
@@ -73,6 +81,22 @@ class Dialect:
 
     def lower(self, text: Any) -> Any:
         return func.lower(text, type_=Text)
+
+    def upper(self, text: Any) -> Any:
+        return func.upper(text, type_=Text)
+
+    def comparable_time(self, moment: Any, *, is_aware: bool) -> Any:
+        """Return a timestamp in a form that compares correctly with that of any other timestamp column."""
+        return self.in_utc(moment) if is_aware else moment
+
+    def period_start(self, value: Any, field: FieldSpec, period: Period) -> Any:
+        """Return the start of the period that a date or a timestamp is in: a date, or a timestamp in UTC."""
+        unit: Any = literal_column(f"'{period.unit}'")
+        if field.codec.kind is Kind.DATE:
+            return cast(func.date_trunc(unit, cast(value, DateTime)), Date)
+        moment = value if field.codec.column_is_aware else self.in_utc(value)
+        start = func.date_trunc(unit, moment, literal(period.timezone or "UTC", Text))
+        return type_coerce(self.in_utc(start), DateTime)
 
     def in_utc(self, moment: Any) -> Any:
         """Convert a timestamp with a time zone to UTC, so that the session's zone does not affect it."""
@@ -173,6 +197,10 @@ class Dialect:
         """Return the statement that sets a transaction's isolation level, if the database has levels."""
         return f"SET TRANSACTION ISOLATION LEVEL {level}"
 
+    def reads_old_snapshot(self, connection: Connection) -> bool:
+        """Return whether the open transaction misses what others have committed since it began."""
+        return connection.exec_driver_sql("SHOW transaction_isolation").scalar() != "read committed"
+
     def byte_length(self, value: Any) -> Any:
         """Return the SQL for the number of bytes in a value of any type."""
         if not isinstance(value.type, LargeBinary):
@@ -245,11 +273,6 @@ def _is_text(kind: Kind, sql_type: Any) -> bool:
     return kind in (Kind.TEXT, Kind.ENUM) and not getattr(sql_type, "native_enum", False)
 
 
-def _fold_case(text: Any) -> Any:
-    """Lowercase text letter by letter, as PostgreSQL does. `str.lower` has special rules for two letters."""
-    return text.replace("İ", "i").replace("Σ", "σ").lower() if isinstance(text, str) else text
-
-
 class SQLiteDialect(Dialect):
     """Imitates PostgreSQL's behaviour on SQLite."""
 
@@ -257,6 +280,7 @@ class SQLiteDialect(Dialect):
     json = SQLiteJsonSql()
     full_text = SQLiteFullText()
     has_semi_joins = False
+    has_row_estimates = False
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         # SQLite's LIKE ignores case, but for ASCII only. GLOB respects it.
@@ -266,10 +290,24 @@ class SQLiteDialect(Dialect):
         return condition
 
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
-        return str(_fold_case(like_pattern)) if fold_case else _PATTERN_TOKEN.sub(_glob_token, like_pattern)
+        return (
+            str(sqlite_functions.fold_case(like_pattern))
+            if fold_case
+            else _PATTERN_TOKEN.sub(_glob_token, like_pattern)
+        )
 
     def lower(self, text: Any) -> Any:
         return func.maniflex_fold_case(text, type_=Text)
+
+    def upper(self, text: Any) -> Any:
+        return func.maniflex_upper(text, type_=Text)
+
+    def comparable_time(self, moment: Any, *, is_aware: bool) -> Any:
+        return func.maniflex_time(moment, type_=Text)
+
+    def period_start(self, value: Any, field: FieldSpec, period: Period) -> Any:
+        start = func.maniflex_period_start(value, period.unit, period.timezone or "", type_=DateTime)
+        return func.date(start, type_=Date) if field.codec.kind is Kind.DATE else start
 
     def in_utc(self, moment: Any) -> Any:
         return moment
@@ -322,7 +360,7 @@ class SQLiteDialect(Dialect):
     def prepare(self, connection: Connection) -> None:
         if "maniflex_prepared" not in connection.info:
             driver: Any = connection.connection.dbapi_connection
-            driver.create_function("maniflex_fold_case", 1, _fold_case, deterministic=True)
+            sqlite_functions.register(driver)
             connection.info["maniflex_prepared"] = True
 
     def begin_write_sql(self, connection: Connection, isolation: str | None) -> str | None:
@@ -332,6 +370,9 @@ class SQLiteDialect(Dialect):
 
     def isolation_sql(self, level: str) -> str | None:
         return None
+
+    def reads_old_snapshot(self, connection: Connection) -> bool:
+        return False
 
     def byte_length(self, value: Any) -> Any:
         # `octet_length` need not read the value. The length of text would count characters, up to a NUL.
@@ -374,11 +415,11 @@ def _glob_token(token: re.Match[str]) -> str:
     return f"[{character}]" if character in "*?[" else character
 
 
-_DIALECTS = {"postgresql": Dialect(), "sqlite": SQLiteDialect()}
+DIALECTS = {"postgresql": Dialect(), "sqlite": SQLiteDialect()}
 
 
 def get_dialect(name: str) -> Dialect:
     """Return the dialect for a SQLAlchemy backend name. Raise if that database is not supported."""
-    if name not in _DIALECTS:
+    if name not in DIALECTS:
         raise ConfigurationError(f"The database is {name}, which is not supported. Use PostgreSQL or SQLite")
-    return _DIALECTS[name]
+    return DIALECTS[name]

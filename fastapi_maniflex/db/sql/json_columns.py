@@ -8,8 +8,10 @@ from decimal import Decimal
 from typing import Any
 
 from sqlalchemy import Numeric, Text, and_, bindparam, case, cast, func, literal, literal_column, or_, select
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.dialects.postgresql import JSONB, array
 from sqlalchemy.types import NullType, TypeEngine
+
+from fastapi_maniflex.model.output.exposure import LIST_INDEX
 
 Keys = tuple[str, ...]
 
@@ -51,18 +53,43 @@ class JsonSql:
         return Decimal(text)
 
     def has(self, column: Any, keys: Keys, name: str) -> Any:
-        """Return the condition that an array contains the item that `bound_item` binds as `name`."""
-        items = self._at(column, keys)
-        candidates = [cast(bindparam(param, type_=Text()), JSONB) for param in (name, f"{name}_typed")]
-        return or_(*(items.bool_op("@>")(candidate) for candidate in candidates))
+        """Return the condition that a list has an item, which is bound as `name` and as `name_typed`.
 
-    def bound_item(self, name: str, text: str, *, is_literal: bool) -> dict[str, str]:
-        """Return the parameters for `has()`: the item as a string, and as a number or boolean.
-
-        `is_literal` says that the text is also a valid JSON number or boolean.
+        Each parameter is a JSON list of one item. A match with either is enough.
         """
-        string = json.dumps([text], ensure_ascii=False)
-        return {name: string, f"{name}_typed": f"[{text}]" if is_literal else string}
+        return self._has_one(
+            column, keys, [bindparam(each, type_=Text()) for each in (name, f"{name}_typed")]
+        )
+
+    def has_several(self, column: Any, keys: Keys, name: str, *, needs_all: bool) -> Any:
+        """Return the condition that a list has any, or all, of some items.
+
+        The parameter `name` is a JSON list that holds, for each item, the two values that `has` binds.
+        """
+        wanted = self._elements(bindparam(name, type_=Text()))
+        is_present = self._has_one(column, keys, [self._string_at(wanted.c.value, n) for n in (0, 1)])
+        rows: Any = select(literal_column("1")).select_from(wanted).correlate_except(wanted)
+        matches = ~rows.where(~is_present).exists() if needs_all else rows.where(is_present).exists()
+        return and_(self._type(column, keys) == _literal("array"), matches)
+
+    def list_at(self, column: Any, keys: Keys) -> Any:
+        """Return the value if it is a list, and NULL otherwise."""
+        return case((self._type(column, keys) == _literal("array"), self._at(column, keys)))
+
+    def items(self, json_list: Any) -> tuple[Any, Any, Any]:
+        """Return a table of the items in a `list_at` value, and each item as `text` and `number` give it."""
+        items = self._elements(json_list)
+        return items, self.text(items.c.value, ()), self.number(items.c.value, ())
+
+    def _elements(self, json_list: Any) -> Any:
+        return func.jsonb_array_elements(cast(json_list, JSONB)).table_valued("value")
+
+    def _string_at(self, json_list: Any, position: int) -> Any:
+        return json_list.op("->>", precedence=100, return_type=Text)(literal_column(str(position)))
+
+    def _has_one(self, column: Any, keys: Keys, candidates: list[Any]) -> Any:
+        items = self._at(column, keys)
+        return or_(*(items.bool_op("@>")(cast(candidate, JSONB)) for candidate in candidates))
 
     def translation(self, column: Any, locales: tuple[str, ...], *, or_any: bool) -> Any:
         """Return the text in the first locale, or NULL if it is missing or empty.
@@ -84,7 +111,13 @@ class JsonSql:
     def _at(self, column: Any, keys: Keys) -> Any:
         value: Any = cast(column, JSONB)
         for key in keys:
-            value = value.op("->", precedence=100, return_type=JSONB)(cast(literal(key, Text), Text))
+            step: Any = cast(literal(key, Text), Text)
+            operator = "->"
+            if LIST_INDEX.fullmatch(key):
+                # This operator reads the text as an object's key or as a list's index, whichever it finds.
+                operator = "#>"
+                step = array([step])
+            value = value.op(operator, precedence=100, return_type=JSONB)(step)
         return value
 
     def _type(self, column: Any, keys: Keys) -> Any:
@@ -110,19 +143,35 @@ class SQLiteJsonSql(JsonSql):
 
     def number(self, column: Any, keys: Keys) -> Any:
         is_number = self._type(column, keys).in_([_literal("integer"), _literal("real")])
-        return case((is_number, func.json_extract(column, _path(keys))))
+        return case((is_number, func.json_extract(column, _path(column, keys))))
 
     def bound_number(self, text: str) -> Any:
         number = Decimal(text)
         return int(number) if number == int(number) and abs(number) < 2**63 else float(number)
 
-    def has(self, column: Any, keys: Keys, name: str) -> Any:
-        items = func.json_each(column, _path(keys)).table_valued("atom", "type")
+    def items(self, json_list: Any) -> tuple[Any, Any, Any]:
+        items = self._elements(json_list)
+        json_type = items.c.type
+        is_boolean = json_type.in_([_literal("true"), _literal("false")])
+        is_number = json_type.in_([_literal("integer"), _literal("real")])
+        text = case((is_boolean, json_type), else_=cast(items.c.atom, Text))
+        return items, text, case((is_number, items.c.atom))
+
+    def _elements(self, json_list: Any) -> Any:
+        return func.json_each(json_list).table_valued("value", "atom", "type")
+
+    def _string_at(self, json_list: Any, position: int) -> Any:
+        return func.json_extract(json_list, _literal(f"$[{position}]"))
+
+    def _at(self, column: Any, keys: Keys) -> Any:
+        return self._text(column, keys)
+
+    def _has_one(self, column: Any, keys: Keys, candidates: list[Any]) -> Any:
+        items = func.json_each(column, _path(column, keys)).table_valued("atom", "type")
         booleans = [_literal("true"), _literal("false")]
         first = _literal("$[0]")
         matches = []
-        for parameter in (name, f"{name}_typed"):
-            candidate = bindparam(parameter, type_=Text())
+        for candidate in candidates:
             # SQLite extracts both true and 1 as 1, so only their types tell them apart.
             same_type = items.c.type.in_(booleans) == func.json_type(candidate, first).in_(booleans)
             matches.append(and_(items.c.atom == func.json_extract(candidate, first), same_type))
@@ -139,11 +188,14 @@ class SQLiteJsonSql(JsonSql):
         return first.order_by(pairs.c.key).limit(1).correlate_except(pairs).scalar_subquery()
 
     def _type(self, column: Any, keys: Keys) -> Any:
-        return func.json_type(column, _path(keys), type_=Text)
+        return func.json_type(column, _path(column, keys), type_=Text)
 
     def _text(self, column: Any, keys: Keys) -> Any:
-        return func.json_extract(column, _path(keys), type_=Text)
+        return func.json_extract(column, _path(column, keys), type_=Text)
 
 
-def _path(keys: Keys) -> Any:
+def _path(column: Any, keys: Keys) -> Any:
+    """Return the SQL for SQLite's path to a value. A number is a key or an index, depending on the row."""
+    if any(map(LIST_INDEX.fullmatch, keys)):
+        return func.maniflex_json_path(column, literal(json.dumps(keys), Text))
     return literal("$" + "".join(f".{json.dumps(key)}" for key in keys), Text)

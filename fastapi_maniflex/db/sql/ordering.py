@@ -7,12 +7,14 @@ row's sort key values.
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import and_, false, or_, true, tuple_
+from sqlalchemy import Select, and_, false, func, literal_column, or_, true, tuple_
 
-from fastapi_maniflex.db.sql.columns import value_at
+from fastapi_maniflex.db.sql.columns import json_part, value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
+from fastapi_maniflex.db.sql.related import correlated_select, has_index, row_counts
 from fastapi_maniflex.db.sql.scope import Visibility
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import LINK_KEY, ModelSpec, Relation
+from fastapi_maniflex.model.virtual import ROW_COUNT
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.query import Cursor, Sort
 
@@ -26,6 +28,8 @@ class SortKey(NamedTuple):
     value: Any
     descending: bool
     is_nullable: bool
+    # The subquery and ON clause that a statement must join in order to use `value`. See `with_joins`.
+    join: tuple[Any, Any] | None = None
 
     def term(self, *, backward: bool = False) -> Any:
         """Return the ORDER BY term. `backward` reverses it, to fetch the page before a cursor."""
@@ -36,21 +40,50 @@ class SortKey(NamedTuple):
         return ordered.nulls_first() if backward else ordered.nulls_last()
 
 
-def sort_keys(sort: Sequence[Sort], visibility: Visibility, dialect: Dialect) -> list[SortKey]:
+def sort_keys(
+    sort: Sequence[Sort], visibility: Visibility, dialect: Dialect, links: Any = None
+) -> list[SortKey]:
+    """Return the key for each term. `links` is the link subquery of the relation whose rows are sorted."""
     keys = []
     for term in sort:
-        value = value_at(term.path, visibility, dialect, dialect.sort_key)
-        keys.append(SortKey(value, term.descending, term.path.is_nullable))
+        path = term.path
+        join = None
+        if path.field is ROW_COUNT:
+            value, join = _row_count(path.relations[0], visibility, dialect)
+        elif path.relations and path.relations[0].name == LINK_KEY:
+            column = links.corresponding_column(path.field.column)
+            value = dialect.sort_key(json_part(column, path, dialect), path.field)
+        else:
+            value = value_at(path, visibility, dialect, dialect.sort_key)
+        keys.append(SortKey(value, term.descending, path.is_nullable, join))
     return keys
 
 
-def order_terms(
-    model: ModelSpec, sort: Sequence[Sort], visibility: Visibility, dialect: Dialect
-) -> list[Any]:
-    """Return the ORDER BY terms for a sort, with the primary key added to break ties."""
+def _row_count(
+    relation: Relation, visibility: Visibility, dialect: Dialect
+) -> tuple[Any, tuple[Any, Any] | None]:
+    """Return the SQL for the number of a row's related rows, and the join that it needs, if any."""
+    if has_index(relation):
+        rows = correlated_select(relation, visibility, literal_column("1"))
+        return rows.with_only_columns(func.count(), maintain_column_froms=True).scalar_subquery(), None
+    # A subquery for each row would scan the related table each time, so count them all at once.
+    counts = row_counts(relation, visibility, dialect, of_some=False).subquery()
+    is_same_key = and_(*(key == field.column for key, field in zip(counts.c, relation.local, strict=False)))
+    return func.coalesce(counts.c.row_count, literal_column("0")), (counts, is_same_key)
+
+
+def with_joins(statement: Select[Any], model: ModelSpec, keys: Sequence[SortKey]) -> Select[Any]:
+    """Add the joins that sort keys need to a statement on the model's table."""
+    for key in keys:
+        if key.join is not None:
+            statement = statement.outerjoin_from(model.cls, *key.join)
+    return statement
+
+
+def with_tiebreakers(model: ModelSpec, sort: Sequence[Sort]) -> list[Sort]:
+    """Return a sort with the primary key added, in ascending order, to break ties."""
     sorted_fields = {term.path.field for term in sort if not term.path.relations}
-    tiebreakers = [Sort(FieldPath((), field)) for field in model.key if field not in sorted_fields]
-    return [key.term() for key in sort_keys([*sort, *tiebreakers], visibility, dialect)]
+    return [*sort, *(Sort(FieldPath((), field)) for field in model.key if field not in sorted_fields)]
 
 
 def cursor_shape(cursor: Cursor | None) -> Hashable:

@@ -4,10 +4,11 @@ Each model's table appears unaliased and alone in its own SELECT, so a scope wri
 applies unchanged. Anything else that a join needs is aliased instead.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import operator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import Select, UniqueConstraint, literal_column, orm, select, tuple_
+from sqlalchemy import Select, UniqueConstraint, and_, func, literal_column, orm, select, tuple_
 
 from fastapi_maniflex._compat.sqlalchemy_orm import adapted_to
 from fastapi_maniflex.db.sql.dialects import Dialect
@@ -32,6 +33,15 @@ class RelatedRows(NamedTuple):
     remote: list[Any]
     # The relationship's own `order_by`.
     order: list[Any]
+    # For a many-to-many relation, the subquery of the visible links that `rows` joins.
+    links: Any
+
+    def labelled_keys(self) -> list[Any]:
+        return [column.label(f"key_{position}") for position, column in enumerate(self.remote)]
+
+    def of_parents(self, dialect: Dialect) -> list[Any]:
+        """Return the conditions that each key column is in its list, bound as `parents_0` and so on."""
+        return [dialect.in_list(column, f"parents_{n}") for n, column in enumerate(self.remote)]
 
 
 def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
@@ -52,7 +62,7 @@ def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
         remote = [links.corresponding_column(column) for column in remote]
         order = [adapted_to(links, term) for term in order]
     if remote:
-        return RelatedRows(rows, remote, order)
+        return RelatedRows(rows, remote, order, links)
 
     # A custom join condition may use any source column, so join the source again and match it by key.
     source_table = relation.source.mapper.local_table.alias()
@@ -62,18 +72,19 @@ def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
     else:
         joined = adapted_to(source_table, adapted_to(links, prop.primaryjoin))
     keys = [source_table.corresponding_column(field.column) for field in relation.local]
-    return RelatedRows(rows.join(source_table, joined), keys, order)
+    return RelatedRows(rows.join(source_table, joined), keys, order, links)
 
 
 def correlated_select(
     relation: Relation, visibility: Visibility, value: Any, *conditions: Any
 ) -> Select[Any]:
     """Return a subquery that selects `value` from the rows related to the enclosing statement's row."""
-    rows, remote, _ = related_rows(relation, visibility)
-    rows = rows.add_columns(value.label("value")).where(*conditions)
+    related = related_rows(relation, visibility)
+    remote = related.remote
+    rows = related.rows.add_columns(value.label("value")).where(*conditions)
     if relation.source is relation.target:
         # The inner table would shadow the outer one, so wrap it in a subquery.
-        labels = [column.label(f"key_{position}") for position, column in enumerate(remote)]
+        labels = related.labelled_keys()
         inner = rows.add_columns(*labels).correlate(None).subquery()
         rows = select(inner.c.value)
         remote = [inner.c[label.name] for label in labels]
@@ -81,33 +92,55 @@ def correlated_select(
     return rows.where(*joins).correlate(relation.source.mapper.local_table)
 
 
-def through_relations(
-    relations: Sequence[Relation], condition: Any, visibility: Visibility, dialect: Dialect
+def has_related_row(
+    relation: Relation,
+    condition: Any,
+    visibility: Visibility,
+    dialect: Dialect,
+    *,
+    is_outermost: bool,
+    is_innermost: bool,
 ) -> Any:
-    """Return the condition that following these relations leads to some row that meets `condition`.
+    """Return the condition that a row has a visible related row that meets `condition`. It is never NULL.
 
-    It uses subqueries rather than joins, so that no row is multiplied. A correlated subquery may run again
+    It uses a subquery rather than a join, so that no row is multiplied. A correlated subquery may run again
     for each outer row, which takes quadratic time if many outer rows lead to the same long list. Such a step
-    is an uncorrelated subquery instead, which runs once.
+    is an uncorrelated subquery instead, which runs once. The two flags say where in a chain the step is.
     """
-    for position, relation in reversed(list(enumerate(relations))):
-        if dialect.has_semi_joins:
-            is_correlated = position == 0 or not relation.to_many
-        else:
-            # SQLite never turns EXISTS into a hash join, so each run has to be one index lookup.
-            is_correlated = _has_index(relation) and (len(relations) == 1 or not relation.to_many)
-        if is_correlated:
-            condition = correlated_select(relation, visibility, literal_column("1"), condition).exists()
-        else:
-            rows, remote, _ = related_rows(relation, visibility)
-            # DISTINCT keeps PostgreSQL from merging the subquery into the outer one.
-            keys = rows.add_columns(*remote).where(condition).distinct().correlate(None)
-            local = [field.column for field in relation.local]
-            condition = (local[0] if len(local) == 1 else tuple_(*local)).in_(keys)
-    return condition
+    if dialect.has_semi_joins:
+        is_correlated = is_outermost or not relation.to_many
+    else:
+        # SQLite never turns EXISTS into a hash join, so each run has to be one index lookup.
+        is_correlated = has_index(relation) and ((is_outermost and is_innermost) or not relation.to_many)
+    if is_correlated:
+        return correlated_select(relation, visibility, literal_column("1"), condition).exists()
+    related = related_rows(relation, visibility)
+    # DISTINCT keeps PostgreSQL from merging the subquery into the outer one.
+    keys = related.rows.add_columns(*related.labelled_keys()).where(condition).distinct().correlate(None)
+    local = [field.column for field in relation.local]
+    if dialect.has_semi_joins:
+        # Unlike a negated IN, a negated EXISTS can be run as a join.
+        found = keys.subquery()
+        rows: Any = select(literal_column("1")).where(*map(operator.eq, found.c, local))
+        return rows.correlate(relation.source.mapper.local_table).exists()
+    # A NULL on either side would make the result NULL, and its negation with it.
+    keys = keys.where(*(column.is_not(None) for column in related.remote))
+    is_found = (local[0] if len(local) == 1 else tuple_(*local)).in_(keys)
+    return and_(*(column.is_not(None) for column in local), is_found)
 
 
-def _has_index(relation: Relation) -> bool:
+def row_counts(relation: Relation, visibility: Visibility, dialect: Dialect, *, of_some: bool) -> Select[Any]:
+    """Return the SELECT for each source key that has visible related rows, followed by their number.
+
+    With `of_some`, it covers only the keys that are bound as `parents_0` and so on.
+    """
+    related = related_rows(relation, visibility)
+    rows = related.rows.where(*related.of_parents(dialect)) if of_some else related.rows
+    counts = rows.add_columns(*related.labelled_keys(), func.count().label("row_count"))
+    return counts.group_by(*related.remote).correlate(None)
+
+
+def has_index(relation: Relation) -> bool:
     """Return whether a declared index starts with the columns by which a relation finds its rows."""
     if not relation.remote:
         return False

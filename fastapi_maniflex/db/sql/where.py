@@ -4,36 +4,41 @@ Conditions hold only named parameters, so that statements can be cached. Each `*
 `*_parameters` counterpart that returns the values to bind. The `*_shape` functions return cache keys.
 """
 
-import operator as python_operator
-import re
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
-from sqlalchemy import Boolean, String, Text, and_, any_, bindparam, func, not_, or_
+from sqlalchemy import Grouping, and_, false, not_, or_, true
 
-from fastapi_maniflex.db.sql.columns import column_of, json_part, reached_by_query
-from fastapi_maniflex.db.sql.dialects import WIDEST_TYPES, Dialect
-from fastapi_maniflex.db.sql.fulltext import TextMatch
-from fastapi_maniflex.db.sql.related import through_relations
+from fastapi_maniflex.db.sql.columns import column_of, reached_by_query, value_at
+from fastapi_maniflex.db.sql.dialects import Dialect
+from fastapi_maniflex.db.sql.filters import (
+    field_comparison,
+    field_parameter,
+    filter_condition,
+    filter_values,
+    single_filter_shape,
+)
+from fastapi_maniflex.db.sql.fulltext.base import TextMatch
+from fastapi_maniflex.db.sql.related import has_related_row
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility, parenthesized
-from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
-from fastapi_maniflex.model.types.kinds import Kind
-from fastapi_maniflex.query.operators import LIST_OPERATORS, NULL_TESTS, PATTERN_OPERATORS, Operator
-from fastapi_maniflex.query.paths import JsonKey, Translation
-from fastapi_maniflex.query.query import JSON_NUMBER, Filter, Query
+from fastapi_maniflex.model.spec import Key, ModelSpec
+from fastapi_maniflex.query.conditions import (
+    Condition,
+    Filter,
+    Junction,
+    Negation,
+    Related,
+    filters_in,
+    paths_in,
+    through,
+)
+from fastapi_maniflex.query.paths import FieldPath
+from fastapi_maniflex.query.query import Query
 
-# A row must match at least one filter of every group.
-FilterGroups = Sequence[tuple[Filter, ...]]
-
-_LITERAL_PATTERNS = {Operator.CONTAINS: "%{}%", Operator.STARTS_WITH: "{}%", Operator.ENDS_WITH: "%{}"}
-# Each comparison, and whether it uses the value's lowest text form. See `Dialect.shortest_form`.
-_COMPARISONS = {
-    Operator.GT: (python_operator.gt, False),
-    Operator.GTE: (python_operator.ge, True),
-    Operator.LT: (python_operator.lt, True),
-    Operator.LTE: (python_operator.le, False),
-}
+# A row must meet at least one condition of every group.
+FilterGroups = Sequence[tuple[Condition, ...]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +67,7 @@ def query_conditions(
         conditions += [parenthesized(and_(condition)) for condition in criteria.where]
     if query.search is None or query.model.search is None:
         return conditions, None
-    match = dialect.full_text.match(query.model, query.model.search, query.search.fields)
+    match = dialect.full_text.match(query.model, query.model.search, query.search)
     return [*conditions, match.condition], match
 
 
@@ -70,7 +75,7 @@ def query_parameters(query: Query, visibility: Visibility, dialect: Dialect) -> 
     """Return the values to bind for `query_conditions`. Call `scope_shape` first, to compute the scopes."""
     parameters = {**visibility.parameters, **filter_parameters(query.filters, dialect)}
     if query.search is not None and query.model.search is not None:
-        parameters["search"] = dialect.full_text.search_parameter(query.model.search, query.search)
+        parameters |= dialect.full_text.parameters(query.model.search, query.search)
     return parameters
 
 
@@ -84,138 +89,70 @@ def key_parameters(key: Key) -> dict[str, Any]:
     return {f"key_{n}": part for n, part in enumerate(key)}
 
 
-def field_parameter(field: FieldSpec, name: str) -> Any:
-    """Return a named parameter of the right type to compare with a field."""
-    sql_type = (
-        field.column.type
-        if field.codec.has_custom_type
-        else WIDEST_TYPES.get(field.codec.kind, field.column.type)
-    )
-    return bindparam(name, type_=sql_type)
-
-
 def filter_shape(groups: FilterGroups) -> Hashable:
     """Return the parts of the filters that affect the SQL text, for use in a statement cache key."""
-    return tuple(
-        tuple(
-            (member.path, member.operator, member.is_strict, member.path.part and member.compares_numbers)
-            for member in group
-        )
-        for group in groups
-    )
+    return tuple(tuple(map(_condition_shape, group)) for group in groups)
+
+
+def _condition_shape(condition: Condition) -> Hashable:
+    if isinstance(condition, Filter):
+        return single_filter_shape(condition)
+    if isinstance(condition, Junction):
+        return condition.is_or, *map(_condition_shape, condition.members)
+    detail = condition.relation if isinstance(condition, Related) else condition.or_unknown
+    return isinstance(condition, Related), detail, _condition_shape(condition.member)
 
 
 def filter_conditions(groups: FilterGroups, visibility: Visibility, dialect: Dialect) -> list[Any]:
-    """Return one condition for each group of filters."""
-    conditions: dict[int, list[Any]] = {}
-    for group, name, member in _named_filters(groups):
-        condition = filter_condition(column_of(member.path.field, visibility, dialect), member, name, dialect)
-        condition = through_relations(member.path.relations, condition, visibility, dialect)
-        conditions.setdefault(group, []).append(condition)
-    return [or_(*alternatives) for alternatives in conditions.values()]
+    """Return the SQL for each group of conditions."""
+    builder = _ConditionBuilder(visibility, dialect)
+    return [or_(*(builder.build(condition) for condition in group)) for group in groups]
 
 
 def filter_parameters(groups: FilterGroups, dialect: Dialect) -> dict[str, Any]:
     """Return the values to bind for `filter_conditions`."""
     parameters: dict[str, Any] = {}
-    for _, name, member in _named_filters(groups):
-        parameters |= filter_values(member, name, dialect)
+    for number, member in enumerate(filters_in(groups)):
+        parameters |= filter_values(member, f"filter_{number}", dialect)
     return parameters
 
 
-def _named_filters(groups: FilterGroups) -> Iterator[tuple[int, str, Filter]]:
-    """Yield each filter with its group's number and its parameter name."""
-    for number, group in enumerate(groups):
-        for position, member in enumerate(group):
-            yield number, f"filter_{number}_{position}", member
+class _ConditionBuilder:
+    """Converts conditions to SQL. It numbers their filters in the order in which `filters_in` yields them."""
 
+    def __init__(self, visibility: Visibility, dialect: Dialect) -> None:
+        self._visibility = visibility
+        self._dialect = dialect
+        self._numbers = count()
 
-def filter_condition(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
-    """Return one filter's condition. `column` is the SQL for its field, and `name` names its parameters."""
-    path = member.path
-    operator = member.operator
-    keys = path.part.keys if isinstance(path.part, JsonKey) else ()
-    is_json = path.field.codec.kind is Kind.JSON and not isinstance(path.part, Translation)
-    value = json_part(column, path, dialect)
-    if operator in NULL_TESTS:
-        is_null = dialect.json.is_null(column, keys) if is_json else value.is_(None)
-        return is_null if operator is Operator.IS_NULL else not_(is_null)
-    if operator in PATTERN_OPERATORS:
-        return dialect.like(value, bindparam(name, type_=String()), fold_case=operator is not Operator.LIKE)
-    if operator is Operator.HAS:
-        if is_json:
-            return dialect.json.has(column, keys, name)
-        return bindparam(name, type_=path.field.codec.sql_type.item_type) == any_(column)
-    if path.part is None:
-        sql_type = field_parameter(path.field, name).type
-        return _comparison(value, member, name, sql_type, dialect.shortest_form(path.field))
-
-    # A value inside JSON has no declared type, so it is compared as text, as a number, or as either.
-    is_ordering = operator in _COMPARISONS or operator is Operator.BETWEEN
-    if not member.compares_numbers:
-        text = dialect.json.string(column, keys) if is_json and is_ordering else value
-        return _comparison(text, member, name, Text())
-    number = dialect.json.number(column, keys)
-    as_number = _comparison(number, member, f"{name}_number", dialect.json.number_type)
-    if is_ordering:
-        return as_number
-    return func.coalesce(as_number, _comparison(value, member, name, Text()), type_=Boolean)
-
-
-def _comparison(value: Any, member: Filter, name: str, sql_type: Any, shortest: Any = None) -> Any:
-    """Return the condition for an equality, list, ordering or range operator.
-
-    `shortest` is the type from `Dialect.shortest_form`. With it, every text form of a value counts as
-    equal.
-    """
-    operator = member.operator
-    is_list = operator in LIST_OPERATORS
-    low_type = sql_type if shortest is None else shortest
-    if member.is_strict:
-        return and_(value > bindparam(f"{name}_low", type_=sql_type), value < bindparam(name, type_=low_type))
-    high: Any = bindparam(name, type_=sql_type, expanding=is_list)
-    low: Any = bindparam(f"{name}_low", type_=low_type, expanding=is_list)
-    if operator in _COMPARISONS:
-        comparison, takes_low = _COMPARISONS[operator]
-        return comparison(value, low if takes_low else high)
-    if operator is Operator.BETWEEN:
-        return and_(value >= low, value <= high)
-    if is_list:
-        equal = value.in_(high) if shortest is None else or_(value.in_(high), value.in_(low))
-    else:
-        equal = value == high if shortest is None else and_(value >= low, value <= high)
-    return equal if operator in (Operator.EQ, Operator.IN) else not_(equal)
-
-
-def filter_values(member: Filter, name: str, dialect: Dialect) -> dict[str, Any]:
-    """Return the values to bind for the condition that `filter_condition` builds under the same name."""
-    operator = member.operator
-    field = member.path.field
-    if operator in NULL_TESTS:
-        return {}
-    if operator in PATTERN_OPERATORS:
-        return {name: dialect.pattern(_like_pattern(member), fold_case=operator is not Operator.LIKE)}
-    if operator is Operator.HAS and field.codec.kind is Kind.JSON:
-        is_literal = member.value in ("true", "false") or bool(JSON_NUMBER.fullmatch(member.value))
-        return dialect.json.bound_item(name, member.value, is_literal=is_literal)
-    parameters = _low_and_high(name, operator, dialect.as_stored(field, member.value))
-    if member.path.part and member.compares_numbers:
-        numbers = [dialect.json.bound_number(text) for text in member.values if JSON_NUMBER.fullmatch(text)]
-        value = numbers if isinstance(member.value, tuple) else numbers[0]
-        parameters |= _low_and_high(f"{name}_number", operator, value)
-    return parameters
-
-
-def _low_and_high(name: str, operator: Operator, value: Any) -> dict[str, Any]:
-    """Return the two parameters of `_comparison`. They have the same value except for `between`."""
-    low, high = value if operator is Operator.BETWEEN else (value, value)
-    return {f"{name}_low": low, name: high}
-
-
-def _like_pattern(member: Filter) -> str:
-    """Return a filter's LIKE pattern, with wildcards escaped if the operator takes literal text."""
-    text: str = member.value
-    if member.operator in _LITERAL_PATTERNS:
-        return _LITERAL_PATTERNS[member.operator].format(re.sub(r"[%_\\]", r"\\\g<0>", text))
-    # A final backslash escapes nothing. PostgreSQL calls that an error; here it is a backslash.
-    return text + "\\" * ((len(text) - len(text.rstrip("\\"))) % 2)
+    def build(self, condition: Condition, *, is_outermost: bool = True) -> Any:
+        """Return a condition's SQL. `is_outermost` is false inside the subquery of a relation."""
+        if isinstance(condition, Junction):
+            members = [self.build(member, is_outermost=is_outermost) for member in condition.members]
+            return or_(false(), *members) if condition.is_or else and_(true(), *members)
+        if isinstance(condition, Negation):
+            member = Grouping(self.build(condition.member, is_outermost=is_outermost))
+            return member.is_not(true()) if condition.or_unknown else not_(member)
+        if isinstance(condition, Related):
+            return has_related_row(
+                condition.relation,
+                self.build(condition.member, is_outermost=False),
+                self._visibility,
+                self._dialect,
+                is_outermost=is_outermost,
+                is_innermost=not any(
+                    path.relations for path in paths_in([condition.member], from_client=False)
+                ),
+            )
+        path = condition.path
+        if isinstance(condition.value, FieldPath):
+            next(self._numbers)
+            left, right = (
+                value_at(side, self._visibility, self._dialect) for side in (path, condition.value)
+            )
+            return field_comparison(left, right, condition, self._dialect)
+        if path.relations:
+            on_related_row = replace(condition, path=replace(path, relations=()))
+            return self.build(through(path.relations, on_related_row), is_outermost=is_outermost)
+        column = column_of(path.field, self._visibility, self._dialect)
+        return filter_condition(column, condition, f"filter_{next(self._numbers)}", self._dialect)

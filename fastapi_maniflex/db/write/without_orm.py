@@ -9,7 +9,8 @@ from sqlalchemy.orm.exc import StaleDataError
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.errors import refused_by_rule
 from fastapi_maniflex.db.read.reader import WriteResult
-from fastapi_maniflex.db.sql.where import field_parameter, key_parameters
+from fastapi_maniflex.db.sql.filters import field_parameter
+from fastapi_maniflex.db.sql.where import key_parameters
 from fastapi_maniflex.model.spec import Key, ModelSpec
 
 

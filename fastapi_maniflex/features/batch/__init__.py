@@ -9,10 +9,17 @@ from pydantic import Field, create_model
 from fastapi_maniflex.features.batch.handlers import create_many, delete_many, update_many
 from fastapi_maniflex.features.batch.upserts import unique_keys
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.output.openapi_models import optional_definition
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.state.extensions import Action
-from fastapi_maniflex.routing.openapi.parameters import Parameter, code_list, query_parameter, row_parameters
+from fastapi_maniflex.routing.openapi.parameters import (
+    WHERE_DESCRIPTION,
+    Parameter,
+    code_list,
+    query_parameter,
+    row_parameters,
+)
 from fastapi_maniflex.routing.openapi.schemas import KEY_TYPE, lazy_schema
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.setup.feature import Feature
@@ -39,7 +46,7 @@ class Batch(Feature):
             return
         schemas = registration.schemas
         name = registration.name
-        envelope = _list_schema(f"{name}BatchEnvelope", "data", schemas.record, lambda: None)
+        envelope = _list_schema(f"{name}BatchEnvelope", "data", schemas.record, lambda: None, {})
         item_schemas = {
             Operation.CREATE: schemas.create,
             Operation.UPDATE: schemas.keyed_update,
@@ -47,13 +54,20 @@ class Batch(Feature):
         }
         for operation, (method, handler, status) in _ROUTES.items():
             has_rows = operation is not Operation.DELETE
+            is_create = operation is Operation.CREATE
+            by_filter = {}
+            statuses = {200: "With `upsert`: the rows, as for 201."} if is_create else {}
+            if not is_create and Operation.LIST in registration.operations:
+                by_filter = _filter_fields(schemas.update if has_rows else None)
+                if not has_rows:
+                    statuses = {200: "With `dry_run`: the keys of the rows that would be deleted."}
             body = _list_schema(
                 f"{name}Batch{operation.title()}Body",
                 "items" if has_rows else "ids",
                 item_schemas[operation],
                 lambda: registration.host.catalog().limits.batch_rows,
+                by_filter,
             )
-            is_create = operation is Operation.CREATE
             route = Action(
                 name=f"batch_{operation}",
                 address=RoutePath(method, suffix="/_batch"),
@@ -66,21 +80,38 @@ class Batch(Feature):
                     "description": "All of the rows, or none of them.",
                 },
                 body=body,
-                statuses={200: "With `upsert`: the rows, as for 201."} if is_create else {},
+                statuses=statuses,
                 response_model=envelope if has_rows else None,
                 parameters=partial(_parameters, operation) if has_rows else None,
             )
             registration.add_route(route, "Batch")
 
 
-def _list_schema(title: str, key: str, item: Any, max_length: Callable[[], int | None]) -> Any:
-    """Return a lazily built schema for an object that has one list of `item`, under `key`."""
+def _list_schema(
+    title: str, key: str, item: Any, max_length: Callable[[], int | None], alternative: dict[str, Any]
+) -> Any:
+    """Return a lazily built schema for an object that has a list of `item` under `key`.
+
+    `alternative` defines the keys that the object may have in place of that list.
+    """
 
     def build() -> Any:
         fields: dict[str, Any] = {key: (list[item], Field(max_length=max_length()))}
-        return create_model(title, **fields)
+        if alternative:
+            note = "Send either this or `where`."
+            fields[key] = optional_definition(list[item], max_length=max_length(), description=note)
+        return create_model(title, **fields, **alternative)
 
     return lazy_schema(title, build)
+
+
+def _filter_fields(changes: Any) -> dict[str, Any]:
+    """Define the keys of a batch by filter. `changes` is the schema of `set`, or None for a delete."""
+    fields = {"where": optional_definition(dict[str, Any], description=WHERE_DESCRIPTION)}
+    if changes is not None:
+        fields["set"] = optional_definition(changes)
+    note = "With `where`: try every row, and store nothing."
+    return fields | {"dry_run": optional_definition(bool, description=note)}
 
 
 def _parameters(operation: Operation, model: ModelSpec, limits: Limits) -> list[Parameter]:

@@ -21,6 +21,7 @@ from fastapi_maniflex.pipeline.http.encoding import in_thread_if_large
 from fastapi_maniflex.pipeline.http.responses import compute_fields, serialize
 from fastapi_maniflex.pipeline.related_access import concealed_in, visibility_of
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
+from fastapi_maniflex.pipeline.writes.increments import has_increments
 from fastapi_maniflex.pipeline.writes.row_write import RowWrite
 
 Scopes = dict[Operation, Visibility]
@@ -35,6 +36,7 @@ async def try_bulk_write(ctx: OperationContext, rows: Sequence[RowOperation]) ->
         resource.encoders
         or resource.gate.has_schemas
         or ctx.shared.path_scope
+        or (Operation.UPDATE in samples and any(map(has_increments, items)))
         or resource.access.writable_by
         or concealed_in(ctx, resource.model)
         or any(ctx.shared.authorizer.row_runs_code(ctx, row, items) for row in samples.values())

@@ -5,7 +5,8 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
-from fastapi_maniflex.errors import validation_failed
+from fastapi_maniflex.errors import invalid_query, validation_failed
+from fastapi_maniflex.features.batch.matching import write_matching
 from fastapi_maniflex.features.batch.upserts import upsert_key
 from fastapi_maniflex.features.batch.writing import write_all
 from fastapi_maniflex.features.nested.counting import NestedRowCounter
@@ -21,7 +22,7 @@ from fastapi_maniflex.routing.errors import error_location
 
 
 async def create_many(ctx: OperationContext) -> None:
-    items = await _read_items(ctx, "items")
+    items = _listed_items(ctx, await _read_body(ctx), "items")
     rows = [
         RowOperation(resource=ctx.resource, operation=Operation.CREATE, item=item, query=ctx.query)
         for item in items
@@ -35,19 +36,36 @@ async def create_many(ctx: OperationContext) -> None:
 
 
 async def update_many(ctx: OperationContext) -> None:
-    await _write_by_key(ctx, "items", Operation.UPDATE)
+    await _change_many(ctx, "items", Operation.UPDATE)
 
 
 async def delete_many(ctx: OperationContext) -> None:
-    await _write_by_key(ctx, "ids", Operation.DELETE)
+    await _change_many(ctx, "ids", Operation.DELETE)
 
 
-async def _read_items(ctx: OperationContext, name: str) -> list[Any]:
-    """Parse the query string, validate the body's shape, and return the list under the key `name`."""
-    limits = ctx.resource.limits
-    ctx.query = parse_query(field_resolver(ctx), ctx.request.query_params.multi_items(), listing=False)
+async def _change_many(ctx: OperationContext, name: str, operation: Operation) -> None:
+    body = await _read_body(ctx)
+    if isinstance(body, dict) and name not in body and not body.keys().isdisjoint(("where", "set")):
+        await write_matching(ctx, body, operation)
+    else:
+        await _write_by_key(ctx, _listed_items(ctx, body, name), name, operation)
+
+
+async def _read_body(ctx: OperationContext) -> Any:
+    """Parse the query string, and return the JSON body."""
+    parameters = ctx.request.query_params
+    declared = ctx.shared.declared_parameters
+    if "dry_run" in parameters and "dry_run" not in declared:
+        # Ignoring it would write the rows.
+        raise invalid_query('dry_run goes in the body of a batch, beside "where"')
+    ctx.query = parse_query(field_resolver(ctx), parameters.multi_items(), listing=False, declared=declared)
     await admit(ctx)
-    body = await read_json(ctx.request, limits)
+    return await read_json(ctx.request, ctx.resource.limits)
+
+
+def _listed_items(ctx: OperationContext, body: Any, name: str) -> list[Any]:
+    """Validate the body's shape, and return the list under the key `name`."""
+    limits = ctx.resource.limits
     if not isinstance(body, dict) or not isinstance(body.get(name), list):
         raise validation_failed([(name, f'The body should be an object with a list under "{name}"')])
     if unknown := body.keys() - {name}:
@@ -71,10 +89,10 @@ def _check_items(ctx: OperationContext, items: list[Any]) -> None:
                 counter.add(ctx.resource.model, item)
 
 
-async def _write_by_key(ctx: OperationContext, name: str, operation: Operation) -> None:
+async def _write_by_key(ctx: OperationContext, items: list[Any], name: str, operation: Operation) -> None:
     """Update or delete the rows whose keys are in the body's list `name`."""
     rows = []
-    for index, item in enumerate(await _read_items(ctx, name)):
+    for index, item in enumerate(items):
         with error_location(f"{name}.{index}", index):
             key = key_from_json(item, ctx.resource.model)
         row = RowOperation(resource=ctx.resource, operation=operation, key=key)

@@ -5,11 +5,11 @@ from typing import Any
 
 from fastapi_maniflex.errors import ApiError, hint, validation_failed
 from fastapi_maniflex.features.files.keys import MAX_KEY_LENGTH, RequestStorage
+from fastapi_maniflex.model.input.strict_json import decode_json
 from fastapi_maniflex.model.markers import Upload
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
-from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.pipeline.http.forms import FileRule, read_form
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext

@@ -8,12 +8,13 @@ from pydantic_core import from_json
 from starlette.responses import Response
 
 from fastapi_maniflex._compat.pydantic_json import to_json
-from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.spec import COUNTS_KEY, LINK_KEY, ModelSpec
 from fastapi_maniflex.operations import READING, Operation
+from fastapi_maniflex.pipeline.derived_fields import choose_derived_fields
 from fastapi_maniflex.pipeline.related_access import (
+    authorize_operation,
     authorize_relation,
     caller_for,
-    choose_expressions,
     concealed_in,
     is_allowed,
 )
@@ -89,6 +90,13 @@ async def _forbidden_keys(ctx: OperationContext, shown: _KeysByModel) -> _KeysBy
         for key in keys & model.public_relations.keys():
             if not await is_allowed(authorize_relation(ctx, model.public_relations[key])):
                 forbidden[model].add(key)
+        for name, relation in model.public_relations.items():
+            if f"{COUNTS_KEY}.{name}" in keys and not await is_allowed(authorize_relation(ctx, relation)):
+                forbidden[model].add(COUNTS_KEY)
+        for link in model.link_models if LINK_KEY in keys else ():
+            resource = ctx.catalog.resources[link.resource_id]
+            if link in shown and not await is_allowed(authorize_operation(ctx, resource, Operation.LIST)):
+                forbidden[model].add(LINK_KEY)
     for model, keys in shown.items():
         names = _attribute_names(model)
         unreadable = await _unreadable_fields(ctx, model)
@@ -109,10 +117,11 @@ async def _unreadable_fields(ctx: OperationContext, model: ModelSpec) -> set[str
             names |= concealed_in(ctx, model)
         else:
             names |= resource.access.readable_by.keys()
-    if model.expressions:
+    if model.expressions or model.reads_relations:
         selection = Selection(model)
-        await choose_expressions(ctx, selection)
+        await choose_derived_fields(ctx, selection)
         names |= model.expressions.keys() - {field.name for field in selection.expressions}
+        names |= selection.withheld
     return names
 
 

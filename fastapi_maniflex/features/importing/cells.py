@@ -7,9 +7,9 @@ from decimal import Decimal
 from typing import Any, Literal, get_args, get_origin
 
 from fastapi_maniflex.errors import ApiError
+from fastapi_maniflex.model.input.strict_json import decode_json
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
-from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.sheets.dates import read_datetime, read_time
 from fastapi_maniflex.sheets.numbers import read_number
 from fastapi_maniflex.sheets.tables import UnreadableCell

@@ -14,10 +14,11 @@ from fastapi_maniflex.features.nested.items import NestedRelation, is_many_to_on
 from fastapi_maniflex.features.nested.links import write_links
 from fastapi_maniflex.features.nested.parents import require_linked, write_parent
 from fastapi_maniflex.model.rows import as_row
-from fastapi_maniflex.model.spec import ModelSpec, Relation
+from fastapi_maniflex.model.spec import LINK_KEY, ModelSpec, Relation
 from fastapi_maniflex.operations import WITH_BODY
+from fastapi_maniflex.pipeline.derived_fields import choose_derived_fields
 from fastapi_maniflex.pipeline.nested_schemas import apply_schemas
-from fastapi_maniflex.pipeline.related_access import authorize_relation, choose_expressions, is_allowed
+from fastapi_maniflex.pipeline.related_access import authorize_relation, is_allowed
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import FeatureStage, StagePosition, for_operations
 from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY, OperationContext
@@ -133,7 +134,7 @@ async def write_nested(ctx: OperationContext) -> None:
         ctx.query = replace(ctx.query, selection=_copy_selection(ctx.query.selection))
         await _include_written(ctx, ctx.query.selection, [inputs])
         await apply_schemas(ctx, ctx.query.selection, is_exact=SUBREQUEST_KEY not in ctx.request.scope)
-        await choose_expressions(ctx, ctx.query.selection)
+        await choose_derived_fields(ctx, ctx.query.selection)
     if model.has_etag and (locked := ctx.locked_row) is not None:
         # Touch the row, so that its ETag changes with its children.
         await ctx.unit.run(lambda db: touch(db.session, model, locked.instance), "write")
@@ -161,4 +162,11 @@ async def _include_written(
             for data in inputs:
                 rows += data if isinstance(data, list) else [data]
             objects: list[Any] = [row for row in rows if isinstance(row, dict)]
-            await _include_written(ctx, selection.include(relation), objects)
+            level = selection.include(relation)
+            await _include_written(ctx, level, objects)
+            to_link = relation.to_link
+            shows_links = (
+                not is_fixed and level.response_schema is None and any(LINK_KEY in row for row in objects)
+            )
+            if to_link and shows_links and await is_allowed(authorize_relation(ctx, to_link)):
+                level.include(to_link)

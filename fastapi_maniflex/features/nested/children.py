@@ -10,22 +10,39 @@ from fastapi_maniflex.features.nested.items import NestedItem, NestedRelation
 from fastapi_maniflex.model.spec import FieldSpec, Key
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item
+from fastapi_maniflex.routing.errors import error_location
 
 
 async def write_children(nested: NestedRelation, data: Any) -> None:
-    """Write the items of a one-to-many or one-to-one relation. A bare key attaches an existing row."""
+    """Write the items of a one-to-many or one-to-one relation. A bare key attaches an existing row.
+
+    Deletes come first, then updates, then the rest. So a child can take a unique value that another gives up.
+    """
     fields = nested.relation.target.fields_on(nested.relation.remote)
     foreign_key = dict(zip(fields, nested.values, strict=True))
-    for item in nested.items(data):
-        with item.error_location:
+    arriving = []
+    for item in sorted(nested.items(data), key=lambda item: item.request != "delete"):
+        with error_location(item.path):
+            if not (
+                isinstance(item.data, dict)
+                and await _write_child(nested, foreign_key, item, may_insert=False)
+            ):
+                arriving.append(item)
+    for item in arriving:
+        with error_location(item.path):
             if isinstance(item.data, dict):
-                await _write_child(nested, foreign_key, item)
+                await _write_child(nested, foreign_key, item, may_insert=True)
             else:
                 await _attach_child(nested, foreign_key, item.data)
 
 
-async def _write_child(nested: NestedRelation, foreign_key: dict[FieldSpec, Any], item: NestedItem) -> None:
-    """Create, update or delete one child, depending on its `_request` and on whether it exists."""
+async def _write_child(
+    nested: NestedRelation, foreign_key: dict[FieldSpec, Any], item: NestedItem, *, may_insert: bool
+) -> bool:
+    """Create, update or delete one child, depending on its `_request` and on whether it exists.
+
+    Without `may_insert`, return False for a child that is yet to be inserted or attached.
+    """
     child = nested.relation.target
     forced = {field.name: value for field, value in foreign_key.items()}
     key = None if item.request == "insert" else key_in_item(item.data, child, forced)
@@ -36,6 +53,8 @@ async def _write_child(nested: NestedRelation, foreign_key: dict[FieldSpec, Any]
     stored_key = None
     if request != "insert" and (key is not None or is_only_child):
         stored_key = await _lock_child(nested, foreign_key, key)
+    if stored_key is None and request != "delete" and not may_insert:
+        return False
     if stored_key is None and request in ("update", "delete"):
         if not is_only_child:
             # An incomplete key is a validation error, not a 404.
@@ -49,6 +68,7 @@ async def _write_child(nested: NestedRelation, foreign_key: dict[FieldSpec, Any]
         await nested.run(child, Operation.DELETE, key=stored_key)
     else:
         await nested.run(child, Operation.UPDATE, key=stored_key, item=body)
+    return True
 
 
 async def _attach_child(nested: NestedRelation, foreign_key: dict[FieldSpec, Any], data: Any) -> None:

@@ -1,7 +1,6 @@
 """The types that all nested writes share: the relation being written, and the items sent for it."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.row_operations import run_row
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
-from fastapi_maniflex.routing.errors import error_location
 
 _REQUESTS = ("insert", "update", "upsert", "delete")
 _ROW_COUNT = "nested rows"
@@ -22,8 +20,8 @@ _ROW_COUNT = "nested rows"
 class NestedItem(NamedTuple):
     """One related row in a request body."""
 
-    # Adds the item's path in the body to any error that is raised inside it.
-    error_location: AbstractContextManager[None]
+    # The item's place in the body, for errors.
+    path: str
     # The value of `_request`: "insert", "update", "upsert" or "delete".
     request: str | None
     # An object without its `_request`, or a bare key.
@@ -70,7 +68,7 @@ class NestedRelation:
             if request is not None and request not in _REQUESTS:
                 message = f"Input should be one of: {', '.join(_REQUESTS)}"
                 raise validation_failed([(f"{path}._request", message)])
-            yield NestedItem(error_location(path), request, row)
+            yield NestedItem(path, request, row)
 
     async def run(self, model: ModelSpec, operation: Operation, **details: Any) -> OperationContext:
         """Write one related row through its model's pipeline, and return that row's context."""

@@ -35,7 +35,7 @@ class LinkTable:
     def visible_targets(self, db: Executor, visibility: Visibility) -> list[Key]:
         """Return the keys of the linked target rows that an include would show."""
         visibility.shape(reached_by_relations([self.relation]))
-        rows, remote, _ = related_rows(self.relation, visibility)
+        rows, remote, *_ = related_rows(self.relation, visibility)
         fields = self.relation.target.fields_on(column for column, _ in self.target_columns)
         statement = rows.add_columns(*(field.attribute for field in fields)).where(
             *(column == value for column, value in zip(remote, self.source_key, strict=True))
@@ -44,7 +44,7 @@ class LinkTable:
 
     def target_keys(self, db: Executor) -> list[Key]:
         """Return the primary keys of all the linked rows, in order, whatever the caller's scope."""
-        rows, remote, _ = related_rows(self.relation, UNSCOPED)
+        rows, remote, *_ = related_rows(self.relation, UNSCOPED)
         key = [field.attribute for field in self.relation.target.key]
         is_linked = [column == value for column, value in zip(remote, self.source_key, strict=True)]
         statement = rows.add_columns(*key).where(*is_linked).order_by(*key)

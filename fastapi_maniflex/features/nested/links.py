@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex.db.errors import NO_SUCH_ROW
 from fastapi_maniflex.db.sql.related import reached_by_relations
 from fastapi_maniflex.errors import ApiError, validation_failed
@@ -10,7 +11,7 @@ from fastapi_maniflex.features.nested.items import NestedItem, NestedRelation, n
 from fastapi_maniflex.features.nested.link_table import LinkTable
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.rows import Row, as_row, key_of
-from fastapi_maniflex.model.spec import Key, ModelSpec
+from fastapi_maniflex.model.spec import LINK_KEY, Key, ModelSpec
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import (
     authorize_operation,
@@ -50,20 +51,45 @@ async def _write_items(nested: NestedRelation, links: LinkTable, data: Any) -> N
     visibility = await visibility_of(ctx, ctx.resource, ctx.operation, reached=reached)
     linked = await ctx.unit.run(lambda db: links.visible_targets(db, visibility), "write")
     target_fields = relation.target.fields_on(column for column, _ in links.target_columns)
-    listed = set()
+    targets = []
     for item in items:
-        with item.error_location:
+        with error_location(item.path):
+            link_body = _take_link_body(nested, item)
             row = await _write_target(nested, item)
-            target_key = tuple(field.codec.to_column(row[field.name]) for field in target_fields)
-            listed.add(target_key)
-            write = _unlink if item.request == "delete" else _link
-            await write(nested, links, target_key)
+        targets.append(
+            (item, tuple(field.codec.to_column(row[field.name]) for field in target_fields), link_body)
+        )
+    # Links are removed first and added last, so that one can take a unique value that another gives up.
     # A plain list replaces all the links. If any item has a `_request`, the other links are kept.
     if not any(item.request for item in items):
+        listed = {target_key for _, target_key, _ in targets}
         with error_location(relation.public_name):
             for target_key in linked:
                 if target_key not in listed:
                     await _unlink(nested, links, target_key)
+    existing = set(linked)
+    targets.sort(key=lambda target: (target[0].request != "delete", target[1] not in existing))
+    for item, target_key, link_body in targets:
+        with error_location(f"{item.path}.{LINK_KEY}" if link_body else item.path):
+            if item.request == "delete":
+                await _unlink(nested, links, target_key)
+            else:
+                await _link(nested, links, target_key, link_body)
+
+
+def _take_link_body(nested: NestedRelation, item: NestedItem) -> dict[str, Any]:
+    """Remove an item's `_link`, and return the values that it has for the link's own columns."""
+    if not isinstance(item.data, dict) or (body := item.data.pop(LINK_KEY, None)) is None:
+        return {}
+    to_link = nested.relation.to_link
+    if to_link is None:
+        raise validation_failed([(LINK_KEY, "This relation has no link whose fields can be written")])
+    if not isinstance(body, dict):
+        raise validation_failed([(LINK_KEY, "Input should be an object")])
+    # The server sets the columns that tie the link to its two rows.
+    columns = link_columns(nested.relation.property)
+    joining = to_link.target.fields_on(column for _, column in (*columns.source, *columns.target))
+    return {key: value for key, value in body.items() if not any(key in each.input_names for each in joining)}
 
 
 async def _write_target(nested: NestedRelation, item: NestedItem) -> Row:
@@ -124,10 +150,13 @@ def _registered_link(nested: NestedRelation) -> ModelSpec | None:
     return link if link is not None and link.resource_id in nested.ctx.catalog.resources else None
 
 
-async def _link(nested: NestedRelation, links: LinkTable, target_key: Key) -> None:
+async def _link(nested: NestedRelation, links: LinkTable, target_key: Key, body: dict[str, Any]) -> None:
+    """Link a target row unless it is linked already, and give the link the values in `body`."""
     unit = nested.ctx.unit
     link = _registered_link(nested)
-    if await unit.run(lambda db: links.link_keys(db, target_key), "write"):
+    if keys := await unit.run(lambda db: links.link_keys(db, target_key), "write"):
+        if link is not None and body:
+            await _update_link(nested, link, keys, body)
         return
     if link is None:
         nested.ctx.shared.mark_written(nested.relation.link)
@@ -140,9 +169,22 @@ async def _link(nested: NestedRelation, links: LinkTable, target_key: Key) -> No
         # The deleted link still has the key that a new one would need.
         await authorize_operation(nested.ctx, nested.resource_of(link), Operation.CREATE)
         await nested.run(link, Operation.RESTORE, key=deleted[0], offered_as=Operation.CREATE)
+        if body:
+            await _update_link(nested, link, deleted[:1], body)
     else:
         forced = {field.name: value for field, value in zip(fields, columns.values(), strict=True)}
-        await nested.run(link, Operation.CREATE, forced=forced)
+        await nested.run(link, Operation.CREATE, item=body, forced=forced)
+
+
+async def _update_link(
+    nested: NestedRelation, link: ModelSpec, keys: list[Key], body: dict[str, Any]
+) -> None:
+    """Update the link among `keys` that a body is about, unless that would change nothing."""
+    key = keys[0] if len(keys) == 1 else key_in_item(body, link)
+    if key is None or key not in keys:
+        raise validation_failed([("", "These two rows have several links. Give the key of one of them")])
+    if _would_change(nested, link, as_row(link, await nested.ctx.repo(link.cls).read(key)), body):
+        await nested.run(link, Operation.UPDATE, key=key, item=body)
 
 
 async def _unlink(nested: NestedRelation, links: LinkTable, target_key: Key) -> None:

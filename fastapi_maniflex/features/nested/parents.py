@@ -8,6 +8,7 @@ from fastapi_maniflex.model.spec import Key, Relation
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.row_operations import key_from_json, key_in_item
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
+from fastapi_maniflex.routing.errors import error_location
 
 
 async def write_parent(nested: NestedRelation, data: object) -> Key:
@@ -19,7 +20,7 @@ async def write_parent(nested: NestedRelation, data: object) -> Key:
     relation = nested.relation
     model = relation.target
     (item,) = nested.items(data)
-    with item.error_location:
+    with error_location(item.path):
         # Unlike a child, a parent is not part of this row, so a model with no routes stays closed to clients.
         if not nested.resource_of(model).operations:
             raise forbidden(f"{model.name} has no routes, so it cannot be written from here")

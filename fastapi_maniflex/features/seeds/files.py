@@ -14,10 +14,10 @@ from fastapi_maniflex.features.importing.reading import ParsedSheet, column_keys
 from fastapi_maniflex.features.importing.writing import write_sheet
 from fastapi_maniflex.features.seeds.keys import advancing_sequences
 from fastapi_maniflex.features.seeds.ordering import has_key, in_writing_order
+from fastapi_maniflex.model.input.strict_json import decode_json
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.hooks import in_thread
-from fastapi_maniflex.pipeline.http.body import decode_json
 from fastapi_maniflex.pipeline.http.form_data import UploadedFile
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation

@@ -14,7 +14,7 @@ from fastapi_maniflex.model.input.validation import RowValidator, check_path_seg
 from fastapi_maniflex.model.locales import LocalePreference, merge_translations
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.rows import Row
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import COUNTS_KEY, LINK_KEY, FieldSpec, ModelSpec
 from fastapi_maniflex.operations import Operation
 
 Values = Mapping[str, Any]
@@ -65,6 +65,7 @@ class WriteGate:
             *model.computed_names().values(),
             *model.public_fields,
             *model.companions(),
+            *(COUNTS_KEY, LINK_KEY),
             *(key for field in self.inputs.values() for key in (field.name, *field.input_names)),
             *relationship_names(model.cls),
             *map(model.alias_generator, relationship_names(model.cls)),

@@ -3,6 +3,7 @@
 Only then may anything else, such as a search, an aggregate or a cursor, reveal that value.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import get_args, get_origin
 
@@ -13,6 +14,9 @@ from fastapi_maniflex.model.types.annotations import bare_type, is_plain_json, i
 from fastapi_maniflex.model.types.app_classes import validators_of
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.model.types.members import masks_member
+
+# A key in a JSON path that can also be a position in a list. A negative one counts from the end.
+LIST_INDEX = re.compile(r"0|-?[1-9][0-9]{0,8}")
 
 
 def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
@@ -30,8 +34,8 @@ def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
     return field.sources is None and masks_member(model.cls, field.name, field.info)
 
 
-def is_shown_through(relations: Sequence[Relation], field: FieldSpec) -> bool:
-    """Return whether the nested response classes along a path of relations show the field at its end."""
+def is_shown_through(relations: Sequence[Relation], field: FieldSpec | Relation) -> bool:
+    """Return whether the nested response classes along a path of relations show the member at its end."""
     schemas: list[ResponseSchema] | None = None
     for relation in relations:
         if schemas is None:
@@ -58,6 +62,10 @@ def stored_keys(model: ModelSpec, field: FieldSpec, keys: Sequence[str]) -> tupl
         if is_subclass(get_origin(bare), Mapping):
             stored.append(key)
             annotation = get_args(bare)[-1]
+            continue
+        if get_origin(bare) in (list, Sequence) and LIST_INDEX.fullmatch(key):
+            stored.append(key)
+            annotation = get_args(bare)[0]
             continue
         if not is_subclass(bare, BaseModel) or issubclass(bare, RootModel):
             return None

@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
+from functools import reduce
+from operator import or_
 from typing import Any
 
 from pydantic import BaseModel, Field, WithJsonSchema, field_serializer
@@ -11,7 +13,7 @@ from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.input.schemas import build_schema, default_options, field_definition
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import COUNTS_KEY, LINK_KEY, FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import return_type
 
 _BASE64 = {"type": "string", "contentEncoding": "base64"}
@@ -113,6 +115,15 @@ def record_schema(
         annotation = list[record] if relation.to_many else record | None  # type: ignore[valid-type]
         note = f"Present with `include={relation.public_name}`."
         definitions[name] = optional_definition(annotation, alias=relation.public_name, description=note)
+    if any(relation.to_many for relation in model.public_relations.values()):
+        note = "Present with `counts=`: the number of rows in each relation that it names."
+        definitions["maniflex_counts"] = optional_definition(
+            dict[str, int], alias=COUNTS_KEY, description=note
+        )
+    if model.link_models:
+        link = reduce(or_, map(record_of, model.link_models))
+        note = f"Present with `include=<relation>.{LINK_KEY}`: the link that led to this row."
+        definitions["maniflex_link"] = optional_definition(link | None, alias=LINK_KEY, description=note)
 
     def relax(schema: dict[str, Any]) -> None:
         required = schema.pop("required", ())

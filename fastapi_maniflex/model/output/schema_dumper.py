@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError, ValidationInfo, field_validator
 
 from fastapi_maniflex._compat.pydantic import serializer_of
-from fastapi_maniflex.model.rows import Row, detached_instance
+from fastapi_maniflex.model.rows import Row, detached_instance, with_loaded_relations
 from fastapi_maniflex.model.spec import ModelSpec, ResponseSchema
 from fastapi_maniflex.model.types.annotations import bare_type
 from fastapi_maniflex.model.types.app_classes import accepting_anything, input_keys, validators_of
@@ -64,9 +64,9 @@ class SchemaDumper:
 
     def _dump_row(self, row: Row, wanted: set[str]) -> dict[str, Any]:
         schema = self._schema
-        values = self._not_loaded | row
+        values = {**self._not_loaded, **with_loaded_relations(row)}
         if self._properties:
-            values |= self._property_values(row)
+            values |= self._property_values(row, wanted)
         given = {key: values[source] for source, key in self._inputs.items() if source in values}
         left_out = {source for source in self._model.fields if source not in values}
         try:
@@ -97,12 +97,13 @@ class SchemaDumper:
                 failing.add(name)
         return failing
 
-    def _property_values(self, row: Row) -> dict[str, Any]:
+    def _property_values(self, row: Row, wanted: set[str]) -> dict[str, Any]:
         """Return the values of the table class's properties. Log and leave out any that raises."""
         instance = detached_instance(self._model, row)
         values = {}
         for name in self._properties - row.keys():
-            if hasattr(self._model.cls, name):
+            is_unloaded = name in self._schema.relation_reads and name not in wanted
+            if hasattr(self._model.cls, name) and not is_unloaded:
                 try:
                     values[name] = getattr(instance, name)
                 except Exception:

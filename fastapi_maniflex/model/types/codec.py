@@ -19,6 +19,7 @@ from fastapi_maniflex._compat.sqlmodel import has_naive_default_column
 from fastapi_maniflex.model.types.annotations import bare_type, is_plain_json, is_subclass, metadata_of
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, stored_json
 from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
+from fastapi_maniflex.model.types.ranges import range_type_of
 
 # The types of columns that store UTC without a zone, but whose values are given one.
 # They are kept by type and not by field, because an expression such as `max(column)` shares the type.
@@ -119,6 +120,12 @@ class ColumnCodec:
     def item(self) -> "ColumnCodec":
         """The codec for the items of an array column."""
         return ColumnCodec(self.sql_type.item_type, Any)
+
+    @cached_property
+    def bound(self) -> "ColumnCodec | None":
+        """The codec for the bounds of a range or multirange column. It is None for any other column."""
+        range_type = range_type_of(self.sql_type)
+        return None if range_type is None else ColumnCodec(range_type.bound, Any)
 
     def _to_array(self, items: Any) -> list[Any]:
         """Convert the items of an array, which may have more than one dimension."""

@@ -13,11 +13,11 @@ from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.model.rows import Row, detached_instance, key_of
 from fastapi_maniflex.model.types.members import has_serializer, members_of
 from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.derived_fields import choose_derived_fields
 from fastapi_maniflex.pipeline.http.responses import compute_fields, serialize
 from fastapi_maniflex.pipeline.nested_schemas import apply_schemas
 from fastapi_maniflex.pipeline.related_access import (
     caller_for,
-    choose_expressions,
     visibility_of,
 )
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
@@ -158,8 +158,8 @@ async def _serialize_rows(
     if resource.access.readable_by and resource is not ctx.resource:
         await caller_for(ctx, resource, Operation.READ)
     await apply_schemas(ctx, selection, is_exact=True)
-    await choose_expressions(ctx, selection)
-    if selection.expressions or selection.includes:
+    await choose_derived_fields(ctx, selection)
+    if selection.expressions or selection.reads_relations:
         operation = ctx.governing_operation if resource is ctx.resource and ctx.has_key else Operation.READ
         visibility = await visibility_of(
             ctx, resource, operation, reached=reached_in_all(Query(selection, len(rows)))

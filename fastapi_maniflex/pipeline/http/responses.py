@@ -12,8 +12,8 @@ from fastapi_maniflex._compat.pydantic_json import to_json, to_jsonable_python
 from fastapi_maniflex.db.read.reader import ResultPage
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.model.output.serializer import Json
-from fastapi_maniflex.model.rows import Row, as_row
-from fastapi_maniflex.model.spec import ComputedFunction, Relation
+from fastapi_maniflex.model.rows import Row, as_row, with_loaded_relations
+from fastapi_maniflex.model.spec import COUNTS_KEY, ComputedFunction, Relation
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.encoding import (
@@ -125,7 +125,11 @@ def add_page_meta(meta: dict[str, Any], query: Query, page: ResultPage) -> None:
     """Add what the database said about a page to `meta`: its total or `has_more`, and its cursors."""
     if page.total is not None:
         meta["total"] = page.total
-    if page.total is None or (query.cursor is not None and query.count):
+    if page.is_estimated:
+        meta["estimated"] = True
+    if page.row_number is not None:
+        meta["row_number"] = page.row_number
+    if page.total is None or page.is_estimated or (query.cursor is not None and query.count):
         meta["has_more"] = page.has_more
     for key, cursor in ("next_cursor", page.after), ("prev_cursor", page.before):
         if cursor is not None:
@@ -159,11 +163,17 @@ def serialize(
     if empty:
         rows = [Row(row | {relation.name: value for relation, value in empty.items()}) for row in rows]
     serializer = ctx.catalog.resources[model.resource_id].serializer
-    output = serializer.dump(
-        rows, selection.fields, concealed_in(ctx, model), ctx.locale_preference, selection.schema
-    )
+    left_out = concealed_in(ctx, model) | selection.withheld
+    output = serializer.dump(rows, selection.fields, left_out, ctx.locale_preference, selection.schema)
+    if selection.counts:
+        for row, json in zip(rows, output, strict=True):
+            if (counts := row.get(COUNTS_KEY)) is not None:
+                json[COUNTS_KEY] = {
+                    relation.public_name: counts[relation.name] for relation in selection.counts
+                }
     if ctx.shared.serialized_keys is not None and output:
-        included = map(selection.key_of, selection.includes)
+        included = [*map(selection.key_of, selection.includes)]
+        included += [f"{COUNTS_KEY}.{relation.public_name}" for relation in selection.counts]
         ctx.shared.serialized_keys.setdefault(model, set()).update(included, *output)
     for relation, value in empty.items():
         for json in output:
@@ -245,7 +255,8 @@ async def _compute(
 ) -> None:
     """Call one computed field's function. If it fails, log that and leave the field out."""
     try:
-        values: Any = await computed.function(ctx, list(rows) if computed.is_batch else rows[0])
+        whole = list(map(with_loaded_relations, rows))
+        values: Any = await computed.function(ctx, whole if computed.is_batch else whole[0])
         if not computed.is_batch:
             values = [values]
         elif not isinstance(values, list | tuple) or len(values) != len(rows):

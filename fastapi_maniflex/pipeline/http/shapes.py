@@ -10,6 +10,7 @@ from fastapi_maniflex.pipeline.state.operation_context import OperationContext
 # The headers that carry `meta` where a response has no envelope.
 META_HEADERS = {
     "total": "X-Total-Count",
+    "estimated": "X-Total-Estimated",
     "has_more": "X-Has-More",
     "next_cursor": "X-Next-Cursor",
     "prev_cursor": "X-Prev-Cursor",

@@ -73,7 +73,8 @@ class Catalog:
     background: BackgroundWork
     has_scopes: bool
     # Whether any model has such fields. Most requests can skip the work that they bring.
-    has_expressions: bool
+    # Derived fields are SQL expressions, and computed fields that read a relation.
+    has_derived_fields: bool
     has_computed_functions: bool
     has_locales: bool
     # Whether any model has a response class of the app's, or is typed.

@@ -235,6 +235,8 @@ class RequestState(Transaction):
     app_has_session: bool = False
     # The query parameters that the route's dependencies take.
     declared_parameters: Collection[str] = ()
+    # Those that a feature's route reads by itself, such as the format of an export.
+    route_parameters: Collection[str] = ()
     # False where the query string is about something other than the model.
     parses_query: bool = True
     # Whether the route is a feature's, such as an export, and so has a response of its own kind.

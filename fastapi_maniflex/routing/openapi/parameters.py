@@ -6,15 +6,21 @@ from typing import Any
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import LOCALE_PATTERN
 from fastapi_maniflex.model.output.exposure import is_shown_through
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import COUNTS_KEY, FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.query.operators import OPERATORS_FOR, OPERATORS_FOR_KEY
+from fastapi_maniflex.query.parse import SEARCH_MODES
 from fastapi_maniflex.query.paths import FieldPath
 
 Parameter = dict[str, Any]
 
 # Swagger UI shows a file picker for `format` or for `contentMediaType`, depending on its version.
 FILE_SCHEMA = {"type": "string", "format": "binary", "contentMediaType": "application/octet-stream"}
+
+WHERE_DESCRIPTION = (
+    'A filter as JSON: `{"field": {"operator": value}}`. `and` and `or` take lists, and `not` an object. '
+    "A to-one relation takes an object, and a to-many relation takes `some`, `none` or `every`."
+)
 
 _KEY_SCHEMAS: dict[Kind, dict[str, str]] = {
     Kind.INTEGER: {"type": "integer"},
@@ -41,7 +47,7 @@ def text_schema(field: FieldSpec) -> dict[str, Any]:
 
 
 def row_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
-    """Return the parameters that shape each row of a response: `include` and `select`."""
+    """Return the parameters that shape each row of a response: `include`, `counts` and `select`."""
     parameters = []
     if model.public_relations:
         description = (
@@ -49,21 +55,48 @@ def row_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
             f"Nest them with dots, up to {limits.relation_depth} deep."
         )
         parameters.append(query_parameter("include", description, type="string"))
+    if countable := to_many_names(model):
+        description = f"Relations whose rows to count, separated by commas: {code_list(countable)}."
+        parameters.append(query_parameter("counts", description, type="string"))
     readable = [field.public_name for field in model.public_fields.values() if field.readable]
     readable += model.computed_names().values()
     description = f"Only these fields, separated by commas: {code_list(readable)}."
     return [*parameters, query_parameter("select", description, type="string")]
 
 
+def to_many_names(model: ModelSpec) -> list[str]:
+    return [name for name, relation in model.public_relations.items() if relation.to_many]
+
+
+def include_option_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
+    """Return the parameters that filter, sort and limit the rows of each included to-many relation."""
+    parameters = []
+    for name in to_many_names(model):
+        most = f"The most `{name}` to include for each row, cut to {limits.included_per_parent}."
+        parameters += [
+            query_parameter(f"{name}.where", f"A JSON filter on the included `{name}`.", type="string"),
+            query_parameter(f"{name}.sort", f"The order of the included `{name}`.", type="string"),
+            query_parameter(f"{name}.limit", most, type="integer", minimum=1),
+        ]
+    return parameters
+
+
+def sortable_names(model: ModelSpec) -> list[str]:
+    """Return the names that a list can be sorted by, through at most one relation."""
+    counts = [f"{COUNTS_KEY}.{name}" for name in to_many_names(model)]
+    return [*fields_that_are(model, "sortable", to_many=False), *counts]
+
+
 def list_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     """Return the parameters that paginate, search, filter and sort a list."""
     default_limit = min(limits.default_page_size, limits.page_size)
     limit_description = f"Rows in a page, cut to {limits.page_size}."
-    count_description = "`false` skips the total, which is slow on a large table."
+    count_description = "`false` skips the total, which is slow on a large table. `estimated` may guess it."
+    count_types = [{"type": "boolean"}, {"type": "string", "enum": ["estimated"]}]
     parameters = [
         query_parameter("page", "Counted from 1.", type="integer", minimum=1, default=1),
         query_parameter("limit", limit_description, type="integer", minimum=1, default=default_limit),
-        query_parameter("count", count_description, type="boolean", default=True),
+        query_parameter("count", count_description, anyOf=count_types, default=True),
     ]
     if model.cursor_order:
         description = (
@@ -76,25 +109,28 @@ def list_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
 
 def sort_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
     """Return the `sort` parameter, if any field is sortable."""
-    if sortable := fields_that_are(model, "sortable", to_many=False):
+    if sortable := sortable_names(model):
         description = f"`field:asc` or `field:desc`, on {code_list(sortable)}."
         return [query_parameter("sort", description, **_string_array(limits.sort_terms))]
     return []
 
 
 def matching_parameters(model: ModelSpec, limits: Limits) -> list[Parameter]:
-    """Return the parameters that choose which rows match: `q` and `filter`."""
+    """Return the parameters that choose which rows match: `q`, `filter` and `where`."""
     parameters = []
     if model.search is not None:
         description = f"Words to find in {code_list(field.public_name for field in model.search.fields)}."
         parameters.append(query_parameter("q", description, type="string", maxLength=limits.search_length))
+        parameters.append(SEARCH_MODE)
     if filterable := fields_that_are(model, "filterable", to_many=True):
         rows = [row for name, field in filterable.items() for row in _filter_rows(name, field)]
         description = (
-            "`field:operator:value`. All must match; those sent as `filter[0]` form an OR group.\n\n"
+            "`field:operator:value`. All must match; those sent as `filter[0]` form an OR group. "
+            "`gt_field` and the like compare with another field.\n\n"
             "| Field | Value | Operators |\n|---|---|---|\n" + "\n".join(rows)
         )
         parameters.append(query_parameter("filter", description, **_string_array(limits.filters)))
+        parameters.append(query_parameter("where", WHERE_DESCRIPTION, type="string"))
     return parameters
 
 
@@ -147,3 +183,11 @@ def _string_array(max_items: int) -> dict[str, Any]:
 
 def query_parameter(name: str, description: str, **schema: Any) -> Parameter:
     return {"name": name, "in": "query", "required": False, "description": description, "schema": schema}
+
+
+SEARCH_MODE = query_parameter(
+    "q_mode",
+    "`prefix` finds the beginnings of words, for type-ahead.",
+    type="string",
+    enum=list(SEARCH_MODES),
+)

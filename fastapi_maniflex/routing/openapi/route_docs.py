@@ -13,7 +13,7 @@ from starlette.responses import Response
 from fastapi_maniflex.access.permissions import Authenticated
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec, Reference
-from fastapi_maniflex.operations import WITH_BODY, Operation
+from fastapi_maniflex.operations import READING, WITH_BODY, Operation
 from fastapi_maniflex.pipeline.http.responses import success_status
 from fastapi_maniflex.pipeline.http.shapes import META_HEADERS
 from fastapi_maniflex.pipeline.path_parents import parameter_for, references_named
@@ -223,6 +223,8 @@ class RouteDocs:
             if self.operation is Operation.LIST:
                 params += parameters.list_parameters(self.model, limits)
             params += parameters.row_parameters(self.model, limits)
+            if self.operation in READING:
+                params += parameters.include_option_parameters(self.model, limits)
         params = self._styled(params, resource)
         in_path = {field for reference in self._path_parents(route) for field in reference.fields}
         params[:0] = [
@@ -252,7 +254,7 @@ class RouteDocs:
             params = with_paging(params, resource.paging)
         fixed = {"select"} if is_typed else set()
         if self.model.read_schema or self.operation in resource.extensions.response_schemas:
-            fixed = {"select", "include"}
+            fixed = {"select", "include", "counts"}
         params = [param for param in params if param["in"] != "query" or param["name"] not in fixed]
         return with_types(params, resource) if is_typed else params
 

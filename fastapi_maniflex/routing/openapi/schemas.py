@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from functools import cache, partial
+from functools import cache, partial, reduce
+from operator import or_
 from types import GenericAlias
 from typing import Any, Literal, TypeVar
 
@@ -18,7 +19,7 @@ from fastapi_maniflex.model.output.openapi_models import (
     record_schema,
 )
 from fastapi_maniflex.model.output.page_schema import PageSchema
-from fastapi_maniflex.model.spec import ResourceId, Sources
+from fastapi_maniflex.model.spec import LINK_KEY, ResourceId, Sources
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import Catalog, CompiledResource
 from fastapi_maniflex.pipeline.state.extensions import ResourceExtensions
@@ -59,6 +60,7 @@ class ManiflexRecordMeta(BaseModel):
 
 class ManiflexPageMeta(BaseModel):
     total: int = Field(default_factory=int, description="Absent with `count=false` or `cursor`.")
+    estimated: bool = Field(default_factory=bool, description="Present if `total` is an estimate.")
     page: int = Field(default_factory=int, description="Absent with `cursor`.")
     limit: int
     pages: int = Field(default_factory=int, description="Absent with `count=false` or `cursor`.")
@@ -221,6 +223,8 @@ class ResourceSchemas:
         more = {} if key is None else key_definitions(resource.model, required=key == "needed")
         if key == "optional":
             more["request"] = optional_definition(_REQUEST, alias="_request")
+            if links := [self._schemas_of(link.resource_id).update for link in resource.model.link_models]:
+                more["maniflex_link"] = optional_definition(reduce(or_, links), alias=LINK_KEY)
         for relation_name in resource.extensions.nested():
             relation = resource.model.relations[relation_name]
             item = self._schemas_of(relation.target.resource_id).nested

@@ -14,17 +14,25 @@ from fastapi_maniflex.query.operators import (
     Operator,
 )
 from fastapi_maniflex.query.paging import Paging
+from fastapi_maniflex.query.parse import list_parameter_names
 from fastapi_maniflex.query.paths import FieldPath
 from fastapi_maniflex.query.typed_filters import parameter_name
 from fastapi_maniflex.routing.openapi.parameters import (
     Parameter,
     fields_that_are,
     query_parameter,
+    sortable_names,
     text_schema,
+    to_many_names,
 )
 
 # Past this many paths, `include` lists only the shorter ones.
 _MAX_INCLUDE_PATHS = 200
+_CHOICE_DESCRIPTIONS = {
+    "sort": "The order of the rows.",
+    "include": "Related rows to embed.",
+    "counts": "Relations whose rows to count.",
+}
 
 
 def with_paging(parameters: list[Parameter], paging: Paging) -> list[Parameter]:
@@ -49,11 +57,12 @@ def with_types(parameters: list[Parameter], resource: CompiledResource) -> list[
     """Return the parameters with one for each filter, and with the choices of `sort` and `include` listed."""
     model = resource.model
     limits = resource.limits
-    reserved = {"filter", "include", "locale", "q", "select", "sort", *resource.paging.parameters()}
-    sortable = fields_that_are(model, "sortable", to_many=False)
+    reserved = {"filter", "locale", *list_parameter_names(resource.paging)}
+    sortable = sortable_names(model)
     choices = {
         "sort": [name + direction for name in sortable for direction in ("", ":asc", ":desc")],
         "include": _include_paths(model, limits),
+        "counts": to_many_names(model),
     }
     adapted: list[Parameter] = []
     for parameter in parameters:
@@ -64,7 +73,7 @@ def with_types(parameters: list[Parameter], resource: CompiledResource) -> list[
         elif name in choices:
             schema = {"type": "array", "items": {"type": "string", "enum": choices[name]}}
             most = limits.sort_terms if name == "sort" else limits.includes
-            description = "The order of the rows." if name == "sort" else "Related rows to embed."
+            description = _CHOICE_DESCRIPTIONS[name]
             adapted.append(query_parameter(name, description, **schema, maxItems=most))
         else:
             adapted.append(parameter)
@@ -101,6 +110,8 @@ def _filter_parameters(
             if not (field.column.nullable or "." in path):
                 continue
             schema = {"type": "boolean"}
+        elif operator is Operator.ON:
+            schema = {"type": "string", "format": "date"}
         elif operator is Operator.BETWEEN:
             schema = {"type": "array", "items": schema, "minItems": 2, "maxItems": 2}
         elif operator in MULTI_VALUED:

@@ -50,6 +50,10 @@ def sorts(response):
     return [row["id"] for row in response.json()["data"][:1]] == [102]
 
 
+def lists_first(key):
+    return lambda response: response.json()["data"][0]["id"] == key
+
+
 def imports(url, content):
     return lambda client: client.post(url, files={"file": content.encode()})
 
@@ -131,6 +135,39 @@ ENTRANCES = {
     "filter nested": Entrance("GET /shelves?filter=pins.doc.title:not_null", counts),
     "filter through a link": Entrance("GET /shelves?filter=tags.label:not_null", counts),
     "sort": Entrance("GET /pins?sort=doc.title", sorts),
+    "where": Entrance('GET /docs?where={"or":[{"id":101},{"not":{"id":101}}]}', shows(TITLE)),
+    "where deleted": Entrance('GET /docs?where={"not":{"deleted_at":null}}', shows(GONE)),
+    "where some": Entrance('GET /shelves?where={"docs":{"some":{}}}', counts),
+    "where not none": Entrance('GET /tags?where={"not":{"docs":{"none":{"id":101}}}}', counts),
+    "where not every": Entrance('GET /shelves?where={"not":{"pins":{"every":{"doc":null}}}}', counts),
+    "where through a link": Entrance('GET /shelves?where={"tags":{"some":{}}}', counts),
+    "filter on a relation": Entrance("GET /pins?filter=doc:not_null", counts),
+    "filter against a field": Entrance("GET /pins?filter=id:gt_field:doc.id", counts),
+    "include with a filter": Entrance(
+        'GET /shelves/1?include=pins&pins.where={"doc":{"id":101}}',
+        lambda response: response.json()["data"]["pins"],
+    ),
+    "counts": Entrance("GET /shelves?counts=docs", shows('"docs":1')),
+    "counts through a link": Entrance("GET /shelves?counts=tags", shows('"tags":1')),
+    "sort by a count": Entrance("GET /shelves?sort=_counts.docs&select=id", lists_first(2)),
+    "sort by a count of links": Entrance("GET /shelves?sort=_counts.tags&select=id", lists_first(2)),
+    "estimated total": Entrance("GET /docs?count=estimated&limit=1", counts),
+    "link columns": Entrance("GET /shelves?include=tags._link&select=tags.id", shows('"owner"')),
+    "link columns written": Entrance(
+        "PATCH /shelves/1", succeeds, {"tags": [{"id": 1, "_link": {"note": "x"}}]}
+    ),
+    "increment": Entrance("PATCH /docs/101", succeeds, {"parent_id": {"$inc": 1}}),
+    "batch update by filter": Entrance(
+        "PATCH /docs/_batch", counts, {"where": {"id": 101}, "set": {"title": "x"}}
+    ),
+    "batch delete by filter": Entrance("DELETE /docs/_batch", never, {"where": {"id": 101}}),
+    "batch dry run": Entrance(
+        "DELETE /pins/_batch", counts, {"where": {"doc": {"id": 101}}, "dry_run": True}
+    ),
+    "facet": Entrance("GET /tags/aggregate", shows(TITLE), {"group_by": ["docs.title"]}),
+    "facet of a list": Entrance("GET /docs/aggregate", shows('"a"'), {"group_by": ["extra.tags:items"]}),
+    "computed field that reads a relation": Entrance("GET /pins/102?select=doc_title", shows(TITLE)),
+    "search by prefix": Entrance("GET /docs?q=guar&q_mode=prefix", counts),
     "cursor": Entrance("GET /docs?cursor=", shows(TITLE)),
     "search": Entrance(f"GET /docs?q={TITLE}", counts),
     "search of every model": Entrance("GET /search?q=guarded", shows(TITLE)),
@@ -221,6 +258,8 @@ ENTRANCES = {
     "resolvespec row": resolves(
         "docs/101", shows(TITLE), computedColumns=[{"name": "x", "expression": "title"}]
     ),
+    "resolvespec row number": resolves("docs", succeeds, fetch_row_number=101),
+    "resolvespec ids": Entrance("POST /rs/docs", shows(TITLE), {"operation": "read", "id": [101, 102]}),
     "resolvespec cursor": resolves("docs", succeeds, cursor_forward=101),
     "resolvespec preload": resolves("shelves", preloads, preload=[{"relation": "docs", "limit": 1}]),
     "resolvespec preload filter": resolves(
@@ -238,6 +277,14 @@ ENTRANCES = {
     "MCP list": Entrance(calls("docs_list"), shows(TITLE)),
     "MCP deleted rows": Entrance(
         calls("docs_list", filter=[{"field": "deleted_at", "operator": "not_null"}]), shows(GONE)
+    ),
+    "MCP where": Entrance(calls("shelves_list", where={"docs": {"some": {}}}), counts),
+    "MCP counts": Entrance(calls("shelves_get", id=1, counts=["docs"]), shows('"docs":1')),
+    "MCP include options": Entrance(
+        calls(
+            "tags_get", id=1, include=["docs"], include_options={"docs": {"where": {"id": 101}, "limit": 1}}
+        ),
+        shows(TITLE),
     ),
     "MCP get": Entrance(calls("docs_get", id=101), shows(TITLE)),
     "MCP include": Entrance(calls("pins_get", id=102, include=["doc"]), shows(TITLE)),
@@ -290,6 +337,19 @@ FIELD_PROBES = {
     ),
     "resolvespec preload sort": resolves(
         "shelves", preloads, preload=[{"relation": "docs", "sort": [{"column": "{}"}]}]
+    ),
+    "where": Entrance('GET /docs?where={"not":{"{}":""}}', counts),
+    "nested where": Entrance('GET /shelves?where={"docs":{"none":{"{}":""}}}', counts),
+    "other field": Entrance("GET /docs?filter=title:ne_field:{}", counts),
+    "include filter": Entrance('GET /shelves?include=docs&docs.where={"{}":{"ne":""}}', shows(TITLE)),
+    "include sort": Entrance("GET /shelves?include=docs&docs.sort={}", succeeds),
+    "facet": Entrance('GET /shelves/aggregate?spec={"group_by":["docs.{}"]}', succeeds),
+    "batch filter": Entrance("DELETE /docs/_batch", succeeds, {"where": {"{}": {"ne": ""}}, "dry_run": True}),
+    "resolvespec preload condition": resolves(
+        "shelves", preloads, preload=[{"relation": "docs", "where": "{} LIKE 'secret%'"}]
+    ),
+    "resolvespec preload expression": resolves(
+        "shelves", preloads, preload=[{"relation": "docs", "computed_ql": {"x": "{}"}}]
     ),
     "relation select": Entrance("GET /pins?include=doc&select=doc.{}", shows("secret")),
 }

@@ -91,6 +91,7 @@ class Folder(Keyed, table=True):
 class ShelfTag(Guarded, table=True):
     shelf_id: int = Field(foreign_key="shelf.id", primary_key=True)
     tag_id: int = Field(foreign_key="tag.id", primary_key=True)
+    note: str = ""
 
 
 class DocTag(Base, table=True):
@@ -292,6 +293,10 @@ def build_app(site, guard):
     async def titles(ctx, row):
         # The app's code answers to scopes alone, so this runs only when it is asked for.
         return "titles" in ctx.request.url.query and [doc.title for doc in await ctx.repo(Doc).list()]
+
+    @opened[Pin].computed
+    async def doc_title(ctx, row):
+        return "doc_title" in ctx.request.url.query and row.doc and row.doc.title
 
     @opened[Shelf].before(Step.SERVICE)
     async def use_repository(ctx, call: str | None = None):

@@ -1,0 +1,28 @@
+"""Gets a query ready for its statement to be built or looked up."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.sql.scope import Visibility
+from fastapi_maniflex.db.sql.where import scope_shape
+from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.query.query import Query
+
+
+def prepare_query(db: Executor, query: Query, visibility: Visibility) -> Hashable | None:
+    """Find the format of the index that a query searches, compute its scopes, and return their shape."""
+    if query.search is not None:
+        query.search = replace(query.search, has_old_index=_has_old_index(db, query.model))
+    return scope_shape(query, visibility)
+
+
+def _has_old_index(db: Executor, model: ModelSpec) -> bool:
+    if model.search is None or model.search.is_vector:
+        return False
+    # A migration may upgrade the index at any time, so a connection remembers only that it has.
+    upgraded = db.connection.info.setdefault("maniflex_upgraded_indexes", set())
+    table = model.mapper.local_table.description
+    if table not in upgraded and not db.dialect.full_text.has_old_index(db.connection, model):
+        upgraded.add(table)
+    return table not in upgraded
