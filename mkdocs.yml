@@ -30,9 +30,12 @@ nav:
       - seeds.md
   - Reading:
       - querying.md
+      - nested-filters.md
+      - includes.md
       - cursors.md
       - search.md
       - aggregates.md
+      - rollups.md
       - trees.md
       - query-models.md
       - export.md

@@ -44,14 +44,14 @@ def _knows_every_type() -> bool:
 _NEEDS_FALLBACK = not _knows_every_type()
 
 
-def dump_by_alias(adapter: TypeAdapter[Any], value: Any) -> Any:
+def dump_by_alias(adapter: TypeAdapter[Any], value: Any, exclude: Any = None) -> Any:
     """Convert a value to JSON values with an adapter, whose type may leave parts of the value untyped."""
     if _NEEDS_FALLBACK:
         # These versions have no `fallback` in `dump_python`.
         return adapter.serializer.to_python(
-            value, mode="json", by_alias=True, warnings=False, fallback=_convert_unknown
+            value, mode="json", exclude=exclude, by_alias=True, warnings=False, fallback=_convert_unknown
         )
-    return adapter.dump_python(value, mode="json", by_alias=True, warnings=False)
+    return adapter.dump_python(value, mode="json", exclude=exclude, by_alias=True, warnings=False)
 
 
 if not TYPE_CHECKING and _NEEDS_FALLBACK:

@@ -72,6 +72,8 @@ _UNAVAILABLE = (
 _RAISE_STATEMENT = "exec_stmt_raise"
 _ROW_POLICY_CHECK = "ExecWithCheckOptions"
 
+# SQLite before 3.46 has room for about a hundred open brackets and clauses. The error has no code of its own.
+_SQLITE_TOO_DEEP = "parser stack overflow"
 # Python's sqlite3 module has no name for this code, which a STRICT table gives.
 _SQLITE_CONSTRAINT_DATATYPE = 3091
 # SQLite's result codes, as the SQLSTATE that means the same. An extended code that is not listed
@@ -190,6 +192,8 @@ def translate_error(
     # PostgreSQL reports a malformed value of these types as a syntax error.
     first_line = str(error.orig).partition("\n")[0]
     malformed = state == _SYNTAX and re.search("tsvector|tsquery|ltree|hstore|jsonpath", first_line)
+    if first_line == _SQLITE_TOO_DEEP:
+        return invalid_query("the query is nested too deeply for the database; simplify its filter")
     if state == _SEQUENCE_EXHAUSTED:
         # This is in the class of bad values, but no value that the client sent is at fault.
         return None

@@ -76,11 +76,19 @@ async def service(ctx: OperationContext) -> None:
 async def db(ctx: OperationContext) -> None:
     """Run the operation's SQL, and put the row or rows in `ctx.result`."""
     visibility = await visibility_for_db(ctx)
+    if ctx.query.may_estimate and _depends_on_caller(ctx):
+        # The planner's statistics cover every tenant's rows.
+        ctx.query.may_estimate = False
     if ctx.operation in READING:
         await run_read(ctx, partial(execute, ctx, visibility))
     else:
         await ctx.unit.run(partial(execute, ctx, visibility), INTENTS[ctx.operation])
-        await write_of(ctx).apply_rules_to_cascade()
+        write = write_of(ctx)
+        counts = write.write_counts()
+        await write.apply_rules_to_cascade()
+        if ctx.operation is Operation.RESTORE and write.write_counts() != counts:
+            # A rule of a row that came back with this one has written to it, as a rollup does.
+            await reload_result(ctx)
 
 
 async def response(ctx: OperationContext) -> None:
@@ -132,9 +140,6 @@ def execute(ctx: OperationContext, visibility: Visibility, db: Executor) -> None
     reject_hook_filters(ctx)
     reader = Reader(db, visibility, ctx.resource.limits)
     if ctx.operation is Operation.LIST:
-        if ctx.query.may_estimate and _depends_on_caller(ctx):
-            # The planner's statistics cover every tenant's rows.
-            ctx.query.may_estimate = False
         page = reader.page(ctx.query)
         add_page_meta(ctx.meta, ctx.query, page)
     elif ctx.operation is Operation.READ:

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from fastapi_maniflex._compat.fastapi.dependencies import signature_of
 from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex._compat.sqlalchemy_events import may_have_listener
+from fastapi_maniflex.model.markers import Searchable
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation, ResourceId
 from fastapi_maniflex.model.types.annotations import metadata_of
@@ -168,7 +169,8 @@ def field_problems(resource: CompiledResource) -> Iterator[str]:
         yield f"{model.name}: a query model can only be listed and read. Change operations="
     searchable = model.search.fields if model.search else ()
     for field in searchable:
-        if field.name in model.transforms:
+        # A search skips a transformed field that only the wildcard has marked.
+        if field.name in model.transforms and field.marker(Searchable):
             yield f"{model.name}.{field.name}: searching would reveal text that Transform changes. Drop one"
     for name in resource.encoders:
         if model.fields[name].readable:

@@ -86,7 +86,10 @@ def test_every_name_on_the_wire_is_in_camel_case_unless_it_has_an_alias(client):
         "orderLines": [{"id": 1, "orderId": 1, "unitPrice": "2.00"}],
     }
     assert data(client.patch("/orders/1", json=row)) == row
-    assert set(client.app.openapi()["components"]["schemas"]["OrderRecord"]["properties"]) == set(row)
+    assert set(client.app.openapi()["components"]["schemas"]["OrderRecord"]["properties"]) == {
+        *row,
+        "_counts",
+    }
     query = (
         "filter=orderLines.unitPrice:gt:1&sort=nextId&include=orderLines&select=loudName,orderLines.orderId"
     )

@@ -85,6 +85,11 @@ def fill(site):
 def test_the_relations_are_loaded_within_the_scope_and_are_not_shown(site, errors):
     mfx, carts = shop(site, Export(), QueryCache())
     carts.action("/{id}/show", method="GET", name="show")(lambda ctx: ctx.repo(Cart).read(ctx.key))
+
+    @carts.action("/all", method="GET")
+    async def every(ctx):
+        return {"carts": await ctx.repo(Cart).list()}
+
     client = site.serve(mfx)
     fill(site)
     with recorded_statements() as statements:
@@ -104,6 +109,7 @@ def test_the_relations_are_loaded_within_the_scope_and_are_not_shown(site, error
     assert (
         data(client.patch("/carts/1", json={}))["total"] == data(client.get("/carts/1/show"))["total"] == 25
     )
+    assert data(client.get("/carts/all"))["carts"][0] == {"id": 1, "total": 25}
     assert client.get("/carts/export").text.split()[1] == "1,25"
     data(client.patch("/products/1", json={"price": 6}))
     assert column(client.get("/carts"), "total")[0] == 26

@@ -143,6 +143,18 @@ def filters(client, most):
 
 
 @case
+def where_depth(client, most):
+    refused(client.get("/nodes", params={"where": '{"not":' * 50 + "{}" + "}" * 50}), 400, most)
+
+
+@case
+def exact_count(client, most):
+    assert (
+        client.get(f"/nodes?count=estimated&filter=id:lte:{most // 2}").json()["meta"]["total"] == most // 2
+    )
+
+
+@case
 def list_values(client, most):
     refused(client.get("/nodes?filter=id:in:" + ",".join(map(str, range(10_000)))), 400, most)
 

@@ -125,7 +125,8 @@ def has_related_row(
         return rows.correlate(relation.source.mapper.local_table).exists()
     # A NULL on either side would make the result NULL, and its negation with it.
     keys = keys.where(*(column.is_not(None) for column in related.remote))
-    is_found = (local[0] if len(local) == 1 else tuple_(*local)).in_(keys)
+    # As a CTE, the subquery does not add to the nesting, which SQLite before 3.46 limits.
+    is_found = (local[0] if len(local) == 1 else tuple_(*local)).in_(select(keys.cte()).correlate(None))
     return and_(*(column.is_not(None) for column in local), is_found)
 
 

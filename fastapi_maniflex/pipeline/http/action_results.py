@@ -1,7 +1,8 @@
 """Converts what an action returns to JSON. Each row in it, at any depth, goes through the one serializer."""
 
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping, Set, ValuesView
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set, ValuesView
+from dataclasses import is_dataclass
 from typing import Any
 
 from pydantic import BaseModel, RootModel, TypeAdapter
@@ -41,7 +42,11 @@ async def _as_json(adapter: TypeAdapter[Any], ctx: OperationContext, given: Any)
     """Dump a value with pydantic, then replace each row in the dump with what the caller may see of it."""
     # An `Iterable` is validated into one that can be read once.
     value = _materialize(adapter.validate_python(_materialize(given, ctx), from_attributes=True), None)
-    holder = [dump_by_alias(adapter, value)]
+    holder = [
+        dump_by_alias(
+            adapter, value, _unloaded_fields(ctx, value) if ctx.catalog.has_derived_fields else None
+        )
+    ]
     slots: dict[CompiledResource, list[_Slot]] = {}
     _find_rows(ctx, value, holder, 0, slots)
     for resource, found in slots.items():
@@ -67,6 +72,22 @@ def _materialize(value: Any, ctx: OperationContext | None) -> Any:
     if isinstance(value, Iterator | ValuesView) or type(value) is list:
         return [_materialize(item, ctx) for item in value]
     return tuple(_materialize(item, ctx) for item in value) if type(value) is tuple else value
+
+
+def _unloaded_fields(ctx: OperationContext, value: Any) -> Any:
+    """Return pydantic's `exclude` for the computed fields of rows whose relations have yet to be loaded."""
+    if (resource := ctx.catalog.resources.get(type(value))) is not None:
+        return resource.model.relation_reads.keys() & resource.model.computed.keys() or None
+    if isinstance(value, RootModel):
+        return _unloaded_fields(ctx, value.root)
+    members: Iterable[tuple[Any, Any]] = ()
+    if isinstance(value, Mapping):
+        members = value.items()
+    elif isinstance(value, list | tuple):
+        members = enumerate(value)
+    elif isinstance(value, BaseModel) or is_dataclass(value):
+        members = ((name, getattr(value, name, None)) for name in members_of(type(value)))
+    return {key: names for key, item in members if (names := _unloaded_fields(ctx, item))} or None
 
 
 def _find_rows(
