@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from benchmarks import fast_paths, files, queues, realtime
+from benchmarks import fast_paths, files, queries, queues, realtime
 from benchmarks.databases import hero, new_database
 from benchmarks.load import Request, serving
 from benchmarks.workloads import NEW_HERO, check
@@ -140,6 +140,7 @@ def memory(rounds, seconds):
 
 
 MEASURES = {
+    "queries": queries.growth,
     "models": many_models,
     "start-up": start_up,
     "rows": many_rows,

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import Subquery, and_, func, select, true, type_coerce
+from sqlalchemy import Subquery, func, select, true, type_coerce
 
 from fastapi_maniflex.db.sql.columns import value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
-from fastapi_maniflex.db.sql.related import related_rows
+from fastapi_maniflex.db.sql.related import has_keys_of, related_rows
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
@@ -45,8 +45,9 @@ def input_rows(
         related = related_rows(facet, visibility)
         keys = related.labelled_keys()
         values = related.rows.add_columns(*keys, *of_related).distinct().correlate(None).subquery()
-        joins = [values.c[key.name] == field.column for key, field in zip(keys, facet.local, strict=True)]
-        rows = rows.join_from(model.cls, values, and_(*joins)).add_columns(*list(values.c)[len(keys) :])
+        rows = rows.join_from(model.cls, values, has_keys_of(facet, values)).add_columns(
+            *list(values.c)[len(keys) :]
+        )
     for n, output in enumerate(outputs):
         if output.is_items and output.path is not None:
             return _for_each_item(rows.subquery(), f"value_{n}", output, output.path, dialect)

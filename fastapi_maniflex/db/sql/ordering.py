@@ -11,7 +11,7 @@ from sqlalchemy import Select, and_, false, func, literal_column, or_, true, tup
 
 from fastapi_maniflex.db.sql.columns import json_part, value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
-from fastapi_maniflex.db.sql.related import correlated_select, has_index, row_counts
+from fastapi_maniflex.db.sql.related import correlated_select, has_index, has_keys_of, row_counts
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.model.spec import LINK_KEY, ModelSpec, Relation
 from fastapi_maniflex.model.virtual import ROW_COUNT
@@ -68,8 +68,7 @@ def _row_count(
         return rows.with_only_columns(func.count(), maintain_column_froms=True).scalar_subquery(), None
     # A subquery for each row would scan the related table each time, so count them all at once.
     counts = row_counts(relation, visibility, dialect, of_some=False).subquery()
-    is_same_key = and_(*(key == field.column for key, field in zip(counts.c, relation.local, strict=False)))
-    return func.coalesce(counts.c.row_count, literal_column("0")), (counts, is_same_key)
+    return func.coalesce(counts.c.row_count, literal_column("0")), (counts, has_keys_of(relation, counts))
 
 
 def with_joins(statement: Select[Any], model: ModelSpec, keys: Sequence[SortKey]) -> Select[Any]:

@@ -4,7 +4,6 @@ Each model's table appears unaliased and alone in its own SELECT, so a scope wri
 applies unchanged. Anything else that a join needs is aliased instead.
 """
 
-import operator
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -92,42 +91,49 @@ def correlated_select(
     return rows.where(*joins).correlate(relation.source.mapper.local_table)
 
 
+def can_correlate(relation: Relation, dialect: Dialect, *, is_outermost: bool, is_innermost: bool) -> bool:
+    """Return whether a step in a chain of relations is cheap as a subquery that runs for each outer row.
+
+    That takes quadratic time if many outer rows lead to the same long list, or if each run scans a table.
+    """
+    if dialect.has_semi_joins:
+        return is_outermost or not relation.to_many
+    # SQLite never turns EXISTS into a hash join, so each run has to be one index lookup.
+    return has_index(relation) and ((is_outermost and is_innermost) or not relation.to_many)
+
+
 def has_related_row(
-    relation: Relation,
-    condition: Any,
-    visibility: Visibility,
-    dialect: Dialect,
-    *,
-    is_outermost: bool,
-    is_innermost: bool,
+    relation: Relation, condition: Any, visibility: Visibility, dialect: Dialect, *, is_correlated: bool
 ) -> Any:
     """Return the condition that a row has a visible related row that meets `condition`. It is never NULL.
 
-    It uses a subquery rather than a join, so that no row is multiplied. A correlated subquery may run again
-    for each outer row, which takes quadratic time if many outer rows lead to the same long list. Such a step
-    is an uncorrelated subquery instead, which runs once. The two flags say where in a chain the step is.
+    It uses a subquery rather than a join, so that no row is multiplied.
     """
-    if dialect.has_semi_joins:
-        is_correlated = is_outermost or not relation.to_many
-    else:
-        # SQLite never turns EXISTS into a hash join, so each run has to be one index lookup.
-        is_correlated = has_index(relation) and ((is_outermost and is_innermost) or not relation.to_many)
     if is_correlated:
         return correlated_select(relation, visibility, literal_column("1"), condition).exists()
-    related = related_rows(relation, visibility)
-    # DISTINCT keeps PostgreSQL from merging the subquery into the outer one.
-    keys = related.rows.add_columns(*related.labelled_keys()).where(condition).distinct().correlate(None)
-    local = [field.column for field in relation.local]
+    keys = matching_keys(relation, condition, visibility)
     if dialect.has_semi_joins:
         # Unlike a negated IN, a negated EXISTS can be run as a join.
-        found = keys.subquery()
-        rows: Any = select(literal_column("1")).where(*map(operator.eq, found.c, local))
+        rows: Any = select(literal_column("1")).where(has_keys_of(relation, keys.subquery()))
         return rows.correlate(relation.source.mapper.local_table).exists()
-    # A NULL on either side would make the result NULL, and its negation with it.
-    keys = keys.where(*(column.is_not(None) for column in related.remote))
+    local = [field.column for field in relation.local]
     # As a CTE, the subquery does not add to the nesting, which SQLite before 3.46 limits.
     is_found = (local[0] if len(local) == 1 else tuple_(*local)).in_(select(keys.cte()).correlate(None))
     return and_(*(column.is_not(None) for column in local), is_found)
+
+
+def matching_keys(relation: Relation, condition: Any, visibility: Visibility) -> Select[Any]:
+    """Return the SELECT for the source keys that have a visible related row which meets `condition`."""
+    related = related_rows(relation, visibility)
+    # A NULL among the keys would make an IN undecided, and its negation with it.
+    rows = related.rows.where(condition, *(column.is_not(None) for column in related.remote))
+    # DISTINCT also keeps PostgreSQL from merging the subquery into the outer one.
+    return rows.add_columns(*related.labelled_keys()).distinct().correlate(None)
+
+
+def has_keys_of(relation: Relation, subquery: Any) -> Any:
+    """Return the condition that joins a relation's source to a subquery whose first columns are its keys."""
+    return and_(*(key == field.column for key, field in zip(subquery.c, relation.local, strict=False)))
 
 
 def row_counts(relation: Relation, visibility: Visibility, dialect: Dialect, *, of_some: bool) -> Select[Any]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
-from sqlalchemy import Grouping, and_, false, not_, or_, true
+from sqlalchemy import Grouping, and_, false, not_, or_, select, true, tuple_
 
 from fastapi_maniflex.db.sql.columns import column_of, reached_by_query, value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
@@ -21,9 +21,15 @@ from fastapi_maniflex.db.sql.filters import (
     single_filter_shape,
 )
 from fastapi_maniflex.db.sql.fulltext.base import TextMatch
-from fastapi_maniflex.db.sql.related import has_related_row
+from fastapi_maniflex.db.sql.related import (
+    can_correlate,
+    has_index,
+    has_keys_of,
+    has_related_row,
+    matching_keys,
+)
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility, parenthesized
-from fastapi_maniflex.model.spec import Key, ModelSpec
+from fastapi_maniflex.model.spec import Key, ModelSpec, Relation
 from fastapi_maniflex.query.conditions import (
     Condition,
     Filter,
@@ -39,6 +45,8 @@ from fastapi_maniflex.query.query import Query
 
 # A row must meet at least one condition of every group.
 FilterGroups = Sequence[tuple[Condition, ...]]
+# Relations to join, each with the subquery of its matching keys.
+_Joins = list[tuple[Relation, Any]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,7 +114,7 @@ def _condition_shape(condition: Condition) -> Hashable:
 def filter_conditions(groups: FilterGroups, visibility: Visibility, dialect: Dialect) -> list[Any]:
     """Return the SQL for each group of conditions."""
     builder = _ConditionBuilder(visibility, dialect)
-    return [or_(*(builder.build(condition) for condition in group)) for group in groups]
+    return [builder.clause(group[0] if len(group) == 1 else Junction(group, is_or=True)) for group in groups]
 
 
 def filter_parameters(groups: FilterGroups, dialect: Dialect) -> dict[str, Any]:
@@ -125,25 +133,45 @@ class _ConditionBuilder:
         self._dialect = dialect
         self._numbers = count()
 
-    def build(self, condition: Condition, *, is_outermost: bool = True) -> Any:
-        """Return a condition's SQL. `is_outermost` is false inside the subquery of a relation."""
+    def clause(self, condition: Condition, *, is_outermost: bool = True) -> Any:
+        """Return the SQL for a condition that is ANDed into a WHERE clause.
+
+        `is_outermost` is false inside the subquery of a relation.
+        """
+        if isinstance(condition, Junction) and not condition.is_or:
+            return and_(
+                true(), *(self.clause(member, is_outermost=is_outermost) for member in condition.members)
+            )
+        member = condition.member if isinstance(condition, Negation) else condition
+        if not self._dialect.has_semi_joins or isinstance(member, Filter | Related):
+            return self._build(condition, None, is_outermost)
+        # PostgreSQL cannot run a subquery under an OR as a join. Once its rows outgrow `work_mem`, it runs
+        # again for each outer row. So the relations are joined by hand, in a subquery of the matching keys.
+        joins: _Joins = []
+        sql = self._build(condition, joins, is_outermost)
+        if not joins:
+            return sql
+        model = joins[0][0].source
+        key = [field.attribute for field in model.key]
+        rows = select(*key).select_from(model.cls).where(sql).correlate(None)
+        for relation, keys in joins:
+            rows = rows.outerjoin_from(model.cls, keys, has_keys_of(relation, keys))
+        return tuple_(*key).in_(rows)
+
+    def _build(self, condition: Condition, joins: _Joins | None, is_outermost: bool) -> Any:
+        condition = _with_relations_outside(condition)
         if isinstance(condition, Junction):
-            members = [self.build(member, is_outermost=is_outermost) for member in condition.members]
+            members = [self._build(member, joins, is_outermost) for member in condition.members]
             return or_(false(), *members) if condition.is_or else and_(true(), *members)
         if isinstance(condition, Negation):
-            member = Grouping(self.build(condition.member, is_outermost=is_outermost))
-            return member.is_not(true()) if condition.or_unknown else not_(member)
-        if isinstance(condition, Related):
-            return has_related_row(
-                condition.relation,
-                self.build(condition.member, is_outermost=False),
-                self._visibility,
-                self._dialect,
-                is_outermost=is_outermost,
-                is_innermost=not any(
-                    path.relations for path in paths_in([condition.member], from_client=False)
-                ),
+            member = Grouping(self._build(condition.member, joins, is_outermost))
+            # A test of a relation is never NULL, and only its plain negation can be run as a join.
+            may_be_null = condition.or_unknown and not isinstance(
+                _with_relations_outside(condition.member), Related
             )
+            return member.is_not(true()) if may_be_null else not_(member)
+        if isinstance(condition, Related):
+            return self._related(condition, joins, is_outermost)
         path = condition.path
         if isinstance(condition.value, FieldPath):
             next(self._numbers)
@@ -151,8 +179,31 @@ class _ConditionBuilder:
                 value_at(side, self._visibility, self._dialect) for side in (path, condition.value)
             )
             return field_comparison(left, right, condition, self._dialect)
-        if path.relations:
-            on_related_row = replace(condition, path=replace(path, relations=()))
-            return self.build(through(path.relations, on_related_row), is_outermost=is_outermost)
         column = column_of(path.field, self._visibility, self._dialect)
         return filter_condition(column, condition, f"filter_{next(self._numbers)}", self._dialect)
+
+    def _related(self, condition: Related, joins: _Joins | None, is_outermost: bool) -> Any:
+        relation = condition.relation
+        inner = self.clause(condition.member, is_outermost=False)
+        is_innermost = not any(path.relations for path in paths_in([condition.member], from_client=False))
+        is_correlated = can_correlate(
+            relation, self._dialect, is_outermost=is_outermost, is_innermost=is_innermost
+        )
+        if joins is None or (is_correlated and has_index(relation)):
+            return has_related_row(
+                relation, inner, self._visibility, self._dialect, is_correlated=is_correlated
+            )
+        keys = matching_keys(relation, inner, self._visibility).subquery()
+        joins.append((relation, keys))
+        return keys.c.key_0.is_not(None)
+
+
+def _with_relations_outside(condition: Condition) -> Condition:
+    """Rewrite a filter on a dotted path as a test of the relations around a filter on the related row."""
+    if (
+        not isinstance(condition, Filter)
+        or isinstance(condition.value, FieldPath)
+        or not condition.path.relations
+    ):
+        return condition
+    return through(condition.path.relations, replace(condition, path=replace(condition.path, relations=())))

@@ -111,7 +111,6 @@ async def _lock_matching(
         conditions, _ = query_conditions(query, None, visibility, db.dialect)
         rows = select(*(field.attribute for field in model.key)).select_from(model.cls).where(*conditions)
         if lock:
-            # The database tests the filter again on a row that it had to wait for.
             rows = with_row_locks(rows, model, deleting=operation is Operation.DELETE)
         records = db.fetch(rows.limit(query.limit + 1), query_parameters(query, visibility, db.dialect))
         if len(records) > query.limit:
@@ -125,7 +124,14 @@ async def _lock_matching(
         for key in await ctx.unit.run(partial(find, lock=False), "write"):
             for rule in rules:
                 await rule._before_lock(ctx, ctx.resource, key)
-    return await ctx.unit.run(partial(find, lock=True), "write")
+
+    def find_and_check(db: Executor) -> list[Key]:
+        locked = find(db, lock=True)
+        # A row may have changed while this waited for its lock.
+        still_matching = set(find(db, lock=False))
+        return [key for key in locked if key in still_matching]
+
+    return await ctx.unit.run(find_and_check, "write")
 
 
 async def _shown_keys(ctx: OperationContext, keys: list[Key], visibility: Visibility) -> list[Any]:
