@@ -165,7 +165,12 @@ def _request_parts(ctx: OperationContext) -> list[Any]:
             level.model.name,
             level.fields and sorted(level.fields),
             [field.name for field in level.expressions],
-            sorted(concealed_in(ctx, level.model) | level.withheld),
+            sorted(concealed_in(ctx, level.model)),
+            [
+                (each.model.name, sorted(each.withheld))
+                for load in level.loads.values()
+                for each in load.levels()
+            ],
             [relation.name for relation in level.includes],
             level.subquery and _query_parts(level.subquery),
         )
@@ -179,6 +184,8 @@ def _request_parts(ctx: OperationContext) -> list[Any]:
         request.scope["path"],
         request.scope["query_string"],
         repr(ctx.given_key),
+        # A ResolveSpec client sends these in place of query parameters.
+        repr(ctx.state.get("parameters")) if ctx.is_internal else None,
     ]
     return [address, _query_parts(query), levels, search, locales, query.count, query.with_deleted]
 

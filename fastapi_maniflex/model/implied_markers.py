@@ -42,6 +42,7 @@ def apply_implied_markers(model: ModelSpec) -> None:
     """Decide which fields are filterable and sortable. Call this once features can hide no more of them."""
     for field in model.fields.values():
         if field.readable:
-            field.filterable = field.is_key or bool(marker_for(model, field, Filterable))
+            is_shown_key = field.is_key and not is_masked(model, field)
+            field.filterable = is_shown_key or bool(marker_for(model, field, Filterable))
             is_ordered_key = field.is_key and field.codec.kind not in UNORDERED
             field.sortable = is_ordered_key or bool(marker_for(model, field, Sortable))

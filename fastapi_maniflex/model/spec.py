@@ -32,6 +32,8 @@ COUNTS_KEY = "_counts"
 LINK_KEY = "_link"
 # The key under which a row carries the relations that were loaded for its computed fields. It is never shown.
 LOADED_KEY = "_loaded"
+# The key for the names of computed fields that are expected to fail, as the caller may not read enough.
+RESTRICTED_KEY = "_restricted"
 
 
 @dataclass(eq=False)

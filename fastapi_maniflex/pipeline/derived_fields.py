@@ -14,7 +14,7 @@ from fastapi_maniflex.query.query import Selection
 
 
 async def choose_derived_fields(ctx: OperationContext, selection: Selection) -> None:
-    """Add what the wanted fields need to a selection. Leave out those that read what the caller may not."""
+    """Add what the wanted fields need to a selection. Leave out what the caller may not read."""
     for level in selection.levels():
         concealed = concealed_in(ctx, level.model)
         chosen = []
@@ -24,14 +24,12 @@ async def choose_derived_fields(ctx: OperationContext, selection: Selection) -> 
                 chosen.append(field)
         level.expressions = tuple(chosen)
         level.loads = {}
-        level.withheld = frozenset()
+        level.restricted = frozenset()
         for name, reads in (level.response_schema or level.model).relation_reads.items():
             if level.wants(name) and name not in concealed:
                 missing = [read for read in reads if not _is_shown_whole(level, read)]
-                if await _may_read(ctx, missing):
-                    _add_loads(level.loads, missing)
-                else:
-                    level.withheld |= {name}
+                if not await _add_loads(ctx, level.loads, missing):
+                    level.restricted |= {name}
 
 
 def _is_shown_whole(level: Selection, read: RelationRead) -> bool:
@@ -46,16 +44,16 @@ def _is_shown_whole(level: Selection, read: RelationRead) -> bool:
     )
 
 
-async def _may_read(ctx: OperationContext, reads: Iterable[RelationRead]) -> bool:
+async def _add_loads(
+    ctx: OperationContext, loads: dict[Relation, Selection], reads: Iterable[RelationRead]
+) -> bool:
+    """Add the relations that the caller may read to `loads`. Return whether it may read all that is named."""
+    is_complete = True
     for read in reads:
         if not await is_allowed(authorize_relation(ctx, read.relation)):
-            return False
-        if read.fields & concealed_in(ctx, read.relation.target) or not await _may_read(ctx, read.nested):
-            return False
-    return True
-
-
-def _add_loads(loads: dict[Relation, Selection], reads: Iterable[RelationRead]) -> None:
-    for read in reads:
-        nested = loads.setdefault(read.relation, Selection(read.relation.target))
-        _add_loads(nested.includes, read.nested)
+            is_complete = False
+            continue
+        concealed = concealed_in(ctx, read.relation.target)
+        nested = loads.setdefault(read.relation, Selection(read.relation.target, withheld=concealed))
+        is_complete &= await _add_loads(ctx, nested.includes, read.nested) and not read.fields & concealed
+    return is_complete

@@ -27,7 +27,9 @@ async def apply_schemas(ctx: OperationContext, selection: Selection, *, is_exact
         ]
         paths = selection.subquery.paths(from_client=True) if selection.subquery else ()
         for path in paths:
-            if (path.relations[0] if path.relations else path.field).name not in schema.keys:
+            # A client's SQL is no field of the class. Its columns were checked when it was built.
+            is_sql = path.field.sources is not None and path.field.sources.is_one_off
+            if not is_sql and (path.relations[0] if path.relations else path.field).name not in schema.keys:
                 hidden.append(str(path))
         if hidden:
             raise invalid_query(f"'{hidden[0]}' is not part of this response")

@@ -46,7 +46,7 @@ class FieldResolver:
         relations: list[Relation] = []
         for name in names:
             choices = self._relations_of(model)
-            if relations and (to_link := relations[-1].to_link):
+            if (followed := (*self.via, *relations)) and (to_link := followed[-1].to_link):
                 choices = choices | {LINK_KEY: to_link}
             if name not in choices:
                 raise invalid_query(f"{model.name} has no relation {quoted(name)}; {hint(name, choices)}")

@@ -18,6 +18,7 @@ from fastapi_maniflex.query.paging import STANDARD_PAGING, Paging
 from fastapi_maniflex.query.query import Query, Selection, TextSearch
 from fastapi_maniflex.query.selections import (
     is_include_option,
+    mistaken_include_option,
     parse_counts,
     parse_include_options,
     parse_includes,
@@ -74,6 +75,8 @@ def parse_query(
             filters.append((name, value))
         elif is_include_option(model, name):
             include_options.setdefault(name, []).append(value)
+        elif not is_typed and (option := mistaken_include_option(model, name)) and name not in declared:
+            raise invalid_query(f"{quoted(name)} is not a parameter; use {option}")
         elif listing and name not in declared:
             if name in _PAGING_NAMES and not (is_typed and name in model.public_fields):
                 _reject_paging(name, paging)

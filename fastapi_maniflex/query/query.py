@@ -117,8 +117,10 @@ class Selection:
     includes: "dict[Relation, Selection]" = field(default_factory=dict)
     # The to-many relations whose rows are counted.
     counts: tuple[Relation, ...] = ()
-    # The relations to load for computed fields, and the fields whose relations the caller may not read.
+    # The relations to load for computed fields, and the fields that may need more than the caller may read.
     loads: "dict[Relation, Selection]" = field(default_factory=dict)
+    restricted: frozenset[str] = frozenset()
+    # In a selection among `loads`, the fields to remove from its rows because the caller may not read them.
     withheld: frozenset[str] = frozenset()
     # The named SQL expressions that are wanted, and that the caller may read.
     expressions: tuple[FieldSpec, ...] = ()
@@ -138,7 +140,7 @@ class Selection:
     @property
     def reads_relations(self) -> bool:
         """Whether the rows need more statements than their own."""
-        return bool(self.includes or self.counts or self.loads)
+        return bool(self.includes or self.counts or self.loads or self.restricted)
 
     def key_of(self, relation: Relation) -> str:
         """Return the JSON key of an included relation."""
@@ -169,7 +171,7 @@ class Selection:
     def wants(self, name: str) -> bool:
         if (schema := self.response_schema) is not None and name not in schema.keys:
             return False
-        return (self.fields is None or name in self.fields) and name not in self.withheld
+        return self.fields is None or name in self.fields
 
     @property
     def shape(self) -> Hashable:

@@ -19,6 +19,14 @@ def is_include_option(model: ModelSpec, name: str) -> bool:
     return option in INCLUDE_OPTIONS and path.partition(".")[0] in model.public_relations
 
 
+def mistaken_include_option(model: ModelSpec, name: str) -> str | None:
+    """Return the option that a parameter such as `reviews.filter` was meant to be, or None."""
+    path, _, option = name.rpartition(".")
+    if path in model.public_relations and (meant := {"filter": "where", "page": "offset"}.get(option)):
+        return f"{path}.{meant}"
+    return None
+
+
 def parse_includes(root: Selection, items: list[str], resolver: FieldResolver) -> None:
     """Add the dotted relation paths of `?include=` to a selection."""
     for item in items:

@@ -37,7 +37,7 @@ from fastapi_maniflex.db.sql.filters import filter_condition, filter_values
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.model.markers import Encrypted, Upload
 from fastapi_maniflex.model.mixins import utc_now
-from fastapi_maniflex.model.output.exposure import is_masked
+from fastapi_maniflex.model.output.exposure import is_masked, is_shown_through
 from fastapi_maniflex.model.spec import FieldSpec, Sources
 from fastapi_maniflex.model.types.kinds import NUMBERS, UNORDERED, Kind
 from fastapi_maniflex.model.virtual import column_type, virtual_field
@@ -279,6 +279,7 @@ class ClientSqlBuilder:
             spec.public_name: spec
             for spec in model.fields.values()
             if spec.readable
+            and is_shown_through(self.resolver.via, spec)
             and spec.codec.kind not in (*UNORDERED, Kind.OTHER)
             and not (spec.codec.has_custom_type or is_masked(model, spec))
             and not (spec.marker(Encrypted) or spec.marker(Upload))

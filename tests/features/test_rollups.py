@@ -127,6 +127,14 @@ def test_a_rollup_is_the_servers_write_and_is_recorded(one_site):
     assert one_site.count("line") == 1
 
 
+def test_a_rollup_follows_a_column_that_a_trigger_changes(one_site):
+    client = one_site.serve(shop(one_site, rollups=[Rollup("total", sum=Line.amount)]))
+    created(client.post("/carts", json={"lines": [{"amount": 1}]}))
+    one_site.sql("CREATE TRIGGER free AFTER UPDATE OF is_gift ON line BEGIN UPDATE line SET amount = 0; END")
+    data(client.patch("/lines/1", json={"is_gift": True}))
+    assert data(client.get("/carts/1"))["total"] == "0.00"
+
+
 def test_a_restored_parent_catches_up(one_site):
     client = one_site.serve(shop(one_site))
     created(client.post("/products", json={}))

@@ -62,6 +62,7 @@ def test_accents_and_spaces_are_not_needed(site):
         "気分は天国のiPhone用",
         "ภาษาไทยง่าย",
         "서울에서",
+        "foo_bar ΕΛΛΑΔΑ Москва",
     ]
     for text in texts:
         created(client.post("/notes", json={"text": text}))
@@ -70,6 +71,7 @@ def test_accents_and_spaces_are_not_needed(site):
         "GARCÍA": [1, 2],
         "Garci\u0301a cafe": [1],
         "lodz strasse": [2],
+        "foo москва": [7],
         "天気": [3],
         "天": [3, 4],
         "東京 晴れ": [3],

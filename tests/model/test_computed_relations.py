@@ -93,7 +93,7 @@ def test_the_relations_are_loaded_within_the_scope_and_are_not_shown(site, error
     client = site.serve(mfx)
     fill(site)
     with recorded_statements() as statements:
-        assert data(client.get("/carts")) == [{"id": 1, "total": 25}, {"id": 2, "total": 0}]
+        assert data(client.get("/carts")) == [{"id": 1, "total": 25}, {"id": 2, "total": 0, "costs": 0}]
     assert len(statements) == 3
     with recorded_statements() as statements:
         data(client.get("/carts?select=id"))
@@ -110,7 +110,7 @@ def test_the_relations_are_loaded_within_the_scope_and_are_not_shown(site, error
         data(client.patch("/carts/1", json={}))["total"] == data(client.get("/carts/1/show"))["total"] == 25
     )
     assert data(client.get("/carts/all"))["carts"][0] == {"id": 1, "total": 25}
-    assert client.get("/carts/export").text.split()[1] == "1,25"
+    assert client.get("/carts/export").text.split()[1] == "1,25,"
     data(client.patch("/products/1", json={"price": 6}))
     assert column(client.get("/carts"), "total")[0] == 26
     assert errors.text == ""
@@ -122,6 +122,34 @@ def test_a_field_is_left_out_for_a_caller_who_may_not_read_the_relation(one_site
     assert data(client.get("/carts/1")) == {"id": 1}
     assert data(client.get("/carts/1", headers={"X-Role": "admin"})) == {"id": 1, "total": 25}
     assert errors.text == ""
+
+
+def test_what_the_caller_may_not_read_is_never_loaded(one_site, errors):
+    mfx, carts = shop(one_site)
+
+    @carts.computed
+    async def products(ctx, row) -> list[dict]:
+        return [dict(line.product) for line in row.lines]
+
+    client = one_site.serve(mfx)
+    fill(one_site)
+    assert data(client.get("/carts/1"))["products"][0] == {"id": 1, "price": 5}
+    assert data(client.get("/carts/1", headers={"X-Role": "buyer"}))["products"][0]["cost"] == 1
+    assert errors.text == ""
+
+
+def test_a_field_that_only_mentions_a_forbidden_relation_is_shown(one_site):
+    mfx = one_site.maniflex(Line, auth=by_headers)
+    mfx.register(Product, access=HasRole("admin"))
+    mfx.register(Cart)
+
+    @mfx.register(Line, name="Item").computed
+    async def kind(ctx, row) -> str:
+        return "product" if row.product_id else "other"
+
+    client = one_site.serve(mfx)
+    fill(one_site)
+    assert data(client.get("/items/1"))["kind"] == "product"
 
 
 def test_functions_response_classes_and_chains_of_parents(one_site, errors):

@@ -84,6 +84,7 @@ def test_a_bad_option_is_400_with_its_cause(one_site):
     two = json.dumps({"id": 1, "stars": 1})
     cases = {
         "reviews.limit=1": "needs include=reviews",
+        "include=reviews&reviews.filter=stars:eq:1": "use reviews.where",
         "include=reviews&reviews.limit=0": "whole number of 1 or more",
         "include=author&author.sort=name": "a row has one Author",
         "include=reviews&reviews.sort=nope": "no sortable field",

@@ -183,8 +183,10 @@ def test_arrays_and_ranges_on_postgres(postgres_url, mode):
 def test_a_readable_key_needs_no_marker(one_site):
     mfx = one_site.maniflex(Member)
     mfx.register(Member, name="Anonymous", path="/anonymous", fields={"id": [Hidden]})
+    mfx.register(Member, name="Masked", path="/masked").use(Transform("id", lambda key: "*"))
     client = one_site.serve(mfx)
     one_site.add(Member(), Member(), Member())
+    error(client.get("/masked?filter=id:gt:1"), 400)
     assert ids(client, "/members", filter="id:in:1,3", sort="id:desc") == [3, 1]
     for query in "filter=id:eq:1", "sort=id":
         error(client.get(f"/anonymous?{query}"), 400)

@@ -4,15 +4,25 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import pytest
+from pydantic import BaseModel
 
-from fastapi_maniflex import Batch, Step
+from fastapi_maniflex import Batch, QueryCache, Schemas, Step
 from fastapi_maniflex.resolvespec import ClientSql, resolvespec_router
 from tests.support.library_models import Author, Book, Placement, Review, Shelf, library
 
 
+class BookOut(BaseModel):
+    id: int
+
+
+class ShelfOut(BaseModel):
+    books: list[BookOut]
+
+
 @pytest.fixture
 def send(owned_site):
-    mfx = library(owned_site, Batch(), ClientSql())
+    mfx = library(owned_site, Batch(), ClientSql(), QueryCache())
+    mfx.register(Shelf, name="Display").use(Schemas(read=ShelfOut))
 
     @mfx.after(Step.DB, operations=["list"])
     async def echo(ctx):
@@ -104,8 +114,17 @@ def test_a_list_of_ids_names_several_rows(send):
 
 
 def test_parameters_reach_the_hooks(send):
-    result = send("books", parameters=[{"name": "region", "value": "north", "sequence": 1}])
-    assert result["metadata"]["seen"] == {"region": "north"}
+    for region in "north", "south":
+        result = send("books", parameters=[{"name": "region", "value": region, "sequence": 1}])
+        assert result["metadata"]["seen"] == {"region": region}
+
+
+def test_sql_in_a_preload_uses_only_what_a_nested_class_shows(send):
+    assert send("displays", id=1, preload=[{"relation": "books", "where": "id = 1"}])["data"] == {
+        "books": [{"id": 1}]
+    }
+    for options in {"where": "year > 0"}, {"computed_ql": {"x": "year"}}:
+        send("displays", status=400, preload=[{"relation": "books", **options}])
 
 
 def test_more_functions_in_a_clients_sql(send):

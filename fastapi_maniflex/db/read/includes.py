@@ -21,7 +21,7 @@ from fastapi_maniflex.db.sql.where import filter_conditions, filter_parameters, 
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row, restore_types
-from fastapi_maniflex.model.spec import COUNTS_KEY, LOADED_KEY, FieldSpec, Key, Relation
+from fastapi_maniflex.model.spec import COUNTS_KEY, LOADED_KEY, RESTRICTED_KEY, FieldSpec, Key, Relation
 from fastapi_maniflex.query.query import Query, Selection
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -55,7 +55,7 @@ class IncludeLoader:
 
         `copies` says how many times each row appears in the response.
         """
-        if selection.loads:
+        if selection.loads or selection.restricted:
             self._load_for_computed_fields(selection, rows)
         for relation in selection.counts:
             self._count(relation, rows)
@@ -74,6 +74,9 @@ class IncludeLoader:
             self._spend(sum(child_copies))
             self.load(nested, children, child_copies, f"{path}.")
             restore_types(fetched_fields(nested), children)
+            for name in nested.withheld:
+                for child in children:
+                    child.pop(name, None)
             for row, key in zip(rows, keys, strict=True):
                 group = groups.get(key, [])
                 row[relation.name] = group if relation.to_many else next(iter(group), None)
@@ -96,6 +99,7 @@ class IncludeLoader:
             return
         for row, copy in zip(rows, copies, strict=True):
             row[LOADED_KEY] = {relation.name: copy[relation.name] for relation in selection.loads}
+            row[RESTRICTED_KEY] = selection.restricted
 
     def _count(self, relation: Relation, rows: Sequence[Row]) -> None:
         """Note in each row how many visible rows a relation has."""

@@ -121,7 +121,7 @@ async def _unreadable_fields(ctx: OperationContext, model: ModelSpec) -> set[str
         selection = Selection(model)
         await choose_derived_fields(ctx, selection)
         names |= model.expressions.keys() - {field.name for field in selection.expressions}
-        names |= selection.withheld
+        names |= selection.restricted
     return names
 
 

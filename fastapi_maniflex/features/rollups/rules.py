@@ -5,7 +5,7 @@ from contextlib import suppress
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.scope import UNSCOPED
 from fastapi_maniflex.features.rollups.summaries import Summaries
-from fastapi_maniflex.model.rows import as_row, key_of
+from fastapi_maniflex.model.rows import as_row, changed_fields, key_of
 from fastapi_maniflex.model.spec import Key, ModelSpec
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
@@ -54,31 +54,21 @@ class RefreshParent(WriteRule):
     async def _after_write(self, change: Change) -> None:
         model = change.ctx.resource.model
         stored = change.stored
-        # A hook may have replaced the result, so the new values come from what was written.
-        row = change.row
-        if change.operation is Operation.CREATE and change.written is not None:
-            row |= as_row(model, change.written)
-        if change.operation is Operation.UPDATE and stored and not self._may_matter(model, change):
-            return
-        keys = [self._summaries.parent_key(model, each) for each in (stored, row)]
-        await self._summaries.refresh(change.ctx, keys)
+        written = None if change.written is None else as_row(model, change.written)
+        is_whole = written is not None and written.keys() >= model.fields.keys()
+        if change.operation is Operation.UPDATE and stored and written and is_whole:
+            # A listener or a trigger may have changed fields that the request did not send.
+            changed = {*change.values, *changed_fields(model, stored, written)}
+            if not self._reads_any(model, changed):
+                return
+        rows = (stored, change.row, written if is_whole else None)
+        await self._summaries.refresh(change.ctx, [self._summaries.parent_key(model, row) for row in rows])
 
-    def _may_matter(self, model: ModelSpec, change: Change) -> bool:
-        """Return whether an update may have changed a field that one of the rollups reads."""
-        members = self._summaries.members
-        if any(member.where is not None for member in members):
-            return True
-        read = [
-            *self._summaries.foreign_key(model),
-            *(model.fields[each.source] for each in members if each.source),
-        ]
-        read += [model.deletion_mark] if model.deletion_mark else []
-        # The database or the ORM may change such a column with any other.
-        return any(
-            field.name in change.values
-            or field.column.onupdate is not None
-            or field.column.server_onupdate is not None
-            for field in read
+    def _reads_any(self, model: ModelSpec, names: set[str]) -> bool:
+        """Return whether one of the rollups may depend on these fields."""
+        read = [*self._summaries.foreign_key(model), *filter(None, [model.deletion_mark])]
+        return any(field.name in names for field in read) or any(
+            member.where is not None or member.source in names for member in self._summaries.members
         )
 
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError, ValidationInfo, field_validator
 
 from fastapi_maniflex._compat.pydantic import serializer_of
 from fastapi_maniflex.model.rows import Row, detached_instance, with_loaded_relations
-from fastapi_maniflex.model.spec import ModelSpec, ResponseSchema
+from fastapi_maniflex.model.spec import RESTRICTED_KEY, ModelSpec, ResponseSchema
 from fastapi_maniflex.model.types.annotations import bare_type
 from fastapi_maniflex.model.types.app_classes import accepting_anything, input_keys, validators_of
 
@@ -75,7 +75,9 @@ class SchemaDumper:
             instance, invalid = self._validate_leniently(given)
             left_out |= {source for source, name in schema.field_names.items() if name in invalid}
         shown = wanted - left_out
-        shown -= self._failing_fields(instance, shown, is_whole=row.keys() >= self._not_loaded.keys())
+        shown -= self._failing_fields(
+            instance, shown, is_whole=row.keys() >= self._not_loaded.keys() and not row.get(RESTRICTED_KEY)
+        )
         include = {schema.field_names.get(source, source) for source in shown}
         json: dict[str, Any] = serializer_of(self._cls).to_python(
             instance, mode="json", include=include, by_alias=True, warnings=False
@@ -107,7 +109,10 @@ class SchemaDumper:
                 try:
                     values[name] = getattr(instance, name)
                 except Exception:
-                    logger.exception("%s.%s failed and is left out of the response", self._model.name, name)
+                    if name not in row.get(RESTRICTED_KEY, ()):
+                        logger.exception(
+                            "%s.%s failed and is left out of the response", self._model.name, name
+                        )
         return values
 
     def _validate_leniently(self, given: dict[str, Any]) -> tuple[BaseModel, set[str]]:

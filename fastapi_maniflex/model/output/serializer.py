@@ -14,7 +14,7 @@ from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.locales import LocalePreference, resolve_translation, translations_in
 from fastapi_maniflex.model.output.schema_dumper import SchemaDumper
 from fastapi_maniflex.model.rows import Row, detached_instance
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, ResponseSchema
+from fastapi_maniflex.model.spec import RESTRICTED_KEY, FieldSpec, ModelSpec, ResponseSchema
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, is_untyped
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -198,14 +198,14 @@ class Serializer:
         try:
             json = self._to_json(instance, names)
         except Exception:
-            json = self._dump_without_failures(instance, names)
+            json = self._dump_without_failures(instance, names, row.get(RESTRICTED_KEY, ()))
         # A model serializer can return any key, including one that it was not asked for.
         for name in self._public.keys() - names:
             json.pop(self._public[name], None)
         return json
 
-    def _dump_without_failures(self, instance: Any, names: set[str]) -> Json:
-        """Serialize an instance without the computed fields that raise, and log each of them.
+    def _dump_without_failures(self, instance: Any, names: set[str], expected: Collection[str]) -> Json:
+        """Serialize an instance without the computed fields that raise. Log those that are not `expected` to.
 
         One failing computed field must not make the whole row, and its page, unreadable.
         """
@@ -214,7 +214,8 @@ class Serializer:
             try:
                 getattr(instance, name)
             except Exception:
-                logger.exception("%s.%s failed and is left out of the reply", self.model.name, name)
+                if name not in expected:
+                    logger.exception("%s.%s failed and is left out of the reply", self.model.name, name)
                 failing.add(name)
         return self._to_json(instance, names - failing)
 

@@ -163,8 +163,8 @@ def serialize(
     if empty:
         rows = [Row(row | {relation.name: value for relation, value in empty.items()}) for row in rows]
     serializer = ctx.catalog.resources[model.resource_id].serializer
-    left_out = concealed_in(ctx, model) | selection.withheld
-    output = serializer.dump(rows, selection.fields, left_out, ctx.locale_preference, selection.schema)
+    concealed = concealed_in(ctx, model)
+    output = serializer.dump(rows, selection.fields, concealed, ctx.locale_preference, selection.schema)
     if selection.counts:
         for row, json in zip(rows, output, strict=True):
             if (counts := row.get(COUNTS_KEY)) is not None:
@@ -268,7 +268,8 @@ async def _compute(
                 # The error may have aborted the write's transaction.
                 raise
             await ctx.unit.restart_read()
-        ctx.logger.exception("%s.%s failed and is left out of the reply", level.model.name, computed.name)
+        if computed.name not in level.restricted:
+            ctx.logger.exception("%s.%s failed and is left out of the reply", level.model.name, computed.name)
         return
     for row, value in zip(rows, dumped, strict=True):
         row[computed.name] = value

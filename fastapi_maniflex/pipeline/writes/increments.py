@@ -1,5 +1,6 @@
 """Replaces `{"$inc": n}` in the body of an update with the value that it results in."""
 
+import re
 from collections.abc import Mapping
 from decimal import Context, Decimal
 from typing import Any
@@ -8,7 +9,7 @@ from fastapi_maniflex.errors import validation_failed
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.model.types.kinds import NUMBERS
+from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.related_access import concealed_in
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext
@@ -16,6 +17,7 @@ from fastapi_maniflex.pipeline.writes.row_write import lock_row
 from fastapi_maniflex.query.values import as_text, to_comparable
 
 _INCREMENT = "$inc"
+_WHOLE_NUMBER = re.compile(r"[+-]?[0-9]+(\.0*)?")
 # More digits than any column may hold, so that no sum is rounded.
 _EXACT = Context(prec=1_000)
 
@@ -57,8 +59,11 @@ def _result(ctx: OperationContext, field: FieldSpec, increment: dict[str, Any]) 
     if not field.readable or field.name in concealed_in(ctx, model) or is_masked(model, field):
         # Whether the result is valid would tell the caller about the stored value.
         raise ValueError(f"{_INCREMENT} needs a field whose stored value you can read")
-    if len(increment) > 1 or isinstance(increment[_INCREMENT], bool):
+    if len(increment) > 1 or isinstance(increment[_INCREMENT], bool | list | dict | None):
         raise ValueError(f'Input should be a number, or an object like {{"{_INCREMENT}": 1}}')
-    amount = to_comparable(field, as_text(increment[_INCREMENT]))
+    text = as_text(increment[_INCREMENT])
+    if field.codec.kind is Kind.INTEGER and not _WHOLE_NUMBER.fullmatch(text):
+        raise ValueError(f"{_INCREMENT} should be a whole number")
+    amount = to_comparable(field, text)
     stored = field.codec.to_column(ctx.stored and ctx.stored[field.name]) or 0
     return f"{_EXACT.add(stored, amount):f}" if isinstance(amount, Decimal) else stored + amount

@@ -77,6 +77,7 @@ def include_option_parameters(model: ModelSpec, limits: Limits) -> list[Paramete
             query_parameter(f"{name}.where", f"A JSON filter on the included `{name}`.", type="string"),
             query_parameter(f"{name}.sort", f"The order of the included `{name}`.", type="string"),
             query_parameter(f"{name}.limit", most, type="integer", minimum=1),
+            query_parameter(f"{name}.offset", f"How many `{name}` to skip.", type="integer", minimum=0),
         ]
     return parameters
 
