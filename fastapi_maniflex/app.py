@@ -7,7 +7,6 @@ from typing import Any, Self, TypeVar, Unpack
 from fastapi import APIRouter, FastAPI, params
 from sqlalchemy import URL, Engine
 from sqlalchemy.ext.asyncio import AsyncEngine
-from sqlmodel import SQLModel
 
 from fastapi_maniflex.access.options import AccessOption
 from fastapi_maniflex.access.permissions import Principal
@@ -38,9 +37,9 @@ from fastapi_maniflex.setup.feature import Feature, install_features
 from fastapi_maniflex.setup.resource import Resource, hook_decorator
 from fastapi_maniflex.storage.protocol import Storage
 
-M = TypeVar("M", bound=SQLModel)
+M = TypeVar("M")
 
-Models = Iterable[type[SQLModel]]
+Models = Iterable[type[Any]]
 
 # The markers that install a feature.
 _MARKER_FEATURES: dict[type[Marker], type[Feature]] = {

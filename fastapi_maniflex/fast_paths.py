@@ -180,7 +180,7 @@ def can_write_in_bulk(settings: Settings, model: ModelSpec, *, runs_code_per_row
 @lru_cache(maxsize=4096)
 def validation_needs_event_loop(model: ModelSpec) -> bool:
     """Return whether validating a row runs the app's code, which may expect the event loop as in FastAPI."""
-    declared = decorators_of(model.cls)
+    declared = decorators_of(model.pydantic_class)
     if (
         declared.field_validators
         or declared.model_validators
@@ -196,7 +196,9 @@ def validation_needs_event_loop(model: ModelSpec) -> bool:
 
 def can_skip_pydantic_serializer(settings: Settings, model: ModelSpec) -> bool:
     """Return whether a class says nothing about output, so that each value's own type decides its JSON."""
-    is_configured = any(key.startswith(("ser_json", "json_encoders")) for key in model.cls.model_config)
+    is_configured = any(
+        key.startswith(("ser_json", "json_encoders")) for key in model.pydantic_class.model_config
+    )
     if not settings.fast_paths or is_configured or model.runs_code_on_output:
         return False
     return all(_has_plain_output(field) for field in model.fields.values() if field.readable)
@@ -242,7 +244,15 @@ def _has_plain_mapping(model: ModelSpec) -> bool:
         or any(not relationship.passive_updates for relationship in mapper.relationships)
         # Such a function reads parameters by column name, and ours have other names.
         or any(map(sqlalchemy_events.may_need_execution_context, defaults))
-        or not sqlalchemy_events.has_constructor(mapper, SQLModel.__init__)
-        or model.cls.__setattr__ is not SQLModel.__setattr__
-        or model.cls.model_post_init is not SQLModel.model_post_init
+        or (issubclass(model.cls, SQLModel) and _has_own_constructor(model))
+    )
+
+
+def _has_own_constructor(model: ModelSpec) -> bool:
+    """Return whether creating an object of a SQLModel class runs the app's code."""
+    cls: type[SQLModel] = model.cls
+    return (
+        not sqlalchemy_events.has_constructor(model.mapper, SQLModel.__init__)
+        or cls.__setattr__ is not SQLModel.__setattr__
+        or cls.model_post_init is not SQLModel.model_post_init
     )

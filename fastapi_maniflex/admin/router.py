@@ -5,7 +5,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fastapi import APIRouter, Request, Response
-from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse
 
@@ -59,7 +58,7 @@ def admin_router(
     auth: Dependency | None = None,
     login: Callable[[str, str], Any] | None = None,
     access: Rule | Predicate = Authenticated,
-    models: Iterable[type[SQLModel]] | None = None,
+    models: Iterable[type[Any]] | None = None,
     read_only: bool = False,
     title: str = "Admin",
     templates: Folder | None = None,

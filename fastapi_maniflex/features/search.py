@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel
-from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex.adapters.auth import request_state
@@ -39,7 +38,7 @@ class ManiflexSearchEnvelope(BaseModel):
 def search_router(
     mfx: "Maniflex",
     *,
-    models: Iterable[type[SQLModel]] | None = None,
+    models: Iterable[type[Any]] | None = None,
     path: str = "/search",
     per_model: int | None = None,
 ) -> APIRouter:

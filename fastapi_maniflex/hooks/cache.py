@@ -13,7 +13,6 @@ from typing import Any
 
 from sqlalchemy import ColumnClause, TableClause
 from sqlalchemy.sql import visitors
-from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
@@ -78,9 +77,9 @@ class QueryCache(Feature):
             FeatureStage(StagePosition.RESPONDED, self._store_response, for_operations(*READING)),
         ]
 
-    async def invalidate(self, *models: type[SQLModel]) -> None:
+    async def invalidate(self, *models: type[Any]) -> None:
         """Invalidate the cached responses that read one of these models, or all of them if none is given."""
-        await self._new_generations([model.__table__.name for model in models] or [_ANY_TABLE])  # type: ignore[attr-defined]
+        await self._new_generations([model.__table__.name for model in models] or [_ANY_TABLE])
 
     async def _look_up(self, ctx: OperationContext) -> None:
         """Respond from the cache. On a miss, leave the cache key in `ctx.notes` for `_store_response`."""
@@ -135,8 +134,10 @@ class QueryCache(Feature):
 
     async def _invalidate_written(self, catalog: Catalog, written: dict[ModelSpec | None, bool]) -> None:
         """Invalidate the tables that a commit wrote to, and those that its deletes may have cascaded to."""
-        tables = {_ANY_TABLE if model is None else model.mapper.local_table.description for model in written}
-        erased = [model.mapper.local_table for model, lost_rows in written.items() if model and lost_rows]
+        tables = {_ANY_TABLE if model is None else model.table.description for model in written}
+        erased = [
+            table for model, lost_rows in written.items() if model and lost_rows for table in model.tables
+        ]
         await self._new_generations(tables | {table.description for table in _with_referring_tables(erased)})
 
     async def _new_generations(self, tables: Iterable[str]) -> None:
@@ -210,7 +211,7 @@ def _condition_parts(condition: Condition) -> list[Any]:
 def _scope_parts(visibility: Visibility, model: ModelSpec, path: AccessPath, tables: set[str]) -> list[Any]:
     """Return the cache key's parts for a model's scope, and add the tables that it reads to `tables`."""
     scope = visibility.scope(model, path)
-    tables.add(model.mapper.local_table.description)
+    tables.add(model.table.description)
     parts: list[Any] = [sorted((field.name, repr(value)) for field, value in scope.equal.items())]
     for parent in scope.parents:
         if parent.target:

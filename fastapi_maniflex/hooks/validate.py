@@ -64,7 +64,7 @@ class Unique(FieldRule):
         model = ctx.resource.model
         values = [field.codec.to_column(row[field.name]) for field in fields]
         # One lock covers the table. With a lock for each value, two requests for many rows could deadlock.
-        lock_name = f"unique {model.mapper.local_table}"
+        lock_name = f"unique {model.table}"
         await ctx.unit.run(lambda db: db.dialect.advisory_lock(db.connection, lock_name), "write")
         conditions = [field.attribute == value for field, value in zip(fields, values, strict=True)]
         if stored is not None:

@@ -98,7 +98,7 @@ def _loosen_record(model: ModelSpec, record: Schema) -> Schema:
     No field is required, because `select` and the field rules leave some out.
     """
     properties = record.get("properties", {})
-    if decorators_of(model.cls).model_serializers:
+    if decorators_of(model.pydantic_class).model_serializers:
         retyped = properties.keys() - model.public_relations.keys()
     else:
         retyped = {model.fields[name].public_name for name in model.transforms}

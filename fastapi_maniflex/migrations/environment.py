@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from alembic import context
 from alembic.util import CommandError, to_list
 from sqlalchemy import Connection, Engine
-from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat.alembic import is_autogenerating
 from fastapi_maniflex.db.connection.database import Database
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
     from fastapi_maniflex.app import Maniflex
 
 
-def run_migrations(mfx: "Maniflex", *, database_of: type[SQLModel] | None = None, **options: Any) -> None:
+def run_migrations(mfx: "Maniflex", *, database_of: type[Any] | None = None, **options: Any) -> None:
     """Connect to the app's database and run the migrations. An `env.py` needs only this call.
 
     `options` are passed to `alembic_options`.
@@ -75,7 +74,7 @@ def run_migrations(mfx: "Maniflex", *, database_of: type[SQLModel] | None = None
 
 
 def alembic_options(
-    mfx: "Maniflex", connection: Connection | None, *, database_of: type[SQLModel] | None = None, **own: Any
+    mfx: "Maniflex", connection: Connection | None, *, database_of: type[Any] | None = None, **own: Any
 ) -> dict[str, Any]:
     """Return the options for `context.configure`.
 
@@ -156,5 +155,5 @@ def alembic_options(
     }
 
 
-def _database(mfx: "Maniflex", model: type[SQLModel] | None) -> Database:
+def _database(mfx: "Maniflex", model: type[Any] | None) -> Database:
     return mfx._runtime.database if model is None else mfx._runtime.catalog().resource(model).database

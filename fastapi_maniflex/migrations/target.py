@@ -69,9 +69,9 @@ def _tables_of(models: Iterable[ModelSpec]) -> list[Table]:
     """Return the models' tables, and those that their relationships and foreign keys lead to."""
     pending: list[object] = []
     for model in (model for model in models if model.view is None):
-        pending.append(model.mapper.local_table)
+        pending += model.tables
         for relationship in model.mapper.relationships:
-            pending += [relationship.mapper.local_table, relationship.secondary]
+            pending += [*relationship.mapper.tables, relationship.secondary]
     tables: dict[Table, None] = {}
     for table in pending:
         if isinstance(table, Table) and table not in tables:

@@ -11,9 +11,9 @@ from fastapi_maniflex.model.types.annotations import metadata_of
 
 def uses_base64(model: ModelSpec, field: FieldSpec) -> bool:
     """Return whether this is a `bytes` field for which the model declares no encoding or serializer."""
-    if field.codec.python_type is not bytes or "ser_json_bytes" in model.cls.model_config:
+    if field.codec.python_type is not bytes or "ser_json_bytes" in model.pydantic_class.model_config:
         return False
-    serializers = decorators_of(model.cls).field_serializers.values()
+    serializers = decorators_of(model.pydantic_class).field_serializers.values()
     if any(field.name in serializer.fields for serializer in serializers):
         return False
     encoders = ("EncodedBytes", "PlainSerializer", "WrapSerializer")

@@ -1,4 +1,4 @@
-"""Builds a `ModelSpec` from a SQLModel class, and checks its fields, markers and search settings.
+"""Builds a `ModelSpec` from a table class, and checks its fields, markers and search settings.
 
 Relationships are left to `relations.connect`. Configuring them here would fail permanently if a related
 class were not imported yet.
@@ -9,14 +9,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pydantic import BaseModel
 from pydantic.fields import FieldInfo
-from sqlalchemy import Column, inspect
 from sqlalchemy.orm import Mapper
-from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat.pydantic import check_pydantic, decorators_of
 from fastapi_maniflex._compat.sqlmodel import check_sqlmodel
 from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.model.attributes import add_sql_attribute, needs_sql, requested_types
+from fastapi_maniflex.model.declarative import mapper_of, pydantic_class, stored_column
 from fastapi_maniflex.model.implied_markers import WILDCARD, marker_for, wildcard_problems
 from fastapi_maniflex.model.locales import Translated, translated_marker
 from fastapi_maniflex.model.markers import (
@@ -38,7 +39,7 @@ from fastapi_maniflex.model.markers import (
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.query_models import describe_view
 from fastapi_maniflex.model.spec import AliasGenerator, FieldSpec, ModelSpec, SearchIndex, is_text_vector
-from fastapi_maniflex.model.types.annotations import is_subclass, metadata_of, return_type
+from fastapi_maniflex.model.types.annotations import metadata_of, return_type
 from fastapi_maniflex.model.types.codec import field_codec
 from fastapi_maniflex.model.types.forward_references import complete_class
 from fastapi_maniflex.model.types.kinds import UNORDERED, Kind
@@ -59,33 +60,37 @@ _CUSTOM_CONFIGURATION = re.compile(r"[a-z_][a-z0-9_]*\.[a-z_][a-z0-9_]*")
 
 
 def describe(
-    cls: type[SQLModel], extra: ExtraMarkers, problems: list[str], alias_generator: AliasGenerator = str
+    cls: type[Any], extra: ExtraMarkers, problems: list[str], alias_generator: AliasGenerator = str
 ) -> ModelSpec:
     """Build the `ModelSpec` of a table class, and add what is wrong with the class to `problems`.
 
     `extra` holds the markers from the `fields=` option, by field name.
     """
-    mapper = inspect(cls, raiseerr=False) if is_subclass(cls, SQLModel) else None
-    if mapper is None:
+    if (mapper := mapper_of(cls)) is None:
         name = getattr(cls, "__name__", repr(cls))
-        raise ConfigurationError(f"{name} is not a table: register a SQLModel class declared with table=True")
-    complete_class(cls)
-    _check_dependencies(cls)
-    field_names = {*cls.model_fields, *cls.model_computed_fields}
+        raise ConfigurationError(
+            f"{name} is not a table: register a SQLModel class declared with table=True, "
+            "or a class that SQLAlchemy maps"
+        )
+    in_python, in_sql = _requested_attributes(mapper, extra, problems)
+    pydantic_cls = pydantic_class(mapper, in_python)
+    complete_class(pydantic_cls)
+    _check_dependencies(pydantic_cls)
+    field_names = {*pydantic_cls.model_fields, *pydantic_cls.model_computed_fields, *in_sql}
     for name in extra.keys() - field_names - {WILDCARD}:
         problems.append(f"{cls.__name__}: fields= names no field {name!r}; {hint(name, field_names)}")
 
     specs = []
-    for name, info in cls.model_fields.items():
+    for name, info in pydantic_cls.model_fields.items():
         field_problems: list[str] = []
         metadata = [*info.metadata, *metadata_of(info.annotation)]
         markers = _collect_markers(metadata, extra.get(name, ()), field_problems)
-        specs.append(_describe_field(mapper, name, info, markers, alias_generator))
+        specs.append(_describe_field(mapper, pydantic_cls, name, markers, alias_generator))
         field_problems += [*_marker_conflicts(specs[-1]), *_nested_marker_problems(info.annotation)]
         problems += [f"{cls.__name__}.{name}: {problem}" for problem in field_problems]
 
     computed_markers = {}
-    for name, computed in cls.model_computed_fields.items():
+    for name, computed in pydantic_cls.model_computed_fields.items():
         field_problems = []
         metadata = metadata_of(return_type(computed))
         computed_markers[name] = _collect_markers(metadata, extra.get(name, ()), field_problems)
@@ -104,6 +109,7 @@ def describe(
     specs.sort(key=lambda spec: (not spec.is_key, spec in deletion_marks))
     model = ModelSpec(
         cls=cls,
+        pydantic_class=pydantic_cls,
         name=cls.__name__,
         resource_id=cls,
         mapper=mapper,
@@ -111,7 +117,8 @@ def describe(
         key=(),
         deletion_mark=deletion_marks[0] if deletion_marks else None,
         computed={
-            name: info.alias or alias_generator(name) for name, info in cls.model_computed_fields.items()
+            name: info.alias or alias_generator(name)
+            for name, info in pydantic_cls.model_computed_fields.items()
         },
         alias_generator=alias_generator,
         computed_markers=computed_markers,
@@ -126,6 +133,8 @@ def describe(
         for name, count in name_counts.items()
         if count > 1
     ]
+    for name, markers in in_sql.items():
+        add_sql_attribute(model, name, markers)
     problems += _rename_problems(model)
     model.view = describe_view(model, problems)
     model.wildcard = _collect_markers((), extra.get(WILDCARD, ()), problems)
@@ -134,7 +143,32 @@ def describe(
     return model
 
 
-def _check_dependencies(cls: type[SQLModel]) -> None:
+def _requested_attributes(
+    mapper: Mapper[Any], extra: ExtraMarkers, problems: list[str]
+) -> tuple[dict[str, Any], dict[str, tuple[Marker, ...]]]:
+    """Sort the attributes of a plain class that `fields=` asks for, and that are no columns.
+
+    Return the types of those that Python computes, and the markers of those that the database computes.
+    """
+    in_python = {}
+    in_sql = {}
+    for name, annotation in requested_types(mapper, extra).items():
+        found: list[str] = []
+        markers = _collect_markers(metadata_of(annotation), extra[name], found)
+        if not needs_sql(mapper, name, markers):
+            in_python[name] = annotation
+            continue
+        in_sql[name] = markers
+        found += [
+            f"{type(marker).__name__} does not apply to a computed field. Remove it"
+            for marker in markers
+            if not (marker._applies_to_computed_fields or isinstance(marker, Filterable | Sortable))
+        ]
+        problems += [f"{mapper.class_.__name__}.{name}: {problem}" for problem in found]
+    return in_python, in_sql
+
+
+def _check_dependencies(cls: type[BaseModel]) -> None:
     """Raise if the class cannot be served correctly with the installed pydantic and SQLModel."""
     check_pydantic()
     check_sqlmodel()
@@ -171,8 +205,8 @@ def _collect_markers(metadata: Sequence[Any], extra: Any, problems: list[str]) -
 
 def _describe_field(
     mapper: Mapper[Any],
+    pydantic_cls: type[BaseModel],
     name: str,
-    info: FieldInfo,
     markers: tuple[Marker, ...],
     alias_generator: AliasGenerator,
 ) -> FieldSpec:
@@ -181,7 +215,8 @@ def _describe_field(
     def has(*marker_types: type[Marker]) -> bool:
         return any(isinstance(marker, marker_types) for marker in markers)
 
-    column: Column[Any] = mapper.columns[name]
+    info = pydantic_cls.model_fields[name]
+    column = stored_column(mapper, name)
     is_key = any(column is part for part in mapper.primary_key)
     is_version = column is mapper.version_id_col
     has_insert_default = column.default is not None and getattr(column.default, "arg", True) is not None
@@ -198,7 +233,7 @@ def _describe_field(
     return FieldSpec(
         name=name,
         public_name=public_name,
-        input_names=_input_names(mapper.class_, name, info, public_name, alias_generator),
+        input_names=_input_names(pydantic_cls, name, info, public_name, alias_generator),
         info=info,
         column=column,
         attribute=getattr(mapper.class_, name),
@@ -218,7 +253,7 @@ def _describe_field(
 
 
 def _input_names(
-    cls: type[SQLModel], name: str, info: FieldInfo, public_name: str, alias_generator: AliasGenerator
+    cls: type[BaseModel], name: str, info: FieldInfo, public_name: str, alias_generator: AliasGenerator
 ) -> tuple[str, ...]:
     """Return the keys that a request body may use for a field, with the documented one first."""
     if (alias := info.validation_alias or info.alias) is None:

@@ -8,7 +8,8 @@ from sqlalchemy.orm import declared_attr, registry
 from sqlalchemy.sql.expression import TextualSelect
 from sqlmodel import Field, SQLModel
 
-from fastapi_maniflex._compat.sqlmodel import check_own_registry, give_own_registry, relationship_names
+from fastapi_maniflex._compat.sqlmodel import check_own_registry, give_own_registry
+from fastapi_maniflex.model.declarative import relationship_names
 from fastapi_maniflex.model.naming import snake_case
 from fastapi_maniflex.model.spec import ModelSpec, QuerySource, Sources
 from fastapi_maniflex.model.types.annotations import parts_of

@@ -8,11 +8,11 @@ from sqlalchemy import BinaryExpression, BooleanClauseList, Column, ColumnElemen
 from sqlalchemy.exc import NoReferencedColumnError, NoReferencedTableError, SQLAlchemyError
 from sqlalchemy.orm import MANYTOONE, RelationshipProperty
 from sqlalchemy.sql import operators
-from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
 from fastapi_maniflex.errors import ConfigurationError, hint
 from fastapi_maniflex.model.describe import describe
+from fastapi_maniflex.model.inheritance import owners_by_table, relatives
 from fastapi_maniflex.model.spec import LINK_KEY, Dependent, ModelSpec, OrmLink, Reference, Relation
 
 ByTable = dict[FromClause, ModelSpec]
@@ -23,25 +23,26 @@ def connect_models(models: Collection[ModelSpec], problems: list[str]) -> None:
 
     A relationship to a model that is not in `models` is left out, so clients cannot reach that model.
     """
-    by_table: ByTable = {model.mapper.local_table: model.primary for model in models}
-    if broken := [problem for model in by_table.values() for problem in _foreign_key_problems(model)]:
+    by_table = owners_by_table(models)
+    by_class = {model.cls: model.primary for model in models}
+    if broken := [problem for model in by_class.values() for problem in _foreign_key_problems(model)]:
         # One broken foreign key fails every mapper, so each later check would only report it again.
         raise ConfigurationError(*problems, *broken)
     for model in models:
         try:
             properties = list(model.mapper.relationships)
-            model.references = _references(model, properties, by_table)
+            model.references = _references(model, properties, by_table, by_class)
         except SQLAlchemyError as error:
             problems.append(f"{model.name}: SQLAlchemy cannot set up its relationships: {error}")
             continue
         model.relations = {
             prop.key: _relation(model, prop, target, by_table)
             for prop in properties
-            if (target := by_table.get(prop.mapper.local_table)) and not prop.entity.is_aliased_class
+            if (target := by_class.get(prop.mapper.class_)) and not prop.entity.is_aliased_class
         }
         model.orm_links = [link for prop in properties if (link := _orm_link(model, prop))]
         model.public_relations = {relation.public_name: relation for relation in model.relations.values()}
-    _connect_dependents(by_table)
+    _connect_dependents(list(by_class.values()), by_table)
     _connect_links(models)
     for model in models:
         model.dependents = model.primary.dependents
@@ -93,16 +94,16 @@ def _foreign_key_problems(model: ModelSpec) -> Iterator[str]:
                 yield f"{model.name}.{field.name} refers to an unknown column {target!r}; {columns}"
 
 
-def _connect_dependents(by_table: ByTable) -> None:
+def _connect_dependents(models: list[ModelSpec], by_table: ByTable) -> None:
     """Fill in `dependents` and `depends_on`, counting unregistered link models as children too."""
-    links = [relation.link for model in by_table.values() for relation in model.relations.values()]
-    link_by_table = {link.mapper.local_table: link for link in links if link}
-    unregistered = {table: link for table, link in link_by_table.items() if table not in by_table}
-    for model in by_table.values():
+    links = [relation.link for model in models for relation in model.relations.values()]
+    unregistered = {link.table: link for link in links if link and link.table not in by_table}
+    for model in models:
         model.dependents = []
         model.depends_on = []
-    for table, child in (unregistered | by_table).items():
-        references = child.references if table in by_table else _references(child, [], by_table)
+    for child in (*unregistered.values(), *models):
+        references = child.references if child in models else _references(child, [], by_table, {})
+        bases = [other for other in relatives(child, models) if issubclass(child.cls, other.cls)]
         for reference in references:
             parent = reference.target
             rule: Any = _deletion_rule(reference)
@@ -110,8 +111,18 @@ def _connect_dependents(by_table: ByTable) -> None:
                 continue
             if remote := parent.fields_on(reference.remote):
                 dependent = Dependent(child, reference.fields, parent, remote, rule, is_link=child in links)
-                parent.dependents.append(dependent)
                 child.depends_on.append(dependent)
+                # A base class's foreign key covers the rows of its subclasses too.
+                if not any(base.fields_on(field.column for field in reference.fields) for base in bases):
+                    _add_dependent(dependent, models)
+
+
+def _add_dependent(dependent: Dependent, models: list[ModelSpec]) -> None:
+    """Add a dependent to its parent, and to the related classes through which the same row can be deleted."""
+    dependent.parent.dependents.append(dependent)
+    for other in relatives(dependent.parent, models):
+        if remote := other.fields_on(field.column for field in dependent.remote):
+            other.dependents.append(replace(dependent, parent=other, remote=remote))
 
 
 def _deletion_rule(reference: Reference) -> str | None:
@@ -144,7 +155,7 @@ def _orm_link(model: ModelSpec, prop: RelationshipProperty[Any]) -> OrmLink | No
     rules = [
         (constraint.ondelete or "").upper()
         for constraint in prop.secondary.foreign_key_constraints
-        if set(constraint.columns) == set(columns) and constraint.referred_table is model.mapper.local_table
+        if set(constraint.columns) == set(columns) and constraint.referred_table in model.tables
     ]
     # A table with no foreign key may hold the links of several models, which only a custom join tells apart.
     is_plain = prop.secondaryjoin is not None and all(
@@ -194,28 +205,39 @@ def _count_equalities(condition: ColumnElement[Any]) -> int | None:
 
 
 def _link_model(source: ModelSpec, table: FromClause, by_table: ByTable) -> ModelSpec | None:
-    """Return the model of a many-to-many link table, or None if no SQLModel class maps it."""
+    """Return the model of a many-to-many link table, or None if no class maps it."""
     if table in by_table:
         return by_table[table]
     # Even an unregistered link class may soft-delete its rows.
     for mapper in source.mapper.registry.mappers:
-        if mapper.local_table is table and issubclass(mapper.class_, SQLModel):
+        if mapper.local_table is table:
             return describe(mapper.class_, {}, [])
     return None
 
 
 def _references(
-    model: ModelSpec, properties: list[RelationshipProperty[Any]], by_table: ByTable
+    model: ModelSpec,
+    properties: list[RelationshipProperty[Any]],
+    by_table: ByTable,
+    by_class: dict[type[Any], ModelSpec],
 ) -> list[Reference]:
     """Return the model's foreign keys: its table's constraints, and its many-to-one relationships."""
-    table = model.mapper.local_table
-    constraints = table.foreign_key_constraints if isinstance(table, Table) else set()
+    constraints = [each for table in model.tables for each in getattr(table, "foreign_key_constraints", ())]
+    # With inheritance, a relationship may lead to only some of the rows in the table that it refers to.
+    targets = {
+        frozenset(prop.local_remote_pairs or ()): by_class.get(prop.mapper.class_)
+        for prop in properties
+        if prop.direction is MANYTOONE and not prop.viewonly
+    }
     references: dict[frozenset[Any], Reference] = {}
 
     def add(pairs: list[tuple[Any, Any]], *, enforced: bool, deferred: bool, on_delete: str = "") -> None:
         if fields := model.fields_on(local for local, _ in pairs):
             remote = tuple(remote for _, remote in pairs)
-            target = by_table.get(remote[0].table)
+            if fields == model.key == model.fields_on(remote):
+                # This only joins the tables of one row.
+                return
+            target = targets.get(frozenset(pairs)) or by_table.get(remote[0].table)
             reference = Reference(
                 fields=fields,
                 remote=remote,

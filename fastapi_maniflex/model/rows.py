@@ -98,8 +98,9 @@ def unsaved_instance(model: ModelSpec, values: Mapping[str, Any]) -> Any:
     """Build a model instance that is in no session. Like a loaded one, it skips `__init__` and validation."""
     instance = bare_instance(model.mapper)
     instance.__dict__.update({name: values[name] for name in model.fields if name in values})
-    instance.model_fields_set.update(model.fields.keys() & values.keys())
-    set_private_defaults(instance)
+    if model.pydantic_class is model.cls:
+        instance.model_fields_set.update(model.fields.keys() & values.keys())
+        set_private_defaults(instance)
     return instance
 
 

@@ -11,7 +11,6 @@ from pydantic.fields import FieldInfo
 from sqlalchemy import Column, ColumnElement, FromClause
 from sqlalchemy.dialects.postgresql import TSVECTOR
 from sqlalchemy.orm import Mapper, RelationshipProperty
-from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex.model.locales import LocaleMode, LocaleRules, Translated
@@ -232,7 +231,9 @@ class ModelSpec:
     during set-up.
     """
 
-    cls: type[SQLModel]
+    cls: type[Any]
+    # The class that declares the fields to pydantic. It is `cls`, unless that is a plain SQLAlchemy class.
+    pydantic_class: type[BaseModel]
     name: str
     resource_id: ResourceId
     # Set if the class was registered before. That registration's model is the one that relations lead to.
@@ -288,6 +289,16 @@ class ModelSpec:
         return self.first or self
 
     @cached_property
+    def tables(self) -> tuple[Any, ...]:
+        """The tables that hold a row, with that of the key first. Only joined inheritance has several."""
+        return tuple(dict.fromkeys([self.key[0].column.table, *self.mapper.tables]))
+
+    @property
+    def table(self) -> Any:
+        """The table of the primary key, which all the classes of an inheritance hierarchy share."""
+        return self.tables[0]
+
+    @cached_property
     def public_fields(self) -> dict[str, FieldSpec]:
         """The fields and named SQL expressions by public name, including those that clients may not read."""
         return {spec.public_name: spec for spec in (*self.fields.values(), *self.expressions.values())}
@@ -327,11 +338,17 @@ class ModelSpec:
     @cached_property
     def runs_code_on_output(self) -> bool:
         """Whether the class's own code sees the row while it is serialized, and so may read any field."""
-        declared = decorators_of(self.cls)
+        declared = decorators_of(self.pydantic_class)
         return bool(declared.computed_fields or declared.field_serializers or declared.model_serializers)
 
     def fields_on(self, columns: Iterable[ColumnElement[Any]]) -> tuple[FieldSpec, ...]:
         """Return the fields that map these columns, or an empty tuple if any column has no field."""
         by_column: dict[Any, FieldSpec] = {spec.column: spec for spec in self.fields.values()}
+        if self.mapper.inherits is not None:
+            # With joined inheritance, each table has a copy of the key.
+            for mapper in self.mapper.iterate_to_root():
+                by_column |= {
+                    mapper.columns[name]: spec for name, spec in self.fields.items() if name in mapper.columns
+                }
         specs = [by_column.get(column) for column in columns]
         return tuple(spec for spec in specs if spec) if all(specs) else ()

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 from sqlalchemy import Executable
-from sqlmodel import Session, SQLModel
+from sqlmodel import Session
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -21,7 +21,7 @@ from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY, trace_id
 from fastapi_maniflex.pipeline.repository import Repository
 from fastapi_maniflex.query.query import Query
 
-M = TypeVar("M", bound=SQLModel)
+M = TypeVar("M")
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -55,7 +55,7 @@ class Context(ABC):
 
     @property
     @abstractmethod
-    def model(self) -> type[SQLModel]:
+    def model(self) -> type[Any]:
         """The model class that the request is for."""
 
     @property
@@ -117,7 +117,7 @@ class Context(ABC):
         self,
         words: str,
         *,
-        models: Iterable[type[SQLModel]] | None = None,
+        models: Iterable[type[Any]] | None = None,
         limit: int = 20,
         per_model: int | None = None,
         prefix: bool = False,

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import anyio.from_thread
 from sqlalchemy import Executable, orm
-from sqlmodel import Session, SQLModel
+from sqlmodel import Session
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.connection.threads import on_event_loop
@@ -30,7 +30,7 @@ class HookContext(OperationContext):
     __slots__ = ()
 
     @property
-    def model(self) -> type[SQLModel]:
+    def model(self) -> type[Any]:
         return self.resource.model.cls
 
     @property
@@ -91,7 +91,7 @@ class HookContext(OperationContext):
         self,
         words: str,
         *,
-        models: Iterable[type[SQLModel]] | None = None,
+        models: Iterable[type[Any]] | None = None,
         limit: int = 20,
         per_model: int | None = None,
         prefix: bool = False,

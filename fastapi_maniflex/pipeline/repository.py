@@ -4,8 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, Generic, Protocol, Self, TypeVar
 
-from sqlmodel import SQLModel
-
 from fastapi_maniflex.db.read.aggregates import aggregate
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.read.trees import TreeWalk, walk_tree
@@ -24,7 +22,7 @@ from fastapi_maniflex.query.fields import FieldResolver
 from fastapi_maniflex.query.query import NO_LIMIT, Query, Selection
 from fastapi_maniflex.query.values import parse_key
 
-M = TypeVar("M", bound=SQLModel)
+M = TypeVar("M")
 T = TypeVar("T")
 
 

@@ -7,7 +7,6 @@ from fastapi import APIRouter, Request, Response
 from fastapi.encoders import jsonable_encoder
 from fastapi.exceptions import RequestValidationError
 from pydantic_core import to_json
-from sqlmodel import SQLModel
 from starlette.exceptions import HTTPException
 
 from fastapi_maniflex._compat.fastapi.dependencies import close_dependencies
@@ -27,7 +26,7 @@ _FORWARDED_HEADERS = ("etag", "idempotent-replayed", "vary")
 
 
 def resolvespec_router(
-    mfx: "Maniflex", *, models: Iterable[type[SQLModel]] | None = None, schema: str = "public"
+    mfx: "Maniflex", *, models: Iterable[type[Any]] | None = None, schema: str = "public"
 ) -> APIRouter:
     """Return a router that serves the ResolveSpec API. Include it under a prefix.
 

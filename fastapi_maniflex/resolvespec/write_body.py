@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.errors import hint, quoted
 from fastapi_maniflex.features.nested.items import is_many_to_one
+from fastapi_maniflex.model.declarative import relationship_names
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Relation
 from fastapi_maniflex.pipeline.row_operations import value_in_item
 from fastapi_maniflex.pipeline.state.catalog import Catalog

@@ -16,6 +16,7 @@ from fastapi_maniflex.access.permissions import Predicate, Rule, as_rule
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.write.writer import LockedRow
 from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.model.declarative import is_plain_class
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.types.annotations import is_subclass, parts_of
 from fastapi_maniflex.operations import CRUD, Operation, RoutePath
@@ -97,7 +98,10 @@ def _build_action(
         annotation = (
             Any if any(is_subclass(part, (Response, Row)) for part in parts_of(declared)) else declared
         )
-        adapter: TypeAdapter[Any] = TypeAdapter(annotation)
+        # Pydantic knows no plain SQLAlchemy class. Rows are found by their own type, whatever is declared.
+        adapter: TypeAdapter[Any] = TypeAdapter(
+            Any if any(map(is_plain_class, parts_of(annotation))) else annotation
+        )
     except (NameError, PydanticUserError) as error:
         raise ConfigurationError(f"its annotations cannot be used: {str(error).splitlines()[0]}") from None
     status = options.get("status_code", 204 if declared is NoneType else 200)

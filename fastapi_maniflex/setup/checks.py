@@ -122,8 +122,8 @@ def unfillable_fields(
         Operation.CREATE not in registration.operations
         or any(hook.applies_to(Operation.CREATE) for hook in hooks)
         or any(getattr(registration.steps, step) in overridden for step in _CAN_FILL_A_FIELD)
-        or decorators_of(model.cls).model_validators
-        or model.cls.model_post_init is not BaseModel.model_post_init
+        or decorators_of(model.pydantic_class).model_validators
+        or model.pydantic_class.model_post_init is not BaseModel.model_post_init
         or may_have_listener(model.mapper, "before_insert")
     ):
         return

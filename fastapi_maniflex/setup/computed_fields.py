@@ -7,7 +7,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from pydantic import PydanticUserError
 
-from fastapi_maniflex._compat.sqlmodel import relationship_names
+from fastapi_maniflex.model.declarative import relationship_names
 from fastapi_maniflex.model.locales import Translated
 from fastapi_maniflex.model.markers import Marker, as_marker
 from fastapi_maniflex.model.output.serializer import json_dumper

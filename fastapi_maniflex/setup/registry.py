@@ -19,7 +19,9 @@ from fastapi_maniflex.db.sql.fulltext.schema import search_schema
 from fastapi_maniflex.encryption.envelopes import Cipher
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.attributes import proxy_problems
 from fastapi_maniflex.model.implied_markers import apply_implied_markers
+from fastapi_maniflex.model.inheritance import inheritance_problems
 from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.output.relation_reads import find_relation_reads
 from fastapi_maniflex.model.output.serializer import Serializer
@@ -186,6 +188,8 @@ class Registry:
         for model in models:
             check_mapper(model.mapper)
         connect_models(models, problems)
+        problems += inheritance_problems(models)
+        problems += [problem for model in models for problem in proxy_problems(model)]
         apply_response_classes(registrations, problems)
         trace_sources(models, problems)
         for model in models:
@@ -218,7 +222,12 @@ class Registry:
             raise ConfigurationError(*dict.fromkeys(problems))
         for resource in resources.values():
             model = resource.model.primary
-            resource.database.models_by_table[model.mapper.local_table.description] = model
+            for table in model.tables:
+                if (
+                    table is model.mapper.local_table
+                    or table.description not in resource.database.models_by_table
+                ):
+                    resource.database.models_by_table[table.description] = model
             if model.search is not None and not model.search.is_vector:
                 resource.database.schema.add(search_schema(model, model.search))
         return Catalog(

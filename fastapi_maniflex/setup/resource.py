@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, Generic, Self, TypeVar, Unpack, overload
 
 from fastapi import APIRouter
-from sqlmodel import SQLModel
 
 from fastapi_maniflex.operations import Operation, Operations, Step, parse_members
 from fastapi_maniflex.pipeline.hooks import Hook, Position
@@ -15,7 +14,7 @@ from fastapi_maniflex.setup.actions import ActionOptions, action_decorator
 from fastapi_maniflex.setup.computed_fields import add_computed_function
 from fastapi_maniflex.setup.feature import Feature, install_features
 
-M = TypeVar("M", bound=SQLModel)
+M = TypeVar("M")
 
 
 class Resource(Generic[M]):

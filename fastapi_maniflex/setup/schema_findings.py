@@ -72,7 +72,7 @@ def _skipped_validators(resource: CompiledResource) -> Iterator[Finding]:
     update = resource.gate.schema(Operation.UPDATE)
     if not (create and update and update.is_derived and Operation.UPDATE in resource.operations):
         return
-    if _model_validators(create.cls) - _model_validators(resource.model.cls):
+    if _model_validators(create.cls) - _model_validators(resource.model.pydantic_class):
         problem = f"An update of {resource.model.name} skips the model validators of {create.cls.__name__}"
         fix = "Move them to the table class, or give Schemas an update= class"
         yield Finding(f"{resource.model.name}.update-schema", f"{problem}. {fix}")

@@ -62,7 +62,7 @@ async def _inspect_models(database: Database) -> dict[str, TableTenancy]:
     if database.engine is None or database.engine.dialect.name != "postgresql":
         return {}
     models = database.models_by_table
-    tables = {name: model.mapper.local_table for name, model in models.items() if model.view is None}
+    tables = {name: model.table for name, model in models.items() if model.view is None}
     try:
         async with asyncio.timeout(_CONNECT_SECONDS):
             found = await database.connect(partial(inspect_tables, tables=tables.values()))

@@ -197,7 +197,7 @@ def test_the_list_of_tools_and_their_schemas_follow_the_caller(one_site):
     assert agent.fails("posts_list", include=["author"])["status"] == 403
     more = choices("boss")
     assert more[0] - tools == {"posts_delete", "authors_list", "authors_get"}
-    assert (more[1] - filterable, more[2] - writable) == ({"fee", "author.name"}, {"fee"})
+    assert (more[1] - filterable, more[2] - writable) == ({"fee", "author.id", "author.name"}, {"fee"})
 
 
 def test_guards_hide_a_tool_unless_only_a_call_can_tell(one_site):

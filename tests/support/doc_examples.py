@@ -40,7 +40,7 @@ def run(page):
         return
     with TestClient(module.app) as client:
         for exchange in exchanges:
-            parts = EXCHANGE.fullmatch(Template(exchange).substitute(vars(module)))
+            parts = EXCHANGE.fullmatch(Template(exchange).safe_substitute(vars(module)))
             headers = dict(line.split(": ", 1) for line in parts["headers"].splitlines())
             body = json.loads(parts["body"]) if parts["body"] else None
             response = client.request(parts["method"], parts["url"], json=body, headers=headers)

@@ -100,7 +100,7 @@ def row_isolation(model: ModelSpec, db: Executor) -> RowIsolation | None:
     """Return how this session isolates a model's rows, or None if it sees them all."""
     if translated_schemas(db.connection):
         return RowIsolation.OWN_TABLE
-    (table,) = inspect_tables(db.connection, [model.mapper.local_table])
+    (table,) = inspect_tables(db.connection, [model.table])
     if table.copies > 1:
         return RowIsolation.OWN_TABLE
     if table.policy_applies or session_narrows(db, model):
@@ -148,7 +148,7 @@ class LostSettingsGuard:
         self._transaction = session.get_transaction()
 
     def _has_tenant_tables(self, connection: Connection) -> bool:
-        tables = [model.mapper.local_table for model in self._models if model.view is None]
+        tables = [model.table for model in self._models if model.view is None]
         return any(
             table.has_row_security or table.is_in_other_schemas
             for table in inspect_tables(connection, tables)

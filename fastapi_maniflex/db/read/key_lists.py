@@ -37,7 +37,7 @@ def with_row_locks(rows: Select[Any], model: ModelSpec, *, deleting: bool) -> Se
     Rows are locked in primary key order, so that two requests for the same rows cannot deadlock.
     """
     ordered = rows.order_by(*(field.attribute for field in model.key))
-    return ordered.with_for_update(of=model.cls, key_share=not deleting)
+    return ordered.with_for_update(of=model.tables, key_share=not deleting)
 
 
 def locked_instances(

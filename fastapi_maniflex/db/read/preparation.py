@@ -22,7 +22,7 @@ def _has_old_index(db: Executor, model: ModelSpec) -> bool:
         return False
     # A migration may upgrade the index at any time, so a connection remembers only that it has.
     upgraded = db.connection.info.setdefault("maniflex_upgraded_indexes", set())
-    table = model.mapper.local_table.description
+    table = model.table.description
     if table not in upgraded and not db.dialect.full_text.has_old_index(db.connection, model):
         upgraded.add(table)
     return table not in upgraded

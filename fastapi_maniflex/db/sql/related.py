@@ -7,7 +7,7 @@ applies unchanged. Anything else that a join needs is aliased instead.
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import Select, UniqueConstraint, and_, func, literal_column, orm, select, tuple_
+from sqlalchemy import Select, UniqueConstraint, and_, func, inspect, literal_column, orm, select, tuple_
 
 from fastapi_maniflex._compat.sqlalchemy_orm import adapted_to
 from fastapi_maniflex.db.sql.dialects import Dialect
@@ -64,8 +64,8 @@ def related_rows(relation: Relation, visibility: Visibility) -> RelatedRows:
         return RelatedRows(rows, remote, order, links)
 
     # A custom join condition may use any source column, so join the source again and match it by key.
-    source_table = relation.source.mapper.local_table.alias()
-    source = orm.aliased(relation.source.cls, source_table)
+    source = orm.aliased(relation.source.cls)
+    source_table = inspect(source).selectable
     if links is None:
         joined = orm.join(source, target.cls, getattr(source, relation.name)).onclause
     else:
@@ -81,14 +81,14 @@ def correlated_select(
     related = related_rows(relation, visibility)
     remote = related.remote
     rows = related.rows.add_columns(value.label("value")).where(*conditions)
-    if relation.source is relation.target:
+    if relation.source.table is relation.target.table:
         # The inner table would shadow the outer one, so wrap it in a subquery.
         labels = related.labelled_keys()
         inner = rows.add_columns(*labels).correlate(None).subquery()
         rows = select(inner.c.value)
         remote = [inner.c[label.name] for label in labels]
     joins = [column == field.column for column, field in zip(remote, relation.local, strict=True)]
-    return rows.where(*joins).correlate(relation.source.mapper.local_table)
+    return rows.where(*joins).correlate(*relation.source.tables)
 
 
 def can_correlate(relation: Relation, dialect: Dialect, *, is_outermost: bool, is_innermost: bool) -> bool:
@@ -115,7 +115,7 @@ def has_related_row(
     if dialect.has_semi_joins:
         # Unlike a negated IN, a negated EXISTS can be run as a join.
         rows: Any = select(literal_column("1")).where(has_keys_of(relation, keys.subquery()))
-        return rows.correlate(relation.source.mapper.local_table).exists()
+        return rows.correlate(*relation.source.tables).exists()
     local = [field.column for field in relation.local]
     # As a CTE, the subquery does not add to the nesting, which SQLite before 3.46 limits.
     is_found = (local[0] if len(local) == 1 else tuple_(*local)).in_(select(keys.cte()).correlate(None))

@@ -130,7 +130,7 @@ class Visibility:
             remote == local.column for local, remote in zip(reference.fields, reference.remote, strict=True)
         ]
         rows: Any = select(literal_column("1")).select_from(parent.cls).where(*joins, *conditions)
-        return [rows.correlate(model.mapper.local_table).exists()]
+        return [rows.correlate(*model.tables).exists()]
 
     def shape(self, reached: Iterable[tuple[ModelSpec, AccessPath]]) -> Hashable | None:
         """Return a statement cache key for the scopes of these models, leaving out their values.
@@ -156,7 +156,7 @@ UNSCOPED = Visibility(lambda model, path: EVERY_ROW)
 
 def stray_tables(condition: ColumnElement[bool], model: ModelSpec) -> list[str]:
     """Return the names of the other tables that a condition would add to a statement's FROM clause."""
-    is_model_table = model.mapper.local_table.is_derived_from
+    is_model_table = model.mapper.persist_selectable.is_derived_from
     return [
         table.description for table in select(condition).columns_clause_froms if not is_model_table(table)
     ]

@@ -19,9 +19,11 @@ from fastapi_maniflex.model.types.kinds import Kind
 
 def new_instance(model: ModelSpec, columns: Mapping[str, Any]) -> Any:
     """Create an ORM object from column values. It is not yet added to a session."""
-    config = model.cls.model_config
-    if config.get("validate_assignment") or config.get("frozen") or model.mapper.validators:
-        # The constructor would run the validators once for each field, and not say which field failed.
+    config = model.pydantic_class.model_config
+    has_validators = config.get("validate_assignment") or config.get("frozen") or model.mapper.validators
+    # The constructor would run the validators once for each field, and not say which field failed.
+    # That of a plain SQLAlchemy class may take any arguments.
+    if has_validators or model.pydantic_class is not model.cls:
         instance = bare_instance(model.mapper)
         assign(model, instance, columns)
     else:
@@ -93,9 +95,13 @@ def touch(session: Session, model: ModelSpec, instance: Any) -> None:
         flag_modified(instance, marker.name)
         session.flush()
     elif marker is not None:
-        table: Any = model.mapper.local_table
-        same_key = [field.column == getattr(instance, field.name) for field in model.key]
-        session.execute(update(table).where(*same_key).values({model.key[0].column: model.key[0].column}))
+        table = marker.column.table
+        key = list(table.primary_key if table is not model.table else (field.column for field in model.key))
+        fields = model.fields_on(key)
+        same_key = [
+            column == getattr(instance, field.name) for column, field in zip(key, fields, strict=True)
+        ]
+        session.execute(update(table).where(*same_key).values({key[0]: key[0]}))
 
 
 def restore_instances(session: Session, model: ModelSpec, instances: Sequence[Any]) -> None:

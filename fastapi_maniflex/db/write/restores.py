@@ -14,6 +14,7 @@ from fastapi_maniflex.db.write.cascades import CascadedRow, cascaded_rows
 from fastapi_maniflex.db.write.dependent_rows import DependentFinder, RowGroup
 from fastapi_maniflex.db.write.orm import restore_instances
 from fastapi_maniflex.errors import ApiError, field_details
+from fastapi_maniflex.model.inheritance import table_joins
 from fastapi_maniflex.model.input.gate import error_name
 from fastapi_maniflex.model.spec import FieldSpec, Key, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
@@ -89,10 +90,11 @@ def _lock_parents(db: Executor, model: ModelSpec, keys: list[Key]) -> Iterator[_
     for (parent, fields), remote in _foreign_keys(model).items():
         if (mark := parent.deletion_mark) is None:
             continue
-        table = parent.mapper.local_table.alias()
+        table = parent.table.alias()
         parent_key = [table.c[spec.column.key] for spec in parent.key]
-        joins = [table.c[column.key] == spec.column for spec, column in zip(fields, remote, strict=True)]
-        referring = and_(in_key_batch(child_key, db.dialect), *joins)
+        columns = [spec.column for spec in parent.fields_on(remote)] or remote
+        joins = [table.c[column.key] == spec.column for spec, column in zip(fields, columns, strict=True)]
+        referring = and_(in_key_batch(child_key, db.dialect), *joins, *table_joins(model))
         # A delete takes the one lock that conflicts with this, so an update of the parent need not wait.
         lock = select(*parent_key).where(referring).order_by(*parent_key)
         lock = lock.with_for_update(of=table, read=True, key_share=True)

@@ -31,7 +31,7 @@ def refusing_skipped_deletes(session: Session, model: ModelSpec, instances: Sequ
     key_names = [field.column.key for field in model.key]
 
     def check(_: Connection, statement: Any, many: Any, one: Any, options: Any, result: Any) -> None:
-        if not isinstance(statement, Delete) or statement.table is not model.mapper.local_table:
+        if not isinstance(statement, Delete) or statement.table is not model.table:
             return
         # The ORM names each parameter of its DELETE after the column.
         sent = [tuple(parameters.get(name) for name in key_names) for parameters in many or [one]]

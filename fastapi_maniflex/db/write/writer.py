@@ -79,7 +79,7 @@ class Writer:
                 rows = select(model.cls).options(lazyload("*")).execution_options(populate_existing=True)
             # An update leaves the key alone, so it need not hold up new rows that refer to it.
             return rows.where(*key_conditions(model), *conditions).with_for_update(
-                of=model.cls, key_share=not deleting
+                of=model.tables, key_share=not deleting
             )
 
         scopes = visibility.shape([(model, AccessPath.DIRECT)])

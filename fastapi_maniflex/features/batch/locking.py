@@ -33,7 +33,7 @@ async def lock_scope(ctx: OperationContext, operations: set[Operation]) -> None:
             levels = levels[: _shared_depth(ctx, rule._locked_model(model))]
 
     def lock(db: Executor) -> None:
-        subject = f"batch {db.dialect.table_identity(db.connection, model.mapper.local_table)}"
+        subject = f"batch {db.dialect.table_identity(db.connection, model.table)}"
         for level in levels:
             db.dialect.advisory_lock(db.connection, subject, is_shared=True)
             subject += f" {level}"

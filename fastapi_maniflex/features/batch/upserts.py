@@ -19,10 +19,9 @@ Fields = tuple[FieldSpec, ...]
 
 def unique_keys(model: ModelSpec) -> list[Fields]:
     """Return the model's primary key, followed by the fields of each unique constraint and index."""
-    table = model.mapper.local_table
     columns = []
-    if isinstance(table, Table):
-        columns = [list(item.columns) for item in table.constraints if isinstance(item, UniqueConstraint)]
+    for table in (table for table in model.tables if isinstance(table, Table)):
+        columns += [list(item.columns) for item in table.constraints if isinstance(item, UniqueConstraint)]
         columns += [
             list(index.columns)
             for index in table.indexes

@@ -5,7 +5,6 @@ plaintext, with or without a `Maniflex`.
 """
 
 import json
-from collections.abc import Mapping
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -14,7 +13,6 @@ from pydantic_core import to_jsonable_python
 from sqlalchemy import BindParameter, Column, Dialect, String, Table, Text, TypeDecorator, event, type_coerce
 from sqlalchemy.orm import Mapper
 from sqlalchemy.sql import operators
-from sqlmodel import SQLModel
 
 from fastapi_maniflex._compat.sqlalchemy_columns import replace_type
 from fastapi_maniflex.db.connection.database import Database
@@ -23,8 +21,8 @@ from fastapi_maniflex.encryption.keys import EncryptionError
 from fastapi_maniflex.features.encryption.ownership import KeyOwner, possible_owners, remember_address
 from fastapi_maniflex.features.encryption.statements import GuardedType, guard_column
 from fastapi_maniflex.features.encryption.uniqueness import create_indexes, digest_expression, unique_sets
+from fastapi_maniflex.model.declarative import column_names, declared_metadata, field_info
 from fastapi_maniflex.model.markers import Encrypted
-from fastapi_maniflex.model.types.annotations import metadata_of
 from fastapi_maniflex.model.types.codec import ColumnCodec, field_codec, in_utc, without_padding
 from fastapi_maniflex.model.types.kinds import Kind
 
@@ -214,7 +212,7 @@ def encrypt_column(mapper: Mapper[Any], name: str, marker: Encrypted) -> Encrypt
     column = mapper.columns[name]
     cls = mapper.class_
     if (codec := codec_of(column)) is None:
-        storage = field_codec(column.type, cls.model_fields[name])
+        storage = field_codec(column.type, field_info(mapper, name))
         codec = EncryptedCodec(f"{cls.__name__}.{name}", column, marker.key, storage)
         replace_type(mapper, name, EncryptedType(codec, column.type))
         guard_column(column)
@@ -238,14 +236,11 @@ def _guard_other_column(sql_type: EncryptedType, column: Column[Any]) -> None:
     event.listen(column, "after_parent_attach", lambda column, table: guard_column(column))
 
 
-@event.listens_for(SQLModel, "after_mapper_constructed", propagate=True)
-def _encrypt_marked_columns(mapper: Mapper[Any], cls: type[SQLModel]) -> None:
+@event.listens_for(Mapper, "after_mapper_constructed")
+def _encrypt_marked_columns(mapper: Mapper[Any], cls: type[Any]) -> None:
     """Encrypt the fields that a model class marks as `Encrypted`, as soon as the class is defined."""
-    fields: Mapping[str, Any] = cls.model_fields
-    for name, info in fields.items():
-        if name not in mapper.columns:
-            continue
-        for item in (*info.metadata, *metadata_of(info.annotation)):
+    for name in column_names(mapper):
+        for item in declared_metadata(cls, name):
             if item is Encrypted:
                 encrypt_column(mapper, name, Encrypted())
             elif isinstance(item, Encrypted):

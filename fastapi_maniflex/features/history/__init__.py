@@ -44,7 +44,7 @@ class History(ChangeListener):
             return
         versions = HistoryTable(describe_history(model))
         table = versions.table
-        is_taken = table.key in model.cls.metadata.tables
+        is_taken = table.key in model.table.metadata.tables
         if is_taken or len(table.name.encode()) > _MAX_NAME_BYTES:
             reason = "the app has" if is_taken else "is too long"
             registration.problems.append(

@@ -34,7 +34,7 @@ def session_access(
     """Return what a session may see. The library's own engine is the same for every caller."""
     policy_applies = False
     if is_apps_own:
-        rows, history = inspect_tables(db.connection, [model.mapper.local_table, versions.table])
+        rows, history = inspect_tables(db.connection, [model.table, versions.table])
         if rows.schema != history.schema and rows.copies > 1:
             return HistoryAccess.NONE
         policy_applies = rows.policy_applies

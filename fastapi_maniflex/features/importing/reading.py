@@ -223,7 +223,7 @@ def _match_columns(
         elif name is None or field is None:
             if suggestion := _closest_name(header, unfilled):
                 problems.append((header, f"Is this {suggestion!r}? Rename it, or name it in ignore="))
-            elif resource.extensions.is_strict or model.cls.model_config.get("extra") == "forbid":
+            elif resource.extensions.is_strict or model.pydantic_class.model_config.get("extra") == "forbid":
                 problems.append((header, "There is no such field. To pass it over, name it in ignore="))
             sheet.ignored.append(header)
         else:

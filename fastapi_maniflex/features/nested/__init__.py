@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from fastapi_maniflex._compat.sqlalchemy_orm import link_columns
-from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.db.write.orm import change_marker, touch
 from fastapi_maniflex.errors import hint, validation_failed
 from fastapi_maniflex.features.nested.children import write_children
@@ -13,6 +12,7 @@ from fastapi_maniflex.features.nested.counting import NestedRowCounter
 from fastapi_maniflex.features.nested.items import NestedRelation, is_many_to_one, nested_input
 from fastapi_maniflex.features.nested.links import write_links
 from fastapi_maniflex.features.nested.parents import require_linked, write_parent
+from fastapi_maniflex.model.declarative import relationship_names
 from fastapi_maniflex.model.rows import as_row
 from fastapi_maniflex.model.spec import LINK_KEY, ModelSpec, Relation
 from fastapi_maniflex.operations import WITH_BODY

@@ -5,15 +5,14 @@ from typing import Any
 
 from sqlalchemy import ColumnElement
 from sqlalchemy.orm import InstrumentedAttribute
-from sqlmodel import SQLModel
 
 from fastapi_maniflex.db.sql.scope import stray_tables
 from fastapi_maniflex.errors import ApiError, ConfigurationError, hint
 from fastapi_maniflex.feature_support.field_features import FieldFeature
 from fastapi_maniflex.features.rollups.rules import RefreshOnRestore, RefreshParent
 from fastapi_maniflex.features.rollups.summaries import Summaries, Summary
+from fastapi_maniflex.model.declarative import mapper_of
 from fastapi_maniflex.model.spec import ModelSpec
-from fastapi_maniflex.model.types.annotations import is_subclass
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.query.aggregates import add_aggregation
@@ -53,7 +52,7 @@ class Rollup(FieldFeature):
             raise ConfigurationError(f"Rollup {field}: where= takes a condition such as Line.price > 0")
         self._via = via
         self._child: Any = source
-        if function == "count" and is_subclass(source, SQLModel):
+        if function == "count" and mapper_of(source) is not None:
             self._summary = Summary(field, function, None, where)
         elif isinstance(source, InstrumentedAttribute):
             self._child = source.class_

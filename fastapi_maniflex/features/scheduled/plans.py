@@ -68,8 +68,9 @@ class Schedule:
 
         With `from_`, the target column comes first, so that changed rows are not read again.
         """
-        table: Any = self.model.mapper.local_table
-        names = [self.target.column.name] if self.target and self.sources else []
+        table = self.time_field.column.table
+        has_target = self.target and self.sources and self.target.column.table is table
+        names = [self.target.column.name] if self.target and has_target else []
         names.append(self.time_field.column.name)
         if all([column.name for column in index.columns][: len(names)] != names for index in table.indexes):
             keys = {column.name: column.key for column in table.columns}

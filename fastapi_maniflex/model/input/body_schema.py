@@ -50,7 +50,8 @@ class BodySchema:
         self.required = {name for name, info in declared.items() if info.is_required()}
         # For each column, the validators that this class and the table class both have. They must run once.
         self.shared_validators = {
-            name: validators_of(model.cls, name) & validators_of(cls, name) for name in self.columns
+            name: validators_of(model.pydantic_class, name) & validators_of(cls, name)
+            for name in self.columns
         }
         self._validator = accepting_anything(cls, cls.model_fields.keys() & set(nested))
         self._keys = {name: keys[0] for name, info in declared.items() if (keys := input_keys(name, info))}

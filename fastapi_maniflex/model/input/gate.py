@@ -6,8 +6,8 @@ from typing import Any
 from pydantic import AliasPath
 from pydantic_core import PydanticUndefined
 
-from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.errors import ApiError, InvalidBody, field_details, validation_failed
+from fastapi_maniflex.model.declarative import relationship_names
 from fastapi_maniflex.model.input.body_schema import BodySchema
 from fastapi_maniflex.model.input.secrets import ConcealedFields, SecretRoundTrip
 from fastapi_maniflex.model.input.validation import RowValidator, check_path_segment, to_storable

@@ -69,7 +69,9 @@ def build_schema(
 
     `members` holds its validators and serializers.
     """
-    inherited = {key: value for key, value in model.cls.model_config.items() if key not in _UNCOPIED_CONFIG}
+    inherited = {
+        key: value for key, value in model.pydantic_class.model_config.items() if key not in _UNCOPIED_CONFIG
+    }
     with warnings.catch_warnings():
         # Pydantic has warned about shadowed names and old-style validators once, for the class itself.
         warnings.simplefilter("ignore")

@@ -25,7 +25,7 @@ def _fields_of(model: ModelSpec, validator: Decorated, skipped: SkippedValidator
 
 def copied_validators(model: ModelSpec, skipped: SkippedValidators) -> dict[str, Any]:
     """Return the class's validators as members for the schema. Each stays bound to the original class."""
-    decorators = decorators_of(model.cls)
+    decorators = decorators_of(model.pydantic_class)
     members: dict[str, Any] = {}
     for name, on_field in decorators.field_validators.items():
         if fields := _fields_of(model, on_field, skipped):
@@ -46,7 +46,7 @@ def copied_validators(model: ModelSpec, skipped: SkippedValidators) -> dict[str,
 
 def _old_style_validators(model: ModelSpec, skipped: SkippedValidators) -> dict[str, Any]:
     """Return copies of the class's pydantic 1 style `validator`s and `root_validator`s."""
-    decorators = decorators_of(model.cls)
+    decorators = decorators_of(model.pydantic_class)
     members: dict[str, Any] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
@@ -59,11 +59,11 @@ def _old_style_validators(model: ModelSpec, skipped: SkippedValidators) -> dict[
                 "check_fields": False,
             }
             decorate = pydantic.validator(*fields, pre=old.options["mode"] == "before", **options)
-            members[name] = decorate(staticmethod(getattr(model.cls, name)))
+            members[name] = decorate(staticmethod(getattr(model.pydantic_class, name)))
         for name, root in decorators.root_validators.items():
             is_pre: Any = root.options["mode"] == "before"
             decorate_root = pydantic.root_validator(pre=is_pre, skip_on_failure=True)
-            members[name] = decorate_root(staticmethod(getattr(model.cls, name)))
+            members[name] = decorate_root(staticmethod(getattr(model.pydantic_class, name)))
     return members
 
 
@@ -71,7 +71,7 @@ def cross_checked_fields(model: ModelSpec) -> set[str]:
     """Return the fields that have a validator which can compare them with others, through `info.data`."""
     return {
         name
-        for validator in decorators_of(model.cls).field_validators.values()
+        for validator in decorators_of(model.pydantic_class).field_validators.values()
         if validator.options["mode"] == "after" and _takes_arguments(validator.function, 2)
         for name in validator.fields
         if name in model.fields

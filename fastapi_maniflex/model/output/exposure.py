@@ -31,7 +31,7 @@ def is_masked(model: ModelSpec, field: FieldSpec) -> bool:
         and _changes_value(model, schema, field.name)
     ):
         return True
-    return field.sources is None and masks_member(model.cls, field.name, field.info)
+    return field.sources is None and masks_member(model.pydantic_class, field.name, field.info)
 
 
 def is_shown_through(relations: Sequence[Relation], field: FieldSpec | Relation) -> bool:
@@ -85,6 +85,6 @@ def _changes_value(model: ModelSpec, schema: ResponseSchema, source: str) -> boo
     is_retyped = bare_type(info.annotation) != bare_type(field.info.annotation)
     return (
         masks_member(schema.cls, name, info)
-        or not validators_of(schema.cls, name) <= validators_of(model.cls, source)
+        or not validators_of(schema.cls, name) <= validators_of(model.pydantic_class, source)
         or (is_retyped and field.codec.kind in (Kind.JSON, Kind.ARRAY))
     )

@@ -108,7 +108,7 @@ def record_schema(
         definitions[name] = _read_only(field.info.annotation, field.public_name, field.info.description)
     for name, spec in model.computed_functions.items():
         definitions[name] = _read_only(spec.annotation, spec.public_name, inspect.getdoc(spec.function))
-    for name, computed in model.cls.model_computed_fields.items():
+    for name, computed in model.pydantic_class.model_computed_fields.items():
         definitions[name] = _read_only(return_type(computed), model.computed[name], computed.description)
     for name, relation in model.relations.items():
         record = record_of(relation.target)
@@ -170,7 +170,7 @@ def _schema_extra(field: FieldSpec, **keywords: Any) -> dict[str, Any]:
 def _serializers(model: ModelSpec) -> dict[str, Any]:
     """Copy the class's field serializers, whose return types are the fields' types in a response."""
     members = {}
-    for name, serializer in decorators_of(model.cls).field_serializers.items():
+    for name, serializer in decorators_of(model.pydantic_class).field_serializers.items():
         decorate: Any = field_serializer(*serializer.fields, check_fields=False, **serializer.options)
         members[name] = decorate(serializer.function)
     return members

@@ -7,12 +7,13 @@ methods that it mentions, on its own class or on a related one, and the function
 import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property
 from types import CodeType
 from typing import Any
 
 from pydantic import BaseModel
+from sqlalchemy.ext.associationproxy import AssociationProxy
 
+from fastapi_maniflex.model.attributes import getter_of
 from fastapi_maniflex.model.spec import ModelSpec, Relation, RelationRead, ResponseSchema
 
 
@@ -70,8 +71,9 @@ def _with_members(cls: type[Any], names: Iterable[str]) -> set[str]:
 
 def _names_in(member: Any, seen: set[Any] | None = None) -> set[str]:
     """Return the names and strings in a function or property, and in the module's functions that it names."""
-    if isinstance(member, property | cached_property):
-        member = member.fget if isinstance(member, property) else member.func
+    if isinstance(member, AssociationProxy):
+        return {member.target_collection, member.value_attr}
+    member = getter_of(member) or member
     seen = set() if seen is None else seen
     if (
         not inspect.isfunction(member)

@@ -5,8 +5,9 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel
 
 from fastapi_maniflex._compat.pydantic import decorators_of
-from fastapi_maniflex._compat.sqlmodel import relationship_names
 from fastapi_maniflex.errors import ConfigurationError, hint
+from fastapi_maniflex.model.attributes import add_sql_attribute, is_column_property
+from fastapi_maniflex.model.declarative import relationship_names
 from fastapi_maniflex.model.spec import ModelSpec, Relation, ResponseSchema
 from fastapi_maniflex.model.types.annotations import bare_type, is_subclass
 from fastapi_maniflex.model.types.app_classes import input_keys, output_keys
@@ -20,6 +21,9 @@ def match_schema(model: ModelSpec, cls: type[BaseModel], outer: tuple[type, ...]
     `outer` holds the classes that this one is nested in.
     """
     complete_class(cls)
+    for name in cls.model_fields.keys() - model.expressions.keys():
+        if is_column_property(model.mapper, name):
+            add_sql_attribute(model, name)
     relationships = relationship_names(model.cls)
     known = {
         *model.fields,

@@ -50,9 +50,11 @@ class Serializer:
 
     def _unaliased(self) -> list[str]:
         """Return the names of the fields and computed fields that declare no alias for output."""
-        fields = self.model.cls.model_fields
+        fields = self.model.pydantic_class.model_fields
         names = [name for name, info in fields.items() if not info.serialization_alias]
-        return names + [name for name, info in self.model.cls.model_computed_fields.items() if not info.alias]
+        return names + [
+            name for name, info in self.model.pydantic_class.model_computed_fields.items() if not info.alias
+        ]
 
     def dump(
         self,
@@ -154,7 +156,7 @@ class Serializer:
         if self._masking:
             rows = [self._parse_json_fields(row) for row in rows]
         dumped_names = [name for name in names if name not in self._base64]
-        if selected is not None and decorators_of(self.model.cls).model_serializers:
+        if selected is not None and decorators_of(self.model.pydantic_class).model_serializers:
             # A model serializer expects a whole row, so the selection is applied to its result.
             keys = {self._public[name] for name in names}
             whole_rows = self._dump_declared(rows, None, concealed, None)
@@ -188,7 +190,9 @@ class Serializer:
     def _dump_values(self, row: Row, names: list[str]) -> Json:
         """Serialize a row of a class that runs no code of its own on output."""
         # None of the app's code will see this object, so it needs none of the ORM's state.
-        instance = bare_instance(self.model.cls, {name: row[name] for name in names if name in row})
+        instance = bare_instance(
+            self.model.pydantic_class, {name: row[name] for name in names if name in row}
+        )
         return self._to_json(instance, None)
 
     def _dump_instance(self, row: Row, wanted: list[str]) -> Json:
@@ -220,7 +224,7 @@ class Serializer:
         return self._to_json(instance, names - failing)
 
     def _to_json(self, instance: Any, include: set[str] | None) -> Json:
-        json: Json = serializer_of(self.model.cls).to_python(
+        json: Json = serializer_of(self.model.pydantic_class).to_python(
             instance, mode="json", include=include, by_alias=True, warnings=False
         )
         if self._renamed:

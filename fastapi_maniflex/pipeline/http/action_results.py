@@ -11,6 +11,7 @@ from fastapi_maniflex._compat.pydantic import decorators_of, is_excluded_conditi
 from fastapi_maniflex._compat.pydantic_json import dump_by_alias
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.columns import reached_in_all
+from fastapi_maniflex.model.declarative import is_plain_class
 from fastapi_maniflex.model.rows import Row, detached_instance, key_of
 from fastapi_maniflex.model.types.members import has_serializer, members_of
 from fastapi_maniflex.operations import Operation
@@ -29,6 +30,13 @@ from fastapi_maniflex.query.query import Query, Selection
 _Slot = tuple[Any, Any, Any]
 
 _ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
+
+
+class _PlainRow(dict[str, Any]):
+    """Holds the place of a plain SQLAlchemy object, which pydantic cannot dump, until it is serialized."""
+
+    def __init__(self, instance: Any) -> None:
+        self.instance = instance
 
 
 async def render_action_result(adapter: TypeAdapter[Any], ctx: OperationContext) -> Any:
@@ -67,6 +75,8 @@ def _materialize(value: Any, ctx: OperationContext | None) -> Any:
     """Replace iterators with lists. With `ctx`, also replace `ctx.stored` with a model instance."""
     if ctx is not None and isinstance(value, Row) and value.keys() == ctx.resource.model.fields.keys():
         return detached_instance(ctx.resource.model, value)
+    if ctx is None and is_plain_class(type(value)):
+        return _PlainRow(value)
     if type(value) is dict or isinstance(value, Row):
         return {key: _materialize(item, ctx) for key, item in value.items()}
     if isinstance(value, Iterator | ValuesView) or type(value) is list:
@@ -95,8 +105,9 @@ def _find_rows(
 ) -> None:
     """Walk a value and its dump side by side, and add the position of each row to `slots`."""
     json = container[index]
-    if type(value) in ctx.catalog.resources:
-        slots.setdefault(ctx.resource_for(type(value)), []).append((container, index, value))
+    value = value.instance if isinstance(value, _PlainRow) else value
+    if (cls := _row_class(ctx, value)) is not None:
+        slots.setdefault(ctx.resource_for(cls), []).append((container, index, value))
     elif isinstance(value, RootModel):
         _find_rows(ctx, value.root, container, index, slots)
     elif isinstance(json, list) and any(isinstance(item, dict | list) for item in json):
@@ -129,6 +140,17 @@ def _find_rows(
         _reject_rows(ctx, value, [value])
 
 
+def _row_class(ctx: OperationContext, value: Any) -> type[Any] | None:
+    """Return the registered class that a value is a row of, or None if it is no row."""
+    cls = type(value)
+    if cls in ctx.catalog.resources or not is_plain_class(cls):
+        return cls if cls in ctx.catalog.resources else None
+    for base in cls.__mro__:
+        if base in ctx.catalog.resources:
+            return base
+    raise TypeError(f"An action's result holds a {cls.__name__}, which is not registered. Return its values")
+
+
 def _has_all_keys(cls: type, keys: Set[str]) -> bool:
     """Return whether these keys include all that a class dumps, or all that one of its bases does."""
     return not has_serializer(cls) and any(
@@ -158,7 +180,7 @@ def _members(value: Any) -> dict[Any, Any]:
 def _reject_rows(ctx: OperationContext, holder: Any, unplaced: list[Any]) -> None:
     """Raise if there is a row among values whose position in the dump is unknown. It would leak."""
     for value in unplaced:
-        if type(value) in ctx.catalog.resources:
+        if isinstance(value, _PlainRow) or _row_class(ctx, value):
             raise TypeError(
                 f"An action's result holds a {type(value).__name__} in a {type(holder).__name__} that is "
                 "serialised in its own way, so the row cannot be checked. Hold ctx.serialize(row) there"

@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.locales import LOCALE_PATTERN
+from fastapi_maniflex.model.markers import Filterable, Sortable
 from fastapi_maniflex.model.output.exposure import is_shown_through
 from fastapi_maniflex.model.spec import COUNTS_KEY, FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
@@ -22,6 +23,7 @@ WHERE_DESCRIPTION = (
     "A to-one relation takes an object, and a to-many relation takes `some`, `none` or `every`."
 )
 
+_MARKERS = {"filterable": Filterable, "sortable": Sortable}
 _KEY_SCHEMAS: dict[Kind, dict[str, str]] = {
     Kind.INTEGER: {"type": "integer"},
     Kind.BOOLEAN: {"type": "boolean"},
@@ -165,7 +167,9 @@ def fields_that_are(model: ModelSpec, ability: str, *, to_many: bool) -> dict[st
                 for name, field in relation.target.public_fields.items()
                 if getattr(field, ability) and is_shown_through([relation], field)
             }
-    return fields
+    # Every key has both abilities. An app that asks for neither keeps them out of its contract.
+    is_asked_for = any(not field.is_key or field.marker(_MARKERS[ability]) for field in fields.values())
+    return fields if is_asked_for else {}
 
 
 def _value_type(field: FieldSpec) -> str:

@@ -51,7 +51,7 @@ def sorts(response):
 
 
 def lists_first(key):
-    return lambda response: response.json()["data"][0]["id"] == key
+    return lambda response: [row["id"] for row in response.json()["data"][:1]] == [key]
 
 
 def imports(url, content):

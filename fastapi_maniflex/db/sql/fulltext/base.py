@@ -55,6 +55,6 @@ class FullText(ABC):
 
 
 def index_name(model: ModelSpec) -> str:
-    source = model.mapper.local_table
+    source = model.table
     stem = f"{source.schema}_{source.description}" if source.schema else source.description
     return f"maniflex_search_{truncate_identifier(stem, _MAX_STEM_BYTES)}"

@@ -49,7 +49,7 @@ _WORD = re.compile(r"[^\W_]+")
 
 class PostgresFullText(FullText):
     def define(self, model: ModelSpec, index: SearchIndex) -> IndexDefinition:
-        table = model.mapper.local_table
+        table = model.table
         quote = _POSTGRES.identifier_preparer.quote
         schema = f"{quote(table.schema)}." if table.schema else ""
         names = [index_name(model), f"{index_name(model)}_prefix"]

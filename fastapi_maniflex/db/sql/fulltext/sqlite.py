@@ -136,7 +136,7 @@ def _definitions(model: ModelSpec, index: SearchIndex) -> list[str]:
     words = _quoted(name)
     prefixes = _quoted(f"{name}_prefix")
     keys = _quoted(f"{name}_keys")
-    source = _quoted(model.mapper.local_table.description)
+    source = _quoted(model.table.description)
     # These two map each column of the index's tables to the model's column that it copies.
     key = {f"key_{n}": _quoted(field.column.name) for n, field in enumerate(model.key)}
     texts = {f"text_{n}": _quoted(field.column.name) for n, field in enumerate(index.fields)}
