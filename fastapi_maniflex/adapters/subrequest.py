@@ -8,8 +8,9 @@ import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, cast
-from urllib.parse import quote, urlencode
+from urllib.parse import urlencode
 
 from fastapi.routing import iter_route_contexts
 from pydantic_core import to_json
@@ -22,11 +23,13 @@ from fastapi_maniflex._compat.fastapi.requests import exception_handlers_of
 from fastapi_maniflex._compat.fastapi.routers import IncludePoint
 from fastapi_maniflex.errors import ApiError, not_found
 from fastapi_maniflex.model.input.validation import LongNumber
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.http.form_data import LargeBody, SubrequestOptions
 from fastapi_maniflex.pipeline.logs import REQUEST_ID_KEY
 from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY
 from fastapi_maniflex.routing.authorizer import NOT_INCLUDED, RouteAuthorizer
+from fastapi_maniflex.routing.key_segments import SLASH, path_scope
 from fastapi_maniflex.routing.registration import Registration
 from fastapi_maniflex.routing.route import GeneratedRoute
 from fastapi_maniflex.routing.route_keys import RouteKey
@@ -208,8 +211,7 @@ class Subrequest:
             **scope_before_routing(outer),
             **exception_handlers_of(outer["app"]),
             "method": self._method,
-            "path": path,
-            "raw_path": quote(path).encode(),
+            **path_scope(path),
             "query_string": urlencode(list(self.query)).encode(),
             "headers": headers,
             SUBREQUEST_KEY: self.options,
@@ -231,7 +233,13 @@ def key_path(target: Registration, parts: Iterable[Any]) -> str:
     Raises 404 unless each part of the key makes one segment, and the path names no other route.
     """
     segments = [part if isinstance(part, str) else to_json(part).decode() for part in parts]
-    path = "".join(f"/{segment}" for segment in segments)
+    if any(SLASH in segment for segment in segments):
+        raise not_found(target.name)
+    is_text = [field.codec.kind is Kind.TEXT for field in target.model.key] if target.model else []
+    pairs = zip_longest(segments, is_text[: len(segments)])
+    path = "".join(
+        "/" + (segment.replace("/", SLASH) if may_escape else segment) for segment, may_escape in pairs
+    )
     is_literal = any(
         key.address.suffix.startswith(path + "/") or key.address.suffix == path
         for key in target.route_keys()

@@ -20,6 +20,7 @@ from fastapi_maniflex.errors import ApiError, ConfigurationError, not_found, req
 from fastapi_maniflex.pipeline.http.forms import FileRule, open_browser_form
 from fastapi_maniflex.routing.dependencies import Dependency
 from fastapi_maniflex.routing.errors import as_api_error
+from fastapi_maniflex.routing.key_segments import SLASH, with_slashes_marked
 from fastapi_maniflex.routing.route import adapter_route_class
 
 if TYPE_CHECKING:
@@ -133,7 +134,8 @@ async def _dispatch(admin: AdminRequest, path: str) -> Response:
             return await authentication.sign_in(admin, dict(form.texts))
         return authentication.sign_out(admin)
     await authentication.authenticate(admin)
-    slug, *segments = path.rstrip("/").split("/")
+    marked = with_slashes_marked(request.scope, path).rstrip("/")
+    slug, *segments = (segment.replace(SLASH, "/") for segment in marked.split("/"))
     section = panel.sections.get(slug)
     await admin.learn_rights(section)
     if not slug and method == "GET":

@@ -10,6 +10,7 @@ from fastapi_maniflex.errors import invalid_query
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.input.strict_json import decode_json_parameter
 from fastapi_maniflex.model.spec import ModelSpec
+from fastapi_maniflex.model.types.odd_values import exact_number
 from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.http.disconnects import run_read
@@ -85,6 +86,12 @@ async def _respond(ctx: OperationContext) -> None:
     ctx.result = groups.rows
     ctx.expected_bytes = groups.size
     data = to_jsonable_python(groups.rows, inf_nan_mode="null", fallback=str)
+    for output in aggregation.outputs:
+        name = output.result.name
+        is_count = (output.function or "").startswith("count")
+        as_text = not is_count and output.path is not None and output.path.field.is_shown_as_text
+        for row, json in zip(groups.rows, data, strict=True):
+            json[name] = exact_number(row[name], json[name], integers_as_text=as_text)
     await send_data(ctx, data, {"limit": aggregation.limit, "has_more": groups.has_more} | ctx.meta)
 
 

@@ -21,6 +21,7 @@ from fastapi_maniflex.model.naming import plural_name
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import COUNTS_KEY, FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.model.types.odd_values import NON_FINITE
 from fastapi_maniflex.operations import Operation, RoutePath
 from fastapi_maniflex.pipeline.hooks import in_thread
 from fastapi_maniflex.pipeline.http.disconnects import run_read
@@ -129,12 +130,19 @@ def _converter(field: FieldSpec) -> Callable[[Any], Any]:
     def parse_cell(value: Any) -> Any:
         # JSON has decimals and dates as text, but an app's serializer may have turned them into anything.
         with suppress(ValueError, ArithmeticError):
-            # NaN is not equal to itself, and so stays text.
-            if isinstance(value, str) and str(parsed := parse(value)) == value and parsed == parsed:
+            if (
+                isinstance(value, str)
+                and _as_text(parsed := parse(value)) == value
+                and value not in NON_FINITE
+            ):
                 return parsed
         return _as_cell(value)
 
     return parse_cell
+
+
+def _as_text(value: Decimal | date) -> str:
+    return f"{value:f}" if isinstance(value, Decimal) else str(value)
 
 
 def _as_json(value: Any) -> str:

@@ -21,8 +21,13 @@ def uses_base64(model: ModelSpec, field: FieldSpec) -> bool:
     return not any(type(item).__name__ in encoders for item in metadata)
 
 
-def encode(value: bytes | None) -> str | None:
-    return None if value is None else base64.b64encode(value).decode("ascii")
+def encode(value: Any) -> Any:
+    """Encode bytes as base64. Return anything else as it is, since SQLite keeps any value in any column."""
+    return (
+        base64.b64encode(value).decode("ascii")
+        if isinstance(value, bytes | bytearray | memoryview)
+        else value
+    )
 
 
 def decode(value: Any) -> Any:

@@ -31,10 +31,11 @@ def _can_take(model: ModelSpec, field: FieldSpec, marker_type: type[M]) -> bool:
         return False
     if marker_type is Searchable:
         return field.codec.kind is Kind.TEXT and not (field.codec.has_custom_type or model.view)
+    is_opaque = field.codec.kind is Kind.OTHER and field.codec.has_custom_type
     return (
         marker_type is Filterable
         or bool(field.translated)
-        or field.codec.kind not in (*UNORDERED, Kind.OTHER)
+        or not (field.codec.kind in UNORDERED or is_opaque)
     )
 
 

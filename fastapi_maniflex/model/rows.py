@@ -9,6 +9,7 @@ from sqlalchemy.orm import make_transient_to_detached
 from fastapi_maniflex._compat.pydantic import set_private_defaults
 from fastapi_maniflex._compat.sqlalchemy_orm import bare_instance
 from fastapi_maniflex.model.spec import LOADED_KEY, FieldSpec, Key, ModelSpec
+from fastapi_maniflex.model.types.odd_values import RawValue
 
 
 class Row(dict[str, Any]):
@@ -72,7 +73,8 @@ def restore_types(fields: Iterable[FieldSpec], rows: Iterable[Row]) -> None:
         if convert := field.codec.from_column:
             name = field.name
             for row in rows:
-                if (value := row[name]) is not None:
+                value = row[name]
+                if value is not None and (type(value) is not RawValue or field.codec.may_mask):
                     row[name] = convert(value)
 
 

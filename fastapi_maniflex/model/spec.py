@@ -81,6 +81,10 @@ class FieldSpec:
     translated: Translated | None = None
     # Set for a named SQL expression, whose `attribute` is that expression and whose column is in no table.
     sources: "Sources | None" = None
+    # Whether responses have this 64-bit integer as a string.
+    is_shown_as_text: bool = False
+    # Whether a SQLite column has times whose text does not sort in time order. None until that is checked.
+    has_foreign_times: bool | None = None
 
     @property
     def former_names(self) -> tuple[str, ...]:

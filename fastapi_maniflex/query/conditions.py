@@ -10,8 +10,10 @@ from datetime import datetime, time
 from typing import Any
 
 from fastapi_maniflex.errors import invalid_query, quoted
+from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.spec import Relation
-from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, TIMES, Kind
+from fastapi_maniflex.model.types.odd_values import NON_FINITE, ODD_TIME, RawValue
 from fastapi_maniflex.model.virtual import ROW_COUNT
 from fastapi_maniflex.query.operators import (
     ITEM_OPERATORS,
@@ -109,9 +111,17 @@ def _convert_value(path: FieldPath, operator: Operator, value: Any) -> Any:
             return comparable_item(path.field, value)
         if codec.bound is not None and operator in RANGE_OPERATORS:
             return comparable_to_range(codec.bound, value)
-        return to_comparable(path.field, value)
+        if codec.kind in (Kind.FLOAT, Kind.DECIMAL) and value in NON_FINITE and not codec.has_custom_type:
+            return PYTHON_TYPES[codec.kind](value)
+        if codec.is_unknown or (operator in (Operator.EQ, Operator.NEQ) and _is_odd_time(codec.kind, value)):
+            return RawValue(as_text(value))
+        return to_comparable(path.field, binary.decode(value) if codec.kind is Kind.BYTES else value)
     except ValueError as error:
         raise invalid_query(f"{quoted(value)} is not a valid value for '{path}': {error}") from None
+
+
+def _is_odd_time(kind: Kind, value: Any) -> bool:
+    return kind in TIMES and isinstance(value, str) and bool(ODD_TIME.fullmatch(value))
 
 
 @dataclass(frozen=True, slots=True)

@@ -72,9 +72,8 @@ OPERATORS_FOR: dict[Kind, tuple[Operator, ...]] = {
     **dict.fromkeys((Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.UUID), _ORDERED),
     **dict.fromkeys((Kind.DATETIME, Kind.DATE), (*_ORDERED, Operator.ON)),
     **dict.fromkeys((Kind.TIME, Kind.DURATION), _ORDERED),
-    **dict.fromkeys((Kind.BOOLEAN, Kind.ENUM, Kind.OTHER), _EQUALITY),
+    **dict.fromkeys((Kind.BOOLEAN, Kind.ENUM, Kind.BYTES, Kind.OTHER), _EQUALITY),
     **dict.fromkeys((Kind.JSON, Kind.ARRAY), (*ITEM_OPERATORS, *NULL_TESTS)),
-    Kind.BYTES: NULL_TESTS,
 }
 # The value under a key in a JSON column may be of any type.
 OPERATORS_FOR_KEY = (*OPERATORS_FOR[Kind.TEXT], *ITEM_OPERATORS)

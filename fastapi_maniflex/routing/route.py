@@ -19,6 +19,7 @@ from fastapi_maniflex.db.connection.app_sessions import RequestSessions, hold_fo
 from fastapi_maniflex.encryption.active import active_cipher
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 from fastapi_maniflex.limits import Limits
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.pipeline.http.body import read_bytes, read_json
 from fastapi_maniflex.pipeline.http.disconnects import CLIENT_KEY, ClientConnection
 from fastapi_maniflex.pipeline.logs import PRINCIPAL_KEY, REQUEST_ID_KEY
@@ -27,6 +28,7 @@ from fastapi_maniflex.pipeline.state.operation_context import SUBREQUEST_KEY
 from fastapi_maniflex.routing.endpoint import Endpoint, RouteHost, new_request_state
 from fastapi_maniflex.routing.errors import error_response, fastapi_error_response, is_outage, render_error
 from fastapi_maniflex.routing.included_route import DefaultTag, Handler, IncludedRoute
+from fastapi_maniflex.routing.key_segments import SLASH, has_escaped_slash, with_slashes_marked
 from fastapi_maniflex.routing.openapi.route_docs import RouteDocs
 from fastapi_maniflex.routing.solving import overrides_of
 
@@ -161,6 +163,20 @@ class GeneratedRoute(EnvelopedRoute):
         self.has_fastapi_errors = endpoint.extensions.wire.has_fastapi_errors
         self.labels = (docs.model.name, endpoint.key.name)
         super().__init__(path, endpoint.function, **options)
+
+    def matches(self, scope: Scope) -> tuple[Match, Scope]:
+        """Match a request. A text key may contain a slash, if the client has escaped it."""
+        key = self.docs.model.key
+        if not (has_escaped_slash(scope) and any(field.codec.kind is Kind.TEXT for field in key)):
+            return super().matches(scope)
+        marked = with_slashes_marked(scope, scope["path"])
+        match, child_scope = super().matches({**scope, "path": marked})
+        if marked != scope["path"] and "path_params" in child_scope:
+            child_scope["path_params"] = {
+                name: value.replace(SLASH, "/") if isinstance(value, str) else value
+                for name, value in child_scope["path_params"].items()
+            }
+        return match, child_scope
 
     def get_route_handler(self) -> Handler:
         """Return the function that serves a request. FastAPI calls this once for each `include_router`."""

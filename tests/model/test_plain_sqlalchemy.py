@@ -156,7 +156,7 @@ def test_declarative_classes_are_served_beside_sqlmodel_ones(site):
     assert client.delete("/orders/1").status_code == 204
     assert len(client.get("/orders/export").text.splitlines()) == 2
     schemas = client.get("/openapi.json").json()["components"]["schemas"]
-    assert schemas["OrderCreate"]["required"] == ["customer_id", "code"]
+    assert schemas["OrderCreateBody"]["required"] == ["customer_id", "code"]
     assert "secret" not in json.dumps(schemas)
 
 

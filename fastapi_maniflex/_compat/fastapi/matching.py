@@ -49,7 +49,8 @@ class _IndexedRouter(_IncludedRouter):
 
     def _match(self, scope: Scope) -> Any:
         candidates = self.effective_candidates()
-        if not self.original_router.is_all_generated:
+        # A route may match an escaped slash in a way that its pattern does not show.
+        if not self.original_router.is_all_generated or b"%2f" in (scope.get("raw_path") or b"").lower():
             return super()._match(scope)
         memo = scope.setdefault(_MEMO_KEY, {})
         key = (id(self), scope["path"], scope.get("root_path"))

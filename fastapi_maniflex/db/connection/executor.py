@@ -4,18 +4,25 @@ import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Select
 from sqlalchemy.orm import Session
 
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex._compat.sqlalchemy_direct import DirectStatement, run_text_on_aiosqlite
 from fastapi_maniflex.db.sql.dialects import get_dialect
+from fastapi_maniflex.db.sql.lenient import (
+    FETCH_ERRORS,
+    is_unreadable_value,
+    lenient_driver,
+    with_lenient_columns,
+)
 from fastapi_maniflex.settings import Settings
 
 T = TypeVar("T")
 Records = Sequence[Sequence[Any]]
 
 _CAPACITY = 500
+_MET_ODD_VALUES = "maniflex_met_odd_values"
 
 
 class StatementCache:
@@ -71,10 +78,38 @@ class Executor:
         """Run a query so that the session's events and loader criteria apply."""
         if self.skips_session:
             return self.run(statement, parameters)
-        return self.session.execute(statement, parameters).all()
+        try:
+            return self._fetch_in_session(statement, parameters)
+        except FETCH_ERRORS as error:
+            return self._retry_leniently(error, self._fetch_in_session, statement, parameters)
 
     def run(self, statement: Any, parameters: Mapping[str, Any]) -> Records:
         """Run a statement on the connection, past any session."""
+        try:
+            return self._run(statement, parameters)
+        except FETCH_ERRORS as error:
+            return self._retry_leniently(error, self._run, statement, parameters)
+
+    @property
+    def has_met_odd_values(self) -> bool:
+        """Whether this connection has fetched a value that Python cannot hold."""
+        return _MET_ODD_VALUES in self.connection.info
+
+    def _retry_leniently(
+        self, error: Exception, run: Callable[..., Records], statement: Any, parameters: Mapping[str, Any]
+    ) -> Records:
+        """Run a query again if a stored value failed it. One such value must not fail a whole page."""
+        if not (isinstance(statement, Select) and is_unreadable_value(error)):
+            raise error
+        self.connection.info[_MET_ODD_VALUES] = True
+        with lenient_driver(self.connection):
+            return run(with_lenient_columns(statement), parameters)
+
+    def _fetch_in_session(self, statement: Any, parameters: Mapping[str, Any]) -> Records:
+        with self.session.execute(statement, parameters) as result:
+            return result.all()
+
+    def _run(self, statement: Any, parameters: Mapping[str, Any]) -> Records:
         if self._runs_directly and (direct := DirectStatement.of(statement, self.connection.dialect)):
             return direct.run(self.connection, parameters)
         result = self.connection.execute(statement, parameters)

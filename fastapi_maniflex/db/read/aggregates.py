@@ -30,6 +30,7 @@ from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
+from fastapi_maniflex.model.types.odd_values import RawValue
 from fastapi_maniflex.query.query import AggregateOutput, Aggregation, Query
 
 # More digits than any column may hold, so that no intermediate result is rounded.
@@ -96,7 +97,8 @@ def _result_row(plans: dict[FieldSpec, _OutputPlan], record: Sequence[Any]) -> R
     values = iter(record)
     for result, plan in plans.items():
         columns = [next(values) for _ in plan.columns]
-        row[result.name] = None if columns[0] is None else plan.value_of(columns)
+        is_value = columns[0] is not None and not isinstance(columns[0], RawValue)
+        row[result.name] = plan.value_of(columns) if is_value else columns[0]
     return row
 
 
@@ -176,7 +178,7 @@ def _exact_value(
         if output.result.codec.kind is not Kind.DECIMAL:
             return float(total / count) if is_mean else int(total)
         if not total.is_finite():
-            return None
+            return total
         value = round(total / count, _MEAN_PLACES) if is_mean else total
         # Keep as many decimal places as the column has, and more only if they are not zero.
         places = max(source.codec.sql_type.scale or 0, -int(value.normalize().as_tuple().exponent), 0)

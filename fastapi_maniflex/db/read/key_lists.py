@@ -8,6 +8,8 @@ from sqlalchemy.orm import lazyload
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.sql.dialects import Dialect
+from fastapi_maniflex.db.sql.lenient import FETCH_ERRORS, is_unreadable_value
+from fastapi_maniflex.model.rows import detached_instance
 from fastapi_maniflex.model.spec import Key, ModelSpec
 
 # SQLite and asyncpg take about 32,000 parameters in a statement.
@@ -46,4 +48,27 @@ def locked_instances(
     """Load the matching rows as up-to-date ORM objects, and lock them for deletion."""
     rows = select(model.cls).options(lazyload("*")).execution_options(populate_existing=True)
     statement = with_row_locks(rows.where(*conditions), model, deleting=True)
-    return list(db.session.execute(statement, parameters).scalars())
+    return load_instances(db, model, statement, parameters)
+
+
+def load_instances(
+    db: Executor, model: ModelSpec, statement: Select[Any], parameters: dict[str, Any]
+) -> list[Any]:
+    """Run a SELECT for a model's ORM objects, even if a row has a value that the ORM cannot load."""
+    try:
+        with db.session.execute(statement, parameters) as result:
+            return list(result.scalars().all())
+    except FETCH_ERRORS as error:
+        if not is_unreadable_value(error):
+            raise
+    columns = select(*(field.attribute for field in model.fields.values())).select_from(model.cls)
+    rows = with_row_locks(columns.where(*_conditions_of(statement)), model, deleting=True)
+    instances = [
+        detached_instance(model, dict(zip(model.fields, record, strict=True)))
+        for record in db.fetch(rows, parameters)
+    ]
+    return [db.session.merge(instance, load=False) for instance in instances]
+
+
+def _conditions_of(statement: Select[Any]) -> list[Any]:
+    return [] if statement.whereclause is None else [statement.whereclause]

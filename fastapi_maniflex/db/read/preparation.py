@@ -11,9 +11,15 @@ from fastapi_maniflex.query.query import Query
 
 
 def prepare_query(db: Executor, query: Query, visibility: Visibility) -> Hashable | None:
-    """Find the format of the index that a query searches, compute its scopes, and return their shape."""
+    """Find how what a query searches and sorts is stored, compute its scopes, and return their shape."""
     if query.search is not None:
         query.search = replace(query.search, has_old_index=_has_old_index(db, query.model))
+    for term in query.sort:
+        field = term.path.field
+        if field.has_foreign_times is None:
+            is_stored = field.sources is None and term.path.owner(query.model).view is None
+            is_table_column = is_stored and field.column.table is not None
+            field.has_foreign_times = is_table_column and db.dialect.has_foreign_times(db.connection, field)
     return scope_shape(query, visibility)
 
 

@@ -16,6 +16,7 @@ from fastapi_maniflex.db.read.includes import IncludeLoader
 from fastapi_maniflex.db.read.key_lists import in_key_batch, key_batches
 from fastapi_maniflex.db.read.preparation import prepare_query
 from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by_selection
+from fastapi_maniflex.db.sql.lenient import lenient_driver, with_lenient_columns
 from fastapi_maniflex.db.sql.ordering import (
     adjacent_cursors,
     cursor_parameters,
@@ -124,7 +125,9 @@ class Reader:
         """
         page, _ = replace(self, is_for_response=False)._statements(query, None)
         parameters = self._parameters(query) | {"limit": query.limit, "offset": 0}
-        with self.db.session.execute(page, parameters, execution_options={"yield_per": size}) as result:
+        # A stream cannot start again once it has met a value that Python cannot hold.
+        page = with_lenient_columns(page).execution_options(yield_per=size)
+        with lenient_driver(self.db.connection), self.db.session.execute(page, parameters) as result:
             for records in result.partitions():
                 yield replace(self)._to_page(query.selection, records)
 

@@ -6,13 +6,16 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
-from sqlalchemy import Boolean, String, Text, and_, bindparam, func, not_, null, or_
+from sqlalchemy import Boolean, String, Text, and_, bindparam, cast, func, not_, null, or_, type_coerce
+from sqlalchemy.dialects.postgresql import DOMAIN, MONEY
+from sqlalchemy.types import NullType
 
 from fastapi_maniflex.db.sql.collections import array_condition, range_condition, range_values
 from fastapi_maniflex.db.sql.columns import json_part
 from fastapi_maniflex.db.sql.dialects import WIDEST_TYPES, Dialect
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.model.types.odd_values import RawValue
 from fastapi_maniflex.query.conditions import JSON_NUMBER, Filter, is_range_test
 from fastapi_maniflex.query.operators import (
     FIELD_COMPARISONS,
@@ -31,12 +34,11 @@ _LITERAL_PATTERNS = {
     Operator.STARTS_WITH: "{}%",
     Operator.ENDS_WITH: "%{}",
 }
-# Each comparison, and whether it uses the value's lowest text form. See `Dialect.shortest_form`.
 _COMPARISONS = {
-    Operator.GT: (python_operator.gt, False),
-    Operator.GTE: (python_operator.ge, True),
-    Operator.LT: (python_operator.lt, True),
-    Operator.LTE: (python_operator.le, False),
+    Operator.GT: python_operator.gt,
+    Operator.GTE: python_operator.ge,
+    Operator.LT: python_operator.lt,
+    Operator.LTE: python_operator.le,
 }
 
 
@@ -45,15 +47,20 @@ def field_parameter(field: FieldSpec, name: str) -> Any:
     sql_type = (
         field.column.type
         if field.codec.has_custom_type
-        else WIDEST_TYPES.get(field.codec.kind, field.column.type)
+        else WIDEST_TYPES.get(field.codec.kind, _compared_type(field))
     )
     return bindparam(name, type_=sql_type)
+
+
+def _compared_type(field: FieldSpec) -> Any:
+    # An encrypted column has another type than the one that its codec was made for.
+    return field.codec.compared_type if isinstance(field.column.type, DOMAIN) else field.column.type
 
 
 def single_filter_shape(member: Filter) -> Hashable:
     """Return the parts of a filter that affect the SQL text."""
     value = member.value
-    form = value if isinstance(value, FieldPath) else isinstance(value, Interval)
+    form = value if isinstance(value, FieldPath) else (isinstance(value, Interval), type(value) is RawValue)
     return member.path, member.operator, member.is_strict, member.path.part and member.compares_numbers, form
 
 
@@ -67,7 +74,7 @@ def field_comparison(left: Any, right: Any, member: Filter, dialect: Dialect) ->
         )
     operator = FIELD_COMPARISONS[member.operator]
     if operator in _COMPARISONS:
-        return _COMPARISONS[operator][0](left, right)
+        return _COMPARISONS[operator](left, right)
     return left == right if operator is Operator.EQ else left != right
 
 
@@ -77,6 +84,8 @@ def filter_condition(column: Any, member: Filter, name: str, dialect: Dialect) -
     operator = member.operator
     keys = path.part.keys if isinstance(path.part, JsonKey) else ()
     is_json = path.field.codec.kind is Kind.JSON and not isinstance(path.part, Translation)
+    if isinstance(path.field.column.type, DOMAIN):
+        column = type_coerce(column, path.field.codec.sql_type)
     value = json_part(column, path, dialect)
     if operator in NULL_TESTS:
         is_null = dialect.json.is_null(column, keys) if is_json else value.is_(None)
@@ -98,8 +107,7 @@ def filter_condition(column: Any, member: Filter, name: str, dialect: Dialect) -
         # For a missing list the result must be NULL, so that its negation does not match either.
         return or_(has_items, and_(dialect.json.is_null(column, keys), null()))
     if path.part is None:
-        sql_type = field_parameter(path.field, name).type
-        return _comparison(value, member, name, sql_type, dialect.shortest_form(path.field))
+        return _column_comparison(value, member, name, dialect)
 
     # A value inside JSON has no declared type, so it is compared as text, as a number, or as either.
     is_ordering = operator in _COMPARISONS or operator is Operator.BETWEEN
@@ -113,28 +121,36 @@ def filter_condition(column: Any, member: Filter, name: str, dialect: Dialect) -
     return func.coalesce(as_number, _comparison(value, member, name, Text()), type_=Boolean)
 
 
-def _comparison(value: Any, member: Filter, name: str, sql_type: Any, shortest: Any = None) -> Any:
-    """Return the condition for an equality, list, ordering or range operator.
-
-    `shortest` is the type from `Dialect.shortest_form`. With it, every text form of a value counts as
-    equal.
-    """
+def _column_comparison(column: Any, member: Filter, name: str, dialect: Dialect) -> Any:
+    """Return the condition that compares a whole column with a filter's value."""
+    field = member.path.field
+    if field.codec.is_unknown or isinstance(member.value, RawValue):
+        return _comparison(cast(column, Text), member, name, Text())
+    sql_type = field_parameter(field, name).type
+    if isinstance(sql_type, MONEY):
+        # SQLAlchemy declares no operators for this type.
+        column = type_coerce(column, NullType())
+    if (normalized := dialect.normalized_time(column, field)) is None:
+        return _comparison(column, member, name, sql_type)
     operator = member.operator
-    is_list = operator in LIST_OPERATORS
-    low_type = sql_type if shortest is None else shortest
-    if member.is_strict:
-        return and_(value > bindparam(f"{name}_low", type_=sql_type), value < bindparam(name, type_=low_type))
-    high: Any = bindparam(name, type_=sql_type, expanding=is_list)
-    low: Any = bindparam(f"{name}_low", type_=low_type, expanding=is_list)
+    condition = _comparison(normalized, member, name, sql_type)
+    if operator in (Operator.NEQ, Operator.NOT_IN):
+        return condition
+    low = None if operator in (Operator.LT, Operator.LTE) else bindparam(f"{name}_low", type_=sql_type)
+    high = None if operator in (Operator.GT, Operator.GTE) else bindparam(f"{name}_high", type_=sql_type)
+    return and_(*dialect.near_times(column, low, high), condition)
+
+
+def _comparison(value: Any, member: Filter, name: str, sql_type: Any) -> Any:
+    """Return the condition for an equality, list, ordering or range operator."""
+    operator = member.operator
+    given: Any = bindparam(name, type_=sql_type, expanding=operator in LIST_OPERATORS)
     if operator in _COMPARISONS:
-        comparison, takes_low = _COMPARISONS[operator]
-        return comparison(value, low if takes_low else high)
+        return _COMPARISONS[operator](value, given)
     if operator is Operator.BETWEEN:
-        return and_(value >= low, value <= high)
-    if is_list:
-        equal = value.in_(high) if shortest is None else or_(value.in_(high), value.in_(low))
-    else:
-        equal = value == high if shortest is None else and_(value >= low, value <= high)
+        low: Any = bindparam(f"{name}_low", type_=sql_type)
+        return and_(value > low, value < given) if member.is_strict else and_(value >= low, value <= given)
+    equal = value.in_(given) if operator in LIST_OPERATORS else value == given
     return equal if operator in (Operator.EQ, Operator.IN) else not_(equal)
 
 
@@ -156,6 +172,14 @@ def filter_values(member: Filter, name: str, dialect: Dialect) -> dict[str, Any]
             return {name: items[0][0], f"{name}_typed": items[0][1]}
         return {name: json.dumps(items)}
     parameters = _low_and_high(name, operator, dialect.as_stored(field, member.value))
+    if field.codec.kind in (Kind.DATETIME, Kind.DATE):
+        is_list = operator in LIST_OPERATORS
+        low, high = (
+            (min(member.value, default=None), max(member.value, default=None))
+            if is_list
+            else parameters.values()
+        )
+        parameters |= {f"{name}_low": low, f"{name}_high": high}
     if member.path.part and member.compares_numbers:
         numbers = [dialect.json.bound_number(text) for text in member.values if JSON_NUMBER.fullmatch(text)]
         value = numbers if isinstance(member.value, tuple) else numbers[0]

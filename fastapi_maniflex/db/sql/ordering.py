@@ -7,7 +7,19 @@ row's sort key values.
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Select, and_, false, func, literal_column, or_, true, tuple_
+from sqlalchemy import (
+    Select,
+    and_,
+    false,
+    func,
+    literal_column,
+    or_,
+    true,
+    tuple_,
+    type_coerce,
+)
+from sqlalchemy.dialects.postgresql import HSTORE, MONEY
+from sqlalchemy.types import NullType
 
 from fastapi_maniflex.db.sql.columns import json_part, value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
@@ -33,7 +45,11 @@ class SortKey(NamedTuple):
 
     def term(self, *, backward: bool = False) -> Any:
         """Return the ORDER BY term. `backward` reverses it, to fetch the page before a cursor."""
-        ordered = self.value.desc() if self.descending != backward else self.value.asc()
+        # SQLAlchemy warns about a type that it knows no order of, though PostgreSQL has one.
+        value = (
+            type_coerce(self.value, NullType()) if isinstance(self.value.type, HSTORE | MONEY) else self.value
+        )
+        ordered = value.desc() if self.descending != backward else value.asc()
         # NULLS LAST on a column that has none would only keep its index from being used.
         if not self.is_nullable:
             return ordered

@@ -22,7 +22,7 @@ def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Wr
         target: Any = model.mapper.local_table
         return insert(target).values(_assignments(model, columns)).returning(*_returning(db, model))
 
-    statement = db.statements.get(("insert", db.dialect, model, *columns), (), build)
+    statement = db.statements.get(("insert", db.dialect, db.has_met_odd_values, model, *columns), (), build)
     records = db.run(statement, _parameters(model, columns))
     if not records:
         # A trigger skipped the row.
@@ -39,7 +39,7 @@ def update_row(db: Executor, model: ModelSpec, key: Key, changes: Mapping[str, A
         statement = update(target).where(*matches).values(_assignments(model, changes))
         return statement.returning(*_returning(db, model))
 
-    statement = db.statements.get(("update", db.dialect, model, *changes), (), build)
+    statement = db.statements.get(("update", db.dialect, db.has_met_odd_values, model, *changes), (), build)
     records = db.run(statement, {**_parameters(model, changes), **key_parameters(key)})
     if not records:
         # A trigger or a row security policy skipped the row.
@@ -54,7 +54,10 @@ def _returning(db: Executor, model: ModelSpec) -> list[Any]:
     change the row after RETURNING.
     """
     key = [field.column.label(f"key_column_{n}") for n, field in enumerate(model.key)]
-    if db.dialect.name != "postgresql":
+    # Unlike a read, a write cannot be repeated if Python cannot hold one of the values that it returns.
+    defaults = [getattr(field.column.server_default, "arg", "") for field in model.fields.values()]
+    may_fail = db.has_met_odd_values or any("infinity" in str(default) for default in defaults)
+    if db.dialect.name != "postgresql" or may_fail:
         return key
     triggers = table("pg_trigger", column("tgrelid"), column("tgisinternal", Boolean))
     has_triggers = exists().where(triggers.c.tgrelid == table_id(model), ~triggers.c.tgisinternal)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from sqlalchemy import Select, inspect, not_, select
@@ -12,6 +13,7 @@ from sqlalchemy.orm.exc import FlushError
 from fastapi_maniflex import fast_paths
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.errors import refused_by_rule
+from fastapi_maniflex.db.read.key_lists import load_instances
 from fastapi_maniflex.db.read.reader import WriteResult
 from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility, is_live
 from fastapi_maniflex.db.sql.where import key_conditions, key_parameters
@@ -89,7 +91,7 @@ class Writer:
             for record in self.db.run(statement, parameters):
                 columns = dict(zip(model.fields, record, strict=True))
                 return LockedRow(row_from_columns(model, columns), columns=columns)
-        elif instances := self.db.session.execute(statement, parameters).scalars().all():
+        elif instances := load_instances(self.db, model, statement, parameters):
             return LockedRow(row_from_columns(model, columns_of(model, instances[0])), instances[0])
         raise not_found(model.name)
 
@@ -125,7 +127,11 @@ class Writer:
         key = tuple(before[field.name] for field in model.key)
         if locked.instance is None:
             return update_row(self.db, model, key, differing) if differing else WriteResult(key, before)
-        assign(model, locked.instance, changes)
+        # The ORM would take a time that is stored with an offset, and the same time without one, to differ.
+        same_times = {
+            name for name in changes.keys() - differing.keys() if isinstance(before[name], datetime)
+        }
+        assign(model, locked.instance, {name: changes[name] for name in changes if name not in same_times})
         for name in differing:
             if model.fields[name].codec.kind is Kind.JSON:
                 flag_modified(locked.instance, name)
@@ -178,4 +184,6 @@ def _differs(field: FieldSpec, new: Any, old: Any) -> bool:
     # Python's equality, which the ORM goes by, cannot tell JSON's 1 from its true.
     if field.codec.kind is Kind.JSON:
         return repr(new) != repr(old)
+    if field.codec.kind is Kind.DATETIME and isinstance(old, datetime):
+        return not field.codec.is_same(new, old)
     return field.column.type.compare_values(new, old) is not True

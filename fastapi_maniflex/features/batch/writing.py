@@ -1,6 +1,6 @@
 """Writes the rows of a batch or an import: in bulk if it can, and otherwise one by one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
@@ -24,15 +24,24 @@ RowWrapper = Callable[[int], AbstractAsyncContextManager[None]]
 
 
 async def write_all(
-    ctx: OperationContext, rows: Sequence[RowOperation], wrap_row: RowWrapper, upsert: Fields | None = None
+    ctx: OperationContext,
+    rows: Sequence[RowOperation],
+    wrap_row: RowWrapper,
+    upsert: Fields | None = None,
+    on_matched: Callable[[], Awaitable[None]] | None = None,
 ) -> list[Any]:
-    """Write the rows and return their JSON. With `upsert`, a create whose row exists becomes an update."""
+    """Write the rows and return their JSON. With `upsert`, a create whose row exists becomes an update.
+
+    `on_matched` is called once that has been decided, before any row is written.
+    """
     model = ctx.resource.model
     runs_serially = any(rule._locks_others for rule in ctx.resource.extensions.write_rules)
     if runs_serially and rows and not upsert:
         # Rules lock rows in input order, so two batches at once could deadlock.
         await lock_scope(ctx, {row.operation for row in rows})
     values = await _prepare_upsert(ctx, rows, upsert) if upsert else {}
+    if upsert and on_matched:
+        await on_matched()
     has_errors = any(isinstance(value, ApiError) for value in values.values())
     if not has_errors and (written := await try_bulk_write(ctx, rows)) is not None:
         return written

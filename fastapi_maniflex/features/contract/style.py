@@ -22,6 +22,7 @@ class Style(Feature):
         offset_param: The query parameter that skips rows, such as "skip". It replaces `page`.
         trailing_slash: Whether the collection is at `/items/` rather than `/items`.
         typed: Whether each filter is a query parameter of its own, and every record is whole.
+        int64_as_string: Whether 64-bit integer columns are sent as strings, which JavaScript does not round.
     """
 
     _applies_once = True
@@ -36,6 +37,7 @@ class Style(Feature):
         offset_param: str | None = None,
         trailing_slash: bool = False,
         typed: bool = False,
+        int64_as_string: bool = False,
     ) -> None:
         if errors not in ("envelope", "detail"):
             raise ConfigurationError(f'Style: errors= is {errors!r}. Choose "envelope" or "detail"')
@@ -48,6 +50,7 @@ class Style(Feature):
             not re.fullmatch(r"[\w$.-]+", str(offset_param)) or offset_param in _TAKEN_PARAMETERS
         ):
             raise ConfigurationError(f'Style: offset_param={offset_param!r} is not usable. Try "skip"')
+        self._int64_as_string = int64_as_string
         self._format = WireFormat(
             has_envelope=envelope,
             has_fastapi_errors=errors == "detail",
@@ -59,3 +62,5 @@ class Style(Feature):
 
     def _install(self, registration: Registration) -> None:
         registration.extensions.wire = self._format
+        for field in registration.model.fields.values() if registration.model else ():
+            field.is_shown_as_text = self._int64_as_string and field.codec.is_int64

@@ -9,7 +9,8 @@ from typing import Any, Literal, get_args, get_origin
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.model.input.strict_json import decode_json
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.model.types.kinds import NUMBERS, Kind
+from fastapi_maniflex.model.types.kinds import NUMBERS, TIMES, Kind
+from fastapi_maniflex.model.types.odd_values import NON_FINITE, ODD_TIME
 from fastapi_maniflex.sheets.dates import read_datetime, read_time
 from fastapi_maniflex.sheets.numbers import read_number
 from fastapi_maniflex.sheets.tables import UnreadableCell
@@ -58,6 +59,9 @@ class CellReader:
         )
         if cell is None or is_null:
             return self._blank()
+        if isinstance(cell, str) and _is_odd(kind, cell):
+            # The write accepts such a value only if it is stored already.
+            return cell
         if kind in NUMBERS:
             return self._number(cell)
         readers: dict[Kind, Callable[[Any], Any]] = {
@@ -138,6 +142,11 @@ class CellReader:
                 return text
             raise ValueError(error.message.replace("the body", "This")) from None
         return text if accepts_text and not isinstance(value, dict) else value
+
+
+def _is_odd(kind: Kind, cell: str) -> bool:
+    """Return whether a cell is what an export has for a stored value that Python cannot hold."""
+    return cell in NON_FINITE if kind in NUMBERS else kind in TIMES and bool(ODD_TIME.fullmatch(cell))
 
 
 def _text(cell: Any) -> str:

@@ -41,6 +41,8 @@ class ParsedSheet:
     # The headers of the columns that were not read.
     ignored: list[str] = field(default_factory=list)
     read_as: dict[str, str] = field(default_factory=dict)
+    # By row number, the cells that were read as null: each one's body key, field and text.
+    nulls: dict[int, list[tuple[str, FieldSpec, str]]] = field(default_factory=dict)
 
     def add_problem(self, row: int, key: str, message: str) -> None:
         self.problems.append(
@@ -79,6 +81,10 @@ def read_sheet(
             try:
                 if (value := reader.read(cell)) is not ABSENT:
                     body[columns[position]] = value
+                if value is None and options.upsert is not None:
+                    sheet.nulls.setdefault(number, []).append(
+                        (columns[position], reader.field, str(cell or ""))
+                    )
             except ValueError as error:
                 prefix = f"{quoted(cell)}: " if isinstance(cell, str) and reader.field.readable else ""
                 sheet.add_problem(number, columns[position], f"{prefix}{error}")

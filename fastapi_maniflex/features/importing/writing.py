@@ -3,17 +3,22 @@
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
+from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.errors import ApiError
 from fastapi_maniflex.features.batch.upserts import Fields
 from fastapi_maniflex.features.batch.writing import write_all
 from fastapi_maniflex.features.importing.reading import MAX_PROBLEMS, ParsedSheet
+from fastapi_maniflex.model.rows import Row, key_of
 from fastapi_maniflex.operations import Operation
+from fastapi_maniflex.pipeline.related_access import visibility_of
 from fastapi_maniflex.pipeline.state.operation_context import OperationContext, RowOperation
 from fastapi_maniflex.query.query import Selection
 from fastapi_maniflex.routing.errors import as_api_error
@@ -41,13 +46,43 @@ async def write_sheet(
         chunk = sheet.rows[start : start + _CHUNK_ROWS]
         rows = [make_row(body) for _, body in chunk]
         numbers = [number for number, _ in chunk]
-        await write_all(ctx, rows, partial(_collect_problems, ctx, sheet, statuses, numbers), upsert)
+        collect = partial(_collect_problems, ctx, sheet, statuses, numbers)
+        await write_all(ctx, rows, collect, upsert, partial(_keep_unchanged, ctx, sheet, numbers, rows))
         updated += sum(row.operation is Operation.UPDATE for row in rows)
         if on_progress is not None:
             on_progress(start + len(chunk), len(sheet.rows))
     if sheet.problems:
         raise _import_error(sheet, statuses)
     return updated
+
+
+async def _keep_unchanged(
+    ctx: OperationContext, sheet: ParsedSheet, numbers: Sequence[int], rows: Sequence[RowOperation]
+) -> None:
+    """Leave a cell out of an update if it reads as null, but is what an export has for the stored value.
+
+    That is so for empty text and for NaN, which importing an export would otherwise clear.
+    """
+    model = ctx.resource.model
+    pairs = zip(numbers, rows, strict=True)
+    updates = {
+        row.key: (row, sheet.nulls[number]) for number, row in pairs if row.key and number in sheet.nulls
+    }
+    if not updates:
+        return
+    names = frozenset(field.name for _, cells in updates.values() for _, field, _ in cells)
+    visibility = await visibility_of(ctx, ctx.resource, Operation.UPDATE)
+
+    def read(db: Executor) -> list[Row]:
+        reader = Reader(db, visibility, ctx.resource.limits, is_for_response=False)
+        return reader.rows(Selection(model, names), list(updates)).rows
+
+    for stored in await ctx.unit.run(read, "write"):
+        row, cells = updates[key_of(model, stored)]
+        for key, field, text in cells:
+            value = stored[field.name]
+            if isinstance(value, str | float | Decimal) and str(value).lower() == text.lower():
+                del row.item[key]
 
 
 @asynccontextmanager

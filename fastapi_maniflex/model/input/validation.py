@@ -17,6 +17,7 @@ from pydantic import (
     ValidatorFunctionWrapHandler,
     field_validator,
 )
+from sqlalchemy.dialects.postgresql import HSTORE
 
 from fastapi_maniflex.errors import InvalidBody
 from fastapi_maniflex.model import binary
@@ -176,6 +177,8 @@ def _input_decoders(model: ModelSpec, field: FieldSpec) -> tuple[Any, ...]:
             return (BeforeValidator(partial(_parse_in_utc, aware=codec.python_type is AwareDatetime)),)
         if codec.python_type is datetime:
             return (BeforeValidator(partial(_parse_in_utc, aware=codec.aware)),)
+    if not codec.has_custom_type and (codec.bound is not None or isinstance(codec.sql_type, HSTORE)):
+        return (BeforeValidator(codec.to_column),)
     if codec.python_type is Decimal:
         return (BeforeValidator(lambda value: value.text if isinstance(value, LongNumber) else value),)
     if binary.uses_base64(model, field):

@@ -15,8 +15,10 @@ from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.input.schemas import build_schema, default_options, field_definition
 from fastapi_maniflex.model.spec import COUNTS_KEY, LINK_KEY, FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.annotations import return_type
+from fastapi_maniflex.model.types.kinds import Kind
 
 _BASE64 = {"type": "string", "contentEncoding": "base64"}
+_INT64: dict[str, Any] = {"type": "string", "format": "int64", "pattern": "^-?[0-9]+$"}
 # A factory keeps the default out of the document: leaving a field out is not the same as sending null.
 _OPTIONAL: dict[str, Any] = {"default_factory": lambda: None}
 
@@ -146,6 +148,9 @@ def _json_metadata(model: ModelSpec, field: FieldSpec, *, nullable: bool) -> tup
     """Return the metadata that documents a field as it appears in JSON: as base64, or as never null."""
     if binary.uses_base64(model, field):
         return (WithJsonSchema({"anyOf": [_BASE64, {"type": "null"}]} if nullable else _BASE64),)
+    if field.is_shown_as_text:
+        shown = {"type": "array", "items": _INT64} if field.codec.kind is Kind.ARRAY else _INT64
+        return (WithJsonSchema({"anyOf": [shown, {"type": "null"}]} if nullable else shown),)
     return () if nullable else (_NeverNull(),)
 
 

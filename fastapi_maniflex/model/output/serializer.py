@@ -1,26 +1,34 @@
 """Converts rows to JSON values. Every kind of output uses this serializer to decide which fields to show."""
 
 import logging
+import re
 from collections.abc import Callable, Collection, Sequence
+from decimal import Decimal
 from functools import partial
 from itertools import repeat
 from typing import Any
 
 from pydantic import TypeAdapter
+from pydantic_core import PydanticSerializationError
 
 from fastapi_maniflex._compat.pydantic import bare_instance, decorators_of, serializer_of
 from fastapi_maniflex._compat.pydantic_json import to_jsonable_python
 from fastapi_maniflex.model import binary
 from fastapi_maniflex.model.locales import LocalePreference, resolve_translation, translations_in
+from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.output.schema_dumper import SchemaDumper
 from fastapi_maniflex.model.rows import Row, detached_instance
 from fastapi_maniflex.model.spec import RESTRICTED_KEY, FieldSpec, ModelSpec, ResponseSchema
+from fastapi_maniflex.model.types.annotations import bare_type, return_type
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, is_untyped
+from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.model.types.odd_values import RawValue, exact_number
 
 logger = logging.getLogger("fastapi_maniflex")
 
 
 Json = dict[str, Any]
+_EXPONENT = re.compile(r"-?[0-9.]+E[-+][0-9]{1,3}")
 
 
 class Serializer:
@@ -45,6 +53,12 @@ class Serializer:
         self._expressions = {
             name: json_dumper(field.info.annotation) for name, field in model.expressions.items()
         }
+        self._numbers = [
+            field
+            for field in (*readable, *model.expressions.values())
+            if field.is_shown_as_text or (_may_be_inexact(field) and not is_masked(model, field))
+        ]
+        self._computed_decimals = _computed_decimals(model)
         self._adds_fields = bool(model.expressions or model.computed_functions)
         self._rewrites_values = bool(model.translated or model.transforms or model.url_builders)
 
@@ -70,7 +84,7 @@ class Serializer:
         `schema` is the app's class for the rows, if that is not the model's own `read` class.
         """
         schema = schema or self.model.read_schema
-        output = self._dump_declared(rows, selected, concealed, schema)
+        output = self._dump_stored(rows, selected, concealed, schema)
         if self._adds_fields or self._rewrites_values:
             keys = self._public if schema is None else schema.keys
             for field in self.model.translated:
@@ -83,7 +97,27 @@ class Serializer:
                 for json in output:
                     if json.get(key) is not None:
                         json[key] = to_jsonable_python(transform(json[key]))
+        if self._numbers or self._computed_decimals:
+            self._correct_numbers(rows, output, schema)
         return output
+
+    def _correct_numbers(
+        self, rows: Sequence[Row], output: list[Json], schema: ResponseSchema | None
+    ) -> None:
+        """Write out the numbers that pydantic has given an exponent, or has replaced with null."""
+        keys = self._public if schema is None else schema.keys
+        for field in self._numbers:
+            name = field.name
+            key = keys.get(name)
+            # The app's own class declares the type that a client gets.
+            as_text = field.is_shown_as_text and schema is None
+            for row, json in zip(rows, output, strict=True):
+                if key in json:
+                    json[key] = exact_number(row.get(name), json[key], integers_as_text=as_text)
+        for key in map(keys.get, self._computed_decimals):
+            for json in output:
+                if key in json and isinstance(json[key], str) and _EXPONENT.fullmatch(json[key]):
+                    json[key] = f"{Decimal(json[key]):f}"
 
     def snapshot(self, row: Row, fields: Collection[FieldSpec]) -> Json:
         """Serialize fields for a record that outlasts the request.
@@ -91,7 +125,8 @@ class Serializer:
         The result is keyed by attribute name. It has every translation, and file keys instead of URLs.
         """
         names = frozenset(field.name for field in fields)
-        (json,) = self._dump_declared([row], names, frozenset(), self.model.read_schema)
+        (json,) = self._dump_stored([row], names, frozenset(), self.model.read_schema)
+        self._correct_numbers([row], [json], self.model.read_schema)
         return {field.name: json[field.public_name] for field in fields if field.public_name in json}
 
     def apply_transform(self, name: str, value: Any) -> Any:
@@ -133,6 +168,39 @@ class Serializer:
                 json[name] = full_map if shows_map else resolve_translation(translations, chain) or blank
                 if mode == "split" and companion:
                     json[companion] = full_map
+
+    def _dump_stored(
+        self,
+        rows: Sequence[Row],
+        selected: frozenset[str] | None,
+        concealed: frozenset[str],
+        schema: ResponseSchema | None,
+    ) -> list[Json]:
+        """Call `_dump_declared`, and again with text in place of any values that have no JSON form."""
+        try:
+            return self._dump_declared(rows, selected, concealed, schema)
+        except (PydanticSerializationError, UnicodeDecodeError):
+            output = []
+            for row in rows:
+                odd = self._odd_values(row)
+                # A serializer cannot work on such a value, and showing it without one could reveal too much.
+                masked = {name for name in odd if is_masked(self.model, self.model.fields[name])}
+                output += self._dump_declared([Row(row | odd)], selected, concealed | masked, schema)
+            return output
+
+    def _odd_values(self, row: Row) -> dict[str, Any]:
+        """Return the stored form of each of a row's values that is raw, or that has no JSON form."""
+        odd = {}
+        for name in self.model.fields.keys() & row.keys():
+            codec = self.model.fields[name].codec
+            if isinstance(row[name], RawValue):
+                odd[name] = row[name]
+            elif codec.python_type is not bytes and not codec.may_mask:
+                try:
+                    to_jsonable_python(row[name])
+                except (PydanticSerializationError, UnicodeDecodeError):
+                    odd[name] = codec.stored_form(row[name])
+        return odd
 
     def _dump_declared(
         self,
@@ -230,6 +298,19 @@ class Serializer:
         if self._renamed:
             return {self._renamed.get(key, key): value for key, value in json.items()}
         return json
+
+
+def _may_be_inexact(field: FieldSpec) -> bool:
+    codec = field.codec.item if field.codec.kind is Kind.ARRAY else field.codec
+    return codec.kind in (Kind.FLOAT, Kind.DECIMAL) or codec.python_type in (float, Decimal)
+
+
+def _computed_decimals(model: ModelSpec) -> list[str]:
+    """Return the names of the fields whose decimals come from the app's code, and so are in no row."""
+    classes = [model.pydantic_class, *(schema.cls for schema in model.response_schemas)]
+    types = {name: return_type(each) for cls in classes for name, each in cls.model_computed_fields.items()}
+    types |= {name: each.annotation for name, each in model.computed_functions.items()}
+    return [name for name, annotation in types.items() if bare_type(annotation) is Decimal]
 
 
 def json_dumper(annotation: Any) -> Callable[[Any], Any]:

@@ -1,6 +1,8 @@
 """Converts a field's values between their Python type and the form that the column stores."""
 
+import base64
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
 from enum import Enum, Flag
@@ -12,6 +14,8 @@ from pydantic import ConfigDict, NaiveDatetime, SecretBytes, SecretStr, TypeAdap
 from pydantic.fields import FieldInfo
 from pydantic_core import PydanticSerializationError
 from sqlalchemy import types
+from sqlalchemy.dialects.postgresql import DOMAIN, HSTORE
+from sqlalchemy.engine.default import DefaultDialect
 
 from fastapi_maniflex._compat.pydantic import schema_may_mask
 from fastapi_maniflex._compat.pydantic_json import to_jsonable_python
@@ -19,11 +23,12 @@ from fastapi_maniflex._compat.sqlmodel import has_naive_default_column
 from fastapi_maniflex.model.types.annotations import bare_type, is_plain_json, is_subclass, metadata_of
 from fastapi_maniflex.model.types.json_values import InvalidStoredJson, stored_json
 from fastapi_maniflex.model.types.kinds import PYTHON_TYPES, Kind, kind_of_annotation, kind_of_column, unwrap
-from fastapi_maniflex.model.types.ranges import range_type_of
+from fastapi_maniflex.model.types.ranges import is_multirange, range_type_of, to_range
 
 # The types of columns that store UTC without a zone, but whose values are given one.
 # They are kept by type and not by field, because an expression such as `max(column)` shares the type.
 _READ_AS_AWARE: WeakSet[types.TypeEngine[Any]] = WeakSet()
+_HSTORE = TypeAdapter(dict[str, str | None])
 
 
 @cache
@@ -42,6 +47,8 @@ class ColumnCodec:
         self.sql_type: Any
         # `custom` says whether one of the app's `TypeDecorator`s converts the values.
         self.sql_type, self.has_custom_type = unwrap(sql_type)
+        # The type to bind a value as in a comparison. A value need not meet a domain's constraints for that.
+        self.compared_type = self.sql_type if isinstance(sql_type, DOMAIN) else sql_type
         self.column_kind = kind_of_column(self.sql_type)
         annotated_kind = kind_of_annotation(python_type)
         self.enum: type[Enum] | None = getattr(self.sql_type, "enum_class", None) or (
@@ -90,6 +97,10 @@ class ColumnCodec:
             return to_jsonable_python(value) if self._is_plain_json else stored_json(value)
         if kind is Kind.ARRAY and not self.has_custom_type:
             return self._to_array(self._adapter.validate_python(value))
+        if self.bound is not None and not self.has_custom_type:
+            return to_range(value, self.bound.to_column, is_multirange=is_multirange(self.sql_type))
+        if isinstance(self.sql_type, HSTORE) and isinstance(value, str):
+            return _HSTORE.validate_json(value)
         if kind in (Kind.ARRAY, Kind.OTHER):
             return self._adapter.validate_python(value)
         if isinstance(value, SecretStr | SecretBytes):
@@ -105,6 +116,29 @@ class ColumnCodec:
         if kind is Kind.UUID and not self.sql_type.as_uuid:
             return str(value)
         return value
+
+    @property
+    def is_int64(self) -> bool:
+        """Whether the column holds 64-bit integers, or an array of them."""
+        codec = self.item if self.kind is Kind.ARRAY else self
+        return codec.kind is Kind.INTEGER and isinstance(codec.sql_type, types.BigInteger)
+
+    @cached_property
+    def is_unknown(self) -> bool:
+        """Whether nothing is known about the column's type, so that its values are handled as text."""
+        is_declared_by_name = isinstance(self.sql_type, types.NullType | types.UserDefinedType)
+        return is_declared_by_name and not self.has_custom_type and self.python_type in (Any, object, str)
+
+    def stored_form(self, value: Any) -> Any:
+        """Return a value that has no JSON form as the column stores it, or else as text."""
+        if isinstance(value, bytes):
+            return base64.b64encode(value).decode()
+        if isinstance(self.compared_type, types.TypeDecorator):
+            with suppress(Exception):
+                stored = self.compared_type.process_bind_param(value, DefaultDialect())
+                if isinstance(stored, str | int | float | dict | list):
+                    return stored
+        return str(value)
 
     @cached_property
     def may_mask(self) -> bool:
@@ -159,7 +193,7 @@ class ColumnCodec:
     @cached_property
     def from_column(self) -> Callable[[Any], Any] | None:
         """The converter from a fetched, non-null value to the annotated type, or None if none is needed."""
-        if self.has_custom_type:
+        if self.has_custom_type or self.bound is not None:
             return None
         if self.kind is Kind.DATETIME:
             return _as_aware_utc if self.aware else None

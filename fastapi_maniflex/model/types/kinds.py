@@ -8,7 +8,7 @@ from uuid import UUID
 
 from pydantic import AwareDatetime, NaiveDatetime
 from sqlalchemy import types
-from sqlalchemy.dialects.postgresql import INTERVAL
+from sqlalchemy.dialects.postgresql import DOMAIN, INTERVAL
 
 from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from fastapi_maniflex.model.types.annotations import is_subclass
@@ -35,6 +35,7 @@ class Kind(StrEnum):
 
 
 UNORDERED = (Kind.JSON, Kind.ARRAY, Kind.BYTES)
+TIMES = (Kind.DATETIME, Kind.DATE, Kind.TIME)
 NUMBERS = (Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL)
 
 PYTHON_TYPES: dict[Kind, type] = {
@@ -72,7 +73,7 @@ _SQL_TYPES: tuple[tuple[Any, Kind], ...] = (
 
 
 def unwrap(sql_type: types.TypeEngine[Any]) -> tuple[types.TypeEngine[Any], bool]:
-    """Return the type beneath any `TypeDecorator`s, and whether one of the app's converts the values."""
+    """Return the type beneath any `TypeDecorator`s and domains, and whether the app converts values."""
     converts = False
     while isinstance(sql_type, types.TypeDecorator) and not isinstance(sql_type, types.Interval):
         converts |= not isinstance(sql_type, UTCDateTime) and any(
@@ -80,6 +81,8 @@ def unwrap(sql_type: types.TypeEngine[Any]) -> tuple[types.TypeEngine[Any], bool
             for method in ("process_bind_param", "bind_processor")
         )
         sql_type = sql_type.impl_instance
+    while isinstance(sql_type, DOMAIN):
+        sql_type = sql_type.data_type
     return sql_type, converts
 
 

@@ -45,6 +45,8 @@ def text_schema(field: FieldSpec) -> dict[str, Any]:
     """Return the schema of a field whose value is sent as text, in a path or a form."""
     if field.codec.kind is Kind.ENUM:
         return {"type": "string", "enum": list(field.codec.choices)}
+    if field.is_shown_as_text:
+        return {"type": "string", "format": "int64"}
     return dict(_KEY_SCHEMAS.get(field.codec.kind, {"type": "string"}))
 
 

@@ -1,11 +1,7 @@
-"""Hides the differences between PostgreSQL and SQLite, so that both give the same results."""
+"""The database-specific parts of a statement, and their implementation for PostgreSQL."""
 
 import hashlib
-import logging
-import re
-import sqlite3
 from array import array
-from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
@@ -24,7 +20,6 @@ from sqlalchemy import (
     Numeric,
     String,
     Text,
-    TypeDecorator,
     any_,
     bindparam,
     case,
@@ -35,28 +30,19 @@ from sqlalchemy import (
     select,
     type_coerce,
 )
-from sqlalchemy.dialects.postgresql import OID
+from sqlalchemy.dialects.postgresql import DOMAIN, OID
 from sqlalchemy.types import NullType
 
-from fastapi_maniflex.db.sql import sqlite_functions
 from fastapi_maniflex.db.sql.fulltext.base import FullText
 from fastapi_maniflex.db.sql.fulltext.postgresql import PostgresFullText
-from fastapi_maniflex.db.sql.fulltext.sqlite import SQLiteFullText
-from fastapi_maniflex.db.sql.json_columns import JsonSql, SQLiteJsonSql
-from fastapi_maniflex.errors import ConfigurationError
+from fastapi_maniflex.db.sql.json_columns import JsonSql
 from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.column_limits import sqlite_scale
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind, kind_of_column, unwrap
 from fastapi_maniflex.query.periods import Period
 
-logger = logging.getLogger("fastapi_maniflex")
-
 # Values are bound as these types. A cast to the column's own width could fail, or round into a false match.
 WIDEST_TYPES: dict[Kind, Any] = {Kind.INTEGER: BigInteger(), Kind.DECIMAL: Numeric()}
-
-_BILLION: Any = literal_column("1000000000")
-_MAX_SCALE = 12
-_PATTERN_TOKEN = re.compile(r"\\(.)|(.)", re.DOTALL)
 
 
 class Dialect:
@@ -69,6 +55,8 @@ class Dialect:
     has_semi_joins = True
     # Whether EXPLAIN tells how many rows a statement is expected to return.
     has_row_estimates = True
+    # Whether a column holds values of its declared type only. Not every such type has an order.
+    is_strictly_typed = True
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         """Return the condition that a column matches a pattern. Prepare its value with `pattern()`."""
@@ -125,6 +113,12 @@ class Dialect:
 
     def sort_key(self, value: Any, field: FieldSpec) -> Any:
         """Return the SQL to sort a value by. Enums sort in declared order, like a native PostgreSQL enum."""
+        if field.codec.is_unknown and self.is_strictly_typed:
+            return cast(value, Text)
+        if isinstance(field.column.type, DOMAIN):
+            value = type_coerce(value, field.codec.sql_type)
+        if field.has_foreign_times:
+            return func.coalesce(self.normalized_time(value, field), value)
         if field.codec.kind is not Kind.ENUM or self._orders_natively(field):
             return value
         return case(*((value == member, rank) for rank, member in enumerate(field.codec.choices.values())))
@@ -179,12 +173,17 @@ class Dialect:
     def _orders_natively(self, field: FieldSpec) -> bool:
         return bool(getattr(field.codec.sql_type, "native_enum", False))
 
-    def shortest_form(self, field: FieldSpec) -> TypeDecorator[Any] | None:
-        """Return a type that binds a value's shortest text form, or None if it has only one form.
-
-        Equal values that are stored as different text compare unequal. The shortest form sorts lowest.
-        """
+    def normalized_time(self, value: Any, field: FieldSpec) -> Any:
+        """Return the SQL for a date or a timestamp in one spelling, or None if it has only one anyway."""
         return None
+
+    def near_times(self, value: Any, low: Any, high: Any) -> list[Any]:
+        """Return conditions that an index can answer, and that hold if `normalized_time` is within bounds."""
+        return []
+
+    def has_foreign_times(self, connection: Connection, field: FieldSpec) -> bool:
+        """Return whether a timestamp column has values that sort correctly only by `normalized_time`."""
+        return False
 
     def prepare(self, connection: Connection) -> None:
         """Register the SQL functions that generated statements need on a connection."""
@@ -243,183 +242,6 @@ class Dialect:
         """Log a warning if the engine's settings weaken one of the library's guarantees."""
 
 
-class _ShortestTimestamp(TypeDecorator[datetime]):
-    """Binds a timestamp without trailing zeros in its fraction of a second.
-
-    SQLAlchemy stores `12:00:00.000000` where SQLite itself and most programs store `12:00:00`.
-    """
-
-    impl = String
-    cache_ok = True
-
-    def process_bind_param(self, value: datetime | None, dialect: object) -> str | None:
-        if value is None:
-            return None
-        return value.replace(tzinfo=None).isoformat(" ", "microseconds").rstrip("0").rstrip(".")
-
-
-class UntypedValue(TypeDecorator[Any]):
-    """The type of a parameter that is passed to the driver unchanged.
-
-    A parameter with no type at all would take the type of whatever it is compared with.
-    """
-
-    impl = NullType
-    cache_ok = True
-
-
 def _is_text(kind: Kind, sql_type: Any) -> bool:
     """Return whether a column is stored as text, as an enum is unless it is native."""
     return kind in (Kind.TEXT, Kind.ENUM) and not getattr(sql_type, "native_enum", False)
-
-
-class SQLiteDialect(Dialect):
-    """Imitates PostgreSQL's behaviour on SQLite."""
-
-    name = "sqlite"
-    json = SQLiteJsonSql()
-    full_text = SQLiteFullText()
-    has_semi_joins = False
-    has_row_estimates = False
-
-    def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
-        # SQLite's LIKE ignores case, but for ASCII only. GLOB respects it.
-        if fold_case:
-            return func.maniflex_fold_case(column).like(pattern, escape="\\")
-        condition: ColumnElement[bool] = column.bool_op("GLOB")(pattern)
-        return condition
-
-    def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
-        return (
-            str(sqlite_functions.fold_case(like_pattern))
-            if fold_case
-            else _PATTERN_TOKEN.sub(_glob_token, like_pattern)
-        )
-
-    def lower(self, text: Any) -> Any:
-        return func.maniflex_fold_case(text, type_=Text)
-
-    def upper(self, text: Any) -> Any:
-        return func.maniflex_upper(text, type_=Text)
-
-    def comparable_time(self, moment: Any, *, is_aware: bool) -> Any:
-        return func.maniflex_time(moment, type_=Text)
-
-    def period_start(self, value: Any, field: FieldSpec, period: Period) -> Any:
-        start = func.maniflex_period_start(value, period.unit, period.timezone or "", type_=DateTime)
-        return func.date(start, type_=Date) if field.codec.kind is Kind.DATE else start
-
-    def in_utc(self, moment: Any) -> Any:
-        return moment
-
-    def in_list(self, column: Any, name: str) -> Any:
-        return column.in_(bindparam(name, expanding=True))
-
-    def as_stored(self, field: FieldSpec, value: Any) -> Any:
-        return value
-
-    def _as_number(self, value: Any, kind: Kind) -> Any:
-        if kind is not Kind.INTEGER:
-            return cast(value, REAL)
-        # SQLite's cast truncates where PostgreSQL's rounds. Integers skip round(), which would lose digits.
-        is_real = func.typeof(value) == literal_column("'real'")
-        return case((is_real, cast(func.round(value), BigInteger)), else_=value)
-
-    def as_sort_value(self, value: Any) -> Any:
-        # Times are compared as the text that is stored, so they must not be parsed on the way.
-        return type_coerce(value, NullType)
-
-    def bind_sort_value(self, name: str, sort_key: Any) -> Any:
-        return bindparam(name, type_=UntypedValue())
-
-    def sort_value_parameter(self, value: Any) -> Any:
-        return value
-
-    def sum_parts(self, value: Any, field: FieldSpec) -> list[tuple[Any, Decimal]]:
-        if field.codec.kind is Kind.FLOAT:
-            return super().sum_parts(value, field)
-        # Summing floats loses precision and summing large integers overflows, so sum small integer parts.
-        scale = 0 if field.codec.kind is Kind.INTEGER else min(sqlite_scale(field.codec), _MAX_SCALE)
-        whole = cast(value, BigInteger)
-        parts: list[tuple[Any, Decimal]] = [
-            (whole.op("/")(_BILLION), Decimal(10) ** 9),
-            (whole.op("%")(_BILLION), Decimal(1)),
-        ]
-        if scale:
-            fraction = func.round((type_coerce(value, Double) - whole) * literal_column(f"1e{scale}"))
-            parts.append((cast(fraction, BigInteger), Decimal(10) ** -scale))
-        return [(func.sum(part, type_=BigInteger), unit) for part, unit in parts]
-
-    def _orders_natively(self, field: FieldSpec) -> bool:
-        return False
-
-    def shortest_form(self, field: FieldSpec) -> TypeDecorator[Any] | None:
-        is_timestamp = field.codec.kind is Kind.DATETIME and not field.codec.has_custom_type
-        return _ShortestTimestamp() if is_timestamp else None
-
-    def prepare(self, connection: Connection) -> None:
-        if "maniflex_prepared" not in connection.info:
-            driver: Any = connection.connection.dbapi_connection
-            sqlite_functions.register(driver)
-            connection.info["maniflex_prepared"] = True
-
-    def begin_write_sql(self, connection: Connection, isolation: str | None) -> str | None:
-        # There is no FOR UPDATE, so a check and its write must share the database's one write lock.
-        driver: Any = connection.connection.driver_connection
-        return None if driver.in_transaction else "BEGIN IMMEDIATE"
-
-    def isolation_sql(self, level: str) -> str | None:
-        return None
-
-    def reads_old_snapshot(self, connection: Connection) -> bool:
-        return False
-
-    def byte_length(self, value: Any) -> Any:
-        # `octet_length` need not read the value. The length of text would count characters, up to a NUL.
-        if sqlite3.sqlite_version_info >= (3, 43):
-            return func.octet_length(value, type_=BigInteger)
-        return func.length(cast(value, LargeBinary), type_=BigInteger)
-
-    def at_most(self, number: Any, limit: Any, word: str) -> Any:
-        # The word is not a valid JSON path.
-        failure = func.json_extract(literal_column("'0'"), literal_column(f"'{word}'"))
-        return case((number <= limit, number), else_=failure)
-
-    def with_column_names(self, sql: str, names: list[str]) -> str:
-        return f"(WITH maniflex_rows ({', '.join(names)}) AS ({sql}) SELECT * FROM maniflex_rows)"
-
-    def table_identity(self, connection: Connection, table: Any) -> str:
-        return str(table)
-
-    def advisory_lock(self, connection: Connection, subject: str, *, is_shared: bool = False) -> None:
-        """Do nothing, since a SQLite writer already holds the lock on the whole database."""
-
-    def check_transaction(self, connection: Connection) -> None:
-        """Do nothing, since a failed statement does not abort a SQLite transaction."""
-
-    def warn_about_settings(self, connection: Connection) -> None:
-        if not connection.exec_driver_sql("PRAGMA foreign_keys").scalar():
-            logger.warning(
-                "This SQLite engine does not enforce foreign keys, so a delete can leave orphans and "
-                "ondelete= does nothing. Run PRAGMA foreign_keys=ON in a 'connect' listener, "
-                "or give Maniflex a URL instead of an engine."
-            )
-
-
-def _glob_token(token: re.Match[str]) -> str:
-    """Convert one character of a LIKE pattern, with its escape if it has one, to GLOB syntax."""
-    escaped, plain = token.groups()
-    if plain in ("%", "_"):
-        return "*" if plain == "%" else "?"
-    character = escaped or plain
-    return f"[{character}]" if character in "*?[" else character
-
-
-DIALECTS = {"postgresql": Dialect(), "sqlite": SQLiteDialect()}
-
-
-def get_dialect(name: str) -> Dialect:
-    """Return the dialect for a SQLAlchemy backend name. Raise if that database is not supported."""
-    if name not in DIALECTS:
-        raise ConfigurationError(f"The database is {name}, which is not supported. Use PostgreSQL or SQLite")
-    return DIALECTS[name]

@@ -1,0 +1,16 @@
+"""Hides the differences between the supported databases, so that all give the same results."""
+
+from fastapi_maniflex.db.sql.dialects.base import WIDEST_TYPES, Dialect
+from fastapi_maniflex.db.sql.dialects.sqlite import SQLiteDialect, UntypedValue
+from fastapi_maniflex.errors import ConfigurationError
+
+__all__ = ["WIDEST_TYPES", "Dialect", "UntypedValue", "get_dialect"]
+
+DIALECTS = {"postgresql": Dialect(), "sqlite": SQLiteDialect()}
+
+
+def get_dialect(name: str) -> Dialect:
+    """Return the dialect for a SQLAlchemy backend name. Raise if that database is not supported."""
+    if name not in DIALECTS:
+        raise ConfigurationError(f"The database is {name}, which is not supported. Use PostgreSQL or SQLite")
+    return DIALECTS[name]
