@@ -26,6 +26,9 @@ nav:
       - pipeline.md
       - actions.md
       - catalogue.md
+      - sqlalchemy.md
+      - existing-data.md
+      - serve.md
       - blueprints.md
       - seeds.md
   - Reading:

@@ -33,7 +33,8 @@ async def delete_many(admin: AdminRequest, section: Section, form: Form) -> Resp
     Each row is deleted by its own subrequest. The page then lists the rows that could not be deleted.
     """
     admin.need(section, "delete")
-    keys = [text.split("/") for text in dict.fromkeys(text for name, text in form.texts if name == "key")]
+    texts = dict.fromkeys(text for name, text in form.texts if name == "key")
+    keys = [text.split("/", len(section.model.key) - 1) for text in texts]
     if len(keys) > section.resource.limits.page_size:
         raise invalid_query(f"at most {section.resource.limits.page_size} rows can be deleted at once")
     rows = []

@@ -12,6 +12,7 @@ from fastapi_maniflex.model.naming import plural_name, snake_case
 from fastapi_maniflex.model.output.exposure import is_masked
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.state.catalog import CompiledResource
 from fastapi_maniflex.query.values import as_text
 from fastapi_maniflex.routing.registration import Registration
@@ -91,8 +92,14 @@ class Section:
             field.readable and not (field.marker(Encrypted) or is_masked(self.model, field))
         )
 
+    @property
+    def has_row_pages(self) -> bool:
+        return Operation.READ in self.resource.operations
+
     def key_of(self, row: Json) -> list[str]:
-        return [] if self.is_singleton else [as_text(row[field.public_name]) for field in self.model.key]
+        # The key of a view may be null, or hidden.
+        values = [] if self.is_singleton else [row.get(field.public_name) for field in self.model.key]
+        return ["" if value is None or isinstance(value, dict | list) else as_text(value) for value in values]
 
     def path_of(self, row: Json) -> str:
         return self.path(self.key_of(row))

@@ -22,8 +22,8 @@ _USED_NAMES = frozenset(
 )
 # Linters refuse these, since they look like digits.
 _AMBIGUOUS = frozenset("IOl")
-_NOT_A_CLASS = frozenset({*keyword.kwlist, *_USED_NAMES, *_AMBIGUOUS, *dir(builtins), "Config", "Mapped"})
-_NOT_AN_ATTRIBUTE = frozenset(
+NOT_A_CLASS = frozenset({*keyword.kwlist, *_USED_NAMES, *_AMBIGUOUS, *dir(builtins), "Config", "Mapped"})
+NOT_AN_ATTRIBUTE = frozenset(
     {*keyword.kwlist, *_USED_NAMES, *_AMBIGUOUS, *dir(Model), *dir(type(Model)), *Model.model_fields}
     | {"Config", "cls", "registry", "self"}
 )
@@ -51,20 +51,20 @@ class PythonNames:
         self.enums: dict[Field, str] = {}
         self.attributes: dict[Field, str] = {}
         self.relationships: dict[Field, str] = {}
-        taken = set(_NOT_A_CLASS)
+        taken = set(NOT_A_CLASS)
         for entity in blueprint.entities:
             *words, last = _words(entity.name)
-            self.classes[entity] = _unique_name(_camel([*words, _singular(last)]), "Record", taken)
+            self.classes[entity] = unique_name(_camel([*words, singular(last)]), "Record", taken)
         # PostgreSQL's types are in lower case, and each table is a type too.
         types = {entity.table for entity in blueprint.entities}
         for entity in blueprint.entities:
             for field in (field for field in entity.fields if field.type == "enum"):
                 preferred = (self.classes[entity] + _camel(_words(field.name)))[:_MAX_ENUM_NAME_LENGTH]
-                while (name := _unique_name(preferred, "Choice", taken)).lower() in types:
+                while (name := unique_name(preferred, "Choice", taken)).lower() in types:
                     continue
                 self.enums[field] = name
                 types.add(name.lower())
-        reserved = _NOT_AN_ATTRIBUTE | {*self.classes.values(), *self.enums.values()}
+        reserved = NOT_AN_ATTRIBUTE | {*self.classes.values(), *self.enums.values()}
         for entity in blueprint.entities:
             self._name_attributes(entity, reserved | {"deleted_at"} if entity.soft_delete else reserved)
 
@@ -72,15 +72,15 @@ class PythonNames:
         # A generated name must not collide with the name of a later field.
         taken = {*reserved, *(field.name for field in entity.fields)}
         for field in entity.fields:
-            name = _escape_prefix(field.name)
+            name = escape_prefix(field.name)
             is_free = field.name not in reserved and name == field.name
-            self.attributes[field] = name if is_free else _unique_name(name, "_", taken)
+            self.attributes[field] = name if is_free else unique_name(name, "_", taken)
         for field in entity.fields:
             if field.many:
                 self.relationships[field] = self.attributes[field]
             elif field.target:
                 stem = re.sub(r"(_id|_ID|(?<=[a-z0-9])I[dD])$", "", field.name)
-                self.relationships[field] = _unique_name(_escape_prefix(stem), "_record", taken)
+                self.relationships[field] = unique_name(escape_prefix(stem), "_record", taken)
 
 
 def members(values: Iterable[str]) -> dict[str, str]:
@@ -90,18 +90,18 @@ def members(values: Iterable[str]) -> dict[str, str]:
     for number, value in enumerate(values, 1):
         name = "_".join(_words(value)).upper()
         name = (name if name[:1].isalpha() else f"VALUE_{name or number}")[:_MAX_ENUM_NAME_LENGTH]
-        member_names[value] = _unique_name(name, f"_{number}", taken)
+        member_names[value] = unique_name(name, f"_{number}", taken)
     return member_names
 
 
-def _unique_name(name: str, suffix: str, taken: set[str]) -> str:
+def unique_name(name: str, suffix: str, taken: set[str]) -> str:
     """Return `name`, with `suffix` and a number if needed to make it unique, and add it to `taken`."""
     candidates = chain([name, name + suffix], (f"{name}{suffix}{number}" for number in count(2)))
     taken.add(free := next(candidate for candidate in candidates if candidate not in taken))
     return free
 
 
-def _escape_prefix(name: str) -> str:
+def escape_prefix(name: str) -> str:
     """Prefix a name that starts with one of the prefixes that Pydantic reserves for its methods."""
     return f"field_{name}" if name.startswith(("model_dump", "model_validate")) else name
 
@@ -114,5 +114,5 @@ def _camel(words: Iterable[str]) -> str:
     return "".join(word.capitalize() for word in words)
 
 
-def _singular(word: str) -> str:
+def singular(word: str) -> str:
     return next((re.sub(end, new, word) for end, new in _SINGULARS if re.search(end, word)), word)

@@ -41,8 +41,8 @@ def plan(blueprint: Blueprint, folder: Path) -> list[PlannedFile]:
     names = PythonNames(blueprint)
     is_package = bool(package_of(folder))
     files = [
-        _plan_file(folder / "models.py", models_module(blueprint, names)),
-        _plan_file(folder / "main.py", main_module(blueprint, names, ".models" if is_package else "models")),
+        plan_file(folder / "models.py", models_module(blueprint, names)),
+        plan_file(folder / "main.py", main_module(blueprint, names, ".models" if is_package else "models")),
     ]
     if is_package:
         # Any `__init__.py` makes a package, so an existing one is kept whatever it contains.
@@ -51,7 +51,7 @@ def plan(blueprint: Blueprint, folder: Path) -> list[PlannedFile]:
     return files
 
 
-def _plan_file(path: Path, text: str) -> PlannedFile:
+def plan_file(path: Path, text: str) -> PlannedFile:
     """Compare `text` with what is at `path`, to decide whether to create, overwrite or keep the file."""
     content = text.encode()
     try:

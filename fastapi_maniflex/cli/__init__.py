@@ -10,8 +10,10 @@ from fastapi_maniflex.cli import (
     generate,
     import_file,
     init,
+    reflect,
     rotate_key,
     routes,
+    serve,
     sweep,
     validate,
     worker,
@@ -20,7 +22,7 @@ from fastapi_maniflex.cli.project import load
 from fastapi_maniflex.errors import ApiError, ConfigurationError
 
 # These commands run before an app exists, so they take no `module:attribute` argument.
-_COMMANDS_WITHOUT_APP = (generate, validate)
+_COMMANDS_WITHOUT_APP = (generate, validate, serve, reflect)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

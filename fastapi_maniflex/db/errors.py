@@ -43,6 +43,7 @@ _COLLISION = "40001"
 _NO_PRIVILEGE = "42501"
 _SYNTAX = "42601"
 _TOO_BIG = "54000"
+_NOT_READY = "55000"
 _LOCK_TIMEOUT = "55P03"
 _CANCELLED = "57014"
 _IO_ERROR = "58030"
@@ -199,6 +200,8 @@ def translate_error(
         return None
     if state.startswith("22") or state == _TOO_BIG or malformed or isinstance(error, exc.DataError):
         return bad_value_error(intent)
+    if state == _NOT_READY and intent == "read":
+        return ApiError(409, "CONFLICT", "the data is not ready to read; a materialized view needs a refresh")
     if state in _RETRYABLE:
         return ApiError(409, "CONFLICT", "the request collided with another; try again")
     if state in _TIMED_OUT:

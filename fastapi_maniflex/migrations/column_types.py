@@ -21,6 +21,9 @@ def type_differs(reflected: Any, declared: Any, dialect: Dialect, *, is_adopted:
     # SQLite holds an enum as text of its longest member's length, which it does not enforce.
     if dialect.name == "sqlite" and isinstance(declared, types.Enum):
         return not isinstance(reflected, types.String) or not reflected.length
+    # SQLite takes any name for a type, and SQLAlchemy reflects one that it does not know as another.
+    if dialect.name == "sqlite" and is_adopted and isinstance(declared, types.UserDefinedType):
+        return False
     if isinstance(reflected, types.ARRAY) and isinstance(declared, types.ARRAY):
         return type_differs(reflected.item_type, declared.item_type, dialect, is_adopted=is_adopted)
     is_domain = isinstance(reflected, postgresql.DOMAIN) and not isinstance(declared, postgresql.DOMAIN)

@@ -1,6 +1,7 @@
 """Guesses from names whether a field holds a privilege or a credential."""
 
 import re
+from collections.abc import Iterable
 from enum import Enum, auto
 
 from fastapi_maniflex.model.naming import snake_case
@@ -67,10 +68,15 @@ class Credential(Enum):
 
 def looks_like_account(model: ModelSpec) -> bool:
     """Return whether a model's rows seem to be callers, or to give rights to callers."""
-    name = snake_case(model.name)
+    return is_account_named(model.name, model.fields)
+
+
+def is_account_named(model_name: str, field_names: Iterable[str]) -> bool:
+    """Do what `looks_like_account` does, for a table that has no model yet."""
+    name = snake_case(model_name)
     if _ACCOUNT_MODEL.search(name) and not _NOT_ACCOUNT_MODEL.search(name):
         return True
-    names = {snake_case(name) for name in model.fields}
+    names = {snake_case(name) for name in field_names}
     # A password beside a host belongs to another system.
     has_password = any(name == "password" or (_HASH.fullmatch(name) and "pass" in name) for name in names)
     return has_password and "email" in names and names.isdisjoint({"host", "hostname", "url", "server"})
@@ -98,14 +104,21 @@ def names_rights(name: str) -> bool:
 
 def credential_kind(model: ModelSpec, field: FieldSpec, *, in_account: bool) -> Credential | None:
     """Return the kind of credential that a field seems to hold, or None."""
-    name = snake_case(field.name)
-    if field.codec.kind not in _HOLDS_SECRETS or field.column.foreign_keys or _NOT_SECRET.fullmatch(name):
+    if field.column.foreign_keys:
+        return None
+    return credential_named(model.name, field.name, field.codec.kind, in_account=in_account)
+
+
+def credential_named(model_name: str, field_name: str, kind: Kind, *, in_account: bool) -> Credential | None:
+    """Do what `credential_kind` does, for a column that is no foreign key."""
+    name = snake_case(field_name)
+    if kind not in _HOLDS_SECRETS or _NOT_SECRET.fullmatch(name):
         return None
     if _HASH.fullmatch(name):
         return Credential.HASH
     if in_account and name in ("password", "passwd", "pwd", "user_password"):
         return Credential.PASSWORD
-    is_own_key = name in ("key", "value") and bool(_KEY_MODEL.search(snake_case(model.name)))
+    is_own_key = name in ("key", "value") and bool(_KEY_MODEL.search(snake_case(model_name)))
     if is_own_key or (in_account and (_ACCOUNT_SECRET.fullmatch(name) or _is_issued(name))):
         return Credential.ISSUED
     return Credential.SUPPLIED if _PASSWORD.fullmatch(name) or _SECRET.fullmatch(name) else None

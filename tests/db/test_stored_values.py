@@ -287,3 +287,11 @@ def test_a_stored_key_with_a_slash_is_addressed_by_escaping_it(owned_site):
     assert client.get("/codes/a%00history").status_code == 404
     assert client.delete("/codes/a%2Fhistory").status_code == 204
     assert sorted(column(client.get("/codes"), "id")) == ["N/A é", "a"]
+
+
+def test_a_materialized_view_that_was_never_refreshed_says_so(postgres_url):
+    with Site(postgres_url, "owned") as site:
+        with site.engine.begin() as connection:
+            connection.exec_driver_sql("CREATE MATERIALIZED VIEW thing AS SELECT 1 AS id WITH NO DATA")
+        client = site.serve(site.maniflex(table_class({})))
+        assert "needs a refresh" in error(client.get("/things"), 409)["message"]

@@ -227,7 +227,7 @@ def test_a_json_value_that_python_calls_equal_is_still_written(client):
 
 
 def test_operators_that_a_type_lacks_are_refused(client):
-    for text in ("document:eq:1", "whole:contains:1", "flag:gt:true", "size:like:1", "blob:eq:YQ=="):
+    for text in ("document:eq:1", "whole:contains:1", "flag:gt:true", "size:like:1", "blob:gt:YQ=="):
         assert "does not apply" in error(client.get("/samples", params={"filter": text}), 400)["message"]
 
 

@@ -127,6 +127,8 @@ def test_a_walk_in_either_direction_gives_the_sorted_list(site):
 
 def test_meta_has_no_total_and_names_only_the_pages_that_exist(one_site):
     client = serve(one_site, count=4)
+    # The first sort by a time looks at how SQLite has it spelled.
+    client.get("/events?cursor=")
     with recorded_statements() as statements:
         first, last = (meta for _, meta in walk(client, "/events?limit=2&page=7&select=name"))
     assert len(statements) == 2 and "count(" not in statements[0]

@@ -70,7 +70,9 @@ def test_bodies_and_records_have_their_own_fields(document):
 def test_parameters_say_what_each_model_accepts(document):
     listing = {parameter["name"]: parameter for parameter in document["paths"]["/posts"]["get"]["parameters"]}
     options = [
-        f"{relation}.{name}" for relation in ("comments", "tags") for name in ("where", "sort", "limit")
+        f"{relation}.{name}"
+        for relation in ("comments", "tags")
+        for name in ("where", "sort", "limit", "offset")
     ]
     shaping = ["include", "counts", "select", *options]
     assert sorted(listing) == sorted(["page", "limit", "count", "filter", "where", "sort", *shaping])

@@ -11,6 +11,7 @@ from fastapi_maniflex.model.spec import FieldSpec
 from fastapi_maniflex.model.types.kinds import Kind
 
 _SQLITE = sqlite.dialect()
+_SAMPLE_ROWS = 100_000
 _OWN_SPELLING = "????-??-?? ??:??:??." + "[0-9]" * 6
 # A time with a "T" or an offset. Any other spelling is the start of our own, and so sorts among it.
 _FOREIGN_SPELLINGS = ("??????????T*", "*:*[+Z-]*")
@@ -39,10 +40,10 @@ def near(value: Any, low: Any, high: Any) -> list[Any]:
 
 
 def has_foreign_spellings(connection: Connection, field: FieldSpec) -> bool:
-    """Return whether a timestamp column has text that does not sort in time order. This scans the column."""
+    """Return whether a sample of a timestamp column has text that does not sort in time order."""
     if field.codec.kind is not Kind.DATETIME or not _is_iso_text(field):
         return False
-    text = type_coerce(field.column, Text)
+    text = select(type_coerce(field.column, Text).label("time")).limit(_SAMPLE_ROWS).subquery().c.time
     rows: Any = select(literal_column("1")).where(or_(*(_matches(text, each) for each in _FOREIGN_SPELLINGS)))
     return bool(connection.scalar(select(rows.exists())))
 

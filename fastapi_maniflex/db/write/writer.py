@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 from sqlalchemy import Select, inspect, not_, select
@@ -127,11 +126,11 @@ class Writer:
         key = tuple(before[field.name] for field in model.key)
         if locked.instance is None:
             return update_row(self.db, model, key, differing) if differing else WriteResult(key, before)
-        # The ORM would take a time that is stored with an offset, and the same time without one, to differ.
-        same_times = {
-            name for name in changes.keys() - differing.keys() if isinstance(before[name], datetime)
+        # The ORM would rewrite a value that is stored in another form, such as a time with an offset.
+        respelled = {
+            name for name in changes.keys() - differing.keys() if _has_other_forms(model.fields[name])
         }
-        assign(model, locked.instance, {name: changes[name] for name in changes if name not in same_times})
+        assign(model, locked.instance, {name: changes[name] for name in changes if name not in respelled})
         for name in differing:
             if model.fields[name].codec.kind is Kind.JSON:
                 flag_modified(locked.instance, name)
@@ -180,10 +179,14 @@ def differing_from(model: ModelSpec, changes: Mapping[str, Any], before: Mapping
     }
 
 
+def _has_other_forms(field: FieldSpec) -> bool:
+    return field.codec.kind is Kind.DATETIME or field.codec.is_unknown
+
+
 def _differs(field: FieldSpec, new: Any, old: Any) -> bool:
     # Python's equality, which the ORM goes by, cannot tell JSON's 1 from its true.
     if field.codec.kind is Kind.JSON:
         return repr(new) != repr(old)
-    if field.codec.kind is Kind.DATETIME and isinstance(old, datetime):
-        return not field.codec.is_same(new, old)
+    if _has_other_forms(field) and old is not None:
+        return not field.codec.is_same(new, field.codec.stored_form(old) if field.codec.is_unknown else old)
     return field.column.type.compare_values(new, old) is not True

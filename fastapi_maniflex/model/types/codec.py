@@ -203,6 +203,8 @@ class ColumnCodec:
             return None if self._is_plain_json else self._parse_leniently
         if self._annotated_kind is self.column_kind or self.python_type is Any:
             return None
+        if self.is_unknown:
+            return self.stored_form
         if self._annotated_kind is Kind.TEXT:
             return lambda value: str(value.value if isinstance(value, Enum) else value)
         # `EmailStr` only checks a plain string, and that check is too slow to repeat on every read.
