@@ -29,9 +29,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL", "postgresql://postgres@127.0.0.1:5432/postgres")
+MYSQL_URL = os.environ.get("TEST_MYSQL_URL", "mysql://root@127.0.0.1:3306")
 
 
 def pytest_addoption(parser):
+    parser.addoption("--mysql", action="store_true", help="run the tests for every database on MySQL alone")
     parser.addoption("--quick", action="store_true", help="run only the quick tier, which needs no service")
 
 
@@ -145,7 +147,34 @@ def sqlite_url(tmp_path):
     return f"sqlite:///{tmp_path / 'test.db'}"
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
+@pytest.fixture
+def mysql_url():
+    """The URL of a new database on MariaDB or MySQL."""
+    url = make_url(MYSQL_URL).set(drivername="mysql+pymysql")
+    name = f"maniflex_test_{uuid.uuid4().hex}"
+    try:
+        connection = create_engine(url, isolation_level="AUTOCOMMIT", poolclass=NullPool).connect()
+    except OperationalError:
+        connection = None
+    if connection is None:
+        require_service("MariaDB is absent: start it (service mariadb start) or set TEST_MYSQL_URL")
+    with connection:
+        # As on PostgreSQL, the tests pick the order that SQLite has.
+        collation = "utf8mb4_nopad_bin" if connection.dialect.is_mariadb else "utf8mb4_0900_bin"
+        connection.exec_driver_sql(f"CREATE DATABASE {name} COLLATE {collation}")
+        yield url.set(drivername="mysql", database=name).render_as_string(hide_password=False)
+        connection.exec_driver_sql("SET SESSION lock_wait_timeout = 20")
+        connection.exec_driver_sql(f"DROP DATABASE {name}")
+
+
+def pytest_generate_tests(metafunc):
+    marks = metafunc.definition.iter_markers("parametrize")
+    if "database_url" in metafunc.fixturenames and not any("database_url" in mark.args[0] for mark in marks):
+        names = ["mysql"] if metafunc.config.getoption("mysql") else ["sqlite", "postgres"]
+        metafunc.parametrize("database_url", names, indirect=True)
+
+
+@pytest.fixture
 def database_url(request):
     return request.getfixturevalue(f"{request.param}_url")
 

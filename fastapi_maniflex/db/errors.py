@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from sqlalchemy import Table, exc
+from sqlalchemy import Table, UniqueConstraint, exc
 from sqlalchemy.orm.exc import StaleDataError
 
+from fastapi_maniflex.db import mysql_errors
 from fastapi_maniflex.db.sql.sizes import ResultTooLarge
 from fastapi_maniflex.errors import (
     ApiError,
@@ -257,6 +258,12 @@ def _parse_error(error: exc.DBAPIError) -> _DriverError:
             return _DriverError(_CHECK, index=subject)
         table = subject.partition(".")[0]
         return _DriverError(state, table, subject.replace(f"{table}.", ""))
+    if len(original.args) == 2 and isinstance(original.args[0], int):
+        state, written, subject = mysql_errors.parse(
+            original.args[0], str(original.args[1]), error.statement or ""
+        )
+        is_named = state in (_UNIQUE, _CHECK)
+        return _DriverError(state, written, "" if is_named else subject, subject if is_named else None)
     # psycopg keeps the server's fields in `diag`; asyncpg's exception is the adapter's cause.
     report = getattr(original, "diag", None) or cause
     detail = getattr(report, "message_detail", None) or getattr(report, "detail", None) or ""
@@ -303,8 +310,22 @@ def _field_names(failure: _DriverError, models: Mapping[str, ModelSpec]) -> list
                     columns = " ".join(map(str, index.expressions))
     if model is None:
         return []
+    if failure.index and not columns and failure.state == _UNIQUE:
+        columns = " ".join(_columns_of_index(model, failure.index))
     fields = [field for field in model.fields.values() if _mentions(columns, field.column.name)]
     return [name for field in fields if (name := error_name(field))]
+
+
+def _columns_of_index(model: ModelSpec, name: str) -> list[str]:
+    """Return the columns of a unique index. MySQL names one that has no name after its first column."""
+    if name == "PRIMARY":
+        return [field.column.name for field in model.key]
+    keys = [key for table in model.tables for key in (*table.indexes, *table.constraints)]
+    unique = [key for key in keys if getattr(key, "unique", False) or isinstance(key, UniqueConstraint)]
+    named = [
+        [str(key.name or next(iter(key.columns)).name), *(c.name for c in key.columns)] for key in unique
+    ]
+    return next((columns for key_name, *columns in named if key_name == name), [])
 
 
 def _mentions(sql: str, column: str) -> bool:

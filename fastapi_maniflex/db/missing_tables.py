@@ -7,6 +7,7 @@ from sqlalchemy import Connection, inspect, text
 
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.schema import ExtraSchema
+from fastapi_maniflex.db.sql.dialects import get_dialect
 
 logger = logging.getLogger("fastapi_maniflex")
 
@@ -56,7 +57,7 @@ async def report_missing_tables(database: Database, *, has_own_session: bool) ->
 
     def find(connection: Connection) -> list[str]:
         names = missing_tables(connection, database.schema)
-        if names and has_own_session and connection.dialect.name == "postgresql":
+        if names and has_own_session and get_dialect(connection.dialect.name).has_pg_catalog:
             # The app's session may choose a schema for each tenant.
             bare = {name: name.rpartition(".")[2] for name in names}
             elsewhere = set(connection.scalars(_IN_ANY_SCHEMA, {"names": list(bare.values())}))

@@ -17,7 +17,6 @@ from sqlalchemy import (
     String,
     Table,
     Text,
-    Update,
     bindparam,
     delete,
     exists,
@@ -97,17 +96,14 @@ def claim(name: str, limit: int, lease: float, db: Executor) -> list[Any]:
     """
     parameters = {"outbox": name, "now": utc_now(), "most": limit}
     due = db.connection.execute(_DUE.with_for_update(skip_locked=True, of=OUTBOX), parameters)
-    return sorted(
-        db.connection.execute(_lease_statement(due.scalars().all(), lease).returning(*_ROW_COLUMNS)).all()
-    )
+    ids = due.scalars().all()
+    renew(ids, lease, db)
+    return sorted(db.connection.execute(select(*_ROW_COLUMNS).where(OUTBOX.c.id.in_(ids))).all())
 
 
 def renew(ids: Sequence[int], lease: float, db: Executor) -> None:
-    db.connection.execute(_lease_statement(ids, lease))
-
-
-def _lease_statement(ids: Sequence[int], lease: float) -> Update:
-    return update(OUTBOX).where(OUTBOX.c.id.in_(ids)).values(due_at=utc_now() + timedelta(seconds=lease))
+    until = utc_now() + timedelta(seconds=lease)
+    db.connection.execute(update(OUTBOX).where(OUTBOX.c.id.in_(ids)).values(due_at=until))
 
 
 def rows_behind(name: str, claimed: Sequence[Any], limit: int, db: Executor) -> list[Any]:

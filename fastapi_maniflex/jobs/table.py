@@ -15,6 +15,7 @@ from sqlalchemy import (
     Table,
     Text,
     Uuid,
+    and_,
     bindparam,
     case,
     delete,
@@ -27,10 +28,12 @@ from sqlalchemy import (
     tuple_,
     update,
 )
-from sqlalchemy.dialects import postgresql, sqlite
 
 from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.sql.dialects import DIALECTS
+from fastapi_maniflex.db.sql.exact_text import exactly_equal
+from fastapi_maniflex.db.write.returning import UpdateReturning
 from fastapi_maniflex.jobs.records import ClaimedJob, JobSearch, JobStatus, NewJob, Outcome
 from fastapi_maniflex.model.mixins import utc_now
 
@@ -87,32 +90,35 @@ _DUE = (
     .limit(bindparam("most"))
 )
 _LOCK_DUE = _DUE.with_for_update(skip_locked=True, of=JOBS)
-_CLAIM = (
-    update(JOBS)
-    .where(_job.id.in_(bindparam("ids", expanding=True)))
-    .values(status="running", attempts=_job.attempts + 1, token=_job.token + 1, due_at=bindparam("until"))
-    .returning(_job.id, _job.type, _job.body, _job.attempts, _job.token, _job.actor_id, _job.tenant_id)
+_CLAIM = UpdateReturning(
+    JOBS,
+    _job.id.in_(bindparam("ids", expanding=True)),
+    {
+        "status": "running",
+        "attempts": _job.attempts + 1,
+        "token": _job.token + 1,
+        "due_at": bindparam("until"),
+    },
+    (_job.id, _job.type, _job.body, _job.attempts, _job.token, _job.actor_id, _job.tenant_id),
 )
-_FINISH = (
-    update(JOBS)
-    .where(_job.id == bindparam("job"), _job.token == bindparam("held"), _job.status == _RUNNING)
-    .values(
-        {
-            name: bindparam(f"new_{name}")
-            for name in ("status", "attempts", "due_at", "result", "error", "completed_at", "body")
-        }
-    )
-    .returning(_job.id)
+_FINISH = UpdateReturning(
+    JOBS,
+    and_(_job.id == bindparam("job"), _job.token == bindparam("held"), _job.status == _RUNNING),
+    {
+        name: bindparam(f"new_{name}")
+        for name in ("status", "attempts", "due_at", "result", "error", "completed_at", "body")
+    },
+    (_job.id,),
 )
 _INSERTED_COLUMNS = (
     *("id", "type", "status", "body", "group_key", "attempts", "token", "due_at"),
     *("actor_id", "tenant_id", "created_at"),
 )
-_ADD: dict[str, Any] = {
-    name: dialect.insert(JOBS)
-    .values({column: bindparam(f"new_{column}") for column in _INSERTED_COLUMNS})
-    .on_conflict_do_nothing(index_elements=["id"])
-    for name, dialect in (("postgresql", postgresql), ("sqlite", sqlite))
+_ADD = {
+    name: dialect.insert_if_absent(JOBS).values(
+        {column: bindparam(f"new_{column}") for column in _INSERTED_COLUMNS}
+    )
+    for name, dialect in DIALECTS.items()
 }
 _SELECT_STATUS = select(*(_job[name] for name in JobStatus.model_fields))
 
@@ -140,9 +146,9 @@ def exchange(
         }
         parameters = {f"new_{name}": value for name, value in values.items() if name != "claim"}
         parameters |= {"job": outcome.claim.id, "held": outcome.claim.token}
-        recorded.update(row[0] for row in db.run(_FINISH, parameters))
+        recorded.update(row[0] for row in _FINISH.run(db, parameters))
     due = [row[0] for row in db.run(_LOCK_DUE, {"now": now, "most": wanted})] if wanted else []
-    claimed = db.run(_CLAIM, {"ids": due, "until": now + timedelta(seconds=lease)}) if due else []
+    claimed = _CLAIM.run(db, {"ids": due, "until": now + timedelta(seconds=lease)}) if due else []
     return recorded, sorted((ClaimedJob(*row) for row in claimed), key=lambda claim: due.index(claim.id))
 
 
@@ -151,8 +157,8 @@ def renew(claims: Sequence[ClaimedJob], lease: float, db: Executor) -> set[UUID]
     is_claimed = tuple_(_job.id, _job.token).in_([(claim.id, claim.token) for claim in claims])
     # Never shorten a lease, since another worker's clock may be ahead.
     later = case((_job.due_at > until, _job.due_at), else_=until)
-    statement = update(JOBS).where(is_claimed, _job.status == _RUNNING).values(due_at=later)
-    return set(db.connection.execute(statement.returning(_job.id)).scalars())
+    renewal = UpdateReturning(JOBS, and_(is_claimed, _job.status == _RUNNING), {"due_at": later}, (_job.id,))
+    return {record[0] for record in renewal.run(db, {})}
 
 
 def cancel(job_id: UUID, db: Executor) -> bool:
@@ -172,7 +178,7 @@ def get(job_id: UUID, db: Executor) -> JobStatus | None:
 
 
 def find(search: JobSearch, db: Executor) -> tuple[list[JobStatus], int]:
-    conditions = [_job[name] == value for name, value in search.values.items()]
+    conditions = [exactly_equal(_job[name], value) for name, value in search.values.items()]
     newest_first = _SELECT_STATUS.where(*conditions).order_by(_job.created_at.desc(), _job.id.desc())
     page = newest_first.offset(search.offset).limit(search.limit)
     total = db.connection.execute(select(func.count()).select_from(JOBS).where(*conditions)).scalar_one()

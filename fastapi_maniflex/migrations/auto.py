@@ -14,7 +14,7 @@ from sqlalchemy.exc import IntegrityError
 from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enums
-from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema
+from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema, is_mysql
 from fastapi_maniflex.migrations.corrections import keep_unchanged_foreign_keys
 from fastapi_maniflex.migrations.directives import AlterTable, Fill, RenameColumn
 from fastapi_maniflex.migrations.executor import OperationExecutor
@@ -30,12 +30,16 @@ logger = logging.getLogger("fastapi_maniflex")
 
 # "maniflex" in ASCII.
 _LOCK_KEY = 0x6D616E69666C6578
+_LOCK_SECONDS = 86_400
 
 
 def migrate(connection: Connection, catalog: Catalog, database: Database) -> None:
     """Create the database's missing tables, and add what is missing to its existing ones."""
     target = TargetSchema.of(catalog, database)
     guard = MigrationGuard(connection)
+    if is_mysql(connection):
+        # Closing the connection ends its lock, and its lack of a timeout.
+        connection.detach()
     if connection.dialect.name == "postgresql":
         # A transaction of its own, because a new label cannot be used until it is committed.
         with connection.begin():
@@ -63,7 +67,9 @@ def _lock_for_migration(connection: Connection) -> None:
 
     SQLite needs nothing here, because its write lock has the same effect.
     """
-    if connection.dialect.name == "postgresql":
+    if is_mysql(connection):
+        connection.exec_driver_sql(f"DO GET_LOCK(SHA1(CONCAT('maniflex ', DATABASE())), {_LOCK_SECONDS})")
+    elif connection.dialect.name == "postgresql":
         lock_timeout = connection.exec_driver_sql("SHOW lock_timeout").scalar()
         connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
         connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_KEY})")
@@ -156,9 +162,7 @@ class _TableUpdater:
                 self._renamed.add((table.name, column.name))
                 for step in rename_steps(self._target, column, old):
                     if isinstance(step, RenameColumn):
-                        self._operations.alter_column(
-                            table.name, old, new_column_name=step.new, schema=step.schema
-                        )
+                        executor.rename_column(step)
                     else:
                         executor.rename_audit_field(step.model, step.old, step.new)
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sqlalchemy import Dialect, TypeDecorator, types
-from sqlalchemy.dialects import postgresql
+from sqlalchemy.dialects import mysql, postgresql
 
 from fastapi_maniflex._compat.sqlalchemy_schema import split_variants
 from fastapi_maniflex.model.types.kinds import Kind, kind_of_column
@@ -26,6 +26,8 @@ def type_differs(reflected: Any, declared: Any, dialect: Dialect, *, is_adopted:
         return False
     if isinstance(reflected, types.ARRAY) and isinstance(declared, types.ARRAY):
         return type_differs(reflected.item_type, declared.item_type, dialect, is_adopted=is_adopted)
+    if dialect.name in ("mysql", "mariadb") and _is_same_on_mysql(reflected, declared):
+        return False
     is_domain = isinstance(reflected, postgresql.DOMAIN) and not isinstance(declared, postgresql.DOMAIN)
     if is_domain:
         reflected = reflected.data_type
@@ -43,6 +45,21 @@ def type_differs(reflected: Any, declared: Any, dialect: Dialect, *, is_adopted:
         return None
     is_same_storage = dialect.name == "sqlite" or type(declared) in _UNSPECIFIC
     return False if is_same_storage and new_size in (None, old_size) else None
+
+
+def _is_same_on_mysql(reflected: Any, declared: Any) -> bool:
+    """Return whether a column is one of those that a type with no size may have on MySQL."""
+    kind = kind_of_column(declared)
+    if kind is Kind.JSON:
+        # MariaDB's JSON is another name for LONGTEXT.
+        return isinstance(reflected, types.JSON | mysql.LONGTEXT)
+    if kind is Kind.DECIMAL or kind is not kind_of_column(reflected):
+        return kind is kind_of_column(reflected) and declared.precision is None
+    if kind is Kind.TEXT:
+        is_long = isinstance(reflected, types.Text | mysql.MEDIUMTEXT | mysql.LONGTEXT)
+        return declared.length is None and (is_long or not isinstance(declared, types.Text))
+    # An enum's labels are compared with the revisions'.
+    return kind is not Kind.INTEGER and not type(declared).__module__.startswith("sqlalchemy.dialects")
 
 
 def _storage_type(sql_type: Any, dialect: Dialect) -> Any:

@@ -10,6 +10,9 @@ from sqlalchemy.exc import OperationalError
 from sqlalchemy.schema import CreateSchema
 
 from fastapi_maniflex.db.connection.engines import NO_TIMEOUTS, NO_TIMEOUTS_OPTION
+from fastapi_maniflex.db.connection.mysql_engines import statement_timeout
+from fastapi_maniflex.db.sql.dialects import get_dialect
+from fastapi_maniflex.db.sql.mysql_ddl import use_portable_ddl
 from fastapi_maniflex.errors import ConfigurationError
 
 _LOCK_WAIT_SECONDS = 600
@@ -30,6 +33,7 @@ class MigrationGuard:
         connection.execution_options(**{NO_TIMEOUTS_OPTION: True})
         if self._is_sqlite:
             self._suspend_foreign_keys()
+        use_portable_ddl(connection.dialect)
         begin: Callable[[Connection], None] = _lock_sqlite if self._is_sqlite else _lift_timeouts
         event.listen(connection, "begin", begin)
         if connection.in_transaction():
@@ -105,8 +109,17 @@ def _lock_sqlite(connection: Connection) -> None:
                 raise
 
 
+def is_mysql(connection: Connection) -> bool:
+    return get_dialect(connection.dialect.name).name == "mysql"
+
+
 def _lift_timeouts(connection: Connection) -> None:
-    if not _is_autocommit(connection):
+    if is_mysql(connection):
+        # There is no SET LOCAL, so the connection must not go back to the pool afterwards.
+        dialect: Any = connection.dialect
+        ((name, value),) = statement_timeout(0, is_mariadb=dialect.is_mariadb).items()
+        connection.exec_driver_sql(f"SET SESSION {name} = {value}")
+    elif not _is_autocommit(connection):
         for command in NO_TIMEOUTS.split("; "):
             connection.exec_driver_sql(command)
 

@@ -17,6 +17,7 @@ from sqlalchemy import (
 )
 
 from fastapi_maniflex._compat.sqlalchemy_schema import is_conditional
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.migrations.checks import existing_checks
 from fastapi_maniflex.migrations.directives import ChangeCheck
 from fastapi_maniflex.migrations.expressions import default_sql, same_condition, same_default, sql_of
@@ -69,7 +70,7 @@ class TableCorrector:
         self, connection: Connection, selection: SchemaSelection, table: Table, changes: ops.ModifyTableOps
     ) -> None:
         self._connection = connection
-        self._dialect = connection.dialect.name
+        self._dialect = get_dialect(connection.dialect.name).name
         self._inspector = inspect(connection)
         self._selection = selection
         self._table = table
@@ -83,7 +84,8 @@ class TableCorrector:
             for column in self._table.columns:
                 if (reflected := self._selection.compared_columns.get(column)) is not None:
                     self._correct_column(column, reflected, compare_defaults)
-            self._changes.ops += self._changed_partial_indexes()
+            if self._dialect != "mysql":
+                self._changes.ops += self._changed_partial_indexes()
             if self._dialect == "sqlite":
                 self._changes.ops[:0] = self._stale_unique_constraints()
             if compare_checks:

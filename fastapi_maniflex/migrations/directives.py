@@ -12,6 +12,7 @@ from alembic.operations.ops import MigrateOperation, ModifyTableOps
 
 from fastapi_maniflex._compat.alembic import render_batch_step, render_type
 from fastapi_maniflex.db.schema import RawSchema
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.migrations import ledger
 from fastapi_maniflex.migrations.expressions import escape_colons
 from fastapi_maniflex.migrations.fillers import Filler
@@ -163,8 +164,17 @@ def _render_check(step: ChangeCheck) -> str:
     return f"batch_op.drop_constraint({step.name!r}, type_='check')"
 
 
+def mysql_rename_sql(dialect: Any, step: RenameColumn) -> str:
+    """Return the SQL that renames a column. On MySQL, Alembic would declare the whole column again."""
+    quote = dialect.identifier_preparer.quote
+    table = ".".join(map(quote, filter(None, (step.schema, step.table_name))))
+    return f"ALTER TABLE {table} RENAME COLUMN {quote(step.old)} TO {quote(step.new)}"
+
+
 @renderers.dispatch_for(RenameColumn)
 def _render_rename(context: AutogenContext, directive: RenameColumn) -> str:
+    if context.dialect is not None and get_dialect(context.dialect.name).name == "mysql":
+        return f"op.execute({escape_colons(mysql_rename_sql(context.dialect, directive))!r})"
     # Alembic 1.15.1 leaves the new name out when it renders an `AlterColumnOp`.
     table, old, new = (repr(str(name)) for name in (directive.table_name, directive.old, directive.new))
     schema = f", schema={str(directive.schema)!r}" if directive.schema else ""

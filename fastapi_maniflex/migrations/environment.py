@@ -11,8 +11,9 @@ from sqlalchemy import Connection, Engine
 
 from fastapi_maniflex._compat.alembic import is_autogenerating
 from fastapi_maniflex.db.connection.database import Database
+from fastapi_maniflex.db.sql.mysql_ddl import use_portable_ddl
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema
+from fastapi_maniflex.migrations.connections import MigrationGuard, create_schema, is_mysql
 from fastapi_maniflex.migrations.losses import announce_drops
 from fastapi_maniflex.migrations.planning import RevisionPlanner
 from fastapi_maniflex.migrations.rendering import render_item
@@ -39,6 +40,7 @@ def run_migrations(mfx: "Maniflex", *, database_of: type[Any] | None = None, **o
             connection.commit()
         configured = alembic_options(mfx, connection, database_of=database_of, **options)
         context.configure(connection, **extra, **configured)
+        use_portable_ddl(context.get_context().dialect)
         with context.begin_transaction():
             context.run_migrations()
 
@@ -140,7 +142,7 @@ def alembic_options(
         return combined
 
     return options | {
-        "transactional_ddl": True,
+        "transactional_ddl": not is_mysql(connection),
         "include_name": includes_name,
         "include_object": includes_object,
         "include_schemas": True,

@@ -1,6 +1,6 @@
 """Executes this library's migration operations, for both revisions and auto-migration."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -10,10 +10,13 @@ from sqlalchemy.schema import CreateSchema, CreateTable
 
 from fastapi_maniflex._compat.alembic import caller_began_transaction, set_enum_exists
 from fastapi_maniflex.db.schema import RawSchema
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations import enum_sql, ledger
 from fastapi_maniflex.migrations.audit_fields import rename_audit_field
 from fastapi_maniflex.migrations.connections import create_schema
+from fastapi_maniflex.migrations.directives import RenameColumn, mysql_rename_sql
+from fastapi_maniflex.migrations.expressions import escape_colons
 from fastapi_maniflex.migrations.rebuild import rebuild_table
 
 _BATCH_ROWS = 5_000
@@ -25,12 +28,20 @@ class OperationExecutor:
     def __init__(self, operations: Operations) -> None:
         self._operations = operations
         self._context = operations.get_context()
-        self._dialect = self._context.dialect.name
+        self._dialect = get_dialect(self._context.dialect.name).name
 
     def alter_table(self, table: str, schema: str | None) -> AbstractContextManager[BatchOperations]:
         if self._dialect == "sqlite" and not self._context.as_sql and schema in (None, "main"):
             return rebuild_table(self._operations, table)
         return self._operations.batch_alter_table(table, schema=schema)
+
+    def rename_column(self, step: RenameColumn) -> None:
+        if self._dialect == "mysql":
+            self._run([mysql_rename_sql(self._context.dialect, step)])
+        else:
+            self._operations.alter_column(
+                step.table_name, step.old, new_column_name=step.new, schema=step.schema
+            )
 
     def fill(self, table: str, column: str, type_: Any, value: Any, schema: str | None) -> None:
         target = sa.column(column, type_)
@@ -46,6 +57,8 @@ class OperationExecutor:
                     f"{table}.{column} is required, and rows that exist have no value for it. "
                     "Give the field a default, or put a value in the revision's fill()"
                 )
+        elif callable(value) and self._dialect == "mysql":
+            self._fill_by_key(update.values({column: sa.bindparam("made")}), rows, is_empty, value)
         elif callable(value):
             address: Any = sa.literal_column("rowid" if self._dialect == "sqlite" else "ctid")
             connection = self._operations.get_bind()
@@ -57,6 +70,18 @@ class OperationExecutor:
                 connection.execute(update_row, [{"address": row, "made": value()} for row in batch])
         else:
             self._operations.execute(update.values({column: value}))
+
+    def _fill_by_key(self, update: Any, rows: Any, is_empty: Any, make: Callable[[], Any]) -> None:
+        """Run an update for each empty row, with a new value each time. MySQL has no row addresses."""
+        connection = self._operations.get_bind()
+        names = sa.inspect(connection).get_pk_constraint(rows.name, rows.schema)["constrained_columns"]
+        key: list[Any] = list(map(sa.column, names))
+        update_row = update.where(*(column == sa.bindparam(f"key_{n}") for n, column in enumerate(key)))
+        for batch in connection.execute(sa.select(*key).select_from(rows).where(is_empty)).partitions(
+            _BATCH_ROWS
+        ):
+            keys = [{f"key_{n}": part for n, part in enumerate(row)} for row in batch]
+            connection.execute(update_row, [each | {"made": make()} for each in keys])
 
     def create_schema(self, name: str) -> None:
         if not self._context.as_sql:
@@ -93,6 +118,8 @@ class OperationExecutor:
             if not self._context.as_sql:
                 for table, column in columns:
                     self._check_labels_unused(table, column, [label for label in old if label not in new])
+                    if self._dialect == "mysql":
+                        self._set_labels(table, column, new)
             return
         if not enum_sql.only_adds(old, new):
             self._run([enum_sql.replace(name, new, schema)])
@@ -100,6 +127,21 @@ class OperationExecutor:
         # A new label cannot be used until it is committed. Never end a transaction that the caller began.
         with nullcontext() if caller_began_transaction(self._context) else self._context.autocommit_block():
             self._run(enum_sql.add(name, old, new, schema))
+
+    def _set_labels(self, table: str, column: str, labels: Sequence[str]) -> None:
+        """Give a MySQL column, whose type is its own, these enum labels. Skip one that is no enum yet."""
+        inspector = sa.inspect(self._operations.get_bind())
+        for old in inspector.get_columns(table) if inspector.has_table(table) else ():
+            if old["name"] == column and isinstance(old["type"], sa.Enum):
+                default: Any = None if old["default"] is None else sa.text(escape_colons(old["default"]))
+                self._operations.alter_column(
+                    table,
+                    column,
+                    type_=sa.Enum(*labels),
+                    existing_nullable=old["nullable"],
+                    existing_server_default=default,
+                    existing_comment=old.get("comment"),
+                )
 
     def _check_labels_unused(self, table: str, column: str, labels: list[str]) -> None:
         """Raise `ConfigurationError` if any row still has one of these enum labels."""

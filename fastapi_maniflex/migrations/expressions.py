@@ -6,7 +6,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from sqlalchemy import Connection, Dialect, Table, literal, text
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.dialects import mysql, postgresql, sqlite
 from sqlalchemy.exc import CompileError, DBAPIError
 
 TOKEN = re.compile(r"""--.*|(?s:/\*.*?\*/)|'(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`|\[[^\]]*\]|[\w.]+|\S""")
@@ -17,7 +17,7 @@ _NOW = re.compile(r"CURRENT_TIMESTAMP|transaction_timestamp\(\)")
 
 def plain_dialect(name: str) -> Dialect:
     """Return a dialect that does not double the percent sign, as the drivers' dialects do."""
-    module: Any = postgresql if name == "postgresql" else sqlite
+    module: Any = {"postgresql": postgresql, "sqlite": sqlite}.get(name, mysql)
     dialect: Dialect = module.dialect(paramstyle="named")
     return dialect
 
@@ -68,8 +68,10 @@ def same_condition(connection: Connection, table: Table, first: str, second: str
     # Alembic doubles the percent sign in a revision that it writes on PostgreSQL.
     first = re.sub("%+", "%", first)
     second = re.sub("%+", "%", second)
-    if connection.dialect.name != "postgresql":
+    if connection.dialect.name == "sqlite":
         return tokens_of(first) == tokens_of(second)
+    if connection.dialect.name != "postgresql":
+        return _mysql_tokens(first) == _mysql_tokens(second)
     source = plain_dialect("postgresql").identifier_preparer.format_table(table)
     return first == second or _same_plan(connection, f"({first}), ({second}) FROM ONLY {source}")
 
@@ -77,7 +79,8 @@ def same_condition(connection: Connection, table: Table, first: str, second: str
 def same_default(connection: Connection, sql_type: Any, first: str, second: str) -> bool:
     """Return whether two defaults of a column of this type are the same. Neither is evaluated."""
     if connection.dialect.name != "postgresql":
-        return _sqlite_value(first) == _sqlite_value(second)
+        is_respelled = connection.dialect.name != "sqlite" and _mysql_tokens(first) == _mysql_tokens(second)
+        return is_respelled or _sqlite_value(first) == _sqlite_value(second)
     if first == second:
         return True
     try:
@@ -90,6 +93,14 @@ def same_default(connection: Connection, sql_type: Any, first: str, second: str)
         # This ignores spaces.
         name = "JSONB"
     return _same_plan(connection, f"CAST(({first}) AS {name}), CAST(({second}) AS {name})")
+
+
+def _mysql_tokens(sql: str) -> list[str]:
+    """Split SQL into tokens, without the parentheses, character sets and synonyms that MySQL adds."""
+    sql = re.sub(
+        r"(?i)\b(now|current_timestamp)(\(\d?\))?", "now", sql.replace("!=", "<>").replace("\\'", "'")
+    )
+    return [token for token in tokens_of(sql) if token not in "()" and not token.startswith("_utf8")]
 
 
 def _sqlite_value(sql: str) -> object:

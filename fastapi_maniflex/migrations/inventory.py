@@ -63,6 +63,12 @@ class Inventory:
                 if is_visible:
                     relations[None, name] = (schema, kind)
             return relations
+        if self._connection.dialect.name != "sqlite":
+            inspector = inspect(self._connection)
+            kinds = dict.fromkeys(inspector.get_table_names(), "ordinary") | dict.fromkeys(
+                inspector.get_view_names(), "view"
+            )
+            return {(None, name): (self.default_schema, kind) for name, kind in kinds.items()}
         tables = self._connection.execute(_SQLITE_TABLES).all()
         # A virtual table has no pages. Its module keeps the data in tables that are named after it.
         virtual = tuple(f"{name}_" for name, kind, page in tables if kind == "table" and not page)

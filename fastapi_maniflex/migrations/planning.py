@@ -8,8 +8,10 @@ from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Column, Connection, text
 
 from fastapi_maniflex.db.schema import RawSchema
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.migrations import enums, ledger
 from fastapi_maniflex.migrations.column_types import type_differs
+from fastapi_maniflex.migrations.connections import is_mysql
 from fastapi_maniflex.migrations.corrections import TableCorrector, add_column_checks
 from fastapi_maniflex.migrations.directives import ChangeRaw, EnsureSchema
 from fastapi_maniflex.migrations.fillers import Filler, filler_for
@@ -30,6 +32,8 @@ _EXISTS = {
     "WHERE (c.relname = :name OR c.oid IN (SELECT tgrelid FROM pg_trigger WHERE tgname = :name)) "
     "AND (pg_table_is_visible(c.oid) OR n.nspname = ANY(:schemas))",
     "sqlite": "SELECT 1 FROM sqlite_master WHERE name = :name",
+    "mysql": "SELECT 1 FROM information_schema.statistics "
+    "WHERE index_name = :name AND table_schema = DATABASE()",
 }
 
 
@@ -74,7 +78,7 @@ class RevisionPlanner:
         self, context: MigrationContext, upgrade: ops.UpgradeOps, downgrade: ops.DowngradeOps
     ) -> None:
         """Rewrite both directions of a revision in place, adding enum, raw SQL and fill steps."""
-        from_history = self._connection.dialect.name == "sqlite" and context.script is not None
+        from_history = self._connection.dialect.name != "postgresql" and context.script is not None
         if context.script and from_history:
             known = enums.recorded_in(context.script)
         else:
@@ -101,6 +105,9 @@ class RevisionPlanner:
         schemas = sorted(set(filter(None, needed)))
         upgrade.ops[:] = [*map(EnsureSchema, schemas), *rewrite_changes(changes, self.filler_of)]
         downgrade.ops[:] = rewrite_changes(reversed_changes, self.filler_of)
+        if is_mysql(self._connection):
+            for direction in (upgrade, downgrade):
+                direction.ops[:] = _without_indexes_of_dropped_tables(direction.ops)
 
     def _correct(self, context: MigrationContext, upgrade: ops.UpgradeOps) -> list[ops.MigrateOperation]:
         """Correct Alembic's changes to each table in place, and return the steps that rename columns."""
@@ -136,7 +143,7 @@ class RevisionPlanner:
 
         Dropping a table also drops its indexes and triggers, without updating the ledger.
         """
-        dialect = self._connection.dialect.name
+        dialect = get_dialect(self._connection.dialect.name).name
         create_sql = " ".join(raw.create.get(dialect, ()))
         names = [name for name in raw.owns if "." not in name and name in create_sql]
         schemas = list(self._selection.named_schemas)
@@ -163,3 +170,11 @@ class RevisionPlanner:
         for name, raw in declared.items():
             if name not in kept:
                 yield ChangeRaw(raw, installs=True)
+
+
+def _without_indexes_of_dropped_tables(changes: list[ops.MigrateOperation]) -> list[ops.MigrateOperation]:
+    """Leave a table's indexes to go with it. MySQL refuses to drop one that a foreign key uses."""
+    dropped = {change.table_name for change in changes if isinstance(change, ops.DropTableOp)}
+    return [
+        each for each in changes if not (isinstance(each, ops.DropIndexOp) and each.table_name in dropped)
+    ]

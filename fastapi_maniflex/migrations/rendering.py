@@ -53,6 +53,8 @@ def _render_portable_type(sql_type: Any, context: AutogenContext) -> str | Liter
         )
     if isinstance(sql_type, TypeDecorator) and not module.startswith("sqlalchemy."):
         # The app's class may change or go, and the revision must still run.
+        if context.dialect is not None and context.dialect.name in ("mysql", "mariadb"):
+            return render_type(_public_type(sql_type.load_dialect_impl(context.dialect)), context)
         dialects = (sqlite.dialect(), postgresql.dialect())  # type: ignore[no-untyped-call]
         plain, native = (render_type(_public_type(sql_type.load_dialect_impl(d)), context) for d in dialects)
         return plain if plain == native else f"{plain}.with_variant({native}, 'postgresql')"

@@ -7,7 +7,9 @@ from alembic.script import ScriptDirectory
 from sqlalchemy import Column, Connection, Table, inspect
 
 from fastapi_maniflex.db.schema import RawSchema
+from fastapi_maniflex.db.sql.mysql_ddl import CONDITION_PREFIX, partial_condition
 from fastapi_maniflex.migrations import ledger
+from fastapi_maniflex.migrations.connections import is_mysql
 from fastapi_maniflex.migrations.inventory import Inventory
 from fastapi_maniflex.migrations.recorded import RecordedTable, TableKey, recorded_tables
 
@@ -86,6 +88,8 @@ class SchemaSelection:
         owned_name = f"{parents['table_name']}.{name}" if kind == "column" else name
         if any(owned_name in raw.owns for raw in self.installed.values()):
             return False
+        if kind == "column" and name.startswith(CONDITION_PREFIX):
+            return False
         if kind == "table":
             schema = parents["schema_name"]
             return self.declared(schema, name) is not None or self._may_drop(schema, name)
@@ -113,7 +117,11 @@ class SchemaSelection:
                 item in self.tables and kind_of(item.schema, name) not in ("view", "extension")
             )
         if not reflected:
-            return True
+            # On MySQL, such an index has a column that the model lacks.
+            is_emulated = (
+                kind == "index" and is_mysql(self._connection) and partial_condition(item) is not None
+            )
+            return not (is_emulated and other is not None)
         if kind == "index" and kind_of(item.table.schema, name) == "extension":
             return False
         # A partition gets its columns, indexes and constraints from its parent.

@@ -311,7 +311,7 @@ class ClientSqlBuilder:
 
     def _numeric(self, value: Any) -> Any:
         # Cast to NUMERIC, because integer arithmetic could overflow.
-        return cast(self._typed(value, "arithmetic", *NUMBERS).sql, Numeric)
+        return self.dialect.as_decimal(self._typed(value, "arithmetic", *NUMBERS).sql)
 
     def _shift_time(self, node: Any) -> datetime:
         """Evaluate `NOW()` or `CURRENT_DATE` plus or minus an interval."""

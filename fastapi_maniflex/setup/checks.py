@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from fastapi_maniflex._compat.fastapi.dependencies import signature_of
 from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex._compat.sqlalchemy_events import may_have_listener
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.model.markers import Searchable
 from fastapi_maniflex.model.query_models import App
 from fastapi_maniflex.model.spec import Reference, Relation, ResourceId
@@ -190,8 +191,8 @@ def database_problems(
         if resource.database.engine is None and not has_session and model.cls is not App:
             yield f"{model.name} has no database. Pass a URL, an engine or session= to Maniflex, or database="
         engine = resource.database.engine
-        if model.search and model.search.is_vector and engine and engine.dialect.name != "postgresql":
-            yield f"{model.name}: a Searchable tsvector column needs PostgreSQL. Mark its text fields instead"
+        if engine is not None:
+            yield from get_dialect(engine.dialect.name).model_problems(model)
         links: list[Reference | Relation] = [*model.references, *model.relations.values()]
         if resources[model.primary.resource_id].database is not resource.database:
             yield f"{model.name}: {model.primary.name} has its table in another database. Drop database="

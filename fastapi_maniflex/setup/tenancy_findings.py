@@ -12,6 +12,7 @@ from fastapi_maniflex.db.connection.database import Database
 from fastapi_maniflex.db.connection.own_transaction import run_in_own_transaction
 from fastapi_maniflex.db.connection.session_tenancy import TableTenancy, inspect_tables
 from fastapi_maniflex.db.missing_tables import missing_tables, warn_about_missing_tables
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.pipeline.state.catalog import Catalog
 from fastapi_maniflex.setup.findings import Finding, logger
 
@@ -59,7 +60,7 @@ async def bypassed_in_database(
 
 
 async def _inspect_models(database: Database) -> dict[str, TableTenancy]:
-    if database.engine is None or database.engine.dialect.name != "postgresql":
+    if database.engine is None or not get_dialect(database.engine.dialect.name).has_pg_catalog:
         return {}
     models = database.models_by_table
     tables = {name: model.table for name, model in models.items() if model.view is None}

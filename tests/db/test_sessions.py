@@ -83,7 +83,7 @@ def test_tables_are_made_only_on_request_and_only_those_needed(one_site):
     ("database", "advice"),
     [
         ("blog.db", "sqlite:///app.db"),
-        ("mysql://user:secret@127.0.0.1/db", "not supported"),
+        ("oracle://user:secret@127.0.0.1/db", "not supported"),
         ("postgresql+pg8000://127.0.0.1/db", "pip install pg8000"),
         (create_engine("sqlite://"), "StaticPool"),
         (lambda: None, "session="),

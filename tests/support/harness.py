@@ -58,6 +58,7 @@ class Site(ExitStack):
                 event.listen(target, name, _ignore)
                 self.callback(event.remove, target, name, _ignore)
         self.is_sqlite = url.startswith("sqlite")
+        self.is_mysql = url.startswith("mysql")
         self.engine = self._engine(create_engine, "sqlite", "postgresql+psycopg")
         self.callback(self.engine.dispose)
         pool = {"pool_size": pool_size, "max_overflow": 0}
@@ -85,6 +86,9 @@ class Site(ExitStack):
 
     def _engine(self, create, sqlite_driver, postgres_driver, **options):
         url = make_url(self.url).set(drivername=sqlite_driver if self.is_sqlite else postgres_driver)
+        if self.is_mysql:
+            url = url.set(drivername="mysql+pymysql" if create is create_engine else "mysql+aiomysql")
+            options["isolation_level"] = "READ COMMITTED"
         engine = create(url, **options)
         if self.is_sqlite:
             event.listen(getattr(engine, "sync_engine", engine), "connect", _enforce_foreign_keys)
@@ -122,6 +126,7 @@ class Site(ExitStack):
             session.commit()
 
     def sql(self, statement, **parameters):
+        statement = statement.replace('"', "`") if self.is_mysql else statement
         with self.engine.begin() as connection:
             result = connection.execute(text(statement), parameters)
             return [tuple(row) for row in result] if result.returns_rows else None

@@ -21,10 +21,10 @@ QUICK_FOLDERS = CORE_FOLDERS | {
 # The `site` fixture repeats a test for each kind of session. The quick tier does that in these folders only.
 SESSION_FOLDERS = {"db", "pipeline"}
 
-SERVICE_FIXTURES = {"inbox", "postgres_server", "redis_prefix", "s3_server"}
+SERVICE_FIXTURES = {"inbox", "mysql_url", "postgres_server", "redis_prefix", "s3_server"}
 
 # A fixture such as `database_url` picks its service from its parameter, after the tests are collected.
-SERVICE_PARAMETERS = {"kafka", "nats", "postgres", "rabbit", "redis", "s3"}
+SERVICE_PARAMETERS = {"kafka", "mysql", "nats", "postgres", "rabbit", "redis", "s3"}
 
 
 def is_outside_quick_folders(path):

@@ -7,9 +7,11 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.errors import client_closed_request
 
 logger = logging.getLogger("fastapi_maniflex")
@@ -21,20 +23,25 @@ REPEAT_SECONDS = 0.1
 
 
 class WatchedConnections:
-    """The driver connections whose statements may be cancelled."""
+    """The connections whose statements may be cancelled."""
 
     def __init__(self) -> None:
-        self._drivers: set[Any] = set()
+        # The function that cancels each driver connection's statement.
+        self._drivers: dict[Any, Callable[[], Any]] = {}
         # Held while cancelling, so that a connection cannot pass to another request meanwhile.
         self._mutex = threading.Lock()
 
-    def add(self, driver: Any) -> None:
-        self._drivers.add(driver)
+    def add(self, connection: Connection) -> Any:
+        """Watch a connection, and return what to pass to `release`."""
+        driver = connection.connection.driver_connection
+        if cancel := get_dialect(connection.dialect.name).canceller(connection):
+            self._drivers[driver] = cancel
+        return driver
 
     def release(self, driver: Any) -> None:
         """Stop watching a connection, first waiting for any cancellation that is in progress."""
         with self._mutex:
-            self._drivers.discard(driver)
+            self._drivers.pop(driver, None)
 
     def cancel_statements(self) -> None:
         """Start to cancel the statement that each connection is running. This does not block."""
@@ -43,10 +50,7 @@ class WatchedConnections:
 
     def _cancel(self) -> None:
         with self._mutex:
-            for driver in list(self._drivers):
-                # SQLite's drivers have `interrupt`, recent psycopg has `cancel_safe`, and the rest `cancel`.
-                cancel = getattr(driver, "interrupt", None) or getattr(driver, "cancel_safe", None)
-                cancel = cancel or driver.cancel
+            for cancel in list(self._drivers.values()):
                 try:
                     if inspect.iscoroutine(result := cancel()):
                         asyncio.run(result)
@@ -68,11 +72,9 @@ class CancellableRead:
         """Call `work(db)`. Raise a 499 if the read is cancelled, before it starts or while it runs."""
         if self._is_cancelled:
             raise client_closed_request()
-        dialect = db.connection.dialect
-        if dialect.is_async and dialect.name == "postgresql":
+        if db.connection.dialect.is_async and db.dialect.has_pg_catalog:
             return self._run_in_task(work, db)
-        driver = db.connection.connection.driver_connection
-        self._connections.add(driver)
+        driver = self._connections.add(db.connection)
         try:
             return work(db)
         except DBAPIError as error:

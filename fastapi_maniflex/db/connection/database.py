@@ -1,11 +1,12 @@
 """One database: its engine, if the library has one, and what all requests to it share."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 from sqlalchemy import URL, Connection, Engine, Enum, SingletonThreadPool
+from sqlalchemy.exc import OperationalError
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlmodel import Session
 
@@ -140,10 +141,15 @@ class Database:
                 slots.release()
 
     async def start(self) -> None:
-        """Warn if the app's own SQLite engine does not enforce foreign keys."""
-        if self.engine is not None and not self.owns_engine and self.engine.dialect.name == "sqlite":
-            await self.connect(get_dialect("sqlite").warn_about_settings)
-            self.queues(sync_engine_of(self.engine)).checked = True
+        """Check the settings of the app's own engine. If its server is down, a request does so later."""
+        if self.engine is None or self.owns_engine:
+            return
+        dialect = get_dialect(self.engine.dialect.name)
+        if not dialect.has_pg_catalog:
+            with suppress(OperationalError):
+                await self.connect(dialect.prepare)
+                await self.connect(dialect.warn_about_settings)
+                self.queues(sync_engine_of(self.engine)).checked = True
 
     async def stop(self) -> None:
         """Close the connections of the engines that the library made, and end its threads."""

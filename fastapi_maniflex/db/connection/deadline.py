@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 
 from fastapi_maniflex.db.connection.cancellation import REPEAT_SECONDS, WatchedConnections
 from fastapi_maniflex.db.errors import timed_out
+from fastapi_maniflex.db.sql.dialects import get_dialect
 
 # Lowers `statement_timeout` for the current transaction, but never raises it.
 _LOWER_TIMEOUT = (
@@ -49,13 +50,11 @@ class Deadline:
         Pass the result to `release` before the connection goes back to its pool.
         """
         left = self.remaining()
-        if connection.dialect.is_async and connection.dialect.name == "postgresql":
+        if connection.dialect.is_async and get_dialect(connection.dialect.name).has_pg_catalog:
             # asyncpg has no way to cancel from outside, so the server enforces the deadline.
             connection.exec_driver_sql(_LOWER_TIMEOUT.format(int(left * 1000) + 1))
             return None
-        driver = connection.connection.driver_connection
-        self._connections.add(driver)
-        return driver
+        return self._connections.add(connection)
 
     def release(self, driver: Any) -> None:
         """Stop watching a connection, first waiting for any cancellation that is in progress."""

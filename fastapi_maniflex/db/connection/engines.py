@@ -9,7 +9,9 @@ from sqlalchemy import URL, Connection, Engine, QueuePool, StaticPool, create_en
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
+from fastapi_maniflex.db.connection import mysql_engines
 from fastapi_maniflex.db.sql.dialects import get_dialect
+from fastapi_maniflex.db.sql.mysql_ddl import use_portable_ddl
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.settings import Settings
 
@@ -18,10 +20,11 @@ NO_TIMEOUTS_OPTION = "maniflex_unhurried"
 NO_TIMEOUTS = "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0"
 
 _CONNECT_SECONDS = 5
+_EXTRAS = {"psycopg": "postgres", "pymysql": "mysql", "aiomysql": "mysql"}
 
 
 def normalize_url(database: str | URL) -> URL:
-    """Parse a database URL, with psycopg as PostgreSQL's default driver. Raise if it is not supported."""
+    """Parse a database URL, and choose its driver if it names none. Raise if it is not supported."""
     try:
         url = make_url("sqlite://" if database == ":memory:" else database)
     except (ArgumentError, ValueError):
@@ -31,6 +34,8 @@ def normalize_url(database: str | URL) -> URL:
         ) from None
     if url.drivername in ("postgres", "postgresql"):
         url = url.set(drivername="postgresql+psycopg")
+    if url.drivername in ("mysql", "mariadb"):
+        url = url.set(drivername="mysql+pymysql")
     get_dialect(url.get_backend_name())
     return url
 
@@ -43,7 +48,8 @@ def is_in_memory(url: URL) -> bool:
 def create_owned_engine(database: str | URL, settings: Settings, pool_size: int) -> Engine | AsyncEngine:
     """Create the engine for a URL, with the pool size, timeouts and session settings applied."""
     url = normalize_url(database)
-    is_sqlite = url.get_backend_name() == "sqlite"
+    backend = get_dialect(url.get_backend_name()).name
+    is_sqlite = backend == "sqlite"
     # Parameters are users' data, and exceptions end up in logs.
     options: dict[str, Any] = {"hide_parameters": True}
     if is_in_memory(url):
@@ -53,17 +59,23 @@ def create_owned_engine(database: str | URL, settings: Settings, pool_size: int)
         options |= {"pool_size": pool_size, "max_overflow": 0, "pool_timeout": settings.pool_timeout}
     if is_sqlite:
         options["connect_args"] = {"check_same_thread": False, "timeout": settings.lock_timeout}
+    elif backend == "mysql":
+        options |= mysql_engines.engine_options(url, settings)
     else:
         options |= {"connect_args": _postgres_arguments(url, settings), "pool_recycle": settings.pool_recycle}
     try:
         engine = (create_async_engine if url.get_dialect().is_async else create_engine)(url, **options)
     except ImportError as error:
-        package = '"fastapi-maniflex[postgres]"' if url.get_driver_name() == "psycopg" else error.name
+        extra = _EXTRAS.get(url.get_driver_name())
+        package = f'"fastapi-maniflex[{extra}]"' if extra else error.name
         message = f"The {url.drivername} driver is missing. Run: pip install {package}"
         raise ConfigurationError(message) from None
     target = sync_engine_of(engine)
     if is_sqlite:
         event.listen(target, "connect", partial(_set_up_sqlite, settings.lock_timeout))
+    elif backend == "mysql":
+        event.listen(target, "connect", partial(mysql_engines.set_up_session, settings), insert=True)
+        use_portable_ddl(target.dialect)
     elif settings.pgbouncer:
         # PgBouncer reassigns server connections between transactions, so settings cannot last any longer.
         event.listen(target, "begin", partial(_set_up_transaction, _set_commands("SET LOCAL", url, settings)))

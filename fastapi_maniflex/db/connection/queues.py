@@ -13,6 +13,7 @@ from sqlalchemy import Connection, Engine, NullPool, QueuePool
 
 from fastapi_maniflex._compat.sqlalchemy_orm import max_overflow
 from fastapi_maniflex.db.errors import timed_out, unavailable
+from fastapi_maniflex.db.sql.dialects import get_dialect
 
 _UNPOOLED_CAPACITY = 40
 _DEFAULT_WAIT_SECONDS = 30.0
@@ -92,6 +93,8 @@ class ConnectionQueues:
             self.capacity = _UNPOOLED_CAPACITY
         self.connections = FairSemaphore(self.capacity, wait_seconds)
         # SQLite allows one writer. This queue is fair, whereas SQLite's own busy handler sleeps and retries.
-        self.writers = FairSemaphore(1, wait_seconds) if bind.dialect.name == "sqlite" else None
+        self.writers = (
+            FairSemaphore(1, wait_seconds) if get_dialect(bind.dialect.name).has_single_writer else None
+        )
         # Whether `Dialect.check` has run for this engine.
         self.checked = False

@@ -13,6 +13,7 @@ from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction
 from fastapi_maniflex._compat.sqlalchemy_events import has_listener, may_have_listener, may_route_statements
 from fastapi_maniflex._compat.sqlalchemy_orm import connections_of
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.model.spec import ModelSpec
 
 _CATALOG = text(
@@ -44,7 +45,7 @@ class TableTenancy(NamedTuple):
 def inspect_tables(connection: Connection, tables: Iterable[Any]) -> list[TableTenancy]:
     """Return the `TableTenancy` of each table."""
     listed: list[Table] = list(tables)
-    if connection.dialect.name != "postgresql":
+    if not get_dialect(connection.dialect.name).has_pg_catalog:
         return [TableTenancy()] * len(listed)
     quote = connection.dialect.identifier_preparer.quote
     schemas = translated_schemas(connection)
@@ -106,7 +107,7 @@ def row_isolation(model: ModelSpec, db: Executor) -> RowIsolation | None:
     if table.policy_applies or session_narrows(db, model):
         return RowIsolation.FILTERED
     # The first tenant's table has no copy yet.
-    if db.dialect.name == "postgresql" and db.connection.scalar(_SEARCH_PATH_WAS_SET):
+    if db.dialect.has_pg_catalog and db.connection.scalar(_SEARCH_PATH_WAS_SET):
         return RowIsolation.OWN_TABLE
     return None
 

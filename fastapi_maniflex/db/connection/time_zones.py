@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 
 from sqlalchemy import Connection, DateTime, Engine, text
 
+from fastapi_maniflex.db.sql.dialects import get_dialect
 from fastapi_maniflex.model.spec import ModelSpec
 from fastapi_maniflex.model.types.kinds import unwrap
 
@@ -33,7 +34,7 @@ class TimeZoneGuard:
 
     def protect(self, connection: Connection) -> None:
         """Set the zone of the current transaction to UTC, if it needs that."""
-        if connection.dialect.name != "postgresql":
+        if not get_dialect(connection.dialect.name).has_pg_catalog:
             return
         needs_utc = self._needs_utc.get(connection.engine)
         if needs_utc is False or _is_in_utc(connection):

@@ -125,7 +125,7 @@ class UnitOfWork:
         if self._setup is not None:
             self._open_session()
             self._setup.watch(cast(Session, self._sync_session()))
-        needs_lock = self.is_writing and self.dialect.name == "sqlite"
+        needs_lock = self.is_writing and self.dialect.has_single_writer
         if self._watched_session is None and (needs_lock or self._deadline or self._isolation):
             self._open_session()
             self._watched_session = self._sync_session()
@@ -188,7 +188,7 @@ class UnitOfWork:
 
     async def take_snapshot(self) -> None:
         """Make the reads that follow see one moment. On PostgreSQL it is too late after a query."""
-        can_set_isolation = self.dialect.name == "postgresql" and not self._connected_transaction()
+        can_set_isolation = not self.dialect.has_single_writer and not self._connected_transaction()
         options = {"isolation_level": "REPEATABLE READ"} if can_set_isolation else None
         self._exposed = True
         if self._setup is not None and options:
@@ -198,7 +198,7 @@ class UnitOfWork:
         def begin(session: Session) -> None:
             connection = self._connection(session, options)
             driver = connection.connection.driver_connection
-            if self.dialect.name == "sqlite" and not getattr(driver, "in_transaction", True):
+            if self.dialect.has_single_writer and not getattr(driver, "in_transaction", True):
                 connection.exec_driver_sql("BEGIN")
 
         try:
@@ -210,7 +210,7 @@ class UnitOfWork:
 
     async def restart_read(self) -> None:
         """Roll back a read after a failed statement, so that it can go on. PostgreSQL needs that."""
-        if self._session is not None and not self.is_writing and self.dialect.name == "postgresql":
+        if self._session is not None and not self.is_writing and self.dialect.aborts_on_error:
             async with self._call_lock:
                 await self._call(Session.rollback)
                 if self._settings_guard is not None:
@@ -327,7 +327,7 @@ class UnitOfWork:
 
     def _before_query(self, *_: Any) -> None:
         # Waiting for SQLite's lock on the event loop would stall the request that holds it.
-        would_stall = self.uses_threads and on_event_loop() and self.dialect.name == "sqlite"
+        would_stall = self.uses_threads and on_event_loop() and self.dialect.has_single_writer
         if self._watched_session is not None and not would_stall:
             self._session_executor(self._watched_session)
 

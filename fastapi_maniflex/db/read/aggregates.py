@@ -17,7 +17,7 @@ from fastapi_maniflex.db.read.reader import ResultPage
 from fastapi_maniflex.db.sql.dialects import Dialect
 from fastapi_maniflex.db.sql.filters import filter_condition, filter_values
 from fastapi_maniflex.db.sql.grouping import input_rows
-from fastapi_maniflex.db.sql.ordering import SortKey
+from fastapi_maniflex.db.sql.ordering import SortKey, order_terms
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.db.sql.scoped_ctes import with_view
 from fastapi_maniflex.db.sql.sizes import measured
@@ -60,6 +60,10 @@ def aggregate(
     model = query.model
     dialect = db.dialect
     prepare_query(db, query, visibility)
+    for zone in {
+        output.period.timezone for output in spec.outputs if output.period and output.period.timezone
+    }:
+        dialect.check_timezone(db.connection, zone)
     conditions, _ = query_conditions(query, criteria, visibility, dialect)
     rows = input_rows(model, spec.outputs, conditions, visibility, dialect)
     plans = {
@@ -84,7 +88,7 @@ def aggregate(
     order = [(term.path.field, term.descending) for term in spec.order] + [(field, False) for field in groups]
     for field, descending in order:
         key = SortKey(dialect.sort_key(plans[field].comparable, field), descending, is_nullable=True)
-        statement = statement.order_by(key.term())
+        statement = statement.order_by(*order_terms([key], dialect))
 
     budget = ByteBudget(limits.response_bytes)
     records = budget.fetch(db, measured(with_view(statement, model, visibility, dialect)), parameters)

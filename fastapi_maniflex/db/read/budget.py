@@ -1,6 +1,7 @@
 """Counts the bytes that are fetched for one response, against `Limits.response_bytes`."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 from sqlalchemy import Select
@@ -43,6 +44,15 @@ class ByteBudget:
                 raise ResultTooLarge(self._limit) from None
             raise
         if records:
-            self._spent += records[-1][-1]
-            self.estimate += records[-1][-1]
+            size = records[-1][-1] if db.dialect.measures_rows else sum(map(_size_of, chain(*records)))
+            self._spent += size
+            self.estimate += size
+            if self._spent > self._limit:
+                raise ResultTooLarge(self._limit)
         return [record[:-1] for record in records]
+
+
+def _size_of(value: Any) -> int:
+    if isinstance(value, dict | list):
+        return len(str(value))
+    return len(value) if isinstance(value, str | bytes) else 0

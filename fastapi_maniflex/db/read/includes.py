@@ -13,7 +13,7 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.budget import ByteBudget
 from fastapi_maniflex.db.read.key_lists import MAX_VALUES
 from fastapi_maniflex.db.sql.columns import fetched_columns, fetched_fields, reached_by_query
-from fastapi_maniflex.db.sql.ordering import sort_keys, with_joins, with_tiebreakers
+from fastapi_maniflex.db.sql.ordering import order_terms, sort_keys, with_joins, with_tiebreakers
 from fastapi_maniflex.db.sql.related import reached_by_relations, related_rows, row_counts
 from fastapi_maniflex.db.sql.scope import Visibility
 from fastapi_maniflex.db.sql.sizes import measured
@@ -173,7 +173,7 @@ class IncludeLoader:
             sort = with_tiebreakers(relation.target, query.sort)
             keys = sort_keys(sort, self._visibility, dialect, related.links)
             rows = with_joins(rows, relation.target, keys)
-            order = [*(() if query.sort else related.order), *(key.term() for key in keys), *link_key]
+            order = [*(() if query.sort else related.order), *order_terms(keys, dialect), *link_key]
             row_number = func.row_number().over(partition_by=remote, order_by=order).label("rank")
             *values, rank = rows.add_columns(row_number).subquery().c
             rows = (

@@ -22,6 +22,7 @@ from fastapi_maniflex.db.sql.ordering import (
     cursor_parameters,
     cursor_shape,
     keyset_conditions,
+    order_terms,
     sort_keys,
     with_joins,
     with_tiebreakers,
@@ -256,7 +257,7 @@ class Reader:
         prepare_query(self.db, query, self.visibility)
         conditions, _ = query_conditions(query, None, self.visibility, dialect)
         keys = sort_keys(with_tiebreakers(model, query.sort), self.visibility, dialect)
-        number = func.row_number().over(order_by=[each.term() for each in keys])
+        number = func.row_number().over(order_by=order_terms(keys, dialect))
         rows: Any = select(number.label("number"), func.count().over().label("total"))
         rows = rows.add_columns(and_(*key_conditions(model)).label("is_wanted")).select_from(model.cls)
         numbered = with_joins(rows, model, keys).where(*conditions).subquery()
@@ -337,14 +338,14 @@ class Reader:
             page = with_joins(page, model, keys)
             page = page.add_columns(*(dialect.as_sort_value(key.value).label(None) for key in keys))
             page = page.where(*keyset_conditions(keys, query.cursor, dialect))
-            page = page.order_by(*(key.term(backward=query.cursor.backward) for key in keys))
+            page = page.order_by(*order_terms(keys, dialect, backward=query.cursor.backward))
         else:
             if match is not None and not query.sort:
                 score = match.score.label(None)
                 page = match.joined(page, model).add_columns(score).order_by(score.desc())
             app_order = criteria.order_by if criteria else ()
             keys = sort_keys(with_tiebreakers(model, query.sort), visibility, dialect)
-            page = with_joins(page, model, keys).order_by(*app_order, *(key.term() for key in keys))
+            page = with_joins(page, model, keys).order_by(*app_order, *order_terms(keys, dialect))
             if query.count:
                 # Fetch the total as a last column, so that it shares the page's round trip and snapshot.
                 page = page.add_columns(count.correlate(None).scalar_subquery())

@@ -16,10 +16,7 @@ from sqlalchemy import (
     or_,
     true,
     tuple_,
-    type_coerce,
 )
-from sqlalchemy.dialects.postgresql import HSTORE, MONEY
-from sqlalchemy.types import NullType
 
 from fastapi_maniflex.db.sql.columns import json_part, value_at
 from fastapi_maniflex.db.sql.dialects import Dialect
@@ -43,17 +40,18 @@ class SortKey(NamedTuple):
     # The subquery and ON clause that a statement must join in order to use `value`. See `with_joins`.
     join: tuple[Any, Any] | None = None
 
-    def term(self, *, backward: bool = False) -> Any:
-        """Return the ORDER BY term. `backward` reverses it, to fetch the page before a cursor."""
-        # SQLAlchemy warns about a type that it knows no order of, though PostgreSQL has one.
-        value = (
-            type_coerce(self.value, NullType()) if isinstance(self.value.type, HSTORE | MONEY) else self.value
+
+def order_terms(keys: Sequence[SortKey], dialect: Dialect, *, backward: bool = False) -> list[Any]:
+    """Return the ORDER BY terms for sort keys. `backward` reverses them, for the page before a cursor."""
+    return [
+        term
+        for key in keys
+        for term in dialect.ordered(
+            key.value,
+            descending=key.descending != backward,
+            nulls_last=not backward if key.is_nullable else None,
         )
-        ordered = value.desc() if self.descending != backward else value.asc()
-        # NULLS LAST on a column that has none would only keep its index from being used.
-        if not self.is_nullable:
-            return ordered
-        return ordered.nulls_first() if backward else ordered.nulls_last()
+    ]
 
 
 def sort_keys(
@@ -124,7 +122,7 @@ def keyset_conditions(keys: Sequence[SortKey], cursor: Cursor, dialect: Dialect)
     ]
     descending = [key.descending != cursor.backward for key in keys]
     has_nulls = any(key.is_nullable or value is None for key, value in zip(keys, position, strict=True))
-    if len(set(descending)) == 1 and not has_nulls:
+    if len(set(descending)) == 1 and not has_nulls and dialect.indexes_row_comparisons:
         # A single row comparison is enough, and an index on these columns can answer it directly.
         row = tuple_(*(key.value for key in keys))
         return [_is_past(row, tuple_(*position), descending=descending[0], or_equal=cursor.inclusive)]

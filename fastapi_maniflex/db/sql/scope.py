@@ -18,6 +18,7 @@ from sqlalchemy import (
 from sqlalchemy.orm import MANYTOONE
 from sqlalchemy.sql import visitors
 
+from fastapi_maniflex.db.sql.exact_text import exactly_equal
 from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Reference, Relation
 from fastapi_maniflex.model.types.kinds import Kind
 
@@ -109,7 +110,7 @@ class Visibility:
         """
         scope = self.scope(model, path)
         conditions: list[Any] = [
-            spec.attribute == bindparam(_parameter_name(spec, path), type_=spec.column.type)
+            exactly_equal(spec.attribute, bindparam(_parameter_name(spec, path), type_=spec.column.type))
             for spec in scope.equal
         ]
         for reference in scope.parents:

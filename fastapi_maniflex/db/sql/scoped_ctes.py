@@ -77,7 +77,11 @@ def _within_scope(query: Any, sources: Sources, visibility: Visibility) -> Any:
 
 def _inline_cte(rows: Select[Any], name: str | None) -> CTE:
     """Return a CTE that is not materialized, so that outer filters can still use the table's indexes."""
-    return rows.cte(name).prefix_with("NOT MATERIALIZED")
+    return (
+        rows.cte(name)
+        .prefix_with("NOT MATERIALIZED", dialect="postgresql")
+        .prefix_with("NOT MATERIALIZED", dialect="sqlite")
+    )
 
 
 class _NoSchemaTranslation(ColumnElement[bool]):

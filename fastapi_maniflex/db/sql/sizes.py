@@ -85,6 +85,8 @@ def _compile_measured(statement: MeasuredSelect, compiler: Any, **options: Any) 
     if is_subquery or compiler.dialect.name == "default":
         return rows
     dialect = get_dialect(compiler.dialect.name)
+    if not dialect.measures_rows:
+        return rows
     columns = [literal_column(f"c{n}", column.type) for n, column in enumerate(statement.selected_columns)]
     size = row_bytes(columns, dialect)
     if not isinstance(statement, _MeasuredRow):

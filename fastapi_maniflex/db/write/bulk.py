@@ -18,6 +18,7 @@ from fastapi_maniflex.db.write.cascades import needs_cascade
 from fastapi_maniflex.db.write.orm import delete_instances
 from fastapi_maniflex.db.write.references import all_references_exist
 from fastapi_maniflex.db.write.sequences import shares_sequence
+from fastapi_maniflex.db.write.without_orm import insert_for_key
 from fastapi_maniflex.db.write.writer import Writer, differing_from
 from fastapi_maniflex.model.mixins import utc_now
 from fastapi_maniflex.model.spec import FieldSpec, Key
@@ -67,6 +68,8 @@ class BulkWriter:
         )
         if shares_sequence(db, model.key[0]) or not references_hold:
             raise BulkWriteFailed
+        if not db.dialect.has_returning:
+            return [insert_for_key(db, model, row) for row in columns]
         table: Any = model.mapper.local_table
         statement = insert(table).returning(
             *(field.column for field in model.key), sort_by_parameter_order=True

@@ -130,5 +130,6 @@ def _is_descendant(dependent: Dependent, is_child: Any, conditions: list[Any], l
     is_below = and_(*(local.attribute == tree.c[labels[remote]] for local, remote in pairs))
     # UNION drops a row that it has seen, which ends a cycle.
     tree = tree.union(rows.where(is_below))
+    # MySQL takes no LIMIT directly inside an IN.
     keys = select(*(tree.c[labels[spec]] for spec in model.key)).limit(limit)
-    return tuple_(*(spec.attribute for spec in model.key)).in_(keys)
+    return tuple_(*(spec.attribute for spec in model.key)).in_(select(keys.subquery()))

@@ -24,7 +24,7 @@ def refusing_skipped_deletes(session: Session, model: ModelSpec, instances: Sequ
     The ORM would only warn, and the client would be told that the row is gone.
     """
     connection = session.connection({"mapper": model.mapper})
-    if connection.dialect.name != "postgresql":
+    if not get_dialect(connection.dialect.name).has_pg_catalog:
         yield
         return
     keys = {inspect(instance).identity for instance in instances}

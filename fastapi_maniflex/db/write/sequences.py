@@ -54,7 +54,7 @@ def advance_sequence(model: ModelSpec, key: int, db: Executor) -> None:
 
 
 def _may_use_sequence(db: Executor, key: FieldSpec) -> bool:
-    return key.column is key.column.table.autoincrement_column and db.dialect.name == "postgresql"
+    return key.column is key.column.table.autoincrement_column and db.dialect.has_pg_catalog
 
 
 def _sequence_of(db: Executor, field: FieldSpec) -> Any:

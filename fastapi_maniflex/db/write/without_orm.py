@@ -17,6 +17,8 @@ from fastapi_maniflex.model.spec import Key, ModelSpec
 def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> WriteResult:
     if len(columns) < len(model.fields):
         columns = {**_defaults(model, columns), **columns}
+    if not db.dialect.has_returning:
+        return WriteResult(insert_for_key(db, model, columns))
 
     def build() -> Any:
         target: Any = model.mapper.local_table
@@ -30,6 +32,13 @@ def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Wr
     return _write_result(model, records[0])
 
 
+def insert_for_key(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Key:
+    """Insert a row without RETURNING, and return its key."""
+    values = {model.fields[name].column.key: value for name, value in columns.items()}
+    key: Any = db.connection.execute(insert(model.table), values).inserted_primary_key
+    return tuple(columns.get(field.name, key._mapping.get(field.column.key)) for field in model.key)
+
+
 def update_row(db: Executor, model: ModelSpec, key: Key, changes: Mapping[str, Any]) -> WriteResult:
     """Update one row by primary key. Raise `StaleDataError` if no row was updated."""
 
@@ -37,10 +46,14 @@ def update_row(db: Executor, model: ModelSpec, key: Key, changes: Mapping[str, A
         target: Any = model.mapper.local_table
         matches = [field.column == field_parameter(field, f"key_{n}") for n, field in enumerate(model.key)]
         statement = update(target).where(*matches).values(_assignments(model, changes))
-        return statement.returning(*_returning(db, model))
+        return statement.returning(*_returning(db, model)) if db.dialect.has_returning else statement
 
     statement = db.statements.get(("update", db.dialect, db.has_met_odd_values, model, *changes), (), build)
-    records = db.run(statement, {**_parameters(model, changes), **key_parameters(key)})
+    parameters = {**_parameters(model, changes), **key_parameters(key)}
+    if db.dialect.has_returning:
+        records = db.run(statement, parameters)
+    else:
+        records = [key] * db.connection.execute(statement, parameters).rowcount
     if not records:
         # A trigger or a row security policy skipped the row.
         raise StaleDataError
@@ -57,7 +70,7 @@ def _returning(db: Executor, model: ModelSpec) -> list[Any]:
     # Unlike a read, a write cannot be repeated if Python cannot hold one of the values that it returns.
     defaults = [getattr(field.column.server_default, "arg", "") for field in model.fields.values()]
     may_fail = db.has_met_odd_values or any("infinity" in str(default) for default in defaults)
-    if db.dialect.name != "postgresql" or may_fail:
+    if not db.dialect.has_pg_catalog or may_fail:
         return key
     triggers = table("pg_trigger", column("tgrelid"), column("tgisinternal", Boolean))
     has_triggers = exists().where(triggers.c.tgrelid == table_id(model), ~triggers.c.tgisinternal)

@@ -111,7 +111,7 @@ class Writer:
             self.db.session.flush()
         except FlushError as error:
             # PostgreSQL returns no key only if a trigger skipped the row.
-            if self.db.dialect.name == "postgresql" and "did not produce a new primary key" in str(error):
+            if self.db.dialect.has_pg_catalog and "did not produce a new primary key" in str(error):
                 raise refused_by_rule() from error
             raise
         return WriteResult(tuple(inspect(instance).identity))

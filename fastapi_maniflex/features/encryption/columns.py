@@ -143,6 +143,10 @@ class EncryptedType(GuardedType):
         is_unbounded_text = codec.storage.kind is Kind.TEXT and not codec.storage.sql_type.length
         self.impl = self.impl_instance = codec.storage.sql_type if is_unbounded_text else Text()
 
+    def load_dialect_impl(self, dialect: Dialect) -> Any:
+        # On MySQL, text with no length has 255 characters, which a ciphertext may exceed.
+        return Text() if dialect.name in ("mysql", "mariadb") else self.impl_instance
+
     def process_bind_param(self, value: Any, dialect: Dialect) -> str | None:
         if value is None:
             return None

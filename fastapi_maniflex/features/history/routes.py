@@ -15,6 +15,7 @@ from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.db.read.reader import Reader, ResultPage
 from fastapi_maniflex.db.sql.binding import with_values
 from fastapi_maniflex.db.sql.columns import reached_in_all
+from fastapi_maniflex.db.sql.exact_text import exactly_equal
 from fastapi_maniflex.db.sql.scope import UNSCOPED, AccessPath, Visibility
 from fastapi_maniflex.db.sql.where import Criteria, query_conditions, query_parameters, scope_shape
 from fastapi_maniflex.errors import not_found
@@ -159,7 +160,7 @@ class _HistoryHandlers:
 
     async def list_for_row(self, ctx: OperationContext) -> None:
         """Respond with a page of one row's versions."""
-        matches_row = self.versions.table.c.record_id == key_text(ctx.row_key())
+        matches_row = exactly_equal(self.versions.table.c.record_id, key_text(ctx.row_key()))
         page = await self._read_page(ctx, matches_row)
         if not page.rows and not await self._row_exists(ctx, matches_row):
             raise not_found(ctx.resource.model.name)
@@ -255,7 +256,7 @@ class _HistoryHandlers:
             if field in columns
         ]
         # A version from before the model had a scope has no owner or tenant.
-        in_scope = [or_(column == value, column.is_(None)) for column, value in scope_values]
+        in_scope = [or_(exactly_equal(column, value), column.is_(None)) for column, value in scope_values]
         present = and_(~table.c.is_erased, exists, *in_scope)
         # Only the owner and the tenant of an erased row are known, so no other scope can be tested.
         is_testable = (
@@ -266,7 +267,10 @@ class _HistoryHandlers:
         )
         if not (with_deleted and is_testable):
             return present
-        return or_(present, and_(table.c.is_erased, *(column == value for column, value in scope_values)))
+        return or_(
+            present,
+            and_(table.c.is_erased, *(exactly_equal(column, value) for column, value in scope_values)),
+        )
 
     async def _send_page(self, ctx: OperationContext, page: ResultPage) -> None:
         query = ctx.notes[self]

@@ -12,6 +12,7 @@ from sqlmodel import Field, SQLModel
 
 from fastapi_maniflex._compat.sqlmodel import UTCDateTime
 from fastapi_maniflex.db.connection.executor import Executor
+from fastapi_maniflex.db.sql.exact_text import exactly_equal
 from fastapi_maniflex.feature_support import change_records
 from fastapi_maniflex.model.describe import describe
 from fastapi_maniflex.model.markers import Filterable, Hidden, Sortable
@@ -84,16 +85,31 @@ class HistoryTable:
     def _insert_version(self) -> Any:
         # The row is locked, or is new and holds its key, so no other writer can take this version number.
         table = self.table
-        latest = select(func.coalesce(func.max(table.c.version), 0) + 1).where(
-            table.c.record_id == bindparam("record")
-        )
         values: dict[Any, Any] = {
             column: bindparam(f"new_{column.name}", type_=column.type)
             for column in table.c
             if column.name != "version"
         }
-        values[table.c.version] = latest.scalar_subquery()
+        values[table.c.version] = self._next_version.scalar_subquery()
         return insert(table).values(values).returning(table.c.version)
+
+    @cached_property
+    def _next_version(self) -> Any:
+        columns = self.table.c
+        return select(func.coalesce(func.max(columns.version), 0) + 1).where(
+            columns.record_id == bindparam("record")
+        )
+
+    def _insert(self, values: dict[str, Any], db: Executor) -> int:
+        """Insert a version under the next number, and return that."""
+        record = {"record": values["record_id"]}
+        if db.dialect.has_returning:
+            parameters = {f"new_{name}": value for name, value in values.items()}
+            ((version,),) = db.run(self._insert_version, parameters | record)
+        else:
+            ((version,),) = db.run(self._next_version, record)
+            db.connection.execute(insert(self.table), values | {"version": version})
+        return int(version)
 
     def append(
         self, record: ChangeRecord, diff: dict[str, Any], snapshot: dict[str, Any] | None, db: Executor
@@ -117,9 +133,9 @@ class HistoryTable:
             "tenant_id": change_records.scope_value_text(resource.access.tenant, record.row),
             **{key_column_name(position): part for position, part in enumerate(key)},
         }
-        parameters = {f"new_{name}": value for name, value in values.items()}
-        ((version,),) = db.run(self._insert_version, parameters | {"record": values["record_id"]})
-        update_versions = update(table).where(table.c.record_id == values["record_id"], ~table.c.is_erased)
+        version = self._insert(values, db)
+        is_rows = exactly_equal(table.c.record_id, values["record_id"])
+        update_versions = update(table).where(is_rows, ~table.c.is_erased)
         if record.is_erased:
             db.connection.execute(update_versions.values(is_erased=True))
         elif record.operation is Operation.CREATE and version > 1:

@@ -2,10 +2,8 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any
 
 from sqlalchemy import BigInteger, Column, Index, LargeBinary, MetaData, String, Table, delete, select, update
-from sqlalchemy.dialects import postgresql, sqlite
 
 from fastapi_maniflex.db.connection.executor import Executor
 from fastapi_maniflex.features.idempotency.claims import EarlierRequest
@@ -48,20 +46,18 @@ class DatabaseClaim:
 
         def write(db: Executor) -> None:
             db.connection.execute(update(KEYS).where(KEYS.c.key == self.key).values(reply=response))
-            db.connection.execute(delete(KEYS).where(KEYS.c.key.in_(expired)))
+            if keys := db.connection.scalars(expired).all():
+                db.connection.execute(delete(KEYS).where(KEYS.c.key.in_(keys)))
 
         await self.ctx.unit.run(write, "write")
 
     def _acquire(self, db: Executor) -> EarlierRequest | None:
         now = _now_ms()
-        dialect = postgresql if db.dialect.name == "postgresql" else sqlite
         values = {"fingerprint": self.fingerprint, "reply": None, "expires_at": now + round(self.ttl * 1000)}
-        # The upsert waits for a transaction with the same key, then locks that row so it cannot be purged.
-        upsert: Any = dialect.insert(KEYS).values(key=self.key, **values)
-        upsert = upsert.on_conflict_do_update(
-            index_elements=[KEYS.c.key], set_=values, where=KEYS.c.expires_at <= now
-        )
-        if db.connection.execute(upsert.returning(KEYS.c.key)).all():
+        # This locks an earlier row, so that it cannot be purged before it is read.
+        if db.dialect.insert_or_replace(
+            db.connection, KEYS, {"key": self.key, **values}, KEYS.c.expires_at <= now
+        ):
             return None
         earlier = select(KEYS.c.fingerprint, KEYS.c.reply).where(KEYS.c.key == self.key)
         return EarlierRequest(*db.connection.execute(earlier).one())

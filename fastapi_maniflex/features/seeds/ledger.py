@@ -85,7 +85,7 @@ def _is_recorded(key: dict[str, str], db: Executor) -> bool:
 
 def _record(key: dict[str, str], db: Executor) -> None:
     """Insert the seed's record. A second insert waits for the first one's outcome, at any isolation level."""
-    if db.dialect.name == "postgresql":
+    if db.dialect.has_pg_catalog:
         for command in NO_TIMEOUTS.split("; "):
             db.connection.exec_driver_sql(command)
     db.connection.execute(insert(LEDGER), {**key, "seeded_at": utc_now()})

@@ -2,6 +2,7 @@
 
 import hashlib
 from array import array
+from collections.abc import Callable, Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -19,6 +20,7 @@ from sqlalchemy import (
     LargeBinary,
     Numeric,
     String,
+    Table,
     Text,
     any_,
     bindparam,
@@ -30,13 +32,14 @@ from sqlalchemy import (
     select,
     type_coerce,
 )
-from sqlalchemy.dialects.postgresql import DOMAIN, OID
+from sqlalchemy.dialects import postgresql
+from sqlalchemy.dialects.postgresql import DOMAIN, HSTORE, MONEY, OID
 from sqlalchemy.types import NullType
 
 from fastapi_maniflex.db.sql.fulltext.base import FullText
 from fastapi_maniflex.db.sql.fulltext.postgresql import PostgresFullText
 from fastapi_maniflex.db.sql.json_columns import JsonSql
-from fastapi_maniflex.model.spec import FieldSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
 from fastapi_maniflex.model.types.column_limits import sqlite_scale
 from fastapi_maniflex.model.types.kinds import NUMBERS, Kind, kind_of_column, unwrap
 from fastapi_maniflex.query.periods import Period
@@ -57,6 +60,18 @@ class Dialect:
     has_row_estimates = True
     # Whether a column holds values of its declared type only. Not every such type has an order.
     is_strictly_typed = True
+    # Whether INSERT and UPDATE take RETURNING.
+    has_returning = True
+    # Whether PostgreSQL's catalog can be asked about sequences, triggers, row policies and schemas.
+    has_pg_catalog = True
+    # Whether a write locks the whole database, in place of rows.
+    has_single_writer = False
+    # Whether a failed statement leaves its transaction unusable.
+    aborts_on_error = True
+    # Whether an index can answer a comparison such as `(a, b) > (1, 2)`.
+    indexes_row_comparisons = True
+    # Whether a statement can fail once its rows pass a size. See `with_column_names` and `at_most`.
+    measures_rows = True
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         """Return the condition that a column matches a pattern. Prepare its value with `pattern()`."""
@@ -66,6 +81,52 @@ class Dialect:
     def pattern(self, like_pattern: str, *, fold_case: bool) -> str:
         """Convert a LIKE pattern to the value to bind for `like()`."""
         return like_pattern
+
+    def ordered(self, value: Any, *, descending: bool, nulls_last: bool | None) -> list[Any]:
+        """Return the ORDER BY terms for a value. `nulls_last` is None if it has no nulls."""
+        # SQLAlchemy warns about a type that it knows no order of, though PostgreSQL has one.
+        value = type_coerce(value, NullType()) if isinstance(value.type, HSTORE | MONEY) else value
+        term = value.desc() if descending else value.asc()
+        # NULLS LAST on a column that has none would only keep its index from being used.
+        return [term if nulls_last is None else term.nulls_last() if nulls_last else term.nulls_first()]
+
+    def as_decimal(self, number: Any) -> Any:
+        return cast(number, Numeric)
+
+    def check_timezone(self, connection: Connection, name: str) -> None:
+        """Raise a 400 if the database does not know a time zone that Python does."""
+
+    def insert_if_absent(self, table: Table) -> Any:
+        """Return an INSERT that does nothing if a row has its primary key."""
+        return self._insert(table).on_conflict_do_nothing(index_elements=list(table.primary_key))
+
+    def insert_or_replace(
+        self, connection: Connection, table: Table, values: dict[str, Any], is_replaceable: Any
+    ) -> bool:
+        """Insert a row, or replace the one with its key if that meets a condition. Return whether it did.
+
+        This waits for a transaction that has the same key, and leaves the row locked either way.
+        """
+        key = list(table.primary_key)
+        upsert = self._insert(table).values(values)
+        upsert = upsert.on_conflict_do_update(index_elements=key, set_=values, where=is_replaceable)
+        return bool(connection.execute(upsert.returning(*key)).all())
+
+    def _insert(self, table: Table) -> Any:
+        return postgresql.insert(table)
+
+    def canceller(self, connection: Connection) -> Callable[[], Any] | None:
+        """Return a function by which another thread can cancel the connection's statement, or None."""
+        driver: Any = connection.connection.driver_connection
+        if connection.dialect.is_async:
+            return None
+        cancel: Callable[[], Any] = getattr(driver, "cancel_safe", None) or driver.cancel
+        return cancel
+
+    def model_problems(self, model: ModelSpec) -> Iterator[str]:
+        """Yield a problem for each thing that a model asks for, and that this database cannot do."""
+        if model.search and model.search.is_vector and not self.has_pg_catalog:
+            yield f"{model.name}: a Searchable tsvector column needs PostgreSQL. Mark its text fields instead"
 
     def lower(self, text: Any) -> Any:
         return func.lower(text, type_=Text)
@@ -186,7 +247,7 @@ class Dialect:
         return False
 
     def prepare(self, connection: Connection) -> None:
-        """Register the SQL functions that generated statements need on a connection."""
+        """Get a connection ready for generated statements, or raise `ConfigurationError` if it cannot be."""
 
     def begin_write_sql(self, connection: Connection, isolation: str | None) -> str | None:
         """Return the statement, if any, that must come first in a transaction that may write."""

@@ -3,6 +3,7 @@
 import logging
 import re
 import sqlite3
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -16,6 +17,7 @@ from sqlalchemy import (
     DateTime,
     Double,
     LargeBinary,
+    Table,
     Text,
     TypeDecorator,
     bindparam,
@@ -25,6 +27,7 @@ from sqlalchemy import (
     literal_column,
     type_coerce,
 )
+from sqlalchemy.dialects import sqlite
 from sqlalchemy.types import NullType
 
 from fastapi_maniflex.db.sql import sqlite_functions, sqlite_times
@@ -61,6 +64,9 @@ class SQLiteDialect(Dialect):
     has_semi_joins = False
     has_row_estimates = False
     is_strictly_typed = False
+    has_pg_catalog = False
+    has_single_writer = True
+    aborts_on_error = False
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         # SQLite's LIKE ignores case, but for ASCII only. GLOB respects it.
@@ -75,6 +81,14 @@ class SQLiteDialect(Dialect):
             if fold_case
             else _PATTERN_TOKEN.sub(_glob_token, like_pattern)
         )
+
+    def _insert(self, table: Table) -> Any:
+        return sqlite.insert(table)
+
+    def canceller(self, connection: Connection) -> Callable[[], Any] | None:
+        driver: Any = connection.connection.driver_connection
+        interrupt: Callable[[], Any] = driver.interrupt
+        return interrupt
 
     def lower(self, text: Any) -> Any:
         return func.maniflex_fold_case(text, type_=Text)
