@@ -70,6 +70,7 @@ nav:
       - resolvespec.md
   - Running and reference:
       - databases.md
+      - mysql.md
       - settings.md
       - production.md
       - testing.md

@@ -7,6 +7,7 @@ import base64
 import gc
 import os
 import uuid
+from itertools import filterfalse
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -33,7 +34,7 @@ MYSQL_URL = os.environ.get("TEST_MYSQL_URL", "mysql://root@127.0.0.1:3306")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--mysql", action="store_true", help="run the tests for every database on MySQL alone")
+    parser.addoption("--mysql", action="store_true", help="run on MySQL alone, and every test that can")
     parser.addoption("--quick", action="store_true", help="run only the quick tier, which needs no service")
 
 
@@ -49,6 +50,11 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if tiers.uses_service(item):
             item.add_marker("service")
+    unwanted = [
+        item for item in items if not tiers.suits_databases(item, only_mysql=config.getoption("mysql"))
+    ]
+    config.hook.pytest_deselected(items=unwanted)
+    items[:] = list(filterfalse(set(unwanted).__contains__, items))
     if config.getoption("quick"):
         config.hook.pytest_deselected(items=[item for item in items if not tiers.is_quick(item)])
         items[:] = [item for item in items if tiers.is_quick(item)]
@@ -170,7 +176,7 @@ def mysql_url():
 def pytest_generate_tests(metafunc):
     marks = metafunc.definition.iter_markers("parametrize")
     if "database_url" in metafunc.fixturenames and not any("database_url" in mark.args[0] for mark in marks):
-        names = ["mysql"] if metafunc.config.getoption("mysql") else ["sqlite", "postgres"]
+        names = ["sqlite", "postgres", "mysql"]
         metafunc.parametrize("database_url", names, indirect=True)
 
 

@@ -121,7 +121,11 @@ def _changes(section: Section, version: dict[str, Any]) -> list[tuple[str, Cell,
     """
     changes = []
     for name, change in version["diff"].items():
-        field = section.model.public_fields[name]
+        if (field := section.model.public_fields.get(name)) is None:
+            # A change of many-to-many links.
+            removed, added = (", ".join(map(str, change[side] or ())) for side in ("old", "new"))
+            changes.append((humanize(name), Cell("text", removed), Cell("text", added)))
+            continue
         old = change["old"]
         new = change["new"]
         if field.name not in ("created_at", "updated_at") and (old, new) != (None, None):

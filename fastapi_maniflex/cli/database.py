@@ -8,7 +8,12 @@ from urllib.parse import quote
 from sqlalchemy import URL
 from sqlalchemy.exc import DBAPIError
 
-from fastapi_maniflex.db.connection.engines import create_owned_engine, normalize_url, sync_engine_of
+from fastapi_maniflex.db.connection.engines import (
+    create_owned_engine,
+    normalize_url,
+    sync_engine_of,
+    with_default_driver,
+)
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.reflection.plan import Plans, plan_tables
 from fastapi_maniflex.reflection.tables import read_tables
@@ -24,7 +29,7 @@ def database_url(text: str) -> URL:
     """Return the URL for an argument, with a driver that is not async. Raise if a SQLite file is missing."""
     url = normalize_url(text if "://" in text else URL.create("sqlite", database=text))
     if url.get_backend_name() != "sqlite":
-        return url.set(drivername="postgresql+psycopg")
+        return with_default_driver(url)
     path = Path(url.database or "")
     if not path.is_file():
         raise ConfigurationError(f"There is no SQLite file {str(path)!r}. Give its path, or a database's URL")

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from sqlalchemy import Table, UniqueConstraint, exc
+from sqlalchemy import Column, Table, UniqueConstraint, exc
 from sqlalchemy.orm.exc import StaleDataError
 
 from fastapi_maniflex.db import mysql_errors
@@ -322,10 +322,14 @@ def _columns_of_index(model: ModelSpec, name: str) -> list[str]:
         return [field.column.name for field in model.key]
     keys = [key for table in model.tables for key in (*table.indexes, *table.constraints)]
     unique = [key for key in keys if getattr(key, "unique", False) or isinstance(key, UniqueConstraint)]
-    named = [
-        [str(key.name or next(iter(key.columns)).name), *(c.name for c in key.columns)] for key in unique
-    ]
-    return next((columns for key_name, *columns in named if key_name == name), [])
+    for key in unique:
+        parts = [
+            part.name if isinstance(part, Column) else str(part)
+            for part in getattr(key, "expressions", key.columns)
+        ]
+        if (key.name or parts[0]) == name:
+            return parts
+    return []
 
 
 def _mentions(sql: str, column: str) -> bool:

@@ -6,7 +6,7 @@ from sqlalchemy import Dialect, TypeDecorator, types
 from sqlalchemy.dialects import mysql, postgresql
 
 from fastapi_maniflex._compat.sqlalchemy_schema import split_variants
-from fastapi_maniflex.model.types.kinds import Kind, kind_of_column
+from fastapi_maniflex.model.types.kinds import TIMES, Kind, kind_of_column
 
 # The types that SQLModel chooses for `int`, `float` and `str`. They say nothing about the storage.
 _UNSPECIFIC = (types.Integer, types.Float, types.String)
@@ -22,7 +22,13 @@ def type_differs(reflected: Any, declared: Any, dialect: Dialect, *, is_adopted:
     if dialect.name == "sqlite" and isinstance(declared, types.Enum):
         return not isinstance(reflected, types.String) or not reflected.length
     # SQLite takes any name for a type, and SQLAlchemy reflects one that it does not know as another.
-    if dialect.name == "sqlite" and is_adopted and isinstance(declared, types.UserDefinedType):
+    # Some programs store a time as a number.
+    is_numeric_time = kind_of_column(reflected) in TIMES and isinstance(declared, types.INTEGER | types.FLOAT)
+    if (
+        dialect.name == "sqlite"
+        and is_adopted
+        and (isinstance(declared, types.UserDefinedType) or is_numeric_time)
+    ):
         return False
     if isinstance(reflected, types.ARRAY) and isinstance(declared, types.ARRAY):
         return type_differs(reflected.item_type, declared.item_type, dialect, is_adopted=is_adopted)

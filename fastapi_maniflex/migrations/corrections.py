@@ -48,12 +48,18 @@ def _checks_of(owner: Table | Column[Any]) -> list[CheckConstraint]:
 
 
 def keep_unchanged_foreign_keys(table: ops.ModifyTableOps, inventory: Inventory) -> None:
-    """Remove the drop and the addition of a foreign key that differs only in how it names a schema."""
+    """Remove the drop and the addition of a foreign key that differs only in how it spells its target."""
 
     def signature(key: Any) -> tuple[Any, ...]:
         schema = inventory.schema_of(key.kw.get("referent_schema"), key.referent_table)
         options = [str(key.kw.get(name) or default).upper() for name, default in _KEY_OPTIONS.items()]
-        return (*key.local_cols, schema, key.referent_table, *key.remote_cols, *options)
+        names = [key.referent_table, *key.remote_cols]
+        return (
+            *key.local_cols,
+            schema,
+            *(map(str.lower, names) if inventory.ignores_case else names),
+            *options,
+        )
 
     drops = [change for change in table.ops if isinstance(change, ops.DropConstraintOp)]
     existing = {signature(drop.reverse()): drop for drop in drops if drop.constraint_type == "foreignkey"}

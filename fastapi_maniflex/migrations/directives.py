@@ -164,6 +164,10 @@ def _render_check(step: ChangeCheck) -> str:
     return f"batch_op.drop_constraint({step.name!r}, type_='check')"
 
 
+def _is_mysql(context: AutogenContext) -> bool:
+    return context.dialect is not None and get_dialect(context.dialect.name).name == "mysql"
+
+
 def mysql_rename_sql(dialect: Any, step: RenameColumn) -> str:
     """Return the SQL that renames a column. On MySQL, Alembic would declare the whole column again."""
     quote = dialect.identifier_preparer.quote
@@ -173,7 +177,7 @@ def mysql_rename_sql(dialect: Any, step: RenameColumn) -> str:
 
 @renderers.dispatch_for(RenameColumn)
 def _render_rename(context: AutogenContext, directive: RenameColumn) -> str:
-    if context.dialect is not None and get_dialect(context.dialect.name).name == "mysql":
+    if _is_mysql(context):
         return f"op.execute({escape_colons(mysql_rename_sql(context.dialect, directive))!r})"
     # Alembic 1.15.1 leaves the new name out when it renders an `AlterColumnOp`.
     table, old, new = (repr(str(name)) for name in (directive.table_name, directive.old, directive.new))
@@ -217,7 +221,7 @@ def _render_enum(context: AutogenContext, directive: ChangeEnum) -> str:
     if not directive.new:
         function = "drop_enum"
         labels = []
-    elif set(directive.old) - set(directive.new):
+    elif set(directive.old) - set(directive.new) or (directive.old and _is_mysql(context)):
         labels.append(f"columns={list(directive.columns)!r}")
     return _render_call(context, function, repr(str(directive.name)), *labels, schema=directive.schema)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 from alembic.operations import BatchOperations, Operations
+from sqlalchemy.exc import DBAPIError
 from sqlalchemy.schema import CreateSchema, CreateTable
 
 from fastapi_maniflex._compat.alembic import caller_began_transaction, set_enum_exists
@@ -19,6 +20,8 @@ from fastapi_maniflex.migrations.directives import RenameColumn, mysql_rename_sq
 from fastapi_maniflex.migrations.expressions import escape_colons
 from fastapi_maniflex.migrations.rebuild import rebuild_table
 
+# The error numbers for a column, and for a table, that does not exist.
+_MYSQL_MISSING = (1091, 1146)
 _BATCH_ROWS = 5_000
 
 
@@ -160,7 +163,12 @@ class OperationExecutor:
         self._operations.execute(ledger.LEDGER.insert().values(name=raw.name, definition=ledger.encode(raw)))
 
     def uninstall(self, raw: RawSchema) -> None:
-        self._run(raw.drop.get(self._dialect, ()))
+        try:
+            self._run(raw.drop.get(self._dialect, ()))
+        except DBAPIError as error:
+            # MySQL has no DROP COLUMN IF EXISTS.
+            if not (self._dialect == "mysql" and getattr(error.orig, "args", [None])[0] in _MYSQL_MISSING):
+                raise
         self._operations.execute(ledger.LEDGER.delete().where(ledger.LEDGER.c.name == raw.name))
         count = sa.select(sa.func.count()).select_from(ledger.LEDGER)
         if not self._context.as_sql and not self._scalar(count):

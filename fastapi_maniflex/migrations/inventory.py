@@ -44,6 +44,7 @@ class Inventory:
         self._connection = connection
         self._named = named
         self._is_postgres = connection.dialect.name == "postgresql"
+        self.ignores_case = connection.dialect.name == "sqlite"
 
     @cached_property
     def default_schema(self) -> str | None:

@@ -74,7 +74,7 @@ def alter_enum(
     """Change an enum type's labels from `old` to `new`.
 
     Adding labels commits at once. Removing or moving one rewrites the tables that use the type. `columns`
-    lists the (table, column) pairs that are checked on SQLite for rows with a removed label.
+    lists the (table, column) pairs that have the type. SQLite and MySQL keep it in each column.
     """
     _executor().alter_enum(name, old, new, schema, columns)
 

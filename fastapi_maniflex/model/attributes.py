@@ -11,7 +11,7 @@ from sqlalchemy.ext.hybrid import hybrid_property
 from sqlalchemy.orm import Mapper
 
 from fastapi_maniflex.errors import ConfigurationError
-from fastapi_maniflex.model.declarative import declared_type, is_plain_class, python_type_of
+from fastapi_maniflex.model.declarative import column_names, declared_type, is_plain_class, python_type_of
 from fastapi_maniflex.model.markers import Filterable, Marker, Sortable
 from fastapi_maniflex.model.spec import ModelSpec, Sources
 from fastapi_maniflex.model.types.kinds import UNORDERED
@@ -50,9 +50,13 @@ def attribute_type(mapper: Mapper[Any], name: str) -> Any:
 
 def needs_sql(mapper: Mapper[Any], name: str, markers: tuple[Marker, ...]) -> bool:
     """Return whether the database must compute an attribute. Otherwise Python does, from the row."""
-    is_hybrid = isinstance(inspect.getattr_static(mapper.class_, name, None), hybrid_property)
+    member = inspect.getattr_static(mapper.class_, name, None)
+    if not isinstance(member, hybrid_property):
+        return is_column_property(mapper, name)
+    # A row has neither private columns nor column properties.
+    unloaded = set(mapper.columns.keys()) - set(column_names(mapper))
     is_queried = any(isinstance(marker, Filterable | Sortable) for marker in markers)
-    return is_column_property(mapper, name) or (is_hybrid and is_queried)
+    return is_queried or not unloaded.isdisjoint(getter_of(member).__code__.co_names)
 
 
 def add_sql_attribute(model: ModelSpec, name: str, markers: tuple[Marker, ...] = ()) -> None:
@@ -65,7 +69,9 @@ def add_sql_attribute(model: ModelSpec, name: str, markers: tuple[Marker, ...] =
     try:
         sql_type = column_type(annotation, sql.type)
     except ValueError as error:
-        raise ConfigurationError(f"{subject}: {error}. Annotate it") from None
+        raise ConfigurationError(
+            f"{subject}: {error}. Annotate it, as in {name}: Mapped[str] = ..."
+        ) from None
     field = virtual_field(name, annotation, sql_type, expression=sql, markers=markers, sources=Sources())
     if field.sortable and field.codec.kind in UNORDERED:
         raise ConfigurationError(f"{subject}: a {field.codec.kind} value has no order. Remove Sortable")

@@ -4,8 +4,10 @@ import dataclasses
 import sys
 import warnings
 from collections.abc import Collection, Mapping, MutableSequence, MutableSet
+from contextlib import suppress
 from types import NoneType, SimpleNamespace
 from typing import Annotated, Any, ClassVar, get_args, get_origin, get_type_hints
+from uuid import UUID
 
 from pydantic import BaseModel, ConfigDict, PlainSerializer, computed_field, create_model
 from pydantic.fields import FieldInfo
@@ -131,7 +133,11 @@ def python_type_of(sql_type: types.TypeEngine[Any]) -> Any:
     base: Any
     base, is_converted = unwrap(sql_type)
     kind = kind_of_column(base)
-    if is_converted:
+    if is_converted and type(sql_type).process_result_value is not types.TypeDecorator.process_result_value:  # type: ignore[attr-defined]
+        # The type loads values of its own, and may say of which class.
+        with suppress(AttributeError, NotImplementedError):
+            if sql_type.python_type in (str, int, UUID):
+                return sql_type.python_type
         return Any
     if kind is Kind.ENUM:
         return base.enum_class or str

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from fastapi_maniflex.model.markers import Encrypted
+from fastapi_maniflex.model.markers import Encrypted, Hidden, WriteOnly
 from fastapi_maniflex.model.spec import ModelSpec
 
 
@@ -48,6 +48,12 @@ def inheritance_problems(models: Collection[ModelSpec]) -> Iterator[str]:
             if field.column.table is not model.table:
                 yield f"{model.name}.{field.name}: Searchable and DeletionMark need a column of {base}"
         owner = owners[model.table]
+        for other in (other for other in relatives(model, models) if issubclass(model.cls, other.cls)):
+            yield from (
+                f"{model.name}.{name} is hidden in {other.name}, which has the same rows. Hide it here too"
+                for name, field in other.fields.items()
+                if (field.marker(Hidden) or field.marker(WriteOnly)) and model.fields[name].readable
+            )
         if owner.search and searched and _searched(owner) != _searched(model):
             yield f"{model.name} and {owner.name} share a search index. Make the same fields Searchable"
         if len(model.tables) > 1:

@@ -67,6 +67,7 @@ def _trace(sources: Sources, sql: Any, models: list[ModelSpec], owner: ModelSpec
         if model.view
     ]
     sources.tables = tuple(model.table.description for model in models_read)
+    sources.sql = sql
     if sources.unscoped:
         return problems
     selects_star = re.search(r"(select|distinct|[,.;]|^)\s*\*", text)

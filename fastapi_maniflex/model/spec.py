@@ -46,6 +46,7 @@ class Sources:
     # The models and fields whose access rules apply. Both are empty if `unscoped` is set.
     models: "tuple[ModelSpec, ...]" = ()
     fields: "tuple[tuple[ModelSpec, FieldSpec], ...]" = ()
+    sql: Any = None
     # Whether the SQL lasts for one request only, so that nothing built from it is worth caching.
     is_one_off: bool = False
 

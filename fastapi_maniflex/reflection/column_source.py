@@ -6,7 +6,7 @@ from typing import Any
 
 import sqlalchemy
 from sqlalchemy import types
-from sqlalchemy.dialects import postgresql
+from sqlalchemy.dialects import mysql, postgresql
 
 from fastapi_maniflex.blueprints.source import Brackets, Code, Imports, call, literal, prefixed, string
 from fastapi_maniflex.migrations.expressions import escape_colons
@@ -26,7 +26,18 @@ NAMED_TYPE = '''class NamedType(sa.types.UserDefinedType[str]):
     def get_col_spec(self, **_: object) -> str:
         return self.name'''
 # The arguments of column types that are worth keeping. Every other has a default that suits.
-_TYPE_ARGUMENTS = ("length", "precision", "scale", "timezone", "collation", "fields", "varying")
+_TYPE_ARGUMENTS = (
+    "length",
+    "precision",
+    "scale",
+    "timezone",
+    "collation",
+    "fields",
+    "varying",
+    "charset",
+    "fsp",
+    "unsigned",
+)
 
 
 def sql_text(sql: str) -> Code:
@@ -68,8 +79,9 @@ def _python_type(declared: Any, imports: Imports) -> str:
 def _type_source(sql_type: Any, imports: Imports) -> Code:
     cls = type(sql_type)
     name = f"sa.{cls.__name__}"
-    if cls.__module__.startswith("sqlalchemy.dialects.postgresql") and hasattr(postgresql, cls.__name__):
-        name = f"{imports.name('sqlalchemy.dialects', 'postgresql')}.{cls.__name__}"
+    module = cls.__module__.removeprefix("sqlalchemy.dialects.").partition(".")[0]
+    if hasattr({"postgresql": postgresql, "mysql": mysql}.get(module), cls.__name__):
+        name = f"{imports.name('sqlalchemy.dialects', module)}.{cls.__name__}"
     elif not hasattr(sqlalchemy, cls.__name__):
         name = f"sa.{type(sql_type.as_generic()).__name__}"
     if isinstance(sql_type, types.ARRAY):
@@ -82,9 +94,11 @@ def _type_source(sql_type: Any, imports: Imports) -> Code:
         return call(name, *map(string, sql_type.enums), **options)
     if isinstance(sql_type, types.JSON):
         return call(name, none_as_null="True")
-    accepted = inspect.signature(cls.__init__).parameters
+    accepted = {name for base in cls.__mro__ for name in inspect.signature(base.__init__).parameters}  # type: ignore[misc]
     arguments = {each: getattr(sql_type, each, None) for each in _TYPE_ARGUMENTS if each in accepted}
     given = {each: value for each, value in arguments.items() if value is not None and value is not False}
+    if isinstance(sql_type, types.Float) and sql_type.asdecimal:
+        given["asdecimal"] = False
     return call(name, **{each: literal(value) for each, value in given.items()})
 
 
@@ -113,6 +127,9 @@ def column_source(column: ColumnInfo, table: TableInfo, attribute: str, imports:
     elif computed := reflected.get("computed"):
         sql = string(escape_colons(computed["sqltext"] or "NULL"))
         arguments.append(call("sa.Computed", sql, persisted=repr(computed.get("persisted"))))
+    elif column.is_serial:
+        if table.primary_key != [column.name]:
+            options["server_default"] = "sa.FetchedValue()"
     elif reflected["default"] is not None:
         options["server_default"] = sql_text(reflected["default"])
     elif isinstance(column.type, postgresql.TSVECTOR):
@@ -124,7 +141,12 @@ def column_source(column: ColumnInfo, table: TableInfo, attribute: str, imports:
 def is_generated(column: ColumnInfo, table: TableInfo) -> bool:
     """Return whether the database gives a column a value when a new row has none."""
     reflected = column.reflected
-    if reflected["default"] is not None or reflected.get("identity") or reflected.get("computed"):
+    if (
+        column.is_serial
+        or reflected["default"] is not None
+        or reflected.get("identity")
+        or reflected.get("computed")
+    ):
         return True
     is_referring = any(column in key.columns for key in table.foreign_keys)
     is_rowid = table.primary_key == [column.name] and reflected.get("declared", "").upper() == "INTEGER"

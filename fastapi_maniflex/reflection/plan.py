@@ -18,7 +18,18 @@ from fastapi_maniflex.reflection.tables import ColumnInfo, ForeignKeyInfo, Table
 from fastapi_maniflex.setup.sensitive_names import credential_named, is_account_named
 
 # Names that the generated modules use, besides those of a blueprint's.
-_USED_NAMES = {"App", "Aggregate", "Export", "NamedType", "Public", "SQLModel", "bytes", "postgresql", "sa"}
+_USED_NAMES = {
+    "App",
+    "Aggregate",
+    "Export",
+    "NamedType",
+    "Public",
+    "SQLModel",
+    "bytes",
+    "mysql",
+    "postgresql",
+    "sa",
+}
 _NOT_AN_ATTRIBUTE = (NOT_AN_ATTRIBUTE - Model.model_fields.keys()) | _USED_NAMES
 
 
@@ -148,7 +159,9 @@ def _add_relations(child: TableInfo, plans: Plans, taken: dict[TableInfo, set[st
             name += f"_by_{stems[key]}"
         add(key.target, name, RelationPlan("", key, child, is_from_child=False, to_many=not is_unique))
     joined = sorted(column.name for key in keys for column in key.columns)
-    if len(keys) == 2 and joined == sorted(child.primary_key or child.columns):
+    # A link table may also have a key of its own, as Django's do.
+    has_only_links = joined == sorted(child.columns.keys() - ({"id"} - set(joined)))
+    if len(keys) == 2 and (has_only_links or joined == sorted(child.primary_key)):
         for key, link in (keys, keys[::-1]):
             name = plural_name(stems[link])
             add(key.target, name, RelationPlan("", key, child, is_from_child=False, to_many=True, link=link))
@@ -157,6 +170,6 @@ def _add_relations(child: TableInfo, plans: Plans, taken: dict[TableInfo, set[st
 def _stem(key: ForeignKeyInfo, plan: TablePlan, plans: Plans) -> str:
     """Return the name for the row that a foreign key refers to: `author` for `author_id`."""
     name = plan.attributes[key.columns[0]].rstrip("_")
-    if len(key.columns) > 1 or name == "id":
+    if len(key.columns) > 1 or name == "id" or len(name) == 1:
         return snake_case(plans[key.target].class_name)
     return name.removesuffix("_id")

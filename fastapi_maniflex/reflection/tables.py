@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sqlalchemy import Connection, column, func, inspect, select, table, text, types
+from sqlalchemy.dialects import mysql
 from sqlalchemy.dialects.sqlite.base import ischema_names
 from sqlalchemy.engine import Inspector, ObjectKind
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import DBAPIError, UnreflectableTableError
 
 from fastapi_maniflex.migrations.inventory import Inventory
 from fastapi_maniflex.migrations.rebuild import quiet_reflection
-from fastapi_maniflex.model.types.kinds import UNORDERED, Kind, kind_of_column, unwrap
+from fastapi_maniflex.model.types.kinds import TIMES, UNORDERED, Kind, kind_of_column, unwrap
 
 _OWN_TABLES = ("alembic_version", "maniflex_")
 _SAMPLE_ROWS = 1_000
@@ -18,9 +19,14 @@ _POSTGRES_TYPE = text(
     "SELECT format_type(atttypid, atttypmod) FROM pg_attribute "
     "WHERE attrelid = to_regclass(quote_ident(:table)) AND attname = :column"
 )
+_OWN_SEQUENCE = text("SELECT pg_get_serial_sequence(quote_ident(:table), :column)")
 _PARTITIONS = text(
     "SELECT c.relname, r.relname FROM pg_class c JOIN pg_class r ON r.oid = pg_partition_root(c.oid) "
     "WHERE c.relispartition AND pg_table_is_visible(c.oid)"
+)
+_MYSQL_TYPE = text(
+    "SELECT column_type FROM information_schema.columns "
+    "WHERE table_schema = DATABASE() AND table_name = :table AND column_name = :column"
 )
 _SQLITE_TYPES = text("SELECT name, type FROM pragma_table_xinfo(:table)")
 
@@ -34,6 +40,8 @@ class ColumnInfo:
     reflected: Any
     # The type's name in the database, if SQLAlchemy has no class for it.
     type_name: str | None = None
+    # Whether it is a `serial` or an AUTO_INCREMENT column, whose default comes with its type.
+    is_serial: bool = False
 
     @property
     def kind(self) -> Kind:
@@ -94,7 +102,8 @@ def read_tables(connection: Connection, notes: list[str]) -> list[TableInfo]:
     inspector = inspect(connection)
     inventory = Inventory(connection, set())
     is_sqlite = connection.dialect.name == "sqlite"
-    views = [*inspector.get_view_names(), *([] if is_sqlite else inspector.get_materialized_view_names())]
+    is_postgres = connection.dialect.name == "postgresql"
+    views = [*inspector.get_view_names(), *(inspector.get_materialized_view_names() if is_postgres else [])]
     skipped_kinds = ("partition", "extension", "child") if is_sqlite else ("partition", "extension")
     tables: dict[str, TableInfo] = {}
     with quiet_reflection():
@@ -103,17 +112,19 @@ def read_tables(connection: Connection, notes: list[str]) -> list[TableInfo]:
                 continue
             try:
                 found = _read_table(connection, inspector, name, is_view=name in views)
-            except DBAPIError as error:
-                if not is_sqlite:
+            except (DBAPIError, UnreflectableTableError) as error:
+                if is_postgres:
                     raise
-                # SQLite keeps a view whose tables are gone.
-                notes.append(f"{name} is left out, because it cannot be read: {error.orig}")
+                # The others keep a view whose tables are gone.
+                notes.append(
+                    f"{name} is left out, because it cannot be read: {getattr(error, 'orig', error)}"
+                )
                 continue
             if found.row_key or found.ordered_columns:
                 tables[name] = found
             else:
                 notes.append(f"{name} is left out, because it has no column to order its rows by")
-        roots = {} if is_sqlite else {row[0]: row[1] for row in connection.execute(_PARTITIONS)}
+        roots = {row[0]: row[1] for row in connection.execute(_PARTITIONS)} if is_postgres else {}
         for (_, name), keys in inspector.get_multi_foreign_keys(kind=ObjectKind.TABLE).items():
             if (owner := tables.get(roots.get(name, name))) is not None:
                 for key in (key for key in keys if key["referred_table"] not in roots):
@@ -128,20 +139,34 @@ def _read_table(connection: Connection, inspector: Inspector, name: str, *, is_v
     }
     if is_sqlite:
         _correct_sqlite_types(connection, name, columns)
+    is_postgres = connection.dialect.name == "postgresql"
     for each in columns.values():
+        if not (is_sqlite or is_postgres):
+            _correct_mysql_type(connection, name, each)
+        if is_postgres and "nextval(" in (each.reflected["default"] or ""):
+            each.is_serial = bool(connection.scalar(_OWN_SEQUENCE, {"table": name, "column": each.name}))
         parts = [each.type, getattr(each.type, "item_type", None), getattr(each.type, "data_type", None)]
-        if not is_sqlite and any(isinstance(part, types.NullType) for part in parts):
+        if is_postgres and any(isinstance(part, types.NullType) for part in parts):
             each.type_name = connection.scalar(_POSTGRES_TYPE, {"table": name, "column": each.name})
+    uniques = [] if is_view else inspector.get_unique_constraints(name)
     return TableInfo(
         name=name,
         is_view=is_view,
         columns=columns,
         primary_key=inspector.get_pk_constraint(name)["constrained_columns"],
-        comment=None if is_sqlite else inspector.get_table_comment(name)["text"],
-        uniques=[] if is_view else inspector.get_unique_constraints(name),
+        comment=None if is_sqlite or is_view else inspector.get_table_comment(name)["text"],
+        uniques=[each for each in uniques if not each.get("duplicates_index")],
         indexes=[each for each in inspector.get_indexes(name) if not each.get("duplicates_constraint")],
         checks=[] if is_view else inspector.get_check_constraints(name),
     )
+
+
+def _correct_mysql_type(connection: Connection, table_name: str, info: ColumnInfo) -> None:
+    info.is_serial = info.reflected.get("autoincrement") is True
+    if isinstance(info.type, mysql.TINYINT) and info.type.display_width == 1:
+        info.type = types.BOOLEAN()
+    elif info.kind is Kind.OTHER or isinstance(info.type, mysql.SET):
+        info.type_name = connection.scalar(_MYSQL_TYPE, {"table": table_name, "column": info.name})
 
 
 def _correct_sqlite_types(connection: Connection, name: str, columns: dict[str, ColumnInfo]) -> None:
@@ -150,6 +175,9 @@ def _correct_sqlite_types(connection: Connection, name: str, columns: dict[str, 
         if (info := columns.get(column_name)) is None:
             continue
         info.reflected["declared"] = declared
+        if info.kind in TIMES:
+            # SQLAlchemy takes the 6 of DATETIME(6) for a time zone.
+            info.type = type(info.type)()
         is_known = declared.partition("(")[0].strip().upper() in ischema_names
         # SQLAlchemy takes a name that it does not know, such as UUID, for a number.
         is_guessed = not is_known and info.kind in (Kind.DECIMAL, Kind.OTHER)
@@ -159,6 +187,9 @@ def _correct_sqlite_types(connection: Connection, name: str, columns: dict[str, 
         sample = select(func.typeof(value).label("type")).select_from(table(name)).limit(_SAMPLE_ROWS)
         stored = set(connection.scalars(sample)) - {"null"}
         if stored and stored <= {"integer", "real"} and info.kind is not Kind.BOOLEAN:
+            if info.kind in TIMES:
+                # The default would store text among the numbers.
+                info.reflected["default"] = None
             if info.kind is not Kind.DECIMAL:
                 info.type = types.INTEGER() if stored == {"integer"} else types.FLOAT()
         elif is_guessed or (info.kind is Kind.BOOLEAN and "text" in stored):
@@ -182,7 +213,7 @@ def _add_foreign_key(
         or "." in "".join(c.name for c in [target, *remote])
     ):
         name = ".".join(filter(None, [key["referred_schema"], key["referred_table"]]))
-        notes.append(f"The foreign key from {owner.name} to {name} is left out, because that is not served")
+        notes.append(f"{owner.name} refers to {name}, which is missing or not served. That key is left out")
         return
     same = [each for each in owner.foreign_keys if (each.columns, each.target) == (columns, target)]
     if is_declared:

@@ -337,7 +337,10 @@ class ClientSqlBuilder:
             return parts[part]
         # As numbers of the form YYYYMMDD, two dates differ by 10,000 for each whole year.
         born = reduce(operator.add, (parts[name] * weight for name, weight in _DATE_PARTS.items()))
-        return (int(f"{utc_now():%Y%m%d}") - born).self_group().op("/", precedence=100)(_DATE_PARTS["YEAR"])
+        difference = int(f"{utc_now():%Y%m%d}") - born
+        # MySQL's division keeps the fraction.
+        whole = difference - difference % _DATE_PARTS["YEAR"]
+        return whole.self_group().op("/", precedence=100)(_DATE_PARTS["YEAR"])
 
     def _compare(self, comparison: Any, left: Any, right: Any) -> Any:
         direct, mirrored, compare = _COMPARISONS[comparison]

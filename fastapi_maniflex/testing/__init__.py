@@ -13,6 +13,6 @@ from fastapi_maniflex.testing.client import Client
 
 # pytest looks for a plugin's fixtures among its attributes.
 from fastapi_maniflex.testing.fixtures import _mfx_isolation as _mfx_isolation
-from fastapi_maniflex.testing.fixtures import mfx_app, mfx_client, mfx_postgres_url
+from fastapi_maniflex.testing.fixtures import mfx_app, mfx_client, mfx_mysql_url, mfx_postgres_url
 
-__all__ = ["Client", "mfx_app", "mfx_client", "mfx_postgres_url"]
+__all__ = ["Client", "mfx_app", "mfx_client", "mfx_mysql_url", "mfx_postgres_url"]

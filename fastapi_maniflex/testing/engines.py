@@ -13,7 +13,12 @@ from sqlalchemy import URL, Engine, event
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from fastapi_maniflex._compat import sqlalchemy_engines
-from fastapi_maniflex.db.connection.engines import create_owned_engine, is_in_memory, sync_engine_of
+from fastapi_maniflex.db.connection.engines import (
+    create_owned_engine,
+    is_in_memory,
+    sync_engine_of,
+    with_default_driver,
+)
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.settings import Settings
 
@@ -118,8 +123,7 @@ class EngineRedirector:
         if url.get_backend_name() == dialect.name:
             url = url.set(drivername=f"{dialect.name}+{dialect.driver}")
         if dialect.is_async and not url.get_dialect().is_async:
-            is_sqlite = url.get_backend_name() == "sqlite"
-            url = url.set(drivername="sqlite+aiosqlite" if is_sqlite else "postgresql+psycopg_async")
+            url = with_default_driver(url, is_async=True)
         created = create_owned_engine(
             url, settings.model_copy(update={"pgbouncer": False}), settings.pool_size
         )

@@ -22,16 +22,25 @@ def mfx_postgres_url() -> str | None:
     return None
 
 
+@pytest.fixture
+def mfx_mysql_url() -> str | None:
+    """Override it with the URL of a MySQL or MariaDB server, to make each test's database there."""
+    return None
+
+
 @pytest.fixture(autouse=True)
 def _mfx_isolation(
-    request: pytest.FixtureRequest, mfx_app: FastAPI | None, mfx_postgres_url: str | None
+    request: pytest.FixtureRequest,
+    mfx_app: FastAPI | None,
+    mfx_postgres_url: str | None,
+    mfx_mysql_url: str | None,
 ) -> Iterator[None]:
     # Without autouse, a fixture that writes rows and requests no client would write to the real database.
     if mfx_app is None:
         yield
         return
     folders: pytest.TempPathFactory = request.getfixturevalue("tmp_path_factory")
-    server = mfx_postgres_url or None
+    server = mfx_postgres_url or mfx_mysql_url or None
     with isolated(mfx_app, folders.mktemp("maniflex"), folders.getbasetemp(), server):
         yield
 

@@ -10,7 +10,7 @@ from anyio.from_thread import BlockingPortal, start_blocking_portal
 from fastapi import FastAPI
 from sqlalchemy import Engine
 
-from fastapi_maniflex.db.connection.engines import sync_engine_of
+from fastapi_maniflex.db.connection.engines import sync_engine_of, with_default_driver
 from fastapi_maniflex.discovery import runtimes_of
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.runtime import Runtime
@@ -29,7 +29,7 @@ def isolated(app: FastAPI, folder: Path, temporary: Path, server: str | None) ->
     """Give the app empty scratch databases, upload folders and memory stores inside the block.
 
     Scratch files go in `folder`, and `temporary` is the root of the tests' temporary files. `server` is the
-    URL of a PostgreSQL server, or None for SQLite. On exit, raise `ConfigurationError` if anything tried to
+    URL of a database server, or None for SQLite. On exit, raise `ConfigurationError` if anything tried to
     connect to another database.
     """
     served, services = _inspect_app(app)
@@ -124,7 +124,5 @@ def _create_tables(runtime: Runtime) -> None:
     catalog = runtime.catalog()
     for database in runtime.databases:
         if database.engine is not None:
-            url = database.engine.url
-            is_sqlite = url.get_backend_name() == "sqlite"
-            url = url.set(drivername="sqlite" if is_sqlite else "postgresql+psycopg")
+            url = with_default_driver(database.engine.url)
             create_tables(url, catalog, database, is_main=database is runtime.database)

@@ -9,7 +9,12 @@ from sqlalchemy import URL, Engine, Table
 from sqlalchemy.exc import CompileError
 
 from fastapi_maniflex.db.connection.database import Database
-from fastapi_maniflex.db.connection.engines import create_owned_engine, normalize_url, sync_engine_of
+from fastapi_maniflex.db.connection.engines import (
+    create_owned_engine,
+    normalize_url,
+    sync_engine_of,
+    with_default_driver,
+)
 from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.migrations.auto import migrate
 from fastapi_maniflex.migrations.connections import create_schema
@@ -24,26 +29,28 @@ _USE_POSTGRES = "Write a fixture named mfx_postgres_url that returns the URL of 
 def scratch_database(folder: Path, server: str | None) -> Iterator[URL]:
     """Yield the URL of a new database: a SQLite file in `folder`, or a database on `server`.
 
-    A PostgreSQL database is dropped on exit.
+    A database on a server is dropped on exit.
     """
     name = f"maniflex_scratch_{uuid4().hex}"
     if server is None:
         yield URL.create("sqlite", database=str(folder / f"{name}.db"))
         return
     url = normalize_url(server)
-    if url.get_backend_name() != "postgresql":
+    if url.get_backend_name() == "sqlite":
         raise ConfigurationError("mfx_postgres_url must begin with postgresql://. Return None for SQLite")
-    url = url.set(drivername="postgresql+psycopg")
+    url = with_default_driver(url)
+    is_postgres = url.get_backend_name() == "postgresql"
     with (
         _engine(url, Settings(statement_timeout=0, lock_timeout=600)) as engine,
         engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection,
     ):
         connection.exec_driver_sql(f"CREATE DATABASE {name}")
         try:
-            connection.exec_driver_sql(f"ALTER DATABASE {name} SET synchronous_commit = off")
+            if is_postgres:
+                connection.exec_driver_sql(f"ALTER DATABASE {name} SET synchronous_commit = off")
             yield url.set(database=name)
         finally:
-            connection.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
+            connection.exec_driver_sql(f"DROP DATABASE {name}" + " WITH (FORCE)" * is_postgres)
 
 
 def create_tables(url: URL, catalog: Catalog, database: Database, *, is_main: bool) -> None:

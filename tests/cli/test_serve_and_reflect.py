@@ -1,5 +1,6 @@
 """`maniflex serve` and `maniflex reflect`, on a database with the oddities of one that grew by hand."""
 
+import re
 import socket
 import subprocess
 import sys
@@ -29,6 +30,8 @@ SCHEMA = [
     "CREATE TABLE tags (name text, lang text, PRIMARY KEY (lang, name))",
     """CREATE TABLE user_tags (user_id integer REFERENCES "Users" (id), name text, lang text,
         PRIMARY KEY (user_id, name, lang), FOREIGN KEY (lang, name) REFERENCES tags (lang, name))""",
+    "CREATE TABLE notes (id {serial} PRIMARY KEY, at timestamp(6),"
+    " log_id integer REFERENCES Profiles (user_id))",
     "CREATE TABLE log (line text, level integer)",
     "CREATE TABLE sessions (token text PRIMARY KEY, seen integer)",
     'CREATE VIEW sales AS SELECT seller_id, count(*) AS "how many" FROM "Order Details" GROUP BY seller_id',
@@ -42,21 +45,43 @@ SCHEMA = [
     "INSERT INTO log VALUES ('same', NULL), ('same', NULL)",
     "INSERT INTO sessions VALUES ('t0ken', 1)",
 ]
-PATHS = ["Order_Details", "Users", "log", "profiles", "sales", "sessions", "tags", "user_tags"]
+DRIVERS = {"sqlite": "sqlite", "postgresql": "postgresql+psycopg", "mysql": "mysql+pymysql"}
+SPELLINGS = {
+    "sqlite": {"key": "id integer PRIMARY KEY", "serial": "integer", "odd_type": "location"},
+    "postgresql": {
+        "key": "id integer PRIMARY KEY GENERATED ALWAYS AS IDENTITY",
+        "serial": "serial",
+        "odd_type": "point",
+    },
+    "mysql": {
+        "key": "id integer PRIMARY KEY AUTO_INCREMENT",
+        "serial": "bigint unsigned",
+        "odd_type": "char(5)",
+    },
+}
+PATHS = ["Order_Details", "Users", "log", "notes", "profiles", "sales", "sessions", "tags", "user_tags"]
+
+
+def for_mysql(statement):
+    statement = re.sub(r'"([\w ]+)"', r"`\1`", statement).replace(" text", " varchar(50)")
+    statement = statement.replace("Profiles", "profiles")
+    statement = re.sub(r" WHERE `Unit Price` > 100|(?<=made) DESC", "", statement).replace(
+        "Profiles", "profiles"
+    )
+    # MySQL 8 ignores a foreign key that is written on its column.
+    inline = r"(\S+) (integer(?: PRIMARY KEY)?) (REFERENCES \S+ \(\w+\)(?: ON DELETE CASCADE)?)"
+    return re.sub(inline, lambda m: f"{m[1]} {m[2]}, FOREIGN KEY ({m[1].lstrip('(')}) {m[3]}", statement)
 
 
 @pytest.fixture
 def url(database_url):
-    is_sqlite = database_url.startswith("sqlite")
-    key = "id integer PRIMARY KEY" + ("" if is_sqlite else " GENERATED ALWAYS AS IDENTITY")
-    engine = sa.create_engine(
-        database_url.replace("postgresql:", "postgresql+psycopg:"), poolclass=sa.NullPool
-    )
+    url = sa.make_url(database_url)
+    engine = sa.create_engine(url.set(drivername=DRIVERS[url.drivername]), poolclass=sa.NullPool)
     with engine.begin() as connection:
         for statement in SCHEMA:
-            connection.exec_driver_sql(
-                statement.format(key=key, odd_type="location" if is_sqlite else "point")
-            )
+            if url.drivername == "mysql":
+                statement = for_mysql(statement)
+            connection.exec_driver_sql(statement.format(**SPELLINGS[url.drivername]))
     return database_url
 
 

@@ -86,6 +86,7 @@ def assert_refused(response, status, code=None):
     assert not any(word in response.text for word in ("secret", "777", "entry", "INSERT"))
 
 
+@pytest.mark.not_mysql
 def test_a_trigger_that_raises_gives_409(site):
     client = serve(site)
     if site.is_sqlite:

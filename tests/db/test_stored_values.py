@@ -10,6 +10,7 @@ from uuid import UUID
 import pytest
 import sqlalchemy as sa
 from pydantic import field_serializer
+from sqlalchemy.dialects import mysql
 from sqlalchemy.dialects import postgresql as pg
 from sqlalchemy.orm import Session, with_loader_criteria
 from sqlmodel import Field
@@ -58,7 +59,7 @@ COMMON = {
     "flag": (bool, sa.Boolean, ["true", "false"]),
     "money": (Decimal, sa.Numeric(14, 8), ["0", "0.00000001", "1200"]),
     "choice": (str, ChoiceType, ["'a'"]),
-    "clock": (time, sa.Time, ["'24:00:00'", "'09:30:00.000000'"]),
+    "clock": (time, sa.Time, ["'24:00:00'", "'09:30:00.500000'", "'10:00:00'"]),
     "document": (Any, sa.JSON(none_as_null=True), ["""'{"a": [1, null]}'"""]),
 }
 COLUMNS = {
@@ -70,8 +71,19 @@ COLUMNS = {
             sa.DateTime,
             ["'2030-03-04'", "'2030-03-04T09:30:00'", "'2030-03-05T00:30:00.000+02:00'", "''"],
         ),
-        "blob": (bytes, sa.LargeBinary, ["x'00ff'"]),
+        "octets": (bytes, sa.LargeBinary, ["x'00ff'"]),
         "untyped": (Any, Named("ANYTHING"), ["'a'", "7"]),
+    },
+    "mysql": {
+        "ratio": (float, sa.Double, ["1e300", "0.1"]),
+        "day": (date, sa.Date, ["'2030-03-04'", "'0000-00-00'"]),
+        "moment": (datetime, sa.DateTime, ["'2030-03-04 09:30:00.5'", "'0000-00-00 00:00:00'"]),
+        "octets": (bytes, sa.LargeBinary, ["x'00ff'"]),
+        "mood": (str, sa.Enum("ok", "sad"), ["'sad'"]),
+        "counter": (int, mysql.INTEGER(unsigned=True), ["4294967295"]),
+        "flags": (str, Named("SET('a', 'b')"), ["'a,b'"]),
+        "season": (str, Named("YEAR"), ["2030"]),
+        "clock": (time, sa.Time, ["'09:30:00.5'"]),
     },
     "postgresql": {
         "ratio": (float, sa.Double, ["'NaN'", "'Infinity'", "'-Infinity'", "0.1"]),
@@ -80,7 +92,7 @@ COLUMNS = {
         "day": (date, sa.Date, ["'infinity'", "'-infinity'", "'0044-03-15 BC'", "'12030-01-01'"]),
         "moment": (datetime, sa.DateTime(timezone=True), ["'infinity'", "'2030-03-04 09:30+02'"]),
         "span": (timedelta, sa.Interval, ["'1 day 02:00'"]),
-        "blob": (bytes, sa.LargeBinary, ["'\\x00ff'"]),
+        "octets": (bytes, sa.LargeBinary, ["'\\x00ff'"]),
         "uuid": (UUID, sa.Uuid, ["'00000000-0000-0000-0000-000000000001'"]),
         "year": (int, pg.DOMAIN("year", sa.Integer(), check="VALUE > 1900"), ["1990"]),
         "mail": (str, pg.DOMAIN("mail", sa.Text(), check="VALUE LIKE '_@_'"), ["'a@b'"]),
@@ -115,10 +127,12 @@ def table_class(columns, name="Thing", **members):
 
 @pytest.fixture
 def sql(site):
-    engine = sa.create_engine(site.url, isolation_level="AUTOCOMMIT")
+    engine = sa.create_engine(site.engine.url, isolation_level="AUTOCOMMIT")
 
     def run(*statements):
         with engine.connect() as connection:
+            if site.is_mysql:
+                connection.exec_driver_sql("SET sql_mode = ''")
             for statement in statements:
                 result = connection.execute(sa.text(statement.replace(":", r"\:")))
             return result.all() if result.returns_rows else None
@@ -141,7 +155,7 @@ def test_every_stored_value_makes_a_round_trip(site, sql):
     client = site.serve(mfx)
     cells = [(name, value) for name, (*_, values) in columns.items() for value in values]
     sql(*(f"INSERT INTO thing ({name}) VALUES ({value})" for name, value in cells))
-    template = "quote({})" if site.is_sqlite else "{}::text"
+    template = {"postgresql": "{}::text", "sqlite": "quote({})", "mysql": "hex(concat({}))"}[sql.dialect]
     stored = f"SELECT {', '.join(map(template.format, columns))} FROM thing ORDER BY id"
     before = sql(stored)
 
@@ -154,12 +168,12 @@ def test_every_stored_value_makes_a_round_trip(site, sql):
             text = json.dumps(row[name]) if isinstance(row[name], dict | list) else row[name]
             found = client.get("/things", params={"where": json.dumps({name: {"eq": text}})})
             assert column(found, "id") == [row["id"]], (name, value)
-    for name in columns.keys() - {"document", "scores", "days", "blob"}:
+    for name in columns.keys() - {"document", "scores", "days", "octets"}:
         assert len(data(client.get(f"/things?sort={name}:asc&limit=100&select=id"))) == len(cells)
     assert sql(stored) == before
     shown = {name: [row[name] for row in rows if row[name] is not None] for name in columns}
     assert (shown["money"], shown["choice"]) == (["0.00000000", "0.00000001", "1200.00000000"], ["a"])
-    assert {"Infinity", "-Infinity", 0.1} <= set(shown["ratio"])
+    assert set(shown["ratio"]) >= ({0.1} if site.is_mysql else {"Infinity", "-Infinity", 0.1})
     spec = json.dumps({"group_by": ["day"], "select": [{"op": "max", "field": "ratio"}]})
     assert set(column(client.get("/things/aggregate", params={"spec": spec}), "day")) == {None, *shown["day"]}
 

@@ -21,6 +21,7 @@ RUNNING = "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datna
 @pytest.mark.parametrize("way", ["repository", "session"])
 @pytest.mark.parametrize("method", ["GET", "POST"])
 @pytest.mark.slow
+@pytest.mark.not_mysql
 def test_the_query_timeout_cancels_the_statement_and_undoes_the_write(site, way, method):
     mfx = site.maniflex(Tag, settings=Settings(query_timeout=0.5))
     condition = text(ENDLESS if site.is_sqlite else SLEEPING)

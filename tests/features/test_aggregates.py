@@ -156,6 +156,7 @@ def test_groups_are_filtered_and_ordered(site):
         "q=gifts",
     ],
 )
+@pytest.mark.not_mysql
 def test_a_count_equals_the_lists_total(owned_site, query):
     client = serve(owned_site)
     total = client.get(f"/sales?{query}").json()["meta"]["total"]

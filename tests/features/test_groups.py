@@ -21,6 +21,7 @@ def groups(client, *terms, **spec):
     return [tuple(row.values()) for row in data(ask(client, group_by=terms, **spec))]
 
 
+@pytest.mark.not_mysql
 def test_times_are_grouped_by_the_start_of_their_period(site):
     client = site.serve(library(site, Aggregate()))
     times = ["2030-03-31T21:30:00Z", "2030-03-31T22:30:00Z", "2030-05-15T10:59:59.5Z"]

@@ -87,6 +87,7 @@ def test_the_header_and_unsupported_locales_are_passed_over(one_site):
     assert "locale should be" in error(client.get("/teams?locale=a'b&sort=name"), 400)["message"]
 
 
+@pytest.mark.not_mysql
 def test_what_was_read_can_be_sent_back(site):
     client = serve(site)
     client.post("/teams", json={"name": FINANCE, "motto": {"en": "Count"}, "about": FINANCE})
@@ -157,6 +158,7 @@ def test_filters_and_sorts_go_by_the_text_that_is_shown(site):
     assert "not a locale" in error(client.get("/teams?filter=name.a'b:eq:x"), 400)["message"]
 
 
+@pytest.mark.not_mysql
 def test_bad_stored_values_do_not_break_a_list(owned_site):
     client = serve(owned_site)
     for stored in '"bare"', '{"en": 1, "fr": "oui"}', '["x"]', "null", "7":

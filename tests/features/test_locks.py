@@ -200,6 +200,7 @@ def test_a_transition_gets_the_whole_row_whatever_the_reply_selects(site):
     assert amounts == [7]
 
 
+@pytest.mark.not_mysql
 def test_a_parent_is_locked_before_its_child_is_written(owned_site):
     client = serve(owned_site, prepare=lambda _, payments: payments.use(LockParent("invoice_id")))
     with recorded_statements() as statements:

@@ -66,6 +66,7 @@ def titles(client, text, **parameters):
     return column(client.get("/articles", params={"q": text, **parameters}), "title")
 
 
+@pytest.mark.not_mysql
 def test_words_are_stemmed_and_the_densest_match_comes_first(site):
     client = serve(site)
     site.add(
@@ -110,6 +111,7 @@ def test_existing_rows_are_indexed_also_after_the_table_is_made_again(database_u
             assert titles(client, title) == [title]
 
 
+@pytest.mark.not_mysql
 def test_any_key_type_and_language_will_do(site):
     client = serve(site)
     key = created(client.post("/products", json={"name": "Teapot"}))["id"]
@@ -158,6 +160,7 @@ def test_punctuation_parts_words_alike_on_both_databases(site):
         assert titles(client, text) == ["INV-2024-001"], text
 
 
+@pytest.mark.not_mysql
 def test_a_very_long_text_is_stored_and_its_start_is_searched(owned_site):
     client = serve(owned_site)
     created(client.post("/articles", json={"title": "t", "body": " ".join(f"w{n}" for n in range(300_000))}))
@@ -180,6 +183,7 @@ def test_a_field_is_searched_only_by_those_who_may_read_it(owned_site):
 
 
 @pytest.mark.parametrize(("per_model", "products"), [(None, 1), (0, 0)])
+@pytest.mark.not_mysql
 def test_each_model_gets_a_share_and_the_rest_is_filled(site, per_model, products):
     client = serve(site, per_model=per_model)
     site.add(

@@ -53,6 +53,7 @@ def found(client, text, path="/notes", **parameters):
     return sorted(column(client.get(path, params={"q": text, **parameters}), "id"))
 
 
+@pytest.mark.not_mysql
 def test_accents_and_spaces_are_not_needed(site):
     client = serve(site, Note)
     texts = [
@@ -152,6 +153,7 @@ def uses_an_index(site, client, **parameters):
         return "maniflex_search_note" in str(connection.exec_driver_sql(f"EXPLAIN {statement}", values).all())
 
 
+@pytest.mark.not_mysql
 def test_an_index_of_format_1_works_until_a_migration_upgrades_it(owned_site):
     site = owned_site
     Base.metadata.create_all(site.engine)

@@ -199,7 +199,7 @@ def test_a_failed_statement_never_ends_in_a_lost_write(site, caught):
 
     response = serve(site, prepare).post("/items", json={})
     assert site.count("item") == 3 + response.is_success
-    assert response.is_success == (caught and site.is_sqlite)
+    assert response.is_success == (caught and (site.is_sqlite or site.is_mysql))
 
 
 def test_a_hooks_own_result_gets_computed_fields_too(one_site):

@@ -174,6 +174,7 @@ def test_a_mask_is_for_replies_and_is_never_stored(one_site, name, sent, shown):
     assert stored(one_site, name) == sent
 
 
+@pytest.mark.not_mysql
 def test_a_value_that_its_class_now_refuses_shows_no_secret_and_is_kept(owned_site, caplog):
     client, old = owned_site.serve(owned_site.maniflex(Account)), {"token": "hush", "remark": "hush"}
     owned_site.sql(

@@ -85,6 +85,7 @@ class Customer(Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     first: Mapped[Annotated[str, Searchable]]
     last: Mapped[str]
+    _rank: Mapped[int] = mapped_column("rank", default=7)
     secret: Mapped[Annotated[str, Hidden]] = mapped_column(default="hidden")
     region_id: Mapped[int | None] = mapped_column(ForeignKey("region.id"))
     region = relationship(Region)
@@ -101,6 +102,10 @@ class Customer(Base):
     @hybrid_property
     def name(self) -> str:
         return self.first + " " + self.last
+
+    @hybrid_property
+    def rank(self) -> int:
+        return self._rank
 
     @hybrid_property
     def initials(self) -> str:
@@ -176,7 +181,13 @@ def test_a_dataclass_keeps_its_defaults_and_its_foreign_key(owned_site):
 
 
 def test_properties_are_served_on_request_within_the_scope(site):
-    fields = {"name": [Filterable, Sortable], "initials": [], "codes": [], "order_count": [Sortable]}
+    fields = {
+        "name": [Filterable, Sortable],
+        "initials": [],
+        "rank": [],
+        "codes": [],
+        "order_count": [Sortable],
+    }
     client = site.serve(shop(site, fields=fields)[0])
     fill(client)
     rows = data(client.get("/customers?sort=order_count:asc&select=name,initials,codes,order_count"))
@@ -184,7 +195,7 @@ def test_properties_are_served_on_request_within_the_scope(site):
         {"name": "Bo Li", "initials": "BL", "codes": [], "order_count": 0},
         {"name": "Ada King", "initials": "AK", "codes": ["aa", "bb"], "order_count": 2},
     ]
-    assert column(client.get("/customers?filter=name:eq:Bo Li"), "id") == [2]
+    assert column(client.get("/customers?filter=name:eq:Bo Li"), "rank") == [7]
     assert data(client.patch("/customers/1", json=rows[1] | {"last": "Byron"}))["initials"] == "AB"
     record = client.get("/openapi.json").json()["components"]["schemas"]["CustomerRecord"]
     assert record["properties"]["codes"]["items"] == {"type": "string"}
@@ -311,3 +322,29 @@ def test_single_table_and_joined_inheritance(site):
     assert column(client.get("/engineers"), "name") == ["Eva"]
     assert client.delete("/employees/2").status_code == 204
     assert data(client.get("/engineers")) == []
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"tenant_field": "org"}, "Manager has no scope"),
+        ({"fields": {"org": [Hidden]}}, "is hidden in Employee"),
+    ],
+)
+def test_a_subclass_cannot_show_what_its_base_hides(one_site, options, cause):
+    mfx = one_site.maniflex(Manager, auth=by_headers)
+    mfx.register(Employee, **options)
+    with pytest.raises(ConfigurationError, match=cause):
+        one_site.serve(mfx)
+
+
+def test_an_action_returns_objects_that_are_partly_loaded(site):
+    mfx = site.maniflex(Team, Laptop, Manager, Engineer)
+
+    @mfx.register(Employee).action("/all", method="GET")
+    async def everyone(ctx) -> list[Employee]:
+        return await ctx.run_sync(lambda session: list(session.scalars(select(Employee))))
+
+    client = site.serve(mfx)
+    eve = created(client.post("/engineers", json={"org": "a", "name": "Eve", "language": "Go"}))
+    assert data(client.get("/employees/all")) == [eve]

@@ -122,6 +122,10 @@ def serve(site, revenue, prepare=lambda resource: None):
 
 @pytest.mark.parametrize("form", QUERIES)
 def test_a_query_sees_only_the_callers_live_rows(owned_site, form):
+    if owned_site.is_mysql and form in ("recursive", "added cte", "cte", "text"):
+        with pytest.raises(ConfigurationError, match="a WITH clause cannot be scoped"):
+            serve(owned_site, revenue_over(QUERIES[form]))
+        return
     client = serve(owned_site, revenue_over(QUERIES[form]))
     assert data(client.get("/revenues")) == [
         {"name": "Ann", "total": "0.30", "invoices": 2},
@@ -131,7 +135,7 @@ def test_a_query_sees_only_the_callers_live_rows(owned_site, form):
     error(client.get("/revenues", headers={"X-Role": "guest"}), 403)
 
 
-@pytest.mark.parametrize("form", ["select", "text"])
+@pytest.mark.parametrize("form", ["select", pytest.param("text", marks=pytest.mark.not_mysql)])
 def test_it_is_filtered_sorted_paged_and_read_like_a_table(site, form):
     revenue, found = revenue_over(QUERIES[form]), []
 

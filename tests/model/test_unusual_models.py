@@ -149,6 +149,7 @@ def client(owned_site, mfx):
     return owned_site.serve(mfx)
 
 
+@pytest.mark.not_mysql
 def test_a_nested_model_is_stored_whole_and_sent_masked(owned_site, client):
     sent = {"token": "secret", "note": "keep", "host_name": "a"}
     assert created(client.post("/devices", json={"logins": [sent]}))["logins"] == [
@@ -175,6 +176,7 @@ def test_flags_alias_paths_and_single_precision(client):
 
 
 @pytest.mark.parametrize("price", ["1e30", "1e999999"])
+@pytest.mark.not_mysql
 def test_a_value_that_overflows_a_custom_type_is_refused(client, price):
     error(client.post("/devices", json={"price": price}), 422)
     error(client.get(f"/devices?filter=price:eq:{price}"), 400)

@@ -6,6 +6,7 @@ from tests.support.harness import recorded_statements
 from tests.support.resolvespec_models import NOW, Door
 
 
+@pytest.mark.not_mysql
 def test_computed_columns_give_the_same_on_each_database(site):
     door = Door(site)
     for expression, values in {

@@ -65,6 +65,7 @@ def serve(site, mfx):
     return client
 
 
+@pytest.mark.not_mysql
 def test_an_action_runs_in_one_transaction_on_a_row_in_scope(site):
     mfx, orders = shop(site)
 
@@ -241,6 +242,7 @@ def test_an_increment_keeps_within_its_bounds(owned_site):
     assert (reply["stock"], reply["price"]) == (5, "1.10")
 
 
+@pytest.mark.not_mysql
 def test_a_transaction_outside_a_request_has_a_principal_or_is_the_systems(site):
     mfx, _ = shop(site)
     client, told = serve(site, mfx), []

@@ -16,6 +16,7 @@ from sqlmodel import Session, SQLModel
 from sqlmodel.ext.asyncio.session import AsyncSession
 
 from fastapi_maniflex import Maniflex, Principal
+from fastapi_maniflex.db.sql.mysql_ddl import use_portable_ddl
 
 
 def by_headers(
@@ -45,6 +46,10 @@ def _enforce_foreign_keys(connection, _):
 
 def _ignore(*arguments, **options):
     pass
+
+
+def _keep_keys_of_zero(connection, _):
+    connection.cursor().execute("SET sql_mode = CONCAT(@@sql_mode, ',NO_AUTO_VALUE_ON_ZERO')")
 
 
 class Site(ExitStack):
@@ -90,6 +95,9 @@ class Site(ExitStack):
             url = url.set(drivername="mysql+pymysql" if create is create_engine else "mysql+aiomysql")
             options["isolation_level"] = "READ COMMITTED"
         engine = create(url, **options)
+        if self.is_mysql:
+            use_portable_ddl(engine.dialect)
+            event.listen(getattr(engine, "sync_engine", engine), "connect", _keep_keys_of_zero)
         if self.is_sqlite:
             event.listen(getattr(engine, "sync_engine", engine), "connect", _enforce_foreign_keys)
         return engine

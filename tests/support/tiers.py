@@ -46,3 +46,34 @@ def is_quick(item):
         return False
     mode = item.callspec.params.get("site", "owned") if hasattr(item, "callspec") else "owned"
     return mode == "owned" or (mode != "observed" and item.path.parent.name in SESSION_FOLDERS)
+
+
+# Every full run has these on MySQL: the core, the races and the access matrix. `--mysql` runs the rest too.
+MYSQL_FILES = {
+    *(
+        "test_crud",
+        "test_queries",
+        "test_where_property",
+        "test_cursors",
+        "test_json_filters",
+        "test_relations",
+    ),
+    *("test_concurrency", "test_matrix", "test_mysql", "test_batches", "test_history", "test_jobs"),
+    *("test_idempotency", "test_events", "test_query_models", "test_stored_values", "test_serve_and_reflect"),
+}
+# These fill their tables with another database's SQL, or with longer text than a plain `str` column holds.
+NOT_MYSQL_FILES = {"test_time_zones", "test_query_cost", "test_response_size", "test_fast_paths_differential"}
+# These also run there on the app's own sessions.
+MYSQL_SESSION_FILES = {"test_crud", "test_matrix", "test_mysql"}
+
+
+def suits_databases(item, *, only_mysql):
+    """Return whether a test belongs in this run, going by the database that it uses."""
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    if parameters.get("database_url") != "mysql":
+        return not only_mysql or "mysql_url" in item.fixturenames
+    is_unsuited = item.get_closest_marker("not_mysql") or item.path.stem in NOT_MYSQL_FILES
+    if is_unsuited or item.path.parent.name == "migrations" or parameters.get("site") == "observed":
+        return False
+    is_owned = parameters.get("site", "owned") == "owned"
+    return only_mysql or item.path.stem in (MYSQL_FILES if is_owned else MYSQL_SESSION_FILES)

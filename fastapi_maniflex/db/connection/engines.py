@@ -20,6 +20,12 @@ NO_TIMEOUTS_OPTION = "maniflex_unhurried"
 NO_TIMEOUTS = "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0"
 
 _CONNECT_SECONDS = 5
+# Each database's usual drivers: sync, then async.
+_DRIVERS = {
+    "sqlite": ("sqlite", "sqlite+aiosqlite"),
+    "postgresql": ("postgresql+psycopg", "postgresql+psycopg_async"),
+    "mysql": ("mysql+pymysql", "mysql+aiomysql"),
+}
 _EXTRAS = {"psycopg": "postgres", "pymysql": "mysql", "aiomysql": "mysql"}
 
 
@@ -32,12 +38,14 @@ def normalize_url(database: str | URL) -> URL:
         raise ConfigurationError(
             "The database is not a URL. Write sqlite:///app.db or postgresql://user@host/name"
         ) from None
-    if url.drivername in ("postgres", "postgresql"):
-        url = url.set(drivername="postgresql+psycopg")
-    if url.drivername in ("mysql", "mariadb"):
-        url = url.set(drivername="mysql+pymysql")
+    if url.drivername == "postgres":
+        url = url.set(drivername="postgresql")
     get_dialect(url.get_backend_name())
-    return url
+    return url if "+" in url.drivername else with_default_driver(url)
+
+
+def with_default_driver(url: URL, *, is_async: bool = False) -> URL:
+    return url.set(drivername=_DRIVERS[get_dialect(url.get_backend_name()).name][is_async])
 
 
 def is_in_memory(url: URL) -> bool:

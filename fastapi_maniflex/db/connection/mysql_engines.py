@@ -33,8 +33,8 @@ def set_up_session(settings: Settings, driver: Any, _: object) -> None:
         is_mariadb = "mariadb" in cursor.fetchone()[0].lower()
         values = {
             "time_zone": "'+00:00'",
-            # Otherwise a value that does not fit is cut, with only a warning.
-            "sql_mode": "CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'STRICT_ALL_TABLES')",
+            # Otherwise a value that does not fit is cut, and a key of 0 is replaced.
+            "sql_mode": "CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO')",
             "innodb_lock_wait_timeout": math.ceil(settings.lock_timeout) or _NO_LOCK_TIMEOUT,
             **statement_timeout(settings.statement_timeout, is_mariadb=is_mariadb),
             # A walk through a tree has limits of its own. MariaDB would otherwise cut it short in silence.

@@ -126,11 +126,18 @@ class Reader:
         """
         page, _ = replace(self, is_for_response=False)._statements(query, None)
         parameters = self._parameters(query) | {"limit": query.limit, "offset": 0}
+        if not self.db.dialect.has_cursors:
+            for offset in range(0, query.limit, size):
+                bounds = {"limit": min(size, query.limit - offset), "offset": offset}
+                if not (records := self.db.fetch(page, parameters | bounds)):
+                    break
+                yield replace(self)._to_page(query.selection, records)
+            return
         # A stream cannot start again once it has met a value that Python cannot hold.
         page = with_lenient_columns(page).execution_options(yield_per=size)
         with lenient_driver(self.db.connection), self.db.session.execute(page, parameters) as result:
-            for records in result.partitions():
-                yield replace(self)._to_page(query.selection, records)
+            for part in result.partitions():
+                yield replace(self)._to_page(query.selection, part)
 
     def matches_more_than(self, query: Query, count: int) -> bool:
         """Return whether a query matches more than `count` rows. Unlike `count`, this stops early."""

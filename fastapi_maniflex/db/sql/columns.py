@@ -46,7 +46,7 @@ def column_of(field: FieldSpec, visibility: Visibility, dialect: Dialect) -> Any
     """Return the SQL for a field: its column, or its expression with the caller's scopes applied."""
     if field.sources is None:
         return field.attribute
-    return dialect.as_declared(scoped_expression(field.attribute, field.sources, visibility), field)
+    return dialect.as_declared(scoped_expression(field.attribute, field.sources, visibility, dialect), field)
 
 
 def json_part(column: Any, path: FieldPath, dialect: Dialect) -> Any:

@@ -14,7 +14,7 @@ from fastapi_maniflex.db.sql.collections import array_condition, range_condition
 from fastapi_maniflex.db.sql.columns import json_part
 from fastapi_maniflex.db.sql.dialects import WIDEST_TYPES, Dialect
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.model.types.kinds import TIMES, Kind
 from fastapi_maniflex.model.types.odd_values import RawValue
 from fastapi_maniflex.query.conditions import JSON_NUMBER, Filter, is_range_test
 from fastapi_maniflex.query.operators import (
@@ -138,7 +138,7 @@ def _column_comparison(column: Any, member: Filter, name: str, dialect: Dialect)
         return condition
     low = None if operator in (Operator.LT, Operator.LTE) else bindparam(f"{name}_low", type_=sql_type)
     high = None if operator in (Operator.GT, Operator.GTE) else bindparam(f"{name}_high", type_=sql_type)
-    return and_(*dialect.near_times(column, low, high), condition)
+    return and_(*dialect.near_times(column, low, high, field.codec.kind), condition)
 
 
 def _comparison(value: Any, member: Filter, name: str, sql_type: Any) -> Any:
@@ -172,7 +172,7 @@ def filter_values(member: Filter, name: str, dialect: Dialect) -> dict[str, Any]
             return {name: items[0][0], f"{name}_typed": items[0][1]}
         return {name: json.dumps(items)}
     parameters = _low_and_high(name, operator, dialect.as_stored(field, member.value))
-    if field.codec.kind in (Kind.DATETIME, Kind.DATE):
+    if field.codec.kind in TIMES:
         is_list = operator in LIST_OPERATORS
         low, high = (
             (min(member.value, default=None), max(member.value, default=None))

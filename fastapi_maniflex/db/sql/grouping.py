@@ -50,7 +50,7 @@ def input_rows(
         )
     for n, output in enumerate(outputs):
         if output.is_items and output.path is not None:
-            return _for_each_item(rows.subquery(), f"value_{n}", output, output.path, dialect)
+            return _for_each_item(dialect.json.item_source(rows), f"value_{n}", output, output.path, dialect)
     return rows.subquery()
 
 

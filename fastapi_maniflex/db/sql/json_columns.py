@@ -7,7 +7,21 @@ import json
 from decimal import Decimal
 from typing import Any
 
-from sqlalchemy import Numeric, Text, and_, bindparam, case, cast, func, literal, literal_column, or_, select
+from sqlalchemy import (
+    Numeric,
+    Select,
+    Subquery,
+    Text,
+    and_,
+    bindparam,
+    case,
+    cast,
+    func,
+    literal,
+    literal_column,
+    or_,
+    select,
+)
 from sqlalchemy.dialects.postgresql import JSONB, array
 from sqlalchemy.types import NullType, TypeEngine
 
@@ -80,6 +94,10 @@ class JsonSql:
         """Return a table of the items in a `list_at` value, and each item as `text` and `number` give it."""
         items = self._elements(json_list)
         return items, self.text(items.c.value, ()), self.number(items.c.value, ())
+
+    def item_source(self, rows: Select[Any]) -> Subquery:
+        """Return rows as a subquery whose columns `items` can read."""
+        return rows.subquery()
 
     def _elements(self, json_list: Any) -> Any:
         return func.jsonb_array_elements(cast(json_list, JSONB)).table_valued("value")

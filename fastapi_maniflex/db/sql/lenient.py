@@ -11,7 +11,7 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.types import NullType, TypeEngine
 
 from fastapi_maniflex._compat.sqlmodel import UTCDateTime
-from fastapi_maniflex.model.types.kinds import TIMES, Kind, kind_of_column, unwrap
+from fastapi_maniflex.model.types.kinds import TIMES, Kind, is_utils_type, kind_of_column, unwrap
 from fastapi_maniflex.model.types.odd_values import RawValue
 
 _CONVERSION_ERRORS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
@@ -68,6 +68,8 @@ def with_lenient_columns(statement: Select[Any]) -> Select[Any]:
 
 
 def _may_fail(sql_type: TypeEngine[Any]) -> bool:
+    if is_utils_type(sql_type):
+        return True
     # What one of the app's own types fails on may be ciphertext, or otherwise not meant to be shown.
     is_apps_own = isinstance(sql_type, TypeDecorator) and not (
         isinstance(sql_type, UTCDateTime) or type(sql_type).__module__.startswith("sqlalchemy.")

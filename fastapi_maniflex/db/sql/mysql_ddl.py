@@ -16,10 +16,10 @@ CONDITION_PREFIX = "maniflex_where_"
 def use_portable_ddl(dialect: Dialect) -> None:
     """Make a MySQL dialect create wide enough columns for generic types, and partial unique indexes."""
     target: Any = dialect
-    if dialect.name in ("mysql", "mariadb") and not issubclass(target.ddl_compiler, _PartialIndexes):
+    if dialect.name in ("mysql", "mariadb") and not issubclass(target.ddl_compiler, _Constraints):
         types = _with_mixin(_WideTypes, target.type_compiler_cls)(dialect)
         target.type_compiler_instance = target.type_compiler = types
-        target.ddl_compiler = _with_mixin(_PartialIndexes, target.ddl_compiler)
+        target.ddl_compiler = _with_mixin(_Constraints, target.ddl_compiler)
 
 
 @cache
@@ -50,6 +50,10 @@ class _WideTypes:
         return str((self.visit_TEXT if sql_type.length else self.visit_LONGTEXT)(sql_type, **options))
 
     def visit_large_binary(self: Any, sql_type: Any, **options: Any) -> str:
+        column = options.get("type_expression")
+        if any(getattr(column, flag, False) for flag in ("primary_key", "unique", "index", "foreign_keys")):
+            # A BLOB cannot be a key.
+            return f"VARBINARY({sql_type.length or 255})"
         return str(self.visit_BLOB(sql_type, **options) if sql_type.length else "LONGBLOB")
 
 
@@ -62,8 +66,21 @@ def _condition_column(index: Index) -> str:
     return truncate_identifier(f"{CONDITION_PREFIX}{index.name}")
 
 
-class _PartialIndexes:
-    """Adds a column that is null where the condition fails. A unique index ignores a row with a null."""
+class _Constraints:
+    """Creates constraints that are never deferred, and partial unique indexes.
+
+    Such an index gets a column that is null where its condition fails, since it ignores a row with a null.
+    """
+
+    def get_column_default_string(self: Any, column: Any) -> str | None:
+        default: str | None = super().get_column_default_string(column)  # type: ignore[misc]
+        if default and self.dialect.type_compiler_instance.process(column.type) == "DATETIME(6)":
+            # The clock must have the column's precision.
+            return re.sub(r"(?i)\b(now\(\)|current_timestamp(\(\))?(?!\())", "CURRENT_TIMESTAMP(6)", default)
+        return default
+
+    def define_constraint_deferrability(self: Any, constraint: Any) -> str:
+        return ""
 
     def visit_create_index(self: Any, create: Any, **options: Any) -> str:
         index = create.element

@@ -3,7 +3,20 @@
 import json
 from typing import Any
 
-from sqlalchemy import Numeric, Text, and_, case, cast, func, literal, literal_column, or_, select
+from sqlalchemy import (
+    Numeric,
+    Select,
+    Subquery,
+    Text,
+    and_,
+    case,
+    cast,
+    func,
+    literal,
+    literal_column,
+    or_,
+    select,
+)
 
 from fastapi_maniflex.db.sql.exact_text import as_exact_text
 from fastapi_maniflex.db.sql.json_columns import JsonSql, Keys
@@ -23,6 +36,10 @@ class MySQLJsonSql(JsonSql):
     def number(self, column: Any, keys: Keys) -> Any:
         return case((self._is(column, keys, "number"), cast(self._text(column, keys), Numeric(65, 30))))
 
+    def item_source(self, rows: Select[Any]) -> Subquery:
+        # JSON_TABLE fails on a subquery that MySQL 8 has merged into its statement. A LIMIT prevents that.
+        return rows.limit(2**62).subquery()
+
     def _is(self, column: Any, keys: Keys, json_type: str) -> Any:
         return self._type(column, keys) == literal_column(f"'{json_type}'")
 
@@ -33,15 +50,33 @@ class MySQLJsonSql(JsonSql):
         return func.json_unquote(func.json_extract(json_list, literal_column(f"'$[{position}]'")))
 
     def _has_one(self, column: Any, keys: Keys, candidates: list[Any]) -> Any:
-        items = self._at(column, keys)
-        has_item = or_(*(func.json_contains(items, candidate) == 1 for candidate in candidates))
-        return and_(self._is(column, keys, "array"), has_item)
+        # JSON_CONTAINS would look inside nested lists, and on MariaDB compare strings with their escapes.
+        items = self._elements(self._at(column, keys))
+        item = items.c.value
+        matches = []
+        for candidate in candidates:
+            wanted = func.json_extract(candidate, literal_column("'$[0]'"))
+            is_same_text = and_(
+                self._type(item, ()) == self._type(wanted, ()), self.text(item, ()) == self.text(wanted, ())
+            )
+            matches.append(func.coalesce(self.number(item, ()) == self.number(wanted, ()), is_same_text))
+        # MySQL 8 does not see that JSON_TABLE reads the outer row, unless the WHERE clause does too.
+        rows: Any = (
+            select(func.count()).select_from(items).where(self._is(column, keys, "array"), or_(*matches))
+        )
+        return rows.correlate_except(items).scalar_subquery() > 0
 
     def _any_string(self, column: Any) -> Any:
         names = rows_of(func.json_keys(column), "VARCHAR(255) CHARACTER SET utf8mb4")
         value = func.json_extract(column, func.concat(literal_column("'$.'"), func.json_quote(names.c.value)))
         text = func.nullif(self.string(value, ()), _EMPTY)
-        first = select(text).where(text.is_not(None)).order_by(as_exact_text(names.c.value)).limit(1)
+        first = (
+            select(text)
+            .select_from(names)
+            .where(text.is_not(None))
+            .order_by(as_exact_text(names.c.value))
+            .limit(1)
+        )
         bare = func.nullif(self.string(column, ()), _EMPTY)
         return case(
             (self._is(column, (), "object"), first.correlate_except(names).scalar_subquery()), else_=bare

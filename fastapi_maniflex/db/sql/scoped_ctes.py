@@ -14,7 +14,9 @@ from sqlalchemy.sql.expression import ColumnElement, TextualSelect
 
 from fastapi_maniflex._compat.sqlalchemy_queries import with_leading_ctes
 from fastapi_maniflex.db.sql.dialects import Dialect
+from fastapi_maniflex.db.sql.dialects.mysql import OWN_CTES_PROBLEM, has_own_ctes
 from fastapi_maniflex.db.sql.scope import AccessPath, Visibility
+from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.model.spec import ModelSpec, Sources
 
 _ALL: Any = literal_column("*")
@@ -25,7 +27,7 @@ def reached_by_sources(sources: Sources | None) -> list[tuple[ModelSpec, AccessP
     return [(model, AccessPath.LIST) for model in sources.models] if sources else []
 
 
-def scoped_expression(expression: Any, sources: Sources, visibility: Visibility) -> Any:
+def scoped_expression(expression: Any, sources: Sources, visibility: Visibility, dialect: Dialect) -> Any:
     """Return an expression whose scalar subqueries see only the rows that the caller may see."""
 
     def replace(element: Any, **_: Any) -> Any:
@@ -35,7 +37,7 @@ def scoped_expression(expression: Any, sources: Sources, visibility: Visibility)
         # Look inside any parentheses.
         while not isinstance(query, Select | CompoundSelect | TextualSelect):
             query = query.element
-        return _within_scope(query, sources, visibility).scalar_subquery()
+        return _within_scope(query, sources, visibility, dialect).scalar_subquery()
 
     return visitors.replacement_traverse(expression, {}, replace) if sources.models else expression
 
@@ -54,25 +56,33 @@ def with_view(
         dialect.as_declared(column(field.column.name), field).label(field.column.name)
         for field in model.fields.values()
     ]
-    rows = select(*columns).select_from(_within_scope(query, model.view.sources, visibility).subquery())
+    rows = select(*columns).select_from(
+        _within_scope(query, model.view.sources, visibility, dialect).subquery()
+    )
     return statement.add_cte(_inline_cte(rows, model.mapper.local_table.description))
 
 
-def _within_scope(query: Any, sources: Sources, visibility: Visibility) -> Any:
+def _within_scope(query: Any, sources: Sources, visibility: Visibility, dialect: Dialect) -> Any:
     """Return a query with each scoped table shadowed by a CTE of its visible rows."""
     shadows = []
+    nested = []
     for model in sources.models:
         if conditions := visibility.conditions(model, AccessPath.LIST):
             # This CTE goes to the top of the statement, where a scope's table names are not yet shadowed.
             visible = _inline_cte(
                 select(_ALL).select_from(model.cls).where(*conditions).correlate(None), None
             )
+            if not dialect.sees_outer_ctes:
+                # Before the shadows, it cannot see them either.
+                nested.append(visible)
             name = model.mapper.local_table.description
             shadows.append(_inline_cte(select(_ALL).select_from(visible).where(_NoSchemaTranslation()), name))
     if not shadows:
         return query
+    if not dialect.sees_outer_ctes and has_own_ctes(sources):
+        raise ConfigurationError(OWN_CTES_PROBLEM)
     # The query's own CTEs must come after the shadows, or they would read the real tables.
-    return with_leading_ctes(query, shadows)
+    return with_leading_ctes(query, [*nested, *shadows])
 
 
 def _inline_cte(rows: Select[Any], name: str | None) -> CTE:

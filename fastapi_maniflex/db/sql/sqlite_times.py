@@ -1,6 +1,6 @@
 """Compares the dates and times of SQLite, which are text in whatever spelling their writer chose."""
 
-from datetime import date, datetime
+from datetime import date, datetime, time
 from typing import Any
 
 from sqlalchemy import Connection, Text, case, func, literal_column, or_, select, type_coerce
@@ -8,7 +8,7 @@ from sqlalchemy.dialects import sqlite
 
 from fastapi_maniflex.model.markers import Encrypted
 from fastapi_maniflex.model.spec import FieldSpec
-from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.model.types.kinds import TIMES, Kind
 
 _SQLITE = sqlite.dialect()
 _SAMPLE_ROWS = 100_000
@@ -22,14 +22,21 @@ def normalized(value: Any, field: FieldSpec) -> Any:
     if not _is_iso_text(field):
         return None
     text = type_coerce(value, Text)
+    if field.codec.kind is Kind.TIME:
+        padding = func.substr(_constant(":00.000000"), func.length(text) - literal_column("4"), type_=Text)
+        return text.concat(padding)
     if field.codec.kind is Kind.DATE:
         return case((_matches(text, "[0-9][0-9][0-9][0-9]-??-??*"), _day_of(text)))
     return case((_matches(text, _OWN_SPELLING), text), else_=func.maniflex_time(text, type_=Text))
 
 
-def near(value: Any, low: Any, high: Any) -> list[Any]:
+def near(value: Any, low: Any, high: Any, kind: Kind) -> list[Any]:
     """Return the conditions that a time's text has a day near the bounds. An offset may change the day."""
     text = type_coerce(value, Text)
+    if kind is Kind.TIME:
+        # Every spelling begins with the hour and the minute.
+        after = [] if low is None else [text >= func.substr(low, literal_column("1"), literal_column("5"))]
+        return after if high is None else [*after, text <= high]
     conditions = []
     if low is not None:
         conditions.append(text >= func.date(_day_of(low), _constant("-1 day")))
@@ -50,10 +57,12 @@ def has_foreign_spellings(connection: Connection, field: FieldSpec) -> bool:
 
 def _is_iso_text(field: FieldSpec) -> bool:
     codec = field.codec
-    if codec.kind not in (Kind.DATETIME, Kind.DATE) or codec.has_custom_type or field.marker(Encrypted):
+    if codec.kind not in TIMES or codec.has_custom_type or field.marker(Encrypted):
         return False
     # A column type may have a storage format of its own.
     store = codec.sql_type.dialect_impl(_SQLITE).bind_processor(_SQLITE)
+    if codec.kind is Kind.TIME:
+        return bool(store and store(time(1, 2)) == "01:02:00.000000")
     if codec.kind is Kind.DATE:
         return bool(store and store(date(2001, 2, 3)) == "2001-02-03")
     return bool(store and store(datetime(2001, 2, 3)) == "2001-02-03 00:00:00.000000")

@@ -3,7 +3,21 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import Boolean, bindparam, column, exists, func, insert, table, update
+from sqlalchemy import (
+    Boolean,
+    DefaultClause,
+    TextClause,
+    bindparam,
+    column,
+    exists,
+    func,
+    insert,
+    literal_column,
+    select,
+    table,
+    type_coerce,
+    update,
+)
 from sqlalchemy.orm.exc import StaleDataError
 
 from fastapi_maniflex.db.connection.executor import Executor
@@ -32,8 +46,23 @@ def insert_row(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Wr
     return _write_result(model, records[0])
 
 
+def default_key_values(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Evaluate the server defaults of a key, which could not be read back without RETURNING."""
+    return {
+        field.name: db.connection.scalar(select(type_coerce(_as_sql(default.arg), field.column.type)))
+        for field in model.key
+        if columns.get(field.name) is None
+        and isinstance(default := field.column.server_default, DefaultClause)
+    }
+
+
+def _as_sql(default: Any) -> Any:
+    return literal_column(default.text) if isinstance(default, TextClause) else default
+
+
 def insert_for_key(db: Executor, model: ModelSpec, columns: Mapping[str, Any]) -> Key:
     """Insert a row without RETURNING, and return its key."""
+    columns = {**columns, **default_key_values(db, model, columns)}
     values = {model.fields[name].column.key: value for name, value in columns.items()}
     key: Any = db.connection.execute(insert(model.table), values).inserted_primary_key
     return tuple(columns.get(field.name, key._mapping.get(field.column.key)) for field in model.key)

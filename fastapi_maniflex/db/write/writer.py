@@ -27,7 +27,7 @@ from fastapi_maniflex.db.write.orm import (
 from fastapi_maniflex.db.write.references import check_references
 from fastapi_maniflex.db.write.restores import cascade_restore
 from fastapi_maniflex.db.write.sequences import next_unused_key, shares_sequence
-from fastapi_maniflex.db.write.without_orm import insert_row, update_row
+from fastapi_maniflex.db.write.without_orm import default_key_values, insert_row, update_row
 from fastapi_maniflex.errors import not_found
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.input.gate import WriteGate
@@ -103,6 +103,8 @@ class Writer:
         needs_key = shares_sequence(self.db, key) and columns.get(key.name) is None
         if needs_key and (new_key := next_unused_key(self.db, key)) is not None:
             columns[key.name] = new_key
+        if not self.db.dialect.has_returning:
+            columns |= default_key_values(self.db, model, columns)
         if self._skips_orm():
             return insert_row(self.db, model, columns)
         instance = new_instance(model, columns)

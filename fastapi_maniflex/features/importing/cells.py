@@ -1,6 +1,7 @@
 """Converts a spreadsheet cell to the value that a JSON body would have for its field."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
@@ -77,6 +78,15 @@ class CellReader:
         if kind is Kind.DURATION and isinstance(cell, timedelta):
             return cell
         text = _text(cell)
+        codec = self.field.codec
+        if (
+            kind is Kind.OTHER
+            and codec.has_custom_type
+            and codec.python_type is not str
+            and text[:1] in ("{", "[")
+        ):
+            with suppress(ValueError):
+                return self._json(text)
         if (choice := self._choice(text)) is not None:
             return choice
         return text if is_text else text.strip()

@@ -15,6 +15,7 @@ from fastapi_maniflex.model.locales import LocalePreference, merge_translations
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.rows import Row
 from fastapi_maniflex.model.spec import COUNTS_KEY, LINK_KEY, FieldSpec, ModelSpec
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.operations import Operation
 
 Values = Mapping[str, Any]
@@ -75,6 +76,12 @@ class WriteGate:
         self._paths = [(name, path) for name, path in paths if name in accepted]
         self._companions = {key: field for key, field in model.companions().items() if field.name in accepted}
         self.secrets = SecretRoundTrip(model, self.writable.values())
+        # What a response shows for one of these may not give the same value when it is stored again.
+        self._opaque = {
+            name
+            for name, field in allowed.items()
+            if field.codec.has_custom_type and field.codec.kind is Kind.OTHER
+        }
         client_fields = self._writable[Operation.CREATE].keys() - set(filled)
         self._validator = RowValidator(model, client_fields)
         # For a body that has been through a request class which shares validators with the table class.
@@ -163,6 +170,10 @@ class WriteGate:
             unchanged, changed = self.secrets.classify(values, stored, concealed_in)
             _reject_masks(changed)
             values = {name: value for name, value in values.items() if name not in unchanged}
+        if self._opaque and stored is not None and from_client:
+            opaque = {name: values[name] for name in self._opaque & values.keys()}
+            changed_values = self._without_unchanged(opaque, stored, concealed_in(self.model))
+            values = {name: values[name] for name in values if name not in opaque or name in changed_values}
         if self.model.translated:
             values = self.with_translations(values, stored, preference)
         if stored is None:

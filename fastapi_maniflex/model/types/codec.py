@@ -138,7 +138,8 @@ class ColumnCodec:
                 stored = self.compared_type.process_bind_param(value, DefaultDialect())
                 if isinstance(stored, str | int | float | dict | list):
                     return stored
-        return str(value)
+        # The default text of an object has its address, which differs on each read.
+        return f"<{type(value).__name__}>" if str(value) == object.__repr__(value) else str(value)
 
     @cached_property
     def may_mask(self) -> bool:

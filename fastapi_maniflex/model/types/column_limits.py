@@ -9,12 +9,13 @@ from decimal import Decimal
 from typing import Any
 
 from sqlalchemy import types
-from sqlalchemy.dialects import postgresql
+from sqlalchemy.dialects import postgresql, sqlite
 
 from fastapi_maniflex.model.types.codec import ColumnCodec
-from fastapi_maniflex.model.types.kinds import Kind
+from fastapi_maniflex.model.types.kinds import Kind, is_utils_type
 
 _POSTGRESQL = postgresql.dialect()  # type: ignore[no-untyped-call]
+_SQLITE = sqlite.dialect()
 _EPOCH = datetime(1970, 1, 1)
 _FLOAT_DIGITS = 15
 _FLOAT_EXPONENT = 300
@@ -25,6 +26,8 @@ _SQLITE_DEFAULT_SCALE = 10
 def check_comparable(codec: ColumnCodec, value: Any) -> None:
     """Raise `ValueError` if the value cannot be sent to SQLite or PostgreSQL at all, even in a filter."""
     kind = codec.kind
+    if codec.has_custom_type and is_utils_type(codec.compared_type):
+        _check_conversions(codec.compared_type, value)
     if kind is Kind.INTEGER:
         _check_bits(value, 64)
     elif kind is Kind.DECIMAL:
@@ -45,7 +48,7 @@ def check_storable(codec: ColumnCodec, value: Any, dialect: str) -> None:
         return
     if codec.kind is Kind.TEXT and sql_type.length and len(value) > sql_type.length:
         raise ValueError(f"String should have at most {sql_type.length} characters")
-    if codec.kind is Kind.INTEGER and dialect != "sqlite":
+    if codec.kind is Kind.INTEGER and dialect != "sqlite" and not getattr(sql_type, "unsigned", False):
         # The column may have another width there, through `with_variant`.
         sql_type = sql_type.dialect_impl(_POSTGRESQL)
         if not isinstance(sql_type, types.BigInteger):
@@ -63,6 +66,21 @@ def sqlite_scale(codec: ColumnCodec) -> int:
     """Return how many decimal places are read back from SQLite."""
     scale: int | None = codec.sql_type.scale
     return _SQLITE_DEFAULT_SCALE if scale is None else scale
+
+
+def _check_conversions(sql_type: Any, value: Any) -> None:
+    """Raise `ValueError` unless a `TypeDecorator` can store a value and load it again."""
+    try:
+        stored = sql_type.process_bind_param(value, _SQLITE)
+        if (
+            stored is not None
+            and type(sql_type).process_result_value is not types.TypeDecorator.process_result_value
+        ):
+            sql_type.process_result_value(stored, _SQLITE)
+    except Exception:
+        stored = None
+    if stored is None and value != "":
+        raise ValueError(f"Input is not valid for a column of the type {type(sql_type).__name__}")
 
 
 def _check_bits(value: int, bits: int) -> None:

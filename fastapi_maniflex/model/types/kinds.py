@@ -8,6 +8,7 @@ from uuid import UUID
 
 from pydantic import AwareDatetime, NaiveDatetime
 from sqlalchemy import types
+from sqlalchemy.dialects import mysql
 from sqlalchemy.dialects.postgresql import DOMAIN, INTERVAL
 
 from fastapi_maniflex._compat.sqlmodel import UTCDateTime
@@ -66,7 +67,10 @@ _SQL_TYPES: tuple[tuple[Any, Kind], ...] = (
     (types.Time, Kind.TIME),
     ((types.Interval, INTERVAL), Kind.DURATION),
     (types.Uuid, Kind.UUID),
-    ((types.LargeBinary, types.BINARY, types.VARBINARY), Kind.BYTES),
+    (
+        (types.LargeBinary, types.BINARY, types.VARBINARY, mysql.TINYBLOB, mysql.MEDIUMBLOB, mysql.LONGBLOB),
+        Kind.BYTES,
+    ),
     (types.JSON, Kind.JSON),
     (types.ARRAY, Kind.ARRAY),
 )
@@ -94,3 +98,16 @@ def kind_of_annotation(python_type: Any) -> Kind:
     if python_type in (AwareDatetime, NaiveDatetime):
         return Kind.DATETIME
     return next((kind for kind, cls in PYTHON_TYPES.items() if is_subclass(python_type, cls)), Kind.OTHER)
+
+
+def is_utils_type(sql_type: Any) -> bool:
+    """Return whether a type is one of SQLAlchemy-Utils', other than those that encrypt.
+
+    Their conversions have no side effects, and raise errors of every class for a bad value.
+    """
+    module = type(sql_type).__module__
+    return (
+        isinstance(sql_type, types.TypeDecorator)
+        and module.startswith("sqlalchemy_utils.")
+        and "encrypted" not in module
+    )

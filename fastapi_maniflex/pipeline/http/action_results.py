@@ -6,13 +6,15 @@ from dataclasses import is_dataclass
 from typing import Any
 
 from pydantic import BaseModel, RootModel, TypeAdapter
+from sqlalchemy import inspect
 
 from fastapi_maniflex._compat.pydantic import decorators_of, is_excluded_conditionally
 from fastapi_maniflex._compat.pydantic_json import dump_by_alias
 from fastapi_maniflex.db.read.reader import Reader
 from fastapi_maniflex.db.sql.columns import reached_in_all
 from fastapi_maniflex.model.declarative import is_plain_class
-from fastapi_maniflex.model.rows import Row, detached_instance, key_of
+from fastapi_maniflex.model.rows import Row, detached_instance, key_of, restore_types
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.model.types.members import has_serializer, members_of
 from fastapi_maniflex.operations import Operation
 from fastapi_maniflex.pipeline.derived_fields import choose_derived_fields
@@ -194,10 +196,26 @@ async def _serialize_rows(
     """Serialize instances of one model as its read route would, with expressions and computed fields."""
     model = resource.model
     selection = Selection(resource.model)
-    rows = [
-        Row({name: each[name] if isinstance(each, Mapping) else getattr(each, name) for name in model.fields})
-        for each in instances
-    ]
+
+    def read(_: object = None) -> list[Row]:
+        return [
+            Row(
+                {
+                    name: each[name] if isinstance(each, Mapping) else getattr(each, name)
+                    for name in model.fields
+                }
+            )
+            for each in instances
+        ]
+
+    objects = [each for each in instances if is_plain_class(type(each))]
+    # Reading a deferred column, or one of a subclass, runs a query.
+    is_partial = any(
+        inspect(each).persistent and inspect(each).unloaded & model.fields.keys() for each in objects
+    )
+    rows = await ctx.shared.unit(resource).run(read) if is_partial else read()
+    if objects:
+        restore_types([field for field in model.fields.values() if field.codec.kind is Kind.DATETIME], rows)
     if resource.access.readable_by and resource is not ctx.resource:
         await caller_for(ctx, resource, Operation.READ)
     await apply_schemas(ctx, selection, is_exact=True)

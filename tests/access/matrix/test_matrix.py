@@ -125,7 +125,7 @@ QUICK = ("another owner", "its router's dependencies")
 CASES = [
     pytest.param(guard, database, id=f"{database}-{name}", marks=() if name in QUICK else pytest.mark.slow)
     for name, guard in GUARDS.items()
-    for database in (["sqlite", "postgres"] if name in IN_SQL else ["sqlite"])
+    for database in (["sqlite", "postgres", "mysql"] if name in IN_SQL else ["sqlite"])
 ]
 
 

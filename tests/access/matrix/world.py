@@ -14,7 +14,7 @@ from uuid import UUID
 
 from fastapi import Header
 from pydantic import BaseModel
-from sqlalchemy import JSON, MetaData, Table, func, select
+from sqlalchemy import JSON, Column, MetaData, Table, func, select
 from sqlmodel import Field, Relationship
 
 from fastapi_maniflex import (
@@ -172,16 +172,21 @@ def rows():
     ]
 
 
+def json_columns():
+    """MariaDB reflects these as text."""
+    return Column("diff", JSON), Column("snapshot", JSON)
+
+
 def put_history(connection):
     """As if the guarded rows had been made through the API, before their fields became secrets."""
-    tags = Table("tag_history", MetaData(), autoload_with=connection)
+    tags = Table("tag_history", MetaData(), *json_columns(), autoload_with=connection)
     connection.execute(tags.delete())
     linked = {"links:docs": {"old": [], "new": [["101"]]}}
     version = {"record_id": "1", "key_1": 1, "version": 1, "operation": "update", "is_erased": False}
     connection.execute(
         tags.insert().values(id=f"{1:032}", timestamp=datetime.now(UTC), diff=linked, snapshot={}, **version)
     )
-    table = Table("doc_history", MetaData(), autoload_with=connection)
+    table = Table("doc_history", MetaData(), *json_columns(), autoload_with=connection)
     connection.execute(table.delete())
     for key, title in (101, TITLE), (102, GONE):
         snapshot = {"title": title, **SECRETS}

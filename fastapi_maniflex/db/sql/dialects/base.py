@@ -72,6 +72,10 @@ class Dialect:
     indexes_row_comparisons = True
     # Whether a statement can fail once its rows pass a size. See `with_column_names` and `at_most`.
     measures_rows = True
+    # Whether a CTE inside a subquery can read one of the enclosing statement's.
+    sees_outer_ctes = True
+    # Whether a connection can run other statements while it streams the rows of one.
+    has_cursors = True
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         """Return the condition that a column matches a pattern. Prepare its value with `pattern()`."""
@@ -238,7 +242,7 @@ class Dialect:
         """Return the SQL for a date or a timestamp in one spelling, or None if it has only one anyway."""
         return None
 
-    def near_times(self, value: Any, low: Any, high: Any) -> list[Any]:
+    def near_times(self, value: Any, low: Any, high: Any, kind: Kind) -> list[Any]:
         """Return conditions that an index can answer, and that hold if `normalized_time` is within bounds."""
         return []
 

@@ -1,6 +1,7 @@
 """Makes MySQL and MariaDB give the same results as PostgreSQL."""
 
 import hashlib
+import re
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -42,7 +43,7 @@ from fastapi_maniflex.db.sql.exact_text import as_exact_text
 from fastapi_maniflex.db.sql.fulltext.mysql import MySQLFullText
 from fastapi_maniflex.db.sql.mysql_json import MySQLJsonSql
 from fastapi_maniflex.errors import ConfigurationError, invalid_query
-from fastapi_maniflex.model.spec import FieldSpec, ModelSpec
+from fastapi_maniflex.model.spec import FieldSpec, ModelSpec, Sources
 from fastapi_maniflex.model.types.kinds import Kind, kind_of_column, unwrap
 from fastapi_maniflex.query.periods import Period
 
@@ -55,6 +56,8 @@ _NUMBER_TYPES: dict[Kind, Any] = {
 }
 _ONE: Any = literal_column("1")
 _UTC: Any = literal_column("'+00:00'")
+# MariaDB 10.11 can crash on a WITH clause that has the app's CTEs beside those that apply the scopes.
+OWN_CTES_PROBLEM = "on MySQL, SQL with a WITH clause cannot be scoped. Use subqueries, or make it unscoped"
 _HELD_LOCKS = "maniflex_held_locks"
 
 
@@ -70,6 +73,8 @@ class MySQLDialect(Dialect):
     aborts_on_error = False
     indexes_row_comparisons = False
     measures_rows = False
+    sees_outer_ctes = False
+    has_cursors = False
 
     def like(self, column: Any, pattern: BindParameter[str], *, fold_case: bool) -> ColumnElement[bool]:
         text = self.lower(column) if fold_case else as_exact_text(column)
@@ -121,7 +126,9 @@ class MySQLDialect(Dialect):
 
     def as_stored(self, field: FieldSpec, value: Any) -> Any:
         # A plain `Float` may be of either width, so only a type that says so is taken to be narrow.
-        if not isinstance(field.codec.sql_type, mysql.FLOAT):
+        sql_type = field.codec.sql_type
+        is_narrow = field.codec.kind is Kind.FLOAT and 0 < (sql_type.precision or 0) <= 24
+        if not (is_narrow or isinstance(sql_type, mysql.FLOAT)):
             return value
         return tuple(array("f", value)) if isinstance(value, tuple) else array("f", [value])[0]
 
@@ -166,6 +173,9 @@ class MySQLDialect(Dialect):
         for field in model.fields.values():
             if field.codec.kind is Kind.ARRAY:
                 yield f"{model.name}.{field.name}: MySQL has no array columns. Use a JSON column"
+        traced = [model.view and model.view.sources, *(field.sources for field in model.expressions.values())]
+        if any(sources and sources.models and has_own_ctes(sources) for sources in traced):
+            yield f"{model.name}: {OWN_CTES_PROBLEM}"
         if model.raw_indexes:
             yield f"{model.name}: on MySQL, an Encrypted field cannot be unique. Remove one of the two"
 
@@ -207,6 +217,10 @@ class MySQLDialect(Dialect):
 
     def check_transaction(self, connection: Connection) -> None:
         """Do nothing, since only a deadlock ends a transaction."""
+
+
+def has_own_ctes(sources: Sources) -> bool:
+    return bool(re.search(r"(?i)\bwith\b", str(sources.sql.compile(dialect=mysql.dialect()))))
 
 
 def _release_locks(driver: Any, record: Any) -> None:

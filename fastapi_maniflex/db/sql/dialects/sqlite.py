@@ -150,8 +150,8 @@ class SQLiteDialect(Dialect):
     def normalized_time(self, value: Any, field: FieldSpec) -> Any:
         return sqlite_times.normalized(value, field)
 
-    def near_times(self, value: Any, low: Any, high: Any) -> list[Any]:
-        return sqlite_times.near(value, low, high)
+    def near_times(self, value: Any, low: Any, high: Any, kind: Kind) -> list[Any]:
+        return sqlite_times.near(value, low, high, kind)
 
     def has_foreign_times(self, connection: Connection, field: FieldSpec) -> bool:
         return sqlite_times.has_foreign_spellings(connection, field)
