@@ -12,7 +12,7 @@ from uuid import UUID
 from pydantic import BaseModel, ConfigDict, PlainSerializer, computed_field, create_model
 from pydantic.fields import FieldInfo
 from sqlalchemy import Column, inspect, types
-from sqlalchemy.orm import Mapper, QueryableAttribute, RelationshipProperty
+from sqlalchemy.orm import Mapped, Mapper, QueryableAttribute, RelationshipProperty, declared_attr
 from sqlmodel import Field, SQLModel
 
 from fastapi_maniflex._compat import sqlmodel
@@ -93,16 +93,25 @@ def field_info(mapper: Mapper[Any], name: str) -> FieldInfo:
 
 def declared_type(cls: type[Any], name: str) -> Any:
     """Return the type inside an attribute's `Mapped[...]`, or None if it has no annotation."""
-    base = next((base for base in cls.__mro__ if name in _own_annotations(base)), None)
-    if base is None:
+    found = ((base, _annotation_in(base, name)) for base in cls.__mro__)
+    base, annotation = next((pair for pair in found if pair[1] is not None), (cls, None))
+    if annotation is None:
         return None
-    holder = SimpleNamespace(__annotations__={name: _own_annotations(base)[name]})
+    holder = SimpleNamespace(__annotations__={name: annotation})
     namespace = getattr(sys.modules.get(base.__module__), "__dict__", {})
     try:
         return _without_wrapper(get_type_hints(holder, namespace, include_extras=True)[name])
     except (NameError, TypeError) as error:
         # Going on without the annotation would lose its markers.
         raise ConfigurationError(f"{cls.__name__}.{name}: its annotation cannot be read: {error}") from None
+
+
+def _annotation_in(cls: type[Any], name: str) -> Any:
+    """Return a class's own annotation for an attribute. That of a `declared_attr` is its return type."""
+    member = vars(cls).get(name)
+    if isinstance(member, declared_attr):
+        return getattr(member.fget, "__annotations__", {}).get("return")
+    return _own_annotations(cls).get(name)
 
 
 def declared_metadata(cls: type[Any], name: str) -> list[Any]:
@@ -152,7 +161,9 @@ def _definition(mapper: Mapper[Any], name: str) -> tuple[Any, Any]:
     """Return a column's annotation and `Field`, as a SQLModel class would declare them."""
     column = mapper.columns[name]
     sql_type = getattr(column.type, "declared_type", column.type)
-    annotation = declared_type(mapper.class_, name) or python_type_of(sql_type)
+    annotation = declared_type(mapper.class_, name)
+    if annotation is None or is_subclass(get_origin(annotation) or annotation, (Column, Mapped)):
+        annotation = python_type_of(sql_type)
     if column.nullable and not {NoneType, Any}.intersection(filter(_is_class, parts_of(annotation))):
         annotation = annotation | None
     options = _default_options(mapper, name)

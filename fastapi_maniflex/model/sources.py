@@ -113,4 +113,8 @@ def _words(text: str) -> set[str]:
 def _is_schema_qualified(text: str, model: ModelSpec) -> bool:
     """Return whether SQL text names the model's table with a schema, as in `public.posts`."""
     name = re.escape(_table_name(model).lower())
-    return bool(re.search(rf'\b(from|join)\s+[\w"]+\.\"?{name}\b|\b(main|public)"?\."?{name}\b', text))
+    text = text.replace("`", '"')
+    in_from = rf'\b(from|join)\s+([\w".]+(\s+(as\s+)?\w+)?\s*,\s*)*[\w"]+\s*\.\s*"?{name}\b'
+    # A `text()` in a FROM clause is a piece of its own.
+    alone = rf'(^|;)\s*[\w"]+\s*\.\s*"?{name}"?(\s+(as\s+)?\w+)?\s*(;|$)'
+    return bool(re.search(rf'{in_from}|{alone}|\b(main|public)"?\."?{name}\b', text))

@@ -14,6 +14,7 @@ from fastapi_maniflex.blueprints.names import (
 )
 from fastapi_maniflex.model.mixins import Model
 from fastapi_maniflex.model.naming import plural_name, snake_case
+from fastapi_maniflex.model.types.kinds import Kind
 from fastapi_maniflex.reflection.tables import ColumnInfo, ForeignKeyInfo, TableInfo
 from fastapi_maniflex.setup.sensitive_names import credential_named, is_account_named
 
@@ -31,6 +32,9 @@ _USED_NAMES = {
     "sa",
 }
 _NOT_AN_ATTRIBUTE = (NOT_AN_ATTRIBUTE - Model.model_fields.keys()) | _USED_NAMES
+# Nobody has looked at these columns, so more names count as credentials than in an app's own models.
+_SECRET = re.compile("passw")
+_ACCOUNT_SECRET = re.compile(r"passw|(^|_)(pass|pw|hash|activation_key)_?$")
 
 
 @dataclass(eq=False)
@@ -136,7 +140,13 @@ def _credentials(plan: TablePlan) -> set[ColumnInfo]:
         column
         for column, name in plan.attributes.items()
         if column not in referring
-        and credential_named(plan.class_name, name.rstrip("_"), column.kind, in_account=in_account)
+        and (
+            credential_named(plan.class_name, name.rstrip("_"), column.kind, in_account=in_account)
+            or (
+                column.kind in (Kind.TEXT, Kind.BYTES)
+                and (_ACCOUNT_SECRET if in_account else _SECRET).search(name)
+            )
+        )
     }
 
 

@@ -164,7 +164,9 @@ def _read_table(connection: Connection, inspector: Inspector, name: str, *, is_v
 def _correct_mysql_type(connection: Connection, table_name: str, info: ColumnInfo) -> None:
     info.is_serial = info.reflected.get("autoincrement") is True
     if isinstance(info.type, mysql.TINYINT) and info.type.display_width == 1:
-        info.type = types.BOOLEAN()
+        sample: Any = select(column(info.name)).select_from(table(table_name)).limit(_SAMPLE_ROWS)
+        if set(connection.scalars(sample)) <= {0, 1, None}:
+            info.type = types.BOOLEAN()
     elif info.kind is Kind.OTHER or isinstance(info.type, mysql.SET):
         info.type_name = connection.scalar(_MYSQL_TYPE, {"table": table_name, "column": info.name})
 

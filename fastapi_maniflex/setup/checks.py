@@ -9,10 +9,12 @@ from pydantic import BaseModel
 from fastapi_maniflex._compat.fastapi.dependencies import signature_of
 from fastapi_maniflex._compat.pydantic import decorators_of
 from fastapi_maniflex._compat.sqlalchemy_events import may_have_listener
+from fastapi_maniflex.access.policy import AccessPolicy
 from fastapi_maniflex.db.sql.dialects import get_dialect
+from fastapi_maniflex.model.inheritance import relatives
 from fastapi_maniflex.model.markers import Searchable
 from fastapi_maniflex.model.query_models import App
-from fastapi_maniflex.model.spec import Reference, Relation, ResourceId
+from fastapi_maniflex.model.spec import ModelSpec, Reference, Relation, ResourceId
 from fastapi_maniflex.model.types.annotations import metadata_of
 from fastapi_maniflex.operations import CRUD, READING, WITH_BODY, Operation, Step
 from fastapi_maniflex.pipeline.context import Context
@@ -206,3 +208,17 @@ def database_problems(
         for source in {source for sources in traced if sources for source in sources.models}:
             if resources.get(source.resource_id, resource).database is not resource.database:
                 yield f"{model.name}: it reads {source.name}, in another database. Give both one database="
+
+
+def inherited_scope_problems(policies: Mapping[ModelSpec, AccessPolicy]) -> Iterator[str]:
+    """Report a subclass and its base that differ in scope. Either would show rows that the other hides."""
+
+    def parts(access: AccessPolicy) -> tuple[Any, ...]:
+        parents = {field.name for reference in access.parents for field in reference.fields}
+        return access.stamped, parents, bool(access.conditions)
+
+    for model in (model for model in policies if model.mapper.inherits and model.first is None):
+        for base in relatives(model, policies):
+            is_base = base.first is None and issubclass(model.cls, base.cls)
+            if is_base and parts(policies[model]) != parts(policies[base]):
+                yield f"{model.name} and its base {base.name} share rows. Give both the same scope"

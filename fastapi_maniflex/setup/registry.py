@@ -21,7 +21,7 @@ from fastapi_maniflex.errors import ConfigurationError
 from fastapi_maniflex.limits import Limits
 from fastapi_maniflex.model.attributes import proxy_problems
 from fastapi_maniflex.model.implied_markers import apply_implied_markers
-from fastapi_maniflex.model.inheritance import inheritance_problems, relatives
+from fastapi_maniflex.model.inheritance import inheritance_problems
 from fastapi_maniflex.model.input.gate import WriteGate
 from fastapi_maniflex.model.output.relation_reads import find_relation_reads
 from fastapi_maniflex.model.output.serializer import Serializer
@@ -207,13 +207,7 @@ class Registry:
             problems += checks.public_access_problems(registration, resource)
         problems += checks.database_problems(resources, has_session=self.session is not None)
         problems += parent_problems(policies)
-        problems += [
-            f"{model.name} has no scope, and would show rows that {base.name} hides. Give it that scope too"
-            for model in models
-            if model.mapper.inherits is not None and not policies[model].is_scoped
-            for base in relatives(model, models)
-            if issubclass(model.cls, base.cls) and policies[base].is_scoped
-        ]
+        problems += checks.inherited_scope_problems(policies)
         problems += [
             f"{type(feature).__name__} suits none of the models. Check its arguments, or drop it"
             for feature in self._features

@@ -18,7 +18,7 @@ from tests.support.projects import Project
 pytestmark = pytest.mark.slow
 
 SCHEMA = [
-    """CREATE TABLE "Users" ({key}, email text NOT NULL UNIQUE, password_hash text NOT NULL,
+    """CREATE TABLE "Users" ({key}, email text NOT NULL UNIQUE, user_pass text NOT NULL,
         "ReportsTo" integer REFERENCES "Users" (id),
         "class" text DEFAULT ' :a"b', json text, "1st" integer)""",
     'CREATE TABLE profiles (user_id integer PRIMARY KEY REFERENCES "Users" (id), "größe" real)',
@@ -35,7 +35,7 @@ SCHEMA = [
     "CREATE TABLE log (line text, level integer)",
     "CREATE TABLE sessions (token text PRIMARY KEY, seen integer)",
     'CREATE VIEW sales AS SELECT seller_id, count(*) AS "how many" FROM "Order Details" GROUP BY seller_id',
-    """INSERT INTO "Users" (email, password_hash, "ReportsTo")
+    """INSERT INTO "Users" (email, user_pass, "ReportsTo")
         VALUES ('a@b', 'h1', NULL), ('c@d', 'h2', 1)""",
     "INSERT INTO profiles VALUES (1, 1.5)",
     """INSERT INTO "Order Details" ("Unit Price", made, seller_id, buyer_id, extra)
@@ -127,7 +127,7 @@ def test_serve_reads_every_table_and_follows_every_foreign_key(url):
         assert column(client.get(f"/api/Order_Details?{query}"), "id") == [2, 1]
         assert data(client.get("/api/sales?filter=how many:gt:1")) == [{"seller_id": 1, "how many": 2}]
         assert data(client.get("/api/log")) == [{"line": "same", "level": None}] * 2
-        assert error(client.get("/api/Users?filter=password_hash:eq:h1"), 400)
+        assert error(client.get("/api/Users?filter=user_pass:eq:h1"), 400)
         assert client.delete("/api/Users/1").status_code == 405
         assert client.get("/api/Users", headers={"Host": "example.com"}).status_code == 400
     assert (file.exists() and file.read_bytes()) == before
@@ -154,7 +154,7 @@ def test_serve_writes_for_a_caller_with_the_token(url):
 
 def test_reflect_writes_an_app_that_autogenerate_agrees_with(url, tmp_path):
     project = Project(tmp_path, url)
-    assert "Users.password_hash" in project.run("maniflex", "reflect", url, "--write")
+    assert "Users.user_pass" in project.run("maniflex", "reflect", url, "--write")
     project.run("maniflex", "check", "main:app")
     project.run("maniflex", "init", "main:app")
     project.run("alembic", "check")

@@ -15,7 +15,7 @@ from sqlalchemy.dialects import postgresql as pg
 from sqlalchemy.orm import Session, with_loader_criteria
 from sqlmodel import Field
 
-from fastapi_maniflex import Aggregate, Export, Filterable, History, Import, Public, Sortable, Style
+from fastapi_maniflex import Aggregate, Batch, Export, Filterable, History, Import, Public, Sortable, Style
 from fastapi_maniflex.admin import admin_router
 from tests.support.harness import Site, column, created, data, error, new_base, recorded_statements
 
@@ -309,3 +309,26 @@ def test_a_materialized_view_that_was_never_refreshed_says_so(postgres_url):
             connection.exec_driver_sql("CREATE MATERIALIZED VIEW thing AS SELECT 1 AS id WITH NO DATA")
         client = site.serve(site.maniflex(table_class({})))
         assert "needs a refresh" in error(client.get("/things"), 409)["message"]
+
+
+def test_a_batch_deletes_rows_with_odd_values(one_site):
+    mfx = one_site.maniflex()
+    mfx.register(table_class({"day": (date, sa.Date)})).use(Batch())
+    client = one_site.serve(mfx)
+    one_site.sql("INSERT INTO thing (day) VALUES (''), ('2030-01-01')")
+    assert client.request("DELETE", "/things/_batch", json={"ids": [1, 2]}).status_code == 204
+    assert one_site.count("thing") == 0
+
+
+def test_a_type_with_a_conversion_of_its_own_keeps_it_in_filters(one_site):
+    class Lower(Named):
+        cache_ok = True
+
+        def bind_processor(self, dialect):
+            return lambda value: value and value.lower()
+
+    mfx = one_site.maniflex()
+    mfx.register(table_class({"code": (str, Lower("TEXT"))}), fields=MARKED)
+    client = one_site.serve(mfx)
+    created(client.post("/things", json={"code": "Abc"}))
+    assert column(client.get("/things?filter=code:eq:ABC"), "code") == ["abc"]

@@ -19,6 +19,7 @@ from sqlalchemy.orm import (
     Mapped,
     MappedAsDataclass,
     column_property,
+    declared_attr,
     mapped_column,
     relationship,
     validates,
@@ -79,7 +80,13 @@ class Region(ModelBase, table=True):
     )
 
 
-class Customer(Base):
+class Audited:
+    @declared_attr
+    def remark(cls) -> Mapped[Annotated[str, Hidden]]:
+        return mapped_column(default="hidden")
+
+
+class Customer(Audited, Base):
     __tablename__ = "customer"
 
     id: Mapped[int] = mapped_column(primary_key=True)
@@ -327,7 +334,7 @@ def test_single_table_and_joined_inheritance(site):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"tenant_field": "org"}, "Manager has no scope"),
+        ({"tenant_field": "org"}, "Give both the same scope"),
         ({"fields": {"org": [Hidden]}}, "is hidden in Employee"),
     ],
 )

@@ -240,3 +240,10 @@ def test_a_null_key_comes_last_and_an_enum_keeps_its_order(site):
     after = client.get("/groups?limit=1&cursor=").json()["meta"]["next_cursor"]
     assert column(client.get("/groups"), "size") == ["small", "big", None]
     assert column(client.get(f"/groups?cursor={after}"), "size") == ["big", None]
+
+
+@pytest.mark.parametrize("source", ["`app`.`invoice`", "client c, app.invoice i"])
+def test_a_table_named_with_its_database_cannot_be_scoped(one_site, source):
+    query = f"SELECT 'a' AS name, sum(amount) AS total, 1 AS invoices, NULL AS latest FROM {source}"
+    with pytest.raises(ConfigurationError, match="by a schema's name"):
+        serve(one_site, revenue_over(query))

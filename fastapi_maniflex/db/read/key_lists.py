@@ -1,6 +1,7 @@
 """Selects and locks many rows at once, given a list of their keys."""
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from sqlalchemy import Select, bindparam, select, tuple_
@@ -64,10 +65,21 @@ def load_instances(
     columns = select(*(field.attribute for field in model.fields.values())).select_from(model.cls)
     rows = with_row_locks(columns.where(*_conditions_of(statement)), model, deleting=True)
     instances = [
-        detached_instance(model, dict(zip(model.fields, record, strict=True)))
+        _detached(model, dict(zip(model.fields, record, strict=True)))
         for record in db.fetch(rows, parameters)
     ]
     return [db.session.merge(instance, load=False) for instance in instances]
+
+
+def _detached(model: ModelSpec, values: dict[str, Any]) -> Any:
+    """Return a row as a detached object of its own class, which with inheritance may be a subclass."""
+    mapper = model.mapper
+    for field in model.fields.values():
+        if field.column is mapper.polymorphic_on and values[field.name] in mapper.polymorphic_map:
+            return detached_instance(
+                replace(model, mapper=mapper.polymorphic_map[values[field.name]]), values
+            )
+    return detached_instance(model, values)
 
 
 def _conditions_of(statement: Select[Any]) -> list[Any]:

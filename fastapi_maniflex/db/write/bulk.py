@@ -119,7 +119,8 @@ class BulkWriter:
         session = self.writer.db.session
         records = self._locked(select(model.cls).options(*related), model.key, keys, True)
         instances = [record[0] for record in records]
-        if len(instances) < len(keys):
+        # A row with a value that the ORM cannot load comes as columns.
+        if len(instances) < len(keys) or not all(isinstance(each, model.cls) for each in instances):
             raise BulkWriteFailed
         delete_instances(session, model, instances, utc_now())
 

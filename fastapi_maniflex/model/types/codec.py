@@ -127,7 +127,8 @@ class ColumnCodec:
     def is_unknown(self) -> bool:
         """Whether nothing is known about the column's type, so that its values are handled as text."""
         is_declared_by_name = isinstance(self.sql_type, types.NullType | types.UserDefinedType)
-        return is_declared_by_name and not self.has_custom_type and self.python_type in (Any, object, str)
+        is_plain = is_declared_by_name and not self.has_custom_type and self.python_type in (Any, object, str)
+        return is_plain and not _compares_by_itself(self.sql_type)
 
     def stored_form(self, value: Any) -> Any:
         """Return a value that has no JSON form as the column stores it, or else as text."""
@@ -227,6 +228,18 @@ def field_codec(sql_type: types.TypeEngine[Any], info: FieldInfo) -> ColumnCodec
         if not any(NaiveDatetime in (item, type(item)) for item in metadata):
             _READ_AS_AWARE.add(sql_type)
     return ColumnCodec(sql_type, bare_type(info.annotation))
+
+
+def _compares_by_itself(sql_type: Any) -> bool:
+    """Return whether a `UserDefinedType` has conversions or an order of its own, which text would lose."""
+    if not isinstance(sql_type, types.UserDefinedType):
+        return False
+    members = ("bind_processor", "bind_expression", "comparator_factory")
+    if any(getattr(type(sql_type), name) is not getattr(types.UserDefinedType, name) for name in members):
+        return True
+    with suppress(AttributeError, TypeError):
+        return sql_type.get_col_spec().lower() in ("citext", "ltree")
+    return False
 
 
 def _has_own_config(python_type: Any) -> bool:

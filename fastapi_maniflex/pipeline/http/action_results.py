@@ -51,7 +51,8 @@ async def render_action_result(adapter: TypeAdapter[Any], ctx: OperationContext)
 async def _as_json(adapter: TypeAdapter[Any], ctx: OperationContext, given: Any) -> Any:
     """Dump a value with pydantic, then replace each row in the dump with what the caller may see of it."""
     # An `Iterable` is validated into one that can be read once.
-    value = _materialize(adapter.validate_python(_materialize(given, ctx), from_attributes=True), None)
+    value = adapter.validate_python(_materialize(given, ctx, is_validated=False), from_attributes=True)
+    value = _materialize(value, ctx, is_validated=True)
     holder = [
         dump_by_alias(
             adapter, value, _unloaded_fields(ctx, value) if ctx.catalog.has_derived_fields else None
@@ -73,17 +74,21 @@ async def _as_json(adapter: TypeAdapter[Any], ctx: OperationContext, given: Any)
     return holder[0]
 
 
-def _materialize(value: Any, ctx: OperationContext | None) -> Any:
-    """Replace iterators with lists. With `ctx`, also replace `ctx.stored` with a model instance."""
-    if ctx is not None and isinstance(value, Row) and value.keys() == ctx.resource.model.fields.keys():
+def _materialize(value: Any, ctx: OperationContext, *, is_validated: bool) -> Any:
+    """Replace iterators with lists, and rows with what pydantic needs before or after validation."""
+    if not is_validated and isinstance(value, Row) and value.keys() == ctx.resource.model.fields.keys():
         return detached_instance(ctx.resource.model, value)
-    if ctx is None and is_plain_class(type(value)):
+    if is_validated and is_plain_class(type(value)) and _row_class(ctx, value):
         return _PlainRow(value)
     if type(value) is dict or isinstance(value, Row):
-        return {key: _materialize(item, ctx) for key, item in value.items()}
+        return {key: _materialize(item, ctx, is_validated=is_validated) for key, item in value.items()}
     if isinstance(value, Iterator | ValuesView) or type(value) is list:
-        return [_materialize(item, ctx) for item in value]
-    return tuple(_materialize(item, ctx) for item in value) if type(value) is tuple else value
+        return [_materialize(item, ctx, is_validated=is_validated) for item in value]
+    return (
+        tuple(_materialize(item, ctx, is_validated=is_validated) for item in value)
+        if type(value) is tuple
+        else value
+    )
 
 
 def _unloaded_fields(ctx: OperationContext, value: Any) -> Any:
@@ -150,7 +155,7 @@ def _row_class(ctx: OperationContext, value: Any) -> type[Any] | None:
     for base in cls.__mro__:
         if base in ctx.catalog.resources:
             return base
-    raise TypeError(f"An action's result holds a {cls.__name__}, which is not registered. Return its values")
+    return None
 
 
 def _has_all_keys(cls: type, keys: Set[str]) -> bool:
