@@ -40,7 +40,8 @@ def run(page):
         return
     with TestClient(module.app) as client:
         for exchange in exchanges:
-            parts = EXCHANGE.fullmatch(Template(exchange).safe_substitute(vars(module)))
+            # `$inc` is the API's own syntax. Any other unknown name is a mistake on the page.
+            parts = EXCHANGE.fullmatch(Template(exchange).substitute(vars(module), inc="$inc"))
             headers = dict(line.split(": ", 1) for line in parts["headers"].splitlines())
             body = json.loads(parts["body"]) if parts["body"] else None
             response = client.request(parts["method"], parts["url"], json=body, headers=headers)

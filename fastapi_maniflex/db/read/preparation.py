@@ -11,7 +11,10 @@ from fastapi_maniflex.query.query import Query
 
 
 def prepare_query(db: Executor, query: Query, visibility: Visibility) -> Hashable | None:
-    """Find how what a query searches and sorts is stored, compute its scopes, and return their shape."""
+    """Get a query ready for its statement, and return the cache key of its scopes.
+
+    This looks up the format of the search index, and how the times that the query sorts by are spelled.
+    """
     if query.search is not None:
         query.search = replace(query.search, has_old_index=_has_old_index(db, query.model))
     for term in query.sort:

@@ -1,6 +1,7 @@
 """Updates rows and returns their columns, also where there is no RETURNING."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from sqlalchemy import Table, bindparam, select, update
@@ -9,7 +10,7 @@ from fastapi_maniflex.db.connection.executor import Executor, Records
 
 
 class UpdateReturning:
-    """An UPDATE of one of the library's own tables, whose key is the column `id`."""
+    """Updates rows and returns some of their columns. The table's key must be the column `id`."""
 
     def __init__(
         self, table: Table, condition: Any, values: Mapping[str, Any], columns: Sequence[Any]
@@ -20,11 +21,15 @@ class UpdateReturning:
         self._update = update(table).where(has_id).values(dict(values))
         self._read = select(*columns).where(has_id)
 
+    @cached_property
+    def _update_parameters(self) -> set[str]:
+        return set(self._update.compile().binds)
+
     def run(self, db: Executor, parameters: Mapping[str, Any]) -> Records:
         if db.dialect.has_returning:
             return db.run(self._statement, parameters)
         if not (ids := [record[0] for record in db.run(self._lock, parameters)]):
             return []
-        needed = self._update.compile().binds.keys() & parameters.keys()
+        needed = self._update_parameters & parameters.keys()
         db.run(self._update, {"updated_ids": ids} | {name: parameters[name] for name in needed})
         return db.run(self._read, {"updated_ids": ids})

@@ -176,7 +176,7 @@ class Serializer:
         concealed: frozenset[str],
         schema: ResponseSchema | None,
     ) -> list[Json]:
-        """Call `_dump_declared`, and again with text in place of any values that have no JSON form."""
+        """Serialize the rows' declared fields, with text in place of any value that has no JSON form."""
         try:
             return self._dump_declared(rows, selected, concealed, schema)
         except (PydanticSerializationError, UnicodeDecodeError):
